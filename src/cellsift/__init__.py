@@ -1,0 +1,57 @@
+"""Screen, grade and regroup retired lithium-ion cells from fast tests.
+
+Each function is one command. It returns a result, and writes nothing until the result's `write` is called.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from cellsift.errors import CellsiftError, InputError, OutputError, UsageError
+from cellsift.version import __version__
+
+if TYPE_CHECKING:
+    from cellsift.jobs.extracting import features
+    from cellsift.jobs.inspecting import Inspection, inspect
+    from cellsift.jobs.screening import Screening, screen
+    from cellsift.jobs.simulating import Simulation, simulate
+    from cellsift.jobs.suggesting import suggest
+    from cellsift.jobs.tables import TableResult
+
+__all__ = [
+    "CellsiftError",
+    "InputError",
+    "Inspection",
+    "OutputError",
+    "Screening",
+    "Simulation",
+    "TableResult",
+    "UsageError",
+    "__version__",
+    "features",
+    "inspect",
+    "screen",
+    "simulate",
+    "suggest",
+]
+
+# Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
+_HOMES = {
+    "extracting": ("features",),
+    "inspecting": ("inspect", "Inspection"),
+    "screening": ("screen", "Screening"),
+    "simulating": ("simulate", "Simulation"),
+    "suggesting": ("suggest",),
+    "tables": ("TableResult",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"cellsift.jobs.{module}"), name)
+        raise AttributeError(f"module 'cellsift' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,23 @@
+"""The command line. Exit status: 0 done, 1 the input cannot give a result, 2 wrong usage."""
+
+import io
+import sys
+from collections.abc import Sequence
+
+from cellsift.cli.commands import app
+from cellsift.cli.terminal import complain
+from cellsift.errors import CellsiftError, UsageError
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows console's code page lacks many letters of users' ids
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="cellsift")
+    except CellsiftError as error:
+        complain("error", str(error))
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    except MemoryError:
+        complain("error", "there is not enough memory. Try --jobs 1, or screen the lot in parts with --model.")
+        sys.exit(1)

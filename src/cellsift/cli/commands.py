@@ -1,0 +1,147 @@
+"""The commands: each a thin shell over the library function of its name."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import cellsift
+from cellsift.cli import summaries
+from cellsift.cli.options import READING, File, Folder, Force, Inputs, Intake, References, with_settings
+from cellsift.cli.terminal import progress_bar, say, warn
+from cellsift.wording import count
+
+# Plain help: loading rich would double the time that --help takes.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        say(f"cellsift {cellsift.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Screen, grade and regroup retired lithium-ion cells from fast tests. Start with `cellsift demo`."""
+
+
+@app.command()
+def demo(output: Folder = Path("cellsift-demo"), force: Force = False) -> None:
+    """Run the whole job on a simulated lot."""
+    from cellsift.jobs.demonstration import run_demo
+
+    with progress_bar() as progress:
+        result = run_demo(output, force=force, progress=progress)
+    say("This lot is simulated: its figures say nothing about real cells.\n")
+    say("\n".join(summaries.screening_lines(result.screening.summary)))
+    say(f"Against the simulator's truth, the estimated cells are {result.true_mape_pct:.2f}% off on average.")
+    say(f"Open {output / 'report.html'}")
+
+
+@app.command()
+@with_settings("estimator", "clustering", "classes", "reuse_limit", *READING)
+def screen(
+    inputs: Inputs,
+    output: Folder,
+    reference: References = None,
+    model: Annotated[Path | None, Option(metavar="FILE", help="The model.cellsift of an earlier lot.")] = None,
+    intake: Intake = None,
+    force: Force = False,
+    **options: Any,
+) -> None:
+    """Estimate, grade, route and class every cell of a lot."""
+    with progress_bar() as progress:
+        result = cellsift.screen(inputs, reference=reference, model=model, intake=intake, progress=progress, **options)
+    warn(result.skipped, result.warnings)
+    result.write(output, force=force)
+    say("\n".join(summaries.screening_lines(result.summary)))
+    say(f"Open {output / 'report.html'}")
+
+
+@app.command()
+@with_settings(*READING)
+def suggest(
+    inputs: Inputs,
+    output: File,
+    n: Annotated[int, Option("-n", "--number", metavar="N", help="How many cells.")] = 20,
+    reference: References = None,
+    intake: Intake = None,
+    force: Force = False,
+    **options: Any,
+) -> None:
+    """Name the cells most worth a full capacity test."""
+    with progress_bar() as progress:
+        result = cellsift.suggest(inputs, n, reference=reference, intake=intake, progress=progress, **options)
+    warn(result.skipped, result.warnings)
+    result.write(output, force=force)
+    say(
+        f"Wrote {count(result.table.height, 'cell')} to {output}. Fill in capacity_ah, then screen with it as "
+        "--reference."
+    )
+
+
+@app.command()
+@with_settings(*READING)
+def features(inputs: Inputs, output: File, force: Force = False, **options: Any) -> None:
+    """Write the features of every test."""
+    with progress_bar() as progress:
+        result = cellsift.features(inputs, progress=progress, **options)
+    warn(result.skipped, result.warnings)
+    result.write(output, force=force)
+    say(
+        f"Wrote {count(result.table.height, 'test')} of {count(result.table['cell_id'].n_unique(), 'cell')} to "
+        f"{output}."
+    )
+
+
+@app.command()
+@with_settings(*READING)
+def inspect(
+    inputs: Inputs, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False, **options: Any
+) -> None:
+    """Show what cellsift understands of each file."""
+    with progress_bar() as progress:
+        result = cellsift.inspect(inputs, progress=progress, **options)
+    if as_json:
+        print(json.dumps(result.files, indent=2))
+    else:
+        say("\n".join(line for file in result.files for line in summaries.inspection_lines(file)))
+    warn(result.skipped, ())
+    if result.skipped and (options["strict"] or len(result.skipped) == len(result.files)):
+        raise typer.Exit(1)
+
+
+@app.command()
+def simulate(
+    test: Annotated[str, Argument(metavar="TEST", help="pulse.")],
+    output: Folder,
+    cells: Annotated[int, Option(metavar="N", help="How many cells.")] = 100,
+    references: Annotated[
+        int | None, Option(metavar="N", help="How many of them go in reference.csv (default: 20).")
+    ] = None,
+    chemistry: Annotated[str | None, Option(metavar="nmc|lfp|lmo", help="The cells' chemistry (default: nmc).")] = None,
+    nominal: Annotated[str | None, Option(metavar="21Ah", help="The cells' nominal capacity.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="One seed gives the same cells in every test.")] = 0,
+    force: Force = False,
+) -> None:
+    """Write the files of a simulated lot whose truth is known."""
+    result = cellsift.simulate(
+        test, cells=cells, references=references, chemistry=chemistry, nominal=nominal, seed=seed
+    )
+    result.write(output, force=force)
+    say(
+        f"Wrote {count(cells, 'simulated cell')} to {output / 'input'}, with reference.csv and truth.csv beside "
+        "that folder."
+    )
+    say(f'Try: cellsift screen "{output / "input"}" --reference "{output / "reference.csv"}" -o results')

@@ -1,0 +1,58 @@
+"""The options that mean the same in every command."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from typer import Argument, Option
+
+F = TypeVar("F", bound=Callable[..., None])
+
+Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Files, or folders to search.")]
+Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder for the results.")]
+File = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write: .csv, .parquet or .xlsx.")]
+Force = Annotated[bool, Option("--force", help="Replace files that were edited or are not cellsift's. Never an input.")]
+References = Annotated[
+    list[Path] | None, Option("--reference", metavar="FILE", help="Measured capacities. May be repeated.")
+]
+Intake = Annotated[Path | None, Option(metavar="FILE", help="Notes on arrival: damage, insulation, dated voltages.")]
+
+# These pass unchanged to the library function, which checks them.
+_SETTINGS: dict[str, tuple[type, str, str]] = {
+    "nominal": (str, "21Ah", "The cells' nominal capacity."),
+    "chemistry": (str, "lfp|nmc|nca|lmo|lco", "The cells' chemistry."),
+    "test": (str, "NAME", "Read the files as this test only: pulse."),
+    "pulse_width": (float, "SECONDS", "The pulse width to use (default: the one nearest 5 s)."),
+    "soc": (float, "PCT", "Use the tests at this state of charge."),
+    "id_pattern": (str, "REGEX", "Take ids from file names; groups: cell_id, temperature_c, soc_pct."),
+    "estimator": (str, "NAME", "auto (default), forest, gp, linear, svm or mlp."),
+    "clustering": (str, "NAME", "kmeans or equal-width."),
+    "classes": (int, "N", "The number of classes."),
+    "reuse_limit": (float, "PCT", "The lowest SOH for reuse (default: 60)."),
+    "config": (Path, "FILE.toml", "Settings. Options overrule them."),
+    "seed": (int, "N", "The seed of all random choices (default: 0)."),
+    "jobs": (int, "N", "Worker processes (default: all cores)."),
+    "strict": (bool, "", "Fail if any file cannot be used."),
+}
+READING = ("nominal", "chemistry", "test", "pulse_width", "soc", "id_pattern", "config", "seed", "jobs", "strict")
+
+
+def with_settings(*names: str) -> Callable[[F], F]:
+    """Give a command that takes `**options` these settings as options."""
+
+    def decorate(command: F) -> F:
+        signature = inspect.signature(command)
+        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        for name in names:
+            kind, metavar, text = _SETTINGS[name]
+            option = Option(f"--{name.replace('_', '-')}", metavar=metavar or None, help=text, show_default=False)
+            annotation: Any = Annotated[kind | None, option]
+            parameters.append(
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            )
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return decorate

@@ -1,0 +1,90 @@
+"""Results in a few lines of text."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from cellsift.wording import count, some
+
+_SHOWN_RECORDS = 3
+_SHOWN_STEPS = 12
+
+
+def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    counts, checked = summary["counts"], summary["validation"]
+    sources = ", ".join(f"{counts[name]:,} {name}" for name in ("measured", "estimated", "unknown") if counts[name])
+    noun = "simulated cell" if summary.get("simulated") else "cell"
+    yield f"{count(counts['cells'], noun)} ({sources}) in {count(counts['classes'], 'class', 'classes')}"
+    for name, test in summary["tests"].items():
+        yield f"  test: {name}, {test['description']}"
+    yield ""
+    for route in ("reuse", "retest", "recycle", "quarantine"):
+        yield f"  {route:<11}{counts[route]:>8,}"
+    yield ""
+    if checked["mape_pct"] is not None:
+        whose = "reference" if summary["model"]["fitted"] else "of the stored model's reference"
+        yield (
+            f"Error on {checked['cells']:,} {whose} cells, each left out of the fit: {checked['mape_pct']:.2f}% on "
+            "average, "
+            f"{checked['max_error_pct']:.1f}% at worst (guessing their mean: {checked['mean_only_mape_pct']:.2f}%)."
+        )
+        if checked["coverage_pct"] is not None:
+            yield f"The 90% intervals held for {checked['coverage_pct']:.0f}% of them."
+    if summary["suggested"]:
+        yield (
+            f"Next, give {count(len(summary['suggested']), 'cell')} a full capacity test: {some(summary['suggested'])}."
+        )
+        yield "Fill their capacities into suggested.csv, and screen again with it as --reference."
+
+
+def inspection_lines(file: Mapping[str, Any]) -> Iterator[str]:
+    if file["error"]:
+        yield f"{file['file']}\n  cannot be read: {file['error']}"
+        return
+    yield f"{file['file']}\n  format: {file['format']}"
+    for record in file["records"][:_SHOWN_RECORDS]:
+        yield from _record_lines(record)
+    if rest := file["records"][_SHOWN_RECORDS:]:
+        yield f"  and {count(len(rest), 'more record')}; --json shows all"
+        for text in dict.fromkeys(text for record in rest for text in record["warnings"]):
+            yield f"    repair: {text}"
+
+
+def _record_lines(record: Mapping[str, Any]) -> Iterator[str]:
+    whose = f"cell {record['cell_id']}" if "cell_id" in record else count(record["cells"], "cell")
+    yield f"  {record['kind']}: {whose}, {count(record['rows'], 'row')}"
+    if record["test"]:
+        yield f"    test: {record['test']} ({record['tests']:,} found)"
+    elif record["problem"]:
+        yield f"    test: none; {record['problem']}"
+    for name in (
+        "chemistry",
+        "nominal_ah",
+        "soc_pct",
+        "temperature_c",
+        "soh_pct",
+        "capacity_ah",
+        "cutoff_v",
+        "duration_s",
+    ):
+        if name in record:
+            yield (
+                f"    {name}: {record[name]:.7g}" if isinstance(record[name], float) else f"    {name}: {record[name]}"
+            )
+    for name in ("current_a", "voltage_v", "frequency_hz"):
+        if name in record:
+            yield f"    {name}: {record[name][0]:.6g} to {record[name][1]:.6g}"
+    yield "    columns: " + ", ".join(f"{role} = {header}" for role, header in record["columns"].items())
+    if record.get("other_columns"):
+        yield f"    other columns: {some(record['other_columns'], 20)}"
+    if "steps" in record:
+        yield f"    {count(record['step_count'], 'step')}" + (
+            ", the first:" if record["step_count"] > _SHOWN_STEPS else ":"
+        )
+        for step in record["steps"][:_SHOWN_STEPS]:
+            first_v, last_v = (step[name] or float("nan") for name in ("first_v", "last_v"))
+            yield (
+                f"      {step['kind']:<10}{step['duration_s']:>10.6g} s{step['current_a']:>11.4g} A   {first_v:.4f} "
+                f"to {last_v:.4f} V"
+            )
+    yield from (f"    note: {text}" for text in record["notes"])
+    yield from (f"    repair: {text}" for text in record["warnings"])

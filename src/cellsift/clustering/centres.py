@@ -1,0 +1,41 @@
+"""Classes around centres, in any number of dimensions."""
+
+import numpy as np
+
+from cellsift.records import Array, Indices
+
+_MOST_POINTS = 20_000  # more do not move the centres
+
+
+def canonical_order(points: Array) -> Indices:
+    """An order that depends on the points alone, so that the order of the cells cannot matter."""
+    return np.lexsort(points.T[::-1])
+
+
+def thinned(points: Array, most: int) -> Array:
+    """At most `most` of the points, spread evenly over their canonical order."""
+    order = canonical_order(points)
+    return np.asarray(points[order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]])
+
+
+def distances(points: Array, others: Array) -> Array:
+    """Squared, and exact where two points are equal."""
+    total = np.zeros((len(points), len(others)))
+    for own, theirs in zip(points.T, others.T, strict=True):
+        total += np.subtract.outer(own, theirs) ** 2
+    return total
+
+
+def nearest(points: Array, centres: Array) -> Indices:
+    blocks = range(0, len(points), 20_000)
+    return np.concatenate([distances(points[start : start + 20_000], centres).argmin(axis=1) for start in blocks])
+
+
+def kmeans(points: Array, classes: int, seed: int, starts: int = 10) -> Indices:
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+
+    sample = thinned(points, _MOST_POINTS)
+    classes = min(classes, len(np.unique(sample, axis=0)))
+    with threadpool_limits(1):
+        return nearest(points, KMeans(classes, n_init=starts, random_state=seed).fit(sample).cluster_centers_)

@@ -1,0 +1,68 @@
+"""From features to capacity: arrays in, arrays out."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from cellsift.estimators import comparison, forests
+from cellsift.estimators.gaussian import fit_gaussian
+from cellsift.estimators.predictors import Dense, KernelSum, Part, Predictor, Trees, Views, standardising, whitening
+from cellsift.records import Array, Indices
+
+__all__ = ["ESTIMATORS", "Predictor", "Views", "fit", "one_thread"]
+
+_PUBLISHED: Mapping[str, Callable[[Array, Array, Indices, int], Trees | KernelSum | Dense]] = {
+    "forest": forests.fit_forest,
+    "gp": comparison.fit_gp,
+    "linear": comparison.fit_linear,
+    "svm": comparison.fit_svm,
+    "mlp": comparison.fit_mlp,
+}
+ESTIMATORS = ("auto", *_PUBLISHED)
+_TREES_SHARE = 0.2
+
+
+@cache
+def _thread_pools(with_scipy: bool) -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    if with_scipy:
+        import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded to be limited)
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread(*, with_scipy: bool = False) -> Iterator[None]:
+    """Sums in BLAS depend on the number of threads, and results must not. Small matrices are faster so, too."""
+    with _thread_pools(with_scipy).limit(limits=1):
+        yield
+
+
+def fit(estimator: str, views: Views, target: Array, groups: Indices, seed: int) -> Predictor:
+    """`groups` numbers the physical cells. `target` is positive."""
+    with one_thread(with_scipy=True):
+        if estimator == "auto":
+            return _fit_auto(views, np.log(target), groups, seed)
+        function = _PUBLISHED[estimator](np.hstack(list(views.values())), target, groups, seed)
+        return Predictor((Part(tuple(views), 1.0, function),))
+
+
+def _fit_auto(views: Views, target: Array, groups: Indices, seed: int) -> Predictor:
+    """The mean of models that err in different ways. With few cells, choosing one of them does worse.
+
+    A Gaussian process on each view may single out a few inputs. One on the whitened last view uses all small
+    differences at once. Extra trees on all views are not led astray by an odd cell.
+    """
+    last = list(views)[-1]
+    share = (1 - _TREES_SHARE) / (len(views) + 1)
+    parts = [
+        Part((name,), share, fit_gaussian(x, target, groups, standardising(x), 1.5, seed)) for name, x in views.items()
+    ]
+    parts.append(Part((last,), share, fit_gaussian(views[last], target, groups, whitening(views[last], 0.1), 0, seed)))
+    parts.append(
+        Part(tuple(views), _TREES_SHARE, forests.fit_extra_trees(np.hstack(list(views.values())), target, seed))
+    )
+    return Predictor(tuple(parts), logarithmic=True)

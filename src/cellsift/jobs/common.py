@@ -1,0 +1,32 @@
+"""What every job does before and after its own work."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cellsift.lots.files import shown
+from cellsift.lots.loading import InputFile, Skipped
+from cellsift.runner import LocalRunner, Progress, Runner
+from cellsift.settings import Settings
+
+
+def runner_for(settings: Settings, progress: Progress | None) -> Runner:
+    return LocalRunner(settings.jobs, progress) if progress else LocalRunner(settings.jobs)
+
+
+def paths_of(files: Iterable[InputFile]) -> tuple[Path, ...]:
+    return tuple(file.entry.path.absolute() for file in files)
+
+
+def summary_of(
+    command: str, settings: Settings, files: Iterable[InputFile], skipped: Iterable[Skipped], warnings: Iterable[str]
+) -> dict[str, Any]:
+    """The part of `summary.json` that all commands share. How the work was spread does not change it."""
+    return {
+        "command": command,
+        "settings": settings.model_dump(mode="json", exclude={"jobs"}),
+        "inputs": [{"file": shown(file.entry.path), "sha256": file.sha256} for file in files],
+        "skipped": [asdict(entry) for entry in skipped],
+        "warnings": list(warnings),
+    }

@@ -1,0 +1,182 @@
+"""The table of cells: what was measured, what was estimated, flags, grade and route."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from cellsift import grading
+from cellsift.jobs.modelling import Modelled
+from cellsift.lots.lot import Lot
+from cellsift.output.tables import rounded
+from cellsift.records import floats
+from cellsift.settings import Settings
+
+LEADING = (
+    "cell_id", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah", "capacity_source", "class_id",
+    "flags", "reason", "resistance_mohm", "ocv_v", "nominal_ah", "chemistry", "soh_left_out_pct", "capacity_low_ah",
+    "capacity_high_ah",
+)  # fmt: skip
+_WORKING = ("sign", "resistance_test", "test_flags", "unfamiliar", "first_rest_v", "damaged", "insulation_megaohm")
+
+
+def with_tests(lot: Lot) -> pl.DataFrame:
+    """The cells with `test`, `test_flags`, and the resistance, rest voltage and health sign of their first test."""
+    tables = [
+        own.table.select(
+            "cell_id",
+            "resistance_mohm",
+            "ocv_v",
+            "flags",
+            test=pl.lit(name),
+            sound=pl.Series(own.usable & ~own.doubtful),
+            sign=pl.Series(np.where(own.usable, own.health_sign, np.nan), nan_to_null=True),
+        )
+        for name, own in lot.features.items()
+    ]
+    if not tables:
+        texts = dict.fromkeys(("test", "test_flags", "resistance_test"), pl.lit(None, pl.String))
+        return lot.cells.with_columns(**texts, sign=pl.lit(None, pl.Float64))
+    tests = pl.concat(tables)
+    resisting = pl.when(pl.col("resistance_mohm").is_not_null()).then("test").alias("resistance_test")
+    if tests["cell_id"].n_unique() == tests.height:
+        each = tests.with_columns(resisting).rename({"flags": "test_flags"}).drop("sound")
+    else:
+        flags = pl.col("flags").drop_nulls().str.split("|").explode().drop_nulls().unique(maintain_order=True)
+        each = (
+            tests.sort(~pl.col("sound"), maintain_order=True)
+            .group_by("cell_id")
+            .agg(
+                pl.col("resistance_mohm", "ocv_v", "sign").drop_nulls().first(),
+                resisting.drop_nulls().first(),
+                pl.col("test").unique().sort().str.join("|"),
+                test_flags=flags.str.join("|").replace("", None),
+            )
+        )
+    cells = lot.cells.join(each, "cell_id", "left", suffix="_tested", maintain_order="left")
+    measures = ("resistance_mohm", "ocv_v")
+    return cells.with_columns(pl.coalesce(f"{name}_tested", name).alias(name) for name in measures).drop(
+        f"{n}_tested" for n in measures
+    )
+
+
+def with_estimates(cells: pl.DataFrame, modelled: Modelled) -> pl.DataFrame:
+    """Rounded here, so that the grade and the route follow from the numbers as written."""
+    in_soh = modelled.model is None or modelled.model.quantity == "soh_pct"
+    left_out = (
+        modelled.left_out.select("cell_id", left_out="estimate")
+        if modelled.fitted and modelled.left_out is not None
+        else None
+    )
+    cells = cells.with_columns(modelled.estimates)
+    cells = (
+        cells.with_columns(left_out=pl.lit(None, pl.Float64))
+        if left_out is None
+        else cells.join(left_out, "cell_id", "left", maintain_order="left")
+    )
+    measured = pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()
+
+    def soh(name: str) -> pl.Expr:
+        return (pl.col(name) if in_soh else 100 * pl.col(name) / pl.col("nominal_ah")).round(3)
+
+    def capacity(name: str) -> pl.Expr:
+        return (pl.col(name) * pl.col("nominal_ah") / 100 if in_soh else pl.col(name)).round_sig_figs(6)
+
+    source = pl.when(measured).then(pl.lit("measured")).when(pl.col("estimate").is_not_null()).then(pl.lit("estimated"))
+    return cells.with_columns(
+        capacity_source=source.otherwise(pl.lit("unknown")),
+        soh_pct=pl.when(measured).then(pl.col("soh_pct").round(6)).otherwise(soh("estimate")),
+        capacity_ah=pl.when(measured).then(pl.col("capacity_ah").round_sig_figs(9)).otherwise(capacity("estimate")),
+        soh_low_pct=pl.when(~measured).then(soh("low")),
+        soh_high_pct=pl.when(~measured).then(soh("high")),
+        capacity_low_ah=pl.when(~measured).then(capacity("low")),
+        capacity_high_ah=pl.when(~measured).then(capacity("high")),
+        soh_left_out_pct=pl.when(measured).then(soh("left_out")),
+    ).drop("estimate", "low", "high", "left_out")
+
+
+def usual_resistances(cells: pl.DataFrame) -> dict[str, tuple[float, float]]:
+    """By test, for a lot of one cell type."""
+    if cells.select("nominal_ah", "chemistry").n_unique() > 1:
+        return {}
+    groups = cells.drop_nulls("resistance_test").partition_by("resistance_test", as_dict=True)
+    usual = {str(key[0]): grading.usual_resistance(floats(group, "resistance_mohm")) for key, group in groups.items()}
+    return {test: own for test, own in sorted(usual.items()) if own}
+
+
+def with_flags(cells: pl.DataFrame, stored: Mapping[str, tuple[float, float]], settings: Settings) -> pl.DataFrame:
+    """`stored` are the usual resistances of a model's lot, for cells too few to be judged by each other."""
+    limits = settings.safety
+    high, checked, leaking = (np.zeros(cells.height, dtype=bool) for _ in range(3))
+    numbered = cells.select(
+        "nominal_ah", "chemistry", "resistance_test", "resistance_mohm", "loss_mv_per_day"
+    ).with_row_index()
+    for (*_, test), group in numbered.group_by("nominal_ah", "chemistry", "resistance_test"):
+        resistance_mohm, rows = floats(group, "resistance_mohm"), group["index"].to_numpy()
+        if usual := grading.usual_resistance(resistance_mohm) or stored.get(str(test)):
+            high[rows], checked[rows] = (
+                grading.high_resistance(resistance_mohm, usual, limits),
+                np.isfinite(resistance_mohm),
+            )
+    for _, group in numbered.group_by("chemistry"):
+        leaking[group["index"].to_numpy()] = grading.self_discharging(floats(group, "loss_mv_per_day"), limits)
+    raised = {
+        "damaged": pl.col("damaged"),
+        "low-insulation": pl.col("insulation_megaohm") < limits.insulation_megaohm,
+        "over-discharged": grading.over_discharged(limits),
+        "self-discharge": pl.lit(pl.Series(leaking)),
+        "high-resistance": pl.lit(pl.Series(high)),
+        grading.UNFAMILIAR: pl.col("unfamiliar"),
+    }
+    return cells.with_columns(
+        grading.joined_flags(raised, [pl.col("test_flags")]), resistance_checked=pl.Series(checked)
+    )
+
+
+def with_routes(cells: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    return cells.with_columns(
+        grading.grade(settings.grades), grading.route(settings.reuse_limit), grading.reason(settings.reuse_limit)
+    )
+
+
+def safety_checks(cells: pl.DataFrame) -> dict[str, dict[str, int]]:
+    """For each safety flag: how many cells had the data for it, and how many got it."""
+    data = {
+        "damaged": "damaged",
+        "low-insulation": "insulation_megaohm",
+        "over-discharged": "first_rest_v",
+        "self-discharge": "loss_mv_per_day",
+    }
+    checked = {flag: cells[name].count() for flag, name in data.items()} | {
+        "high-resistance": int(cells["resistance_checked"].sum())
+    }
+    flagged = cells.select("flags").drop_nulls()
+    return {
+        flag: {"checked": checked[flag], "flagged": flagged.filter(grading.has_flag(flag)).height}
+        for flag in grading.SAFETY_FLAGS
+    }
+
+
+def as_written(cells: pl.DataFrame, carried: pl.DataFrame | None) -> pl.DataFrame:
+    """The columns of cells.csv. Those beyond the fixed ones appear only where they hold something."""
+    cells = cells.drop(*_WORKING, "resistance_checked").rename({"loss_mv_per_day": "self_discharge_mv_per_day"})
+    if (cells["physical_cell"] == cells["cell_id"]).all():
+        cells = cells.drop("physical_cell")
+    further = [name for name in cells.columns if name not in (*LEADING, "test", "files") and cells[name].count()]
+    measures = rounded(cells.select("resistance_mohm", "ocv_v", *further), 5)
+    cells = cells.with_columns(measures).select(*LEADING, *further, "test", "files")
+    if carried is None:
+        return cells
+    return cells.join(
+        carried.rename(_free_names(carried.columns[1:], cells.columns)), "cell_id", "left", maintain_order="left"
+    )
+
+
+def _free_names(names: Sequence[str], taken: Sequence[str]) -> dict[str, str]:
+    free: dict[str, str] = {}
+    for name in names:
+        own = name
+        while own.lower() in taken or (own != name and own in names):
+            own = f"intake_{own}"
+        free[name] = own
+    return free

@@ -1,0 +1,88 @@
+"""`simulate`: the files of a lot whose truth is known."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from cellsift.errors import UsageError
+from cellsift.output.staging import write_results
+from cellsift.output.tables import csv_bytes, rounded
+from cellsift.settings import PathLike, load_settings
+from cellsift.simulation.benches import BENCHES, Order
+from cellsift.simulation.cells import CHEMISTRIES
+from cellsift.wording import quoted, some
+
+LOGS = "input"
+_MOST_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`truth` has every cell's capacity, and `reference` a few, as a workshop would measure them."""
+
+    truth: pl.DataFrame
+    reference: pl.DataFrame
+    summary: Mapping[str, Any]
+    logs: Mapping[str, Callable[[], pl.DataFrame]] = field(repr=False)  # by file name; each is made when called
+
+    def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
+        """The logs go to `input/`, apart from `reference.csv` and `truth.csv`."""
+        contents: dict[str, Callable[[], bytes]] = {
+            f"{LOGS}/{name}": partial(_log_bytes, log) for name, log in self.logs.items()
+        }
+        contents |= {"reference.csv": partial(csv_bytes, self.reference), "truth.csv": partial(csv_bytes, self.truth)}
+        return write_results(
+            Path(folder), contents, self.summary, (), force=force, as_input=lambda name: name.startswith(LOGS)
+        )
+
+
+def _log_bytes(log: Callable[[], pl.DataFrame]) -> bytes:
+    return csv_bytes(log())
+
+
+def simulate(
+    test: str,
+    *,
+    cells: int = 100,
+    references: int | None = None,
+    chemistry: str | None = None,
+    nominal: float | str | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Put a simulated lot through a fast test. One seed gives the same cells in every test."""
+    settings = load_settings({"nominal": nominal, "chemistry": chemistry, "seed": seed})
+    order = Order(cells, settings.read.chemistry or "nmc", settings.nominal or 21.0, seed)
+    if test not in BENCHES:
+        raise UsageError(f"the test cannot be {quoted(test)}: choose one of {some(BENCHES)}.")
+    if order.chemistry not in CHEMISTRIES:
+        raise UsageError(f"option --chemistry cannot be {quoted(chemistry)} here: choose one of {some(CHEMISTRIES)}.")
+    if not 1 <= cells <= _MOST_CELLS or not 0 <= (references or 0) <= cells:
+        raise UsageError(f"--cells must be from 1 to {_MOST_CELLS:,}, and --references from 0 to that number.")
+    run = BENCHES[test](order)
+    truth = rounded(pl.DataFrame({
+        "cell_id": order.cell_ids,
+        "capacity_ah": run.cells.capacity_ah,
+        "soh_pct": 100 * run.cells.capacity_ah / order.nominal_ah,
+        "nominal_ah": order.nominal_ah,
+        "chemistry": order.chemistry,
+        "ohmic_resistance_mohm": 1000 * run.cells.r0_ohm,
+        **run.truth,
+    }))  # fmt: skip
+    number = min(20, (cells + 1) // 2) if references is None else references
+    rows = np.sort(order.random(3).permutation(cells)[:number])
+    reference = truth[rows].select("cell_id", "capacity_ah", "nominal_ah", "chemistry")
+    summary = {
+        "command": "simulate",
+        "simulated": True,
+        "settings": {"test": test, "references": number, **vars(order)},
+        "inputs": [],
+        "skipped": [],
+        "warnings": [],
+        "counts": {"cells": cells, "references": number, "files": len(run.logs)},
+    }
+    return Simulation(truth, reference, summary, run.logs)

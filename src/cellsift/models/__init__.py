@@ -1,0 +1,1 @@
+"""Models: fitted to reference cells, calibrated, stored, and applied to a lot."""

@@ -1,0 +1,151 @@
+"""One estimate for each cell from all its tests, with an interval, and whether the model knows its like."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from cellsift.estimators import novelty, one_thread
+from cellsift.estimators.predictors import blocks
+from cellsift.models import patterns
+from cellsift.models.calibration import calibrate, pooled
+from cellsift.models.model import Calibration, Examples, Model, chosen, for_novelty
+from cellsift.protocols.base import Features
+from cellsift.records import Array, Indices, Mask, floats, nullable
+
+_MOST_TESTS = 12  # more tests of one cell hardly narrow its interval
+
+
+@dataclass(frozen=True, eq=False)
+class _Votes:
+    """One member's estimates of single tests."""
+
+    member: int
+    cell: Indices
+    value: Array
+    distance: Array
+    foreign: Mask  # made under conditions that no reference had, or doubted by its protocol
+
+
+def estimate(model: Model, features: Mapping[str, Features], cells: pl.DataFrame) -> tuple[pl.DataFrame, Model]:
+    """For each of the sorted `cells`: `estimate`, `low` and `high` in the model's quantity, and `unfamiliar`.
+
+    The model comes back with the calibrations that these cells needed.
+    """
+    with one_thread():
+        votes = [
+            vote for test in model.examples if test in features for vote in _votes(model, test, features[test], cells)
+        ]
+    result, calibrations = _combined(model, votes, cells.height, None)
+    known = model.references
+    nominal_ah, sizes = floats(cells, "nominal_ah"), np.unique(known.nominal_ah)
+    other_type = (
+        np.isfinite(nominal_ah)
+        & np.isfinite(sizes).all()
+        & ~np.isclose(nominal_ah[:, None], sizes, rtol=0.02).any(axis=1)
+    )
+    if "" not in known.chemistry:
+        other_type |= ~cells["chemistry"].is_in(list(set(known.chemistry))).fill_null(True).to_numpy()
+    result = result.with_columns(pl.col("unfamiliar") | (pl.Series(other_type) & pl.col("estimate").is_not_null()))
+    return result, replace(model, calibrations=calibrations)
+
+
+def left_out(model: Model) -> pl.DataFrame:
+    """The same for each reference, by the fits and calibrations that did not see it; with `cell_id` and `measured`."""
+    votes = []
+    for test, examples in model.examples.items():
+        distinct, inverse = patterns.patterns_of(examples.inputs, list(examples.inputs))
+        assigned = patterns.best_members(distinct, model.members, test)[inverse]
+        for index in np.unique(assigned[assigned >= 0]).tolist():
+            member = model.members[index]
+            own = assigned[member.rows] == index
+            cell = examples.reference[member.rows[own]]
+            votes.append(
+                _Votes(
+                    index, cell, member.left_out[own], member.left_out_distance[own], np.zeros(len(cell), dtype=bool)
+                )
+            )
+    known = model.references
+    result, _ = _combined(model, votes, len(known.value), known.fold)
+    return result.with_columns(
+        cell_id=pl.Series(known.cell_id),
+        physical_cell=pl.Series(known.physical_cell),
+        measured=known.value,
+        fold=known.fold,
+    )
+
+
+def _votes(model: Model, test: str, features: Features, cells: pl.DataFrame) -> Iterator[_Votes]:
+    examples = model.examples[test]
+    distinct, inverse = patterns.patterns_of(features.inputs, list(examples.inputs))
+    assigned = np.where(features.usable, patterns.best_members(distinct, model.members, test)[inverse], -1)
+    cell = cells["cell_id"].search_sorted(features.table["cell_id"]).to_numpy().astype(np.intp)
+    foreign = features.doubtful | _other_conditions(examples, features)
+    for index in np.unique(assigned[assigned >= 0]).tolist():
+        member, rows = model.members[index], np.flatnonzero(assigned == index)
+        value, distance = np.empty(len(rows)), np.empty(len(rows))
+        for block in blocks(len(rows), 50_000):
+            views = chosen(features.inputs, member.columns, rows[block])
+            value[block], distance[block] = member.predictor(views), member.neighbourhood.distance(for_novelty(views))
+        yield _Votes(index, cell[rows], value, distance, foreign[rows])
+
+
+def _other_conditions(examples: Examples, features: Features) -> Mask:
+    other = np.zeros(len(features.usable), dtype=bool)
+    for name, (values, leeway) in features.conditions.items():
+        seen = examples.conditions[name]
+        if np.isfinite(seen).all():
+            other |= (values < seen.min() - leeway) | (values > seen.max() + leeway)
+    return other
+
+
+def _combined(
+    model: Model, votes: list[_Votes], cells: int, folds: Indices | None
+) -> tuple[pl.DataFrame, tuple[Calibration, ...]]:
+    shape = (cells, len(votes))
+    values, widenings, tests = np.zeros(shape), np.ones(shape), np.zeros(shape, dtype=np.intp)
+    strange, foreign = np.zeros(shape), np.zeros(cells, dtype=bool)
+    # A cell's tests under foreign conditions are set aside if it has others.
+    at_home = np.zeros(cells, dtype=bool)
+    for vote in votes:
+        at_home[vote.cell[~vote.foreign]] = True
+    for i, vote in enumerate(votes):
+        member = model.members[vote.member]
+        used = ~vote.foreign | ~at_home[vote.cell]
+        cell, distance = vote.cell[used], vote.distance[used]
+        mean, widening, number = pooled(cell, vote.value[used], novelty.widening(distance, member.usual_distance))
+        values[: len(mean), i], widenings[: len(mean), i], tests[: len(mean), i] = mean, widening, number
+        strange[:, i] = np.bincount(cell, distance > member.distance_limit, cells) / np.maximum(tests[:, i], 1)
+        foreign[cell] = ~at_home[cell]
+
+    keys = np.column_stack((np.minimum(tests, _MOST_TESTS), np.full(cells, -1) if folds is None else folds))
+    estimates, half_widths = np.full(cells, np.nan), np.full(cells, np.nan)
+    unfamiliar = foreign.copy()
+    calibrations = {(c.members, c.tests): c for c in model.calibrations}
+    frame = pl.DataFrame(keys).with_row_index("row")
+    for *key, fold, rows in frame.group_by(frame.columns[1:], maintain_order=True).agg("row").iter_rows():
+        present = np.flatnonzero(key)
+        if not len(present):
+            continue
+        name = (tuple(votes[i].member for i in present), tuple(key[i] for i in present))
+        if fold >= 0:
+            calibration = calibrate(model, *name, fold)
+        else:
+            calibration = calibrations[name] = calibrations.get(name) or calibrate(model, *name)
+        weights, own = np.array(calibration.weights), np.ix_(rows, present)
+        estimates[rows] = values[own] @ weights
+        if calibration.half_width is not None:
+            half_widths[rows] = calibration.half_width * (widenings[own] @ weights)
+        # One kind of test that finds the cell strange is enough, even if the others carry the estimate.
+        unfamiliar[rows] |= (strange[own] >= 0.5).any(axis=1)
+    # No error was ever measured beyond the references' range, and far out a model may say anything.
+    lowest, highest = model.references.value.min(), model.references.value.max()
+    leeway = np.fmax(half_widths, 0.1 * (highest - lowest))
+    unfamiliar |= (estimates < lowest - leeway) | (estimates > highest + leeway)
+    estimates = np.clip(estimates, 0, 1.5 * highest)
+    columns = {"estimate": estimates, "low": np.maximum(estimates - half_widths, 0), "high": estimates + half_widths}
+    result = pl.DataFrame(
+        [*(nullable(name, column) for name, column in columns.items()), pl.Series("unfamiliar", unfamiliar)]
+    )
+    return result, tuple(calibrations[name] for name in sorted(calibrations))

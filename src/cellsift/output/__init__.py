@@ -1,0 +1,1 @@
+"""Results as files: safe to open in a spreadsheet, and never written over the user's own."""

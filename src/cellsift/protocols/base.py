@@ -1,0 +1,136 @@
+"""What every fast test provides, and the plain data that it hands on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from cellsift.records import Array, Mask, Record
+from cellsift.settings import ReadOptions, Section, Settings
+
+# One row per test: `cell_id`, small values and thinned curves. For a whole lot the loader adds `file`, `nominal_ah`
+# and `chemistry`, and sorts the rows by cell. A digest never holds a capacity.
+Digest: TypeAlias = pl.DataFrame
+Recipe: TypeAlias = Mapping[str, Any]  # JSON, stored in the model
+
+PAPER = "paper"
+OTHER_PROTOCOL = "other-protocol"
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """One row per test, in `table` and in every array.
+
+    `table` is what `features` writes: `cell_id`, `file`, conditions, named features, `resistance_mohm`, `ocv_v`
+    and `flags`. `inputs` are the estimators' matrices: `PAPER` for the published ones, the rest for `auto`. A value
+    that a test lacks is NaN, and that test is estimated from the columns that it has.
+    """
+
+    table: pl.DataFrame
+    inputs: Mapping[str, Array]
+    health_sign: Array  # the test's best sign of capacity, higher for a healthier cell
+    usable: Mask  # the others are never estimated from
+    doubtful: Mask  # estimated, but never learnt from and never trusted
+    duration_s: Array
+    conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)  # values, and the leeway around them
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """A plot with a line for each row of `y`. `x` is one row for all, or a row for each."""
+
+    title: str
+    x_label: str
+    y_label: str
+    cell_ids: Sequence[str]
+    x: Array
+    y: Array
+    colour_by: Literal["soh", "class"] = "soh"
+    log_x: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a test has to say besides its features."""
+
+    curves: tuple[Curves, ...] = ()
+    cells: pl.DataFrame | None = None  # `cell_id`, further columns for cells.csv, and perhaps `flags`
+
+
+class FastTest(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def version(self) -> int:
+        """Raised whenever `extract` gives other numbers than stored models have learnt from."""
+
+    @property
+    def precedence(self) -> int:
+        """A record goes to the first test, in this order, that recognises it."""
+
+    @property
+    def recipe_type(self) -> type[Section]:
+        """The recipe's fields, to check a loaded model by."""
+
+    @property
+    def method(self) -> str:
+        """A sentence on the method, with its source, for the report."""
+
+    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+        """Per file, in a worker. None if the record is not this test; an `InputError` if it is, but unusable."""
+
+    def plan(self, lot: Digest, settings: Settings) -> Recipe:
+        """The choices that are made for the whole lot."""
+
+    def in_words(self, recipe: Recipe) -> str:
+        """Those choices for the user, as a phrase."""
+
+    def select(self, lot: Digest, recipe: Recipe, settings: Settings) -> Digest:
+        """The tests that the user asked for, with the conditions that the user stated."""
+
+    def extract(self, lot: Digest, recipe: Recipe) -> Features:
+        """With a stored model, the recipe is the model's."""
+
+    def describe(self, lot: Digest, recipe: Recipe, cells: pl.DataFrame) -> Findings:
+        """`cells` has the estimates so far."""
+
+
+def flag_column(flags: Mapping[str, Mask]) -> pl.Series:
+    """Each row's flags, joined by `|`; null where it has none."""
+    names = [pl.when(pl.lit(pl.Series(raised))).then(pl.lit(name)) for name, raised in flags.items()]
+    return pl.select(flags=pl.concat_str(names, separator="|", ignore_nulls=True).replace("", None)).to_series()
+
+
+def matrix(lot: Digest, name: str) -> Array:
+    """A digest's column of equally long rows."""
+    return np.asarray(lot[name].to_numpy(), dtype=np.float64)
+
+
+def commonest(values: Array) -> float:
+    """The most frequent finite value, the lowest on a tie; NaN if there is none."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return float(distinct[counts.argmax()]) if len(distinct) else np.nan
+
+
+def middle(values: Array) -> float | None:
+    """The median of the finite values, ready for a recipe."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else None
+
+
+def differs(values: Array, expected: float | None, share: float) -> Mask:
+    """Where a known value is off a known expectation by more than `share` of it."""
+    if expected is None:
+        return np.zeros(len(values), dtype=bool)
+    return np.abs(values - expected) > share * abs(expected)
+
+
+def at_soc(lot: Digest, soc_pct: float | None) -> Digest:
+    """The tests at that state of charge. Tests that state none are taken to be there."""
+    if soc_pct is None:
+        return lot
+    return lot.with_columns(pl.col("soc_pct").fill_null(soc_pct)).filter((pl.col("soc_pct") - soc_pct).abs() <= 1)

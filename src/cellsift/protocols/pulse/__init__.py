@@ -1,0 +1,256 @@
+"""The pulse test of Tao et al. 2024: a few short currents, and the voltage at each turning point."""
+
+from typing import Self
+
+import numpy as np
+import polars as pl
+from pydantic import model_validator
+
+from cellsift.errors import InputError
+from cellsift.protocols import base
+from cellsift.protocols.base import Curves, Digest, Features, Findings, Recipe, matrix, middle
+from cellsift.protocols.pulse import digest, responses
+from cellsift.protocols.pulse.sequences import MOST_PULSES
+from cellsift.records import Array, CellTable, Mask, Record, StepTable, Trace, floats, nullable
+from cellsift.settings import Positive, ReadOptions, Section, Settings
+from cellsift.wording import count, some
+
+_DEFAULT_WIDTH_S = 5.0
+_PAPER_PULSES = 5
+_SAME_WIDTH = 0.12  # the published widths lie 40% apart, and a log sampled at 2 Hz misses 5 s by 10%
+
+
+class _Recipe(Section):
+    pulse_width_s: Positive | None
+    rest_s: Positive | None
+    pulses: int
+    width_shares: list[float]
+    currents_a: list[float | None]
+    c_rates: list[float | None]
+
+    @model_validator(mode="after")
+    def _lengths(self) -> Self:
+        if not 0 < self.pulses == len(self.currents_a) == len(self.c_rates) <= len(self.width_shares) == MOST_PULSES:
+            raise ValueError("the pulses do not add up")
+        return self
+
+
+class Pulse:
+    name = "pulse"
+    recipe_type = _Recipe
+    version = 1
+    precedence = 10
+    method = (
+        "Pulse test: the voltage at the turning points of a few short charge and discharge pulses. S. Tao et al., "
+        "“Rapid and sustainable battery health diagnosis for recycling pretreatment using fast pulse test and random "
+        "forest machine learning”, 2024."
+    )
+
+    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+        if isinstance(record, CellTable):
+            return digest.from_table(record)
+        return digest.from_log(record, options) if isinstance(record, Trace | StepTable) else None
+
+    def plan(self, lot: Digest, settings: Settings) -> Recipe:
+        width_s = _chosen_width_s(lot, settings.pulse_width)
+        lot = lot.filter(~base.differs(floats(lot, "pulse_width_s"), width_s, _SAME_WIDTH))
+        shares = _width_shares(lot)
+        intact = np.cumprod(~_cut(lot, shares) & np.isfinite(matrix(lot, "voltages_v")[:, 4::4]), axis=1).sum(axis=1)
+        pulses = int(np.clip(np.quantile(intact, 0.75, method="higher"), 1, _PAPER_PULSES))
+        currents_a = matrix(lot, "currents_a")[:, :pulses]
+        return {
+            "pulse_width_s": width_s,
+            "rest_s": middle(floats(lot, "rest_s")),
+            "pulses": pulses,
+            "width_shares": shares,
+            "currents_a": [middle(column) for column in currents_a.T],
+            "c_rates": [middle(column / floats(lot, "nominal_ah")) for column in currents_a.T],
+        }
+
+    def in_words(self, recipe: Recipe) -> str:
+        return f"{recipe['pulses']} {_programme(recipe['pulse_width_s'], recipe['rest_s'], recipe['currents_a'])}"
+
+    def select(self, lot: Digest, recipe: Recipe, settings: Settings) -> Digest:
+        counted = (100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1)
+        lot = lot.with_columns(pl.col("soc_pct").fill_null(counted))
+        chosen = base.at_soc(lot, settings.soc)
+        if not chosen.height:
+            levels = some((f"{level:g}" for level in lot["soc_pct"].unique().sort()), 12)
+            raise InputError(f"no pulse test is at {settings.soc:g}% state of charge. Give --soc one of {levels}.")
+        # A cell with no sequence of the right width keeps its others, so that it is named and not lost.
+        fits = pl.Series(~base.differs(floats(chosen, "pulse_width_s"), recipe["pulse_width_s"], _SAME_WIDTH))
+        chosen = chosen.with_columns(fits=fits).filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id"))
+        return _without_copies(chosen.drop("fits")).sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
+
+    def extract(self, lot: Digest, recipe: Recipe) -> Features:
+        pulses = recipe["pulses"]
+        all_v = matrix(lot, "voltages_v")
+        voltages_v = all_v[:, : 4 * pulses + 1]
+        cut = _cut(lot, recipe["width_shares"])
+        measured_a = matrix(lot, "currents_a")
+        other = _other_programme(lot, recipe, cut)
+        cut_short = np.asarray(cut[:, :pulses].any(axis=1))
+        incomplete = np.isnan(voltages_v).any(axis=1) & ~cut_short & ~other
+        usable = ~(cut_short | incomplete | other)
+
+        assumed_a = np.outer(floats(lot, "nominal_ah"), responses.ASSUMED_C_RATES[:pulses])
+        currents_a = np.where(np.isnan(measured_a[:, :pulses]), assumed_a, measured_a[:, :pulses])
+        rates = _rates(recipe)
+        # The pulse nearest to a 1C charge, or else the middle one.
+        known = None not in recipe["c_rates"] or None in recipe["currents_a"]
+        pulse = int(np.abs(rates - 1).argmin()) if known else pulses // 2
+        resistance_mohm = np.where(cut[:, pulse], np.nan, responses.resistance_mohm(voltages_v, currents_a, pulse))
+        soc_pct = floats(lot, "soc_pct")
+        written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
+        table = lot.select(
+            "cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"
+        ).with_columns(
+            _joined("pulse_currents_a", measured_a.round(4)),
+            *(nullable(name, all_v[:, i]) for i, name in enumerate(digest.POINTS[:written])),
+            nullable("resistance_mohm", resistance_mohm),
+            nullable("ocv_v", voltages_v[:, 0]),
+            _joined("cut_pulses", np.where(cut, np.arange(1.0, cut.shape[1] + 1), np.nan)),
+            base.flag_column({"cut-short": cut_short, "incomplete": incomplete, base.OTHER_PROTOCOL: other}),
+        )
+        rises_v = responses.rises_v(voltages_v)
+        width_s, rest_s = floats(lot, "pulse_width_s"), floats(lot, "rest_s")
+        return Features(
+            table=table,
+            inputs={
+                base.PAPER: voltages_v,
+                "rises": np.column_stack((rises_v, soc_pct)),
+                "contrasts": np.column_stack((responses.contrasts(voltages_v, rates), soc_pct)),
+            },
+            # A worn cell's voltage creeps further under a pulse. Contact resistance shows only in the jump before.
+            health_sign=-(rises_v[:, 2::4] / rates).mean(axis=1),
+            usable=usable,
+            doubtful=np.zeros(lot.height, dtype=bool),
+            duration_s=pulses * width_s + (pulses - 1) * np.where(np.isnan(rest_s), 15 * width_s, rest_s),
+            conditions={"soc_pct": (soc_pct, 2.5)},
+            warnings=_warnings(lot, recipe, other),
+        )
+
+    def describe(self, lot: Digest, recipe: Recipe, cells: pl.DataFrame) -> Findings:
+        first = lot.unique("cell_id", keep="first", maintain_order=True)
+        voltages_v = matrix(first, "voltages_v")[:, : 4 * recipe["pulses"] + 1]
+        points = np.arange(1.0, voltages_v.shape[1] + 1)
+        rise_mv = 1000 * (voltages_v - voltages_v[:, :1])
+        title = "Response to the pulses"
+        return Findings(
+            (
+                Curves(
+                    title, "Turning point", "Above the rest voltage (mV)", first["cell_id"].to_list(), points, rise_mv
+                ),
+            )
+        )
+
+
+def _chosen_width_s(lot: Digest, wanted_s: float | None) -> float | None:
+    """Of the widths that most cells have, the one nearest to 5 s; or the one asked for."""
+    tally = lot.drop_nulls("pulse_width_s").group_by("pulse_width_s").agg(cells=pl.col("cell_id").n_unique())
+    if not tally.height:
+        return wanted_s
+    widths_s, cells = (floats(tally.sort("pulse_width_s"), name) for name in ("pulse_width_s", "cells"))
+    if wanted_s is None:
+        common = widths_s[cells >= cells.max() / 2]
+        return float(common[np.abs(common - _DEFAULT_WIDTH_S).argmin()])
+    if base.differs(widths_s, wanted_s, _SAME_WIDTH).all():
+        raise InputError(
+            f"no pulse is {wanted_s:g} s wide. Give --pulse-width one of {some((f'{w:g}' for w in widths_s), 12)}."
+        )
+    return float(widths_s[np.abs(widths_s - wanted_s).argmin()])
+
+
+def _shares(lot: Digest) -> tuple[Array, Array]:
+    """Each pulse's width as a share of its sequence's widest, and how far off that may be."""
+    widths_s = matrix(lot, "widths_s")
+    widest_s = np.fmax(np.fmax.reduce(widths_s, axis=1), 1e-9)
+    return widths_s / widest_s[:, None], (0.02 + 1.2 * floats(lot, "slack_s") / widest_s)[:, None]
+
+
+def _width_shares(lot: Digest) -> list[float]:
+    """1 for each pulse, unless the whole lot agrees that the programme makes it shorter than the others."""
+    shares, slack = _shares(lot)
+    planned = []
+    for column in shares.T:
+        known = column[column > 0]
+        agreed = lot["cell_id"].n_unique() > 2 and len(known) > 2 and np.ptp(known) <= slack.max()
+        planned.append(float(np.median(known)) if agreed else 1.0)
+    return planned
+
+
+def _cut(lot: Digest, planned: list[float]) -> Mask:
+    shares, slack = _shares(lot)
+    return np.asarray((shares < np.array(planned) - slack) | (shares == 0))
+
+
+def _rates(recipe: Recipe) -> Array:
+    """The pulses' currents, in any one unit."""
+    known = (recipe[key] for key in ("c_rates", "currents_a") if None not in recipe[key])
+    return np.array(next(known, responses.ASSUMED_C_RATES[: recipe["pulses"]]))
+
+
+def _other_programme(lot: Digest, recipe: Recipe, cut: Mask) -> Mask:
+    """Tests whose known width, rest or currents are not the recipe's."""
+    other = base.differs(floats(lot, "pulse_width_s"), recipe["pulse_width_s"], _SAME_WIDTH)
+    other |= base.differs(floats(lot, "rest_s"), recipe["rest_s"], 0.2)
+    nominal_ah = floats(lot, "nominal_ah")
+    for pulse, current_a in enumerate(matrix(lot, "currents_a").T[: recipe["pulses"]]):
+        rate = recipe["c_rates"][pulse]
+        by_current = base.differs(current_a, recipe["currents_a"][pulse], 0.08)
+        wrong = (
+            by_current
+            if rate is None
+            else np.where(np.isnan(nominal_ah), by_current, base.differs(current_a / nominal_ah, rate, 0.08))
+        )
+        other |= wrong & ~cut[:, : pulse + 1].any(axis=1)
+    return other
+
+
+def _warnings(lot: Digest, recipe: Recipe, other: Mask) -> tuple[str, ...]:
+    warnings = []
+    if other.any():
+        row = lot.row(int(other.argmax()), named=True)
+        own = _programme(row["pulse_width_s"], row["rest_s"], row["currents_a"][: recipe["pulses"]])
+        planned = _programme(recipe["pulse_width_s"], recipe["rest_s"], recipe["currents_a"])
+        warnings.append(
+            f"{count(int(other.sum()), 'pulse test')} followed another protocol, and cannot be estimated: "
+            f"{row['file']} has {own}, where {planned} were expected."
+        )
+    unstated = np.isnan(matrix(lot, "currents_a")[:, 0])
+    if unstated.any() != (recipe["currents_a"][0] is None) or (not unstated.all() and recipe["currents_a"][0] is None):
+        warnings.append(
+            "Some pulse tests state their currents and others do not; they are taken to follow one protocol."
+        )
+    return tuple(warnings)
+
+
+def _programme(width_s: float | None, rest_s: float | None, currents_a: list[float | None]) -> str:
+    currents = ", ".join(f"{value:+.3g}" for value in currents_a if value is not None and np.isfinite(value))
+    parts = (
+        "pulses",
+        width_s and f"of {width_s:g} s",
+        currents and f"at {currents} A",
+        rest_s and f"with rests of {rest_s:g} s",
+    )
+    return " ".join(part for part in parts if part)
+
+
+def _without_copies(lot: Digest) -> Digest:
+    """A test that is in two files, say a log and a table made from it, counts once. The log knows more, and stays."""
+    if lot["cell_id"].n_unique() == lot.height:
+        return lot
+    points = [f"point{i}" for i in range(9)]
+    keyed = lot.with_columns(pl.col("voltages_v").arr.get(i).round(4).alias(name) for i, name in enumerate(points))
+    logs_first = keyed.sort(pl.col("rest_s").is_null(), maintain_order=True)
+    return logs_first.unique(["cell_id", *points], keep="first", maintain_order=True).drop(points)
+
+
+def _joined(name: str, values: Array) -> pl.Series:
+    if np.isnan(values).all():
+        return pl.Series(name, [], dtype=pl.String).extend_constant(None, len(values))
+    texts = [pl.lit(nullable("", column)).cast(pl.String).str.strip_suffix(".0") for column in values.T]
+    return pl.select(pl.concat_str(texts, separator="|", ignore_nulls=True).replace("", None).alias(name)).to_series()
+
+
+TEST = Pulse()

@@ -1,0 +1,57 @@
+"""From bytes to records. Readers are chosen by content, and know no protocol."""
+
+import importlib
+import pkgutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from cellsift.errors import InputError
+from cellsift.readers import formats
+from cellsift.readers.names import labels_of
+from cellsift.readers.source import Source
+from cellsift.readers.table import TABULAR, Reader, read_cell_sheets, release, sheets_of
+from cellsift.records import CellTable, Record
+from cellsift.settings import ReadOptions
+
+__all__ = ["Reader", "all_readers", "read_cell_tables", "read_file"]
+
+
+@cache
+def all_readers() -> tuple[Reader, ...]:
+    """The `READERS` of every module in `formats`."""
+    names = sorted(module.name for module in pkgutil.iter_modules(formats.__path__))
+    return tuple(reader for name in names for reader in importlib.import_module(f"{formats.__name__}.{name}").READERS)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Source]:
+    try:
+        source = Source(path)
+        if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < 4096:
+            raise InputError("the file is empty. Export it again.")
+        yield source
+    except OSError as error:
+        raise InputError(
+            f"it cannot be opened ({error.strerror}). Check the path, and close other programs."
+        ) from error
+    finally:
+        release()
+
+
+def read_file(path: Path, options: ReadOptions) -> Iterator[Record]:
+    """A file's records. An `InputError` says what is wrong with it, and leaves naming the file to the caller."""
+    with _opened(path) as source:
+        sureness, reader = max(((reader.sniff(source), reader) for reader in all_readers()), key=lambda pair: pair[0])
+        if not sureness:
+            raise InputError("it is no tester's file that cellsift knows. Export the test as CSV or Excel.")
+        yield from reader.read(source, options)
+
+
+def read_cell_tables(path: Path, options: ReadOptions) -> list[CellTable]:
+    """A file that the user has named as a table of cells, whatever other columns it has."""
+    with _opened(path) as source:
+        if source.container not in TABULAR:
+            raise InputError("it is not a table. Save it as CSV, Excel or Parquet.")
+        return list(read_cell_sheets(sheets_of(source, options), labels_of(path, options), "table", options))

@@ -1,0 +1,64 @@
+"""Fill a template. Everything that a page needs is inside it, and users' text is escaped."""
+
+import base64
+import hashlib
+import importlib.util
+import json
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from cellsift.version import __version__
+from cellsift.wording import count
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("cellsift.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["n"] = lambda value, digits=0: "–" if value is None else f"{value:,.{digits}f}"
+    environment.filters["count"] = count
+    return environment
+
+
+@cache
+def asset(name: str) -> str:
+    return files("cellsift.report").joinpath("templates", name).read_text(encoding="utf-8")
+
+
+@cache
+def plotly_script() -> str:
+    """Found without importing plotly: figures are plain dictionaries, and the import is slow."""
+    spec = importlib.util.find_spec("plotly")
+    assert spec and spec.origin
+    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+
+
+def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
+    """`data` goes to the page's script: `figures` by element id, and perhaps a `table`."""
+    scripts = [*([plotly_script()] if data.get("figures") else []), asset("report.js")]
+    hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    embedded = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            version=__version__,
+            style=Markup(asset("report.css")),
+            scripts=[Markup(script) for script in scripts],
+            policy=f"default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; script-src {hashes}",
+            data=Markup(embedded),
+            figures=data.get("figures", {}),
+            **context,
+        )
+    )

@@ -1,0 +1,83 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const PAGE = 25, PRINTED = 2000;
+// Half the width of a sheet of A4 or Letter. Plotly measures the screen, so paper needs sizes of its own.
+const PAPER = { width: 335, height: 270 };
+
+const plots = Object.entries(data.figures || {}).map(([id, figure]) => {
+  const element = document.getElementById(id);
+  Plotly.newPlot(element, figure.data, figure.layout, {
+    responsive: true, displaylogo: false, showSendToCloud: false, plotlyServerURL: "",
+    modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+  });
+  return element;
+});
+addEventListener("beforeprint", () => plots.forEach((plot) => Plotly.relayout(plot, {
+  width: PAPER.width * (plot.closest(".wide") ? 2 : 1), height: PAPER.height, "font.size": 9,
+})));
+addEventListener("afterprint", () => plots.forEach((plot) => Plotly.relayout(plot, {
+  width: null, height: null, autosize: true, "font.size": 12,
+})));
+
+function searchableTable(columns) {
+  const table = document.getElementById("table");
+  const [search, position, previous, next] = ["search", "position", "previous", "next"].map((id) => document.getElementById(id));
+  const all = columns[0].values.map((_, row) => row);
+  const collator = new Intl.Collator(undefined, { numeric: true });
+  const header = table.createTHead().insertRow(), body = table.createTBody();
+  let order = all, rows = all, start = 0, haystack = null;
+
+  function draw(from = start, size = PAGE) {
+    body.replaceChildren();
+    for (const row of rows.slice(from, from + size)) {
+      const line = body.insertRow();
+      for (const column of columns) {
+        const cell = line.insertCell(), value = column.values[row];
+        if (value === null) continue;
+        if (column.digits !== null) cell.className = "number";
+        else if (column.key === "route") cell.className = `route ${value}`;
+        else if (column.key === "cell_id") cell.className = "name";
+        cell.textContent = column.digits !== null ? value.toFixed(column.digits) : column.key === "flags" ? value.replaceAll("|", ", ") : value;
+      }
+    }
+    position.textContent = rows.length ? `${start + 1}–${Math.min(start + PAGE, rows.length)} of ${rows.length.toLocaleString("en")}` : "Nothing found";
+    previous.disabled = start === 0;
+    next.disabled = start + PAGE >= rows.length;
+  }
+
+  function filter() {
+    const words = search.value.toLowerCase().split(/\s+/).filter(Boolean);
+    const texts = columns.filter((column) => column.digits === null && column.key !== "reason");
+    if (words.length) haystack ??= all.map((row) => texts.map((column) => column.values[row] ?? "").join(" ").toLowerCase());
+    rows = order.filter((row) => words.every((word) => haystack[row].includes(word)));
+    start = 0;
+    draw();
+  }
+
+  for (const { title, digits, values } of columns) {
+    const cell = header.appendChild(document.createElement("th")), button = cell.appendChild(document.createElement("button"));
+    if (digits !== null) cell.className = "number";
+    button.textContent = title;
+    button.addEventListener("click", () => {
+      const sign = cell.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+      for (const other of header.cells) other.removeAttribute("aria-sort");
+      cell.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+      const compare = digits === null ? collator.compare : (a, b) => a - b;
+      order = [...all].sort((a, b) => values[a] === null || values[b] === null
+        ? (values[a] === null) - (values[b] === null) : sign * compare(values[a], values[b]));
+      filter();
+    });
+  }
+  search.addEventListener("input", filter);
+  previous.addEventListener("click", () => { start -= PAGE; draw(); });
+  next.addEventListener("click", () => { start += PAGE; draw(); });
+  addEventListener("beforeprint", () => {
+    draw(0, PRINTED);
+    const shown = Math.min(rows.length, PRINTED);
+    document.getElementById("unprinted").textContent = shown < all.length ? `${shown} of ${all.length} rows are printed.` : "";
+  });
+  addEventListener("afterprint", () => draw());
+  draw();
+}
+
+if (data.table) searchableTable(data.table);

@@ -1,0 +1,1 @@
+"""Lots of simulated cells, whose true capacities are known."""

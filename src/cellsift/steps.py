@@ -1,0 +1,166 @@
+"""Split a log into rests, charges and discharges by its current, and find full capacity tests."""
+
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
+
+import numpy as np
+
+from cellsift.chemistry import CHEMISTRIES, Chemistry
+from cellsift.records import Array, Indices, Steps, StepTable, StringLog, Trace, middle_cell_v
+
+_QUIET = 0.04  # of the peak current: nothing above this is a rest
+_HELD = 0.9  # of a step's level: samples below it are ramps
+_RAMP_S = 2.0  # a longer fall of the current is a constant-voltage tail
+
+
+def rest_limit_a(current_a: Array) -> float:
+    """The current below which the cell rests: a real sensor has an offset and noise."""
+    sample = current_a[:: max(1, len(current_a) // 2000)]
+    peak = max(float(current_a.max()), -float(current_a.min()))
+    noise = 1.05 * _middle(np.abs(np.diff(sample))) if len(sample) > 20 else 0.0
+    if peak < 7 * noise and abs(float(sample.mean())) < 3 * noise and _middle(np.abs(sample)) < 3 * noise:
+        return peak  # nothing but noise
+    quiet = sample[np.abs(sample) < _QUIET * peak]
+    if len(quiet) < 2:
+        return 0.005 * peak
+    offset = float(np.sort(np.abs(quiet))[len(quiet) // 4])
+    return float(np.clip(2 * offset + 6.3 * _middle(np.abs(np.diff(quiet))), 0.005 * peak, _QUIET * peak))
+
+
+def _middle(values: Array) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _runs(direction: np.ndarray) -> tuple[Indices, Indices]:
+    first = np.concatenate(([0], np.flatnonzero(direction[1:] != direction[:-1]) + 1))
+    return first, np.append(first[1:] - 1, len(direction) - 1)
+
+
+def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
+    limit = rest_limit_a(current_a)
+    direction = (current_a > limit).astype(np.int8) - (current_a < -limit)
+    first, last = _runs(direction)
+    peaks = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
+    flicker = (direction[first] != 0) & (peaks < _QUIET * peaks.max()) & (last - first < 5)
+    if flicker.any():
+        direction[np.repeat(flicker, last - first + 1)] = 0
+        first, last = _runs(direction)
+    sign = direction[first].astype(np.float64)
+
+    # A step begins and ends somewhere between two rows; testers log at either edge, or at both.
+    span_s = time_s[last] - time_s[first]
+    gaps_s = np.concatenate(([np.inf], time_s[first[1:]] - time_s[last[:-1]], [np.inf]))
+    edge_s = np.minimum(gaps_s[:-1], gaps_s[1:])
+    sampling_s = np.where(last > first, span_s / np.maximum(last - first, 1), np.nan_to_num(edge_s, posinf=0))
+    edge_s = np.where(np.isfinite(edge_s), np.minimum(edge_s, sampling_s), 0)
+
+    level, charge_as = np.zeros(len(first)), np.zeros(len(first))
+    held_first, held_last = first.copy(), last.copy()
+    for i in np.flatnonzero(sign):
+        time, current = time_s[first[i] : last[i] + 1], current_a[first[i] : last[i] + 1]
+        size = np.abs(current[:: max(1, len(current) // 1000)])
+        level[i] = sign[i] * _middle(size[size >= 0.8 * size.max()] if len(size) < 50 else _upper(size))
+        held = current >= _HELD * level[i] if sign[i] > 0 else current <= _HELD * level[i]
+        up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
+        if time[up] - time[0] <= _RAMP_S:
+            held_first[i] = first[i] + up
+        if time[-1] - time[down] <= _RAMP_S:
+            held_last[i] = first[i] + down
+        charge_as[i] = _integral(time, current) + edge_s[i] * (current[0] + current[-1]) / 2
+    duration_s = span_s + edge_s
+    between = np.flatnonzero(sign[1:-1] == 0) + 1  # a rest fills the time between its neighbours, however it was logged
+    duration_s[between] = time_s[first[between + 1]] - time_s[first[between - 1]] - duration_s[between - 1]
+    return Steps(
+        direction=sign,
+        start_s=time_s[first],
+        duration_s=duration_s,
+        current_a=level,
+        last_current_a=current_a[held_last],
+        first_v=voltage_v[held_first],
+        last_v=voltage_v[held_last],
+        charge_ah=charge_as / 3600,
+        sampling_s=sampling_s,
+        first_row=held_first,
+        last_row=held_last,
+    )
+
+
+def _upper(size: Array) -> Array:
+    """The samples near the top, less spikes. In a long constant-voltage tail they are a minority."""
+    return size[size >= 0.8 * float(np.sort(size)[-1 - len(size) // 50])]
+
+
+def _integral(time_s: Array, values: Array, block: int = 1 << 20) -> float:
+    """The trapezoid rule in blocks, so that a huge log is not copied."""
+    starts = range(0, len(values) - 1, block)
+    return sum(float(np.trapezoid(values[i : i + block + 1], time_s[i : i + block + 1])) for i in starts)
+
+
+@lru_cache(maxsize=1)  # each protocol in turn asks for the same record
+def steps_of(record: Trace | StringLog | StepTable) -> Steps:
+    """A record's steps. Those of a string carry its middle cell's voltage."""
+    if isinstance(record, StepTable):
+        return record.steps
+    if isinstance(record, Trace):
+        return split_steps(record.time_s, record.current_a, record.voltage_v)
+    return split_steps(record.time_s, record.current_a, middle_cell_v(record.voltage_v))
+
+
+def concatenated(first: Steps, second: Steps) -> Steps:
+    second = replace(second, start_s=second.start_s + first.start_s[-1] + first.duration_s[-1])
+    return Steps(*(np.concatenate((getattr(first, f.name), getattr(second, f.name))) for f in fields(Steps)))
+
+
+@dataclass(frozen=True)
+class CapacityTest:
+    step: int
+    capacity_ah: float
+    cutoff_v: float
+    current_a: float
+
+
+def find_capacity_tests(record: Trace | StepTable, chemistry: str | None) -> list[CapacityTest]:
+    """Every discharge from full to the cut-off, in order. A partial discharge is none."""
+    steps = steps_of(record)
+    found = []
+    for i in np.flatnonzero((steps.direction < 0) & (steps.duration_s > 60)).tolist():
+        limits = limits_for(record, i, chemistry)
+        if steps.last_v[i] <= limits.empty_v and starts_full(steps, i, limits):
+            found.append(
+                CapacityTest(i, -float(steps.charge_ah[i]), float(steps.last_v[i]), -float(steps.current_a[i]))
+            )
+    return found
+
+
+def limits_for(record: Trace | StringLog | StepTable, step: int, chemistry: str | None) -> Chemistry:
+    """The named chemistry's limits; else those of LFP if this discharge runs along its plateau, else of an oxide."""
+    if chemistry in CHEMISTRIES:
+        return CHEMISTRIES[chemistry]
+    if not isinstance(record, StepTable):
+        steps = steps_of(record)
+        rows = np.linspace(steps.first_row[step], steps.last_row[step], 11).astype(int)
+        early, late = middle_cell_v(record.voltage_v[rows[[2, 7]]].reshape(2, -1))
+        if 2.95 < early < 3.36 and early - late < 0.16:
+            return CHEMISTRIES["lfp"]
+    return CHEMISTRIES["nmc"]
+
+
+def starts_full(steps: Steps, step: int, limits: Chemistry) -> bool:
+    """Whether the cell was full when `step` began, by the charge or the rest before it."""
+    before = step - 1
+    while before >= 0 and steps.direction[before] == 0:
+        before -= 1
+    if before >= 0 and steps.direction[before] > 0 and steps.last_v[before] >= limits.charged_v:
+        tapered = abs(steps.last_current_a[before]) < 0.5 * abs(steps.current_a[before])
+        # On LFP's steep top a constant current alone fills the cell.
+        if tapered or (limits is CHEMISTRIES["lfp"] and steps.duration_s[before] > 60):
+            return True
+    if before >= 0 and steps.direction[before] < 0 and steps.duration_s[before] > 60:
+        return False
+    start_v = steps.last_v[step - 1] if before < step - 1 else steps.first_v[step]
+    return bool(start_v >= limits.rested_full_v)
+
+
+def first_rest_v(steps: Steps) -> float:
+    """The voltage at which the cell arrived; NaN if the log starts under load."""
+    return float(steps.last_v[0]) if steps.direction[0] == 0 else np.nan
