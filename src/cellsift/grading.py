@@ -40,15 +40,15 @@ def _rules(limit_pct: float) -> list[tuple[pl.Expr, str, str]]:
     soh, low, high = pl.col("soh_pct"), pl.col("soh_low_pct"), pl.col("soh_high_pct")
     return [
         (has_flag(*SAFETY_FLAGS), "quarantine", "it has a safety flag"),
-        (_measured() & (soh >= limit_pct), "reuse", "measured at or above the reuse limit"),
-        (_measured() & (soh < limit_pct), "recycle", "measured below the reuse limit"),
+        (_measured() & (soh >= limit_pct), "reuse", "measured, reaches the limit"),
+        (_measured() & (soh < limit_pct), "recycle", "measured, below the limit"),
         (pl.col("capacity_source") == "unknown", "retest", "no estimate"),
         (soh.is_null(), "retest", "no nominal capacity to judge it by"),
         (has_flag(UNFAMILIAR), "retest", "unlike the reference cells"),
         (low.is_null(), "retest", "too few references for an interval"),
-        (low >= limit_pct, "reuse", "the interval is above the reuse limit"),
-        (high < limit_pct, "recycle", "the interval is below the reuse limit"),
-        (pl.lit(True), "retest", "the interval spans the reuse limit"),
+        (low >= limit_pct, "reuse", "interval above the limit"),
+        (high < limit_pct, "recycle", "interval below the limit"),
+        (pl.lit(True), "retest", "interval spans the limit"),
     ]
 
 

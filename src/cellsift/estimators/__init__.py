@@ -45,12 +45,12 @@ def fit(estimator: str, views: Views, target: Array, groups: Indices, seed: int)
     """`groups` numbers the physical cells. `target` is positive."""
     with one_thread(with_scipy=True):
         if estimator == "auto":
-            return _fit_auto(views, np.log(target), groups, seed)
+            return _fit_auto(views, np.log(target), seed)
         function = _PUBLISHED[estimator](np.hstack(list(views.values())), target, groups, seed)
         return Predictor((Part(tuple(views), 1.0, function),))
 
 
-def _fit_auto(views: Views, target: Array, groups: Indices, seed: int) -> Predictor:
+def _fit_auto(views: Views, target: Array, seed: int) -> Predictor:
     """The mean of models that err in different ways. With few cells, choosing one of them does worse.
 
     A Gaussian process on each view may single out a few inputs. One on the whitened last view uses all small
@@ -58,10 +58,8 @@ def _fit_auto(views: Views, target: Array, groups: Indices, seed: int) -> Predic
     """
     last = list(views)[-1]
     share = (1 - _TREES_SHARE) / (len(views) + 1)
-    parts = [
-        Part((name,), share, fit_gaussian(x, target, groups, standardising(x), 1.5, seed)) for name, x in views.items()
-    ]
-    parts.append(Part((last,), share, fit_gaussian(views[last], target, groups, whitening(views[last], 0.1), 0, seed)))
+    parts = [Part((name,), share, fit_gaussian(x, target, standardising(x), 1.5, seed)) for name, x in views.items()]
+    parts.append(Part((last,), share, fit_gaussian(views[last], target, whitening(views[last], 0.1), 0, seed)))
     parts.append(
         Part(tuple(views), _TREES_SHARE, forests.fit_extra_trees(np.hstack(list(views.values())), target, seed))
     )

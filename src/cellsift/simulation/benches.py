@@ -62,13 +62,14 @@ def _trace(order: Order, time_s: Array, current_a: Array, voltage_v: Array, cell
 
 
 def pulse(order: Order) -> Run:
-    """The five pulses of the PulseBat data, each cell at about a third of its charge."""
+    """The five pulses of the PulseBat data, after a quarter of the nominal charge has gone into each empty cell."""
     cells = order.lot()
     steps = [(0.0, 10.0, 1.0)]
     for rate in (0.5, -0.5, 1.0, -1.0, 1.5):
         steps += [(rate * order.nominal_ah, 5.0, 0.1), (0.0, 1.0, 0.1), (0.0, 74.0, 1.0)]
     time_s, current_a = programme(steps)
-    voltage_v = respond(cells, order.random(1).normal(0.3, 0.01, order.cells), time_s, current_a).voltage_v
+    soc = order.random(1).normal(0.04, 0.015, order.cells) + 0.25 * order.nominal_ah / cells.capacity_ah
+    voltage_v = respond(cells, soc, time_s, current_a).voltage_v
     logs = {
         f"{name}.csv": partial(_trace, order, time_s, current_a, voltage_v[:, i], i)
         for i, name in enumerate(order.cell_ids)

@@ -112,17 +112,15 @@ class Pulse:
             _joined("cut_pulses", np.where(cut, np.arange(1.0, cut.shape[1] + 1), np.nan)),
             base.flag_column({"cut-short": cut_short, "incomplete": incomplete, base.OTHER_PROTOCOL: other}),
         )
-        rises_v = responses.rises_v(voltages_v)
         width_s, rest_s = floats(lot, "pulse_width_s"), floats(lot, "rest_s")
         return Features(
             table=table,
             inputs={
                 base.PAPER: voltages_v,
-                "rises": np.column_stack((rises_v, soc_pct)),
+                "rises": np.column_stack((responses.rises_v(voltages_v), soc_pct)),
                 "contrasts": np.column_stack((responses.contrasts(voltages_v, rates), soc_pct)),
             },
-            # A worn cell's voltage creeps further under a pulse. Contact resistance shows only in the jump before.
-            health_sign=-(rises_v[:, 2::4] / rates).mean(axis=1),
+            health_sign=responses.health_sign(voltages_v, rates, soc_pct),
             usable=usable,
             doubtful=np.zeros(lot.height, dtype=bool),
             duration_s=pulses * width_s + (pulses - 1) * np.where(np.isnan(rest_s), 15 * width_s, rest_s),

@@ -48,3 +48,22 @@ def contrasts(voltages_v: Array, currents: Array) -> Array:
 def resistance_mohm(voltages_v: Array, currents_a: Array, pulse: int) -> Array:
     """From the rest before pulse number `pulse` (from 0) to its end, over its current."""
     return 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / currents_a[:, pulse]
+
+
+def health_sign(voltages_v: Array, currents: Array, soc_pct: Array) -> Array:
+    """A guess at the order of capacities, without any reference. Resistance is a poor one: it is mostly contacts.
+
+    The same charge moves a smaller cell further. That shows in what each pulse leaves behind, in the creep under it,
+    and best in the rest voltage, if all cells got the same charge from empty.
+    """
+    changes = np.diff(voltages_v, axis=1).reshape(len(voltages_v), len(currents), 4) / currents[:, None]
+    signs = np.column_stack((changes.sum(axis=2).mean(axis=1), changes[:, :, 1].mean(axis=1), voltages_v[:, 0]))
+    health = np.full(len(signs), np.nan)
+    levels = np.where(np.isfinite(signs).all(axis=1), np.nan_to_num(soc_pct / 5, nan=-1).round(), np.nan)
+    for level in np.unique(levels[np.isfinite(levels)]):
+        own = signs[levels == level]
+        low, middle, high = np.quantile(own, (0.16, 0.5, 0.84), axis=0)
+        spread = np.maximum((high - low) / 2, (1e-9, 1e-9, 0.008))
+        prepared = level >= 0 or spread[2] < 0.08
+        health[levels == level] = -np.clip((own - middle) / spread, -4, 4) @ (1.0, 0.5, 2.5 * prepared)
+    return health

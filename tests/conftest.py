@@ -1,0 +1,70 @@
+import os
+import shutil
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import cellsift
+from cellsift.cli import main
+
+from helpers import csv, pulse_table
+
+settings.register_profile(
+    "quick", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def lot(tmp_path_factory):
+    """40 cells screened from 14 references."""
+    folder = tmp_path_factory.mktemp("lot")
+    table, truth = pulse_table()
+    tests, reference = csv(table, folder, "tests.csv"), csv(truth.head(14), folder, "reference.csv")
+    result = cellsift.screen(tests, reference=reference)
+    result.write(folder / "out")
+    model = folder / "out" / "model.cellsift"
+    return SimpleNamespace(
+        table=table, truth=truth, tests=tests, reference=reference, result=result, out=folder / "out", model=model
+    )
+
+
+@pytest.fixture
+def run(capsys):
+    """The command line, in this process: status, standard output and standard error."""
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return SimpleNamespace(status=stopped.value.code, **capsys.readouterr()._asdict())
+
+    return call
+
+
+@pytest.fixture
+def page():
+    """A page in headless Chromium that fails the test on a console error or a request to another host."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("no Chromium is on PATH, so the pages were not tested in a browser")
+    from playwright.sync_api import sync_playwright
+
+    faults = []
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        context = browser.new_context(viewport={"width": 1200, "height": 900})
+        local = ("file:", "data:", "blob:", "http://127.0.0.1:")
+        context.on("request", lambda request: request.url.startswith(local) or faults.append(request.url))
+        context.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        context.on("weberror", lambda error: faults.append(str(error.error)))
+        page = context.new_page()
+        page.faults = faults
+        yield page
+        browser.close()
+    assert faults == []

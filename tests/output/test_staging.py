@@ -1,0 +1,65 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from cellsift import OutputError
+from cellsift.output.staging import write_file, write_results
+
+
+def results(folder, text=b"new", command="screen", inputs=(), names=("a.csv", "b.csv"), **options):
+    return write_results(folder, dict.fromkeys(names, lambda: text), {"command": command}, inputs, **options)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_own_results_are_replaced_and_stale_ones_removed(tmp_path):
+    results(tmp_path, b"old")
+    results(tmp_path, names=["a.csv"])
+    assert sorted(contents(tmp_path)) == ["a.csv", "summary.json"]
+    # The SHA-256 of "new", by sha256sum.
+    assert json.loads(contents(tmp_path)["summary.json"])["outputs"][0]["sha256"].startswith("11507a0e2f5e69d5")
+
+
+@pytest.mark.parametrize("clash", ["edited", "other command", "input", "open"])
+def test_a_clash_changes_nothing(tmp_path, clash):
+    results(tmp_path, b"old", "regroup" if clash == "other command" else "screen")
+    if clash in ("edited", "open"):
+        (tmp_path / ("b.csv" if clash == "edited" else "~$b.csv")).write_bytes(b"mine")
+    inputs = [tmp_path / "b.csv"] * (clash == "input")
+    before = contents(tmp_path)
+    with pytest.raises(OutputError):
+        results(tmp_path, inputs=inputs, force=clash in ("input", "open"))
+    assert contents(tmp_path) == before
+    if clash in ("edited", "other command"):
+        results(tmp_path, force=True)
+        assert contents(tmp_path)["b.csv"] == b"new"
+
+
+@pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+@pytest.mark.parametrize("failing", ["b.csv", "summary.json"])
+def test_a_failure_during_the_swap_puts_everything_back(tmp_path, monkeypatch, fault, failing):
+    results(tmp_path, b"old")
+    before, replace = contents(tmp_path), Path.replace
+
+    def sometimes(path, target):
+        if path.name == failing:
+            raise fault
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", sometimes)
+    with pytest.raises((OutputError, KeyboardInterrupt)):
+        results(tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_single_file_is_replaced_only_while_unedited(tmp_path):
+    path = tmp_path / "list.csv"
+    write_file(path, b"one", ())
+    write_file(path, b"two", ())
+    path.write_bytes(b"filled in")
+    with pytest.raises(OutputError, match="edited"):
+        write_file(path, b"three", ())
+    assert path.read_bytes() == b"filled in"
