@@ -10,6 +10,7 @@ from cellsift.errors import CellsiftError, InputError, OutputError, UsageError
 from cellsift.version import __version__
 
 if TYPE_CHECKING:
+    from cellsift.jobs.converting import convert
     from cellsift.jobs.extracting import features
     from cellsift.jobs.inspecting import Inspection, inspect
     from cellsift.jobs.screening import Screening, screen
@@ -27,6 +28,7 @@ __all__ = [
     "TableResult",
     "UsageError",
     "__version__",
+    "convert",
     "features",
     "inspect",
     "screen",
@@ -36,6 +38,7 @@ __all__ = [
 
 # Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
 _HOMES = {
+    "converting": ("convert",),
     "extracting": ("features",),
     "inspecting": ("inspect", "Inspection"),
     "screening": ("screen", "Screening"),

@@ -141,6 +141,11 @@ class CellTable:
     lines: Indices
     reading: Reading = field(default_factory=Reading)
 
+    def whole(self) -> pl.DataFrame:
+        """Both kinds of column side by side."""
+        clashes = {name: f"{name}_" for name in self.other.columns if name in self.known.columns}
+        return self.known.with_columns(self.other.rename(clashes))
+
 
 Record: TypeAlias = Trace | StringLog | StepTable | Spectrum | CellTable
 

@@ -123,6 +123,21 @@ def inspect(
 
 
 @app.command()
+@with_settings(*READING)
+def convert(
+    file: Annotated[Path, Argument(metavar="FILE", help="A tester's file.")],
+    output: File,
+    force: Force = False,
+    **options: Any,
+) -> None:
+    """Write a tester's file in the Battery Data Format."""
+    result = cellsift.convert(file, **options)
+    warn(result.skipped, result.warnings)
+    result.write(output, force=force)
+    say(f"Wrote {count(result.table.height, 'row')} to {output}.")
+
+
+@app.command()
 def simulate(
     test: Annotated[str, Argument(metavar="TEST", help="pulse.")],
     output: Folder,

@@ -1,15 +1,15 @@
 """The result of a job that gives one table."""
 
-import io
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from cellsift.errors import UsageError
 from cellsift.lots.loading import Skipped
-from cellsift.output.staging import write_file
-from cellsift.output.tables import csv_bytes, workbook_bytes
+from cellsift.output.staging import Content, write_file
+from cellsift.output.tables import workbook_bytes, write_csv
 from cellsift.settings import PathLike
 
 _EXCEL_ROWS = 1_048_575
@@ -28,14 +28,13 @@ class TableResult:
     def write(self, path: PathLike, *, force: bool = False) -> Path:
         """As CSV, Parquet or Excel, by the name's ending."""
         ending = Path(path).suffix.lower()
+        content: Content
         if ending == ".csv":
-            content = csv_bytes(self.table)
+            content = partial(write_csv, self.table)
         elif ending == ".xlsx" and self.table.height <= _EXCEL_ROWS:
             content = workbook_bytes(self.table, "cellsift")
         elif ending == ".parquet":
-            buffer = io.BytesIO()
-            self.table.write_parquet(buffer)
-            content = buffer.getvalue()
+            content = self.table.write_parquet
         else:
             raise UsageError(f"{path}: end the name with .csv, .parquet or (up to a million rows) .xlsx.")
         return write_file(Path(path), content, self.inputs, force=force, as_input=self.is_log)

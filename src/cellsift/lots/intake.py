@@ -39,11 +39,7 @@ class Intake:
 def read_intake(path: Path, options: ReadOptions) -> Intake:
     try:
         tables = read_cell_tables(path, options)
-        parts = [
-            t.known.with_columns(t.other.rename({n: f"{n}_" for n in t.other.columns if n in t.known.columns}))
-            for t in tables
-        ]
-        rows = pl.concat(parts, how="diagonal")
+        rows = pl.concat([table.whole() for table in tables], how="diagonal")
         lines = np.concatenate([table.lines for table in tables])
         warnings = [text for table in tables for text in table.reading.warnings]
         readings = _dated_voltages(rows, lines, options, warnings)

@@ -1,13 +1,12 @@
 """Results are written aside, then swapped in, so that a failed run leaves the earlier ones whole."""
 
 import contextlib
-import hashlib
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from cellsift.errors import OutputError
 from cellsift.output.tables import json_bytes
@@ -15,6 +14,7 @@ from cellsift.provenance import LEDGER, STAGE_PREFIX, SUMMARY, read_record, sha2
 from cellsift.version import __version__
 
 FORMAT_VERSION = 1
+Content = bytes | Callable[[IO[bytes]], object]  # or what writes them, if they may not fit in memory twice
 Contents = Mapping[str, Callable[[], bytes]]  # by file name; made one at a time, as they may be large
 _FORCE = "Choose another place, move the file away, or give --force."
 
@@ -65,22 +65,18 @@ def write_results(
 
 
 def write_file(
-    path: Path, content: bytes, inputs: Iterable[Path], *, force: bool = False, as_input: bool = False
+    path: Path, content: Content, inputs: Iterable[Path], *, force: bool = False, as_input: bool = False
 ) -> Path:
     """Write one file. A hidden ledger beside it remembers that it is cellsift's."""
     folder = path.parent
     with _explained(path):
         ledger = read_record(folder / LEDGER) or {"outputs": []}
         entries = [entry for entry in ledger["outputs"] if entry["file"] == path.name]
-        same = path.is_file() and sha256_of(path) == hashlib.sha256(content).hexdigest()
-        _check(
-            path,
-            {os.path.realpath(own) for own in inputs},
-            force or same or bool(unedited(folder, {"outputs": entries})),
-        )
         with _stage(folder) as stage:
             others = [e for e in ledger["outputs"] if e["file"] != path.name and (folder / e["file"]).exists()]
             outputs = [*others, _staged(stage, path.name, content, as_input)]
+            ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or the very same as the new one
+            _check(path, {os.path.realpath(own) for own in inputs}, force or bool(ours))
             _staged(stage, LEDGER, json_bytes({"format_version": FORMAT_VERSION, "outputs": outputs}))
             _swap(folder, stage, [path.name], [], LEDGER)
         return path
@@ -133,15 +129,15 @@ def _stage(folder: Path) -> Iterator[Path]:
                 parent.rmdir()  # only if the run failed and it is empty
 
 
-def _staged(stage: Path, name: str, content: bytes, as_input: bool = False) -> dict[str, Any]:
+def _staged(stage: Path, name: str, content: Content, as_input: bool = False) -> dict[str, Any]:
     path = stage / name
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
-        file.write(content)
+        file.write(content) if isinstance(content, bytes) else content(file)
         if not as_input:  # thousands of simulated logs can be made again, and are not worth the wait
             file.flush()
             os.fsync(file.fileno())
-    return {"file": name, "sha256": hashlib.sha256(content).hexdigest(), **({"input": True} if as_input else {})}
+    return {"file": name, "sha256": sha256_of(path), **({"input": True} if as_input else {})}
 
 
 def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], record: str) -> None:

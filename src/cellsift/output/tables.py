@@ -4,7 +4,7 @@ import datetime
 import io
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 import polars as pl
 
@@ -17,11 +17,15 @@ def _guarded(text: pl.Expr) -> pl.Expr:
     return text.str.replace(r"^('*[=+\-@\t\r])", "'$1")
 
 
-def csv_bytes(table: pl.DataFrame) -> bytes:
+def write_csv(table: pl.DataFrame, file: IO[bytes]) -> None:
     names = pl.select(_guarded(pl.lit(pl.Series(table.columns, dtype=pl.String)))).to_series()
     safe = table.with_columns(_guarded(pl.col(pl.String))).rename(dict(zip(table.columns, names, strict=True)))
+    safe.write_csv(file, include_bom=True)
+
+
+def csv_bytes(table: pl.DataFrame) -> bytes:
     buffer = io.BytesIO()
-    safe.write_csv(buffer, include_bom=True)
+    write_csv(table, buffer)
     return buffer.getvalue()
 
 

@@ -90,15 +90,17 @@ def read_body(
     remarks: Remarks,
 ) -> Body:
     """Read the columns. A row without one of the `required` ones is left out; the first of them orders the rows."""
-    sample = list(layout.sheet.head(layout.first_row, layout.first_row + 6))
+    sample = layout.sample(8)
     timed = {key: column for key, (column, units) in numbers.items() if "s" in units and _holds_times(sample, column)}
     plain = {key: entry for key, entry in numbers.items() if key not in timed}
     numeric = {column.position for column, _ in plain.values()}
-    wanted = numeric | {column.position for column in (*timed.values(), *texts.values())}
+    wanted = numeric | {column.position for column in (*timed.values(), *texts.values())} | set(range(layout.indent))
     parts: list[Body] = []
     dropped, first_dropped = 0, ""
     as_floats = () if options.decimal == "," else numeric
     for block in layout.sheet.blocks(layout.first_row, len(layout.headers), wanted, as_floats, remarks, log=True):
+        if layout.indent:
+            block = block.filter(pl.col(str(i)).str.strip_chars().fill_null("") == "" for i in range(layout.indent))
         parsed = numeric_columns(block, plain, layout, options, remarks)
         part = Body(
             {key: np.asarray(series.to_numpy(), dtype=np.float64) for key, series in parsed.items()},

@@ -1,7 +1,7 @@
 """Logs with several cells side by side: the voltages of a string, or channels with a current each."""
 
 import re
-from statistics import median
+from statistics import median, median_low
 
 from cellsift.errors import InputError
 from cellsift.readers.glossary import VOLTS
@@ -11,7 +11,7 @@ from cellsift.wording import quoted
 
 _NOT_A_CELL = re.compile(
     r"temp|^t\d*$|ntc|therm|soc|soh|min|max|avg|aver|mean|delta|diff|spread|high|low|total|sum|power|energy|cap|bal"
-    r"|step|cycle|index|stat|flag|fault|alarm|error|count|resist|curr|limit|time|date|aux|^(no|n|row|rec|record|point)$"
+    r"|step|cycle|index|stat|flag|fault|alarm|error|count|resist|curr|limit|time|date|^(no|n|row|rec|record|point)$"
     r"|^(pack|string|bus|stack|battery|batt|bat)(v|u|volt|volts|voltage)?$|^[uv](pack|bat|batt|bus)$|温度|"
     r"最|总|平均|压差"
 )
@@ -29,17 +29,21 @@ def _voltage_unit(layout: Layout, position: int) -> tuple[str, str | None]:
 
 
 def _typical(layout: Layout, positions: list[int]) -> dict[int, float]:
-    rows = list(layout.sheet.head(layout.first_row, layout.first_row + 15))
+    rows = layout.sample(15)
     typical = {}
     for position in positions:
         fields = [row[position].replace(",", ".") for row in rows if len(row) > position and is_number(row[position])]
         values = [float(text) for text in fields if re.fullmatch(r"\s*\+?\d+\.?\d*([eE][-+]?\d+)?\s*", text)]
-        typical[position] = median([value for value in values if value] or [0.0])
+        typical[position] = median_low([value for value in values if value] or [0.0])
     return typical
 
 
 def string_columns(layout: Layout) -> dict[str, Column]:
     """The cell voltages of a string log, by id. Empty if the log is of one cell."""
+    own = layout.columns.get("voltage_v")
+    own_v = _typical(layout, [own.position])[own.position] * own.factor if own else 0.0
+    if own and (own_v < 5.5 or 1500 < own_v < 5500):
+        return {}  # the main voltage is one cell's, and any others are auxiliary
     named = {}
     for position in layout.unclaimed():
         name, unit = _voltage_unit(layout, position)
@@ -47,16 +51,15 @@ def string_columns(layout: Layout) -> dict[str, Column]:
             named[position] = Column(position, name, unit, VOLTS[unit or "v"])
     if len(named) < 2:
         return {}
-    own = layout.columns.get("voltage_v")
-    typical = _typical(layout, [*named, *([own.position] if own else [])])
+    typical = _typical(layout, list(named))
     volts = {i: value / (1000 if value > 1000 else 1) for i, value in typical.items()}
     plausible = [volts[i] for i in named if 1.5 < volts[i] < 60]
     if len(plausible) < 2:
         return {}
     level = median(plausible)
-    if own and volts[own.position] < 1.6 * level:
-        return {}  # the tester's main voltage is the cell's, and the others are auxiliary
     alike = {i for i in named if 0.55 * level < volts[i] < 1.45 * level}
+    if own and len(alike) < 4 and abs(own_v % level / level - 0.5) < 0.35:
+        return {}  # a few columns in the range of volts, which do not add up to the main voltage
     shape = {i: re.sub(r"\d+", "#", column.header) for i, column in named.items()}
     shapes = {shape[i] for i in alike}
     # A dead sensor shows no plausible voltage, but it is named like its neighbours, or stands among them.

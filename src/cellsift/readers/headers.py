@@ -119,7 +119,7 @@ def splits(header: str) -> Iterator[tuple[str, str]]:
 def name_key(name: str) -> str:
     """A name without case, spacing and punctuation. Primes and a leading minus matter to impedance, and stay."""
     text = re.sub(r"^'(?=[-=+@])", "", plain(name).casefold())
-    text = re.sub(r"^[-−]", "neg", text).replace("|z|", "absz")
+    text = re.sub(r"\|(\w+)\|", r"abs\1", re.sub(r"^[-−]", "neg", text))
     text = re.sub(r"(?<=z)(''|\"|’’|”)", "pp", text)
     return re.sub(r"[\W_]", "", re.sub(r"(?<=z)['’]", "p", text))
 

@@ -33,6 +33,12 @@ class Layout:
     first_row: int
     columns: Mapping[str, Column]
     rivals: Mapping[str, tuple[Column, ...]]  # further columns with just as good a claim to a role
+    indent: int = 0  # rows that fill any of so many leading fields are not data
+
+    def sample(self, rows: int) -> list[Sequence[str]]:
+        """The first rows of data, as text."""
+        head = self.sheet.head(self.first_row, self.first_row + rows)
+        return [row for row in head if not "".join(row[: self.indent]).strip()]
 
     def described(self) -> dict[str, str]:
         return {role: str(column) for role, column in self.columns.items()}

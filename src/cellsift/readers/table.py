@@ -10,12 +10,14 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.readers.bare import find_bare
 from cellsift.readers.cell_tables import CELL_TABLES, read_cell_table
-from cellsift.readers.layout import Kind, Layout, explain_failure, find_layout
+from cellsift.readers.layout import Kind, Layout, bare_layout, explain_failure, find_layout
 from cellsift.readers.names import labels_of
 from cellsift.readers.remarks import Remarks
 from cellsift.readers.sheets import Sheet, parquet_sheets, workbook_sheets
 from cellsift.readers.source import Source
+from cellsift.readers.spectra import SPECTRA, read_spectra
 from cellsift.readers.text import Text, text_sheets
 from cellsift.readers.traces import TRACES, read_traces
 from cellsift.records import CellTable, Labels, Record, Trace
@@ -84,7 +86,10 @@ class TableFormat:
 
     `columns`: the tester's own spellings for roles of the glossary, as `name` or `name:unit`, joined by `|`. They
     come before the glossary's; an empty one switches the role off.
-    `sheets`: a pattern for the sheets that hold the records. `start`: a pattern for the line before the table.
+    `sheets`: a pattern for the sheets that hold the records.
+    `start`: a pattern for the line before the table, where other tables come first.
+    `positions`: a spectrum's columns by number, from 0, where the header is of no use.
+    `layered`: rows about cycles and steps stand between the records, which are indented like their header.
     `finish`: a last touch to each record.
     """
 
@@ -93,23 +98,33 @@ class TableFormat:
     columns: Mapping[str, str] = field(default_factory=dict)
     sheets: str = ""
     start: str = ""
+    positions: Mapping[str, int] = field(default_factory=dict)
+    layered: bool = False
     finish: Callable[[Record], Record] | None = None
 
     def sniff(self, source: Source) -> float:
         if not self.signs:
             return 0.1 if source.container in TABULAR else 0.0
         words = opening(source)
-        return 0.8 if any(all(word in words for word in sign.split()) for sign in self.signs) else 0.0
+        fitting = [len(sign) for sign in self.signs if all(word in words for word in sign.split())]
+        return 0.5 + min(max(fitting), 39) / 100 if fitting else 0.0  # the longer sign is the surer
 
     @cached_property
     def _measurements(self) -> list[Kind]:
-        return [TRACES.worded(self.columns)]
+        return [SPECTRA.worded(self.columns), TRACES.worded(self.columns)]
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        sheets = sheets_of(source, options, self._lines_before(source, options))
+        skip = self._lines_before(source, options)
+        sheets = sheets_of(source, options, skip)
         if self.sheets and not options.sheet:
             sheets = [sheet for sheet in sheets if re.search(self.sheets, sheet.name, re.IGNORECASE)] or sheets
-        for record in self.read_sheets(sheets, labels_of(source.path, options), options):
+        labels = labels_of(source.path, options)
+        records = (
+            self._by_position(sheets[0], labels, options)
+            if skip and self.positions
+            else self.read_sheets(sheets, labels, options)
+        )
+        for record in records:
             yield self.finish(record) if self.finish else record
 
     def _lines_before(self, source: Source, options: ReadOptions) -> int:
@@ -119,23 +134,45 @@ class TableFormat:
         found = re.search(self.start, text, re.MULTILINE)
         return text.count("\n", 0, found.end()) + 1 if found else 0
 
+    def _by_position(self, sheet: Sheet, labels: Labels, options: ReadOptions) -> Iterator[Record]:
+        width = max(max(map(len, sheet.head(0, 5)), default=0), max(self.positions.values()) + 1)
+        layout = bare_layout(sheet, 0, width, self.positions, SPECTRA.vocabulary, options)
+        yield from self._read_layout(SPECTRA, layout, labels, options, Remarks())
+
     def read_sheets(self, sheets: Sequence[Sheet], labels: Labels, options: ReadOptions) -> Iterator[Record]:
+        remarks = Remarks()
         found = _layouts(sheets, self._measurements, options)
+        if not found and not any(find_layout(sheet, [CELL_TABLES], options) for sheet in sheets):
+            found = list(filter(None, [find_bare(sheets, options, remarks)]))
         if len(found) == 1:
-            yield from self.read_layout(found[0][1], labels, options)
+            yield from self._read_layout(*found[0], labels, options, remarks)
         elif found:
-            yield from self._read_several([layout for _, layout in found], labels, options)
+            yield from self._read_several(found, labels, options)
         else:
             yield from read_cell_sheets(sheets, labels, self.name, options, self._measurements)
 
-    def read_layout(self, layout: Layout, labels: Labels, options: ReadOptions, *notes: str) -> Iterator[Record]:
-        yield from read_traces(layout, labels, self.name, options, Remarks(list(notes)), one_cell=bool(self.signs))
+    def _read_layout(
+        self, kind: Kind, layout: Layout, labels: Labels, options: ReadOptions, remarks: Remarks
+    ) -> Iterator[Record]:
+        if kind.name == SPECTRA.name:
+            spectra = read_spectra(layout, labels, self.name, options, remarks)
+            if (first := next(spectra, None)) is not None:
+                yield from (first, *spectra)
+                return
+            if not (found := find_layout(layout.sheet, self._measurements[1:], options)):
+                raise InputError("no row has a frequency above zero. Check the export.")
+            layout = found[1]
+        if self.layered:
+            layout = replace(layout, indent=next(i for i, header in enumerate(layout.headers) if header.strip()))
+        yield from read_traces(layout, labels, self.name, options, remarks)
 
-    def _read_several(self, layouts: list[Layout], labels: Labels, options: ReadOptions) -> Iterator[Record]:
+    def _read_several(
+        self, layouts: list[tuple[Kind, Layout]], labels: Labels, options: ReadOptions
+    ) -> Iterator[Record]:
         """A sheet that carries on from the one before is the same test; any other is a cell of its own."""
         records: list[tuple[str, Record]] = []
-        for layout in layouts:
-            for record in self.read_layout(layout, labels, options):
+        for kind, layout in layouts:
+            for record in self._read_layout(kind, layout, labels, options, Remarks()):
                 before = records[-1][1] if records else None
                 if isinstance(record, Trace) and isinstance(before, Trace) and carries_on(before, record):
                     records[-1] = (records[-1][0], joined(before, record))
@@ -143,7 +180,7 @@ class TableFormat:
                     records.append((layout.sheet.name, record))
         for name, record in records:
             unnamed = len(records) > 1 and record.labels.cell_id == labels.cell_id
-            yield replace(record, labels=labels.of(f"{labels.cell_id}-{name}")) if unnamed else record
+            yield replace(record, labels=record.labels.of(f"{labels.cell_id}-{name}")) if unnamed else record
 
 
 def carries_on(first: Trace, second: Trace) -> bool:

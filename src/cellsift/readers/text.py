@@ -216,4 +216,7 @@ def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
     for mark in sorted(share, key=lambda mark: share[mark] < 0.5):
         if share[mark] or mark in text.first_block[:30_000]:
             yield TextSheet(text, mark, skip)
-    yield TextSheet(text, " ", skip)
+    if not any(value > 0.5 for value in share.values()) or 2 * sum(len(line.split()) > 2 for line in lines) > len(
+        lines
+    ):
+        yield TextSheet(text, " ", skip)

@@ -1,5 +1,6 @@
 """From a table of time, current and voltage to traces and string logs."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from cellsift.readers import clocks, signals, timeline
 from cellsift.readers.body import Body, read_body
 from cellsift.readers.channels import channel_columns, string_columns
 from cellsift.readers.glossary import TRACE, VOLTS
+from cellsift.readers.headers import name_key
 from cellsift.readers.ids import rows_by_id
 from cellsift.readers.layout import Column, Kind, Layout
 from cellsift.readers.remarks import Remarks
@@ -34,17 +36,26 @@ TRACES = Kind("a log", TRACE, _lacks)
 
 
 def read_traces(
-    layout: Layout, labels: Labels, format_name: str, options: ReadOptions, remarks: Remarks, *, one_cell: bool = False
+    layout: Layout, labels: Labels, format_name: str, options: ReadOptions, remarks: Remarks
 ) -> Iterator[Trace | StringLog]:
-    """`one_cell` says that further voltage columns are auxiliary, as they are in a tester's own export."""
-    if not one_cell and (channels := channel_columns(layout)):
+    if channels := channel_columns(layout):
         shared = {role: column for role, column in layout.columns.items() if role in _TIMES}
         for tag, own in channels.items():
             channel = labels.of(f"{labels.cell_id}-ch{tag}") if len(channels) > 1 else labels
             one = replace(layout, columns=shared | own, rivals={})
-            yield from read_traces(one, channel, format_name, options, remarks.copy(), one_cell=True)
-        return
-    cells = {} if one_cell else string_columns(layout)
+            yield from _read_log(one, {}, channel, format_name, options, remarks.copy())
+    else:
+        yield from _read_log(layout, string_columns(layout), labels, format_name, options, remarks)
+
+
+def _read_log(
+    layout: Layout,
+    cells: Mapping[str, Column],
+    labels: Labels,
+    format_name: str,
+    options: ReadOptions,
+    remarks: Remarks,
+) -> Iterator[Trace | StringLog]:
     for role in ("current_a",) if cells else ("current_a", "voltage_v"):
         for rival in layout.rivals.get(role, ()):
             remarks.warn(
@@ -73,13 +84,17 @@ def _body(layout: Layout, cells: Mapping[str, Column], options: ReadOptions, rem
     order = _TIMES if "step" in layout.columns else ("time_s", "clock", "step_time_s")
     time_key = next(role for role in order if role in layout.columns)
     required = [time_key, "current_a", *([] if cells else ["voltage_v"])]
+    dated = time_key == "time_s" and _date_apart(layout)
+    required += ["clock"] * dated
     roles = [*required, *(role for role in ("step", "nominal_ah", *_COUNTERS) if role in layout.columns)]
     numbers = {role: (layout.columns[role], layout.vocabulary.units(role) or {}) for role in roles}
     numbers |= {f"cell {name}": (column, VOLTS) for name, column in cells.items()}
     texts = {role: layout.columns[role] for role in ("state", "cell_id", "channel") if role in layout.columns}
     body = read_body(layout, numbers, texts, required, options, remarks)
     time = timeline.seconds_of(body, time_key, options, remarks)
-    if time_key in body.numbers and time_key != "clock":
+    if dated:
+        time = time + timeline.seconds_of(body, "clock", options, remarks)
+    elif time_key in body.numbers and time_key != "clock":
         stated = layout.columns[time_key].unit is not None
         if "clock" in layout.columns:
             time = timeline.in_seconds(time, _first_clock_s(layout, time, time_key, options), stated, remarks)
@@ -99,10 +114,21 @@ def _body(layout: Layout, cells: Mapping[str, Column], options: ReadOptions, rem
     return body, time_key
 
 
+def _date_apart(layout: Layout) -> bool:
+    """Whether one column has the day, and the time column only the time of day."""
+    if "clock" not in layout.columns or name_key(layout.columns["time_s"].header) not in ("time", "zeit", "时间"):
+        return False
+    day, time = (layout.columns[role].position for role in ("clock", "time_s"))
+    row = next((row for row in layout.sample(5) if len(row) > max(day, time)), None)
+    return (
+        row is not None and ":" in row[time] and bool(re.fullmatch(r"\s*\d+[-/.]\w+[-/.]\d+( 00:00:00)?\s*", row[day]))
+    )
+
+
 def _first_clock_s(layout: Layout, time: Array, time_key: str, options: ReadOptions) -> Array:
     """The wall clock of the first rows. It only checks the unit of time, so the rest need not be parsed."""
     position, own = layout.columns["clock"].position, layout.columns[time_key].position
-    rows = [row for row in layout.sheet.head(layout.first_row) if len(row) > max(position, own)]
+    rows = [row for row in layout.sample(300) if len(row) > max(position, own)]
     text = pl.Series(
         [row[position] for row in rows if any(c.isdigit() for c in row[own])][: len(time)], dtype=pl.String
     )
