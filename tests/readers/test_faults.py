@@ -135,7 +135,8 @@ def test_one_test_in_two_files(tmp_path, names, restart):
 
 
 @pytest.mark.parametrize(
-    "tail", ["3,1", "3,1,3.", "3,1,3.6", "\nStep,Capacity,Energy\n1,0.5,1.8\n2,0.4,1.5\n", "End of test\n"]
+    "tail",
+    ["3,1", "3,1,3.", "3,1,3.6", "\nStep,Capacity,Energy\n1,0.5,1.8\n2,0.4,1.5\n", "End of test\n", "Total,3,10.8\n"],
 )
 def test_only_complete_rows_are_read(tmp_path, tail):
     trace = one(tmp_path, HEADER + "0,1,3.601\n1,1,3.602\n2,1,3.603\n" + tail)

@@ -12,14 +12,13 @@ from cellsift.readers.ids import clean_ids, unguarded
 from cellsift.readers.layout import Column, Kind, Layout
 from cellsift.readers.numbers import tidy
 from cellsift.readers.remarks import Remarks
-from cellsift.readers.sheets import LINE
+from cellsift.readers.sheets import LINE, TOTALS
 from cellsift.records import CellTable, Labels
 from cellsift.settings import ReadOptions
 from cellsift.wording import count, quoted
 
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _DECISIVE = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
-_TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
 
 
 def _lacks(layout: Layout) -> list[str]:
@@ -79,12 +78,14 @@ def _with_ids(block: pl.DataFrame, layout: Layout, labels: Labels, remarks: Rema
     ]
     block = block.filter(pl.any_horizontal(filled).fill_null(False))
     if "cell_id" not in layout.columns:
+        if block.height > 1:
+            remarks.warn("it has no cell_id column, so all its rows count as tests of one cell, named after the file")
         return block.with_columns(cell_id=pl.lit(labels.cell_id))
     column = layout.columns["cell_id"]
     block = block.with_columns(cell_id=clean_ids(block[str(column.position)], block[LINE], layout, remarks))
     header = pl.col("cell_id").eq_missing(column.header.strip())
-    total = pl.col("cell_id").str.to_lowercase().str.strip_chars(":").is_in(_TOTALS)
-    comment = pl.col("cell_id").str.starts_with("# ") & (pl.sum_horizontal(filled) == 1)
+    total = pl.col("cell_id").str.to_lowercase().str.strip_chars(":").is_in(TOTALS)
+    comment = pl.col("cell_id").str.contains("^(# |```)") & (pl.sum_horizontal(filled) == 1)
     for left_out, what in ((pl.col("cell_id").is_null(), "without an id"), (total | comment, "of totals or comments")):
         if (lines := block.filter(left_out)[LINE]).len():
             remarks.warn(f"left out {count(lines.len(), 'row')} {what}, first at {layout.place(lines[0])}")

@@ -6,7 +6,7 @@ from statistics import median, median_low
 from cellsift.errors import InputError
 from cellsift.readers.glossary import VOLTS
 from cellsift.readers.headers import name_key, plain, splits, unit_key
-from cellsift.readers.layout import Column, Layout, is_number
+from cellsift.readers.layout import Column, Layout
 from cellsift.wording import quoted
 
 _NOT_A_CELL = re.compile(
@@ -32,7 +32,7 @@ def _typical(layout: Layout, positions: list[int]) -> dict[int, float]:
     rows = layout.sample(15)
     typical = {}
     for position in positions:
-        fields = [row[position].replace(",", ".") for row in rows if len(row) > position and is_number(row[position])]
+        fields = [re.sub(r"\s|m?V", "", plain(row[position])).replace(",", ".") for row in rows if len(row) > position]
         values = [float(text) for text in fields if re.fullmatch(r"\s*\+?\d+\.?\d*([eE][-+]?\d+)?\s*", text)]
         typical[position] = median_low([value for value in values if value] or [0.0])
     return typical

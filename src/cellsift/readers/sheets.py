@@ -13,6 +13,8 @@ from cellsift.readers.source import MAX_COLUMNS, Source
 
 HEAD_ROWS = 400
 LINE = "line"
+TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
+TOTALS_LEFT_OUT = "the last row holds totals, and was left out"
 
 
 class Sheet(Protocol):
@@ -75,12 +77,20 @@ class FrameSheet:
         log: bool = False,
     ) -> Iterator[pl.DataFrame]:
         body = self.frame.slice(first_row - bool(self.header))
+        if log and body.height and is_total(body.row(-1)):
+            remarks.warn(TOTALS_LEFT_OUT)
+            body = body.head(-1)
         chosen = []
         for position in sorted(columns):
             series = body.to_series(position)
             as_number = position in numeric and series.dtype.is_numeric()
             chosen.append(series.cast(pl.Float64 if as_number else pl.String).alias(str(position)))
         yield pl.DataFrame(chosen).with_row_index(LINE, first_row + 1)
+
+
+def is_total(fields: Sequence[object]) -> bool:
+    """Whether a row is labelled as one of totals."""
+    return bool(fields) and str(fields[0]).strip(' ":').lower() in TOTALS
 
 
 def check_width(width: int) -> None:

@@ -12,7 +12,7 @@ import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.readers.remarks import Remarks
-from cellsift.readers.sheets import HEAD_ROWS, LINE, check_width
+from cellsift.readers.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, check_width, is_total
 from cellsift.readers.source import MAX_LINE_CHARS, Source
 
 _BLOCK = 8 << 20
@@ -136,6 +136,10 @@ class TextSheet:
                 block = block[_offset(block, line) :]
             if log and not block.endswith("\n"):
                 block = self._without_cut_line(block, max(columns), remarks)
+            last = block[-20_000:].rstrip().rpartition("\n")[2]
+            if log and is_total(last.split(self.delimiter, 1)):
+                remarks.warn(TOTALS_LEFT_OUT)
+                block = block[: block.rfind(last)]
             if block and not block.isspace():
                 yield self._parse(block, line + 1, width, columns, numeric)
             line += block.count("\n")
