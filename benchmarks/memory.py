@@ -1,4 +1,4 @@
-"""Peak memory of `convert` and `inspect` on one huge log, as a ratio to the log's size. Give the size in GB (default 2)."""
+"""Peak memory of `convert` and `inspect` on one huge log, as a ratio to its size. Give that in GB (default 2)."""
 
 import sys
 import tempfile

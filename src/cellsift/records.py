@@ -12,6 +12,10 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+# Two names among the matrices that a test hands to the estimators.
+PAPER = "paper"  # the published features, for the published estimators
+TREND = "trend"  # what physics says that the logarithm of capacity goes with
+
 
 @dataclass(frozen=True)
 class Labels:

@@ -27,6 +27,19 @@ def _ampere_hours(value: object) -> object:
     return float(match[1].replace(",", ".")) / (1000 if match[2] else 1)
 
 
+def _window(value: object) -> object:
+    if value is None:
+        return None
+    ends = value.lower().replace("v", "").replace(",", ".").split(":") if isinstance(value, str) else value
+    try:
+        lower_v, upper_v = map(float, ends if isinstance(ends, list | tuple) else ())
+    except (TypeError, ValueError):
+        lower_v = upper_v = 0.0
+    if not 0 < lower_v < upper_v < 1000:
+        raise ValueError("write the lower and the upper voltage in volts, as 3.5:4.2")
+    return lower_v, upper_v
+
+
 def _chemistry(value: object) -> object:
     if isinstance(value, str) and (value := chemistry_key(value)) not in CHEMISTRIES:
         raise ValueError(f"choose one of {', '.join(CHEMISTRIES)}")
@@ -94,10 +107,11 @@ class Safety(Section):
 
 class Settings(Section):
     nominal: Annotated[Positive | None, BeforeValidator(_ampere_hours)] = None
-    estimator: Literal["auto", "forest", "gp", "linear", "svm", "mlp"] = "auto"
+    estimator: Literal["auto", "forest", "gp", "linear", "svm", "mlp", "ga-bp"] = "auto"
     clustering: Literal["kmeans", "equal-width"] | None = None
     classes: Annotated[int, Field(ge=1, le=1000)] | None = None
     reuse_limit: Annotated[float, Field(gt=1, le=150)] = 60
+    window: Annotated[tuple[Positive, Positive] | None, BeforeValidator(_window)] = None
     pulse_width: Positive | None = None
     soc: Annotated[float, Field(ge=0, le=100)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -120,6 +134,7 @@ class Options(TypedDict, total=False):
     clustering: str | None
     classes: int | None
     reuse_limit: float | None
+    window: tuple[float, float] | str | None
     pulse_width: float | None
     soc: float | None
     id_pattern: str | None

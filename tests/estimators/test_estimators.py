@@ -47,7 +47,7 @@ def test_a_gaussian_process_on_thousands_of_rows():
     (x, _), (new, _) = plane(2500, 0), plane(100, 1)
     noisy = np.sin(6 * x[:, 0]) + np.random.default_rng(2).normal(0, 0.1, 2500)
     with estimators.one_thread(with_scipy=True):
-        fitted = gaussian.fit_gaussian(x, noisy, standardising(x), 1.5, 0)
+        fitted = gaussian.fit_gaussian(x, noisy, np.arange(2500), standardising(x), 1.5, 0)
     assert np.abs(fitted(new) - np.sin(6 * new[:, 0])).mean() < 0.02
 
 

@@ -70,16 +70,16 @@ def test_order_and_workers_change_no_number(lot, tmp_path, monkeypatch):
 
 
 def test_several_tests_of_a_cell_give_one_narrower_result(tmp_path):
-    table, truth = pulse_table(30)
+    table, truth = pulse_table(50)
     random = np.random.default_rng(0)
     noisy = [
-        table.with_columns(pl.col(f"u{i}_v") + random.normal(0, 0.002, 30) for i in range(1, 22)) for _ in range(4)
+        table.with_columns(pl.col(f"u{i}_v") + random.normal(0, 0.006, 50) for i in range(1, 22)) for _ in range(4)
     ]
-    tests = pl.concat([noisy[0], *(own.head(22) for own in noisy[1:])])
-    cells = cellsift.screen(csv(tests, tmp_path, "t.csv"), reference=csv(truth.head(14), tmp_path, "r.csv")).cells
+    tests = pl.concat([noisy[0], *(own.head(42) for own in noisy[1:])])
+    cells = cellsift.screen(csv(tests, tmp_path, "t.csv"), reference=csv(truth.head(34), tmp_path, "r.csv")).cells
     width = cells["soh_high_pct"] - cells["soh_low_pct"]
-    assert cells.height == 30
-    assert width[14:22].mean() < width[22:].mean()
+    assert cells.height == 50
+    assert width[34:42].mean() < 0.9 * width[42:].mean()
 
 
 def test_strangers_are_unfamiliar_and_keep_their_estimate(lot, tmp_path):

@@ -139,15 +139,17 @@ def convert(
 
 @app.command()
 def simulate(
-    test: Annotated[str, Argument(metavar="TEST", help="pulse.")],
+    test: Annotated[str, Argument(metavar="TEST", help="pulse, discharge or window.")],
     output: Folder,
     cells: Annotated[int, Option(metavar="N", help="How many cells.")] = 100,
     references: Annotated[
         int | None, Option(metavar="N", help="How many of them go in reference.csv (default: 20).")
     ] = None,
     chemistry: Annotated[str | None, Option(metavar="nmc|lfp|lmo", help="The cells' chemistry (default: nmc).")] = None,
-    nominal: Annotated[str | None, Option(metavar="21Ah", help="The cells' nominal capacity.")] = None,
-    seed: Annotated[int, Option(metavar="N", help="One seed gives the same cells in every test.")] = 0,
+    nominal: Annotated[
+        str | None, Option(metavar="21Ah", help="The cells' nominal capacity (default: 32.5Ah).")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="One seed gives the same capacities in every test.")] = 0,
     force: Force = False,
 ) -> None:
     """Write the files of a simulated lot whose truth is known."""

@@ -22,11 +22,12 @@ Intake = Annotated[Path | None, Option(metavar="FILE", help="Notes on arrival: d
 _SETTINGS: dict[str, tuple[type, str, str]] = {
     "nominal": (str, "21Ah", "The cells' nominal capacity."),
     "chemistry": (str, "lfp|nmc|nca|lmo|lco", "The cells' chemistry."),
-    "test": (str, "NAME", "Read the files as this test only: pulse."),
+    "test": (str, "NAME", "Read the files as this test only: pulse, discharge or window."),
+    "window": (str, "3.5:4.2", "The voltage window of a partial charge (default: what the lot covers)."),
     "pulse_width": (float, "SECONDS", "The pulse width to use (default: the one nearest 5 s)."),
     "soc": (float, "PCT", "Use the tests at this state of charge."),
     "id_pattern": (str, "REGEX", "Take ids from file names; groups: cell_id, temperature_c, soc_pct."),
-    "estimator": (str, "NAME", "auto (default), forest, gp, linear, svm or mlp."),
+    "estimator": (str, "NAME", "auto (default), forest, gp, linear, svm, mlp or ga-bp."),
     "clustering": (str, "NAME", "kmeans or equal-width."),
     "classes": (int, "N", "The number of classes."),
     "reuse_limit": (float, "PCT", "The lowest SOH for reuse (default: 60)."),
@@ -35,7 +36,19 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "jobs": (int, "N", "Worker processes (default: all cores)."),
     "strict": (bool, "", "Fail if any file cannot be used."),
 }
-READING = ("nominal", "chemistry", "test", "pulse_width", "soc", "id_pattern", "config", "seed", "jobs", "strict")
+READING = (
+    "nominal",
+    "chemistry",
+    "test",
+    "window",
+    "pulse_width",
+    "soc",
+    "id_pattern",
+    "config",
+    "seed",
+    "jobs",
+    "strict",
+)
 
 
 def with_settings(*names: str) -> Callable[[F], F]:

@@ -26,5 +26,5 @@ def classify(points: Array, method: str, classes: int | None, seed: int) -> Indi
 def weakest_first(labels: Indices, health: Array) -> Indices:
     """The labels renumbered from 1, by the classes' mean health."""
     inverse = np.unique(labels, return_inverse=True)[1]
-    means = np.bincount(inverse, health) / np.bincount(inverse)
+    means = np.bincount(inverse, np.nan_to_num(health)) / np.maximum(np.bincount(inverse, np.isfinite(health)), 1)
     return np.argsort(np.argsort(means, kind="stable"))[inverse] + 1

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from cellsift.estimators import comparison, forests
+from cellsift.estimators import comparison, forests, genetic
 from cellsift.estimators.gaussian import fit_gaussian
 from cellsift.estimators.predictors import Dense, KernelSum, Part, Predictor, Trees, Views, standardising, whitening
-from cellsift.records import Array, Indices
+from cellsift.records import TREND, Array, Indices
 
-__all__ = ["ESTIMATORS", "Predictor", "Views", "fit", "one_thread"]
+__all__ = ["ESTIMATORS", "TREND", "Predictor", "Views", "fit", "one_thread"]
 
 _PUBLISHED: Mapping[str, Callable[[Array, Array, Indices, int], Trees | KernelSum | Dense]] = {
     "forest": forests.fit_forest,
@@ -20,6 +21,7 @@ _PUBLISHED: Mapping[str, Callable[[Array, Array, Indices, int], Trees | KernelSu
     "linear": comparison.fit_linear,
     "svm": comparison.fit_svm,
     "mlp": comparison.fit_mlp,
+    "ga-bp": genetic.fit_ga_bp,
 }
 ESTIMATORS = ("auto", *_PUBLISHED)
 _TREES_SHARE = 0.2
@@ -45,21 +47,29 @@ def fit(estimator: str, views: Views, target: Array, groups: Indices, seed: int)
     """`groups` numbers the physical cells. `target` is positive."""
     with one_thread(with_scipy=True):
         if estimator == "auto":
-            return _fit_auto(views, np.log(target), seed)
+            return _fit_auto(views, np.log(target), groups, seed)
         function = _PUBLISHED[estimator](np.hstack(list(views.values())), target, groups, seed)
         return Predictor((Part(tuple(views), 1.0, function),))
 
 
-def _fit_auto(views: Views, target: Array, seed: int) -> Predictor:
+def _fit_auto(views: Views, target: Array, groups: Indices, seed: int) -> Predictor:
     """The mean of models that err in different ways. With few cells, choosing one of them does worse.
 
     A Gaussian process on each view may single out a few inputs. One on the whitened last view uses all small
     differences at once. Extra trees on all views are not led astray by an odd cell.
+    A `TREND` gets a straight line first, and the others a damped say in what that leaves.
     """
+    if TREND in views:
+        line = Part((TREND,), 1.0, comparison.fit_linear(views[TREND], target, groups, seed))
+        others = {name: x for name, x in views.items() if name != TREND}
+        rest = _fit_auto(others, target - line.function(views[TREND]), groups, seed).parts if others else ()
+        return Predictor((line, *(replace(part, weight=part.weight / 2) for part in rest)), logarithmic=True)
     last = list(views)[-1]
     share = (1 - _TREES_SHARE) / (len(views) + 1)
-    parts = [Part((name,), share, fit_gaussian(x, target, standardising(x), 1.5, seed)) for name, x in views.items()]
-    parts.append(Part((last,), share, fit_gaussian(views[last], target, whitening(views[last], 0.1), 0, seed)))
+    parts = [
+        Part((name,), share, fit_gaussian(x, target, groups, standardising(x), 1.5, seed)) for name, x in views.items()
+    ]
+    parts.append(Part((last,), share, fit_gaussian(views[last], target, groups, whitening(views[last], 0.1), 0, seed)))
     parts.append(
         Part(tuple(views), _TREES_SHARE, forests.fit_extra_trees(np.hstack(list(views.values())), target, seed))
     )

@@ -11,9 +11,9 @@ from cellsift.records import Array, Indices
 _TUNING_ROWS = 400  # enough to find the length scales; the cost grows with the cube
 _MOST_CENTRES = 1200
 _JITTER = 1e-6
-# Log-normal priors on: kernel variance, plane variance, noise, inverse length.
-_PRIOR_MEAN = np.array([0.0, 0.0, -3.0, -1.0])
-_PRIOR_SPREAD = np.array([2.0, 2.0, 2.0, 1.5])
+# Log-normal priors on: kernel variance, plane variance, noise, an offset of each physical cell, inverse length.
+_PRIOR_MEAN = np.array([0.0, 0.0, -3.0, -4.0, -1.0])
+_PRIOR_SPREAD = np.array([2.0, 2.0, 2.0, 2.0, 1.5])
 
 
 def spread_out(rows: int, most: int, seed: int) -> Indices:
@@ -21,7 +21,7 @@ def spread_out(rows: int, most: int, seed: int) -> Indices:
     return np.sort(np.random.default_rng(seed).permutation(rows)[:most])
 
 
-def fit_gaussian(x: Array, y: Array, projection: Projection, freedom: float, seed: int) -> KernelSum:
+def fit_gaussian(x: Array, y: Array, groups: Indices, projection: Projection, freedom: float, seed: int) -> KernelSum:
     """`freedom` is how far, in logarithms, each input's length scale is expected to stray from the common one."""
     from scipy.linalg import solve
 
@@ -29,9 +29,9 @@ def fit_gaussian(x: Array, y: Array, projection: Projection, freedom: float, see
     mean, spread = float(y.mean()), max(float(y.std()), 1e-9)
     target = (y - mean) / spread
     rows = spread_out(len(y), _TUNING_ROWS, seed)
-    tuned = np.exp(_tune(projection(x[rows]), target[rows], freedom))
-    bump, plane, noise, inverse_length = tuned[:4]
-    projection = projection.times(tuned[4:] * inverse_length)
+    tuned = np.exp(_tune(projection(x[rows]), target[rows], groups[rows], freedom))
+    bump, plane, noise, shared, inverse_length = tuned[:5]
+    projection = projection.times(tuned[5:] * inverse_length)
     plane /= inverse_length**2
     z = projection(x)
 
@@ -41,7 +41,7 @@ def fit_gaussian(x: Array, y: Array, projection: Projection, freedom: float, see
     if len(y) <= _MOST_CENTRES:
         centres = z
         covariance = kernel(z, z) + (noise + _JITTER) * np.eye(len(z))
-        weights = np.linalg.solve(covariance, target)
+        weights = np.linalg.solve(covariance + shared * _same_cell(y, groups), target)
     else:  # every row still counts, but only some carry a bump (subset of regressors)
         centres = z[spread_out(len(y), _MOST_CENTRES, seed)]
         root = np.linalg.cholesky(kernel(centres, centres) + _JITTER * (bump + plane + 1) * np.eye(len(centres)))
@@ -55,23 +55,30 @@ def fit_gaussian(x: Array, y: Array, projection: Projection, freedom: float, see
     return KernelSum(projection, centres, bump * weights, plane * centres.T @ weights, mean + float(weights.sum()))
 
 
-def _tune(x: Array, y: Array, freedom: float) -> Array:
+def _same_cell(y: Array, groups: Indices) -> Array:
+    """Ageing states of one cell share its quirks. Repeated tests of one state get no offset: it would explain all."""
+    states = len(np.unique(np.column_stack((groups, y)), axis=0))
+    return np.asarray((groups[:, None] == groups) * float(len(np.unique(groups)) < states == len(y)))
+
+
+def _tune(x: Array, y: Array, groups: Indices, freedom: float) -> Array:
     """The logarithms of the most probable parameters (Rasmussen and Williams 2006, eq. 5.9)."""
     from scipy.linalg import lapack
     from scipy.optimize import minimize
 
     rows, inputs = x.shape
+    same = _same_cell(y, groups)
     prior_mean = np.concatenate((_PRIOR_MEAN, np.zeros(inputs)))
     prior_spread = np.concatenate((_PRIOR_SPREAD, np.full(inputs, freedom or 1.0)))
 
     def cost(logs: Array) -> tuple[float, Array]:
-        bump, plane, noise, inverse_length = np.exp(logs[:4])
-        z = x * np.exp(logs[4:])
+        bump, plane, noise, shared, inverse_length = np.exp(logs[:5])
+        z = x * np.exp(logs[5:])
         squared = squared_distances(z, z) * inverse_length**2
         reach = np.sqrt(3 * squared)
         decay = np.exp(-reach)
         bumps, planes = (1 + reach) * decay, z @ z.T
-        covariance = bump * bumps + plane * planes + 1
+        covariance = bump * bumps + plane * planes + shared * same + 1
         covariance.flat[:: rows + 1] += noise + _JITTER
         root, failed = lapack.dpotrf(covariance, lower=True)
         if failed:
@@ -84,7 +91,7 @@ def _tune(x: Array, y: Array, freedom: float) -> Array:
         each = 2 * plane * ((outer @ z) * z).sum(axis=0)
         each -= 2 * inverse_length**2 * (steep.sum(axis=1) @ (z * z) - ((steep @ z) * z).sum(axis=0))
         common = [bump * np.vdot(outer, bumps), plane * np.vdot(outer, planes), noise * np.trace(outer)]
-        common.append(-np.vdot(steep, squared))
+        common += [shared * np.vdot(outer, same), -np.vdot(steep, squared)]
         strayed = (logs - prior_mean) / prior_spread
         value = 0.5 * y @ weights + np.log(np.diag(root)).sum() + 0.5 * strayed @ strayed
         return float(value), -0.5 * np.concatenate((common, each * bool(freedom))) + strayed / prior_spread

@@ -1,11 +1,14 @@
 """Sort a lot's cells into classes, by capacity and resistance or by what their test suggests."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 
 from cellsift import clustering
 from cellsift.clustering.centres import nearest
 from cellsift.grading import FEWEST_FOR_LOT, SAFETY_FLAGS, has_flag
+from cellsift.protocols.base import Features
 from cellsift.records import Array, Indices, floats
 from cellsift.settings import Settings
 
@@ -33,7 +36,13 @@ def _points(health: Array, resistance_mohm: Array, typical: slice | np.ndarray) 
     )
 
 
-def with_classes(cells: pl.DataFrame, stored_centres: Array | None, quantity: str, settings: Settings) -> pl.DataFrame:
+def with_classes(
+    cells: pl.DataFrame,
+    features: Mapping[str, Features],
+    stored_centres: Array | None,
+    quantity: str,
+    settings: Settings,
+) -> pl.DataFrame:
     """Cells of different types never share a class. Nor do those known only by different tests."""
     class_id = np.zeros(cells.height, dtype=np.intp)
     size = _size(cells)
@@ -43,6 +52,11 @@ def with_classes(cells: pl.DataFrame, stored_centres: Array | None, quantity: st
         rows = rows.drop_nulls(quantity)
         if rows.height:
             class_id[rows["index"].to_numpy()] = _by_centres(rows, stored_centres, quantity)
+    elif (own := _own_points(cells, features, size, settings)) is not None:
+        classed, points, method = own
+        health = floats(cells, size or "sign")[classed]
+        labels = clustering.classify(points, method, settings.classes, settings.seed)
+        class_id[classed] = clustering.weakest_first(labels, health)
     elif rows.height:
         kinds = ["nominal_ah", "chemistry", *([] if size else ["test"])]
         for group in rows.sort(kinds, maintain_order=True).partition_by(kinds):
@@ -51,6 +65,23 @@ def with_classes(cells: pl.DataFrame, stored_centres: Array | None, quantity: st
             classed = rows["index"].to_numpy()
             class_id[classed] = clustering.weakest_first(class_id[classed], floats(rows, size))
     return cells.with_columns(class_id=pl.Series(class_id, dtype=pl.Int64).replace(0, None))
+
+
+def _own_points(
+    cells: pl.DataFrame, features: Mapping[str, Features], size: str | None, settings: Settings
+) -> tuple[Indices, Array, str] | None:
+    """The cells, points and method of a test that sorts cells in a way of its own, where that way applies."""
+    own = max(features.values(), key=lambda own: own.table["cell_id"].n_unique(), default=None)
+    if own is None or own.class_points is None or own.table["cell_id"].n_unique() < cells["test"].count():
+        return None
+    method = settings.clustering or own.clustering or (None if size else "kmeans")
+    if method is None or cells.select("nominal_ah", "chemistry").n_unique() > 1:
+        return None
+    rows = np.flatnonzero(np.isfinite(own.class_points).all(axis=1))
+    classed, first = np.unique(
+        cells["cell_id"].search_sorted(own.table["cell_id"].gather(rows)).to_numpy(), return_index=True
+    )
+    return (classed.astype(np.intp), own.class_points[rows[first]], method) if len(rows) else None
 
 
 def _classes(group: pl.DataFrame, health_name: str, settings: Settings) -> Indices:

@@ -1,6 +1,6 @@
 """The table of cells: what was measured, what was estimated, flags, grade and route."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -9,6 +9,7 @@ from cellsift import grading
 from cellsift.jobs.modelling import Modelled
 from cellsift.lots.lot import Lot
 from cellsift.output.tables import rounded
+from cellsift.protocols.base import Findings
 from cellsift.records import floats
 from cellsift.settings import Settings
 
@@ -137,6 +138,13 @@ def with_routes(cells: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     return cells.with_columns(
         grading.grade(settings.grades), grading.route(settings.reuse_limit), grading.reason(settings.reuse_limit)
     )
+
+
+def with_findings(cells: pl.DataFrame, findings: Iterable[Findings]) -> pl.DataFrame:
+    for own in findings:
+        if own.cells is not None:
+            cells = cells.join(own.cells, "cell_id", "left", maintain_order="left")
+    return cells
 
 
 def safety_checks(cells: pl.DataFrame) -> dict[str, dict[str, int]]:

@@ -90,10 +90,11 @@ def screen_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runne
     cells = deciding.with_routes(
         deciding.with_flags(cells, stored.lot.resistance_mohm if stored else {}, settings), settings
     )
-    cells = with_classes(cells, stored.lot.class_centres if stored else None, quantity, settings)
+    cells = with_classes(cells, lot.features, stored.lot.class_centres if stored else None, quantity, settings)
     findings = {
         name: test_named(name).describe(digest, lot.recipes[name], cells) for name, digest in lot.digests.items()
     }
+    cells = deciding.with_findings(cells, findings.values())
     if model and modelled.fitted:
         model = replace(model, lot=LotStatistics(deciding.usual_resistances(cells), centres_of(cells, quantity)))
 

@@ -1,7 +1,7 @@
 """`simulate`: the files of a lot whose truth is known."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -54,9 +54,9 @@ def simulate(
     nominal: float | str | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Put a simulated lot through a fast test. One seed gives the same cells in every test."""
+    """Put a simulated lot through a fast test. One seed gives the same capacities in every test."""
     settings = load_settings({"nominal": nominal, "chemistry": chemistry, "seed": seed})
-    order = Order(cells, settings.read.chemistry or "nmc", settings.nominal or 21.0, seed)
+    order = Order(cells, settings.read.chemistry or "nmc", settings.nominal or 32.5, seed)
     if test not in BENCHES:
         raise UsageError(f"the test cannot be {quoted(test)}: choose one of {some(BENCHES)}.")
     if order.chemistry not in CHEMISTRIES:
@@ -79,7 +79,7 @@ def simulate(
     summary = {
         "command": "simulate",
         "simulated": True,
-        "settings": {"test": test, "references": number, **vars(order)},
+        "settings": {"test": test, "references": number, **asdict(order)},
         "inputs": [],
         "skipped": [],
         "warnings": [],

@@ -101,7 +101,9 @@ def _dated_voltages(rows: pl.DataFrame, lines: np.ndarray, options: ReadOptions,
     voltages = [
         n
         for n in names
-        if _VOLTAGE.search(name_key(n)) and n not in dates and not re.search("nom|rated|cut|max|min", name_key(n))
+        if _VOLTAGE.search(name_key(n))
+        and n not in dates
+        and not re.search("nom|rated|cut|max|min|corrected", name_key(n))
     ]
     in_header = [name for name in voltages if _DATE_IN_HEADER.search(name)]
     if len(in_header) > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from cellsift.estimators import novelty, one_thread
+from cellsift.estimators import TREND, novelty, one_thread
 from cellsift.estimators.predictors import blocks
 from cellsift.models import patterns
 from cellsift.models.calibration import calibrate, pooled
@@ -95,9 +95,20 @@ def _other_conditions(examples: Examples, features: Features) -> Mask:
     other = np.zeros(len(features.usable), dtype=bool)
     for name, (values, leeway) in features.conditions.items():
         seen = examples.conditions[name]
-        if np.isfinite(seen).all():
+        if not leeway:  # a label, not a quantity
+            other |= np.isfinite(values) & ~np.isin(values, seen)
+        elif np.isfinite(seen).all():
             other |= (values < seen.min() - leeway) | (values > seen.max() + leeway)
     return other
+
+
+def _reach(model: Model, folds: Indices | None) -> tuple[Array, Array]:
+    """The lowest and the highest reference that the fit saw: one pair, or one for each left-out cell."""
+    values = model.references.value
+    if folds is None:
+        return values.min(keepdims=True), values.max(keepdims=True)
+    seen = [values[folds != fold] for fold in range(folds.max() + 1)]
+    return np.array([own.min() for own in seen])[folds], np.array([own.max() for own in seen])[folds]
 
 
 def _combined(
@@ -121,7 +132,7 @@ def _combined(
 
     keys = np.column_stack((np.minimum(tests, _MOST_TESTS), np.full(cells, -1) if folds is None else folds))
     estimates, half_widths = np.full(cells, np.nan), np.full(cells, np.nan)
-    unfamiliar = foreign.copy()
+    unfamiliar, on_trend = foreign.copy(), np.zeros(cells, dtype=bool)
     calibrations = {(c.members, c.tests): c for c in model.calibrations}
     frame = pl.DataFrame(keys).with_row_index("row")
     for *key, fold, rows in frame.group_by(frame.columns[1:], maintain_order=True).agg("row").iter_rows():
@@ -135,16 +146,20 @@ def _combined(
             calibration = calibrations[name] = calibrations.get(name) or calibrate(model, *name)
         weights, own = np.array(calibration.weights), np.ix_(rows, present)
         estimates[rows] = values[own] @ weights
+        on_trend[rows] = any(TREND in part.views for m in name[0] for part in model.members[m].predictor.parts)
         if calibration.half_width is not None:
             half_widths[rows] = calibration.half_width * (widenings[own] @ weights)
         # One kind of test that finds the cell strange is enough, even if the others carry the estimate.
         unfamiliar[rows] |= (strange[own] >= 0.5).any(axis=1)
-    # No error was ever measured beyond the references' range, and far out a model may say anything.
-    lowest, highest = model.references.value.min(), model.references.value.max()
-    leeway = np.fmax(half_widths, 0.1 * (highest - lowest))
-    unfamiliar |= (estimates < lowest - leeway) | (estimates > highest + leeway)
-    estimates = np.clip(estimates, 0, 1.5 * highest)
-    columns = {"estimate": estimates, "low": np.maximum(estimates - half_widths, 0), "high": estimates + half_widths}
+    lowest, highest = _reach(model, folds)
+    # No error was ever measured beyond the references' range, and a line drawn on past it overshoots. The estimate
+    # holds back, while the interval keeps both views. A physical trend is trusted further.
+    excess = np.where(on_trend, 0, estimates - np.clip(estimates, lowest, highest))
+    margin = 0.1 * (highest - lowest) + 1e-9
+    unfamiliar |= np.abs(excess) > np.fmax(half_widths, margin)
+    held = np.maximum(estimates - excess + margin * np.arcsinh(excess / margin), 0)
+    low = np.maximum(np.minimum(estimates, held) - half_widths, 0)
+    columns = {"estimate": held, "low": low, "high": np.maximum(np.minimum(estimates, 2 * highest), held) + half_widths}
     result = pl.DataFrame(
         [*(nullable(name, column) for name, column in columns.items()), pl.Series("unfamiliar", unfamiliar)]
     )

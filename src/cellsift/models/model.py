@@ -8,8 +8,7 @@ import numpy as np
 
 from cellsift.estimators.novelty import Neighbourhood
 from cellsift.estimators.predictors import Predictor, Views, finite, require
-from cellsift.protocols.base import PAPER
-from cellsift.records import Array, Indices, Mask
+from cellsift.records import PAPER, TREND, Array, Indices, Mask
 
 FEWEST_REFERENCES = 5
 
@@ -150,4 +149,5 @@ def for_estimator(views: Views, estimator: str) -> dict[str, Array]:
 
 def for_novelty(views: Views) -> Array:
     """Familiarity is judged alike for every estimator."""
-    return np.hstack(list((for_estimator(views, "auto") or views).values()))
+    own = [x for name, x in views.items() if name not in (PAPER, TREND)]
+    return np.hstack(own or list(views.values()))

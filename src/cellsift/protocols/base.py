@@ -9,13 +9,13 @@ import polars as pl
 
 from cellsift.records import Array, Mask, Record
 from cellsift.settings import ReadOptions, Section, Settings
+from cellsift.wording import count
 
 # One row per test: `cell_id`, small values and thinned curves. For a whole lot the loader adds `file`, `nominal_ah`
 # and `chemistry`, and sorts the rows by cell. A digest never holds a capacity.
 Digest: TypeAlias = pl.DataFrame
 Recipe: TypeAlias = Mapping[str, Any]  # JSON, stored in the model
 
-PAPER = "paper"
 OTHER_PROTOCOL = "other-protocol"
 
 
@@ -35,6 +35,8 @@ class Features:
     doubtful: Mask  # estimated, but never learnt from and never trusted
     duration_s: Array
     conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)  # values, and the leeway around them
+    class_points: Array | None = None  # what the test's paper sorts cells by, if it does
+    clustering: str | None = None  # how, if that is to be the default
     warnings: tuple[str, ...] = ()
 
 
@@ -57,7 +59,7 @@ class Findings:
     """What a test has to say besides its features."""
 
     curves: tuple[Curves, ...] = ()
-    cells: pl.DataFrame | None = None  # `cell_id`, further columns for cells.csv, and perhaps `flags`
+    cells: pl.DataFrame | None = None  # `cell_id`, and further columns for cells.csv
 
 
 class FastTest(Protocol):
@@ -103,6 +105,15 @@ def flag_column(flags: Mapping[str, Mask]) -> pl.Series:
     """Each row's flags, joined by `|`; null where it has none."""
     names = [pl.when(pl.lit(pl.Series(raised))).then(pl.lit(name)) for name, raised in flags.items()]
     return pl.select(flags=pl.concat_str(names, separator="|", ignore_nulls=True).replace("", None)).to_series()
+
+
+def flag_warnings(lot: Digest, noun: str, flags: Mapping[str, Mask], words: Mapping[str, str]) -> tuple[str, ...]:
+    """A sentence for each flag that was raised, with the first cell that has it."""
+    first = {flag: lot.select("cell_id", "file").row(int(flags[flag].argmax())) for flag in words if flags[flag].any()}
+    return tuple(
+        f"{count(int(flags[flag].sum()), noun)} {words[flag]} (flag {flag}); the first is {cell_id} in {file}."
+        for flag, (cell_id, file) in first.items()
+    )
 
 
 def matrix(lot: Digest, name: str) -> Array:

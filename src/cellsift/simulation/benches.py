@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -14,23 +14,23 @@ from cellsift.simulation.circuit import respond, sensed
 
 @dataclass(frozen=True)
 class Order:
-    """What to simulate. `seed` alone decides the cells, so one lot can be put through several tests."""
+    """What to simulate. `seed` alone decides the capacities, so one lot can be put through several tests."""
 
     cells: int
     chemistry: str
     nominal_ah: float
     seed: int
 
-    @property
+    @cached_property
     def cell_ids(self) -> list[str]:
         return [f"SIM-{number:0{max(3, len(str(self.cells)))}d}" for number in range(1, self.cells + 1)]
 
     def random(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
 
-    def lot(self) -> Cells:
+    def lot(self, variety: float = 1.0) -> Cells:
         random = self.random(0)
-        return retired_cells(retired_health(self.cells, random), self.chemistry, self.nominal_ah, random)
+        return retired_cells(retired_health(self.cells, random), self.chemistry, self.nominal_ah, random, variety)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,4 +77,47 @@ def pulse(order: Order) -> Run:
     return Run(cells, logs)
 
 
-BENCHES: Mapping[str, Callable[[Order], Run]] = {"pulse": pulse}
+def _string(
+    order: Order, time_s: Array, current_a: Array, voltage_v: Array, cells: slice, resolution_v: float
+) -> pl.DataFrame:
+    random = np.random.default_rng([order.seed, 4, cells.start])
+    logged_v = sensed(voltage_v[:, cells], 0.3 * resolution_v + 7e-5, resolution_v, random)
+    logged_a = sensed(current_a, 3e-4 * order.nominal_ah, 1e-3, random)
+    return pl.DataFrame({"time_s": time_s, "current_a": logged_a}).hstack(
+        pl.DataFrame(logged_v, order.cell_ids[cells], orient="row")
+    )
+
+
+def discharge(order: Order) -> Run:
+    """Lai's test, in strings of up to 108 cells: ten minutes each of rest, 11 A for every 32.5 Ah, and rest.
+
+    As in the paper's simulation, the cells differ in little but their wear.
+    """
+    cells = order.lot(variety=0.2)
+    time_s, current_a = programme([(0.0, 601.0, 1.0), (-11 * order.nominal_ah / 32.5, 600.0, 1.0), (0.0, 600.0, 1.0)])
+    voltage_v = respond(cells, np.ones(order.cells), time_s, current_a).voltage_v
+    logs = {
+        f"string-{number:03d}.csv": partial(
+            _string, order, time_s, current_a, voltage_v, slice(int(own[0]), int(own[-1]) + 1), 1e-4
+        )
+        for number, own in enumerate(np.array_split(np.arange(order.cells), -(-order.cells // 108)), 1)
+    }
+    if order.cells == 1:
+        logs = {f"{order.cell_ids[0]}.csv": partial(_trace, order, time_s, current_a, voltage_v[:, 0], 0)}
+    return Run(cells, logs)
+
+
+def window(order: Order) -> Run:
+    """A charge at C/2 from a low, unknown state of charge, until the cell reaches its top voltage."""
+    cells = order.lot()
+    time_s, current_a = programme([(0.0, 60.0, 10.0), (0.5 * order.nominal_ah, 7200.0, 10.0)])
+    voltage_v = respond(cells, order.random(1).uniform(0.03, 0.25, order.cells), time_s, current_a).voltage_v
+    ends = (voltage_v >= (3.6 if order.chemistry == "lfp" else 4.2)).argmax(axis=0) + 1
+    logs = {
+        f"{name}.csv": partial(_trace, order, time_s[:end], current_a[:end], voltage_v[:end, i], i)
+        for i, (name, end) in enumerate(zip(order.cell_ids, ends, strict=True))
+    }
+    return Run(cells, logs)
+
+
+BENCHES: Mapping[str, Callable[[Order], Run]] = {"pulse": pulse, "discharge": discharge, "window": window}

@@ -11,7 +11,7 @@ from cellsift.protocols import base
 from cellsift.protocols.base import Curves, Digest, Features, Findings, Recipe, matrix, middle
 from cellsift.protocols.pulse import digest, responses
 from cellsift.protocols.pulse.sequences import MOST_PULSES
-from cellsift.records import Array, CellTable, Mask, Record, StepTable, Trace, floats, nullable
+from cellsift.records import PAPER, Array, CellTable, Mask, Record, StepTable, Trace, floats, nullable
 from cellsift.settings import Positive, ReadOptions, Section, Settings
 from cellsift.wording import count, some
 
@@ -116,7 +116,7 @@ class Pulse:
         return Features(
             table=table,
             inputs={
-                base.PAPER: voltages_v,
+                PAPER: voltages_v,
                 "rises": np.column_stack((responses.rises_v(voltages_v), soc_pct)),
                 "contrasts": np.column_stack((responses.contrasts(voltages_v, rates), soc_pct)),
             },
