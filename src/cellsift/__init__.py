@@ -11,6 +11,7 @@ from cellsift.version import __version__
 
 if TYPE_CHECKING:
     from cellsift.jobs.converting import convert
+    from cellsift.jobs.evaluating import Evaluation, evaluate
     from cellsift.jobs.extracting import features
     from cellsift.jobs.inspecting import Inspection, inspect
     from cellsift.jobs.screening import Screening, screen
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CellsiftError",
+    "Evaluation",
     "InputError",
     "Inspection",
     "OutputError",
@@ -29,6 +31,7 @@ __all__ = [
     "UsageError",
     "__version__",
     "convert",
+    "evaluate",
     "features",
     "inspect",
     "screen",
@@ -39,6 +42,7 @@ __all__ = [
 # Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
 _HOMES = {
     "converting": ("convert",),
+    "evaluating": ("evaluate", "Evaluation"),
     "extracting": ("features",),
     "inspecting": ("inspect", "Inspection"),
     "screening": ("screen", "Screening"),

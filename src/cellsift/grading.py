@@ -14,6 +14,7 @@ SAFETY_FLAGS = ("damaged", "low-insulation", "over-discharged", "self-discharge"
 UNFAMILIAR = "unfamiliar"
 FEWEST_FOR_LOT = 8  # fewer cells say too little about what is usual
 _LEAST_ODD_MV_PER_DAY = 2.0  # below this, a meter's last digit and the day's temperature explain the loss
+_LEAST_FALL_MV = 2.5
 
 
 def has_flag(*names: str) -> pl.Expr:
@@ -100,3 +101,19 @@ def self_discharging(loss_mv_per_day: Array, limits: Safety) -> Mask:
         centre, spread = _centre_and_spread(known)
         limit = min(limit, centre + max(limits.lot_deviations * spread, _LEAST_ODD_MV_PER_DAY))
     return loss_mv_per_day > limit
+
+
+def leaking_at_rest(loss_mv_per_day: Array, days: Array, limits: Safety) -> Mask:
+    """Cells that rested together relax and cool together, so only a loss beyond the others' counts.
+
+    It must also be more than a sensor's last digit explains. One or two cells alone are held to the limit itself.
+    """
+    floor = _LEAST_FALL_MV / days
+    if len(days) < 3:
+        return (loss_mv_per_day > np.maximum(limits.self_discharge_mv_per_day, floor)) & (days >= 0.4)
+    centre, spread = _centre_and_spread(loss_mv_per_day)
+    odd = max(
+        limits.lot_deviations * spread,
+        _LEAST_ODD_MV_PER_DAY if len(days) >= FEWEST_FOR_LOT else limits.self_discharge_mv_per_day,
+    )
+    return loss_mv_per_day - centre > np.maximum(odd, floor)

@@ -108,7 +108,7 @@ class Safety(Section):
 class Settings(Section):
     nominal: Annotated[Positive | None, BeforeValidator(_ampere_hours)] = None
     estimator: Literal["auto", "forest", "gp", "linear", "svm", "mlp", "ga-bp"] = "auto"
-    clustering: Literal["kmeans", "equal-width"] | None = None
+    clustering: Literal["affinity", "kmeans", "fuzzy", "equal-width"] | None = None
     classes: Annotated[int, Field(ge=1, le=1000)] | None = None
     reuse_limit: Annotated[float, Field(gt=1, le=150)] = 60
     window: Annotated[tuple[Positive, Positive] | None, BeforeValidator(_window)] = None

@@ -106,6 +106,31 @@ def features(inputs: Inputs, output: File, force: Force = False, **options: Any)
 
 
 @app.command()
+@with_settings("estimator", "classes", *READING)
+def evaluate(
+    inputs: Inputs,
+    output: Folder,
+    reference: References = None,
+    study: Annotated[
+        list[str] | None, Option(metavar="NAME", help="classes. May be repeated (default: all that fit).")
+    ] = None,
+    split: Annotated[
+        str, Option(metavar="cell|random", help="random is the pulse paper's 8:2, which is optimistic.")
+    ] = "cell",
+    force: Force = False,
+    **options: Any,
+) -> None:
+    """Study a lot with references: which test, which model, how many references."""
+    with progress_bar() as progress:
+        result = cellsift.evaluate(inputs, reference=reference, study=study, split=split, progress=progress, **options)
+    warn(result.skipped, result.warnings)
+    result.write(output, force=force)
+    for name, conclusion in result.summary["conclusions"].items():
+        say(f"{name}: {conclusion}\n")
+    say(f"Open {output / 'report.html'}")
+
+
+@app.command()
 @with_settings(*READING)
 def inspect(
     inputs: Inputs, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False, **options: Any
@@ -139,17 +164,19 @@ def convert(
 
 @app.command()
 def simulate(
-    test: Annotated[str, Argument(metavar="TEST", help="pulse, discharge or window.")],
+    test: Annotated[str, Argument(metavar="TEST", help="pulse, discharge, window or pack.")],
     output: Folder,
     cells: Annotated[int, Option(metavar="N", help="How many cells.")] = 100,
     references: Annotated[
-        int | None, Option(metavar="N", help="How many of them go in reference.csv (default: 20).")
+        int | None, Option(metavar="N", help="How many of them go in reference.csv (default: 20; 10 for a pack).")
     ] = None,
-    chemistry: Annotated[str | None, Option(metavar="nmc|lfp|lmo", help="The cells' chemistry (default: nmc).")] = None,
+    chemistry: Annotated[
+        str | None, Option(metavar="nmc|lfp|lmo", help="The cells' chemistry (default: nmc; lfp for a pack).")
+    ] = None,
     nominal: Annotated[
-        str | None, Option(metavar="21Ah", help="The cells' nominal capacity (default: 32.5Ah).")
+        str | None, Option(metavar="21Ah", help="The cells' nominal capacity (default: 32.5Ah; 60Ah for a pack).")
     ] = None,
-    seed: Annotated[int, Option(metavar="N", help="One seed gives the same capacities in every test.")] = 0,
+    seed: Annotated[int, Option(metavar="N", help="One seed gives the same capacities in every test but pack.")] = 0,
     force: Force = False,
 ) -> None:
     """Write the files of a simulated lot whose truth is known."""

@@ -11,6 +11,16 @@ _SHOWN_STEPS = 12
 
 def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     counts, checked = summary["counts"], summary["validation"]
+    for pack in summary.get("packs", ()):
+        yield f"{pack['pack']}: {pack['verdict'].upper()}. {pack['reason']}"
+        if pack["settled_by"]:
+            yield f"  To settle it: {pack['settled_by']}."
+        elif "usable_ah" in pack:
+            yield (
+                f"  Usable now {pack['usable_ah']:.1f} Ah, after balancing {pack['balanced_ah']:.1f} Ah, after "
+                f"replacing too {pack['replaced_ah']:.1f} Ah."
+            )
+        yield ""
     sources = ", ".join(f"{counts[name]:,} {name}" for name in ("measured", "estimated", "unknown") if counts[name])
     noun = "simulated cell" if summary.get("simulated") else "cell"
     yield f"{count(counts['cells'], noun)} ({sources}) in {count(counts['classes'], 'class', 'classes')}"

@@ -1,5 +1,7 @@
 """Classes around centres, in any number of dimensions."""
 
+import warnings
+
 import numpy as np
 
 from cellsift.records import Array, Indices
@@ -31,11 +33,33 @@ def nearest(points: Array, centres: Array) -> Indices:
     return np.concatenate([distances(points[start : start + 20_000], centres).argmin(axis=1) for start in blocks])
 
 
-def kmeans(points: Array, classes: int, seed: int, starts: int = 10) -> Indices:
+def kmeans(points: Array, classes: int, seed: int) -> Indices:
     from sklearn.cluster import KMeans
     from threadpoolctl import threadpool_limits
 
     sample = thinned(points, _MOST_POINTS)
     classes = min(classes, len(np.unique(sample, axis=0)))
     with threadpool_limits(1):
-        return nearest(points, KMeans(classes, n_init=starts, random_state=seed).fit(sample).cluster_centers_)
+        return nearest(points, KMeans(classes, n_init=10, random_state=seed).fit(sample).cluster_centers_)
+
+
+def fuzzy_cmeans(points: Array, classes: int, seed: int) -> Indices:
+    """Bezdek's fuzzy c-means with exponent 2, from a random start. Each point goes where it belongs most."""
+    sample = thinned(points, _MOST_POINTS)
+    membership = np.random.default_rng(seed).dirichlet(np.ones(classes), len(sample))
+    for _ in range(200):
+        weights = membership**2
+        centres = weights.T @ sample / weights.sum(axis=0)[:, None]
+        closeness = 1 / (distances(sample, centres) + 1e-30)
+        earlier, membership = membership, closeness / closeness.sum(axis=1, keepdims=True)
+        if np.abs(membership - earlier).max() < 1e-5:
+            break
+    return nearest(points, centres)
+
+
+def lloyd(points: Array, classes: int, seed: int) -> Indices:
+    """k-means from one random start, as papers run it. `kmeans` is the one to use."""
+    from scipy.cluster.vq import kmeans2
+
+    with warnings.catch_warnings(action="ignore"):  # a start may leave a class empty
+        return np.asarray(kmeans2(points, classes, 30, minit="points", seed=seed)[1], dtype=np.intp)

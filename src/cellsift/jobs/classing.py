@@ -1,13 +1,15 @@
 """Sort a lot's cells into classes, by capacity and resistance or by what their test suggests."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from cellsift import clustering
+from cellsift.clustering import Classes
 from cellsift.clustering.centres import nearest
-from cellsift.grading import FEWEST_FOR_LOT, SAFETY_FLAGS, has_flag
+from cellsift.grading import FEWEST_FOR_LOT, SAFETY_FLAGS, has_flag, joined_flags
 from cellsift.protocols.base import Features
 from cellsift.records import Array, Indices, floats
 from cellsift.settings import Settings
@@ -42,62 +44,87 @@ def with_classes(
     stored_centres: Array | None,
     quantity: str,
     settings: Settings,
-) -> pl.DataFrame:
-    """Cells of different types never share a class. Nor do those known only by different tests."""
-    class_id = np.zeros(cells.height, dtype=np.intp)
+) -> tuple[pl.DataFrame, dict[str, Any]]:
+    """The cells with `class_id`, and how the classes were found."""
+    class_id, stray = np.zeros(cells.height, dtype=np.intp), np.zeros(cells.height, dtype=bool)
     size = _size(cells)
+    how: dict[str, Any] = {"method": settings.clustering or "kmeans", "silhouettes": {}, "agreement_pct": {}}
     columns = ("nominal_ah", "chemistry", "test", "capacity_ah", "soh_pct", "sign", "resistance_mohm")
     rows = cells.select(*columns, safe=~has_flag(*SAFETY_FLAGS)).with_row_index().drop_nulls(size or "sign")
     if stored_centres is not None and len(stored_centres) and cells.height < FEWEST_FOR_LOT and not settings.classes:
-        rows = rows.drop_nulls(quantity)
-        if rows.height:
+        how["method"] = "the stored model's classes"
+        if (rows := rows.drop_nulls(quantity)).height:
             class_id[rows["index"].to_numpy()] = _by_centres(rows, stored_centres, quantity)
-    elif (own := _own_points(cells, features, size, settings)) is not None:
-        classed, points, method = own
-        health = floats(cells, size or "sign")[classed]
-        labels = clustering.classify(points, method, settings.classes, settings.seed)
-        class_id[classed] = clustering.weakest_first(labels, health)
+    elif own := _sorting_test(cells, features, size, settings):
+        how["method"] = settings.clustering or own.clustering or "kmeans"
+        classed, found, how["agreement_pct"] = _by_own_points(cells, own, how["method"], settings)
+        class_id[classed] = clustering.weakest_first(found.labels, floats(cells, size or "sign")[classed])
+        stray[classed], how["silhouettes"] = found.stray, found.silhouettes
     elif rows.height:
+        # Cells of different types never share a class. Nor do those known only by different tests.
         kinds = ["nominal_ah", "chemistry", *([] if size else ["test"])]
         for group in rows.sort(kinds, maintain_order=True).partition_by(kinds):
-            class_id[group["index"].to_numpy()] = class_id.max() + _classes(group, size or "sign", settings)
+            classed, found = group["index"].to_numpy(), _by_health(group, size or "sign", settings)
+            class_id[classed] = class_id.max() + found.labels
+            stray[classed], how["silhouettes"] = found.stray, found.silhouettes
         if size:
             classed = rows["index"].to_numpy()
             class_id[classed] = clustering.weakest_first(class_id[classed], floats(rows, size))
-    return cells.with_columns(class_id=pl.Series(class_id, dtype=pl.Int64).replace(0, None))
+    how["silhouettes"] = {str(number): round(score, 4) for number, score in how["silhouettes"].items()}
+    if stray.any():
+        cells = cells.with_columns(
+            joined_flags({}, [pl.col("flags"), pl.when(pl.Series(stray)).then(pl.lit("small-class"))])
+        )
+    return cells.with_columns(class_id=pl.Series(class_id, dtype=pl.Int64).replace(0, None)), how
 
 
-def _own_points(
+def _sorting_test(
     cells: pl.DataFrame, features: Mapping[str, Features], size: str | None, settings: Settings
-) -> tuple[Indices, Array, str] | None:
-    """The cells, points and method of a test that sorts cells in a way of its own, where that way applies."""
-    own = max(features.values(), key=lambda own: own.table["cell_id"].n_unique(), default=None)
-    if own is None or own.class_points is None or own.table["cell_id"].n_unique() < cells["test"].count():
+) -> Features | None:
+    """The test that sorts the lot in a way of its own, if one does and that way applies."""
+    if cells.select("nominal_ah", "chemistry").n_unique() > 1:
         return None
-    method = settings.clustering or own.clustering or (None if size else "kmeans")
-    if method is None or cells.select("nominal_ah", "chemistry").n_unique() > 1:
-        return None
+    for own in sorted(features.values(), key=lambda own: own.clustering is None):
+        covers = (
+            own.class_points is not None
+            and np.isfinite(own.class_points).any()
+            and own.table["cell_id"].n_unique() == cells["test"].count()
+        )
+        if covers and (settings.clustering or own.clustering or size is None):
+            return own
+    return None
+
+
+def _by_own_points(
+    cells: pl.DataFrame, own: Features, method: str, settings: Settings
+) -> tuple[Indices, Classes, dict[str, float]]:
+    """The cells that have points, their classes, and how many keep their class under the test's other choices."""
+    assert own.class_points is not None
     rows = np.flatnonzero(np.isfinite(own.class_points).all(axis=1))
     classed, first = np.unique(
         cells["cell_id"].search_sorted(own.table["cell_id"].gather(rows)).to_numpy(), return_index=True
     )
-    return (classed.astype(np.intp), own.class_points[rows[first]], method) if len(rows) else None
+    found, *others = (
+        clustering.classify(points[rows[first]], method, settings.classes, settings.seed)
+        for points in (own.class_points, *own.other_class_points.values())
+    )
+    kept_pct = [round(100 * clustering.agreement(found.labels, other.labels), 1) for other in others]
+    return classed.astype(np.intp), found, dict(zip(own.other_class_points, kept_pct, strict=True))
 
 
-def _classes(group: pl.DataFrame, health_name: str, settings: Settings) -> Indices:
+def _by_health(group: pl.DataFrame, health_name: str, settings: Settings) -> Classes:
     health, safe = floats(group, health_name), group["safe"].to_numpy()
     # One quarantined oddity would take a class to itself and squeeze the others, so it only joins the nearest.
     shaping = safe if safe.sum() >= max(settings.classes or 0, FEWEST_FOR_LOT) else np.ones(len(safe), dtype=bool)
     points = _points(health, floats(group, "resistance_mohm"), shaping)
     found = clustering.classify(points[shaping], settings.clustering or "kmeans", settings.classes, settings.seed)
-    labels = np.empty(len(points), dtype=np.intp)
-    labels[shaping] = found
+    labels, stray = np.empty(len(points), dtype=np.intp), np.zeros(len(points), dtype=bool)
+    labels[shaping], stray[shaping] = found.labels, found.stray
     if not shaping.all():
-        distinct = np.unique(found)
-        labels[~shaping] = distinct[
-            nearest(points[~shaping], np.array([points[shaping][found == k].mean(axis=0) for k in distinct]))
-        ]
-    return clustering.weakest_first(labels, health)
+        distinct = np.unique(found.labels)
+        means = np.array([points[shaping][found.labels == k].mean(axis=0) for k in distinct])
+        labels[~shaping] = distinct[nearest(points[~shaping], means)]
+    return Classes(clustering.weakest_first(labels, health), stray, found.silhouettes)
 
 
 def centres_of(cells: pl.DataFrame, quantity: str) -> Array:

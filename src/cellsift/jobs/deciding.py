@@ -9,7 +9,7 @@ from cellsift import grading
 from cellsift.jobs.modelling import Modelled
 from cellsift.lots.lot import Lot
 from cellsift.output.tables import rounded
-from cellsift.protocols.base import Findings
+from cellsift.protocols.base import Features, Findings
 from cellsift.records import floats
 from cellsift.settings import Settings
 
@@ -18,7 +18,19 @@ LEADING = (
     "flags", "reason", "resistance_mohm", "ocv_v", "nominal_ah", "chemistry", "soh_left_out_pct", "capacity_low_ah",
     "capacity_high_ah",
 )  # fmt: skip
-_WORKING = ("sign", "resistance_test", "test_flags", "unfamiliar", "first_rest_v", "damaged", "insulation_megaohm")
+_WORKING = (
+    "sign",
+    "resistance_test",
+    "test_flags",
+    "unfamiliar",
+    "first_rest_v",
+    "damaged",
+    "insulation_megaohm",
+    "sensor",
+    "rest_group",
+    "rest_loss_mv_per_day",
+    "rest_days",
+)
 
 
 def with_tests(lot: Lot) -> pl.DataFrame:
@@ -61,15 +73,15 @@ def with_tests(lot: Lot) -> pl.DataFrame:
     )
 
 
-def with_estimates(cells: pl.DataFrame, modelled: Modelled) -> pl.DataFrame:
+def with_estimates(cells: pl.DataFrame, features: Iterable[Features], modelled: Modelled) -> pl.DataFrame:
     """Rounded here, so that the grade and the route follow from the numbers as written."""
-    in_soh = modelled.model is None or modelled.model.quantity == "soh_pct"
+    in_soh = modelled.model is not None and modelled.model.quantity == "soh_pct"
     left_out = (
         modelled.left_out.select("cell_id", left_out="estimate")
         if modelled.fitted and modelled.left_out is not None
         else None
     )
-    cells = cells.with_columns(modelled.estimates)
+    cells = _with_own_capacities(cells.with_columns(modelled.estimates), features, in_soh)
     cells = (
         cells.with_columns(left_out=pl.lit(None, pl.Float64))
         if left_out is None
@@ -94,6 +106,24 @@ def with_estimates(cells: pl.DataFrame, modelled: Modelled) -> pl.DataFrame:
         capacity_high_ah=pl.when(~measured).then(capacity("high")),
         soh_left_out_pct=pl.when(measured).then(soh("left_out")),
     ).drop("estimate", "low", "high", "left_out")
+
+
+def _with_own_capacities(cells: pl.DataFrame, features: Iterable[Features], in_soh: bool) -> pl.DataFrame:
+    """A test that determines a capacity by itself serves where no model gives an interval."""
+    names = ("estimate", "low", "high")
+    for own in features:
+        if own.own_capacity_ah is not None:
+            found = pl.DataFrame(own.own_capacity_ah, [f"own_{name}" for name in names], orient="row").with_columns(
+                own.table["cell_id"]
+            )
+            cells = cells.join(found.drop_nans(), "cell_id", "left", maintain_order="left")
+            scale = 100 / pl.col("nominal_ah") if in_soh else 1
+            serves = pl.col("low").is_null() & (pl.col("own_low") * scale).is_not_null()
+            cells = cells.with_columns(
+                *(pl.when(serves).then(pl.col(f"own_{name}") * scale).otherwise(name).alias(name) for name in names),
+                unfamiliar=pl.col("unfamiliar") & ~serves,
+            ).drop(found.columns[:3])
+    return cells
 
 
 def usual_resistances(cells: pl.DataFrame) -> dict[str, tuple[float, float]]:
@@ -121,6 +151,11 @@ def with_flags(cells: pl.DataFrame, stored: Mapping[str, tuple[float, float]], s
             )
     for _, group in numbered.group_by("chemistry"):
         leaking[group["index"].to_numpy()] = grading.self_discharging(floats(group, "loss_mv_per_day"), limits)
+    watched = cells.select("rest_group", "rest_loss_mv_per_day", "rest_days").with_row_index().drop_nulls()
+    for _, group in watched.group_by("rest_group"):
+        loss, days = floats(group, "rest_loss_mv_per_day"), floats(group, "rest_days")
+        leaking[group["index"].to_numpy()] |= grading.leaking_at_rest(loss, days, limits)
+    cells = cells.with_columns(loss_mv_per_day=pl.max_horizontal("loss_mv_per_day", "rest_loss_mv_per_day"))
     raised = {
         "damaged": pl.col("damaged"),
         "low-insulation": pl.col("insulation_megaohm") < limits.insulation_megaohm,
@@ -130,7 +165,7 @@ def with_flags(cells: pl.DataFrame, stored: Mapping[str, tuple[float, float]], s
         grading.UNFAMILIAR: pl.col("unfamiliar"),
     }
     return cells.with_columns(
-        grading.joined_flags(raised, [pl.col("test_flags")]), resistance_checked=pl.Series(checked)
+        grading.joined_flags(raised, [pl.col("sensor"), pl.col("test_flags")]), resistance_checked=pl.Series(checked)
     )
 
 

@@ -10,7 +10,7 @@ from cellsift.errors import InputError
 from cellsift.jobs.common import runner_for
 from cellsift.lots.files import Entry, Inputs, find_files
 from cellsift.lots.loading import Skipped
-from cellsift.lots.reduction import recognise
+from cellsift.lots.reduction import believed, recognise
 from cellsift.readers import read_file
 from cellsift.records import CellTable, Record, Spectrum, StepTable, StringLog, Trace
 from cellsift.runner import Progress
@@ -54,7 +54,7 @@ def _inspect_file(entry: Entry, options: ReadOptions) -> dict[str, Any]:
 
 
 def _described(record: Record, options: ReadOptions) -> dict[str, Any]:
-    test, digest, problem = recognise(record, options)
+    test, digest, problem = recognise(believed(record)[0], options)
     labels = {name: value for name, value in vars(record.labels).items() if value is not None}
     if isinstance(record, CellTable | StringLog):
         del labels["cell_id"]

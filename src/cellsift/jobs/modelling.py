@@ -96,7 +96,12 @@ def _too_few(lot: Lot, measured: pl.Series, model: Model | None) -> list[str]:
     """What the references still lack, for each test that has cells waiting for an estimate."""
     notes = []
     for test, features in lot.features.items():
-        tested = lot.cells["cell_id"].is_in(features.table["cell_id"].implode())
+        waiting = (
+            features.usable
+            if features.own_capacity_ah is None
+            else features.usable & np.isnan(features.own_capacity_ah[:, 0])
+        )
+        tested = lot.cells["cell_id"].is_in(features.table["cell_id"].filter(waiting).implode())
         if not (tested & ~measured).any() or (model is None and not measured.any()):
             continue
         if model and test in model.examples:

@@ -1,6 +1,6 @@
 """`screen`: from a lot's fast tests to a grade and a route for every cell."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -86,36 +86,48 @@ def screen_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runne
     modelled = model_lot(lot, stored, settings, runner)
     model = modelled.model
     quantity = model.quantity if model else "soh_pct"
-    cells = deciding.with_estimates(deciding.with_tests(lot), modelled)
+    cells = deciding.with_estimates(deciding.with_tests(lot), lot.features.values(), modelled)
     cells = deciding.with_routes(
         deciding.with_flags(cells, stored.lot.resistance_mohm if stored else {}, settings), settings
     )
-    cells = with_classes(cells, lot.features, stored.lot.class_centres if stored else None, quantity, settings)
+    cells, classing = with_classes(
+        cells, lot.features, stored.lot.class_centres if stored else None, quantity, settings
+    )
     findings = {
-        name: test_named(name).describe(digest, lot.recipes[name], cells) for name, digest in lot.digests.items()
+        name: test_named(name).describe(digest, lot.recipes[name], lot.features[name], cells)
+        for name, digest in lot.digests.items()
     }
     cells = deciding.with_findings(cells, findings.values())
     if model and modelled.fitted:
         model = replace(model, lot=LotStatistics(deciding.usual_resistances(cells), centres_of(cells, quantity)))
 
     warnings = [*lot.warnings, *modelled.warnings, *_nominal_needed(cells)]
-    summary = summary_of("screen", settings, lot.files, lot.skipped, warnings) | {
-        "counts": _counts(cells, len(lot.skipped)),
-        "validation": _validation(modelled),
-        "model": model
-        and {
-            "estimator": model.estimator,
-            "quantity": quantity,
-            "fitted": modelled.fitted,
-            "references": len(model.references.value),
-        },
-        "tests": {
-            name: {"count": lot.features[name].table.height, "description": test_named(name).in_words(recipe), **recipe}
-            for name, recipe in lot.recipes.items()
-        },
-        "safety_checks": deciding.safety_checks(cells),
-        "suggested": _suggested(lot, cells, model, settings.seed),
-    }
+    summary = (
+        _verdicts(findings.values())
+        | summary_of("screen", settings, lot.files, lot.skipped, warnings)
+        | {
+            "counts": _counts(cells, len(lot.skipped)),
+            "validation": _validation(modelled),
+            "model": model
+            and {
+                "estimator": model.estimator,
+                "quantity": quantity,
+                "fitted": modelled.fitted,
+                "references": len(model.references.value),
+            },
+            "tests": {
+                name: {
+                    "count": lot.features[name].table.height,
+                    "description": test_named(name).in_words(recipe),
+                    **recipe,
+                }
+                for name, recipe in lot.recipes.items()
+            },
+            "classes": classing,
+            "safety_checks": deciding.safety_checks(cells),
+            "suggested": _suggested(lot, cells, model, settings.seed),
+        }
+    )
     table = deciding.as_written(cells, lot.carried)
     evidence = _evidence(lot, modelled, findings)
     return Screening(
@@ -123,15 +135,23 @@ def screen_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runne
     )
 
 
+def _verdicts(findings: Iterable[Findings]) -> dict[str, Any]:
+    """Each pack's verdict, and before them the gravest."""
+    verdicts = [verdict for own in findings for verdict in own.verdicts]
+    if not verdicts:
+        return {}
+    gravest = min(verdicts, key=lambda own: ("open", "cannot-tell", "balance", "keep").index(own.verdict))
+    packs = [
+        {"pack": own.subject, "verdict": own.verdict, "reason": own.reason, "settled_by": own.settled_by, **own.figures}
+        for own in verdicts
+    ]
+    return {"verdict": gravest.verdict, "verdict_reason": gravest.reason, "packs": packs}
+
+
 def _nominal_needed(cells: pl.DataFrame) -> list[str]:
     if cells.filter(pl.col("capacity_ah").is_not_null() & pl.col("soh_pct").is_null()).height:
         return ["Without a nominal capacity there is no SOH, so cells get no grade and go to retest. Give --nominal."]
-    if (
-        cells.filter(
-            pl.col("soh_pct").is_null() & pl.col("nominal_ah").is_null() & pl.col("resistance_mohm").is_null()
-        ).height
-        == cells.height
-    ):
+    if not any(cells[name].count() for name in ("soh_pct", "nominal_ah", "resistance_mohm")) and cells["sign"].count():
         return ["The nominal capacity is not known. Give --nominal: SOH needs it, and so may the resistance."]
     return []
 
@@ -153,13 +173,14 @@ def _suggested(lot: Lot, cells: pl.DataFrame, model: Model | None, seed: int) ->
     """Enough cells to bring the references up to the usual number."""
     measured = cells["capacity_source"] == "measured"
     have = len(np.unique(model.references.groups)) if model else cells["physical_cell"].filter(measured).n_unique()
-    return worth_measuring(lot, cells, measured, USUAL_NUMBER - have, seed) if have < USUAL_NUMBER else []
+    wanted = have < USUAL_NUMBER and (model is not None or (cells["capacity_source"] == "unknown").any())
+    return worth_measuring(lot, cells, measured, USUAL_NUMBER - have, seed) if wanted else []
 
 
 def _evidence(lot: Lot, modelled: Modelled, findings: Mapping[str, Findings]) -> Evidence:
     return Evidence(
         left_out=modelled.left_out,
-        curves=tuple(curves for own in findings.values() for curves in own.curves),
+        plots=tuple(plot for own in findings.values() for plot in own.plots),
         methods=tuple(test_named(name).method for name in lot.features),
         fast_test_s=sum(float(np.nansum(own.duration_s)) for own in lot.features.values()),
     )

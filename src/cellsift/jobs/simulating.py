@@ -18,7 +18,6 @@ from cellsift.simulation.cells import CHEMISTRIES
 from cellsift.wording import quoted, some
 
 LOGS = "input"
-_MOST_CELLS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +53,19 @@ def simulate(
     nominal: float | str | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Put a simulated lot through a fast test. One seed gives the same capacities in every test."""
+    """Put a simulated lot through a fast test. One seed gives the same capacities in every test but `pack`."""
     settings = load_settings({"nominal": nominal, "chemistry": chemistry, "seed": seed})
-    order = Order(cells, settings.read.chemistry or "nmc", settings.nominal or 32.5, seed)
     if test not in BENCHES:
         raise UsageError(f"the test cannot be {quoted(test)}: choose one of {some(BENCHES)}.")
+    bench = BENCHES[test]
+    order = Order(cells, settings.read.chemistry or bench.chemistry, settings.nominal or bench.nominal_ah, seed)
     if order.chemistry not in CHEMISTRIES:
         raise UsageError(f"option --chemistry cannot be {quoted(chemistry)} here: choose one of {some(CHEMISTRIES)}.")
-    if not 1 <= cells <= _MOST_CELLS or not 0 <= (references or 0) <= cells:
-        raise UsageError(f"--cells must be from 1 to {_MOST_CELLS:,}, and --references from 0 to that number.")
-    run = BENCHES[test](order)
+    if cells not in bench.cells or not 0 <= (references or 0) <= cells:
+        raise UsageError(
+            f"--cells must be from {bench.cells[0]} to {bench.cells[-1]:,}, and --references from 0 to --cells."
+        )
+    run = bench.run(order)
     truth = rounded(pl.DataFrame({
         "cell_id": order.cell_ids,
         "capacity_ah": run.cells.capacity_ah,
@@ -73,7 +75,7 @@ def simulate(
         "ohmic_resistance_mohm": 1000 * run.cells.r0_ohm,
         **run.truth,
     }))  # fmt: skip
-    number = min(20, (cells + 1) // 2) if references is None else references
+    number = min(bench.references, (cells + 1) // 2) if references is None else references
     rows = np.sort(order.random(3).permutation(cells)[:number])
     reference = truth[rows].select("cell_id", "capacity_ah", "nominal_ah", "chemistry")
     summary = {

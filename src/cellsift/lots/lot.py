@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.estimators import one_thread
 from cellsift.lots.capacities import load_references, matched, measured_capacities
 from cellsift.lots.files import Inputs, as_paths, find_files
 from cellsift.lots.intake import Intake, read_intake
@@ -18,6 +19,7 @@ from cellsift.runner import Runner
 from cellsift.settings import PathLike, Settings
 from cellsift.wording import some
 
+_WATCH = ("rest_loss_mv_per_day", "rest_days", "rest_group")
 _INTAKE = {"damaged": pl.Boolean, "insulation_megaohm": pl.Float64, "loss_mv_per_day": pl.Float64}
 
 
@@ -103,7 +105,8 @@ def assemble(
         digest = _in_order(digest)
         recipes[name] = precedent.recipes.get(name) or test.plan(digest, settings)
         digests[name] = test.select(digest, recipes[name], settings)
-        features[name] = test.extract(digests[name], recipes[name])
+        with one_thread():
+            features[name] = test.extract(digests[name], recipes[name])
         warnings += features[name].warnings
     skipped = (*loaded.skipped, *references.skipped)
     return Lot(
@@ -149,7 +152,13 @@ def _described(
 
     several = facts["file"].n_unique() > 1
     files = pl.col("file").unique().sort().str.join("|") if several else pl.col("file").first()
-    cells = each(facts, "", files.alias("files")).sort("cell_id")
+    cells = each(facts, "", files.alias("files"), pl.col("sensor").min()).sort("cell_id")
+    # A cell's longest rest, and the group of cells that rested with it: its string, or all that were logged singly.
+    watched = facts.drop_nulls("rest_loss_mv_per_day").with_columns(
+        rest_group=pl.when(pl.len().over("file") > 1).then("file").otherwise(pl.lit(""))
+    )
+    watched = watched.sort("rest_days", "file").unique("cell_id", keep="last").select("cell_id", *_WATCH)
+    cells = cells.join(watched, "cell_id", "left", maintain_order="left")
     noted = (
         noted
         if noted is not None
@@ -170,6 +179,8 @@ def _described(
     cells = cells.select(
         "cell_id",
         "files",
+        "sensor",
+        *_WATCH,
         *_INTAKE,
         physical_cell=pl.coalesce("physical_cell_given", "physical_cell_noted", "physical_cell", "cell_id"),
         batch=pl.coalesce("batch_given", "batch"),

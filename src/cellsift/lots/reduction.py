@@ -17,9 +17,10 @@ from cellsift.readers.table import joined
 from cellsift.records import CellTable, Record, Spectrum, StepTable, StringLog, Trace
 from cellsift.settings import ReadOptions
 from cellsift.steps import concatenated, find_capacity_tests, first_rest_v, steps_of
+from cellsift.strings import longest_watch, sensor_faults, without_faults
 from cellsift.wording import count, some
 
-TEXT_FACTS = ("cell_id", "physical_cell", "batch", "chemistry")
+TEXT_FACTS = ("cell_id", "physical_cell", "batch", "chemistry", "sensor")
 NUMBER_FACTS = (
     "capacity_ah",
     "soh_pct",
@@ -30,6 +31,8 @@ NUMBER_FACTS = (
     "resistance_mohm",
     "ocv_v",
     "first_rest_v",
+    "rest_loss_mv_per_day",
+    "rest_days",
 )
 FACTS = pl.Schema({**dict.fromkeys(TEXT_FACTS, pl.String()), **dict.fromkeys(NUMBER_FACTS, pl.Float64())})
 _DEAD_V = 2.0
@@ -90,6 +93,7 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> Reduced:
     for number, record in enumerate(records):
         reduced.warnings += [text for text in record.reading.warnings if text not in reduced.warnings]
         reduced.span = _span(record) if number == 0 else None
+        record, sensors = believed(record)
         test, digest, problem = recognise(record, options)
         if digest is not None:
             digests.setdefault(test, []).append(digest)
@@ -100,10 +104,10 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> Reduced:
             else:
                 problems.append(("", problem))
             continue
-        own = _facts(record, options)
+        own = _facts(record, sensors, options)
         # A cell too dead for the tester to start on must still reach quarantine.
         if digest is not None or any(
-            row.get("capacity_ah") or row.get("first_rest_v", np.inf) < _DEAD_V for row in own
+            row.get("capacity_ah") or row.get("rest_days") or row.get("first_rest_v", np.inf) < _DEAD_V for row in own
         ):
             rows += own
         else:
@@ -111,8 +115,7 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> Reduced:
     if rows:
         tables.append(pl.DataFrame(rows, schema=FACTS))
     if not tables:
-        reduced.problem = problems[0][1] if problems else "it holds no data. Export it again."
-        return reduced
+        return Reduced(problem=problems[0][1] if problems else "it holds no data. Export it again.", span=reduced.span)
     for problem in dict.fromkeys(text for _, text in problems):
         cell_ids = [cell_id for cell_id, text in problems if text == problem]
         reduced.warnings.append(f"{some(filter(None, cell_ids)) or 'one of its tables'}: {problem.removesuffix('.')}")
@@ -121,6 +124,14 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> Reduced:
     reduced.facts = pl.concat(tables) if len(tables) > 1 else tables[0]
     reduced.digests = {test: pl.concat(parts) if len(parts) > 1 else parts[0] for test, parts in digests.items()}
     return reduced
+
+
+def believed(record: Record) -> tuple[Record, list[str | None]]:
+    """The record without the readings of faulty sensors, and each sensor's fault."""
+    if not isinstance(record, StringLog):
+        return record, [None]
+    faults = sensor_faults(record)
+    return without_faults(record, faults), faults
 
 
 def recognise(record: Record, options: ReadOptions) -> tuple[str, Digest | None, str]:
@@ -164,7 +175,9 @@ def _span(record: Record) -> Span | None:
     return Span(record.labels.cell_id, float(time_s[0]), float(time_s[-1]), stride_s)
 
 
-def _facts(record: Trace | StringLog | StepTable | Spectrum, options: ReadOptions) -> list[dict[str, Any]]:
+def _facts(
+    record: Trace | StringLog | StepTable | Spectrum, sensors: list[str | None], options: ReadOptions
+) -> list[dict[str, Any]]:
     labels = record.labels
     row: dict[str, Any] = {
         name: getattr(labels, name) for name in ("cell_id", "physical_cell", "chemistry", "nominal_ah", "soh_pct")
@@ -173,23 +186,25 @@ def _facts(record: Trace | StringLog | StepTable | Spectrum, options: ReadOption
         return [row]
     steps = steps_of(record)
     if isinstance(record, StringLog):
-        rests = steps.direction[0] == 0
-        rest_v = (
-            np.fmax.reduce(record.voltage_v[: steps.last_row[0] + 1])
-            if rests
-            else np.full(len(record.cell_ids), np.nan)
-        )
-        own = {"chemistry": labels.chemistry, "nominal_ah": labels.nominal_ah}
-        return [
-            {**own, "cell_id": i, **({"first_rest_v": v} if np.isfinite(v) else {})}
-            for i, v in zip(record.cell_ids, rest_v.tolist(), strict=True)
+        shared = {"chemistry": labels.chemistry, "nominal_ah": labels.nominal_ah}
+        rows = [
+            {**shared, "cell_id": cell_id, "sensor": fault}
+            for cell_id, fault in zip(record.cell_ids, sensors, strict=True)
         ]
-    if np.isfinite(rest_v := first_rest_v(steps)):
-        row["first_rest_v"] = rest_v
-    if tests := find_capacity_tests(record, options.chemistry or labels.chemistry):
-        last = tests[-1]  # the cell as it is now
-        row |= {"capacity_ah": last.capacity_ah, "cutoff_v": last.cutoff_v, "test_current_a": last.current_a}
-    return [row]
+        resting = steps.direction[0] == 0
+        numbers = {"first_rest_v": np.fmax.reduce(record.voltage_v[: steps.last_row[0] + 1])} if resting else {}
+    else:
+        if tests := find_capacity_tests(record, options.chemistry or labels.chemistry):
+            last = tests[-1]  # the cell as it is now
+            row |= {"capacity_ah": last.capacity_ah, "cutoff_v": last.cutoff_v, "test_current_a": last.current_a}
+        rows, numbers = [row], {"first_rest_v": np.array([first_rest_v(steps)])}
+    if not isinstance(record, StepTable) and (watch := longest_watch(record)):
+        numbers |= {"rest_loss_mv_per_day": watch.loss_mv_per_day, "rest_days": np.full(len(rows), watch.days)}
+    for name, values in numbers.items():
+        for own, value in zip(rows, values.tolist(), strict=True):
+            if np.isfinite(value):
+                own[name] = value
+    return rows
 
 
 def table_facts(table: CellTable) -> pl.DataFrame:

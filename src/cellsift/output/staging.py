@@ -58,7 +58,9 @@ def write_results(
             outputs = [_staged(stage, name, contents[name](), bool(as_input and as_input(name))) for name in names]
             # An earlier result that served as an input stays, and is still cellsift's own.
             outputs += [{"file": name, "sha256": sha256_of(folder / name)} for name in left_over if name not in stale]
-            head = {"command": summary["command"], "version": __version__, "format_version": FORMAT_VERSION}
+            # Whatever the job puts before its command stays first.
+            head = {key: summary[key] for key in list(summary)[: list(summary).index("command") + 1]}
+            head |= {"version": __version__, "format_version": FORMAT_VERSION}
             _staged(stage, SUMMARY, json_bytes({**head, **summary, "outputs": outputs}))
             _swap(folder, stage, names, stale, SUMMARY)
         return [folder / name for name in (*names, SUMMARY)]

@@ -35,9 +35,12 @@ class Features:
     doubtful: Mask  # estimated, but never learnt from and never trusted
     duration_s: Array
     conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)  # values, and the leeway around them
+    own_capacity_ah: Array | None = None  # where the test itself determines it: capacity, low and high end
     class_points: Array | None = None  # what the test's paper sorts cells by, if it does
+    other_class_points: Mapping[str, Array] = field(default_factory=dict)  # the same under other arbitrary choices
     clustering: str | None = None  # how, if that is to be the default
     warnings: tuple[str, ...] = ()
+    workings: Any = None  # whatever the test wants back in `describe`
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +58,37 @@ class Curves:
 
 
 @dataclass(frozen=True, eq=False)
+class Positions:
+    """A plot of cells in their order in a string: a map of `values`, or bars from `values` to `ends`."""
+
+    title: str
+    label: str
+    cell_ids: Sequence[str]
+    values: Array
+    ends: Array | None = None
+
+
+Plot: TypeAlias = Curves | Positions
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What to do with a group of cells as a whole."""
+
+    subject: str
+    verdict: str
+    reason: str
+    settled_by: str | None  # the test that would decide, where this one cannot
+    figures: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
 class Findings:
     """What a test has to say besides its features."""
 
-    curves: tuple[Curves, ...] = ()
+    plots: tuple[Plot, ...] = ()
     cells: pl.DataFrame | None = None  # `cell_id`, and further columns for cells.csv
+    verdicts: tuple[Verdict, ...] = ()
 
 
 class FastTest(Protocol):
@@ -97,8 +126,8 @@ class FastTest(Protocol):
     def extract(self, lot: Digest, recipe: Recipe) -> Features:
         """With a stored model, the recipe is the model's."""
 
-    def describe(self, lot: Digest, recipe: Recipe, cells: pl.DataFrame) -> Findings:
-        """`cells` has the estimates so far."""
+    def describe(self, lot: Digest, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
+        """`cells` has the estimates, flags, routes and classes."""
 
 
 def flag_column(flags: Mapping[str, Mask]) -> pl.Series:

@@ -139,7 +139,7 @@ class Discharge:
             warnings=(*base.flag_warnings(lot, "discharge", flags, _faults(recipe)), *_shared_headers(lot)),
         )
 
-    def describe(self, lot: Digest, recipe: Recipe, cells: pl.DataFrame) -> Findings:
+    def describe(self, lot: Digest, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         first = lot.unique("cell_id", keep="first", maintain_order=True)
         logged = first.filter(pl.col("curve_v").arr.first().is_not_nan())
         time_s = np.outer(floats(logged, "duration_s"), _KEPT)

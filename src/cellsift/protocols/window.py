@@ -125,7 +125,7 @@ class Window:
             warnings=_warnings(lot, recipe, flags),
         )
 
-    def describe(self, lot: Digest, recipe: Recipe, cells: pl.DataFrame) -> Findings:
+    def describe(self, lot: Digest, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         rows = lot["cell_id"].is_first_distinct()
         first = lot.filter(rows)
         curve_v, curve_ah = matrix(first, "curve_v"), matrix(first, "curve_ah")
@@ -137,7 +137,7 @@ class Window:
         )
         return Findings(
             (curves,),
-            self.extract(lot, recipe).table.filter(rows).select("cell_id", "window_charge_ah", "relative_charge"),
+            features.table.filter(rows).select("cell_id", "window_charge_ah", "relative_charge"),
         )
 
 

@@ -157,13 +157,19 @@ def find_layout(
         if _may_be_header(fields):
             for kind in kinds:
                 layout = layout_at(sheet, row, fields, kind.vocabulary, options)
-                if layout.columns and not kind.lacks(layout):
+                if layout.columns and not kind.lacks(layout) and (len(layout.columns) > 1 or _tidy(layout)):
                     return kind, layout
     return None
 
 
 def _may_be_header(fields: Sequence[str]) -> bool:
     return len(fields) > 1 and sum(bool(field.strip()) and not is_number(field) for field in fields[:60]) > 1
+
+
+def _tidy(layout: Layout) -> bool:
+    """Whether most rows below have as many fields as the header, as a table's do and lines of prose do not."""
+    rows = [row for row in layout.sample(10) if "".join(row).strip()]
+    return 2 * sum(len(row) == len(layout.headers) for row in rows) >= len(rows)
 
 
 def explain_failure(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: ReadOptions) -> InputError:
@@ -174,7 +180,9 @@ def explain_failure(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: Rea
         for row, fields in enumerate(sheet.head(0, 120))
         if _may_be_header(fields)
         for kind in kinds
-        if (layout := layout_at(sheet, row, fields, kind.vocabulary, options)).columns and (lacks := kind.lacks(layout))
+        if (layout := layout_at(sheet, row, fields, kind.vocabulary, options)).columns
+        and len(layout.columns) + _tidy(layout) > 1
+        and (lacks := kind.lacks(layout))
     ]
     if not tried:
         return InputError(

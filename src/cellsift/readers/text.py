@@ -218,9 +218,10 @@ def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
     lines = [line for line in head_lines(text, skip)[-20:] if line.strip()]
     share = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
     for mark in sorted(share, key=lambda mark: share[mark] < 0.5):
-        if share[mark] or mark in text.first_block[:30_000]:
+        if share[mark] or mark == "," or mark in text.first_block[:30_000]:
             yield TextSheet(text, mark, skip)
-    if not any(value > 0.5 for value in share.values()) or 2 * sum(len(line.split()) > 2 for line in lines) > len(
-        lines
-    ):
+    # Prose has spaces too, but few numbers.
+    if 2 * sum(
+        len(line.split()) > 1 and 2 * len(re.findall(r"(?<!\S)[-+]?\d", line)) >= len(line.split()) for line in lines
+    ) > len(lines):
         yield TextSheet(text, " ", skip)

@@ -26,7 +26,7 @@ _VIRIDIS = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), 
 
 
 def numbers(values: Iterable[float] | Array) -> list[float | None]:
-    return [float(f"{value:.6g}") if np.isfinite(value) else None for value in np.asarray(values, dtype=float).tolist()]
+    return [float(f"{value:.6g}") if np.isfinite(value) else None for value in map(float, values)]
 
 
 def texts(values: Iterable[object]) -> list[str]:

@@ -1,10 +1,13 @@
 """The figures of a screened lot."""
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 
 from cellsift import grading
-from cellsift.protocols.base import Curves
+from cellsift.protocols.base import Curves, Positions
 from cellsift.records import floats
 from cellsift.report import figures
 from cellsift.report.figures import MOST_POINTS, PALETTE, ROUTE_STYLES, Figure
@@ -97,3 +100,61 @@ def curves(plot: Curves, cells: pl.DataFrame) -> Figure:
             }
         )
     return figures.figure(series, plot.x_label, plot.y_label, xaxis={"type": "log", "dtick": 1} if plot.log_x else {})
+
+
+def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
+    rows = pl.DataFrame({"cell_id": plot.cell_ids}).join(
+        cells.select("cell_id", "class_id", "flags"), "cell_id", "left", maintain_order="left"
+    )
+    labels = np.array(figures.texts(f"{i} (class {k or '–'}{', ' + f if f else ''})" for i, k, f in rows.iter_rows()))
+    place = np.arange(rows.height)
+    if plot.ends is not None:
+        class_id = rows["class_id"].fill_null(0).to_numpy()
+        series = [
+            figures.bars(
+                f"Class {k}" if k else "No class",
+                (place[own] + 1).tolist(),
+                (plot.ends - plot.values)[own],
+                PALETTE[(k - 1) % len(PALETTE)],
+                base=figures.numbers(plot.values[own]),
+                hovertext=labels[own].tolist(),
+            )
+            for k in np.unique(class_id).tolist()
+            if (own := class_id == k).any()
+        ]
+        return figures.figure(
+            series, "Position in the string", plot.label, barmode="overlay", bargap=0.15, showlegend=True
+        )
+    width = 10 if rows.height <= 120 else 20 * math.ceil(math.sqrt(rows.height) / 20)
+    tiles = {
+        "type": "heatmap",
+        "x": (place % width + 1).tolist(),
+        "y": (place // width * width).tolist(),
+        "z": figures.numbers(plot.values),
+        "text": labels.tolist(),
+        "hovertemplate": "%{text}<br>%{z}<extra></extra>",
+        "xgap": 2,
+        "ygap": 2,
+        "colorscale": "Viridis",
+        "colorbar": {"title": {"text": plot.label}, "thickness": 10},
+        "hoverongaps": False,
+    }
+    marked = rows["flags"].str.contains("|".join((*grading.SAFETY_FLAGS, "sensor"))).fill_null(False).to_numpy()
+    marks = figures.dots(
+        "Safety flag or faulty sensor",
+        place[marked] % width + 1.0,
+        place[marked] // width * float(width),
+        rows["cell_id"].filter(marked),
+        "#ff5030",
+        "x",
+    )
+    axes = {
+        "xaxis": {"showgrid": False, "dtick": 1 + width // 15},
+        "yaxis": {"autorange": "reversed", "showgrid": False, "dtick": width},
+    }
+    return figures.figure([tiles, marks], "Position: this number …", "… plus this one", showlegend=True, **axes)
+
+
+def silhouettes(scores: Mapping[str, float]) -> Figure:
+    series = figures.line("Silhouette", map(float, scores), scores.values(), PALETTE[0]) | {"mode": "lines+markers"}
+    return figures.figure([series], "Classes", "Mean silhouette", xaxis={"dtick": 1})

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from cellsift.protocols.base import Curves
+from cellsift.protocols.base import Curves, Plot
 from cellsift.records import floats
 from cellsift.report import figures, lot_figures
 from cellsift.report.pages import render
@@ -35,7 +35,7 @@ class Evidence:
     """What the report shows besides cells.csv and summary.json."""
 
     left_out: pl.DataFrame | None
-    curves: tuple[Curves, ...]
+    plots: tuple[Plot, ...]
     methods: tuple[str, ...]
     fast_test_s: float
 
@@ -44,6 +44,11 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], evidence: 
     settings, checked = summary["settings"], summary["validation"]
     limit_pct = settings["reuse_limit"]
     plots, titles = _lot_figures(cells, evidence, limit_pct)
+    if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
+        plots["silhouette"], titles["silhouette"] = (
+            lot_figures.silhouettes(silhouettes),
+            "Silhouette against the number of classes",
+        )
     mistakes = None
     if evidence.left_out is not None:
         left_out, in_soh = evidence.left_out.drop_nulls("estimate"), summary["model"]["quantity"] == "soh_pct"
@@ -92,9 +97,10 @@ def _lot_figures(
     if cells.select(other, "resistance_mohm").drop_nulls().height:
         plots["scatter"] = lot_figures.scatter(cells, "resistance_mohm", other)
         titles["scatter"] = f"{'Capacity' if sizes else 'Rest voltage'} against resistance"
-    for number, curves in enumerate(evidence.curves):
-        if len(curves.cell_ids):
-            plots[f"curves-{number}"], titles[f"curves-{number}"] = lot_figures.curves(curves, cells), curves.title
+    for number, plot in enumerate(evidence.plots):
+        if len(plot.cell_ids):
+            drawn = lot_figures.curves(plot, cells) if isinstance(plot, Curves) else lot_figures.positions(plot, cells)
+            plots[f"test-{number}"], titles[f"test-{number}"] = drawn, plot.title
     return plots, titles
 
 

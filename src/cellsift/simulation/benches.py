@@ -1,7 +1,7 @@
 """Each fast test as a bench would run it on a simulated lot, logged as plain tables."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -120,4 +120,42 @@ def window(order: Order) -> Run:
     return Run(cells, logs)
 
 
-BENCHES: Mapping[str, Callable[[Order], Run]] = {"pulse": pulse, "discharge": discharge, "window": window}
+def pack(order: Order) -> Run:
+    """A pack like that of Yang et al.: 49.46 ± 1.5 Ah of 60, and 30 points apart in state of charge."""
+    random = order.random(0)
+    soh = random.normal(49.46, 1.5, order.cells) / 60
+    cells = retired_cells(soh, order.chemistry, order.nominal_ah, random, variety=0.5)
+    return cycled(order, replace(cells, bend_v=np.zeros(order.cells)), random.uniform(0.005, 0.305, order.cells))
+
+
+def cycled(order: Order, cells: Cells, soc: Array, rate: float = 0.1) -> Run:
+    """Discharge the string until one module is empty; then log a charge until one is full, and a discharge again."""
+    soc = soc - (soc * cells.capacity_ah).min() / cells.capacity_ah + 0.002
+    current_a = rate * order.nominal_ah
+    lasts_s = 10 * int(((0.999 - soc) * cells.capacity_ah).min() / current_a * 360)
+    rest = (0.0, 600.0, 10.0)
+    time_s, current = programme(
+        [rest, (current_a, lasts_s, 10.0), (0.0, 1800.0, 10.0), (-current_a, lasts_s, 10.0), rest]
+    )
+    voltage_v = respond(cells, soc, time_s, current).voltage_v
+    log = partial(_string, order, time_s, current, voltage_v, slice(0, order.cells), 1e-3)
+    return Run(cells, {"pack.csv": log}, {"soc_start_pct": 100 * soc})
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A test, and the lot that it simulates unless told otherwise."""
+
+    run: Callable[[Order], Run]
+    chemistry: str = "nmc"
+    nominal_ah: float = 32.5
+    references: int = 20
+    cells: range = range(1, 100_001)
+
+
+BENCHES = {
+    "pulse": Bench(pulse),
+    "discharge": Bench(discharge),
+    "window": Bench(window),
+    "pack": Bench(pack, "lfp", 60.0, 10, range(3, 2001)),
+}

@@ -4,67 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsift.chemistry import OCV_POINTS, typical_ocv
 from cellsift.records import Array
 
-# Open-circuit voltage by state of charge. The points are rounded from public measurements (Sunil et al. 2025 for NMC
-# and LFP; Wiggins et al., Oak Ridge National Laboratory, for LMO), and joined by a monotone cubic.
-_OCV_POINTS = {
-    "nmc": (
-        (0, 2.6),
-        (0.02, 2.97),
-        (0.05, 3.16),
-        (0.1, 3.31),
-        (0.2, 3.48),
-        (0.3, 3.58),
-        (0.4, 3.65),
-        (0.5, 3.715),
-        (0.6, 3.815),
-        (0.7, 3.92),
-        (0.8, 4.015),
-        (0.9, 4.09),
-        (1, 4.19),
-    ),
-    "lfp": (
-        (0, 2.4),
-        (0.02, 2.87),
-        (0.05, 3.07),
-        (0.1, 3.2),
-        (0.15, 3.217),
-        (0.2, 3.242),
-        (0.3, 3.278),
-        (0.4, 3.294),
-        (0.5, 3.299),
-        (0.6, 3.303),
-        (0.7, 3.316),
-        (0.8, 3.336),
-        (0.9, 3.341),
-        (0.96, 3.346),
-        (0.985, 3.37),
-        (1, 3.55),
-    ),
-    "lmo": (
-        (0, 3.0),
-        (0.06, 3.53),
-        (0.165, 3.72),
-        (0.27, 3.8),
-        (0.37, 3.865),
-        (0.48, 3.91),
-        (0.58, 3.95),
-        (0.69, 3.99),
-        (0.79, 4.045),
-        (0.9, 4.095),
-        (1, 4.18),
-    ),
-}
-CHEMISTRIES = tuple(_OCV_POINTS)
+CHEMISTRIES = tuple(OCV_POINTS)
 _TABLE_STEPS = 4000
 
 
 def ocv_table_v(chemistry: str) -> Array:
-    """At even steps of the state of charge, from 0 to 1."""
+    """At even steps of the state of charge, from 0 to 1: a monotone cubic through the typical points."""
     from scipy.interpolate import PchipInterpolator
 
-    return np.asarray(PchipInterpolator(*np.array(_OCV_POINTS[chemistry]).T)(np.linspace(0, 1, _TABLE_STEPS + 1)))
+    return np.asarray(PchipInterpolator(*typical_ocv(chemistry))(np.linspace(0, 1, _TABLE_STEPS + 1)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -128,7 +128,7 @@ class Pulse:
             warnings=_warnings(lot, recipe, other),
         )
 
-    def describe(self, lot: Digest, recipe: Recipe, cells: pl.DataFrame) -> Findings:
+    def describe(self, lot: Digest, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         first = lot.unique("cell_id", keep="first", maintain_order=True)
         voltages_v = matrix(first, "voltages_v")[:, : 4 * recipe["pulses"] + 1]
         points = np.arange(1.0, voltages_v.shape[1] + 1)

@@ -1,0 +1,86 @@
+"""`evaluate`: run the studies that a lot allows."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Unpack
+
+import polars as pl
+
+from cellsift.errors import InputError, UsageError
+from cellsift.jobs.common import paths_of, runner_for, summary_of
+from cellsift.lots.files import Inputs
+from cellsift.lots.loading import Skipped
+from cellsift.lots.lot import open_lot
+from cellsift.output.staging import write_results
+from cellsift.output.tables import csv_bytes, rounded
+from cellsift.report.studies import Outcome, studies_report
+from cellsift.runner import Progress
+from cellsift.settings import Options, PathLike, load_settings
+from cellsift.studies import STUDIES
+from cellsift.studies.base import Context, DoesNotFitError
+from cellsift.wording import quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """`tables` has each study's results as a polars DataFrame; `summary["conclusions"]` has each in a sentence."""
+
+    tables: Mapping[str, pl.DataFrame]
+    summary: Mapping[str, Any]
+    skipped: tuple[Skipped, ...]
+    warnings: tuple[str, ...]
+    inputs: tuple[Path, ...]
+    _outcomes: Mapping[str, Outcome] = field(repr=False)
+
+    def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
+        contents: dict[str, Callable[[], bytes]] = {
+            f"{name}.csv": partial(csv_bytes, table) for name, table in self.tables.items()
+        }
+        contents["report.html"] = lambda: studies_report(self._outcomes, self.summary).encode(errors="replace")
+        return write_results(Path(folder), contents, self.summary, self.inputs, force=force)
+
+
+def evaluate(
+    inputs: Inputs,
+    *,
+    reference: Inputs | None = None,
+    study: str | Iterable[str] | None = None,
+    split: str = "cell",
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Evaluation:
+    """Run the named studies, or all that fit the lot. `split="random"` is the pulse paper's optimistic 8:2."""
+    named = [study] if isinstance(study, str) else list(study or ())
+    if unknown := set(named) - set(STUDIES):
+        raise UsageError(f"option --study cannot be {quoted(min(unknown))}: choose from {', '.join(STUDIES)}.")
+    if split not in ("cell", "random"):
+        raise UsageError(f"option --split cannot be {quoted(split)}: choose cell or random.")
+    settings = load_settings(options)
+    runner = runner_for(settings, progress)
+    lot = open_lot(inputs, settings, runner, reference=reference)
+    context = Context(lot, settings, runner, split == "random")
+    outcomes, left_out = {}, {}
+    for name, run in STUDIES.items():
+        if name in named or not named:
+            try:
+                outcomes[name] = run(context)
+            except DoesNotFitError as error:
+                left_out[name] = str(error)
+    if not outcomes:
+        raise InputError(
+            "\n  ".join(["no study fits this input.", *(f"{name}: {why}." for name, why in left_out.items())])
+        )
+    warnings = (*lot.warnings, *(f"The study {name} was left out: {why}." for name, why in left_out.items() if named))
+    measured = lot.cells.filter(pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()).height
+    optimistic = " (Random split: optimistic.)" if context.random_split else ""
+    summary = summary_of("evaluate", settings, lot.files, lot.skipped, warnings) | {
+        "split": split,
+        "counts": {"cells": lot.cells.height, "measured": measured, "studies": len(outcomes)},
+        "conclusions": {name: outcome.conclusion + optimistic for name, outcome in outcomes.items()},
+        "notes": {name: list(outcome.notes) for name, outcome in outcomes.items()},
+        "left_out": left_out,
+    }
+    tables = {name: rounded(outcome.table.fill_nan(None)) for name, outcome in outcomes.items()}
+    return Evaluation(tables, summary, lot.skipped, warnings, paths_of(lot.files), outcomes)

@@ -1,0 +1,11 @@
+"""Questions about a test, answered on the user's own lot. One module per study."""
+
+from collections.abc import Callable, Mapping
+
+from cellsift.report.studies import Outcome
+from cellsift.studies import classes
+from cellsift.studies.base import Context
+
+STUDIES: Mapping[str, Callable[[Context], Outcome]] = {
+    "classes": classes.study,
+}

@@ -1,0 +1,19 @@
+"""What a study is given, and what it gives."""
+
+from dataclasses import dataclass
+
+from cellsift.lots.lot import Lot
+from cellsift.runner import Runner
+from cellsift.settings import Settings
+
+
+class DoesNotFitError(Exception):
+    """The lot lacks what this study needs. The message says what that is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    lot: Lot
+    settings: Settings
+    runner: Runner
+    random_split: bool

@@ -1,0 +1,65 @@
+"""What tests of single modules add to a pack's log: their slow curves against the state of charge."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from cellsift.errors import InputError
+from cellsift.lots.files import Entry
+from cellsift.readers import read_file
+from cellsift.records import Array, Trace
+from cellsift.settings import ReadOptions
+from cellsift.steps import find_capacity_tests, steps_of
+from cellsift.studies.base import Context
+
+SOC = np.linspace(0, 1, 101)
+
+
+def _curves(entry: Entry, options: ReadOptions) -> dict[str, Array]:
+    """For each cell with a full discharge and a full charge: the two voltages at each state of charge."""
+    found = {}
+    try:
+        for trace in read_file(entry.path, options):
+            if not isinstance(trace, Trace) or not (tests := find_capacity_tests(trace, options.chemistry)):
+                continue
+            steps, test = steps_of(trace), tests[-1]
+            charges = np.flatnonzero(steps.charge_ah > 0.9 * test.capacity_ah)
+            if len(charges):
+                found[trace.labels.cell_id] = np.array(
+                    [_along(trace, int(charges[-1])), _along(trace, test.step)[::-1]]
+                )
+    except InputError:
+        pass  # loading the lot has already named the file
+    return found
+
+
+def _along(trace: Trace, step: int) -> Array:
+    steps = steps_of(trace)
+    rows = slice(steps.first_row[step], steps.last_row[step] + 1)
+    passed = np.cumsum(np.abs(trace.current_a[rows]) * np.diff(trace.time_s[rows], prepend=trace.time_s[rows][0]))
+    return np.interp(SOC, passed / passed[-1], trace.voltage_v[rows])
+
+
+def module_curves(context: Context, cell_ids: pl.Series) -> Array:
+    """Modules × (charge, discharge) × `SOC`; NaN for a module without such a test."""
+    found: dict[str, Array] = {}
+    if context.lot.cells["cutoff_v"].count():
+        entries = [file.entry for file in context.lot.files]
+        for own in context.runner.map(
+            partial(_curves, options=context.settings.read), entries, stage="Reading module tests"
+        ):
+            found |= own
+    return np.array([found.get(cell_id, np.full((2, len(SOC)), np.nan)) for cell_id in cell_ids])
+
+
+def gradient_and_volatility(voltage_v: Array) -> Array:
+    """Of each charge curve around its main plateau: the mean rise per step, and the spread of that rise.
+
+    Yang et al. take these from another paper and give no formulas, so this is the plain reading of their words.
+    """
+    width = voltage_v.shape[1] // 5
+    start = (voltage_v[:, width:] - voltage_v[:, :-width]).argmin(axis=1)
+    rises_v = np.diff(np.take_along_axis(voltage_v, start[:, None] + np.arange(width + 1), axis=1), axis=1)
+    points = np.column_stack((rises_v.mean(axis=1), rises_v.std(axis=1)))
+    return np.asarray((points - points.mean(axis=0)) / np.maximum(points.std(axis=0), 1e-12))
