@@ -40,7 +40,9 @@ def with_folds(cells: pl.DataFrame, folds: int = 5) -> pl.DataFrame:
     return cells.with_columns(fold=(pl.col("physical_cell").rank("dense") - 1) % folds)
 
 
-def screened(inputs: pl.DataFrame | Path, reference: pl.DataFrame | None = None, **options: Any) -> cellsift.Screening:
+def screened(
+    inputs: pl.DataFrame | Path | list[Path], reference: pl.DataFrame | None = None, **options: Any
+) -> cellsift.Screening:
     """Screen as a user would, through files."""
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(inputs, pl.DataFrame):

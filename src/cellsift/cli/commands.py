@@ -112,7 +112,7 @@ def evaluate(
     output: Folder,
     reference: References = None,
     study: Annotated[
-        list[str] | None, Option(metavar="NAME", help="classes. May be repeated (default: all that fit).")
+        list[str] | None, Option(metavar="NAME", help="sweep or classes. May be repeated (default: all that fit).")
     ] = None,
     split: Annotated[
         str, Option(metavar="cell|random", help="random is the pulse paper's 8:2, which is optimistic.")
@@ -164,7 +164,7 @@ def convert(
 
 @app.command()
 def simulate(
-    test: Annotated[str, Argument(metavar="TEST", help="pulse, discharge, window or pack.")],
+    test: Annotated[str, Argument(metavar="TEST", help="pulse, discharge, window, impedance or pack.")],
     output: Folder,
     cells: Annotated[int, Option(metavar="N", help="How many cells.")] = 100,
     references: Annotated[

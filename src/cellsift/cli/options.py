@@ -22,7 +22,7 @@ Intake = Annotated[Path | None, Option(metavar="FILE", help="Notes on arrival: d
 _SETTINGS: dict[str, tuple[type, str, str]] = {
     "nominal": (str, "21Ah", "The cells' nominal capacity."),
     "chemistry": (str, "lfp|nmc|nca|lmo|lco", "The cells' chemistry."),
-    "test": (str, "NAME", "Read the files as this test only: pulse, discharge, window or pack."),
+    "test": (str, "NAME", "Read the files as this test only: pulse, discharge, window, impedance or pack."),
     "window": (str, "3.5:4.2", "The voltage window of a partial charge (default: what the lot covers)."),
     "pulse_width": (float, "SECONDS", "The pulse width to use (default: the one nearest 5 s)."),
     "soc": (float, "PCT", "Use the tests at this state of charge."),

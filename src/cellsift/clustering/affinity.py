@@ -177,7 +177,7 @@ def _speakers(squared: Array, weights: Array, near: float) -> tuple[Indices, Arr
             speakers.append(point)
             free &= squared[point] > near
     chosen = np.sort(speakers)
-    return chosen, np.bincount(squared[:, chosen].argmin(axis=1), weights)
+    return chosen, np.bincount(squared[:, chosen].argmin(axis=1), weights).astype(np.float64)
 
 
 def with_classes(points: Array, classes: int) -> Solution | None:

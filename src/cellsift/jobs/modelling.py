@@ -10,7 +10,7 @@ from cellsift.estimators.conformal import FEWEST_FOR_INTERVAL
 from cellsift.lots.lot import Lot, Precedent
 from cellsift.models.estimating import estimate, left_out
 from cellsift.models.fitting import gather, with_members
-from cellsift.models.model import FEWEST_REFERENCES, Model
+from cellsift.models.model import FEWEST_REFERENCES, Model, quantity_of
 from cellsift.protocols.base import OTHER_PROTOCOL
 from cellsift.records import floats
 from cellsift.runner import Runner
@@ -35,11 +35,6 @@ def precedent_of(model: Model | None) -> Precedent | None:
     return Precedent(
         {test: examples.recipe for test, examples in model.examples.items()}, model.nominal_ah, model.chemistry
     )
-
-
-def quantity_of(cells: pl.DataFrame) -> str:
-    """SOH carries over between cell sizes, so it is learnt wherever the references have it."""
-    return "soh_pct" if cells["soh_pct"].count() >= max(cells["capacity_ah"].count(), 1) else "capacity_ah"
 
 
 def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner) -> Modelled:

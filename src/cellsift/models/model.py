@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from cellsift.estimators.novelty import Neighbourhood
 from cellsift.estimators.predictors import Predictor, Views, finite, require
@@ -135,6 +136,11 @@ class Model:
     def chemistry(self) -> str | None:
         distinct = set(self.references.chemistry)
         return (distinct.pop() or None) if len(distinct) == 1 else None
+
+
+def quantity_of(cells: pl.DataFrame) -> str:
+    """SOH carries over between cell sizes, so it is learnt wherever the references have it."""
+    return "soh_pct" if cells["soh_pct"].count() >= max(cells["capacity_ah"].count(), 1) else "capacity_ah"
 
 
 def chosen(inputs: Views, columns: Mapping[str, Mask], rows: Indices) -> dict[str, Array]:

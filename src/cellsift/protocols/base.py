@@ -7,9 +7,10 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 import polars as pl
 
+from cellsift.errors import InputError
 from cellsift.records import Array, Mask, Record
 from cellsift.settings import ReadOptions, Section, Settings
-from cellsift.wording import count
+from cellsift.wording import count, some
 
 # One row per test: `cell_id`, small values and thinned curves. For a whole lot the loader adds `file`, `nominal_ah`
 # and `chemistry`, and sorts the rows by cell. A digest never holds a capacity.
@@ -150,12 +151,6 @@ def matrix(lot: Digest, name: str) -> Array:
     return np.asarray(lot[name].to_numpy(), dtype=np.float64)
 
 
-def commonest(values: Array) -> float:
-    """The most frequent finite value, the lowest on a tie; NaN if there is none."""
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    return float(distinct[counts.argmax()]) if len(distinct) else np.nan
-
-
 def middle(values: Array) -> float | None:
     """The median of the finite values, ready for a recipe."""
     finite = values[np.isfinite(values)]
@@ -169,8 +164,12 @@ def differs(values: Array, expected: float | None, share: float) -> Mask:
     return np.abs(values - expected) > share * abs(expected)
 
 
-def at_soc(lot: Digest, soc_pct: float | None) -> Digest:
+def at_soc(lot: Digest, soc_pct: float | None, noun: str) -> Digest:
     """The tests at that state of charge. Tests that state none are taken to be there."""
     if soc_pct is None:
         return lot
-    return lot.with_columns(pl.col("soc_pct").fill_null(soc_pct)).filter((pl.col("soc_pct") - soc_pct).abs() <= 1)
+    chosen = lot.with_columns(pl.col("soc_pct").fill_null(soc_pct)).filter((pl.col("soc_pct") - soc_pct).abs() <= 1)
+    if chosen.is_empty():
+        levels = some((f"{level:g}" for level in lot["soc_pct"].unique().sort()), 12)
+        raise InputError(f"no {noun} is at {soc_pct:g}% state of charge. Give --soc one of {levels}.")
+    return chosen

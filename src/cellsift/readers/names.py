@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from cellsift.chemistry import chemistry_key
@@ -17,6 +18,7 @@ _EXTENSION = re.compile(r"(?:\.bdf)?\.(?:[a-z][a-z0-9]{0,6}|\d{3})(?:\.gz)?$", r
 _NEBULA = re.compile(
     r"(?P<chemistry>[A-Za-z]+)_C_(?P<nominal_ah>[\d.]+)_B_\d+_SOC_[\d-]+_Part_[\d-]+_ID_(?P<cell_id>.+)"
 )
+_WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC_(?P<soc_pct>\d+)SOC_(\d+)")
 
 
 def stem_of(path: Path) -> str:
@@ -34,6 +36,8 @@ def labels_of(path: Path, options: ReadOptions) -> Labels:
             return _labels(groups, stem)
     if found := _NEBULA.fullmatch(stem):
         return _labels(found.groupdict(), stem)
+    if found := _WARWICK.fullmatch(stem):  # the measured SOH is the last field; the one called SOH is only a target
+        return replace(_labels(found.groupdict(), stem), soh_pct=int(found[4]) / 100)
     return Labels(stem)
 
 

@@ -95,6 +95,22 @@ def bars(name: str, x: Sequence[Any], y: Iterable[float], colour: str, **more: A
     return {"type": "bar", "name": texts([name])[0], "x": list(x), "y": numbers(y), "marker": {"color": colour}, **more}
 
 
+def ranking(names: Iterable[object], values: Iterable[float], label: str) -> Figure:
+    """Lying bars, the first on top."""
+    lengths = numbers(values)
+    series = {
+        "type": "bar",
+        "orientation": "h",
+        "y": texts(names),
+        "x": lengths,
+        "marker": {"color": PALETTE[0]},
+        "texttemplate": "%{x:.3~r}",
+    }
+    return figure(
+        [series], label, "", yaxis={"autorange": "reversed", "type": "category", "dtick": 1, "ticksuffix": " "}
+    )
+
+
 def density(x: Array, y: Array) -> Series:
     """Counts on a grid, for more points than can be drawn."""
     counts, x_edges, y_edges = np.histogram2d(x, y, 70)

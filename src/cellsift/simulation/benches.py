@@ -120,6 +120,35 @@ def window(order: Order) -> Run:
     return Run(cells, logs)
 
 
+def impedance(order: Order) -> Run:
+    """10 kHz to 10 mHz near half charge. Each cell has its own contact and leads, and a fast arc within its R0."""
+    cells, random = order.lot(), order.random(5)
+    frequency_hz = 10 ** (np.arange(40, -21, -1) / 10)
+    jw, soc = 2j * np.pi * frequency_hz[:, None], random.normal(0.5, 0.02, order.cells)
+    film_ohm = (
+        0.012
+        / order.nominal_ah
+        * (2.5 - 1.5 * cells.capacity_ah / order.nominal_ah)
+        * random.lognormal(0, 0.04, order.cells)
+    )
+    slope_v = (cells.open_circuit_v(soc + 0.01) - cells.open_circuit_v(soc - 0.01)) / 0.02
+    arcs = ((film_ohm, 0.004), (cells.r1_ohm, cells.tau1_s), (cells.r2_ohm, cells.tau2_s))
+    z_ohm = sum(ohm / (1 + jw * tau_s) for ohm, tau_s in arcs) * random.lognormal(0, 0.02, order.cells) + slope_v / (
+        3600 * cells.capacity_ah * jw
+    )
+    z_ohm += (
+        cells.r0_ohm * random.uniform(0.7, 0.9, order.cells)
+        + jw * random.uniform(4e-7, 8e-7, order.cells) / order.nominal_ah
+    )
+    z_ohm += 0.001 * np.abs(z_ohm) * (random.standard_normal(z_ohm.shape) + 1j * random.standard_normal(z_ohm.shape))
+
+    def spectrum(cell: int) -> pl.DataFrame:
+        parts = {"frequency_hz": frequency_hz, "z_real_ohm": z_ohm[:, cell].real, "z_imag_ohm": z_ohm[:, cell].imag}
+        return pl.DataFrame(parts).select(pl.all().round_sig_figs(6), temperature_c=25, soc_pct=50)
+
+    return Run(cells, {f"{name}.csv": partial(spectrum, i) for i, name in enumerate(order.cell_ids)})
+
+
 def pack(order: Order) -> Run:
     """A pack like that of Yang et al.: 49.46 ± 1.5 Ah of 60, and 30 points apart in state of charge."""
     random = order.random(0)
@@ -157,5 +186,6 @@ BENCHES = {
     "pulse": Bench(pulse),
     "discharge": Bench(discharge),
     "window": Bench(window),
+    "impedance": Bench(impedance),
     "pack": Bench(pack, "lfp", 60.0, 10, range(3, 2001)),
 }

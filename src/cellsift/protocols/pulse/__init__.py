@@ -73,10 +73,7 @@ class Pulse:
     def select(self, lot: Digest, recipe: Recipe, settings: Settings) -> Digest:
         counted = (100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1)
         lot = lot.with_columns(pl.col("soc_pct").fill_null(counted))
-        chosen = base.at_soc(lot, settings.soc)
-        if not chosen.height:
-            levels = some((f"{level:g}" for level in lot["soc_pct"].unique().sort()), 12)
-            raise InputError(f"no pulse test is at {settings.soc:g}% state of charge. Give --soc one of {levels}.")
+        chosen = base.at_soc(lot, settings.soc, "pulse test")
         # A cell with no sequence of the right width keeps its others, so that it is named and not lost.
         fits = pl.Series(~base.differs(floats(chosen, "pulse_width_s"), recipe["pulse_width_s"], _SAME_WIDTH))
         chosen = chosen.with_columns(fits=fits).filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id"))
