@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cellsift.jobs.evaluating import Evaluation, evaluate
     from cellsift.jobs.extracting import features
     from cellsift.jobs.inspecting import Inspection, inspect
+    from cellsift.jobs.packing import Regrouping, regroup
     from cellsift.jobs.screening import Screening, screen
     from cellsift.jobs.simulating import Simulation, simulate
     from cellsift.jobs.suggesting import suggest
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Inspection",
     "OutputError",
+    "Regrouping",
     "Screening",
     "Simulation",
     "TableResult",
@@ -34,6 +36,7 @@ __all__ = [
     "evaluate",
     "features",
     "inspect",
+    "regroup",
     "screen",
     "simulate",
     "suggest",
@@ -45,6 +48,7 @@ _HOMES = {
     "evaluating": ("evaluate", "Evaluation"),
     "extracting": ("features",),
     "inspecting": ("inspect", "Inspection"),
+    "packing": ("regroup", "Regrouping"),
     "screening": ("screen", "Screening"),
     "simulating": ("simulate", "Simulation"),
     "suggesting": ("suggest",),

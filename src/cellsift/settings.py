@@ -105,6 +105,18 @@ class Safety(Section):
     lot_deviations: Positive = 6.0
 
 
+class PackLimits(Section):
+    """A limit that is set is never broken. Without one, a wide spread only warns."""
+
+    lowest_grade: Literal["A", "B", "C", "D"] | None = None
+    capacity_spread_pct: Positive | None = None
+    resistance_spread_pct: Positive | None = None
+    cell_spread_pct: Positive | None = None
+    mix_sizes: bool = False
+    parallel_gap_v: Positive = 0.05
+    labels: Annotated[int, Field(ge=0)] = 1000
+
+
 class Settings(Section):
     nominal: Annotated[Positive | None, BeforeValidator(_ampere_hours)] = None
     estimator: Literal["auto", "forest", "gp", "linear", "svm", "mlp", "ga-bp"] = "auto"
@@ -121,6 +133,7 @@ class Settings(Section):
     read: ReadOptions = ReadOptions()
     grades: Grades = Grades()
     safety: Safety = Safety()
+    regroup: PackLimits = PackLimits()
 
 
 class Options(TypedDict, total=False):
@@ -138,6 +151,7 @@ class Options(TypedDict, total=False):
     pulse_width: float | None
     soc: float | None
     id_pattern: str | None
+    mix_sizes: bool | None
     seed: int | None
     jobs: int | None
     strict: bool | None
@@ -154,12 +168,12 @@ def load_settings(options: Options) -> Settings:
 
 
 def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """Users need not know that some options belong to the `read` section."""
-    moved = {key: flat[key] for key in ("id_pattern", "chemistry", "test") if key in flat}
-    read = flat.get("read", {})
-    return {k: v for k, v in flat.items() if k not in moved} | {
-        "read": read | moved if isinstance(read, dict) else read
-    }
+    """Users need not know that some options belong to a section."""
+    nested = dict(flat)
+    for section, keys in (("read", ("id_pattern", "chemistry", "test")), ("regroup", ("mix_sizes",))):
+        if isinstance(own := nested.get(section, {}), dict):
+            nested[section] = own | {key: nested.pop(key) for key in keys if key in nested}
+    return nested
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -45,8 +45,9 @@ def demo(output: Folder = Path("cellsift-demo"), force: Force = False) -> None:
         result = run_demo(output, force=force, progress=progress)
     say("This lot is simulated: its figures say nothing about real cells.\n")
     say("\n".join(summaries.screening_lines(result.screening.summary)))
-    say(f"Against the simulator's truth, the estimated cells are {result.true_mape_pct:.2f}% off on average.")
-    say(f"Open {output / 'report.html'}")
+    say(f"Against the simulator's truth, the estimated cells are {result.true_mape_pct:.2f}% off on average.\n")
+    say("\n".join(summaries.regrouping_lines(result.regrouping.summary)))
+    say(f"\nOpen {output / 'report.html'}, and the build sheet {output / 'packs' / 'report.html'}")
 
 
 @app.command()
@@ -160,6 +161,35 @@ def convert(
     warn(result.skipped, result.warnings)
     result.write(output, force=force)
     say(f"Wrote {count(result.table.height, 'row')} to {output}.")
+
+
+@app.command()
+@with_settings("mix_sizes", "reuse_limit", "nominal", "chemistry", "config", "seed", "jobs", "strict")
+def regroup(
+    output: Folder,
+    cells: Annotated[
+        list[Path] | None, Argument(metavar="CELLS...", help="Tables of cells, such as cells.csv and spares.csv.")
+    ] = None,
+    layout: Annotated[str | None, Option(metavar="14s4p", help="Groups in series, and cells in each.")] = None,
+    packs: Annotated[
+        int | None, Option(metavar="N", help="How many packs (default: as many as the cells allow).")
+    ] = None,
+    replace: Annotated[
+        list[str] | None, Option(metavar="CELL_ID", help="Swap this failed cell for the best spare.")
+    ] = None,
+    earlier: Annotated[Path | None, Option("--from", metavar="DIR", help="The plan in which to replace it.")] = None,
+    force: Force = False,
+    **options: Any,
+) -> None:
+    """Plan balanced packs from screened cells."""
+    with progress_bar() as progress:
+        result = cellsift.regroup(
+            cells, layout, packs=packs, replace=replace, earlier=earlier, progress=progress, **options
+        )
+    warn((), result.warnings)
+    result.write(output, force=force)
+    say("\n".join(summaries.regrouping_lines(result.summary)))
+    say(f"Open {output / 'report.html'}")
 
 
 @app.command()

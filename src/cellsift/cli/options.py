@@ -31,6 +31,7 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "clustering": (str, "NAME", "affinity, kmeans, fuzzy or equal-width (default: by the test)."),
     "classes": (int, "N", "The number of classes."),
     "reuse_limit": (float, "PCT", "The lowest SOH for reuse (default: 60)."),
+    "mix_sizes": (bool, "", "Let a pack mix cells of different nominal capacities."),
     "config": (Path, "FILE.toml", "Settings. Options overrule them."),
     "seed": (int, "N", "The seed of all random choices (default: 0)."),
     "jobs": (int, "N", "Worker processes (default: all cores)."),

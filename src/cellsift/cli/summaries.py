@@ -7,6 +7,7 @@ from cellsift.wording import count, some
 
 _SHOWN_RECORDS = 3
 _SHOWN_STEPS = 12
+_SHOWN_PACKS = 8
 
 
 def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
@@ -44,6 +45,23 @@ def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
             f"Next, give {count(len(summary['suggested']), 'cell')} a full capacity test: {some(summary['suggested'])}."
         )
         yield "Fill their capacities into suggested.csv, and screen again with it as --reference."
+
+
+def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    counts = summary["counts"]
+    yield from (f"{old} is replaced by {new}." for old, new in summary["replaced"].items())
+    yield f"{count(counts['packs'], 'pack')} of {summary['layout']}, and {count(counts['spares'], 'spare')}"
+    for pack in summary["packs"][:_SHOWN_PACKS]:
+        resistance = (
+            "" if pack["resistance_spread_pct"] is None else f", {pack['resistance_spread_pct']:.1f}% in resistance"
+        )
+        yield (
+            f"  pack {pack['pack']}: {pack['usable_ah']:.2f} Ah expected, at least {pack['usable_low_ah']:.2f} Ah "
+            "(90%); groups "
+            f"{pack['capacity_spread_pct']:.2f}% apart in capacity{resistance}"
+        )
+    if counts["packs"] > _SHOWN_PACKS:
+        yield f"  and {counts['packs'] - _SHOWN_PACKS:,} more"
 
 
 def inspection_lines(file: Mapping[str, Any]) -> Iterator[str]:

@@ -57,7 +57,7 @@ def read_intake(path: Path, options: ReadOptions) -> Intake:
         pl.lit(None, kind).alias(name) for name, kind in absent.items() if name not in rows.columns
     )
     facts = (
-        full.with_columns(_damaged(full["damaged"], warnings))
+        full.with_columns(damaged(full["damaged"], warnings))
         .group_by("cell_id")
         .agg(
             *(pl.col(name).drop_nulls().first() for name in ("nominal_ah", "chemistry", "physical_cell")),
@@ -80,7 +80,7 @@ def read_intake(path: Path, options: ReadOptions) -> Intake:
     return Intake(facts.drop("lowest_v"), carried, tuple(f"{path.name}: {text}." for text in warnings))
 
 
-def _damaged(text: pl.Series, warnings: list[str]) -> pl.Series:
+def damaged(text: pl.Series, warnings: list[str]) -> pl.Series:
     """Anything but a clear no counts as damage: people write `swollen` and `dent` there."""
     raw = text.str.to_lowercase().str.strip_chars(" .")
     words = raw.set(tidy(raw).is_null() & raw.is_not_null(), "no")

@@ -137,7 +137,7 @@ def _own_columns(block: pl.DataFrame, layout: Layout) -> pl.DataFrame:
 
 def _in_known_units(table: pl.DataFrame, layout: Layout, remarks: Remarks) -> pl.DataFrame:
     """Settle the units that only the values can tell."""
-    for role in ("soh_pct", "soc_pct"):
+    for role in ("soh_pct", "soh_low_pct", "soh_high_pct", "soc_pct"):
         if role in table.columns and layout.columns[role].factor == 1:
             table = table.with_columns(_percent(table, role, layout, remarks))
     volts = [role for role in table.columns if role.endswith("_v") and layout.columns[role].factor == 1]
@@ -156,7 +156,7 @@ def _in_known_units(table: pl.DataFrame, layout: Layout, remarks: Remarks) -> pl
 
 def _percent(table: pl.DataFrame, role: str, layout: Layout, remarks: Remarks) -> pl.Series:
     values, column = table[role], layout.columns[role]
-    small = (values > 0) & (values <= (1.5 if role == "soh_pct" else 1))
+    small = (values > 0) & (values <= (1 if role == "soc_pct" else 1.5))
     stated = column.unit is not None or "percent" in name_key(column.header)
     if not small.any() or (role == "soc_pct" and (stated or (values > 1).any())):
         return values

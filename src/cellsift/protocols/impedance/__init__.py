@@ -18,13 +18,14 @@ GRID_HZ = 10 ** (np.arange(50, -31, -1) / 10)  # ten a decade, 100 kHz to 1 mHz
 _KILOHERTZ = 20  # its place on the grid; above it a spectrum shows the fixture more than the cell
 _HALF_DECADE = 5
 _FEWEST_POINTS = 6
-_INCONSISTENT_PCT = 0.8
+_INCONSISTENT_PCT = (0.35, 0.6, 1.5)  # the lowest limit, that for a few spectra, and the highest; good ones leave 0.2
 
 
 class _Recipe(Section):
     highest_hz: Positive
     lowest_hz: Positive
     unit_ohm: Positive
+    inconsistent_pct: Positive
 
 
 class Impedance:
@@ -72,7 +73,14 @@ class Impedance:
         top = max(_KILOHERTZ, common[0]) if common[-1] >= _KILOHERTZ + 2 * _HALF_DECADE else common[0]
         used = np.arange(top, common[-1] + 1, _HALF_DECADE)
         rise_ohm = base.middle(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
+        least, usual, most = _INCONSISTENT_PCT
+        limit_pct = (
+            float(np.clip(1.7 * np.median(floats(lot, "kramers_kronig_pct")), least, most))
+            if lot.height >= 8
+            else usual
+        )
         return {
+            "inconsistent_pct": limit_pct,
             "highest_hz": float(f"{GRID_HZ[top]:.4g}"),
             "lowest_hz": float(f"{GRID_HZ[used[-1]]:.4g}"),
             "unit_ohm": 0.15 * (rise_ohm or 1e-3),
@@ -101,7 +109,7 @@ class Impedance:
         twins, warnings = _twins(lot)
         usable = np.asarray(np.isfinite(rises_ohm).any(axis=1))
         flags = {
-            "inconsistent-spectrum": floats(lot, "kramers_kronig_pct") > _INCONSISTENT_PCT,
+            "inconsistent-spectrum": floats(lot, "kramers_kronig_pct") > recipe["inconsistent_pct"],
             "duplicate-spectrum": twins["files"].to_numpy() > 1,
             "short-sweep": np.asarray(np.isnan(real_ohm).any(axis=1)),
         }
@@ -157,12 +165,12 @@ class Impedance:
 
 
 def on_grid(frequency_hz: Array, *columns: Array) -> list[Array]:
-    """Each column on `GRID_HZ`, NaN outside the sweep. Local cubics suit any spacing, and even out some noise."""
+    """Each column on `GRID_HZ`, NaN outside the sweep. Local parabolas suit any spacing and even out noise."""
     decades, places = np.log10(frequency_hz), np.log10(GRID_HZ)
     inside = (places <= decades.max() + 0.03) & (places >= decades.min() - 0.03)
     offsets = decades - places[inside, None]
-    reach = np.maximum(0.12, 0.45 * np.sort(np.abs(offsets), axis=1)[:, 3:4])
-    powers = offsets[:, :, None] ** np.arange(4)
+    reach = np.maximum(0.2, 0.3 * np.sort(np.abs(offsets), axis=1)[:, 3:4])
+    powers = offsets[:, :, None] ** np.arange(3)
     weighted = (powers * (np.exp(-0.5 * (offsets / reach) ** 2) + 1e-12)[:, :, None]).transpose(0, 2, 1)
     smoother = (np.linalg.pinv(weighted @ powers, rcond=1e-13) @ weighted)[:, 0]
     gridded = [np.full(len(GRID_HZ), np.nan) for _ in columns]

@@ -1,0 +1,130 @@
+"""How even the packs are, how near the proven optimum, how fast, and whether the 90% bound holds on real cells."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from common import POINTS, print_table, pulse_lot, screened, timed
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+import cellsift
+
+
+def synthetic(cells: int, seed: int) -> pl.DataFrame:
+    random = np.random.default_rng(seed)
+    sizes = {
+        "capacity_ah": random.normal(2.2, 0.2, cells),
+        "resistance_mohm": 40 * random.normal(1, 0.15, cells).clip(0.3),
+    }
+    return pl.DataFrame(sizes).with_row_index("cell_id").with_columns(route=pl.lit("reuse"), chemistry=pl.lit("nmc"))
+
+
+def real(name: str) -> pl.DataFrame:
+    lot = pulse_lot(name).filter(soc_pct=5)
+    return lot.with_columns(
+        resistance_mohm=1000 * (pl.col("u11_v") - pl.col("u9_v")) / pl.col("nominal_ah"), route=pl.lit("reuse")
+    )
+
+
+def regrouped(cells: pl.DataFrame, layout: str, folder: Path) -> Any:
+    cells.write_parquet(folder / "cells.parquet")
+    return cellsift.regroup(folder / "cells.parquet", layout)
+
+
+def evenness(folder: Path) -> Iterator[list[object]]:
+    cases = {
+        "14s4p, simulated, worst of 10": ("14s4p", [synthetic(56, seed) for seed in range(10)]),
+        "14s20p, simulated, worst of 10": ("14s20p", [synthetic(280, seed) for seed in range(10)]),
+        "19s5p, the real LMO cells": ("19s5p", [real("LMO 10 Ah")]),
+        "14s4p, the real LFP cells": ("14s4p", [real("LFP 35 Ah")]),
+    }
+    for name, (layout, lots) in cases.items():
+        packs = [regrouped(lot, layout, folder).summary["packs"][0] for lot in lots]
+        worst = (
+            [max(own[f"{key}_spread_pct"] for own in side) for key in ("capacity", "resistance")]
+            for side in ([p["snake_order"] for p in packs], packs)
+        )
+        yield [name, *(f"{capacity:.3f}, {resistance:.2f}" for capacity, resistance in worst)]
+
+
+def optimum_ah(capacity_ah: np.ndarray, series: int) -> float:
+    """An upper bound that `milp` proves: the largest t that every group's capacity reaches."""
+    size = len(capacity_ah)
+    rows = np.vstack(
+        [
+            np.kron(np.ones(series), np.eye(size)),
+            np.kron(np.eye(series), np.ones(size)),
+            np.kron(np.eye(series), capacity_ah),
+        ]
+    )
+    rows = np.column_stack((rows, [0] * (size + series) + [-1] * series))
+    counts = [1] * size + [size // series] * series
+    limits = LinearConstraint(rows, counts + [0] * series, counts + [np.inf] * series)
+    whole = np.append(np.ones(size * series), 0)
+    found = milp(
+        whole - 1,
+        constraints=limits,
+        integrality=whole,
+        bounds=Bounds(0, np.where(whole, 1, np.inf)),
+        options={"time_limit": 10, "mip_rel_gap": 1e-4},
+    )
+    return -float(found.mip_dual_bound)
+
+
+def optimality(folder: Path) -> Iterator[list[object]]:
+    for series, parallel in ((4, 2), (3, 3), (4, 3), (5, 3), (4, 4), (4, 6)):
+        lots = [synthetic(series * parallel, seed) for seed in range(5)]
+        ours = [regrouped(lot, f"{series}s{parallel}p", folder).summary["packs"][0]["usable_ah"] for lot in lots]
+        gaps = [
+            1 - own / optimum_ah(lot["capacity_ah"].to_numpy(), series) for own, lot in zip(ours, lots, strict=True)
+        ]
+        yield [f"{series}s{parallel}p", f"{100 * max(gaps):.3f}"]
+
+
+def honesty(folder: Path) -> Iterator[list[object]]:
+    """Packs are planned on estimates from 20 references, and judged by the measured capacities."""
+    for name in ("LMO 10 Ah", "NMC 21 Ah", "LFP 35 Ah"):
+        lot, results = real(name), []
+        for seed in range(8):
+            reference = lot.sample(20, seed=seed).select("cell_id", "capacity_ah")
+            cells = screened(lot.select("cell_id", "nominal_ah", *POINTS), reference).cells
+            for layout in ("7s2p", "7s4p"):
+                plan = regrouped(cells, layout, folder)
+                seated = plan.assignments.join(lot.select("cell_id", true_ah="capacity_ah"), "cell_id")
+                for pack, rows in zip(plan.summary["packs"], seated.sort("pack").partition_by("pack"), strict=True):
+                    true_ah, own = rows["true_ah"].to_numpy(), rows["series_position"].to_numpy() - 1
+                    turn, place = np.divmod(np.argsort(np.argsort(-rows["capacity_ah"].to_numpy())), 7)
+                    orders = (own, np.where(turn % 2, 6 - place, place), np.random.default_rng(seed).permutation(own))
+                    weakest_ah = [np.bincount(order, true_ah).min() for order in orders]
+                    results.append(
+                        [
+                            *(700 * size / true_ah.sum() for size in weakest_ah),
+                            100 * (weakest_ah[0] >= pack["usable_low_ah"]),
+                        ]
+                    )
+        yield [name, len(results), *np.mean(results, axis=0)]
+
+
+def speed(folder: Path) -> Iterator[list[object]]:
+    first_s = None
+    for cells in (10_000, 100_000):
+        synthetic(cells, 0).write_csv(folder / "lot.csv")
+        seconds, peak_mb = timed(
+            "-m", "cellsift", "regroup", folder / "lot.csv", "--layout", "14s10p", "-o", folder / str(cells)
+        )
+        first_s = first_s or seconds
+        yield [f"{cells:,}", seconds, seconds / first_s, peak_mb]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table(["spread of capacity, resistance, %", "snake order", "cellsift"], evenness(Path(scratch)))
+        print_table(["cells into 14s10p", "seconds", "ratio", "peak, MB"], speed(Path(scratch)))
+        print_table(["layout, worst of 5", "short of the proven optimum, %"], optimality(Path(scratch)))
+        print_table(
+            ["lot", "packs", "true usable, % of the mean group: cellsift", "snake", "random", "90% bound held, %"],
+            honesty(Path(scratch)),
+        )

@@ -1,0 +1,1 @@
+"""From cells to packs: arrays in, arrays out."""
