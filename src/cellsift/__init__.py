@@ -11,6 +11,7 @@ from cellsift.version import __version__
 
 if TYPE_CHECKING:
     from cellsift.jobs.converting import convert
+    from cellsift.jobs.costing import Economics, economics
     from cellsift.jobs.evaluating import Evaluation, evaluate
     from cellsift.jobs.extracting import features
     from cellsift.jobs.inspecting import Inspection, inspect
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CellsiftError",
+    "Economics",
     "Evaluation",
     "InputError",
     "Inspection",
@@ -33,6 +35,7 @@ __all__ = [
     "UsageError",
     "__version__",
     "convert",
+    "economics",
     "evaluate",
     "features",
     "inspect",
@@ -45,6 +48,7 @@ __all__ = [
 # Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
 _HOMES = {
     "converting": ("convert",),
+    "costing": ("economics", "Economics"),
     "evaluating": ("evaluate", "Evaluation"),
     "extracting": ("features",),
     "inspecting": ("inspect", "Inspection"),

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypedDict, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
 from cellsift.chemistry import CHEMISTRIES, chemistry_key
 from cellsift.errors import InputError, UsageError
@@ -38,6 +38,16 @@ def _window(value: object) -> object:
     if not 0 < lower_v < upper_v < 1000:
         raise ValueError("write the lower and the upper voltage in volts, as 3.5:4.2")
     return lower_v, upper_v
+
+
+def _pulses(value: object) -> object:
+    if value is None or isinstance(value, list | tuple):
+        return value
+    numbers = [int(number) for number in re.findall(r"\d+", str(value))]
+    listed = "," in str(value) and numbers != list(range(min(numbers, default=0), max(numbers, default=0) + 1))
+    if not re.fullmatch(r"(?i)p?\d+([-~:,]p?\d+)*", str(value)) or listed or not 1 <= numbers[0] <= numbers[-1] <= 10:
+        raise ValueError("name one pulse or a run of them, as P3 or P1-P3")
+    return numbers[0], numbers[-1]
 
 
 def _chemistry(value: object) -> object:
@@ -125,11 +135,13 @@ class Settings(Section):
     reuse_limit: Annotated[float, Field(gt=1, le=150)] = 60
     window: Annotated[tuple[Positive, Positive] | None, BeforeValidator(_window)] = None
     pulse_width: Positive | None = None
+    pulses: Annotated[tuple[PositiveInt, PositiveInt] | None, BeforeValidator(_pulses)] = None
     soc: Annotated[float, Field(ge=0, le=100)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     jobs: Annotated[int, Field(ge=1)] | None = None
     strict: bool = False
     full_test_hours: Positive = 6.0
+    preparation_hours: Annotated[float, Field(ge=0)] = 0.5
     read: ReadOptions = ReadOptions()
     grades: Grades = Grades()
     safety: Safety = Safety()
@@ -149,6 +161,7 @@ class Options(TypedDict, total=False):
     reuse_limit: float | None
     window: tuple[float, float] | str | None
     pulse_width: float | None
+    pulses: str | None
     soc: float | None
     id_pattern: str | None
     mix_sizes: bool | None

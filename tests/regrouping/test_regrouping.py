@@ -176,6 +176,7 @@ def test_a_table_without_routes_is_routed_first(tmp_path):
 def test_replacing_moves_nothing_else_and_spares_can_be_used_again(run, tmp_path):
     cells = stock(30, origin="bus 7")
     planned(tmp_path, cells, "4s3p", packs=1).write(first := tmp_path / "first")
+    second = tmp_path / "second"
     before = pl.read_csv(first / "assignments.csv")
     failed = before.row(5, named=True)
     twin = csv(cells.filter(cell_id=failed["cell_id"]).with_columns(cell_id=pl.lit("twin")), tmp_path, "more.csv")

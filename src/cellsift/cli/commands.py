@@ -113,7 +113,12 @@ def evaluate(
     output: Folder,
     reference: References = None,
     study: Annotated[
-        list[str] | None, Option(metavar="NAME", help="sweep or classes. May be repeated (default: all that fit).")
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="models, pulses, features, train-size, batches, sweep or classes. May be repeated (default: all "
+            "that fit).",
+        ),
     ] = None,
     split: Annotated[
         str, Option(metavar="cell|random", help="random is the pulse paper's 8:2, which is optimistic.")
@@ -190,6 +195,25 @@ def regroup(
     result.write(output, force=force)
     say("\n".join(summaries.regrouping_lines(result.summary)))
     say(f"Open {output / 'report.html'}")
+
+
+@app.command()
+@with_settings("reuse_limit", "nominal", "chemistry", "config")
+def economics(
+    output: Folder,
+    cells: Annotated[Path | None, Argument(metavar="CELLS", help="A cells.csv, to work out that lot.")] = None,
+    scenario: Annotated[
+        str | None, Option(metavar="NAME|FILE.toml", help="nmc, lfp, paper, or an edited scenario.toml.")
+    ] = None,
+    force: Force = False,
+    **options: Any,
+) -> None:
+    """Work out the time, cost and carbon of testing and of recycling."""
+    result = cellsift.economics(cells, scenario=scenario, **options)
+    warn((), result.warnings)
+    result.write(output, force=force)
+    say("\n".join(result.summary["conclusions"]))
+    say(f"Open {output / 'report.html'}. To change the inputs, edit scenario.toml beside it and give it as --scenario.")
 
 
 @app.command()

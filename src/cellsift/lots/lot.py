@@ -37,7 +37,8 @@ class Lot:
     """`cells` is sorted by `cell_id`. Its `capacity_ah` and `soh_pct` are measured ones."""
 
     cells: pl.DataFrame
-    digests: Mapping[str, Digest]  # these three by test
+    found: Mapping[str, Digest]  # these four by test: all that the files hold, and what was selected of it
+    digests: Mapping[str, Digest]
     recipes: Mapping[str, Recipe]
     features: Mapping[str, Features]
     carried: pl.DataFrame | None  # the intake's columns
@@ -96,13 +97,13 @@ def assemble(
     cells = _described(loaded.facts, references.facts, noted, settings, precedent, warnings)
     measured = measured_capacities(loaded.facts, references.facts, cells, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
-    digests, recipes, features = {}, {}, {}
+    found, digests, recipes, features = {}, {}, {}, {}
     for name, digest in loaded.digests.items():
         test = test_named(name)
         digest = digest.join(
             cells.select("cell_id", "nominal_ah", "chemistry"), "cell_id", "left", maintain_order="left"
         )
-        digest = _in_order(digest)
+        digest = found[name] = _in_order(digest)
         recipes[name] = precedent.recipes.get(name) or test.plan(digest, settings)
         digests[name] = test.select(digest, recipes[name], settings)
         with one_thread():
@@ -110,7 +111,15 @@ def assemble(
         warnings += features[name].warnings
     skipped = (*loaded.skipped, *references.skipped)
     return Lot(
-        cells, digests, recipes, features, intake.carried if intake else None, loaded.files, skipped, tuple(warnings)
+        cells,
+        found,
+        digests,
+        recipes,
+        features,
+        intake.carried if intake else None,
+        loaded.files,
+        skipped,
+        tuple(warnings),
     )
 
 

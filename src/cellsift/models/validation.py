@@ -6,6 +6,11 @@ import polars as pl
 from cellsift.records import floats
 
 
+def beats(error_pct: float, mean_only_pct: float) -> bool:
+    """A model that keeps four fifths of the mean's error has learnt little."""
+    return error_pct <= 0.8 * mean_only_pct
+
+
 def accuracy(left_out: pl.DataFrame, quantity: str) -> dict[str, float | int | None]:
     """From `measured`, `estimate`, `low`, `high`, `physical_cell` and `fold`. Errors in percent are relative."""
     cells = left_out.drop_nulls("estimate")

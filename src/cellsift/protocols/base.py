@@ -31,6 +31,7 @@ class Features:
 
     table: pl.DataFrame
     inputs: Mapping[str, Array]
+    paper_names: Sequence[str]  # of the columns of `PAPER`
     health_sign: Array  # the test's best sign of capacity, higher for a healthier cell
     usable: Mask  # the others are never estimated from
     doubtful: Mask  # estimated, but never learnt from and never trusted

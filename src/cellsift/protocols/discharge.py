@@ -132,6 +132,7 @@ class Discharge:
                     )
                 ),
             },
+            paper_names=["corrected_voltage_v"],
             health_sign=end_v,
             usable=corrected_v > 0,
             doubtful=doubtful,

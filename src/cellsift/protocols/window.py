@@ -117,6 +117,7 @@ class Window:
                 "totals": np.column_stack((from_top_ah, start_v, floats(lot, "resistance_mohm"))),
                 "bins": np.column_stack((bins_ah, start_v)),
             },
+            paper_names=["window_charge_ah"],
             health_sign=completed_ah,
             usable=usable,
             doubtful=other_current,

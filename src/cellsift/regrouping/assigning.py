@@ -45,7 +45,8 @@ def totals(x: Array, groups: Indices) -> Array:
 
 
 def mismatch(sums: Array) -> float:
-    return float((sums.max(axis=0) - sums.min(axis=0)).sum())
+    spreads = sums.max(axis=0) - sums.min(axis=0)
+    return float(spreads.sum() + 0.5 * spreads[0])  # capacity comes first
 
 
 def assign(cells: Cells, series: int, effort: float, seed: int) -> Indices:

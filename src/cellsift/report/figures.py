@@ -1,7 +1,7 @@
 """Plotly figures as plain dictionaries. They are drawn as SVG, so large lots are binned or thinned."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -93,6 +93,21 @@ def line(name: str, x: Iterable[float], y: Iterable[float], colour: str, dash: s
 
 def bars(name: str, x: Sequence[Any], y: Iterable[float], colour: str, **more: Any) -> Series:
     return {"type": "bar", "name": texts([name])[0], "x": list(x), "y": numbers(y), "marker": {"color": colour}, **more}
+
+
+def path(name: str, x: Iterable[float], y: Iterable[float], number: int = 0) -> Series:
+    """A line with markers, the `number`th of its figure."""
+    return line(name, x, y, PALETTE[number % len(PALETTE)]) | {
+        "mode": "lines+markers",
+        "marker": {"symbol": SYMBOLS[number % len(SYMBOLS)]},
+    }
+
+
+def grouped(names: Iterable[object], values: Mapping[str, Iterable[float]], label: str) -> Figure:
+    """Upright bars, side by side for each name."""
+    shown = texts(names)
+    series = [bars(name, shown, own, PALETTE[i % len(PALETTE)]) for i, (name, own) in enumerate(values.items())]
+    return figure(series, "", label, xaxis={"type": "category"}, showlegend=len(series) > 1)
 
 
 def ranking(names: Iterable[object], values: Iterable[float], label: str) -> Figure:

@@ -156,5 +156,5 @@ def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
 
 
 def silhouettes(scores: Mapping[str, float]) -> Figure:
-    series = figures.line("Silhouette", map(float, scores), scores.values(), PALETTE[0]) | {"mode": "lines+markers"}
+    series = figures.path("Silhouette", map(float, scores), scores.values())
     return figures.figure([series], "Classes", "Mean silhouette", xaxis={"dtick": 1})

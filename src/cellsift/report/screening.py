@@ -6,13 +6,13 @@ from typing import Any
 
 import polars as pl
 
+from cellsift.models.validation import beats
 from cellsift.protocols.base import Curves, Plot
 from cellsift.records import floats
 from cellsift.report import figures, lot_figures
 from cellsift.report.pages import render
 
 MOST_ROWS = 50_000
-_WEAK = 0.8  # a model that keeps this much of the mean's error has learnt little
 _HEADINGS = {
     "cell_id": "Cell",
     "route": "Route",
@@ -67,8 +67,12 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], evidence: 
         grades=dict(cells["grade"].drop_nulls().value_counts().sort("grade").iter_rows()),
         classes=_classes(cells),
         mistakes=mistakes,
-        weak=checked["mape_pct"] is not None and checked["mape_pct"] > _WEAK * checked["mean_only_mape_pct"],
-        hours=_hours(cells, evidence.fast_test_s, settings["full_test_hours"]),
+        weak=checked["mape_pct"] is not None and not beats(checked["mape_pct"], checked["mean_only_mape_pct"]),
+        hours=_hours(
+            cells,
+            evidence.fast_test_s / 3600 + cells["test"].count() * settings["preparation_hours"],
+            settings["full_test_hours"],
+        ),
         methods=evidence.methods,
         rows_left_out=max(cells.height - MOST_ROWS, 0),
     )
@@ -128,9 +132,9 @@ def _classes(cells: pl.DataFrame) -> list[dict[str, Any]]:
     )
 
 
-def _hours(cells: pl.DataFrame, fast_test_s: float, full_test_hours: float) -> dict[str, float]:
+def _hours(cells: pl.DataFrame, fast_hours: float, full_test_hours: float) -> dict[str, float]:
     """Tester channel hours. References and retests still need their full test; quarantined cells would get none."""
     testable = cells.select("route", "capacity_source").filter(pl.col("route") != "quarantine")
     full = testable.filter((pl.col("capacity_source") == "measured") | (pl.col("route") == "retest")).height
     every = testable.height * full_test_hours
-    return {"every": every, "full_tests": full, "saved": every - full * full_test_hours - fast_test_s / 3600}
+    return {"every": every, "full_tests": full, "saved": every - full * full_test_hours - fast_hours}

@@ -3,10 +3,15 @@
 from collections.abc import Callable, Mapping
 
 from cellsift.report.studies import Outcome
-from cellsift.studies import classes, sweep
+from cellsift.studies import batches, classes, importance, models, pulses, sizes, sweep
 from cellsift.studies.base import Context
 
 STUDIES: Mapping[str, Callable[[Context], Outcome]] = {
+    "models": models.study,
+    "pulses": pulses.study,
+    "features": importance.study,
+    "train-size": sizes.study,
+    "batches": batches.study,
     "sweep": sweep.study,
     "classes": classes.study,
 }

@@ -71,12 +71,11 @@ def study(context: Context) -> Outcome:
     others = some(f"{score:.2f} for {name}" for name, score in scores.items() if name != _OWN)
     steady = stability.unique("approach", keep="first", maintain_order=True)
     lines = [
-        figures.line(name, own["classes"], own["overall_performance"], figures.PALETTE[i])
-        | {"mode": "lines+markers", "marker": {"symbol": figures.SYMBOLS[i]}}
+        figures.path(name, own["classes"], own["overall_performance"], i)
         for i, name in enumerate(scores)
         if (own := overall.filter(approach=name)).height
     ]
-    repeats = figures.bars("", steady["approach"].to_list(), steady["same_result_pct"], figures.PALETTE[0])
+    repeats = figures.ranking(steady["approach"], steady["same_result_pct"], "Runs (%)")
     return Outcome(
         "Which sorting makes the most even classes",
         f"With {number} classes, affinity propagation has an overall performance of {scores[_OWN]:.2f} (lower is "
@@ -86,7 +85,7 @@ def study(context: Context) -> Outcome:
             "Overall performance (eq. 15) against the number of classes": figures.figure(
                 lines, "Classes", "Overall performance", xaxis={"dtick": 1}
             ),
-            f"Runs of {RUNS:,} that gave the commonest classes": figures.figure([repeats], "", "Runs (%)"),
+            f"Runs of {RUNS:,} that gave the commonest classes": repeats,
         },
         tuple(notes),
     )

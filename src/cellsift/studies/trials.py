@@ -10,6 +10,7 @@ import polars as pl
 from cellsift import estimators
 from cellsift.estimators.conformal import FEWEST_FOR_INTERVAL
 from cellsift.models.model import for_estimator, quantity_of
+from cellsift.models.validation import beats
 from cellsift.protocols.base import Features
 from cellsift.records import Array, Indices, Mask, floats
 from cellsift.studies.base import Context, DoesNotFitError
@@ -30,13 +31,53 @@ class Sample:
     groups: Indices
     fold: Indices
 
+    def only(self, kept: Mask) -> "Sample":
+        """Some of the rows, in five folds of their own."""
+        views, groups = (
+            {name: x[kept] for name, x in self.views.items()},
+            np.unique(self.groups[kept], return_inverse=True)[1],
+        )
+        return Sample(
+            self.test,
+            self.rows[kept],
+            self.cells.filter(kept),
+            views,
+            self.target[kept],
+            self.in_soh,
+            groups,
+            groups % 5,
+        )
+
+    @property
+    def cell_count(self) -> int:
+        return len(np.unique(self.groups))
+
     def seeing(self, features: Features) -> "Sample":
         """The same rows under other features, without the columns that some of them lack."""
         views = {name: x[self.rows] for name, x in features.inputs.items()}
-        views = {name: x[:, np.isfinite(x).mean(axis=0) >= 0.7] for name, x in views.items()}
+        views = {name: x[:, common_columns(x)] for name, x in views.items()}
         # A few gaps get the column's median, which says nothing of capacity.
         filled = {name: np.where(np.isnan(x), np.nanmedian(x, axis=0), x) for name, x in views.items() if x.shape[1]}
         return replace(self, views=filled)
+
+
+def common_columns(x: Array) -> Mask:
+    return np.asarray(np.isfinite(x).mean(axis=0) >= 0.7)
+
+
+def types_of(sample: Sample) -> np.ndarray:
+    size = pl.col("nominal_ah").cast(pl.String).str.strip_suffix(".0") + " Ah"
+    name = pl.concat_str(pl.col("chemistry").str.to_uppercase(), size, separator=" ", ignore_nulls=True)
+    return sample.cells.select(name.replace("", "unknown type")).to_series().to_numpy()
+
+
+def batches_of(sample: Sample) -> np.ndarray:
+    """The references' batches; where they name none, their cell types."""
+    return (
+        sample.cells["batch"].fill_null("no batch").to_numpy()
+        if sample.cells["batch"].n_unique() > 1
+        else types_of(sample)
+    )
 
 
 def sample_of(context: Context, test: str | None = None) -> Sample:
@@ -97,8 +138,7 @@ def _try(trial: Trial) -> Tried:
 
 
 def tried(context: Context, trials: Iterable[Trial], stage: str) -> list[Tried]:
-    light = [replace(trial, sample=replace(trial.sample, cells=pl.DataFrame())) for trial in trials]
-    return list(context.runner.map(_try, light, stage=stage))
+    return list(context.runner.map(_try, trials, stage=stage))
 
 
 def in_folds(
@@ -136,7 +176,7 @@ def means_only(sample: Sample) -> Array:
 def shortest_good(table: pl.DataFrame, baseline_pct: float) -> dict[str, object] | None:
     """The quickest row whose error is within a tenth of the best; None if even that hardly beats the mean."""
     known = table.drop_nans("mape_pct")
-    if known.is_empty() or floats(known, "mape_pct").min() > 0.8 * baseline_pct:
+    if known.is_empty() or not beats(floats(known, "mape_pct").min(), baseline_pct):
         return None
     return (
         known.filter(pl.col("mape_pct") <= 1.1 * pl.col("mape_pct").min())

@@ -130,6 +130,7 @@ class Impedance:
                 "rises": np.column_stack((logarithmic(rises_ohm), conditions)),
                 "both": np.column_stack((logarithmic(rises_ohm), logarithmic(capacitive_ohm), conditions)),
             },
+            paper_names=[*(name for part in range(3) for name in points.NAMES[part::3]), "temperature_c", "soc_pct"],
             health_sign=_health_sign(lot, above_ohm[:, :4]),
             usable=usable,
             doubtful=flags["inconsistent-spectrum"] | (twins["cells"].to_numpy() > 1),

@@ -115,6 +115,7 @@ class PackTest:
                 TREND: np.log(size)[:, None],
                 "place": np.column_stack((floats(table, "ahead_pct"), np.log(floats(table, "misfit_mv") + 0.1))),
             },
+            paper_names=criteria.NAMES,
             health_sign=share,
             usable=np.isfinite(share),
             doubtful=np.zeros(table.height, dtype=bool),

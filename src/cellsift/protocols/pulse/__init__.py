@@ -23,14 +23,24 @@ _SAME_WIDTH = 0.12  # the published widths lie 40% apart, and a log sampled at 2
 class _Recipe(Section):
     pulse_width_s: Positive | None
     rest_s: Positive | None
+    first_pulse: int
     pulses: int
+    last_rest: bool
     width_shares: list[float]
     currents_a: list[float | None]
     c_rates: list[float | None]
 
     @model_validator(mode="after")
     def _lengths(self) -> Self:
-        if not 0 < self.pulses == len(self.currents_a) == len(self.c_rates) <= len(self.width_shares) == MOST_PULSES:
+        if (
+            not 0
+            < self.first_pulse
+            <= self.pulses
+            == len(self.currents_a)
+            == len(self.c_rates)
+            <= len(self.width_shares)
+            == MOST_PULSES
+        ):
             raise ValueError("the pulses do not add up")
         return self
 
@@ -56,21 +66,33 @@ class Pulse:
         lot = lot.filter(~base.differs(floats(lot, "pulse_width_s"), width_s, _SAME_WIDTH))
         shares = _width_shares(lot)
         intact = np.cumprod(~_cut(lot, shares) & np.isfinite(matrix(lot, "voltages_v")[:, 4::4]), axis=1).sum(axis=1)
-        pulses = int(np.clip(np.quantile(intact, 0.75, method="higher"), 1, _PAPER_PULSES))
+        most = max(int(np.quantile(intact, 0.75, method="higher")), 1)
+        first, pulses = settings.pulses or (1, min(most, _PAPER_PULSES))
+        if pulses > most:
+            raise InputError(f"the tests have only {count(most, 'whole pulse')}. Give --pulses no more than P{most}.")
         currents_a = matrix(lot, "currents_a")[:, :pulses]
         return {
             "pulse_width_s": width_s,
             "rest_s": middle(floats(lot, "rest_s")),
+            "first_pulse": first,
             "pulses": pulses,
+            "last_rest": pulses >= min(most, _PAPER_PULSES),
             "width_shares": shares,
             "currents_a": [middle(column) for column in currents_a.T],
             "c_rates": [middle(column / floats(lot, "nominal_ah")) for column in currents_a.T],
         }
 
     def in_words(self, recipe: Recipe) -> str:
-        return f"{recipe['pulses']} {_programme(recipe['pulse_width_s'], recipe['rest_s'], recipe['currents_a'])}"
+        programme = _programme(recipe["pulse_width_s"], recipe["rest_s"], recipe["currents_a"])
+        return f"{recipe['pulses']} {programme}" + (
+            f", from P{recipe['first_pulse']} on" if recipe["first_pulse"] > 1 else ""
+        )
 
     def select(self, lot: Digest, recipe: Recipe, settings: Settings) -> Digest:
+        if settings.pulses not in (None, (recipe["first_pulse"], recipe["pulses"])):
+            raise InputError(
+                f"the model uses {self.in_words(recipe)}. Leave out --pulses, or fit a new model with --reference."
+            )
         counted = (100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1)
         lot = lot.with_columns(pl.col("soc_pct").fill_null(counted))
         chosen = base.at_soc(lot, settings.soc, "pulse test")
@@ -80,7 +102,7 @@ class Pulse:
         return _without_copies(chosen.drop("fits")).sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
 
     def extract(self, lot: Digest, recipe: Recipe) -> Features:
-        pulses = recipe["pulses"]
+        first, pulses = recipe["first_pulse"] - 1, recipe["pulses"]
         all_v = matrix(lot, "voltages_v")
         voltages_v = all_v[:, : 4 * pulses + 1]
         cut = _cut(lot, recipe["width_shares"])
@@ -109,18 +131,24 @@ class Pulse:
             _joined("cut_pulses", np.where(cut, np.arange(1.0, cut.shape[1] + 1), np.nan)),
             base.flag_column({"cut-short": cut_short, "incomplete": incomplete, base.OTHER_PROTOCOL: other}),
         )
+        used_v = paper_v = voltages_v[:, 4 * first :]
+        if not recipe["last_rest"]:  # a shortened test ends with its last pulse, as in the paper's Table 2
+            paper_v = used_v[:, :-1]
+            used_v = np.column_stack((paper_v, paper_v[:, -1]))
         width_s, rest_s = floats(lot, "pulse_width_s"), floats(lot, "rest_s")
         return Features(
             table=table,
             inputs={
-                PAPER: voltages_v,
-                "rises": np.column_stack((responses.rises_v(voltages_v), soc_pct)),
-                "contrasts": np.column_stack((responses.contrasts(voltages_v, rates), soc_pct)),
+                PAPER: paper_v,
+                "rises": np.column_stack((responses.rises_v(used_v), soc_pct)),
+                "contrasts": np.column_stack((responses.contrasts(used_v, rates[first:]), soc_pct)),
             },
-            health_sign=responses.health_sign(voltages_v, rates, soc_pct),
+            paper_names=digest.POINTS[4 * first :][: paper_v.shape[1]],
+            health_sign=responses.health_sign(used_v, rates[first:], soc_pct),
             usable=usable,
             doubtful=np.zeros(lot.height, dtype=bool),
-            duration_s=pulses * width_s + (pulses - 1) * np.where(np.isnan(rest_s), 15 * width_s, rest_s),
+            duration_s=(pulses - first) * width_s
+            + (pulses - first - 1) * np.where(np.isnan(rest_s), 15 * width_s, rest_s),
             conditions={"soc_pct": (soc_pct, 2.5)},
             warnings=_warnings(lot, recipe, other),
         )

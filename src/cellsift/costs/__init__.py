@@ -1,0 +1,1 @@
+"""Time, money and carbon of testing and recycling, from the inputs of one scenario."""

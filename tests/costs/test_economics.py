@@ -1,0 +1,94 @@
+import pytest
+
+import cellsift
+from cellsift.costs import recycling
+from cellsift.costs.scenario import SHIPPED, load_scenario
+
+from helpers import write
+
+
+def values(name):
+    return {key: entry.value for key, entry in load_scenario(name).items()}
+
+
+def test_the_papers_figures():
+    result = cellsift.economics(scenario="paper")
+    names = (
+        "cells_per_tonne",
+        "full_test_kwh_per_tonne",
+        "pulse_test_kwh_per_tonne",
+        "pulses_at_their_rates_kwh_per_tonne",
+        "precharge_kwh_per_tonne",
+    )
+    assert [result.summary[name] for name in names] == [21505, 483, 0.58, 1.68, 12.1]
+    table_5 = [100, 60, 33.34, 300, 180, 43.33, 500, 300, 53.33]
+    assert [value for row in result.summary["bench_hours"] for value in row.values()] == pytest.approx(
+        table_5, abs=0.011
+    )
+    assert result.tables["testing"].select("time_ratio", "electricity_ratio").row(-1) == pytest.approx(
+        (0.17, 0.15), abs=0.006
+    )
+
+
+def test_a_route_by_hand():
+    # Cobalt 38.61 kg, nickel 115.35 kg and copper 144.9 kg sell for $4,918.0.
+    # Reagents cost $114.9, energy $104.7, the plant $2,000.
+    assert recycling.recycled("pyrometallurgical", 0.5, values("nmc")).cost_usd == pytest.approx(-2698.4, abs=0.3)
+    assert recycling.reagents_kg("direct", 0.6, values("nmc"))["lithium_carbonate"] == pytest.approx(
+        3 + 123.5 * 0.4, abs=0.05
+    )
+    assert recycling.break_even(300, -100) == (75, "pays above 75% SOH")
+    assert recycling.break_even(300, 100)[0] is None
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("route", recycling.ROUTES)
+@pytest.mark.parametrize("soh", [0, 0.5, 1, 1.2])
+def test_no_route_recovers_more_than_went_in(name, route, soh):
+    v = values(name)
+    held, found = recycling.contents_kg(v), recycling.recovered_kg(route, soh, v)
+    for element in (*recycling.ELEMENTS, "copper", "aluminium"):
+        assert 0 <= found.get(element, 0) + found.get("cathode", 0) * v.get(f"cathode.{element}", 0) <= held[element]
+
+
+def test_a_lot_by_hand(tmp_path):
+    rows = (
+        "a,2.304,2.88,reuse,measured\nb,2.304,2.88,reuse,estimated\n"
+        "c,2.304,2.88,reuse,estimated\nd,1.44,2.88,retest,estimated\n"
+    )
+    lot = cellsift.economics(write(tmp_path, "cell_id,capacity_ah,nominal_ah,route,capacity_source\n" + rows)).summary[
+        "lot"
+    ]
+    assert (lot["full_tests"], lot["reuse_value_usd"]) == (2, pytest.approx(3 * 2.304 * 3.9 * 0.04, abs=0.01))
+    # Two full tests are avoided, and four fast ones are added.
+    assert lot["hours_saved"] == pytest.approx(2 * 2.3 * 2.304 - 0.3 * (3 * 2.304 + 1.44) - 4 * 905 / 3600, abs=0.01)
+
+
+def test_the_written_scenario_can_be_edited_and_given_back(tmp_path, page):
+    cellsift.economics(scenario="paper").write(tmp_path)
+    path = tmp_path / "scenario.toml"
+    path.write_text(path.read_text(encoding="utf-8").replace("value = 46.5,", "value = 50,"), encoding="utf-8")
+    result = cellsift.economics(scenario=path)
+    result.write(tmp_path)
+    assert result.summary["cells_per_tonne"] == 20000
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator(".plot .cartesianlayer").count() == 5
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (
+            'cobolt = { value = 1, unit = "$/kg", source = "x", year = 2026 }',
+            "price.cobolt is not known. Did you mean price.cobalt",
+        ),
+        ('cobalt = { value = -1, unit = "$/kg", source = "x", year = 2026 }', "price.cobalt cannot be -1"),
+        ('cobalt = { value = 1, source = "x", year = 2026 }', "price.cobalt has no unit"),
+        ("cobalt = 1", "price.cobalt has no unit"),
+        ('cobalt = { value = 1, unit = "$/t", source = "x", year = 2026 }', r"Convert it to \$/kg"),
+        ('cobalt = { value = 1, units = "$/kg", source = "x", year = 2026 }', "Did you mean unit"),
+    ],
+)
+def test_a_faulty_scenario_is_named(tmp_path, line, message):
+    with pytest.raises(cellsift.InputError, match=f"s.toml: .*{message}"):
+        cellsift.economics(scenario=write(tmp_path, f'base = "nmc"\n[price]\n{line}\n', "s.toml"))
