@@ -23,7 +23,7 @@ class Runner(Protocol):
         """Yield `work(item)` for each item, in order."""
 
 
-def _silent(stage: str, done: int, total: int) -> None:
+def silent(stage: str, done: int, total: int) -> None:
     """Progress that nobody watches."""
 
 
@@ -32,7 +32,7 @@ class LocalRunner:
     """Works in this process until the rest proves long enough to pay for `jobs` workers (default: all cores)."""
 
     jobs: int | None = None
-    progress: Progress = _silent
+    progress: Progress = silent
 
     def map(self, work: Callable[[T], R], items: Iterable[T], *, stage: str) -> Iterator[R]:
         todo = list(items)

@@ -89,6 +89,7 @@ class ReadOptions(Section):
     day_first: bool | None = None
     encoding: str | None = None
     sheet: str | None = None
+    cache: bool = True
 
 
 class Grades(Section):
@@ -139,6 +140,7 @@ class Settings(Section):
     soc: Annotated[float, Field(ge=0, le=100)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     jobs: Annotated[int, Field(ge=1)] | None = None
+    scheduler: str | None = None
     strict: bool = False
     full_test_hours: Positive = 6.0
     preparation_hours: Annotated[float, Field(ge=0)] = 0.5
@@ -167,6 +169,7 @@ class Options(TypedDict, total=False):
     mix_sizes: bool | None
     seed: int | None
     jobs: int | None
+    scheduler: str | None
     strict: bool | None
 
 

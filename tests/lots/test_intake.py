@@ -19,14 +19,14 @@ from helpers import by_id, write
     ],
 )
 def test_a_tenth_of_a_volt_in_ten_days(tmp_path, text):
-    assert read_intake(write(tmp_path, text), ReadOptions()).facts["loss_mv_per_day"][0] == pytest.approx(10)
+    assert read_intake([write(tmp_path, text)], ReadOptions()).facts["loss_mv_per_day"][0] == pytest.approx(10)
 
 
 def test_an_ambiguous_date_is_not_guessed(tmp_path):
     path = write(tmp_path, "cell_id,ocv_1_v,date_1,ocv_2_v,date_2\na,3.7,01/03/2026,3.6,11/03/2026\n")
     with pytest.raises(cellsift.InputError, match="day or the month first"):
-        read_intake(path, ReadOptions())
-    assert read_intake(path, ReadOptions(day_first=True)).facts["loss_mv_per_day"][0] == pytest.approx(10)
+        read_intake([path], ReadOptions())
+    assert read_intake([path], ReadOptions(day_first=True)).facts["loss_mv_per_day"][0] == pytest.approx(10)
 
 
 def test_intake_findings_quarantine_and_its_columns_are_carried(lot, tmp_path):

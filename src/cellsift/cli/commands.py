@@ -1,6 +1,7 @@
 """The commands: each a thin shell over the library function of its name."""
 
 import json
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -214,6 +215,25 @@ def economics(
     result.write(output, force=force)
     say("\n".join(result.summary["conclusions"]))
     say(f"Open {output / 'report.html'}. To change the inputs, edit scenario.toml beside it and give it as --scenario.")
+
+
+@app.command()
+def serve(
+    port: Annotated[int, Option(metavar="N", min=0, max=65535, help="0 picks a free one.")] = 8765,
+    workspace: Annotated[Path, Option(metavar="DIR", help="Where the lots are kept.")] = Path("cellsift-workspace"),
+    host: Annotated[str, Option(metavar="ADDRESS", help="Any but the loopback address needs a token.")] = "127.0.0.1",
+    token: Annotated[
+        str | None, Option(envvar="CELLSIFT_TOKEN", metavar="SECRET", help="Required of every request.")
+    ] = None,
+) -> None:
+    """Serve the workshop's web page."""
+    if not (find_spec("fastapi") and find_spec("uvicorn")):
+        raise cellsift.UsageError('the web page needs the web extra. In the checkout, run: pip install ".[web]"')
+    from cellsift.web.server import run_server
+
+    run_server(
+        workspace, host, port, token, lambda address: say(f"Open {address} in a browser. Ctrl-C stops the server.")
+    )
 
 
 @app.command()

@@ -36,6 +36,7 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "config": (Path, "FILE.toml", "Settings. Options overrule them."),
     "seed": (int, "N", "The seed of all random choices (default: 0)."),
     "jobs": (int, "N", "Worker processes (default: all cores)."),
+    "scheduler": (str, "ADDRESS", "Do the work on this Dask scheduler's workers."),
     "strict": (bool, "", "Fail if any file cannot be used."),
 }
 READING = (
@@ -50,6 +51,7 @@ READING = (
     "config",
     "seed",
     "jobs",
+    "scheduler",
     "strict",
 )
 

@@ -18,7 +18,7 @@ class _Skipped(Protocol):
 
 
 def say(text: str = "") -> None:
-    print(_CONTROL.sub("?", text))
+    print(_CONTROL.sub("?", text), flush=True)
 
 
 def complain(kind: str, text: str) -> None:

@@ -5,14 +5,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from cellsift.cluster import DaskRunner
 from cellsift.lots.files import shown
 from cellsift.lots.loading import InputFile, Skipped
-from cellsift.runner import LocalRunner, Progress, Runner
+from cellsift.runner import LocalRunner, Progress, Runner, silent
 from cellsift.settings import Settings
 
 
 def runner_for(settings: Settings, progress: Progress | None) -> Runner:
-    return LocalRunner(settings.jobs, progress) if progress else LocalRunner(settings.jobs)
+    if settings.scheduler:
+        return DaskRunner(settings.scheduler, progress or silent)
+    return LocalRunner(settings.jobs, progress or silent)
 
 
 def paths_of(files: Iterable[InputFile]) -> tuple[Path, ...]:
@@ -25,7 +28,7 @@ def summary_of(
     """The part of `summary.json` that all commands share. How the work was spread does not change it."""
     return {
         "command": command,
-        "settings": settings.model_dump(mode="json", exclude={"jobs"}),
+        "settings": settings.model_dump(mode="json", exclude={"jobs", "scheduler"}),
         "inputs": [{"file": shown(file.entry.path), "sha256": file.sha256} for file in files],
         "skipped": [asdict(entry) for entry in skipped],
         "warnings": list(warnings),

@@ -1,6 +1,7 @@
 """Get a lot its model, from its references, a stored model, or both, and its estimates from that."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -25,8 +26,15 @@ class Modelled:
     model: Model | None
     fitted: bool  # in this run, and so worth storing
     estimates: pl.DataFrame  # row for row with the lot's cells
-    left_out: pl.DataFrame | None
     warnings: tuple[str, ...]
+
+    @property
+    def quantity(self) -> str:
+        return self.model.quantity if self.model else "soh_pct"
+
+    @cached_property
+    def left_out(self) -> pl.DataFrame | None:
+        return left_out(self.model) if self.model else None
 
 
 def precedent_of(model: Model | None) -> Precedent | None:
@@ -37,10 +45,11 @@ def precedent_of(model: Model | None) -> Precedent | None:
     )
 
 
-def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner) -> Modelled:
+def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner, *, learn: bool = True) -> Modelled:
+    """Unless it may `learn`, a stored model is not refitted with the lot's measured cells."""
     warnings: list[str] = []
     quantity = stored.quantity if stored else quantity_of(lot.cells)
-    measured = lot.cells[quantity].is_not_null()
+    measured = lot.cells[quantity].is_not_null() & learn
     model, strange = stored, None
     if stored:
         _refuse_other_protocols(stored, lot, bool(measured.any()))
@@ -59,7 +68,7 @@ def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
         model = with_members(model, lot.features, runner)
     if model is None or not model.members:
         nothing = pl.DataFrame(schema=_NO_ESTIMATE).clear(lot.cells.height).with_columns(unfamiliar=pl.lit(False))
-        return Modelled(None, False, nothing, None, tuple(_too_few(lot, measured, None)))
+        return Modelled(None, False, nothing, tuple(_too_few(lot, measured, None)))
     estimates, model = estimate(model, lot.features, lot.cells)
     # A measured cell needs no trust in its estimate; it is flagged only where it surprised a stored model.
     flagged = pl.col("unfamiliar") & ~measured
@@ -67,7 +76,7 @@ def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     warnings += _too_few(lot, measured, model)
     if not stored:
         warnings += _one_sided(lot, measured)
-    return Modelled(model, bool(measured.any()), estimates, left_out(model), tuple(warnings))
+    return Modelled(model, bool(measured.any()), estimates, tuple(warnings))
 
 
 def _refuse_other_protocols(model: Model, lot: Lot, has_references: bool) -> None:

@@ -40,12 +40,12 @@ class Screening:
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...]
     inputs: tuple[Path, ...]
-    _evidence: Evidence = field(repr=False)
+    evidence: Evidence = field(repr=False)
     _model: Model | None = field(repr=False)
 
     def report(self) -> str:
         """The text of report.html."""
-        return screening_report(self.cells, self.summary, self._evidence)
+        return screening_report(self.cells, self.summary, self.evidence)
 
     def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
         contents: dict[str, Callable[[], bytes]] = {"cells.csv": lambda: csv_bytes(self.cells)}
@@ -64,7 +64,7 @@ def screen(
     *,
     reference: Inputs | None = None,
     model: PathLike | None = None,
-    intake: PathLike | None = None,
+    intake: Inputs | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> Screening:
@@ -82,17 +82,24 @@ def screen(
     return screen_lot(lot, stored, settings, runner)
 
 
-def screen_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner) -> Screening:
-    modelled = model_lot(lot, stored, settings, runner)
-    model = modelled.model
-    quantity = model.quantity if model else "soh_pct"
+def graded(
+    lot: Lot, stored: Model | None, settings: Settings, runner: Runner, *, learn: bool = True
+) -> tuple[pl.DataFrame, Modelled, dict[str, Any]]:
+    """The cells with their estimates, routes and classes; the model; and how the classes were found."""
+    modelled = model_lot(lot, stored, settings, runner, learn=learn)
     cells = deciding.with_estimates(deciding.with_tests(lot), lot.features.values(), modelled)
     cells = deciding.with_routes(
         deciding.with_flags(cells, stored.lot.resistance_mohm if stored else {}, settings), settings
     )
     cells, classing = with_classes(
-        cells, lot.features, stored.lot.class_centres if stored else None, quantity, settings
+        cells, lot.features, stored.lot.class_centres if stored else None, modelled.quantity, settings
     )
+    return cells, modelled, classing
+
+
+def screen_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner) -> Screening:
+    cells, modelled, classing = graded(lot, stored, settings, runner)
+    model, quantity = modelled.model, modelled.quantity
     findings = {
         name: test_named(name).describe(digest, lot.recipes[name], lot.features[name], cells)
         for name, digest in lot.digests.items()

@@ -17,7 +17,7 @@ from cellsift.lots.lot import Lot, open_lot
 from cellsift.models.model import for_novelty
 from cellsift.protocols.base import Features
 from cellsift.runner import Progress
-from cellsift.settings import Options, PathLike, load_settings
+from cellsift.settings import Options, load_settings
 from cellsift.wording import count
 
 USUAL_NUMBER = 20
@@ -28,7 +28,7 @@ def suggest(
     n: int = USUAL_NUMBER,
     *,
     reference: Inputs | None = None,
-    intake: PathLike | None = None,
+    intake: Inputs | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> TableResult:

@@ -52,6 +52,10 @@ def shown(path: Path) -> str:
     return path.as_posix().encode(errors="replace").decode()  # a name need not be valid Unicode
 
 
+def is_litter(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.lower() in _LITTER
+
+
 def _matches(path: Path) -> list[Path]:
     """Windows' shells leave `*.csv` to the program."""
     if path.exists():
@@ -73,7 +77,7 @@ def _walk(folder: Path, visited: set[str]) -> Iterator[Path]:
     own = own_files(folder)
     for entry in entries:
         hidden = os.name == "nt" and getattr(entry.stat(), "st_file_attributes", 0) & 2
-        if hidden or entry.name.startswith((".", "~$")) or entry.name.lower() in _LITTER or entry.name in own:
+        if hidden or is_litter(entry.name) or entry.name in own:
             continue
         if entry.is_dir():
             yield from _walk(folder / entry.name, visited)

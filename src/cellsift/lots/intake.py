@@ -36,9 +36,13 @@ class Intake:
     warnings: tuple[str, ...]
 
 
-def read_intake(path: Path, options: ReadOptions) -> Intake:
+def read_intake(paths: Sequence[Path], options: ReadOptions) -> Intake:
+    """Several files are read as one table."""
+    tables = []
     try:
-        tables = read_cell_tables(path, options)
+        for path in paths:
+            tables += read_cell_tables(path, options)
+        path = paths[0]
         rows = pl.concat([table.whole() for table in tables], how="diagonal")
         lines = np.concatenate([table.lines for table in tables])
         warnings = [text for table in tables for text in table.reading.warnings]

@@ -11,12 +11,14 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.lots import cache
 from cellsift.lots.files import Entry, Inputs, find_files
 from cellsift.lots.reduction import FACTS, Reduced, reduce_files
 from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest
 from cellsift.provenance import sha256_of
 from cellsift.readers.names import PART, labels_of, stem_of, without_part
+from cellsift.readers.source import MAX_FILE_BYTES
 from cellsift.records import Labels
 from cellsift.runner import Runner
 from cellsift.settings import ReadOptions
@@ -48,15 +50,28 @@ class Loaded:
     warnings: tuple[str, ...] = ()
 
 
-def _reduce_batch(entries: Sequence[Entry], options: ReadOptions) -> list[tuple[str, Reduced]]:
-    results = []
-    for entry in entries:
-        try:
-            sha256 = sha256_of(entry.path)
-        except OSError:
-            sha256 = ""  # reading will say why
-        results.append((sha256, reduce_files([entry], options)))
-    return results
+def _sha256(path: Path) -> str:
+    try:
+        return sha256_of(path) if path.stat().st_size <= MAX_FILE_BYTES else ""
+    except OSError:
+        return ""  # reading will say why
+
+
+def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Path | None) -> list[tuple[str, Reduced]]:
+    """Each file's SHA-256, and what it was reduced to, now or earlier."""
+    sums = [_sha256(entry.path) for entry in entries]
+    keys = cache.keys_of([(sha256, entry.path.name) for sha256, entry in zip(sums, entries, strict=True)], options)
+    known = cache.fetch(cache_file, keys) if cache_file else {}
+    results = [known.get(key) or reduce_files([entry], options) for key, entry in zip(keys, entries, strict=True)]
+    # A file that failed may have been locked, or still being written, so only successes are kept.
+    fresh = {
+        key: own
+        for key, own, sha256 in zip(keys, results, sums, strict=True)
+        if key not in known and sha256 and not own.problem
+    }
+    if cache_file and fresh:
+        cache.store(cache_file, fresh)
+    return list(zip(sums, results, strict=True))
 
 
 def _batches(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
@@ -80,23 +95,22 @@ def load(inputs: Inputs, options: ReadOptions, runner: Runner, besides: Sequence
     if options.test:
         test_named(options.test)
     entries = find_files(inputs, besides)
-    done = [
-        item
-        for batch in runner.map(partial(_reduce_batch, options=options), _batches(entries), stage="Reading")
-        for item in batch
-    ]
+    work = partial(reduce_batch, options=options, cache_file=cache.cache_file() if options.cache else None)
+    anywhere = [Entry(entry.path.absolute(), entry.name) for entry in entries]  # a worker has its own folder
+    done = [item for batch in runner.map(work, _batches(anywhere), stage="Reading") for item in batch]
     files = tuple(InputFile(entry, sha256) for entry, (sha256, _) in zip(entries, done, strict=True))
     results = {entry: reduced for entry, (_, reduced) in zip(entries, done, strict=True)}
     _skip_copies(files, results, options)
     named = {entry.name: reduced for entry, reduced in results.items()}
     parts = _split_tests(results)
+    wholes = [[Entry(entry.path.absolute(), entry.name) for entry in group] for group in parts]
     for group, whole in zip(
-        parts, runner.map(partial(reduce_files, options=options), parts, stage="Joining"), strict=True
+        parts, runner.map(partial(reduce_files, options=options), wholes, stage="Joining"), strict=True
     ):
         for entry in group:
             del named[entry.name]
         named["|".join(entry.name for entry in group)] = whole
-    return _assembled(dict(sorted(named.items())), files)
+    return assembled(dict(sorted(named.items())), files)
 
 
 def _skip_copies(files: Sequence[InputFile], results: dict[Entry, Reduced], options: ReadOptions) -> None:
@@ -140,7 +154,7 @@ def _split_tests(results: dict[Entry, Reduced]) -> list[list[Entry]]:
     return [group for group in groups if len(group) > 1]
 
 
-def _assembled(results: dict[str, Reduced], files: tuple[InputFile, ...]) -> Loaded:
+def assembled(results: dict[str, Reduced], files: tuple[InputFile, ...]) -> Loaded:
     skipped = tuple(Skipped(name, reduced.problem) for name, reduced in results.items() if reduced.problem)
     tests = sorted({test for reduced in results.values() for test in reduced.digests})
     digests = {test: _stacked({n: r.digests[test] for n, r in results.items() if test in r.digests}) for test in tests}

@@ -16,7 +16,7 @@ from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest, Features, Recipe
 from cellsift.provenance import sha256_of
 from cellsift.runner import Runner
-from cellsift.settings import PathLike, Settings
+from cellsift.settings import Settings
 from cellsift.wording import some
 
 _WATCH = ("rest_loss_mv_per_day", "rest_days", "rest_group")
@@ -53,18 +53,18 @@ def open_lot(
     runner: Runner,
     *,
     reference: Inputs | None = None,
-    intake: PathLike | None = None,
+    intake: Inputs | None = None,
     precedent: Precedent | None = None,
 ) -> Lot:
     # The small files first: a mistake in one should not wait for the whole lot to be read.
     references = load_references(as_paths(reference), settings.read, runner)
-    noted = read_intake(Path(intake), settings.read) if intake else None
+    noted = read_intake(as_paths(intake), settings.read) if intake else None
     named = [*as_paths(reference), *as_paths(intake)]
     loaded = load(inputs, settings.read, runner, besides=named)
     if loaded.facts.is_empty():
         raise nothing_usable(loaded.skipped)
     files = [*loaded.files, *references.files, *(input_file(path) for path in as_paths(intake))]
-    lot = assemble(loaded, settings, references, noted, str(intake), precedent or Precedent())
+    lot = assemble(loaded, settings, references, noted, some(as_paths(intake)), precedent or Precedent())
     if settings.strict and lot.skipped:
         raise InputError(
             "\n  ".join(

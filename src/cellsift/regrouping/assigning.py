@@ -10,7 +10,7 @@ from cellsift.regrouping.choosing import RESISTANCE_WEIGHT
 _DOUBT_WEIGHT = 0.5
 _MOST_MOVABLE = 300  # a swap's table has the square of this many entries
 _SMALL = 36  # in so small a pack, matching resistance can cost real capacity, so capacity is settled first
-_SLACK = 0.0006  # and only this share of it may be given up afterwards
+_SLACK = 0.0005  # and only this share of it may be given up afterwards
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,9 @@ def assign(cells: Cells, series: int, effort: float, seed: int) -> Indices:
     x, random = shares(cells, series), np.random.default_rng(seed)
     steps = max(int(effort * 1e6 / (min(size, _MOST_MOVABLE) ** 2 + 8000)), size if size <= _MOST_MOVABLE else 0)
     if size <= _SMALL:
-        groups = _search(x * (1, 0, 0), groups, np.arange(size), min(steps, 60 * size), random, raising=True)
+        starts = (groups, *(random.permutation(groups) for _ in range(min(steps // (8 * size), 30))))
+        found = (_search(x * (1, 0, 0), own, np.arange(size), 5 * size, random, raising=True) for own in starts)
+        groups = max(found, key=lambda own: float(totals(x, own)[:, 0].min()))
         floor = float(totals(x, groups)[:, 0].min()) * (1 - _SLACK)
         groups = _search(x, groups, np.arange(size), min(steps, 60 * size), random, floor=floor)
     elif size <= _MOST_MOVABLE:

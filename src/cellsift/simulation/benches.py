@@ -51,7 +51,7 @@ def programme(steps: Sequence[tuple[float, float, float]]) -> tuple[Array, Array
     return np.concatenate(times).round(6), np.concatenate(currents)
 
 
-def _trace(order: Order, time_s: Array, current_a: Array, voltage_v: Array, cell: int) -> pl.DataFrame:
+def logged(order: Order, time_s: Array, current_a: Array, voltage_v: Array, cell: int) -> pl.DataFrame:
     random = np.random.default_rng([order.seed, 2, cell])
     size_a = order.nominal_ah
     return pl.DataFrame({
@@ -71,7 +71,7 @@ def pulse(order: Order) -> Run:
     soc = order.random(1).normal(0.04, 0.015, order.cells) + 0.25 * order.nominal_ah / cells.capacity_ah
     voltage_v = respond(cells, soc, time_s, current_a).voltage_v
     logs = {
-        f"{name}.csv": partial(_trace, order, time_s, current_a, voltage_v[:, i], i)
+        f"{name}.csv": partial(logged, order, time_s, current_a, voltage_v[:, i], i)
         for i, name in enumerate(order.cell_ids)
     }
     return Run(cells, logs)
@@ -103,7 +103,7 @@ def discharge(order: Order) -> Run:
         for number, own in enumerate(np.array_split(np.arange(order.cells), -(-order.cells // 108)), 1)
     }
     if order.cells == 1:
-        logs = {f"{order.cell_ids[0]}.csv": partial(_trace, order, time_s, current_a, voltage_v[:, 0], 0)}
+        logs = {f"{order.cell_ids[0]}.csv": partial(logged, order, time_s, current_a, voltage_v[:, 0], 0)}
     return Run(cells, logs)
 
 
@@ -114,7 +114,7 @@ def window(order: Order) -> Run:
     voltage_v = respond(cells, order.random(1).uniform(0.03, 0.25, order.cells), time_s, current_a).voltage_v
     ends = (voltage_v >= (3.6 if order.chemistry == "lfp" else 4.2)).argmax(axis=0) + 1
     logs = {
-        f"{name}.csv": partial(_trace, order, time_s[:end], current_a[:end], voltage_v[:end, i], i)
+        f"{name}.csv": partial(logged, order, time_s[:end], current_a[:end], voltage_v[:end, i], i)
         for i, (name, end) in enumerate(zip(order.cell_ids, ends, strict=True))
     }
     return Run(cells, logs)

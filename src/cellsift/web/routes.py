@@ -1,0 +1,262 @@
+"""The JSON routes behind the page. docs/web.md describes each."""
+
+import shutil
+import tempfile
+from collections.abc import AsyncIterator
+from dataclasses import asdict
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+from fastapi import APIRouter, Body, Depends, Query, Request
+from fastapi.responses import FileResponse
+
+from cellsift.errors import InputError, UsageError
+from cellsift.jobs.planning import parse_layout
+from cellsift.jobs.single import Grader
+from cellsift.lots.intake import read_intake
+from cellsift.models.storage import load_model
+from cellsift.settings import Options, Settings, load_settings
+from cellsift.web import uploads, views, work
+from cellsift.web.workspace import LotRow, NotFoundError, Workspace, safe_name
+from cellsift.wording import quoted, some
+
+router = APIRouter(prefix="/api")
+_SETTABLE = (
+    "nominal",
+    "chemistry",
+    "reuse_limit",
+    "test",
+    "soc",
+    "window",
+    "pulse_width",
+    "pulses",
+    "id_pattern",
+    "estimator",
+    "classes",
+)
+Json = dict[str, Any]
+
+
+async def _workspace(request: Request) -> Workspace:
+    return cast(Workspace, request.app.state.workspace)
+
+
+async def _jobs(request: Request) -> work.Jobs:
+    return cast(work.Jobs, request.app.state.jobs)
+
+
+Space = Annotated[Workspace, Depends(_workspace)]
+Jobs = Annotated[work.Jobs, Depends(_jobs)]
+
+
+def _lot(lot_id: int, space: Space) -> LotRow:
+    return space.lot(lot_id)
+
+
+Lot = Annotated[LotRow, Depends(_lot)]
+
+
+async def _upload(request: Request, lot: Lot, space: Space, name: str = "upload.csv") -> AsyncIterator[Path]:
+    """The request's body as a file of that name, aside until it is kept."""
+    plain = safe_name(name).name
+    with tempfile.TemporaryDirectory(dir=space.scratch) as folder:
+        with Path(folder, plain).open("wb") as file:
+            async for piece in request.stream():
+                file.write(piece)
+        yield Path(folder, plain)
+
+
+Upload = Annotated[Path, Depends(_upload)]
+
+
+def _settings(lot: LotRow) -> Settings:
+    return load_settings(cast(Options, lot.settings))
+
+
+def _model_file(space: Workspace, lot: LotRow) -> Path | None:
+    fitted = space.of(lot.id, "results", "model.cellsift")
+    return fitted if fitted.is_file() else work.earlier_model(space, lot.id) if lot.model_from else None
+
+
+@router.get("/lots")
+def list_lots(space: Space) -> list[Json]:
+    summaries = ((lot, views.summary_in(space.of(lot.id, "results"))) for lot in space.lots())
+    return [
+        asdict(lot) | {"counts": own and own["counts"], "has_model": bool(_model_file(space, lot))}
+        for lot, own in summaries
+    ]
+
+
+@router.post("/lots", status_code=201)
+def create_lot(space: Space, name: Annotated[str, Body(embed=True, min_length=1, max_length=200)]) -> Json:
+    return {"id": space.create(name)}
+
+
+@router.post("/demo", status_code=201)
+def create_demo(space: Space, jobs: Jobs) -> Json:
+    lot_id = uploads.demo_lot(space)
+    jobs.start(lot_id, partial(work.screen_lot, space, lot_id))
+    return {"id": lot_id}
+
+
+@router.get("/lots/{lot_id}")
+def show_lot(lot: Lot, space: Space, jobs: Jobs) -> Json:
+    job = jobs.by_lot.get(lot.id)
+    return asdict(lot) | {
+        "job": job and asdict(job),
+        "files": space.files(lot.id),
+        "intake": [path.name for path in sorted(space.of(lot.id, "intake").glob("*"))],
+        "capacities": [
+            {"cell_id": i, "capacity_ah": size, "soh_pct": soh}
+            for i, size, soh, _ in space.typed(lot.id)
+            if (size, soh) != (None, None)
+        ],
+        "results": views.summary_in(space.of(lot.id, "results")),
+        "packs": views.summary_in(space.of(lot.id, "packs")),
+    }
+
+
+@router.put("/lots/{lot_id}/settings")
+def put_settings(lot: Lot, space: Space, settings: Json) -> Json:
+    given = {key: value for key, value in settings.items() if value not in (None, "")}
+    if unknown := set(given) - set(_SETTABLE):
+        raise UsageError(f"the setting {quoted(min(unknown))} is not known. Choose from {some(_SETTABLE, 20)}.")
+    load_settings(cast(Options, given))
+    space.set_settings(lot.id, given)
+    return given
+
+
+@router.put("/lots/{lot_id}/files")
+def put_file(lot: Lot, space: Space, upload: Upload, name: str) -> Json:
+    target = space.of(lot.id, "files", relative := safe_name(name))
+    space.keep(upload, target)
+    found = uploads.recognised(target, relative.as_posix(), _settings(lot).read)
+    space.note_files(lot.id, [found])
+    return dict(zip(("file", "holds", "problem"), found, strict=True))
+
+
+@router.delete("/lots/{lot_id}/files")
+def remove_file(lot: Lot, space: Space, name: str) -> Json:
+    space.remove_file(lot.id, name)
+    return {"removed": name}
+
+
+@router.put("/lots/{lot_id}/intake")
+def put_intake(lot: Lot, space: Space, upload: Upload) -> Json:
+    cells = read_intake([upload], _settings(lot).read).facts.height
+    for earlier in space.of(lot.id, "intake").glob("*"):
+        space.keep(earlier, space.of(lot.id, "removed", f"intake-{lot.revision}", earlier.name))
+    space.keep(upload, space.of(lot.id, "intake", upload.name))
+    space.note_files(lot.id, ())
+    return {"cells": cells}
+
+
+@router.put("/lots/{lot_id}/capacities")
+def put_capacities(lot: Lot, space: Space, capacities: dict[str, float | None]) -> Json:
+    if wrong := [cell_id for cell_id, size in capacities.items() if size is not None and not 0 <= size < 1e4]:
+        raise InputError(f"the capacity of {some(wrong)} must be from 0 to 10,000 Ah. Correct it.")
+    space.set_capacities(lot.id, ((cell_id, size, None) for cell_id, size in capacities.items()))
+    return {"saved": len(capacities)}
+
+
+@router.put("/lots/{lot_id}/capacity-table")
+def put_capacity_table(lot: Lot, space: Space, upload: Upload) -> Json:
+    rows = uploads.capacities_in(
+        Path(shutil.copy(upload, upload.with_name(f"copy of {upload.name[-100:]}"))), _settings(lot).read
+    )
+    space.keep(upload, space.of(lot.id, "references", str(lot.revision), upload.name), replace=True)
+    space.set_capacities(lot.id, rows)
+    return {"saved": len(rows)}
+
+
+@router.put("/lots/{lot_id}/model")
+def put_model(lot: Lot, space: Space, from_lot: Annotated[int | None, Body(embed=True)] = None) -> Json:
+    """A copy is kept, so that later work on the other lot does not change this one."""
+    origin = space.lot(from_lot) if from_lot else None
+    if origin:
+        if not (path := _model_file(space, origin)):
+            raise NotFoundError(f"lot {from_lot} has no model. Screen it with references first.")
+        with tempfile.TemporaryDirectory(dir=space.scratch) as folder:
+            space.keep(Path(shutil.copy(path, folder)), work.earlier_model(space, lot.id), replace=True)
+    space.set_model_from(lot.id, origin.name if origin else None)
+    return {"model_from": origin and origin.name}
+
+
+@router.put("/lots/{lot_id}/model-file")
+def put_model_file(lot: Lot, space: Space, upload: Upload) -> Json:
+    load_model(upload)
+    space.keep(upload, work.earlier_model(space, lot.id), replace=True)
+    space.set_model_from(lot.id, upload.name)
+    return {"model_from": upload.name}
+
+
+@router.post("/lots/{lot_id}/screen", status_code=202)
+def start_screening(lot: Lot, space: Space, jobs: Jobs) -> Json:
+    return asdict(jobs.start(lot.id, partial(work.screen_lot, space, lot.id)))
+
+
+@router.post("/lots/{lot_id}/regroup", status_code=202)
+def start_regrouping(
+    lot: Lot, space: Space, jobs: Jobs, layout: Annotated[str, Body()], packs: Annotated[int | None, Body(ge=1)] = None
+) -> Json:
+    parse_layout(layout)
+    return asdict(jobs.start(lot.id, partial(work.regroup_lot, space, lot.id, layout, packs)))
+
+
+@router.get("/lots/{lot_id}/job")
+def show_job(lot: Lot, jobs: Jobs) -> Json | None:
+    return asdict(job) if (job := jobs.by_lot.get(lot.id)) else None
+
+
+@router.delete("/lots/{lot_id}/job")
+def cancel_job(lot: Lot, jobs: Jobs) -> Json | None:
+    if job := jobs.by_lot.get(lot.id):
+        job.cancelling = True
+    return show_job(lot, jobs)
+
+
+@router.get("/lots/{lot_id}/cells")
+def list_cells(
+    lot: Lot,
+    space: Space,
+    search: str = "",
+    route: str = "",
+    sort: str = "",
+    start: Annotated[int, Query(ge=0, lt=2**31)] = 0,
+    size: Annotated[int, Query(ge=1, le=1000)] = 25,
+) -> Json:
+    return views.cell_list(space.of(lot.id, "view"), search, route, sort, start, size)
+
+
+@router.get("/lots/{lot_id}/cell")
+def show_cell(lot: Lot, space: Space, cell_id: str) -> Json:
+    page = views.cell_page(space.of(lot.id, "view"), cell_id)
+    return page | {"marked_damaged": any(row[0] == page["cell"]["cell_id"] and row[3] for row in space.typed(lot.id))}
+
+
+@router.put("/lots/{lot_id}/damaged")
+def put_damaged(lot: Lot, space: Space, cell_id: Annotated[str, Body()], damaged: Annotated[bool, Body()]) -> Json:
+    space.set_damaged(lot.id, views.cell_page(space.of(lot.id, "view"), cell_id)["cell"]["cell_id"], damaged)
+    return {"cell_id": cell_id, "damaged": damaged}
+
+
+@lru_cache(maxsize=4)
+def _grader(path: Path, changed_ns: int) -> Grader:
+    return Grader(path)
+
+
+@router.post("/lots/{lot_id}/grade")
+def grade(lot: Lot, space: Space, upload: Upload) -> Json:
+    if not (path := _model_file(space, lot)):
+        raise NotFoundError(f"lot {lot.id} has no model. Screen it with references, or upload a model file.")
+    return _grader(path, path.stat().st_mtime_ns).grade(upload, _settings(lot))
+
+
+@router.get("/lots/{lot_id}/download/{kind}/{name:path}")
+def download(lot: Lot, space: Space, kind: str, name: str) -> FileResponse:
+    if kind not in ("results", "packs") or not (path := space.of(lot.id, kind, safe_name(name))).is_file():
+        raise NotFoundError(f"the lot has no result {quoted(name)}.")
+    return FileResponse(
+        path, filename=path.name, content_disposition_type="inline" if name == "report.html" else "attachment"
+    )

@@ -1,0 +1,98 @@
+"""Puts the page, its routes and the guard together, and serves them."""
+
+import ipaddress
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from importlib.resources import files
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse, Response
+
+from cellsift.errors import CellsiftError, InputError, UsageError
+from cellsift.estimators import one_thread
+from cellsift.report.pages import asset
+from cellsift.version import __version__
+from cellsift.web.guard import Guard
+from cellsift.web.routes import router
+from cellsift.web.work import Jobs
+from cellsift.web.workspace import ConflictError, NotFoundError, Workspace
+
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_POLICY = {"content-security-policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'"}
+_STATUSES = {NotFoundError: 404, ConflictError: 409, UsageError: 400}
+
+
+def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = None) -> FastAPI:
+    jobs = Jobs()
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        with one_thread(with_scipy=True):  # for good: threads that set and reset it would undo each other
+            yield
+            jobs.stop()
+
+    # FastAPI's own documentation pages load from the internet.
+    app = FastAPI(
+        title="cellsift",
+        version=__version__,
+        docs_url=None,
+        redoc_url=None,
+        openapi_url="/api/openapi.json",
+        lifespan=lifespan,
+    )
+    app.state.workspace, app.state.jobs = Workspace(workspace), jobs
+    app.include_router(router)
+    app.add_middleware(Guard, host=host, token=token)
+    static = {own.name: own.read_text(encoding="utf-8") for own in files("cellsift.web").joinpath("static").iterdir()}
+    static["report.css"] = asset("report.css")
+
+    @app.get("/", include_in_schema=False)
+    @app.get("/static/{name}", include_in_schema=False)
+    async def page(name: str = "index.html") -> Response:
+        if name not in static:
+            raise NotFoundError("there is no such page.")
+        return Response(static[name], media_type=_TYPES[Path(name).suffix], headers=_POLICY)
+
+    @app.exception_handler(CellsiftError)
+    async def refused(request: Request, error: CellsiftError) -> Response:
+        return JSONResponse({"detail": str(error)}, _STATUSES.get(type(error), 422))
+
+    @app.exception_handler(OSError)
+    async def not_stored(request: Request, error: OSError) -> Response:
+        return JSONResponse(
+            {"detail": f"that could not be stored ({error.strerror}). Check its name, and the room on the disk."}, 507
+        )
+
+    return app
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def run_server(workspace: Path, host: str, port: int, token: str | None, announce: Callable[[str], None]) -> None:
+    if (token is not None or not _is_loopback(host)) and len(token or "") < 16:
+        raise UsageError(
+            "listening beyond this machine needs --token, or CELLSIFT_TOKEN, and a token needs 16 characters or more."
+        )
+    app = create_app(workspace, host, token)
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise InputError(
+            f"port {port} on {host} cannot be used ({error.strerror}). Choose another with --port."
+        ) from error
+    with listener:
+        listener.setsockopt(
+            socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
+        )  # or each answer waits 40 ms for an acknowledgement
+        announce(
+            f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/{'?token=…' if token else ''}"
+        )
+        uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False, ws="none")).run([listener])

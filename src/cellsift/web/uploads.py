@@ -1,0 +1,63 @@
+"""What an upload holds, judged at once so that the user sees it."""
+
+import re
+from pathlib import Path
+
+import polars as pl
+
+import cellsift
+from cellsift.errors import InputError
+from cellsift.jobs.simulating import LOGS
+from cellsift.lots.cache import cache_file
+from cellsift.lots.files import Entry, is_litter
+from cellsift.lots.loading import reduce_batch
+from cellsift.lots.reduction import table_facts
+from cellsift.output.tables import csv_bytes
+from cellsift.readers import read_cell_tables
+from cellsift.settings import ReadOptions
+from cellsift.web.workspace import Workspace
+
+
+def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | None, str | None]:
+    """The name, what the file holds, and otherwise why it is skipped."""
+    if any(map(is_litter, Path(name).parts)):
+        return name, "hidden or system files, passed over", None
+    ((_, reduced),) = reduce_batch([Entry(path, name)], options, cache_file())
+    if reduced.problem:
+        return name, None, reduced.problem
+    return name, " and ".join(f"{test} tests" for test in reduced.digests) or "capacities or voltages", None
+
+
+def capacities_in(path: Path, options: ReadOptions) -> list[tuple[str, float | None, float | None]]:
+    """From a reference table; or from two columns pasted from a spreadsheet, which come without a header."""
+    with path.open("rb") as file:
+        first_line = file.read(1000).lstrip().split(b"\n")[0]
+    bare = re.fullmatch(rb"[^\t;,]+([\t;,]) *\d[\d.,]*\s*(?:m?Ah)?\s*", first_line)
+    if bare:
+        path.write_bytes(b"cell_id" + bare[1] + b"capacity_ah\n" + path.read_bytes())
+    facts = pl.concat(map(table_facts, read_cell_tables(path, options)))
+    rows = (
+        facts.select("cell_id", "capacity_ah", "soh_pct")
+        .filter(pl.any_horizontal(pl.col(pl.Float64).is_not_null()))
+        .unique(maintain_order=True)
+    )
+    if rows.is_empty():
+        raise InputError("no capacity was found. Give two columns: the cell's id, and its capacity in Ah.")
+    if (twice := rows.filter(pl.col("cell_id").is_duplicated())).height:
+        raise InputError(f"cell {twice['cell_id'][0]} is given two capacities. Remove one.")
+    return rows.rows()
+
+
+def demo_lot(workspace: Workspace) -> int:
+    simulation = cellsift.simulate("pulse", cells=120)
+    lot = workspace.create("Demo (simulated)", simulated=True)
+    workspace.of(lot, "files", LOGS).mkdir(parents=True)
+    for name, log in simulation.logs.items():
+        workspace.of(lot, "files", LOGS, name).write_bytes(csv_bytes(log()))
+    workspace.note_files(lot, ((f"{LOGS}/{name}", "pulse tests", None) for name in simulation.logs))
+    first = simulation.reference.row(0, named=True)
+    workspace.set_settings(lot, {"nominal": f"{first['nominal_ah']:g}Ah", "chemistry": first["chemistry"]})
+    workspace.set_capacities(
+        lot, ((i, size_ah, None) for i, size_ah in simulation.reference.select("cell_id", "capacity_ah").rows())
+    )
+    return lot

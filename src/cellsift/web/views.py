@@ -1,0 +1,104 @@
+"""A lot's last results in a form that a page can be served from at once."""
+
+import json
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from cellsift.jobs.screening import Screening
+from cellsift.protocols.base import Curves
+from cellsift.web.workspace import NotFoundError
+from cellsift.wording import quoted
+
+_PEERS = 40
+_LISTED = (
+    "cell_id",
+    "route",
+    "grade",
+    "soh_pct",
+    "soh_low_pct",
+    "soh_high_pct",
+    "capacity_ah",
+    "capacity_source",
+    "resistance_mohm",
+    "class_id",
+    "flags",
+)
+
+
+def save_view(result: Screening, folder: Path) -> None:
+    """Derived from the results, and made anew with them."""
+    folder.mkdir(exist_ok=True)
+    plots = [plot for plot in result.evidence.plots if isinstance(plot, Curves) and len(plot.cell_ids)]
+    curves = [
+        pl.DataFrame(
+            {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, plot.y.shape).copy(), "y": plot.y}
+        ).with_columns(
+            pl.col("x", "y").arr.to_list(),
+            title=pl.lit(plot.title),
+            x_label=pl.lit(plot.x_label),
+            y_label=pl.lit(plot.y_label),
+            log_x=plot.log_x,
+        )
+        for plot in plots
+    ]
+    for name, table in (
+        ("curves", pl.concat(curves) if curves else pl.DataFrame(schema={"cell_id": pl.String, "title": pl.String})),
+        ("cells", result.cells),
+    ):
+        table.write_parquet(folder / "new.parquet")
+        (folder / "new.parquet").replace(folder / f"{name}.parquet")
+
+
+@lru_cache(maxsize=8)
+def _loaded(path: Path, changed_ns: int) -> Any:
+    if path.suffix == ".parquet":
+        return pl.read_parquet(path.read_bytes())
+    summary = json.loads(path.read_bytes())
+    lists = {"skipped": summary["skipped"][:50], "outputs": [entry["file"] for entry in summary["outputs"]][:50]}
+    return {key: value for key, value in summary.items() if key != "inputs"} | lists
+
+
+def summary_in(folder: Path) -> dict[str, Any] | None:
+    path = folder / "summary.json"
+    return _loaded(path, path.stat().st_mtime_ns) if path.is_file() else None
+
+
+def table_in(folder: Path, name: str) -> pl.DataFrame:
+    path = folder / f"{name}.parquet"
+    if not path.is_file():
+        raise NotFoundError("the lot has not been screened yet. Screen it first.")
+    table: pl.DataFrame = _loaded(path, path.stat().st_mtime_ns)
+    return table
+
+
+def cell_list(folder: Path, search: str, route: str, sort: str, start: int, size: int) -> dict[str, Any]:
+    cells = table_in(folder, "cells").select(_LISTED)
+    if search:
+        cells = cells.filter(pl.col("cell_id").str.to_lowercase().str.contains(search.lower(), literal=True))
+    if route:
+        cells = cells.filter(route=route)
+    if sort.lstrip("-") in _LISTED:
+        cells = cells.sort(sort.lstrip("-"), descending=sort.startswith("-"), nulls_last=True, maintain_order=True)
+    return {"total": cells.height, "cells": cells.slice(start, size).to_dicts()}
+
+
+def cell_page(folder: Path, cell_id: str) -> dict[str, Any]:
+    cells = table_in(folder, "cells")
+    found = cells.filter(cell_id=cell_id)
+    found = found if found.height else cells.filter(pl.col("cell_id").str.to_lowercase() == cell_id.strip().lower())
+    if found.height != 1:
+        raise NotFoundError(f"the lot has no cell {quoted(cell_id)}.")
+    curves, plots = table_in(folder, "curves"), []
+    for own in curves.filter(cell_id=found["cell_id"][0]).head(4).to_dicts():
+        peers = curves.filter(title=own["title"])
+        lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), peers.filter(cell_id=own["cell_id"])])
+        points = lines.select(pl.col("x", "y").list.eval(pl.element().fill_nan(None).round_sig_figs(6))).to_dicts()
+        plots.append(
+            {key: own[key] for key in ("title", "x_label", "y_label", "log_x")}
+            | {"lot": points[:-1], "own": points[-1]}
+        )
+    return {"cell": found.row(0, named=True), "plots": plots}

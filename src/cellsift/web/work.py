@@ -1,0 +1,119 @@
+"""The long jobs of a lot, run one at a time beside the server, through the library's own functions."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, cast
+
+import polars as pl
+
+import cellsift
+from cellsift.output.tables import csv_bytes
+from cellsift.runner import Progress
+from cellsift.settings import Options
+from cellsift.web.views import save_view
+from cellsift.web.workspace import ConflictError, Workspace
+
+
+class _CancelledError(Exception):
+    pass
+
+
+@dataclass
+class Job:
+    state: str = "running"  # then done, failed or cancelled
+    stage: str = "Waiting"
+    done: int = 0
+    total: int = 0
+    error: str | None = None
+    cancelling: bool = False
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        if self.cancelling:
+            raise _CancelledError
+        if total:
+            self.stage, self.done, self.total = stage, done, total
+
+
+class Jobs:
+    def __init__(self) -> None:
+        self.by_lot: dict[int, Job] = {}
+        self._pool = ThreadPoolExecutor(1)
+
+    def start(self, lot: int, work: Callable[[Progress], None]) -> Job:
+        if lot in self.by_lot and self.by_lot[lot].state == "running":
+            raise ConflictError("the lot is busy. Wait for its job, or cancel it.")
+        job = self.by_lot[lot] = Job()
+        self._pool.submit(_run, job, work)
+        return job
+
+    def stop(self) -> None:
+        for job in self.by_lot.values():
+            job.cancelling = True
+        self._pool.shutdown()
+
+
+def _run(job: Job, work: Callable[[Progress], None]) -> None:
+    try:
+        job.progress("Starting", 0, 1)
+        work(job.progress)
+        job.state = "done"
+    except _CancelledError:
+        job.state = "cancelled"
+    except cellsift.CellsiftError as error:
+        job.error, job.state = str(error), "failed"
+    except (Exception, pl.exceptions.PanicException):
+        logging.getLogger(__name__).exception("a job failed")
+        job.error, job.state = "Something went wrong inside cellsift; the server's window has the details.", "failed"
+
+
+def earlier_model(workspace: Workspace, lot: int) -> Path:
+    return workspace.of(lot, "earlier.cellsift")
+
+
+def _typed_table(path: Path, table: pl.DataFrame) -> list[Path]:
+    if table.is_empty():
+        return []
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(csv_bytes(table))
+    return [path]
+
+
+def screen_lot(workspace: Workspace, lot: int, progress: Progress) -> None:
+    row = workspace.lot(lot)
+    if not workspace.of(lot, "files").is_dir():
+        raise cellsift.InputError("the lot has no files yet. Add the tester's files first.")
+    schema = {"cell_id": pl.String, "capacity_ah": pl.Float64, "soh_pct": pl.Float64, "damaged": pl.Int64}
+    typed = pl.DataFrame(workspace.typed(lot), schema, orient="row")
+    measured = typed.drop("damaged").filter(pl.any_horizontal(pl.col(pl.Float64).is_not_null()))
+    damaged = _typed_table(
+        workspace.of(lot, "typed", "damaged.csv"), typed.filter(damaged=1).select("cell_id", damaged=pl.lit("yes"))
+    )
+    result = cellsift.screen(
+        workspace.of(lot, "files"),
+        reference=_typed_table(workspace.of(lot, "typed", "capacities.csv"), measured),
+        intake=[*sorted(workspace.of(lot, "intake").glob("*")), *damaged],
+        model=earlier_model(workspace, lot) if row.model_from else None,
+        progress=progress,
+        **cast(Options, row.settings),
+    )
+    progress("Writing the results", 0, 1)
+    _marked(result, row.simulated).write(workspace.of(lot, "results"))
+    save_view(result, workspace.of(lot, "view"))
+    workspace.set_screened(lot, row.revision)
+
+
+def regroup_lot(workspace: Workspace, lot: int, layout: str, packs: int | None, progress: Progress) -> None:
+    """Results that are out of date are made anew first: a cell may have been marked as damaged since."""
+    while (row := workspace.lot(lot)).screened != row.revision:
+        screen_lot(workspace, lot, progress)
+    result = cellsift.regroup(workspace.of(lot, "results", "cells.csv"), layout, packs=packs, progress=progress)
+    progress("Writing the build sheet", 0, 1)
+    _marked(result, row.simulated).write(workspace.of(lot, "packs"))
+    workspace.set_regrouped(lot, row.revision)
+
+
+def _marked(result: Any, simulated: bool) -> Any:
+    return replace(result, summary={**result.summary, "simulated": True}) if simulated else result

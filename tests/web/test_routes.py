@@ -1,0 +1,95 @@
+import shutil
+import socket
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+import cellsift
+from cellsift.web.workspace import Workspace
+
+from helpers import ROOT, by_id
+
+
+def test_a_kill_loses_nothing_and_a_line_gets_its_grades(serve, lot, tmp_path):
+    server = serve()
+    own = server.new_lot()
+    assert (
+        server.http.put(f"{own}/files?name=a/tests.csv", content=lot.tests.read_bytes()).json()["holds"]
+        == "pulse tests"
+    )
+    server.http.put(f"{own}/capacity-table", content=lot.reference.read_bytes())
+    server.http.post(f"{own}/screen")
+    server.kill()
+    server = serve()
+    assert len(server.http.get(own).json()["capacities"]) == 14
+    server.http.post(f"{own}/screen")
+    server.http.delete(f"{own}/job")
+    assert server.finished(own)["state"] == "cancelled"
+    server.http.post(f"{own}/screen")
+    assert server.finished(own)["state"] == "done"
+    assert (server.workspace / own / "files" / "a" / "tests.csv").read_bytes() == lot.tests.read_bytes()
+    assert server.http.get(f"{own}/download/results/model.cellsift").status_code == 200
+
+    line = server.new_lot("line")
+    server.http.put(f"{line}/model-file?name=m.cellsift", content=lot.model.read_bytes())
+    (cell,) = server.http.post(
+        f"{line}/grade?name=one.csv", content=lot.table.filter(cell_id="c030").write_csv()
+    ).json()["cells"]
+    assert [cell[name] for name in ("soh_low_pct", "route")] == [
+        by_id(lot.result, name)["c030"] for name in ("soh_low_pct", "route")
+    ]
+    assert "empty" in server.http.post(f"{line}/grade", content=b"").json()["detail"]
+
+
+def test_what_must_be_refused(serve):
+    server = serve()
+    own, http = server.new_lot(), server.http
+    for name in ("../x", "a/../../x", "/x", "C:\\x", "..\\x", "nul.csv"):
+        assert http.put(f"{own}/files", params={"name": name}, content=b"x").status_code == 400
+    assert not list(server.workspace.parent.rglob("x"))
+    assert http.get(f"{own}/download/results/..%2F..%2F..%2Fworkspace.sqlite").status_code == 400
+    assert [http.put(f"{own}/files?name=a.csv", content=text).status_code for text in (b"1", b"1", b"2")] == [
+        200,
+        200,
+        409,
+    ]
+    assert http.put(f"{own}/settings", json={"config": "x.toml"}).status_code == 400
+    assert http.post("lots", json={"name": "x"}, headers={"origin": "http://elsewhere.example"}).status_code == 403
+    assert http.get("lots", headers={"host": "elsewhere.example"}).status_code == 400
+    assert http.get(f"{server.address}/docs").status_code == 404
+    with socket.create_connection(("127.0.0.1", http.base_url.port)) as raw:
+        raw.sendall(
+            f"PUT /api/{own}/files?name=big HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {3 << 30}\r\n\r\n".encode()
+        )
+        assert raw.recv(100).startswith(b"HTTP/1.1 413")
+    assert len(http.get("lots").json()) == 1
+
+
+def test_a_token_is_required_once_it_is_set(serve):
+    server = serve("--token", "0123456789abcdef")
+    assert server.http.get("lots").status_code == 401
+    assert server.http.get("lots", headers={"authorization": "Bearer 0123456789abcdef"}).status_code == 200
+    server.http.get(f"{server.address}/?token=0123456789abcdef")
+    assert server.http.get("lots").status_code == 200
+
+
+def test_no_other_address_without_a_token(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(socket, "create_server", lambda *_, **__: pytest.fail("it tried to listen"))
+    result = run("serve", "--host", "0.0.0.0", "--workspace", tmp_path)
+    assert (result.status, "--token" in result.err) == (2, True)
+
+
+def test_the_frozen_workspace_of_format_1_opens_and_a_later_one_is_refused(tmp_path):
+    """Never replace the frozen file."""
+    path = shutil.copy(ROOT / "tests" / "frozen" / "workspace-1.sqlite", tmp_path / "workspace.sqlite")
+    workspace = Workspace(tmp_path)
+    assert (workspace.lot(1).name, workspace.lot(1).settings, workspace.typed(1)) == (
+        "Frozen",
+        {"nominal": "2Ah"},
+        [("007", 1.5, None, 1)],
+    )
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 99")
+    with pytest.raises(cellsift.InputError, match="later cellsift"):
+        Workspace(tmp_path)
