@@ -93,7 +93,8 @@ def _upper(size: Array) -> Array:
 def _integral(time_s: Array, values: Array, block: int = 1 << 20) -> float:
     """The trapezoid rule in blocks, so that a huge log is not copied."""
     starts = range(0, len(values) - 1, block)
-    return sum(float(np.trapezoid(values[i : i + block + 1], time_s[i : i + block + 1])) for i in starts)
+    pieces = ((time_s[i : i + block + 1], values[i : i + block + 1]) for i in starts)
+    return sum(float(((time[1:] - time[:-1]) * (own[1:] + own[:-1])).sum()) / 2 for time, own in pieces)
 
 
 @lru_cache(maxsize=1)  # each protocol in turn asks for the same record

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -63,3 +65,23 @@ def test_a_single_file_is_replaced_only_while_unedited(tmp_path):
     with pytest.raises(OutputError, match="edited"):
         write_file(path, b"three", ())
     assert path.read_bytes() == b"filled in"
+
+
+@pytest.mark.parametrize("moment", ["while staging", "while swapping"])
+def test_a_killed_run_leaves_whole_files_and_does_not_block_the_next(tmp_path, moment):
+    results(tmp_path, b"old")
+    code = f"""
+import os, pathlib, sys
+from cellsift.output.staging import write_results
+replace = pathlib.Path.replace
+pathlib.Path.replace = lambda path, target: os._exit(9) if path.name == "b.csv" else replace(path, target)
+late = lambda: os._exit(9) if {moment == "while staging"} else b"half"
+write_results(pathlib.Path(sys.argv[1]), {{"a.csv": lambda: b"half", "b.csv": late}}, {{"command": "screen"}}, ())
+"""
+    assert subprocess.run([sys.executable, "-c", code, tmp_path]).returncode == 9
+    assert [(tmp_path / name).read_bytes() for name in ("a.csv", "b.csv")] == [
+        b"old" if moment == "while staging" else b"half",
+        b"old",
+    ]
+    results(tmp_path)
+    assert (tmp_path / "a.csv").read_bytes() == b"new"

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellsift.records import Array, Indices
 
-_MOST_POINTS = 20_000  # more do not move the centres
+_MOST_POINTS = 5000  # more do not move the centres
 
 
 def canonical_order(points: Array) -> Indices:
@@ -34,13 +34,14 @@ def nearest(points: Array, centres: Array) -> Indices:
 
 
 def kmeans(points: Array, classes: int, seed: int) -> Indices:
-    from sklearn.cluster import KMeans
-    from threadpoolctl import threadpool_limits
+    """The best of ten starts. SciPy's takes a third of the time of scikit-learn's to import."""
+    from scipy.cluster.vq import kmeans2
 
-    sample = thinned(points, _MOST_POINTS)
+    sample, random = thinned(points, _MOST_POINTS), np.random.default_rng(seed)
     classes = min(classes, len(np.unique(sample, axis=0)))
-    with threadpool_limits(1):
-        return nearest(points, KMeans(classes, n_init=10, random_state=seed).fit(sample).cluster_centers_)
+    with warnings.catch_warnings(action="ignore"):  # a start may leave a class empty, and then loses
+        tries = [kmeans2(sample, classes, 30, minit="++", seed=random) for _ in range(10)]
+    return nearest(points, min(tries, key=lambda own: ((sample - own[0][own[1]]) ** 2).sum())[0])
 
 
 def fuzzy_cmeans(points: Array, classes: int, seed: int) -> Indices:

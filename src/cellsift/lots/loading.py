@@ -24,7 +24,7 @@ from cellsift.runner import Runner
 from cellsift.settings import ReadOptions
 from cellsift.wording import count
 
-_BATCH_BYTES = 4 << 20
+_BATCH_BYTES = 12 << 20
 
 
 @dataclass(frozen=True)

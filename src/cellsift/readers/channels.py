@@ -40,6 +40,8 @@ def _typical(layout: Layout, positions: list[int]) -> dict[int, float]:
 
 def string_columns(layout: Layout) -> dict[str, Column]:
     """The cell voltages of a string log, by id. Empty if the log is of one cell."""
+    if len(layout.unclaimed()) < 2:
+        return {}
     own = layout.columns.get("voltage_v")
     own_v = _typical(layout, [own.position])[own.position] * own.factor if own else 0.0
     if own and (own_v < 5.5 or 1500 < own_v < 5500):

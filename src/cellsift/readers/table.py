@@ -106,7 +106,7 @@ class TableFormat:
         if not self.signs:
             return 0.1 if source.container in TABULAR else 0.0
         words = opening(source)
-        fitting = [len(sign) for sign in self.signs if all(word in words for word in sign.split())]
+        fitting = [len(sign) for sign in self.signs if all(map(words.__contains__, sign.split()))]
         return 0.5 + min(max(fitting), 39) / 100 if fitting else 0.0  # the longer sign is the surer
 
     @cached_property

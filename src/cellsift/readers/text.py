@@ -17,6 +17,7 @@ from cellsift.readers.source import MAX_LINE_CHARS, Source
 
 _BLOCK = 8 << 20
 _BOMS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_FLOAT, _TEXT = pl.Float64(), pl.String()
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
 
 
@@ -67,9 +68,20 @@ class Text:
         text = self._raw.decode(self.encoding, errors="replace")
         return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
+    @cached_property
+    def _top(self) -> list[str]:
+        return _head_lines(self, 0)
+
+    def head_lines(self, skip: int) -> list[str]:
+        return _head_lines(self, skip) if skip else self._top
+
+    @property
+    def is_long(self) -> bool:
+        return len(self._raw) == _BLOCK
+
     def blocks(self) -> Iterator[str]:
         """The text in pieces that end where a line does."""
-        if len(self._raw) < _BLOCK:
+        if not self.is_long:
             yield self.first_block
             return
         with self.source.open() as file, io.TextIOWrapper(file, self.encoding, errors="replace") as text:
@@ -99,7 +111,7 @@ class TextSheet:
 
     @cached_property
     def _lines(self) -> list[str]:
-        return head_lines(self.text, self.skip)
+        return self.text.head_lines(self.skip)
 
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
         for row in range(start, min(stop, len(self._lines))):
@@ -142,7 +154,7 @@ class TextSheet:
                 block = block[: block.rfind(last)]
             if block and not block.isspace():
                 yield self._parse(block, line + 1, width, columns, numeric)
-            line += block.count("\n")
+            line += block.count("\n") if self.text.is_long else 0
 
     def _without_cut_line(self, block: str, last_used: int, remarks: Remarks) -> str:
         """Drop the last line of a log if the tester was still writing it."""
@@ -163,23 +175,30 @@ class TextSheet:
     def _parse(
         self, block: str, line: int, width: int, columns: Collection[int], numeric: Collection[int]
     ) -> pl.DataFrame:
-        separator = self.delimiter
+        separator, quote = self.delimiter, '"' if '"' in block else None
         if separator == " ":
             block, separator = re.sub(r"[ \t]+", "\t", re.sub(r"(?m)^[ \t]+", "", block)), "\t"
-        elif f'{separator} "' in block:
+        elif quote:
             block = block.replace(f'{separator} "', f'{separator}"')
         data = block.encode(errors="replace")
-        # One column more than the header has: a field there means that the row is shifted.
-        wanted = [*sorted(columns), width]
-        quote = '"' if '"' in block else None
-        for floats, quote_char in ((numeric, quote), ((), quote), ((), None)):
-            schema = {str(i): pl.Float64() if i in floats else pl.String() for i in range(width + 1)}
+        # Ever more forgiving, and slower. The last column is one more than the header has: a field there means that
+        # the row is shifted. Where every column is read, polars finds such a row by itself.
+        tries = [(numeric, quote, 0)] * (len(columns) == width) + [(numeric, quote, 1), ((), quote, 1), ((), None, 1)]
+        for floats, quote_char, more in tries:
+            schema = {str(i): _FLOAT if i in floats else _TEXT for i in range(width + more)}
             try:
                 scan = pl.scan_csv(
-                    data, has_header=False, separator=separator, quote_char=quote_char, schema=schema,
-                    truncate_ragged_lines=True, missing_columns="insert", extra_columns="ignore",
-                )  # fmt: skip
-                return scan.select(map(str, wanted)).collect().with_row_index(LINE, line)
+                    data,
+                    has_header=False,
+                    separator=separator,
+                    quote_char=quote_char,
+                    schema=schema,
+                    truncate_ragged_lines=bool(more),
+                    missing_columns="insert" if more else "raise",
+                    extra_columns="ignore" if more else "raise",
+                )
+                frame = (scan.select(map(str, [*sorted(columns), width])) if more else scan).collect()
+                return frame.with_row_index(LINE, line)
             except pl.exceptions.PolarsError:
                 continue
         raise InputError(f"the lines from {line:,} on are not a table. Export the file again.")
@@ -194,7 +213,7 @@ def _offset(text: str, line: int) -> int:
     return position
 
 
-def head_lines(text: Text, skip: int = 0) -> list[str]:
+def _head_lines(text: Text, skip: int) -> list[str]:
     """The first lines. A quoted field that runs over a few of them, as Excel writes wrapped headers, joins them."""
     block = text.first_block
     start = _offset(block, skip)
@@ -204,8 +223,8 @@ def head_lines(text: Text, skip: int = 0) -> list[str]:
     lines = lines[:HEAD_ROWS]
     if max(map(len, lines)) > MAX_LINE_CHARS:
         raise _long_line()
-    row = 0
-    while '"' in block[start : start + 30_000] and row < len(lines):
+    row, quotes = 0, '"' in block[start : start + 30_000]
+    while quotes and row < len(lines):
         if lines[row].count('"') % 2 and _OPEN_QUOTE.search(lines[row]):
             end = next((i for i in range(row + 2, row + 40) if "".join(lines[row:i]).count('"') % 2 == 0), row + 1)
             lines[row:end] = ["\n".join(lines[row:end])]
@@ -215,7 +234,7 @@ def head_lines(text: Text, skip: int = 0) -> list[str]:
 
 def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
     """One sheet for each delimiter that may be the file's, the likeliest first."""
-    lines = [line for line in head_lines(text, skip)[-20:] if line.strip()]
+    lines = [line for line in text.head_lines(skip)[-20:] if line.strip()]
     share = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
     for mark in sorted(share, key=lambda mark: share[mark] < 0.5):
         if share[mark] or mark == "," or mark in text.first_block[:30_000]:

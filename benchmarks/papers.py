@@ -1,0 +1,162 @@
+"""Write docs/papers.md: each paper's headline results beside cellsift's. Takes about three minutes."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from accuracy import TRUTH, tests_of
+from common import PULSE_LOTS, against, cross_validated, data, pulse_lot, scores, screened
+from curves import CLASSES, LAI, widest_class_ah
+from impedance import own, warwick
+
+import cellsift
+
+Row = tuple[str, str, str, str]
+SAME, OTHER, SIMULATED, LEFT = "reproduced", "other data", "simulated", "not reproduced"
+
+
+def pulse() -> list[Row]:
+    lots = [pulse_lot(name).filter(soc_pct=5) for name in PULSE_LOTS]
+    errors = {
+        name: [scores(cross_validated(tests_of(lot), lot.select(TRUTH), estimator=name))["mape"] for lot in lots]
+        for name in ("forest", "auto")
+    }
+    spans = {name: f"{min(found):.2f}–{max(found):.2f}%" for name, found in errors.items()}
+    result = cellsift.economics(scenario="paper")
+    money, saved, new = (
+        result.summary,
+        result.summary["saved_by_the_fast_test"],
+        result.tables["testing"].row(-1, named=True),
+    )
+    return [
+        (
+            "Forest's test error",
+            "1.79%, random split",
+            f"`forest` {spans['forest']}, `auto` {spans['auto']} on four PulseBat lots, split by cell",
+            f"{OTHER}: its 442 samples are not public",
+        ),
+        ("Cells per tonne", "21,505", f"{money['cells_per_tonne']:,}", SAME),
+        (
+            "Full and pulse test, kWh/t",
+            "483 and 0.58",
+            f"{money['full_test_kwh_per_tonne']} and {money['pulse_test_kwh_per_tonne']}",
+            SAME,
+        ),
+        (
+            "Time and electricity ratio at high SOH",
+            "0.17 and 0.15",
+            f"{new['time_ratio']:.2f} and {new['electricity_ratio']:.2f}",
+            SAME,
+        ),
+        (
+            "Saved per tonne at 50% SOH",
+            "65.43 kg CO₂, $201.02",
+            f"{saved['carbon_kg_per_tonne']:.0f} kg, ${saved['cost_usd_per_tonne']:.0f}",
+            f"{LEFT}: the text does not derive them",
+        ),
+    ]
+
+
+def discharge(folder: Path) -> list[Row]:
+    truth = pl.read_csv(LAI / "truth.csv").with_columns(nominal_ah=32.5)
+    runs = (screened(LAI / "discharge.csv", truth.head(14), estimator="ga-bp", seed=seed) for seed in range(20))
+    worst = [scores(against(result, truth.tail(6)))["worst"] for result in runs]
+    lot = cellsift.simulate("discharge", cells=108)
+    lot.write(folder)
+    known = lot.truth.select("cell_id", "capacity_ah", "nominal_ah")
+    string = scores(against(screened(folder / "input", known.head(76), estimator="ga-bp"), known.tail(32)))["worst"]
+    hours = ", ".join(f"{row['fast_tests']:g}" for row in cellsift.economics().summary["bench_hours"])
+    return [
+        (
+            "GA-BP's largest error on cells 15–20",
+            "2.951%, one run",
+            f"{np.median(worst):.2f}%, the median of 20 seeds ({min(worst):.2f}–{max(worst):.2f})",
+            f"{SAME}, within the seeds' range",
+        ),
+        (
+            "Largest error, 108 simulated cells",
+            "under 3%",
+            f"{string:.2f}%, seed 0",
+            f"{SIMULATED}, with our own constants",
+        ),
+        ("Hours for 100, 300 and 500 cells", "33.34, 43.33, 53.33", hours, SAME),
+    ]
+
+
+def window() -> list[Row]:
+    charges = data("curves", "sdu_second_life", "charges.csv")
+    truth = pl.read_csv(charges.with_name("reference.csv"))
+    equal, kmeans = (
+        widest_class_ah(screened(charges, clustering=name, classes=CLASSES, window="3.8:4.1").cells, truth)
+        for name in ("equal-width", "kmeans")
+    )
+    found = f"{kmeans:.3f} against {equal:.3f} Ah, in {CLASSES} classes"
+    outcome = "the gain shows" if kmeans < equal else "the gain does not show"
+    return [
+        (
+            "Largest difference within a class, RIC-KMC against RICC",
+            "0.097 against 0.108 Ah",
+            found,
+            f"{OTHER}: {outcome}",
+        )
+    ]
+
+
+def pack(folder: Path) -> list[Row]:
+    cellsift.simulate("pack", cells=95, references=95).write(folder)
+    table = (
+        cellsift.evaluate(folder / "input", reference=folder / "reference.csv", study="classes")
+        .tables["classes"]
+        .filter("chosen")
+    )
+    means = table.group_by("approach", maintain_order=True).agg(pl.col("overall_performance", "same_result_pct").mean())
+    ours, *others = means["overall_performance"].drop_nulls()
+    gains = ", ".join(f"{100 * (other - ours) / ours:.0f}%" for other in others)
+    return [
+        (
+            "Overall performance: gain over fuzzy c-means, k-means, random",
+            "18.94%, 4.83%, 34.41%",
+            f"{gains}, without the open-circuit term",
+            f"{SIMULATED}: its pack is not public",
+        ),
+        ("The same classes in 1,000 runs", "100%", f"{means['same_result_pct'][0]:.0f}%", SIMULATED),
+        ("Four classes; the same at 0.1C and 0.3C", "silhouette 0.7546", "", f"{LEFT}: they are facts of its pack"),
+    ]
+
+
+def spectra(folder: Path) -> list[Row]:
+    rmse = own(*warwick(), lambda rows: rows, folder)[0]
+    return [
+        (
+            "Error of SOH (from the companion article)",
+            "1.1",
+            f"{rmse:.2f} points, root mean square, split by cell",
+            "the same data, another model",
+        )
+    ]
+
+
+if __name__ == "__main__":
+    lines = [
+        "# The papers' results beside ours\n",
+        "`python benchmarks/papers.py` writes this page. [Methods](methods.md) cites each paper in full, and says "
+        "where we depart",
+        "from it. Every error of ours is measured on physical cells left out of the fit.",
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        sections = {
+            "Pulse test: Tao et al. 2024": pulse(),
+            "Short discharge: Lai et al. 2018": discharge(Path(scratch, "discharge")),
+            "Partial charge: Xu et al. 2024": window(),
+            "Pack test: Yang et al.": pack(Path(scratch, "pack")),
+            "Impedance: Rashid et al. 2023": spectra(Path(scratch)),
+        }
+    for title, rows in sections.items():
+        lines += [
+            f"\n## {title}\n",
+            "| result | the paper | cellsift | status |",
+            "|---|---|---|---|",
+            *(f"| {' | '.join(row)} |" for row in rows),
+        ]
+    (Path(__file__).parents[1] / "docs" / "papers.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
