@@ -12,15 +12,17 @@ from cellsift.lots import loading
 # Every address is named: Dask's own look-up would probe a public host.
 SCHEDULER = """
 import asyncio, distributed, sys
+LOCAL = dict(host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0")
 async def main():
-    async with distributed.Scheduler(host="127.0.0.1", port=0, dashboard=False, dashboard_address="127.0.0.1:0", scheduler_file=sys.argv[1]) as own:
+    async with distributed.Scheduler(**LOCAL, port=0, scheduler_file=sys.argv[1]) as own:
         await own.finished()
 asyncio.run(main())
 """
 WORKER = """
 import asyncio, distributed, sys
+LOCAL = dict(host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0")
 async def main():
-    async with distributed.Worker(sys.argv[1], host="127.0.0.1", nthreads=1, dashboard=False, dashboard_address="127.0.0.1:0") as own:
+    async with distributed.Worker(sys.argv[1], **LOCAL, nthreads=1) as own:
         print(flush=True)
         await own.finished()
 asyncio.run(main())
