@@ -18,7 +18,9 @@ FIRST_SCREEN, WORKSHOP = README.split("## A day in the workshop")
 
 def commands(text):
     # The tests of the web page start `serve`, which never returns.
-    return [shlex.split(line)[1:] for line in re.findall(r"^cellsift .*", text, re.MULTILINE) if line != "cellsift serve"]
+    return [
+        shlex.split(line)[1:] for line in re.findall(r"^cellsift .*", text, re.MULTILINE) if line != "cellsift serve"
+    ]
 
 
 def block(page, language):
@@ -46,8 +48,13 @@ def test_the_day_in_the_workshop(run, tmp_path):
 
 
 def test_the_examples_of_settings(run, tmp_path):
-    assert load_settings({"config": write(tmp_path, block("reference.md", "toml"), "s.toml")}).read.columns["voltage_v"] == 3
-    assert run("economics", "--scenario", write(tmp_path, block("studies.md", "toml"), "e.toml"), "-o", "out").status == 0
+    assert (
+        load_settings({"config": write(tmp_path, block("reference.md", "toml"), "s.toml")}).read.columns["voltage_v"]
+        == 3
+    )
+    assert (
+        run("economics", "--scenario", write(tmp_path, block("studies.md", "toml"), "e.toml"), "-o", "out").status == 0
+    )
 
 
 def test_every_link_leads_somewhere():
