@@ -214,6 +214,8 @@ def checked(model: type[M], values: Mapping[str, Any], prefix: str) -> M:
         if first["type"] == "extra_forbidden":
             near = difflib.get_close_matches(path[-1], _keys(model.model_json_schema()), 1)
             problem = "is not known. " + (f"Did you mean {near[0]}?" if near else "Remove it.")
+            if near == path[-1:]:
+                problem = "belongs in another section of the file. Move it there."
         elif first["type"] == "missing":
             problem = "is missing. Add it."
         else:

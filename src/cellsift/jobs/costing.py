@@ -17,7 +17,7 @@ from cellsift.lots.lot import input_file
 from cellsift.lots.stock import read_stock
 from cellsift.output.staging import write_results
 from cellsift.output.tables import csv_bytes, rounded
-from cellsift.report.economics import economics_report
+from cellsift.report.costing import economics_report
 from cellsift.settings import Options, PathLike, load_settings
 from cellsift.wording import some
 

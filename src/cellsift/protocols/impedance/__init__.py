@@ -166,12 +166,12 @@ class Impedance:
 
 
 def on_grid(frequency_hz: Array, *columns: Array) -> list[Array]:
-    """Each column on `GRID_HZ`, NaN outside the sweep. Local parabolas suit any spacing and even out noise."""
+    """Each column on `GRID_HZ`, NaN outside the sweep. Local cubics suit any spacing and even out noise."""
     decades, places = np.log10(frequency_hz), np.log10(GRID_HZ)
     inside = (places <= decades.max() + 0.03) & (places >= decades.min() - 0.03)
     offsets = decades - places[inside, None]
-    reach = np.maximum(0.2, 0.3 * np.sort(np.abs(offsets), axis=1)[:, 3:4])
-    powers = offsets[:, :, None] ** np.arange(3)
+    reach = np.maximum(0.2, 0.45 * np.sort(np.abs(offsets), axis=1)[:, 3:4])
+    powers = offsets[:, :, None] ** np.arange(4)
     weighted = (powers * (np.exp(-0.5 * (offsets / reach) ** 2) + 1e-12)[:, :, None]).transpose(0, 2, 1)
     smoother = (np.linalg.pinv(weighted @ powers, rcond=1e-13) @ weighted)[:, 0]
     gridded = [np.full(len(GRID_HZ), np.nan) for _ in columns]

@@ -60,4 +60,4 @@ def economics_report(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, A
     ]
     tornado["layout"]["barmode"] = "overlay"
     inputs = [{"key": key, **asdict(entry)} for key, entry in scenario.items()]
-    return render("economics.html", {"figures": plots}, summary=summary, inputs=inputs)
+    return render("costing.html", {"figures": plots}, summary=summary, inputs=inputs)
