@@ -10,10 +10,6 @@ _MOST_OFFSETS = 2000
 _BAND = 0.02  # capacities within this share are as good as equal, so resistance may sort them
 
 
-def cell_spread(capacity_ah: Array) -> float:
-    return float(np.ptp(capacity_ah) / capacity_ah.mean())
-
-
 def _windows(capacity_ah: Array, resistance: Array, size: int, widest: float) -> Array:
     """The cost of a pack of the `size` cells from each place on; infinite where they differ by more than `widest`."""
 
