@@ -26,11 +26,7 @@ from cellsift.runner import Progress
 from cellsift.settings import Options, PackLimits, PathLike, Settings, checked, load_settings
 from cellsift.wording import count, some
 
-_WIDE_PCT = {
-    "capacity_spread_pct": (2.0, "groups' capacities"),
-    "resistance_spread_pct": (10.0, "groups' resistances"),
-    "cell_spread_pct": (25.0, "cells' capacities"),
-}
+_WIDE_PCT = {"capacity_spread_pct": 2.0, "resistance_spread_pct": 10.0, "cell_spread_pct": 25.0}
 _ASSUMED_V = 3.6
 
 
@@ -145,16 +141,13 @@ def _earlier_plan(
         or places.height % shape.size
     ):
         raise InputError(f"{paths[0]} no longer fills every place of {shape} once. Undo the edit, or regroup afresh.")
-    if as_paths(more):  # the lot that the plan came from may be among them
-        further = read_stock(more or (), settings)
+    files, warnings = stock.files, stock.warnings
+    if more_paths := as_paths(more):  # the lot that the plan came from may be among them
+        further = read_stock(more_paths, settings)
         new = further.cells.join(cells, "cell_id", "anti").drop(*PLACE, "reason", strict=False)
-        stock = Stock(
-            pl.concat([cells, new], how="diagonal_relaxed"),
-            (*stock.files, *further.files),
-            (*stock.warnings, *further.warnings),
-        )
-        return shape, stock, settings
-    return shape, Stock(cells, stock.files, stock.warnings), settings
+        cells = pl.concat([cells, new], how="diagonal_relaxed")
+        files, warnings = files + further.files, warnings + further.warnings
+    return shape, Stock(cells, files, warnings), settings
 
 
 def _ordered(rows: pl.DataFrame, *leading: str) -> pl.DataFrame:
@@ -207,11 +200,11 @@ def _figures(rows: pl.DataFrame, layout: Layout, settings: Settings) -> dict[str
 
 def _warnings(assignments: pl.DataFrame, figures: list[dict[str, Any]]) -> list[str]:
     warnings = []
-    for name, (wide_pct, words) in _WIDE_PCT.items():
-        if wide := [own for own in figures if (own[name] or 0) > wide_pct]:
+    for name, words in planning.SPREADS.items():
+        if wide := [own for own in figures if (own[name] or 0) > _WIDE_PCT[name]]:
             widest = max(own[name] for own in wide)
             warnings.append(
-                f"In pack {some(own['pack'] for own in wide)} the {words} are up to {widest:.3g}% apart. Set "
+                f"In pack {some(own['pack'] for own in wide)} {words} are up to {widest:.3g}% apart. Set "
                 f"regroup.{name} to refuse that."
             )
     if groups := sum(len(own["groups_to_equalise"]) for own in figures):

@@ -17,6 +17,11 @@ from cellsift.settings import PackLimits, Settings
 from cellsift.wording import count, quoted, some
 
 PLACE = ("pack", "series_position", "slot")
+SPREADS = {
+    "capacity_spread_pct": "the groups' capacities",
+    "resistance_spread_pct": "the groups' resistances",
+    "cell_spread_pct": "the cells' capacities",
+}
 _Z_90 = 1.645
 
 
@@ -128,12 +133,12 @@ def _seated(rows: pl.DataFrame, groups: Indices, pack: int) -> pl.DataFrame:
 def broken_limit(cells: Cells, groups: Indices, limits: PackLimits) -> str | None:
     capacity_ah, resistance = judging.group_totals(cells, groups)
     measures = {
-        "capacity_spread_pct": ("the groups' capacities", capacity_ah),
-        "resistance_spread_pct": ("the groups' resistances", resistance),
-        "cell_spread_pct": ("the cells' capacities", cells.capacity_ah),
+        "capacity_spread_pct": capacity_ah,
+        "resistance_spread_pct": resistance,
+        "cell_spread_pct": cells.capacity_ah,
     }
-    for name, (words, values) in measures.items():
-        limit, spread = getattr(limits, name), judging.spread_pct(values)
+    for name, words in SPREADS.items():
+        limit, spread = getattr(limits, name), judging.spread_pct(measures[name])
         if limit is not None and spread > limit + 1e-9:
             return (
                 f"{words} are {spread:.3g}% apart, which is {spread - limit:.3g} points over regroup.{name} = {limit:g}"

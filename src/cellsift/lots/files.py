@@ -20,6 +20,10 @@ class Entry:
     path: Path
     name: str  # as results show it: from the folder that was given
 
+    def absolute(self) -> "Entry":
+        """For a worker, which has its own working folder."""
+        return Entry(self.path.absolute(), self.name)
+
 
 def as_paths(inputs: Inputs | None) -> list[Path]:
     if inputs is None:

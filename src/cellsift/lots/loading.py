@@ -96,14 +96,14 @@ def load(inputs: Inputs, options: ReadOptions, runner: Runner, besides: Sequence
         test_named(options.test)
     entries = find_files(inputs, besides)
     work = partial(reduce_batch, options=options, cache_file=cache.cache_file() if options.cache else None)
-    anywhere = [Entry(entry.path.absolute(), entry.name) for entry in entries]  # a worker has its own folder
+    anywhere = [entry.absolute() for entry in entries]
     done = [item for batch in runner.map(work, _batches(anywhere), stage="Reading") for item in batch]
     files = tuple(InputFile(entry, sha256) for entry, (sha256, _) in zip(entries, done, strict=True))
     results = {entry: reduced for entry, (_, reduced) in zip(entries, done, strict=True)}
     _skip_copies(files, results, options)
     named = {entry.name: reduced for entry, reduced in results.items()}
     parts = _split_tests(results)
-    wholes = [[Entry(entry.path.absolute(), entry.name) for entry in group] for group in parts]
+    wholes = [[entry.absolute() for entry in group] for group in parts]
     for group, whole in zip(
         parts, runner.map(partial(reduce_files, options=options), wholes, stage="Joining"), strict=True
     ):

@@ -98,7 +98,8 @@ class Discharge:
 
     def extract(self, lot: Digest, recipe: Recipe) -> Features:
         corrected_v, resistance, rest_v = (floats(lot, name) for name in _NUMBERS[:3])
-        duration_s, from_log = floats(lot, "duration_s"), np.isfinite(matrix(lot, "curve_v")).any(axis=1)
+        duration_s, curve_v = floats(lot, "duration_s"), matrix(lot, "curve_v")
+        from_log = np.isfinite(curve_v).any(axis=1)
         flags: dict[str, Mask] = {
             "not-full": rest_v < recipe["full_v"],
             "not-rested": (from_log & np.isnan(rest_v))
@@ -112,7 +113,6 @@ class Discharge:
         flags["incomplete"] = ~(corrected_v > 0) & ~flags["not-rested"]
         # A longer discharge is read where the others ended.
         shares = np.minimum(np.outer((recipe["duration_s"] or np.nan) / duration_s, _SHAPE), 1)
-        curve_v = matrix(lot, "curve_v")
         along_v = interpolated(np.nan_to_num(shares), _KEPT, curve_v)
         rebound_v = matrix(lot, "rebound_v")[:, : recipe["rebounds"]]
         falls_v = np.diff(along_v, axis=1, prepend=curve_v[:, :1])
