@@ -19,3 +19,8 @@ def quoted(value: object, most: int = 40) -> str:
     """A user's value, short and printable, for use within a sentence."""
     text = "".join(c if c.isprintable() else " " for c in str(value)[: most + 1])
     return f"'{text[:most]}…'" if len(text) > most else f"'{text}'"
+
+
+def printable(name: str) -> str:
+    """A file's name need not be valid Unicode."""
+    return name.encode(errors="replace").decode()

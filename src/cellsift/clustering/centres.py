@@ -1,7 +1,5 @@
 """Classes around centres, in any number of dimensions."""
 
-import warnings
-
 import numpy as np
 
 from cellsift.records import Array, Indices
@@ -34,14 +32,32 @@ def nearest(points: Array, centres: Array) -> Indices:
 
 
 def kmeans(points: Array, classes: int, seed: int) -> Indices:
-    """The best of ten starts. SciPy's takes a third of the time of scikit-learn's to import."""
-    from scipy.cluster.vq import kmeans2
-
+    """The best of ten k-means++ starts. Importing SciPy's or scikit-learn's would take longer than all the rest."""
     sample, random = thinned(points, _MOST_POINTS), np.random.default_rng(seed)
-    classes = min(classes, len(np.unique(sample, axis=0)))
-    with warnings.catch_warnings(action="ignore"):  # a start may leave a class empty, and then loses
-        tries = [kmeans2(sample, classes, 30, minit="++", seed=random) for _ in range(10)]
-    return nearest(points, min(tries, key=lambda own: ((sample - own[0][own[1]]) ** 2).sum())[0])
+    tries = [_settled(sample, _spread_start(sample, classes, random)) for _ in range(10)]
+    return nearest(points, min(tries, key=lambda centres: distances(centres, sample).min(axis=0).sum()))
+
+
+def _spread_start(points: Array, classes: int, random: np.random.Generator) -> Array:
+    """Each centre is drawn by its squared distance from those before (Arthur and Vassilvitskii 2007)."""
+    rows = [int(random.integers(len(points)))]
+    apart = distances(points[rows], points)[0]
+    while len(rows) < classes and apart.any():
+        rows.append(int(random.choice(len(points), p=apart / apart.sum())))
+        apart = np.minimum(apart, distances(points[rows[-1:]], points)[0])
+    return points[rows]
+
+
+def _settled(points: Array, centres: Array) -> Array:
+    """Lloyd's iterations. A centre without points stays where it is."""
+    for _ in range(30):
+        labels = (points @ (-2 * centres.T) + (centres**2).sum(axis=1)).argmin(axis=1)
+        sizes = np.bincount(labels, minlength=len(centres))[:, None]
+        sums = np.column_stack([np.bincount(labels, column, len(centres)) for column in points.T])
+        earlier, centres = centres, np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
+        if np.array_equal(earlier, centres):
+            break
+    return centres
 
 
 def fuzzy_cmeans(points: Array, classes: int, seed: int) -> Indices:
@@ -60,7 +76,4 @@ def fuzzy_cmeans(points: Array, classes: int, seed: int) -> Indices:
 
 def lloyd(points: Array, classes: int, seed: int) -> Indices:
     """k-means from one random start, as papers run it. `kmeans` is the one to use."""
-    from scipy.cluster.vq import kmeans2
-
-    with warnings.catch_warnings(action="ignore"):  # a start may leave a class empty
-        return np.asarray(kmeans2(points, classes, 30, minit="points", seed=seed)[1], dtype=np.intp)
+    return nearest(points, _settled(points, np.random.default_rng(seed).permutation(points)[:classes]))

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cellsift.cluster import DaskRunner
-from cellsift.lots.files import shown
-from cellsift.lots.loading import InputFile, Skipped
+from cellsift.lots.files import InputFile
+from cellsift.lots.loading import Skipped
 from cellsift.runner import LocalRunner, Progress, Runner, silent
 from cellsift.settings import Settings
 
@@ -19,7 +19,7 @@ def runner_for(settings: Settings, progress: Progress | None) -> Runner:
 
 
 def paths_of(files: Iterable[InputFile]) -> tuple[Path, ...]:
-    return tuple(file.entry.path.absolute() for file in files)
+    return tuple(file.entry.path for file in files)
 
 
 def summary_of(
@@ -29,7 +29,7 @@ def summary_of(
     return {
         "command": command,
         "settings": settings.model_dump(mode="json", exclude={"jobs", "scheduler"}),
-        "inputs": [{"file": shown(file.entry.path), "sha256": file.sha256} for file in files],
+        "inputs": [{"file": file.entry.given, "sha256": file.sha256} for file in files],
         "skipped": [asdict(entry) for entry in skipped],
         "warnings": list(warnings),
     }

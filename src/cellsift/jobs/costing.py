@@ -13,7 +13,7 @@ from cellsift.costs.lots import lot_account, shares_of
 from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.testing import Values
 from cellsift.jobs.common import paths_of, summary_of
-from cellsift.lots.lot import input_file
+from cellsift.lots.files import input_file
 from cellsift.lots.stock import read_stock
 from cellsift.output.staging import write_results
 from cellsift.output.tables import csv_bytes, rounded

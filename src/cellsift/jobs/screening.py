@@ -14,14 +14,15 @@ from cellsift.jobs.classing import centres_of, with_classes
 from cellsift.jobs.common import paths_of, runner_for, summary_of
 from cellsift.jobs.modelling import Modelled, model_lot, precedent_of
 from cellsift.jobs.suggesting import USUAL_NUMBER, to_fill_in, worth_measuring
-from cellsift.lots.files import Inputs
+from cellsift.lots.files import Inputs, input_file
 from cellsift.lots.loading import Skipped
-from cellsift.lots.lot import Lot, input_file, open_lot
+from cellsift.lots.lot import Lot, open_lot
 from cellsift.models.model import LotStatistics, Model
 from cellsift.models.storage import load_model, model_bytes
 from cellsift.models.validation import accuracy
 from cellsift.output.staging import write_results
-from cellsift.output.tables import WORKBOOK_ROWS, csv_bytes, workbook_bytes
+from cellsift.output.tables import csv_bytes
+from cellsift.output.workbooks import workbook_bytes
 from cellsift.protocols import test_named
 from cellsift.protocols.base import Findings
 from cellsift.report.screening import Evidence, screening_report
@@ -29,6 +30,7 @@ from cellsift.runner import Progress, Runner
 from cellsift.settings import Options, PathLike, Settings, load_settings
 
 _SUGGESTED = "suggested.csv"
+_WORKBOOK_ROWS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Screening:
 
     def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
         contents: dict[str, Callable[[], bytes]] = {"cells.csv": lambda: csv_bytes(self.cells)}
-        if self.cells.height < WORKBOOK_ROWS:
+        if self.cells.height < _WORKBOOK_ROWS:
             contents["cells.xlsx"] = lambda: workbook_bytes(self.cells, "cells")
         contents["report.html"] = lambda: self.report().encode(errors="replace")
         if model := self._model:

@@ -8,7 +8,7 @@ import polars as pl
 from cellsift.jobs.deciding import LEADING
 from cellsift.jobs.modelling import precedent_of
 from cellsift.jobs.screening import graded
-from cellsift.lots.files import Entry
+from cellsift.lots.files import entry_of
 from cellsift.lots.loading import Loaded, assembled, nothing_usable
 from cellsift.lots.lot import Precedent, assemble
 from cellsift.lots.reduction import reduce_files
@@ -23,7 +23,7 @@ class Grader:
 
     def grade(self, path: Path, settings: Settings) -> dict[str, Any]:
         """The file's rows of cells.csv, as plain data, and the warnings."""
-        loaded = assembled({path.name: reduce_files([Entry(path, path.name)], settings.read)}, ())
+        loaded = assembled({path.name: reduce_files([entry_of(path)], settings.read)}, ())
         if loaded.skipped:
             raise nothing_usable(loaded.skipped)
         lot = assemble(loaded, settings, Loaded(), None, "", precedent_of(self._model) or Precedent())

@@ -9,7 +9,8 @@ import polars as pl
 from cellsift.errors import UsageError
 from cellsift.lots.loading import Skipped
 from cellsift.output.staging import Content, write_file
-from cellsift.output.tables import workbook_bytes, write_csv
+from cellsift.output.tables import write_csv
+from cellsift.output.workbooks import workbook_bytes
 from cellsift.settings import PathLike
 
 _EXCEL_ROWS = 1_048_575

@@ -1,4 +1,7 @@
-"""What each file was reduced to, kept in the user's cache folder. The cache may fail or vanish at any time."""
+"""What each file was reduced to, kept in the user's cache folder. The cache may fail or vanish at any time.
+
+Files that were read together are stored together, as a bundle, and each is found by a key of its own.
+"""
 
 import hashlib
 import io
@@ -6,21 +9,30 @@ import json
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 import polars as pl
 
 from cellsift.lots.reduction import Reduced, Span
+from cellsift.lots.rows import Rows
 from cellsift.settings import ReadOptions
 from cellsift.version import __version__
 
-_MOST_ENTRY_BYTES = 16 << 20  # a table that large is read as fast as its copy would be
+_MOST_BUNDLE_BYTES = 16 << 20  # a table that large is read as fast as its copy would be
 _MOST_BYTES = 1 << 30
+# A crash may lose what was written last, or damage it, which the checksums show.
+_SCHEMA = """
+PRAGMA synchronous = OFF;
+CREATE TABLE IF NOT EXISTS bundles (id INTEGER PRIMARY KEY AUTOINCREMENT, checksum INTEGER, data BLOB);
+CREATE TABLE IF NOT EXISTS keys (key TEXT PRIMARY KEY, bundle INTEGER) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS stamps (stamp TEXT PRIMARY KEY, sha256 TEXT, stored REAL) WITHOUT ROWID;
+"""
 
 
 def cache_file() -> Path:
@@ -42,69 +54,103 @@ def keys_of(files: Sequence[tuple[str, str]], options: ReadOptions) -> list[str]
     return [hashlib.sha256(f"{shared}{sha256}{name}".encode(errors="replace")).hexdigest() for sha256, name in files]
 
 
+@dataclass(frozen=True)
+class Cache:
+    """Without a database it holds nothing, and keeps nothing."""
+
+    path: Path | None = None
+    database: sqlite3.Connection | None = None
+
+    def sums(self, stamps: Collection[str]) -> dict[str, str]:
+        """The SHA-256 of the files that had these stamps when they were hashed."""
+        return dict(self._rows("SELECT stamp, sha256 FROM stamps WHERE stamp IN ({})", stamps))
+
+    def fetch(self, keys: Collection[str]) -> dict[str, Reduced]:
+        query = "SELECT checksum, data FROM bundles WHERE id IN (SELECT bundle FROM keys WHERE key IN ({}))"
+        bundles = (_decoded(data) for checksum, data in self._rows(query, keys) if zlib.crc32(data) == checksum)
+        return {key: reduced for bundle in bundles for key, reduced in bundle.items()}
+
+    def store(self, results: Mapping[str, Reduced], sums: Mapping[str, str]) -> None:
+        """`results` are by key, and share their tables. `sums` are by stamp."""
+        if self.database is None or not (results or sums):
+            return
+        tables = {name: rows.table for own in results.values() for name, rows in own.tables.items()}
+        small = sum(table.estimated_size() for table in tables.values()) < _MOST_BUNDLE_BYTES
+        data = _encoded(results, tables) if results and small else None
+        with _tolerated(self.path), self.database as database:
+            stamps = [(stamp, sha256, time.time()) for stamp, sha256 in sums.items()]
+            database.executemany("INSERT OR REPLACE INTO stamps VALUES (?, ?, ?)", stamps)
+            if data:
+                bundle = database.execute("INSERT INTO bundles VALUES (NULL, ?, ?)", (zlib.crc32(data), data)).lastrowid
+                database.executemany("INSERT OR REPLACE INTO keys VALUES (?, ?)", [(key, bundle) for key in results])
+            _keep_small(database)
+
+    def _rows(self, query: str, values: Collection[str]) -> list[Any]:
+        if self.database is not None and values:
+            with _tolerated(self.path):
+                return self.database.execute(query.format(",".join("?" * len(values))), list(values)).fetchall()
+        return []
+
+
 @contextmanager
-def _opened(path: Path) -> Iterator[sqlite3.Connection]:
-    path.parent.mkdir(parents=True, exist_ok=True)
+def opened(path: Path | None) -> Iterator[Cache]:
+    # The first try may find the file damaged, and empty it.
+    database = (_connection(path) or _connection(path)) if path else None
     try:
-        with closing(sqlite3.connect(path, timeout=5)) as database, database:
-            database.execute("PRAGMA synchronous = OFF")  # each entry has a checksum instead
-            database.execute(
-                "CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, stored REAL, checksum INTEGER, data BLOB)"
-            )
-            yield database
-    except sqlite3.DatabaseError as error:
-        if error.sqlite_errorname in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
-            path.unlink()
-        raise
+        yield Cache(path, database)
+    finally:
+        if database:
+            database.close()
 
 
-def fetch(path: Path, keys: Sequence[str]) -> dict[str, Reduced]:
-    with suppress(OSError, sqlite3.Error), _opened(path) as database:
-        rows = database.execute(
-            f"SELECT key, checksum, data FROM entries WHERE key IN ({','.join('?' * len(keys))})", keys
-        )
-        return {key: _decoded(data) for key, checksum, data in rows if zlib.crc32(data) == checksum}
-    return {}
+def _connection(path: Path) -> sqlite3.Connection | None:
+    with suppress(OSError), _tolerated(path), ExitStack() as failing:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        database = failing.enter_context(closing(sqlite3.connect(path, timeout=5)))
+        database.executescript(_SCHEMA)
+        failing.pop_all()
+        return database
+    return None
 
 
-def store(path: Path, results: Mapping[str, Reduced]) -> None:
-    small = {
-        key: own
-        for key, own in results.items()
-        if sum(frame.estimated_size() for frame in _frames(own).values()) < _MOST_ENTRY_BYTES
-    }
-    rows = [(key, time.time(), zlib.crc32(data), data) for key, own in small.items() if (data := _encoded(own))]
-    with suppress(OSError, sqlite3.Error), _opened(path) as database:
-        database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)", rows)
-        pages, free, size = (
-            database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
-        )
-        if (pages - free) * size > _MOST_BYTES:
-            database.execute(
-                "DELETE FROM entries WHERE key IN (SELECT key FROM entries ORDER BY stored LIMIT (SELECT count(*) / "
-                "2 FROM entries))"
-            )
+@contextmanager
+def _tolerated(path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if path and getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
+            with suppress(OSError):
+                path.write_bytes(b"")  # an empty file is a new database, and Windows cannot delete an open one
 
 
-def _frames(reduced: Reduced) -> dict[str, pl.DataFrame]:
-    return reduced.digests | ({} if reduced.facts is None else {"": reduced.facts})
+def _keep_small(database: sqlite3.Connection) -> None:
+    pages, free, size = (
+        database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
+    )
+    if (pages - free) * size > _MOST_BYTES:
+        database.execute("DELETE FROM bundles WHERE id <= (SELECT avg(id) FROM bundles)")
+        database.execute("DELETE FROM keys WHERE bundle NOT IN (SELECT id FROM bundles)")
+        database.execute("DELETE FROM stamps WHERE stored <= (SELECT avg(stored) FROM stamps)")
 
 
-def _encoded(reduced: Reduced) -> bytes:
+def _encoded(results: Mapping[str, Reduced], tables: Mapping[str, pl.DataFrame]) -> bytes:
     """A line of JSON, then the tables in Arrow's format."""
-    tables = {name: frame.write_ipc_stream(None).getvalue() for name, frame in _frames(reduced).items()}
-    head = {
-        "warnings": reduced.warnings,
-        "problem": reduced.problem,
-        "span": reduced.span and asdict(reduced.span),
-        "sizes": {name: len(own) for name, own in tables.items()},
+    streams = {name: table.write_ipc_stream(None).getvalue() for name, table in tables.items()}
+    files = {
+        key: ({name: (rows.start, rows.height) for name, rows in own.tables.items()}, own.warnings, own.span)
+        for key, own in results.items()
     }
-    return b"".join((json.dumps(head).encode(), b"\n", *tables.values()))
+    head = {"sizes": {name: len(stream) for name, stream in streams.items()}, "files": files}
+    return b"".join((json.dumps(head).encode(), b"\n", *streams.values()))
 
 
-def _decoded(data: bytes) -> Reduced:
+def _decoded(data: bytes) -> dict[str, Reduced]:
     stream = io.BytesIO(data)
     head = json.loads(stream.readline())
-    frames = {name: pl.read_ipc_stream(stream.read(size)) for name, size in head["sizes"].items()}
-    facts = frames.pop("", None)
-    return Reduced(frames, facts, head["warnings"], head["problem"], head["span"] and Span(**head["span"]))
+    tables = {name: pl.read_ipc_stream(stream.read(size)) for name, size in head["sizes"].items()}
+    return {
+        key: Reduced(
+            {name: Rows(tables[name], *run) for name, run in runs.items()}, warnings, None, span and Span(*span)
+        )
+        for key, (runs, warnings, span) in head["files"].items()
+    }

@@ -6,10 +6,9 @@ from pathlib import Path
 import polars as pl
 
 from cellsift.errors import InputError
-from cellsift.lots.files import find_files
-from cellsift.lots.loading import InputFile, Loaded, load
+from cellsift.lots.files import input_file
+from cellsift.lots.loading import Loaded, load
 from cellsift.lots.reduction import table_facts
-from cellsift.provenance import sha256_of
 from cellsift.readers import read_cell_tables
 from cellsift.runner import Runner
 from cellsift.settings import ReadOptions
@@ -47,13 +46,12 @@ def _as_table(path: Path, options: ReadOptions, first_try: Loaded) -> Loaded:
             f"{path}: a reference table needs a column capacity_ah or soh_pct (not recognised: "
             f"{some(map(quoted, tables[0].other.columns)) or 'none'}). Rename the column, or add it."
         )
-    (entry,) = find_files(path)
+    file = input_file(path)
+    entry = file.entry
     warnings = [f"{entry.name}: {text}." for table in tables for text in table.reading.warnings]
     if facts.filter(_MEASURED).is_empty():
         warnings.append(f"{entry.name} has no capacity filled in yet.")
-    return Loaded(
-        {}, facts.with_columns(file=pl.lit(entry.name)), (InputFile(entry, sha256_of(path)),), (), tuple(warnings)
-    )
+    return Loaded({}, facts.with_columns(file=pl.lit(entry.name)), (file,), (), tuple(warnings))
 
 
 def matched(rows: pl.DataFrame, cell_ids: pl.Series, what: str, warnings: list[str]) -> pl.DataFrame:

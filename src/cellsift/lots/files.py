@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
 from cellsift.errors import InputError, UsageError
-from cellsift.provenance import own_files
+from cellsift.provenance import own_files, sha256_of
 from cellsift.settings import PathLike
+from cellsift.wording import printable
 
 Inputs: TypeAlias = PathLike | Iterable[PathLike]
 
@@ -17,12 +18,23 @@ _LITTER = ("thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volum
 
 @dataclass(frozen=True)
 class Entry:
-    path: Path
+    path: Path  # absolute, since a worker has its own working folder
     name: str  # as results show it: from the folder that was given
+    given: str  # the path as the user would write it
 
-    def absolute(self) -> "Entry":
-        """For a worker, which has its own working folder."""
-        return Entry(self.path.absolute(), self.name)
+
+@dataclass(frozen=True)
+class InputFile:
+    entry: Entry
+    sha256: str
+
+
+def entry_of(path: Path, name: str | None = None) -> Entry:
+    return Entry(path.absolute(), name or printable(path.name), printable(path.as_posix()))
+
+
+def input_file(path: Path) -> InputFile:
+    return InputFile(entry_of(path), sha256_of(path))
 
 
 def as_paths(inputs: Inputs | None) -> list[Path]:
@@ -39,21 +51,21 @@ def find_files(inputs: Inputs, besides: Iterable[Path] = ()) -> list[Entry]:
         raise UsageError("no input was given. Name a file or a folder.")
     found: dict[str, Entry] = {}
     for root in given:
-        for path in _walk(root, set()) if root.is_dir() else [root]:
-            below = path.relative_to(root.parent if len(given) > 1 or path == root else root)
-            if (real := os.path.realpath(path)) not in other_roles or path == root:
-                found.setdefault(real, Entry(path, shown(below)))
+        if not root.is_dir():
+            found.setdefault(os.path.realpath(root), entry_of(root))
+            continue
+        # Names are joined as text: with thousands of files, pathlib takes longer than the disk.
+        above = f"{root.name}/" if len(given) > 1 and root.name else ""
+        start = "" if root == Path() else root.as_posix().rstrip("/") + "/"
+        for path, below, real in _walk(root.absolute(), "", set()):
+            if real not in other_roles:
+                found.setdefault(real, Entry(path, printable(above + below), printable(start + below)))
     if not found:
         raise InputError(f"{given[0]} holds no files to read. Name the folder with the tester's exports.")
-    names = [entry.name for entry in found.values()]
-    entries = (
-        found.values() if len(set(names)) == len(names) else [Entry(e.path, shown(e.path)) for e in found.values()]
-    )
+    entries = list(found.values())
+    if len({entry.name for entry in entries}) < len(entries):
+        entries = [replace(entry, name=entry.given) for entry in entries]
     return sorted(entries, key=lambda entry: entry.name)
-
-
-def shown(path: Path) -> str:
-    return path.as_posix().encode(errors="replace").decode()  # a name need not be valid Unicode
 
 
 def is_litter(name: str) -> bool:
@@ -69,8 +81,8 @@ def _matches(path: Path) -> list[Path]:
     raise InputError(f"{path}: no such file or folder. Check the path.")
 
 
-def _walk(folder: Path, visited: set[str]) -> Iterator[Path]:
-    """Without hidden files, spreadsheets' lock files and cellsift's own unedited results."""
+def _walk(folder: Path, below: str, visited: set[str]) -> Iterator[tuple[Path, str, str]]:
+    """Each file, its name from the top folder, and its real path. No hidden files, lock files or unedited results."""
     if (real := os.path.realpath(folder)) in visited:
         return
     visited.add(real)
@@ -84,6 +96,7 @@ def _walk(folder: Path, visited: set[str]) -> Iterator[Path]:
         if hidden or is_litter(entry.name) or entry.name in own:
             continue
         if entry.is_dir():
-            yield from _walk(folder / entry.name, visited)
+            yield from _walk(folder / entry.name, f"{below}{entry.name}/", visited)
         elif entry.is_file():
-            yield folder / entry.name
+            target = os.path.realpath(entry) if entry.is_symlink() else real.rstrip(os.sep) + os.sep + entry.name
+            yield folder / entry.name, below + entry.name, target

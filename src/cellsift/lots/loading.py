@@ -1,8 +1,8 @@
 """Reduce every file of a lot. One bad file never costs the others."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,19 +12,17 @@ import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.lots import cache
-from cellsift.lots.files import Entry, Inputs, find_files
-from cellsift.lots.reduction import FACTS, Reduced, reduce_files
+from cellsift.lots.batches import batches, reduce_batch
+from cellsift.lots.files import Entry, InputFile, Inputs, find_files
+from cellsift.lots.reduction import FACTS, FACTS_TABLE, Reduced, reduce_files
+from cellsift.lots.rows import stacked
 from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest
-from cellsift.provenance import sha256_of
 from cellsift.readers.names import PART, labels_of, stem_of, without_part
-from cellsift.readers.source import MAX_FILE_BYTES
 from cellsift.records import Labels
 from cellsift.runner import Runner
 from cellsift.settings import ReadOptions
 from cellsift.wording import count
-
-_BATCH_BYTES = 12 << 20
 
 
 @dataclass(frozen=True)
@@ -33,12 +31,6 @@ class Skipped:
 
     file: str
     reason: str
-
-
-@dataclass(frozen=True)
-class InputFile:
-    entry: Entry
-    sha256: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,92 +42,51 @@ class Loaded:
     warnings: tuple[str, ...] = ()
 
 
-def _sha256(path: Path) -> str:
-    try:
-        return sha256_of(path) if path.stat().st_size <= MAX_FILE_BYTES else ""
-    except OSError:
-        return ""  # reading will say why
-
-
-def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Path | None) -> list[tuple[str, Reduced]]:
-    """Each file's SHA-256, and what it was reduced to, now or earlier."""
-    sums = [_sha256(entry.path) for entry in entries]
-    keys = cache.keys_of([(sha256, entry.path.name) for sha256, entry in zip(sums, entries, strict=True)], options)
-    known = cache.fetch(cache_file, keys) if cache_file else {}
-    results = [known.get(key) or reduce_files([entry], options) for key, entry in zip(keys, entries, strict=True)]
-    # A file that failed may have been locked, or still being written, so only successes are kept.
-    fresh = {
-        key: own
-        for key, own, sha256 in zip(keys, results, sums, strict=True)
-        if key not in known and sha256 and not own.problem
-    }
-    if cache_file and fresh:
-        cache.store(cache_file, fresh)
-    return list(zip(sums, results, strict=True))
-
-
-def _batches(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
-    """Small files travel together; workbooks, which are slow for their size, count tenfold."""
-    batch: list[Entry] = []
-    size = 0
-    for entry in entries:
-        batch.append(entry)
-        size += 50_000 + entry.path.stat().st_size * (
-            10 if entry.path.suffix.lower() in (".xlsx", ".gz", ".ndax") else 1
-        )
-        if size > _BATCH_BYTES:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
-
-
 def load(inputs: Inputs, options: ReadOptions, runner: Runner, besides: Sequence[Path] = ()) -> Loaded:
     """`besides` are files with another role, which may lie in an input folder."""
     if options.test:
         test_named(options.test)
     entries = find_files(inputs, besides)
     work = partial(reduce_batch, options=options, cache_file=cache.cache_file() if options.cache else None)
-    anywhere = [entry.absolute() for entry in entries]
-    done = [item for batch in runner.map(work, _batches(anywhere), stage="Reading") for item in batch]
+    done = [item for batch in runner.map(work, batches(entries), stage="Reading") for item in batch]
     files = tuple(InputFile(entry, sha256) for entry, (sha256, _) in zip(entries, done, strict=True))
-    results = {entry: reduced for entry, (_, reduced) in zip(entries, done, strict=True)}
+    results = {entry.name: reduced for entry, (_, reduced) in zip(entries, done, strict=True)}
     _skip_copies(files, results, options)
-    named = {entry.name: reduced for entry, reduced in results.items()}
-    parts = _split_tests(results)
-    wholes = [[entry.absolute() for entry in group] for group in parts]
-    for group, whole in zip(
-        parts, runner.map(partial(reduce_files, options=options), wholes, stage="Joining"), strict=True
-    ):
+    parts = _split_tests(entries, results)
+    wholes = runner.map(partial(reduce_files, options=options), parts, stage="Joining")
+    for group, whole in zip(parts, wholes, strict=True):
         for entry in group:
-            del named[entry.name]
-        named["|".join(entry.name for entry in group)] = whole
-    return assembled(dict(sorted(named.items())), files)
+            del results[entry.name]
+        results["|".join(entry.name for entry in group)] = whole
+    return assembled(dict(sorted(results.items())), files)
 
 
-def _skip_copies(files: Sequence[InputFile], results: dict[Entry, Reduced], options: ReadOptions) -> None:
+def _skip_copies(files: Sequence[InputFile], results: dict[str, Reduced], options: ReadOptions) -> None:
     """Of files with the same bytes, the one with the shortest name is taken for the original."""
+    tally = Counter(file.sha256 for file in files)
+    twins = [file for file in files if tally[file.sha256] > 1]
     originals: dict[tuple[str, Labels], Entry] = {}
-    for file in sorted(files, key=lambda file: (len(file.entry.path.name), file.entry.name)):
-        if results[file.entry].facts is None and results[file.entry].span is None:
+    for file in sorted(twins, key=lambda file: (len(file.entry.path.name), file.entry.name)):
+        if not results[file.entry.name].tables and results[file.entry.name].span is None:
             continue
         # A name that states other conditions claims another measurement, and its protocol will report the likeness.
         labels = labels_of(file.entry.path, options).of("")
         original = originals.setdefault((file.sha256, labels), file.entry)
         if original is not file.entry:
             problem = f"it is a duplicate of {original.name}, byte for byte. Delete it, or export its own cell's test."
-            results[file.entry] = Reduced(problem=problem)
+            results[file.entry.name] = Reduced(problem=problem)
 
 
-def _split_tests(results: dict[Entry, Reduced]) -> list[list[Entry]]:
+def _split_tests(entries: Sequence[Entry], results: dict[str, Reduced]) -> list[list[Entry]]:
     """Files that hold one test in pieces: their names say `part`, or each one's time carries on from the last."""
     kin = defaultdict(list)
-    for entry, reduced in results.items():
-        if span := reduced.span:
+    for entry in entries:
+        if span := results[entry.name].span:
             stem = stem_of(entry.path)
             named = PART.search(stem)
             key = without_part(stem) if span.cell_id == stem else span.cell_id
-            kin[entry.path.parent, key].append((int(named[1]) if named else 0, span.start_s, entry.name, entry, span))
+            folder = entry.given.rpartition("/")[0]
+            kin[folder, key].append((int(named[1]) if named else 0, span.start_s, entry.name, entry, span))
     groups: list[list[Entry]] = []
     for pieces in kin.values():
         last_part, last_span = 0, None
@@ -156,17 +107,16 @@ def _split_tests(results: dict[Entry, Reduced]) -> list[list[Entry]]:
 
 def assembled(results: dict[str, Reduced], files: tuple[InputFile, ...]) -> Loaded:
     skipped = tuple(Skipped(name, reduced.problem) for name, reduced in results.items() if reduced.problem)
-    tests = sorted({test for reduced in results.values() for test in reduced.digests})
-    digests = {test: _stacked({n: r.digests[test] for n, r in results.items() if test in r.digests}) for test in tests}
-    facts = {name: reduced.facts for name, reduced in results.items() if reduced.facts is not None}
-    return Loaded(digests, _stacked(facts) if facts else Loaded().facts, files, skipped, _grouped_warnings(results))
+    names = sorted({name for reduced in results.values() for name in reduced.tables})
+    tables = {name: _with_files(results, name) for name in names}
+    facts = tables.pop(FACTS_TABLE, Loaded().facts)
+    return Loaded(tables, facts, files, skipped, _grouped_warnings(results))
 
 
-def _stacked(frames: dict[str, pl.DataFrame]) -> pl.DataFrame:
-    owner = pl.Series("file", list(frames)).gather(
-        np.repeat(np.arange(len(frames)), [f.height for f in frames.values()])
-    )
-    return pl.concat(frames.values(), rechunk=True).with_columns(owner)
+def _with_files(results: dict[str, Reduced], table: str) -> pl.DataFrame:
+    parts = {file: reduced.tables[table] for file, reduced in results.items() if table in reduced.tables}
+    owner = np.repeat(np.arange(len(parts)), [rows.height for rows in parts.values()])
+    return stacked(parts.values()).with_columns(pl.Series("file", list(parts)).gather(owner))
 
 
 def _grouped_warnings(results: dict[str, Reduced]) -> tuple[str, ...]:

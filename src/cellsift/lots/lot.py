@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.estimators import one_thread
 from cellsift.lots.capacities import load_references, matched, measured_capacities
-from cellsift.lots.files import Inputs, as_paths, find_files
+from cellsift.lots.files import InputFile, Inputs, as_paths, input_file
 from cellsift.lots.intake import Intake, read_intake
-from cellsift.lots.loading import InputFile, Loaded, Skipped, load, nothing_usable
+from cellsift.lots.loading import Loaded, Skipped, load, nothing_usable
 from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest, Features, Recipe
-from cellsift.provenance import sha256_of
 from cellsift.runner import Runner
 from cellsift.settings import Settings
 from cellsift.wording import some
@@ -75,10 +73,6 @@ def open_lot(
             )
         )
     return replace(lot, files=tuple(files))
-
-
-def input_file(path: Path) -> InputFile:
-    return InputFile(find_files(path)[0], sha256_of(path))
 
 
 def assemble(

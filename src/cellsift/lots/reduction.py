@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.lots.files import Entry
+from cellsift.lots.rows import Rows, all_rows, stacked
 from cellsift.protocols import all_tests, test_named
 from cellsift.protocols.base import Digest
 from cellsift.readers import read_file
@@ -35,11 +36,11 @@ NUMBER_FACTS = (
     "rest_days",
 )
 FACTS = pl.Schema({**dict.fromkeys(TEXT_FACTS, pl.String()), **dict.fromkeys(NUMBER_FACTS, pl.Float64())})
+FACTS_TABLE = ""
 _DEAD_V = 2.0
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(NamedTuple):
     """Where a single cell's log begins and ends, to tell whether another file carries it on."""
 
     cell_id: str
@@ -50,11 +51,26 @@ class Span:
 
 @dataclass
 class Reduced:
-    digests: dict[str, Digest] = field(default_factory=dict)  # by test
-    facts: pl.DataFrame | None = None
+    tables: dict[str, Rows] = field(default_factory=dict)  # each test's digest by its name, and `FACTS_TABLE`
     warnings: list[str] = field(default_factory=list)
     problem: str | None = None  # why nothing in the file could be used
     span: Span | None = None
+
+    @property
+    def tests(self) -> list[str]:
+        return [name for name in self.tables if name != FACTS_TABLE]
+
+
+def sharing_tables(results: Sequence[Reduced]) -> list[Reduced]:
+    """The same results, with their rows in one table of each name."""
+    names = {name for own in results for name in own.tables}
+    tables = {name: stacked(own.tables[name] for own in results if name in own.tables) for name in names}
+    starts, shared = dict.fromkeys(names, 0), []
+    for own in results:
+        parts = {name: Rows(tables[name], starts[name], rows.height) for name, rows in own.tables.items()}
+        starts |= {name: rows.start + rows.height for name, rows in parts.items()}
+        shared.append(replace(own, tables=parts))
+    return shared
 
 
 def reduce_files(entries: Sequence[Entry], options: ReadOptions) -> Reduced:
@@ -121,8 +137,7 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> Reduced:
         reduced.warnings.append(f"{some(filter(None, cell_ids)) or 'one of its tables'}: {problem.removesuffix('.')}")
     if untested := [{"cell_id": cell_id} for cell_id, _ in problems if cell_id]:
         tables.append(pl.DataFrame(untested, schema=FACTS))
-    reduced.facts = pl.concat(tables) if len(tables) > 1 else tables[0]
-    reduced.digests = {test: pl.concat(parts) if len(parts) > 1 else parts[0] for test, parts in digests.items()}
+    reduced.tables = {name: all_rows(parts) for name, parts in {**digests, FACTS_TABLE: tables}.items()}
     return reduced
 
 

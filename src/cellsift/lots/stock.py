@@ -8,9 +8,8 @@ import polars as pl
 
 from cellsift import grading
 from cellsift.errors import InputError
-from cellsift.lots.files import Inputs, as_paths, find_files
+from cellsift.lots.files import InputFile, Inputs, as_paths, find_files
 from cellsift.lots.intake import damaged
-from cellsift.lots.loading import InputFile
 from cellsift.provenance import SUMMARY, read_record, sha256_of
 from cellsift.readers import read_cell_tables
 from cellsift.records import floats
@@ -53,7 +52,7 @@ def read_stock(inputs: Inputs, settings: Settings) -> Stock:
                     "it has no column capacity_ah. Give the cells.csv that `screen` wrote, or add that column."
                 )
         except InputError as error:
-            raise InputError(f"{entry.path}: {error}") from error
+            raise InputError(f"{entry.given}: {error}") from error
         origin = {"source": pl.lit(entry.name), "model": pl.lit(_model_behind(entry.path), pl.String)}
         for table in tables:
             frame = table.whole().with_columns(

@@ -2,8 +2,8 @@
 
 import contextlib
 import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -31,7 +31,7 @@ def write_results(
 ) -> list[Path]:
     """Write the files and `summary.json`. An `optional` file gives way to the user's own instead of clashing."""
     with _explained(folder):
-        protected = {os.path.realpath(path) for path in inputs}
+        protected = set(map(_identity, inputs))
         earlier = read_record(folder / SUMMARY)
         ours = unedited(folder, earlier)
         for stage in folder.glob(f"{STAGE_PREFIX}*"):  # what a killed run had already swapped in
@@ -44,14 +44,12 @@ def write_results(
         names = [
             n
             for n in contents
-            if n not in optional
-            or not (folder / n).exists()
-            or (n in ours and os.path.realpath(folder / n) not in protected)
+            if n not in optional or not (folder / n).exists() or (n in ours and _identity(folder / n) not in protected)
         ]
         for name in (*names, SUMMARY):
             _check(folder / name, protected, force or name in ours or (name == SUMMARY and earlier is not None))
         left_over = sorted(ours - set(names))
-        stale = [name for name in left_over if os.path.realpath(folder / name) not in protected]
+        stale = [name for name in left_over if _identity(folder / name) not in protected]
         for name in stale:
             _check(folder / name, protected, True)
         with _stage(folder) as stage:
@@ -78,7 +76,7 @@ def write_file(
             others = [e for e in ledger["outputs"] if e["file"] != path.name and (folder / e["file"]).exists()]
             outputs = [*others, _staged(stage, path.name, content, as_input)]
             ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or the very same as the new one
-            _check(path, {os.path.realpath(own) for own in inputs}, force or bool(ours))
+            _check(path, set(map(_identity, inputs)), force or bool(ours))
             _staged(stage, LEDGER, json_bytes({"format_version": FORMAT_VERSION, "outputs": outputs}))
             _swap(folder, stage, [path.name], [], LEDGER)
         return path
@@ -96,8 +94,16 @@ def _explained(place: Path) -> Iterator[None]:
         ) from error
 
 
-def _check(path: Path, protected: set[str], replaceable: bool) -> None:
-    if os.path.realpath(path) in protected:
+def _identity(path: Path) -> object:
+    """The same for every name of one file. Some network drives do not number their files."""
+    with contextlib.suppress(OSError):
+        if (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    return os.path.realpath(path)
+
+
+def _check(path: Path, protected: set[object], replaceable: bool) -> None:
+    if _identity(path) in protected:
         raise OutputError(f"{path} is an input of this run, and is never replaced. Choose another place with -o.")
     if not os.path.lexists(path):
         return
@@ -121,7 +127,9 @@ def _check(path: Path, protected: set[str], replaceable: bool) -> None:
 def _stage(folder: Path) -> Iterator[Path]:
     made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    stage = Path(tempfile.mkdtemp(prefix=STAGE_PREFIX, dir=folder))
+    # Not a temporary folder: on Windows, files made in one stay private to their owner when they are moved out.
+    stage = folder / f"{STAGE_PREFIX}{secrets.token_hex(4)}"
+    stage.mkdir()
     try:
         yield stage
     finally:

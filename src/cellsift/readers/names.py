@@ -10,7 +10,7 @@ from cellsift.chemistry import chemistry_key
 from cellsift.errors import InputError
 from cellsift.records import Labels
 from cellsift.settings import ReadOptions
-from cellsift.wording import quoted
+from cellsift.wording import printable, quoted
 
 PART = re.compile(r"[ _.-]*(?<![a-z])part[ _-]?(\d+)(?:(?:-|of)\d+)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[ _.-]+(?:\d+|[a-z]|cont\w*)|\s*\(\d+\))$", re.IGNORECASE)
@@ -22,7 +22,7 @@ _WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC
 
 
 def stem_of(path: Path) -> str:
-    name = path.name.encode(errors="replace").decode()  # a name need not be valid Unicode
+    name = printable(path.name)
     return unicodedata.normalize("NFC", _EXTENSION.sub("", name) or name)
 
 

@@ -8,9 +8,9 @@ import polars as pl
 import cellsift
 from cellsift.errors import InputError
 from cellsift.jobs.simulating import LOGS
+from cellsift.lots.batches import reduce_batch
 from cellsift.lots.cache import cache_file
-from cellsift.lots.files import Entry, is_litter
-from cellsift.lots.loading import reduce_batch
+from cellsift.lots.files import entry_of, is_litter
 from cellsift.lots.reduction import table_facts
 from cellsift.output.tables import csv_bytes
 from cellsift.readers import read_cell_tables
@@ -22,10 +22,10 @@ def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | 
     """The name, what the file holds, and otherwise why it is skipped."""
     if any(map(is_litter, Path(name).parts)):
         return name, "hidden or system files, passed over", None
-    ((_, reduced),) = reduce_batch([Entry(path, name)], options, cache_file())
+    ((_, reduced),) = reduce_batch([entry_of(path, name)], options, cache_file())
     if reduced.problem:
         return name, None, reduced.problem
-    return name, " and ".join(f"{test} tests" for test in reduced.digests) or "capacities or voltages", None
+    return name, " and ".join(f"{test} tests" for test in reduced.tests) or "capacities or voltages", None
 
 
 def capacities_in(path: Path, options: ReadOptions) -> list[tuple[str, float | None, float | None]]:
