@@ -34,3 +34,10 @@ def test_a_wrong_setting_is_named(tmp_path, text, message):
 def test_a_wrong_option_is_named(name, value):
     with pytest.raises(UsageError, match=f"--{name.replace('_', '-')} cannot be"):
         load_settings({name: value})
+
+
+def test_a_section_given_to_the_library_adds_to_that_of_the_file(tmp_path):
+    (tmp_path / "s.toml").write_text("chemistry = 'lfp'\n[read]\ndecimal = ','\n[grades]\na = 90\nb = 70")
+    settings = load_settings({"config": tmp_path / "s.toml", "grades": {"a": 85}, "read": {"day_first": True}})
+    assert (settings.grades.a, settings.grades.b) == (85, 70)
+    assert (settings.read.chemistry, settings.read.decimal, settings.read.day_first) == ("lfp", ",", True)

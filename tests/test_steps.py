@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cellsift.full_tests import find_capacity_tests
 from cellsift.records import Labels, Trace
-from cellsift.steps import find_capacity_tests, split_steps
+from cellsift.steps import split_steps
 
 from helpers import sampled
 

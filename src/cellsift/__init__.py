@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from cellsift.jobs.extracting import features
     from cellsift.jobs.inspecting import Inspection, inspect
     from cellsift.jobs.packing import Regrouping, regroup
+    from cellsift.jobs.results import TableResult
     from cellsift.jobs.screening import Screening, screen
     from cellsift.jobs.simulating import Simulation, simulate
     from cellsift.jobs.suggesting import suggest
-    from cellsift.jobs.tables import TableResult
+    from cellsift.lots.loading import Skipped
 
 __all__ = [
     "CellsiftError",
@@ -31,6 +32,7 @@ __all__ = [
     "Regrouping",
     "Screening",
     "Simulation",
+    "Skipped",
     "TableResult",
     "UsageError",
     "__version__",
@@ -56,7 +58,7 @@ _HOMES = {
     "screening": ("screen", "Screening"),
     "simulating": ("simulate", "Simulation"),
     "suggesting": ("suggest",),
-    "tables": ("TableResult",),
+    "results": ("Skipped", "TableResult"),
 }
 
 if not TYPE_CHECKING:

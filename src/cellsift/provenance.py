@@ -5,9 +5,23 @@ import json
 from pathlib import Path
 from typing import Any
 
+from cellsift.version import __version__
+
+FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 LEDGER = ".cellsift-written.json"  # for single files, which have no summary beside them
 STAGE_PREFIX = ".cellsift-stage-"
+
+
+def heading(command: str) -> dict[str, Any]:
+    return {"command": command, "version": __version__, "format_version": FORMAT_VERSION}
+
+
+def is_later(record: dict[str, Any] | None) -> bool:
+    """Whether a later cellsift wrote it, in a form that this one may misread."""
+    return record is not None and not (
+        isinstance(version := record["format_version"], int) and version <= FORMAT_VERSION
+    )
 
 
 def sha256_of(path: Path) -> str:

@@ -1,6 +1,6 @@
 """What readers hand to protocols: frozen, validated measurements. Charge current is positive."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -170,3 +170,14 @@ def middle_cell_v(voltage_v: Array) -> Array:
 def nullable(name: str, values: Array) -> pl.Series:
     """The way back: NaN becomes an empty field."""
     return pl.Series(name, values, dtype=pl.Float64, nan_to_null=True)
+
+
+def free_names(names: Sequence[str], taken: Collection[str]) -> dict[str, str]:
+    """For the user's own columns: a name that is taken gains `intake_`."""
+    free: dict[str, str] = {}
+    for name in names:
+        own = name
+        while own.lower() in taken or (own != name and own in names):
+            own = f"intake_{own}"
+        free[name] = own
+    return free

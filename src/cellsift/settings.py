@@ -171,6 +171,12 @@ class Options(TypedDict, total=False):
     jobs: int | None
     scheduler: str | None
     strict: bool | None
+    full_test_hours: float | None
+    preparation_hours: float | None
+    read: Mapping[str, Any] | None  # these four are the sections of the settings file
+    grades: Mapping[str, float] | None
+    safety: Mapping[str, float] | None
+    regroup: Mapping[str, Any] | None
 
 
 def load_settings(options: Options) -> Settings:
@@ -180,7 +186,13 @@ def load_settings(options: Options) -> Settings:
     if (config := options.get("config")) is None:
         return Settings.model_validate(_nested(given))
     stored = {key.replace("-", "_"): value for key, value in read_toml(Path(config)).items()}
-    return checked(Settings, _nested(stored | given), f"{config}: setting ")
+    merged, overruling = _nested(stored), _nested(given)
+    for key, value in overruling.items():
+        if not isinstance(value, dict):
+            merged[key] = value
+        elif isinstance(section := merged.get(key, {}), dict):
+            merged[key] = section | value
+    return checked(Settings, merged, f"{config}: setting ")
 
 
 def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:

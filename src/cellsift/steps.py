@@ -1,11 +1,10 @@
-"""Split a log into rests, charges and discharges by its current, and find full capacity tests."""
+"""Split a log into rests, charges and discharges by its current."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import lru_cache
 
 import numpy as np
 
-from cellsift.chemistry import CHEMISTRIES, Chemistry
 from cellsift.records import Array, Indices, Steps, StepTable, StringLog, Trace, middle_cell_v
 
 _QUIET = 0.04  # of the peak current: nothing above this is a rest
@@ -17,14 +16,14 @@ def rest_limit_a(current_a: Array) -> float:
     """The current below which the cell rests: a real sensor has an offset and noise."""
     sample = current_a[:: max(1, len(current_a) // 2000)]
     peak = max(float(current_a.max()), -float(current_a.min()))
-    noise = 1.05 * _middle(np.abs(np.diff(sample))) if len(sample) > 20 else 0.0
+    noise = 1.05 * _middle(np.abs(sample[1:] - sample[:-1])) if len(sample) > 20 else 0.0
     if peak < 7 * noise and abs(float(sample.mean())) < 3 * noise and _middle(np.abs(sample)) < 3 * noise:
         return peak  # nothing but noise
     quiet = sample[np.abs(sample) < _QUIET * peak]
     if len(quiet) < 2:
         return 0.005 * peak
     offset = float(np.sort(np.abs(quiet))[len(quiet) // 4])
-    return float(np.clip(2 * offset + 6.3 * _middle(np.abs(np.diff(quiet))), 0.005 * peak, _QUIET * peak))
+    return min(max(2 * offset + 6.3 * _middle(np.abs(quiet[1:] - quiet[:-1])), 0.005 * peak), _QUIET * peak)
 
 
 def _middle(values: Array) -> float:
@@ -33,7 +32,7 @@ def _middle(values: Array) -> float:
 
 def _runs(direction: np.ndarray) -> tuple[Indices, Indices]:
     first = np.concatenate(([0], np.flatnonzero(direction[1:] != direction[:-1]) + 1))
-    return first, np.append(first[1:] - 1, len(direction) - 1)
+    return first, np.concatenate((first[1:], [len(direction)])) - 1
 
 
 def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
@@ -51,9 +50,9 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
     span_s = time_s[last] - time_s[first]
     gaps_s = np.concatenate(([np.inf], time_s[first[1:]] - time_s[last[:-1]], [np.inf]))
     edge_s = np.minimum(gaps_s[:-1], gaps_s[1:])
-    sampling_s = np.where(last > first, span_s / np.maximum(last - first, 1), np.nan_to_num(edge_s, posinf=0))
-    edge_s = np.where(np.isfinite(edge_s), np.minimum(edge_s, sampling_s), 0)
-
+    edge_s[np.isinf(edge_s)] = 0  # the log is one step
+    sampling_s = np.where(last > first, span_s / np.maximum(last - first, 1), edge_s)
+    edge_s = np.minimum(edge_s, sampling_s)
     level, charge_as = np.zeros(len(first)), np.zeros(len(first))
     held_first, held_last = first.copy(), last.copy()
     for i in np.flatnonzero(sign):
@@ -110,56 +109,6 @@ def steps_of(record: Trace | StringLog | StepTable) -> Steps:
 def concatenated(first: Steps, second: Steps) -> Steps:
     second = replace(second, start_s=second.start_s + first.start_s[-1] + first.duration_s[-1])
     return Steps(*(np.concatenate((getattr(first, f.name), getattr(second, f.name))) for f in fields(Steps)))
-
-
-@dataclass(frozen=True)
-class CapacityTest:
-    step: int
-    capacity_ah: float
-    cutoff_v: float
-    current_a: float
-
-
-def find_capacity_tests(record: Trace | StepTable, chemistry: str | None) -> list[CapacityTest]:
-    """Every discharge from full to the cut-off, in order. A partial discharge is none."""
-    steps = steps_of(record)
-    found = []
-    for i in np.flatnonzero((steps.direction < 0) & (steps.duration_s > 60)).tolist():
-        limits = limits_for(record, i, chemistry)
-        if steps.last_v[i] <= limits.empty_v and starts_full(steps, i, limits):
-            found.append(
-                CapacityTest(i, -float(steps.charge_ah[i]), float(steps.last_v[i]), -float(steps.current_a[i]))
-            )
-    return found
-
-
-def limits_for(record: Trace | StringLog | StepTable, step: int, chemistry: str | None) -> Chemistry:
-    """The named chemistry's limits; else those of LFP if this discharge runs along its plateau, else of an oxide."""
-    if chemistry in CHEMISTRIES:
-        return CHEMISTRIES[chemistry]
-    if not isinstance(record, StepTable):
-        steps = steps_of(record)
-        rows = np.linspace(steps.first_row[step], steps.last_row[step], 11).astype(int)
-        early, late = middle_cell_v(record.voltage_v[rows[[2, 7]]].reshape(2, -1))
-        if 2.95 < early < 3.36 and early - late < 0.16:
-            return CHEMISTRIES["lfp"]
-    return CHEMISTRIES["nmc"]
-
-
-def starts_full(steps: Steps, step: int, limits: Chemistry) -> bool:
-    """Whether the cell was full when `step` began, by the charge or the rest before it."""
-    before = step - 1
-    while before >= 0 and steps.direction[before] == 0:
-        before -= 1
-    if before >= 0 and steps.direction[before] > 0 and steps.last_v[before] >= limits.charged_v:
-        tapered = abs(steps.last_current_a[before]) < 0.5 * abs(steps.current_a[before])
-        # On LFP's steep top a constant current alone fills the cell.
-        if tapered or (limits is CHEMISTRIES["lfp"] and steps.duration_s[before] > 60):
-            return True
-    if before >= 0 and steps.direction[before] < 0 and steps.duration_s[before] > 60:
-        return False
-    start_v = steps.last_v[step - 1] if before < step - 1 else steps.first_v[step]
-    return bool(start_v >= limits.rested_full_v)
 
 
 def first_rest_v(steps: Steps) -> float:

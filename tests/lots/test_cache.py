@@ -12,12 +12,13 @@ from helpers import pulse_steps, resistor, save
 def reads(tmp_path, monkeypatch):
     """The names of the files that are really read."""
     monkeypatch.setattr(cache, "cache_file", lambda: tmp_path / "cache" / "features.sqlite")
-    names, reduce_files = [], batches.reduce_files
-    monkeypatch.setattr(
-        batches,
-        "reduce_files",
-        lambda entries, options: names.append(entries[0].name) or reduce_files(entries, options),
-    )
+    names, reduce_each = [], batches.reduce_each
+
+    def counted(tests, options):
+        names.extend(entries[0].name for entries in tests)
+        return reduce_each(tests, options)
+
+    monkeypatch.setattr(batches, "reduce_each", counted)
     for i in range(3):
         save(resistor(pulse_steps(), ohm=0.05 + i / 100, cell_id=f"c{i}"), tmp_path / "lot")
     return names
@@ -81,11 +82,11 @@ def test_a_file_is_hashed_again_only_after_a_change_even_one_that_hides_its_time
 
 
 def test_a_file_that_grows_while_it_is_read_is_not_kept(tmp_path, reads, monkeypatch):
-    path, reduce_files = tmp_path / "lot" / "c0.csv", batches.reduce_files
+    path, reduce_each = tmp_path / "lot" / "c0.csv", batches.reduce_each
     hashed = path.read_bytes()
     with monkeypatch.context() as patch:
         grown = resistor(pulse_steps(), ohm=0.125, cell_id="c0")
-        patch.setattr(batches, "reduce_files", lambda *given: save(grown, path.parent) and reduce_files(*given))
+        patch.setattr(batches, "reduce_each", lambda *given: save(grown, path.parent) and reduce_each(*given))
         cellsift.features(path)
     path.write_bytes(hashed)
     assert cellsift.features(path).table["resistance_mohm"].to_list() == [50]

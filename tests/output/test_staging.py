@@ -7,10 +7,11 @@ import pytest
 
 from cellsift import OutputError
 from cellsift.output.staging import write_file, write_results
+from cellsift.provenance import heading
 
 
 def results(folder, text=b"new", command="screen", inputs=(), names=("a.csv", "b.csv"), **options):
-    return write_results(folder, dict.fromkeys(names, lambda: text), {"command": command}, inputs, **options)
+    return write_results(folder, dict.fromkeys(names, lambda: text), heading(command), inputs, **options)
 
 
 def contents(folder):
@@ -59,11 +60,11 @@ def test_a_failure_during_the_swap_puts_everything_back(tmp_path, monkeypatch, f
 
 def test_a_single_file_is_replaced_only_while_unedited(tmp_path):
     path = tmp_path / "list.csv"
-    write_file(path, b"one", ())
-    write_file(path, b"two", ())
+    write_file(path, b"one", "suggest", ())
+    write_file(path, b"two", "suggest", ())
     path.write_bytes(b"filled in")
     with pytest.raises(OutputError, match="edited"):
-        write_file(path, b"three", ())
+        write_file(path, b"three", "suggest", ())
     assert path.read_bytes() == b"filled in"
 
 
@@ -73,10 +74,11 @@ def test_a_killed_run_leaves_whole_files_and_does_not_block_the_next(tmp_path, m
     code = f"""
 import os, pathlib, sys
 from cellsift.output.staging import write_results
+from cellsift.provenance import heading
 replace = pathlib.Path.replace
 pathlib.Path.replace = lambda path, target: os._exit(9) if path.name == "b.csv" else replace(path, target)
 late = lambda: os._exit(9) if {moment == "while staging"} else b"half"
-write_results(pathlib.Path(sys.argv[1]), {{"a.csv": lambda: b"half", "b.csv": late}}, {{"command": "screen"}}, ())
+write_results(pathlib.Path(sys.argv[1]), {{"a.csv": lambda: b"half", "b.csv": late}}, heading("screen"), ())
 """
     assert subprocess.run([sys.executable, "-c", code, tmp_path]).returncode == 9
     assert [(tmp_path / name).read_bytes() for name in ("a.csv", "b.csv")] == [
@@ -85,3 +87,17 @@ write_results(pathlib.Path(sys.argv[1]), {{"a.csv": lambda: b"half", "b.csv": la
     ]
     results(tmp_path)
     assert (tmp_path / "a.csv").read_bytes() == b"new"
+
+
+def test_a_single_file_of_another_command_is_not_replaced(tmp_path):
+    write_file(tmp_path / "x.csv", b"one", "suggest", ())
+    with pytest.raises(OutputError, match="cellsift suggest"):
+        write_file(tmp_path / "x.csv", b"two", "features", ())
+    assert write_file(tmp_path / "x.csv", b"two", "features", (), force=True).read_bytes() == b"two"
+
+
+def test_the_results_of_a_later_release_are_not_replaced(tmp_path):
+    write_results(tmp_path, {"a.csv": lambda: b"later"}, heading("screen") | {"format_version": 99}, ())
+    with pytest.raises(OutputError, match="later cellsift"):
+        results(tmp_path)
+    assert (tmp_path / "a.csv").read_bytes() == b"later"

@@ -9,7 +9,7 @@ import scipy.io
 import xlsxwriter
 
 import cellsift
-from cellsift.readers import source, text
+from cellsift.readers import decoding, source
 from cellsift.records import StringLog
 
 from helpers import pulse_steps, read, resistor, save, write
@@ -249,7 +249,7 @@ def test_spectra_get_the_true_imaginary_part(tmp_path, header, row):
 def test_a_long_file_is_read_in_blocks(tmp_path, monkeypatch):
     trace = resistor(pulse_steps())
     content = save(trace, tmp_path).read_text().replace(",", ";").replace(".", ",").replace("\n", "\r\n")
-    monkeypatch.setattr(text, "_BLOCK", 4096)
+    monkeypatch.setattr(decoding, "_BLOCK", 4096)
     assert one(tmp_path, content.encode("utf-16")).voltage_v.tolist() == trace.voltage_v.tolist()
 
 

@@ -194,7 +194,7 @@ def test_the_build_sheet_and_the_record(lot, tmp_path, page):
     )
     result.write(tmp_path / "out")
     record = pl.read_csv(tmp_path / "out" / "records" / "pack-001.csv")
-    assert (record["files"][0], len(record["model"][0])) == ("tests.csv", 64)
+    assert (record["files"][0], len(record["model_sha256"][0])) == ("tests.csv", 64)
     page.goto((tmp_path / "out" / "report.html").as_uri())
     assert page.locator(".cell").count() == page.locator(".label img").count() == 12
     assert [text[2:] for text in page.locator(".picks span").all_inner_texts()] == sorted(record["cell_id"])

@@ -3,6 +3,7 @@ import socket
 import sqlite3
 from contextlib import closing
 
+import polars as pl
 import pytest
 
 import cellsift
@@ -89,7 +90,29 @@ def test_the_frozen_workspace_of_format_1_opens_and_a_later_one_is_refused(tmp_p
         {"nominal": "2Ah"},
         [("007", 1.5, None, 1)],
     )
+    assert workspace.notes(1) == {"007": {"batch": "b"}}
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 99")
     with pytest.raises(cellsift.InputError, match="later cellsift"):
         Workspace(tmp_path)
+
+
+def test_all_that_is_known_of_a_cell_reaches_its_grade(serve, lot):
+    server = serve()
+    own, http = server.new_lot(), server.http
+    http.put(f"{own}/files?name=tests.csv", content=lot.tests.read_bytes())
+    reference = lot.truth.head(14).with_columns(batch=pl.lit("b7"), ocv_v=pl.Series([0.4, *[3.6] * 13]))
+    http.put(f"{own}/capacity-table", content=reference.write_csv())
+    http.post(f"{own}/screen")
+    assert server.finished(own)["state"] == "done"
+    cell = http.get(f"{own}/cell?cell_id=c000").json()["cell"]
+    assert (cell["flags"], cell["batch"]) == ("over-discharged", "b7")
+
+    def route(cell_id):
+        posted = lot.table.filter(cell_id=cell_id).write_csv()
+        return http.post(f"{own}/grade?name=one.csv", content=posted).json()["cells"][0]["route"]
+
+    first, second = lot.result.cells.filter(route="reuse", capacity_source="estimated")["cell_id"].head(2)
+    assert route(first) == "reuse"
+    http.put(f"{own}/damaged", json={"cell_id": first, "damaged": True})
+    assert (route(first), route(second), route("c000")) == ("quarantine", "reuse", "quarantine")

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import cellsift
 from cellsift.cli import summaries
-from cellsift.cli.options import READING, File, Folder, Force, Inputs, Intake, References, with_settings
+from cellsift.cli.options import LOT, READING, File, Folder, Force, Inputs, Intake, References, with_settings
 from cellsift.cli.terminal import progress_bar, say, warn
 from cellsift.wording import count
 
@@ -52,7 +52,7 @@ def demo(output: Folder = Path("cellsift-demo"), force: Force = False) -> None:
 
 
 @app.command()
-@with_settings("estimator", "clustering", "classes", "reuse_limit", *READING)
+@with_settings("estimator", "clustering", "classes", "reuse_limit", *LOT)
 def screen(
     inputs: Inputs,
     output: Folder,
@@ -63,16 +63,20 @@ def screen(
     **options: Any,
 ) -> None:
     """Estimate, grade, route and class every cell of a lot."""
+    from cellsift.jobs.rescreening import losses
+
     with progress_bar() as progress:
         result = cellsift.screen(inputs, reference=reference, model=model, intake=intake, progress=progress, **options)
     warn(result.skipped, result.warnings)
-    result.write(output, force=force)
-    say("\n".join(summaries.screening_lines(result.summary)))
+    lost = losses(result, output)
+    written = result.write(output, force=force)
+    warn((), lost)
+    say("\n".join(summaries.screening_lines(result.summary, written)))
     say(f"Open {output / 'report.html'}")
 
 
 @app.command()
-@with_settings(*READING)
+@with_settings(*LOT)
 def suggest(
     inputs: Inputs,
     output: File,
@@ -88,13 +92,13 @@ def suggest(
     warn(result.skipped, result.warnings)
     result.write(output, force=force)
     say(
-        f"Wrote {count(result.table.height, 'cell')} to {output}. Fill in capacity_ah, then screen with it as "
-        "--reference."
+        f"Wrote {count(result.table.height, 'cell')} to {output}. "
+        "Fill in capacity_ah, then screen with it as --reference."
     )
 
 
 @app.command()
-@with_settings(*READING)
+@with_settings(*LOT)
 def features(inputs: Inputs, output: File, force: Force = False, **options: Any) -> None:
     """Write the features of every test."""
     with progress_bar() as progress:
@@ -102,13 +106,13 @@ def features(inputs: Inputs, output: File, force: Force = False, **options: Any)
     warn(result.skipped, result.warnings)
     result.write(output, force=force)
     say(
-        f"Wrote {count(result.table.height, 'test')} of {count(result.table['cell_id'].n_unique(), 'cell')} to "
-        f"{output}."
+        f"Wrote {count(result.table.height, 'test')} "
+        f"of {count(result.table['cell_id'].n_unique(), 'cell')} to {output}."
     )
 
 
 @app.command()
-@with_settings("estimator", "classes", *READING)
+@with_settings("estimator", "classes", *LOT)
 def evaluate(
     inputs: Inputs,
     output: Folder,
@@ -138,7 +142,7 @@ def evaluate(
 
 
 @app.command()
-@with_settings(*READING)
+@with_settings(*READING, "scheduler")
 def inspect(
     inputs: Inputs, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False, **options: Any
 ) -> None:
@@ -192,7 +196,7 @@ def regroup(
         result = cellsift.regroup(
             cells, layout, packs=packs, replace=replace, earlier=earlier, progress=progress, **options
         )
-    warn((), result.warnings)
+    warn(result.skipped, result.warnings)
     result.write(output, force=force)
     say("\n".join(summaries.regrouping_lines(result.summary)))
     say(f"Open {output / 'report.html'}")
@@ -204,17 +208,17 @@ def economics(
     output: Folder,
     cells: Annotated[Path | None, Argument(metavar="CELLS", help="A cells.csv, to work out that lot.")] = None,
     scenario: Annotated[
-        str | None, Option(metavar="NAME|FILE.toml", help="nmc, lfp, paper, or an edited scenario.toml.")
+        str | None, Option(metavar="NAME|FILE.toml", help="nmc, lfp, lmo, paper, or an edited scenario.toml.")
     ] = None,
     force: Force = False,
     **options: Any,
 ) -> None:
     """Work out the time, cost and carbon of testing and of recycling."""
     result = cellsift.economics(cells, scenario=scenario, **options)
-    warn((), result.warnings)
-    result.write(output, force=force)
+    warn(result.skipped, result.warnings)
+    editable = next(path for path in result.write(output, force=force) if path.suffix == ".toml")
     say("\n".join(result.summary["conclusions"]))
-    say(f"Open {output / 'report.html'}. To change the inputs, edit scenario.toml beside it and give it as --scenario.")
+    say(f"Open {output / 'report.html'}. To change the inputs, edit {editable} and give it as --scenario.")
 
 
 @app.command()
@@ -259,7 +263,7 @@ def simulate(
     )
     result.write(output, force=force)
     say(
-        f"Wrote {count(cells, 'simulated cell')} to {output / 'input'}, with reference.csv and truth.csv beside "
-        "that folder."
+        f"Wrote {count(cells, 'simulated cell')} to {output / 'input'}, "
+        "with reference.csv and truth.csv beside that folder."
     )
     say(f'Try: cellsift screen "{output / "input"}" --reference "{output / "reference.csv"}" -o results')

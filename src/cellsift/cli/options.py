@@ -16,7 +16,10 @@ Force = Annotated[bool, Option("--force", help="Replace files that were edited o
 References = Annotated[
     list[Path] | None, Option("--reference", metavar="FILE", help="Measured capacities. May be repeated.")
 ]
-Intake = Annotated[Path | None, Option(metavar="FILE", help="Notes on arrival: damage, insulation, dated voltages.")]
+Intake = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="Notes on arrival: damage, insulation, dated voltages. May be repeated."),
+]
 
 # These pass unchanged to the library function, which checks them.
 _SETTINGS: dict[str, tuple[type, str, str]] = {
@@ -39,21 +42,9 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "scheduler": (str, "ADDRESS", "Do the work on this Dask scheduler's workers."),
     "strict": (bool, "", "Fail if any file cannot be used."),
 }
-READING = (
-    "nominal",
-    "chemistry",
-    "test",
-    "window",
-    "pulse_width",
-    "pulses",
-    "soc",
-    "id_pattern",
-    "config",
-    "seed",
-    "jobs",
-    "scheduler",
-    "strict",
-)
+# Reading one file; then reading a lot, and choosing among its tests.
+READING = ("nominal", "chemistry", "test", "id_pattern", "config", "seed", "jobs", "strict")
+LOT = ("window", "pulse_width", "pulses", "soc", *READING, "scheduler")
 
 
 def with_settings(*names: str) -> Callable[[F], F]:

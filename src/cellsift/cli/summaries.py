@@ -1,6 +1,7 @@
 """Results in a few lines of text."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from cellsift.wording import count, some
@@ -10,7 +11,7 @@ _SHOWN_STEPS = 12
 _SHOWN_PACKS = 8
 
 
-def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) -> Iterator[str]:
     counts, checked = summary["counts"], summary["validation"]
     for pack in summary.get("packs", ()):
         yield f"{pack['pack']}: {pack['verdict'].upper()}. {pack['reason']}"
@@ -18,9 +19,11 @@ def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
             yield f"  To settle it: {pack['settled_by']}."
         elif "usable_ah" in pack:
             yield (
-                f"  Usable now {pack['usable_ah']:.1f} Ah, after balancing {pack['balanced_ah']:.1f} Ah, after "
-                f"replacing too {pack['replaced_ah']:.1f} Ah."
+                f"  Usable now {pack['usable_ah']:.1f} Ah; after balancing {pack['balanced_ah']:.1f} Ah; "
+                f"with {some(pack['worst_modules'])} replaced too, {pack['replaced_ah']:.1f} Ah."
             )
+            if pack["basis"] == "typical curve":
+                yield "  These are rough: no module was seen both empty and full, so they rest on a typical curve."
         yield ""
     sources = ", ".join(f"{counts[name]:,} {name}" for name in ("measured", "estimated", "unknown") if counts[name])
     noun = "simulated cell" if summary.get("simulated") else "cell"
@@ -34,17 +37,20 @@ def screening_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     if checked["mape_pct"] is not None:
         whose = "reference" if summary["model"]["fitted"] else "of the stored model's reference"
         yield (
-            f"Error on {checked['cells']:,} {whose} cells, each left out of the fit: {checked['mape_pct']:.2f}% on "
-            "average, "
-            f"{checked['max_error_pct']:.1f}% at worst (guessing their mean: {checked['mean_only_mape_pct']:.2f}%)."
+            f"Error on {checked['cells']:,} {whose} cells, each left out of the fit: "
+            f"{checked['mape_pct']:.2f}% on average, {checked['max_error_pct']:.1f}% at worst (guessing their mean: "
+            f"{checked['mean_only_mape_pct']:.2f}%)."
         )
+        if len(by_test := checked["mape_pct_by_test"]) > 1:
+            yield f"By test: {', '.join(f'{test} {error:.2f}%' for test, error in by_test.items())}."
         if checked["coverage_pct"] is not None:
             yield f"The 90% intervals held for {checked['coverage_pct']:.0f}% of them."
     if summary["suggested"]:
         yield (
             f"Next, give {count(len(summary['suggested']), 'cell')} a full capacity test: {some(summary['suggested'])}."
         )
-        yield "Fill their capacities into suggested.csv, and screen again with it as --reference."
+        sheet = next((path for path in written if path.name.startswith("suggested")), "suggested.csv")
+        yield f"Fill their capacities into {sheet}, and screen again with it as --reference, beside any earlier ones."
 
 
 def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:
@@ -57,8 +63,7 @@ def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:
         )
         yield (
             f"  pack {pack['pack']}: {pack['usable_ah']:.2f} Ah expected, at least {pack['usable_low_ah']:.2f} Ah "
-            "(90%); groups "
-            f"{pack['capacity_spread_pct']:.2f}% apart in capacity{resistance}"
+            f"(90%); groups {pack['capacity_spread_pct']:.2f}% apart in capacity{resistance}"
         )
     if counts["packs"] > _SHOWN_PACKS:
         yield f"  and {counts['packs'] - _SHOWN_PACKS:,} more"

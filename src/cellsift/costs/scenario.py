@@ -14,7 +14,7 @@ from cellsift.errors import InputError
 from cellsift.settings import read_toml
 from cellsift.wording import quoted
 
-SHIPPED = ("nmc", "lfp", "paper")
+SHIPPED = ("nmc", "lfp", "lmo", "paper")
 _FIELDS = ("value", "unit", "source", "year", "assumed")
 _NEVER_ZERO = (
     "cell.nominal",

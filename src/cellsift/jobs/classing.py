@@ -9,9 +9,10 @@ import polars as pl
 from cellsift import clustering
 from cellsift.clustering import Classes
 from cellsift.clustering.centres import nearest
-from cellsift.grading import FEWEST_FOR_LOT, SAFETY_FLAGS, has_flag, joined_flags
+from cellsift.flags import SAFETY_FLAGS, has_flag, joined_flags
 from cellsift.protocols.base import Features
 from cellsift.records import Array, Indices, floats
+from cellsift.safety import FEWEST_FOR_LOT
 from cellsift.settings import Settings
 
 _RESISTANCE_WEIGHT = 0.5  # a string's weakest capacity limits it outright; resistance matters less
@@ -52,7 +53,7 @@ def with_classes(
     columns = ("nominal_ah", "chemistry", "test", "capacity_ah", "soh_pct", "sign", "resistance_mohm")
     rows = cells.select(*columns, safe=~has_flag(*SAFETY_FLAGS)).with_row_index().drop_nulls(size or "sign")
     if stored_centres is not None and len(stored_centres) and cells.height < FEWEST_FOR_LOT and not settings.classes:
-        how["method"] = "the stored model's classes"
+        how["method"] = "stored"
         if (rows := rows.drop_nulls(quantity)).height:
             class_id[rows["index"].to_numpy()] = _by_centres(rows, stored_centres, quantity)
     elif own := _sorting_test(cells, features, size, settings):
@@ -72,9 +73,7 @@ def with_classes(
             class_id[classed] = clustering.weakest_first(class_id[classed], floats(rows, size))
     how["silhouettes"] = {str(number): round(score, 4) for number, score in how["silhouettes"].items()}
     if stray.any():
-        cells = cells.with_columns(
-            joined_flags({}, [pl.col("flags"), pl.when(pl.Series(stray)).then(pl.lit("small-class"))])
-        )
+        cells = cells.with_columns(joined_flags({"small-class": pl.lit(pl.Series(stray))}, [pl.col("flags")]))
     return cells.with_columns(class_id=pl.Series(class_id, dtype=pl.Int64).replace(0, None)), how
 
 

@@ -5,10 +5,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cellsift.cluster import DaskRunner
 from cellsift.lots.files import InputFile
 from cellsift.lots.loading import Skipped
+from cellsift.provenance import heading
 from cellsift.runner import LocalRunner, Progress, Runner, silent
+from cellsift.scheduler import DaskRunner
 from cellsift.settings import Settings
 
 
@@ -27,7 +28,7 @@ def summary_of(
 ) -> dict[str, Any]:
     """The part of `summary.json` that all commands share. How the work was spread does not change it."""
     return {
-        "command": command,
+        **heading(command),
         "settings": settings.model_dump(mode="json", exclude={"jobs", "scheduler"}),
         "inputs": [{"file": file.entry.given, "sha256": file.sha256} for file in files],
         "skipped": [asdict(entry) for entry in skipped],

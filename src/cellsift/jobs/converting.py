@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
-from cellsift.jobs.tables import TableResult
+from cellsift.jobs.results import TableResult
 from cellsift.readers import read_file
 from cellsift.records import CellTable, Record, Spectrum, StepTable, StringLog, nullable
 from cellsift.settings import Options, PathLike, load_settings
@@ -44,7 +44,7 @@ def convert(file: PathLike, **options: Unpack[Options]) -> TableResult:
     if isinstance(records[0], StepTable):
         warnings.append("it holds steps and no samples, so each step became its first and its last row")
     table = pl.concat(tables, how="diagonal") if len(tables) > 1 else tables[0]
-    return TableResult(table, (), tuple(f"{path.name}: {text}." for text in warnings), (path.absolute(),), is_log=True)
+    return TableResult(table, (), tuple(f"{path.name}: {text}." for text in warnings), (path.absolute(),), "convert")
 
 
 def _table(record: Record) -> pl.DataFrame:

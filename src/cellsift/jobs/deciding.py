@@ -1,36 +1,19 @@
 """The table of cells: what was measured, what was estimated, flags, grade and route."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import polars as pl
 
-from cellsift import grading
+from cellsift import grading, safety
+from cellsift.flags import SAFETY_FLAGS, UNFAMILIAR, has_flag, joined_flags
 from cellsift.jobs.modelling import Modelled
 from cellsift.lots.lot import Lot
-from cellsift.output.tables import rounded
+from cellsift.models.validation import mismatched
 from cellsift.protocols.base import Features, Findings
-from cellsift.records import floats
 from cellsift.settings import Settings
 
-LEADING = (
-    "cell_id", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah", "capacity_source", "class_id",
-    "flags", "reason", "resistance_mohm", "ocv_v", "nominal_ah", "chemistry", "soh_left_out_pct", "capacity_low_ah",
-    "capacity_high_ah",
-)  # fmt: skip
-_WORKING = (
-    "sign",
-    "resistance_test",
-    "test_flags",
-    "unfamiliar",
-    "first_rest_v",
-    "damaged",
-    "insulation_megaohm",
-    "sensor",
-    "rest_group",
-    "rest_loss_mv_per_day",
-    "rest_days",
-)
+_DOUBTS = {UNFAMILIAR: "unfamiliar", "tests-disagree": "disagreeing", "check-capacity": "mismatched"}
 
 
 def with_tests(lot: Lot) -> pl.DataFrame:
@@ -77,13 +60,13 @@ def with_estimates(cells: pl.DataFrame, features: Iterable[Features], modelled: 
     """Rounded here, so that the grade and the route follow from the numbers as written."""
     in_soh = modelled.model is not None and modelled.model.quantity == "soh_pct"
     left_out = (
-        modelled.left_out.select("cell_id", left_out="estimate")
+        modelled.left_out.select("cell_id", mismatched(), left_out="estimate")
         if modelled.fitted and modelled.left_out is not None
         else None
     )
     cells = _with_own_capacities(cells.with_columns(modelled.estimates), features, in_soh)
     cells = (
-        cells.with_columns(left_out=pl.lit(None, pl.Float64))
+        cells.with_columns(left_out=pl.lit(None, pl.Float64), mismatched=False)
         if left_out is None
         else cells.join(left_out, "cell_id", "left", maintain_order="left")
     )
@@ -126,46 +109,13 @@ def _with_own_capacities(cells: pl.DataFrame, features: Iterable[Features], in_s
     return cells
 
 
-def usual_resistances(cells: pl.DataFrame) -> dict[str, tuple[float, float]]:
-    """By test, for a lot of one cell type."""
-    if cells.select("nominal_ah", "chemistry").n_unique() > 1:
-        return {}
-    groups = cells.drop_nulls("resistance_test").partition_by("resistance_test", as_dict=True)
-    usual = {str(key[0]): grading.usual_resistance(floats(group, "resistance_mohm")) for key, group in groups.items()}
-    return {test: own for test, own in sorted(usual.items()) if own}
-
-
 def with_flags(cells: pl.DataFrame, stored: Mapping[str, tuple[float, float]], settings: Settings) -> pl.DataFrame:
     """`stored` are the usual resistances of a model's lot, for cells too few to be judged by each other."""
-    limits = settings.safety
-    high, checked, leaking = (np.zeros(cells.height, dtype=bool) for _ in range(3))
-    numbered = cells.select(
-        "nominal_ah", "chemistry", "resistance_test", "resistance_mohm", "loss_mv_per_day"
-    ).with_row_index()
-    for (*_, test), group in numbered.group_by("nominal_ah", "chemistry", "resistance_test"):
-        resistance_mohm, rows = floats(group, "resistance_mohm"), group["index"].to_numpy()
-        if usual := grading.usual_resistance(resistance_mohm) or stored.get(str(test)):
-            high[rows], checked[rows] = (
-                grading.high_resistance(resistance_mohm, usual, limits),
-                np.isfinite(resistance_mohm),
-            )
-    for _, group in numbered.group_by("chemistry"):
-        leaking[group["index"].to_numpy()] = grading.self_discharging(floats(group, "loss_mv_per_day"), limits)
-    watched = cells.select("rest_group", "rest_loss_mv_per_day", "rest_days").with_row_index().drop_nulls()
-    for _, group in watched.group_by("rest_group"):
-        loss, days = floats(group, "rest_loss_mv_per_day"), floats(group, "rest_days")
-        leaking[group["index"].to_numpy()] |= grading.leaking_at_rest(loss, days, limits)
-    cells = cells.with_columns(loss_mv_per_day=pl.max_horizontal("loss_mv_per_day", "rest_loss_mv_per_day"))
-    raised = {
-        "damaged": pl.col("damaged"),
-        "low-insulation": pl.col("insulation_megaohm") < limits.insulation_megaohm,
-        "over-discharged": grading.over_discharged(limits),
-        "self-discharge": pl.lit(pl.Series(leaking)),
-        "high-resistance": pl.lit(pl.Series(high)),
-        grading.UNFAMILIAR: pl.col("unfamiliar"),
-    }
+    cells = safety.with_safety_flags(cells, stored, settings.safety)
+    doubts = {name: pl.col(column) for name, column in _DOUBTS.items() if column in cells.columns}
     return cells.with_columns(
-        grading.joined_flags(raised, [pl.col("sensor"), pl.col("test_flags")]), resistance_checked=pl.Series(checked)
+        joined_flags(doubts, [pl.col("flags"), pl.col("sensor"), pl.col("test_flags")]),
+        loss_mv_per_day=pl.max_horizontal("loss_mv_per_day", "rest_loss_mv_per_day"),
     )
 
 
@@ -194,32 +144,4 @@ def safety_checks(cells: pl.DataFrame) -> dict[str, dict[str, int]]:
         "high-resistance": int(cells["resistance_checked"].sum())
     }
     flagged = cells.select("flags").drop_nulls()
-    return {
-        flag: {"checked": checked[flag], "flagged": flagged.filter(grading.has_flag(flag)).height}
-        for flag in grading.SAFETY_FLAGS
-    }
-
-
-def as_written(cells: pl.DataFrame, carried: pl.DataFrame | None) -> pl.DataFrame:
-    """The columns of cells.csv. Those beyond the fixed ones appear only where they hold something."""
-    cells = cells.drop(*_WORKING, "resistance_checked").rename({"loss_mv_per_day": "self_discharge_mv_per_day"})
-    if (cells["physical_cell"] == cells["cell_id"]).all():
-        cells = cells.drop("physical_cell")
-    further = [name for name in cells.columns if name not in (*LEADING, "test", "files") and cells[name].count()]
-    measures = rounded(cells.select("resistance_mohm", "ocv_v", *further), 5)
-    cells = cells.with_columns(measures).select(*LEADING, *further, "test", "files")
-    if carried is None:
-        return cells
-    return cells.join(
-        carried.rename(_free_names(carried.columns[1:], cells.columns)), "cell_id", "left", maintain_order="left"
-    )
-
-
-def _free_names(names: Sequence[str], taken: Sequence[str]) -> dict[str, str]:
-    free: dict[str, str] = {}
-    for name in names:
-        own = name
-        while own.lower() in taken or (own != name and own in names):
-            own = f"intake_{own}"
-        free[name] = own
-    return free
+    return {flag: {"checked": checked[flag], "flagged": flagged.filter(has_flag(flag)).height} for flag in SAFETY_FLAGS}

@@ -1,45 +1,37 @@
 """`evaluate`: run the studies that a lot allows."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import polars as pl
 
 from cellsift.errors import InputError, UsageError
 from cellsift.jobs.common import paths_of, runner_for, summary_of
+from cellsift.jobs.results import FolderResult
 from cellsift.lots.files import Inputs
-from cellsift.lots.loading import Skipped
 from cellsift.lots.lot import open_lot
-from cellsift.output.staging import write_results
-from cellsift.output.tables import csv_bytes, rounded
+from cellsift.output.tables import rounded
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.runner import Progress
-from cellsift.settings import Options, PathLike, load_settings
+from cellsift.settings import Options, load_settings
 from cellsift.studies import STUDIES
 from cellsift.studies.base import Context, DoesNotFitError
 from cellsift.wording import quoted
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class Evaluation(FolderResult):
     """`tables` has each study's results as a polars DataFrame; `summary["conclusions"]` has each in a sentence."""
 
     tables: Mapping[str, pl.DataFrame]
-    summary: Mapping[str, Any]
-    skipped: tuple[Skipped, ...]
-    warnings: tuple[str, ...]
-    inputs: tuple[Path, ...]
     _outcomes: Mapping[str, Outcome] = field(repr=False)
 
-    def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
-        contents: dict[str, Callable[[], bytes]] = {
-            f"{name}.csv": partial(csv_bytes, table) for name, table in self.tables.items()
-        }
-        contents["report.html"] = lambda: studies_report(self._outcomes, self.summary).encode(errors="replace")
-        return write_results(Path(folder), contents, self.summary, self.inputs, force=force)
+    def report(self) -> str:
+        return studies_report(self._outcomes, self.summary)
+
+    def _tables(self) -> Mapping[str, pl.DataFrame]:
+        return {f"{name}.csv": table for name, table in self.tables.items()}
 
 
 def evaluate(
@@ -83,4 +75,4 @@ def evaluate(
         "left_out": left_out,
     }
     tables = {name: rounded(outcome.table.fill_nan(None)) for name, outcome in outcomes.items()}
-    return Evaluation(tables, summary, lot.skipped, warnings, paths_of(lot.files), outcomes)
+    return Evaluation(summary, paths_of(lot.files), tables, outcomes)

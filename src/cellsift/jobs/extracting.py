@@ -6,7 +6,7 @@ import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.jobs.common import paths_of, runner_for
-from cellsift.jobs.tables import TableResult
+from cellsift.jobs.results import TableResult
 from cellsift.lots.files import Inputs
 from cellsift.lots.lot import open_lot
 from cellsift.output.tables import rounded
@@ -27,4 +27,4 @@ def features(inputs: Inputs, *, progress: Progress | None = None, **options: Unp
     if (lot.cells["physical_cell"] != lot.cells["cell_id"]).any():
         table = table.join(lot.cells.select("cell_id", "physical_cell"), "cell_id", "left", maintain_order="left")
     table = table.select("cell_id", "test", pl.exclude("cell_id", "test", "flags", "file"), "flags", "file")
-    return TableResult(rounded(table, 9), lot.skipped, lot.warnings, paths_of(lot.files))
+    return TableResult(rounded(table, 9), lot.skipped, lot.warnings, paths_of(lot.files), "features")

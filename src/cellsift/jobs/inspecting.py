@@ -7,15 +7,16 @@ from typing import Any, Unpack
 import numpy as np
 
 from cellsift.errors import InputError
+from cellsift.full_tests import find_capacity_tests
 from cellsift.jobs.common import runner_for
 from cellsift.lots.files import Entry, Inputs, find_files
 from cellsift.lots.loading import Skipped
-from cellsift.lots.reduction import believed, recognise
+from cellsift.lots.recognising import believed, recognise
 from cellsift.readers import read_file
 from cellsift.records import CellTable, Record, Spectrum, StepTable, StringLog, Trace
 from cellsift.runner import Progress
 from cellsift.settings import Options, ReadOptions, load_settings
-from cellsift.steps import find_capacity_tests, steps_of
+from cellsift.steps import steps_of
 
 _KINDS = {
     Trace: "trace",
@@ -32,6 +33,13 @@ class Inspection:
     """`files` has plain data for each file: `file`, `format`, `records` and, if it cannot be read, `error`."""
 
     files: tuple[dict[str, Any], ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found = (
+            (file["file"], text) for file in self.files for record in file["records"] for text in record["warnings"]
+        )
+        return tuple(f"{name}: {text}." for name, text in dict.fromkeys(found))
 
     @property
     def skipped(self) -> tuple[Skipped, ...]:
@@ -64,7 +72,7 @@ def _described(record: Record, options: ReadOptions) -> dict[str, Any]:
         "kind": _KINDS[type(record)],
         **labels,
         "test": test or None,
-        "tests": 0 if digest is None else digest.height,
+        "tests": 0 if digest is None else len(digest["cell_id"]),
         "problem": None if test or is_reference else problem,
         "columns": dict(record.reading.columns),
         **facts,

@@ -1,4 +1,4 @@
-"""From a stock of cells to a place for each: a new plan, or an earlier one with a failed cell replaced."""
+"""From a stock of cells to a place for each in a pack, or a reason why it is spare."""
 
 import re
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError, UsageError
+from cellsift.lots.stock import PLACE
 from cellsift.records import Indices, floats
 from cellsift.regrouping import assigning, choosing, judging
 from cellsift.regrouping.assigning import Cells
@@ -16,7 +17,6 @@ from cellsift.runner import Runner
 from cellsift.settings import PackLimits, Settings
 from cellsift.wording import count, quoted, some
 
-PLACE = ("pack", "series_position", "slot")
 SPREADS = {
     "capacity_spread_pct": "the groups' capacities",
     "resistance_spread_pct": "the groups' resistances",
@@ -56,7 +56,7 @@ def as_cells(rows: pl.DataFrame) -> Cells:
     return Cells(capacity_ah, np.nan_to_num(resistance, nan=usual), doubt_ah)
 
 
-def _barred(limits: PackLimits) -> pl.Expr:
+def barred(limits: PackLimits) -> pl.Expr:
     """Why a cell may not be used; null if it may."""
     reason: pl.Expr = pl.when(pl.col("route") != "reuse").then("routed to " + pl.col("route"))
     if limits.lowest_grade:
@@ -65,7 +65,7 @@ def _barred(limits: PackLimits) -> pl.Expr:
     return reason.alias("reason")
 
 
-def _kinds(limits: PackLimits) -> list[str]:
+def kind_columns(limits: PackLimits) -> list[str]:
     return ["chemistry"] if limits.mix_sizes else ["chemistry", "nominal_ah"]
 
 
@@ -74,9 +74,11 @@ def plan(
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The placed cells, with `PLACE`, and the spares, with `reason`."""
     limits = settings.regroup
-    stock = stock.drop(*PLACE, strict=False).with_columns(_barred(limits))
-    free = stock.filter(pl.col("reason").is_null()).sort(*_kinds(limits), "capacity_ah", "resistance_mohm", "cell_id")
-    kinds = free.partition_by(_kinds(limits)) if free.height else []
+    stock = stock.drop(*PLACE, strict=False).with_columns(barred(limits))
+    free = stock.filter(pl.col("reason").is_null()).sort(
+        *kind_columns(limits), "capacity_ah", "resistance_mohm", "cell_id"
+    )
+    kinds = free.partition_by(kind_columns(limits)) if free.height else []
     widest = (limits.cell_spread_pct or np.inf) / 100
     possible = [choosing.most_packs(floats(kind, "capacity_ah"), layout.size, widest) for kind in kinds]
     if sum(possible) < (packs or 1):
@@ -108,8 +110,8 @@ def plan(
         reason = (
             pl.when(pl.col("cell_id").is_in(cell_ids.implode())).then(pl.lit(f"in its pack {broken}")).otherwise(reason)
         )
-    in_use = pl.struct(_kinds(limits)).is_in(
-        assignments.select(pl.struct(_kinds(limits))).to_series().unique().implode()
+    in_use = pl.struct(kind_columns(limits)).is_in(
+        assignments.select(pl.struct(kind_columns(limits))).to_series().unique().implode()
     )
     leftover = (
         pl.when(in_use)
@@ -152,11 +154,11 @@ def _too_few(
     needed, free = packs * layout.size, sum(kind.height for kind in kinds)
     asked = f"{count(packs, 'pack')} of {layout} {'needs' if packs == 1 else 'need'} {needed:,} cells"
     if free < needed:
-        barred = [
+        unused = [
             f"{number:,} {reason}"
             for reason, number in stock["reason"].drop_nulls().value_counts().sort("reason").rows()
         ]
-        others = f" ({some(barred)})" if barred else ""
+        others = f" ({some(unused)})" if unused else ""
         return InputError(
             f"too few cells: {asked}, and {free:,} can be used{others}; {needed - free:,} more are needed. Add "
             "cells, or choose a smaller layout."
@@ -168,9 +170,8 @@ def _too_few(
             for kind in kinds
         )
         return InputError(
-            f"too few cells of one type: {asked}, and a pack never mixes types ({sizes}). Add cells, choose a "
-            "smaller layout, name "
-            "unknown types with --chemistry and --nominal, or give --mix-sizes to mix nominal capacities."
+            f"too few cells of one type: {asked}, and a pack never mixes types ({sizes}). Add cells, choose a smaller "
+            "layout, name unknown types with --chemistry and --nominal, or give --mix-sizes to mix nominal capacities."
         )
     low, high = (limits.cell_spread_pct or 0) / 100, float(layout.size)
     for _ in range(30):
@@ -180,46 +181,4 @@ def _too_few(
     return InputError(
         f"regroup.cell_spread_pct = {limits.cell_spread_pct:g} binds: {asked}, and they can be no closer than "
         f"{100 * high:.3g}%. Raise the limit, or add cells."
-    )
-
-
-def replaced(
-    assignments: pl.DataFrame, spares: pl.DataFrame, cell_id: str, limits: PackLimits
-) -> tuple[pl.DataFrame, pl.DataFrame, str]:
-    """The best spare in the failed cell's place, and its id. Nothing else moves."""
-    failed = assignments.filter(cell_id=cell_id)
-    if failed.is_empty():
-        raise InputError(f"cell {quoted(cell_id)} is in no pack of that plan. Check the id in its assignments.csv.")
-    offer = spares.filter(
-        _barred(limits).is_null(), *(pl.col(name).eq_missing(failed[name][0]) for name in _kinds(limits))
-    )
-    if offer.is_empty():
-        raise InputError(
-            f"no spare of cell {cell_id}'s chemistry and size may be reused. Give a table of further cells as well."
-        )
-    offer = offer.sort((pl.col("capacity_ah") - failed["capacity_ah"][0]).abs(), "cell_id").head(500)
-    rest = assignments.filter(pl.col("cell_id") != cell_id, pack=failed["pack"][0])
-    pool = as_cells(pl.concat([rest, offer], how="diagonal_relaxed"))
-    groups = np.append(rest["series_position"].to_numpy(), failed["series_position"][0]).astype(np.intp) - 1
-    trials = [pool[np.append(np.arange(rest.height), rest.height + i)] for i in range(offer.height)]
-
-    def cost(cells: Cells) -> tuple[bool, float]:
-        # A weaker group costs capacity outright, and a stronger one only evenness.
-        lost = -np.log(max(judging.usable_ah(cells, groups)[0], 1e-12))
-        return broken_limit(cells, groups, limits) is not None, lost + assigning.mismatch(
-            assigning.totals(assigning.shares(cells, int(groups.max()) + 1)[:, :2], groups)
-        )
-
-    best = min(range(offer.height), key=lambda i: cost(trials[i]))
-    if broken := broken_limit(trials[best], groups, limits):
-        raise InputError(f"with the best spare for cell {cell_id}, {broken}. Raise that limit, or give further cells.")
-    new_id: str = offer["cell_id"][best]
-    seated = offer[best].drop("reason").with_columns(failed.select(PLACE))
-    retired = failed.drop(PLACE).with_columns(
-        route=pl.lit("quarantine"), reason=pl.lit(f"failed, and was replaced by {new_id}")
-    )
-    return (
-        pl.concat([assignments.filter(pl.col("cell_id") != cell_id), seated], how="diagonal_relaxed").sort(PLACE),
-        pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id"),
-        new_id,
     )

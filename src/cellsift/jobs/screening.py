@@ -1,64 +1,66 @@
 """`screen`: from a lot's fast tests to a grade and a route for every cell."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
 from cellsift.grading import ROUTES
-from cellsift.jobs import deciding
+from cellsift.jobs import deciding, doubts
 from cellsift.jobs.classing import centres_of, with_classes
+from cellsift.jobs.columns import as_written
 from cellsift.jobs.common import paths_of, runner_for, summary_of
 from cellsift.jobs.modelling import Modelled, model_lot, precedent_of
+from cellsift.jobs.results import FolderResult
 from cellsift.jobs.suggesting import USUAL_NUMBER, to_fill_in, worth_measuring
-from cellsift.lots.files import Inputs, input_file
-from cellsift.lots.loading import Skipped
+from cellsift.lots.files import Inputs, as_paths, input_file
 from cellsift.lots.lot import Lot, open_lot
 from cellsift.models.model import LotStatistics, Model
 from cellsift.models.storage import load_model, model_bytes
 from cellsift.models.validation import accuracy
-from cellsift.output.staging import write_results
-from cellsift.output.tables import csv_bytes
 from cellsift.output.workbooks import workbook_bytes
 from cellsift.protocols import test_named
-from cellsift.protocols.base import Findings
+from cellsift.protocols.base import Findings, Plot
 from cellsift.report.screening import Evidence, screening_report
 from cellsift.runner import Progress, Runner
+from cellsift.safety import FEWEST_FOR_LOT, usual_resistances
 from cellsift.settings import Options, PathLike, Settings, load_settings
 
 _SUGGESTED = "suggested.csv"
+MODEL_FILE = "model.cellsift"
 _WORKBOOK_ROWS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Screening:
-    """`cells` is cells.csv as a polars DataFrame, and `summary` is summary.json without the files written."""
+class Screening(FolderResult):
+    """`cells` is cells.csv as a polars DataFrame."""
 
     cells: pl.DataFrame
-    summary: Mapping[str, Any]
-    skipped: tuple[Skipped, ...]
-    warnings: tuple[str, ...]
-    inputs: tuple[Path, ...]
-    evidence: Evidence = field(repr=False)
+    _evidence: Evidence = field(repr=False)
     _model: Model | None = field(repr=False)
+    _TO_EDIT = (_SUGGESTED,)
 
     def report(self) -> str:
-        """The text of report.html."""
-        return screening_report(self.cells, self.summary, self.evidence)
+        return screening_report(self.cells, self.summary, self._evidence)
 
-    def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
-        contents: dict[str, Callable[[], bytes]] = {"cells.csv": lambda: csv_bytes(self.cells)}
+    def _tables(self) -> Mapping[str, pl.DataFrame]:
+        suggested = self.summary["suggested"]
+        return {"cells.csv": self.cells} | ({_SUGGESTED: to_fill_in(suggested)} if suggested else {})
+
+    def _others(self) -> dict[str, Callable[[], bytes]]:
+        others: dict[str, Callable[[], bytes]] = {}
         if self.cells.height < _WORKBOOK_ROWS:
-            contents["cells.xlsx"] = lambda: workbook_bytes(self.cells, "cells")
-        contents["report.html"] = lambda: self.report().encode(errors="replace")
-        if model := self._model:
-            contents["model.cellsift"] = lambda: model_bytes(model)
-        if suggested := self.summary["suggested"]:
-            contents[_SUGGESTED] = lambda: csv_bytes(to_fill_in(suggested))
-        return write_results(Path(folder), contents, self.summary, self.inputs, force=force, optional=[_SUGGESTED])
+            others["cells.xlsx"] = partial(workbook_bytes, self.cells, "cells")
+        if self._model:
+            others[MODEL_FILE] = partial(model_bytes, self._model)
+        return others
+
+
+def plots_of(result: Screening) -> tuple[Plot, ...]:
+    return result._evidence.plots
 
 
 def screen(
@@ -77,11 +79,10 @@ def screen(
     """
     settings = load_settings(options)
     runner = runner_for(settings, progress)
-    stored = load_model(Path(model)) if model else None
+    model_files = as_paths(model)[:1]
+    stored = load_model(model_files[0]) if model_files else None
     lot = open_lot(inputs, settings, runner, reference=reference, intake=intake, precedent=precedent_of(stored))
-    if model:
-        lot = replace(lot, files=(*lot.files, input_file(Path(model))))
-    return screen_lot(lot, stored, settings, runner)
+    return _screened(replace(lot, files=(*lot.files, *map(input_file, model_files))), stored, settings, runner)
 
 
 def graded(
@@ -99,70 +100,46 @@ def graded(
     return cells, modelled, classing
 
 
-def screen_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner) -> Screening:
+def _screened(lot: Lot, stored: Model | None, settings: Settings, runner: Runner) -> Screening:
     cells, modelled, classing = graded(lot, stored, settings, runner)
-    model, quantity = modelled.model, modelled.quantity
+    model, validation = modelled.model, _validation(modelled)
     findings = {
         name: test_named(name).describe(digest, lot.recipes[name], lot.features[name], cells)
         for name, digest in lot.digests.items()
     }
     cells = deciding.with_findings(cells, findings.values())
     if model and modelled.fitted:
-        model = replace(model, lot=LotStatistics(deciding.usual_resistances(cells), centres_of(cells, quantity)))
-
-    warnings = [*lot.warnings, *modelled.warnings, *_nominal_needed(cells)]
-    summary = (
-        _verdicts(findings.values())
-        | summary_of("screen", settings, lot.files, lot.skipped, warnings)
-        | {
-            "counts": _counts(cells, len(lot.skipped)),
-            "validation": _validation(modelled),
-            "model": model
-            and {
-                "estimator": model.estimator,
-                "quantity": quantity,
-                "fitted": modelled.fitted,
-                "references": len(model.references.value),
-            },
-            "tests": {
-                name: {
-                    "count": lot.features[name].table.height,
-                    "description": test_named(name).in_words(recipe),
-                    **recipe,
-                }
-                for name, recipe in lot.recipes.items()
-            },
-            "classes": classing,
-            "safety_checks": deciding.safety_checks(cells),
-            "suggested": _suggested(lot, cells, model, settings.seed),
-        }
-    )
-    table = deciding.as_written(cells, lot.carried)
-    evidence = _evidence(lot, modelled, findings)
-    return Screening(
-        table, summary, lot.skipped, tuple(warnings), paths_of(lot.files), evidence, model if modelled.fitted else None
-    )
+        model = replace(model, lot=_statistics(cells, model.quantity, stored))
+    warnings = [*lot.warnings, *modelled.warnings, *doubts.of_results(cells, stored, validation, settings.safety)]
+    summary = {
+        **{key: value for own in findings.values() for key, value in own.summary.items()},
+        **summary_of("screen", settings, lot.files, lot.skipped, warnings),
+        "counts": _counts(cells, len(lot.skipped)),
+        "validation": validation,
+        "model": _about(model, modelled.fitted) if model else None,
+        "tests": {
+            name: {"count": lot.features[name].table.height, "description": test_named(name).in_words(recipe), **recipe}
+            for name, recipe in lot.recipes.items()
+        },
+        "classes": classing,
+        "safety_checks": deciding.safety_checks(cells),
+        "suggested": _suggested(lot, cells, model, settings.seed),
+    }
+    table, evidence = as_written(cells, lot.carried), _evidence(lot, modelled, findings)
+    return Screening(summary, paths_of(lot.files), table, evidence, model if modelled.fitted else None)
 
 
-def _verdicts(findings: Iterable[Findings]) -> dict[str, Any]:
-    """Each pack's verdict, and before them the gravest."""
-    verdicts = [verdict for own in findings for verdict in own.verdicts]
-    if not verdicts:
-        return {}
-    gravest = min(verdicts, key=lambda own: ("open", "cannot-tell", "balance", "keep").index(own.verdict))
-    packs = [
-        {"pack": own.subject, "verdict": own.verdict, "reason": own.reason, "settled_by": own.settled_by, **own.figures}
-        for own in verdicts
-    ]
-    return {"verdict": gravest.verdict, "verdict_reason": gravest.reason, "packs": packs}
+def _statistics(cells: pl.DataFrame, quantity: str, stored: Model | None) -> LotStatistics:
+    """A few new cells say too little of what is usual, so those of the stored model's lot then stay."""
+    earlier = stored.lot if stored else LotStatistics()
+    few = cells.height < FEWEST_FOR_LOT and len(earlier.class_centres)
+    centres = earlier.class_centres if few else centres_of(cells, quantity)
+    return LotStatistics({**earlier.resistance_mohm, **usual_resistances(cells)}, centres)
 
 
-def _nominal_needed(cells: pl.DataFrame) -> list[str]:
-    if cells.filter(pl.col("capacity_ah").is_not_null() & pl.col("soh_pct").is_null()).height:
-        return ["Without a nominal capacity there is no SOH, so cells get no grade and go to retest. Give --nominal."]
-    if not any(cells[name].count() for name in ("soh_pct", "nominal_ah", "resistance_mohm")) and cells["sign"].count():
-        return ["The nominal capacity is not known. Give --nominal: SOH needs it, and so may the resistance."]
-    return []
+def _about(model: Model, fitted: bool) -> dict[str, Any]:
+    references = len(model.references.value)
+    return {"estimator": model.estimator, "quantity": model.quantity, "fitted": fitted, "references": references}
 
 
 def _counts(cells: pl.DataFrame, skipped: int) -> dict[str, int]:
@@ -175,7 +152,13 @@ def _counts(cells: pl.DataFrame, skipped: int) -> dict[str, int]:
 def _validation(modelled: Modelled) -> Mapping[str, Any]:
     if modelled.model is None or modelled.left_out is None:
         return dict.fromkeys(("mape_pct", "max_error_pct", "rmse_soh_points", "coverage_pct"))
-    return accuracy(modelled.left_out, modelled.model.quantity)
+    model, left_out = modelled.model, modelled.left_out
+    # Where the references had different tests, one test's good figure must not stand for another's.
+    by_test = {
+        test: accuracy(left_out[np.unique(examples.reference)], model.quantity)["mape_pct"]
+        for test, examples in model.examples.items()
+    }
+    return {**accuracy(left_out, model.quantity), "mape_pct_by_test": by_test}
 
 
 def _suggested(lot: Lot, cells: pl.DataFrame, model: Model | None, seed: int) -> list[str]:

@@ -12,6 +12,7 @@ import polars as pl
 from cellsift.errors import UsageError
 from cellsift.output.staging import write_results
 from cellsift.output.tables import csv_bytes, rounded
+from cellsift.provenance import heading
 from cellsift.settings import PathLike, load_settings
 from cellsift.simulation.benches import BENCHES, Order
 from cellsift.simulation.cells import CHEMISTRIES
@@ -79,7 +80,7 @@ def simulate(
     rows = np.sort(order.random(3).permutation(cells)[:number])
     reference = truth[rows].select("cell_id", "capacity_ah", "nominal_ah", "chemistry")
     summary = {
-        "command": "simulate",
+        **heading("simulate"),
         "simulated": True,
         "settings": {"test": test, "references": number, **asdict(order)},
         "inputs": [],

@@ -8,10 +8,10 @@ import polars as pl
 from cellsift.errors import InputError, UsageError
 from cellsift.estimators import one_thread
 from cellsift.estimators.design import most_informative
-from cellsift.grading import SAFETY_FLAGS, has_flag
+from cellsift.flags import SAFETY_FLAGS, has_flag
 from cellsift.jobs.common import paths_of, runner_for
 from cellsift.jobs.deciding import with_flags, with_tests
-from cellsift.jobs.tables import TableResult
+from cellsift.jobs.results import TableResult
 from cellsift.lots.files import Inputs
 from cellsift.lots.lot import Lot, open_lot
 from cellsift.models.model import for_novelty
@@ -40,7 +40,7 @@ def suggest(
         raise UsageError(f"option -n cannot be {n}: it should be at least 1.")
     settings = load_settings(options)
     lot = open_lot(inputs, settings, runner_for(settings, progress), reference=reference, intake=intake)
-    cells = with_flags(with_tests(lot).with_columns(unfamiliar=False), {}, settings)
+    cells = with_flags(with_tests(lot), {}, settings)
     measured = cells["capacity_ah"].is_not_null() | cells["soh_pct"].is_not_null()
     # A lot that is measured throughout, such as a published one, still shows which cells would have been chosen.
     chosen = worth_measuring(lot, cells, measured & (bool(reference) or not measured.all()), n, settings.seed)
@@ -49,7 +49,7 @@ def suggest(
             "no cell is left to suggest: each is measured already, has a safety flag, or has no usable fast test."
         )
     warnings = [*lot.warnings, *([f"Only {count(len(chosen), 'cell')} can be suggested."] if len(chosen) < n else [])]
-    return TableResult(to_fill_in(chosen), lot.skipped, tuple(warnings), paths_of(lot.files))
+    return TableResult(to_fill_in(chosen), lot.skipped, tuple(warnings), paths_of(lot.files), "suggest")
 
 
 def to_fill_in(cell_ids: list[str]) -> pl.DataFrame:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cellsift.lots import cache
 from cellsift.lots.files import Entry
-from cellsift.lots.reduction import Reduced, reduce_files, sharing_tables
+from cellsift.lots.reduction import Reduced, reduce_each
 from cellsift.provenance import sha256_of
 from cellsift.readers.source import MAX_FILE_BYTES
 from cellsift.settings import ReadOptions
@@ -40,7 +40,7 @@ def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Pat
         keys = cache.keys_of([(sha256, entry.path.name) for sha256, entry in zip(sums, entries, strict=True)], options)
         known = kept.fetch(keys)
         unread = [i for i, key in enumerate(keys) if key not in known]
-        fresh = dict(zip(unread, sharing_tables([reduce_files([entries[i]], options) for i in unread]), strict=True))
+        fresh = dict(zip(unread, reduce_each([[entries[i]] for i in unread], options), strict=True))
         # A tester may still be writing a file, and one that failed may have been locked: neither is kept.
         new = [i for i, stamp in enumerate(stamps) if sums[i] and (i in fresh or stamp not in hashed)]
         steady = [i for i in new if _stamp(entries[i].path)[0] == stamps[i]]

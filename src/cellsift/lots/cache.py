@@ -19,7 +19,8 @@ from typing import Any
 import platformdirs
 import polars as pl
 
-from cellsift.lots.reduction import Reduced, Span
+from cellsift.lots.pieces import Span
+from cellsift.lots.reduction import Reduced
 from cellsift.lots.rows import Rows
 from cellsift.settings import ReadOptions
 from cellsift.version import __version__

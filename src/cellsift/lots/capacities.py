@@ -6,13 +6,14 @@ from pathlib import Path
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.lots.facts import table_facts
 from cellsift.lots.files import input_file
 from cellsift.lots.loading import Loaded, load
-from cellsift.lots.reduction import table_facts
+from cellsift.lots.matching import matched
 from cellsift.readers import read_cell_tables
 from cellsift.runner import Runner
 from cellsift.settings import ReadOptions
-from cellsift.wording import count, quoted, some
+from cellsift.wording import quoted, some
 
 _MOST_SOH_PCT = 150
 _LARGEST_CELL_AH = 700
@@ -38,7 +39,8 @@ def _as_table(path: Path, options: ReadOptions, first_try: Loaded) -> Loaded:
     """A list of results may have time, current and voltage too, and so pass for a log."""
     try:
         tables = read_cell_tables(path, options)
-        facts = pl.concat(map(table_facts, tables))
+        remarks = [text for table in tables for text in table.reading.warnings]
+        facts = pl.concat(table_facts(table, remarks) for table in tables)
     except InputError as error:
         raise InputError(f"{path}: {first_try.skipped[0].reason if first_try.skipped else error}") from error
     if not any({"capacity_ah", "soh_pct"} & set(table.known.columns) for table in tables):
@@ -48,44 +50,10 @@ def _as_table(path: Path, options: ReadOptions, first_try: Loaded) -> Loaded:
         )
     file = input_file(path)
     entry = file.entry
-    warnings = [f"{entry.name}: {text}." for table in tables for text in table.reading.warnings]
+    warnings = [f"{entry.name}: {text}." for text in remarks]
     if facts.filter(_MEASURED).is_empty():
         warnings.append(f"{entry.name} has no capacity filled in yet.")
     return Loaded({}, facts.with_columns(file=pl.lit(entry.name)), (file,), (), tuple(warnings))
-
-
-def matched(rows: pl.DataFrame, cell_ids: pl.Series, what: str, warnings: list[str]) -> pl.DataFrame:
-    """The rows about cells of the lot. The others are named, with a guess at the cause."""
-    inside = pl.col("cell_id").is_in(cell_ids.implode())
-    strays = rows.filter(~inside).unique("cell_id", keep="first").sort("cell_id")
-    if strays.is_empty():
-        return rows
-    loose = (
-        pl.col("cell_id")
-        .str.to_lowercase()
-        .str.replace(r"\.(csv|txt|xlsx?)$", "")
-        .str.replace_all(r"[\W_]", "")
-        .str.replace_all(r"(^|\D)0+(\d)", "$1$2")
-    )
-    near = (
-        strays.select("cell_id", key=loose)
-        .join(cell_ids.to_frame().select(own="cell_id", key=loose), "key")
-        .sort("cell_id", "own")
-    )
-    hint = (
-        f"The lot has {quoted(near['own'][0])}, not {quoted(near['cell_id'][0])}: ids must match in case, "
-        "punctuation and leading zeros."
-        if near.height
-        else f"The lot's ids look like {some(map(quoted, cell_ids.head(3)))}; correct them, or use --id-pattern."
-    )
-    text = (
-        f"{strays['file'][0]}: {count(strays.height, f'{what} id matches', f'{what} ids match')} no cell "
-        f"({some(strays['cell_id'])}). {hint}"
-    )
-    if strays.height == rows["cell_id"].n_unique():
-        raise InputError(text)
-    warnings.append(text)
-    return rows.filter(inside)
 
 
 def measured_capacities(
@@ -98,8 +66,8 @@ def measured_capacities(
     off = (pl.col(name).sub(pl.col(f"{name}_own")).abs() > 0.005 * pl.col(name) for name in ("capacity_ah", "soh_pct"))
     if (clashes := both.filter(pl.any_horizontal(off))).height:
         warnings.append(
-            f"--reference disagrees with the capacity in the input for {some(clashes['cell_id'])}; --reference "
-            "was used."
+            f"--reference disagrees with the capacity in the input for {some(clashes['cell_id'])}; "
+            "--reference was used."
         )
     measured = pl.concat([stated, found.join(stated, "cell_id", "anti")]).sort("cell_id")
     for name, words, unit, leeway in (("cutoff_v", "cut-offs", " V", 0.06), ("rate_c", "rates", "C", 0.0)):
@@ -152,7 +120,7 @@ def _check_sizes(rows: pl.DataFrame) -> None:
     in_mah = "It looks like mAh: name the column capacity_mah, or divide by 1000."
     unsized = pl.col("nominal_ah").is_null()
     checks = (
-        (soh > 100 * _MOST_SOH_PCT, in_mah),
+        (soh > 100 * _MOST_SOH_PCT, f"{in_mah} If it is right, the nominal capacity is not."),
         (
             soh > _MOST_SOH_PCT,
             f"That is over {_MOST_SOH_PCT}% of the nominal capacity. Check both, and whether one is in mAh or percent.",
@@ -163,8 +131,8 @@ def _check_sizes(rows: pl.DataFrame) -> None:
         ),
         (
             (soh < 0.2) & (soh.max() < 0.2) & (soh > 0),
-            "That is under 0.2% of the nominal capacity, like all the others: the nominal one looks like mAh. Give "
-            "it as 2600mAh, or name its column nominal_mah.",
+            "That is under 0.2% of the nominal capacity, like all the others: the nominal one looks like mAh. "
+            "Write mAh behind it, or name its column nominal_mah.",
         ),
     )
     for wrong, remedy in checks:

@@ -40,7 +40,11 @@ def input_file(path: Path) -> InputFile:
 def as_paths(inputs: Inputs | None) -> list[Path]:
     if inputs is None:
         return []
-    return [Path(inputs)] if isinstance(inputs, str | os.PathLike) else [Path(item) for item in inputs]
+    items = list(inputs) if isinstance(inputs, Iterable) and not isinstance(inputs, str) else [inputs]
+    # A table can be iterated too, and its columns' names would pass for paths.
+    if hasattr(inputs, "columns") or not all(isinstance(item, str | os.PathLike) for item in items):
+        raise UsageError(f"a {type(inputs).__name__} was given where paths belong. Write it to a file, and give that.")
+    return [Path(item) for item in items]
 
 
 def find_files(inputs: Inputs, besides: Iterable[Path] = ()) -> list[Entry]:

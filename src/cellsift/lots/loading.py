@@ -13,12 +13,14 @@ import polars as pl
 from cellsift.errors import InputError
 from cellsift.lots import cache
 from cellsift.lots.batches import batches, reduce_batch
+from cellsift.lots.facts import FACTS
 from cellsift.lots.files import Entry, InputFile, Inputs, find_files
-from cellsift.lots.reduction import FACTS, FACTS_TABLE, Reduced, reduce_files
+from cellsift.lots.pieces import split_tests
+from cellsift.lots.reduction import FACTS_TABLE, Reduced, reduce_each
 from cellsift.lots.rows import stacked
 from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest
-from cellsift.readers.names import PART, labels_of, stem_of, without_part
+from cellsift.readers.names import labels_of
 from cellsift.records import Labels
 from cellsift.runner import Runner
 from cellsift.settings import ReadOptions
@@ -52,9 +54,9 @@ def load(inputs: Inputs, options: ReadOptions, runner: Runner, besides: Sequence
     files = tuple(InputFile(entry, sha256) for entry, (sha256, _) in zip(entries, done, strict=True))
     results = {entry.name: reduced for entry, (_, reduced) in zip(entries, done, strict=True)}
     _skip_copies(files, results, options)
-    parts = _split_tests(entries, results)
-    wholes = runner.map(partial(reduce_files, options=options), parts, stage="Joining")
-    for group, whole in zip(parts, wholes, strict=True):
+    parts = split_tests((entry, results[entry.name].span) for entry in entries)
+    wholes = runner.map(partial(reduce_each, options=options), [[group] for group in parts], stage="Joining")
+    for group, (whole,) in zip(parts, wholes, strict=True):
         for entry in group:
             del results[entry.name]
         results["|".join(entry.name for entry in group)] = whole
@@ -75,34 +77,6 @@ def _skip_copies(files: Sequence[InputFile], results: dict[str, Reduced], option
         if original is not file.entry:
             problem = f"it is a duplicate of {original.name}, byte for byte. Delete it, or export its own cell's test."
             results[file.entry.name] = Reduced(problem=problem)
-
-
-def _split_tests(entries: Sequence[Entry], results: dict[str, Reduced]) -> list[list[Entry]]:
-    """Files that hold one test in pieces: their names say `part`, or each one's time carries on from the last."""
-    kin = defaultdict(list)
-    for entry in entries:
-        if span := results[entry.name].span:
-            stem = stem_of(entry.path)
-            named = PART.search(stem)
-            key = without_part(stem) if span.cell_id == stem else span.cell_id
-            folder = entry.given.rpartition("/")[0]
-            kin[folder, key].append((int(named[1]) if named else 0, span.start_s, entry.name, entry, span))
-    groups: list[list[Entry]] = []
-    for pieces in kin.values():
-        last_part, last_span = 0, None
-        for part, _, _, entry, span in sorted(pieces, key=lambda piece: piece[:3]):
-            # Cells tested one after another share a clock too, but each test then starts with a lead or a pause.
-            follows = (
-                last_span is not None
-                and span.start_s > 0
-                and 0 <= span.start_s - last_span.end_s <= 2 * max(span.stride_s, last_span.stride_s)
-            )
-            if last_span is not None and (follows or part == last_part + 1 > 1):
-                groups[-1].append(entry)
-            else:
-                groups.append([entry])
-            last_part, last_span = part, span
-    return [group for group in groups if len(group) > 1]
 
 
 def assembled(results: dict[str, Reduced], files: tuple[InputFile, ...]) -> Loaded:

@@ -7,7 +7,8 @@ import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.estimators import one_thread
-from cellsift.lots.capacities import load_references, matched, measured_capacities
+from cellsift.lots.capacities import load_references, measured_capacities
+from cellsift.lots.describing import described
 from cellsift.lots.files import InputFile, Inputs, as_paths, input_file
 from cellsift.lots.intake import Intake, read_intake
 from cellsift.lots.loading import Loaded, Skipped, load, nothing_usable
@@ -15,10 +16,6 @@ from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest, Features, Recipe
 from cellsift.runner import Runner
 from cellsift.settings import Settings
-from cellsift.wording import some
-
-_WATCH = ("rest_loss_mv_per_day", "rest_days", "rest_group")
-_INTAKE = {"damaged": pl.Boolean, "insulation_megaohm": pl.Float64, "loss_mv_per_day": pl.Float64}
 
 
 @dataclass(frozen=True)
@@ -56,22 +53,16 @@ def open_lot(
 ) -> Lot:
     # The small files first: a mistake in one should not wait for the whole lot to be read.
     references = load_references(as_paths(reference), settings.read, runner)
-    noted = read_intake(as_paths(intake), settings.read) if intake else None
+    noted = read_intake(as_paths(intake), settings.read) if as_paths(intake) else None
     named = [*as_paths(reference), *as_paths(intake)]
     loaded = load(inputs, settings.read, runner, besides=named)
     if loaded.facts.is_empty():
         raise nothing_usable(loaded.skipped)
     files = [*loaded.files, *references.files, *(input_file(path) for path in as_paths(intake))]
-    lot = assemble(loaded, settings, references, noted, some(as_paths(intake)), precedent or Precedent())
+    lot = assemble(loaded, settings, references, noted, precedent or Precedent())
     if settings.strict and lot.skipped:
-        raise InputError(
-            "\n  ".join(
-                [
-                    "--strict was given, and not every file could be used.",
-                    *(f"{s.file}: {s.reason}" for s in lot.skipped),
-                ]
-            )
-        )
+        reasons = (f"{entry.file}: {entry.reason}" for entry in lot.skipped)
+        raise InputError("\n  ".join(["--strict was given, and not every file could be used.", *reasons]))
     return replace(lot, files=tuple(files))
 
 
@@ -80,15 +71,11 @@ def assemble(
     settings: Settings,
     references: Loaded,
     intake: Intake | None,
-    intake_name: str,
     precedent: Precedent,
 ) -> Lot:
     warnings = [*loaded.warnings, *references.warnings, *(intake.warnings if intake else ())]
-    cell_ids = loaded.facts["cell_id"].unique().sort()
-    noted = None
-    if intake:
-        noted = matched(intake.facts.with_columns(file=pl.lit(intake_name)), cell_ids, "intake", warnings).drop("file")
-    cells = _described(loaded.facts, references.facts, noted, settings, precedent, warnings)
+    stored = {"nominal_ah": precedent.nominal_ah, "chemistry": precedent.chemistry}
+    cells = described(loaded.facts, references.facts, intake.facts if intake else None, settings, stored, warnings)
     measured = measured_capacities(loaded.facts, references.facts, cells, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
     found, digests, recipes, features = {}, {}, {}, {}
@@ -134,72 +121,3 @@ def _in_order(digest: Digest) -> Digest:
         "file",
         maintain_order=True,
     )
-
-
-def _described(
-    facts: pl.DataFrame,
-    references: pl.DataFrame,
-    noted: pl.DataFrame | None,
-    settings: Settings,
-    precedent: Precedent,
-    warnings: list[str],
-) -> pl.DataFrame:
-    """What each cell is. The intake overrules the options, which overrule the files, which overrule a stored model."""
-    firsts = ("physical_cell", "batch", "chemistry", "nominal_ah", "resistance_mohm", "ocv_v")
-
-    def each(rows: pl.DataFrame, suffix: str, *more: pl.Expr) -> pl.DataFrame:
-        columns = (
-            pl.col(name).min().alias(name + suffix) for name in (*firsts, "first_rest_v") if name in rows.columns
-        )
-        return rows.group_by("cell_id").agg(*columns, *more)
-
-    several = facts["file"].n_unique() > 1
-    files = pl.col("file").unique().sort().str.join("|") if several else pl.col("file").first()
-    cells = each(facts, "", files.alias("files"), pl.col("sensor").min()).sort("cell_id")
-    # A cell's longest rest, and the group of cells that rested with it: its string, or all that were logged singly.
-    watched = facts.drop_nulls("rest_loss_mv_per_day").with_columns(
-        rest_group=pl.when(pl.len().over("file") > 1).then("file").otherwise(pl.lit(""))
-    )
-    watched = watched.sort("rest_days", "file").unique("cell_id", keep="last").select("cell_id", *_WATCH)
-    cells = cells.join(watched, "cell_id", "left", maintain_order="left")
-    noted = (
-        noted
-        if noted is not None
-        else pl.DataFrame(
-            schema={**facts.select("cell_id", *firsts[:1], "chemistry", "nominal_ah", "first_rest_v").schema, **_INTAKE}
-        )
-    )
-    cells = cells.join(each(references, "_given"), "cell_id", "left", maintain_order="left")
-    cells = cells.join(noted, "cell_id", "left", suffix="_noted", maintain_order="left")
-    for name, option, value in (
-        ("nominal_ah", "--nominal", settings.nominal),
-        ("chemistry", "--chemistry", settings.read.chemistry),
-    ):
-        if value is not None and (others := cells.filter(pl.col(name) != value)).height:
-            warnings.append(
-                f"{option} {value} overrules what the files say ({others[name][0]}) for {some(others['cell_id'])}."
-            )
-    cells = cells.select(
-        "cell_id",
-        "files",
-        "sensor",
-        *_WATCH,
-        *_INTAKE,
-        physical_cell=pl.coalesce("physical_cell_given", "physical_cell_noted", "physical_cell", "cell_id"),
-        batch=pl.coalesce("batch_given", "batch"),
-        chemistry=pl.coalesce(
-            "chemistry_noted", pl.lit(settings.read.chemistry, pl.String), "chemistry", "chemistry_given"
-        ),
-        nominal_ah=pl.coalesce(
-            "nominal_ah_noted", pl.lit(settings.nominal, pl.Float64), "nominal_ah", "nominal_ah_given"
-        ),
-        resistance_mohm=pl.coalesce("resistance_mohm", "resistance_mohm_given"),
-        ocv_v=pl.coalesce("ocv_v", "ocv_v_given"),
-        first_rest_v=pl.min_horizontal("first_rest_v", "first_rest_v_noted", "first_rest_v_given"),
-    )
-    # A nominal capacity or chemistry that only the reference table states holds for the cells that it left out.
-    for name, stored in (("nominal_ah", precedent.nominal_ah), ("chemistry", precedent.chemistry)):
-        stated = references[name].drop_nulls().unique()
-        shared = stated[0] if stated.len() == 1 and cells[name].drop_nulls().n_unique() == 1 else stored
-        cells = cells.with_columns(pl.col(name).fill_null(shared)) if shared is not None else cells
-    return cells

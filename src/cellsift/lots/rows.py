@@ -1,9 +1,12 @@
-"""Runs of rows in a table that many files share. Thousands of one-row tables are slow to store, send and stack."""
+"""Runs of rows in a table that many files share. Thousands of one-row tables are slow to make, store and stack."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
+
+from cellsift.protocols.base import Columns
 
 
 class Rows(NamedTuple):
@@ -12,10 +15,21 @@ class Rows(NamedTuple):
     height: int
 
 
-def all_rows(tables: Iterable[pl.DataFrame]) -> Rows:
-    first, *others = tables
-    table = pl.concat([first, *others]) if others else first
-    return Rows(table, 0, table.height)
+def table_of(parts: Sequence[Columns]) -> pl.DataFrame:
+    """The parts one below the other. In a column of numbers NaN becomes an empty field."""
+    return pl.DataFrame([_column([part[name] for part in parts]).alias(name) for name in parts[0]])
+
+
+def _column(pieces: Sequence[np.ndarray | pl.Series]) -> pl.Series:
+    if len(pieces) > 1 and all(isinstance(piece, np.ndarray) for piece in pieces):
+        pieces = [np.concatenate(pieces)]
+    return pl.concat(own if isinstance(own, pl.Series) else _series(own) for own in pieces)
+
+
+def _series(values: np.ndarray) -> pl.Series:
+    if values.dtype == object:
+        return pl.Series(values.tolist(), dtype=pl.String)
+    return pl.Series(values, nan_to_null=values.ndim == 1)
 
 
 def stacked(parts: Iterable[Rows]) -> pl.DataFrame:

@@ -3,37 +3,32 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from cellsift import grading
 from cellsift.errors import InputError
-from cellsift.lots.files import InputFile, Inputs, as_paths, find_files
-from cellsift.lots.intake import damaged
+from cellsift.lots.condition import condition_of
+from cellsift.lots.files import Entry, InputFile, Inputs, as_paths, find_files
+from cellsift.lots.routing import routed
+from cellsift.lots.voltages import rest_voltages, voltage_columns
 from cellsift.provenance import SUMMARY, read_record, sha256_of
 from cellsift.readers import read_cell_tables
-from cellsift.records import floats
-from cellsift.settings import Settings
-from cellsift.wording import count, quoted, some
+from cellsift.records import CellTable, floats, free_names, nullable
+from cellsift.settings import ReadOptions, Settings
+from cellsift.wording import quoted, some
 
 NUMBERS = (
-    "capacity_ah",
-    "capacity_low_ah",
-    "capacity_high_ah",
-    "resistance_mohm",
-    "ocv_v",
-    "soh_pct",
-    "soh_low_pct",
-    "soh_high_pct",
-    "nominal_ah",
-)
+    "capacity_ah", "capacity_low_ah", "capacity_high_ah", "resistance_mohm", "ocv_v", "soh_pct", "soh_low_pct",
+    "soh_high_pct", "nominal_ah",
+)  # fmt: skip
+PLACE = ("pack", "series_position", "slot")
 TEXTS = ("route", "grade", "capacity_source", "chemistry", "flags")
 _RESULTS = ("cells.csv", "spares.csv")
 
 
 @dataclass(frozen=True, eq=False)
 class Stock:
-    """`cells` has `cell_id`, `NUMBERS`, `TEXTS`, `source`, `model`, and whatever else the tables had."""
+    """`cells` has `cell_id`, `NUMBERS`, `TEXTS`, `source_file`, `model_sha256`, and whatever else the tables had."""
 
     cells: pl.DataFrame
     files: tuple[InputFile, ...]
@@ -43,7 +38,7 @@ class Stock:
 def read_stock(inputs: Inputs, settings: Settings) -> Stock:
     """A result folder stands for its cells.csv or spares.csv."""
     paths = [next((path / name for name in _RESULTS if (path / name).is_file()), path) for path in as_paths(inputs)]
-    frames, files, warnings = [], [], []
+    frames, judged, files, warnings = [], [], [], []
     for entry in find_files(paths):
         try:
             tables = read_cell_tables(entry.path, settings.read)
@@ -51,22 +46,41 @@ def read_stock(inputs: Inputs, settings: Settings) -> Stock:
                 raise InputError(
                     "it has no column capacity_ah. Give the cells.csv that `screen` wrote, or add that column."
                 )
+            remarks = [text for table in tables for text in table.reading.warnings]
+            judged += [_judged(table, settings.read, remarks).with_columns(file=pl.lit(entry.name)) for table in tables]
         except InputError as error:
             raise InputError(f"{entry.given}: {error}") from error
-        origin = {"source": pl.lit(entry.name), "model": pl.lit(_model_behind(entry.path), pl.String)}
-        for table in tables:
-            frame = table.whole().with_columns(
-                _line=table.lines, _file=pl.lit(entry.name), _routed="route" in table.known.columns
-            )
-            frames.append(
-                frame.with_columns(**{name: value for name, value in origin.items() if name not in frame.columns})
-            )
-            warnings += [f"{entry.name}: {text}." for text in table.reading.warnings]
+        frames += [_traced(table, entry) for table in tables]
+        warnings += [f"{entry.name}: {text}." for text in remarks]
         files.append(InputFile(entry, sha256_of(entry.path)))
-    cells = _completed(pl.concat(frames, how="diagonal_relaxed"), settings, warnings)
-    _check(cells)
-    cells = _routed(cells, settings, warnings)
-    return Stock(cells.drop("_line", "_file", "_routed").sort("cell_id"), tuple(files), tuple(warnings))
+    cells, notes = _completed(pl.concat(frames, how="diagonal_relaxed"), settings), pl.concat(judged)
+    _check(cells.select("cell_id", "route", *NUMBERS).with_columns(notes.select("file", "line", "routed")))
+    return Stock(routed(cells, notes, settings, warnings).sort("cell_id"), tuple(files), tuple(warnings))
+
+
+def _traced(table: CellTable, entry: Entry) -> pl.DataFrame:
+    """The table with where it came from. A user's own `pack` or `reason` makes way for those of the plan."""
+    frame = table.whole()
+    taken = [*(() if set(PLACE) <= set(frame.columns) else PLACE), *(() if "route" in frame.columns else ("reason",))]
+    frame = frame.rename(free_names(frame.columns, taken))
+    origin = {"source_file": entry.name, "model_sha256": _model_behind(entry.path)}
+    return frame.with_columns(
+        pl.lit(value, pl.String).alias(name) for name, value in origin.items() if name not in frame
+    )
+
+
+def _judged(table: CellTable, options: ReadOptions, warnings: list[str]) -> pl.DataFrame:
+    """What the safety flags go by, row for row. `screen` has already judged the dated voltages of a routed table."""
+    rows, is_routed = table.whole(), "route" in table.known.columns
+    voltages = rows.select(
+        "cell_id", first_rest_v=nullable("", floats(rows, "ocv_v")), loss_mv_per_day=pl.lit(None, pl.Float64)
+    )
+    if not is_routed and voltage_columns(rows) not in ([], ["ocv_v"]):
+        found = rest_voltages(rows, table.lines, options, warnings)
+        voltages = rows.select("cell_id").join(found, "cell_id", "left", maintain_order="left")
+    return condition_of(rows, warnings).with_columns(
+        *voltages.select("first_rest_v", "loss_mv_per_day"), line=table.lines, routed=is_routed
+    )
 
 
 def _model_behind(path: Path) -> str | None:
@@ -78,11 +92,8 @@ def _model_behind(path: Path) -> str | None:
     return next((str(entry.get("sha256")) for entry in entries if str(entry.get("file")).endswith(".cellsift")), None)
 
 
-def _completed(cells: pl.DataFrame, settings: Settings, warnings: list[str]) -> pl.DataFrame:
-    kinds = {
-        **dict.fromkeys((*NUMBERS, "insulation_megaohm"), pl.Float64),
-        **dict.fromkeys((*TEXTS, "damaged"), pl.String),
-    }
+def _completed(cells: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    kinds = {**dict.fromkeys(NUMBERS, pl.Float64), **dict.fromkeys(TEXTS, pl.String)}
     cells = cells.with_columns(
         pl.lit(None, kind).alias(name) for name, kind in kinds.items() if name not in cells.columns
     )
@@ -91,7 +102,6 @@ def _completed(cells: pl.DataFrame, settings: Settings, warnings: list[str]) -> 
         pl.col("chemistry").fill_null(pl.lit(settings.read.chemistry, pl.String)),
         pl.col("route", "capacity_source").str.to_lowercase(),
         pl.col("grade").str.to_uppercase(),
-        _damaged=damaged(cells["damaged"], warnings),
     )
     per_point_ah = pl.coalesce(pl.col("capacity_ah") / pl.col("soh_pct"), pl.col("nominal_ah") / 100)
     pairs = (("capacity_ah", "soh_pct"), ("capacity_low_ah", "soh_low_pct"), ("capacity_high_ah", "soh_high_pct"))
@@ -107,19 +117,19 @@ def _completed(cells: pl.DataFrame, settings: Settings, warnings: list[str]) -> 
 
 def _check(cells: pl.DataFrame) -> None:
     def first(wrong: pl.Expr) -> dict[str, object] | None:
-        found = cells.filter(wrong).sort("cell_id", "_file", "_line")
+        found = cells.filter(wrong).sort("cell_id", "file", "line")
         return found.row(0, named=True) if found.height else None
 
     if row := first(pl.col("cell_id").is_duplicated()):
         places = some(
             f"{file} line {line}"
-            for file, line in cells.filter(cell_id=row["cell_id"]).select("_file", "_line").sort(pl.all()).rows()
+            for file, line in cells.filter(cell_id=row["cell_id"]).select("file", "line").sort(pl.all()).rows()
         )
         raise InputError(
-            f"the id {quoted(row['cell_id'])} is a duplicate ({places}). A cell can be used once: remove or "
-            "rename a row."
+            f"the id {quoted(row['cell_id'])} is a duplicate ({places}). A cell can be used once: "
+            "remove a row. Change an id only if they are different cells."
         )
-    wanted = ~pl.col("_routed") | (pl.col("route") == "reuse")
+    wanted = ~pl.col("routed") | (pl.col("route") == "reuse")
     faults = (
         (
             ~pl.col("route").is_in(grading.ROUTES),
@@ -138,57 +148,14 @@ def _check(cells: pl.DataFrame) -> None:
             "has over 150% of its nominal capacity. Check whether one of them is in mAh.",
         ),
         (
+            wanted & ~pl.col("capacity_ah").is_between("capacity_low_ah", "capacity_high_ah"),
+            "has a capacity outside its own interval. If it was measured since, screen again with it as --reference.",
+        ),
+        (
             wanted & (pl.col("resistance_mohm") <= 0),
             "has a zero or negative resistance. Correct it, or leave the field empty.",
         ),
     )
     for wrong, words in faults:
         if row := first(wrong):
-            raise InputError(f"{row['_file']}, line {row['_line']}: cell {row['cell_id']} {words}")
-
-
-def _routed(cells: pl.DataFrame, settings: Settings, warnings: list[str]) -> pl.DataFrame:
-    """By the rules of `screen`, as far as the columns allow. A given route yields only to a safety flag."""
-    fresh, high = ~pl.col("_routed"), np.zeros(cells.height, dtype=bool)
-    for _, group in cells.with_row_index("_row").filter(fresh).group_by("chemistry", "nominal_ah"):
-        if usual := grading.usual_resistance(floats(group, "resistance_mohm")):
-            high[group["_row"].to_numpy()] = grading.high_resistance(
-                floats(group, "resistance_mohm"), usual, settings.safety
-            )
-    raised = {
-        "damaged": pl.col("_damaged"),
-        "low-insulation": pl.col("insulation_megaohm") < settings.safety.insulation_megaohm,
-        "over-discharged": grading.over_discharged(settings.safety),
-        "high-resistance": pl.lit(pl.Series(high)),
-    }
-    source = pl.when(pl.col("capacity_low_ah").is_null()).then(pl.lit("measured")).otherwise(pl.lit("estimated"))
-    cells = cells.with_columns(pl.col("capacity_source").fill_null(source), first_rest_v="ocv_v")
-    cells = cells.with_columns(
-        grading.joined_flags(
-            {name: own & (fresh | (name == "damaged")) & ~grading.has_flag(name) for name, own in raised.items()},
-            [pl.col("flags")],
-        )
-    )
-    unsafe = grading.has_flag(*grading.SAFETY_FLAGS)
-    # Without a nominal capacity the reuse limit cannot be applied, but the other rules can.
-    unjudged = fresh & pl.col("soh_pct").is_null() & ~unsafe & ~grading.has_flag(grading.UNFAMILIAR)
-    if number := cells.filter(unjudged).height:
-        warnings.append(
-            f"The reuse limit was not applied to {count(number, 'cell')} without a route and a nominal capacity. "
-            "Give --nominal to apply it."
-        )
-    if (overruled := cells.filter(unsafe, route="reuse")).height:
-        warnings.append(
-            f"{some(overruled['cell_id'])}: routed to reuse, but damaged or with a safety flag, and so not used."
-        )
-    route = (
-        pl.when(unjudged)
-        .then(pl.lit("reuse"))
-        .when(fresh | unsafe)
-        .then(grading.route(settings.reuse_limit))
-        .otherwise(pl.col("route").fill_null("retest"))
-    )
-    cells = cells.with_columns(route.alias("route"), pl.col("grade").fill_null(grading.grade(settings.grades)))
-    return cells.drop(
-        "first_rest_v", "_damaged", *(name for name in ("damaged", "insulation_megaohm") if not cells[name].count())
-    )
+            raise InputError(f"{row['file']}, line {row['line']}: cell {row['cell_id']} {words}")

@@ -17,6 +17,9 @@ from cellsift.records import Array, Indices, Mask, floats, nullable
 _MOST_TESTS = 12  # more tests of one cell hardly narrow its interval
 
 
+_APART = 1.5  # two 90% intervals, widened so far, miss each other once in 2,000 times if the errors are normal
+
+
 @dataclass(frozen=True, eq=False)
 class _Votes:
     """One member's estimates of single tests."""
@@ -29,7 +32,7 @@ class _Votes:
 
 
 def estimate(model: Model, features: Mapping[str, Features], cells: pl.DataFrame) -> tuple[pl.DataFrame, Model]:
-    """For each of the sorted `cells`: `estimate`, `low` and `high` in the model's quantity, and `unfamiliar`.
+    """For each of the sorted `cells`: `estimate`, `low`, `high`, `unfamiliar` and `disagreeing`.
 
     The model comes back with the calibrations that these cells needed.
     """
@@ -47,7 +50,9 @@ def estimate(model: Model, features: Mapping[str, Features], cells: pl.DataFrame
     )
     if "" not in known.chemistry:
         other_type |= ~cells["chemistry"].is_in(list(set(known.chemistry))).fill_null(True).to_numpy()
-    result = result.with_columns(pl.col("unfamiliar") | (pl.Series(other_type) & pl.col("estimate").is_not_null()))
+    disagreeing = pl.Series("disagreeing", _disagreeing(model, votes, cells.height))
+    foreign = pl.Series(other_type) & pl.col("estimate").is_not_null()
+    result = result.with_columns(pl.col("unfamiliar") | foreign | disagreeing, disagreeing)
     return result, replace(model, calibrations=calibrations)
 
 
@@ -100,6 +105,19 @@ def _other_conditions(examples: Examples, features: Features) -> Mask:
         elif np.isfinite(seen).all():
             other |= (values < seen.min() - leeway) | (values > seen.max() + leeway)
     return other
+
+
+def _disagreeing(model: Model, votes: list[_Votes], cells: int) -> Mask:
+    """Where two tests are too far apart to be of one cell. Their mean could pass a bad cell for a good one."""
+    floor, ceiling = np.full(cells, -np.inf), np.full(cells, np.inf)
+    if votes and np.bincount(np.concatenate([vote.cell for vote in votes])).max() > 1:
+        for vote in votes:
+            if (half_width := calibrate(model, (vote.member,), (1,)).half_width) is not None:
+                widening = novelty.widening(vote.distance, model.members[vote.member].usual_distance)
+                reach = np.where(vote.foreign, np.inf, np.maximum(_APART * half_width * widening, 0.03 * vote.value))
+                np.maximum.at(floor, vote.cell, vote.value - reach)
+                np.minimum.at(ceiling, vote.cell, vote.value + reach)
+    return np.asarray(floor > ceiling)
 
 
 def _reach(model: Model, folds: Indices | None) -> tuple[Array, Array]:

@@ -1,4 +1,7 @@
-"""The model file: a zip of one JSON manifest and `.npy` arrays. Nothing in it is code."""
+"""The model file: a zip of one JSON manifest and `.npy` arrays. Nothing in it is code.
+
+The manifest spells out the records of `Model`, so their class and field names are the format: never rename one.
+"""
 
 import dataclasses
 import io
@@ -72,8 +75,8 @@ def load_model(path: Path) -> Model:
     ) as error:  # fmt: skip
         cause = "a part is missing" if isinstance(error, KeyError) else str(error).lower()[:100] or "it is cut off"
         raise InputError(
-            f"{path}: the model file is damaged, or is no cellsift model ({cause}). Copy it again, or fit a new one "
-            "with --reference."
+            f"{path}: the model file is damaged, or is no cellsift model ({cause}). "
+            "Copy it again, or fit a new one with --reference."
         ) from error
     return model
 
@@ -94,7 +97,9 @@ def _decoded(value: Any, kind: Any, archive: zipfile.ZipFile) -> Any:
     if origin is Mapping:
         return {key: _decoded(item, arguments[1], archive) for key, item in value.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{name: _decoded(value[name], own, archive) for name, own in typing.get_type_hints(kind).items()})
+        # A field that a later release adds with a default is not in earlier files.
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _decoded(value[name], own, archive) for name, own in hints.items() if name in value})
     if origin is not None:
         element = arguments[-1]
         return _array(archive.read(value), np.dtype((typing.get_args(element) or (element,))[0]))

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from cellsift.estimators.conformal import FEWEST_FOR_INTERVAL
 from cellsift.records import floats
 
 
@@ -35,3 +36,12 @@ def accuracy(left_out: pl.DataFrame, quantity: str) -> dict[str, float | int | N
         name: None if value is None or np.isnan(value) else round(float(value), 3) for name, value in figures.items()
     }
     return {**rounded, "cells": cells.height, "physical_cells": cells["physical_cell"].n_unique()}
+
+
+def mismatched() -> pl.Expr:
+    """Among left-out cells, those whose measured value is too far off their estimate to be an error of the model."""
+    off = (pl.col("measured") / pl.col("estimate")).log().abs()
+    # Seven times the median error is nearly five standard deviations. A wrong value also pulls its neighbours'
+    # estimates off, but less far. Beyond the others' range errors are larger anyway.
+    limit = pl.max_horizontal(7 * off.median(), 0.6 * off.filter(~pl.col("unfamiliar")).max(), 0.15)
+    return (off > limit).and_(~pl.col("unfamiliar"), pl.len() >= FEWEST_FOR_INTERVAL).alias("mismatched")

@@ -1,6 +1,7 @@
 """Results are written aside, then swapped in, so that a failed run leaves the earlier ones whole."""
 
 import contextlib
+import itertools
 import os
 import secrets
 import shutil
@@ -10,10 +11,17 @@ from typing import IO, Any
 
 from cellsift.errors import OutputError
 from cellsift.output.tables import json_bytes
-from cellsift.provenance import LEDGER, STAGE_PREFIX, SUMMARY, read_record, sha256_of, unedited
-from cellsift.version import __version__
+from cellsift.provenance import (
+    FORMAT_VERSION,
+    LEDGER,
+    STAGE_PREFIX,
+    SUMMARY,
+    is_later,
+    read_record,
+    sha256_of,
+    unedited,
+)
 
-FORMAT_VERSION = 1
 Content = bytes | Callable[[IO[bytes]], object]  # or what writes them, if they may not fit in memory twice
 Contents = Mapping[str, Callable[[], bytes]]  # by file name; made one at a time, as they may be large
 _FORCE = "Choose another place, move the file away, or give --force."
@@ -26,10 +34,10 @@ def write_results(
     inputs: Iterable[Path],
     *,
     force: bool = False,
-    optional: Collection[str] = (),
+    to_edit: Collection[str] = (),
     as_input: Callable[[str], bool] | None = None,
 ) -> list[Path]:
-    """Write the files and `summary.json`. An `optional` file gives way to the user's own instead of clashing."""
+    """Write the files and `summary.json`. An edited file `to_edit` stays, and the new one gets a number."""
     with _explained(folder):
         protected = set(map(_identity, inputs))
         earlier = read_record(folder / SUMMARY)
@@ -38,34 +46,38 @@ def write_results(
             ours |= unedited(folder, read_record(stage / SUMMARY))
         if earlier and earlier.get("command") != summary["command"] and not force:
             raise OutputError(
-                f"{folder} holds the results of `cellsift {earlier.get('command')}`. Choose another folder, or give "
-                "--force."
+                f"{folder} holds the results of `cellsift {earlier.get('command')}`. "
+                "Choose another folder, or give --force."
             )
-        names = [
-            n
-            for n in contents
-            if n not in optional or not (folder / n).exists() or (n in ours and _identity(folder / n) not in protected)
-        ]
+        if is_later(earlier) and not force:
+            raise OutputError(
+                f"{folder} holds the results of a later cellsift. Choose another folder, or give --force."
+            )
+        spare = {name for name in ours if _identity(folder / name) not in protected}
+        contents = {_free(folder, name, spare) if name in to_edit else name: own for name, own in contents.items()}
+        names = list(contents)
         for name in (*names, SUMMARY):
             _check(folder / name, protected, force or name in ours or (name == SUMMARY and earlier is not None))
         left_over = sorted(ours - set(names))
-        stale = [name for name in left_over if _identity(folder / name) not in protected]
+        stale = [name for name in left_over if name in spare]
         for name in stale:
             _check(folder / name, protected, True)
         with _stage(folder) as stage:
             outputs = [_staged(stage, name, contents[name](), bool(as_input and as_input(name))) for name in names]
             # An earlier result that served as an input stays, and is still cellsift's own.
             outputs += [{"file": name, "sha256": sha256_of(folder / name)} for name in left_over if name not in stale]
-            # Whatever the job puts before its command stays first.
-            head = {key: summary[key] for key in list(summary)[: list(summary).index("command") + 1]}
-            head |= {"version": __version__, "format_version": FORMAT_VERSION}
-            _staged(stage, SUMMARY, json_bytes({**head, **summary, "outputs": outputs}))
+            _staged(stage, SUMMARY, json_bytes({**summary, "outputs": outputs}))
             _swap(folder, stage, names, stale, SUMMARY)
         return [folder / name for name in (*names, SUMMARY)]
 
 
+def _free(folder: Path, name: str, spare: Collection[str]) -> str:
+    numbered = (Path(name).with_stem(f"{Path(name).stem}-{number}").name for number in itertools.count(2))
+    return next(own for own in itertools.chain([name], numbered) if own in spare or not os.path.lexists(folder / own))
+
+
 def write_file(
-    path: Path, content: Content, inputs: Iterable[Path], *, force: bool = False, as_input: bool = False
+    path: Path, content: Content, command: str, inputs: Iterable[Path], *, force: bool = False, as_input: bool = False
 ) -> Path:
     """Write one file. A hidden ledger beside it remembers that it is cellsift's."""
     folder = path.parent
@@ -74,7 +86,10 @@ def write_file(
         entries = [entry for entry in ledger["outputs"] if entry["file"] == path.name]
         with _stage(folder) as stage:
             others = [e for e in ledger["outputs"] if e["file"] != path.name and (folder / e["file"]).exists()]
-            outputs = [*others, _staged(stage, path.name, content, as_input)]
+            outputs = [*others, _staged(stage, path.name, content, as_input) | {"command": command}]
+            for entry in entries:
+                if entry.get("command") != command and path.exists() and not force:
+                    raise OutputError(f"{path} is a result of `cellsift {entry.get('command')}`. {_FORCE}")
             ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or the very same as the new one
             _check(path, set(map(_identity, inputs)), force or bool(ours))
             _staged(stage, LEDGER, json_bytes({"format_version": FORMAT_VERSION, "outputs": outputs}))
@@ -88,9 +103,8 @@ def _explained(place: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OutputError(
-            f"{place} cannot be written ({error.strerror}). Nothing was changed. Check that there is room, that "
-            "you may "
-            "write there, and that no program has the files open."
+            f"{place} cannot be written ({error.strerror}). Nothing was changed. "
+            "Check that there is room, that you may write there, and that no program has the files open."
         ) from error
 
 

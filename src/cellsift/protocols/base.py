@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.flags import joined_flags
 from cellsift.records import Array, Mask, Record
 from cellsift.settings import ReadOptions, Section, Settings
 from cellsift.wording import count, some
@@ -15,6 +16,8 @@ from cellsift.wording import count, some
 # One row per test: `cell_id`, small values and thinned curves. For a whole lot the loader adds `file`, `nominal_ah`
 # and `chemistry`, and sorts the rows by cell. A digest never holds a capacity.
 Digest: TypeAlias = pl.DataFrame
+# The same for one record, before a table is made of it. An array of objects holds text; one of two dimensions, curves.
+Columns: TypeAlias = Mapping[str, np.ndarray | pl.Series]
 Recipe: TypeAlias = Mapping[str, Any]  # JSON, stored in the model
 
 OTHER_PROTOCOL = "other-protocol"
@@ -73,24 +76,13 @@ class Positions:
 Plot: TypeAlias = Curves | Positions
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """What to do with a group of cells as a whole."""
-
-    subject: str
-    verdict: str
-    reason: str
-    settled_by: str | None  # the test that would decide, where this one cannot
-    figures: Mapping[str, Any]
-
-
 @dataclass(frozen=True, eq=False)
 class Findings:
     """What a test has to say besides its features."""
 
     plots: tuple[Plot, ...] = ()
     cells: pl.DataFrame | None = None  # `cell_id`, and further columns for cells.csv
-    verdicts: tuple[Verdict, ...] = ()
+    summary: Mapping[str, Any] = field(default_factory=dict)  # goes first in summary.json
 
 
 class FastTest(Protocol):
@@ -113,7 +105,7 @@ class FastTest(Protocol):
     def method(self) -> str:
         """A sentence on the method, with its source, for the report."""
 
-    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         """Per file, in a worker. None if the record is not this test; an `InputError` if it is, but unusable."""
 
     def plan(self, lot: Digest, settings: Settings) -> Recipe:
@@ -134,8 +126,7 @@ class FastTest(Protocol):
 
 def flag_column(flags: Mapping[str, Mask]) -> pl.Series:
     """Each row's flags, joined by `|`; null where it has none."""
-    names = [pl.when(pl.lit(pl.Series(raised))).then(pl.lit(name)) for name, raised in flags.items()]
-    return pl.select(flags=pl.concat_str(names, separator="|", ignore_nulls=True).replace("", None)).to_series()
+    return pl.select(joined_flags({name: pl.lit(pl.Series(raised)) for name, raised in flags.items()})).to_series()
 
 
 def flag_warnings(lot: Digest, noun: str, flags: Mapping[str, Mask], words: Mapping[str, str]) -> tuple[str, ...]:
@@ -145,6 +136,11 @@ def flag_warnings(lot: Digest, noun: str, flags: Mapping[str, Mask], words: Mapp
         f"{count(int(flags[flag].sum()), noun)} {words[flag]} (flag {flag}); the first is {cell_id} in {file}."
         for flag, (cell_id, file) in first.items()
     )
+
+
+def texts(*values: str | None) -> np.ndarray:
+    """A column of text."""
+    return np.array(values, dtype=object)
 
 
 def matrix(lot: Digest, name: str) -> Array:

@@ -4,12 +4,13 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.full_tests import find_capacity_tests
 from cellsift.protocols import base
-from cellsift.protocols.base import Curves, Digest, Features, Findings, Recipe, matrix, middle
+from cellsift.protocols.base import Columns, Curves, Digest, Features, Findings, Recipe, matrix, middle
 from cellsift.protocols.curves import bridged, interpolated, resampled
-from cellsift.records import PAPER, Array, CellTable, Mask, Record, Steps, StringLog, Trace, floats, nullable
+from cellsift.records import PAPER, Array, CellTable, Mask, Record, Steps, StringLog, Trace, floats
 from cellsift.settings import Positive, ReadOptions, Section, Settings
-from cellsift.steps import find_capacity_tests, steps_of
+from cellsift.steps import steps_of
 from cellsift.wording import some
 
 LONGEST_S = 1800.0
@@ -57,13 +58,12 @@ class Discharge:
     version = 1
     precedence = 30
     method = (
-        "Short discharge: the voltage curve of a few minutes at constant current, from full and rested. X. Lai et "
-        "al., “A "
-        "novel screening method based on a partially discharging curve using a genetic algorithm and back-propagation "
-        "model for the cascade utilization of retired lithium-ion batteries”, 2018."
+        "Short discharge: the voltage curve of a few minutes at constant current, from full and rested. X. "
+        "Lai et al., “A novel screening method based on a partially discharging curve using a genetic algorithm "
+        "and back-propagation model for the cascade utilization of retired lithium-ion batteries”, 2018."
     )
 
-    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if isinstance(record, CellTable):
             return _from_table(record) if "corrected_voltage_v" in record.known.columns else None
         if not isinstance(record, Trace | StringLog):
@@ -187,10 +187,9 @@ def _chosen_step(record: Trace | StringLog, options: ReadOptions) -> int | None:
     if not len(long_enough):
         if alone or options.test:
             raise InputError(
-                f"its discharge lasts only {steps.duration_s[discharges].max():.3g} s, which is too short: the test "
-                "needs at least "
-                f"{_SHORTEST_S:.0f} s, and ten minutes is usual. If the file is cut off, export it again; if it is "
-                "one pulse, give --test pulse."
+                f"its discharge lasts only {steps.duration_s[discharges].max():.3g} s, which is too short: "
+                f"the test needs at least {_SHORTEST_S:.0f} s, and ten minutes is usual. "
+                "If the file is cut off, export it again; if it is one pulse, give --test pulse."
             )
         return None
     step = int(long_enough[0])
@@ -210,7 +209,7 @@ def _chosen_step(record: Trace | StringLog, options: ReadOptions) -> int | None:
     return step if short and step not in full and not before_charge else None
 
 
-def _from_log(record: Trace | StringLog, step: int) -> Digest:
+def _from_log(record: Trace | StringLog, step: int) -> Columns:
     steps, time_s = steps_of(record), record.time_s
     voltage_v = bridged(time_s, record.voltage_v.reshape(len(time_s), -1))
     cells = voltage_v.shape[1]
@@ -259,7 +258,7 @@ def _drift_mv_per_min(time_s: Array, voltage_v: Array, steps: Steps, rest: int) 
     return np.asarray(np.maximum(np.abs(slope) - 3.5 * noise_mv / np.sqrt(minutes @ minutes), 0))
 
 
-def _from_table(record: CellTable) -> Digest:
+def _from_table(record: CellTable) -> Columns:
     rows = record.known.height
     numbers = {name: floats(record.known, name) for name in _NUMBERS}
     numbers["current_a"] = -np.abs(numbers["current_a"])
@@ -268,9 +267,9 @@ def _from_table(record: CellTable) -> Digest:
     )
 
 
-def _digest(cell_ids: pl.Series, numbers: dict[str, Array], curve_v: Array, rebound_v: Array) -> Digest:
-    columns = [nullable(name, np.where(np.isfinite(own), own.round(9), np.nan)) for name, own in numbers.items()]
-    return pl.DataFrame([cell_ids, *columns, pl.Series("curve_v", curve_v), pl.Series("rebound_v", rebound_v)])
+def _digest(cell_ids: pl.Series, numbers: dict[str, Array], curve_v: Array, rebound_v: Array) -> Columns:
+    columns = {name: np.where(np.isfinite(own), own.round(9), np.nan) for name, own in numbers.items()}
+    return {"cell_id": cell_ids, **columns, "curve_v": curve_v, "rebound_v": rebound_v}
 
 
 TEST = Discharge()

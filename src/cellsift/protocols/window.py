@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from cellsift.errors import InputError
 from cellsift.protocols import base
-from cellsift.protocols.base import Curves, Digest, Features, Findings, Recipe, matrix, middle
+from cellsift.protocols.base import Columns, Curves, Digest, Features, Findings, Recipe, matrix, middle
 from cellsift.protocols.curves import interpolated
 from cellsift.records import PAPER, Array, Mask, Record, Steps, Trace, floats, nullable
 from cellsift.settings import Positive, ReadOptions, Section, Settings
@@ -39,13 +39,12 @@ class Window:
     version = 1
     precedence = 50
     method = (
-        "Partial charge: the charge that passes within a voltage window. X. Xu et al., “An improved relative integral "
-        "capacity-K-means clustering method for capacity pre-sorting of decommissioned power batteries”, J. "
-        "Phys.: Conf. "
-        "Ser. 2853, 012057, 2024."
+        "Partial charge: the charge that passes within a voltage window. X. "
+        "Xu et al., “An improved relative integral capacity-K-means clustering method "
+        "for capacity pre-sorting of decommissioned power batteries”, J. Phys.: Conf. Ser. 2853, 012057, 2024."
     )
 
-    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if not isinstance(record, Trace):
             return None
         steps = steps_of(record)
@@ -65,15 +64,14 @@ class Window:
     def select(self, lot: Digest, recipe: Recipe, settings: Settings) -> Digest:
         if settings.window not in (None, (recipe["lower_v"], recipe["upper_v"])):
             raise InputError(
-                f"the model's window is {self.in_words(recipe)}. Leave out --window, or fit a new model with "
-                "--reference."
+                f"the model's window is {self.in_words(recipe)}. "
+                "Leave out --window, or fit a new model with --reference."
             )
         if _outside(lot, recipe).all():
             voltage_v = matrix(lot, "curve_v")
             raise InputError(
-                f"no charge enters the window {recipe['lower_v']:g} to {recipe['upper_v']:g} V: they run from "
-                f"{voltage_v.min():.3f} "
-                f"to {voltage_v.max():.3f} V. Choose another --window, or leave it out."
+                f"no charge enters the window {recipe['lower_v']:g} to {recipe['upper_v']:g} V: they run "
+                f"from {voltage_v.min():.3f} to {voltage_v.max():.3f} V. Choose another --window, or leave it out."
             )
         return lot
 
@@ -153,7 +151,7 @@ def _charges(steps: Steps) -> list[list[int]]:
     return charges
 
 
-def _digest(trace: Trace, steps: Steps, charge: list[int]) -> Digest | None:
+def _digest(trace: Trace, steps: Steps, charge: list[int]) -> Columns | None:
     spans = [slice(steps.first_row[step], steps.last_row[step] + 1) for step in charge]
     time_s, current_a, voltage_v = (
         np.concatenate([own[span] for span in spans]) for own in (trace.time_s, trace.current_a, trace.voltage_v)
@@ -172,12 +170,12 @@ def _digest(trace: Trace, steps: Steps, charge: list[int]) -> Digest | None:
         "resistance_mohm": 1000 * (voltage_v[0] - rest_v) / current_a[0],
         "settled_v": np.interp(time_s[0] + _SETTLING_S, time_s, voltage_v) if rests else curve_v[0],
     }
-    return pl.DataFrame([
-        pl.Series("cell_id", [trace.labels.cell_id]),
-        *(nullable(name, np.array([value])) for name, value in numbers.items()),
-        pl.Series("curve_v", curve_v[None]),
-        pl.Series("curve_ah", curve_ah[None]),
-    ])  # fmt: skip
+    return {
+        "cell_id": base.texts(trace.labels.cell_id),
+        **{name: np.array([value], dtype=np.float64) for name, value in numbers.items()},
+        "curve_v": curve_v[None],
+        "curve_ah": curve_ah[None],
+    }
 
 
 def _before_tail(current_a: Array, voltage_v: Array) -> int:

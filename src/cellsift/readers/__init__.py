@@ -9,9 +9,11 @@ from pathlib import Path
 
 from cellsift.errors import InputError
 from cellsift.readers import formats
+from cellsift.readers.cell_sheets import read_cell_sheets
+from cellsift.readers.contents import TABULAR, release, sheets_of
 from cellsift.readers.names import labels_of
 from cellsift.readers.source import Source
-from cellsift.readers.table import TABULAR, Reader, read_cell_sheets, release, sheets_of
+from cellsift.readers.table import Reader
 from cellsift.records import CellTable, Record
 from cellsift.settings import ReadOptions
 

@@ -70,9 +70,8 @@ def _guessed(values: Array, positions: list[int], remarks: Remarks) -> tuple[Kin
             )
             return TRACES, {"time_s": time, "current_a": current, "voltage_v": voltage}
     raise InputError(
-        f"it has {values.shape[1]} columns of numbers and no header, and their values do not tell which is "
-        "which. Add a "
-        "header, or number them under [read.columns] with --config, as in time_s = 1."
+        f"it has {values.shape[1]} columns of numbers and no header, and their values do not tell which is which. "
+        "Add a header, or number them under [read.columns] with --config, as in time_s = 1."
     )
 
 

@@ -123,7 +123,7 @@ def read_body(
             dropped += len(bad)
             good[end:] = False
             part = part.take(good)
-        check_alignment(block.head(end), layout)
+        check_alignment(block if end == len(good) else block.head(end), layout)
         parts.append(part)
         if end < len(good):
             remarks.warn(f"another table begins at {layout.place(block[LINE][end])}, and was left out")

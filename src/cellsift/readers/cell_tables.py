@@ -113,7 +113,8 @@ def _checked(role: str, values: pl.Series, block: pl.DataFrame, layout: Layout, 
             f"{layout.place(block[LINE][row])} has {quoted(raw[row])} under {quoted(column.header)}, which is no number"
         )
         if role in _DECISIVE:
-            raise InputError(f"{problem}. Correct it, or leave the field empty.")
+            beyond = " Write a reading beyond the meter's range as >500." * (role == "insulation_megaohm")
+            raise InputError(f"{problem}. Correct it, or leave the field empty.{beyond}")
         remarks.warn(f"{problem}; {count(int(faulty.sum()), 'such field')} counted as empty")
         values = values.set(faulty, None)
     return values.alias(role)
@@ -161,13 +162,19 @@ def _percent(table: pl.DataFrame, role: str, layout: Layout, remarks: Remarks) -
     if not small.any() or (role == "soc_pct" and (stated or (values > 1).any())):
         return values
     if not (values > 1.5).any():
-        remarks.note(f"{quoted(column.header)} holds fractions, which were turned into percent")
+        # A spreadsheet stores 85% as 0.85, under whatever header.
+        if stated and not (small & (values <= 1)).any():
+            raise InputError(
+                f"{quoted(column.header)} holds only values from 1 to 1.5, which may be percent or fractions. "
+                "Name the column soh if they are fractions, or give capacities instead."
+            )
+        say = remarks.warn if stated else remarks.note
+        say(f"{quoted(column.header)} holds fractions, which were turned into percent")
         return (values * 100).round(10)
     if not stated:
         row = small.fill_null(False).arg_true()[0]
         raise InputError(
-            f"{layout.place(table[LINE][row])} has {values[row]:g} under {quoted(column.header)}, which "
-            "otherwise holds "
-            "percent. Write every SOH the same way, or name the column soh_pct."
+            f"{layout.place(table[LINE][row])} has {values[row]:g} under {quoted(column.header)}, "
+            "which otherwise holds percent. Write every SOH the same way, or name the column soh_pct."
         )
     return values

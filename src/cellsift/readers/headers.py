@@ -124,6 +124,7 @@ def name_key(name: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"(?<=z)['’]", "p", text))
 
 
+@lru_cache(maxsize=1024)
 def unit_key(unit: str) -> str:
     text = re.sub(r"[\s.·*_()\[\]-]", "", plain(unit).casefold())
     text = text.replace("μ", "u").replace("ω", "ohm").replace("�c", "°c").replace("?c", "°c")

@@ -33,8 +33,8 @@ def in_volts(voltage: Array, header: str, stated: bool, remarks: Remarks) -> Arr
     sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
     if len(sample) and np.sort(sample)[len(sample) // 2] > 1000:
         remarks.warn(
-            f"'{header.strip()}' holds thousands{', which cannot be volts' if stated else ''}; it was read as "
-            "millivolts"
+            f"'{header.strip()}' holds thousands{', which cannot be volts' if stated else ''}; "
+            "it was read as millivolts"
         )
         return voltage / 1000
     return voltage
@@ -75,7 +75,7 @@ def _by_voltage(current_a: Array, voltage_v: Array, sign: np.ndarray, steps: Arr
     first = np.concatenate(([0], np.flatnonzero(changes) + 1))
     last = np.append(first[1:] - 1, len(sign) - 1)
     first, last = first[sign[first] != 0], last[sign[first] != 0]
-    moved_v = np.nan_to_num(voltage_v[last] - voltage_v[np.maximum(first - 1, 0)])
+    moved_v = voltage_v[last] - voltage_v[np.maximum(first - 1, 0)]
     # A step to a weaker current of the same sign moves the voltage back, and proves nothing.
     weaker = (
         (first > 0) & (sign[first - 1] == sign[first]) & (np.abs(current_a[last]) < 0.8 * np.abs(current_a[first - 1]))

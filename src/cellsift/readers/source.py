@@ -27,6 +27,7 @@ _MAGIC = {
     b"NEWARE": "nda",
     b"BIO-LOGIC MODULAR FILE": "mpr",
 }
+_START = 4096
 _SMALL = 64 << 20  # below this, no packing ratio is suspect
 
 
@@ -42,9 +43,13 @@ class Source:
         return size
 
     @cached_property
+    def _stored_start(self) -> bytes:
+        with self.path.open("rb", buffering=0) as file:
+            return file.read(_START)
+
+    @property
     def packed(self) -> bool:
-        with self.path.open("rb") as file:
-            return file.read(2) == b"\x1f\x8b"
+        return self._stored_start.startswith(b"\x1f\x8b")
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -62,8 +67,10 @@ class Source:
 
     @cached_property
     def start(self) -> bytes:
+        if not self.packed:
+            return self._stored_start
         with self.open() as file:
-            return file.read(4096)
+            return file.read(_START)
 
     def whole(self) -> bytes:
         with self.open() as file:

@@ -3,28 +3,23 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Protocol
-
-import numpy as np
-import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.readers.bare import find_bare
-from cellsift.readers.cell_tables import CELL_TABLES, read_cell_table
-from cellsift.readers.layout import Kind, Layout, bare_layout, explain_failure, find_layout
+from cellsift.readers.cell_sheets import read_cell_sheets
+from cellsift.readers.cell_tables import CELL_TABLES
+from cellsift.readers.contents import TABULAR, opening, sheets_of, text_of
+from cellsift.readers.layout import Kind, Layout, bare_layout, find_layout
 from cellsift.readers.names import labels_of
 from cellsift.readers.remarks import Remarks
-from cellsift.readers.sheets import Sheet, parquet_sheets, workbook_sheets
+from cellsift.readers.sheets import Sheet
 from cellsift.readers.source import Source
 from cellsift.readers.spectra import SPECTRA, read_spectra
-from cellsift.readers.text import Text, text_sheets
-from cellsift.readers.traces import TRACES, read_traces
-from cellsift.records import CellTable, Labels, Record, Trace
+from cellsift.readers.traces import TRACES, carries_on, joined, read_traces
+from cellsift.records import Labels, Record, Trace
 from cellsift.settings import ReadOptions
-from cellsift.wording import quoted, some
-
-TABULAR = ("text", "xlsx", "xls", "parquet")
 
 
 class Reader(Protocol):
@@ -35,49 +30,6 @@ class Reader(Protocol):
         """How sure the reader is that the file is its own, from 0 to 1, judged by content alone."""
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]: ...
-
-
-@lru_cache(maxsize=1)  # every reader in turn asks about the same file
-def text_of(source: Source, encoding: str | None) -> Text:
-    return Text(source, encoding)
-
-
-@lru_cache(maxsize=1)
-def _grids(source: Source) -> list[Sheet]:
-    return parquet_sheets(source) if source.container == "parquet" else workbook_sheets(source)
-
-
-@lru_cache(maxsize=1)
-def opening(source: Source) -> str:
-    """The letters at the top of the file, in lower case: enough to tell formats apart, however they were re-saved."""
-    if source.container == "text":
-        top = text_of(source, None).first_block[:5000]
-    elif source.container in TABULAR:
-        top = " ".join(" ".join(row[:80]) for sheet in _grids(source)[:12] for row in sheet.head(0, 35))
-    else:
-        return ""
-    return "".join(re.findall(r"[^\W\d_]+", top.translate(_NO_DIGITS).casefold()))
-
-
-_NO_DIGITS = str.maketrans("", "", "0123456789.,;:-+\t\n ")
-
-
-def sheets_of(source: Source, options: ReadOptions, skip: int = 0) -> list[Sheet]:
-    """A workbook's sheets, or the ways to cut a text file."""
-    if source.container == "text":
-        return list(text_sheets(text_of(source, options.encoding), skip))
-    sheets = _grids(source)
-    if options.sheet is None or source.container == "parquet":
-        return sheets
-    if chosen := [sheet for sheet in sheets if sheet.name == options.sheet]:
-        return chosen
-    raise InputError(f"it has no sheet {quoted(options.sheet)}, only {some(s.name for s in sheets)}. Mend read.sheet.")
-
-
-def release() -> None:
-    """Let go of the last file's content."""
-    for cached in (text_of, _grids, opening):
-        cached.cache_clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +82,7 @@ class TableFormat:
     def _lines_before(self, source: Source, options: ReadOptions) -> int:
         if not self.start or source.container != "text":
             return 0
-        text = text_of(source, options.encoding).first_block
+        text = text_of(source, options.encoding).first_block.decode()
         found = re.search(self.start, text, re.MULTILINE)
         return text.count("\n", 0, found.end()) + 1 if found else 0
 
@@ -183,22 +135,6 @@ class TableFormat:
             yield replace(record, labels=record.labels.of(f"{labels.cell_id}-{name}")) if unnamed else record
 
 
-def carries_on(first: Trace, second: Trace) -> bool:
-    return first.labels.cell_id == second.labels.cell_id and 0 < first.time_s[-1] <= second.time_s[0]
-
-
-def joined(first: Trace, second: Trace) -> Trace:
-    """Two pieces of one test. If the second's time starts again, it follows on at once."""
-    shift_s = 0.0 if second.time_s[0] >= first.time_s[-1] else first.time_s[-1]
-    return replace(
-        first,
-        time_s=np.concatenate((first.time_s, np.maximum(second.time_s + shift_s, first.time_s[-1]))),
-        current_a=np.concatenate((first.current_a, second.current_a)),
-        voltage_v=np.concatenate((first.voltage_v, second.voltage_v)),
-        reading=replace(first.reading, warnings=(*first.reading.warnings, *second.reading.warnings)),
-    )
-
-
 def _layouts(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: ReadOptions) -> list[tuple[Kind, Layout]]:
     found = []
     for sheet in sheets:
@@ -207,47 +143,3 @@ def _layouts(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: ReadOption
             if sheet.delimiter:
                 break  # the others are the same text, cut another way
     return found
-
-
-def read_cell_sheets(
-    sheets: Sequence[Sheet], labels: Labels, name: str, options: ReadOptions, others: Sequence[Kind] = ()
-) -> Iterator[CellTable]:
-    """Each sheet's table of cells, without the rows that an earlier sheet has. `others` were looked for in vain."""
-    layouts = [best for sheet in sheets if (best := _best_cell_layout(sheet, others, options))]
-    if not layouts:
-        raise explain_failure(sheets, [*others, CELL_TABLES], options)
-    if layouts[0].sheet.delimiter:
-        layouts = [max(layouts, key=lambda layout: len(layout.columns))]
-    elif any(len(layout.columns) > 1 for layout in layouts):
-        layouts = [layout for layout in layouts if len(layout.columns) > 1]
-    seen: list[pl.DataFrame] = []
-    for layout in layouts:
-        table = read_cell_table(layout, labels, name, options, Remarks())
-        earlier = [frame for frame in seen if frame.columns == table.known.columns]
-        seen.append(table.known)
-        if earlier:
-            fresh = table.known.with_row_index().join(pl.concat(earlier), table.known.columns, "anti", nulls_equal=True)
-            rows = fresh["index"].sort()
-            other = table.other[rows] if table.other.width else table.other
-            table = replace(table, known=table.known[rows], other=other, lines=table.lines[rows.to_numpy()])
-        if table.known.height:
-            yield table
-
-
-def _best_cell_layout(sheet: Sheet, others: Sequence[Kind], options: ReadOptions) -> Layout | None:
-    """A title such as `Battery, lot 7` can pass for a header, so a fuller header soon after it wins."""
-    best: Layout | None = None
-    start = 0
-    while found := find_layout(sheet, [CELL_TABLES], options, start, best.first_row + 30 if best else None):
-        start = found[1].first_row
-        if best is None or len(found[1].columns) > len(best.columns):
-            best = found[1]
-    if best is None:
-        return None
-    # A log that lacks a column is not a table of cells, though it may name its cell.
-    for kind in others:
-        for fields in sheet.head(max(0, best.first_row - 2), best.first_row + 30):
-            roles = {match.role for header in fields[:100] if (match := kind.vocabulary.match(header))}
-            if roles & {"time_s", "frequency_hz"} and len(roles - {"cell_id"}) > 1 and len(best.columns) < 3:
-                return None
-    return best

@@ -155,8 +155,8 @@ def _by_cell(body: Body, layout: Layout, labels: Labels, remarks: Remarks) -> It
 def _mended(
     body: Body, time_key: str, layout: Layout, cells: Mapping[str, Column], options: ReadOptions, remarks: Remarks
 ) -> tuple[Body, Array, Array, Array]:
-    time = body.numbers["time"]
-    if len(time) > 2 and np.mean(np.diff(time[:1000]) < 0) > 0.8:
+    top = body.numbers["time"][:1000]
+    if len(top) > 2 and np.count_nonzero(top[1:] < top[:-1]) > 0.8 * (len(top) - 1):
         remarks.note("the newest row came first; the order was turned")
         body = body.take(slice(None, None, -1))
     witnesses = [body.numbers["current_a"], body.numbers["voltage_v" if not cells else f"cell {next(iter(cells))}"]]
@@ -204,3 +204,19 @@ def _string_voltages(body: Body, cells: Mapping[str, Column], remarks: Remarks) 
         remarks.note(f"{count(int(missed.sum()), 'voltage reading')} dropped out, and were left empty")
         voltage_v[missed] = np.nan
     return voltage_v
+
+
+def carries_on(first: Trace, second: Trace) -> bool:
+    return first.labels.cell_id == second.labels.cell_id and 0 < first.time_s[-1] <= second.time_s[0]
+
+
+def joined(first: Trace, second: Trace) -> Trace:
+    """Two pieces of one test. If the second's time starts again, it follows on at once."""
+    shift_s = 0.0 if second.time_s[0] >= first.time_s[-1] else first.time_s[-1]
+    return replace(
+        first,
+        time_s=np.concatenate((first.time_s, np.maximum(second.time_s + shift_s, first.time_s[-1]))),
+        current_a=np.concatenate((first.current_a, second.current_a)),
+        voltage_v=np.concatenate((first.voltage_v, second.voltage_v)),
+        reading=replace(first.reading, warnings=(*first.reading.warnings, *second.reading.warnings)),
+    )

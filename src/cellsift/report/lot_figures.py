@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from cellsift import grading
+from cellsift.flags import SAFETY_FLAGS
 from cellsift.protocols.base import Curves, Positions
 from cellsift.records import floats
 from cellsift.report import figures
@@ -139,7 +140,7 @@ def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
         "colorbar": {"title": {"text": plot.label}, "thickness": 10},
         "hoverongaps": False,
     }
-    marked = rows["flags"].str.contains("|".join((*grading.SAFETY_FLAGS, "sensor"))).fill_null(False).to_numpy()
+    marked = rows["flags"].str.contains("|".join((*SAFETY_FLAGS, "sensor"))).fill_null(False).to_numpy()
     marks = figures.dots(
         "Safety flag or faulty sensor",
         place[marked] % width + 1.0,

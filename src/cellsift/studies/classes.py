@@ -110,14 +110,13 @@ def _gathered(context: Context, pack: Pack, points: Array) -> tuple[_Modules, In
     ]
     if not has_capacity:
         notes.append(
-            "Left out: capacity, and k-means on it. They need a measured capacity for nine in ten modules, given "
-            "with --reference."
+            "Left out: capacity, and k-means on it. "
+            "They need a measured capacity for nine in ten modules, given with --reference."
         )
     if not has_curves:
         notes.append(
-            "Left out: open-circuit voltage, and eq. 16. They need a log of a full slow charge and discharge of nine "
-            "in ten modules. "
-            "Gradient and volatility were taken from the pack's log instead."
+            "Left out: open-circuit voltage, and eq. 16. They need a log of a full slow charge and discharge "
+            "of nine in ten modules. Gradient and volatility were taken from the pack's log instead."
         )
     rows = sound[kept]
     modules = _Modules(

@@ -53,8 +53,8 @@ def study(context: Context) -> Outcome:
         )
     else:
         conclusion += (
-            f"but {estimator} gets no clear use from these features: it is {plain:.2f}% off, and the mean "
-            f"{baseline_pct:.2f}%."
+            f"but {estimator} gets no clear use from these features: "
+            f"it is {plain:.2f}% off, and the mean {baseline_pct:.2f}%."
         )
     by_batch = {
         name.replace("pearson", "All").replace("All in ", ""): own for name, own in list(correlations.items())[:6]

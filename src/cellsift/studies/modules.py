@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
+from cellsift.full_tests import find_capacity_tests
 from cellsift.lots.files import Entry
 from cellsift.readers import read_file
 from cellsift.records import Array, Trace
 from cellsift.settings import ReadOptions
-from cellsift.steps import find_capacity_tests, steps_of
+from cellsift.steps import steps_of
 from cellsift.studies.base import Context
 
 SOC = np.linspace(0, 1, 101)

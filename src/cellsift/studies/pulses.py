@@ -67,9 +67,8 @@ def study(context: Context) -> Outcome:
     if best := trials.shortest_good(subsets, baseline_pct):
         takes = f" in {best['seconds']:g} s" if best["seconds"] else ""
         conclusion = (
-            f"{best['value']} serves: it is {best['mape_pct']:.2f}% off{takes}, against "
-            f"{subsets['mape_pct'][-1]:.2f}% for all pulses; "
-            f"screen uses it with --pulses {str(best['value']).replace('~', '-')}."
+            f"{best['value']} serves: it is {best['mape_pct']:.2f}% off{takes}, against {subsets['mape_pct'][-1]:.2f}% "
+            f"for all pulses; screen uses it with --pulses {str(best['value']).replace('~', '-')}."
         )
     labels = [
         f"{value} ({seconds:g} s)" if seconds else value for value, seconds in subsets.select("value", "seconds").rows()
@@ -84,8 +83,8 @@ def study(context: Context) -> Outcome:
                 [curve], label, "Error (%)", yaxis={"rangemode": "tozero"}
             )
     notes = [
-        "Seconds count the pulses and the rests between them, as the paper does. A later pulse was still preceded by "
-        "the earlier ones."
+        "Seconds count the pulses and the rests between them, as the paper does. "
+        "A later pulse was still preceded by the earlier ones."
     ]
     if context.lot.recipes["pulse"]["rest_s"] is None:
         notes.append(

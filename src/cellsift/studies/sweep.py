@@ -91,7 +91,7 @@ def study(context: Context) -> Outcome:
             "Noise, and conditions not recorded": figures.ranking(others["change"], others["mape_pct"], "Error (%)"),
         },
         (
-            "Durations assume ten points a decade, each for two periods and 0.3 s more. Noise is in percent of the "
-            "modulus.",
+            "Durations assume ten points a decade, each for two periods and 0.3 s more. "
+            "Noise is in percent of the modulus.",
         ),
     )

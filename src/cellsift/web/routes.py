@@ -1,7 +1,6 @@
 """The JSON routes behind the page. docs/web.md describes each."""
 
 import shutil
-import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import asdict
 from functools import lru_cache, partial
@@ -13,6 +12,7 @@ from fastapi.responses import FileResponse
 
 from cellsift.errors import InputError, UsageError
 from cellsift.jobs.planning import parse_layout
+from cellsift.jobs.screening import MODEL_FILE
 from cellsift.jobs.single import Grader
 from cellsift.lots.intake import read_intake
 from cellsift.models.storage import load_model
@@ -23,18 +23,9 @@ from cellsift.wording import quoted, some
 
 router = APIRouter(prefix="/api")
 _SETTABLE = (
-    "nominal",
-    "chemistry",
-    "reuse_limit",
-    "test",
-    "soc",
-    "window",
-    "pulse_width",
-    "pulses",
-    "id_pattern",
-    "estimator",
+    "nominal", "chemistry", "reuse_limit", "test", "soc", "window", "pulse_width", "pulses", "id_pattern", "estimator",
     "classes",
-)
+)  # fmt: skip
 Json = dict[str, Any]
 
 
@@ -60,11 +51,11 @@ Lot = Annotated[LotRow, Depends(_lot)]
 async def _upload(request: Request, lot: Lot, space: Space, name: str = "upload.csv") -> AsyncIterator[Path]:
     """The request's body as a file of that name, aside until it is kept."""
     plain = safe_name(name).name
-    with tempfile.TemporaryDirectory(dir=space.scratch) as folder:
-        with Path(folder, plain).open("wb") as file:
+    with space.aside() as folder:
+        with (folder / plain).open("wb") as file:
             async for piece in request.stream():
                 file.write(piece)
-        yield Path(folder, plain)
+        yield (folder / plain)
 
 
 Upload = Annotated[Path, Depends(_upload)]
@@ -75,8 +66,9 @@ def _settings(lot: LotRow) -> Settings:
 
 
 def _model_file(space: Workspace, lot: LotRow) -> Path | None:
-    fitted = space.of(lot.id, "results", "model.cellsift")
-    return fitted if fitted.is_file() else work.earlier_model(space, lot.id) if lot.model_from else None
+    """The one that the lot was given, or the one that it fitted since."""
+    candidates = [space.of(lot.id, "results", MODEL_FILE), *[work.earlier_model(space, lot.id)] * bool(lot.model_from)]
+    return max((path for path in candidates if path.is_file()), key=lambda path: path.stat().st_mtime_ns, default=None)
 
 
 @router.get("/lots")
@@ -96,7 +88,7 @@ def create_lot(space: Space, name: Annotated[str, Body(embed=True, min_length=1,
 @router.post("/demo", status_code=201)
 def create_demo(space: Space, jobs: Jobs) -> Json:
     lot_id = uploads.demo_lot(space)
-    jobs.start(lot_id, partial(work.screen_lot, space, lot_id))
+    jobs.start(lot_id, partial(work.screen_stored, space, lot_id))
     return {"id": lot_id}
 
 
@@ -162,10 +154,11 @@ def put_capacities(lot: Lot, space: Space, capacities: dict[str, float | None]) 
 
 @router.put("/lots/{lot_id}/capacity-table")
 def put_capacity_table(lot: Lot, space: Space, upload: Upload) -> Json:
-    rows = uploads.capacities_in(
+    rows, notes = uploads.capacities_in(
         Path(shutil.copy(upload, upload.with_name(f"copy of {upload.name[-100:]}"))), _settings(lot).read
     )
     space.keep(upload, space.of(lot.id, "references", str(lot.revision), upload.name), replace=True)
+    space.set_notes(lot.id, notes)
     space.set_capacities(lot.id, rows)
     return {"saved": len(rows)}
 
@@ -177,7 +170,7 @@ def put_model(lot: Lot, space: Space, from_lot: Annotated[int | None, Body(embed
     if origin:
         if not (path := _model_file(space, origin)):
             raise NotFoundError(f"lot {from_lot} has no model. Screen it with references first.")
-        with tempfile.TemporaryDirectory(dir=space.scratch) as folder:
+        with space.aside() as folder:
             space.keep(Path(shutil.copy(path, folder)), work.earlier_model(space, lot.id), replace=True)
     space.set_model_from(lot.id, origin.name if origin else None)
     return {"model_from": origin and origin.name}
@@ -193,7 +186,7 @@ def put_model_file(lot: Lot, space: Space, upload: Upload) -> Json:
 
 @router.post("/lots/{lot_id}/screen", status_code=202)
 def start_screening(lot: Lot, space: Space, jobs: Jobs) -> Json:
-    return asdict(jobs.start(lot.id, partial(work.screen_lot, space, lot.id)))
+    return asdict(jobs.start(lot.id, partial(work.screen_stored, space, lot.id)))
 
 
 @router.post("/lots/{lot_id}/regroup", status_code=202)
@@ -201,7 +194,7 @@ def start_regrouping(
     lot: Lot, space: Space, jobs: Jobs, layout: Annotated[str, Body()], packs: Annotated[int | None, Body(ge=1)] = None
 ) -> Json:
     parse_layout(layout)
-    return asdict(jobs.start(lot.id, partial(work.regroup_lot, space, lot.id, layout, packs)))
+    return asdict(jobs.start(lot.id, partial(work.regroup_stored, space, lot.id, layout, packs)))
 
 
 @router.get("/lots/{lot_id}/job")
@@ -242,15 +235,17 @@ def put_damaged(lot: Lot, space: Space, cell_id: Annotated[str, Body()], damaged
 
 
 @lru_cache(maxsize=4)
-def _grader(path: Path, changed_ns: int) -> Grader:
-    return Grader(path)
+def _grader(space: Workspace, lot_id: int, revision: int, path: Path, changed_ns: int) -> Grader:
+    with space.aside() as folder:
+        references, intake = (files(space, lot_id, folder) for files in (work.reference_files, work.intake_files))
+        return Grader(path, references, intake, _settings(space.lot(lot_id)))
 
 
 @router.post("/lots/{lot_id}/grade")
 def grade(lot: Lot, space: Space, upload: Upload) -> Json:
     if not (path := _model_file(space, lot)):
         raise NotFoundError(f"lot {lot.id} has no model. Screen it with references, or upload a model file.")
-    return _grader(path, path.stat().st_mtime_ns).grade(upload, _settings(lot))
+    return _grader(space, lot.id, lot.revision, path, path.stat().st_mtime_ns).grade(upload)
 
 
 @router.get("/lots/{lot_id}/download/{kind}/{name:path}")

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -10,12 +11,17 @@ from cellsift.errors import InputError
 from cellsift.jobs.simulating import LOGS
 from cellsift.lots.batches import reduce_batch
 from cellsift.lots.cache import cache_file
+from cellsift.lots.facts import table_facts
 from cellsift.lots.files import entry_of, is_litter
-from cellsift.lots.reduction import table_facts
 from cellsift.output.tables import csv_bytes
 from cellsift.readers import read_cell_tables
 from cellsift.settings import ReadOptions
 from cellsift.web.workspace import Workspace
+
+_NOTED = (
+    "physical_cell", "batch", "chemistry", "nominal_ah", "cutoff_v", "rate_c", "resistance_mohm", "ocv_v", "damaged",
+    "insulation_megaohm", "flags",
+)  # fmt: skip
 
 
 def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | None, str | None]:
@@ -28,14 +34,16 @@ def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | 
     return name, " and ".join(f"{test} tests" for test in reduced.tests) or "capacities or voltages", None
 
 
-def capacities_in(path: Path, options: ReadOptions) -> list[tuple[str, float | None, float | None]]:
-    """From a reference table; or from two columns pasted from a spreadsheet, which come without a header."""
+def capacities_in(
+    path: Path, options: ReadOptions
+) -> tuple[list[tuple[str, float | None, float | None]], dict[str, dict[str, Any]]]:
+    """Capacities, and what else is said of each cell. Two columns pasted from a spreadsheet may lack their header."""
     with path.open("rb") as file:
         first_line = file.read(1000).lstrip().split(b"\n")[0]
     bare = re.fullmatch(rb"[^\t;,]+([\t;,]) *\d[\d.,]*\s*(?:m?Ah)?\s*", first_line)
     if bare:
         path.write_bytes(b"cell_id" + bare[1] + b"capacity_ah\n" + path.read_bytes())
-    facts = pl.concat(map(table_facts, read_cell_tables(path, options)))
+    facts = pl.concat(table_facts(table, []) for table in read_cell_tables(path, options))
     rows = (
         facts.select("cell_id", "capacity_ah", "soh_pct")
         .filter(pl.any_horizontal(pl.col(pl.Float64).is_not_null()))
@@ -45,7 +53,11 @@ def capacities_in(path: Path, options: ReadOptions) -> list[tuple[str, float | N
         raise InputError("no capacity was found. Give two columns: the cell's id, and its capacity in Ah.")
     if (twice := rows.filter(pl.col("cell_id").is_duplicated())).height:
         raise InputError(f"cell {twice['cell_id'][0]} is given two capacities. Remove one.")
-    return rows.rows()
+    notes: dict[str, dict[str, Any]] = {}
+    for row in facts.rename({"noted_flags": "flags"}).iter_rows(named=True):
+        if own := {name: row[name] for name in _NOTED if row[name] is not None}:
+            notes.setdefault(row["cell_id"], {}).update(own)
+    return rows.rows(), notes
 
 
 def demo_lot(workspace: Workspace) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cellsift.jobs.screening import Screening
+from cellsift.jobs.screening import Screening, plots_of
 from cellsift.protocols.base import Curves
 from cellsift.web.workspace import NotFoundError
 from cellsift.wording import quoted
@@ -32,7 +32,7 @@ _LISTED = (
 def save_view(result: Screening, folder: Path) -> None:
     """Derived from the results, and made anew with them."""
     folder.mkdir(exist_ok=True)
-    plots = [plot for plot in result.evidence.plots if isinstance(plot, Curves) and len(plot.cell_ids)]
+    plots = [plot for plot in plots_of(result) if isinstance(plot, Curves) and len(plot.cell_ids)]
     curves = [
         pl.DataFrame(
             {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, plot.y.shape).copy(), "y": plot.y}

@@ -81,20 +81,32 @@ def _typed_table(path: Path, table: pl.DataFrame) -> list[Path]:
     return [path]
 
 
-def screen_lot(workspace: Workspace, lot: int, progress: Progress) -> None:
+def intake_files(workspace: Workspace, lot: int, folder: Path) -> list[Path]:
+    """The uploaded list, and one of the cells that were marked as damaged, which is written to `folder`."""
+    marked = pl.DataFrame({"cell_id": [cell_id for cell_id, *_, damaged in workspace.typed(lot) if damaged]})
+    table = _typed_table(folder / "damaged.csv", marked.select("cell_id", damaged=pl.lit("yes")))
+    return [*sorted(workspace.of(lot, "intake").glob("*")), *table]
+
+
+def reference_files(workspace: Workspace, lot: int, folder: Path) -> list[Path]:
+    """The capacities and what came with them, written to `folder`."""
+    notes = workspace.notes(lot)
+    rows = [
+        {"cell_id": cell_id, "capacity_ah": capacity_ah, "soh_pct": soh_pct, **notes.get(cell_id, {})}
+        for cell_id, capacity_ah, soh_pct, _ in workspace.typed(lot)
+        if (capacity_ah, soh_pct) != (None, None) or cell_id in notes
+    ]
+    return _typed_table(folder / "capacities.csv", pl.DataFrame(rows, infer_schema_length=None))
+
+
+def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
     row = workspace.lot(lot)
     if not workspace.of(lot, "files").is_dir():
         raise cellsift.InputError("the lot has no files yet. Add the tester's files first.")
-    schema = {"cell_id": pl.String, "capacity_ah": pl.Float64, "soh_pct": pl.Float64, "damaged": pl.Int64}
-    typed = pl.DataFrame(workspace.typed(lot), schema, orient="row")
-    measured = typed.drop("damaged").filter(pl.any_horizontal(pl.col(pl.Float64).is_not_null()))
-    damaged = _typed_table(
-        workspace.of(lot, "typed", "damaged.csv"), typed.filter(damaged=1).select("cell_id", damaged=pl.lit("yes"))
-    )
     result = cellsift.screen(
         workspace.of(lot, "files"),
-        reference=_typed_table(workspace.of(lot, "typed", "capacities.csv"), measured),
-        intake=[*sorted(workspace.of(lot, "intake").glob("*")), *damaged],
+        reference=reference_files(workspace, lot, workspace.of(lot, "typed")),
+        intake=intake_files(workspace, lot, workspace.of(lot, "typed")),
         model=earlier_model(workspace, lot) if row.model_from else None,
         progress=progress,
         **cast(Options, row.settings),
@@ -105,10 +117,10 @@ def screen_lot(workspace: Workspace, lot: int, progress: Progress) -> None:
     workspace.set_screened(lot, row.revision)
 
 
-def regroup_lot(workspace: Workspace, lot: int, layout: str, packs: int | None, progress: Progress) -> None:
+def regroup_stored(workspace: Workspace, lot: int, layout: str, packs: int | None, progress: Progress) -> None:
     """Results that are out of date are made anew first: a cell may have been marked as damaged since."""
     while (row := workspace.lot(lot)).screened != row.revision:
-        screen_lot(workspace, lot, progress)
+        screen_stored(workspace, lot, progress)
     result = cellsift.regroup(workspace.of(lot, "results", "cells.csv"), layout, packs=packs, progress=progress)
     progress("Writing the build sheet", 0, 1)
     _marked(result, row.simulated).write(workspace.of(lot, "packs"))

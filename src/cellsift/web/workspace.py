@@ -3,8 +3,10 @@
 import json
 import os
 import re
+import secrets
+import shutil
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +26,8 @@ CREATE TABLE lots (
 );
 CREATE TABLE files (lot INTEGER, name TEXT, holds TEXT, problem TEXT, PRIMARY KEY (lot, name));
 CREATE TABLE typed (
-    lot INTEGER, cell_id TEXT, capacity_ah REAL, soh_pct REAL, damaged INTEGER, PRIMARY KEY (lot, cell_id)
+    lot INTEGER, cell_id TEXT, capacity_ah REAL, soh_pct REAL, damaged INTEGER, notes TEXT,
+    PRIMARY KEY (lot, cell_id)
 );
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
@@ -61,7 +64,8 @@ def safe_name(name: str) -> Path:
     fine = (
         part.strip(". ") and len(part.encode(errors="replace")) < 250 and not _DEVICES.fullmatch(part) for part in parts
     )
-    if len(name) > 800 or not all(fine) or re.search(r"[\x00-\x1f:]", name):
+    windows = os.name == "nt" and re.search(r'[<>"|?*]|[. ]([/\\]|$)', name)
+    if len(name) > 800 or not all(fine) or windows or re.search(r"[\x00-\x1f:]", name):
         raise UsageError(f"the file name {quoted(name)} is not allowed. Use a plain name, with / between folders.")
     return Path(*parts)
 
@@ -88,6 +92,16 @@ class Workspace:
 
     def of(self, lot: int, *parts: str | Path) -> Path:
         return self.folder.joinpath("lots", str(lot), *parts)
+
+    @contextmanager
+    def aside(self) -> Iterator[Path]:
+        """A folder for a file until it is kept. On Windows a temporary folder's files stay private when moved out."""
+        folder = self.scratch / secrets.token_hex(8)
+        folder.mkdir()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
     @contextmanager
     def _database(self) -> Iterator[sqlite3.Connection]:
@@ -174,10 +188,22 @@ class Workspace:
         )
         self._change(lot, statement, ((lot, *row) for row in rows))
 
+    def set_notes(self, lot: int, notes: Mapping[str, Mapping[str, Any]]) -> None:
+        """What a reference table said of each cell besides its capacity. It adds to what earlier ones said."""
+        earlier = self.notes(lot)
+        statement = (
+            "INSERT INTO typed (lot, cell_id, notes) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET notes = excluded.notes"
+        )
+        self._change(lot, statement, ((lot, i, json.dumps({**earlier.get(i, {}), **own})) for i, own in notes.items()))
+
+    def notes(self, lot: int) -> dict[str, dict[str, Any]]:
+        rows = self._rows("SELECT cell_id, notes FROM typed WHERE lot = ? AND notes NOT NULL ORDER BY cell_id", lot)
+        return {cell_id: json.loads(notes) for cell_id, notes in rows}
+
     def set_damaged(self, lot: int, cell_id: str, damaged: bool) -> None:
         statement = (
-            "INSERT INTO typed (lot, cell_id, damaged) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET damaged = "
-            "excluded.damaged"
+            "INSERT INTO typed (lot, cell_id, damaged) VALUES (?, ?, "
+            "?) ON CONFLICT DO UPDATE SET damaged = excluded.damaged"
         )
         self._change(lot, statement, [(lot, cell_id, damaged)])
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from cellsift.errors import InputError
 from cellsift.protocols import base
-from cellsift.protocols.base import Curves, Digest, Features, Findings, Recipe, matrix
+from cellsift.protocols.base import Columns, Curves, Digest, Features, Findings, Recipe, matrix
 from cellsift.protocols.impedance import points
 from cellsift.protocols.impedance.consistency import kramers_kronig_pct
 from cellsift.records import PAPER, Array, Mask, Record, Spectrum, floats, nullable
@@ -35,19 +35,18 @@ class Impedance:
     precedence = 20
     method = (
         "Impedance: the spectrum from 1 kHz down, less what contacts and leads add, with a linear "
-        "Kramers–Kronig check. "
-        "The points F1 to F7 are those of M. Rashid et al., Data in Brief 48, 109157, 2023."
+        "Kramers–Kronig check. The points F1 to F7 are those of M. Rashid et al., Data in Brief 48, 109157, 2023."
     )
 
-    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if not isinstance(record, Spectrum):
             return None
         order = np.argsort(-record.frequency_hz, kind="stable")
         sweep = record.frequency_hz[order], record.z_real_ohm[order], record.z_imag_ohm[order]
         if len(np.unique(sweep[0])) < _FEWEST_POINTS or sweep[0][0] < 9 * sweep[0][-1]:
             raise InputError(
-                f"its spectrum is too short: it needs {_FEWEST_POINTS} frequencies over a decade. If it is cut off, "
-                "export it again."
+                f"its spectrum is too short: it needs {_FEWEST_POINTS} frequencies over a decade. "
+                "If it is cut off, export it again."
             )
         real_ohm, imag_ohm = on_grid(*sweep)
         numbers = {
@@ -55,14 +54,14 @@ class Impedance:
             "soc_pct": record.labels.soc_pct,
             "kramers_kronig_pct": kramers_kronig_pct(*sweep),
         }
-        return pl.DataFrame([
-            pl.Series("cell_id", [record.labels.cell_id]),
-            *(pl.Series(name, [value], dtype=pl.Float64) for name, value in numbers.items()),
-            pl.Series("fingerprint", [hashlib.sha256(np.concatenate(sweep).tobytes()).hexdigest()[:16]]),
-            pl.Series("real_ohm", real_ohm[None]),
-            pl.Series("imag_ohm", imag_ohm[None]),
-            pl.Series("points", points.seven_points(*sweep)[None]),
-        ])  # fmt: skip
+        return {
+            "cell_id": base.texts(record.labels.cell_id),
+            **{name: np.array([value], dtype=np.float64) for name, value in numbers.items()},
+            "fingerprint": base.texts(hashlib.sha256(np.concatenate(sweep).tobytes()).hexdigest()[:16]),
+            "real_ohm": real_ohm[None],
+            "imag_ohm": imag_ohm[None],
+            "points": points.seven_points(*sweep)[None],
+        }
 
     def plan(self, lot: Digest, settings: Settings) -> Recipe:
         real_ohm = matrix(lot, "real_ohm")

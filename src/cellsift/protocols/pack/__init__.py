@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from cellsift.chemistry import CHEMISTRIES
-from cellsift.protocols.base import Curves, Digest, Features, Findings, Plot, Positions, Recipe, matrix
+from cellsift.protocols.base import Columns, Curves, Digest, Features, Findings, Plot, Positions, Recipe, matrix
 from cellsift.protocols.pack import criteria, legs
 from cellsift.protocols.pack.states import States, states_of
-from cellsift.protocols.pack.verdicts import verdict
+from cellsift.protocols.pack.verdicts import summarised, verdict
 from cellsift.records import PAPER, TREND, Array, Record, StringLog, floats, nullable
 from cellsift.settings import Positive, ReadOptions, Section, Settings
 
@@ -42,14 +42,13 @@ class PackTest:
     precedence = 40
     method = (
         "Pack test: the modules' voltage proportions and incremental-capacity peaks in one log of the string, "
-        "sorted by "
-        "adaptive affinity propagation. S. Yang et al., “Fast screening of lithium-ion batteries for second use with "
-        "pack-level testing and machine learning”. State of charge and capacity go beyond that paper: they come from "
-        "fitting each module's curve as a shifted and stretched copy of a common one."
+        "sorted by adaptive affinity propagation. S. Yang et al., “Fast screening of lithium-ion batteries for "
+        "second use with pack-level testing and machine learning”. State of charge and capacity go beyond that paper: "
+        "they come from fitting each module's curve as a shifted and stretched copy of a common one."
     )
 
-    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
-        return legs.digest_of(record) if isinstance(record, StringLog) else None
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
+        return legs.digest_of(record).to_dict() if isinstance(record, StringLog) else None
 
     def plan(self, lot: Digest, settings: Settings) -> Recipe:
         voltage_v = matrix(lot, "curve_v")
@@ -144,7 +143,7 @@ class PackTest:
             if number < _PLOTTED_PACKS:
                 plots += _plots(own.pack, recipe, capacity_ah, soc, f" ({own.pack.name})" if len(analyses) > 1 else "")
         shares = features.table.select("cell_id", "relative_capacity")
-        return Findings(tuple(plots), pl.concat(columns).join(shares, "cell_id"), tuple(verdicts))
+        return Findings(tuple(plots), pl.concat(columns).join(shares, "cell_id"), summarised(verdicts))
 
 
 def _table(own: _Analysis, recipe: Recipe) -> pl.DataFrame:

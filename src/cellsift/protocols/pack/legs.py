@@ -9,8 +9,8 @@ from cellsift.errors import InputError
 from cellsift.protocols.base import Digest, matrix
 from cellsift.protocols.curves import bridged
 from cellsift.records import Array, Indices, Steps, StringLog, floats, middle_cell_v, nullable
+from cellsift.rests import only_rests
 from cellsift.steps import steps_of
-from cellsift.strings import only_rests
 
 POINTS = 300
 _SHORTEST_S = 300.0
@@ -69,8 +69,8 @@ def digest_of(log: StringLog) -> Digest:
     legs = [] if resting else _leg_rows(steps)
     if not legs and not resting:
         raise InputError(
-            f"no charge or discharge of its string lasts {_SHORTEST_S / 60:.0f} minutes. Log a whole slow charge or "
-            "discharge."
+            f"no charge or discharge of its string lasts {_SHORTEST_S / 60:.0f} minutes. "
+            "Log a whole slow charge or discharge."
         )
     rests = resting or steps.direction[0] == 0
     shared = pl.DataFrame(

@@ -1,20 +1,30 @@
 """Whether a pack needs opening: what it gives now, what limits it, and what would give more."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from cellsift.protocols.base import Verdict
+from cellsift.flags import SAFETY_FLAGS
 from cellsift.protocols.pack.states import States
 from cellsift.records import Array, floats
 from cellsift.wording import count, some
 
 WEAK_SHARE = 0.88  # a module below this share of the typical one is worth the labour of replacing
 WORTH_BALANCING = 0.05  # of the capacity that balancing would give
-_FAULTS = r"self-discharge|over-discharged|high-resistance|damaged|low-insulation"
+_FAULTS = "|".join(SAFETY_FLAGS)
 _FULL_CYCLE = "one slow charge (C/10 to C/3) from the pack's lower cut-off to its upper one, with a rest before it"
+
+
+_GRAVEST_FIRST = ("open", "cannot-tell", "balance", "keep")
+Verdict: TypeAlias = dict[str, Any]  # `pack`, `verdict`, `reason`, the test that it is `settled_by`, and its figures
+
+
+def summarised(verdicts: list[Verdict]) -> dict[str, Any]:
+    """Each pack's verdict, and before them the gravest."""
+    gravest = min(verdicts, key=lambda own: _GRAVEST_FIRST.index(own["verdict"]))
+    return {"verdict": gravest["verdict"], "verdict_reason": gravest["reason"], "packs": verdicts}
 
 
 @dataclass(frozen=True)
@@ -60,7 +70,7 @@ def verdict(
         }
 
     def answer(word: str, reason: str, settled_by: str | None = None) -> Verdict:
-        return Verdict(name, word, reason, settled_by, figures)
+        return {"pack": name, "verdict": word, "reason": reason, "settled_by": settled_by, **figures}
 
     def flagged(pattern: str) -> pl.DataFrame:
         return modules.filter(pl.col("flags").str.contains(pattern))
@@ -84,9 +94,9 @@ def verdict(
     if (weak := share * (1 + doubt) < WEAK_SHARE).any():
         return answer(
             "open",
-            f"{count(int(weak.sum()), 'module holds', 'modules hold')} far less than the rest, the weakest "
-            f"{100 * np.nanmin(share):.0f}% of the "
-            f"typical one: {some(ids.filter(weak))}. Balancing cannot give that back.",
+            f"{count(int(weak.sum()), 'module holds', 'modules hold')} far less than the rest, "
+            f"the weakest {100 * np.nanmin(share):.0f}% of the typical one: {some(ids.filter(weak))}. "
+            "Balancing cannot give that back.",
         )
     if (spent := modules.filter(route="recycle")).height:
         return answer(
@@ -95,8 +105,8 @@ def verdict(
         )
     if (blind := flagged("sensor-")).height:
         reason = (
-            f"The voltage of {some(blind['cell_id'])} was not read. A dead sensor and a shorted module look alike "
-            "in a log."
+            f"The voltage of {some(blind['cell_id'])} was not read. "
+            "A dead sensor and a shorted module look alike in a log."
         )
         return answer(
             "cannot-tell",
@@ -124,9 +134,8 @@ def verdict(
     if lost > WORTH_BALANCING:
         return answer(
             "balance",
-            f"The modules are alike in capacity, but {figures['soc_spread_pct']:.0f} points apart in state of "
-            "charge. That "
-            f"costs {100 * lost:.0f}% of what the pack could give.",
+            f"The modules are alike in capacity, but {figures['soc_spread_pct']:.0f} points apart in state of charge. "
+            f"That costs {100 * lost:.0f}% of what the pack could give.",
         )
     return answer(
         "keep",

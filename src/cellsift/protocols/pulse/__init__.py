@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from cellsift.errors import InputError
 from cellsift.protocols import base
-from cellsift.protocols.base import Curves, Digest, Features, Findings, Recipe, matrix, middle
+from cellsift.protocols.base import Columns, Curves, Digest, Features, Findings, Recipe, matrix, middle
 from cellsift.protocols.pulse import digest, responses
 from cellsift.protocols.pulse.sequences import MOST_PULSES
 from cellsift.records import PAPER, Array, CellTable, Mask, Record, StepTable, Trace, floats, nullable
@@ -56,7 +56,7 @@ class Pulse:
         "forest machine learning”, 2024."
     )
 
-    def reduce(self, record: Record, options: ReadOptions) -> Digest | None:
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if isinstance(record, CellTable):
             return digest.from_table(record)
         return digest.from_log(record, options) if isinstance(record, Trace | StepTable) else None
@@ -92,6 +92,13 @@ class Pulse:
         if settings.pulses not in (None, (recipe["first_pulse"], recipe["pulses"])):
             raise InputError(
                 f"the model uses {self.in_words(recipe)}. Leave out --pulses, or fit a new model with --reference."
+            )
+        if (
+            settings.pulse_width
+            and base.differs(np.array([settings.pulse_width]), recipe["pulse_width_s"], 2 * _SAME_WIDTH)[0]
+        ):
+            raise InputError(
+                f"the model uses {self.in_words(recipe)}. Leave out --pulse-width, or fit a new model with --reference."
             )
         counted = (100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1)
         lot = lot.with_columns(pl.col("soc_pct").fill_null(counted))

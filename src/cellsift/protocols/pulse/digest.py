@@ -4,34 +4,34 @@ import numpy as np
 import polars as pl
 
 from cellsift.errors import InputError
-from cellsift.protocols.base import Digest
+from cellsift.protocols.base import Columns, texts
 from cellsift.protocols.pulse.sequences import MOST_PULSES, find_sequences
-from cellsift.records import Array, CellTable, StepTable, Trace, floats, nullable
+from cellsift.records import Array, CellTable, StepTable, Trace, floats
 from cellsift.settings import ReadOptions
 
 POINTS = [f"u{i}_v" for i in range(1, 4 * MOST_PULSES + 2)]
 
 
-def from_log(record: Trace | StepTable, options: ReadOptions) -> Digest | None:
+def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     # A lone pulse may as well be a discharge that broke off, so it counts only when asked for.
     found = find_sequences(record, options.chemistry or record.labels.chemistry, 1 if options.test else 2)
     if found is None:
         return None
     rows = len(found.rest_s)
     # Half of all pulses may be cut short at the voltage limit, but hardly all.
-    width_s = np.nanmax(found.widths_s, axis=1)
+    width_s = np.fmax.reduce(found.widths_s, axis=1)
     soc_pct = np.nan if record.labels.soc_pct is None else record.labels.soc_pct
-    return pl.DataFrame([
-        pl.Series("cell_id", [record.labels.cell_id] * rows, dtype=pl.String),
-        nullable("soc_pct", np.full(rows, soc_pct)),
-        nullable("charged_ah", found.charged_ah),
-        nullable("pulse_width_s", _rounded(width_s)),
-        nullable("rest_s", _rounded(found.rest_s)),
-        pl.Series("slack_s", found.slack_s),
-        pl.Series("voltages_v", found.voltages_v),
-        pl.Series("currents_a", found.currents_a),
-        pl.Series("widths_s", found.widths_s),
-    ])  # fmt: skip
+    return {
+        "cell_id": texts(*[record.labels.cell_id] * rows),
+        "soc_pct": np.full(rows, soc_pct, dtype=np.float64),
+        "charged_ah": found.charged_ah,
+        "pulse_width_s": _rounded(width_s),
+        "rest_s": _rounded(found.rest_s),
+        "slack_s": found.slack_s,
+        "voltages_v": found.voltages_v,
+        "currents_a": found.currents_a,
+        "widths_s": found.widths_s,
+    }
 
 
 def _rounded(seconds: Array) -> Array:
@@ -39,7 +39,7 @@ def _rounded(seconds: Array) -> Array:
     return np.array([float(f"{value:.2g}") if value > 0 else np.nan for value in seconds.tolist()])
 
 
-def from_table(record: CellTable) -> Digest | None:
+def from_table(record: CellTable) -> Columns | None:
     table = record.known
     named = [name in table.columns for name in POINTS]
     if not all(named[:3]):
@@ -58,17 +58,17 @@ def from_table(record: CellTable) -> Digest | None:
     cut = _lists(table, "cut_pulses")
     for pulse in range(MOST_PULSES):
         widths_s[(cut == pulse + 1).any(axis=1), pulse] = 0
-    return pl.DataFrame([
-        table["cell_id"],
-        nullable("soc_pct", floats(table, "soc_pct")),
-        nullable("charged_ah", np.full(table.height, np.nan)),
-        nullable("pulse_width_s", width_s),
-        nullable("rest_s", floats(table, "rest_s")),
-        pl.Series("slack_s", np.zeros(table.height)),
-        pl.Series("voltages_v", voltages_v),
-        pl.Series("currents_a", _lists(table, "pulse_currents_a")),
-        pl.Series("widths_s", widths_s),
-    ])  # fmt: skip
+    return {
+        "cell_id": table["cell_id"],
+        "soc_pct": floats(table, "soc_pct"),
+        "charged_ah": np.full(table.height, np.nan),
+        "pulse_width_s": width_s,
+        "rest_s": floats(table, "rest_s"),
+        "slack_s": np.zeros(table.height),
+        "voltages_v": voltages_v,
+        "currents_a": _lists(table, "pulse_currents_a"),
+        "widths_s": widths_s,
+    }
 
 
 def _lists(table: pl.DataFrame, name: str) -> Array:

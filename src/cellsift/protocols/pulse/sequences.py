@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsift.full_tests import find_capacity_tests
 from cellsift.records import Array, Indices, Steps, StepTable, Trace
-from cellsift.steps import find_capacity_tests, steps_of
+from cellsift.steps import steps_of
 
 MOST_PULSES = 10
 LONGEST_PULSE_S = 61.0
@@ -43,14 +44,17 @@ def find_sequences(record: Trace | StepTable, chemistry: str | None, fewest: int
     rested = there & (after > pulses) & (steps.direction[after] == 0)
     rests_s = np.where(rested, steps.duration_s[after], np.nan)
     # The rest after the last pulse may run on into a longer wait, so the inner ones set the length.
-    inner = np.where(np.roll(there, -1, axis=1) & (np.arange(MOST_PULSES) < MOST_PULSES - 1), rests_s, np.nan)
-    inner[np.isnan(inner).all(axis=1)] = np.nan_to_num(rests_s[np.isnan(inner).all(axis=1), :1])
+    followed = np.zeros_like(there)
+    followed[:, :-1] = there[:, 1:]
+    inner = np.where(followed, rests_s, np.nan)
+    if (alone := np.isnan(inner).all(axis=1)).any():
+        inner[alone] = np.nan_to_num(rests_s[alone, :1])
     rest_s = np.sort(inner, axis=1)[np.arange(len(inner)), np.isfinite(inner).sum(axis=1) // 2]
     slack_s = np.where(there, steps.sampling_s[pulses], 0).max(axis=1)
     rest_end_v = steps.last_v[after]
     if isinstance(record, Trace):
         _end_rests_on_time(record, steps, rest_end_v, after, rests_s, rest_s, there)
-    last = there & ~(np.roll(there, -1, axis=1) & (np.arange(MOST_PULSES) < MOST_PULSES - 1))
+    last = there & ~followed
     whole = rested & ~(last & (rests_s < 0.9 * rest_s[:, None] - steps.sampling_s[after]))
     points = np.stack((steps.first_v[pulses], steps.last_v[pulses], steps.first_v[after], rest_end_v), axis=2)
     points[~there, :2] = np.nan

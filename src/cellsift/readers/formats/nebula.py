@@ -6,13 +6,13 @@ import numpy as np
 
 from cellsift.readers import signals
 from cellsift.readers.body import read_body
+from cellsift.readers.contents import opening, sheets_of
 from cellsift.readers.glossary import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
 from cellsift.readers.headers import Role, Vocabulary
 from cellsift.readers.layout import Kind, explain_failure, find_layout
 from cellsift.readers.names import labels_of
 from cellsift.readers.remarks import Remarks
 from cellsift.readers.source import Source
-from cellsift.readers.table import opening, sheets_of
 from cellsift.readers.timeline import seconds_of
 from cellsift.records import Record, Steps, StepTable
 from cellsift.settings import ReadOptions

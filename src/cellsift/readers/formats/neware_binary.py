@@ -36,8 +36,8 @@ class NewareBinary:
                 frame = fastnda.read(path).select(pl.col(_COLUMNS).cast(pl.String).cast(pl.Float64))
             except (Exception, pl.exceptions.PanicException) as error:  # a damaged binary may fail in any way
                 raise InputError(
-                    "the Neware file is cut off, damaged, or of a version that cannot be read. Export it as CSV or "
-                    "Excel in BTSDA."
+                    "the Neware file is cut off, damaged, or of a version that cannot be read. "
+                    "Export it as CSV or Excel in BTSDA."
                 ) from error
         sheet = FrameSheet("", frame, _COLUMNS)
         yield from TableFormat(self.name, signs=()).read_sheets([sheet], labels_of(source.path, options), options)

@@ -69,8 +69,8 @@ class DaskRunner:
                     result = future.result()
                 except (KilledWorker, CancelledError, ConnectionError, ImportError) as error:
                     raise InputError(
-                        f"the cluster at {self.address} could not do the work ({type(error).__name__}). See its "
-                        "workers' logs."
+                        f"the cluster at {self.address} could not do the work ({type(error).__name__}). "
+                        "See its workers' logs."
                     ) from error
                 future.release()
                 self.progress(stage, done, len(todo))

@@ -1,0 +1,126 @@
+"""However a fault is written down, and wherever it is given, its cell must not reach a pack."""
+
+import polars as pl
+import pytest
+
+import cellsift
+
+from helpers import by_id, csv, write
+
+FAULTS = [
+    ("damaged", "no", "yes", "damaged"),
+    ("damaged", "", "?", "damaged"),
+    ("damaged,visible damage", "no,no", "no,yes", "damaged"),
+    ("Swollen", "no", "yes", "damaged"),
+    ("insulation_megaohm", "500", "0.01", "low-insulation"),
+    ("ocv_v", "3.6", "0.3", "over-discharged"),
+    ("flags", "", '"Self discharge, unfamiliar"', "self-discharge"),
+]
+VOLTAGES = [
+    ("ocv_1,date_1,ocv_2,date_2", "3.7,2026-03-01,3.7,2026-03-11", "3.7,2026-03-01,3.5,2026-03-11", "self-discharge"),
+    ("ocv_1,ocv_2", "3.7,3.7", "0.5,0.4", "over-discharged"),
+    ("Arrival voltage (V),Voltage drop (V)", "3.7,0.01", "0.5,0.01", "over-discharged"),
+]
+
+
+def sheet(folder, header, good, bad, name="sheet.csv"):
+    return write(folder, f"cell_id,capacity_ah,nominal_ah,{header}\nbad,1.8,2,{bad}\ngood,1.8,2,{good}\n", name)
+
+
+@pytest.fixture
+def plain(tmp_path):
+    return write(tmp_path, "cell_id,capacity_ah,nominal_ah\nbad,1.8,2\ngood,1.8,2\n", "plain.csv")
+
+
+@pytest.mark.parametrize(
+    ("role", "header", "good", "bad", "flag"),
+    [
+        *((role, *fault) for role in ("inputs", "reference", "intake") for fault in FAULTS),
+        *(("intake", *fault) for fault in VOLTAGES),
+    ],
+)
+def test_screen_quarantines_it(tmp_path, plain, role, header, good, bad, flag):
+    result = cellsift.screen(**{"inputs": plain, role: sheet(tmp_path, header, good, bad)})
+    assert result.cells.select("route", "flags").rows() == [("quarantine", flag), ("reuse", None)]
+    result.write(tmp_path / "out")
+    assert by_id(cellsift.screen(tmp_path / "out" / "cells.csv"), "route") == {"bad": "quarantine", "good": "reuse"}
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad", "flag"),
+    [
+        *FAULTS,
+        *VOLTAGES,
+        *((f"{header},route", f"{good},reuse", f"{bad},reuse", flag) for header, good, bad, flag in FAULTS),
+    ],
+)
+def test_regroup_leaves_it_out(tmp_path, header, good, bad, flag):
+    plan = cellsift.regroup(sheet(tmp_path, header, good, bad), "1s1p")
+    assert plan.assignments["cell_id"].to_list() == ["good"]
+    assert (plan.spares["route"][0], plan.spares["flags"][0].split("|")[0]) == ("quarantine", flag)
+
+
+def test_every_intake_list_counts(tmp_path, plain, run):
+    lists = [write(tmp_path, f"cell_id,damaged\n{row}\n", f"{row}.csv") for row in ("bad,yes", "good,no")]
+    assert run("screen", plain, "--intake", lists[0], "--intake", lists[1], "-o", tmp_path / "out").status == 0
+    assert pl.read_csv(tmp_path / "out" / "cells.csv")["route"].to_list() == ["quarantine", "reuse"]
+
+
+@pytest.mark.parametrize("role", ["intake", "reference"])
+def test_a_fault_under_a_misspelt_id_stops_the_run(tmp_path, plain, role):
+    listed = "cell_id,capacity_ah,damaged\nBAD,1.8,{}\ngood,1.8,no\n"
+    assert "'BAD'" in cellsift.screen(plain, **{role: write(tmp_path, listed.format("no"))}).warnings[0]
+    with pytest.raises(cellsift.InputError, match="'BAD' has a safety fault"):
+        cellsift.screen(plain, **{role: write(tmp_path, listed.format("yes"))})
+
+
+@pytest.mark.parametrize(
+    ("role", "header", "good", "bad", "words"),
+    [
+        ("intake", "Visual inspection", "pass", "FAIL", "'FAIL' under 'Visual inspection' was not taken for damage"),
+        ("intake", VOLTAGES[0][0], VOLTAGES[0][1], "3.9,,3.0,", "voltages of bad lack two dates"),
+        ("reference", *VOLTAGES[0][:3], "give the file with --intake too"),
+    ],
+)
+def test_what_could_not_be_judged_is_named(tmp_path, plain, role, header, good, bad, words):
+    (warning,) = cellsift.screen(plain, **{role: sheet(tmp_path, header, good, bad)}).warnings
+    assert words in warning
+
+
+def test_of_two_nominal_capacities_the_less_flattering_is_used(tmp_path):
+    result = cellsift.screen(write(tmp_path, "cell_id,capacity_ah,nominal_ah\na,9,20\na,9,10\n"))
+    assert result.cells.select("soh_pct", "route").row(0) == (45, "recycle")
+    assert "disagree on the nominal_ah of a" in result.warnings[0]
+
+
+def test_a_reuse_limit_that_is_set_holds_for_routed_cells_too(tmp_path):
+    text = "cell_id,capacity_ah,nominal_ah,route\na,1.3,2,reuse\nb,1.7,2,reuse\nc,1.8,2,retest\n"
+    for limit, placed in ((None, ["a", "b"]), (80, ["b"]), (50, ["a", "b"])):
+        plan = cellsift.regroup(write(tmp_path, text), "1s1p", reuse_limit=limit)
+        assert sorted(plan.assignments["cell_id"]) == placed
+
+
+def test_an_estimate_without_an_interval_is_not_packed(tmp_path):
+    text = "cell_id,capacity_ah,capacity_source\na,1.8,estimated\nb,1.8,measured\n"
+    assert cellsift.regroup(write(tmp_path, text), "1s1p").spares.select("cell_id", "route").rows() == [("a", "retest")]
+
+
+def test_a_capacity_typed_over_an_estimate_is_refused(lot, tmp_path):
+    first = lot.result.cells.filter(capacity_source="estimated", route="reuse").head(1)
+    with pytest.raises(cellsift.InputError, match="outside its own interval"):
+        cellsift.regroup(csv(first.with_columns(capacity_ah=0.8), tmp_path, "cells.csv"), "1s1p")
+
+
+def test_a_replacement_heeds_what_is_known_since(tmp_path):
+    text = "cell_id,capacity_ah,pack\na,2,old-7\nb,2,old-7\nc,1.8,old-8\nd,1.5,old-9\n"
+    plan = cellsift.regroup(write(tmp_path, text), "2s1p", packs=1)
+    assert plan.assignments.select("pack", "intake_pack").rows() == [(1, "old-7")] * 2
+    plan.write(tmp_path / "plan")
+
+    def replaced(damaged):
+        later = write(tmp_path, f"cell_id,capacity_ah,damaged\n{damaged},1.8,yes\n", "later.csv")
+        return cellsift.regroup(later, replace="a", earlier=tmp_path / "plan").summary["replaced"]
+
+    assert (replaced("d"), replaced("c")) == ({"a": "c"}, {"a": "d"})
+    with pytest.raises(cellsift.InputError, match="b would stay in a pack"):
+        replaced("b")
