@@ -1,5 +1,6 @@
 """What the benchmarks share: where the data is, folds by physical cell, and tables in Markdown."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -101,6 +102,7 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 def timed(*arguments: object, **environment: str) -> tuple[float, float]:
     """Run Python with these arguments: its seconds, and the peak MB of its largest process. Not on Windows."""
+    compileall.compile_dir(Path(cellsift.__file__).parent, quiet=1)  # as pip does on installing, and did for the peers
     command = [sys.executable, "-c", _MEASURE, *map(str, arguments)]
     seconds, peak = subprocess.run(
         command, stdout=subprocess.PIPE, env=os.environ | environment, check=True

@@ -1,5 +1,6 @@
 """Every long loop goes through a runner, which reports progress and may use more processes."""
 
+import gc
 import os
 import time
 from collections import deque
@@ -42,17 +43,18 @@ class LocalRunner:
             yield result
 
     def _results(self, work: Callable[[T], R], todo: list[T]) -> Iterator[R]:
-        quickest_s = float("inf")
+        usual_s = 0.0
         for done, item in enumerate(todo):
             left = len(todo) - done
-            # The first item also pays for imports, so it says little about the rest.
-            if done > 1 and left > 1 and self.jobs != 1 and quickest_s * left > _WORTH_WORKERS_S and _cores() > 1:
+            # The first item also pays for imports, so it speaks only for very many others.
+            known = done > 1 or (left > 50 and usual_s * left > 4 * _WORTH_WORKERS_S)
+            if known and left > 1 and self.jobs != 1 and usual_s * left > _WORTH_WORKERS_S and _cores() > 1:
                 yield from self._in_workers(work, todo[done:])
                 return
             start = time.perf_counter()
             result = work(item)
             taken_s = time.perf_counter() - start
-            quickest_s = taken_s if done < 2 else (quickest_s + taken_s) / 2
+            usual_s = taken_s if done < 2 else (usual_s + taken_s) / 2
             yield result
 
     def _in_workers(self, work: Callable[[T], R], todo: list[T]) -> Iterator[R]:
@@ -64,7 +66,7 @@ class LocalRunner:
         pending: deque[Any] = deque()
         try:
             for item in todo:
-                pending.append(pool.submit(work, item))
+                pending.append(pool.submit(_in_worker, work, item))
                 if len(pending) > 4 * workers:
                     yield pending.popleft().result()
             while pending:
@@ -74,6 +76,12 @@ class LocalRunner:
         finally:
             for future in pending:
                 future.cancel()
+
+
+def _in_worker(work: Callable[[T], R], item: T) -> R:
+    if not gc.get_freeze_count():
+        gc.freeze()  # or every collection of garbage walks through all that was imported
+    return work(item)
 
 
 def _cores() -> int:

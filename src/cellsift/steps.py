@@ -22,12 +22,14 @@ def rest_limit_a(current_a: Array) -> float:
     quiet = sample[np.abs(sample) < _QUIET * peak]
     if len(quiet) < 2:
         return 0.005 * peak
-    offset = float(np.sort(np.abs(quiet))[len(quiet) // 4])
+    offset = _middle(np.abs(quiet), 4)
     return min(max(2 * offset + 6.3 * _middle(np.abs(quiet[1:] - quiet[:-1])), 0.005 * peak), _QUIET * peak)
 
 
-def _middle(values: Array) -> float:
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+def _middle(values: Array, parts: int = 2) -> float:
+    """The median, or with four `parts` the lower quartile. It reorders `values`."""
+    values.partition(len(values) // parts)
+    return float(values[len(values) // parts])
 
 
 def _runs(direction: np.ndarray) -> tuple[Indices, Indices]:
@@ -55,17 +57,19 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
     edge_s = np.minimum(edge_s, sampling_s)
     level, charge_as = np.zeros(len(first)), np.zeros(len(first))
     held_first, held_last = first.copy(), last.copy()
-    for i in np.flatnonzero(sign):
-        time, current = time_s[first[i] : last[i] + 1], current_a[first[i] : last[i] + 1]
-        size = np.abs(current[:: max(1, len(current) // 1000)])
-        level[i] = sign[i] * _middle(size[size >= 0.8 * size.max()] if len(size) < 50 else _upper(size))
-        held = current >= _HELD * level[i] if sign[i] > 0 else current <= _HELD * level[i]
+    for i, (way, start, end) in enumerate(zip(sign.tolist(), first.tolist(), last.tolist(), strict=True)):
+        if not way:
+            continue
+        time, current = time_s[start : end + 1], current_a[start : end + 1]
+        level[i] = level_a = way * _level(np.abs(current[:: max(1, len(current) // 1000)]))
+        held = current >= _HELD * level_a if way > 0 else current <= _HELD * level_a
         up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
-        if time[up] - time[0] <= _RAMP_S:
-            held_first[i] = first[i] + up
-        if time[-1] - time[down] <= _RAMP_S:
-            held_last[i] = first[i] + down
-        charge_as[i] = _integral(time, current) + edge_s[i] * (current[0] + current[-1]) / 2
+        if up and time[up] - time[0] <= _RAMP_S:
+            held_first[i] = start + up
+        if start + down < end and time[-1] - time[down] <= _RAMP_S:
+            held_last[i] = start + down
+        charge_as[i] = _integral(time, current)
+    charge_as += np.abs(sign) * edge_s * (current_a[first] + current_a[last]) / 2
     duration_s = span_s + edge_s
     between = np.flatnonzero(sign[1:-1] == 0) + 1  # a rest fills the time between its neighbours, however it was logged
     duration_s[between] = time_s[first[between + 1]] - time_s[first[between - 1]] - duration_s[between - 1]
@@ -84,16 +88,20 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
     )
 
 
-def _upper(size: Array) -> Array:
-    """The samples near the top, less spikes. In a long constant-voltage tail they are a minority."""
-    return size[size >= 0.8 * float(np.sort(size)[-1 - len(size) // 50])]
+def _level(size: Array) -> float:
+    """The middle of the samples near the top, less spikes. In a long constant-voltage tail they are a minority."""
+    size.sort()
+    lowest = int(size.searchsorted(0.8 * size[-1 - len(size) // 50]))
+    return float(size[lowest + (len(size) - lowest) // 2])
 
 
 def _integral(time_s: Array, values: Array, block: int = 1 << 20) -> float:
     """The trapezoid rule in blocks, so that a huge log is not copied."""
-    starts = range(0, len(values) - 1, block)
-    pieces = ((time_s[i : i + block + 1], values[i : i + block + 1]) for i in starts)
-    return sum(float(((time[1:] - time[:-1]) * (own[1:] + own[:-1])).sum()) / 2 for time, own in pieces)
+    if len(values) > block + 1:
+        return sum(
+            _integral(time_s[i : i + block + 1], values[i : i + block + 1]) for i in range(0, len(values) - 1, block)
+        )
+    return float(((time_s[1:] - time_s[:-1]) * (values[1:] + values[:-1])).sum()) / 2
 
 
 @lru_cache(maxsize=1)  # each protocol in turn asks for the same record

@@ -12,13 +12,10 @@ from helpers import pulse_steps, resistor, save
 def reads(tmp_path, monkeypatch):
     """The names of the files that are really read."""
     monkeypatch.setattr(cache, "cache_file", lambda: tmp_path / "cache" / "features.sqlite")
-    names, reduce_each = [], batches.reduce_each
-
-    def counted(tests, options):
-        names.extend(entries[0].name for entries in tests)
-        return reduce_each(tests, options)
-
-    monkeypatch.setattr(batches, "reduce_each", counted)
+    names, gather = [], batches.gather
+    monkeypatch.setattr(
+        batches, "gather", lambda entries, *rest: names.append(entries[0].name) or gather(entries, *rest)
+    )
     for i in range(3):
         save(resistor(pulse_steps(), ohm=0.05 + i / 100, cell_id=f"c{i}"), tmp_path / "lot")
     return names
@@ -63,8 +60,8 @@ def test_a_damaged_cache_costs_only_time(tmp_path, reads):
 
 
 def test_a_file_is_hashed_again_only_after_a_change_even_one_that_hides_its_time(tmp_path, reads, monkeypatch):
-    hashed, sha256_of = [], batches.sha256_of
-    monkeypatch.setattr(batches, "sha256_of", lambda path: hashed.append(path.name) or sha256_of(path))
+    hashed, really = [], batches._hashed
+    monkeypatch.setattr(batches, "_hashed", lambda path: hashed.append(path.name) or really(path))
     cellsift.features(tmp_path / "lot")
     cellsift.features(tmp_path / "lot")
     assert len(hashed) == 6  # written a moment ago, so their times prove nothing yet
@@ -82,11 +79,12 @@ def test_a_file_is_hashed_again_only_after_a_change_even_one_that_hides_its_time
 
 
 def test_a_file_that_grows_while_it_is_read_is_not_kept(tmp_path, reads, monkeypatch):
-    path, reduce_each = tmp_path / "lot" / "c0.csv", batches.reduce_each
+    path, gather = tmp_path / "lot" / "c0.csv", batches.gather
     hashed = path.read_bytes()
     with monkeypatch.context() as patch:
+        patch.setattr(batches, "_BATCH_BYTES", 1)  # as large files are: read again after hashing
         grown = resistor(pulse_steps(), ohm=0.125, cell_id="c0")
-        patch.setattr(batches, "reduce_each", lambda *given: save(grown, path.parent) and reduce_each(*given))
+        patch.setattr(batches, "gather", lambda *given: save(grown, path.parent) and gather(*given))
         cellsift.features(path)
     path.write_bytes(hashed)
     assert cellsift.features(path).table["resistance_mohm"].to_list() == [50]

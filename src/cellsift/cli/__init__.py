@@ -1,5 +1,7 @@
 """The command line. Exit status: 0 done, 1 the input cannot give a result, 2 wrong usage."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -13,6 +15,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows console's code page lacks many letters of users' ids
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:  # the process is ours: most of what it makes lives to the end, and need not be swept
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="cellsift")
     except CellsiftError as error:

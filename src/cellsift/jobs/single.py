@@ -14,7 +14,7 @@ from cellsift.lots.files import entry_of
 from cellsift.lots.intake import read_intake
 from cellsift.lots.loading import Loaded, assembled, nothing_usable
 from cellsift.lots.lot import Precedent, assemble
-from cellsift.lots.reduction import reduce_each
+from cellsift.lots.reduction import reduce_files
 from cellsift.models.storage import load_model
 from cellsift.runner import LocalRunner
 from cellsift.settings import Settings
@@ -32,7 +32,7 @@ class Grader:
 
     def grade(self, path: Path) -> dict[str, Any]:
         """The file's rows of cells.csv, as plain data, and the warnings."""
-        (reduced,) = reduce_each([[entry_of(path)]], self._settings.read)
+        reduced = reduce_files([entry_of(path)], self._settings.read)
         loaded = assembled({path.name: reduced}, ())
         if loaded.skipped:
             raise nothing_usable(loaded.skipped)

@@ -1,5 +1,6 @@
 """A worker's share of the files: each is hashed, and then taken from the cache or reduced."""
 
+import hashlib
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from cellsift.lots import cache
 from cellsift.lots.files import Entry
-from cellsift.lots.reduction import Reduced, reduce_each
+from cellsift.lots.reduction import Gathered, Reduced, gather, with_tables
 from cellsift.provenance import sha256_of
 from cellsift.readers.source import MAX_FILE_BYTES
 from cellsift.settings import ReadOptions
@@ -33,22 +34,28 @@ def batches(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
 
 def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Path | None) -> list[tuple[str, Reduced]]:
     """Each file's SHA-256, and what it was reduced to, now or earlier."""
-    stamps, trusted = zip(*(_stamp(entry.path) for entry in entries), strict=True)
+    stamps, context = [_stamp(entry.path) for entry in entries], cache.context_of(options)
+    files: list[tuple[str, str]] = []
+    known: dict[str, Reduced] = {}
+    fresh: dict[int, Gathered] = {}
     with cache.opened(cache_file) as kept:
-        hashed = kept.sums(stamps)
-        sums = [hashed.get(stamp) or _sha256(entry.path) for stamp, entry in zip(stamps, entries, strict=True)]
-        keys = cache.keys_of([(sha256, entry.path.name) for sha256, entry in zip(sums, entries, strict=True)], options)
-        known = kept.fetch(keys)
-        unread = [i for i, key in enumerate(keys) if key not in known]
-        fresh = dict(zip(unread, reduce_each([[entries[i]] for i in unread], options), strict=True))
+        hashed = kept.sums([stamp for stamp, _ in stamps])
+        for i, (entry, (stamp, _)) in enumerate(zip(entries, stamps, strict=True)):
+            sha256, content = (hashed[stamp], None) if stamp in hashed else _hashed(entry.path)
+            files.append((sha256, key := cache.key_of(context, sha256, entry.path.name)))
+            if key not in known:
+                known |= kept.fetch(key)
+            if key not in known:
+                fresh[i] = gather([entry], options, content)
+        reduced = dict(zip(fresh, with_tables(list(fresh.values())), strict=True))
         # A tester may still be writing a file, and one that failed may have been locked: neither is kept.
-        new = [i for i, stamp in enumerate(stamps) if sums[i] and (i in fresh or stamp not in hashed)]
-        steady = [i for i in new if _stamp(entries[i].path)[0] == stamps[i]]
+        new = [i for i, (sha256, _) in enumerate(files) if sha256 and (i in fresh or stamps[i][0] not in hashed)]
+        steady = [i for i in new if _stamp(entries[i].path)[0] == stamps[i][0]]
         kept.store(
-            {keys[i]: fresh[i] for i in steady if i in fresh and not fresh[i].problem},
-            {stamps[i]: sums[i] for i in steady if trusted[i]},
+            {files[i][1]: reduced[i] for i in steady if i in reduced and not reduced[i].problem},
+            {stamps[i][0]: files[i][0] for i in steady if stamps[i][1]},
         )
-    return [(sums[i], fresh.get(i) or known[key]) for i, key in enumerate(keys)]
+    return [(sha256, reduced.get(i) or known[key]) for i, (sha256, key) in enumerate(files)]
 
 
 def _status(path: Path) -> os.stat_result | None:
@@ -69,8 +76,12 @@ def _stamp(path: Path) -> tuple[str, bool]:
     return stamp, os.name == "posix" and time.time() - max(status.st_ctime, status.st_mtime) > _SETTLED_S
 
 
-def _sha256(path: Path) -> str:
+def _hashed(path: Path) -> tuple[str, bytes | None]:
+    """The SHA-256, and with it a small file's content, so that it is read only once."""
     try:
-        return sha256_of(path) if path.stat().st_size <= MAX_FILE_BYTES else ""
+        if (size := path.stat().st_size) > _BATCH_BYTES:
+            return sha256_of(path) if size <= MAX_FILE_BYTES else "", None
+        content = path.read_bytes()
     except OSError:
-        return ""
+        return "", None
+    return hashlib.sha256(content).hexdigest(), content

@@ -9,7 +9,7 @@ import json
 import sqlite3
 import time
 import zlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -49,10 +49,13 @@ def code_version() -> str:
     return digest.hexdigest()
 
 
-def keys_of(files: Sequence[tuple[str, str]], options: ReadOptions) -> list[str]:
-    """For pairs of a file's SHA-256 and its name, which may hold its cell's id and conditions."""
-    shared = code_version() + options.model_dump_json()
-    return [hashlib.sha256(f"{shared}{sha256}{name}".encode(errors="replace")).hexdigest() for sha256, name in files]
+def context_of(options: ReadOptions) -> str:
+    return code_version() + options.model_dump_json()
+
+
+def key_of(context: str, sha256: str, name: str) -> str:
+    """The name counts too, since it may hold the cell's id and conditions."""
+    return hashlib.sha256(f"{context}{sha256}{name}".encode(errors="replace")).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,10 @@ class Cache:
         """The SHA-256 of the files that had these stamps when they were hashed."""
         return dict(self._rows("SELECT stamp, sha256 FROM stamps WHERE stamp IN ({})", stamps))
 
-    def fetch(self, keys: Collection[str]) -> dict[str, Reduced]:
-        query = "SELECT checksum, data FROM bundles WHERE id IN (SELECT bundle FROM keys WHERE key IN ({}))"
-        bundles = (_decoded(data) for checksum, data in self._rows(query, keys) if zlib.crc32(data) == checksum)
-        return {key: reduced for bundle in bundles for key, reduced in bundle.items()}
+    def fetch(self, key: str) -> dict[str, Reduced]:
+        """By key, the results of that file and of all in its bundle; nothing if it is not known."""
+        found = self._rows("SELECT checksum, data FROM bundles JOIN keys ON id = bundle WHERE key = {}", [key])
+        return next((_decoded(data) for checksum, data in found if zlib.crc32(data) == checksum), {})
 
     def store(self, results: Mapping[str, Reduced], sums: Mapping[str, str]) -> None:
         """`results` are by key, and share their tables. `sums` are by stamp."""

@@ -16,7 +16,7 @@ from cellsift.lots.batches import batches, reduce_batch
 from cellsift.lots.facts import FACTS
 from cellsift.lots.files import Entry, InputFile, Inputs, find_files
 from cellsift.lots.pieces import split_tests
-from cellsift.lots.reduction import FACTS_TABLE, Reduced, reduce_each
+from cellsift.lots.reduction import FACTS_TABLE, Reduced, reduce_files
 from cellsift.lots.rows import stacked
 from cellsift.protocols import test_named
 from cellsift.protocols.base import Digest
@@ -55,8 +55,8 @@ def load(inputs: Inputs, options: ReadOptions, runner: Runner, besides: Sequence
     results = {entry.name: reduced for entry, (_, reduced) in zip(entries, done, strict=True)}
     _skip_copies(files, results, options)
     parts = split_tests((entry, results[entry.name].span) for entry in entries)
-    wholes = runner.map(partial(reduce_each, options=options), [[group] for group in parts], stage="Joining")
-    for group, (whole,) in zip(parts, wholes, strict=True):
+    wholes = runner.map(partial(reduce_files, options=options), parts, stage="Joining")
+    for group, whole in zip(parts, wholes, strict=True):
         for entry in group:
             del results[entry.name]
         results["|".join(entry.name for entry in group)] = whole

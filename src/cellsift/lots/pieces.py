@@ -3,9 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
-
-import numpy as np
 
 from cellsift.lots.files import Entry
 from cellsift.readers import read_file
@@ -31,7 +30,7 @@ def span_of(record: Record) -> Span | None:
     if not isinstance(record, Trace):
         return None
     time_s = record.time_s
-    stride_s = float(max(np.diff(time_s[:20]).max(initial=0), np.diff(time_s[-20:]).max(initial=0)))
+    stride_s = max((b - a for end in (time_s[:20], time_s[-20:]) for a, b in pairwise(end.tolist())), default=0.0)
     return Span(record.labels.cell_id, float(time_s[0]), float(time_s[-1]), stride_s)
 
 

@@ -37,9 +37,16 @@ class Reduced:
         return [name for name in self.tables if name != FACTS_TABLE]
 
 
-def reduce_each(tests: Sequence[Sequence[Entry]], options: ReadOptions) -> list[Reduced]:
-    """Each entry is one file, or the pieces of one test in their order. The results share their tables."""
-    found = [_reduce(entries, options) for entries in tests]
+Gathered: TypeAlias = tuple[Reduced, _Parts]  # a result that has no tables yet, and its columns for them
+
+
+def reduce_files(entries: Sequence[Entry], options: ReadOptions) -> Reduced:
+    """One file, or the pieces of one test in their order."""
+    return with_tables([gather(entries, options)])[0]
+
+
+def with_tables(found: Sequence[Gathered]) -> list[Reduced]:
+    """The results, with their rows in one table of each name."""
     for name in sorted({name for _, parts in found for name in parts}):
         table, start = table_of([part for _, parts in found for part in parts.get(name, ())]), 0
         for reduced, parts in found:
@@ -49,9 +56,10 @@ def reduce_each(tests: Sequence[Sequence[Entry]], options: ReadOptions) -> list[
     return [reduced for reduced, _ in found]
 
 
-def _reduce(entries: Sequence[Entry], options: ReadOptions) -> tuple[Reduced, _Parts]:
+def gather(entries: Sequence[Entry], options: ReadOptions, content: bytes | None = None) -> Gathered:
+    """`content` is that of a single file, if it has been read already."""
     try:
-        records = read_file(entries[0].path, options) if len(entries) == 1 else read_as_one(entries, options)
+        records = read_file(entries[0].path, options, content) if len(entries) == 1 else read_as_one(entries, options)
         reduced, parts = _reduce_records(records, options)
     except InputError as error:
         return Reduced(problem=str(error)), {}
@@ -60,7 +68,7 @@ def _reduce(entries: Sequence[Entry], options: ReadOptions) -> tuple[Reduced, _P
     return reduced, parts
 
 
-def _reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Reduced, _Parts]:
+def _reduce_records(records: Iterable[Record], options: ReadOptions) -> Gathered:
     reduced = Reduced()
     parts: _Parts = defaultdict(list)
     problems: list[tuple[str, str]] = []

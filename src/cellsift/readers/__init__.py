@@ -28,9 +28,9 @@ def all_readers() -> tuple[Reader, ...]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Source]:
+def _opened(path: Path, content: bytes | None = None) -> Iterator[Source]:
     try:
-        source = Source(path)
+        source = Source(path, content)
         if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < 4096:
             raise InputError("the file is empty. Export it again.")
         yield source
@@ -42,9 +42,9 @@ def _opened(path: Path) -> Iterator[Source]:
         release()
 
 
-def read_file(path: Path, options: ReadOptions) -> Iterator[Record]:
+def read_file(path: Path, options: ReadOptions, content: bytes | None = None) -> Iterator[Record]:
     """A file's records. An `InputError` says what is wrong with it, and leaves naming the file to the caller."""
-    with _opened(path) as source:
+    with _opened(path, content) as source:
         sureness, reader = max(((reader.sniff(source), reader) for reader in all_readers()), key=lambda pair: pair[0])
         if not sureness:
             raise InputError("it is no tester's file that cellsift knows. Export the test as CSV or Excel.")

@@ -17,6 +17,8 @@ from cellsift.records import Array, Indices, Mask
 from cellsift.settings import ReadOptions
 from cellsift.wording import count, quoted
 
+_OVERLOAD = 1e30  # instruments write 9.9E37 for one
+
 
 @dataclass
 class Body:
@@ -51,8 +53,9 @@ def numeric_columns(
     remarks: Remarks,
 ) -> dict[str, pl.Series]:
     """Each column as floats in its role's unit. The columns help each other to settle the decimal mark."""
-    raw = {key: block[str(column.position)] for key, (column, _) in columns.items()}
-    texts = [series for series in raw.values() if series.dtype == pl.String]
+    raw = {key: block.get_column(str(column.position)) for key, (column, _) in columns.items()}
+    if not (texts := [series for series in raw.values() if isinstance(series.dtype, pl.String)]):
+        return {key: scaled(raw[key], column.factor) for key, (column, _) in columns.items()}
     commas = any(series.head(5000).str.contains(",", literal=True).any() for series in texts)
     fallback = (decimal_mark(texts) or ("," if layout.sheet.delimiter == ";" else None)) if commas else None
     parsed = {}
@@ -108,9 +111,9 @@ def read_body(
             {key: block[str(column.position)].cast(pl.Categorical) for key, column in texts.items()},
             layout.first_row + 1,
         )
-        good = np.logical_and.reduce([_present(part, key) for key in required])
-        end = len(good)
-        if not good.all():
+        end = block.height
+        if not all(_all_present(part, key) for key in required):
+            good = np.logical_and.reduce([_present(part, key) for key in required])
             columns = [numbers[key][0] for key in required]
             end, bad = _bad_rows(block, part, good, columns, required[0])
             if len(bad) and not dropped:
@@ -123,9 +126,9 @@ def read_body(
             dropped += len(bad)
             good[end:] = False
             part = part.take(good)
-        check_alignment(block if end == len(good) else block.head(end), layout)
+        check_alignment(block if end == block.height else block.head(end), layout)
         parts.append(part)
-        if end < len(good):
+        if end < block.height:
             remarks.warn(f"another table begins at {layout.place(block[LINE][end])}, and was left out")
             break
     kept = sum(map(len, parts))
@@ -147,7 +150,13 @@ def _holds_times(sample: Sequence[Sequence[str]], column: Column) -> bool:
 def _present(part: Body, key: str) -> Mask:
     if key in part.times:
         return np.asarray(np.isfinite(part.times[key].day_first_s) | np.isfinite(part.times[key].month_first_s))
-    return np.abs(part.numbers[key]) < 1e30  # instruments write 9.9E37 for an overload
+    return np.abs(part.numbers[key]) < _OVERLOAD
+
+
+def _all_present(part: Body, key: str) -> bool:
+    if key in part.times:
+        return bool(_present(part, key).all())
+    return bool(-_OVERLOAD < part.numbers[key].min(initial=0) <= part.numbers[key].max(initial=0) < _OVERLOAD)
 
 
 def _bad_rows(block: pl.DataFrame, part: Body, good: Mask, columns: list[Column], order: str) -> tuple[int, np.ndarray]:

@@ -25,6 +25,8 @@ def detect_encoding(data: bytes) -> str:
     for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
         if start[offset::2].count(0) > 0.3 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(start):
             return name
+    if data.isascii() and len(data) < _BLOCK:
+        return "ascii"
     if data.isascii() or _decodes(data, "utf-8") or data.startswith(codecs.BOM_UTF8):
         return "utf-8-sig"
     # Chinese comes as pairs of high bytes; in Western text a high byte mostly stands alone.
@@ -61,8 +63,11 @@ class Text:
 
     @cached_property
     def first_block(self) -> bytes:
-        plain = self.encoding == "utf-8-sig" and self._raw.isascii()
-        data = self._raw if plain else self._raw.decode(self.encoding, errors="replace").encode(errors="replace")
+        data = (
+            self._raw
+            if self.encoding == "ascii" and not self.named_encoding
+            else self._raw.decode(self.encoding, errors="replace").encode(errors="replace")
+        )
         return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
     @cached_property

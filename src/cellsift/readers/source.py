@@ -34,18 +34,22 @@ _SMALL = 64 << 20  # below this, no packing ratio is suspect
 @dataclass(frozen=True, eq=False)
 class Source:
     path: Path
+    content: bytes | None = None  # as stored, if the caller has read it already
 
     @cached_property
     def size(self) -> int:
-        size = self.path.stat().st_size
+        size = self.path.stat().st_size if self.content is None else len(self.content)
         if size > MAX_FILE_BYTES:
             raise InputError(f"it holds {size >> 30} GB, and the limit is {MAX_FILE_BYTES >> 30} GB. Split the file.")
         return size
 
     @cached_property
     def _stored_start(self) -> bytes:
-        with self.path.open("rb", buffering=0) as file:
+        with self._stored() as file:
             return file.read(_START)
+
+    def _stored(self) -> IO[bytes]:
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
 
     @property
     def packed(self) -> bool:
@@ -56,11 +60,11 @@ class Source:
         """The bytes, unpacked if the file is gzipped."""
         limit = min(MAX_FILE_BYTES, max(_SMALL, MAX_PACKING_RATIO * self.size))
         if not self.packed:
-            with self.path.open("rb") as file:
+            with self._stored() as file:
                 yield file
             return
         try:
-            with gzip.open(self.path) as packed:
+            with self._stored() as file, gzip.open(file) as packed:
                 yield io.BufferedReader(_Limited(cast(IO[bytes], packed), limit))
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError("the gzip archive is cut off or damaged. Copy or pack it again.") from error

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 from cellsift.errors import InputError
@@ -57,9 +57,7 @@ class TableFormat:
     def sniff(self, source: Source) -> float:
         if not self.signs:
             return 0.1 if source.container in TABULAR else 0.0
-        words = opening(source)
-        fitting = [len(sign) for sign in self.signs if all(map(words.__contains__, sign.split()))]
-        return 0.5 + min(max(fitting), 39) / 100 if fitting else 0.0  # the longer sign is the surer
+        return _sureness(tuple(self.signs), opening(source))
 
     @cached_property
     def _measurements(self) -> list[Kind]:
@@ -133,6 +131,12 @@ class TableFormat:
         for name, record in records:
             unnamed = len(records) > 1 and record.labels.cell_id == labels.cell_id
             yield replace(record, labels=record.labels.of(f"{labels.cell_id}-{name}")) if unnamed else record
+
+
+@lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
+def _sureness(signs: tuple[str, ...], words: str) -> float:
+    fitting = [len(sign) for sign in signs if all(map(words.__contains__, sign.split()))]
+    return 0.5 + min(max(fitting), 39) / 100 if fitting else 0.0  # the longer sign is the surer
 
 
 def _layouts(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: ReadOptions) -> list[tuple[Kind, Layout]]:

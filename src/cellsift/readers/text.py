@@ -112,8 +112,8 @@ class TextSheet:
                     missing_columns="insert" if more else "raise",
                     extra_columns="ignore" if more else "raise",
                 )
-                frame = (scan.select(map(str, [*sorted(columns), width])) if more else scan).collect()
-                return frame.with_row_index(LINE, line)
+                chosen = scan.select(map(str, [*sorted(columns), width])) if more else scan
+                return chosen.collect(engine="in-memory").with_row_index(LINE, line)
             except pl.exceptions.PolarsError:
                 continue
         raise InputError(f"the lines from {line:,} on are not a table. Export the file again.")
@@ -122,12 +122,12 @@ class TextSheet:
 def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
     """One sheet for each delimiter that may be the file's, the likeliest first."""
     lines = [line for line in text.head_lines(skip)[-20:] if line.strip()]
-    share = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
+    tail = "".join(lines)
+    share = {mark: mark in tail and sum(mark in line for line in lines) / len(lines) for mark in "\t;|,"}
     for mark in sorted(share, key=lambda mark: share[mark] < 0.5):
         if share[mark] or mark == "," or mark in text.top:
             yield TextSheet(text, mark, skip)
     # Prose has spaces too, but few numbers.
-    if 2 * sum(
-        len(line.split()) > 1 and 2 * len(re.findall(r"(?<!\S)[-+]?\d", line)) >= len(line.split()) for line in lines
-    ) > len(lines):
+    spaced = (line for line in lines if len(line.split()) > 1)
+    if 2 * sum(2 * len(re.findall(r"(?<!\S)[-+]?\d", line)) >= len(line.split()) for line in spaced) > len(lines):
         yield TextSheet(text, " ", skip)

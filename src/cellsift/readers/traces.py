@@ -105,10 +105,9 @@ def _body(layout: Layout, cells: Mapping[str, Column], options: ReadOptions, rem
     body.times.clear()
     body.numbers["time"] = time
     body.numbers.pop(time_key, None)
-    known = np.isfinite(time)
-    if not known.any():
-        raise InputError(f"{quoted(layout.columns[time_key].header)} holds no usable time. Check read.day_first.")
-    if not known.all():
+    if not (known := np.isfinite(time)).all():
+        if not known.any():
+            raise InputError(f"{quoted(layout.columns[time_key].header)} holds no usable time. Check read.day_first.")
         remarks.warn(f"left out {count(int((~known).sum()), 'row')} with an impossible date")
         body = body.take(known)
     return body, time_key
