@@ -1,5 +1,6 @@
 """Each job beside its peer, in the same run: whole commands, start-up included. Name jobs to run only those."""
 
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -25,6 +26,18 @@ def row(name: str, own: tuple[float, float], peer: str = "", peer_s: float = 0.0
     return [name, own[0], round(own[1]), peer, *((peer_s, f"{own[0] / peer_s:.3f}") if peer else ("", ""))]
 
 
+def against_loop(folder: Path, name: str, reader: str, *job: object) -> Iterator[Row]:
+    """Of three rounds, in each of which the peer and the job run in turn, the one with the middle ratio."""
+    rounds = []
+    for _ in range(3):
+        shutil.rmtree(folder / "cache", ignore_errors=True)
+        rounds.append((timed("-c", LOOP.format(reader), folder / "lot")[0], run(folder, *job), run(folder, *job)))
+    peer_s, first, again = sorted(rounds, key=lambda own: own[1][0] / own[0])[1]
+    yield row(name, first, f"`pandas.{reader}`", peer_s)
+    yield row("the same, cached", again, "its first run", first[0])
+    print("ratios:", *(f"{own[0] / peer:.3f}" for peer, own, _ in rounds), file=sys.stderr)
+
+
 def logs(folder: Path) -> Iterator[Row]:
     order = benches.Order(5000, "nmc", 21.0, 0)
     cells, steps = order.lot(), [(0.0, 50.0, 0.03)]
@@ -41,9 +54,7 @@ def logs(folder: Path) -> Iterator[Row]:
     pl.DataFrame({"cell_id": order.cell_ids, "capacity_ah": cells.capacity_ah}).head(100).write_csv(folder / "r.csv")
     cellsift.screen(folder / "first", reference=folder / "r.csv", nominal=21).write(folder / "model")
     job = ("screen", folder / "lot", "--model", folder / "model" / "model.cellsift", "-o", folder / "out")
-    peer_s, first = timed("-c", LOOP.format("read_csv"), folder / "lot")[0], run(folder, *job)
-    yield row("`screen --model`, 5,000 logs of 15,000 rows", first, "`pandas.read_csv`", peer_s)
-    yield row("the same, cached", run(folder, *job), "its first run", first[0])
+    yield from against_loop(folder, "`screen --model`, 5,000 logs of 15,000 rows", "read_csv", *job)
 
 
 def steps(folder: Path) -> Iterator[Row]:
@@ -52,9 +63,7 @@ def steps(folder: Path) -> Iterator[Row]:
         # Bytes after the end of a zip change nothing in it, but make each file another.
         (folder / "lot" / f"{path.stem}{i}.xlsx").write_bytes(path.read_bytes() + b" " * i)
     job = ("features", folder / "lot", "-o", folder / "features.csv")
-    peer_s, first = timed("-c", LOOP.format("read_excel"), folder / "lot")[0], run(folder, *job)
-    yield row("`features`, 50 Nebula step tables", first, "`pandas.read_excel`", peer_s)
-    yield row("the same, cached", run(folder, *job), "its first run", first[0])
+    yield from against_loop(folder, "`features`, 50 Nebula step tables", "read_excel", *job)
 
 
 def table(folder: Path, cells: int, references: int) -> tuple[Path, Path]:

@@ -10,7 +10,8 @@ from cellsift.lots import cache
 from cellsift.lots.files import Entry
 from cellsift.lots.reduction import Gathered, Reduced, gather, with_tables
 from cellsift.provenance import sha256_of
-from cellsift.readers.source import MAX_FILE_BYTES
+from cellsift.readers.company import COMPANY_BYTES, Company
+from cellsift.readers.source import MAX_FILE_BYTES, Source
 from cellsift.settings import ReadOptions
 
 _BATCH_BYTES = 16 << 20
@@ -37,6 +38,7 @@ def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Pat
     stamps, context = [_stamp(entry.path) for entry in entries], cache.context_of(options)
     files: list[tuple[str, str]] = []
     known: dict[str, Reduced] = {}
+    unread: dict[int, bytes | None] = {}
     fresh: dict[int, Gathered] = {}
     with cache.opened(cache_file) as kept:
         hashed = kept.sums([stamp for stamp, _ in stamps])
@@ -46,7 +48,11 @@ def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Pat
             if key not in known:
                 known |= kept.fetch(key)
             if key not in known:
-                fresh[i] = gather([entry], options, content)
+                unread[i] = content
+            if i == len(entries) - 1 or sum(map(len, filter(None, unread.values()))) > COMPANY_BYTES:
+                company = Company([*filter(None, unread.values())])
+                fresh |= {j: gather([entries[j]], options, Source(entries[j].path, unread[j], company)) for j in unread}
+                unread = {}
         reduced = dict(zip(fresh, with_tables(list(fresh.values())), strict=True))
         # A tester may still be writing a file, and one that failed may have been locked: neither is kept.
         new = [i for i, (sha256, _) in enumerate(files) if sha256 and (i in fresh or stamps[i][0] not in hashed)]

@@ -17,6 +17,7 @@ from cellsift.lots.rows import Rows, table_of
 from cellsift.protocols.base import Columns
 from cellsift.readers import read_file
 from cellsift.readers.names import misses_pattern
+from cellsift.readers.source import Source
 from cellsift.records import CellTable, Record
 from cellsift.settings import ReadOptions
 from cellsift.wording import some
@@ -56,10 +57,10 @@ def with_tables(found: Sequence[Gathered]) -> list[Reduced]:
     return [reduced for reduced, _ in found]
 
 
-def gather(entries: Sequence[Entry], options: ReadOptions, content: bytes | None = None) -> Gathered:
-    """`content` is that of a single file, if it has been read already."""
+def gather(entries: Sequence[Entry], options: ReadOptions, source: Source | None = None) -> Gathered:
+    """`source` is that of a single file, if it has been read already."""
     try:
-        records = read_file(entries[0].path, options, content) if len(entries) == 1 else read_as_one(entries, options)
+        records = read_file(source or entries[0].path, options) if len(entries) == 1 else read_as_one(entries, options)
         reduced, parts = _reduce_records(records, options)
     except InputError as error:
         return Reduced(problem=str(error)), {}

@@ -28,9 +28,8 @@ def all_readers() -> tuple[Reader, ...]:
 
 
 @contextmanager
-def _opened(path: Path, content: bytes | None = None) -> Iterator[Source]:
+def _opened(source: Source) -> Iterator[Source]:
     try:
-        source = Source(path, content)
         if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < 4096:
             raise InputError("the file is empty. Export it again.")
         yield source
@@ -42,9 +41,9 @@ def _opened(path: Path, content: bytes | None = None) -> Iterator[Source]:
         release()
 
 
-def read_file(path: Path, options: ReadOptions, content: bytes | None = None) -> Iterator[Record]:
+def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
     """A file's records. An `InputError` says what is wrong with it, and leaves naming the file to the caller."""
-    with _opened(path, content) as source:
+    with _opened(file if isinstance(file, Source) else Source(file)) as source:
         sureness, reader = max(((reader.sniff(source), reader) for reader in all_readers()), key=lambda pair: pair[0])
         if not sureness:
             raise InputError("it is no tester's file that cellsift knows. Export the test as CSV or Excel.")
@@ -53,7 +52,7 @@ def read_file(path: Path, options: ReadOptions, content: bytes | None = None) ->
 
 def read_cell_tables(path: Path, options: ReadOptions) -> list[CellTable]:
     """A file that the user has named as a table of cells, whatever other columns it has."""
-    with _opened(path) as source:
+    with _opened(Source(path)) as source:
         if source.container not in TABULAR:
             raise InputError("it is not a table. Save it as CSV, Excel or Parquet.")
         return list(read_cell_sheets(sheets_of(source, options), labels_of(path, options), "table", options))

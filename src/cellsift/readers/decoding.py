@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cellsift.errors import InputError
+from cellsift.readers.parsing import offset_of, with_plain_ends
 from cellsift.readers.sheets import HEAD_ROWS
 from cellsift.readers.source import MAX_LINE_CHARS, Source
 
@@ -68,7 +69,7 @@ class Text:
             if self.encoding == "ascii" and not self.named_encoding
             else self._raw.decode(self.encoding, errors="replace").encode(errors="replace")
         )
-        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+        return with_plain_ends(data)
 
     @cached_property
     def top(self) -> str:
@@ -104,15 +105,6 @@ class Text:
 
 def _long_line() -> InputError:
     return InputError(f"a line is longer than the limit of {MAX_LINE_CHARS >> 20} MB. Export it as a table.")
-
-
-def offset_of(text: bytes, line: int) -> int:
-    position = 0
-    for _ in range(line):
-        position = text.find(b"\n", position) + 1
-        if position == 0:
-            return len(text)
-    return position
 
 
 def _head_lines(text: Text, skip: int) -> list[str]:

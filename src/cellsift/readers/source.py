@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from cellsift.errors import InputError
+from cellsift.readers.company import Company
 
 MAX_FILE_BYTES = 16 << 30
 MAX_WORKBOOK_BYTES = 4 << 30  # unpacked; a workbook is held in memory whole
@@ -35,6 +36,7 @@ _SMALL = 64 << 20  # below this, no packing ratio is suspect
 class Source:
     path: Path
     content: bytes | None = None  # as stored, if the caller has read it already
+    company: Company | None = None
 
     @cached_property
     def size(self) -> int:

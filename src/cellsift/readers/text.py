@@ -9,11 +9,10 @@ from functools import cached_property
 import polars as pl
 
 from cellsift.errors import InputError
-from cellsift.readers.decoding import Text, offset_of
+from cellsift.readers.decoding import Text
+from cellsift.readers.parsing import Way, offset_of
 from cellsift.readers.remarks import Remarks
 from cellsift.readers.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, check_width, is_total
-
-_FLOAT, _TEXT = pl.Float64(), pl.String()
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,24 +97,15 @@ class TextSheet:
             block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
         # Ever more forgiving, and slower. The last column is one more than the header has: a field there means that
         # the row is shifted. Where every column is read, polars finds such a row by itself.
-        tries = [(numeric, quote, 0)] * (len(columns) == width) + [(numeric, quote, 1), ((), quote, 1), ((), None, 1)]
-        for floats, quote_char, more in tries:
-            schema = {str(i): _FLOAT if i in floats else _TEXT for i in range(width + more)}
-            try:
-                scan = pl.scan_csv(
-                    block,
-                    has_header=False,
-                    separator=separator,
-                    quote_char=quote_char,
-                    schema=schema,
-                    truncate_ragged_lines=bool(more),
-                    missing_columns="insert" if more else "raise",
-                    extra_columns="ignore" if more else "raise",
-                )
-                chosen = scan.select(map(str, [*sorted(columns), width])) if more else scan
-                return chosen.collect(engine="in-memory").with_row_index(LINE, line)
-            except pl.exceptions.PolarsError:
-                continue
+        tries = [(numeric, quote, False), (numeric, quote, True), ((), quote, True), ((), None, True)]
+        source = self.text.source
+        company = None if quote or self.delimiter == " " else source.company
+        for floats, quote_char, more in tries[len(columns) != width :]:
+            way = Way(separator, quote_char, width, frozenset(columns), frozenset(floats), more)
+            frame = company.rows(source.content, line - 1, block, way) if company else None
+            if frame is not None or (frame := way.parse(block)) is not None:
+                return frame.with_row_index(LINE, line)
+            company = None
         raise InputError(f"the lines from {line:,} on are not a table. Export the file again.")
 
 
