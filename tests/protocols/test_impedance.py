@@ -89,13 +89,16 @@ def test_a_model_survives_another_bench(tmp_path):
         table("contact", soh=0.83, contact_ohm=0.003),
         table("leads", soh=0.83, henry=1e-6),
         table("grid", np.geomspace(3000, 0.009, 33), soh=0.83),
+        table("sparse", HERTZ[::2], soh=0.83),
         table("short", HERTZ[:41], soh=0.83),
         table("unrecorded", soh=0.8301).with_columns(temperature_c=pl.lit(None, pl.Float64)),
         table("cold", soh=0.83).with_columns(temperature_c=5.0),
     ]
     result = cellsift.screen(csv(pl.concat(others), tmp_path, "b.csv"), model=tmp_path / "out" / "model.cellsift")
-    assert result.cells["soh_pct"].to_list() == pytest.approx([83] * 6, abs=0.7)
+    assert result.cells["soh_pct"].to_list() == pytest.approx([83] * 7, abs=0.7)
     assert result.cells.filter(route="retest")["cell_id"].to_list() == ["cold"]
+    widths = dict(result.cells.select("cell_id", pl.col("soh_high_pct") - pl.col("soh_low_pct")).iter_rows())
+    assert widths["sparse"] / widths["contact"] == pytest.approx(1.5**0.5, rel=0.05)  # √((1 + 2) / 2)
 
 
 def test_fusion_and_a_lot_that_mixes_tests(tmp_path):

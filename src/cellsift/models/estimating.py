@@ -15,8 +15,6 @@ from cellsift.protocols.base import Features
 from cellsift.records import Array, Indices, Mask, floats, nullable
 
 _MOST_TESTS = 12  # more tests of one cell hardly narrow its interval
-
-
 _APART = 1.5  # two 90% intervals, widened so far, miss each other once in 2,000 times if the errors are normal
 
 
@@ -28,6 +26,7 @@ class _Votes:
     cell: Indices
     value: Array
     distance: Array
+    widening: Array  # of the interval
     foreign: Mask  # made under conditions that no reference had, or doubted by its protocol
 
 
@@ -66,11 +65,9 @@ def left_out(model: Model) -> pl.DataFrame:
             member = model.members[index]
             own = assigned[member.rows] == index
             cell = examples.reference[member.rows[own]]
-            votes.append(
-                _Votes(
-                    index, cell, member.left_out[own], member.left_out_distance[own], np.zeros(len(cell), dtype=bool)
-                )
-            )
+            distance = member.left_out_distance[own]
+            widening = novelty.widening(distance, member.usual_distance)
+            votes.append(_Votes(index, cell, member.left_out[own], distance, widening, np.zeros(len(cell), dtype=bool)))
     known = model.references
     result, _ = _combined(model, votes, len(known.value), known.fold)
     return result.with_columns(
@@ -93,7 +90,10 @@ def _votes(model: Model, test: str, features: Features, cells: pl.DataFrame) -> 
         for block in blocks(len(rows), 50_000):
             views = chosen(features.inputs, member.columns, rows[block])
             value[block], distance[block] = member.predictor(views), member.neighbourhood.distance(for_novelty(views))
-        yield _Votes(index, cell[rows], value, distance, foreign[rows])
+        widening = novelty.widening(distance, member.usual_distance)
+        if features.roughness is not None:
+            widening = widening * features.roughness[rows]
+        yield _Votes(index, cell[rows], value, distance, widening, foreign[rows])
 
 
 def _other_conditions(examples: Examples, features: Features) -> Mask:
@@ -113,8 +113,8 @@ def _disagreeing(model: Model, votes: list[_Votes], cells: int) -> Mask:
     if votes and np.bincount(np.concatenate([vote.cell for vote in votes])).max() > 1:
         for vote in votes:
             if (half_width := calibrate(model, (vote.member,), (1,)).half_width) is not None:
-                widening = novelty.widening(vote.distance, model.members[vote.member].usual_distance)
-                reach = np.where(vote.foreign, np.inf, np.maximum(_APART * half_width * widening, 0.03 * vote.value))
+                reach = np.maximum(_APART * half_width * vote.widening, 0.03 * vote.value)
+                reach[vote.foreign] = np.inf
                 np.maximum.at(floor, vote.cell, vote.value - reach)
                 np.minimum.at(ceiling, vote.cell, vote.value + reach)
     return np.asarray(floor > ceiling)
@@ -143,7 +143,7 @@ def _combined(
         member = model.members[vote.member]
         used = ~vote.foreign | ~at_home[vote.cell]
         cell, distance = vote.cell[used], vote.distance[used]
-        mean, widening, number = pooled(cell, vote.value[used], novelty.widening(distance, member.usual_distance))
+        mean, widening, number = pooled(cell, vote.value[used], vote.widening[used])
         values[: len(mean), i], widenings[: len(mean), i], tests[: len(mean), i] = mean, widening, number
         strange[:, i] = np.bincount(cell, distance > member.distance_limit, cells) / np.maximum(tests[:, i], 1)
         foreign[cell] = ~at_home[cell]

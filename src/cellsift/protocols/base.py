@@ -40,6 +40,7 @@ class Features:
     doubtful: Mask  # estimated, but never learnt from and never trusted
     duration_s: Array
     conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)  # values, and the leeway around them
+    roughness: Array | None = None  # how many times less exact than the recipe's a test is; its interval grows as much
     own_capacity_ah: Array | None = None  # where the test itself determines it: capacity, low and high end
     class_points: Array | None = None  # what the test's paper sorts cells by, if it does
     other_class_points: Mapping[str, Array] = field(default_factory=dict)  # the same under other arbitrary choices

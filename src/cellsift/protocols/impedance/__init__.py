@@ -26,6 +26,7 @@ class _Recipe(Section):
     lowest_hz: Positive
     unit_ohm: Positive
     inconsistent_pct: Positive
+    points_per_decade: Positive
 
 
 class Impedance:
@@ -53,6 +54,7 @@ class Impedance:
             "temperature_c": record.labels.temperature_c,
             "soc_pct": record.labels.soc_pct,
             "kramers_kronig_pct": kramers_kronig_pct(*sweep),
+            "points_per_decade": (len(np.unique(sweep[0])) - 1) / np.log10(sweep[0][0] / sweep[0][-1]),
         }
         return {
             "cell_id": base.texts(record.labels.cell_id),
@@ -80,6 +82,7 @@ class Impedance:
         )
         return {
             "inconsistent_pct": limit_pct,
+            "points_per_decade": round(float(np.median(floats(lot, "points_per_decade"))), 2),
             "highest_hz": float(f"{GRID_HZ[top]:.4g}"),
             "lowest_hz": float(f"{GRID_HZ[used[-1]]:.4g}"),
             "unit_ohm": 0.15 * (rise_ohm or 1e-3),
@@ -121,6 +124,8 @@ class Impedance:
             base.flag_column(flags),
         )
         faults = {"inconsistent-spectrum": "failed the Kramers–Kronig check: the cell drifted, or the signal is noisy"}
+        # Fewer frequencies even out less noise. An assumption: noise causes half of the squared error.
+        sparseness = np.maximum(recipe["points_per_decade"] / floats(lot, "points_per_decade").round(2), 1)
         return Features(
             table=table,
             inputs={
@@ -135,6 +140,7 @@ class Impedance:
             doubtful=flags["inconsistent-spectrum"] | (twins["cells"].to_numpy() > 1),
             duration_s=sweep_seconds(np.isfinite(whole_ohm)),
             conditions={"temperature_c": (temperature_c, 3.0), "soc_pct": (soc_pct, 5.0)},
+            roughness=np.sqrt((1 + sparseness) / 2),
             warnings=(*base.flag_warnings(lot, "sweep", flags, faults), *warnings),
         )
 
