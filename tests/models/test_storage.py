@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import cellsift
 from cellsift.models.storage import load_model, model_bytes
 
-from helpers import ROOT, by_id, csv, mape_pct, pulse_table, write
+from helpers import by_id, write
 
 
 def altered(model, folder, change):
@@ -63,11 +63,3 @@ def test_a_cut_model_is_refused(lot, tmp_path_factory, share):
     whole = lot.model.read_bytes()
     with pytest.raises(cellsift.InputError, match="damaged"):
         load_model(write(tmp_path_factory.getbasetemp(), whole[: int(share * len(whole))], "cut.cellsift"))
-
-
-def test_the_frozen_model_of_format_1_still_works(tmp_path):
-    """It was fitted to `pulse_table(14, seed=1)`. Never replace it."""
-    table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
-    result = cellsift.screen(csv(table, tmp_path, "new.csv"), model=ROOT / "tests" / "frozen" / "format-1.cellsift")
-    assert mape_pct(result, truth) < 2
-    assert result.cells["soh_low_pct"].null_count() == 0

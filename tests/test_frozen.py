@@ -1,0 +1,50 @@
+"""What users have stored opens in every later release. Never replace a file in `frozen`; all are of simulated cells."""
+
+import shutil
+
+import polars as pl
+import pytest
+
+import cellsift
+
+from helpers import ROOT, csv, mape_pct, pulse_table
+
+FROZEN = ROOT / "tests" / "frozen"
+
+
+def test_the_pulse_model_of_format_1(tmp_path):
+    """It was fitted to `pulse_table(14, seed=1)`."""
+    table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
+    result = cellsift.screen(csv(table, tmp_path, "new.csv"), model=FROZEN / "format-1.cellsift")
+    assert mape_pct(result, truth) < 2
+    assert result.cells["soh_low_pct"].null_count() == 0
+
+
+@pytest.mark.parametrize("test", ["discharge", "window", "impedance", "pack"])
+def test_the_other_models_of_format_1(tmp_path, test):
+    """Each was fitted to the references of this lot, and must still halve the error of guessing for the others."""
+    lot = cellsift.simulate(test, cells=24, references=12, seed=1)
+    lot.write(tmp_path)
+    result = cellsift.screen(tmp_path / "input", model=FROZEN / f"format-1-{test}.cellsift")
+    unseen = lot.truth.join(lot.reference, "cell_id", "anti")
+    guessing_pct = 100 * (lot.reference["capacity_ah"].mean() / unseen["capacity_ah"] - 1).abs().mean()
+    assert mape_pct(result, unseen) < guessing_pct / 2
+    assert (result.summary["model"]["fitted"], result.cells["soh_low_pct"].null_count()) == (False, 0)
+
+
+def test_the_results_of_format_1_are_planned_from_and_replaced(run, tmp_path):
+    """Of `pulse_table(24, seed=1, low=0.7)` with 12 references; without the report, the workbook and the model."""
+    results = shutil.copytree(FROZEN / "results-1", tmp_path / "results")
+    plan = cellsift.regroup(results / "cells.csv", "3s2p", packs=1)
+    assert (plan.assignments.height, plan.assignments["model_sha256"].null_count()) == (6, 0)
+    assert run("screen", csv(pulse_table(5)[0], tmp_path, "new.csv"), "-o", results).status == 0
+    assert pl.read_csv(results / "cells.csv").height == 5
+
+
+def test_a_cell_is_replaced_in_the_plan_of_format_1():
+    before = pl.read_csv(FROZEN / "plan-1" / "assignments.csv")
+    failed = before["cell_id"][0]
+    after = cellsift.regroup(replace=failed, earlier=FROZEN / "plan-1")
+    assert after.assignments["cell_id"][0] in pl.read_csv(FROZEN / "plan-1" / "spares.csv")["cell_id"]
+    assert after.assignments.select(before.columns[:5])[1:].rows() == before[1:, :5].rows()
+    assert after.spares.filter(cell_id=failed)["route"].item() == "quarantine"
