@@ -91,7 +91,7 @@ def plan(
                 kind[rows] for rows in choosing.choose(cells.capacity_ah, cells.resistance, layout.size, number, widest)
             ]
             left -= number
-    work = partial(assigning.assign, series=layout.series, effort=max(250 / len(chosen), 12), seed=settings.seed)
+    work = partial(assigning.assign, series=layout.series, effort=max(750 / len(chosen), 12), seed=settings.seed)
     placed: list[pl.DataFrame] = []
     refused = []
     for rows, groups in zip(chosen, runner.map(work, map(as_cells, chosen), stage="Matching the groups"), strict=True):
