@@ -16,7 +16,7 @@ _LEAST_FALL_MV = 2.5
 
 
 def own_faults(limits: Safety) -> dict[str, pl.Expr]:
-    """The flags that need no other cell to compare with. `noted_flags` are those that the user's tables state."""
+    """The flags that need no other cell to compare with. `noted_flags` are those that the files state or show."""
     measured = {
         "damaged": pl.col("damaged"),
         "low-insulation": pl.col("insulation_megaohm") < limits.insulation_megaohm,

@@ -11,7 +11,7 @@ from cellsift.protocols.pack.criteria import voltage_proportions
 from cellsift.protocols.pack.verdicts import usable
 from cellsift.simulation import benches
 
-from helpers import by_id, csv, data, mape_pct
+from helpers import by_id, csv, data, mape_pct, write
 
 
 def test_voltage_proportions_by_hand():
@@ -184,3 +184,38 @@ def test_the_two_real_leaking_cells(names):
     result = cellsift.screen([data("pack", "henan", name) for name in names])
     assert result.cells.filter(pl.col("flags").str.contains("self-discharge"))["cell_id"].to_list() == leaking
     assert (len(leaking), result.summary["verdict"]) == (2, "open")
+
+
+@pytest.mark.parametrize(("chemistry", "offset_v"), [("lfp", -0.3), ("lfp", 0.1), ("nmc", -0.5), ("nmc", 0.3)])
+def test_one_sensors_offset_does_not_stretch_the_other_modules(tmp_path, chemistry, offset_v):
+    log, truth = simulated(chemistry)
+    middling = truth.sort("soc_start_pct")["cell_id"][12]
+    result = cellsift.screen(csv(log.with_columns(pl.col(middling) + offset_v), tmp_path, "p.csv"), nominal=60)
+    assert mape_pct(result, truth) < 1
+    assert result.cells.filter(pl.col("flags").str.contains("odd-curve")).select("cell_id", "route").rows() == [
+        (middling, "retest")
+    ]
+    assert (result.summary["verdict"], middling in result.summary["verdict_reason"]) == ("cannot-tell", True)
+
+
+def test_a_module_that_collapses_is_quarantined_but_not_a_slip_or_an_unplugged_string(tmp_path):
+    log, _ = simulated()
+    row, last = pl.int_range(pl.len()), int(np.flatnonzero(log["current_a"].to_numpy() < -1)[-1])
+    log = log.with_columns(
+        pl.col("SIM-002") - 0.3 * pl.when(row <= last).then((row - last + 12).clip(0)).otherwise(0),
+        pl.when(row == 500).then(1.0).otherwise("SIM-003").alias("SIM-003"),
+    ).with_columns(pl.col("^SIM.*$") * pl.when(row >= pl.len() - 4).then(0.3).otherwise(1))
+    result = cellsift.screen(csv(log, tmp_path, "p.csv"))
+    assert result.cells.filter(pl.col("flags").str.contains("over-discharged"))["cell_id"].to_list() == ["SIM-002"]
+    assert any("the negative voltages of SIM-002" in text for text in result.warnings)
+
+
+def test_no_module_is_lost_invented_or_given_its_neighbours_voltage(tmp_path):
+    log, truth = simulated()
+    header, rows = log.write_csv().split("\n", 1)
+    with pytest.raises(cellsift.InputError, match="column 5 holds a cell's voltage, but has no header"):
+        cellsift.features(write(tmp_path, header.replace("SIM-003", "") + "\n" + rows))
+    with pytest.raises(cellsift.InputError, match="line 2 and the next have fewer fields than the header"):
+        cellsift.features(write(tmp_path, header + "\n" + log.drop("SIM-003").write_csv(include_header=False)))
+    means = csv(log.with_columns(Mittelwert=pl.mean_horizontal("^SIM.*$")), tmp_path, "p.csv")
+    assert cellsift.features(means).table["cell_id"].equals(truth["cell_id"])

@@ -13,6 +13,7 @@ from cellsift.lots.voltages import voltage_columns
 from cellsift.protocols.base import Columns
 from cellsift.records import CellTable, Spectrum, StepTable, StringLog, Trace
 from cellsift.rests import longest_watch
+from cellsift.sensors import collapsed
 from cellsift.settings import ReadOptions
 from cellsift.steps import first_rest_v, steps_of
 from cellsift.wording import quoted, some
@@ -45,8 +46,8 @@ def measured_facts(
     if isinstance(record, StringLog):
         shared = {"chemistry": labels.chemistry, "nominal_ah": labels.nominal_ah}
         rows = [
-            {**shared, "cell_id": cell_id, "sensor": fault}
-            for cell_id, fault in zip(record.cell_ids, sensors, strict=True)
+            {**shared, "cell_id": cell_id, "sensor": fault, "noted_flags": "over-discharged" if low else None}
+            for cell_id, fault, low in zip(record.cell_ids, sensors, collapsed(record), strict=True)
         ]
         resting = steps.direction[0] == 0
         numbers = {"first_rest_v": np.fmax.reduce(record.voltage_v[: steps.last_row[0] + 1])} if resting else {}

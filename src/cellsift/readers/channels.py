@@ -13,7 +13,7 @@ _NOT_A_CELL = re.compile(
     r"temp|^t\d*$|ntc|therm|soc|soh|min|max|avg|aver|mean|delta|diff|spread|high|low|total|sum|power|energy|cap|bal"
     r"|step|cycle|index|stat|flag|fault|alarm|error|count|resist|curr|limit|time|date|^(no|n|row|rec|record|point)$"
     r"|^(pack|string|bus|stack|battery|batt|bat)(v|u|volt|volts|voltage)?$|^[uv](pack|bat|batt|bus)$|温度|"
-    r"最|总|平均|压差"
+    r"最|总|平均|压差|median|mittel|durchschn|gesamt|moyen|promedio|^media(v|volt)?$"
 )
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
 
@@ -38,6 +38,14 @@ def _typical(layout: Layout, positions: list[int]) -> dict[int, float]:
     return typical
 
 
+def _in_volts(value: float) -> float:
+    return value / 1000 if value > 1000 else value
+
+
+def _is_like(value: float, level_v: float) -> bool:
+    return 0.55 * level_v < _in_volts(value) < 1.45 * level_v
+
+
 def string_columns(layout: Layout) -> dict[str, Column]:
     """The cell voltages of a string log, by id. Empty if the log is of one cell."""
     if len(layout.unclaimed()) < 2:
@@ -54,18 +62,19 @@ def string_columns(layout: Layout) -> dict[str, Column]:
     if len(named) < 2:
         return {}
     typical = _typical(layout, list(named))
-    volts = {i: value / (1000 if value > 1000 else 1) for i, value in typical.items()}
+    volts = {i: _in_volts(value) for i, value in typical.items()}
     plausible = [volts[i] for i in named if 1.5 < volts[i] < 60]
     if len(plausible) < 2:
         return {}
     level = median(plausible)
-    alike = {i for i in named if 0.55 * level < volts[i] < 1.45 * level}
+    alike = {i for i in named if _is_like(volts[i], level)}
     if own and len(alike) < 4 and abs(own_v % level / level - 0.5) < 0.35:
         return {}  # a few columns in the range of volts, which do not add up to the main voltage
     shape = {i: re.sub(r"\d+", "#", column.header) for i, column in named.items()}
     shapes = {shape[i] for i in alike}
     # A dead sensor shows no plausible voltage, but it is named like its neighbours, or stands among them.
     cells = [c for i, c in named.items() if i in alike or shape[i] in shapes or (alike and min(alike) < i < max(alike))]
+    _check_places(layout, level, cells[-1].position if cells else 0, alike)
     by_id: dict[str, Column] = {}
     for column in cells:
         cell_id = re.sub(r"^'(?='*[=+\-@])", "", column.header)
@@ -73,6 +82,22 @@ def string_columns(layout: Layout) -> dict[str, Column]:
             raise InputError(f"two columns are named {quoted(cell_id)}. Give each cell's voltage a header of its own.")
         by_id[cell_id] = column
     return by_id if len(by_id) > 1 else {}
+
+
+def _check_places(layout: Layout, level_v: float, last: int, alike: set[int]) -> None:
+    """Refuse a string in which a cell would be left out, or would get its neighbour's voltage."""
+    nameless = [i for i in layout.unclaimed() if i and not layout.headers[i].strip()]  # the first may number the rows
+    for position, value in _typical(layout, nameless).items():
+        if _is_like(value, level_v):
+            raise InputError(
+                f"column {position + 1} holds a cell's voltage, but has no header. Name its cell, or remove the column."
+            )
+    fields = max(map(len, layout.sample(15)), default=0)
+    if last not in alike and any(header.strip() for header in layout.headers[fields:]):
+        raise InputError(
+            f"{layout.place(layout.first_row + 1)} and the next have fewer fields than the header has names, so a cell "
+            "may get its neighbour's voltage. Remove the name whose column is missing."
+        )
 
 
 def channel_columns(layout: Layout) -> dict[str, dict[str, Column]]:

@@ -18,7 +18,7 @@ from cellsift.readers.layout import Column, Kind, Layout
 from cellsift.readers.remarks import Remarks
 from cellsift.records import Array, Labels, StringLog, Trace, middle_cell_v
 from cellsift.settings import ReadOptions
-from cellsift.wording import count, quoted
+from cellsift.wording import count, quoted, some
 
 _TIMES = ("time_s", "step_time_s", "clock")
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
@@ -201,6 +201,11 @@ def _string_voltages(body: Body, cells: Mapping[str, Column], remarks: Remarks) 
     missed = ~((voltage_v > 0.02 * level_v) & (voltage_v < 1.8 * level_v))
     if missed.any():
         remarks.note(f"{count(int(missed.sum()), 'voltage reading')} dropped out, and were left empty")
+        if (below := (voltage_v < -0.02 * level_v).any(axis=0)).any():
+            remarks.warn(
+                f"the negative voltages of {some(np.array(list(cells))[below].tolist())} were left out; "
+                "check whether that cell was driven into reversal, and mark it as damaged if so"
+            )
         voltage_v[missed] = np.nan
     return voltage_v
 

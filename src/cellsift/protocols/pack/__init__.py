@@ -9,7 +9,19 @@ import numpy as np
 import polars as pl
 
 from cellsift.chemistry import CHEMISTRIES
-from cellsift.protocols.base import Columns, Curves, Digest, Features, Findings, Plot, Positions, Recipe, matrix
+from cellsift.protocols.base import (
+    Columns,
+    Curves,
+    Digest,
+    Features,
+    Findings,
+    Plot,
+    Positions,
+    Recipe,
+    flag_column,
+    flag_warnings,
+    matrix,
+)
 from cellsift.protocols.pack import criteria, legs
 from cellsift.protocols.pack.states import States, states_of
 from cellsift.protocols.pack.verdicts import summarised, verdict
@@ -103,7 +115,8 @@ class PackTest:
         }
         six = table.select(criteria.NAMES).to_numpy()
         share, capacity_ah, doubt = (floats(table, name) for name in ("relative_capacity", "own_ah", "own_doubt"))
-        known = doubt <= _MOST_DOUBT
+        odd = {"odd-curve": table["flags"].is_not_null().to_numpy()}
+        known = (doubt <= _MOST_DOUBT) & ~odd["odd-curve"]
         # Unless the log gives the capacities themselves, what is learnt on one pack's shares holds for no other pack.
         alone = np.isinf(doubt)
         size = np.where(alone, share, capacity_ah / np.nan_to_num(floats(table, "nominal_ah"), nan=1.0))
@@ -117,7 +130,7 @@ class PackTest:
             paper_names=criteria.NAMES,
             health_sign=share,
             usable=np.isfinite(share),
-            doubtful=np.zeros(table.height, dtype=bool),
+            doubtful=odd["odd-curve"],
             duration_s=floats(table, "duration_s"),
             conditions={"pack": (np.where(alone, floats(table, "pack_key"), 0.0), 0.0)},
             own_capacity_ah=np.where(
@@ -126,6 +139,7 @@ class PackTest:
             class_points=criteria.centred(six),
             other_class_points=other_smoothings,
             clustering="affinity",
+            warnings=flag_warnings(table, "module", odd, {"odd-curve": "followed another curve than the rest"}),
             workings=analyses,
         )
 
@@ -165,7 +179,7 @@ def _table(own: _Analysis, recipe: Recipe) -> pl.DataFrame:
         *(nullable(name, column) for name, column in (*zip(criteria.NAMES, six.T, strict=True), *fitted.items())),
         pack.modules["resistance_mohm"],
         pack.modules["ocv_v"],
-        flags=pl.lit(None, pl.String),
+        flags=flag_column({"odd-curve": states.odd if states else np.zeros(len(six), dtype=bool)}),
         pack_key=key,
         duration_s=sum(leg.duration_s for leg in pack.legs) / len(six),  # all modules share one channel
     )

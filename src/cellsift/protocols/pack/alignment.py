@@ -1,15 +1,16 @@
 """Modules in series pass the same charge, so each voltage curve is a shifted and stretched copy of a common one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cellsift.records import Array
+from cellsift.records import Array, Mask
 
 _KNOTS = 150
 _ITERATIONS = 30
 _SPEED_PRIOR = 0.15
+_LEAST_OVERLAP = 0.5  # of the leg
 _BLUR = 0.0015  # of the leg: where the curve is steep, this much shift makes more error than the sensor does
 
 
@@ -27,6 +28,19 @@ class Alignment:
     speed_doubt: Array  # how far the speed may be off, had that misfit pulled on it
     place: Array  # the common curve
     voltage_v: Array
+
+    def detached(self) -> Mask:
+        """The modules that share too little of the curve with the largest chain of overlapping ones."""
+        order = np.argsort(self.start, kind="stable")
+        ends = np.maximum.accumulate((self.start + self.speed)[order])
+        chain = np.empty(len(order), dtype=np.intp)
+        chain[order] = np.append(0, np.cumsum(ends[:-1] - self.start[order][1:] < _LEAST_OVERLAP))
+        return np.asarray(chain != np.bincount(chain).argmax())
+
+    def of(self, modules: Mask) -> "Alignment":
+        """With only as much of the common curve as these modules cover."""
+        place = np.linspace(self.start[modules].min(), (self.start + self.speed)[modules].max(), len(self.place))
+        return replace(self, place=place, voltage_v=np.interp(place, self.place, self.voltage_v))
 
 
 def align(x: Array, voltage_v: Array, offset_spread_v: float) -> Alignment:

@@ -7,20 +7,22 @@ import numpy as np
 from cellsift.chemistry import typical_ocv
 from cellsift.protocols.pack.alignment import Alignment, align
 from cellsift.protocols.pack.legs import POINTS, Leg, Pack
-from cellsift.records import Array
+from cellsift.records import Array, Mask
 
 _FEWEST_MODULES = 3
+_ODD_MISFIT = 8, 0.004  # so many times the usual misfit, and so many volts a cell more
 _SETTLING_S = 400.0  # the voltage lags for a while after the current starts
 
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """Arrays have an entry for each module, NaN where its sensor failed."""
+    """Arrays have an entry for each module, NaN where its sensor failed or its curve lies apart from the others'."""
 
     share: Array  # its capacity over the pack's typical one
     share_doubt: Array  # half of a 90% interval, relative
     ahead_ah: Array  # where it began on the common curve, in ampere-hours of the typical module
     misfit_v: Array
+    odd: Mask  # its curve is unlike the others'
     typical_ah: float  # the typical module's capacity
     typical_doubt: float  # relative; infinite unless the string's modules between them reach both empty and full
     anchor: tuple[float, float]  # a place on the common curve, and the state of charge there as a fraction
@@ -49,8 +51,16 @@ def states_of(pack: Pack, chemistry: str, cells_per_module: int) -> States | Non
     share = np.exp(np.average(logs, axis=0, weights=doubts**-2))
     # Shape errors are the same in both directions, so two legs are no surer than one; and they may disagree.
     doubt = np.hypot(3.3 * doubts.min(axis=0), max(np.quantile(np.ptp(logs, axis=0), 0.9), 0.002))
+    # A sensor's offset or a bad joint looks like a module far ahead, and would stretch every capacity.
+    detached = np.logical_or.reduce([fit.detached() for fit in fits])
+    times, more_v = _ODD_MISFIT
+    odd = detached | np.logical_or.reduce(
+        [fit.misfit_v > times * np.median(fit.misfit_v) + more_v * cells_per_module for fit in fits]
+    )
+    if (~odd).sum() < _FEWEST_MODULES:
+        return None
     scales = [
-        _scale(leg, fit, pack.resistance_ohm[rows], rows, chemistry, cells_per_module)
+        _scale(leg, fit.of(~odd), pack.resistance_ohm[rows[~odd]], rows[~odd], chemistry, cells_per_module)
         for leg, fit in zip(legs, fits, strict=True)
     ]
     best = min(range(len(legs)), key=lambda i: (scales[i].doubt, -legs[i].charge_ah))
@@ -61,7 +71,7 @@ def states_of(pack: Pack, chemistry: str, cells_per_module: int) -> States | Non
 
     def spread(values: Array) -> Array:
         every = np.full(pack.modules.height, np.nan)
-        every[rows] = values
+        every[rows[~detached]] = values[~detached]
         return every
 
     misfit_v = np.mean([own.misfit_v for own in fits], axis=0)
@@ -73,6 +83,7 @@ def states_of(pack: Pack, chemistry: str, cells_per_module: int) -> States | Non
         spread(doubt),
         spread(begun_ah),
         spread(misfit_v),
+        np.isin(np.arange(pack.modules.height), rows[odd]),
         scales[best].typical_ah,
         scales[best].doubt,
         anchor,

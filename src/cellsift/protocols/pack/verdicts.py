@@ -85,7 +85,7 @@ def verdict(
     if states is None:
         return answer(
             "cannot-tell",
-            "The log holds no charge or discharge of three or more modules, so capacities cannot be compared.",
+            "The log holds no charge or discharge of three or more like modules, so capacities cannot be compared.",
             _FULL_CYCLE,
         )
     measured = (modules["capacity_source"] == "measured").to_numpy() & np.isfinite(floats(modules, "capacity_ah"))
@@ -112,6 +112,12 @@ def verdict(
             "cannot-tell",
             reason,
             "the same log, after those modules were checked with a meter and their sensors mended",
+        )
+    if (odd := flagged("odd-curve")).height:
+        return answer(
+            "cannot-tell",
+            f"The curve of {some(odd['cell_id'])} is unlike the others'. The module, a joint or a sensor is at fault.",
+            "the same log, after those modules' voltages and joints were checked with a meter",
         )
     if not states.conclusive or np.nanmedian(doubt) > 0.06:
         cause = (
