@@ -1,4 +1,7 @@
 import os
+import signal
+import subprocess
+import sys
 import time
 
 import pytest
@@ -34,3 +37,29 @@ def test_a_worker_that_dies_gives_an_error_and_the_next_job_a_new_worker(eager):
     with pytest.raises(CellsiftError, match="a worker process died"):
         list(eager.map(lambda _: time.sleep(0.01) if os.getpid() == here else os._exit(1), range(12), stage=""))
     assert list(eager.map(abs, range(-5, 0), stage="")) == [5, 4, 3, 2, 1]
+
+
+JOB = """
+import os, time
+from cellsift.workers import with_workers
+def work(_):
+    print(os.getpid(), flush=True)
+    time.sleep(100)
+try:
+    list(with_workers(work, range(4), 1, 1))
+except KeyboardInterrupt:
+    pass
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends signals")
+@pytest.mark.parametrize(("how", "begun"), [("kill", 2), ("ctrl-c", 2), ("ctrl-c", 1)])
+def test_no_worker_outlives_the_job(how, begun):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with subprocess.Popen([sys.executable, "-c", start + JOB], start_new_session=True, **pipes) as job:
+        for _ in range(begun):
+            job.stdout.readline()
+        job.kill() if how == "kill" else os.killpg(job.pid, signal.SIGINT)
+        _, errors = job.communicate(timeout=60)  # the pipes close when the last process has ended
+    assert b"Traceback" not in errors
