@@ -109,10 +109,17 @@ def test_fusion_and_a_lot_that_mixes_tests(tmp_path):
         tmp_path / "pulse" / "reference.csv",
         [tmp_path / test / "input" for test in ("pulse", "impedance")],
     )
-    alone = [mape_pct(cellsift.screen(folder, reference=reference), lot.truth) for folder in folders]
+    singly = [cellsift.screen(folder, reference=reference) for folder in folders]
+    alone = [mape_pct(result, lot.truth) for result in singly]
     both = cellsift.screen(folders, reference=reference)
     assert mape_pct(both, lot.truth) <= min(alone)
     both.write(tmp_path / "out")
+    # Each test's figure is its own, and a lot with only one test is told that one.
+    errors = [result.summary["validation"]["mape_pct"] for result in singly]
+    assert both.summary["validation"]["mape_pct_by_test"] == {"pulse": errors[0], "impedance": errors[1]}
+    later = cellsift.screen(folders[1], model=tmp_path / "out" / "model.cellsift")
+    assert later.summary["validation"]["mape_pct"] == errors[1]
+    assert "That model is for NMC 32.5 Ah" in later.report()
     mixed = [
         folders[0] / "SIM-001.csv",
         folders[0] / "SIM-002.csv",

@@ -116,3 +116,6 @@ def test_all_that_is_known_of_a_cell_reaches_its_grade(serve, lot):
     assert route(first) == "reuse"
     http.put(f"{own}/damaged", json={"cell_id": first, "damaged": True})
     assert (route(first), route(second), route("c000")) == ("quarantine", "reuse", "quarantine")
+    miswritten = lot.table.filter(cell_id=first).with_columns(pl.col("cell_id").str.to_uppercase()).write_csv()
+    answer = http.post(f"{own}/grade?name=one.csv", content=miswritten)
+    assert (answer.status_code, f"'{first}' has a safety fault" in answer.json()["detail"]) == (422, True)

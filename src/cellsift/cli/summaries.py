@@ -30,6 +30,8 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
     yield f"{count(counts['cells'], noun)} ({sources}) in {count(counts['classes'], 'class', 'classes')}"
     for name, test in summary["tests"].items():
         yield f"  test: {name}, {test['description']}"
+    if (model := summary["model"]) and not model["fitted"] and model["cell_type"]:
+        yield f"  model: for {model['cell_type']}. Cells whose type was not given are taken to be the same."
     yield ""
     for route in ("reuse", "retest", "recycle", "quarantine"):
         yield f"  {route:<11}{counts[route]:>8,}"
@@ -42,7 +44,7 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
             f"{checked['mean_only_mape_pct']:.2f}%)."
         )
         if len(by_test := checked["mape_pct_by_test"]) > 1:
-            yield f"By test: {', '.join(f'{test} {error:.2f}%' for test, error in by_test.items())}."
+            yield f"By each test alone: {', '.join(f'{test} {error:.2f}%' for test, error in by_test.items())}."
         if checked["coverage_pct"] is not None:
             yield f"The 90% intervals held for {checked['coverage_pct']:.0f}% of them."
     if summary["suggested"]:

@@ -135,8 +135,7 @@ def _flagged(cells: pl.DataFrame) -> list[str]:
 def _other_lot(cells: pl.DataFrame, model: Model, limits: Safety) -> list[str]:
     warnings, estimated = [], cells.select("capacity_source", "flags").filter(capacity_source="estimated")
     if 2 * (strange := estimated.filter(has_flag(UNFAMILIAR), ~has_flag("tests-disagree")).height) > estimated.height:
-        size = f"{model.nominal_ah:g} Ah" if model.nominal_ah else ""
-        kind = " ".join(filter(None, ((model.chemistry or "").upper(), size, "cells")))
+        kind = f"{model.cell_type} cells".strip()
         warnings.append(
             f"{strange:,} of {count(estimated.height, 'cell is', 'cells are')} unlike the {kind} that the model knows, "
             "so their estimates and grades mean little. "

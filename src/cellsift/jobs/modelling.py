@@ -29,6 +29,7 @@ class Modelled:
     fitted: bool  # in this run, and so worth storing
     estimates: pl.DataFrame  # row for row with the lot's cells
     warnings: tuple[str, ...]
+    tests: tuple[str, ...] = ()  # the lot's: a figure for tests that it did not have would say nothing of it
 
     @property
     def quantity(self) -> str:
@@ -36,7 +37,7 @@ class Modelled:
 
     @cached_property
     def left_out(self) -> pl.DataFrame | None:
-        return left_out(self.model) if self.model else None
+        return left_out(self.model, self.tests) if self.model else None
 
 
 def precedent_of(model: Model | None) -> Precedent | None:
@@ -82,7 +83,7 @@ def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     warnings += doubts.too_few(lot, measured, model)
     if not stored:
         warnings += doubts.one_sided(lot, measured)
-    return Modelled(model, bool(measured.any()), estimates, tuple(warnings))
+    return Modelled(model, bool(measured.any()), estimates, tuple(warnings), tuple(lot.features))
 
 
 def _refuse_other_protocols(model: Model, lot: Lot, has_references: bool) -> None:

@@ -18,6 +18,7 @@ from cellsift.jobs.results import FolderResult
 from cellsift.jobs.suggesting import USUAL_NUMBER, to_fill_in, worth_measuring
 from cellsift.lots.files import Inputs, as_paths, input_file
 from cellsift.lots.lot import Lot, open_lot
+from cellsift.models.estimating import left_out
 from cellsift.models.model import LotStatistics, Model
 from cellsift.models.storage import load_model, model_bytes
 from cellsift.models.validation import accuracy
@@ -138,8 +139,13 @@ def _statistics(cells: pl.DataFrame, quantity: str, stored: Model | None) -> Lot
 
 
 def _about(model: Model, fitted: bool) -> dict[str, Any]:
-    references = len(model.references.value)
-    return {"estimator": model.estimator, "quantity": model.quantity, "fitted": fitted, "references": references}
+    return {
+        "estimator": model.estimator,
+        "quantity": model.quantity,
+        "fitted": fitted,
+        "references": len(model.references.value),
+        "cell_type": model.cell_type or None,
+    }
 
 
 def _counts(cells: pl.DataFrame, skipped: int) -> dict[str, int]:
@@ -152,13 +158,11 @@ def _counts(cells: pl.DataFrame, skipped: int) -> dict[str, int]:
 def _validation(modelled: Modelled) -> Mapping[str, Any]:
     if modelled.model is None or modelled.left_out is None:
         return dict.fromkeys(("mape_pct", "max_error_pct", "rmse_soh_points", "coverage_pct"))
-    model, left_out = modelled.model, modelled.left_out
-    # Where the references had different tests, one test's good figure must not stand for another's.
-    by_test = {
-        test: accuracy(left_out[np.unique(examples.reference)], model.quantity)["mape_pct"]
-        for test, examples in model.examples.items()
-    }
-    return {**accuracy(left_out, model.quantity), "mape_pct_by_test": by_test}
+    model = modelled.model
+    # The figure of all tests together must not stand for a cell that had only one.
+    tests = sorted({member.test for member in model.members})
+    by_test = {test: accuracy(left_out(model, [test]), model.quantity)["mape_pct"] for test in tests}
+    return {**accuracy(modelled.left_out, model.quantity), "mape_pct_by_test": by_test}
 
 
 def _suggested(lot: Lot, cells: pl.DataFrame, model: Model | None, seed: int) -> list[str]:

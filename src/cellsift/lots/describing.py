@@ -29,11 +29,10 @@ def described(
     cells = _each(facts, "", files.alias("files"), pl.col("sensor").min()).sort("cell_id")
     cells = cells.join(_longest_rests(facts), "cell_id", "left", maintain_order="left")
     cells = cells.join(_each(references, "_given"), "cell_id", "left", maintain_order="left")
-    unsafe = pl.any_horizontal(own_faults(settings.safety).values())
-    refuse_near_misses(_judgeable(references).filter(unsafe), cells["cell_id"], "reference")
+    refuse_near_misses(unsafe_rows(references, settings), cells["cell_id"], "reference")
     noted = facts.clear()
     if intake is not None:
-        refuse_near_misses(intake.filter(unsafe), cells["cell_id"], "intake")
+        refuse_near_misses(unsafe_rows(intake, settings), cells["cell_id"], "intake")
         noted = matched(intake, cells["cell_id"], "intake", warnings)
     identity = noted.select("cell_id", pl.col("physical_cell", "chemistry", "nominal_ah").name.suffix("_noted"))
     cells = cells.join(identity, "cell_id", "left", maintain_order="left")
@@ -61,6 +60,10 @@ def described(
         shared = stated[0] if stated.len() == 1 and cells[name].drop_nulls().n_unique() == 1 else stored[name]
         cells = cells.with_columns(pl.col(name).fill_null(shared)) if shared is not None else cells
     return cells
+
+
+def unsafe_rows(facts: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    return _judgeable(facts).filter(pl.any_horizontal(own_faults(settings.safety).values()))
 
 
 def _each(rows: pl.DataFrame, suffix: str, *more: pl.Expr) -> pl.DataFrame:

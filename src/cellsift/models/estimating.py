@@ -1,6 +1,6 @@
 """One estimate for each cell from all its tests, with an interval, and whether the model knows its like."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,10 +55,15 @@ def estimate(model: Model, features: Mapping[str, Features], cells: pl.DataFrame
     return result, replace(model, calibrations=calibrations)
 
 
-def left_out(model: Model) -> pl.DataFrame:
-    """The same for each reference, by the fits and calibrations that did not see it; with `cell_id` and `measured`."""
+def left_out(model: Model, tests: Collection[str] = ()) -> pl.DataFrame:
+    """The same for each reference, by the fits and calibrations that did not see it; with `cell_id` and `measured`.
+
+    Where the model has any of the `tests`, only those count.
+    """
     votes = []
-    for test, examples in model.examples.items():
+    known_tests = sorted({member.test for member in model.members})
+    for test in [own for own in known_tests if own in tests] or known_tests:
+        examples = model.examples[test]
         distinct, inverse = patterns.patterns_of(examples.inputs, list(examples.inputs))
         assigned = patterns.best_members(distinct, model.members, test)[inverse]
         for index in np.unique(assigned[assigned >= 0]).tolist():

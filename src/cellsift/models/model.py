@@ -137,6 +137,11 @@ class Model:
         distinct = set(self.references.chemistry)
         return (distinct.pop() or None) if len(distinct) == 1 else None
 
+    @property
+    def cell_type(self) -> str:
+        """Those two in words, as far as they are known."""
+        return f"{(self.chemistry or '').upper()} {f'{self.nominal_ah:g} Ah' if self.nominal_ah else ''}".strip()
+
 
 def quantity_of(cells: pl.DataFrame) -> str:
     """SOH carries over between cell sizes, so it is learnt wherever the references have it."""

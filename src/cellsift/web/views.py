@@ -93,9 +93,11 @@ def cell_page(folder: Path, cell_id: str) -> dict[str, Any]:
     if found.height != 1:
         raise NotFoundError(f"the lot has no cell {quoted(cell_id)}.")
     curves, plots = table_in(folder, "curves"), []
+    odd = cells.drop_nulls("flags")  # their curves may be off any scale
     for own in curves.filter(cell_id=found["cell_id"][0]).head(4).to_dicts():
-        peers = curves.filter(title=own["title"])
-        lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), peers.filter(cell_id=own["cell_id"])])
+        like = curves.filter(title=own["title"])
+        peers = like.join(odd, "cell_id", "anti", maintain_order="left")
+        lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), like.filter(cell_id=own["cell_id"])])
         points = lines.select(pl.col("x", "y").list.eval(pl.element().fill_nan(None).round_sig_figs(6))).to_dicts()
         plots.append(
             {key: own[key] for key in ("title", "x_label", "y_label", "log_x")}
