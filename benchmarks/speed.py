@@ -32,10 +32,12 @@ def against_loop(folder: Path, name: str, reader: str, *job: object) -> Iterator
     for _ in range(3):
         shutil.rmtree(folder / "cache", ignore_errors=True)
         rounds.append((timed("-c", LOOP.format(reader), folder / "lot")[0], run(folder, *job), run(folder, *job)))
-    peer_s, first, again = sorted(rounds, key=lambda own: own[1][0] / own[0])[1]
-    yield row(name, first, f"`pandas.{reader}`", peer_s)
-    yield row("the same, cached", again, "its first run", first[0])
-    print("ratios:", *(f"{own[0] / peer:.3f}" for peer, own, _ in rounds), file=sys.stderr)
+    for own, peer, pairs in (
+        (name, f"`pandas.{reader}`", [(first, peer_s) for peer_s, first, _ in rounds]),
+        ("the same, cached", "its first run", [(again, first[0]) for _, first, again in rounds]),
+    ):
+        low, middle, high = sorted((row(own, run, peer, peer_s) for run, peer_s in pairs), key=lambda own: own[-1])
+        yield [*middle[:-1], f"{middle[-1]} ({low[-1]}–{high[-1]})"]
 
 
 def logs(folder: Path) -> Iterator[Row]:

@@ -1,7 +1,6 @@
 """Worker processes that share a queue of items with this one, and end with it."""
 
 import gc
-import multiprocessing.resource_tracker
 import os
 import signal
 import sys
@@ -24,6 +23,8 @@ _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_
 def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, depth: int) -> Iterator[R]:
     """The results in order. Each worker holds `depth` items at a time, and a thread here waits for each of those."""
     # loky starts fresh interpreters: a fork hangs once polars has started its threads.
+    from multiprocessing import resource_tracker
+
     from joblib.externals.loky import get_reusable_executor
 
     pool = get_reusable_executor(workers, env=_ONE_THREAD, timeout=60, initializer=_begin, initargs=(os.getpid(),))
@@ -40,7 +41,7 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, depth
 
     def feed() -> None:
         if sys.platform != "win32":  # the workers start from here and inherit this, so Ctrl-C cannot break their start
-            multiprocessing.resource_tracker.ensure_running()  # its own start would undo it
+            resource_tracker.ensure_running()  # its own start would undo it
             signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         while queue:
             take(lambda item: pool.submit(_run, work, item).result())
@@ -69,7 +70,9 @@ def _begin(parent_id: int) -> None:
 
 def _end_with(parent_id: int) -> None:
     """A parent that was killed cannot stop its workers."""
-    if sys.platform == "win32" and (parent := multiprocessing.parent_process()):
+    from multiprocessing import parent_process
+
+    if sys.platform == "win32" and (parent := parent_process()):
         parent.join()
     else:
         while os.getppid() == parent_id:

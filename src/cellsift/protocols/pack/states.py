@@ -10,7 +10,7 @@ from cellsift.protocols.pack.legs import POINTS, Leg, Pack
 from cellsift.records import Array, Mask
 
 _FEWEST_MODULES = 3
-_ODD_MISFIT = 8, 0.004  # so many times the usual misfit, and so many volts a cell more
+_ODD_TIMES, _ODD_MORE_V = 8, 0.004  # an odd misfit: so many times the usual one, and so much a cell more
 _SETTLING_S = 400.0  # the voltage lags for a while after the current starts
 
 
@@ -53,10 +53,7 @@ def states_of(pack: Pack, chemistry: str, cells_per_module: int) -> States | Non
     doubt = np.hypot(3.3 * doubts.min(axis=0), max(np.quantile(np.ptp(logs, axis=0), 0.9), 0.002))
     # A sensor's offset or a bad joint looks like a module far ahead, and would stretch every capacity.
     detached = np.logical_or.reduce([fit.detached() for fit in fits])
-    times, more_v = _ODD_MISFIT
-    odd = detached | np.logical_or.reduce(
-        [fit.misfit_v > times * np.median(fit.misfit_v) + more_v * cells_per_module for fit in fits]
-    )
+    odd = detached | np.logical_or.reduce([_misfitting(fit.misfit_v, cells_per_module) for fit in fits])
     if (~odd).sum() < _FEWEST_MODULES:
         return None
     scales = [
@@ -90,6 +87,12 @@ def states_of(pack: Pack, chemistry: str, cells_per_module: int) -> States | Non
         scales[best].window,
         conclusive,
     )
+
+
+def _misfitting(misfit_v: Array, cells: int) -> Mask:
+    # Half of the modules may fit all but exactly. Among few, though, two odd ones would be the upper quartile.
+    usual_v = np.quantile(misfit_v, 0.75 if len(misfit_v) >= 20 else 0.5, method="lower")
+    return np.asarray(misfit_v > _ODD_TIMES * usual_v + _ODD_MORE_V * cells)
 
 
 def _aligned(leg: Leg, resistance_ohm: Array, rows: np.ndarray) -> Alignment:
