@@ -8,6 +8,7 @@ import numpy as np
 
 from cellsift.errors import InputError
 from cellsift.full_tests import find_capacity_tests
+from cellsift.gaps import without_pauses
 from cellsift.jobs.common import runner_for
 from cellsift.lots.files import Entry, Inputs, find_files
 from cellsift.lots.loading import Skipped
@@ -62,6 +63,7 @@ def _inspect_file(entry: Entry, options: ReadOptions) -> dict[str, Any]:
 
 
 def _described(record: Record, options: ReadOptions) -> dict[str, Any]:
+    record = without_pauses(record)
     test, digest, problem = recognise(believed(record)[0], options)
     labels = {name: value for name, value in vars(record.labels).items() if value is not None}
     if isinstance(record, CellTable | StringLog):

@@ -9,6 +9,7 @@ import numpy as np
 
 from cellsift.chemistry import OVER_DISCHARGED_ANY_V
 from cellsift.errors import InputError
+from cellsift.gaps import without_pauses
 from cellsift.lots.facts import as_columns, measured_facts, table_facts
 from cellsift.lots.files import Entry
 from cellsift.lots.pieces import Span, read_as_one, span_of
@@ -74,9 +75,9 @@ def _reduce_records(records: Iterable[Record], options: ReadOptions) -> Gathered
     parts: _Parts = defaultdict(list)
     problems: list[tuple[str, str]] = []
     for number, record in enumerate(records):
-        reduced.warnings += record.reading.warnings
         reduced.span = span_of(record) if number == 0 else None
-        record, sensors = believed(record)
+        record, sensors = believed(without_pauses(record))
+        reduced.warnings += record.reading.warnings
         test, digest, problem = recognise(record, options)
         if digest is not None:
             parts[test].append(digest)

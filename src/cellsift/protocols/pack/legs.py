@@ -93,7 +93,7 @@ def digest_of(log: StringLog) -> Digest:
             shared.with_columns(
                 direction=pl.lit(int(np.sign(log.current_a[rows].sum())) if legs else 0, pl.Int64),
                 start_s=float(time_s[rows[0]]),
-                before_ah=float(passed_ah[rows[0]]),
+                before_ah=float(steps.charge_ah[steps.last_row < rows[0]].sum()),
                 charge_ah=float(charge_ah[-1]),
                 duration_s=float((np.diff(time_s[rows]) * joins).sum()),
                 first_v=nullable("", voltage_v[rows[0]]),
