@@ -3,8 +3,10 @@
 import hashlib
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from cellsift.lots import cache
 from cellsift.lots.files import Entry
@@ -16,6 +18,19 @@ from cellsift.settings import ReadOptions
 
 _BATCH_BYTES = 16 << 20
 _SETTLED_S = 3.0  # a clock may tick as slowly as 2 s, and a second change within one tick would not show
+
+
+class _Stamp(NamedTuple):
+    text: str
+    trusted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _File:
+    entry: Entry
+    stamp: _Stamp
+    sha256: str  # empty if it could not be read
+    key: str
 
 
 def batches(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
@@ -36,32 +51,41 @@ def batches(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
 def reduce_batch(entries: Sequence[Entry], options: ReadOptions, cache_file: Path | None) -> list[tuple[str, Reduced]]:
     """Each file's SHA-256, and what it was reduced to, now or earlier."""
     stamps, context = [_stamp(entry.path) for entry in entries], cache.context_of(options)
-    files: list[tuple[str, str]] = []
+    files: list[_File] = []
     known: dict[str, Reduced] = {}
-    unread: dict[int, bytes | None] = {}
-    fresh: dict[int, Gathered] = {}
+    unread: dict[_File, bytes | None] = {}
+    gathered: dict[_File, Gathered] = {}
     with cache.opened(cache_file) as kept:
-        hashed = kept.sums([stamp for stamp, _ in stamps])
-        for i, (entry, (stamp, _)) in enumerate(zip(entries, stamps, strict=True)):
-            sha256, content = (hashed[stamp], None) if stamp in hashed else _hashed(entry.path)
-            files.append((sha256, key := cache.key_of(context, sha256, entry.path.name)))
-            if key not in known:
-                known |= kept.fetch(key)
-            if key not in known:
-                unread[i] = content
-            if i == len(entries) - 1 or sum(map(len, filter(None, unread.values()))) > COMPANY_BYTES:
-                company = Company([*filter(None, unread.values())])
-                fresh |= {j: gather([entries[j]], options, Source(entries[j].path, unread[j], company)) for j in unread}
+        hashed = kept.sums([stamp.text for stamp in stamps])
+        for entry, stamp in zip(entries, stamps, strict=True):
+            sha256, content = (hashed[stamp.text], None) if stamp.text in hashed else _hashed(entry.path)
+            file = _File(entry, stamp, sha256, cache.key_of(context, sha256, entry.path.name))
+            files.append(file)
+            if file.key not in known:
+                known |= kept.fetch(file.key)
+            if file.key not in known:
+                unread[file] = content
+            if sum(map(len, filter(None, unread.values()))) > COMPANY_BYTES:
+                gathered |= _gathered(unread, options)
                 unread = {}
-        reduced = dict(zip(fresh, with_tables(list(fresh.values())), strict=True))
+        gathered |= _gathered(unread, options)
+        fresh = dict(zip(gathered, with_tables(list(gathered.values())), strict=True))
         # A tester may still be writing a file, and one that failed may have been locked: neither is kept.
-        new = [i for i, (sha256, _) in enumerate(files) if sha256 and (i in fresh or stamps[i][0] not in hashed)]
-        steady = [i for i in new if _stamp(entries[i].path)[0] == stamps[i][0]]
+        new = [file for file in files if file.sha256 and (file in fresh or file.stamp.text not in hashed)]
+        steady = [file for file in new if _stamp(file.entry.path).text == file.stamp.text]
         kept.store(
-            {files[i][1]: reduced[i] for i in steady if i in reduced and not reduced[i].problem},
-            {stamps[i][0]: files[i][0] for i in steady if stamps[i][1]},
+            {file.key: fresh[file] for file in steady if file in fresh and not fresh[file].problem},
+            {file.stamp.text: file.sha256 for file in steady if file.stamp.trusted},
         )
-    return [(sha256, reduced.get(i) or known[key]) for i, (sha256, key) in enumerate(files)]
+    return [(file.sha256, fresh.get(file) or known[file.key]) for file in files]
+
+
+def _gathered(contents: Mapping[_File, bytes | None], options: ReadOptions) -> dict[_File, Gathered]:
+    company = Company([*filter(None, contents.values())])
+    return {
+        file: gather([file.entry], options, Source(file.entry.path, content, company))
+        for file, content in contents.items()
+    }
 
 
 def _status(path: Path) -> os.stat_result | None:
@@ -71,15 +95,15 @@ def _status(path: Path) -> os.stat_result | None:
         return None  # reading will say why
 
 
-def _stamp(path: Path) -> tuple[str, bool]:
+def _stamp(path: Path) -> _Stamp:
     """What changes with a file, and whether it is sure to, so that the file need not be hashed again until then.
 
     A program can set back the time of modification, but not that of the last change, which Windows does not report.
     """
     if (status := _status(path)) is None:
-        return "", False
+        return _Stamp("", False)
     stamp = f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {os.fsencode(path)!r}"
-    return stamp, os.name == "posix" and time.time() - max(status.st_ctime, status.st_mtime) > _SETTLED_S
+    return _Stamp(stamp, os.name == "posix" and time.time() - max(status.st_ctime, status.st_mtime) > _SETTLED_S)
 
 
 def _hashed(path: Path) -> tuple[str, bytes | None]:
