@@ -160,8 +160,8 @@ def _validation(modelled: Modelled) -> Mapping[str, Any]:
         return dict.fromkeys(("mape_pct", "max_error_pct", "rmse_soh_points", "coverage_pct"))
     model = modelled.model
     # The figure of all tests together must not stand for a cell that had only one.
-    tests = sorted({member.test for member in model.members})
-    by_test = {test: accuracy(left_out(model, [test]), model.quantity)["mape_pct"] for test in tests}
+    alone = {test: left_out(model, [test]) if len(model.tests) > 1 else modelled.left_out for test in model.tests}
+    by_test = {test: accuracy(own, model.quantity)["mape_pct"] for test, own in alone.items()}
     return {**accuracy(modelled.left_out, model.quantity), "mape_pct_by_test": by_test}
 
 

@@ -61,8 +61,7 @@ def left_out(model: Model, tests: Collection[str] = ()) -> pl.DataFrame:
     Where the model has any of the `tests`, only those count.
     """
     votes = []
-    known_tests = sorted({member.test for member in model.members})
-    for test in [own for own in known_tests if own in tests] or known_tests:
+    for test in [own for own in model.tests if own in tests] or model.tests:
         examples = model.examples[test]
         distinct, inverse = patterns.patterns_of(examples.inputs, list(examples.inputs))
         assigned = patterns.best_members(distinct, model.members, test)[inverse]

@@ -127,6 +127,11 @@ class Model:
             require(all(0 <= index < len(self.members) for index in calibration.members), "a member is not there")
 
     @property
+    def tests(self) -> list[str]:
+        """Those that it has a member for."""
+        return sorted({member.test for member in self.members})
+
+    @property
     def nominal_ah(self) -> float | None:
         """The nominal capacity that all references share, if they do."""
         distinct = np.unique(self.references.nominal_ah)
