@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.chemistry import CHEMISTRIES
+from cellsift.flags import has_flag
 from cellsift.protocols.base import (
     Columns,
     Curves,
@@ -115,7 +116,7 @@ class PackTest:
         }
         six = table.select(criteria.NAMES).to_numpy()
         share, capacity_ah, doubt = (floats(table, name) for name in ("relative_capacity", "own_ah", "own_doubt"))
-        odd = {"odd-curve": table["flags"].is_not_null().to_numpy()}
+        odd = {"odd-curve": table.select(has_flag("odd-curve")).to_series().to_numpy()}
         known = (doubt <= _MOST_DOUBT) & ~odd["odd-curve"]
         # Unless the log gives the capacities themselves, what is learnt on one pack's shares holds for no other pack.
         alone = np.isinf(doubt)
