@@ -22,11 +22,11 @@ _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_
 
 def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, depth: int) -> Iterator[R]:
     """The results in order. Each worker holds `depth` items at a time, and a thread here waits for each of those."""
-    # loky starts fresh interpreters: a fork hangs once polars has started its threads.
     from multiprocessing import resource_tracker
 
     from joblib.externals.loky import get_reusable_executor
 
+    # loky starts fresh interpreters: a fork hangs once polars has started its threads.
     pool = get_reusable_executor(workers, env=_ONE_THREAD, timeout=60, initializer=_begin, initargs=(os.getpid(),))
     results: deque[Future[R]] = deque(Future() for _ in items)
     queue = deque(zip(items, results, strict=True))
