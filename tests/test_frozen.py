@@ -1,15 +1,40 @@
 """What users have stored opens in every later release. Never replace a file in `frozen`; all are of simulated cells."""
 
 import shutil
+from dataclasses import replace
 
 import polars as pl
 import pytest
 
 import cellsift
+from cellsift import protocols
+from cellsift.protocols.pulse import TEST as PULSE
 
 from helpers import ROOT, csv, mape_pct, pulse_table
 
 FROZEN = ROOT / "tests" / "frozen"
+
+
+def assert_as_released(result, test):
+    """The release that wrote the model gave these estimates."""
+    released = pl.read_csv(FROZEN / "format-1-estimates.csv").filter(test=test)
+    assert result.cells["soh_pct"].head(8).to_list() == pytest.approx(released["soh_pct"].to_list(), abs=0.002)
+
+
+def test_a_model_keeps_its_version_of_a_test_whose_features_have_changed(tmp_path, monkeypatch):
+    class LaterPulse(type(PULSE)):
+        version = PULSE.version + 1
+
+        def extract(self, lot, recipe):
+            features = super().extract(lot, recipe)
+            return replace(features, inputs={"other": -features.inputs["rises"]})
+
+    earlier = next(versions for versions in protocols._versions() if versions[0] is PULSE)
+    monkeypatch.setattr(protocols, "_versions", lambda: ((LaterPulse(), *earlier),))
+    table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
+    lot, reference = csv(table, tmp_path, "new.csv"), csv(truth.tail(6), tmp_path, "reference.csv")
+    assert_as_released(cellsift.screen(lot, model=FROZEN / "format-1.cellsift"), "pulse")
+    assert mape_pct(cellsift.screen(lot, model=FROZEN / "format-1.cellsift", reference=reference), truth) < 2
 
 
 def test_the_pulse_model_of_format_1(tmp_path):
@@ -17,6 +42,7 @@ def test_the_pulse_model_of_format_1(tmp_path):
     table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
     result = cellsift.screen(csv(table, tmp_path, "new.csv"), model=FROZEN / "format-1.cellsift")
     assert mape_pct(result, truth) < 2
+    assert_as_released(result, "pulse")
     assert result.cells["soh_low_pct"].null_count() == 0
 
 
@@ -29,6 +55,7 @@ def test_the_other_models_of_format_1(tmp_path, test):
     unseen = lot.truth.join(lot.reference, "cell_id", "anti")
     guessing_pct = 100 * (lot.reference["capacity_ah"].mean() / unseen["capacity_ah"] - 1).abs().mean()
     assert mape_pct(result, unseen) < guessing_pct / 2
+    assert_as_released(result, test)
     assert (result.summary["model"]["fitted"], result.cells["soh_low_pct"].null_count()) == (False, 0)
 
 

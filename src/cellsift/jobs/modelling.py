@@ -43,9 +43,7 @@ class Modelled:
 def precedent_of(model: Model | None) -> Precedent | None:
     if model is None:
         return None
-    return Precedent(
-        {test: examples.recipe for test, examples in model.examples.items()}, model.nominal_ah, model.chemistry
-    )
+    return Precedent(model.procedures, model.nominal_ah, model.chemistry)
 
 
 def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner, *, learn: bool = True) -> Modelled:
@@ -65,7 +63,7 @@ def model_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     if measured.any():
         estimator = stored.estimator if stored and "estimator" not in settings.model_fields_set else settings.estimator
         model = gather(
-            lot.features, lot.recipes, lot.cells.filter(measured), quantity, estimator, settings.seed, stored
+            lot.features, lot.procedures, lot.cells.filter(measured), quantity, estimator, settings.seed, stored
         )
     elif stored and "estimator" in settings.model_fields_set and settings.estimator != stored.estimator:
         warnings.append(f"--estimator was not used: the stored model is '{stored.estimator}'.")

@@ -23,7 +23,6 @@ from cellsift.models.model import LotStatistics, Model
 from cellsift.models.storage import load_model, model_bytes
 from cellsift.models.validation import accuracy
 from cellsift.output.workbooks import workbook_bytes
-from cellsift.protocols import test_named
 from cellsift.protocols.base import Findings, Plot
 from cellsift.report.screening import Evidence, screening_report
 from cellsift.runner import Progress, Runner
@@ -105,8 +104,8 @@ def _screened(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     cells, modelled, classing = graded(lot, stored, settings, runner)
     model, validation = modelled.model, _validation(modelled)
     findings = {
-        name: test_named(name).describe(digest, lot.recipes[name], lot.features[name], cells)
-        for name, digest in lot.digests.items()
+        name: procedure.test.describe(lot.digests[name], procedure.recipe, lot.features[name], cells)
+        for name, procedure in lot.procedures.items()
     }
     cells = deciding.with_findings(cells, findings.values())
     if model and modelled.fitted:
@@ -119,8 +118,8 @@ def _screened(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
         "validation": validation,
         "model": _about(model, modelled.fitted) if model else None,
         "tests": {
-            name: {"count": lot.features[name].table.height, "description": test_named(name).in_words(recipe), **recipe}
-            for name, recipe in lot.recipes.items()
+            name: {"count": lot.features[name].table.height, "description": own.test.in_words(own.recipe), **own.recipe}
+            for name, own in lot.procedures.items()
         },
         "classes": classing,
         "safety_checks": deciding.safety_checks(cells),
@@ -177,6 +176,6 @@ def _evidence(lot: Lot, modelled: Modelled, findings: Mapping[str, Findings]) ->
     return Evidence(
         left_out=modelled.left_out,
         plots=tuple(plot for own in findings.values() for plot in own.plots),
-        methods=tuple(test_named(name).method for name in lot.features),
+        methods=tuple(procedure.test.method for procedure in lot.procedures.values()),
         fast_test_s=sum(float(np.nansum(own.duration_s)) for own in lot.features.values()),
     )

@@ -13,7 +13,7 @@ from cellsift.lots.files import InputFile, Inputs, as_paths, input_file
 from cellsift.lots.intake import Intake, read_intake
 from cellsift.lots.loading import Loaded, Skipped, load, nothing_usable
 from cellsift.protocols import test_named
-from cellsift.protocols.base import Digest, Features, Recipe
+from cellsift.protocols.base import Digest, Features, Procedure
 from cellsift.runner import Runner
 from cellsift.settings import Settings
 
@@ -22,7 +22,7 @@ from cellsift.settings import Settings
 class Precedent:
     """What a stored model has already settled."""
 
-    recipes: Mapping[str, Recipe] = field(default_factory=dict)
+    procedures: Mapping[str, Procedure] = field(default_factory=dict)
     nominal_ah: float | None = None
     chemistry: str | None = None
 
@@ -34,7 +34,7 @@ class Lot:
     cells: pl.DataFrame
     found: Mapping[str, Digest]  # these four by test: all that the files hold, and what was selected of it
     digests: Mapping[str, Digest]
-    recipes: Mapping[str, Recipe]
+    procedures: Mapping[str, Procedure]
     features: Mapping[str, Features]
     carried: pl.DataFrame | None  # the intake's columns
     files: tuple[InputFile, ...]
@@ -78,24 +78,24 @@ def assemble(
     cells = described(loaded.facts, references.facts, intake.facts if intake else None, settings, stored, warnings)
     measured = measured_capacities(loaded.facts, references.facts, cells, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
-    found, digests, recipes, features = {}, {}, {}, {}
+    found, digests, procedures, features = {}, {}, {}, {}
     for name, digest in loaded.digests.items():
-        test = test_named(name)
         digest = digest.join(
             cells.select("cell_id", "nominal_ah", "chemistry"), "cell_id", "left", maintain_order="left"
         )
         digest = found[name] = _in_order(digest)
-        recipes[name] = precedent.recipes.get(name) or test.plan(digest, settings)
-        digests[name] = test.select(digest, recipes[name], settings)
+        test = test_named(name)
+        procedure = procedures[name] = precedent.procedures.get(name) or Procedure(test, test.plan(digest, settings))
+        digests[name] = procedure.test.select(digest, procedure.recipe, settings)
         with one_thread():
-            features[name] = test.extract(digests[name], recipes[name])
+            features[name] = procedure.test.extract(digests[name], procedure.recipe)
         warnings += features[name].warnings
     skipped = (*loaded.skipped, *references.skipped)
     return Lot(
         cells,
         found,
         digests,
-        recipes,
+        procedures,
         features,
         intake.carried if intake else None,
         loaded.files,

@@ -20,8 +20,7 @@ from cellsift.models.model import (
     for_estimator,
     for_novelty,
 )
-from cellsift.protocols import test_named
-from cellsift.protocols.base import Features, Recipe
+from cellsift.protocols.base import Features, Procedure
 from cellsift.records import Array, Indices, Mask, floats
 from cellsift.runner import Runner
 
@@ -37,7 +36,7 @@ def folds_of(physical_cells: pl.Series, rows: int) -> Indices:
 
 def gather(
     features: Mapping[str, Features],
-    recipes: Mapping[str, Recipe],
+    procedures: Mapping[str, Procedure],
     measured: pl.DataFrame,
     quantity: str,
     estimator: str,
@@ -61,7 +60,7 @@ def gather(
         pools[test] = [_Pool(own.table["cell_id"].gather(rows), inputs, conditions)]
     if earlier is not None:
         cells = pl.concat([cells, _add_earlier(earlier, pools)])
-        recipes = {test: examples.recipe for test, examples in earlier.examples.items()} | dict(recipes)
+        procedures = earlier.procedures | dict(procedures)
     ids = {test: pl.concat([pool.cell_id for pool in own]) for test, own in pools.items()}
     ids = {
         test: own for test, own in ids.items()
@@ -75,8 +74,8 @@ def gather(
         reference = cells["cell_id"].search_sorted(own_ids).to_numpy().astype(np.intp)
         order, parts = np.argsort(reference, kind="stable"), pools[test]
         examples[test] = Examples(
-            test_named(test).version,
-            recipes[test],
+            procedures[test].test.version,
+            procedures[test].recipe,
             reference[order],
             {view: np.vstack([pool.inputs[view] for pool in parts])[order] for view in parts[0].inputs},
             {name: np.concatenate([pool.conditions[name] for pool in parts])[order] for name in parts[0].conditions},

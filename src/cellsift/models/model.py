@@ -9,6 +9,8 @@ import polars as pl
 
 from cellsift.estimators.novelty import Neighbourhood
 from cellsift.estimators.predictors import Predictor, Views, finite, require
+from cellsift.protocols import stored_version
+from cellsift.protocols.base import Procedure
 from cellsift.records import PAPER, TREND, Array, Indices, Mask
 
 FEWEST_REFERENCES = 5
@@ -130,6 +132,12 @@ class Model:
     def tests(self) -> list[str]:
         """Those that it has a member for."""
         return sorted({member.test for member in self.members})
+
+    @property
+    def procedures(self) -> dict[str, Procedure]:
+        """How the features of each test must be made for this model."""
+        tests = {name: stored_version(name, examples.version) for name, examples in self.examples.items()}
+        return {name: Procedure(test, self.examples[name].recipe) for name, test in tests.items() if test}
 
     @property
     def nominal_ah(self) -> float | None:

@@ -125,6 +125,14 @@ class FastTest(Protocol):
         """`cells` has the estimates, flags, routes and classes."""
 
 
+@dataclass(frozen=True)
+class Procedure:
+    """How a lot's tests of one kind become features: a version of the test, and its recipe. A model stores both."""
+
+    test: FastTest
+    recipe: Recipe
+
+
 def flag_column(flags: Mapping[str, Mask]) -> pl.Series:
     """Each row's flags, joined by `|`; null where it has none."""
     return pl.select(joined_flags({name: pl.lit(pl.Series(raised)) for name, raised in flags.items()})).to_series()

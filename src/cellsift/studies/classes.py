@@ -42,7 +42,7 @@ def study(context: Context) -> Outcome:
     if not packs:
         raise DoesNotFitError("it needs the log of a pack's charge or discharge")
     pack = max(packs, key=lambda pack: pack.modules.height)
-    recipe = lot.recipes["pack"]
+    recipe = lot.procedures["pack"].recipe
     rules = (recipe["low_v"], recipe["high_v"]), recipe["smoothing_v"]
     modules, sound, notes = _gathered(context, pack, criteria.centred(criteria.six_criteria(pack, *rules)))
     seed = context.settings.seed

@@ -29,7 +29,7 @@ def _sample(context: Context, features: Features) -> trials.Sample:
 
 
 def _variants(context: Context, sample: trials.Sample) -> Iterator[tuple[str, str, Features, trials.Sample]]:
-    last = context.lot.recipes["pulse"]["pulses"]
+    last = context.lot.procedures["pulse"].recipe["pulses"]
     for first, end in (*((i, i) for i in range(1, last + 1)), *((1, i) for i in range(2, last + 1))):
         features = _features(context, pulses=(first, end))
         yield "pulses", f"P{first}" if first == end else f"P{first}~P{end}", features, sample.seeing(features)
@@ -86,7 +86,7 @@ def study(context: Context) -> Outcome:
         "Seconds count the pulses and the rests between them, as the paper does. "
         "A later pulse was still preceded by the earlier ones."
     ]
-    if context.lot.recipes["pulse"]["rest_s"] is None:
+    if context.lot.procedures["pulse"].recipe["rest_s"] is None:
         notes.append(
             "The table states no rests. They are taken as 15 times the pulse's width, as in the PulseBat data."
         )

@@ -25,7 +25,7 @@ def study(context: Context) -> Outcome:
         raise DoesNotFitError(
             "the published estimators read F1 to F7, which need the whole sweep; leave out --estimator"
         )
-    lot, recipe = context.lot.digests["impedance"], context.lot.recipes["impedance"]
+    lot, recipe = context.lot.digests["impedance"], context.lot.procedures["impedance"].recipe
     real_ohm, imag_ohm = matrix(lot, "real_ohm"), matrix(lot, "imag_ohm")
 
     def seen(changed: Digest) -> trials.Sample:
