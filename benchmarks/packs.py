@@ -13,8 +13,8 @@ from common import against, data, print_table, scores, screened, timed
 from sklearn.cluster import AffinityPropagation
 
 import cellsift
-from cellsift.clustering import classify
-from cellsift.protocols.pack.criteria import NAMES
+from cellsift.fast_tests.pack_log.criteria import NAMES
+from cellsift.grading.clustering import classify
 from cellsift.simulation import benches
 
 SEEDS = range(8)

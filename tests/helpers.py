@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from cellsift.readers import read_file
-from cellsift.records import Labels, Trace
-from cellsift.settings import ReadOptions
+from cellsift.core.records import Labels, Trace
+from cellsift.core.settings import ReadOptions
+from cellsift.io.reading import read_file
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("CELLSIFT_DATA", ROOT.parent / "shared" / "data"))

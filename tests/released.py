@@ -13,7 +13,7 @@ import typer
 
 import cellsift
 from cellsift.cli.commands import app
-from cellsift.settings import Options, Settings
+from cellsift.core.settings import Options, Settings
 from cellsift.web.server import create_app
 
 

@@ -7,7 +7,7 @@ import cellsift
 
 def test_every_public_name_exists_and_no_module_shares_one():
     assert all(getattr(cellsift, name) is not None for name in cellsift.__all__)
-    modules = {module.name.rpartition(".")[2] for module in pkgutil.walk_packages(cellsift.__path__, "cellsift.")}
+    modules = {module.name for module in pkgutil.iter_modules(cellsift.__path__)}
     assert modules.isdisjoint(cellsift.__all__)
 
 

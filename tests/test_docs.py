@@ -8,7 +8,7 @@ import fastexcel
 import polars as pl
 import pytest
 
-from cellsift.settings import load_settings
+from cellsift.core.settings import load_settings
 
 from helpers import ROOT, data, write
 

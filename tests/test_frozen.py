@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 import cellsift
-from cellsift import protocols
-from cellsift.protocols.pulse import TEST as PULSE
+from cellsift import fast_tests
+from cellsift.fast_tests.pulse import TEST as PULSE
 
 from helpers import ROOT, csv, mape_pct, pulse_table
 
@@ -29,8 +29,8 @@ def test_a_model_keeps_its_version_of_a_test_whose_features_have_changed(tmp_pat
             features = super().extract(lot, recipe)
             return replace(features, inputs={"other": -features.inputs["rises"]})
 
-    earlier = next(versions for versions in protocols._versions() if versions[0] is PULSE)
-    monkeypatch.setattr(protocols, "_versions", lambda: ((LaterPulse(), *earlier),))
+    earlier = next(versions for versions in fast_tests._versions() if versions[0] is PULSE)
+    monkeypatch.setattr(fast_tests, "_versions", lambda: ((LaterPulse(), *earlier),))
     table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
     lot, reference = csv(table, tmp_path, "new.csv"), csv(truth.tail(6), tmp_path, "reference.csv")
     assert_as_released(cellsift.screen(lot, model=FROZEN / "format-1.cellsift"), "pulse")

@@ -6,21 +6,21 @@ Each function is one command. It returns a result, and writes nothing until the 
 import importlib
 from typing import TYPE_CHECKING
 
-from cellsift.errors import CellsiftError, InputError, OutputError, UsageError
-from cellsift.version import __version__
+from cellsift.core.errors import CellsiftError, InputError, OutputError, UsageError
+from cellsift.core.version import __version__
 
 if TYPE_CHECKING:
-    from cellsift.jobs.converting import convert
-    from cellsift.jobs.costing import Economics, economics
-    from cellsift.jobs.evaluating import Evaluation, evaluate
-    from cellsift.jobs.extracting import features
-    from cellsift.jobs.inspecting import Inspection, inspect
-    from cellsift.jobs.packing import Regrouping, regroup
-    from cellsift.jobs.results import TableResult
-    from cellsift.jobs.screening import Screening, screen
-    from cellsift.jobs.simulating import Simulation, simulate
-    from cellsift.jobs.suggesting import suggest
-    from cellsift.lots.loading import Skipped
+    from cellsift.api.convert import convert
+    from cellsift.api.economics import Economics, economics
+    from cellsift.api.evaluate import Evaluation, evaluate
+    from cellsift.api.features import features
+    from cellsift.api.inspect import Inspection, inspect
+    from cellsift.api.regroup import Regrouping, regroup
+    from cellsift.api.results import TableResult
+    from cellsift.api.screen import Screening, screen
+    from cellsift.api.simulate import Simulation, simulate
+    from cellsift.api.suggest import suggest
+    from cellsift.io.loading import Skipped
 
 __all__ = [
     "CellsiftError",
@@ -47,27 +47,24 @@ __all__ = [
     "suggest",
 ]
 
-# Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
-_HOMES = {
-    "converting": ("convert",),
-    "costing": ("economics", "Economics"),
-    "evaluating": ("evaluate", "Evaluation"),
-    "extracting": ("features",),
-    "inspecting": ("inspect", "Inspection"),
-    "packing": ("regroup", "Regrouping"),
-    "screening": ("screen", "Screening"),
-    "simulating": ("simulate", "Simulation"),
-    "suggesting": ("suggest",),
-    "results": ("Skipped", "TableResult"),
+# LoadedInputs on first use, so that `cellsift --help` need not wait for NumPy and polars.
+_RESULT_MODULES = {
+    "Economics": "economics",
+    "Evaluation": "evaluate",
+    "Inspection": "inspect",
+    "Regrouping": "regroup",
+    "Screening": "screen",
+    "Simulation": "simulate",
+    "Skipped": "results",
+    "TableResult": "results",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
-            if name in names:
-                return getattr(importlib.import_module(f"cellsift.jobs.{module}"), name)
-        raise AttributeError(f"module 'cellsift' has no attribute {name!r}")
+        if name not in __all__:
+            raise AttributeError(f"module 'cellsift' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"cellsift.api.{_RESULT_MODULES.get(name, name)}"), name)
 
 
 def __dir__() -> list[str]:

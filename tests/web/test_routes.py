@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import cellsift
-from cellsift.web.workspace import Workspace
+from cellsift.workspace.store import Workspace
 
 from helpers import ROOT, by_id
 

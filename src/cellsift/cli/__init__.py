@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from cellsift.cli.commands import app
 from cellsift.cli.terminal import complain
-from cellsift.errors import CellsiftError, UsageError
+from cellsift.core.errors import CellsiftError, UsageError
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="cellsift")
     except CellsiftError as error:
-        complain("error", str(error))
+        complain("error", error.message)
         sys.exit(2 if isinstance(error, UsageError) else 1)
     except MemoryError:
         complain("error", "there is not enough memory. Try --jobs 1, or screen the lot in parts with --model.")

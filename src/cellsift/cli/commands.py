@@ -12,7 +12,7 @@ import cellsift
 from cellsift.cli import summaries
 from cellsift.cli.options import LOT, READING, File, Folder, Force, Inputs, Intake, References, with_settings
 from cellsift.cli.terminal import progress_bar, say, warn
-from cellsift.wording import count
+from cellsift.core.wording import count
 
 # Plain help: loading rich would double the time that --help takes.
 app = typer.Typer(
@@ -40,7 +40,7 @@ def _root(
 @app.command()
 def demo(output: Folder = Path("cellsift-demo"), force: Force = False) -> None:
     """Run the whole job on a simulated lot."""
-    from cellsift.jobs.demonstration import run_demo
+    from cellsift.api.demo import run_demo
 
     with progress_bar() as progress:
         result = run_demo(output, force=force, progress=progress)
@@ -63,7 +63,7 @@ def screen(
     **options: Any,
 ) -> None:
     """Estimate, grade, route and class every cell of a lot."""
-    from cellsift.jobs.rescreening import losses
+    from cellsift.cli.rescreening import losses
 
     with progress_bar() as progress:
         result = cellsift.screen(inputs, reference=reference, model=model, intake=intake, progress=progress, **options)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from cellsift.wording import count, some
+from cellsift.core.wording import count, some
 
 _SHOWN_RECORDS = 3
 _SHOWN_STEPS = 12

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
+from cellsift.core.messages import worded
+
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a file's name must not steer the terminal
+_OTHER_FLAGS = {"earlier": "--from", "n": "-n", "output": "-o"}
 _MOST_SKIPPED = 200
 
 
@@ -17,18 +20,26 @@ class _Skipped(Protocol):
     def reason(self) -> str: ...
 
 
+def command_line_option(option: str, value: str) -> str:
+    """`--nominal`, `--test pulse`, or a key of the settings file."""
+    section, _, key = option.rpartition(".")
+    if section:
+        return f"{key}{value and f' = {value}'} under [{section}] in --config"
+    return f"{_OTHER_FLAGS.get(option) or '--' + option.replace('_', '-')} {value}".strip()
+
+
 def say(text: str = "") -> None:
-    print(_CONTROL.sub("?", text), flush=True)
+    print(_CONTROL.sub("?", worded(text, command_line_option)), flush=True)
 
 
 def complain(kind: str, text: str) -> None:
-    print(_CONTROL.sub("?", f"{kind}: {text}"), file=sys.stderr)
+    print(_CONTROL.sub("?", f"{kind}: {worded(text, command_line_option)}"), file=sys.stderr)
 
 
 def warn(skipped: Iterable[_Skipped], warnings: Iterable[str]) -> None:
     entries = list(skipped)
     for entry in entries[:_MOST_SKIPPED]:
-        complain("skipped", f"{entry.file}: {entry.reason}")
+        complain("skipped", f"{entry.file}: {worded(entry.reason, command_line_option)}")
     if len(entries) > _MOST_SKIPPED:
         complain("skipped", f"{len(entries) - _MOST_SKIPPED:,} more files.")
     for text in warnings:

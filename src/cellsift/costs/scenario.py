@@ -10,9 +10,9 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from cellsift.errors import InputError
-from cellsift.settings import read_toml
-from cellsift.wording import quoted
+from cellsift.core.errors import InputError
+from cellsift.core.settings import read_toml
+from cellsift.core.wording import quoted
 
 SHIPPED = ("nmc", "lfp", "lmo", "paper")
 _FIELDS = ("value", "unit", "source", "year", "assumed")

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cellsift.records import Array
+from cellsift.core.arrays import Array
 
 Figure: TypeAlias = dict[str, Any]
 Series: TypeAlias = dict[str, Any]

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from cellsift import grading
-from cellsift.flags import SAFETY_FLAGS
-from cellsift.protocols.base import Curves, Positions
-from cellsift.records import floats
+from cellsift.core.arrays import floats
+from cellsift.core.flags import SAFETY_FLAGS
+from cellsift.fast_tests.base import Curves, Positions
+from cellsift.grading import routes as grading
 from cellsift.report import figures
 from cellsift.report.figures import MOST_POINTS, PALETTE, ROUTE_STYLES, Figure
 

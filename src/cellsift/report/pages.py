@@ -13,8 +13,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from cellsift.version import __version__
-from cellsift.wording import count
+from cellsift.core.version import __version__
+from cellsift.core.wording import count
 
 
 @cache

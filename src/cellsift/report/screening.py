@@ -6,11 +6,11 @@ from typing import Any
 
 import polars as pl
 
-from cellsift.models.validation import beats
-from cellsift.protocols.base import Curves, Plot
-from cellsift.records import floats
+from cellsift.core.arrays import floats
+from cellsift.fast_tests.base import Curves, Plot
 from cellsift.report import figures, lot_figures
 from cellsift.report.pages import render
+from cellsift.soh.validation import beats
 
 MOST_ROWS = 50_000
 _HEADINGS = {

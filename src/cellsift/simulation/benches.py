@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from cellsift.records import Array
+from cellsift.core.arrays import Array
 from cellsift.simulation.cells import Cells, retired_cells, retired_health
 from cellsift.simulation.circuit import respond, sensed
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsift.chemistry import OCV_POINTS, typical_ocv
-from cellsift.records import Array
+from cellsift.core.arrays import Array
+from cellsift.core.chemistry import OCV_POINTS, typical_ocv
 
 CHEMISTRIES = tuple(OCV_POINTS)
 _TABLE_STEPS = 4000

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsift.records import Array
+from cellsift.core.arrays import Array
 from cellsift.simulation.cells import Cells
 
 GAS_CONSTANT = 8.314  # J / (mol K)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from cellsift.lots.lot import Lot
-from cellsift.runner import Runner
-from cellsift.settings import Settings
+from cellsift.core.settings import Settings
+from cellsift.lot.assembly import Lot
+from cellsift.parallel.runner import Runner
 
 
 class DoesNotFitError(Exception):

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
-from cellsift.estimators.conformal import FEWEST_FOR_INTERVAL
-from cellsift.models.model import FEWEST_REFERENCES
-from cellsift.records import Mask
+from cellsift.core.arrays import Mask
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
+from cellsift.soh.conformal import FEWEST_FOR_INTERVAL
+from cellsift.soh.model import FEWEST_REFERENCES
 from cellsift.studies import trials
 from cellsift.studies.base import Context, DoesNotFitError
 

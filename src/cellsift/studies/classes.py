@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cellsift import clustering
-from cellsift.clustering import centres
-from cellsift.protocols.pack import criteria
-from cellsift.protocols.pack.legs import Pack, packs_of
-from cellsift.records import Array, Indices, floats
+from cellsift.core.arrays import Array, Indices, floats
+from cellsift.core.wording import some
+from cellsift.fast_tests.pack_log import criteria
+from cellsift.fast_tests.pack_log.legs import Pack, packs_of
+from cellsift.grading import clustering
+from cellsift.grading.clustering import centres
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.studies.base import Context, DoesNotFitError
 from cellsift.studies.modules import gradient_and_volatility, module_curves
-from cellsift.wording import some
 
 RUNS = 1000
 _OWN = "affinity propagation, criteria"
@@ -38,7 +38,7 @@ class _Modules:
 
 def study(context: Context) -> Outcome:
     lot = context.lot
-    packs = [pack for pack in packs_of(lot.digests["pack"]) if pack.legs] if "pack" in lot.digests else []
+    packs = [pack for pack in packs_of(lot.measurements["pack"]) if pack.legs] if "pack" in lot.measurements else []
     if not packs:
         raise DoesNotFitError("it needs the log of a pack's charge or discharge")
     pack = max(packs, key=lambda pack: pack.modules.height)

@@ -3,10 +3,11 @@
 import numpy as np
 import polars as pl
 
-from cellsift.models.validation import beats
-from cellsift.records import PAPER, Array
+from cellsift.core.arrays import Array
+from cellsift.fast_tests.base import PAPER
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
+from cellsift.soh.validation import beats
 from cellsift.studies import trials
 from cellsift.studies.base import Context, DoesNotFitError
 

@@ -5,19 +5,20 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from cellsift.errors import InputError
-from cellsift.full_tests import find_capacity_tests
-from cellsift.lots.files import Entry
-from cellsift.readers import read_file
-from cellsift.records import Array, Trace
-from cellsift.settings import ReadOptions
-from cellsift.steps import steps_of
+from cellsift.core.arrays import Array
+from cellsift.core.errors import InputError
+from cellsift.core.records import Trace
+from cellsift.core.settings import ReadOptions
+from cellsift.io.discovery import Input
+from cellsift.io.reading import read_file
+from cellsift.signals.full_tests import find_capacity_tests
+from cellsift.signals.steps import steps_of
 from cellsift.studies.base import Context
 
 SOC = np.linspace(0, 1, 101)
 
 
-def _curves(entry: Entry, options: ReadOptions) -> dict[str, Array]:
+def _curves(entry: Input, options: ReadOptions) -> dict[str, Array]:
     """For each cell with a full discharge and a full charge: the two voltages at each state of charge."""
     found = {}
     try:
@@ -46,7 +47,7 @@ def module_curves(context: Context, cell_ids: pl.Series) -> Array:
     """Modules × (charge, discharge) × `SOC`; NaN for a module without such a test."""
     found: dict[str, Array] = {}
     if context.lot.cells["cutoff_v"].count():
-        entries = [file.entry for file in context.lot.files]
+        entries = [file.input for file in context.lot.files]
         for own in context.runner.map(
             partial(_curves, options=context.settings.read), entries, stage="Reading module tests"
         ):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cellsift.errors import InputError
-from cellsift.estimators.conformal import FEWEST_FOR_INTERVAL
-from cellsift.protocols.base import Features, middle
-from cellsift.protocols.pulse import TEST
-from cellsift.records import floats
+from cellsift.core.arrays import floats
+from cellsift.core.errors import InputError
+from cellsift.fast_tests.base import Features, middle
+from cellsift.fast_tests.pulse import TEST
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
+from cellsift.soh.conformal import FEWEST_FOR_INTERVAL
 from cellsift.studies import trials
 from cellsift.studies.base import Context, DoesNotFitError
 

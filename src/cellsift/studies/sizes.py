@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
-from cellsift.models.validation import beats
-from cellsift.records import Mask
+from cellsift.core.arrays import Mask
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
+from cellsift.soh.validation import beats
 from cellsift.studies import trials
 from cellsift.studies.base import Context
 

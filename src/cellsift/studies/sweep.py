@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from cellsift.protocols.base import Digest, matrix
-from cellsift.protocols.impedance import GRID_HZ, TEST, sweep_seconds
-from cellsift.records import Array
+from cellsift.core.arrays import Array
+from cellsift.fast_tests.base import Measurements, matrix
+from cellsift.fast_tests.impedance import GRID_HZ, TEST, sweep_seconds
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.studies import trials
@@ -15,7 +15,7 @@ _NOISE_PCT = (0.1, 0.3, 1.0)
 _WITHHELD = {"temperature": ["temperature_c"], "state of charge": ["soc_pct"], "both": ["temperature_c", "soc_pct"]}
 
 
-def _with_spectra(lot: Digest, real_ohm: Array, imag_ohm: Array) -> Digest:
+def _with_spectra(lot: Measurements, real_ohm: Array, imag_ohm: Array) -> Measurements:
     return lot.with_columns(real_ohm=pl.Series(real_ohm), imag_ohm=pl.Series(imag_ohm))
 
 
@@ -25,10 +25,10 @@ def study(context: Context) -> Outcome:
         raise DoesNotFitError(
             "the published estimators read F1 to F7, which need the whole sweep; leave out --estimator"
         )
-    lot, recipe = context.lot.digests["impedance"], context.lot.procedures["impedance"].recipe
+    lot, recipe = context.lot.measurements["impedance"], context.lot.procedures["impedance"].recipe
     real_ohm, imag_ohm = matrix(lot, "real_ohm"), matrix(lot, "imag_ohm")
 
-    def seen(changed: Digest) -> trials.Sample:
+    def seen(changed: Measurements) -> trials.Sample:
         return sample.seeing(TEST.extract(changed, recipe))
 
     rows: list[dict[str, object]] = []

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from cellsift import estimators
-from cellsift.estimators.conformal import FEWEST_FOR_INTERVAL
-from cellsift.models.model import for_estimator, quantity_of
-from cellsift.models.validation import beats
-from cellsift.protocols.base import Features
-from cellsift.records import Array, Indices, Mask, floats
+from cellsift.core.arrays import Array, Indices, Mask, floats
+from cellsift.fast_tests.base import Features
+from cellsift.parallel.threads import one_thread
+from cellsift.soh import estimators
+from cellsift.soh.conformal import FEWEST_FOR_INTERVAL
+from cellsift.soh.model import for_estimator, quantity_of
+from cellsift.soh.validation import beats
 from cellsift.studies.base import Context, DoesNotFitError
 
 _MOST_ROWS = 1500
@@ -87,7 +88,7 @@ def sample_of(context: Context, test: str | None = None) -> Sample:
     measured = lot.cells.filter(pl.col(quantity) > 0)
     found = {
         name: np.flatnonzero(
-            own.usable & ~own.doubtful & own.table["cell_id"].is_in(measured["cell_id"].implode()).to_numpy()
+            own.usable & ~own.nonconforming & own.table["cell_id"].is_in(measured["cell_id"].implode()).to_numpy()
         )
         for name, own in lot.features.items()
         if test in (None, name)
@@ -133,7 +134,7 @@ def _try(trial: Trial) -> Tried:
         trial.estimator, learnt, sample.target[trial.trained], sample.groups[trial.trained], trial.seed
     )
     seconds = time.perf_counter() - start
-    with estimators.one_thread():
+    with one_thread():
         return Tried(np.array([predictor(views) for views in (sample.views, *trial.shown)]), seconds)
 
 

@@ -10,16 +10,17 @@ from typing import Annotated, Any, cast
 from fastapi import APIRouter, Body, Depends, Query, Request
 from fastapi.responses import FileResponse
 
-from cellsift.errors import InputError, UsageError
-from cellsift.jobs.planning import parse_layout
-from cellsift.jobs.screening import MODEL_FILE
-from cellsift.jobs.single import Grader
-from cellsift.lots.intake import read_intake
-from cellsift.models.storage import load_model
-from cellsift.settings import Options, Settings, load_settings
+from cellsift.api.grade import Grader
+from cellsift.api.screen import MODEL_FILE
+from cellsift.core.errors import InputError, UsageError
+from cellsift.core.settings import Options, Settings, load_settings
+from cellsift.core.wording import quoted, some
+from cellsift.io.discovery import file_input
+from cellsift.lot.intake import read_intake
+from cellsift.packs.planning import parse_layout
+from cellsift.soh.model_file import load_model
 from cellsift.web import uploads, views, work
-from cellsift.web.workspace import LotRow, NotFoundError, Workspace, safe_name
-from cellsift.wording import quoted, some
+from cellsift.workspace.store import LotRow, NotFoundError, Workspace, safe_name
 
 router = APIRouter(prefix="/api")
 _SETTABLE = (
@@ -136,7 +137,7 @@ def remove_file(lot: Lot, space: Space, name: str) -> Json:
 
 @router.put("/lots/{lot_id}/intake")
 def put_intake(lot: Lot, space: Space, upload: Upload) -> Json:
-    cells = read_intake([upload], _settings(lot).read).facts.height
+    cells = read_intake([file_input(upload)], _settings(lot).read).facts.height
     for earlier in space.of(lot.id, "intake").glob("*"):
         space.keep(earlier, space.of(lot.id, "removed", f"intake-{lot.revision}", earlier.name))
     space.keep(upload, space.of(lot.id, "intake", upload.name))
@@ -236,9 +237,8 @@ def put_damaged(lot: Lot, space: Space, cell_id: Annotated[str, Body()], damaged
 
 @lru_cache(maxsize=4)
 def _grader(space: Workspace, lot_id: int, revision: int, path: Path, changed_ns: int) -> Grader:
-    with space.aside() as folder:
-        references, intake = (files(space, lot_id, folder) for files in (work.reference_files, work.intake_files))
-        return Grader(path, references, intake, _settings(space.lot(lot_id)))
+    references, intake = work.reference_inputs(space, lot_id), work.intake_inputs(space, lot_id)
+    return Grader(path, references, intake, _settings(space.lot(lot_id)))
 
 
 @router.post("/lots/{lot_id}/grade")

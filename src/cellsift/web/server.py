@@ -11,14 +11,14 @@ import uvicorn
 from fastapi import FastAPI, Request
 from fastapi.responses import JSONResponse, Response
 
-from cellsift.errors import CellsiftError, InputError, UsageError
-from cellsift.estimators import one_thread
+from cellsift.core.errors import CellsiftError, InputError, UsageError
+from cellsift.core.version import __version__
+from cellsift.parallel.threads import one_thread
 from cellsift.report.pages import asset
-from cellsift.version import __version__
 from cellsift.web.guard import Guard
 from cellsift.web.routes import router
 from cellsift.web.work import Jobs
-from cellsift.web.workspace import ConflictError, NotFoundError, Workspace
+from cellsift.workspace.store import ConflictError, NotFoundError, Workspace
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _POLICY = {"content-security-policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'"}

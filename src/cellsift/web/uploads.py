@@ -7,16 +7,17 @@ from typing import Any
 import polars as pl
 
 import cellsift
-from cellsift.errors import InputError
-from cellsift.jobs.simulating import LOGS
-from cellsift.lots.batches import reduce_batch
-from cellsift.lots.cache import cache_file
-from cellsift.lots.facts import table_facts
-from cellsift.lots.files import entry_of, is_litter
-from cellsift.output.tables import csv_bytes
-from cellsift.readers import read_cell_tables
-from cellsift.settings import ReadOptions
-from cellsift.web.workspace import Workspace
+from cellsift.api.simulate import LOGS
+from cellsift.core.errors import InputError
+from cellsift.core.settings import ReadOptions
+from cellsift.io.batches import reduce_batch
+from cellsift.io.cache import cache_file
+from cellsift.io.discovery import file_input, is_system_file
+from cellsift.io.reading import read_cell_tables
+from cellsift.io.writing.tables import csv_bytes
+from cellsift.lot.facts import table_facts
+from cellsift.lot.reduction import reduce_records
+from cellsift.workspace.store import Workspace
 
 _NOTED = (
     "physical_cell", "batch", "chemistry", "nominal_ah", "cutoff_v", "rate_c", "resistance_mohm", "ocv_v", "damaged",
@@ -26,12 +27,12 @@ _NOTED = (
 
 def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | None, str | None]:
     """The name, what the file holds, and otherwise why it is skipped."""
-    if any(map(is_litter, Path(name).parts)):
+    if any(map(is_system_file, Path(name).parts)):
         return name, "hidden or system files, passed over", None
-    ((_, reduced),) = reduce_batch([entry_of(path, name)], options, cache_file())
+    ((_, reduced),) = reduce_batch([file_input(path, name)], reduce_records, options, cache_file())
     if reduced.problem:
         return name, None, reduced.problem
-    return name, " and ".join(f"{test} tests" for test in reduced.tests) or "capacities or voltages", None
+    return name, " and ".join(f"{test} tests" for test in reduced.tables if test) or "capacities or voltages", None
 
 
 def capacities_in(
@@ -43,7 +44,7 @@ def capacities_in(
     bare = re.fullmatch(rb"[^\t;,]+([\t;,]) *\d[\d.,]*\s*(?:m?Ah)?\s*", first_line)
     if bare:
         path.write_bytes(b"cell_id" + bare[1] + b"capacity_ah\n" + path.read_bytes())
-    facts = pl.concat(table_facts(table, []) for table in read_cell_tables(path, options))
+    facts = pl.concat(table_facts(table, []) for table in read_cell_tables(file_input(path), options))
     rows = (
         facts.select("cell_id", "capacity_ah", "soh_pct")
         .filter(pl.any_horizontal(pl.col(pl.Float64).is_not_null()))

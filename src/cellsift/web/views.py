@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cellsift.jobs.screening import Screening, plots_of
-from cellsift.protocols.base import Curves
-from cellsift.web.workspace import NotFoundError
-from cellsift.wording import quoted
+from cellsift.api.screen import Screening, plots_of
+from cellsift.core.wording import quoted
+from cellsift.fast_tests.base import Curves
+from cellsift.workspace.store import NotFoundError
 
 _PEERS = 40
 _LISTED = (

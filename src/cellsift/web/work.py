@@ -10,11 +10,11 @@ from typing import Any, cast
 import polars as pl
 
 import cellsift
-from cellsift.output.tables import csv_bytes
-from cellsift.runner import Progress
-from cellsift.settings import Options
+from cellsift.core.settings import Options
+from cellsift.io.discovery import Input, file_input, frame_input
+from cellsift.parallel.runner import Progress
 from cellsift.web.views import save_view
-from cellsift.web.workspace import ConflictError, Workspace
+from cellsift.workspace.store import ConflictError, Workspace
 
 
 class _CancelledError(Exception):
@@ -73,30 +73,22 @@ def earlier_model(workspace: Workspace, lot: int) -> Path:
     return workspace.of(lot, "earlier.cellsift")
 
 
-def _typed_table(path: Path, table: pl.DataFrame) -> list[Path]:
-    if table.is_empty():
-        return []
-    path.parent.mkdir(exist_ok=True)
-    path.write_bytes(csv_bytes(table))
-    return [path]
+def intake_inputs(workspace: Workspace, lot: int) -> list[Input]:
+    """The uploaded list, and the cells that were marked as damaged."""
+    marked = [{"cell_id": cell_id, "damaged": "yes"} for cell_id, *_, damaged in workspace.typed(lot) if damaged]
+    uploaded = [file_input(path) for path in sorted(workspace.of(lot, "intake").glob("*"))]
+    return [*uploaded, frame_input(pl.DataFrame(marked), "damage marks")] if marked else uploaded
 
 
-def intake_files(workspace: Workspace, lot: int, folder: Path) -> list[Path]:
-    """The uploaded list, and one of the cells that were marked as damaged, which is written to `folder`."""
-    marked = pl.DataFrame({"cell_id": [cell_id for cell_id, *_, damaged in workspace.typed(lot) if damaged]})
-    table = _typed_table(folder / "damaged.csv", marked.select("cell_id", damaged=pl.lit("yes")))
-    return [*sorted(workspace.of(lot, "intake").glob("*")), *table]
-
-
-def reference_files(workspace: Workspace, lot: int, folder: Path) -> list[Path]:
-    """The capacities and what came with them, written to `folder`."""
+def reference_inputs(workspace: Workspace, lot: int) -> list[Input]:
+    """The typed capacities, and what came with them."""
     notes = workspace.notes(lot)
     rows = [
         {"cell_id": cell_id, "capacity_ah": capacity_ah, "soh_pct": soh_pct, **notes.get(cell_id, {})}
         for cell_id, capacity_ah, soh_pct, _ in workspace.typed(lot)
         if (capacity_ah, soh_pct) != (None, None) or cell_id in notes
     ]
-    return _typed_table(folder / "capacities.csv", pl.DataFrame(rows, infer_schema_length=None))
+    return [frame_input(pl.DataFrame(rows, infer_schema_length=None), "capacities")] if rows else []
 
 
 def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
@@ -105,8 +97,8 @@ def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
         raise cellsift.InputError("the lot has no files yet. Add the tester's files first.")
     result = cellsift.screen(
         workspace.of(lot, "files"),
-        reference=reference_files(workspace, lot, workspace.of(lot, "typed")),
-        intake=intake_files(workspace, lot, workspace.of(lot, "typed")),
+        reference=reference_inputs(workspace, lot),
+        intake=intake_inputs(workspace, lot),
         model=earlier_model(workspace, lot) if row.model_from else None,
         progress=progress,
         **cast(Options, row.settings),

@@ -1,0 +1,78 @@
+"""`evaluate`: run the studies that a lot allows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Unpack
+
+import polars as pl
+
+from cellsift.api.common import paths_of, runner_for, summary_of
+from cellsift.api.results import FolderResult
+from cellsift.core.errors import InputError, UsageError
+from cellsift.core.settings import Options, load_settings
+from cellsift.core.wording import quoted
+from cellsift.io.discovery import Inputs
+from cellsift.io.writing.tables import rounded
+from cellsift.lot.assembly import open_lot
+from cellsift.parallel.runner import Progress
+from cellsift.report.studies import Outcome, studies_report
+from cellsift.studies import STUDIES
+from cellsift.studies.base import Context, DoesNotFitError
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(FolderResult):
+    """`tables` has each study's results as a polars DataFrame; `summary["conclusions"]` has each in a sentence."""
+
+    tables: Mapping[str, pl.DataFrame]
+    _outcomes: Mapping[str, Outcome] = field(repr=False)
+
+    def report(self) -> str:
+        return studies_report(self._outcomes, self.summary)
+
+    def _tables(self) -> Mapping[str, pl.DataFrame]:
+        return {f"{name}.csv": table for name, table in self.tables.items()}
+
+
+def evaluate(
+    inputs: Inputs,
+    *,
+    reference: Inputs | None = None,
+    study: str | Iterable[str] | None = None,
+    split: str = "cell",
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> Evaluation:
+    """Run the named studies, or all that fit the lot. `split="random"` is the pulse paper's optimistic 8:2."""
+    named = [study] if isinstance(study, str) else list(study or ())
+    if unknown := set(named) - set(STUDIES):
+        raise UsageError(f"option --study cannot be {quoted(min(unknown))}: choose from {', '.join(STUDIES)}.")
+    if split not in ("cell", "random"):
+        raise UsageError(f"option --split cannot be {quoted(split)}: choose cell or random.")
+    settings = load_settings(options)
+    runner = runner_for(settings, progress)
+    lot = open_lot(inputs, settings, runner, reference=reference)
+    context = Context(lot, settings, runner, split == "random")
+    outcomes, left_out = {}, {}
+    for name, run in STUDIES.items():
+        if name in named or not named:
+            try:
+                outcomes[name] = run(context)
+            except DoesNotFitError as error:
+                left_out[name] = str(error)
+    if not outcomes:
+        raise InputError(
+            "\n  ".join(["no study fits this input.", *(f"{name}: {why}." for name, why in left_out.items())])
+        )
+    warnings = (*lot.warnings, *(f"The study {name} was left out: {why}." for name, why in left_out.items() if named))
+    measured = lot.cells.filter(pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()).height
+    optimistic = " (Random split: optimistic.)" if context.random_split else ""
+    summary = summary_of("evaluate", settings, lot.files, lot.skipped, warnings) | {
+        "split": split,
+        "counts": {"cells": lot.cells.height, "measured": measured, "studies": len(outcomes)},
+        "conclusions": {name: outcome.conclusion + optimistic for name, outcome in outcomes.items()},
+        "notes": {name: list(outcome.notes) for name, outcome in outcomes.items()},
+        "left_out": left_out,
+    }
+    tables = {name: rounded(outcome.table.fill_nan(None)) for name, outcome in outcomes.items()}
+    return Evaluation(summary, paths_of(lot.files), tables, outcomes)

@@ -1,0 +1,91 @@
+"""`simulate`: the files of a lot whose truth is known."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.errors import UsageError
+from cellsift.core.settings import PathLike, load_settings
+from cellsift.core.wording import quoted, some
+from cellsift.io.provenance import heading
+from cellsift.io.writing.staging import write_results
+from cellsift.io.writing.tables import csv_bytes, rounded
+from cellsift.simulation.benches import BENCHES, Order
+from cellsift.simulation.cells import CHEMISTRIES
+
+LOGS = "input"
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`truth` has every cell's capacity, and `reference` a few, as a workshop would measure them."""
+
+    truth: pl.DataFrame
+    reference: pl.DataFrame
+    summary: Mapping[str, Any]
+    logs: Mapping[str, Callable[[], pl.DataFrame]] = field(repr=False)  # by file name; each is made when called
+
+    def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
+        """The logs go to `input/`, apart from `reference.csv` and `truth.csv`."""
+        contents: dict[str, Callable[[], bytes]] = {
+            f"{LOGS}/{name}": partial(_log_bytes, log) for name, log in self.logs.items()
+        }
+        contents |= {"reference.csv": partial(csv_bytes, self.reference), "truth.csv": partial(csv_bytes, self.truth)}
+        return write_results(
+            Path(folder), contents, self.summary, (), force=force, as_input=lambda name: name.startswith(LOGS)
+        )
+
+
+def _log_bytes(log: Callable[[], pl.DataFrame]) -> bytes:
+    return csv_bytes(log())
+
+
+def simulate(
+    test: str,
+    *,
+    cells: int = 100,
+    references: int | None = None,
+    chemistry: str | None = None,
+    nominal: float | str | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Put a simulated lot through a fast test. One seed gives the same capacities in every test but `pack`."""
+    settings = load_settings({"nominal": nominal, "chemistry": chemistry, "seed": seed})
+    if test not in BENCHES:
+        raise UsageError(f"the test cannot be {quoted(test)}: choose one of {some(BENCHES)}.")
+    bench = BENCHES[test]
+    order = Order(cells, settings.read.chemistry or bench.chemistry, settings.nominal or bench.nominal_ah, seed)
+    if order.chemistry not in CHEMISTRIES:
+        raise UsageError(f"option --chemistry cannot be {quoted(chemistry)} here: choose one of {some(CHEMISTRIES)}.")
+    if cells not in bench.cells or not 0 <= (references or 0) <= cells:
+        raise UsageError(
+            f"--cells must be from {bench.cells[0]} to {bench.cells[-1]:,}, and --references from 0 to --cells."
+        )
+    run = bench.run(order)
+    truth = rounded(pl.DataFrame({
+        "cell_id": order.cell_ids,
+        "capacity_ah": run.cells.capacity_ah,
+        "soh_pct": 100 * run.cells.capacity_ah / order.nominal_ah,
+        "nominal_ah": order.nominal_ah,
+        "chemistry": order.chemistry,
+        "ohmic_resistance_mohm": 1000 * run.cells.r0_ohm,
+        **run.truth,
+    }))  # fmt: skip
+    number = min(bench.references, (cells + 1) // 2) if references is None else references
+    rows = np.sort(order.random(3).permutation(cells)[:number])
+    reference = truth[rows].select("cell_id", "capacity_ah", "nominal_ah", "chemistry")
+    summary = {
+        **heading("simulate"),
+        "simulated": True,
+        "settings": {"test": test, "references": number, **asdict(order)},
+        "inputs": [],
+        "skipped": [],
+        "warnings": [],
+        "counts": {"cells": cells, "references": number, "files": len(run.logs)},
+    }
+    return Simulation(truth, reference, summary, run.logs)

@@ -1,0 +1,1 @@
+"""What every other package shares: records, flags, chemistry, settings, messages and errors."""

@@ -1,0 +1,170 @@
+"""What readers hand to protocols: frozen, validated measurements. Charge current is positive."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from cellsift.core.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a file's name, or a constant column, says about a measurement."""
+
+    cell_id: str = ""
+    chemistry: str | None = None
+    nominal_ah: float | None = None
+    soc_pct: float | None = None
+    temperature_c: float | None = None
+    soh_pct: float | None = None
+    physical_cell: str | None = None
+
+    def of(self, cell_id: str) -> "Labels":
+        return replace(self, cell_id=cell_id)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was understood. Notes are routine; warnings deserve the user's eye."""
+
+    format: str = "table"
+    columns: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _same_length(*arrays: NDArray[np.generic]) -> None:
+    if len({len(array) for array in arrays}) != 1 or not len(arrays[0]):
+        raise ValueError("a record's columns must be equally long, and not empty")
+
+
+def _never_falls(time_s: Array) -> None:
+    if (time_s[1:] < time_s[:-1]).any():
+        raise ValueError("a record's time must never fall")
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One cell's current and voltage over time."""
+
+    labels: Labels
+    time_s: Array
+    current_a: Array
+    voltage_v: Array
+    reading: Reading = field(default_factory=Reading)
+
+    def __post_init__(self) -> None:
+        _same_length(self.time_s, self.current_a, self.voltage_v)
+        _never_falls(self.time_s)
+
+
+@dataclass(frozen=True, eq=False)
+class StringLog:
+    """Cells in series. `voltage_v` has one column per cell, and NaN where a sensor dropped out."""
+
+    labels: Labels
+    cell_ids: tuple[str, ...]
+    time_s: Array
+    current_a: Array
+    voltage_v: Array
+    reading: Reading = field(default_factory=Reading)
+
+    def __post_init__(self) -> None:
+        _same_length(self.time_s, self.current_a, self.voltage_v)
+        _never_falls(self.time_s)
+        if self.voltage_v.shape[1:] != (len(self.cell_ids),):
+            raise ValueError("a string log needs one voltage column per cell")
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A log as rests, charges and discharges; entry i of each array belongs to step i."""
+
+    direction: Array  # +1 charge, 0 rest, -1 discharge
+    start_s: Array
+    duration_s: Array
+    current_a: Array  # the level that the step held, without its ramps
+    last_current_a: Array
+    first_v: Array  # at the first and last sample of that level
+    last_v: Array
+    charge_ah: Array  # signed
+    sampling_s: Array  # 0 where the tester timed the step itself
+    first_row: Indices
+    last_row: Indices
+
+    def __len__(self) -> int:
+        return len(self.direction)
+
+    def followed_by(self, later: "Steps") -> "Steps":
+        """These steps and then the later ones, whose time carries on."""
+        later = replace(later, start_s=later.start_s + self.start_s[-1] + self.duration_s[-1])
+        return Steps(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class StepTable:
+    """A tester's own summary of one cell's steps, without the samples."""
+
+    labels: Labels
+    steps: Steps
+    reading: Reading = field(default_factory=Reading)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """An impedance sweep in the order measured. The imaginary part is the true one: capacitive is negative."""
+
+    labels: Labels
+    frequency_hz: Array
+    z_real_ohm: Array
+    z_imag_ohm: Array
+    reading: Reading = field(default_factory=Reading)
+
+    def __post_init__(self) -> None:
+        _same_length(self.frequency_hz, self.z_real_ohm, self.z_imag_ohm)
+        if (self.frequency_hz <= 0).any():
+            raise ValueError("frequencies must be positive")
+
+
+@dataclass(frozen=True, eq=False)
+class CellTable:
+    """Rows about cells: features, capacities or intake notes.
+
+    `known` holds `cell_id` and the recognised columns, under their canonical names and units. `other` holds the
+    user's own columns as text, row for row. `lines` are the rows' places in the file.
+    """
+
+    labels: Labels
+    known: pl.DataFrame
+    other: pl.DataFrame
+    lines: Indices
+    reading: Reading = field(default_factory=Reading)
+
+    def whole(self) -> pl.DataFrame:
+        """Both kinds of column side by side."""
+        clashes = {name: f"{name}_" for name in self.other.columns if name in self.known.columns}
+        return self.known.with_columns(self.other.rename(clashes))
+
+
+Record: TypeAlias = Trace | StringLog | StepTable | Spectrum | CellTable
+
+
+def median_cell_v(voltage_v: Array) -> Array:
+    """For each row of a string's voltages, that of the middle cell among those that were read."""
+    ordered = np.sort(voltage_v, axis=1)  # NaN sorts last
+    return np.asarray(ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2])
+
+
+def free_names(names: Sequence[str], taken: Collection[str]) -> dict[str, str]:
+    """For the user's own columns: a name that is taken gains `intake_`."""
+    free: dict[str, str] = {}
+    for name in names:
+        own = name
+        while own.lower() in taken or (own != name and own in names):
+            own = f"intake_{own}"
+        free[name] = own
+    return free

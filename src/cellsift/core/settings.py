@@ -1,0 +1,240 @@
+"""Every setting, from options and from a TOML file, checked in one place."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypedDict, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError, model_validator
+
+from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
+from cellsift.core.errors import InputError, UsageError
+from cellsift.core.wording import quoted
+
+PathLike: TypeAlias = str | os.PathLike[str]
+M = TypeVar("M", bound=BaseModel)
+
+
+def _ampere_hours(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"\s*(\d+(?:[.,]\d+)?)\s*(m?)(ah)?\s*", value, re.IGNORECASE)
+    if not match or (match[2] and (not match[3] or re.search(r"[.,]\d{3}$", match[1]))):
+        raise ValueError("write it as 21Ah or 2600mAh")
+    return float(match[1].replace(",", ".")) / (1000 if match[2] else 1)
+
+
+def _window(value: object) -> object:
+    if value is None:
+        return None
+    ends = value.lower().replace("v", "").replace(",", ".").split(":") if isinstance(value, str) else value
+    try:
+        lower_v, upper_v = map(float, ends if isinstance(ends, list | tuple) else ())
+    except (TypeError, ValueError):
+        lower_v = upper_v = 0.0
+    if not 0 < lower_v < upper_v < 1000:
+        raise ValueError("write the lower and the upper voltage in volts, as 3.5:4.2")
+    return lower_v, upper_v
+
+
+def _pulses(value: object) -> object:
+    if value is None or isinstance(value, list | tuple):
+        return value
+    numbers = [int(number) for number in re.findall(r"\d+", str(value))]
+    listed = "," in str(value) and numbers != list(range(min(numbers, default=0), max(numbers, default=0) + 1))
+    if not re.fullmatch(r"(?i)p?\d+([-~:,]p?\d+)*", str(value)) or listed or not 1 <= numbers[0] <= numbers[-1] <= 10:
+        raise ValueError("name one pulse or a run of them, as P3 or P1-P3")
+    return numbers[0], numbers[-1]
+
+
+def _chemistry(value: object) -> object:
+    if isinstance(value, str) and (value := chemistry_key(value)) not in CHEMISTRIES:
+        raise ValueError(f"choose one of {', '.join(CHEMISTRIES)}")
+    return value
+
+
+def _id_pattern(value: object) -> object:
+    if isinstance(value, str):
+        try:
+            pattern = re.compile(value)
+        except re.error as error:
+            raise ValueError(f"it is not a regular expression ({error})") from error
+        known = ("cell_id", "temperature_c", "soc_pct", "soh_pct", "nominal_ah", "chemistry", "physical_cell")
+        if unknown := set(pattern.groupindex) - set(known):
+            raise ValueError(f"the group {min(unknown)} is not one of {', '.join(known)}")
+    return value
+
+
+Positive: TypeAlias = Annotated[float, Field(gt=0)]
+Percent: TypeAlias = Annotated[float, Field(ge=0, le=150)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class ReadOptions(Section):
+    """What a file cannot tell by itself. All that the work on a single file may depend on."""
+
+    id_pattern: Annotated[str | None, BeforeValidator(_id_pattern)] = None
+    chemistry: Annotated[str | None, BeforeValidator(_chemistry)] = None
+    test: str | None = None
+    columns: dict[str, str | int] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
+    current_sign: Literal["auto", "charge-positive", "discharge-positive"] = "auto"
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    cache: bool = True
+
+
+class Grades(Section):
+    """The lowest SOH of each grade, in percent."""
+
+    a: Percent = 80
+    b: Percent = 50
+    c: Percent = 40
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not self.a >= self.b >= self.c:
+            raise ValueError("the limits must fall from a to c")
+        return self
+
+
+class Safety(Section):
+    """Limits behind the safety flags. They are cellsift's defaults, not those of any standard."""
+
+    over_discharged_v: Positive | None = None
+    resistance_ratio: Annotated[float, Field(gt=1)] = 2.0
+    insulation_megaohm: Positive = 1.0
+    self_discharge_mv_per_day: Positive = 5.0
+    lot_deviations: Positive = 6.0
+
+
+class PackLimits(Section):
+    """A limit that is set is never broken. Without one, a wide spread only warns."""
+
+    lowest_grade: Literal["A", "B", "C", "D"] | None = None
+    capacity_spread_pct: Positive | None = None
+    resistance_spread_pct: Positive | None = None
+    cell_spread_pct: Positive | None = None
+    mix_sizes: bool = False
+    parallel_gap_v: Positive = 0.05
+    labels: Annotated[int, Field(ge=0)] = 1000
+
+
+class Settings(Section):
+    nominal: Annotated[Positive | None, BeforeValidator(_ampere_hours)] = None
+    estimator: Literal["auto", "forest", "gp", "linear", "svm", "mlp", "ga-bp"] = "auto"
+    clustering: Literal["affinity", "kmeans", "fuzzy", "equal-width"] | None = None
+    classes: Annotated[int, Field(ge=1, le=1000)] | None = None
+    reuse_limit: Annotated[float, Field(gt=1, le=150)] = 60
+    window: Annotated[tuple[Positive, Positive] | None, BeforeValidator(_window)] = None
+    pulse_width: Positive | None = None
+    pulses: Annotated[tuple[PositiveInt, PositiveInt] | None, BeforeValidator(_pulses)] = None
+    soc: Annotated[float, Field(ge=0, le=100)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    jobs: Annotated[int, Field(ge=1)] | None = None
+    scheduler: str | None = None
+    strict: bool = False
+    full_test_hours: Positive = 6.0
+    preparation_hours: Annotated[float, Field(ge=0)] = 0.5
+    read: ReadOptions = ReadOptions()
+    grades: Grades = Grades()
+    safety: Safety = Safety()
+    regroup: PackLimits = PackLimits()
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of the library's functions. They mean what the command line's do."""
+
+    config: PathLike | None
+    nominal: float | str | None
+    chemistry: str | None
+    test: str | None
+    estimator: str | None
+    clustering: str | None
+    classes: int | None
+    reuse_limit: float | None
+    window: tuple[float, float] | str | None
+    pulse_width: float | None
+    pulses: str | None
+    soc: float | None
+    id_pattern: str | None
+    mix_sizes: bool | None
+    seed: int | None
+    jobs: int | None
+    scheduler: str | None
+    strict: bool | None
+    full_test_hours: float | None
+    preparation_hours: float | None
+    read: Mapping[str, Any] | None  # these four are the sections of the settings file
+    grades: Mapping[str, float] | None
+    safety: Mapping[str, float] | None
+    regroup: Mapping[str, Any] | None
+
+
+def load_settings(options: Options) -> Settings:
+    """Defaults, overruled by the `config` file, overruled by the other options."""
+    given = {key: value for key, value in options.items() if value is not None and key != "config"}
+    checked(Settings, _nested(given), "option --")
+    if (config := options.get("config")) is None:
+        return Settings.model_validate(_nested(given))
+    stored = {key.replace("-", "_"): value for key, value in read_toml(Path(config)).items()}
+    merged, overruling = _nested(stored), _nested(given)
+    for key, value in overruling.items():
+        if not isinstance(value, dict):
+            merged[key] = value
+        elif isinstance(section := merged.get(key, {}), dict):
+            merged[key] = section | value
+    return checked(Settings, merged, f"{config}: setting ")
+
+
+def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Users need not know that some options belong to a section."""
+    nested = dict(flat)
+    for section, keys in (("read", ("id_pattern", "chemistry", "test")), ("regroup", ("mix_sizes",))):
+        if isinstance(own := nested.get(section, {}), dict):
+            nested[section] = own | {key: nested.pop(key) for key in keys if key in nested}
+    return nested
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
+    except (UnicodeError, tomllib.TOMLDecodeError) as error:
+        raise UsageError(f"{path}: not valid TOML ({error}). Mend that place and save the file as UTF-8.") from error
+
+
+def checked(model: type[M], values: Mapping[str, Any], prefix: str) -> M:
+    """Validate `values`, and turn the first complaint into a sentence that starts with `prefix` and the key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        # A misspelt key also leaves the right one missing; the misspelling is the cause.
+        first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+        path = [str(part) for part in first["loc"]]
+        key = path[-1].replace("_", "-") if prefix.endswith("--") else ".".join(path)
+        if first["type"] == "extra_forbidden":
+            near = difflib.get_close_matches(path[-1], _keys(model.model_json_schema()), 1)
+            problem = "is not known. " + (f"Did you mean {near[0]}?" if near else "Remove it.")
+            if near == path[-1:]:
+                problem = "belongs in another section of the file. Move it there."
+        elif first["type"] == "missing":
+            problem = "is missing. Add it."
+        else:
+            reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            problem = f"cannot be {quoted(first['input'])}: {reason}."
+        raise UsageError(f"{prefix}{key} {problem}") from None
+
+
+def _keys(schema: dict[str, Any]) -> list[str]:
+    return [key for part in (schema, *schema.get("$defs", {}).values()) for key in part.get("properties", {})]

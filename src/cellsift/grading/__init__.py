@@ -1,0 +1,1 @@
+"""From estimates and flags to a route, a grade and a class for every cell."""

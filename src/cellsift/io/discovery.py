@@ -1,0 +1,134 @@
+"""What the user's inputs stand for: files, the files in folders, and frames."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeAlias
+
+import polars as pl
+
+from cellsift.core.errors import InputError, UsageError
+from cellsift.core.settings import PathLike
+from cellsift.core.wording import printable
+from cellsift.io.provenance import own_files, sha256_of
+
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information")
+_WINDOWS_HIDDEN = 2  # FILE_ATTRIBUTE_HIDDEN
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file or a folder; or a frame, which is read as if it were a file of that name."""
+
+    path: Path  # absolute, since a worker has another working folder
+    name: str  # as results show it: from the folder that was given
+    given: str  # the path as the user would write it
+    frame: pl.DataFrame | None = field(default=None, compare=False)
+
+
+Inputs: TypeAlias = PathLike | Input | Iterable[PathLike | Input]
+
+
+@dataclass(frozen=True)
+class HashedInput:
+    input: Input
+    sha256: str
+
+
+def file_input(path: Path, name: str | None = None) -> Input:
+    return Input(path.absolute(), name or printable(path.name), printable(path.as_posix()))
+
+
+def frame_input(frame: pl.DataFrame, name: str) -> Input:
+    return Input(Path(name), name, name, frame)
+
+
+def hashed(item: Input) -> HashedInput:
+    """The input with the SHA-256 of its file, or of its frame written as JSON."""
+    if item.frame is None:
+        return HashedInput(item, sha256_of(item.path))
+    return HashedInput(item, hashlib.sha256(item.frame.write_ndjson().encode()).hexdigest())
+
+
+def as_inputs(inputs: Inputs | None) -> list[Input]:
+    """The inputs as they were named: a folder is one input."""
+    if inputs is None:
+        return []
+    items = list(inputs) if isinstance(inputs, Iterable) and not isinstance(inputs, str) else [inputs]
+    # A table can be iterated too, and its columns' names would pass for paths.
+    if hasattr(inputs, "columns") or not all(isinstance(item, str | os.PathLike | Input) for item in items):
+        cause, remedy = "a {kind} was given where paths belong", "Write it to a file, and give that"
+        raise UsageError("not-a-path", cause, remedy, kind=type(inputs).__name__)
+    return [item if isinstance(item, Input) else file_input(Path(item)) for item in items]
+
+
+def find_inputs(inputs: Inputs, besides: Iterable[Input] = ()) -> list[Input]:
+    """Each file and frame once, in an order that does not depend on the order given. Folders do not yield `besides`."""
+    if not (named := as_inputs(inputs)):
+        raise UsageError("no-input", "no input was given", "Name a file or a folder")
+    other_roles = {os.path.realpath(item.path) for item in besides if item.frame is None}
+    roots = sorted(
+        {match for item in named if item.frame is None for match in _matches(item)}, key=lambda item: item.given
+    )
+    found = {item.name: item for item in named if item.frame is not None}
+    for root in roots:
+        if not root.path.is_dir():
+            found.setdefault(os.path.realpath(root.path), root)
+            continue
+        # Names are joined as text: with thousands of files, pathlib takes longer than the disk.
+        above = f"{root.name}/" if len(roots) > 1 and root.name else ""
+        start = "" if root.given == "." else root.given.rstrip("/") + "/"
+        for path, below, real in _walk(root.path, "", set()):
+            if real not in other_roles:
+                found.setdefault(real, Input(path, printable(above + below), printable(start + below)))
+    if not found:
+        remedy = "Name the folder with the tester's exports"
+        raise InputError("empty-folder", "{folder} holds no files to read", remedy, folder=named[0].given)
+    items = list(found.values())
+    if len({item.name for item in items}) < len(items):
+        items = [replace(item, name=item.given) for item in items]
+    return sorted(items, key=lambda item: item.name)
+
+
+def is_system_file(name: str) -> bool:
+    """Whether the name is that of a hidden file, a spreadsheet's lock file or an operating system's."""
+    return name.startswith((".", "~$")) or name.lower() in _SYSTEM_FILES
+
+
+def _matches(item: Input) -> list[Input]:
+    """Windows' shells leave `*.csv` to the program."""
+    if item.path.exists():
+        return [item]
+    pattern = Path(item.given)
+    if any(mark in pattern.name for mark in "*?") and (matches := list(pattern.parent.glob(pattern.name))):
+        return [file_input(path) for path in matches]
+    raise InputError("no-such-file", "no such file or folder", "Check the path", place=item.given)
+
+
+def _walk(folder: Path, below: str, visited: set[str]) -> Iterator[tuple[Path, str, str]]:
+    """Each file, its name from the top folder, and its real path. No hidden files, lock files or unedited results."""
+    if (real := os.path.realpath(folder)) in visited:
+        return
+    visited.add(real)
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except OSError as error:
+        raise InputError(
+            "folder-not-opened",
+            "the folder cannot be opened ({why})",
+            "Check its permissions",
+            place=folder,
+            why=error.strerror,
+        ) from error
+    results = own_files(folder)
+    for entry in entries:
+        hidden = os.name == "nt" and getattr(entry.stat(), "st_file_attributes", 0) & _WINDOWS_HIDDEN
+        if hidden or is_system_file(entry.name) or entry.name in results:
+            continue
+        if entry.is_dir():
+            yield from _walk(folder / entry.name, f"{below}{entry.name}/", visited)
+        elif entry.is_file():
+            target = os.path.realpath(entry) if entry.is_symlink() else real.rstrip(os.sep) + os.sep + entry.name
+            yield folder / entry.name, below + entry.name, target

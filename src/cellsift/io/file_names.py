@@ -1,0 +1,71 @@
+"""What a file's name says about its cell."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from cellsift.core.chemistry import chemistry_key
+from cellsift.core.errors import InputError
+from cellsift.core.records import Labels
+from cellsift.core.settings import ReadOptions
+from cellsift.core.wording import printable, quoted
+
+PART = re.compile(r"[ _.-]*(?<![a-z])part[ _-]?(\d+)(?:(?:-|of)\d+)?", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?:[ _.-]+(?:\d+|[a-z]|cont\w*)|\s*\(\d+\))$", re.IGNORECASE)
+_EXTENSION = re.compile(r"(?:\.bdf)?\.(?:[a-z][a-z0-9]{0,6}|\d{3})(?:\.gz)?$", re.IGNORECASE)
+_NEBULA = re.compile(
+    r"(?P<chemistry>[A-Za-z]+)_C_(?P<nominal_ah>[\d.]+)_B_\d+_SOC_[\d-]+_Part_[\d-]+_ID_(?P<cell_id>.+)"
+)
+_WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC_(?P<soc_pct>\d+)SOC_(\d+)")
+
+
+def stem_of(path: Path) -> str:
+    name = printable(path.name)
+    return unicodedata.normalize("NFC", _EXTENSION.sub("", name) or name)
+
+
+def labels_of(path: Path, options: ReadOptions) -> Labels:
+    """By the user's pattern, else by a published convention, else the cell is named after the file."""
+    stem = stem_of(path)
+    if options.id_pattern:
+        found = re.search(options.id_pattern, stem) or re.search(options.id_pattern, path.name)
+        if found:
+            groups = found.groupdict() or {"cell_id": found[1] if found.groups() else found[0]}
+            return _labels(groups, stem)
+    if found := _NEBULA.fullmatch(stem):
+        return _labels(found.groupdict(), stem)
+    if found := _WARWICK.fullmatch(stem):  # the measured SOH is the last field; the one called SOH is only a target
+        return replace(_labels(found.groupdict(), stem), soh_pct=int(found[4]) / 100)
+    return Labels(stem)
+
+
+def misses_pattern(path: Path, options: ReadOptions) -> bool:
+    pattern = options.id_pattern
+    return pattern is not None and not (re.search(pattern, stem_of(path)) or re.search(pattern, path.name))
+
+
+def _labels(groups: Mapping[str, str | None], stem: str) -> Labels:
+    def number(group: str) -> float | None:
+        text = groups.get(group)
+        if not text:
+            return None
+        if not re.fullmatch(r"-?\d+([.,p]\d+)?", text):
+            raise InputError(f"its name gives {quoted(text)} for {group}, which is no number. Mend --id-pattern.")
+        return float(re.sub("[,p]", ".", text))
+
+    return Labels(
+        cell_id=groups.get("cell_id") or stem,
+        chemistry=chemistry_key(groups.get("chemistry") or "") or None,
+        nominal_ah=number("nominal_ah") or None,
+        soc_pct=number("soc_pct"),
+        temperature_c=number("temperature_c"),
+        soh_pct=number("soh_pct") or None,
+        physical_cell=groups.get("physical_cell"),
+    )
+
+
+def without_part(name: str) -> str:
+    """`cell7_part2`, `cell7_2` and `cell7 (2)` may all be pieces of `cell7`."""
+    return (PART.sub("", name) if PART.search(name) else _NUMBERED.sub("", name)) or name

@@ -1,0 +1,12 @@
+"""Autolab's exports for ZView. The header is one quoted string, and the rows have commas."""
+
+from cellsift.io.tables.table_format import TableFormat
+
+READERS = (
+    TableFormat(
+        "Autolab",
+        signs=("zwdatafile",),
+        start=r"^.*Z''\(b\)",
+        positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
+    ),
+)

@@ -1,0 +1,19 @@
+"""Basytec's result files, whose header starts with a tilde."""
+
+from cellsift.io.tables.table_format import TableFormat
+
+READERS = (
+    TableFormat(
+        "Basytec",
+        signs=("basytec", "dataset tstep command"),
+        columns={
+            "time_s": "Time",
+            "step_time_s": "t-Step",
+            "current_a": "I",
+            "voltage_v": "U",
+            "state": "Command",
+            "step": "Line",
+            "counter_ah": "Ah",
+        },
+    ),
+)

@@ -1,0 +1,18 @@
+"""The Battery Data Format, by its labels or by its machine names."""
+
+from cellsift.io.tables.table_format import TableFormat
+
+READERS = (
+    TableFormat(
+        "Battery Data Format",
+        signs=("voltagevolt currentampere", "testtimesvoltagevcurrenta", "realimpedanceohm"),
+        columns={
+            "time_s": "Test Time",
+            "clock": "Unix Time|Date Time",
+            "step": "Step Count|Step Index",
+            "counter_ah": "Net Capacity|Step Capacity",
+            "charged_ah": "Charging Capacity",
+            "discharged_ah": "Discharging Capacity",
+        },
+    ),
+)

@@ -1,0 +1,11 @@
+"""The impedance text files of CH Instruments."""
+
+from cellsift.io.tables.table_format import TableFormat
+
+READERS = (
+    TableFormat(
+        "CH Instruments",
+        signs=("instrumentmodelchi",),
+        columns={"frequency_hz": "Freq", "z_real_ohm": "Z'", "z_imag_ohm": 'Z"'},
+    ),
+)

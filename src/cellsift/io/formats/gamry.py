@@ -1,0 +1,12 @@
+"""Gamry's DTA files. Other tables may come before the spectrum."""
+
+from cellsift.io.tables.table_format import TableFormat
+
+READERS = (
+    TableFormat(
+        "Gamry",
+        signs=("explaintag",),
+        columns={"frequency_hz": "Freq", "z_real_ohm": "Zreal", "z_imag_ohm": "Zimag", "temperature_c": ""},
+        start=r"^ZCURVE\b",
+    ),
+)

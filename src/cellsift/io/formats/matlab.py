@@ -1,0 +1,56 @@
+"""A MATLAB file that holds one numeric matrix."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array
+from cellsift.core.errors import InputError
+from cellsift.core.records import Record
+from cellsift.core.settings import ReadOptions
+from cellsift.io.file_names import labels_of
+from cellsift.io.source import MAX_WORKBOOK_BYTES, Source
+from cellsift.io.tables.sheets import FrameSheet, check_width
+from cellsift.io.tables.table_format import TableFormat
+
+_NUMERIC = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
+_REMEDY = "Save one real matrix with save(file, name, '-v7'), or write it as CSV with writematrix."
+
+
+class Matlab:
+    name = "MATLAB matrix"
+
+    def sniff(self, source: Source) -> float:
+        return float(source.container == "mat" and source.start[126:128] in (b"IM", b"MI"))
+
+    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
+        matrix = _matrix(source.whole())
+        matrix = matrix.T if matrix.shape[0] <= 4 < matrix.shape[1] else matrix
+        check_width(matrix.shape[1])
+        sheet = FrameSheet("", pl.DataFrame(matrix, orient="row"))
+        yield from TableFormat(self.name, signs=()).read_sheets([sheet], labels_of(source.path, options), options)
+
+
+def _matrix(data: bytes) -> Array:
+    from scipy.io import loadmat, whosmat
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            variables = whosmat(io.BytesIO(data))
+            names = [n for n, shape, kind in variables if kind in _NUMERIC and len(shape) == 2 and min(shape) > 2]
+            fits = all(8 * math.prod(shape) < MAX_WORKBOOK_BYTES for _, shape, _ in variables)
+            matrix = loadmat(io.BytesIO(data), variable_names=names)[names[0]] if len(names) == 1 and fits else None
+    except Exception as error:  # a damaged binary may fail in any way
+        raise InputError(
+            f"the MATLAB file is damaged, holds a table or an object, or is of version 7.3. {_REMEDY}"
+        ) from error
+    if matrix is None or np.iscomplexobj(matrix):
+        raise InputError(f"the MATLAB file does not hold just one real matrix of under 4 GB. {_REMEDY}")
+    return np.asarray(matrix, dtype=np.float64)
+
+
+READERS = (Matlab(),)

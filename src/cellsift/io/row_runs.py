@@ -1,0 +1,43 @@
+"""Runs of rows in a table that many files share. Thousands of one-row tables are slow to make, store and stack."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Columns
+
+
+class Rows(NamedTuple):
+    table: pl.DataFrame
+    start: int
+    height: int
+
+
+def table_of(parts: Sequence[Columns]) -> pl.DataFrame:
+    """The parts one below the other. In a column of numbers NaN becomes an empty field."""
+    return pl.DataFrame([_column([part[name] for part in parts]).alias(name) for name in parts[0]])
+
+
+def _column(pieces: Sequence[np.ndarray | pl.Series]) -> pl.Series:
+    if len(pieces) > 1 and all(isinstance(piece, np.ndarray) for piece in pieces):
+        pieces = [np.concatenate(pieces)]
+    return pl.concat(own if isinstance(own, pl.Series) else _series(own) for own in pieces)
+
+
+def _series(values: np.ndarray) -> pl.Series:
+    if values.dtype == object:
+        return pl.Series(values.tolist(), dtype=pl.String)
+    return pl.Series(values, nan_to_null=values.ndim == 1)
+
+
+def stacked(parts: Iterable[Rows]) -> pl.DataFrame:
+    """One table of all the parts. Those that are neighbours in theirs are taken in one piece."""
+    runs: list[Rows] = []
+    for part in parts:
+        if runs and runs[-1].table is part.table and runs[-1].start + runs[-1].height == part.start:
+            runs[-1] = Rows(part.table, runs[-1].start, runs[-1].height + part.height)
+        else:
+            runs.append(part)
+    return pl.concat([run.table.slice(run.start, run.height) for run in runs], rechunk=True)

@@ -1,0 +1,59 @@
+"""Every long loop goes through a runner, which reports progress and may use more processes."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias, TypeVar
+
+from cellsift.parallel.workers import with_workers
+
+T = TypeVar("T")
+R = TypeVar("R")
+Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total; it may raise to cancel the job
+
+_WORTH_WORKERS_S = 2.0  # starting them takes about a second
+
+
+class Runner(Protocol):
+    def map(self, work: Callable[[T], R], items: Iterable[T], *, stage: str) -> Iterator[R]:
+        """Yield `work(item)` for each item, in order."""
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Progress that nobody watches."""
+
+
+@dataclass(frozen=True)
+class LocalRunner:
+    """Works in this process, which others join once the rest proves long: `jobs` in all (default: all cores)."""
+
+    jobs: int | None = None
+    progress: Progress = silent
+
+    def map(self, work: Callable[[T], R], items: Iterable[T], *, stage: str) -> Iterator[R]:
+        todo = list(items)
+        self.progress(stage, 0, len(todo))
+        for done, result in enumerate(self._results(work, todo), 1):
+            self.progress(stage, done, len(todo))
+            yield result
+
+    def _results(self, work: Callable[[T], R], todo: list[T]) -> Iterator[R]:
+        usual_s, workers = 0.0, (self.jobs or _cores()) - 1
+        for done, item in enumerate(todo):
+            left = len(todo) - done
+            # The first item also pays for imports, so it speaks only for very many others.
+            known = done > 1 or (left > 25 and usual_s * left > 2 * _WORTH_WORKERS_S)
+            if known and left > 1 and workers and usual_s * left > _WORTH_WORKERS_S:
+                # After a short item a worker must find the next one waiting; a long one must not wait behind another.
+                yield from with_workers(work, todo[done:], workers, depth=2 if usual_s < 1 else 1)
+                return
+            start = time.perf_counter()
+            result = work(item)
+            taken_s = time.perf_counter() - start
+            usual_s = taken_s if done < 2 else (usual_s + taken_s) / 2
+            yield result
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,96 @@
+"""Extra trees, and the random forest of Tao et al. 2024 with its Bayesian search."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cellsift.core.arrays import Array, Indices
+from cellsift.soh.estimators.predictors import Trees
+
+_SEARCH_STEPS = 30  # the paper's number, over integers from 1 to 100
+_RANDOM_STEPS = 8
+
+
+def as_trees(fitted: Sequence[Any], inputs: int) -> Trees:
+    """scikit-learn's trees as plain arrays."""
+    trees = [tree.tree_ for tree in fitted]
+    roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])]).astype(np.intp)
+    children = np.vstack([np.column_stack((t.children_left, t.children_right)) for t in trees]).astype(np.intp)
+    leaf = children[:, :1] < 0
+    offsets = np.repeat(roots, [tree.node_count for tree in trees])[:, None]
+    return Trees(
+        inputs=inputs,
+        roots=roots,
+        feature=np.maximum(np.concatenate([tree.feature for tree in trees]), 0).astype(np.intp),
+        threshold=np.concatenate([tree.threshold for tree in trees]),
+        children=np.where(leaf, np.arange(len(leaf))[:, None], children + offsets),
+        value=np.concatenate([tree.value[:, 0, 0] for tree in trees]),
+    )
+
+
+def _grown(kind: Any, x: Array, y: Array, counts: Sequence[Array | None], seed: int, **settings: Any) -> list[Any]:
+    """A tree for each set of row weights. On small tables scikit-learn's forests spend most of their time on checks."""
+    from sklearn import config_context
+
+    single, random = np.asfortranarray(x, dtype=np.float32), np.random.RandomState(seed)
+    with config_context(skip_parameter_validation=True):
+        return [kind(random_state=random, **settings).fit(single, y, weights, check_input=False) for weights in counts]
+
+
+def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:
+    from sklearn.tree import ExtraTreeRegressor
+
+    leaf = 1 + len(y) // 1000  # keeps the model of a large lot small
+    return as_trees(_grown(ExtraTreeRegressor, x, y, [None] * 100, seed, min_samples_leaf=leaf), x.shape[1])
+
+
+def fit_forest(x: Array, y: Array, groups: Indices, seed: int) -> Trees:
+    """The forest whose number of trees, least leaf size and most splits give the least error (eq. 2 and 4).
+
+    Each tree sees a bootstrap sample of physical cells, and the error is that on the cells it did not see.
+    """
+    from sklearn.tree import DecisionTreeRegressor
+
+    cell = np.unique(groups, return_inverse=True)[1]
+    cells = int(cell.max()) + 1
+    counts = np.random.default_rng(seed).multinomial(cells, np.full(cells, 1 / cells), 100)[:, cell].astype(np.float64)
+
+    def grow(trees: int, leaf: int, splits: int) -> list[Any]:
+        return _grown(
+            DecisionTreeRegressor, x, y, list(counts[:trees]), seed, min_samples_leaf=leaf, max_leaf_nodes=splits + 1
+        )
+
+    def error(point: Indices) -> float:
+        unseen = counts[: point[0]] == 0
+        votes = np.array([tree.predict(x.astype(np.float32), check_input=False) for tree in grow(*point.tolist())])
+        voters = unseen.sum(axis=0)
+        estimate = np.where(voters > 0, (votes * unseen).sum(axis=0) / np.maximum(voters, 1), y.mean())
+        return float(np.mean(np.abs(estimate - y) / y))
+
+    return as_trees(grow(*bayesian_search(error, 3, seed).tolist()), x.shape[1])
+
+
+def bayesian_search(cost: Callable[[Indices], float], dimensions: int, seed: int) -> Indices:
+    """The best of 30 points in 1…100, each later one chosen by its expected improvement."""
+    from scipy.special import ndtr
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import Matern
+
+    random = np.random.default_rng(seed)
+
+    def draw(number: int) -> Indices:  # evenly in the logarithm: 1 against 2 matters, 91 against 92 does not
+        return np.exp(random.uniform(0, np.log(101), (number, dimensions))).astype(np.intp)
+
+    points = list(draw(_RANDOM_STEPS))
+    costs = [cost(point) for point in points]
+    while len(points) < _SEARCH_STEPS:
+        logs = np.log(np.maximum(costs, 1e-12))
+        process = GaussianProcessRegressor(Matern(2.0, "fixed", nu=2.5), alpha=0.01, normalize_y=True)
+        candidates = draw(500)
+        mean, spread = process.fit(np.log(points), logs).predict(np.log(candidates), return_std=True)
+        gain = (logs.min() - mean) / np.maximum(spread, 1e-12)
+        improvement = spread * (gain * ndtr(gain) + np.exp(-0.5 * gain**2) / np.sqrt(2 * np.pi))
+        points.append(candidates[improvement.argmax()])
+        costs.append(cost(points[-1]))
+    return np.asarray(points[int(np.argmin(costs))])

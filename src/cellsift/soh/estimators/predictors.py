@@ -1,0 +1,187 @@
+"""Fitted models as plain arrays, run with NumPy alone. Each checks its own shapes, since it may come from a file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from cellsift.core.arrays import Array, Indices
+
+Views: TypeAlias = Mapping[str, Array]  # named matrices with the same rows
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(what)
+
+
+def finite(*arrays: Array | float) -> bool:
+    return all(np.isfinite(array).all() for array in arrays)
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    distances: Array = a @ (-2 * b.T)
+    distances += (a * a).sum(axis=1)[:, None]
+    distances += (b * b).sum(axis=1)
+    return np.maximum(distances, 0, out=distances)
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Centres the inputs, then scales or mixes them."""
+
+    mean: Array
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        require(self.matrix.ndim == 2 and self.mean.shape == self.matrix.shape[:1], "a projection's shapes differ")
+        require(finite(self.mean, self.matrix), "a projection is not finite")
+
+    def __call__(self, x: Array) -> Array:
+        return (x - self.mean) @ self.matrix
+
+    def times(self, factors: Array | float) -> "Projection":
+        return Projection(self.mean, self.matrix * factors)
+
+
+def standardising(x: Array) -> Projection:
+    """To unit variance. A column that does not vary says nothing, and is zeroed."""
+    spread = x.std(axis=0)
+    varies = spread > 1e-9 * (np.abs(x).max(axis=0) + 1e-30)
+    return Projection(x.mean(axis=0), np.diag(np.where(varies, 1 / np.where(varies, spread, 1), 0)))
+
+
+def whitening(x: Array, floor: float) -> Projection:
+    """Also evens out correlated columns, so that what they all share counts once. `floor` limits the gain on noise."""
+    standard = standardising(x)
+    z = standard(x)
+    variances, axes = np.linalg.eigh(z.T @ z / len(z))
+    mixing = (axes / np.sqrt(np.maximum(variances, 0) + floor)) @ axes.T
+    return Projection(standard.mean, standard.matrix @ mixing / max(np.sqrt((z @ mixing).var(axis=0).mean()), 1e-12))
+
+
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """The mean of some trees, whose nodes lie end to end. A leaf is its own child."""
+
+    inputs: int
+    roots: Indices
+    feature: Indices
+    threshold: Array
+    children: Indices  # left and right
+    value: Array
+
+    def __post_init__(self) -> None:
+        nodes = len(self.value)
+        require(self.feature.shape == self.threshold.shape == self.value.shape == (nodes,), "a tree's shapes differ")
+        require(
+            self.children.shape == (nodes, 2) and self.roots.ndim == 1 and len(self.roots), "a tree's shapes differ"
+        )
+        require(0 <= self.feature.min() <= self.feature.max() < self.inputs, "a tree uses an input that is not there")
+        require(
+            0 <= self.roots.min() <= self.roots.max() < nodes and self.children.max() < nodes, "a node is not there"
+        )
+        # Children come after their parent, so every walk ends.
+        require((self.children >= np.arange(nodes)[:, None]).all() and finite(self.value), "a tree has a loop")
+
+    def __call__(self, x: Array) -> Array:
+        flat = x.astype(np.float32).ravel()  # scikit-learn splits in single precision
+        starts = np.arange(len(x))[:, None] * self.inputs
+        node = np.tile(self.roots, (len(x), 1))
+        children = self.children.ravel()
+        while True:
+            onward = children.take(2 * node + (flat.take(starts + self.feature.take(node)) > self.threshold.take(node)))
+            if np.array_equal(onward, node):
+                return np.asarray(self.value.take(node).mean(axis=1))
+            node = onward
+
+
+def matern(squared: Array) -> Array:
+    """The Matérn 3/2 kernel."""
+    reach = np.sqrt(3 * squared)
+    return np.asarray((1 + reach) * np.exp(-reach))
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSum:
+    """A plane plus a bump at each centre: Matérn 3/2, or rational quadratic if `alpha` is positive."""
+
+    projection: Projection
+    centres: Array
+    weights: Array
+    slopes: Array
+    offset: float
+    alpha: float = 0.0
+
+    def __post_init__(self) -> None:
+        width = self.projection.matrix.shape[1]
+        require(self.weights.ndim == 1 and self.centres.shape == (len(self.weights), width), "a kernel's shapes differ")
+        require(self.slopes.shape == (width,), "a kernel's shapes differ")
+        require(finite(self.centres, self.weights, self.slopes, self.offset, self.alpha), "a kernel is not finite")
+
+    @property
+    def inputs(self) -> int:
+        return len(self.projection.mean)
+
+    def __call__(self, x: Array) -> Array:
+        z = self.projection(x)
+        squared = squared_distances(z, self.centres)
+        bumps = (1 + squared / (2 * self.alpha)) ** -self.alpha if self.alpha > 0 else matern(squared)
+        return np.asarray(bumps @ self.weights + z @ self.slopes + self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """Dense layers with tanh between them. One layer alone is a linear model."""
+
+    projection: Projection
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+
+    def __post_init__(self) -> None:
+        width = self.projection.matrix.shape[1]
+        require(len(self.weights) == len(self.biases) > 0, "a network has no layers")
+        for weights, biases in zip(self.weights, self.biases, strict=True):
+            require(biases.ndim == 1 and weights.shape == (width, len(biases)), "a network's shapes differ")
+            require(finite(weights, biases), "a network is not finite")
+            width = len(biases)
+        require(width == 1, "a network has more than one output")
+
+    @property
+    def inputs(self) -> int:
+        return len(self.projection.mean)
+
+    def __call__(self, x: Array) -> Array:
+        z = self.projection(x)
+        for weights, biases in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            z = np.tanh(z @ weights + biases)
+        return np.asarray(z @ self.weights[-1][:, 0] + self.biases[-1][0])
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    views: tuple[str, ...]  # it reads these side by side
+    weight: float
+    function: Trees | KernelSum | Dense
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A weighted sum of parts, which may have learnt the target's logarithm."""
+
+    parts: tuple[Part, ...]
+    logarithmic: bool = False
+
+    def __call__(self, views: Views) -> Array:
+        rows = len(next(iter(views.values())))
+        total = np.zeros(rows)
+        for part in self.parts:
+            for block in blocks(rows):
+                total[block] += part.weight * part.function(np.hstack([views[name][block] for name in part.views]))
+        return np.exp(np.clip(total, -30, 30)) if self.logarithmic else total
+
+
+def blocks(rows: int, size: int = 512) -> list[slice]:
+    """Row ranges small enough to stay in the processor's cache."""
+    return [slice(start, start + size) for start in range(0, rows, size)]

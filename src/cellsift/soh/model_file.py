@@ -1,0 +1,94 @@
+"""The model file: a zip of one JSON manifest and `.npy` arrays. Nothing in it is code."""
+
+import io
+import json
+import zipfile
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cellsift.core.errors import InputError
+from cellsift.core.version import __version__
+from cellsift.fast_tests import stored_version
+from cellsift.soh.estimators import ESTIMATORS
+from cellsift.soh.estimators.predictors import require
+from cellsift.soh.model import Model, chosen, for_novelty
+from cellsift.soh.model_schema import decode, encode
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+_MOST_BYTES = 1 << 30
+
+
+def model_bytes(model: Model) -> bytes:
+    """The same model always gives the same bytes."""
+    entries: dict[str, bytes] = {}
+
+    def store_array(array: np.ndarray) -> str:
+        np.save(data := io.BytesIO(), np.ascontiguousarray(array), allow_pickle=False)
+        entries[name := f"{len(entries)}.npy"] = data.getvalue()
+        return name
+
+    manifest = {"format": "cellsift model", "format_version": FORMAT_VERSION, "version": __version__}
+    manifest["model"] = encode(model, store_array)
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False), zipfile.ZIP_DEFLATED)
+        for name, data in entries.items():
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, 1)
+    return buffer.getvalue()
+
+
+def load_model(path: Path) -> Model:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            require(sum(entry.file_size for entry in archive.infolist()) <= _MOST_BYTES, "it unpacks to more than 1 GB")
+            manifest = json.loads(archive.read(_MANIFEST))
+            require(manifest["format"] == "cellsift model", "it is another kind of file")
+            if manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path}: the model was made by a later cellsift. Upgrade cellsift to use it.")
+            model: Model = decode(manifest["model"], "Model", partial(_load_array, archive))
+        _check(model, path)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: the model cannot be opened ({error.strerror}). Check the path.") from error
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, TypeError, LookupError, AttributeError,
+        RuntimeError, MemoryError,
+    ) as error:  # fmt: skip
+        cause = "a part is missing" if isinstance(error, KeyError) else str(error).lower()[:100] or "it is cut off"
+        raise InputError(
+            f"{path}: the model file is damaged, or is no cellsift model ({cause}). "
+            "Copy it again, or fit a new one with --reference."
+        ) from error
+    return model
+
+
+def _load_array(archive: zipfile.ZipFile, name: str, dtype: np.dtype[Any]) -> np.ndarray:
+    header = io.BytesIO(data := archive.read(name))
+    np.lib.format.read_magic(header)
+    shape, _, stored = np.lib.format.read_array_header_1_0(header)
+    # Checked before loading, because NumPy would set aside whatever size the header claims.
+    require(
+        stored.kind == dtype.kind and np.prod(shape, dtype=object) * stored.itemsize <= len(data), "an array is wrong"
+    )
+    return np.asarray(np.load(io.BytesIO(data), allow_pickle=False), dtype=dtype)
+
+
+def _check(model: Model, path: Path) -> None:
+    require(model.members and model.estimator in ESTIMATORS and 0 <= model.seed < 2**32, "it is incomplete")
+    require(model.lot.class_centres.shape[1:] == (2,), "its classes are wrong")
+    require(all(len(pair) == 2 for pair in model.lot.resistance_mohm.values()), "its resistances are wrong")
+    for name, examples in model.examples.items():
+        if (test := stored_version(name, examples.version)) is None:
+            raise InputError(
+                f"{path}: this cellsift does not know the model's {name} test. Upgrade cellsift to use it."
+            )
+        test.recipe_type.model_validate(examples.recipe)
+    for member in model.members:
+        views = chosen(model.examples[member.test].inputs, member.columns, member.rows[: len(member.replay)])
+        member.neighbourhood.distance(for_novelty(views))
+        require(
+            np.allclose(member.predictor(views), member.replay, rtol=1e-6), "it no longer gives its stored estimates"
+        )

@@ -1,0 +1,114 @@
+"""What a model file holds: each record's stored name, its keys, and the type of each value.
+
+The names in this table are the file format. The classes and their attributes may be renamed freely.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cellsift.soh.estimators.predictors import Dense, KernelSum, Part, Predictor, Projection, Trees, require
+from cellsift.soh.model import Calibration, Examples, LotStatistics, Member, Model, References
+from cellsift.soh.novelty import Neighbourhood
+
+FLOATS, INDICES, MASK = np.dtype(np.float64), np.dtype(np.intp), np.dtype(np.bool_)
+
+
+@dataclass(frozen=True)
+class StoredRecord:
+    """One kind of record in the manifest.
+
+    Parameters
+    ----------
+    python_class
+        What the record is loaded as.
+    keys
+        Each key's type: a Python type, the dtype of an array, `[type]` for a list, `{str: type}` for a mapping, or
+        the stored names of other records, joined by `|`. `object` is any JSON.
+    attributes
+        The attribute that holds a key, where their names differ.
+    """
+
+    python_class: type
+    keys: Mapping[str, Any]
+    attributes: Mapping[str, str] = field(default_factory=dict)
+
+
+SCHEMA = {
+    "Model": StoredRecord(
+        Model,
+        {"quantity": str, "estimator": str, "seed": int, "references": "References", "examples": {str: "Examples"},
+         "members": ["Member"], "calibrations": ["Calibration"], "lot": "LotStatistics"},
+    ),
+    "References": StoredRecord(
+        References,
+        {"cell_id": [str], "physical_cell": [str], "value": FLOATS, "nominal_ah": FLOATS, "chemistry": [str],
+         "fold": INDICES},
+    ),
+    "Examples": StoredRecord(
+        Examples,
+        {"version": int, "recipe": {str: object}, "reference": INDICES, "inputs": {str: FLOATS},
+         "conditions": {str: FLOATS}},
+    ),
+    "Member": StoredRecord(
+        Member,
+        {"test": str, "columns": {str: MASK}, "predictor": "Predictor", "neighbourhood": "Neighbourhood",
+         "usual_distance": float, "distance_limit": float, "rows": INDICES, "left_out": FLOATS,
+         "left_out_distance": FLOATS, "replay": FLOATS},
+    ),
+    "Calibration": StoredRecord(
+        Calibration, {"members": [int], "tests": [int], "weights": [float], "half_width": float | None}
+    ),
+    "LotStatistics": StoredRecord(LotStatistics, {"resistance_mohm": {str: [float]}, "class_centres": FLOATS}),
+    "Predictor": StoredRecord(Predictor, {"parts": ["Part"], "logarithmic": bool}),
+    "Part": StoredRecord(Part, {"views": [str], "weight": float, "function": "Trees|KernelSum|Dense"}),
+    "Trees": StoredRecord(
+        Trees,
+        {"inputs": int, "roots": INDICES, "feature": INDICES, "threshold": FLOATS, "children": INDICES,
+         "value": FLOATS},
+    ),
+    "KernelSum": StoredRecord(
+        KernelSum,
+        {"projection": "Projection", "centres": FLOATS, "weights": FLOATS, "slopes": FLOATS, "offset": float,
+         "alpha": float},
+    ),
+    "Dense": StoredRecord(Dense, {"projection": "Projection", "weights": [FLOATS], "biases": [FLOATS]}),
+    "Projection": StoredRecord(Projection, {"mean": FLOATS, "matrix": FLOATS}),
+    "Neighbourhood": StoredRecord(Neighbourhood, {"projection": "Projection", "centres": FLOATS}),
+}  # fmt: skip
+_STORED_NAMES = {record.python_class: name for name, record in SCHEMA.items()}
+
+
+def encode(value: Any, store_array: Callable[[np.ndarray], str]) -> Any:
+    """The value as JSON data, in which each array is the name that `store_array` gave it."""
+    if isinstance(value, np.ndarray):
+        return store_array(value)
+    if name := _STORED_NAMES.get(type(value)):
+        record = SCHEMA[name]
+        values = {key: getattr(value, record.attributes.get(key, key)) for key in record.keys}
+        return {"type": name, **encode(values, store_array)}
+    if isinstance(value, Mapping):
+        return {key: encode(item, store_array) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [encode(item, store_array) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode(value: Any, declared: Any, load_array: Callable[[str, np.dtype[Any]], np.ndarray]) -> Any:
+    """The value as its `declared` type. A file can never choose a type that the schema does not offer."""
+    if isinstance(declared, str):
+        require(value["type"] in declared.split("|"), "a record is of the wrong type")
+        record = SCHEMA[value["type"]]
+        values = {key: decode(value[key], kind, load_array) for key, kind in record.keys.items()}
+        return record.python_class(**{record.attributes.get(key, key): item for key, item in values.items()})
+    if isinstance(declared, list):
+        return tuple(decode(item, declared[0], load_array) for item in value)
+    if isinstance(declared, dict):
+        return {key: decode(item, declared[str], load_array) for key, item in value.items()}
+    if isinstance(declared, np.dtype):
+        return load_array(value, declared)
+    number = float(value) if declared in (float, float | None) and isinstance(value, int) else value
+    require(isinstance(number, declared), "a value is of the wrong type")
+    return number

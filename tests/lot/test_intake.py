@@ -1,0 +1,55 @@
+import pytest
+
+import cellsift
+from cellsift.core.settings import ReadOptions
+from cellsift.io.discovery import as_inputs
+from cellsift.lot.intake import read_intake
+
+from helpers import by_id, write
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cell_id,ocv_1_v,date_1,ocv_2_v,date_2\na,3.700,2026-03-01,3.600,2026-03-11\n",
+        "ID;Date 2;OCV 2 (mV);Date 1;OCV 1 (mV)\na;11.03.2026;3600;01.03.2026;3700\n",
+        "cell_id,ocv_2026-03-01_v,ocv_2026-03-11_v\na,3.7,3.6\n",
+        "cell_id,date,ocv_v\na,03/23/2026,3.6\na,03/13/2026,3.7\n",
+        "cell_id,ocv_v,ocv_date,ocv2_v,ocv2_date\na,3.7,1 Mar 2026,3.6,11 Mar 2026\n",
+        "cell_id,first voltage,first date,second voltage,second date\na,3.7,46082,3.6,46092\n",
+    ],
+)
+def test_a_tenth_of_a_volt_in_ten_days(tmp_path, text):
+    assert read_intake(as_inputs([write(tmp_path, text)]), ReadOptions()).facts["loss_mv_per_day"][0] == pytest.approx(
+        10
+    )
+
+
+def test_an_ambiguous_date_is_not_guessed(tmp_path):
+    path = write(tmp_path, "cell_id,ocv_1_v,date_1,ocv_2_v,date_2\na,3.7,01/03/2026,3.6,11/03/2026\n")
+    with pytest.raises(cellsift.InputError, match="day or the month first"):
+        read_intake(as_inputs([path]), ReadOptions())
+    assert read_intake(as_inputs([path]), ReadOptions(day_first=True)).facts["loss_mv_per_day"][0] == pytest.approx(10)
+
+
+def test_intake_findings_quarantine_and_its_columns_are_carried(lot, tmp_path):
+    text = (
+        "cell_id,damaged,insulation_megaohm,ocv_1_v,date_1,ocv_2_v,date_2,origin,grade\n"
+        "c020,swollen,>550,3.7,2026-03-01,3.7,2026-03-11,bus 007,top\n"
+        "c021,no,0.2,3.7,2026-03-01,3.7,2026-03-11,,\n"
+        "c022,,500,3.7,2026-03-01,3.6,2026-03-11,,\n"
+        "c023,No,500,1.2,2026-03-01,1.2,2026-03-11,,\n"
+        "c024,no,500,3.7,2026-03-01,3.699,2026-03-11,,\n"
+    )
+    result = cellsift.screen(lot.tests, model=lot.model, intake=write(tmp_path, text))
+    held = result.cells.filter(route="quarantine")
+    assert held["cell_id"].to_list() == ["c020", "c021", "c022", "c023"]
+    assert [flags.split("|")[0] for flags in held["flags"]] == [
+        "damaged",
+        "low-insulation",
+        "self-discharge",
+        "over-discharged",
+    ]
+    assert held["soh_low_pct"].null_count() == 0
+    assert (by_id(result, "origin")["c020"], by_id(result, "intake_grade")["c020"]) == ("bus 007", "top")
+    assert result.summary["safety_checks"]["self-discharge"] == {"checked": 5, "flagged": 1}
