@@ -17,7 +17,7 @@ from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
 from cellsift.costs.testing import Values
 from cellsift.io.discovery import as_inputs, file_input, hashed
-from cellsift.io.writing.tables import rounded
+from cellsift.io.writing.csv_json import rounded
 from cellsift.packs.inventory import read_stock
 from cellsift.report.costing import economics_report
 

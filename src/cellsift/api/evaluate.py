@@ -12,7 +12,7 @@ from cellsift.core.errors import InputError, UsageError
 from cellsift.core.settings import Options, load_settings
 from cellsift.core.wording import quoted
 from cellsift.io.discovery import Inputs
-from cellsift.io.writing.tables import rounded
+from cellsift.io.writing.csv_json import rounded
 from cellsift.lot.assembly import open_lot
 from cellsift.parallel.runner import Progress
 from cellsift.report.studies import Outcome, studies_report

@@ -9,7 +9,7 @@ from cellsift.api.results import TableResult
 from cellsift.core.errors import InputError
 from cellsift.core.settings import Options, load_settings
 from cellsift.io.discovery import Inputs
-from cellsift.io.writing.tables import rounded
+from cellsift.io.writing.csv_json import rounded
 from cellsift.lot.assembly import open_lot
 from cellsift.parallel.runner import Progress
 

@@ -12,8 +12,8 @@ import polars as pl
 from cellsift.core.errors import UsageError
 from cellsift.core.settings import PathLike
 from cellsift.io.loading import Skipped
+from cellsift.io.writing.csv_json import csv_bytes, write_csv
 from cellsift.io.writing.staging import Content, write_file, write_results
-from cellsift.io.writing.tables import csv_bytes, write_csv
 from cellsift.io.writing.workbooks import workbook_bytes
 
 _EXCEL_ROWS = 1_048_575

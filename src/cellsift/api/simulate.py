@@ -13,8 +13,8 @@ from cellsift.core.errors import UsageError
 from cellsift.core.settings import PathLike, load_settings
 from cellsift.core.wording import quoted, some
 from cellsift.io.provenance import heading
+from cellsift.io.writing.csv_json import csv_bytes, rounded
 from cellsift.io.writing.staging import write_results
-from cellsift.io.writing.tables import csv_bytes, rounded
 from cellsift.simulation.benches import BENCHES, Order
 from cellsift.simulation.cells import CHEMISTRIES
 

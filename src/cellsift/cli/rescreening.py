@@ -5,12 +5,12 @@ from pathlib import Path
 
 from cellsift.api.screen import MODEL_FILE, Screening
 from cellsift.core.wording import count
-from cellsift.io.provenance import SUMMARY, read_record, unedited
+from cellsift.io.provenance import SUMMARY, read_manifest, unedited
 
 
 def losses(result: Screening, folder: Path) -> list[str]:
     """To be asked before the result is written."""
-    earlier, new, notes = read_record(folder / SUMMARY), result.summary, []
+    earlier, new, notes = read_manifest(folder / SUMMARY), result.summary, []
     if earlier is None or earlier.get("command") != "screen":
         return []
     with suppress(LookupError, TypeError):  # a summary that was edited may lack anything

@@ -3,7 +3,7 @@
 import polars as pl
 
 from cellsift.core.records import free_names
-from cellsift.io.writing.tables import rounded
+from cellsift.io.writing.csv_json import rounded
 
 LEADING = (
     "cell_id", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah", "capacity_source", "class_id",

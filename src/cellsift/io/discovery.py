@@ -12,7 +12,7 @@ import polars as pl
 from cellsift.core.errors import InputError, UsageError
 from cellsift.core.settings import PathLike
 from cellsift.core.wording import printable
-from cellsift.io.provenance import own_files, sha256_of
+from cellsift.io.provenance import result_files, sha256_of
 
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information")
 _WINDOWS_HIDDEN = 2  # FILE_ATTRIBUTE_HIDDEN
@@ -122,7 +122,7 @@ def _walk(folder: Path, below: str, visited: set[str]) -> Iterator[tuple[Path, s
             place=folder,
             why=error.strerror,
         ) from error
-    results = own_files(folder)
+    results = result_files(folder)
     for entry in entries:
         hidden = os.name == "nt" and getattr(entry.stat(), "st_file_attributes", 0) & _WINDOWS_HIDDEN
         if hidden or is_system_file(entry.name) or entry.name in results:

@@ -17,7 +17,7 @@ def heading(command: str) -> dict[str, Any]:
     return {"command": command, "version": __version__, "format_version": FORMAT_VERSION}
 
 
-def is_later(record: dict[str, Any] | None) -> bool:
+def has_later_format(record: dict[str, Any] | None) -> bool:
     """Whether a later cellsift wrote it, in a form that this one may misread."""
     return record is not None and not (
         isinstance(version := record["format_version"], int) and version <= FORMAT_VERSION
@@ -29,7 +29,7 @@ def sha256_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
+def read_manifest(path: Path) -> dict[str, Any] | None:
     """A summary or a ledger, if the file is one."""
     try:
         record = json.loads(path.read_bytes())
@@ -53,9 +53,9 @@ def _digest(path: Path) -> str | None:
         return None
 
 
-def own_files(folder: Path) -> set[str]:
+def result_files(folder: Path) -> set[str]:
     """The names in `folder` to pass over when it is searched for input. Converted and simulated logs are input."""
-    summary, ledger = read_record(folder / SUMMARY), read_record(folder / LEDGER)
+    summary, ledger = read_manifest(folder / SUMMARY), read_manifest(folder / LEDGER)
     names = {SUMMARY} if summary else set()
     for record in filter(None, (summary, ledger)):
         results = [entry for entry in record["outputs"] if not entry.get("input")]

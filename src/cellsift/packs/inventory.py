@@ -12,7 +12,7 @@ from cellsift.core.settings import ReadOptions, Settings
 from cellsift.core.wording import quoted, some
 from cellsift.grading import routes as grading
 from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
-from cellsift.io.provenance import SUMMARY, read_record
+from cellsift.io.provenance import SUMMARY, read_manifest
 from cellsift.io.reading import read_cell_tables
 from cellsift.packs.routing import routed
 from cellsift.safety.condition import condition_of
@@ -89,7 +89,7 @@ def _judged(table: CellTable, options: ReadOptions, warnings: list[str]) -> pl.D
 
 def _model_behind(path: Path) -> str | None:
     """The SHA-256 of the model file that made this table's estimates."""
-    summary = read_record(path.with_name(SUMMARY))
+    summary = read_manifest(path.with_name(SUMMARY))
     if not summary or path.stem != "cells" or not isinstance(summary.get("inputs"), list):
         return None
     entries = [entry for entry in (*summary["outputs"], *summary["inputs"]) if isinstance(entry, dict)]

@@ -10,7 +10,7 @@ from cellsift.core.errors import InputError, UsageError
 from cellsift.core.settings import PackLimits, Settings, checked
 from cellsift.core.wording import quoted, some
 from cellsift.io.discovery import Inputs, as_inputs
-from cellsift.io.provenance import SUMMARY, is_later, read_record
+from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest
 from cellsift.packs import assignment as assigning
 from cellsift.packs import usable_capacity as judging
 from cellsift.packs.assignment import Cells
@@ -82,12 +82,12 @@ def _replaced(
 def earlier_plan(
     folder: Path, more: Inputs | None, layout: str | None, settings: Settings
 ) -> tuple[Layout, Stock, Settings]:
-    summary = read_record(folder / SUMMARY)
+    summary = read_manifest(folder / SUMMARY)
     if not summary or summary.get("command") != "regroup":
         raise InputError(
             f"{folder} holds no results of `cellsift regroup`. Give --from the folder of the earlier plan."
         )
-    if is_later(summary):
+    if has_later_format(summary):
         raise InputError(f"{folder} holds the plan of a later cellsift. Upgrade cellsift to change it.")
     shape = parse_layout(str(summary.get("layout")))
     if layout and parse_layout(layout) != shape:

@@ -14,7 +14,7 @@ from cellsift.io.batches import reduce_batch
 from cellsift.io.cache import cache_file
 from cellsift.io.discovery import file_input, is_system_file
 from cellsift.io.reading import read_cell_tables
-from cellsift.io.writing.tables import csv_bytes
+from cellsift.io.writing.csv_json import csv_bytes
 from cellsift.lot.facts import table_facts
 from cellsift.lot.reduction import reduce_records
 from cellsift.workspace.store import Workspace

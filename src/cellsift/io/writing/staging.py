@@ -15,12 +15,12 @@ from cellsift.io.provenance import (
     LEDGER,
     STAGE_PREFIX,
     SUMMARY,
-    is_later,
-    read_record,
+    has_later_format,
+    read_manifest,
     sha256_of,
     unedited,
 )
-from cellsift.io.writing.tables import json_bytes
+from cellsift.io.writing.csv_json import json_bytes
 
 Content = bytes | Callable[[IO[bytes]], object]  # or what writes them, if they may not fit in memory twice
 Contents = Mapping[str, Callable[[], bytes]]  # by file name; made one at a time, as they may be large
@@ -40,16 +40,16 @@ def write_results(
     """Write the files and `summary.json`. An edited file `to_edit` stays, and the new one gets a number."""
     with _explained(folder):
         protected = set(map(_identity, inputs))
-        earlier = read_record(folder / SUMMARY)
+        earlier = read_manifest(folder / SUMMARY)
         ours = unedited(folder, earlier)
         for stage in folder.glob(f"{STAGE_PREFIX}*"):  # what a killed run had already swapped in
-            ours |= unedited(folder, read_record(stage / SUMMARY))
+            ours |= unedited(folder, read_manifest(stage / SUMMARY))
         if earlier and earlier.get("command") != summary["command"] and not force:
             raise OutputError(
                 f"{folder} holds the results of `cellsift {earlier.get('command')}`. "
                 "Choose another folder, or give --force."
             )
-        if is_later(earlier) and not force:
+        if has_later_format(earlier) and not force:
             raise OutputError(
                 f"{folder} holds the results of a later cellsift. Choose another folder, or give --force."
             )
@@ -82,7 +82,7 @@ def write_file(
     """Write one file. A hidden ledger beside it remembers that it is cellsift's."""
     folder = path.parent
     with _explained(path):
-        ledger = read_record(folder / LEDGER) or {"outputs": []}
+        ledger = read_manifest(folder / LEDGER) or {"outputs": []}
         entries = [entry for entry in ledger["outputs"] if entry["file"] == path.name]
         with _stage(folder) as stage:
             others = [e for e in ledger["outputs"] if e["file"] != path.name and (folder / e["file"]).exists()]
