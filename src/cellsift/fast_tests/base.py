@@ -22,7 +22,6 @@ Recipe: TypeAlias = Mapping[str, Any]  # JSON, stored in the model
 # Two names among the matrices that a test hands to the estimators.
 PAPER = "paper"  # the published features, for the published estimators
 TREND = "trend"  # what physics says that the logarithm of capacity goes with
-OTHER_PROTOCOL = "other-protocol"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,7 @@ class Features:
     nonconforming: Mask  # estimated, but never learnt from and never trusted
     duration_s: Array
     conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)  # values, and the leeway around them
-    roughness: Array | None = None  # how many times less exact than the recipe's a test is; its interval grows as much
+    interval_factor: Array | None = None
     direct_capacity_ah: Array | None = None  # where the test itself determines it: capacity, low and high end
     class_points: Array | None = None  # what the test's paper sorts cells by, if it does
     other_class_points: Mapping[str, Array] = field(default_factory=dict)  # the same under other arbitrary choices
@@ -159,7 +158,7 @@ def matrix(lot: Measurements, name: str) -> Array:
     return np.asarray(lot[name].to_numpy(), dtype=np.float64)
 
 
-def middle(values: Array) -> float | None:
+def finite_median(values: Array) -> float | None:
     """The median of the finite values, ready for a recipe."""
     finite = values[np.isfinite(values)]
     return float(np.median(finite)) if len(finite) else None

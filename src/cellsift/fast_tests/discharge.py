@@ -9,7 +9,7 @@ from cellsift.core.records import CellTable, Record, Steps, StringLog, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.core.wording import some
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, matrix, middle
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, finite_median, matrix
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.signals.interpolation import bridged, interpolated, resampled
 from cellsift.signals.steps import steps_of
@@ -73,18 +73,18 @@ class Discharge:
         return None if step is None else _from_log(record, step)
 
     def plan(self, lot: Measurements, settings: Settings) -> Recipe:
-        rest_v, end_v = middle(floats(lot, "ocv_v")), middle(floats(lot, "corrected_voltage_v"))
+        rest_v, end_v = finite_median(floats(lot, "ocv_v")), finite_median(floats(lot, "corrected_voltage_v"))
         lfp = (lot["chemistry"] == "lfp").any() or (
             lot["chemistry"].count() == 0 and 3.2 < (end_v or 0) < 3.42 and (rest_v or 0) < 3.66
         )
         # Modules of cells in series have no common full voltage. LFP relaxes too far to be judged against its lot.
         full_v = 3.335 if lfp else max(0.993 * (rest_v or 0), 4.05 if (rest_v or 0) < 4.5 else 0)
         return {
-            **{name: middle(floats(lot, name)) for name in ("current_a", "duration_s", "delta_t_s")},
+            **{name: finite_median(floats(lot, name)) for name in ("current_a", "duration_s", "delta_t_s")},
             "rest_v": rest_v,
             "full_v": full_v,
             "restless_mv_per_min": max(
-                _RESTLESS_MV_PER_MIN, 3 * (middle(floats(lot, "drift_mv_per_min")) or 0) if lot.height > 4 else 0
+                _RESTLESS_MV_PER_MIN, 3 * (finite_median(floats(lot, "drift_mv_per_min")) or 0) if lot.height > 4 else 0
             ),
             "rebounds": int((np.isfinite(matrix(lot, "rebound_v")).mean(axis=0) > 0.5).sum()),
         }

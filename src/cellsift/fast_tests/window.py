@@ -11,7 +11,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Record, Steps, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, matrix, middle
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, finite_median, matrix
 from cellsift.signals.interpolation import interpolated
 from cellsift.signals.steps import steps_of
 
@@ -57,7 +57,7 @@ class Window:
 
     def plan(self, lot: Measurements, settings: Settings) -> Recipe:
         lower_v, upper_v = settings.window or _covered_window(lot)
-        return {"lower_v": lower_v, "upper_v": upper_v, "current_a": middle(floats(lot, "current_a"))}
+        return {"lower_v": lower_v, "upper_v": upper_v, "current_a": finite_median(floats(lot, "current_a"))}
 
     def in_words(self, recipe: Recipe) -> str:
         return f"{recipe['lower_v']:g} to {recipe['upper_v']:g} V at {recipe['current_a']:.3g} A"

@@ -96,8 +96,8 @@ def _votes(model: Model, test: str, features: Features, cells: pl.DataFrame) -> 
             views = chosen(features.inputs, member.columns, rows[block])
             value[block], distance[block] = member.predictor(views), member.neighbourhood.distance(for_novelty(views))
         widening = novelty.widening(distance, member.usual_distance)
-        if features.roughness is not None:
-            widening = widening * features.roughness[rows]
+        if features.interval_factor is not None:
+            widening = widening * features.interval_factor[rows]
         yield _Votes(index, cell[rows], value, distance, widening, foreign[rows])
 
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import polars as pl
 
 from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag
 from cellsift.core.settings import Settings
 from cellsift.core.wording import some
-from cellsift.fast_tests.base import OTHER_PROTOCOL
 from cellsift.lot.assembly import Lot, ModelDefaults
 from cellsift.parallel.runner import Runner
 from cellsift.soh import reference_warnings
@@ -93,7 +93,9 @@ def _refuse_other_protocols(model: Model, lot: Lot, has_references: bool) -> Non
             f"the model is for {some(model.examples)} tests, but the input holds {some(lot.features)} tests. "
             "Use a model of that test, or fit one with --reference."
         )
-    other = [lot.features[test].table["flags"].str.contains(OTHER_PROTOCOL).fill_null(False).all() for test in shared]
+    other = [
+        lot.features[test].table["flags"].str.contains(Flag.OTHER_PROTOCOL).fill_null(False).all() for test in shared
+    ]
     if other and all(other):
         cause = next((text for test in shared for text in lot.features[test].warnings), "")
         raise InputError(

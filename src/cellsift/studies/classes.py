@@ -11,7 +11,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, floats
 from cellsift.core.wording import some
 from cellsift.fast_tests.pack_log import criteria
-from cellsift.fast_tests.pack_log.legs import Pack, packs_of
+from cellsift.fast_tests.pack_log.half_cycles import LoggedString, logged_strings
 from cellsift.grading import clustering
 from cellsift.grading.clustering import centres
 from cellsift.report import figures
@@ -38,7 +38,11 @@ class _Modules:
 
 def study(context: Context) -> Outcome:
     lot = context.lot
-    packs = [pack for pack in packs_of(lot.measurements["pack"]) if pack.legs] if "pack" in lot.measurements else []
+    packs = (
+        [pack for pack in logged_strings(lot.measurements["pack"]) if pack.half_cycles]
+        if "pack" in lot.measurements
+        else []
+    )
     if not packs:
         raise DoesNotFitError("it needs the log of a pack's charge or discharge")
     pack = max(packs, key=lambda pack: pack.modules.height)
@@ -91,9 +95,9 @@ def study(context: Context) -> Outcome:
     )
 
 
-def _gathered(context: Context, pack: Pack, points: Array) -> tuple[_Modules, Indices, list[str]]:
-    loaded = max(pack.legs, key=lambda leg: (leg.direction < 0, abs(leg.level_a)))
-    charge = pack.main_leg(1) or loaded
+def _gathered(context: Context, pack: LoggedString, points: Array) -> tuple[_Modules, Indices, list[str]]:
+    loaded = max(pack.half_cycles, key=lambda leg: (leg.direction < 0, abs(leg.median_current_a)))
+    charge = pack.main_half_cycle(1) or loaded
     sound = np.flatnonzero(np.isfinite(np.hstack((points, loaded.voltage_v, charge.voltage_v))).all(axis=1))
     if len(sound) < 8:
         raise DoesNotFitError("it needs at least eight modules with sound sensors")
@@ -106,7 +110,7 @@ def _gathered(context: Context, pack: Pack, points: Array) -> tuple[_Modules, In
     kept = (measured | ~has_capacity) & (curved | ~has_curves)
     notes = [
         f"{int(kept.sum())} of {pack.modules.height} modules of {pack.name} are compared. Loaded voltage is from the "
-        f"log at {abs(loaded.level_a):.3g} A."
+        f"log at {abs(loaded.median_current_a):.3g} A."
     ]
     if not has_capacity:
         notes.append(
@@ -233,18 +237,20 @@ def _stability(modules: _Modules, number: int, context: Context) -> pl.DataFrame
     return pl.DataFrame(rows, schema, orient="row")
 
 
-def _two_rates(pack: Pack, rows: Indices, rules: tuple[tuple[float, float], float], number: int) -> str:
+def _two_rates(pack: LoggedString, rows: Indices, rules: tuple[tuple[float, float], float], number: int) -> str:
     pairs = []
     for direction in (1, -1):
-        legs = sorted((leg for leg in pack.legs if leg.direction == direction), key=lambda leg: abs(leg.level_a))
-        if faster := [leg for leg in legs if abs(leg.level_a) > 1.5 * abs(legs[0].level_a)]:
+        legs = sorted(
+            (leg for leg in pack.half_cycles if leg.direction == direction), key=lambda leg: abs(leg.median_current_a)
+        )
+        if faster := [leg for leg in legs if abs(leg.median_current_a) > 1.5 * abs(legs[0].median_current_a)]:
             pairs.append((legs[0], faster[0]))
     if not pairs:
         return "Left out: the agreement of two rates. It needs logs of the pack at two currents."
     slow, fast = (
         clustering.classify(
             np.nan_to_num(
-                criteria.centred(np.hstack([criteria.leg_criteria(pack, leg, *rules) for leg in legs]))[rows]
+                criteria.centred(np.hstack([criteria.three_criteria(pack, leg, *rules) for leg in legs]))[rows]
             ),
             "affinity",
             number,
@@ -252,5 +258,5 @@ def _two_rates(pack: Pack, rows: Indices, rules: tuple[tuple[float, float], floa
         ).labels
         for legs in zip(*pairs, strict=True)
     )
-    currents = " and ".join(f"{abs(leg.level_a):.3g} A" for leg in pairs[0])
+    currents = " and ".join(f"{abs(leg.median_current_a):.3g} A" for leg in pairs[0])
     return f"At {currents}, {100 * clustering.agreement(slow, fast):.0f}% of the modules fall in the same class."

@@ -9,7 +9,7 @@ import polars as pl
 
 from cellsift.core.arrays import floats
 from cellsift.core.errors import InputError
-from cellsift.fast_tests.base import Features, middle
+from cellsift.fast_tests.base import Features, finite_median
 from cellsift.fast_tests.pulse import TEST
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
@@ -56,7 +56,7 @@ def study(context: Context) -> Outcome:
             {
                 "varied": varied,
                 "value": value,
-                "seconds": middle(features.duration_s[own.rows]),
+                "seconds": finite_median(features.duration_s[own.rows]),
                 **trials.errors(own, found),
             }
             for (varied, value, features, own), found in zip(variants, estimates, strict=True)

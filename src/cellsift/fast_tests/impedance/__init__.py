@@ -74,7 +74,7 @@ class Impedance:
             raise InputError("the spectra lie outside 1 mHz to 100 kHz. Check the unit of their frequencies.")
         top = max(_KILOHERTZ, common[0]) if common[-1] >= _KILOHERTZ + 2 * _HALF_DECADE else common[0]
         used = np.arange(top, common[-1] + 1, _HALF_DECADE)
-        rise_ohm = base.middle(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
+        rise_ohm = base.finite_median(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
         least, usual, most = _INCONSISTENT_PCT
         limit_pct = (
             float(np.clip(1.7 * np.median(floats(lot, "kramers_kronig_pct")), least, most))
@@ -141,7 +141,7 @@ class Impedance:
             nonconforming=flags["inconsistent-spectrum"] | (twins["cells"].to_numpy() > 1),
             duration_s=sweep_seconds(np.isfinite(whole_ohm)),
             conditions={"temperature_c": (temperature_c, 3.0), "soc_pct": (soc_pct, 5.0)},
-            roughness=np.sqrt((1 + sparseness) / 2),
+            interval_factor=np.sqrt((1 + sparseness) / 2),
             warnings=(*base.flag_warnings(lot, "sweep", flags, faults), *warnings),
         )
 

@@ -27,7 +27,7 @@ from cellsift.fast_tests.base import (
     flag_warnings,
     matrix,
 )
-from cellsift.fast_tests.pack_log import criteria, legs
+from cellsift.fast_tests.pack_log import criteria, half_cycles
 from cellsift.fast_tests.pack_log.states import States, states_of
 from cellsift.fast_tests.pack_log.verdicts import summarised, verdict
 
@@ -46,7 +46,7 @@ class _Recipe(Section):
 
 @dataclass(frozen=True, eq=False)
 class _Analysis:
-    pack: legs.Pack
+    pack: half_cycles.LoggedString
     states: States | None
 
 
@@ -63,7 +63,7 @@ class PackTest:
     )
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
-        return legs.digest_of(record).to_dict() if isinstance(record, StringLog) else None
+        return half_cycles.measure_half_cycles(record).to_dict() if isinstance(record, StringLog) else None
 
     def plan(self, lot: Measurements, settings: Settings) -> Recipe:
         voltage_v = matrix(lot, "curve_v")
@@ -102,7 +102,7 @@ class PackTest:
     def extract(self, lot: Measurements, recipe: Recipe) -> Features:
         analyses = [
             _Analysis(pack, states_of(pack, recipe["chemistry"], recipe["cells_per_module"]))
-            for pack in legs.packs_of(lot)
+            for pack in half_cycles.logged_strings(lot)
         ]
         table = pl.concat(_table(own, recipe) for own in analyses).with_row_index()
         order = table.sort("cell_id")["index"].to_numpy()
@@ -177,14 +177,16 @@ def _table(own: _Analysis, recipe: Recipe) -> pl.DataFrame:
             "own_ah": states.share * states.typical_ah,
             "own_doubt": states.share_doubt + states.typical_doubt,
         }
-    key = zlib.crc32(np.sort(np.nan_to_num(pack.legs[0].first_v)).tobytes()) + 1.0 if pack.legs else np.nan
+    key = (
+        zlib.crc32(np.sort(np.nan_to_num(pack.half_cycles[0].first_v)).tobytes()) + 1.0 if pack.half_cycles else np.nan
+    )
     return pack.modules.select("cell_id", "file", "nominal_ah", "chemistry", "position").with_columns(
         *(nullable(name, column) for name, column in (*zip(criteria.NAMES, six.T, strict=True), *fitted.items())),
         pack.modules["resistance_mohm"],
         pack.modules["ocv_v"],
         flags=flag_column({"odd-curve": states.odd if states else np.zeros(len(six), dtype=bool)}),
         pack_key=key,
-        duration_s=sum(leg.duration_s for leg in pack.legs) / len(six),  # all modules share one channel
+        duration_s=sum(leg.duration_s for leg in pack.half_cycles) / len(six),  # all modules share one channel
     )
 
 
@@ -201,15 +203,15 @@ def _best_knowledge(modules: pl.DataFrame, states: States | None) -> tuple[Array
     return capacity_ah, states.soc(typical_ah), basis
 
 
-def _plots(pack: legs.Pack, recipe: Recipe, capacity_ah: Array, soc: Array, suffix: str) -> list[Plot]:
+def _plots(pack: half_cycles.LoggedString, recipe: Recipe, capacity_ah: Array, soc: Array, suffix: str) -> list[Plot]:
     ids, order = pack.modules["cell_id"].to_list(), np.argsort(floats(pack.modules, "position"))
     in_order = [ids[i] for i in order]
     plots: list[Plot] = []
     if np.isfinite(soc).any():
         moved_ah = [
             leg.before_ah + sign * leg.direction * leg.charge_ah
-            for leg in pack.legs
-            if leg.file == pack.legs[0].file
+            for leg in pack.half_cycles
+            if leg.file == pack.half_cycles[0].file
             for sign in (0, 1)
         ]
         low, high = (100 * (soc + end_ah / capacity_ah)[order] for end_ah in (min(moved_ah), max(moved_ah)))
@@ -229,10 +231,10 @@ def _plots(pack: legs.Pack, recipe: Recipe, capacity_ah: Array, soc: Array, suff
             Positions(f"The string: rest voltage{suffix}", "V", in_order, floats(pack.modules, "ocv_v")[order])
         )
     for name, direction in (("charge", 1), ("discharge", -1)):
-        if (leg := pack.main_leg(direction)) and np.isfinite(leg.voltage_v).any():
-            passed_ah = (np.arange(legs.POINTS) + 0.5) * leg.charge_ah / legs.POINTS
+        if (leg := pack.main_half_cycle(direction)) and np.isfinite(leg.voltage_v).any():
+            passed_ah = (np.arange(half_cycles.POINTS) + 0.5) * leg.charge_ah / half_cycles.POINTS
             grid_v, peaks = criteria.incremental_capacity(
-                leg.steady_v(pack.resistance_ohm), leg.charge_ah, recipe["smoothing_v"]
+                leg.constant_current_v(pack.resistance_ohm), leg.charge_ah, recipe["smoothing_v"]
             )
             shown = np.flatnonzero(np.nan_to_num(peaks).max(axis=0) > 0.04 * np.nanmax(peaks))
             shown = np.arange(shown[0], shown[-1] + 1, 1 + np.ptp(shown) // 200)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellsift.core.arrays import Array
-from cellsift.fast_tests.pack_log.legs import Leg, Pack
+from cellsift.fast_tests.pack_log.half_cycles import HalfCycle, LoggedString
 
 NAMES = ("vl_charge", "vh_charge", "ic_react_charge", "vl_discharge", "vh_discharge", "ic_react_discharge")
 LFP_THRESHOLDS_V = (3.2, 3.4)
@@ -97,18 +97,22 @@ def ic_react(grid_v: Array, curves: Array, direction: int, smoothing_v: float) -
     return np.where(np.isfinite(curves).any(axis=1), total, np.nan)
 
 
-def leg_criteria(pack: Pack, leg: Leg | None, thresholds_v: tuple[float, float], smoothing_v: float) -> Array:
+def three_criteria(
+    pack: LoggedString, leg: HalfCycle | None, thresholds_v: tuple[float, float], smoothing_v: float
+) -> Array:
     """Vl, Vh and ICreact, a column each."""
     if leg is None or not np.isfinite(leg.voltage_v).any():
         return np.full((pack.modules.height, 3), np.nan)
-    curves = incremental_capacity(leg.steady_v(pack.resistance_ohm), leg.charge_ah, smoothing_v)
+    curves = incremental_capacity(leg.constant_current_v(pack.resistance_ohm), leg.charge_ah, smoothing_v)
     return np.column_stack(
         (*voltage_proportions(leg.first_v, leg.last_v, *thresholds_v), ic_react(*curves, leg.direction, smoothing_v))
     )
 
 
-def six_criteria(pack: Pack, thresholds_v: tuple[float, float], smoothing_v: float) -> Array:
-    return np.hstack([leg_criteria(pack, pack.main_leg(direction), thresholds_v, smoothing_v) for direction in (1, -1)])
+def six_criteria(pack: LoggedString, thresholds_v: tuple[float, float], smoothing_v: float) -> Array:
+    return np.hstack(
+        [three_criteria(pack, pack.main_half_cycle(direction), thresholds_v, smoothing_v) for direction in (1, -1)]
+    )
 
 
 def centred(criteria: Array) -> Array:

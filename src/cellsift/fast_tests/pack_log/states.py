@@ -7,7 +7,7 @@ import numpy as np
 from cellsift.core.arrays import Array, Mask
 from cellsift.core.chemistry import typical_ocv
 from cellsift.fast_tests.pack_log.alignment import Alignment, align
-from cellsift.fast_tests.pack_log.legs import POINTS, Leg, Pack
+from cellsift.fast_tests.pack_log.half_cycles import POINTS, HalfCycle, LoggedString
 
 _FEWEST_MODULES = 3
 _ODD_TIMES, _ODD_MORE_V = 8, 0.004  # an odd misfit: so many times the usual one, and so much a cell more
@@ -33,8 +33,8 @@ class States:
         return self.anchor[1] + (self.ahead_ah - self.anchor[0]) / typical_ah
 
 
-def states_of(pack: Pack, chemistry: str, cells_per_module: int) -> States | None:
-    legs = [leg for leg in pack.legs if leg is pack.main_leg(leg.direction)]
+def states_of(pack: LoggedString, chemistry: str, cells_per_module: int) -> States | None:
+    legs = [leg for leg in pack.half_cycles if leg is pack.main_half_cycle(leg.direction)]
     sound = (
         np.logical_and.reduce([np.isfinite(leg.voltage_v).all(axis=1) for leg in legs])
         if legs
@@ -95,14 +95,14 @@ def _misfitting(misfit_v: Array, cells: int) -> Mask:
     return np.asarray(misfit_v > _ODD_TIMES * usual_v + _ODD_MORE_V * cells)
 
 
-def _aligned(leg: Leg, resistance_ohm: Array, rows: np.ndarray) -> Alignment:
+def _aligned(leg: HalfCycle, resistance_ohm: Array, rows: np.ndarray) -> Alignment:
     x = (np.arange(POINTS) + 0.5) / POINTS
     # The end of a constant-voltage tail, where the current has fallen away, follows another curve too.
     used = (x > min(_SETTLING_S / leg.duration_s, 0.15)) & (
-        x <= x[np.abs(leg.current_a) > 0.4 * abs(leg.level_a)].max()
+        x <= x[np.abs(leg.current_a) > 0.4 * abs(leg.median_current_a)].max()
     )
-    voltage_v = leg.steady_v(resistance_ohm)[rows][:, used]
-    ohmic_v = abs(leg.level_a) * float(np.median(resistance_ohm)) or 0.01
+    voltage_v = leg.constant_current_v(resistance_ohm)[rows][:, used]
+    ohmic_v = abs(leg.median_current_a) * float(np.median(resistance_ohm)) or 0.01
     if leg.direction < 0:
         return align(1 - x[used][::-1], voltage_v[:, ::-1], 0.001 + 0.3 * ohmic_v)
     return align(x[used], voltage_v, 0.001 + 0.3 * ohmic_v)
@@ -116,7 +116,9 @@ class _Scale:
     window: tuple[float, float]
 
 
-def _scale(leg: Leg, fit: Alignment, resistance_ohm: Array, rows: np.ndarray, chemistry: str, cells: int) -> _Scale:
+def _scale(
+    leg: HalfCycle, fit: Alignment, resistance_ohm: Array, rows: np.ndarray, chemistry: str, cells: int
+) -> _Scale:
     """How much of a capacity the common curve spans. Its ends tell, if they are steep; else its shape, roughly."""
     soc, ocv_v = typical_ocv(chemistry)
     ocv_v = ocv_v * cells
@@ -131,11 +133,13 @@ def _scale(leg: Leg, fit: Alignment, resistance_ohm: Array, rows: np.ndarray, ch
         windows = np.array([(a, b) for a in lows for b in highs if b > a + 0.02])
         along = np.linspace(0, 1, len(fit.place))
         gaps_v = (
-            fit.voltage_v - 2 * leg.level_a * ohmic_v - np.interp(windows[:, :1] + np.diff(windows) * along, soc, ocv_v)
+            fit.voltage_v
+            - 2 * leg.median_current_a * ohmic_v
+            - np.interp(windows[:, :1] + np.diff(windows) * along, soc, ocv_v)
         )
         offset_v = np.median(gaps_v, axis=1, keepdims=True)
         low, high = windows[(np.abs(gaps_v - offset_v).mean(axis=1) + 0.1 * np.abs(offset_v[:, 0])).argmin()].tolist()
     # The faster the leg, the further its curves lie from those at rest.
-    doubt = 0.01 + 0.6 * (low + 1 - high) + 0.1 * abs(leg.level_a) / span_ah if bottom and top else np.inf
+    doubt = 0.01 + 0.6 * (low + 1 - high) + 0.1 * abs(leg.median_current_a) / span_ah if bottom and top else np.inf
     anchor = (float(fit.place[-1]), high) if top or (not bottom and high > 1 - low) else (float(fit.place[0]), low)
     return _Scale(float(span_ah / (high - low)), doubt, anchor, (low, high))

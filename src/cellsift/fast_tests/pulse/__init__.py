@@ -12,8 +12,8 @@ from cellsift.core.records import CellTable, Record, StepTable, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.core.wording import count, some
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, matrix, middle
-from cellsift.fast_tests.pulse import digest, responses
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, finite_median, matrix
+from cellsift.fast_tests.pulse import measurements, responses
 from cellsift.fast_tests.pulse.sequences import MOST_PULSES
 
 _DEFAULT_WIDTH_S = 5.0
@@ -59,8 +59,8 @@ class Pulse:
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if isinstance(record, CellTable):
-            return digest.from_table(record)
-        return digest.from_log(record, options) if isinstance(record, Trace | StepTable) else None
+            return measurements.from_table(record)
+        return measurements.from_log(record, options) if isinstance(record, Trace | StepTable) else None
 
     def plan(self, lot: Measurements, settings: Settings) -> Recipe:
         width_s = _chosen_width_s(lot, settings.pulse_width)
@@ -74,13 +74,13 @@ class Pulse:
         currents_a = matrix(lot, "currents_a")[:, :pulses]
         return {
             "pulse_width_s": width_s,
-            "rest_s": middle(floats(lot, "rest_s")),
+            "rest_s": finite_median(floats(lot, "rest_s")),
             "first_pulse": first,
             "pulses": pulses,
             "last_rest": pulses >= min(most, _PAPER_PULSES),
             "width_shares": shares,
-            "currents_a": [middle(column) for column in currents_a.T],
-            "c_rates": [middle(column / floats(lot, "nominal_ah")) for column in currents_a.T],
+            "currents_a": [finite_median(column) for column in currents_a.T],
+            "c_rates": [finite_median(column / floats(lot, "nominal_ah")) for column in currents_a.T],
         }
 
     def in_words(self, recipe: Recipe) -> str:
@@ -133,11 +133,11 @@ class Pulse:
             "cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"
         ).with_columns(
             _joined("pulse_currents_a", measured_a.round(4)),
-            *(nullable(name, all_v[:, i]) for i, name in enumerate(digest.POINTS[:written])),
+            *(nullable(name, all_v[:, i]) for i, name in enumerate(measurements.POINTS[:written])),
             nullable("resistance_mohm", resistance_mohm),
             nullable("ocv_v", voltages_v[:, 0]),
             _joined("cut_pulses", np.where(cut, np.arange(1.0, cut.shape[1] + 1), np.nan)),
-            base.flag_column({"cut-short": cut_short, "incomplete": incomplete, base.OTHER_PROTOCOL: other}),
+            base.flag_column({"cut-short": cut_short, "incomplete": incomplete, "other-protocol": other}),
         )
         used_v = paper_v = voltages_v[:, 4 * first :]
         if not recipe["last_rest"]:  # a shortened test ends with its last pulse, as in the paper's Table 2
@@ -151,7 +151,7 @@ class Pulse:
                 "rises": np.column_stack((responses.rises_v(used_v), soc_pct)),
                 "contrasts": np.column_stack((responses.contrasts(used_v, rates[first:]), soc_pct)),
             },
-            paper_names=digest.POINTS[4 * first :][: paper_v.shape[1]],
+            paper_names=measurements.POINTS[4 * first :][: paper_v.shape[1]],
             health_indicator=responses.health_indicator(used_v, rates[first:], soc_pct),
             usable=usable,
             nonconforming=np.zeros(lot.height, dtype=bool),

@@ -19,7 +19,7 @@ _MOST_LEGS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
+class HalfCycle:
     """`voltage_v` has a row for each module of the pack, at the middles of even steps of charge, in time's order."""
 
     direction: int
@@ -33,35 +33,35 @@ class Leg:
     file: str
 
     @property
-    def level_a(self) -> float:
+    def median_current_a(self) -> float:
         return float(np.median(self.current_a))
 
-    def steady_v(self, resistance_ohm: Array) -> Array:
+    def constant_current_v(self, resistance_ohm: Array) -> Array:
         """The voltages as if the current had held its usual level. A step in it would make a false peak."""
-        return self.voltage_v - np.outer(resistance_ohm, self.current_a - self.level_a)
+        return self.voltage_v - np.outer(resistance_ohm, self.current_a - self.median_current_a)
 
 
 @dataclass(frozen=True, eq=False)
-class Pack:
+class LoggedString:
     """Modules that were logged together, sorted by id."""
 
     name: str
     modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, resistance_mohm, ocv_v
-    legs: tuple[Leg, ...]
+    half_cycles: tuple[HalfCycle, ...]
 
     @property
     def resistance_ohm(self) -> Array:
         known = floats(self.modules, "resistance_mohm") / 1000
         return np.nan_to_num(known, nan=float(np.nanmedian(known)) if np.isfinite(known).any() else 0.0)
 
-    def main_leg(self, direction: int) -> Leg | None:
+    def main_half_cycle(self, direction: int) -> HalfCycle | None:
         """The slowest of the long ones."""
-        own = [leg for leg in self.legs if leg.direction == direction]
+        own = [leg for leg in self.half_cycles if leg.direction == direction]
         long = [leg for leg in own if leg.charge_ah >= 0.7 * max(leg.charge_ah for leg in own)]
         return max(long, key=lambda leg: leg.duration_s, default=None)
 
 
-def digest_of(log: StringLog) -> Measurements:
+def measure_half_cycles(log: StringLog) -> Measurements:
     """A row for each module and leg. A log without a leg gets one row for each module, of direction 0."""
     steps, time_s = steps_of(log), log.time_s
     voltage_v = bridged(time_s, log.voltage_v)
@@ -174,7 +174,7 @@ def _resistance_mohm(time_s: Array, current_a: Array, voltage_v: Array) -> Array
     return np.where(resistance_ohm > 0, 1000 * resistance_ohm, np.nan)
 
 
-def packs_of(lot: Measurements) -> list[Pack]:
+def logged_strings(lot: Measurements) -> list[LoggedString]:
     """Files that name the same modules are of one pack."""
     leaders: dict[str, str] = {}
     groups: dict[str, list[pl.DataFrame]] = {}
@@ -185,7 +185,7 @@ def packs_of(lot: Measurements) -> list[Pack]:
     return [_pack(name, pl.concat(frames)) for name, frames in groups.items()]
 
 
-def _pack(name: str, rows: pl.DataFrame) -> Pack:
+def _pack(name: str, rows: pl.DataFrame) -> LoggedString:
     firsts = (pl.col(own).drop_nulls().first() for own in ("file", "nominal_ah", "chemistry", "position", "ocv_v"))
     modules = (
         rows.sort(pl.col("direction") == 0, maintain_order=True)
@@ -201,7 +201,7 @@ def _pack(name: str, rows: pl.DataFrame) -> Pack:
         voltage_v[place] = np.column_stack((floats(own, "first_v"), matrix(own, "curve_v"), floats(own, "last_v")))
         sizes = {key: head[key] for key in ("direction", "before_ah", "charge_ah", "duration_s", "file")}
         legs.append(
-            Leg(
+            HalfCycle(
                 current_a=np.array(head["curve_a"]),
                 voltage_v=voltage_v[:, 1:-1],
                 first_v=voltage_v[:, 0],
@@ -209,4 +209,4 @@ def _pack(name: str, rows: pl.DataFrame) -> Pack:
                 **sizes,
             )
         )
-    return Pack(name, modules, tuple(legs))
+    return LoggedString(name, modules, tuple(legs))
