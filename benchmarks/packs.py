@@ -22,10 +22,10 @@ SEEDS = range(8)
 
 def simulated(chemistry: str, bend_mv: float, seed: int) -> list[float]:
     """`bend_mv` is the spread of the bows in the modules' curves."""
-    order = benches.Order(95, chemistry, 60.0, seed)
+    order = benches.LotSpec(95, chemistry, 60.0, seed)
     plain = benches.pack(order)
     cells = replace(plain.cells, bend_v=order.random(9).normal(0, bend_mv / 1000, 95))
-    run = benches.cycled(order, cells, plain.truth["soc_start_pct"] / 100)
+    run = benches.cycle_string(order, cells, plain.truth["soc_start_pct"] / 100)
     log = run.logs["pack.csv"]()
     truth = pl.DataFrame({"cell_id": order.cell_ids, "capacity_ah": cells.capacity_ah, "nominal_ah": 60.0})
     result = screened(log, truth.head(10))

@@ -41,8 +41,8 @@ def against_loop(folder: Path, name: str, reader: str, *job: object) -> Iterator
 
 
 def logs(folder: Path) -> Iterator[Row]:
-    order = benches.Order(5000, "nmc", 21.0, 0)
-    cells, steps = order.lot(), [(0.0, 50.0, 0.03)]
+    order = benches.LotSpec(5000, "nmc", 21.0, 0)
+    cells, steps = order.draw_cells(), [(0.0, 50.0, 0.03)]
     for rate in (0.5, -0.5, 1.0, -1.0, 1.5):
         steps += [(21 * rate, 5.0, 0.03), (0.0, 75.0, 0.03)]
     time_s, current_a = benches.programme(steps)
@@ -50,7 +50,7 @@ def logs(folder: Path) -> Iterator[Row]:
     for name in ("lot", "first"):
         (folder / name).mkdir()
     for i, cell_id in enumerate(order.cell_ids):
-        log = benches.logged(order, time_s, current_a, voltage_v[:, i], i).head(15_000)
+        log = benches.cell_log(order, time_s, current_a, voltage_v[:, i], i).head(15_000)
         for name in ("lot", "first")[: 1 + (i < 100)]:
             log.write_csv(folder / name / f"{cell_id}.csv")
     pl.DataFrame({"cell_id": order.cell_ids, "capacity_ah": cells.capacity_ah}).head(100).write_csv(folder / "r.csv")

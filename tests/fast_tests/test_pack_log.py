@@ -68,14 +68,14 @@ def test_usable_capacity_by_hand():
 
 
 def simulated(chemistry="lfp", soc_spread=0.3, weak=1.0, bend_v=0.0, rate=0.1):
-    order = benches.Order(24, chemistry, 60.0, 1)
+    order = benches.LotSpec(24, chemistry, 60.0, 1)
     cells = benches.pack(order).cells
     cells = replace(
         cells,
         capacity_ah=cells.capacity_ah * np.where(np.arange(24) == 7, weak, 1),
         bend_v=order.random(5).normal(0, bend_v, 24),
     )
-    run = benches.cycled(order, cells, order.random(6).uniform(0, soc_spread, 24), rate)
+    run = benches.cycle_string(order, cells, order.random(6).uniform(0, soc_spread, 24), rate)
     return run.logs["pack.csv"](), pl.DataFrame(
         {"cell_id": order.cell_ids, "capacity_ah": cells.capacity_ah, **run.truth}
     )

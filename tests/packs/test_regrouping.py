@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cellsift
-from cellsift.packs import assignment as assigning
+from cellsift.packs import search
 from cellsift.packs import usable_capacity as judging
-from cellsift.packs.assignment import Cells
+from cellsift.packs.search import PackCells
 
 from helpers import csv, write
 
@@ -42,15 +42,15 @@ def spreads_pct(result):
 
 
 def test_snake_order_and_the_bound_by_hand():
-    assert assigning.snake(np.array([6.0, 5, 4, 3, 2, 1]), 3).tolist() == [0, 1, 2, 2, 1, 0]
+    assert search.snake(np.array([6.0, 5, 4, 3, 2, 1]), 3).tolist() == [0, 1, 2, 2, 1, 0]
     assert judging.best_possible_ah(np.array([1.0, 5, 5, 5]), 2) == 6
     assert judging.best_possible_ah(np.array([1.0, 2, 3, 4]), 2) == 5
 
 
 def test_the_lower_bound_of_one_uncertain_cell():
-    assert judging.usable_ah(Cells(np.array([10.0]), np.ones(1), np.ones(1)), np.zeros(1, dtype=int)) == pytest.approx(
-        (10, 10 - 1.2816), abs=0.08
-    )
+    assert judging.usable_ah(
+        PackCells(np.array([10.0]), np.ones(1), np.ones(1)), np.zeros(1, dtype=int)
+    ) == pytest.approx((10, 10 - 1.2816), abs=0.08)
 
 
 def test_groups_match_in_capacity_and_resistance(tmp_path):
@@ -93,10 +93,10 @@ def test_uncertain_cells_are_spread_over_the_groups(tmp_path):
 
 
 def test_cells_in_parallel_are_alike_where_it_costs_nothing():
-    cells = Cells(np.array([1.0, 3, 1, 3]), np.ones(4), np.zeros(4))
+    cells = PackCells(np.array([1.0, 3, 1, 3]), np.ones(4), np.zeros(4))
     free = np.zeros((4, 3))
-    assert assigning._alike_in_parallel(cells, free, np.array([0, 0, 1, 1])).tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
-    assert assigning._alike_in_parallel(cells, assigning.shares(cells, 2), np.array([0, 0, 1, 1])).tolist() == [
+    assert search._alike_in_parallel(cells, free, np.array([0, 0, 1, 1])).tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
+    assert search._alike_in_parallel(cells, search.shares(cells, 2), np.array([0, 0, 1, 1])).tolist() == [
         0,
         0,
         1,

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cellsift.simulation.cells import Cells
+from cellsift.simulation.cells import SimulatedCells
 from cellsift.simulation.circuit import Physics, capacity_loss_pct, respond, sensed
 
 IDEAL = Physics(resistance_activation_j_per_mol=0, fade_factor=0, efficiency_per_k=0, growth_per_s=0)
@@ -17,7 +17,9 @@ VALUES = {
     "bend_v": 0,
     "ambient_k": 298,
 }
-CELL = Cells(np.linspace(3, 4, 4001), 10.0, **{name: np.array([float(value)]) for name, value in VALUES.items()})
+CELL = SimulatedCells(
+    np.linspace(3, 4, 4001), 10.0, **{name: np.array([float(value)]) for name, value in VALUES.items()}
+)
 TIME_S = np.arange(1801.0)
 
 

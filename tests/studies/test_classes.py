@@ -27,12 +27,12 @@ def test_the_measures_by_hand():
 @pytest.mark.parametrize("with_modules", [False, True])
 def test_the_comparison(tmp_path, monkeypatch, with_modules):
     monkeypatch.setattr(classes, "RUNS", 40)
-    order = benches.Order(30, "lfp", 60.0, 0)
+    order = benches.LotSpec(30, "lfp", 60.0, 0)
     run = benches.pack(order)
     csv(run.logs["pack.csv"](), tmp_path / "in", "slow.csv")
     if with_modules:
         csv(
-            benches.cycled(order, run.cells, run.truth["soc_start_pct"] / 100, 0.3).logs["pack.csv"](),
+            benches.cycle_string(order, run.cells, run.truth["soc_start_pct"] / 100, 0.3).logs["pack.csv"](),
             tmp_path / "in",
             "fast.csv",
         )

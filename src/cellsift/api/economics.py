@@ -12,14 +12,14 @@ from cellsift.api.results import FolderResult
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.core.wording import count, some
 from cellsift.costs import testing
-from cellsift.costs.lots import lot_account, shares_of
+from cellsift.costs.lot_value import lot_account, route_totals
 from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
 from cellsift.costs.testing import Values
 from cellsift.io.discovery import as_inputs, file_input, hashed
 from cellsift.io.writing.csv_json import rounded
 from cellsift.packs.inventory import read_stock
-from cellsift.report.costing import economics_report
+from cellsift.report.economics import economics_report
 
 # What Tao et al. 2024 report as saved at 50% SOH. Their supplement is not at hand, and nothing is tuned to match.
 _PUBLISHED = {"carbon_kg_per_tonne": 65.43, "cost_usd_per_tonne": 201.02}
@@ -74,7 +74,7 @@ def economics(
             f"The nominal capacity of {count(unsized, 'cell')} is not known, so the scenario's "
             f"{values['cell.nominal']:g} Ah was assumed. Give --nominal, and --chemistry."
         )
-    shares = shares_of(stock.cells, values) if stock else None
+    shares = route_totals(stock.cells, values) if stock else None
 
     def answer(v: Values) -> float:
         return float(lot_account(shares, v)["net_value_usd"]) if shares else -min(costs_usd(v).values())

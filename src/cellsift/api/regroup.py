@@ -12,12 +12,14 @@ from cellsift.api.results import FolderResult
 from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.io.discovery import Inputs, as_inputs
-from cellsift.packs import planning
+from cellsift.packs.earlier_plan import read_earlier_plan
 from cellsift.packs.inventory import PLACE, read_stock
-from cellsift.packs.pack_figures import figures_of, pack_warnings
-from cellsift.packs.replacement import earlier_plan, replace_cells
+from cellsift.packs.layout import parse_layout
+from cellsift.packs.planning import plan_packs
+from cellsift.packs.replacement import replace_cells
+from cellsift.packs.summary import pack_summary, pack_warnings
 from cellsift.parallel.runner import Progress
-from cellsift.report.building import build_sheet
+from cellsift.report.build_sheet import build_sheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +58,14 @@ def regroup(
         raise UsageError("--replace and --from go together: name the failed cell, and the folder of its plan.")
     replacements: dict[str, str] = {}
     if earlier:
-        shape, stock, settings = earlier_plan(Path(earlier), cells, layout, settings)
+        shape, stock, settings = read_earlier_plan(Path(earlier), cells, layout, settings)
         assignments, spares, replacements = replace_cells(stock.cells, failed, settings.regroup)
     else:
         if not (paths := as_inputs(cells)) or not layout or (packs is not None and packs < 1):
             raise UsageError("give a table of cells and --layout, such as 14s4p; --packs must be at least 1.")
-        shape, stock = planning.parse_layout(layout), read_stock(paths, settings)
-        assignments, spares = planning.plan(stock.cells, shape, packs, settings, runner_for(settings, progress))
-    figures = [figures_of(rows, shape, settings) for rows in assignments.partition_by("pack")]
+        shape, stock = parse_layout(layout), read_stock(paths, settings)
+        assignments, spares = plan_packs(stock.cells, shape, packs, settings, runner_for(settings, progress))
+    figures = [pack_summary(rows, shape, settings) for rows in assignments.partition_by("pack")]
     warnings = (*stock.warnings, *pack_warnings(assignments, figures))
     summary = summary_of("regroup", settings, stock.files, (), warnings) | {
         "layout": str(shape),

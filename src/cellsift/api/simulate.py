@@ -15,7 +15,7 @@ from cellsift.core.wording import quoted, some
 from cellsift.io.provenance import heading
 from cellsift.io.writing.csv_json import csv_bytes, rounded
 from cellsift.io.writing.staging import write_results
-from cellsift.simulation.benches import BENCHES, Order
+from cellsift.simulation.benches import BENCHES, LotSpec
 from cellsift.simulation.cells import CHEMISTRIES
 
 LOGS = "input"
@@ -59,30 +59,30 @@ def simulate(
     if test not in BENCHES:
         raise UsageError(f"the test cannot be {quoted(test)}: choose one of {some(BENCHES)}.")
     bench = BENCHES[test]
-    order = Order(cells, settings.read.chemistry or bench.chemistry, settings.nominal or bench.nominal_ah, seed)
-    if order.chemistry not in CHEMISTRIES:
+    spec = LotSpec(cells, settings.read.chemistry or bench.chemistry, settings.nominal or bench.nominal_ah, seed)
+    if spec.chemistry not in CHEMISTRIES:
         raise UsageError(f"option --chemistry cannot be {quoted(chemistry)} here: choose one of {some(CHEMISTRIES)}.")
     if cells not in bench.cells or not 0 <= (references or 0) <= cells:
         raise UsageError(
             f"--cells must be from {bench.cells[0]} to {bench.cells[-1]:,}, and --references from 0 to --cells."
         )
-    run = bench.run(order)
+    run = bench.run(spec)
     truth = rounded(pl.DataFrame({
-        "cell_id": order.cell_ids,
+        "cell_id": spec.cell_ids,
         "capacity_ah": run.cells.capacity_ah,
-        "soh_pct": 100 * run.cells.capacity_ah / order.nominal_ah,
-        "nominal_ah": order.nominal_ah,
-        "chemistry": order.chemistry,
+        "soh_pct": 100 * run.cells.capacity_ah / spec.nominal_ah,
+        "nominal_ah": spec.nominal_ah,
+        "chemistry": spec.chemistry,
         "ohmic_resistance_mohm": 1000 * run.cells.r0_ohm,
         **run.truth,
     }))  # fmt: skip
     number = min(bench.references, (cells + 1) // 2) if references is None else references
-    rows = np.sort(order.random(3).permutation(cells)[:number])
+    rows = np.sort(spec.random(3).permutation(cells)[:number])
     reference = truth[rows].select("cell_id", "capacity_ah", "nominal_ah", "chemistry")
     summary = {
         **heading("simulate"),
         "simulated": True,
-        "settings": {"test": test, "references": number, **asdict(order)},
+        "settings": {"test": test, "references": number, **asdict(spec)},
         "inputs": [],
         "skipped": [],
         "warnings": [],

@@ -60,14 +60,14 @@ def with_classes(
         how["method"] = settings.clustering or own.clustering or "kmeans"
         classed, found, how["agreement_pct"] = _by_own_points(cells, own, how["method"], settings)
         class_id[classed] = clustering.weakest_first(found.labels, floats(cells, size or "sign")[classed])
-        stray[classed], how["silhouettes"] = found.stray, found.silhouettes
+        stray[classed], how["silhouettes"] = found.from_small_class, found.silhouettes
     elif rows.height:
         # Cells of different types never share a class. Nor do those known only by different tests.
         kinds = ["nominal_ah", "chemistry", *([] if size else ["test"])]
         for group in rows.sort(kinds, maintain_order=True).partition_by(kinds):
             classed, found = group["index"].to_numpy(), _by_health(group, size or "sign", settings)
             class_id[classed] = class_id.max() + found.labels
-            stray[classed], how["silhouettes"] = found.stray, found.silhouettes
+            stray[classed], how["silhouettes"] = found.from_small_class, found.silhouettes
         if size:
             classed = rows["index"].to_numpy()
             class_id[classed] = clustering.weakest_first(class_id[classed], floats(rows, size))
@@ -118,7 +118,7 @@ def _by_health(group: pl.DataFrame, health_name: str, settings: Settings) -> Cla
     points = _points(health, floats(group, "resistance_mohm"), shaping)
     found = clustering.classify(points[shaping], settings.clustering or "kmeans", settings.classes, settings.seed)
     labels, stray = np.empty(len(points), dtype=np.intp), np.zeros(len(points), dtype=bool)
-    labels[shaping], stray[shaping] = found.labels, found.stray
+    labels[shaping], stray[shaping] = found.labels, found.from_small_class
     if not shaping.all():
         distinct = np.unique(found.labels)
         means = np.array([points[shaping][found.labels == k].mean(axis=0) for k in distinct])

@@ -1,22 +1,21 @@
 """From a stock of cells to a place for each in a pack, or a reason why it is spare."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Indices, floats
-from cellsift.core.errors import InputError, UsageError
+from cellsift.core.errors import InputError
 from cellsift.core.settings import PackLimits, Settings
-from cellsift.core.wording import count, quoted, some
-from cellsift.packs import assignment as assigning
+from cellsift.core.wording import count, some
+from cellsift.packs import search
 from cellsift.packs import selection as choosing
 from cellsift.packs import usable_capacity as judging
-from cellsift.packs.assignment import Cells
 from cellsift.packs.inventory import PLACE
+from cellsift.packs.layout import PackLayout
+from cellsift.packs.search import PackCells
 from cellsift.parallel.runner import Runner
 
 SPREADS = {
@@ -27,35 +26,12 @@ SPREADS = {
 _Z_90 = 1.645
 
 
-@dataclass(frozen=True)
-class Layout:
-    series: int
-    parallel: int
-
-    @property
-    def size(self) -> int:
-        return self.series * self.parallel
-
-    def __str__(self) -> str:
-        return f"{self.series}s{self.parallel}p"
-
-
-def parse_layout(text: str) -> Layout:
-    found = re.fullmatch(r"(?:(\d{1,5})s)?(?:(\d{1,5})p)?|(\d{1,5})p(\d{1,5})s", text.lower().replace(" ", ""))
-    layout = Layout(int(found[1] or found[4] or 1), int(found[2] or found[3] or 1)) if found and found[0] else None
-    if not layout or not layout.size:
-        raise UsageError(
-            f"option --layout cannot be {quoted(text)}: write the cells in series and in parallel, as 14s4p."
-        )
-    return layout
-
-
-def as_cells(rows: pl.DataFrame) -> Cells:
+def as_cells(rows: pl.DataFrame) -> PackCells:
     """A missing resistance counts as the usual one. The low side of an interval is the one that matters."""
     capacity_ah, resistance = floats(rows, "capacity_ah"), floats(rows, "resistance_mohm")
     usual = float(np.nanmedian(resistance)) if np.isfinite(resistance).any() else 1.0
     doubt_ah = np.maximum(np.nan_to_num(capacity_ah - floats(rows, "capacity_low_ah")), 0) / _Z_90
-    return Cells(capacity_ah, np.nan_to_num(resistance, nan=usual), doubt_ah)
+    return PackCells(capacity_ah, np.nan_to_num(resistance, nan=usual), doubt_ah)
 
 
 def barred(limits: PackLimits) -> pl.Expr:
@@ -71,8 +47,8 @@ def kind_columns(limits: PackLimits) -> list[str]:
     return ["chemistry"] if limits.mix_sizes else ["chemistry", "nominal_ah"]
 
 
-def plan(
-    stock: pl.DataFrame, layout: Layout, packs: int | None, settings: Settings, runner: Runner
+def plan_packs(
+    stock: pl.DataFrame, layout: PackLayout, packs: int | None, settings: Settings, runner: Runner
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The placed cells, with `PLACE`, and the spares, with `reason`."""
     limits = settings.regroup
@@ -93,7 +69,7 @@ def plan(
                 kind[rows] for rows in choosing.choose(cells.capacity_ah, cells.resistance, layout.size, number, widest)
             ]
             left -= number
-    work = partial(assigning.assign, series=layout.series, effort=max(750 / len(chosen), 12), seed=settings.seed)
+    work = partial(search.assign, series=layout.series, effort=max(750 / len(chosen), 12), seed=settings.seed)
     placed: list[pl.DataFrame] = []
     refused = []
     for rows, groups in zip(chosen, runner.map(work, map(as_cells, chosen), stage="Matching the groups"), strict=True):
@@ -134,7 +110,7 @@ def _seated(rows: pl.DataFrame, groups: Indices, pack: int) -> pl.DataFrame:
     )
 
 
-def broken_limit(cells: Cells, groups: Indices, limits: PackLimits) -> str | None:
+def broken_limit(cells: PackCells, groups: Indices, limits: PackLimits) -> str | None:
     capacity_ah, resistance = judging.group_totals(cells, groups)
     measures = {
         "capacity_spread_pct": capacity_ah,
@@ -151,7 +127,7 @@ def broken_limit(cells: Cells, groups: Indices, limits: PackLimits) -> str | Non
 
 
 def _too_few(
-    stock: pl.DataFrame, kinds: Sequence[pl.DataFrame], layout: Layout, packs: int, limits: PackLimits
+    stock: pl.DataFrame, kinds: Sequence[pl.DataFrame], layout: PackLayout, packs: int, limits: PackLimits
 ) -> InputError:
     needed, free = packs * layout.size, sum(kind.height for kind in kinds)
     asked = f"{count(packs, 'pack')} of {layout} {'needs' if packs == 1 else 'need'} {needed:,} cells"

@@ -1,21 +1,18 @@
 """An earlier plan, with the best spare in the place of each failed cell."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from cellsift.core.errors import InputError, UsageError
-from cellsift.core.settings import PackLimits, Settings, checked
+from cellsift.core.errors import InputError
+from cellsift.core.settings import PackLimits
 from cellsift.core.wording import quoted, some
-from cellsift.io.discovery import Inputs, as_inputs
-from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest
-from cellsift.packs import assignment as assigning
+from cellsift.packs import search
 from cellsift.packs import usable_capacity as judging
-from cellsift.packs.assignment import Cells
-from cellsift.packs.inventory import PLACE, Stock, read_stock
-from cellsift.packs.planning import Layout, as_cells, barred, broken_limit, kind_columns, parse_layout
+from cellsift.packs.inventory import PLACE
+from cellsift.packs.planning import as_cells, barred, broken_limit, kind_columns
+from cellsift.packs.search import PackCells
 
 
 def replace_cells(
@@ -57,11 +54,11 @@ def _replaced(
     groups = np.append(rest["series_position"].to_numpy(), failed["series_position"][0]).astype(np.intp) - 1
     trials = [pool[np.append(np.arange(rest.height), rest.height + i)] for i in range(offer.height)]
 
-    def cost(cells: Cells) -> tuple[bool, float]:
+    def cost(cells: PackCells) -> tuple[bool, float]:
         # A weaker group costs capacity outright, and a stronger one only evenness.
         lost = -np.log(max(judging.usable_ah(cells, groups)[0], 1e-12))
-        return broken_limit(cells, groups, limits) is not None, lost + assigning.mismatch(
-            assigning.totals(assigning.shares(cells, int(groups.max()) + 1)[:, :2], groups)
+        return broken_limit(cells, groups, limits) is not None, lost + search.mismatch(
+            search.totals(search.shares(cells, int(groups.max()) + 1)[:, :2], groups)
         )
 
     best = min(range(offer.height), key=lambda i: cost(trials[i]))
@@ -77,49 +74,3 @@ def _replaced(
         pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id"),
         new_id,
     )
-
-
-def earlier_plan(
-    folder: Path, more: Inputs | None, layout: str | None, settings: Settings
-) -> tuple[Layout, Stock, Settings]:
-    summary = read_manifest(folder / SUMMARY)
-    if not summary or summary.get("command") != "regroup":
-        raise InputError(
-            f"{folder} holds no results of `cellsift regroup`. Give --from the folder of the earlier plan."
-        )
-    if has_later_format(summary):
-        raise InputError(f"{folder} holds the plan of a later cellsift. Upgrade cellsift to change it.")
-    shape = parse_layout(str(summary.get("layout")))
-    if layout and parse_layout(layout) != shape:
-        raise UsageError(f"the plan in {folder} is {shape}. Leave out --layout.")
-    stored = checked(Settings, summary.get("settings", {}), f"{folder / SUMMARY}: ")
-    unset = [name for name in ("regroup", "safety") if not getattr(settings, name).model_fields_set]
-    settings = settings.model_copy(update={name: getattr(stored, name) for name in unset})
-    paths = [folder / "assignments.csv", *[folder / "spares.csv"] * bool(summary.get("counts", {}).get("spares"))]
-    stock = read_stock(paths, settings)
-    cells = stock.cells if "reason" in stock.cells.columns else stock.cells.with_columns(reason=pl.lit(None, pl.String))
-    places = cells.select(
-        pl.col(name).cast(pl.Int64, strict=False) for name in PLACE if name in cells.columns
-    ).drop_nulls()
-    if (
-        places.width < 3
-        or places.is_duplicated().any()
-        or set(places.group_by(PLACE[:2]).len()["len"]) != {shape.parallel}
-        or places.height % shape.size
-    ):
-        raise InputError(f"{paths[0]} no longer fills every place of {shape} once. Undo the edit, or regroup afresh.")
-    files, warnings = stock.files, stock.warnings
-    if more_paths := as_inputs(more):  # the lot that the plan came from may be among them
-        further = read_stock(more_paths, settings)
-        cells = _updated(cells, further.cells.drop(*PLACE, "reason", strict=False))
-        files, warnings = files + further.files, warnings + further.warnings
-    return shape, Stock(cells, files, warnings), settings
-
-
-def _updated(cells: pl.DataFrame, further: pl.DataFrame) -> pl.DataFrame:
-    """With the further cells. Which of two rows is the newer cannot be told, so one that bars its cell wins."""
-    known = pl.col("cell_id").is_in(cells["cell_id"].implode())
-    fit = pl.col("cell_id").is_in(cells.filter(route="reuse")["cell_id"].implode())
-    new = further.filter(~known | (fit & (pl.col("route") != "reuse")))
-    new = new.join(cells.select("cell_id", *PLACE), "cell_id", "left", maintain_order="left")
-    return pl.concat([cells.join(new, "cell_id", "anti", maintain_order="left"), new], how="diagonal_relaxed")

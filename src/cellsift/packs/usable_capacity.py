@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
-from cellsift.packs.assignment import Cells
+from cellsift.packs.search import PackCells
 
 _DRAWS = 2000
 _SHARED = 0.3  # of each estimate's variance: all come from one model, so they err together in part
@@ -15,7 +15,7 @@ def spread_pct(values: Array) -> float:
     return 100 * float(np.ptp(values) / values.mean())
 
 
-def group_totals(cells: Cells, groups: Indices) -> tuple[Array, Array]:
+def group_totals(cells: PackCells, groups: Indices) -> tuple[Array, Array]:
     """Each group's capacity, and the resistance of its cells in parallel."""
     return np.bincount(groups, cells.capacity_ah).astype(np.float64), 1 / np.bincount(groups, 1 / cells.resistance)
 
@@ -25,7 +25,7 @@ def _draws(series: int) -> Array:
     return np.random.default_rng(0).standard_normal((_DRAWS, series + 1))
 
 
-def usable_ah(cells: Cells, groups: Indices) -> tuple[float, float]:
+def usable_ah(cells: PackCells, groups: Indices) -> tuple[float, float]:
     """The expected capacity of the weakest group, and the value that it exceeds nine times in ten."""
     capacity_ah = np.bincount(groups, cells.capacity_ah)
     if not cells.doubt_ah.any():

@@ -95,7 +95,7 @@ def bars(name: str, x: Sequence[Any], y: Iterable[float], colour: str, **more: A
     return {"type": "bar", "name": texts([name])[0], "x": list(x), "y": numbers(y), "marker": {"color": colour}, **more}
 
 
-def path(name: str, x: Iterable[float], y: Iterable[float], number: int = 0) -> Series:
+def marker_line(name: str, x: Iterable[float], y: Iterable[float], number: int = 0) -> Series:
     """A line with markers, the `number`th of its figure."""
     return line(name, x, y, PALETTE[number % len(PALETTE)]) | {
         "mode": "lines+markers",

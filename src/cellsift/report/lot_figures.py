@@ -157,5 +157,5 @@ def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
 
 
 def silhouettes(scores: Mapping[str, float]) -> Figure:
-    series = figures.path("Silhouette", map(float, scores), scores.values())
+    series = figures.marker_line("Silhouette", map(float, scores), scores.values())
     return figures.figure([series], "Classes", "Mean silhouette", xaxis={"dtick": 1})

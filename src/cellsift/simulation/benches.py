@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
-from cellsift.simulation.cells import Cells, retired_cells, retired_health
+from cellsift.simulation.cells import SimulatedCells, retired_cells, retired_health
 from cellsift.simulation.circuit import respond, sensed
 
 
 @dataclass(frozen=True)
-class Order:
+class LotSpec:
     """What to simulate. `seed` alone decides the capacities, so one lot can be put through several tests."""
 
     cells: int
@@ -28,14 +28,14 @@ class Order:
     def random(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
 
-    def lot(self, variety: float = 1.0) -> Cells:
+    def draw_cells(self, variety: float = 1.0) -> SimulatedCells:
         random = self.random(0)
         return retired_cells(retired_health(self.cells, random), self.chemistry, self.nominal_ah, random, variety)
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    cells: Cells
+class BenchOutput:
+    cells: SimulatedCells
     logs: Mapping[str, Callable[[], pl.DataFrame]]  # by file name
     truth: Mapping[str, Array] = field(default_factory=dict)  # besides capacity and resistance
 
@@ -51,9 +51,9 @@ def programme(steps: Sequence[tuple[float, float, float]]) -> tuple[Array, Array
     return np.concatenate(times).round(6), np.concatenate(currents)
 
 
-def logged(order: Order, time_s: Array, current_a: Array, voltage_v: Array, cell: int) -> pl.DataFrame:
-    random = np.random.default_rng([order.seed, 2, cell])
-    size_a = order.nominal_ah
+def cell_log(spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, cell: int) -> pl.DataFrame:
+    random = np.random.default_rng([spec.seed, 2, cell])
+    size_a = spec.nominal_ah
     return pl.DataFrame({
         "time_s": time_s,
         "current_a": sensed(current_a + random.normal(0, 2e-4 * size_a), 3e-4 * size_a, 1e-4, random),
@@ -61,84 +61,84 @@ def logged(order: Order, time_s: Array, current_a: Array, voltage_v: Array, cell
     })  # fmt: skip
 
 
-def pulse(order: Order) -> Run:
+def pulse(spec: LotSpec) -> BenchOutput:
     """The five pulses of the PulseBat data, after a quarter of the nominal charge has gone into each empty cell."""
-    cells = order.lot()
+    cells = spec.draw_cells()
     steps = [(0.0, 10.0, 1.0)]
     for rate in (0.5, -0.5, 1.0, -1.0, 1.5):
-        steps += [(rate * order.nominal_ah, 5.0, 0.1), (0.0, 1.0, 0.1), (0.0, 74.0, 1.0)]
+        steps += [(rate * spec.nominal_ah, 5.0, 0.1), (0.0, 1.0, 0.1), (0.0, 74.0, 1.0)]
     time_s, current_a = programme(steps)
-    soc = order.random(1).normal(0.04, 0.015, order.cells) + 0.25 * order.nominal_ah / cells.capacity_ah
+    soc = spec.random(1).normal(0.04, 0.015, spec.cells) + 0.25 * spec.nominal_ah / cells.capacity_ah
     voltage_v = respond(cells, soc, time_s, current_a).voltage_v
     logs = {
-        f"{name}.csv": partial(logged, order, time_s, current_a, voltage_v[:, i], i)
-        for i, name in enumerate(order.cell_ids)
+        f"{name}.csv": partial(cell_log, spec, time_s, current_a, voltage_v[:, i], i)
+        for i, name in enumerate(spec.cell_ids)
     }
-    return Run(cells, logs)
+    return BenchOutput(cells, logs)
 
 
 def _string(
-    order: Order, time_s: Array, current_a: Array, voltage_v: Array, cells: slice, resolution_v: float
+    spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, cells: slice, resolution_v: float
 ) -> pl.DataFrame:
-    random = np.random.default_rng([order.seed, 4, cells.start])
+    random = np.random.default_rng([spec.seed, 4, cells.start])
     logged_v = sensed(voltage_v[:, cells], 0.3 * resolution_v + 7e-5, resolution_v, random)
-    logged_a = sensed(current_a, 3e-4 * order.nominal_ah, 1e-3, random)
+    logged_a = sensed(current_a, 3e-4 * spec.nominal_ah, 1e-3, random)
     return pl.DataFrame({"time_s": time_s, "current_a": logged_a}).hstack(
-        pl.DataFrame(logged_v, order.cell_ids[cells], orient="row")
+        pl.DataFrame(logged_v, spec.cell_ids[cells], orient="row")
     )
 
 
-def discharge(order: Order) -> Run:
+def discharge(spec: LotSpec) -> BenchOutput:
     """Lai's test, in strings of up to 108 cells: ten minutes each of rest, 11 A for every 32.5 Ah, and rest.
 
     As in the paper's simulation, the cells differ in little but their wear.
     """
-    cells = order.lot(variety=0.2)
-    time_s, current_a = programme([(0.0, 601.0, 1.0), (-11 * order.nominal_ah / 32.5, 600.0, 1.0), (0.0, 600.0, 1.0)])
-    voltage_v = respond(cells, np.ones(order.cells), time_s, current_a).voltage_v
+    cells = spec.draw_cells(variety=0.2)
+    time_s, current_a = programme([(0.0, 601.0, 1.0), (-11 * spec.nominal_ah / 32.5, 600.0, 1.0), (0.0, 600.0, 1.0)])
+    voltage_v = respond(cells, np.ones(spec.cells), time_s, current_a).voltage_v
     logs = {
         f"string-{number:03d}.csv": partial(
-            _string, order, time_s, current_a, voltage_v, slice(int(own[0]), int(own[-1]) + 1), 1e-4
+            _string, spec, time_s, current_a, voltage_v, slice(int(own[0]), int(own[-1]) + 1), 1e-4
         )
-        for number, own in enumerate(np.array_split(np.arange(order.cells), -(-order.cells // 108)), 1)
+        for number, own in enumerate(np.array_split(np.arange(spec.cells), -(-spec.cells // 108)), 1)
     }
-    if order.cells == 1:
-        logs = {f"{order.cell_ids[0]}.csv": partial(logged, order, time_s, current_a, voltage_v[:, 0], 0)}
-    return Run(cells, logs)
+    if spec.cells == 1:
+        logs = {f"{spec.cell_ids[0]}.csv": partial(cell_log, spec, time_s, current_a, voltage_v[:, 0], 0)}
+    return BenchOutput(cells, logs)
 
 
-def window(order: Order) -> Run:
+def window(spec: LotSpec) -> BenchOutput:
     """A charge at C/2 from a low, unknown state of charge, until the cell reaches its top voltage."""
-    cells = order.lot()
-    time_s, current_a = programme([(0.0, 60.0, 10.0), (0.5 * order.nominal_ah, 7200.0, 10.0)])
-    voltage_v = respond(cells, order.random(1).uniform(0.03, 0.25, order.cells), time_s, current_a).voltage_v
-    ends = (voltage_v >= (3.6 if order.chemistry == "lfp" else 4.2)).argmax(axis=0) + 1
+    cells = spec.draw_cells()
+    time_s, current_a = programme([(0.0, 60.0, 10.0), (0.5 * spec.nominal_ah, 7200.0, 10.0)])
+    voltage_v = respond(cells, spec.random(1).uniform(0.03, 0.25, spec.cells), time_s, current_a).voltage_v
+    ends = (voltage_v >= (3.6 if spec.chemistry == "lfp" else 4.2)).argmax(axis=0) + 1
     logs = {
-        f"{name}.csv": partial(logged, order, time_s[:end], current_a[:end], voltage_v[:end, i], i)
-        for i, (name, end) in enumerate(zip(order.cell_ids, ends, strict=True))
+        f"{name}.csv": partial(cell_log, spec, time_s[:end], current_a[:end], voltage_v[:end, i], i)
+        for i, (name, end) in enumerate(zip(spec.cell_ids, ends, strict=True))
     }
-    return Run(cells, logs)
+    return BenchOutput(cells, logs)
 
 
-def impedance(order: Order) -> Run:
+def impedance(spec: LotSpec) -> BenchOutput:
     """10 kHz to 10 mHz near half charge. Each cell has its own contact and leads, and a fast arc within its R0."""
-    cells, random = order.lot(), order.random(5)
+    cells, random = spec.draw_cells(), spec.random(5)
     frequency_hz = 10 ** (np.arange(40, -21, -1) / 10)
-    jw, soc = 2j * np.pi * frequency_hz[:, None], random.normal(0.5, 0.02, order.cells)
+    jw, soc = 2j * np.pi * frequency_hz[:, None], random.normal(0.5, 0.02, spec.cells)
     film_ohm = (
         0.012
-        / order.nominal_ah
-        * (2.5 - 1.5 * cells.capacity_ah / order.nominal_ah)
-        * random.lognormal(0, 0.04, order.cells)
+        / spec.nominal_ah
+        * (2.5 - 1.5 * cells.capacity_ah / spec.nominal_ah)
+        * random.lognormal(0, 0.04, spec.cells)
     )
     slope_v = (cells.open_circuit_v(soc + 0.01) - cells.open_circuit_v(soc - 0.01)) / 0.02
     arcs = ((film_ohm, 0.004), (cells.r1_ohm, cells.tau1_s), (cells.r2_ohm, cells.tau2_s))
-    z_ohm = sum(ohm / (1 + jw * tau_s) for ohm, tau_s in arcs) * random.lognormal(0, 0.02, order.cells) + slope_v / (
+    z_ohm = sum(ohm / (1 + jw * tau_s) for ohm, tau_s in arcs) * random.lognormal(0, 0.02, spec.cells) + slope_v / (
         3600 * cells.capacity_ah * jw
     )
     z_ohm += (
-        cells.r0_ohm * random.uniform(0.7, 0.9, order.cells)
-        + jw * random.uniform(4e-7, 8e-7, order.cells) / order.nominal_ah
+        cells.r0_ohm * random.uniform(0.7, 0.9, spec.cells)
+        + jw * random.uniform(4e-7, 8e-7, spec.cells) / spec.nominal_ah
     )
     z_ohm += 0.001 * np.abs(z_ohm) * (random.standard_normal(z_ohm.shape) + 1j * random.standard_normal(z_ohm.shape))
 
@@ -146,36 +146,36 @@ def impedance(order: Order) -> Run:
         parts = {"frequency_hz": frequency_hz, "z_real_ohm": z_ohm[:, cell].real, "z_imag_ohm": z_ohm[:, cell].imag}
         return pl.DataFrame(parts).select(pl.all().round_sig_figs(6), temperature_c=25, soc_pct=50)
 
-    return Run(cells, {f"{name}.csv": partial(spectrum, i) for i, name in enumerate(order.cell_ids)})
+    return BenchOutput(cells, {f"{name}.csv": partial(spectrum, i) for i, name in enumerate(spec.cell_ids)})
 
 
-def pack(order: Order) -> Run:
+def pack(spec: LotSpec) -> BenchOutput:
     """A pack like that of Yang et al.: 49.46 ± 1.5 Ah of 60, and 30 points apart in state of charge."""
-    random = order.random(0)
-    soh = random.normal(49.46, 1.5, order.cells) / 60
-    cells = retired_cells(soh, order.chemistry, order.nominal_ah, random, variety=0.5)
-    return cycled(order, replace(cells, bend_v=np.zeros(order.cells)), random.uniform(0.005, 0.305, order.cells))
+    random = spec.random(0)
+    soh = random.normal(49.46, 1.5, spec.cells) / 60
+    cells = retired_cells(soh, spec.chemistry, spec.nominal_ah, random, variety=0.5)
+    return cycle_string(spec, replace(cells, bend_v=np.zeros(spec.cells)), random.uniform(0.005, 0.305, spec.cells))
 
 
-def cycled(order: Order, cells: Cells, soc: Array, rate: float = 0.1) -> Run:
+def cycle_string(spec: LotSpec, cells: SimulatedCells, soc: Array, rate: float = 0.1) -> BenchOutput:
     """Discharge the string until one module is empty; then log a charge until one is full, and a discharge again."""
     soc = soc - (soc * cells.capacity_ah).min() / cells.capacity_ah + 0.002
-    current_a = rate * order.nominal_ah
+    current_a = rate * spec.nominal_ah
     lasts_s = 10 * int(((0.999 - soc) * cells.capacity_ah).min() / current_a * 360)
     rest = (0.0, 600.0, 10.0)
     time_s, current = programme(
         [rest, (current_a, lasts_s, 10.0), (0.0, 1800.0, 10.0), (-current_a, lasts_s, 10.0), rest]
     )
     voltage_v = respond(cells, soc, time_s, current).voltage_v
-    log = partial(_string, order, time_s, current, voltage_v, slice(0, order.cells), 1e-3)
-    return Run(cells, {"pack.csv": log}, {"soc_start_pct": 100 * soc})
+    log = partial(_string, spec, time_s, current, voltage_v, slice(0, spec.cells), 1e-3)
+    return BenchOutput(cells, {"pack.csv": log}, {"soc_start_pct": 100 * soc})
 
 
 @dataclass(frozen=True)
 class Bench:
     """A test, and the lot that it simulates unless told otherwise."""
 
-    run: Callable[[Order], Run]
+    run: Callable[[LotSpec], BenchOutput]
     chemistry: str = "nmc"
     nominal_ah: float = 32.5
     references: int = 20

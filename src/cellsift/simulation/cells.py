@@ -19,7 +19,7 @@ def ocv_table_v(chemistry: str) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class SimulatedCells:
     """Resistances are those at 298 K. `bend_v` bows a cell's voltage curve, as uneven ageing of its electrodes does."""
 
     ocv_v: Array  # the one table that all share
@@ -49,7 +49,7 @@ class Cells:
 
 def retired_cells(
     soh: Array, chemistry: str, nominal_ah: float, random: np.random.Generator, variety: float = 1.0
-) -> Cells:
+) -> SimulatedCells:
     """Cells of the given health, as a fraction.
 
     Resistance grows with wear, but much of it (contacts, make, history) has nothing to do with capacity, and nor
@@ -60,7 +60,7 @@ def retired_cells(
         return np.exp(random.normal(0, variety * spread, len(soh)))
 
     wear, ohm = 1 - soh, 0.045 / nominal_ah  # 45 mV at 1C
-    return Cells(
+    return SimulatedCells(
         ocv_v=ocv_table_v(chemistry),
         nominal_ah=nominal_ah,
         capacity_ah=soh * nominal_ah,

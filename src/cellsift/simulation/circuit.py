@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellsift.core.arrays import Array
-from cellsift.simulation.cells import Cells
+from cellsift.simulation.cells import SimulatedCells
 
 GAS_CONSTANT = 8.314  # J / (mol K)
 REFERENCE_K = 298.0
@@ -43,7 +43,9 @@ def capacity_loss_pct(
     return np.asarray(factor * np.exp((-31700 + 370.3 * c_rate) / (GAS_CONSTANT * temperature_k)) * throughput_ah**0.55)
 
 
-def respond(cells: Cells, soc: Array, time_s: Array, current_a: Array, physics: Physics | None = None) -> Response:
+def respond(
+    cells: SimulatedCells, soc: Array, time_s: Array, current_a: Array, physics: Physics | None = None
+) -> Response:
     """Row k of `current_a` (one for all cells, or one each) flows from `time_s[k]` to the next time (eq. 7)."""
     physics = physics or Physics()
     soc, temperature_k = soc.copy(), cells.ambient_k.copy()

@@ -37,7 +37,7 @@ def study(context: Context) -> Outcome:
         else "."
     )
     lines = [
-        figures.path(name, own["references_added"], own["mape_pct"], i)
+        figures.marker_line(name, own["references_added"], own["mape_pct"], i)
         for i, name in enumerate(testable)
         if (own := repair.filter(batch=name)).height
     ]

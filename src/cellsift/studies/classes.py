@@ -75,7 +75,7 @@ def study(context: Context) -> Outcome:
     others = some(f"{score:.2f} for {name}" for name, score in scores.items() if name != _OWN)
     steady = stability.unique("approach", keep="first", maintain_order=True)
     lines = [
-        figures.path(name, own["classes"], own["overall_performance"], i)
+        figures.marker_line(name, own["classes"], own["overall_performance"], i)
         for i, name in enumerate(scores)
         if (own := overall.filter(approach=name)).height
     ]

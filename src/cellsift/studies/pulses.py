@@ -78,7 +78,7 @@ def study(context: Context) -> Outcome:
     }
     for varied, label in (("pulse_width_s", "Pulse width (s)"), ("soc_pct", "State of charge (%)")):
         if (own_rows := table.filter(varied=varied)).height:
-            curve = figures.path("Error", map(float, own_rows["value"]), own_rows["mape_pct"])
+            curve = figures.marker_line("Error", map(float, own_rows["value"]), own_rows["mape_pct"])
             plots[f"Error by {label.split(' (')[0].lower()}"] = figures.figure(
                 [curve], label, "Error (%)", yaxis={"rangemode": "tozero"}
             )

@@ -86,7 +86,7 @@ def study(context: Context) -> Outcome:
     )
     series = [
         band,
-        figures.path("Median", sizes, median),
+        figures.marker_line("Median", sizes, median),
         figures.line("The mean alone", sizes, baseline, figures.INK, "dot"),
     ]
     plot = figures.figure(series, "Physical reference cells", "Error (%)", yaxis={"rangemode": "tozero"})

@@ -17,7 +17,7 @@ from cellsift.core.settings import Options, Settings, load_settings
 from cellsift.core.wording import quoted, some
 from cellsift.io.discovery import file_input
 from cellsift.lot.intake import read_intake
-from cellsift.packs.planning import parse_layout
+from cellsift.packs.layout import parse_layout
 from cellsift.soh.model_file import load_model
 from cellsift.web import uploads, views, work
 from cellsift.workspace.store import LotRow, NotFoundError, Workspace, safe_name

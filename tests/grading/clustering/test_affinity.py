@@ -35,7 +35,7 @@ def test_the_silhouette_equals_scikit_learns_with_repeated_points():
 
 def test_a_class_that_is_too_small_joins_the_nearest_and_is_marked():
     found = classify(np.vstack((groups(25), [[30, 30], [30, 31]])), "affinity", None, 0)
-    assert np.flatnonzero(found.stray).tolist() == [100, 101]
+    assert np.flatnonzero(found.from_small_class).tolist() == [100, 101]
     assert found.labels[100] == found.labels[99]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices, Mask
-from cellsift.grading.clustering import affinity, centres, lines
+from cellsift.grading.clustering import affinity, centres, one_variable
 
 __all__ = ["Classes", "agreement", "classify", "weakest_first"]
 
@@ -14,7 +14,7 @@ __all__ = ["Classes", "agreement", "classify", "weakest_first"]
 @dataclass(frozen=True, eq=False)
 class Classes:
     labels: Indices
-    stray: Mask  # its own class was too small to stand, and it joined the nearest
+    from_small_class: Mask  # its own class was too small to stand, and it joined the nearest
     silhouettes: Mapping[int, float] = field(default_factory=dict)  # by number of classes, where that was searched
 
 
@@ -34,11 +34,13 @@ def classify(points: Array, method: str, classes: int | None, seed: int) -> Clas
         return Classes(labels, stray, {number: solution.silhouette for number, solution in solutions.items()})
     classes = classes or usual_number(len(points))
     if method == "equal-width":
-        return Classes(lines.equal_width(points[:, 0], classes), nobody)
+        return Classes(one_variable.equal_width(points[:, 0], classes), nobody)
     if method == "fuzzy":
         return Classes(centres.fuzzy_cmeans(points, classes, seed), nobody)
     return Classes(
-        lines.exact_kmeans(points[:, 0], classes) if points.shape[1] == 1 else centres.kmeans(points, classes, seed),
+        one_variable.exact_kmeans(points[:, 0], classes)
+        if points.shape[1] == 1
+        else centres.kmeans(points, classes, seed),
         nobody,
     )
 

@@ -20,7 +20,7 @@ class Share:
     soh: float | None
 
 
-def shares_of(cells: pl.DataFrame, v: Values) -> list[Share]:
+def route_totals(cells: pl.DataFrame, v: Values) -> list[Share]:
     """Every term is a line in SOH, so sums and means are enough."""
     nominal_ah = pl.coalesce(
         "nominal_ah", 100 * pl.col("capacity_ah") / pl.col("soh_pct"), pl.lit(v["cell.nominal"])

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellsift.grading import clustering
-from cellsift.grading.clustering.lines import equal_width, exact_kmeans
+from cellsift.grading.clustering.one_variable import equal_width, exact_kmeans
 
 
 def squares(values, labels):

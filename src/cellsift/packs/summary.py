@@ -9,16 +9,15 @@ from cellsift.core.arrays import floats
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.settings import Settings
 from cellsift.core.wording import count, some
-from cellsift.packs import assignment as assigning
-from cellsift.packs import planning
+from cellsift.packs import planning, search
 from cellsift.packs import usable_capacity as judging
-from cellsift.packs.planning import Layout
+from cellsift.packs.layout import PackLayout
 
 _WIDE_PCT = {"capacity_spread_pct": 2.0, "resistance_spread_pct": 10.0, "cell_spread_pct": 25.0}
 _ASSUMED_V = 3.6
 
 
-def figures_of(rows: pl.DataFrame, layout: Layout, settings: Settings) -> dict[str, Any]:
+def pack_summary(rows: pl.DataFrame, layout: PackLayout, settings: Settings) -> dict[str, Any]:
     cells, groups = planning.as_cells(rows), rows["series_position"].to_numpy().astype(np.intp) - 1
     resistances = rows["resistance_mohm"].count() > 0
 
@@ -52,7 +51,7 @@ def figures_of(rows: pl.DataFrame, layout: Layout, settings: Settings) -> dict[s
         **{name.replace("_ah", "_wh"): round(size_ah * voltage_v, 1) for name, size_ah in sizes.items()},
         **measures([groups]),
         "cell_spread_pct": round(judging.spread_pct(cells.capacity_ah), 3),
-        "snake_order": measures([assigning.snake(cells.capacity_ah, layout.series)]),
+        "snake_order": measures([search.snake(cells.capacity_ah, layout.series)]),
         "random_order": measures([random.permutation(groups) for _ in range(10)]),
         "groups_to_equalise": (
             np.flatnonzero(gaps_v > settings.regroup.parallel_gap_v * in_module + 1e-9) + 1

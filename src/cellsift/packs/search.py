@@ -14,13 +14,13 @@ _SLACK = 0.0005  # and only this share of it may be given up afterwards
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class PackCells:
     capacity_ah: Array
     resistance: Array  # in any unit; all ones where it is not known
     doubt_ah: Array  # the standard deviation of the capacity
 
-    def __getitem__(self, rows: Indices) -> "Cells":
-        return Cells(self.capacity_ah[rows], self.resistance[rows], self.doubt_ah[rows])
+    def __getitem__(self, rows: Indices) -> "PackCells":
+        return PackCells(self.capacity_ah[rows], self.resistance[rows], self.doubt_ah[rows])
 
 
 def snake(capacity_ah: Array, series: int) -> Indices:
@@ -29,7 +29,7 @@ def snake(capacity_ah: Array, series: int) -> Indices:
     return np.where(turn % 2 == 0, place, series - 1 - place)
 
 
-def shares(cells: Cells, series: int) -> Array:
+def shares(cells: PackCells, series: int) -> Array:
     """What each cell adds to its group, weighted so that a unit of each column matters equally.
 
     The columns are capacity, conductance and variance. Even variances keep the uncertain cells apart.
@@ -49,7 +49,7 @@ def mismatch(sums: Array) -> float:
     return float(spreads.sum() + 0.5 * spreads[0])  # capacity comes first
 
 
-def assign(cells: Cells, series: int, effort: float, seed: int) -> Indices:
+def assign(cells: PackCells, series: int, effort: float, seed: int) -> Indices:
     """Each cell's group. `effort` is in millions of swaps to look at, so the result never depends on a clock."""
     groups, size = snake(cells.capacity_ah, series), len(cells.capacity_ah)
     if series in (1, size):
@@ -136,7 +136,7 @@ def _search(
     return groups
 
 
-def _alike_in_parallel(cells: Cells, x: Array, groups: Indices) -> Indices:
+def _alike_in_parallel(cells: PackCells, x: Array, groups: Indices) -> Indices:
     """Bring cells with like time constants together, by swaps that leave every total within the range it has.
 
     Cells in parallel share the current fairly if capacity × resistance is the same for all.

@@ -16,7 +16,7 @@ def economics_report(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, A
     testing, top = tables["testing"], tables["sensitivity"].head(10)
     plots = {
         name: figures.figure(
-            [figures.path(name, testing["soh_pct"], testing[f"{name}_ratio"])],
+            [figures.marker_line(name, testing["soh_pct"], testing[f"{name}_ratio"])],
             "SOH (%)",
             "Fast test / full test",
             yaxis={"rangemode": "tozero"},
@@ -60,4 +60,4 @@ def economics_report(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, A
     ]
     tornado["layout"]["barmode"] = "overlay"
     inputs = [{"key": key, **asdict(entry)} for key, entry in scenario.items()]
-    return render("costing.html", {"figures": plots}, summary=summary, inputs=inputs)
+    return render("economics.html", {"figures": plots}, summary=summary, inputs=inputs)

@@ -29,7 +29,7 @@ def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mappin
     )
     labelled = shown.head(summary["settings"]["regroup"]["labels"])
     return render(
-        "building.html",
+        "build_sheet.html",
         {},
         summary=summary,
         packs=[
