@@ -10,9 +10,9 @@ from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.records import Labels
 from cellsift.core.settings import ReadOptions
-from cellsift.core.wording import printable, quoted
+from cellsift.core.wording import printable
 
-PART = re.compile(r"[ _.-]*(?<![a-z])part[ _-]?(\d+)(?:(?:-|of)\d+)?", re.IGNORECASE)
+PART_NUMBER = re.compile(r"[ _.-]*(?<![a-z])part[ _-]?(\d+)(?:(?:-|of)\d+)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[ _.-]+(?:\d+|[a-z]|cont\w*)|\s*\(\d+\))$", re.IGNORECASE)
 _EXTENSION = re.compile(r"(?:\.bdf)?\.(?:[a-z][a-z0-9]{0,6}|\d{3})(?:\.gz)?$", re.IGNORECASE)
 _NEBULA = re.compile(
@@ -22,18 +22,16 @@ _WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC
 
 
 def stem_of(path: Path) -> str:
+    """The file's name without its extension, such as `.csv` or `.bdf.csv.gz`."""
     name = printable(path.name)
     return unicodedata.normalize("NFC", _EXTENSION.sub("", name) or name)
 
 
 def labels_of(path: Path, options: ReadOptions) -> Labels:
-    """By the user's pattern, else by a published convention, else the cell is named after the file."""
+    """The labels by the user's id pattern, else by a data set's naming convention, else just the name as the id."""
     stem = stem_of(path)
-    if options.id_pattern:
-        found = re.search(options.id_pattern, stem) or re.search(options.id_pattern, path.name)
-        if found:
-            groups = found.groupdict() or {"cell_id": found[1] if found.groups() else found[0]}
-            return _labels(groups, stem)
+    if found := _pattern_match(path, options):
+        return _labels(found.groupdict() or {"cell_id": found[1] if found.groups() else found[0]}, stem)
     if found := _NEBULA.fullmatch(stem):
         return _labels(found.groupdict(), stem)
     if found := _WARWICK.fullmatch(stem):  # the measured SOH is the last field; the one called SOH is only a target
@@ -42,17 +40,22 @@ def labels_of(path: Path, options: ReadOptions) -> Labels:
 
 
 def misses_pattern(path: Path, options: ReadOptions) -> bool:
+    """Whether the user gave an id pattern that the file's name does not match."""
+    return bool(options.id_pattern) and not _pattern_match(path, options)
+
+
+def _pattern_match(path: Path, options: ReadOptions) -> re.Match[str] | None:
     pattern = options.id_pattern
-    return pattern is not None and not (re.search(pattern, stem_of(path)) or re.search(pattern, path.name))
+    return re.search(pattern, stem_of(path)) or re.search(pattern, path.name) if pattern else None
 
 
 def _labels(groups: Mapping[str, str | None], stem: str) -> Labels:
     def number(group: str) -> float | None:
-        text = groups.get(group)
-        if not text:
+        if not (text := groups.get(group)):
             return None
         if not re.fullmatch(r"-?\d+([.,p]\d+)?", text):
-            raise InputError(f"its name gives {quoted(text)} for {group}, which is no number. Mend --id-pattern.")
+            cause = "its name gives {value:quoted} for {group}, which is no number"
+            raise InputError("name-not-a-number", cause, "Correct {@id_pattern}", value=text, group=group)
         return float(re.sub("[,p]", ".", text))
 
     return Labels(
@@ -67,5 +70,5 @@ def _labels(groups: Mapping[str, str | None], stem: str) -> Labels:
 
 
 def without_part(name: str) -> str:
-    """`cell7_part2`, `cell7_2` and `cell7 (2)` may all be pieces of `cell7`."""
-    return (PART.sub("", name) if PART.search(name) else _NUMBERED.sub("", name)) or name
+    """The name without a piece's number: `cell7_part2`, `cell7_2` and `cell7 (2)` all give `cell7`."""
+    return (PART_NUMBER.sub("", name) if PART_NUMBER.search(name) else _NUMBERED.sub("", name)) or name

@@ -1,4 +1,8 @@
-"""How cellsift knows the files that it wrote itself, and that nobody has edited since."""
+"""How cellsift knows the files that it wrote itself, and that nobody has edited since.
+
+A manifest lists output files with their SHA-256. For a folder of results it is `summary.json`. For single files it is
+a hidden ledger beside them.
+"""
 
 import hashlib
 import json
@@ -9,19 +13,19 @@ from cellsift.core.version import __version__
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
-LEDGER = ".cellsift-written.json"  # for single files, which have no summary beside them
+LEDGER = ".cellsift-written.json"
 STAGE_PREFIX = ".cellsift-stage-"
 
 
 def heading(command: str) -> dict[str, Any]:
+    """The first entries of every summary: the command and the versions that wrote it."""
     return {"command": command, "version": __version__, "format_version": FORMAT_VERSION}
 
 
-def has_later_format(record: dict[str, Any] | None) -> bool:
+def has_later_format(manifest: dict[str, Any] | None) -> bool:
     """Whether a later cellsift wrote it, in a form that this one may misread."""
-    return record is not None and not (
-        isinstance(version := record["format_version"], int) and version <= FORMAT_VERSION
-    )
+    version = manifest["format_version"] if manifest else FORMAT_VERSION
+    return not isinstance(version, int) or version > FORMAT_VERSION
 
 
 def sha256_of(path: Path) -> str:
@@ -30,34 +34,33 @@ def sha256_of(path: Path) -> str:
 
 
 def read_manifest(path: Path) -> dict[str, Any] | None:
-    """A summary or a ledger, if the file is one."""
+    """The manifest in this file; None if it holds none, or names a file outside its folder."""
     try:
-        record = json.loads(path.read_bytes())
-        names = [Path(entry["file"]) for entry in record["outputs"] if isinstance(entry["sha256"], str)]
-        safe = all(not name.anchor and ".." not in name.parts for name in names)
-        return dict(record) if safe and "format_version" in record and len(names) == len(record["outputs"]) else None
+        manifest = json.loads(path.read_bytes())
+        names = [Path(entry["file"]) for entry in manifest["outputs"] if isinstance(entry["sha256"], str)]
+        inside = all(not name.anchor and ".." not in name.parts for name in names)
+        complete = "format_version" in manifest and len(names) == len(manifest["outputs"])
+        return dict(manifest) if inside and complete else None
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
         return None
 
 
-def unedited(folder: Path, record: dict[str, Any] | None) -> set[str]:
-    """The record's outputs that are still as they were written."""
-    outputs = record["outputs"] if record else []
-    return {e["file"] for e in outputs if (path := folder / e["file"]).is_file() and _digest(path) == e["sha256"]}
+def unedited(folder: Path, manifest: dict[str, Any] | None) -> set[str]:
+    """The names of the manifest's outputs that are still as they were written."""
+    outputs = manifest["outputs"] if manifest else []
+    return {entry["file"] for entry in outputs if _has_checksum(folder / entry["file"], entry["sha256"])}
 
 
-def _digest(path: Path) -> str | None:
+def _has_checksum(path: Path, sha256: str) -> bool:
     try:
-        return sha256_of(path)
+        return path.is_file() and sha256_of(path) == sha256
     except OSError:
-        return None
+        return False
 
 
 def result_files(folder: Path) -> set[str]:
     """The names in `folder` to pass over when it is searched for input. Converted and simulated logs are input."""
     summary, ledger = read_manifest(folder / SUMMARY), read_manifest(folder / LEDGER)
-    names = {SUMMARY} if summary else set()
-    for record in filter(None, (summary, ledger)):
-        results = [entry for entry in record["outputs"] if not entry.get("input")]
-        names |= unedited(folder, {"outputs": results})
-    return names
+    outputs = [entry for manifest in (summary, ledger) if manifest for entry in manifest["outputs"]]
+    results = unedited(folder, {"outputs": [entry for entry in outputs if not entry.get("input")]})
+    return results | {SUMMARY} if summary else results

@@ -1,30 +1,49 @@
-"""Collects what a reader did to a file, so that nothing is changed in silence."""
+"""What a reader reports about a file, so that nothing is changed in silence, and the context in which it reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from cellsift.core.messages import Message
-from cellsift.core.records import Reading
+from cellsift.core.records import Labels, Reading
+from cellsift.core.settings import ReadOptions
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Remarks:
+    """The notes and warnings about one record. Each is kept once."""
+
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
 
     def note(self, text: str) -> None:
-        """Something routine, which `inspect` shows."""
+        """Keep a routine remark, which only `inspect` shows."""
         if text not in self.notes:
             self.notes.append(text)
 
     def warn(self, code: str, cause: str = "", remedy: str = "", /, **facts: object) -> None:
-        """Keep a correction or a doubt, which every command shows. The arguments are those of `Message`."""
-        message = Message(code, cause, remedy, **facts) if cause else code  # TRANSITION: `cause` is to be required
+        """Keep a warning, which every command shows. The arguments are those of `Message`."""
+        message: Any = Message(code, cause, remedy, **facts) if cause else code  # TRANSITION
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def copy(self) -> "Remarks":
-        return Remarks(list(self.notes), list(self.warnings))
+    def warn_if(self, surprising: bool, code: str, cause: str, /, **facts: object) -> None:
+        """Keep a warning if a correction goes against what the file says, and else only a note."""
+        self.warn(code, cause, **facts) if surprising else self.note(Message(code, cause, **facts).removesuffix("."))
 
-    def reading(self, format_name: str, columns: Mapping[str, str]) -> Reading:
-        return Reading(format_name, columns, tuple(self.notes), tuple(self.warnings))
+    def copy(self) -> Self:
+        """A copy for one of a file's several records, whose further remarks do not apply to the others."""
+        return replace(self, notes=list(self.notes), warnings=list(self.warnings))
+
+
+@dataclass
+class ReadContext(Remarks):
+    """What each step of reading needs: the format, the labels from the file's name, the settings and the remarks."""
+
+    format_name: str
+    labels: Labels
+    options: ReadOptions
+
+    def reading(self, columns: Mapping[str, str]) -> Reading:
+        """The account of how a record was read, given the header that was used for each role."""
+        return Reading(self.format_name, columns, tuple(self.notes), tuple(self.warnings))

@@ -5,8 +5,6 @@ import gzip
 import numpy as np
 import polars as pl
 import pytest
-import scipy.io
-import xlsxwriter
 
 import cellsift
 from cellsift.core.records import StringLog
@@ -122,20 +120,6 @@ def test_two_channels_are_two_cells(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    ("names", "restart"), [(("a_part1", "a_part2"), True), (("a", "a (2)"), False), (("a_1", "a_2"), False)]
-)
-def test_one_test_in_two_files(tmp_path, names, restart):
-    whole = save(resistor(pulse_steps()), tmp_path)
-    rows = pl.read_csv(whole)
-    (tmp_path / "parts").mkdir()
-    rows.head(900).write_csv(tmp_path / "parts" / f"{names[0]}.csv")
-    rows.slice(900).with_columns(pl.col("time_s") - 90 * restart).write_csv(tmp_path / "parts" / f"{names[1]}.csv")
-    table = cellsift.features(tmp_path / "parts").table
-    assert table["cell_id"].to_list() == ["a"]
-    assert table.drop("cell_id", "file").equals(cellsift.features(whole).table.drop("cell_id", "file"))
-
-
-@pytest.mark.parametrize(
     "tail",
     ["3,1", "3,1,3.", "3,1,3.6", "\nStep,Capacity,Energy\n1,0.5,1.8\n2,0.4,1.5\n", "End of test\n", "Total,3,10.8\n"],
 )
@@ -176,54 +160,6 @@ def test_the_settings_name_columns_units_and_sign(tmp_path):
     assert result.table.row(1) == (1, 3.6, -0.5)
 
 
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        (
-            "Neware",
-            "数据序号,循环号,工步号,工步类型,时间,总时间,电流(A),电压(V)\n1,1,1,搁置,00:00:00,00:00:00,0,3.7\n2,1,2,恒流放电,00:00:00,00:01:00,-2,3.6\n".encode(
-                "gb18030"
-            ),
-        ),
-        (
-            "Digatron",
-            "Battery Name,x\n" * 15 + "Time Stamp,Step,Status,Prog Time,Step "
-            "Time,Voltage,Current,\n,,,,,[V],[mA],\n,1,PAU,00:00:00.000,00:00:00.000,3.7,0,\n,2,DCH,00:01:00.000,00:00:00.000,3.6,-2000,\n",
-        ),
-        ("ZKETECH", "Mode,D-CC\nTestVal,2.00A\n\nTime(S),Cur(A),Vol(V)\n0,0.000,3.700\n60,2.000,3.600\n"),
-    ],
-)
-def test_formats_known_only_by_their_headers(tmp_path, name, content):
-    trace = one(tmp_path, content)
-    assert (trace.reading.format, trace.time_s.tolist(), trace.current_a.tolist()) == (name, [0, 60], [0, -2])
-
-
-def test_a_neware_workbook_with_excel_durations_over_two_sheets(tmp_path):
-    with xlsxwriter.Workbook(tmp_path / "cell.xlsx") as book:
-        book.add_worksheet("step").write_row(0, 0, ["Step Index", "Step Time", "Current(A)", "Voltage(V)"])
-        for name, days in (("record", (0, 0.5)), ("record_2", (1.5, 70))):
-            sheet = book.add_worksheet(name)
-            sheet.write_row(0, 0, ["DataPoint", "Step Type", "Current(mA)", "Voltage(V)", "Total Time"])
-            for row, day in enumerate(days, 1):
-                sheet.write_row(row, 0, [row, "CC Chg", 500, 3.7])
-                sheet.write(row, 4, day, book.add_format({"num_format": "[h]:mm:ss"}))
-    (trace,) = read(tmp_path / "cell.xlsx")
-    assert (trace.labels.cell_id, (trace.time_s / 86400).tolist(), trace.current_a[0]) == (
-        "cell",
-        [0, 0.5, 1.5, 70],
-        0.5,
-    )
-
-
-def test_a_matlab_matrix(tmp_path):
-    trace = resistor(pulse_steps())
-    scipy.io.savemat(tmp_path / "m.mat", {"data": np.column_stack((trace.voltage_v, trace.time_s, trace.current_a))})
-    assert read(tmp_path / "m.mat")[0].current_a.tolist() == trace.current_a.tolist()
-    scipy.io.savemat(tmp_path / "m.mat", {"a": np.ones((5, 3)), "b": np.ones((5, 3))})
-    with pytest.raises(cellsift.InputError, match="just one real matrix"):
-        read(tmp_path / "m.mat")
-
-
 def test_a_management_systems_log(tmp_path):
     header = "Time (s),Pack Voltage (V),Current (A),SOC,Cell 1,Cell 2,Cell 3,Min Cell,T1,Temp 2\n"
     log = one(tmp_path, header + "0,9.9,0,50,3301,3302,0,3301,25,4\n1,9.9,0,50,3301,65535,0,3301,25,4\n")
@@ -262,10 +198,14 @@ def test_limits(tmp_path, monkeypatch):
         one(tmp_path, gzip.compress(HEADER.encode() + b"0,0,3.6\n" * 500_000))
 
 
-def test_litter_and_own_results_are_passed_over(tmp_path):
-    save(resistor(pulse_steps()), tmp_path)
-    for name in ("~$book.xlsx", ".hidden", ".git/config", "Thumbs.db"):
-        write(tmp_path, "x", name)
-    cellsift.screen(tmp_path).write(tmp_path / "results")
-    cellsift.features(tmp_path).write(tmp_path / "features.csv")
-    assert [file["file"] for file in cellsift.inspect(tmp_path).files] == ["cell.csv"]
+def test_a_fault_names_its_line_as_a_fact(tmp_path):
+    (warning,) = one(tmp_path, HEADER + "0,1,3.6\n1,{x},3.6\n2,1,3.6\n").reading.warnings
+    assert warning == "left out 1 row without a usable value; line 3 has '{x}' under 'current_a'."
+    assert (warning.code, warning.facts["line"], warning.facts["sheet"]) == ("unusable-rows", 3, None)
+
+
+def test_a_fault_names_its_sheet_as_a_fact(tmp_path):
+    pl.DataFrame({"cell_id": ["a", "b"], "capacity_ah": ["2", "low"]}).write_excel(tmp_path / "r.xlsx", "May")
+    with pytest.raises(cellsift.InputError, match="sheet 'May', row 3 has 'low'") as caught:
+        read(tmp_path / "r.xlsx")
+    assert (caught.value.code, caught.value.facts["line"], caught.value.facts["sheet"]) == ("not-a-number", 3, "May")

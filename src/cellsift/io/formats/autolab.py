@@ -2,11 +2,9 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Autolab",
-        signs=("zwdatafile",),
-        start=r"^.*Z''\(b\)",
-        positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
-    ),
+READER = TableFormat(
+    "Autolab",
+    signatures=("zwdatafile",),
+    start=r"^.*Z''\(b\)",
+    positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
 )

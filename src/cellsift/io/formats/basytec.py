@@ -2,18 +2,16 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Basytec",
-        signs=("basytec", "dataset tstep command"),
-        columns={
-            "time_s": "Time",
-            "step_time_s": "t-Step",
-            "current_a": "I",
-            "voltage_v": "U",
-            "state": "Command",
-            "step": "Line",
-            "counter_ah": "Ah",
-        },
-    ),
+READER = TableFormat(
+    "Basytec",
+    signatures=("basytec", "dataset tstep command"),
+    columns={
+        "time_s": "Time",
+        "step_time_s": "t-Step",
+        "current_a": "I",
+        "voltage_v": "U",
+        "state": "Command",
+        "step": "Line",
+        "counter_ah": "Ah",
+    },
 )

@@ -2,17 +2,15 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Battery Data Format",
-        signs=("voltagevolt currentampere", "testtimesvoltagevcurrenta", "realimpedanceohm"),
-        columns={
-            "time_s": "Test Time",
-            "clock": "Unix Time|Date Time",
-            "step": "Step Count|Step Index",
-            "counter_ah": "Net Capacity|Step Capacity",
-            "charged_ah": "Charging Capacity",
-            "discharged_ah": "Discharging Capacity",
-        },
-    ),
+READER = TableFormat(
+    "Battery Data Format",
+    signatures=("voltagevolt currentampere", "testtimesvoltagevcurrenta", "realimpedanceohm"),
+    columns={
+        "time_s": "Test Time",
+        "clock": "Unix Time|Date Time",
+        "step": "Step Count|Step Index",
+        "counter_ah": "Net Capacity|Step Capacity",
+        "charged_ah": "Charging Capacity",
+        "discharged_ah": "Discharging Capacity",
+    },
 )

@@ -2,10 +2,8 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "CH Instruments",
-        signs=("instrumentmodelchi",),
-        columns={"frequency_hz": "Freq", "z_real_ohm": "Z'", "z_imag_ohm": 'Z"'},
-    ),
+READER = TableFormat(
+    "CH Instruments",
+    signatures=("instrumentmodelchi",),
+    columns={"frequency_hz": "Freq", "z_real_ohm": "Z'", "z_imag_ohm": 'Z"'},
 )

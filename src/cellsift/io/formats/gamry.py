@@ -2,11 +2,9 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Gamry",
-        signs=("explaintag",),
-        columns={"frequency_hz": "Freq", "z_real_ohm": "Zreal", "z_imag_ohm": "Zimag", "temperature_c": ""},
-        start=r"^ZCURVE\b",
-    ),
+READER = TableFormat(
+    "Gamry",
+    signatures=("explaintag",),
+    columns={"frequency_hz": "Freq", "z_real_ohm": "Zreal", "z_imag_ohm": "Zimag", "temperature_c": ""},
+    start=r"^ZCURVE\b",
 )

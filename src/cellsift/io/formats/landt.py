@@ -2,17 +2,15 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Landt",
-        signs=("channelindex datetimeisostring", "record testtime systime"),
-        columns={
-            "time_s": "test_time",
-            "clock": "date_time_iso_string|SysTime",
-            "state": "step_name|Step-State|State",
-            "step": "step_index|Step",
-            "channel": "",
-        },
-        sheets=r"^record",
-    ),
+READER = TableFormat(
+    "Landt",
+    signatures=("channelindex datetimeisostring", "record testtime systime"),
+    columns={
+        "time_s": "test_time",
+        "clock": "date_time_iso_string|SysTime",
+        "state": "step_name|Step-State|State",
+        "step": "step_index|Step",
+        "channel": "",
+    },
+    sheets=r"^record",
 )

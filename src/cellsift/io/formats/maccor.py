@@ -2,18 +2,16 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Maccor",
-        signs=("rec dpttime", "reccycstep"),
-        columns={
-            "time_s": "Test Time|Test",
-            "current_a": "Current:A|Amps:A|mAmps:mA",
-            "voltage_v": "Voltage:V|Volts:V",
-            "state": "State|Md",
-            "clock": "DPt Time",
-            "counter_ah": "Amp-hr:Ah|mAmp-hr:mAh|Cap.|Capacity",
-            "channel": "",
-        },
-    ),
+READER = TableFormat(
+    "Maccor",
+    signatures=("rec dpttime", "reccycstep"),
+    columns={
+        "time_s": "Test Time|Test",
+        "current_a": "Current:A|Amps:A|mAmps:mA",
+        "voltage_v": "Voltage:V|Volts:V",
+        "state": "State|Md",
+        "clock": "DPt Time",
+        "counter_ah": "Amp-hr:Ah|mAmp-hr:mAh|Cap.|Capacity",
+        "channel": "",
+    },
 )

@@ -12,12 +12,12 @@ from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
-from cellsift.io.file_names import labels_of
 from cellsift.io.source import MAX_WORKBOOK_BYTES, Source
 from cellsift.io.tables.sheets import FrameSheet, check_width
 from cellsift.io.tables.table_format import TableFormat
 
 _NUMERIC = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
+_MAX_SERIES = 4  # our own choice: a wide matrix of so few rows holds one quantity in each row
 _REMEDY = "Save one real matrix with save(file, name, '-v7'), or write it as CSV with writematrix."
 
 
@@ -29,13 +29,14 @@ class Matlab:
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         matrix = _matrix(source.whole())
-        matrix = matrix.T if matrix.shape[0] <= 4 < matrix.shape[1] else matrix
+        matrix = matrix.T if matrix.shape[0] <= _MAX_SERIES < matrix.shape[1] else matrix
         check_width(matrix.shape[1])
         sheet = FrameSheet("", pl.DataFrame(matrix, orient="row"))
-        yield from TableFormat(self.name, signs=()).read_sheets([sheet], labels_of(source.path, options), options)
+        yield from TableFormat(self.name).read_sheets([sheet], source.path, options)
 
 
 def _matrix(data: bytes) -> Array:
+    """The file's only real matrix of at least three rows and columns."""
     from scipy.io import loadmat, whosmat
 
     try:
@@ -45,12 +46,11 @@ def _matrix(data: bytes) -> Array:
             fits = all(8 * math.prod(shape) < MAX_WORKBOOK_BYTES for _, shape, _ in variables)
             matrix = loadmat(io.BytesIO(data), variable_names=names)[names[0]] if len(names) == 1 and fits else None
     except Exception as error:  # a damaged binary may fail in any way
-        raise InputError(
-            f"the MATLAB file is damaged, holds a table or an object, or is of version 7.3. {_REMEDY}"
-        ) from error
+        cause = "the MATLAB file is damaged, holds a table or an object, or is of version 7.3"
+        raise InputError("matlab-unreadable", cause, _REMEDY) from error
     if matrix is None or np.iscomplexobj(matrix):
-        raise InputError(f"the MATLAB file does not hold just one real matrix of under 4 GB. {_REMEDY}")
+        raise InputError("not-one-matrix", "the MATLAB file does not hold just one real matrix of under 4 GB", _REMEDY)
     return np.asarray(matrix, dtype=np.float64)
 
 
-READERS = (Matlab(),)
+READER = Matlab()

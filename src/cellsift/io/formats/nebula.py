@@ -7,16 +7,17 @@ import numpy as np
 from cellsift.core.records import Record, Steps, StepTable
 from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
-from cellsift.io.remarks import Remarks
+from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
-from cellsift.io.tables import sign_and_scale as signals
-from cellsift.io.tables.body import read_body
 from cellsift.io.tables.contents import opening, sheets_of
+from cellsift.io.tables.data_rows import read_rows
 from cellsift.io.tables.headers import Role, Vocabulary
-from cellsift.io.tables.structure import Kind, explain_failure, find_layout
+from cellsift.io.tables.sign_and_scale import directions
+from cellsift.io.tables.structure import TableType, find_table, no_table_error
 from cellsift.io.tables.timeline import seconds_of
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
 
+_CONFIDENCE = 0.9  # our own choice: above any `TableFormat`, which would take a step table for a log
 _COLUMNS = Vocabulary({
     "duration_s": Role("持续时间", SECONDS),
     "first_v": Role("起始电压", VOLTS),
@@ -27,10 +28,8 @@ _COLUMNS = Vocabulary({
     "discharged_ah": Role("放电容量", AMPERE_HOURS),
     "state": Role("状态"),
 })  # fmt: skip
-_STEP_TABLE = Kind(
-    "a step table",
-    _COLUMNS,
-    lambda layout: [role.names for key, role in _COLUMNS.roles.items() if key not in layout.columns],
+_STEP_TABLE = TableType(
+    "a step table", _COLUMNS, lambda table: [r.names for role, r in _COLUMNS.roles.items() if role not in table.columns]
 )
 
 
@@ -38,22 +37,19 @@ class Nebula:
     name = "Nebula step table"
 
     def sniff(self, source: Source) -> float:
-        return 0.9 if all(word in opening(source) for word in ("起始电压", "结束电压", "持续时间", "状态")) else 0.0
+        return _CONFIDENCE * all(word in opening(source) for word in ("起始电压", "结束电压", "持续时间", "状态"))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         sheets = sheets_of(source, options)
-        found = next(filter(None, (find_layout(sheet, [_STEP_TABLE], options) for sheet in sheets)), None)
+        found = next(filter(None, (find_table(sheet, [_STEP_TABLE], options) for sheet in sheets)), None)
         if found is None:
-            raise explain_failure(sheets, [_STEP_TABLE], options)
-        layout, remarks = found[1], Remarks()
-        numbers = {key: (layout.columns[key], role.units) for key, role in _COLUMNS.roles.items() if role.units}
+            raise no_table_error(sheets, [_STEP_TABLE], options)
+        table, context = found[1], ReadContext(self.name, labels_of(source.path, options), options)
         # The publishers' blank steps have none of the three required fields, so they drop out as empty rows.
-        required = ("duration_s", "first_v", "last_v")
-        body = read_body(layout, numbers, {"state": layout.columns["state"]}, required, options, remarks)
-        column = {key: np.nan_to_num(values) for key, values in body.numbers.items()}
-        duration_s = seconds_of(body, "duration_s", options, remarks)
-        direction = signals.directions(body.texts["state"]).astype(np.float64)
-        rows = np.arange(len(direction))
+        rows = read_rows(table, table.columns, ("duration_s", "first_v", "last_v"), context)
+        column = {role: np.nan_to_num(values) for role, values in rows.numbers.items()}
+        duration_s = seconds_of(rows, "duration_s", context)
+        direction = directions(rows.texts["state"]).astype(np.float64)
         steps = Steps(
             direction=direction,
             start_s=np.cumsum(duration_s) - duration_s,
@@ -64,10 +60,10 @@ class Nebula:
             last_v=column["last_v"],
             charge_ah=np.abs(column["charged_ah"]) - np.abs(column["discharged_ah"]),
             sampling_s=np.zeros(len(rows)),
-            first_row=rows,
-            last_row=rows,
+            first_row=np.arange(len(rows)),
+            last_row=np.arange(len(rows)),
         )
-        yield StepTable(labels_of(source.path, options), steps, remarks.reading(self.name, layout.described()))
+        yield StepTable(context.labels, steps, context.reading(table.headers_by_role()))
 
 
-READERS = (Nebula(),)
+READER = Nebula()

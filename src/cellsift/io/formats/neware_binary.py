@@ -9,7 +9,6 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
-from cellsift.io.file_names import labels_of
 from cellsift.io.source import Source
 from cellsift.io.tables.sheets import FrameSheet
 from cellsift.io.tables.table_format import TableFormat
@@ -35,12 +34,9 @@ class NewareBinary:
                 # By way of text, so that the single-precision 3.7 stays 3.7.
                 frame = fastnda.read(path).select(pl.col(_COLUMNS).cast(pl.String).cast(pl.Float64))
             except (Exception, pl.exceptions.PanicException) as error:  # a damaged binary may fail in any way
-                raise InputError(
-                    "the Neware file is cut off, damaged, or of a version that cannot be read. "
-                    "Export it as CSV or Excel in BTSDA."
-                ) from error
-        sheet = FrameSheet("", frame, _COLUMNS)
-        yield from TableFormat(self.name, signs=()).read_sheets([sheet], labels_of(source.path, options), options)
+                cause = "the Neware file is cut off, damaged, or of a version that cannot be read"
+                raise InputError("neware-unreadable", cause, "Export it as CSV or Excel in BTSDA") from error
+        yield from TableFormat(self.name).read_sheets([FrameSheet("", frame, _COLUMNS)], source.path, options)
 
 
-READERS = (NewareBinary(),)
+READER = NewareBinary()

@@ -2,17 +2,15 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "Novonix",
-        signs=("summarynovonix", "runtimeh steptimeh potentialv"),
-        columns={
-            "time_s": "Run Time",
-            "voltage_v": "Potential",
-            "step": "Step Number",
-            "clock": "Date and Time",
-            "state": "",
-        },
-        start=r"^\[Data\]",
-    ),
+READER = TableFormat(
+    "Novonix",
+    signatures=("summarynovonix", "runtimeh steptimeh potentialv"),
+    columns={
+        "time_s": "Run Time",
+        "voltage_v": "Potential",
+        "step": "Step Number",
+        "clock": "Date and Time",
+        "state": "",
+    },
+    start=r"^\[Data\]",
 )

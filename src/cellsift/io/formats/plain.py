@@ -1,5 +1,5 @@
-"""Any table whose columns the glossary knows."""
+"""Any table whose headers are in `cellsift.io.tables.vocabularies`, whichever program wrote it."""
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (TableFormat("table", signs=()),)
+READER = TableFormat("table")

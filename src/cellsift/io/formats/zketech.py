@@ -2,8 +2,6 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "ZKETECH", signs=("timescuravolv",), columns={"time_s": "Time", "current_a": "Cur", "voltage_v": "Vol"}
-    ),
+READER = TableFormat(
+    "ZKETECH", signatures=("timescuravolv",), columns={"time_s": "Time", "current_a": "Cur", "voltage_v": "Vol"}
 )

@@ -2,11 +2,9 @@
 
 from cellsift.io.tables.table_format import TableFormat
 
-READERS = (
-    TableFormat(
-        "ZPlot",
-        signs=("zplotascii", "zplotwdatafile", "zviewcalculateddata"),
-        start=r"^End Comments|^.*Z''\(b\).*$(?!\nEnd Comments)",
-        positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
-    ),
+READER = TableFormat(
+    "ZPlot",
+    signatures=("zplotascii", "zplotwdatafile", "zviewcalculateddata"),
+    start=r"^End Comments|^.*Z''\(b\).*$(?!\nEnd Comments)",
+    positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
 )

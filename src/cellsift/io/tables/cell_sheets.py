@@ -5,53 +5,53 @@ from dataclasses import replace
 
 import polars as pl
 
-from cellsift.core.records import CellTable, Labels
+from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
-from cellsift.io.remarks import Remarks
+from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import Kind, Layout, explain_failure, find_layout
+from cellsift.io.tables.structure import TableStructure, TableType, find_table, no_table_error
+
+_TITLE_ROWS = 30  # our own choice: the true header follows a title within so many rows
 
 
 def read_cell_sheets(
-    sheets: Sequence[Sheet], labels: Labels, name: str, options: ReadOptions, others: Sequence[Kind] = ()
+    sheets: Sequence[Sheet], context: ReadContext, tried: Sequence[TableType] = ()
 ) -> Iterator[CellTable]:
-    """Each sheet's table of cells, without the rows that an earlier sheet has. `others` were looked for in vain."""
-    layouts = [best for sheet in sheets if (best := _best_cell_layout(sheet, others, options))]
-    if not layouts:
-        raise explain_failure(sheets, [*others, CELL_TABLES], options)
-    if layouts[0].sheet.delimiter:
-        layouts = [max(layouts, key=lambda layout: len(layout.columns))]
-    elif any(len(layout.columns) > 1 for layout in layouts):
-        layouts = [layout for layout in layouts if len(layout.columns) > 1]
+    """Each sheet's table of cells, without the rows that an earlier sheet has.
+
+    `tried` are the types of table that were looked for first. If nothing is found, the error considers them too.
+    """
+    tables = [table for sheet in sheets if (table := _best_table(sheet, tried, context.options))]
+    if not tables:
+        raise no_table_error(sheets, [*tried, CELL_TABLES], context.options)
+    if tables[0].sheet.delimiter:  # the sheets are one text, split at different delimiters
+        tables = [max(tables, key=lambda table: len(table.columns))]
     seen: list[pl.DataFrame] = []
-    for layout in layouts:
-        table = read_cell_table(layout, labels, name, options, Remarks())
-        earlier = [frame for frame in seen if frame.columns == table.known.columns]
-        seen.append(table.known)
+    for table in [table for table in tables if len(table.columns) > 1] or tables:
+        cells = read_cell_table(table, context.copy())
+        earlier = [frame for frame in seen if frame.columns == cells.known.columns]
+        seen.append(cells.known)
         if earlier:
-            fresh = table.known.with_row_index().join(pl.concat(earlier), table.known.columns, "anti", nulls_equal=True)
-            rows = fresh["index"].sort()
-            other = table.other[rows] if table.other.width else table.other
-            table = replace(table, known=table.known[rows], other=other, lines=table.lines[rows.to_numpy()])
-        if table.known.height:
-            yield table
+            new = cells.known.with_row_index().join(pl.concat(earlier), cells.known.columns, "anti", nulls_equal=True)
+            rows = new["index"].sort()
+            other = cells.other[rows] if cells.other.width else cells.other
+            cells = replace(cells, known=cells.known[rows], other=other, lines=cells.lines[rows.to_numpy()])
+        if cells.known.height:
+            yield cells
 
 
-def _best_cell_layout(sheet: Sheet, others: Sequence[Kind], options: ReadOptions) -> Layout | None:
-    """A title such as `Battery, lot 7` can pass for a header, so a fuller header soon after it wins."""
-    best: Layout | None = None
-    start = 0
-    while found := find_layout(sheet, [CELL_TABLES], options, start, best.first_row + 30 if best else None):
-        start = found[1].first_row
-        if best is None or len(found[1].columns) > len(best.columns):
-            best = found[1]
-    if best is None:
+def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) -> TableStructure | None:
+    """The table with the fullest header, since a title such as `Battery, lot 7` can pass for a header too."""
+    if not (found := find_table(sheet, [CELL_TABLES], options)):
         return None
+    best = found[1]
+    while found := find_table(sheet, [CELL_TABLES], options, found[1].first_row, best.first_row + _TITLE_ROWS):
+        best = max(best, found[1], key=lambda table: len(table.columns))
     # A log that lacks a column is not a table of cells, though it may name its cell.
-    for kind in others:
-        for fields in sheet.head(max(0, best.first_row - 2), best.first_row + 30):
-            roles = {match.role for header in fields[:100] if (match := kind.vocabulary.match(header))}
+    for type_ in tried:
+        for fields in sheet.head(max(0, best.first_row - 2), best.first_row + _TITLE_ROWS):
+            roles = {match.role for header in fields[:100] if (match := type_.vocabulary.match(header))}
             if roles & {"time_s", "frequency_hz"} and len(roles - {"cell_id"}) > 1 and len(best.columns) < 3:
                 return None
     return best

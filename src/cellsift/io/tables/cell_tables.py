@@ -5,176 +5,159 @@ import polars as pl
 
 from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
-from cellsift.core.records import CellTable, Labels
-from cellsift.core.settings import ReadOptions
-from cellsift.core.wording import count, quoted
-from cellsift.io.remarks import Remarks
-from cellsift.io.tables.body import check_alignment, numeric_columns
+from cellsift.core.records import CellTable
+from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.ids import clean_ids, unguarded
-from cellsift.io.tables.numbers import tidy
+from cellsift.io.tables.ids import clean_ids, without_formula_guard
+from cellsift.io.tables.numbers import scaled, tidy
 from cellsift.io.tables.sheets import LINE, TOTALS
-from cellsift.io.tables.structure import Column, Kind, Layout
+from cellsift.io.tables.sign_and_scale import MAX_VOLTAGE_V
+from cellsift.io.tables.structure import TableStructure, TableType
 from cellsift.io.tables.vocabularies import CELLS
 
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
-_DECISIVE = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
+_CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
+_MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal capacity, so a larger SOH is in percent
 
 
-def _lacks(layout: Layout) -> list[str]:
-    features = {
-        "u1_v",
-        "u2_v",
-        "u3_v",
-        "u4_v",
-        "u5_v",
-    } <= layout.columns.keys() or "corrected_voltage_v" in layout.columns
-    return [] if "cell_id" in layout.columns or features else ["cell_id"]
+def _missing_columns(table: TableStructure) -> list[str]:
+    has_features = all(f"u{i}_v" in table.columns for i in range(1, 6)) or "corrected_voltage_v" in table.columns
+    return [] if "cell_id" in table.columns or has_features else ["cell_id"]
 
 
-CELL_TABLES = Kind("a table of cells", CELLS, _lacks)
+CELL_TABLES = TableType("a table of cells", CELLS, _missing_columns)
 
 
-def read_cell_table(
-    layout: Layout, labels: Labels, format_name: str, options: ReadOptions, remarks: Remarks
-) -> CellTable:
-    for role in ("cell_id", *_DECISIVE):
-        if role in layout.rivals:
-            raise InputError(
-                f"both {quoted(layout.columns[role].header)} and {quoted(layout.rivals[role][0].header)} could be "
-                f"{role}. Rename one, or name the right one under [read.columns] with --config."
-            )
-    numbers = {r: (c, units) for r, c in layout.columns.items() if (units := layout.vocabulary.units(r)) is not None}
-    positions = [i for i, header in enumerate(layout.headers) if header.strip()]
-    as_floats = () if options.decimal == "," else [column.position for column, _ in numbers.values()]
+def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
+    """The table's recognised columns under cellsift's names and units, and its other columns as text."""
+    for role in ("cell_id", *_CRITICAL_ROLES):
+        if alternatives := table.alternatives.get(role):
+            cause = "both {headers[0]:quoted} and {headers[1]:quoted} could be {role}"
+            remedy = "Rename one, or name the right one with {@read.columns}"
+            headers = [table.columns[role].header, alternatives[0].header]
+            raise InputError("ambiguous-column", cause, remedy, headers=headers, role=role)
+    numbers = {role: column for role, column in table.columns.items() if column.units is not None}
+    texts = {role: column for role, column in table.columns.items() if role not in numbers and role != "cell_id"}
+    positions = [i for i, header in enumerate(table.headers) if header.strip()]
+    as_floats = () if context.options.decimal == "," else [column.position for column in numbers.values()]
     known, other = [], []
-    for block in layout.sheet.blocks(layout.first_row, len(layout.headers), positions, as_floats, remarks):
-        block = _with_ids(block, layout, labels, remarks)
-        check_alignment(block, layout)
-        if insulation := layout.columns.get("insulation_megaohm"):
-            block = _without_bounds(block, str(insulation.position))
-        parsed = numeric_columns(block, numbers, layout, options, remarks)
-        values = [_checked(role, series, block, layout, remarks) for role, series in parsed.items()]
-        texts = [
-            _text(block, c, layout).alias(r) for r, c in layout.columns.items() if r not in numbers and r != "cell_id"
-        ]
-        known.append(pl.DataFrame([block[LINE], block["cell_id"], *values, *texts]))
-        other.append(_own_columns(block, layout))
+    for block in table.sheet.blocks(table.first_row, len(table.headers), positions, as_floats, context):
+        block = _with_ids(block, table, context)
+        check_alignment(block, table)
+        if (insulation := numbers.get("insulation_megaohm")) and insulation.fields(block).dtype == pl.String:
+            block = block.with_columns(_without_range_marks(insulation.fields(block)))
+        parsed = numeric_columns(block, numbers, table, context)
+        values = [_checked(role, series, block, table, context) for role, series in parsed.items()]
+        values += [_clean_text(column.fields(block), table).alias(role) for role, column in texts.items()]
+        known.append(pl.DataFrame([block[LINE], block["cell_id"], *values]))
+        other.append(_other_columns(block, table))
     if not sum(frame.height for frame in known):
-        raise InputError("it has a header but no rows. Fill it in, or export it again.")
-    table = _in_known_units(pl.concat(known), layout, remarks)
-    lines = table[LINE].to_numpy().astype(np.intp)
-    return CellTable(
-        labels, table.drop(LINE), pl.concat(other), lines, remarks.reading(format_name, layout.described())
-    )
+        raise InputError("no-rows", "it has a header but no rows", "Fill it in, or export it again")
+    cells = _standardised(pl.concat(known), table, context)
+    lines, reading = cells[LINE].to_numpy().astype(np.intp), context.reading(table.headers_by_role())
+    return CellTable(context.labels, cells.drop(LINE), pl.concat(other), lines, reading)
 
 
-def _with_ids(block: pl.DataFrame, layout: Layout, labels: Labels, remarks: Remarks) -> pl.DataFrame:
-    """The rows that describe a cell, with its id."""
-    data = [name for name in block.columns if name != LINE]
+def _with_ids(block: pl.DataFrame, table: TableStructure, context: ReadContext) -> pl.DataFrame:
+    """The rows that describe a cell, with its id. Empty rows, totals, comments and repeated headers are left out."""
     filled = [
-        pl.col(name).str.contains(r"[^\s\-=]") if block.schema[name] == pl.String else pl.col(name).is_not_null()
-        for name in data
+        pl.col(name).str.contains(r"[^\s\-=]") if dtype == pl.String else pl.col(name).is_not_null()
+        for name, dtype in block.drop(LINE).schema.items()
     ]
     block = block.filter(pl.any_horizontal(filled).fill_null(False))
-    if "cell_id" not in layout.columns:
+    if not (column := table.columns.get("cell_id")):
         if block.height > 1:
-            remarks.warn("it has no cell_id column, so all its rows count as tests of one cell, named after the file")
-        return block.with_columns(cell_id=pl.lit(labels.cell_id))
-    column = layout.columns["cell_id"]
-    block = block.with_columns(cell_id=clean_ids(block[str(column.position)], block[LINE], layout, remarks))
-    header = pl.col("cell_id").eq_missing(column.header.strip())
-    total = pl.col("cell_id").str.to_lowercase().str.strip_chars(":").is_in(TOTALS)
-    comment = pl.col("cell_id").str.contains("^(# |```)") & (pl.sum_horizontal(filled) == 1)
-    for left_out, what in ((pl.col("cell_id").is_null(), "without an id"), (total | comment, "of totals or comments")):
+            cause = "it has no cell_id column, so all its rows count as tests of one cell, named after the file"
+            context.warn("no-id-column", cause)
+        return block.with_columns(cell_id=pl.lit(context.labels.cell_id))
+    block = block.with_columns(cell_id=clean_ids(column.fields(block), block[LINE], table, context))
+    cell_id = pl.col("cell_id")
+    total = cell_id.str.to_lowercase().str.strip_chars(":").is_in(TOTALS)
+    comment = cell_id.str.contains("^(# |```)") & (pl.sum_horizontal(filled) == 1)
+    for left_out, what in ((cell_id.is_null(), "without an id"), (total | comment, "of totals or comments")):
         if (lines := block.filter(left_out)[LINE]).len():
-            remarks.warn(f"left out {count(lines.len(), 'row')} {what}, first at {layout.place(lines[0])}")
+            cause = "left out {rows:#row} {what}, first at {where}"
+            context.warn("rows-without-cell", cause, rows=lines.len(), what=what, **table.locate(lines[0]))
             block = block.filter(~left_out)
-    return block.filter(~header)
+    return block.filter(cell_id.ne_missing(column.header.strip()))
 
 
-def _without_bounds(block: pl.DataFrame, name: str) -> pl.DataFrame:
-    """An insulation tester shows `>550` beyond its range: the bound is the safe reading. `<1` is read as nothing."""
-    if block.schema[name] != pl.String:
-        return block
-    return block.with_columns(pl.col(name).str.replace(r"^\s*[>≥]=?\s*", "").str.replace(r"^\s*[<≤].*", "0"))
+def _without_range_marks(text: pl.Series) -> pl.Series:
+    """Insulation readings beyond the meter's range as their lowest possible value: `>550` is 550, and `<1` is 0."""
+    return text.str.replace(r"^\s*[>≥]=?\s*", "").str.replace(r"^\s*[<≤].*", "0")
 
 
-def _checked(role: str, values: pl.Series, block: pl.DataFrame, layout: Layout, remarks: Remarks) -> pl.Series:
-    column = layout.columns[role]
-    raw = block[str(column.position)]
-    values = values.fill_nan(None)
+def _checked(role: str, values: pl.Series, block: pl.DataFrame, table: TableStructure, remarks: Remarks) -> pl.Series:
+    """The parsed values, with null and a warning where a field is no number. In a critical role that is an error."""
+    written, values = table.columns[role].fields(block), values.fill_nan(None)
     faulty = values.is_infinite().fill_null(False)
-    if raw.dtype == pl.String and values.null_count() > raw.null_count():
-        faulty = faulty | (values.is_null() & tidy(raw).is_not_null())
-    if faulty.any():
-        row = faulty.arg_true()[0]
-        problem = (
-            f"{layout.place(block[LINE][row])} has {quoted(raw[row])} under {quoted(column.header)}, which is no number"
-        )
-        if role in _DECISIVE:
-            beyond = " Write a reading beyond the meter's range as >500." * (role == "insulation_megaohm")
-            raise InputError(f"{problem}. Correct it, or leave the field empty.{beyond}")
-        remarks.warn(f"{problem}; {count(int(faulty.sum()), 'such field')} counted as empty")
+    if written.dtype == pl.String and values.null_count() > written.null_count():
+        faulty = faulty | (values.is_null() & tidy(written).is_not_null())
+    if (row := faulty.index_of(True)) is not None:
+        cause = "{where} has {value:quoted} under {header:quoted}, which is no number"
+        facts = {"value": str(written[row]), "header": table.columns[role].header, **table.locate(block[LINE][row])}
+        if role in _CRITICAL_ROLES:
+            hint = " Write a reading beyond the meter's range as >500." if role == "insulation_megaohm" else ""
+            raise InputError("not-a-number", cause, "Correct it, or leave the field empty." + hint, **facts)
+        remarks.warn("not-a-number", cause + "; {fields:#such field} counted as empty", fields=faulty.sum(), **facts)
         values = values.set(faulty, None)
     return values.alias(role)
 
 
-def _text(block: pl.DataFrame, column: Column, layout: Layout) -> pl.Series:
-    text = block[str(column.position)].str.strip_chars()
-    text = text.set((text == "").fill_null(False), None)
-    return unguarded(text) if layout.sheet.delimiter else text
+def _clean_text(fields: pl.Series, table: TableStructure) -> pl.Series:
+    text = fields.str.strip_chars().replace("", None)
+    return without_formula_guard(text) if table.sheet.delimiter else text
 
 
-def _own_columns(block: pl.DataFrame, layout: Layout) -> pl.DataFrame:
-    own: dict[str, pl.Series] = {}
-    for position in layout.unclaimed():
-        if name := unguarded(pl.Series([layout.headers[position].strip()]))[0]:
-            while name in own:
+def _other_columns(block: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
+    """The columns that have a header but no role. A repeated header gains `_`."""
+    columns: dict[str, pl.Series] = {}
+    for position in table.unused_positions():
+        if name := without_formula_guard(pl.Series([table.headers[position].strip()]))[0]:
+            while name in columns:
                 name += "_"
-            own[name] = _text(block, Column(position, name), layout)
-    return pl.DataFrame(own)
+            columns[name] = _clean_text(block[str(position)], table)
+    return pl.DataFrame(columns)
 
 
-def _in_known_units(table: pl.DataFrame, layout: Layout, remarks: Remarks) -> pl.DataFrame:
-    """Settle the units that only the values can tell."""
-    for role in ("soh_pct", "soh_low_pct", "soh_high_pct", "soc_pct"):
-        if role in table.columns and layout.columns[role].factor == 1:
-            table = table.with_columns(_percent(table, role, layout, remarks))
-    volts = [role for role in table.columns if role.endswith("_v") and layout.columns[role].factor == 1]
-    if wrong := [role for role in volts if (table[role] > 1000).sum() * 2 > table[role].count()]:
-        remarks.warn("the voltages are in the thousands, and were read as millivolts")
-        table = table.with_columns(pl.Series(role, table[role].to_numpy() / 1000, nan_to_null=True) for role in wrong)
-    if "resistance_mohm" in table.columns and layout.columns["resistance_mohm"].unit is None:
-        remarks.warn(f"{quoted(layout.columns['resistance_mohm'].header)} has no unit, and was read as milliohms")
-    if "chemistry" in table.columns:
-        keys = {text: chemistry_key(text) for text in table["chemistry"].drop_nulls().unique()}
-        table = table.with_columns(pl.col("chemistry").replace(keys))
-    if "physical_cell" in table.columns:
-        table = table.with_columns(clean_ids(table["physical_cell"], table[LINE], layout, Remarks()))
-    return table
+def _standardised(cells: pl.DataFrame, table: TableStructure, remarks: Remarks) -> pl.DataFrame:
+    """The cells with the units that only the values can tell, and with standard names for the chemistries."""
+    unscaled = [role for role, column in table.columns.items() if column.factor == 1]
+    percentages = [role for role in ("soh_pct", "soh_low_pct", "soh_high_pct", "soc_pct") if role in unscaled]
+    cells = cells.with_columns(_in_percent(cells, role, table, remarks) for role in percentages)
+    voltages = [cells[role] for role in unscaled if role.endswith("_v")]
+    if millivolts := [values for values in voltages if 2 * (values > MAX_VOLTAGE_V).sum() > values.count()]:
+        remarks.warn("millivolts", "the voltages are in the thousands, and were read as millivolts")
+        cells = cells.with_columns(scaled(values, 1e-3) for values in millivolts)
+    if (column := table.columns.get("resistance_mohm")) and column.unit is None:
+        remarks.warn("resistance-unit", "{header:quoted} has no unit, and was read as milliohms", header=column.header)
+    if "chemistry" in cells.columns:
+        keys = {text: chemistry_key(text) for text in cells["chemistry"].drop_nulls().unique()}
+        cells = cells.with_columns(pl.col("chemistry").replace(keys))
+    if "physical_cell" in cells.columns:
+        cells = cells.with_columns(clean_ids(cells["physical_cell"], cells[LINE], table, Remarks()))
+    return cells
 
 
-def _percent(table: pl.DataFrame, role: str, layout: Layout, remarks: Remarks) -> pl.Series:
-    values, column = table[role], layout.columns[role]
-    small = (values > 0) & (values <= (1 if role == "soc_pct" else 1.5))
-    stated = column.unit is not None or "percent" in name_key(column.header)
-    if not small.any() or (role == "soc_pct" and (stated or (values > 1).any())):
+def _in_percent(cells: pl.DataFrame, role: str, table: TableStructure, remarks: Remarks) -> pl.Series:
+    """A column of SOH or SOC in percent. A spreadsheet stores 85% as 0.85, under whatever header."""
+    values, header = cells[role], table.columns[role].header
+    fraction = (values > 0) & (values <= (1 if role == "soc_pct" else _MAX_SOH_FRACTION))
+    says_percent = table.columns[role].unit is not None or "percent" in name_key(header)
+    if not fraction.any() or (role == "soc_pct" and (says_percent or (values > 1).any())):
         return values
-    if not (values > 1.5).any():
-        # A spreadsheet stores 85% as 0.85, under whatever header.
-        if stated and not (small & (values <= 1)).any():
-            raise InputError(
-                f"{quoted(column.header)} holds only values from 1 to 1.5, which may be percent or fractions. "
-                "Name the column soh if they are fractions, or give capacities instead."
-            )
-        say = remarks.warn if stated else remarks.note
-        say(f"{quoted(column.header)} holds fractions, which were turned into percent")
-        return (values * 100).round(10)
-    if not stated:
-        row = small.fill_null(False).arg_true()[0]
-        raise InputError(
-            f"{layout.place(table[LINE][row])} has {values[row]:g} under {quoted(column.header)}, "
-            "which otherwise holds percent. Write every SOH the same way, or name the column soh_pct."
-        )
-    return values
+    if (values > _MAX_SOH_FRACTION).any():
+        if says_percent:
+            return values
+        row = fraction.arg_true()[0]
+        cause = "{where} has {value:g} under {header:quoted}, which otherwise holds percent"
+        remedy = "Write every SOH the same way, or name the column soh_pct"
+        raise InputError("mixed-soh", cause, remedy, value=values[row], header=header, **table.locate(cells[LINE][row]))
+    if says_percent and not (fraction & (values <= 1)).any():
+        cause = "{header:quoted} holds only values from 1 to {limit}, which may be percent or fractions"
+        remedy = "Name the column soh if they are fractions, or give capacities instead"
+        raise InputError("ambiguous-soh", cause, remedy, header=header, limit=_MAX_SOH_FRACTION)
+    cause = "{header:quoted} holds fractions, which were turned into percent"
+    remarks.warn_if(says_percent, "fractions", cause, header=header)
+    return (values * 100).round(10)

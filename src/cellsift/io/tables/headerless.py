@@ -1,4 +1,7 @@
-"""Tables of numbers without a header. Three columns can be told apart by their values; more need the settings."""
+"""Tables of numbers without a header. Three columns can be told apart by their values; more need the settings.
+
+The thresholds are our own choice.
+"""
 
 from collections.abc import Sequence
 
@@ -7,83 +10,75 @@ import numpy as np
 from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
-from cellsift.io.remarks import Remarks
+from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA
-from cellsift.io.tables.structure import Kind, Layout, bare_layout, is_number
+from cellsift.io.tables.structure import FoundTable, TableType, headerless_structure, is_number
 from cellsift.io.tables.traces import TRACES
 
+_SPECTRUM_ROLES = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
+_TRACE_ROLES = ("time_s", "current_a", "voltage_v")
+_MIN_CELL_V, _MAX_CELL_V = 2, 4.5  # the working range of lithium-ion cells
+_MIN_RISING_SHARE = 0.8  # a column of time rises in most rows, though a coarse clock may repeat itself
+_MIN_ONE_WAY_SHARE = 0.9  # a sweep goes one way, except where the next one starts
+_MAX_UNEVENNESS = 0.3  # steps are even if they typically differ from their median by less than this share
 
-def find_bare(sheets: Sequence[Sheet], options: ReadOptions, remarks: Remarks) -> tuple[Kind, Layout] | None:
+
+def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> FoundTable | None:
+    """The first table of three or more rows and columns of numbers, unless a header stands above it."""
     for sheet in sheets:
         rows = list(sheet.head())
         filled = [[i for i, field in enumerate(row) if field.strip()] for row in rows]
-        numeric = [len(own) > 2 and all(is_number(row[i]) for i in own) for row, own in zip(rows, filled, strict=True)]
-        if sum(numeric) < 3:
+        numeric = [n for n, row in enumerate(rows) if len(filled[n]) > 2 and all(is_number(row[i]) for i in filled[n])]
+        if len(numeric) < 3:
             continue
-        first = numeric.index(True)
-        used = filled[first]
-        if any(len(own) >= len(used) and not rows[i][own[0]].startswith("#") for i, own in enumerate(filled[:first])):
+        first, positions, width = numeric[0], filled[numeric[0]], len(rows[numeric[0]])
+        if any(len(filled[n]) >= len(positions) and not rows[n][filled[n][0]].startswith("#") for n in range(first)):
             return None  # it has a header, though not one that is known
-        sample = [
-            [row[i] for i in used] for row, own, ok in zip(rows, filled, numeric, strict=True) if ok and own == used
-        ]
+        sample = [[rows[n][i].replace(",", ".") for i in positions] for n in numeric if filled[n] == positions]
         try:
-            values = np.array(
-                [[float(field.replace(",", ".")) for field in row] for row in sample[: max(len(sample) - 1, 3)]]
-            )
+            values = np.array(sample[: max(len(sample) - 1, 3)], dtype=np.float64)  # the last row may be cut off
         except ValueError:
             continue
-        kind, roles = _named(options, len(rows[first])) or _guessed(values, used, remarks)
-        return kind, bare_layout(sheet, first, len(rows[first]), roles, kind.vocabulary, options)
+        type_, roles = _roles_from_settings(context.options, width) or _roles_from_values(values, positions, context)
+        return type_, headerless_structure(sheet, first, width, roles, type_.vocabulary, context.options)
     return None
 
 
-def _named(options: ReadOptions, width: int) -> tuple[Kind, dict[str, int]] | None:
-    numbered = {
-        role: number - 1 for role, number in options.columns.items() if isinstance(number, int) and 0 < number <= width
-    }
-    for kind, needed in (
-        (SPECTRA, ("frequency_hz", "z_real_ohm", "z_imag_ohm")),
-        (TRACES, ("time_s", "current_a", "voltage_v")),
-    ):
+def _roles_from_settings(options: ReadOptions, width: int) -> tuple[TableType, dict[str, int]] | None:
+    numbered = {role: n - 1 for role, n in options.columns.items() if isinstance(n, int) and 0 < n <= width}
+    for type_, needed in ((SPECTRA, _SPECTRUM_ROLES), (TRACES, _TRACE_ROLES)):
         if all(role in numbered for role in needed):
-            return kind, {role: position for role, position in numbered.items() if kind.vocabulary.knows(role)}
+            return type_, {role: position for role, position in numbered.items() if type_.vocabulary.knows(role)}
     return None
 
 
-def _guessed(values: Array, positions: list[int], remarks: Remarks) -> tuple[Kind, dict[str, int]]:
+def _roles_from_values(values: Array, positions: list[int], remarks: Remarks) -> tuple[TableType, dict[str, int]]:
     if values.shape[1] == 3 and len(values) > 2 and np.isfinite(values).all():
         if _is_sweep(values[:, 0]):
             remarks.note("there is no header; the columns were read as frequency, real part and imaginary part")
-            return SPECTRA, dict(zip(("frequency_hz", "z_real_ohm", "z_imag_ohm"), positions, strict=True))
+            return SPECTRA, dict(zip(_SPECTRUM_ROLES, positions, strict=True))
         rises = np.diff(values, axis=0)
-        volts = [
-            i for i in range(3) if values[:, i].min() > 2 and values[:, i].max() < 4.5 and np.ptp(values[:, i]) > 0
-        ]
-        times = [i for i in range(3) if i not in volts and (rises[:, i] >= 0).all() and (rises[:, i] > 0).mean() > 0.8]
-        if len(volts) == len(times) == 1:
-            time, voltage, current = (positions[i] for i in (times[0], volts[0], 3 - times[0] - volts[0]))
-            remarks.warn(
-                f"there is no header; by their values column {time + 1} was read as seconds, {current + 1} as amperes "
-                f"and {voltage + 1} as volts"
-            )
-            return TRACES, {"time_s": time, "current_a": current, "voltage_v": voltage}
-    raise InputError(
-        f"it has {values.shape[1]} columns of numbers and no header, and their values do not tell which is which. "
-        "Add a header, or number them under [read.columns] with --config, as in time_s = 1."
-    )
+        is_voltage = ((values > _MIN_CELL_V) & (values < _MAX_CELL_V)).all(axis=0) & rises.any(axis=0)
+        is_time = ~is_voltage & (rises >= 0).all(axis=0) & ((rises > 0).mean(axis=0) > _MIN_RISING_SHARE)
+        if is_voltage.sum() == is_time.sum() == 1:
+            found = [positions[chosen.argmax()] for chosen in (is_time, ~is_time & ~is_voltage, is_voltage)]
+            cause = "there is no header; by their values column {columns[0]} was read as seconds, {columns[1]} as"
+            remarks.warn("columns-guessed", cause + " amperes and {columns[2]} as volts", columns=np.add(found, 1))
+            return TRACES, dict(zip(_TRACE_ROLES, found, strict=True))
+    cause = "it has {columns} columns of numbers and no header, and their values do not tell which is which"
+    remedy = "Add a header, or number them with {@read.columns}, as in time_s = 1"
+    raise InputError("no-header", cause, remedy, columns=values.shape[1])
 
 
 def _is_sweep(values: Array) -> bool:
-    """Frequencies step by a steady factor, over a decade or more. Times step by a steady amount."""
+    """Whether the values step by an even factor over a decade or more, as frequencies do and times do not."""
     if values.min() <= 0 or values.max() < 10 * values.min():
         return False
-    steps, rises = np.diff(np.log(values)), np.abs(np.diff(values))
-    one_way = max((steps > 0).mean(), (steps < 0).mean()) > 0.9
-    return bool(
-        one_way
-        and np.median(np.abs(np.abs(steps) / np.median(np.abs(steps)) - 1))
-        < 0.3
-        < np.median(np.abs(rises / np.median(rises) - 1))
-    )
+    log_steps = np.diff(np.log(values))
+    one_way = bool(max((log_steps > 0).mean(), (log_steps < 0).mean()) > _MIN_ONE_WAY_SHARE)
+    return one_way and _unevenness(log_steps) < _MAX_UNEVENNESS < _unevenness(np.diff(values))
+
+
+def _unevenness(steps: Array) -> float:
+    return float(np.median(np.abs(np.abs(steps) / np.median(np.abs(steps)) - 1)))

@@ -7,6 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 Units = Mapping[str, float]  # spelling → factor to the unit in the role's name
+_MAX_HEADER_CHARS = 119  # our own choice: a longer field is prose, and would be slow to match
+_NAME_AND_UNIT = (
+    r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]",  # Voltage (V)
+    r"(.+)/([^/]+)",  # I/mA
+    r"(.+?)(?:\s+in\s+|[\s_,.-]+)([^\s_,]+)",  # time_s, Time in s
+    r"(.+?)(%)",
+    r"(?i-s:(.+?)[\s_]+([a-z]+[\s_][a-z]+))",  # charge_ampere_hour
+)
 
 
 @dataclass(frozen=True)
@@ -23,102 +31,99 @@ class Role:
 
 @dataclass(frozen=True)
 class Match:
+    """What a header was recognised as."""
+
     role: str
-    rank: int
-    unit: str | None  # None where the header does not say
-    sign: float = 1.0
+    rank: int = 0  # the spelling's place in `Role.names`; of several columns, the lowest rank gets the role
+    unit: str | None = None  # None where the header does not say
+    sign: float = 1.0  # -1 for a header such as -Im(Z)
 
 
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
+    """The roles that the columns of one type of table can have, by name."""
+
     roles: Mapping[str, Role]
     numbered: Mapping[str, Role] = field(default_factory=dict)  # `u{}_v` with the names `u|v` reads U1 and V21
 
     @cached_property
-    def _spellings(self) -> dict[str, tuple[str, int, str | None]]:
-        found: dict[str, tuple[str, int, str | None]] = {}
+    def _spellings(self) -> dict[str, Match]:
+        found: dict[str, Match] = {}
         for role, entry in self.roles.items():
             for rank, spelling in enumerate(entry.names.split("|")):
                 name, _, unit = spelling.partition(":")
-                found.setdefault(name_key(name), (role, rank, unit_key(unit) or None))
+                found.setdefault(name_key(name), Match(role, rank, unit_key(unit) or None))
         return found
 
     def units(self, role: str) -> Units | None:
+        """The units that a role allows; None if it holds text."""
         return (self.roles.get(role) or self.numbered[re.sub(r"\d+", "{}", role)]).units
 
     def knows(self, role: str) -> bool:
         return role in self.roles or re.sub(r"\d+", "{}", role) in self.numbered
 
     def match(self, header: str) -> Match | None:
-        return _match(self, header) if len(header) < 120 else None
+        """The role and unit that a header stands for, if it is known."""
+        return _match(self, header) if len(header) <= _MAX_HEADER_CHARS else None
 
-    def look_up(self, key: str) -> tuple[str, int, str | None] | None:
-        if key in self._spellings:
-            return self._spellings[key]
-        if numbered := re.fullmatch(r"([a-z]+)0*([1-9]\d?)", key):
+    def look_up(self, key: str) -> Match | None:
+        """The role for a `name_key` that holds no unit."""
+        if key not in self._spellings and (numbered := re.fullmatch(r"([a-z]+)0*([1-9]\d?)", key)):
             for pattern, entry in self.numbered.items():
                 if numbered[1] in entry.names.split("|"):
-                    return pattern.format(numbered[2]), 0, None
-        return None
+                    return Match(pattern.format(numbered[2]))
+        return self._spellings.get(key)
 
-    def overruled_by(self, names: Mapping[str, str]) -> "Vocabulary":
-        """This vocabulary with a tester's own spellings first. An empty spelling switches a role off."""
-        own = {
-            r: Role(n and f"{n}|{self.roles[r].names}", self.roles[r].units)
-            for r, n in names.items()
-            if r in self.roles
-        }
-        claimed = {name_key(n.partition(":")[0]): role for role, text in names.items() for n in text.split("|")}
+    def with_spellings(self, spellings: Mapping[str, str]) -> "Vocabulary":
+        """This vocabulary with a tester's spellings first, and taken from other roles. An empty one drops a role."""
+        role_of = {_spelling_key(name): role for role, names in spellings.items() for name in names.split("|")}
         roles = {}
-        for role, entry in (dict(self.roles) | own).items():
-            kept = [n for n in entry.names.split("|") if n and claimed.get(name_key(n.partition(":")[0]), role) == role]
-            if kept:
+        for role, entry in self.roles.items():
+            names = f"{spellings.get(role, '')}|{entry.names}".split("|") if spellings.get(role) != "" else []
+            if kept := [name for name in names if name and role_of.get(_spelling_key(name), role) == role]:
                 roles[role] = Role("|".join(kept), entry.units)
         return Vocabulary(roles, self.numbered)
+
+
+def _spelling_key(spelling: str) -> str:
+    return name_key(spelling.partition(":")[0])
 
 
 @lru_cache(maxsize=8192)
 def _match(vocabulary: Vocabulary, header: str) -> Match | None:
     for name, unit in splits(header):
-        key, sign = name_key(name), 1.0
-        if key.startswith(("neg", "minus")):
-            key, sign = re.sub(r"^(negative|neg|minus)", "", key), -1.0
-        if (found := vocabulary.look_up(key)) is None or (sign < 0 and not found[0].startswith("z_")):
+        key, negated = re.subn(r"^(negative|neg|minus)", "", name_key(name))
+        if (found := vocabulary.look_up(key)) is None or (negated and not found.role.startswith("z_")):
             continue
-        role, rank, implied = found
-        units = vocabulary.units(role)
-        if not unit or (":" in unit and (units is None or "s" in units)):  # `h:min:s` is a layout, not a unit
-            return Match(role, rank, implied, sign)
-        if units is None and not header.rstrip().endswith((")", "]", "）")):
-            continue
-        if units is None or unit in units:
-            return Match(role, rank, None if units is None else unit, sign)
+        units, sign = vocabulary.units(found.role), -1.0 if negated else 1.0
+        if not unit or (":" in unit and (units is None or "s" in units)):  # `h:min:s` is a notation, not a unit
+            return Match(found.role, found.rank, found.unit, sign)
+        # After the name of a text column, only a remark in brackets is allowed: `Cell (old)`, but not `Cell type`.
+        if header.rstrip().endswith((")", "]", "）")) if units is None else unit in units:
+            return Match(found.role, found.rank, None if units is None else unit, sign)
     return None
 
 
-def plain(text: str) -> str:
+def normalised(text: str) -> str:
+    """The text without padding, and with ASCII in place of full-width characters and primes."""
     return unicodedata.normalize("NFKC", text.replace("″", '"').replace("′", "'")).strip().strip("\ufeff").strip()
 
 
 def splits(header: str) -> Iterator[tuple[str, str]]:
-    """Each way to read a header as a name and a unit."""
-    text = plain(header)
-    for pattern in (
-        r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]",
-        r"(.+)/([^/]+)",
-        r"(.+?)(?:\s+in\s+|[\s_,.-]+)([^\s_,]+)",
-        r"(.+?)(%)",
-    ):
+    """Each possible split of a header into a name and a `unit_key`. The last is the whole header, without a unit."""
+    text = normalised(header)
+    for pattern in _NAME_AND_UNIT:
         if found := re.fullmatch(pattern, text, re.DOTALL):
             yield found[1], unit_key(found[2])
-    if found := re.fullmatch(r"(.+?)[\s_]+([a-z]+[\s_][a-z]+)", text, re.IGNORECASE):  # `charge_ampere_hour`
-        yield found[1], unit_key(found[2])
     yield text, ""
 
 
 def name_key(name: str) -> str:
-    """A name without case, spacing and punctuation. Primes and a leading minus matter to impedance, and stay."""
-    text = re.sub(r"^'(?=[-=+@])", "", plain(name).casefold())
+    """A name without case, spacing and punctuation, for comparing.
+
+    The marks that matter to impedance become letters: `-Z''` gives `negzpp`, and `|Z|` gives `absz`.
+    """
+    text = re.sub(r"^'(?=[-=+@])", "", normalised(name).casefold())
     text = re.sub(r"\|(\w+)\|", r"abs\1", re.sub(r"^[-−]", "neg", text))
     text = re.sub(r"(?<=z)(''|\"|’’|”)", "pp", text)
     return re.sub(r"[\W_]", "", re.sub(r"(?<=z)['’]", "p", text))
@@ -126,6 +131,7 @@ def name_key(name: str) -> str:
 
 @lru_cache(maxsize=1024)
 def unit_key(unit: str) -> str:
-    text = re.sub(r"[\s.·*_()\[\]-]", "", plain(unit).casefold())
+    """A unit as `vocabularies` spells it: `[mΩ]` gives `mohm`."""
+    text = re.sub(r"[\s.·*_()\[\]-]", "", normalised(unit).casefold())
     text = text.replace("μ", "u").replace("ω", "ohm").replace("�c", "°c").replace("?c", "°c")
     return {"ohms": "ohm", "mohms": "mohm"}.get(text, text)

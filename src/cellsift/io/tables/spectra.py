@@ -1,116 +1,102 @@
-"""From a table of frequency and impedance to spectra."""
+"""From a table of frequency and impedance to spectra. The thresholds are our own choice."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.records import Labels, Spectrum
-from cellsift.core.settings import ReadOptions
-from cellsift.core.wording import count
-from cellsift.io.remarks import Remarks
-from cellsift.io.tables.body import Body, read_body
+from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.ids import rows_by_id
-from cellsift.io.tables.structure import Kind, Layout
+from cellsift.io.tables.structure import TableStructure, TableType
 from cellsift.io.tables.vocabularies import SPECTRUM
 
-_PARTS = ("z_real_ohm", "z_imag_ohm")
+_CARTESIAN = ("z_real_ohm", "z_imag_ohm")
 _POLAR = ("z_modulus_ohm", "z_phase_deg")
 _CONDITIONS = ("temperature_c", "soc_pct", "nominal_ah")
-_FEWEST_POINTS = 3
+_MIN_POINTS = 3  # fewer points are no sweep
+_CAPACITIVE_BELOW_HZ = 10  # a cell's inductance shows only far above this
+_NEGATED_SHARE = 0.8  # if more of those points have a positive imaginary part, the column holds −Im
 
 
-def _lacks(layout: Layout) -> list[str]:
+def _missing_columns(table: TableStructure) -> list[str]:
     names = {"frequency_hz": "frequency"}
-    if not all(role in layout.columns for role in _POLAR):
+    if not all(role in table.columns for role in _POLAR):
         names |= {"z_real_ohm": "the real part", "z_imag_ohm": "the imaginary part"}
-    return [name for role, name in names.items() if role not in layout.columns]
+    return [name for role, name in names.items() if role not in table.columns]
 
 
-SPECTRA = Kind("a spectrum", SPECTRUM, _lacks)
+SPECTRA = TableType("a spectrum", SPECTRUM, _missing_columns)
 
 
-def read_spectra(
-    layout: Layout, labels: Labels, format_name: str, options: ReadOptions, remarks: Remarks
-) -> Iterator[Spectrum]:
-    """Nothing if no row has a frequency: some testers log such columns in every test."""
-    required = ["frequency_hz", *(_PARTS if all(role in layout.columns for role in _PARTS) else _POLAR)]
-    roles = [*required, *(role for role in _CONDITIONS if role in layout.columns)]
-    numbers = {role: (layout.columns[role], SPECTRUM.units(role) or {}) for role in roles}
-    texts = {role: layout.columns[role] for role in ("cell_id",) if role in layout.columns}
-    body = read_body(layout, numbers, texts, required, options, remarks)
-    swept = body.numbers["frequency_hz"] > 0
-    if not swept.any():
+def read_spectra(table: TableStructure, context: ReadContext) -> Iterator[Spectrum]:
+    """A spectrum for each sweep of each cell in the table; none if no row has a frequency above zero."""
+    parts = _CARTESIAN if all(role in table.columns for role in _CARTESIAN) else _POLAR
+    columns = table.columns_for("frequency_hz", *parts, *_CONDITIONS, "cell_id")
+    rows = read_rows(table, columns, ["frequency_hz", *parts], context)
+    if not (swept := rows.numbers["frequency_hz"] > 0).any():
         return
     if not swept.all():
-        remarks.warn(f"left out {count(int((~swept).sum()), 'row')} without a frequency")
-        body = body.take(swept)
-    if required[1:] == list(_POLAR):
-        remarks.note("the impedance was worked out from modulus and phase")
-        z = body.numbers["z_modulus_ohm"] * np.exp(1j * np.radians(body.numbers["z_phase_deg"]))
-        body.numbers |= {"z_real_ohm": z.real, "z_imag_ohm": z.imag}
-    if layout.columns[required[1]].unit is None:
-        remarks.note("the impedance has no unit, and was read as ohms")
-    if "soc_pct" in body.numbers and layout.columns["soc_pct"].unit is None and (body.numbers["soc_pct"] <= 1).all():
-        remarks.note("the state of charge holds fractions, which were turned into percent")
-        body.numbers["soc_pct"] = (100 * body.numbers["soc_pct"]).round(10)
-    ids = body.texts.get("cell_id")
-    named = ids is not None and 0 < ids.drop_nulls().n_unique() < len(body)
-    cells = rows_by_id(ids, layout, remarks) if ids is not None and named else [(labels.cell_id, np.arange(len(body)))]
-    columns = {role: text for role, text in layout.described().items() if role in (*roles, *texts)}
-    for cell_id, rows in cells:
-        for sweep in _sweeps(body, rows):
-            own = remarks.copy()
-            frequency_hz, real, imaginary = (body.numbers[role][sweep] for role in ("frequency_hz", *_PARTS))
-            imaginary = _true_sign(frequency_hz, imaginary, own)
-            yield Spectrum(
-                _labels(labels.of(cell_id), body, sweep),
-                frequency_hz,
-                real,
-                imaginary,
-                own.reading(format_name, columns),
-            )
+        context.warn("rows-without-frequency", "left out {rows:#row} without a frequency", rows=(~swept).sum())
+        rows = rows.take(swept)
+    if parts == _POLAR:
+        context.note("the impedance was worked out from modulus and phase")
+        z_ohm = rows.numbers["z_modulus_ohm"] * np.exp(1j * np.radians(rows.numbers["z_phase_deg"]))
+        rows.numbers |= {"z_real_ohm": z_ohm.real, "z_imag_ohm": z_ohm.imag}
+    if columns[parts[0]].unit is None:
+        context.note("the impedance has no unit, and was read as ohms")
+    if "soc_pct" in columns and columns["soc_pct"].unit is None and (rows.numbers["soc_pct"] <= 1).all():
+        context.note("the state of charge holds fractions, which were turned into percent")
+        rows.numbers["soc_pct"] = (100 * rows.numbers["soc_pct"]).round(10)
+    cells = [(context.labels.cell_id, np.arange(len(rows)))]
+    if (ids := rows.texts.get("cell_id")) is not None and 0 < ids.drop_nulls().n_unique() < len(rows):
+        cells = list(rows_by_id(ids, table, context))
+    headers = {role: header for role, header in table.headers_by_role().items() if role in columns}
+    for cell_id, indices in cells:
+        for sweep in _sweeps(rows, indices):
+            labels, sweep_context = _with_conditions(context.labels.of(cell_id), rows, sweep), context.copy()
+            frequency_hz, real_ohm, imag_ohm = (rows.numbers[role][sweep] for role in ("frequency_hz", *_CARTESIAN))
+            imag_ohm = _true_imaginary_part(frequency_hz, imag_ohm, sweep_context)
+            yield Spectrum(labels, frequency_hz, real_ohm, imag_ohm, sweep_context.reading(headers))
 
 
-def _sweeps(body: Body, rows: Indices) -> Iterator[Indices]:
-    """One cell's rows by set conditions, and then wherever a frequency comes round again."""
-    groups = [rows]
-    for role in _CONDITIONS[:2]:
-        if role in body.numbers:
-            values = np.nan_to_num(body.numbers[role], nan=-999)
-            parted = [group[values[group] == level] for group in groups for level in np.unique(values[group])]
-            distinct = len(np.unique(body.numbers["frequency_hz"][rows]))
-            if min(map(len, parted)) >= max(_FEWEST_POINTS, distinct / 2):  # a measured temperature wanders
-                groups = parted
+def _sweeps(rows: DataRows, indices: Indices) -> Iterator[Indices]:
+    """The rows of each of one cell's sweeps, split by set temperature and SOC, and then where a frequency recurs."""
+    groups = [indices]
+    for role in ("temperature_c", "soc_pct"):
+        if role in rows.numbers:
+            values = np.nan_to_num(rows.numbers[role], nan=-999)
+            split = [group[values[group] == level] for group in groups for level in np.unique(values[group])]
+            sweep_points = len(np.unique(rows.numbers["frequency_hz"][indices]))
+            # A measured temperature wanders, and would cut a sweep into pieces. A set one does not.
+            if min(map(len, split)) >= max(_MIN_POINTS, sweep_points / 2):
+                groups = split
     for group in groups:
         start, seen = 0, set[float]()
-        frequencies = body.numbers["frequency_hz"][group].tolist()
-        for i, frequency in enumerate(frequencies):
-            if frequency in seen and frequency != frequencies[i - 1]:
+        frequencies_hz = rows.numbers["frequency_hz"][group].tolist()
+        for i, frequency_hz in enumerate(frequencies_hz):
+            if frequency_hz in seen and frequency_hz != frequencies_hz[i - 1]:
                 yield group[start:i]
                 start, seen = i, set()
-            seen.add(frequency)
+            seen.add(frequency_hz)
         yield group[start:]
 
 
-def _labels(labels: Labels, body: Body, rows: Indices) -> Labels:
-    known = {role: body.numbers[role][rows] for role in _CONDITIONS if role in body.numbers}
-    middle = {role: float(np.nanmedian(values)) for role, values in known.items() if np.isfinite(values).any()}
-    return replace(
-        labels,
-        temperature_c=middle.get("temperature_c", labels.temperature_c),
-        soc_pct=middle.get("soc_pct", labels.soc_pct),
-        nominal_ah=middle["nominal_ah"] if middle.get("nominal_ah", 0) > 0 else labels.nominal_ah,
-    )
+def _with_conditions(labels: Labels, rows: DataRows, sweep: Indices) -> Labels:
+    """The labels with the sweep's median temperature, SOC and nominal capacity, where the table gives them."""
+    logged = {role: rows.numbers[role][sweep] for role in _CONDITIONS if role in rows.numbers}
+    medians: dict[str, Any] = {role: float(np.nanmedian(v)) for role, v in logged.items() if np.isfinite(v).any()}
+    return replace(labels, **{role: value for role, value in medians.items() if role != "nominal_ah" or value > 0})
 
 
-def _true_sign(frequency_hz: Array, imaginary: Array, remarks: Remarks) -> Array:
-    """Below 10 Hz every battery is capacitive. Many tables hold −Im without saying so."""
-    slow = imaginary[frequency_hz <= 10]
-    if len(slow) >= _FEWEST_POINTS and np.mean(slow > 0) > 0.8:
-        remarks.warn(
-            "the imaginary part is positive at low frequencies, so it was taken for −Im and its sign was turned"
-        )
-        return 0.0 - imaginary
-    return imaginary
+def _true_imaginary_part(frequency_hz: Array, imag_ohm: Array, remarks: Remarks) -> Array:
+    """The imaginary part with capacitive negative. Many tables hold −Im without saying so."""
+    low_ohm = imag_ohm[frequency_hz <= _CAPACITIVE_BELOW_HZ]
+    if len(low_ohm) >= _MIN_POINTS and np.mean(low_ohm > 0) > _NEGATED_SHARE:
+        cause = "the imaginary part is positive at low frequencies, so it was taken for −Im and its sign was turned"
+        remarks.warn("imaginary-sign-turned", cause)
+        return 0.0 - imag_ohm
+    return imag_ohm

@@ -1,38 +1,59 @@
-"""Find a table's header in a sheet, and say which column is what."""
+"""Find a table's header in a sheet, and say which column has which role.
+
+A role is what a column means to cellsift, such as `voltage_v`. Rows and column positions count from 0. Lines count
+from 1, as the user sees them.
+"""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import quoted, some
-from cellsift.io.tables.headers import Match, Vocabulary, name_key, plain, unit_key
+from cellsift.io.tables.headers import Match, Units, Vocabulary, name_key, normalised, unit_key
 from cellsift.io.tables.sheets import HEAD_ROWS, Sheet
 
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,:]*(?:[eE][-+]?\d+)?\s*")
+_EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table, with its unit."""
+
     position: int
     header: str
+    units: Units | None = None  # all that its role allows; None for a column of text
     unit: str | None = None  # None where the file does not say
-    factor: float = 1.0  # to the unit in the role's name
+    sign: float = 1.0  # -1 under a header such as -Im(Z)
+
+    @property
+    def factor(self) -> float:
+        """What to multiply its values by, to get the unit in the role's name."""
+        return self.sign * (self.units[self.unit] if self.units and self.unit else 1.0)
+
+    def fields(self, block: pl.DataFrame) -> pl.Series:
+        """This column's fields in a block of rows from `Sheet.blocks`."""
+        return block.get_column(str(self.position))
 
     def __str__(self) -> str:
         return f"{self.header.strip()} [{self.unit}]" if self.unit else self.header.strip()
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TableStructure:
+    """Where a table's data begin in a sheet, and the column for each role."""
+
     sheet: Sheet
     vocabulary: Vocabulary
     headers: tuple[str, ...]
-    unit_row: tuple[str, ...]
     first_row: int
     columns: Mapping[str, Column]
-    rivals: Mapping[str, tuple[Column, ...]]  # further columns with just as good a claim to a role
+    alternatives: Mapping[str, Sequence[Column]] = field(default_factory=dict)  # later columns that fit a role as well
+    unit_row: Mapping[int, str] = field(default_factory=dict)  # the units written under the header, by position
     indent: int = 0  # rows that fill any of so many leading fields are not data
 
     def sample(self, rows: int) -> list[Sequence[str]]:
@@ -40,159 +61,151 @@ class Layout:
         head = self.sheet.head(self.first_row, self.first_row + rows)
         return [row for row in head if not "".join(row[: self.indent]).strip()]
 
-    def described(self) -> dict[str, str]:
+    def columns_for(self, *roles: str) -> dict[str, Column]:
+        """The columns for those of these roles that the table has."""
+        return {role: self.columns[role] for role in roles if role in self.columns}
+
+    def headers_by_role(self) -> dict[str, str]:
+        """The header and unit that were read for each role."""
         return {role: str(column) for role, column in self.columns.items()}
 
-    def unclaimed(self) -> list[int]:
+    def unused_positions(self) -> list[int]:
+        """The positions of the columns that have no role."""
         taken = {column.position for column in self.columns.values()}
         return [position for position in range(len(self.headers)) if position not in taken]
 
-    def place(self, line: int) -> str:
-        if self.sheet.name:
-            return f"sheet {quoted(self.sheet.name)}, row {line:,}"
-        return f"{'line' if self.sheet.delimiter else 'row'} {line:,}"
+    def locate(self, line: int) -> dict[str, object]:
+        """A line's place as facts for a message: `line`, `sheet`, and both in words as `where`."""
+        name = self.sheet.name
+        noun = f"sheet {quoted(name)}, row" if name else "line" if self.sheet.delimiter else "row"
+        return {"where": f"{noun} {line:,}", "line": line, "sheet": name or None}
+
+
+@dataclass(frozen=True)
+class TableType:
+    """A log, a spectrum or a table of cells: the headers that it knows, and the columns that it cannot do without."""
+
+    name: str
+    vocabulary: Vocabulary
+    missing_columns: Callable[[TableStructure], list[str]]
+
+    def with_spellings(self, spellings: Mapping[str, str]) -> "TableType":
+        """The same type, with a tester's spellings of the headers taking precedence."""
+        return replace(self, vocabulary=self.vocabulary.with_spellings(spellings)) if spellings else self
+
+
+FoundTable = tuple[TableType, TableStructure]
+
+
+def find_table(
+    sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int = 0, stop: int = HEAD_ROWS
+) -> FoundTable | None:
+    """The first table of one of these types that has all its columns, and its header between `start` and `stop`."""
+    candidates = _candidates(sheet, types, options, start, stop)
+    return next(((type_, table) for _, type_, table in candidates if not type_.missing_columns(table)), None)
+
+
+def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options: ReadOptions) -> InputError:
+    """The error for a file without a usable table, which names the columns that its likeliest header lacks."""
+    incomplete = [
+        (len(table.columns) - len(missing) / 10, row, type_, table, missing)
+        for sheet in sheets
+        for row, type_, table in _candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
+        if (missing := type_.missing_columns(table))
+    ]
+    if not incomplete:
+        cause = "no battery data was recognised: there is no header that names time, current and voltage, or frequency"
+        remedy = "If it is such a table, name its columns with {@read.columns}"
+        return InputError("no-battery-data", cause + " and impedance, or cell_id", remedy)
+    _, row, type_, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
+    unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip()]
+    cause = "{where} looks like the header of {table}, but the column for {missing} is missing"
+    cause += " (not recognised: {unknown:some quoted})" if unknown else ""
+    remedy = "Export that column too, rename it, or name it with {@read.columns}"
+    facts = {"table": type_.name, "missing": " and ".join(missing), "unknown": unknown}
+    return InputError("missing-column", cause, remedy, **facts, **table.locate(row + 1))
+
+
+def headerless_structure(
+    sheet: Sheet, first_row: int, width: int, positions: Mapping[str, int], vocabulary: Vocabulary, options: ReadOptions
+) -> TableStructure:
+    """The structure of a table without a header, given each role's position."""
+    headers = tuple(f"column {i + 1}" for i in range(width))
+    columns = {role: _column(i, headers[i], Match(role), "", vocabulary, options) for role, i in positions.items()}
+    return TableStructure(sheet, vocabulary, headers, first_row, columns)
 
 
 def is_number(text: str) -> bool:
+    """Whether a field is a number or a time of day, with either decimal mark."""
     return _NUMBER.fullmatch(text) is not None
 
 
-def layout_at(sheet: Sheet, row: int, fields: Sequence[str], vocabulary: Vocabulary, options: ReadOptions) -> Layout:
-    """The layout if `fields`, the sheet's row `row`, were the header."""
-    headers = tuple(fields)
-    claims: dict[str, list[tuple[int, Match]]] = {}
-    named = _named_columns(headers, vocabulary, options)
-    for position, header in enumerate(headers):
-        if match := named.get(position) or vocabulary.match(header):
-            claims.setdefault(match.role, []).append((position, match))
-    unit_row, first_row = _unit_row(sheet, row + 1, claims, vocabulary) if claims else ((), row + 1)
-    columns, rivals = {}, {}
-    for role, found in claims.items():
-        best = min(match.rank for _, match in found)
-        first, *others = (
-            _column(position, headers[position], match, unit_row, vocabulary, options)
-            for position, match in found
-            if match.rank == best
-        )
-        columns[role] = first
-        if others:
-            rivals[role] = tuple(others)
-    return Layout(sheet, vocabulary, headers, unit_row, first_row, columns, rivals)
+def _candidates(
+    sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int, stop: int
+) -> Iterator[tuple[int, TableType, TableStructure]]:
+    """Each row that may be a header, with the type and structure of the table that it would begin."""
+    for row, fields in enumerate(sheet.head(start, stop), start):
+        if len(fields) > 1 and sum(bool(text.strip()) and not is_number(text) for text in fields[:60]) > 1:
+            for type_ in types:
+                table = _structure_at(sheet, row, tuple(fields), type_.vocabulary, options)
+                if len(table.columns) > 1 or (table.columns and _is_rectangular(table)):
+                    yield row, type_, table
 
 
-def bare_layout(
-    sheet: Sheet, first_row: int, width: int, roles: Mapping[str, int], vocabulary: Vocabulary, options: ReadOptions
-) -> Layout:
-    """The layout of a table without a header, given each role's position."""
-    headers = tuple(f"column {i + 1}" for i in range(width))
-    columns = {r: _column(i, headers[i], Match(r, 0, None), (), vocabulary, options) for r, i in roles.items()}
-    return Layout(sheet, vocabulary, headers, (), first_row, columns, {})
+def _is_rectangular(table: TableStructure) -> bool:
+    """Whether most rows below have as many fields as the header, as a table's do and lines of prose do not."""
+    rows = [row for row in table.sample(10) if "".join(row).strip()]
+    return 2 * sum(len(row) == len(table.headers) for row in rows) >= len(rows)
 
 
-def _named_columns(headers: Sequence[str], vocabulary: Vocabulary, options: ReadOptions) -> dict[int, Match]:
-    """The columns that the settings name, by header or by number."""
+def _structure_at(
+    sheet: Sheet, row: int, headers: tuple[str, ...], vocabulary: Vocabulary, options: ReadOptions
+) -> TableStructure:
+    """The structure that results from taking this row as the header."""
+    named = _named_in_settings(headers, vocabulary, options)
+    matches = {i: match for i, header in enumerate(headers) if (match := named.get(i) or vocabulary.match(header))}
+    unit_row, first_row = _unit_row(sheet, row + 1, matches, vocabulary) if matches else ({}, row + 1)
+    columns, alternatives = {}, {}
+    for role in dict.fromkeys(match.role for match in matches.values()):
+        best_rank = min(match.rank for match in matches.values() if match.role == role)
+        best = [i for i, match in matches.items() if match.role == role and match.rank == best_rank]
+        found = [_column(i, headers[i], matches[i], unit_row.get(i, ""), vocabulary, options) for i in best]
+        columns[role], *alternatives[role] = found
+    return TableStructure(sheet, vocabulary, headers, first_row, columns, alternatives, unit_row)
+
+
+def _named_in_settings(headers: Sequence[str], vocabulary: Vocabulary, options: ReadOptions) -> dict[int, Match]:
+    """The columns that `read.columns` names, by header or by number. They outrank every known spelling."""
     named = {}
     for role, wanted in options.columns.items():
-        if not vocabulary.knows(role):
-            continue
         if isinstance(wanted, int):
             positions = [wanted - 1] if 0 < wanted <= len(headers) and not any(map(is_number, headers)) else []
         else:
             positions = [i for i, header in enumerate(headers) if name_key(header) == name_key(wanted) != ""]
-        for position in positions[:1]:
-            tail = re.search(r"(?:[(\[/_ ]\s*)([^\s(\[/_)\]]+)[)\]]?$", plain(headers[position]))
-            unit = unit_key(tail[1]) if tail else None
-            named[position] = Match(role, -1, unit if unit in (vocabulary.units(role) or ()) else None)
+        if positions and vocabulary.knows(role):
+            last_word = re.search(r"(?:[(\[/_ ]\s*)([^\s(\[/_)\]]+)[)\]]?$", normalised(headers[positions[0]]))
+            unit = unit_key(last_word[1]) if last_word else None
+            named[positions[0]] = Match(role, -1, unit if unit in (vocabulary.units(role) or ()) else None)
     return named
 
 
-def _unit_row(
-    sheet: Sheet, row: int, claims: Mapping[str, list[tuple[int, Match]]], vocabulary: Vocabulary
-) -> tuple[tuple[str, ...], int]:
+def _unit_row(sheet: Sheet, row: int, matches: dict[int, Match], vocabulary: Vocabulary) -> tuple[dict[int, str], int]:
     """The row of units under the header, if there is one, and the first row of data."""
-    for offset, fields in enumerate(sheet.head(row, row + 3)):
-        if not "".join(fields).strip():
-            continue
-        if not any(map(is_number, fields)):
-            for role, found in claims.items():
-                if any(i < len(fields) and unit_key(fields[i]) in (vocabulary.units(role) or ()) for i, _ in found):
-                    return tuple(fields), row + offset + 1
-        break
-    return (), row
+    filled = ((i, fields) for i, fields in enumerate(sheet.head(row, row + 3), row) if "".join(fields).strip())
+    below, fields = next(filled, (row, ()))
+    known = (unit_key(fields[i]) in (vocabulary.units(m.role) or ()) for i, m in matches.items() if i < len(fields))
+    return (dict(enumerate(fields)), below + 1) if not any(map(is_number, fields)) and any(known) else ({}, row)
 
 
-def _column(
-    position: int, header: str, match: Match, unit_row: Sequence[str], vocabulary: Vocabulary, options: ReadOptions
-) -> Column:
-    units = vocabulary.units(match.role)
-    if not units:
-        return Column(position, header)
-    below = unit_key(unit_row[position]) if position < len(unit_row) else ""
-    named = unit_key(options.units.get(match.role, ""))
+def _column(index: int, header: str, match: Match, below: str, vocabulary: Vocabulary, options: ReadOptions) -> Column:
+    """The column with its unit: from the settings, else from the field `below` the header, else from the header."""
+    if not (units := vocabulary.units(match.role)):
+        return Column(index, header, units)
+    named, written = unit_key(options.units.get(match.role, "")), unit_key(below)
     if named and named not in units:
-        raise InputError(f"read.units.{match.role} cannot be {quoted(named)}. Choose from {some(units, 12)}.")
-    if not named and below and below not in units and ":" not in below and match.role in ("current_a", "voltage_v"):
-        raise InputError(f"the unit {quoted(unit_row[position])} of {quoted(header)} is not known. Set read.units.")
-    unit = named or (below if below in units else match.unit)
-    return Column(position, header, unit, match.sign * (units[unit] if unit else 1.0))
-
-
-@dataclass(frozen=True)
-class Kind:
-    """A kind of table: its words, and what a header of that kind still lacks (nothing, if it is one)."""
-
-    name: str
-    vocabulary: Vocabulary
-    lacks: Callable[[Layout], list[str]]
-
-    def worded(self, names: Mapping[str, str]) -> "Kind":
-        return replace(self, vocabulary=self.vocabulary.overruled_by(names)) if names else self
-
-
-def find_layout(
-    sheet: Sheet, kinds: Sequence[Kind], options: ReadOptions, start: int = 0, stop: int | None = None
-) -> tuple[Kind, Layout] | None:
-    """The first row from `start` on that is a complete header of one of the kinds."""
-    for row, fields in enumerate(sheet.head(start, stop or HEAD_ROWS), start):
-        if _may_be_header(fields):
-            for kind in kinds:
-                layout = layout_at(sheet, row, fields, kind.vocabulary, options)
-                if layout.columns and not kind.lacks(layout) and (len(layout.columns) > 1 or _tidy(layout)):
-                    return kind, layout
-    return None
-
-
-def _may_be_header(fields: Sequence[str]) -> bool:
-    return len(fields) > 1 and sum(bool(field.strip()) and not is_number(field) for field in fields[:60]) > 1
-
-
-def _tidy(layout: Layout) -> bool:
-    """Whether most rows below have as many fields as the header, as a table's do and lines of prose do not."""
-    rows = [row for row in layout.sample(10) if "".join(row).strip()]
-    return 2 * sum(len(row) == len(layout.headers) for row in rows) >= len(rows)
-
-
-def explain_failure(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: ReadOptions) -> InputError:
-    """Say what the most promising header lacks."""
-    tried = [
-        (len(layout.columns) - len(lacks) / 10, -row, kind, layout, lacks)
-        for sheet in sheets
-        for row, fields in enumerate(sheet.head(0, 120))
-        if _may_be_header(fields)
-        for kind in kinds
-        if (layout := layout_at(sheet, row, fields, kind.vocabulary, options)).columns
-        and len(layout.columns) + _tidy(layout) > 1
-        and (lacks := kind.lacks(layout))
-    ]
-    if not tried:
-        return InputError(
-            "no battery data was recognised: there is no header that names time, current and voltage, or frequency "
-            "and impedance, or cell_id. If it is such a table, name its columns under [read.columns] with --config."
-        )
-    _, row, kind, layout, lacks = max(tried, key=lambda entry: entry[:2])
-    unknown = [quoted(layout.headers[i]) for i in layout.unclaimed() if layout.headers[i].strip()]
-    return InputError(
-        f"{layout.place(1 - row)} looks like the header of {kind.name}, but the column for {' and '.join(lacks)} is "
-        f"missing{f' (not recognised: {some(unknown)})' if unknown else ''}. Export that column too, rename it, or "
-        "name it under [read.columns] with --config."
-    )
+        cause, remedy = "the unit of {role} in {@read.units} cannot be {unit:quoted}", "Choose from {choices}"
+        raise InputError("wrong-unit-setting", cause, remedy, role=match.role, unit=named, choices=some(units, 12))
+    if not named and written not in ("", *units) and ":" not in written and match.role in ("current_a", "voltage_v"):
+        cause = "the unit {unit:quoted} of {header:quoted} is not known"
+        raise InputError("unknown-unit", cause, "Set {@read.units}", unit=below, header=header)
+    return Column(index, header, units, named or (written if written in units else match.unit), match.sign)

@@ -1,52 +1,75 @@
-"""A tabular format is a declaration: how to recognise it, and what it calls its columns."""
+"""The `Reader` protocol, and `TableFormat`: a reader that is only a declaration of a format's columns."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Protocol
 
 from cellsift.core.errors import InputError
-from cellsift.core.records import Labels, Record, Trace
+from cellsift.core.records import Record, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
-from cellsift.io.remarks import Remarks
+from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import TABULAR, opening, sheets_of, text_of
-from cellsift.io.tables.headerless import find_bare
+from cellsift.io.tables.headerless import find_headerless_table
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA, read_spectra
-from cellsift.io.tables.structure import Kind, Layout, bare_layout, find_layout
-from cellsift.io.tables.traces import TRACES, carries_on, joined, read_traces
+from cellsift.io.tables.structure import FoundTable, TableStructure, TableType, find_table, headerless_structure
+from cellsift.io.tables.traces import TRACES, continues, joined, read_traces
+
+_PLAIN_CONFIDENCE = 0.1  # our own choice: any format that recognises the file wins over a plain table
+_SIGNATURE_CONFIDENCE = 0.5  # our own choice: it gains 0.01 a character, so that the longer signature wins
+_MAX_SIGNATURE_CONFIDENCE = 0.89  # our own choice: a reader with a test of its own can always outbid a signature
 
 
 class Reader(Protocol):
+    """What a module in `cellsift.io.formats` offers as its `READER`."""
+
     @property
     def name(self) -> str: ...
 
     def sniff(self, source: Source) -> float:
-        """How sure the reader is that the file is its own, from 0 to 1, judged by content alone."""
+        """The confidence, from 0 to 1, that the file is of this format, judged by its content alone."""
 
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]: ...
+    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
+        """The file's records, or an `InputError` with the cause and the remedy."""
 
 
 @dataclass(frozen=True, eq=False)
 class TableFormat:
-    """`signs`: the file is of this format if its opening holds all the words of one entry (letters only, lower case).
+    """A reader for a tester's CSV, Excel or Parquet export.
 
-    `columns`: the tester's own spellings for roles of the glossary, as `name` or `name:unit`, joined by `|`. They
-    come before the glossary's; an empty one switches the role off.
-    `sheets`: a pattern for the sheets that hold the records.
-    `start`: a pattern for the line before the table, where other tables come first.
-    `positions`: a spectrum's columns by number, from 0, where the header is of no use.
-    `layered`: rows about cycles and steps stand between the records, which are indented like their header.
-    `finish`: a last touch to each record.
+    Parameters
+    ----------
+    name
+        The format's name, as `cellsift inspect` shows it.
+    signatures
+        How to recognise the format. A signature is some words, separated by spaces. A file matches if the top of it
+        holds all the words of any one signature. Only letters are compared, in lower case, so ``Test Time (s)`` is
+        ``testtimes``. A format without signatures takes any table that no other format recognises.
+    columns
+        The tester's headers for the roles in `cellsift.io.tables.vocabularies`. Alternatives are joined by ``|``.
+        ``Load:mA`` gives the unit to assume if the header states none. These headers take precedence over the usual
+        ones. An empty string means that the role is not read.
+    sheets
+        A regular expression for the names of the sheets that hold the measurements.
+    start
+        A regular expression for the line before the table, for files in which other tables come first.
+    positions
+        A spectrum's columns by number, from 0, for files whose header is of no use. It needs `start`.
+    layered
+        Whether summary rows for cycles and steps stand between the measurements, which are then indented.
+    finish
+        A function to apply to each record after reading.
     """
 
     name: str
-    signs: Sequence[str]
+    signatures: Sequence[str] = ()
     columns: Mapping[str, str] = field(default_factory=dict)
     sheets: str = ""
     start: str = ""
@@ -55,95 +78,79 @@ class TableFormat:
     finish: Callable[[Record], Record] | None = None
 
     def sniff(self, source: Source) -> float:
-        if not self.signs:
-            return 0.1 if source.container in TABULAR else 0.0
-        return _sureness(tuple(self.signs), opening(source))
-
-    @cached_property
-    def _measurements(self) -> list[Kind]:
-        return [SPECTRA.worded(self.columns), TRACES.worded(self.columns)]
+        if not self.signatures:
+            return _PLAIN_CONFIDENCE if source.container in TABULAR else 0.0
+        return _confidence(tuple(self.signatures), opening(source))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        skip = self._lines_before(source, options)
+        skip = self._lines_before_table(source, options)
         sheets = sheets_of(source, options, skip)
         if self.sheets and not options.sheet:
             sheets = [sheet for sheet in sheets if re.search(self.sheets, sheet.name, re.IGNORECASE)] or sheets
-        labels = labels_of(source.path, options)
-        records = (
-            self._by_position(sheets[0], labels, options)
-            if skip and self.positions
-            else self.read_sheets(sheets, labels, options)
-        )
-        for record in records:
-            yield self.finish(record) if self.finish else record
+        read = self._read_by_position if skip and self.positions else self.read_sheets
+        records = read(sheets, source.path, options)
+        return map(self.finish, records) if self.finish else records
 
-    def _lines_before(self, source: Source, options: ReadOptions) -> int:
+    def read_sheets(self, sheets: Sequence[Sheet], path: Path, options: ReadOptions) -> Iterator[Record]:
+        """The logs and spectra in these sheets or, if there are none, their tables of cells."""
+        context = ReadContext(self.name, labels_of(path, options), options)
+        found: list[FoundTable] = []
+        for sheet in sheets:
+            if table := find_table(sheet, self._measurement_types, options):
+                found.append(table)
+                if sheet.delimiter:
+                    break  # the other sheets are the same text, split at another delimiter
+        if not found and not any(find_table(sheet, [CELL_TABLES], options) for sheet in sheets):
+            found = [table] if (table := find_headerless_table(sheets, context)) else []
+        if not found:
+            return read_cell_sheets(sheets, context, self._measurement_types)
+        return self._read_table(*found[0], context) if len(found) == 1 else self._read_several(found, context)
+
+    @cached_property
+    def _measurement_types(self) -> tuple[TableType, TableType]:
+        return SPECTRA.with_spellings(self.columns), TRACES.with_spellings(self.columns)
+
+    def _lines_before_table(self, source: Source, options: ReadOptions) -> int:
         if not self.start or source.container != "text":
             return 0
         text = text_of(source, options.encoding).first_block.decode()
         found = re.search(self.start, text, re.MULTILINE)
         return text.count("\n", 0, found.end()) + 1 if found else 0
 
-    def _by_position(self, sheet: Sheet, labels: Labels, options: ReadOptions) -> Iterator[Record]:
-        width = max(max(map(len, sheet.head(0, 5)), default=0), max(self.positions.values()) + 1)
-        layout = bare_layout(sheet, 0, width, self.positions, SPECTRA.vocabulary, options)
-        yield from self._read_layout(SPECTRA, layout, labels, options, Remarks())
+    def _read_by_position(self, sheets: Sequence[Sheet], path: Path, options: ReadOptions) -> Iterator[Record]:
+        width = max([max(self.positions.values()) + 1, *map(len, sheets[0].head(0, 5))])
+        table = headerless_structure(sheets[0], 0, width, self.positions, SPECTRA.vocabulary, options)
+        return self._read_table(SPECTRA, table, ReadContext(self.name, labels_of(path, options), options))
 
-    def read_sheets(self, sheets: Sequence[Sheet], labels: Labels, options: ReadOptions) -> Iterator[Record]:
-        remarks = Remarks()
-        found = _layouts(sheets, self._measurements, options)
-        if not found and not any(find_layout(sheet, [CELL_TABLES], options) for sheet in sheets):
-            found = list(filter(None, [find_bare(sheets, options, remarks)]))
-        if len(found) == 1:
-            yield from self._read_layout(*found[0], labels, options, remarks)
-        elif found:
-            yield from self._read_several(found, labels, options)
-        else:
-            yield from read_cell_sheets(sheets, labels, self.name, options, self._measurements)
-
-    def _read_layout(
-        self, kind: Kind, layout: Layout, labels: Labels, options: ReadOptions, remarks: Remarks
-    ) -> Iterator[Record]:
-        if kind.name == SPECTRA.name:
-            spectra = read_spectra(layout, labels, self.name, options, remarks)
-            if (first := next(spectra, None)) is not None:
-                yield from (first, *spectra)
-                return
-            if not (found := find_layout(layout.sheet, self._measurements[1:], options)):
-                raise InputError("no row has a frequency above zero. Check the export.")
-            layout = found[1]
+    def _read_table(self, type_: TableType, table: TableStructure, context: ReadContext) -> Iterator[Record]:
+        if type_.name == SPECTRA.name:
+            if spectra := list(read_spectra(table, context)):
+                return iter(spectra)
+            # Some testers write empty impedance columns into every log.
+            if not (log := find_table(table.sheet, self._measurement_types[1:], context.options)):
+                raise InputError("no-frequency", "no row has a frequency above zero", "Check the export")
+            table = log[1]
         if self.layered:
-            layout = replace(layout, indent=next(i for i, header in enumerate(layout.headers) if header.strip()))
-        yield from read_traces(layout, labels, self.name, options, remarks)
+            table = replace(table, indent=next(i for i, header in enumerate(table.headers) if header.strip()))
+        return read_traces(table, context)
 
-    def _read_several(
-        self, layouts: list[tuple[Kind, Layout]], labels: Labels, options: ReadOptions
-    ) -> Iterator[Record]:
-        """A sheet that carries on from the one before is the same test; any other is a cell of its own."""
+    def _read_several(self, found: list[FoundTable], context: ReadContext) -> Iterator[Record]:
+        """The records of several sheets. A sheet is a separate cell, unless its time continues the sheet before."""
         records: list[tuple[str, Record]] = []
-        for kind, layout in layouts:
-            for record in self._read_layout(kind, layout, labels, options, Remarks()):
+        for type_, table in found:
+            for record in self._read_table(type_, table, context.copy()):
                 before = records[-1][1] if records else None
-                if isinstance(record, Trace) and isinstance(before, Trace) and carries_on(before, record):
+                if isinstance(record, Trace) and isinstance(before, Trace) and continues(before, record):
                     records[-1] = (records[-1][0], joined(before, record))
                 else:
-                    records.append((layout.sheet.name, record))
-        for name, record in records:
-            unnamed = len(records) > 1 and record.labels.cell_id == labels.cell_id
-            yield replace(record, labels=record.labels.of(f"{labels.cell_id}-{name}")) if unnamed else record
+                    records.append((table.sheet.name, record))
+        file_id = context.labels.cell_id
+        for sheet_name, record in records:
+            unnamed = len(records) > 1 and record.labels.cell_id == file_id
+            yield replace(record, labels=record.labels.of(f"{file_id}-{sheet_name}")) if unnamed else record
 
 
 @lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
-def _sureness(signs: tuple[str, ...], words: str) -> float:
-    fitting = [len(sign) for sign in signs if all(map(words.__contains__, sign.split()))]
-    return 0.5 + min(max(fitting), 39) / 100 if fitting else 0.0  # the longer sign is the surer
-
-
-def _layouts(sheets: Sequence[Sheet], kinds: Sequence[Kind], options: ReadOptions) -> list[tuple[Kind, Layout]]:
-    found = []
-    for sheet in sheets:
-        if layout := find_layout(sheet, kinds, options):
-            found.append(layout)
-            if sheet.delimiter:
-                break  # the others are the same text, cut another way
-    return found
+def _confidence(signatures: tuple[str, ...], letters: str) -> float:
+    lengths = [len(signature) for signature in signatures if all(word in letters for word in signature.split())]
+    return min(_SIGNATURE_CONFIDENCE + max(lengths) / 100, _MAX_SIGNATURE_CONFIDENCE) if lengths else 0.0

@@ -1,4 +1,4 @@
-"""From a table of time, current and voltage to traces and string logs."""
+"""From a table of time, current and voltage to traces and string logs. The thresholds are our own choice."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -10,214 +10,199 @@ import polars as pl
 from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
-from cellsift.core.settings import ReadOptions
-from cellsift.core.wording import count, quoted, some
-from cellsift.io.remarks import Remarks
+from cellsift.core.wording import count
+from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables import clocks, timeline
-from cellsift.io.tables import sign_and_scale as signals
-from cellsift.io.tables.body import Body, read_body
-from cellsift.io.tables.channels import channel_columns, string_columns
+from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
-from cellsift.io.tables.structure import Column, Kind, Layout
-from cellsift.io.tables.vocabularies import TRACE, VOLTS
+from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns
+from cellsift.io.tables.sign_and_scale import charge_positive, check_counter, directions, holds_millivolts, in_volts
+from cellsift.io.tables.structure import Column, TableStructure, TableType
+from cellsift.io.tables.vocabularies import TRACE
 
 _TIMES = ("time_s", "step_time_s", "clock")
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
+_NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
+_MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
 
 
-def _lacks(layout: Layout) -> list[str]:
-    lacks = [] if any(role in layout.columns for role in _TIMES) else ["time"]
-    lacks += [name for name, role in (("current", "current_a"), ("voltage", "voltage_v")) if role not in layout.columns]
-    if lacks == ["voltage"] and string_columns(layout):
+def _missing_columns(table: TableStructure) -> list[str]:
+    missing = [] if table.columns_for(*_TIMES) else ["time"]
+    missing += [role.partition("_")[0] for role in ("current_a", "voltage_v") if role not in table.columns]
+    if missing == ["voltage"] and string_columns(table):
         return []
-    return [] if lacks and "time" not in lacks and channel_columns(layout) else lacks
+    return [] if missing and "time" not in missing and channel_columns(table) else missing
 
 
-TRACES = Kind("a log", TRACE, _lacks)
+TRACES = TableType("a log", TRACE, _missing_columns)
 
 
-def read_traces(
-    layout: Layout, labels: Labels, format_name: str, options: ReadOptions, remarks: Remarks
-) -> Iterator[Trace | StringLog]:
-    if channels := channel_columns(layout):
-        shared = {role: column for role, column in layout.columns.items() if role in _TIMES}
-        for tag, own in channels.items():
-            channel = labels.of(f"{labels.cell_id}-ch{tag}") if len(channels) > 1 else labels
-            one = replace(layout, columns=shared | own, rivals={})
-            yield from _read_log(one, {}, channel, format_name, options, remarks.copy())
-    else:
-        yield from _read_log(layout, string_columns(layout), labels, format_name, options, remarks)
+def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace | StringLog]:
+    """A record for each cell, channel or series string in a log, with time that never falls and charge positive."""
+    if not (channels := channel_columns(table)):
+        yield from _read_log(table, string_columns(table), context)
+    for number, columns in channels.items():
+        channel = context.copy()
+        if len(channels) > 1:
+            channel.labels = context.labels.of(f"{context.labels.cell_id}-ch{number}")
+        shared = {role: column for role, column in table.columns.items() if role in _TIMES}
+        yield from _read_log(replace(table, columns=shared | columns, alternatives={}), {}, channel)
 
 
-def _read_log(
-    layout: Layout,
-    cells: Mapping[str, Column],
-    labels: Labels,
-    format_name: str,
-    options: ReadOptions,
-    remarks: Remarks,
-) -> Iterator[Trace | StringLog]:
+def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadContext) -> Iterator[Trace | StringLog]:
+    """The records of one channel. `cells` holds the voltage column of each cell of a string, and is otherwise empty."""
     for role in ("current_a",) if cells else ("current_a", "voltage_v"):
-        for rival in layout.rivals.get(role, ()):
-            remarks.warn(
-                f"{quoted(layout.columns[role].header)} was read, and the later {quoted(rival.header)} was not"
-            )
-    body, time_key = _body(layout, cells, options, remarks)
-    columns = {role: text for role, text in layout.described().items() if not cells or role != "voltage_v"}
+        for ignored in table.alternatives.get(role, ()):
+            cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
+            context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
+    all_rows, per_step = _timed_rows(table, cells, context)
+    headers = table.headers_by_role()
     if cells:
-        names = list(cells)
-        columns["cells"] = f"{count(len(names), 'voltage')}, {names[0]} to {names[-1]}"
-    for own_labels, part in _by_cell(body, layout, labels, remarks):
-        own_remarks = remarks.copy()
-        part, time_s, current_a, voltage_v = _mended(part, time_key, layout, cells, options, own_remarks)
-        if "nominal_ah" in part.numbers and part.numbers["nominal_ah"][0] > 0:
-            own_labels = replace(own_labels, nominal_ah=float(part.numbers["nominal_ah"][0]))
-        reading = own_remarks.reading(format_name, columns)
+        headers.pop("voltage_v", None)
+        headers["cells"] = f"{count(len(cells), 'voltage')}, {next(iter(cells))} to {list(cells)[-1]}"
+    for labels, rows in _rows_by_cell(all_rows, table, context):
+        cell_context = context.copy()
+        rows = _in_time_order(rows, f"cell {next(iter(cells))}" if cells else "voltage_v", per_step, cell_context)
+        time_s = timeline.from_start(rows.numbers["time"])
         if cells:
-            prefix = "" if own_labels is labels else f"{own_labels.cell_id}-"
-            yield StringLog(labels, tuple(prefix + name for name in cells), time_s, current_a, voltage_v, reading)
+            voltage_v = _string_voltages(rows, cells, cell_context)
         else:
-            yield Trace(own_labels, time_s, current_a, voltage_v, reading)
+            column = table.columns["voltage_v"]
+            voltage_v = in_volts(rows.numbers["voltage_v"], column.header, column.unit is not None, cell_context)
+        current_a = _checked_current(rows, time_s, median_cell_v(voltage_v) if cells else voltage_v, cell_context)
+        if "nominal_ah" in rows.numbers and rows.numbers["nominal_ah"][0] > 0:
+            labels = replace(labels, nominal_ah=float(rows.numbers["nominal_ah"][0]))
+        reading = cell_context.reading(headers)
+        if cells:
+            ids = tuple(name if labels is context.labels else f"{labels.cell_id}-{name}" for name in cells)
+            yield StringLog(context.labels, ids, time_s, current_a, voltage_v, reading)
+        else:
+            yield Trace(labels, time_s, current_a, voltage_v, reading)
 
 
-def _body(layout: Layout, cells: Mapping[str, Column], options: ReadOptions, remarks: Remarks) -> tuple[Body, str]:
-    # A clock without the step's number is surer than step times; with the number, step times are finer.
-    order = _TIMES if "step" in layout.columns else ("time_s", "clock", "step_time_s")
-    time_key = next(role for role in order if role in layout.columns)
-    required = [time_key, "current_a", *([] if cells else ["voltage_v"])]
-    dated = time_key == "time_s" and _date_apart(layout)
-    required += ["clock"] * dated
-    roles = [*required, *(role for role in ("step", "nominal_ah", *_COUNTERS) if role in layout.columns)]
-    numbers = {role: (layout.columns[role], layout.vocabulary.units(role) or {}) for role in roles}
-    numbers |= {f"cell {name}": (column, VOLTS) for name, column in cells.items()}
-    texts = {role: layout.columns[role] for role in ("state", "cell_id", "channel") if role in layout.columns}
-    body = read_body(layout, numbers, texts, required, options, remarks)
-    time = timeline.seconds_of(body, time_key, options, remarks)
-    if dated:
-        time = time + timeline.seconds_of(body, "clock", options, remarks)
-    elif time_key in body.numbers and time_key != "clock":
-        stated = layout.columns[time_key].unit is not None
-        if "clock" in layout.columns:
-            time = timeline.in_seconds(time, _first_clock_s(layout, time, time_key, options), stated, remarks)
-        elif not stated:
-            remarks.note("the time has no unit, and was read as seconds")
-    if layout.columns["current_a"].unit is None:
-        remarks.note("the current has no unit, and was read as amperes")
-    body.times.clear()
-    body.numbers["time"] = time
-    body.numbers.pop(time_key, None)
-    if not (known := np.isfinite(time)).all():
-        if not known.any():
-            raise InputError(f"{quoted(layout.columns[time_key].header)} holds no usable time. Check read.day_first.")
-        remarks.warn(f"left out {count(int((~known).sum()), 'row')} with an impossible date")
-        body = body.take(known)
-    return body, time_key
+def _timed_rows(table: TableStructure, cells: Mapping[str, Column], context: ReadContext) -> tuple[DataRows, bool]:
+    """The log's rows with their seconds under the role `time`, and whether that time restarts with each step."""
+    # Step times are finer than the wall clock, but only the step's number shows reliably where they restart.
+    preferred = _TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
+    time_role, time_column = next(iter(table.columns_for(*preferred).items()))
+    separate_date = time_role == "time_s" and _has_separate_date(table)
+    required = [time_role, "current_a", *([] if cells else ["voltage_v"]), *(["clock"] if separate_date else [])]
+    columns = table.columns_for(*required, "step", "nominal_ah", *_COUNTERS, "state", "cell_id", "channel")
+    rows = read_rows(table, columns | {f"cell {name}": column for name, column in cells.items()}, required, context)
+    time_s = timeline.seconds_of(rows, time_role, context)
+    if separate_date:
+        time_s = time_s + timeline.seconds_of(rows, "clock", context)
+    elif time_role in rows.numbers and time_role != "clock":
+        if "clock" in table.columns:
+            clock_s = _first_clock_s(table, time_column, len(time_s), context)
+            time_s = timeline.checked_against_clock(time_s, clock_s, time_column.unit is not None, context)
+        elif time_column.unit is None:
+            context.note("the time has no unit, and was read as seconds")
+    if table.columns["current_a"].unit is None:
+        context.note("the current has no unit, and was read as amperes")
+    rows.times.clear()
+    rows.numbers["time"] = time_s
+    rows.numbers.pop(time_role, None)
+    if not (timed := np.isfinite(time_s)).any():
+        cause = "{header:quoted} holds no usable time"
+        raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=time_column.header)
+    if not timed.all():
+        context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
+        rows = rows.take(timed)
+    return rows, time_role == "step_time_s"
 
 
-def _date_apart(layout: Layout) -> bool:
+def _has_separate_date(table: TableStructure) -> bool:
     """Whether one column has the day, and the time column only the time of day."""
-    if "clock" not in layout.columns or name_key(layout.columns["time_s"].header) not in ("time", "zeit", "时间"):
+    if "clock" not in table.columns or name_key(table.columns["time_s"].header) not in ("time", "zeit", "时间"):
         return False
-    day, time = (layout.columns[role].position for role in ("clock", "time_s"))
-    row = next((row for row in layout.sample(5) if len(row) > max(day, time)), None)
-    return (
-        row is not None and ":" in row[time] and bool(re.fullmatch(r"\s*\d+[-/.]\w+[-/.]\d+( 00:00:00)?\s*", row[day]))
-    )
+    day, time = (table.columns[role].position for role in ("clock", "time_s"))
+    row = next((row for row in table.sample(5) if len(row) > max(day, time)), None)
+    return bool(row and ":" in row[time] and re.fullmatch(r"\s*\d+[-/.]\w+[-/.]\d+( 00:00:00)?\s*", row[day]))
 
 
-def _first_clock_s(layout: Layout, time: Array, time_key: str, options: ReadOptions) -> Array:
+def _first_clock_s(table: TableStructure, time_column: Column, max_rows: int, context: ReadContext) -> Array:
     """The wall clock of the first rows. It only checks the unit of time, so the rest need not be parsed."""
-    position, own = layout.columns["clock"].position, layout.columns[time_key].position
-    rows = [row for row in layout.sample(300) if len(row) > max(position, own)]
-    text = pl.Series(
-        [row[position] for row in rows if any(c.isdigit() for c in row[own])][: len(time)], dtype=pl.String
-    )
+    clock, time = table.columns["clock"].position, time_column.position
+    rows = [row for row in table.sample(300) if len(row) > max(clock, time)]
+    text = pl.Series([row[clock] for row in rows if any(c.isdigit() for c in row[time])][:max_rows], dtype=pl.String)
     if text.len() and clocks.looks_like_time(text[0]):
-        return timeline.seconds_of(Body(times={"clock": clocks.parse_times(text)}), "clock", options, Remarks())
+        return timeline.date_seconds(clocks.parse_times(text), context.copy())  # its notes would mislead
     numbers = text.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
     return clocks.stamps_s(np.asarray(numbers.to_numpy(), dtype=np.float64))
 
 
-def _by_cell(body: Body, layout: Layout, labels: Labels, remarks: Remarks) -> Iterator[tuple[Labels, Body]]:
+def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -> Iterator[tuple[Labels, DataRows]]:
+    """Each cell's labels and rows, going by the column of ids, else by that of channels."""
+    labels = context.labels
     for role in ("cell_id", "channel"):
-        text = body.texts.pop(role, None)
+        text = rows.texts.pop(role, None)
         distinct = 0 if text is None else text.drop_nulls().n_unique()
         # A column that differs in every row numbers the rows, whatever it is called.
-        if text is None or not distinct or distinct == len(body) > 2 or (role == "channel" and distinct == 1):
+        if text is None or not distinct or distinct == len(rows) > 2 or (role == "channel" and distinct == 1):
             continue
-        for name, rows in rows_by_id(text, layout, remarks):
+        for name, indices in rows_by_id(text, table, context):
             cell_id = name if role == "cell_id" else f"{labels.cell_id}-ch{name.lower().removeprefix('ch').strip()}"
-            yield labels.of(cell_id), body.take(rows) if distinct > 1 else body
+            yield labels.of(cell_id), rows.take(indices) if distinct > 1 else rows
         return
-    yield labels, body
+    yield labels, rows
 
 
-def _mended(
-    body: Body, time_key: str, layout: Layout, cells: Mapping[str, Column], options: ReadOptions, remarks: Remarks
-) -> tuple[Body, Array, Array, Array]:
-    top = body.numbers["time"][:1000]
-    if len(top) > 2 and np.count_nonzero(top[1:] < top[:-1]) > 0.8 * (len(top) - 1):
+def _in_time_order(rows: DataRows, voltage_role: str, per_step: bool, remarks: Remarks) -> DataRows:
+    """One cell's rows, oldest first and without repeats, with a time that never falls."""
+    first_s = rows.numbers["time"][:1000]
+    if len(first_s) > 2 and np.count_nonzero(first_s[1:] < first_s[:-1]) > _NEWEST_FIRST_SHARE * (len(first_s) - 1):
         remarks.note("the newest row came first; the order was turned")
-        body = body.take(slice(None, None, -1))
-    witnesses = [body.numbers["current_a"], body.numbers["voltage_v" if not cells else f"cell {next(iter(cells))}"]]
-    steps = body.numbers.get("step")
-    body.numbers["time"], keep = timeline.rising(
-        body.numbers["time"], steps, witnesses, time_key == "step_time_s", remarks
-    )
-    if keep is not None:
-        body = body.take(keep)
-    time_s = timeline.from_start(body.numbers["time"])
-    if cells:
-        voltage_v = _string_voltages(body, cells, remarks)
-        guide_v = median_cell_v(voltage_v)
-    else:
-        column = layout.columns["voltage_v"]
-        guide_v = voltage_v = signals.in_volts(
-            body.numbers["voltage_v"], column.header, column.unit is not None, remarks
-        )
-    states = signals.directions(body.texts["state"]) if "state" in body.texts else None
-    current_a = signals.charge_positive(
-        body.numbers["current_a"], guide_v, states, body.numbers.get("step"), options, remarks
-    )
-    both = [body.numbers[role] for role in _COUNTERS[1:] if role in body.numbers]
-    if counters := both if len(both) == 2 else [body.numbers[role] for role in _COUNTERS[:1] if role in body.numbers]:
-        signals.check_counter(time_s, current_a, counters, remarks)
-    return body, time_s, current_a, voltage_v
+        rows = rows.take(slice(None, None, -1))
+    numbers = rows.numbers
+    readings = [numbers["current_a"], numbers[voltage_role]]
+    numbers["time"], keep = timeline.monotonic_time(numbers["time"], numbers.get("step"), readings, per_step, remarks)
+    return rows if keep is None else rows.take(keep)
 
 
-def _string_voltages(body: Body, cells: Mapping[str, Column], remarks: Remarks) -> Array:
-    voltage_v = np.empty((len(body.numbers["time"]), len(cells)))
+def _checked_current(rows: DataRows, time_s: Array, voltage_v: Array, context: ReadContext) -> Array:
+    """The current with charge positive, checked against the tester's charge counters."""
+    states = directions(rows.texts["state"]) if "state" in rows.texts else None
+    current_a = charge_positive(rows.numbers["current_a"], voltage_v, states, rows.numbers.get("step"), context)
+    counters = _COUNTERS[1:] if rows.numbers.keys() >= set(_COUNTERS[1:]) else _COUNTERS[:1]
+    if counters[0] in rows.numbers:
+        check_counter(time_s, current_a, [rows.numbers[role] for role in counters], context)
+    return current_a
+
+
+def _string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remarks) -> Array:
+    """The voltages with a column for each cell, and NaN where a sensor gave no reading."""
+    voltage_v = np.empty((len(rows.numbers["time"]), len(cells)))
     for i, name in enumerate(cells):
-        voltage_v[:, i] = body.numbers.pop(f"cell {name}")
-    stated = any(column.unit for column in cells.values())
-    scratch = remarks if stated else Remarks()
-    voltage_v = signals.in_volts(voltage_v, "a cell's voltage", stated, scratch)
-    if not stated and scratch.warnings:
+        voltage_v[:, i] = rows.numbers.pop(f"cell {name}")
+    if any(column.unit for column in cells.values()):
+        voltage_v = in_volts(voltage_v, "a cell's voltage", True, remarks)
+    elif holds_millivolts(voltage_v):
         remarks.note("the cells' voltages were read as millivolts")
+        voltage_v /= 1000
     sample = voltage_v[:: max(1, len(voltage_v) // 200)]
     if not (sample > 0).any():
-        raise InputError("no cell's column holds a voltage. Check the export.")
-    level_v = float(np.median(sample[sample > 0]))
-    # Management systems write 0 or 65535 when they miss a reading.
-    missed = ~((voltage_v > 0.02 * level_v) & (voltage_v < 1.8 * level_v))
+        raise InputError("no-cell-voltage", "no cell's column holds a voltage", "Check the export")
+    median_v = float(np.median(sample[sample > 0]))
+    missed = ~((voltage_v > _MIN_READING_RATIO * median_v) & (voltage_v < _MAX_READING_RATIO * median_v))
     if missed.any():
         remarks.note(f"{count(int(missed.sum()), 'voltage reading')} dropped out, and were left empty")
-        if (below := (voltage_v < -0.02 * level_v).any(axis=0)).any():
-            remarks.warn(
-                f"the negative voltages of {some(np.array(list(cells))[below].tolist())} were left out; "
-                "check whether that cell was driven into reversal, and mark it as damaged if so"
-            )
+        if (negative := (voltage_v < -_MIN_READING_RATIO * median_v).any(axis=0)).any():
+            cause = "the negative voltages of {cells:some} were left out"
+            remedy = "Check whether that cell was driven into reversal, and mark it as damaged if so"
+            remarks.warn("negative-voltages", cause, remedy, cells=np.array(list(cells))[negative])
         voltage_v[missed] = np.nan
     return voltage_v
 
 
-def carries_on(first: Trace, second: Trace) -> bool:
+def continues(first: Trace, second: Trace) -> bool:
+    """Whether the second trace is of the same cell, and begins after the first has ended."""
     return first.labels.cell_id == second.labels.cell_id and 0 < first.time_s[-1] <= second.time_s[0]
 
 
 def joined(first: Trace, second: Trace) -> Trace:
-    """Two pieces of one test. If the second's time starts again, it follows on at once."""
+    """Two pieces of one test as one trace. If the second's time restarts, it follows the first without a pause."""
     shift_s = 0.0 if second.time_s[0] >= first.time_s[-1] else first.time_s[-1]
     return replace(
         first,

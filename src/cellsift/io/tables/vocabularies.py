@@ -1,4 +1,8 @@
-"""The spellings and units of every column that cellsift knows, by kind of table."""
+"""The spellings and units of every column that cellsift knows, by type of table.
+
+A unit is written as `headers.unit_key` gives it, with its factor to the unit in the role's name. Headers are compared
+without case, spacing and punctuation. A header that only one tester uses belongs in that tester's module in `formats`.
+"""
 
 from cellsift.io.tables.headers import Role, Units, Vocabulary
 
@@ -27,7 +31,7 @@ MEGAOHMS = _units({"megaohm megaohms megohm mohm": 1, "gohm gigaohm": 1e3, "kohm
 PERCENT = _units({"pct % percent": 1, "fraction frac pu": 100})
 CELSIUS = _units({"c °c degc celsius degreecelsius oc": 1})
 DEGREES = _units({"deg ° degree degrees": 1, "rad radian": 57.29577951308232})
-NUMBER: Units = {}
+NUMBER: Units = {}  # a number without a unit, such as a step's
 
 _CELL_ID = Role(
     "cell id|cell|id|battery id|cell no|cell number|cell name|module id|serial|serial number|serial no|sn|barcode"

@@ -1,4 +1,4 @@
-"""Tables as CSV and records as JSON, in which the user's text stays text."""
+"""Tables as CSV that is safe to open in a spreadsheet, and summaries as JSON."""
 
 import io
 import json
@@ -8,15 +8,19 @@ from typing import IO, Any
 import polars as pl
 
 
-def _guarded(text: pl.Expr) -> pl.Expr:
-    """A `'` before text that a spreadsheet would run. Text that already starts so gets another, to come back whole."""
+def _with_formula_guard(text: pl.Expr) -> pl.Expr:
+    """The text with a `'` before anything that a spreadsheet would run as a formula.
+
+    Text that starts with such a `'` already gets a second one, so that reading it back gives the original.
+    """
     return text.str.replace(r"^('*[=+\-@\t\r])", "'$1")
 
 
 def write_csv(table: pl.DataFrame, file: IO[bytes]) -> None:
-    names = pl.select(_guarded(pl.lit(pl.Series(table.columns, dtype=pl.String)))).to_series()
-    safe = table.with_columns(_guarded(pl.col(pl.String))).rename(dict(zip(table.columns, names, strict=True)))
-    safe.write_csv(file, include_bom=True)
+    """Write the table as UTF-8 with a byte-order mark, which Excel needs to recognise that encoding."""
+    names = pl.select(_with_formula_guard(pl.lit(pl.Series(table.columns, dtype=pl.String)))).to_series()
+    safe = table.with_columns(_with_formula_guard(pl.col(pl.String)))
+    safe.rename(dict(zip(table.columns, names, strict=True))).write_csv(file, include_bom=True)
 
 
 def csv_bytes(table: pl.DataFrame) -> bytes:
@@ -25,10 +29,10 @@ def csv_bytes(table: pl.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def json_bytes(record: Mapping[str, Any]) -> bytes:
-    return (json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode(errors="replace")
+def json_bytes(data: Mapping[str, Any]) -> bytes:
+    return (json.dumps(data, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode(errors="replace")
 
 
 def rounded(table: pl.DataFrame, digits: int = 6) -> pl.DataFrame:
-    """Floats to so many significant digits: the rest is noise."""
+    """The table with its floats rounded to so many significant digits."""
     return table.with_columns(pl.col(pl.Float64).round_sig_figs(digits))

@@ -1,4 +1,4 @@
-"""Results are written aside, then swapped in, so that a failed run leaves the earlier ones whole."""
+"""Results are written to a hidden staging folder and then swapped in, so a failed run leaves earlier ones whole."""
 
 import contextlib
 import itertools
@@ -10,21 +10,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from cellsift.core.errors import OutputError
-from cellsift.io.provenance import (
-    FORMAT_VERSION,
-    LEDGER,
-    STAGE_PREFIX,
-    SUMMARY,
-    has_later_format,
-    read_manifest,
-    sha256_of,
-    unedited,
-)
+from cellsift.io import provenance
+from cellsift.io.provenance import LEDGER, STAGE_PREFIX, SUMMARY, read_manifest, sha256_of, unedited
 from cellsift.io.writing.csv_json import json_bytes
 
-Content = bytes | Callable[[IO[bytes]], object]  # or what writes them, if they may not fit in memory twice
+Content = bytes | Callable[[IO[bytes]], object]  # the bytes, or a function that writes them if they are large
 Contents = Mapping[str, Callable[[], bytes]]  # by file name; made one at a time, as they may be large
-_FORCE = "Choose another place, move the file away, or give --force."
+_FORCE = "Choose another place, move the file away, or give {@force}"
 
 
 def write_results(
@@ -37,51 +29,77 @@ def write_results(
     to_edit: Collection[str] = (),
     as_input: Callable[[str], bool] | None = None,
 ) -> list[Path]:
-    """Write the files and `summary.json`. An edited file `to_edit` stays, and the new one gets a number."""
-    with _explained(folder):
+    """Write a folder of results: either all of them, or none.
+
+    Parameters
+    ----------
+    folder
+        Where to write. Unedited results of an earlier run are replaced, or removed if this run has no such file.
+    contents
+        For each file's name, a function that makes its bytes.
+    summary
+        The content of `summary.json`. It gains `outputs`, the name and checksum of each file.
+    inputs
+        The run's input files. They are never replaced, not even with `force`.
+    force
+        Whether to replace files that were edited, or that another command or program wrote.
+    to_edit
+        Names of files that the user is meant to fill in. An edited one stays, and the new one gets a number.
+    as_input
+        Tells by its name whether a file is data for a later run, such as a simulated log.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+
+    Raises
+    ------
+    OutputError
+        If anything cannot or may not be written. Nothing was changed then.
+    """
+    with _as_output_error(folder):
         protected = set(map(_identity, inputs))
         earlier = read_manifest(folder / SUMMARY)
         ours = unedited(folder, earlier)
         for stage in folder.glob(f"{STAGE_PREFIX}*"):  # what a killed run had already swapped in
             ours |= unedited(folder, read_manifest(stage / SUMMARY))
-        if earlier and earlier.get("command") != summary["command"] and not force:
-            raise OutputError(
-                f"{folder} holds the results of `cellsift {earlier.get('command')}`. "
-                "Choose another folder, or give --force."
-            )
-        if has_later_format(earlier) and not force:
-            raise OutputError(
-                f"{folder} holds the results of a later cellsift. Choose another folder, or give --force."
-            )
-        spare = {name for name in ours if _identity(folder / name) not in protected}
-        contents = {_free(folder, name, spare) if name in to_edit else name: own for name, own in contents.items()}
+        remedy = "Choose another folder, or give {@force}"
+        if earlier and (command := earlier.get("command")) != summary["command"] and not force:
+            cause = "{path} holds the results of `cellsift {command}`"
+            raise OutputError("other-results", cause, remedy, path=folder, command=str(command))
+        if provenance.has_later_format(earlier) and not force:
+            raise OutputError("later-results", "{path} holds the results of a later cellsift", remedy, path=folder)
+        replaceable = {name for name in ours if _identity(folder / name) not in protected}
+        contents = {_free_name(folder, n, replaceable) if n in to_edit else n: make for n, make in contents.items()}
         names = list(contents)
         for name in (*names, SUMMARY):
-            _check(folder / name, protected, force or name in ours or (name == SUMMARY and earlier is not None))
+            _check_writable(folder / name, protected, force or name in ours or (name == SUMMARY and bool(earlier)))
         left_over = sorted(ours - set(names))
-        stale = [name for name in left_over if name in spare]
+        stale = [name for name in left_over if name in replaceable]
         for name in stale:
-            _check(folder / name, protected, True)
+            _check_writable(folder / name, protected, True)
         with _stage(folder) as stage:
             outputs = [_staged(stage, name, contents[name](), bool(as_input and as_input(name))) for name in names]
-            # An earlier result that served as an input stays, and is still cellsift's own.
+            # An earlier result that served as an input stays, and is still listed as cellsift's.
             outputs += [{"file": name, "sha256": sha256_of(folder / name)} for name in left_over if name not in stale]
             _staged(stage, SUMMARY, json_bytes({**summary, "outputs": outputs}))
             _swap(folder, stage, names, stale, SUMMARY)
         return [folder / name for name in (*names, SUMMARY)]
 
 
-def _free(folder: Path, name: str, spare: Collection[str]) -> str:
+def _free_name(folder: Path, name: str, replaceable: Collection[str]) -> str:
+    """The first of `name.csv`, `name-2.csv` and so on that does not exist or may be replaced."""
     numbered = (Path(name).with_stem(f"{Path(name).stem}-{number}").name for number in itertools.count(2))
-    return next(own for own in itertools.chain([name], numbered) if own in spare or not os.path.lexists(folder / own))
+    return next(n for n in itertools.chain([name], numbered) if n in replaceable or not os.path.lexists(folder / n))
 
 
 def write_file(
     path: Path, content: Content, command: str, inputs: Iterable[Path], *, force: bool = False, as_input: bool = False
 ) -> Path:
-    """Write one file. A hidden ledger beside it remembers that it is cellsift's."""
+    """Write one file by the rules of `write_results`, and list it in a hidden ledger beside it."""
     folder = path.parent
-    with _explained(path):
+    with _as_output_error(path):
         ledger = read_manifest(folder / LEDGER) or {"outputs": []}
         entries = [entry for entry in ledger["outputs"] if entry["file"] == path.name]
         with _stage(folder) as stage:
@@ -89,56 +107,60 @@ def write_file(
             outputs = [*others, _staged(stage, path.name, content, as_input) | {"command": command}]
             for entry in entries:
                 if entry.get("command") != command and path.exists() and not force:
-                    raise OutputError(f"{path} is a result of `cellsift {entry.get('command')}`. {_FORCE}")
-            ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or the very same as the new one
-            _check(path, set(map(_identity, inputs)), force or bool(ours))
-            _staged(stage, LEDGER, json_bytes({"format_version": FORMAT_VERSION, "outputs": outputs}))
+                    cause = "{path} is a result of `cellsift {command}`"
+                    raise OutputError("other-results", cause, _FORCE, path=path, command=str(entry.get("command")))
+            ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or identical to the new file
+            _check_writable(path, set(map(_identity, inputs)), force or bool(ours))
+            _staged(stage, LEDGER, json_bytes({"format_version": provenance.FORMAT_VERSION, "outputs": outputs}))
             _swap(folder, stage, [path.name], [], LEDGER)
         return path
 
 
 @contextlib.contextmanager
-def _explained(place: Path) -> Iterator[None]:
+def _as_output_error(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OutputError(
-            f"{place} cannot be written ({error.strerror}). Nothing was changed. "
-            "Check that there is room, that you may write there, and that no program has the files open."
-        ) from error
+        cause = "{path} cannot be written ({reason}). Nothing was changed"
+        remedy = "Check that there is room, that you may write there, and that no program has the files open"
+        raise OutputError("cannot-write", cause, remedy, path=path, reason=error.strerror) from error
 
 
 def _identity(path: Path) -> object:
-    """The same for every name of one file. Some network drives do not number their files."""
+    """A value that is equal for all names of one file: its inode or, on drives without inodes, its real path."""
     with contextlib.suppress(OSError):
         if (status := path.stat()).st_ino:
             return status.st_dev, status.st_ino
     return os.path.realpath(path)
 
 
-def _check(path: Path, protected: set[object], replaceable: bool) -> None:
+def _check_writable(path: Path, protected: set[object], replaceable: bool) -> None:
+    """Refuse to replace an input, a folder, a file that is not `replaceable`, or one that a program has open."""
     if _identity(path) in protected:
-        raise OutputError(f"{path} is an input of this run, and is never replaced. Choose another place with -o.")
+        cause = "{path} is an input of this run, and is never replaced"
+        raise OutputError("output-is-input", cause, "Choose another place with {@output}", path=path)
     if not os.path.lexists(path):
         return
     if path.is_dir():
-        raise OutputError(f"{path} is a folder. Name a file, or move the folder away.")
+        raise OutputError("output-is-folder", "{path} is a folder", "Name a file, or move the folder away", path=path)
     if not replaceable:
-        raise OutputError(f"{path} was edited, or was not written by cellsift, so nothing was changed. {_FORCE}")
+        cause = "{path} was edited, or was not written by cellsift, so nothing was changed"
+        raise OutputError("output-edited", cause, _FORCE, path=path)
     try:
         path.open("r+b").close()
     except PermissionError as error:
-        raise OutputError(f"{path} is open in another program, or read-only. Close it and run again.") from error
+        cause = "{path} is open in another program, or read-only"
+        raise OutputError("output-locked", cause, "Close it and run again", path=path) from error
     # Where files are not locked, spreadsheets leave a marker beside them.
     for marker in (f"~${path.name}", f".~lock.{path.name}#"):
         if path.with_name(marker).exists():
-            raise OutputError(
-                f"{path} is open in a spreadsheet. Close it and run again; if it is closed, delete {marker}."
-            )
+            remedy = "Close it and run again; if it is closed, delete {marker}"
+            raise OutputError("output-open", "{path} is open in a spreadsheet", remedy, path=path, marker=marker)
 
 
 @contextlib.contextmanager
 def _stage(folder: Path) -> Iterator[Path]:
+    """A new staging folder inside `folder`, which is removed afterwards."""
     made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     # Not a temporary folder: on Windows, files made in one stay private to their owner when they are moved out.
@@ -154,6 +176,7 @@ def _stage(folder: Path) -> Iterator[Path]:
 
 
 def _staged(stage: Path, name: str, content: Content, as_input: bool = False) -> dict[str, Any]:
+    """Write one file into the staging folder, and return its entry for the manifest."""
     path = stage / name
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
@@ -164,8 +187,11 @@ def _staged(stage: Path, name: str, content: Content, as_input: bool = False) ->
     return {"file": name, "sha256": sha256_of(path), **({"input": True} if as_input else {})}
 
 
-def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], record: str) -> None:
-    """Each name holds a whole file at every moment, and the record moves last. On a failure all are put back."""
+def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], manifest: str) -> None:
+    """Move the staged files into place, and delete the stale ones.
+
+    No file is ever half written, and the manifest moves last. After a failure the earlier files are put back.
+    """
     backup = stage / ".earlier"
     backup.mkdir()
     touched = [*names, *stale]
@@ -184,7 +210,7 @@ def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], record:
                 (stage / name).replace(folder / name)
             else:
                 (folder / name).unlink()
-        (stage / record).replace(folder / record)
+        (stage / manifest).replace(folder / manifest)
     except BaseException:
         for number, name in enumerate(touched[:done]):
             with contextlib.suppress(OSError):
@@ -193,7 +219,7 @@ def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], record:
                 else:
                     (folder / name).unlink()
         raise
-    if record == SUMMARY:
+    if manifest == SUMMARY:
         for old in folder.glob(f"{STAGE_PREFIX}*"):
             if (old / SUMMARY).exists():
                 shutil.rmtree(old, ignore_errors=True)
