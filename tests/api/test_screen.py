@@ -140,7 +140,7 @@ def test_bad_files_cost_only_themselves(tmp_path):
     }
     assert [entry.file for entry in result.skipped] == list(causes)
     assert all(causes[entry.file] in entry.reason for entry in result.skipped)
-    with pytest.raises(cellsift.InputError, match="--strict"):
+    with pytest.raises(cellsift.InputError, match="strict="):
         cellsift.screen(tmp_path, strict=True)
 
 

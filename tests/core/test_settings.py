@@ -32,7 +32,7 @@ def test_a_wrong_setting_is_named(tmp_path, text, message):
     ("name", "value"), [("nominal", "big"), ("reuse_limit", 0.6), ("id_pattern", "("), ("chemistry", "lead")]
 )
 def test_a_wrong_option_is_named(name, value):
-    with pytest.raises(UsageError, match=f"--{name.replace('_', '-')} cannot be"):
+    with pytest.raises(UsageError, match=f"{name}= cannot be"):
         load_settings({name: value})
 
 

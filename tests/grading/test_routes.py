@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from cellsift.core.settings import Grades
-from cellsift.grading import routes as grading
+from cellsift.grading import routes
 
 COLUMNS = {
     "capacity_source": pl.String,
@@ -32,4 +32,21 @@ COLUMNS = {
 )
 def test_the_first_rule_that_fits(cell, route, grade):
     cells = pl.DataFrame([cell], COLUMNS, orient="row")
-    assert cells.select(grading.route(60), grading.grade(Grades())).row(0) == (route, grade)
+    assert routes.assign_routes(cells, 60).select("route", routes.grade(Grades())).row(0) == (route, grade)
+
+
+@pytest.mark.parametrize(
+    ("earlier", "flags", "new_limit", "route"),
+    [
+        ("recycle", None, True, "recycle"),
+        ("retest", None, False, "retest"),
+        ("reuse", "damaged", False, "quarantine"),
+        ("reuse", None, False, "reuse"),
+        ("reuse", None, True, "recycle"),
+    ],
+)
+def test_an_earlier_route_never_becomes_more_lenient(earlier, flags, new_limit, route):
+    soh_pct = 55 if earlier == "reuse" else 95
+    cells = pl.DataFrame([("measured", soh_pct, None, None, flags)], COLUMNS, orient="row")
+    routed = routes.assign_routes(cells.with_columns(route=pl.lit(earlier)), 60, new_limit=new_limit)
+    assert routed["route"].item() == route

@@ -1,11 +1,15 @@
 import pytest
 
 import cellsift
-from cellsift.core.settings import ReadOptions
-from cellsift.io.discovery import as_inputs
-from cellsift.lot.intake import read_intake
 
 from helpers import by_id, write
+
+
+def loss_mv_per_day(folder, intake, **read):
+    cell = write(folder, "cell_id,capacity_ah\na,2\n")
+    return cellsift.screen(cell, intake=write(folder, intake, "intake.csv"), read=read).cells[
+        "self_discharge_mv_per_day"
+    ][0]
 
 
 @pytest.mark.parametrize(
@@ -20,16 +24,14 @@ from helpers import by_id, write
     ],
 )
 def test_a_tenth_of_a_volt_in_ten_days(tmp_path, text):
-    assert read_intake(as_inputs([write(tmp_path, text)]), ReadOptions()).facts["loss_mv_per_day"][0] == pytest.approx(
-        10
-    )
+    assert loss_mv_per_day(tmp_path, text) == pytest.approx(10)
 
 
 def test_an_ambiguous_date_is_not_guessed(tmp_path):
-    path = write(tmp_path, "cell_id,ocv_1_v,date_1,ocv_2_v,date_2\na,3.7,01/03/2026,3.6,11/03/2026\n")
+    text = "cell_id,ocv_1_v,date_1,ocv_2_v,date_2\na,3.7,01/03/2026,3.6,11/03/2026\n"
     with pytest.raises(cellsift.InputError, match="day or the month first"):
-        read_intake(as_inputs([path]), ReadOptions())
-    assert read_intake(as_inputs([path]), ReadOptions(day_first=True)).facts["loss_mv_per_day"][0] == pytest.approx(10)
+        loss_mv_per_day(tmp_path, text)
+    assert loss_mv_per_day(tmp_path, text, day_first=True) == pytest.approx(10)
 
 
 def test_intake_findings_quarantine_and_its_columns_are_carried(lot, tmp_path):

@@ -22,7 +22,7 @@ def test_without_a_nominal_capacity_only_one_quantity_is_filled(tmp_path):
     )
     result = cellsift.screen(write(tmp_path, "id,Q\na,1.7\n"))
     assert result.cells.select("capacity_ah", "soh_pct", "route").row(0) == (1.7, None, "retest")
-    assert "--nominal" in result.warnings[0]
+    assert "nominal=" in result.warnings[0]
 
 
 def test_the_reference_file_wins_with_a_warning(tmp_path):

@@ -1,29 +1,35 @@
 import numpy as np
 import polars as pl
 
+from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.settings import Safety
-from cellsift.safety import checks as safety
+from cellsift.safety.checking import all_checks, check_safety
+from cellsift.safety.evidence import EVIDENCE, CellsToCheck
+
+
+def failing(flag, values=(), **columns):
+    """The numbers of the cells that get the flag, each from one reading or from its own columns."""
+    ids = [str(i) for i in range(max(map(len, (values, *columns.values()))))]
+    described = {"nominal_ah": 2.0, "chemistry": "nmc", "resistance_mohm": None, "resistance_test": "pulse"} | columns
+    readings = [(cell_id, flag.value, value, None, False) for cell_id, value in zip(ids, values, strict=False)]
+    evidence = pl.DataFrame(readings, EVIDENCE, orient="row").with_columns(file=pl.lit("intake.csv"))
+    findings = check_safety(evidence, CellsToCheck(pl.DataFrame({"cell_id": ids, **described}), Safety()))
+    return findings.raised[flag].arg_true().to_list()
+
+
+def test_every_safety_flag_has_one_check():
+    assert [check.flag for check in all_checks()] == list(SAFETY_FLAGS)
 
 
 def test_over_discharge_depends_on_the_chemistry():
-    cells = pl.DataFrame(
-        {"chemistry": ["nmc", "lmo", "lfp", None, None], "first_rest_v": [2.3, 2.3, 1.9, 2.3, 0.4]}
-    ).with_columns(noted_flags=pl.lit(""))
-    assert cells.select(safety.own_faults(Safety())["over-discharged"]).to_series().to_list() == [
-        True,
-        False,
-        True,
-        False,
-        True,
-    ]
+    chemistry = ["nmc", "lmo", "lfp", None, None]
+    assert failing(Flag.OVER_DISCHARGED, [2.3, 2.3, 1.9, 2.3, 0.4], chemistry=chemistry) == [0, 2, 4]
 
 
 def test_self_discharge_against_the_limit_and_against_the_lot():
-    assert safety.self_discharging(np.array([0.2, 4.0, 6.0]), Safety()).tolist() == [False, False, True]
-    lot = np.array([*np.linspace(0.1, 0.3, 10), 1.5, 4.0, np.nan])
-    assert np.flatnonzero(safety.self_discharging(lot, Safety())).tolist() == [11]
+    assert failing(Flag.SELF_DISCHARGE, [0.2, 4.0, 6.0]) == [2]
+    assert failing(Flag.SELF_DISCHARGE, [*np.linspace(0.1, 0.3, 10).tolist(), 1.5, 4.0]) == [11]
 
 
 def test_resistance_far_above_the_lot():
-    lot = np.array([*np.linspace(9, 11, 20), 15, 25])
-    assert np.flatnonzero(safety.high_resistance(lot, safety.usual_resistance(lot), Safety())).tolist() == [21]
+    assert failing(Flag.HIGH_RESISTANCE, resistance_mohm=[*np.linspace(9, 11, 20).tolist(), 15.0, 25.0]) == [21]

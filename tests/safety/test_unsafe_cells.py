@@ -79,7 +79,7 @@ def test_a_fault_under_a_misspelt_id_stops_the_run(tmp_path, plain, role):
     [
         ("intake", "Visual inspection", "pass", "FAIL", "'FAIL' under 'Visual inspection' was not taken for damage"),
         ("intake", VOLTAGES[0][0], VOLTAGES[0][1], "3.9,,3.0,", "voltages of bad lack two dates"),
-        ("reference", *VOLTAGES[0][:3], "give the file with --intake too"),
+        ("reference", *VOLTAGES[0][:3], "give the file with intake= too"),
     ],
 )
 def test_what_could_not_be_judged_is_named(tmp_path, plain, role, header, good, bad, words):

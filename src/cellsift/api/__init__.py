@@ -1,1 +1,1 @@
-"""One module per job. Each wires the parts together and returns a result that writes nothing until asked."""
+"""One module for each public function, named after it. Each wires the other packages together, and writes nothing."""

@@ -1,7 +1,6 @@
 """What every job does before and after its own work."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +30,6 @@ def summary_of(
         **heading(command),
         "settings": settings.model_dump(mode="json", exclude={"jobs", "scheduler"}),
         "inputs": [{"file": file.input.given, "sha256": file.sha256} for file in files],
-        "skipped": [asdict(entry) for entry in skipped],
+        "skipped": [dict(vars(entry)) for entry in skipped],
         "warnings": list(warnings),
     }

@@ -3,22 +3,23 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import polars as pl
 
 from cellsift.api.common import paths_of, summary_of
 from cellsift.api.results import FolderResult
+from cellsift.core.messages import Message
 from cellsift.core.settings import Options, PathLike, load_settings
-from cellsift.core.wording import count, some
 from cellsift.costs import testing
+from cellsift.costs.conclusions import conclusions
 from cellsift.costs.lot_value import lot_account, route_totals
 from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
 from cellsift.costs.testing import Values
-from cellsift.io.discovery import as_inputs, file_input, hashed
+from cellsift.io.discovery import file_input, hashed
 from cellsift.io.writing.csv_json import rounded
-from cellsift.packs.inventory import read_stock
+from cellsift.packs.inventory import read_inventory
 from cellsift.report.economics import economics_report
 
 # What Tao et al. 2024 report as saved at 50% SOH. Their supplement is not at hand, and nothing is tuned to match.
@@ -27,7 +28,15 @@ _PUBLISHED = {"carbon_kg_per_tonne": 65.43, "cost_usd_per_tonne": 201.02}
 
 @dataclass(frozen=True, eq=False)
 class Economics(FolderResult):
-    """`tables` has `testing`, `recycling` and `sensitivity` as polars DataFrames."""
+    """The result of `economics`.
+
+    Attributes
+    ----------
+    tables : dict of polars.DataFrame
+        ``"testing"``, ``"recycling"`` and ``"sensitivity"``.
+    summary : dict
+        summary.json. Its ``"lot"`` has the value of the lot, and its ``"conclusions"`` the findings in words.
+    """
 
     tables: Mapping[str, pl.DataFrame]
     _scenario: Scenario = field(repr=False)
@@ -46,56 +55,59 @@ class Economics(FolderResult):
 def economics(
     cells: PathLike | None = None, *, scenario: PathLike | None = None, **options: Unpack[Options]
 ) -> Economics:
-    """`cells` is a cells.csv. `scenario` is a shipped one or a TOML file; by default the lot's chemistry."""
+    """Work out the time, cost and carbon of testing and of recycling.
+
+    Parameters
+    ----------
+    cells : path, optional
+        A cells.csv, to work out what that lot is worth.
+    scenario : str or path, optional
+        ``"nmc"``, ``"lfp"``, ``"lmo"``, ``"paper"`` or an edited scenario.toml. By default, the lot's chemistry.
+    **options
+        Settings, as for `screen`.
+
+    Returns
+    -------
+    Economics
+    """
     settings = load_settings(options)
-    stock = read_stock(paths, settings) if (paths := as_inputs(cells)) else None
-    chemistries = (
-        sorted(stock.cells["chemistry"].drop_nulls().unique())
-        if stock
-        else list(filter(None, [settings.read.chemistry]))
-    )
+    lot = read_inventory(cells, settings) if cells is not None else None
+    chemistries = sorted(filter(None, lot.cells["chemistry"].unique() if lot else [settings.read.chemistry]))
     name = str(scenario or (chemistries[0] if len(chemistries) == 1 and chemistries[0] in SHIPPED else "nmc"))
     inputs = load_scenario(name)
     values = {key: entry.value for key, entry in inputs.items()}
-    files = [*(stock.files if stock else ()), *([] if name in SHIPPED else [hashed(file_input(Path(name)))])]
-    warnings = list(stock.warnings if stock else ())
-    if name in SHIPPED and (others := [own for own in chemistries if own != name.replace("paper", "nmc")]):
-        warnings.append(
-            f"The scenario {name} does not describe {some(others)} cells. "
-            "Edit the cell and the cathode in scenario.toml."
+    files = [*(lot.files if lot else ()), *([] if name in SHIPPED else [hashed(file_input(Path(name)))])]
+    warnings = list(lot.warnings if lot else ())
+    if name in SHIPPED and (others := [other for other in chemistries if other != name.replace("paper", "nmc")]):
+        cause, remedy = (
+            "The scenario {name} does not describe {others:some} cells",
+            "Edit the cell and the cathode in scenario.toml",
         )
-
-    if stock and (
-        unsized := stock.cells.filter(
-            pl.col("nominal_ah").is_null() & pl.col("soh_pct").mul(pl.col("capacity_ah")).is_null()
-        ).height
+        warnings.append(Message("other-scenario", cause, remedy, name=name, others=others))
+    if lot and (
+        unsized := lot.cells.select(pl.coalesce("nominal_ah", pl.col("soh_pct") * pl.col("capacity_ah")))
+        .null_count()
+        .item()
     ):
-        warnings.append(
-            f"The nominal capacity of {count(unsized, 'cell')} is not known, so the scenario's "
-            f"{values['cell.nominal']:g} Ah was assumed. Give --nominal, and --chemistry."
-        )
-    shares = route_totals(stock.cells, values) if stock else None
+        cause = "The nominal capacity of {cells:#cell} is not known, so the scenario's {assumed_ah:g} Ah was assumed"
+        remedy = "Give {@nominal}, and {@chemistry}"
+        warnings.append(Message("no-nominal", cause, remedy, cells=unsized, assumed_ah=values["cell.nominal"]))
+    totals = route_totals(lot.cells, values) if lot else None
 
-    def answer(v: Values) -> float:
-        return float(lot_account(shares, v)["net_value_usd"]) if shares else -min(costs_usd(v).values())
+    def answer(changed: Values) -> float:
+        return float(lot_account(totals, changed)["net_value_usd"]) if totals else -min(costs_usd(changed).values())
 
     tables = {
         "testing": testing_table(values),
         "recycling": recycling_table(values),
         "sensitivity": sensitivity_table(inputs, values, answer),
     }
-    account = (
-        {key: round(own, 2) if isinstance(own, float) else own for key, own in lot_account(shares, values).items()}
-        if shares
-        else None
-    )
+    exact = lot_account(totals, values) if totals else {}
+    account = {key: round(value, 2) if isinstance(value, float) else value for key, value in exact.items()} or None
     saved = savings(values)
     summary = summary_of("economics", settings, files, (), warnings) | {
         "scenario": name,
-        "counts": {
-            "cells": stock.cells.height if stock else 0,
-            "assumptions": sum(entry.assumed for entry in inputs.values()),
-        },
+        "counts": {"cells": lot.cells.height if lot else 0, "assumptions": sum(x.assumed for x in inputs.values())},
         **testing.electricity_per_tonne(values),
         "saved_by_the_fast_test": saved,
         "published_savings": _PUBLISHED if name == "paper" else None,
@@ -106,28 +118,6 @@ def economics(
         ],
         "break_even": break_evens(values),
         "lot": account,
-        "conclusions": _conclusions(values, saved, account, tables["sensitivity"]),
+        "conclusions": conclusions(values, saved, account, tables["sensitivity"]),
     }
     return Economics(summary, paths_of(files), {key: rounded(table) for key, table in tables.items()}, inputs)
-
-
-def _conclusions(
-    v: Values, saved: Mapping[str, float], account: Mapping[str, Any] | None, sensitivity: pl.DataFrame
-) -> list[str]:
-    route, cost_usd = min(costs_usd(v).items(), key=lambda pair: pair[1])
-    lines = [
-        f"At {saved['soh_pct']:g}% SOH the fast test, with its preparation, "
-        f"saves {saved['time_pct']:.0f}% of the time, and per tonne {saved['kwh_per_tonne']:,.0f} kWh, "
-        f"${saved['cost_usd_per_tonne']:,.0f} and {saved['carbon_kg_per_tonne']:,.0f} kg of CO2e.",
-        f"{route.capitalize()} recycling does best, at a {'profit' if cost_usd < 0 else 'loss'} of "
-        f"${abs(cost_usd):,.0f} a tonne.",
-    ]
-    if account:
-        lines.insert(
-            0,
-            f"This lot has {account['reuse_kwh']:,.1f} kWh to reuse, worth ${account['reuse_value_usd']:,.0f}, and "
-            f"a net {'value' if account['net_value_usd'] >= 0 else 'loss'} of ${abs(account['net_value_usd']):,.0f}. "
-            f"Counting {account['full_tests']:,} full tests, screening "
-            f"{'saved' if account['hours_saved'] >= 0 else 'cost'} {abs(account['hours_saved']):,.0f} channel hours.",
-        )
-    return [*lines, f"The answer is most sensitive to {some(sensitivity['input'].head(3))}."]

@@ -8,12 +8,12 @@ import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
 from cellsift.api.results import FolderResult
-from cellsift.core.errors import InputError, UsageError
-from cellsift.core.settings import Options, load_settings
-from cellsift.core.wording import quoted
+from cellsift.core.errors import InputError
+from cellsift.core.settings import Options, load_settings, require_choice
 from cellsift.io.discovery import Inputs
 from cellsift.io.writing.csv_json import rounded
 from cellsift.lot.assembly import open_lot
+from cellsift.lot.facts import IS_MEASURED
 from cellsift.parallel.runner import Progress
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.studies import STUDIES
@@ -22,7 +22,15 @@ from cellsift.studies.base import Context, DoesNotFitError
 
 @dataclass(frozen=True, eq=False)
 class Evaluation(FolderResult):
-    """`tables` has each study's results as a polars DataFrame; `summary["conclusions"]` has each in a sentence."""
+    """The result of `evaluate`.
+
+    Attributes
+    ----------
+    tables : dict of polars.DataFrame
+        Each study's results, by its name.
+    summary : dict
+        summary.json. Its ``"conclusions"`` has each study's answer in a sentence.
+    """
 
     tables: Mapping[str, pl.DataFrame]
     _outcomes: Mapping[str, Outcome] = field(repr=False)
@@ -43,12 +51,32 @@ def evaluate(
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> Evaluation:
-    """Run the named studies, or all that fit the lot. `split="random"` is the pulse paper's optimistic 8:2."""
+    """Study a lot with references: which test, which estimator, how many references.
+
+    Parameters
+    ----------
+    inputs : path or list of paths
+        The files of the fast tests, or folders to search for them.
+    reference : path or list of paths, optional
+        The measured capacities, unless the input holds them.
+    study : str or list of str, optional
+        ``"models"``, ``"pulses"``, ``"features"``, ``"train-size"``, ``"batches"``, ``"sweep"`` or ``"classes"``. By
+        default, all that fit the lot.
+    split : {"cell", "random"}
+        How tests are left out of the fit. ``"random"`` is the pulse paper's 8:2, which is optimistic.
+    progress : callable, optional
+        As for `screen`.
+    **options
+        Settings, as for `screen`.
+
+    Returns
+    -------
+    Evaluation
+    """
     named = [study] if isinstance(study, str) else list(study or ())
-    if unknown := set(named) - set(STUDIES):
-        raise UsageError(f"option --study cannot be {quoted(min(unknown))}: choose from {', '.join(STUDIES)}.")
-    if split not in ("cell", "random"):
-        raise UsageError(f"option --split cannot be {quoted(split)}: choose cell or random.")
+    for name in named:
+        require_choice("study", name, STUDIES)
+    require_choice("split", split, ("cell", "random"))
     settings = load_settings(options)
     runner = runner_for(settings, progress)
     lot = open_lot(inputs, settings, runner, reference=reference)
@@ -65,7 +93,7 @@ def evaluate(
             "\n  ".join(["no study fits this input.", *(f"{name}: {why}." for name, why in left_out.items())])
         )
     warnings = (*lot.warnings, *(f"The study {name} was left out: {why}." for name, why in left_out.items() if named))
-    measured = lot.cells.filter(pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()).height
+    measured = lot.cells.filter(IS_MEASURED).height
     optimistic = " (Random split: optimistic.)" if context.random_split else ""
     summary = summary_of("evaluate", settings, lot.files, lot.skipped, warnings) | {
         "split": split,

@@ -15,14 +15,28 @@ from cellsift.parallel.runner import Progress
 
 
 def features(inputs: Inputs, *, progress: Progress | None = None, **options: Unpack[Options]) -> TableResult:
-    """A row for each test: its cell, its conditions and its features. A capacity is never among them."""
+    """Extract the features of every fast test. A capacity is never among them.
+
+    Parameters
+    ----------
+    inputs : path or list of paths
+        The files of the fast tests, or folders to search for them.
+    progress : callable, optional
+        As for `screen`.
+    **options
+        Settings, as for `screen`.
+
+    Returns
+    -------
+    TableResult
+        A row for each test: its cell, its conditions and its features.
+    """
     settings = load_settings(options)
     lot = open_lot(inputs, settings, runner_for(settings, progress))
     if not lot.features:
-        raise InputError(
-            "the input holds capacities but no fast test, so there are no features. Give the tests' files."
-        )
-    tables = [own.table.with_columns(test=pl.lit(name)) for name, own in lot.features.items()]
+        cause = "the input holds capacities but no fast test, so there are no features"
+        raise InputError("no-fast-test", cause, "Give the tests' files")
+    tables = [found.table.with_columns(test=pl.lit(name)) for name, found in lot.features.items()]
     table = pl.concat(tables, how="diagonal").sort("cell_id", maintain_order=True)
     if (lot.cells["physical_cell"] != lot.cells["cell_id"]).any():
         table = table.join(lot.cells.select("cell_id", "physical_cell"), "cell_id", "left", maintain_order="left")

@@ -13,7 +13,7 @@ from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.io.discovery import Inputs, as_inputs
 from cellsift.packs.earlier_plan import read_earlier_plan
-from cellsift.packs.inventory import PLACE, read_stock
+from cellsift.packs.inventory import PLACE, read_inventory
 from cellsift.packs.layout import parse_layout
 from cellsift.packs.planning import plan_packs
 from cellsift.packs.replacement import replace_cells
@@ -24,7 +24,17 @@ from cellsift.report.build_sheet import build_sheet
 
 @dataclass(frozen=True, eq=False)
 class Regrouping(FolderResult):
-    """`assignments` and `spares` are polars DataFrames; `summary["packs"]` has each pack's figures."""
+    """The result of `regroup`.
+
+    Attributes
+    ----------
+    assignments : polars.DataFrame
+        Each placed cell, with its `pack`, `series_position` and `slot`.
+    spares : polars.DataFrame
+        Every other cell, with the `reason` why it was not placed.
+    summary : dict
+        summary.json. Its ``"packs"`` has the figures of each pack.
+    """
 
     assignments: pl.DataFrame
     spares: pl.DataFrame
@@ -47,30 +57,54 @@ def regroup(
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> Regrouping:
-    """Plan packs of `layout`, such as "14s4p", from tables of cells; by default as many as the cells allow.
+    """Plan balanced packs from screened cells, or replace a failed cell in an earlier plan.
 
-    With `replace` and `earlier`, the folder of an earlier plan, those cells are swapped for its best spares, or for
-    further `cells`, and nothing else moves.
+    Parameters
+    ----------
+    cells : path or list of paths
+        Tables with a capacity for each cell, such as cells.csv and spares.csv. Only cells fit for reuse are placed.
+    layout : str
+        The groups in series and the cells in each, as ``"14s4p"``.
+    packs : int, optional
+        How many packs to plan. By default, as many as the cells allow.
+    replace : str or list of str, optional
+        The ids of failed cells. Each is swapped for the best spare, or for one of `cells`, and nothing else moves.
+    earlier : path, optional
+        The folder of the plan in which to replace them.
+    progress : callable, optional
+        As for `screen`.
+    **options
+        Settings, as for `screen`.
+
+    Returns
+    -------
+    Regrouping
     """
     settings = load_settings(options)
     failed = [replace] if isinstance(replace, str) else list(replace or ())
     if bool(failed) != bool(earlier):
-        raise UsageError("--replace and --from go together: name the failed cell, and the folder of its plan.")
+        raise UsageError(
+            "missing-option",
+            "{@replace} and {@earlier} go together",
+            "Name the failed cell, and the folder of its plan",
+        )
     replacements: dict[str, str] = {}
     if earlier:
-        shape, stock, settings = read_earlier_plan(Path(earlier), cells, layout, settings)
-        assignments, spares, replacements = replace_cells(stock.cells, failed, settings.regroup)
+        shape, inventory, settings = read_earlier_plan(Path(earlier), cells, layout, settings)
+        assignments, spares, replacements = replace_cells(inventory.cells, failed, settings.regroup)
     else:
         if not (paths := as_inputs(cells)) or not layout or (packs is not None and packs < 1):
-            raise UsageError("give a table of cells and --layout, such as 14s4p; --packs must be at least 1.")
-        shape, stock = parse_layout(layout), read_stock(paths, settings)
-        assignments, spares = plan_packs(stock.cells, shape, packs, settings, runner_for(settings, progress))
+            raise UsageError(
+                "missing-option", "give a table of cells and {@layout:14s4p}, say; {@packs} must be at least 1"
+            )
+        shape, inventory = parse_layout(layout), read_inventory(paths, settings)
+        assignments, spares = plan_packs(inventory.cells, shape, packs, settings, runner_for(settings, progress))
     figures = [pack_summary(rows, shape, settings) for rows in assignments.partition_by("pack")]
-    warnings = (*stock.warnings, *pack_warnings(assignments, figures))
-    summary = summary_of("regroup", settings, stock.files, (), warnings) | {
+    warnings = (*inventory.warnings, *pack_warnings(assignments, figures))
+    summary = summary_of("regroup", settings, inventory.files, (), warnings) | {
         "layout": str(shape),
         "counts": {
-            "cells": stock.cells.height,
+            "cells": inventory.cells.height,
             "packs": len(figures),
             "placed": assignments.height,
             "spares": spares.height,
@@ -78,7 +112,7 @@ def regroup(
         "replaced": replacements,
         "packs": figures,
     }
-    return Regrouping(summary, paths_of(stock.files), _ordered(assignments, *PLACE), _ordered(spares, "reason"))
+    return Regrouping(summary, paths_of(inventory.files), _ordered(assignments, *PLACE), _ordered(spares, "reason"))
 
 
 def _ordered(rows: pl.DataFrame, *leading: str) -> pl.DataFrame:

@@ -2,26 +2,38 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import polars as pl
 
 from cellsift.core.errors import UsageError
+from cellsift.core.messages import Interface, worded
 from cellsift.core.settings import PathLike
 from cellsift.io.loading import Skipped
 from cellsift.io.writing.csv_json import csv_bytes, write_csv
 from cellsift.io.writing.staging import Content, write_file, write_results
 from cellsift.io.writing.workbooks import workbook_bytes
 
-_EXCEL_ROWS = 1_048_575
+_EXCEL_ROWS = 1_048_575  # what a sheet holds below its header
 
 
 @dataclass(frozen=True, eq=False)
 class TableResult:
-    """`table` is a polars DataFrame."""
+    """The result of `features`, `suggest` or `convert`.
+
+    Attributes
+    ----------
+    table : polars.DataFrame
+    skipped : tuple of Skipped
+        The files that could not be used.
+    warnings : tuple of str
+        Each also has a `code`, its `facts` and a `remedy`.
+    inputs : tuple of pathlib.Path
+        The files that were read. They are never replaced.
+    """
 
     table: pl.DataFrame
     skipped: tuple[Skipped, ...]
@@ -30,7 +42,15 @@ class TableResult:
     _command: str = field(repr=False)
 
     def write(self, path: PathLike, *, force: bool = False) -> Path:
-        """As CSV, Parquet or Excel, by the name's ending."""
+        """Write the table, and give its path.
+
+        Parameters
+        ----------
+        path : path
+            It ends in ``.csv``, ``.parquet`` or ``.xlsx``.
+        force : bool
+            Replace a file that was edited, or that cellsift did not write. An input is never replaced.
+        """
         ending = Path(path).suffix.lower()
         content: Content
         if ending == ".csv":
@@ -40,7 +60,9 @@ class TableResult:
         elif ending == ".parquet":
             content = self.table.write_parquet
         else:
-            raise UsageError(f"{path}: end the name with .csv, .parquet or (up to a million rows) .xlsx.")
+            raise UsageError(
+                "bad-ending", "end the name with .csv, .parquet or (up to a million rows) .xlsx", place=path
+            )
         # A converted log stays an input wherever it lies; other results are passed over in input folders.
         as_input = self._command == "convert"
         return write_file(Path(path), content, self._command, self.inputs, force=force, as_input=as_input)
@@ -48,7 +70,7 @@ class TableResult:
 
 @dataclass(frozen=True, eq=False)
 class FolderResult(ABC):
-    """`summary` is summary.json without the files written."""
+    """A result that is written as a folder. `summary` is summary.json, without the list of files written."""
 
     summary: Mapping[str, Any]
     inputs: tuple[Path, ...]
@@ -56,10 +78,12 @@ class FolderResult(ABC):
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """What deserves a look. Each also has a `code`, its `facts` and a `remedy`."""
         return tuple(self.summary["warnings"])
 
     @property
     def skipped(self) -> tuple[Skipped, ...]:
+        """The files that could not be used."""
         return tuple(Skipped(**entry) for entry in self.summary["skipped"])
 
     @abstractmethod
@@ -67,7 +91,15 @@ class FolderResult(ABC):
         """The text of report.html."""
 
     def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
-        """Write every file, and give their paths. `force` replaces anything but an input."""
+        """Write the tables, the report and summary.json, and give their paths.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if it is not there. If the writing fails, nothing in it has changed.
+        force : bool
+            Replace files that were edited, or that cellsift did not write. An input is never replaced.
+        """
         contents = {name: partial(csv_bytes, table) for name, table in self._tables().items()} | self._others()
         contents["report.html"] = lambda: self.report().encode(errors="replace")
         return write_results(Path(folder), contents, self.summary, self.inputs, force=force, to_edit=self._TO_EDIT)
@@ -78,3 +110,11 @@ class FolderResult(ABC):
 
     def _others(self) -> dict[str, Callable[[], bytes]]:
         return {}
+
+
+ResultT = TypeVar("ResultT", bound=FolderResult)
+
+
+def for_interface(result: ResultT, interface: Interface, *, simulated: bool = False) -> ResultT:
+    """The result with its messages worded for a shell, and marked if its cells are simulated."""
+    return replace(result, summary=worded(dict(result.summary), interface) | ({"simulated": True} if simulated else {}))

@@ -10,8 +10,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.errors import UsageError
-from cellsift.core.settings import PathLike, load_settings
-from cellsift.core.wording import quoted, some
+from cellsift.core.settings import PathLike, load_settings, require_choice
 from cellsift.io.provenance import heading
 from cellsift.io.writing.csv_json import csv_bytes, rounded
 from cellsift.io.writing.staging import write_results
@@ -23,15 +22,36 @@ LOGS = "input"
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`truth` has every cell's capacity, and `reference` a few, as a workshop would measure them."""
+    """The result of `simulate`.
+
+    Attributes
+    ----------
+    truth : polars.DataFrame
+        Every cell's true capacity.
+    reference : polars.DataFrame
+        The capacities of a few cells, as a workshop would measure them.
+    logs : dict of callable
+        By file name, a function that makes that log.
+    """
 
     truth: pl.DataFrame
     reference: pl.DataFrame
     summary: Mapping[str, Any]
-    logs: Mapping[str, Callable[[], pl.DataFrame]] = field(repr=False)  # by file name; each is made when called
+    logs: Mapping[str, Callable[[], pl.DataFrame]] = field(repr=False)
 
     def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
-        """The logs go to `input/`, apart from `reference.csv` and `truth.csv`."""
+        """Write the logs to `input/` in the folder, with `reference.csv` and `truth.csv` beside that.
+
+        Parameters
+        ----------
+        folder : path
+        force : bool
+            Replace files that were edited, or that cellsift did not write.
+
+        Returns
+        -------
+        list of pathlib.Path
+        """
         contents: dict[str, Callable[[], bytes]] = {
             f"{LOGS}/{name}": partial(_log_bytes, log) for name, log in self.logs.items()
         }
@@ -54,18 +74,35 @@ def simulate(
     nominal: float | str | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Put a simulated lot through a fast test. One seed gives the same capacities in every test but `pack`."""
+    """Put a simulated lot through a fast test.
+
+    Parameters
+    ----------
+    test : {"pulse", "discharge", "window", "impedance", "pack"}
+        The fast test.
+    cells : int
+        How many cells.
+    references : int, optional
+        How many of them go into the reference table. By default 20, or 10 for a pack.
+    chemistry : {"nmc", "lfp", "lmo"}, optional
+        By default NMC, or LFP for a pack.
+    nominal : float or str, optional
+        The nominal capacity [Ah], or as text such as ``"2600mAh"``.
+    seed : int
+        One seed gives the same capacities in every test but ``"pack"``.
+
+    Returns
+    -------
+    Simulation
+    """
     settings = load_settings({"nominal": nominal, "chemistry": chemistry, "seed": seed})
-    if test not in BENCHES:
-        raise UsageError(f"the test cannot be {quoted(test)}: choose one of {some(BENCHES)}.")
+    require_choice("test", test, BENCHES)
     bench = BENCHES[test]
     spec = LotSpec(cells, settings.read.chemistry or bench.chemistry, settings.nominal or bench.nominal_ah, seed)
-    if spec.chemistry not in CHEMISTRIES:
-        raise UsageError(f"option --chemistry cannot be {quoted(chemistry)} here: choose one of {some(CHEMISTRIES)}.")
+    require_choice("chemistry", spec.chemistry, CHEMISTRIES)
     if cells not in bench.cells or not 0 <= (references or 0) <= cells:
-        raise UsageError(
-            f"--cells must be from {bench.cells[0]} to {bench.cells[-1]:,}, and --references from 0 to --cells."
-        )
+        cause = "{@cells} must be from {fewest} to {most:,}, and {@references} from 0 to that number"
+        raise UsageError("bad-option", cause, fewest=bench.cells[0], most=bench.cells[-1])
     run = bench.run(spec)
     truth = rounded(pl.DataFrame({
         "cell_id": spec.cell_ids,

@@ -7,47 +7,67 @@ import polars as pl
 from cellsift.api.common import paths_of, runner_for
 from cellsift.api.results import TableResult
 from cellsift.core.errors import InputError, UsageError
+from cellsift.core.flags import joined_flags
+from cellsift.core.messages import Message
 from cellsift.core.settings import Options, load_settings
-from cellsift.core.wording import count
-from cellsift.grading.pipeline import with_flags, with_tests
+from cellsift.grading.summary import USUAL_REFERENCES
 from cellsift.io.discovery import Inputs
 from cellsift.lot.assembly import open_lot
+from cellsift.lot.facts import IS_MEASURED
+from cellsift.lot.tested_cells import tested_cells
 from cellsift.parallel.runner import Progress
+from cellsift.safety.checking import check_safety
+from cellsift.safety.evidence import CellsToCheck
 from cellsift.soh.suggestion import worth_measuring
-
-USUAL_NUMBER = 20
 
 
 def suggest(
     inputs: Inputs,
-    n: int = USUAL_NUMBER,
+    n: int = USUAL_REFERENCES,
     *,
     reference: Inputs | None = None,
     intake: Inputs | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> TableResult:
-    """A reference table to fill in, with the `n` cells that would teach a model most, the best first.
+    """Name the cells whose full capacity test would teach a model most.
 
-    Cells that are already measured are not named again, and nor are cells with a safety flag.
+    Parameters
+    ----------
+    inputs : path or list of paths
+        The files of the fast tests, or folders to search for them.
+    n : int
+        How many cells to name.
+    reference : path or list of paths, optional
+        Capacities that are measured already. Those cells are not named again.
+    intake : path or list of paths, optional
+        Notes on arrival. A cell with a safety flag is never named.
+    progress : callable, optional
+        As for `screen`.
+    **options
+        Settings, as for `screen`.
+
+    Returns
+    -------
+    TableResult
+        A reference table to fill in, the most useful cell first.
     """
     if n < 1:
-        raise UsageError(f"option -n cannot be {n}: it should be at least 1.")
+        raise UsageError("bad-option", "option {@n} cannot be {value}: it should be at least 1", value=n)
     settings = load_settings(options)
     lot = open_lot(inputs, settings, runner_for(settings, progress), reference=reference, intake=intake)
-    cells = with_flags(with_tests(lot), {}, settings)
-    measured = cells["capacity_ah"].is_not_null() | cells["soh_pct"].is_not_null()
+    safety = check_safety(lot.evidence, CellsToCheck(tested_cells(lot), settings.safety))
+    cells, measured = lot.cells.with_columns(joined_flags(safety.raised)), lot.cells.select(IS_MEASURED).to_series()
     # A lot that is measured throughout, such as a published one, still shows which cells would have been chosen.
-    chosen = worth_measuring(lot, cells, measured & (bool(reference) or not measured.all()), n, settings.seed)
-    if not chosen:
-        raise InputError(
-            "no cell is left to suggest: each is measured already, has a safety flag, or has no usable fast test."
-        )
-    warnings = [*lot.warnings, *([f"Only {count(len(chosen), 'cell')} can be suggested."] if len(chosen) < n else [])]
-    return TableResult(to_fill_in(chosen), lot.skipped, tuple(warnings), paths_of(lot.files), "suggest")
+    if not (
+        chosen := worth_measuring(lot, cells, measured & (bool(reference) or not measured.all()), n, settings.seed)
+    ):
+        cause = "no cell is left to suggest: each is measured already, has a safety flag, or has no usable fast test"
+        raise InputError("nothing-to-suggest", cause)
+    fewer = [Message("few-to-suggest", "Only {cells:#cell} can be suggested", cells=len(chosen))] * (len(chosen) < n)
+    return TableResult(to_fill_in(chosen), lot.skipped, (*lot.warnings, *fewer), paths_of(lot.files), "suggest")
 
 
 def to_fill_in(cell_ids: list[str]) -> pl.DataFrame:
-    return pl.DataFrame({"cell_id": cell_ids}, schema={"cell_id": pl.String}).with_columns(
-        capacity_ah=pl.lit(None, pl.Float64)
-    )
+    """A reference table of these cells, with empty capacities."""
+    return pl.DataFrame({"cell_id": cell_ids, "capacity_ah": None}, {"cell_id": pl.String, "capacity_ah": pl.Float64})

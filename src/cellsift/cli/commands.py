@@ -11,7 +11,8 @@ from typer import Argument, Option
 import cellsift
 from cellsift.cli import summaries
 from cellsift.cli.options import LOT, READING, File, Folder, Force, Inputs, Intake, References, with_settings
-from cellsift.cli.terminal import progress_bar, say, warn
+from cellsift.cli.terminal import command_line_option, progress_bar, say, warn
+from cellsift.core.messages import worded
 from cellsift.core.wording import count
 
 # Plain help: loading rich would double the time that --help takes.
@@ -22,6 +23,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+
+
+def _write(result: Any, output: Path, force: bool) -> Any:
+    """Show the result's warnings, and write it with its messages in the command line's words."""
+    from cellsift.api.results import FolderResult, for_interface
+
+    warn(result.skipped, result.warnings)
+    worded_result = for_interface(result, command_line_option) if isinstance(result, FolderResult) else result
+    return worded_result.write(output, force=force)
 
 
 def _version(asked: bool) -> None:
@@ -40,7 +50,7 @@ def _root(
 @app.command()
 def demo(output: Folder = Path("cellsift-demo"), force: Force = False) -> None:
     """Run the whole job on a simulated lot."""
-    from cellsift.api.demo import run_demo
+    from cellsift.cli.demo import run_demo
 
     with progress_bar() as progress:
         result = run_demo(output, force=force, progress=progress)
@@ -67,9 +77,8 @@ def screen(
 
     with progress_bar() as progress:
         result = cellsift.screen(inputs, reference=reference, model=model, intake=intake, progress=progress, **options)
-    warn(result.skipped, result.warnings)
     lost = losses(result, output)
-    written = result.write(output, force=force)
+    written = _write(result, output, force)
     warn((), lost)
     say("\n".join(summaries.screening_lines(result.summary, written)))
     say(f"Open {output / 'report.html'}")
@@ -89,8 +98,7 @@ def suggest(
     """Name the cells most worth a full capacity test."""
     with progress_bar() as progress:
         result = cellsift.suggest(inputs, n, reference=reference, intake=intake, progress=progress, **options)
-    warn(result.skipped, result.warnings)
-    result.write(output, force=force)
+    _write(result, output, force)
     say(
         f"Wrote {count(result.table.height, 'cell')} to {output}. "
         "Fill in capacity_ah, then screen with it as --reference."
@@ -103,12 +111,9 @@ def features(inputs: Inputs, output: File, force: Force = False, **options: Any)
     """Write the features of every test."""
     with progress_bar() as progress:
         result = cellsift.features(inputs, progress=progress, **options)
-    warn(result.skipped, result.warnings)
-    result.write(output, force=force)
-    say(
-        f"Wrote {count(result.table.height, 'test')} "
-        f"of {count(result.table['cell_id'].n_unique(), 'cell')} to {output}."
-    )
+    _write(result, output, force)
+    cells = result.table["cell_id"].n_unique()
+    say(f"Wrote {count(result.table.height, 'test')} of {count(cells, 'cell')} to {output}.")
 
 
 @app.command()
@@ -134,9 +139,8 @@ def evaluate(
     """Study a lot with references: which test, which model, how many references."""
     with progress_bar() as progress:
         result = cellsift.evaluate(inputs, reference=reference, study=study, split=split, progress=progress, **options)
-    warn(result.skipped, result.warnings)
-    result.write(output, force=force)
-    for name, conclusion in result.summary["conclusions"].items():
+    _write(result, output, force)
+    for name, conclusion in worded(result.summary["conclusions"], command_line_option).items():
         say(f"{name}: {conclusion}\n")
     say(f"Open {output / 'report.html'}")
 
@@ -149,10 +153,11 @@ def inspect(
     """Show what cellsift understands of each file."""
     with progress_bar() as progress:
         result = cellsift.inspect(inputs, progress=progress, **options)
+    files = worded(result.files, command_line_option)
     if as_json:
-        print(json.dumps(result.files, indent=2))
+        print(json.dumps(files, indent=2))
     else:
-        say("\n".join(line for file in result.files for line in summaries.inspection_lines(file)))
+        say("\n".join(line for file in files for line in summaries.inspection_lines(file)))
     warn(result.skipped, ())
     if result.skipped and (options["strict"] or len(result.skipped) == len(result.files)):
         raise typer.Exit(1)
@@ -168,8 +173,7 @@ def convert(
 ) -> None:
     """Write a tester's file in the Battery Data Format."""
     result = cellsift.convert(file, **options)
-    warn(result.skipped, result.warnings)
-    result.write(output, force=force)
+    _write(result, output, force)
     say(f"Wrote {count(result.table.height, 'row')} to {output}.")
 
 
@@ -196,8 +200,7 @@ def regroup(
         result = cellsift.regroup(
             cells, layout, packs=packs, replace=replace, earlier=earlier, progress=progress, **options
         )
-    warn(result.skipped, result.warnings)
-    result.write(output, force=force)
+    _write(result, output, force)
     say("\n".join(summaries.regrouping_lines(result.summary)))
     say(f"Open {output / 'report.html'}")
 
@@ -215,8 +218,7 @@ def economics(
 ) -> None:
     """Work out the time, cost and carbon of testing and of recycling."""
     result = cellsift.economics(cells, scenario=scenario, **options)
-    warn(result.skipped, result.warnings)
-    editable = next(path for path in result.write(output, force=force) if path.suffix == ".toml")
+    editable = next(path for path in _write(result, output, force) if path.suffix == ".toml")
     say("\n".join(result.summary["conclusions"]))
     say(f"Open {output / 'report.html'}. To change the inputs, edit {editable} and give it as --scenario.")
 
@@ -232,7 +234,9 @@ def serve(
 ) -> None:
     """Serve the workshop's web page."""
     if not (find_spec("fastapi") and find_spec("uvicorn")):
-        raise cellsift.UsageError('the web page needs the web extra. In the checkout, run: pip install ".[web]"')
+        raise cellsift.UsageError(
+            "missing-extra", "the web page needs the web extra", 'In the checkout, run: pip install ".[web]"'
+        )
     from cellsift.web.server import run_server
 
     run_server(

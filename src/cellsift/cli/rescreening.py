@@ -4,12 +4,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from cellsift.api.screen import MODEL_FILE, Screening
+from cellsift.core.messages import Message
 from cellsift.core.wording import count
 from cellsift.io.provenance import SUMMARY, read_manifest, unedited
 
 
 def losses(result: Screening, folder: Path) -> list[str]:
-    """To be asked before the result is written."""
+    """A warning if the results in the folder had references, faults or a model that the new ones lack."""
     earlier, new, notes = read_manifest(folder / SUMMARY), result.summary, []
     if earlier is None or earlier.get("command") != "screen":
         return []
@@ -23,7 +24,6 @@ def losses(result: Screening, folder: Path) -> list[str]:
         notes.append(f"had a {MODEL_FILE}, which is gone with them")
     if not notes:
         return []
-    return [
-        f"The earlier results in {folder} {'; they '.join(notes)}. "
-        "If this is the same lot, screen it again with every --reference and --intake."
-    ]
+    cause = "The earlier results in {folder} {losses}"
+    remedy = "If this is the same lot, screen it again with every {@reference} and {@intake}"
+    return [Message("results-lost", cause, remedy, folder=folder, losses="; they ".join(notes))]

@@ -9,6 +9,16 @@ from cellsift.core.wording import count, some
 _SHOWN_RECORDS = 3
 _SHOWN_STEPS = 12
 _SHOWN_PACKS = 8
+_SHOWN_FACTS = (
+    "chemistry",
+    "nominal_ah",
+    "soc_pct",
+    "temperature_c",
+    "soh_pct",
+    "capacity_ah",
+    "cutoff_v",
+    "duration_s",
+)
 
 
 def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) -> Iterator[str]:
@@ -81,7 +91,7 @@ def inspection_lines(file: Mapping[str, Any]) -> Iterator[str]:
     if rest := file["records"][_SHOWN_RECORDS:]:
         yield f"  and {count(len(rest), 'more record')}; --json shows all"
         for text in dict.fromkeys(text for record in rest for text in record["warnings"]):
-            yield f"    repair: {text}"
+            yield f"    corrected: {text}"
 
 
 def _record_lines(record: Mapping[str, Any]) -> Iterator[str]:
@@ -91,20 +101,8 @@ def _record_lines(record: Mapping[str, Any]) -> Iterator[str]:
         yield f"    test: {record['test']} ({record['tests']:,} found)"
     elif record["problem"]:
         yield f"    test: none; {record['problem']}"
-    for name in (
-        "chemistry",
-        "nominal_ah",
-        "soc_pct",
-        "temperature_c",
-        "soh_pct",
-        "capacity_ah",
-        "cutoff_v",
-        "duration_s",
-    ):
-        if name in record:
-            yield (
-                f"    {name}: {record[name]:.7g}" if isinstance(record[name], float) else f"    {name}: {record[name]}"
-            )
+    for name in filter(record.__contains__, _SHOWN_FACTS):
+        yield f"    {name}: {record[name]:{'.7g' if isinstance(record[name], float) else ''}}"
     for name in ("current_a", "voltage_v", "frequency_hz"):
         if name in record:
             yield f"    {name}: {record[name][0]:.6g} to {record[name][1]:.6g}"
@@ -122,4 +120,4 @@ def _record_lines(record: Mapping[str, Any]) -> Iterator[str]:
                 f"to {last_v:.4f} V"
             )
     yield from (f"    note: {text}" for text in record["notes"])
-    yield from (f"    repair: {text}" for text in record["warnings"])
+    yield from (f"    corrected: {text}" for text in record["warnings"])

@@ -4,20 +4,16 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from cellsift.core.messages import worded
+
+if TYPE_CHECKING:
+    from cellsift.io.loading import Skipped
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a file's name must not steer the terminal
 _OTHER_FLAGS = {"earlier": "--from", "n": "-n", "output": "-o"}
 _MOST_SKIPPED = 200
-
-
-class _Skipped(Protocol):
-    @property
-    def file(self) -> str: ...
-    @property
-    def reason(self) -> str: ...
 
 
 def command_line_option(option: str, value: str) -> str:
@@ -36,7 +32,7 @@ def complain(kind: str, text: str) -> None:
     print(_CONTROL.sub("?", f"{kind}: {worded(text, command_line_option)}"), file=sys.stderr)
 
 
-def warn(skipped: Iterable[_Skipped], warnings: Iterable[str]) -> None:
+def warn(skipped: Iterable["Skipped"], warnings: Iterable[str]) -> None:
     entries = list(skipped)
     for entry in entries[:_MOST_SKIPPED]:
         complain("skipped", f"{entry.file}: {worded(entry.reason, command_line_option)}")

@@ -17,6 +17,7 @@ class Chemistry:
     rested_full_v: float  # a full cell still rests above this
 
 
+# Our own choices, from the ranges that data sheets usually give.
 CHEMISTRIES = {
     "lfp": Chemistry(3.2, 2.0, 2.82, 3.5, 3.38),
     "nmc": Chemistry(3.65, 2.5, 3.02, 4.09, 4.11),
@@ -24,8 +25,6 @@ CHEMISTRIES = {
     "lmo": Chemistry(3.75, 2.0, 3.02, 4.09, 4.11),
     "lco": Chemistry(3.7, 2.5, 3.02, 4.09, 4.11),
 }
-# Where the chemistry is not known, only a voltage that is too low for all of them counts.
-OVER_DISCHARGED_ANY_V = min(chemistry.over_discharged_v for chemistry in CHEMISTRIES.values())
 
 # Open-circuit voltage by state of charge. The points are rounded from public measurements (Sunil et al. 2025 for NMC
 # and LFP; Wiggins et al., Oak Ridge National Laboratory, for LMO).

@@ -1,4 +1,4 @@
-"""What readers hand to protocols: frozen, validated measurements. Charge current is positive."""
+"""What readers make of a file: frozen, validated measurements. Charge current is positive."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -154,17 +154,17 @@ Record: TypeAlias = Trace | StringLog | StepTable | Spectrum | CellTable
 
 
 def median_cell_v(voltage_v: Array) -> Array:
-    """For each row of a string's voltages, that of the middle cell among those that were read."""
+    """For each row of a string's voltages, the median of the cells that were read (the upper one of two)."""
     ordered = np.sort(voltage_v, axis=1)  # NaN sorts last
     return np.asarray(ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2])
 
 
 def free_names(names: Sequence[str], taken: Collection[str]) -> dict[str, str]:
-    """For the user's own columns: a name that is taken gains `intake_`."""
+    """A name for each of the user's columns. One that cellsift has taken gains the prefix `intake_`."""
     free: dict[str, str] = {}
     for name in names:
-        own = name
-        while own.lower() in taken or (own != name and own in names):
-            own = f"intake_{own}"
-        free[name] = own
+        candidate = name
+        while candidate.lower() in taken or (candidate != name and candidate in names):
+            candidate = f"intake_{candidate}"
+        free[name] = candidate
     return free

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypedDict, TypeVar
 
@@ -12,7 +12,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt,
 
 from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
 from cellsift.core.errors import InputError, UsageError
-from cellsift.core.wording import quoted
 
 PathLike: TypeAlias = str | os.PathLike[str]
 M = TypeVar("M", bound=BaseModel)
@@ -182,9 +181,9 @@ class Options(TypedDict, total=False):
 def load_settings(options: Options) -> Settings:
     """Defaults, overruled by the `config` file, overruled by the other options."""
     given = {key: value for key, value in options.items() if value is not None and key != "config"}
-    checked(Settings, _nested(given), "option --")
+    from_options = checked(Settings, _nested(given))
     if (config := options.get("config")) is None:
-        return Settings.model_validate(_nested(given))
+        return from_options
     stored = {key.replace("-", "_"): value for key, value in read_toml(Path(config)).items()}
     merged, overruling = _nested(stored), _nested(given)
     for key, value in overruling.items():
@@ -192,15 +191,15 @@ def load_settings(options: Options) -> Settings:
             merged[key] = value
         elif isinstance(section := merged.get(key, {}), dict):
             merged[key] = section | value
-    return checked(Settings, merged, f"{config}: setting ")
+    return checked(Settings, merged, config)
 
 
 def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Users need not know that some options belong to a section."""
     nested = dict(flat)
     for section, keys in (("read", ("id_pattern", "chemistry", "test")), ("regroup", ("mix_sizes",))):
-        if isinstance(own := nested.get(section, {}), dict):
-            nested[section] = own | {key: nested.pop(key) for key in keys if key in nested}
+        if isinstance(values := nested.get(section, {}), dict):
+            nested[section] = values | {key: nested.pop(key) for key in keys if key in nested}
     return nested
 
 
@@ -214,26 +213,40 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise UsageError(f"{path}: not valid TOML ({error}). Mend that place and save the file as UTF-8.") from error
 
 
-def checked(model: type[M], values: Mapping[str, Any], prefix: str) -> M:
-    """Validate `values`, and turn the first complaint into a sentence that starts with `prefix` and the key."""
+def require_choice(option: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        cause, remedy = "option {option} cannot be {value:quoted}", "Choose one of {choices}"
+        raise UsageError("bad-option", cause, remedy, option=option, value=value, choices=", ".join(choices))
+
+
+def checked(model: type[M], values: Mapping[str, Any], file: PathLike | None = None) -> M:
+    """The validated settings. The first fault is raised, as one of that `file`, or else of the options."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
-        path = [str(part) for part in first["loc"]]
-        key = path[-1].replace("_", "-") if prefix.endswith("--") else ".".join(path)
-        if first["type"] == "extra_forbidden":
-            near = difflib.get_close_matches(path[-1], _keys(model.model_json_schema()), 1)
-            problem = "is not known. " + (f"Did you mean {near[0]}?" if near else "Remove it.")
-            if near == path[-1:]:
-                problem = "belongs in another section of the file. Move it there."
-        elif first["type"] == "missing":
-            problem = "is missing. Add it."
-        else:
-            reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            problem = f"cannot be {quoted(first['input'])}: {reason}."
-        raise UsageError(f"{prefix}{key} {problem}") from None
+    key, path = str(first["loc"][-1]), ".".join(map(str, first["loc"]))
+    named, facts = (
+        ("setting {key}", {"place": file, "key": path})
+        if file
+        else ("option {option}", {"option": key if key in Options.__annotations__ else path})
+    )
+    if first["type"] == "extra_forbidden":
+        near = next(iter(difflib.get_close_matches(key, _keys(model.model_json_schema()), 1)), "")
+        if near == key:
+            raise UsageError("misplaced-option", named + " belongs in another section", "Move it there", **facts)
+        raise UsageError(
+            "unknown-option",
+            named + " is not known",
+            "Did you mean {near}?" if near else "Remove it",
+            near=near,
+            **facts,
+        )
+    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    raise UsageError(
+        "bad-option", named + " cannot be {value:quoted}: {reason}", value=str(first["input"]), reason=reason, **facts
+    )
 
 
 def _keys(schema: dict[str, Any]) -> list[str]:

@@ -1,32 +1,36 @@
-"""The columns of cells.csv."""
+"""The declared columns of cells.csv. docs/results.md explains each."""
 
 import polars as pl
 
 from cellsift.core.records import free_names
 from cellsift.io.writing.csv_json import rounded
 
-LEADING = (
-    "cell_id", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah", "capacity_source", "class_id",
-    "flags", "reason", "resistance_mohm", "ocv_v", "nominal_ah", "chemistry", "soh_left_out_pct", "capacity_low_ah",
-    "capacity_high_ah",
-)  # fmt: skip
-_WORKING = (
-    "sign", "resistance_test", "resistance_checked", "test_flags", "noted_flags", "unfamiliar", "disagreeing",
-    "mismatched", "first_rest_v", "damaged", "insulation_megaohm", "sensor", "rest_group", "rest_loss_mv_per_day",
-    "rest_days",
-)  # fmt: skip
+_TEXT, _NUMBER = pl.String(), pl.Float64()
+ALWAYS_WRITTEN = pl.Schema({
+    "cell_id": _TEXT, "route": _TEXT, "grade": _TEXT, "soh_pct": _NUMBER, "soh_low_pct": _NUMBER,
+    "soh_high_pct": _NUMBER, "capacity_ah": _NUMBER, "capacity_source": _TEXT, "class_id": pl.Int64(), "flags": _TEXT,
+    "reason": _TEXT, "resistance_mohm": _NUMBER, "ocv_v": _NUMBER, "nominal_ah": _NUMBER, "chemistry": _TEXT,
+    "soh_left_out_pct": _NUMBER, "capacity_low_ah": _NUMBER, "capacity_high_ah": _NUMBER,
+})  # fmt: skip
+_WRITTEN_IF_FILLED = pl.Schema({"physical_cell": _TEXT, "batch": _TEXT, "cutoff_v": _NUMBER, "rate_c": _NUMBER})
+_WRITTEN_LAST = pl.Schema({"test": _TEXT, "files": _TEXT})
+CELLS = pl.Schema({**ALWAYS_WRITTEN, **_WRITTEN_IF_FILLED, **_WRITTEN_LAST})
+_MEASURED_DIGITS = 5  # no tester is more exact
 
 
-def as_written(cells: pl.DataFrame, carried: pl.DataFrame | None) -> pl.DataFrame:
-    """Columns beyond the fixed ones appear only where they hold something."""
-    cells = cells.drop(*_WORKING).rename({"loss_mv_per_day": "self_discharge_mv_per_day"})
+def as_written(
+    cells: pl.DataFrame, from_checks: pl.DataFrame, from_tests: list[pl.DataFrame], from_intake: pl.DataFrame | None
+) -> pl.DataFrame:
+    """The table of `CELLS`, joined by `cell_id` with the columns that the checks, the tests and the intake add."""
+    cells = from_checks.hstack(cells.drop("cell_id"))
+    for columns in from_tests:
+        cells = cells.join(columns, "cell_id", "left", maintain_order="left")
     if (cells["physical_cell"] == cells["cell_id"]).all():
         cells = cells.drop("physical_cell")
-    further = [name for name in cells.columns if name not in (*LEADING, "test", "files") and cells[name].count()]
-    measures = rounded(cells.select("resistance_mohm", "ocv_v", *further), 5)
-    cells = cells.with_columns(measures).select(*LEADING, *further, "test", "files")
-    if carried is None:
+    filled = [column.name for column in cells.drop(*ALWAYS_WRITTEN, *_WRITTEN_LAST) if column.count()]
+    measures = rounded(cells.select("resistance_mohm", "ocv_v", *filled), _MEASURED_DIGITS)
+    cells = cells.with_columns(measures).select(*ALWAYS_WRITTEN, *filled, *_WRITTEN_LAST)
+    if from_intake is None:
         return cells
-    return cells.join(
-        carried.rename(free_names(carried.columns[1:], cells.columns)), "cell_id", "left", maintain_order="left"
-    )
+    renamed = from_intake.rename(free_names(from_intake.columns[1:], cells.columns))
+    return cells.join(renamed, "cell_id", "left", maintain_order="left")

@@ -1,45 +1,74 @@
-"""From capacities, intervals and flags to a grade and a route. Columns in, columns out."""
+"""The route and the grade of a cell. Every command gets its routes from `assign_routes`."""
+
+from enum import StrEnum
 
 import polars as pl
 
-from cellsift.core.flags import SAFETY_FLAGS, UNFAMILIAR, has_flag
+from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
 from cellsift.core.settings import Grades
 
-ROUTES = ("reuse", "retest", "recycle", "quarantine")
+_MEASURED = pl.col("capacity_source") == "measured"
 
 
-def _measured() -> pl.Expr:
-    return pl.col("capacity_source") == "measured"
+class Route(StrEnum):
+    """What a cell is fit for."""
+
+    REUSE = "reuse"
+    RETEST = "retest"
+    RECYCLE = "recycle"
+    QUARANTINE = "quarantine"
+
+
+def assign_routes(
+    cells: pl.DataFrame, limit_pct: float, *, for_packs: bool = False, new_limit: bool = False, failed: bool = False
+) -> pl.DataFrame:
+    """Give each cell a `route` and its `reason`, by the first rule that fits.
+
+    If the cells already have a `route`, it may become stricter, but never more lenient.
+
+    Parameters
+    ----------
+    cells
+        With `flags`, `capacity_source`, `soh_pct`, `soh_low_pct` and `soh_high_pct`.
+    limit_pct
+        The lowest state of health for reuse [%].
+    for_packs
+        The cells are offered for packs, and have `capacity_low_ah`. A trusted capacity is then enough for reuse, even
+        where no nominal capacity turns it into a state of health.
+    new_limit
+        Apply the limit also to cells that were routed to reuse before.
+    failed
+        The cells have failed in a pack.
+    """
+    soh, low, high = pl.col("soh_pct"), pl.col("soh_low_pct"), pl.col("soh_high_pct")
+    earlier = pl.col("route") if "route" in cells.columns else pl.lit(None, pl.String)
+    unfamiliar, reused = has_flag(Flag.UNFAMILIAR), earlier.eq_missing(Route.REUSE)
+    bounded = (pl.col("capacity_source") == "estimated") & pl.col("capacity_low_ah").is_not_null() & ~unfamiliar
+    rules: list[tuple[pl.Expr | bool, Route | pl.Expr, str]] = [
+        (failed, Route.QUARANTINE, "it failed in a pack"),
+        (has_flag(*SAFETY_FLAGS), Route.QUARANTINE, "it has a safety flag"),
+        (earlier.is_not_null() & ~(reused & new_limit), earlier, "it was routed so before"),
+        (for_packs and soh.is_null() & (reused | _MEASURED | bounded), Route.REUSE, "its capacity is known"),
+        (_MEASURED & (soh >= limit_pct), Route.REUSE, "measured, reaches the limit"),
+        (_MEASURED & (soh < limit_pct), Route.RECYCLE, "measured, below the limit"),
+        (pl.col("capacity_source") == "unknown", Route.RETEST, "no estimate"),
+        (soh.is_null(), Route.RETEST, "no nominal capacity to judge it by"),
+        (unfamiliar, Route.RETEST, "unlike the reference cells"),
+        (low.is_null(), Route.RETEST, "too few references for an interval"),
+        (low >= limit_pct, Route.REUSE, "interval above the limit"),
+        (high < limit_pct, Route.RECYCLE, "interval below the limit"),
+        (True, Route.RETEST, "interval spans the limit"),
+    ]
+    return cells.with_columns(
+        route=pl.coalesce(
+            pl.when(fits).then(pl.lit(to.value) if isinstance(to, Route) else to) for fits, to, _ in rules
+        ),
+        reason=pl.coalesce(pl.when(fits).then(pl.lit(reason)) for fits, _, reason in rules),
+    )
 
 
 def grade(limits: Grades) -> pl.Expr:
-    """By the measured SOH, else by the low end of the interval."""
-    soh = pl.when(_measured()).then("soh_pct").otherwise("soh_low_pct")
-    chain = pl.when(soh >= limits.a).then(pl.lit("A")).when(soh >= limits.b).then(pl.lit("B"))
-    return chain.when(soh >= limits.c).then(pl.lit("C")).when(soh.is_not_null()).then(pl.lit("D")).alias("grade")
-
-
-def _rules(limit_pct: float) -> list[tuple[pl.Expr, str, str]]:
-    soh, low, high = pl.col("soh_pct"), pl.col("soh_low_pct"), pl.col("soh_high_pct")
-    return [
-        (has_flag(*SAFETY_FLAGS), "quarantine", "it has a safety flag"),
-        (_measured() & (soh >= limit_pct), "reuse", "measured, reaches the limit"),
-        (_measured() & (soh < limit_pct), "recycle", "measured, below the limit"),
-        (pl.col("capacity_source") == "unknown", "retest", "no estimate"),
-        (soh.is_null(), "retest", "no nominal capacity to judge it by"),
-        (has_flag(UNFAMILIAR), "retest", "unlike the reference cells"),
-        (low.is_null(), "retest", "too few references for an interval"),
-        (low >= limit_pct, "reuse", "interval above the limit"),
-        (high < limit_pct, "recycle", "interval below the limit"),
-        (pl.lit(True), "retest", "interval spans the limit"),
-    ]
-
-
-def route(limit_pct: float) -> pl.Expr:
-    """The first rule that fits."""
-    return pl.coalesce(pl.when(rule).then(pl.lit(name)) for rule, name, _ in _rules(limit_pct)).alias("route")
-
-
-def reason(limit_pct: float) -> pl.Expr:
-    """That rule in words."""
-    return pl.coalesce(pl.when(rule).then(pl.lit(words)) for rule, _, words in _rules(limit_pct)).alias("reason")
+    """A to D, by the measured state of health, or else by the low end of the interval."""
+    soh = pl.when(_MEASURED).then("soh_pct").otherwise("soh_low_pct")
+    lowest = {"A": limits.a, "B": limits.b, "C": limits.c, "D": -float("inf")}
+    return pl.coalesce(pl.when(soh >= limit).then(pl.lit(name)) for name, limit in lowest.items()).alias("grade")

@@ -100,6 +100,17 @@ def combine(reductions: Mapping[str, Reduction], files: Iterable[HashedInput] = 
     return LoadedInputs(tables, tuple(files), skipped, _grouped_warnings(reductions))
 
 
+def merge(parts: Sequence[LoadedInputs], *, tables: bool = True) -> LoadedInputs:
+    """Several loads as one; without their `tables` if only the files and the warnings are wanted."""
+    names = {name for part in parts for name in part.tables} if tables else ()
+    return LoadedInputs(
+        {name: pl.concat(part.tables[name] for part in parts if name in part.tables) for name in names},
+        tuple(file for part in parts for file in part.files),
+        tuple(entry for part in parts for entry in part.skipped),
+        tuple(warning for part in parts for warning in part.warnings),
+    )
+
+
 def _grouped_warnings(reductions: Mapping[str, Reduction]) -> tuple[Message, ...]:
     """A thousand files with one fault get one line."""
     alike = defaultdict(list)

@@ -1,1 +1,1 @@
-"""From files to a lot: every cell, its tests, and what is known about it."""
+"""The cells of a lot, with their tests, their references and their intake. `assembly.open_lot` is the way in."""

@@ -1,27 +1,31 @@
-"""A lot: a row for each cell, and the features of its tests. Capacities travel apart from features."""
+"""Put a lot together: a row for each cell, the features of its tests, and the evidence on its safety."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import polars as pl
 
-from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.fast_tests import test_named
 from cellsift.fast_tests.base import Features, Measurements, Procedure
-from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs, hashed
-from cellsift.io.loading import LoadedInputs, Skipped, load, nothing_usable
-from cellsift.lot.cells import described
-from cellsift.lot.intake import Intake, read_intake
-from cellsift.lot.reduction import facts_of, reduce_records
-from cellsift.lot.references import load_references, measured_capacities
+from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs
+from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
+from cellsift.lot.capacities import measured_capacities
+from cellsift.lot.cells import describe_cells
+from cellsift.lot.intake import CARRIED_TABLE, load_intake
+from cellsift.lot.matching import refuse_near_misses
+from cellsift.lot.reduction import evidence_of, facts_of, reduce_records, tests_in
+from cellsift.lot.references import load_references
 from cellsift.parallel.runner import Runner
 from cellsift.parallel.threads import one_thread
+
+_CURVE_POINTS_SORTED = 5  # enough to tell a cell's tests apart
 
 
 @dataclass(frozen=True)
 class ModelDefaults:
-    """What a stored model has already settled."""
+    """What a stored model settles for a new lot: how features are made, and the type of cells that state none."""
 
     procedures: Mapping[str, Procedure] = field(default_factory=dict)
     nominal_ah: float | None = None
@@ -30,17 +34,34 @@ class ModelDefaults:
 
 @dataclass(frozen=True, eq=False)
 class Lot:
-    """`cells` is sorted by `cell_id`. Its `capacity_ah` and `soh_pct` are measured ones."""
+    """The cells that are screened together. Capacities are in `cells`, and never among the features.
+
+    Attributes
+    ----------
+    cells
+        Sorted by `cell_id`; with `files`, `sensor_fault`, `physical_cell`, `batch`, `nominal_ah`, `chemistry`,
+        `resistance_mohm` and `ocv_v` as tables state them, and the measured `capacity_ah`, `soh_pct`, `cutoff_v` and
+        `rate_c`.
+    evidence
+        What the safety checks go by, with the `file` of each row.
+    all_measurements, measurements
+        By fast test: all that the files hold, and what the settings select of it.
+    procedures, features
+        By fast test: how its features were made, and those features.
+    carried
+        The intake's columns, which go into the results as they are.
+    """
 
     cells: pl.DataFrame
-    found: Mapping[str, Measurements]  # these four by test: all that the files hold, and what was selected of it
+    evidence: pl.DataFrame
+    all_measurements: Mapping[str, Measurements]
     measurements: Mapping[str, Measurements]
     procedures: Mapping[str, Procedure]
     features: Mapping[str, Features]
-    carried: pl.DataFrame | None  # the intake's columns
+    carried: pl.DataFrame | None
     files: tuple[HashedInput, ...]
     skipped: tuple[Skipped, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
 
 
 def open_lot(
@@ -52,79 +73,58 @@ def open_lot(
     intake: Inputs | None = None,
     defaults: ModelDefaults | None = None,
 ) -> Lot:
-    # The small files first: a mistake in one should not wait for the whole lot to be read.
-    references = load_references(as_inputs(reference), settings.read, runner)
-    noted = read_intake(as_inputs(intake), settings.read) if as_inputs(intake) else None
-    named = [*as_inputs(reference), *as_inputs(intake)]
+    """Read a lot from its files or frames."""
     if settings.read.test:
         test_named(settings.read.test)
-    loaded = load(find_inputs(inputs, named), reduce_records, settings.read, runner)
-    if facts_of(loaded).is_empty():
-        raise nothing_usable(loaded.skipped)
-    files = [*loaded.files, *references.files, *(hashed(path) for path in as_inputs(intake))]
-    lot = assemble(loaded, settings, references, noted, defaults or ModelDefaults())
+    # The small files first: a mistake in one should not wait for the whole lot to be read.
+    reference, intake = as_inputs(reference), as_inputs(intake)
+    references, noted = load_references(reference, settings.read, runner), load_intake(intake, settings.read)
+    loaded = load(find_inputs(inputs, besides=[*reference, *intake]), reduce_records, settings.read, runner)
+    lot = assemble(loaded, references, noted, settings, defaults or ModelDefaults())
     if settings.strict and lot.skipped:
-        reasons = (f"{entry.file}: {entry.reason}" for entry in lot.skipped)
-        raise InputError("\n  ".join(["--strict was given, and not every file could be used.", *reasons]))
-    return replace(lot, files=tuple(files))
+        raise skipped_error("strict", "{@strict} was given, and not every file could be used.", lot.skipped)
+    return lot
 
 
 def assemble(
-    loaded: LoadedInputs,
-    settings: Settings,
-    references: LoadedInputs,
-    intake: Intake | None,
-    defaults: ModelDefaults,
+    loaded: LoadedInputs, references: LoadedInputs, intake: LoadedInputs, settings: Settings, defaults: ModelDefaults
 ) -> Lot:
-    warnings = [*loaded.warnings, *references.warnings, *(intake.warnings if intake else ())]
-    stored = {"nominal_ah": defaults.nominal_ah, "chemistry": defaults.chemistry}
-    cells = described(
-        facts_of(loaded), facts_of(references), intake.facts if intake else None, settings, stored, warnings
-    )
-    measured = measured_capacities(facts_of(loaded), facts_of(references), cells, warnings)
+    """The lot, from its reduced tests, references and intake. Nothing here touches a file."""
+    if (facts := facts_of(loaded)).is_empty():
+        raise nothing_usable(loaded.skipped)
+    read = merge([loaded, references, intake], tables=False)
+    warnings = list(read.warnings)
+    cells = describe_cells(facts, facts_of(references), facts_of(intake), settings, vars(defaults), warnings)
+    # The rests in a capacity test follow a full charge or discharge, and cannot be compared with the lot's.
+    noted = {"reference": evidence_of(references).filter(pl.col("rest_days").is_null()), "intake": evidence_of(intake)}
+    for role, rows in noted.items():
+        refuse_near_misses(rows, cells, role, settings.safety)
+    evidence = pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted.values())])
+    measured = measured_capacities(facts, facts_of(references), cells, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
-    found, measurements, procedures, features = {}, {}, {}, {}
-    for name, digest in loaded.tables.items():
-        if not name:
-            continue
-        digest = digest.join(
-            cells.select("cell_id", "nominal_ah", "chemistry"), "cell_id", "left", maintain_order="left"
+    found, selected, procedures, features = {}, {}, {}, {}
+    for name in tests_in(loaded.tables):
+        found[name] = _in_order(
+            loaded.tables[name].join(
+                cells.select("cell_id", "nominal_ah", "chemistry"), "cell_id", maintain_order="left"
+            )
         )
-        digest = found[name] = _in_order(digest)
         test = test_named(name)
-        procedure = procedures[name] = defaults.procedures.get(name) or Procedure(test, test.plan(digest, settings))
-        measurements[name] = procedure.test.select(digest, procedure.recipe, settings)
+        procedure = procedures[name] = defaults.procedures.get(name) or Procedure(
+            test, test.plan(found[name], settings)
+        )
+        selected[name] = procedure.test.select(found[name], procedure.recipe, settings)
         with one_thread():
-            features[name] = procedure.test.extract(measurements[name], procedure.recipe)
+            features[name] = procedure.test.extract(selected[name], procedure.recipe)
         warnings += features[name].warnings
-    skipped = (*loaded.skipped, *references.skipped)
-    return Lot(
-        cells,
-        found,
-        measurements,
-        procedures,
-        features,
-        intake.carried if intake else None,
-        loaded.files,
-        skipped,
-        tuple(warnings),
-    )
+    carried = intake.tables.get(CARRIED_TABLE)
+    return Lot(cells, evidence, found, selected, procedures, features, carried, read.files, read.skipped, (*warnings,))
 
 
-def _in_order(digest: Measurements) -> Measurements:
-    """By cell, and a cell's tests by their content, so that the order of files and rows cannot matter."""
-    if digest["cell_id"].n_unique() == digest.height:
-        return digest.sort("cell_id")
-    ends = [
-        pl.col(name).arr.get(i)
-        for name, kind in digest.schema.items()
-        if isinstance(kind, pl.Array)
-        for i in range(min(kind.size, 5))
-    ]
-    return digest.sort(
-        "cell_id",
-        *(name for name, kind in digest.schema.items() if kind.is_float()),
-        *ends,
-        "file",
-        maintain_order=True,
-    )
+def _in_order(measurements: Measurements) -> Measurements:
+    """Sorted by cell, and a cell's tests by their content, so that the order of files and rows cannot matter."""
+    if measurements["cell_id"].n_unique() == measurements.height:
+        return measurements.sort("cell_id")
+    curves = {name: kind.size for name, kind in measurements.schema.items() if isinstance(kind, pl.Array)}
+    points = [pl.col(name).arr.get(i) for name, size in curves.items() for i in range(min(size, _CURVE_POINTS_SORTED))]
+    return measurements.sort("cell_id", pl.selectors.float(), *points, "file", maintain_order=True)

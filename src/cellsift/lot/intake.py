@@ -1,69 +1,54 @@
-"""What was noted when the cells arrived: damage, insulation, dated voltages, and the user's own columns."""
+"""Read the intake: what was noted when the cells arrived, such as damage, insulation and dated voltages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.errors import InputError
-from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import some
-from cellsift.io.discovery import Input
+from cellsift.io.discovery import Input, hashed
+from cellsift.io.loading import LoadedInputs
 from cellsift.io.reading import read_cell_tables
-from cellsift.safety.condition import condition_of, worst_condition
-from cellsift.safety.voltages import rest_voltages
+from cellsift.lot.facts import FACTS
+from cellsift.lot.reduction import EVIDENCE_TABLE, FACTS_TABLE
+from cellsift.safety.checking import evidence_in_table
+from cellsift.safety.evidence import CellRows, TableRole
 
-_IDENTITY = {"nominal_ah": pl.Float64, "chemistry": pl.String, "physical_cell": pl.String}
-
-
-@dataclass(frozen=True, eq=False)
-class Intake:
-    """A row for each cell. `carried` is what goes into the results as the user wrote it."""
-
-    facts: pl.DataFrame  # `cell_id`, `_IDENTITY`, `CONDITION`, `loss_mv_per_day`, `first_rest_v` and `file`
-    carried: pl.DataFrame
-    warnings: tuple[str, ...]
-
-    def about(self, cell_ids: pl.Series) -> "Intake | None":
-        """The part for a few cells of the lot, if it names any."""
-        facts = self.facts.filter(pl.col("cell_id").is_in(cell_ids.implode()))
-        return Intake(facts, self.carried, ()) if facts.height else None
+CARRIED_TABLE = "carried"  # a row for each cell, with the columns that go into the results as the user wrote them
+_IDENTITY = ("nominal_ah", "chemistry", "physical_cell")
 
 
-def read_intake(paths: Sequence[Input], options: ReadOptions) -> Intake:
-    """Several files are read as one table."""
-    tables: list[tuple[str, CellTable]] = []
+def load_intake(inputs: Sequence[Input], options: ReadOptions) -> LoadedInputs:
+    """Several files are read as one table, since a cell's dated voltages may be spread over them."""
+    if not inputs:
+        return LoadedInputs()
+    tables = []
     try:
-        for path in paths:
-            place = path.given
-            tables += [(place, table) for table in read_cell_tables(path, options)]
-        place, warnings = (
-            some(path.given for path in paths),
-            [text for _, table in tables for text in table.reading.warnings],
-        )
+        for item in inputs:
+            place = item.given
+            tables += [(item.given, table) for table in read_cell_tables(item, options)]
+        place = some(item.given for item in inputs)
+        warnings = [warning for _, table in tables for warning in table.reading.warnings]
         rows = pl.concat([table.whole() for _, table in tables], how="diagonal")
-        voltages = rest_voltages(rows, np.concatenate([table.lines for _, table in tables]), options, warnings)
+        lines = np.concatenate([table.lines for _, table in tables])
+        evidence = evidence_in_table(CellRows(rows, lines, TableRole.INTAKE, options, warnings))
     except InputError as error:
-        raise InputError(f"{place}: {error}") from error
-    identity = (
-        pl.col(name) if name in rows.columns else pl.lit(None, kind).alias(name) for name, kind in _IDENTITY.items()
-    )
-    files = pl.Series("file", [name for name, table in tables for _ in range(table.known.height)])
+        raise error.at(place) from error
+    files = pl.Series("file", [name for name, table in tables for _ in table.lines])
+    identity = rows.select(pl.selectors.by_name("cell_id", *_IDENTITY, require_all=False), files)
     facts = (
-        rows.select("cell_id", *identity)
-        .with_columns(files, *condition_of(rows, warnings))
-        .group_by("cell_id")
-        .agg(pl.col(*_IDENTITY, "file").drop_nulls().first(), *worst_condition())
-        .join(voltages, "cell_id", "left")
+        pl.concat([FACTS.to_frame(), identity], how="diagonal").group_by("cell_id").agg(pl.all().drop_nulls().first())
     )
     if (wrong := facts.filter(pl.col("nominal_ah") <= 0)).height:
-        raise InputError(
-            f"{place}: the nominal capacity of {some(wrong['cell_id'].sort())} is not positive. Correct it."
-        )
+        cause = "the nominal capacity of {cells:some} is not positive"
+        raise InputError("not-positive", cause, "Correct it", place=place, cells=wrong["cell_id"].sort())
     carried = rows.drop(*_IDENTITY, strict=False)
-    if carried["cell_id"].n_unique() < carried.height:  # several rows of one cell: nothing is dropped
-        every = pl.all().drop_nulls().unique(maintain_order=True).cast(pl.String).str.join("|").replace("", None)
-        carried = carried.group_by("cell_id").agg(every)
-    return Intake(facts, carried, tuple(f"{some(path.name for path in paths)}: {text}." for text in warnings))
+    if facts.height < carried.height:  # several rows of one cell: nothing is dropped
+        every_value = pl.all().drop_nulls().unique(maintain_order=True).cast(pl.String).str.join("|").replace("", None)
+        carried = carried.group_by("cell_id").agg(every_value)
+    evidence = evidence.join(facts.select("cell_id", "file"), "cell_id")
+    placed = tuple(warning.at(some(item.name for item in inputs)) for warning in warnings)
+    named = {FACTS_TABLE: facts, EVIDENCE_TABLE: evidence, CARRIED_TABLE: carried}
+    return LoadedInputs(named, tuple(map(hashed, inputs)), (), placed)

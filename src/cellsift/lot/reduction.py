@@ -1,64 +1,72 @@
-"""The work on one file: read it, and keep only its tests' measurements and a few facts about its cells."""
+"""What a lot keeps of one file's records: its tests' measurements, facts about its cells, and safety evidence."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Columns
-from cellsift.core.chemistry import OVER_DISCHARGED_ANY_V
 from cellsift.core.errors import InputError
-from cellsift.core.records import CellTable, Record
+from cellsift.core.messages import Message
+from cellsift.core.records import CellTable, Record, Spectrum
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import some
 from cellsift.io.loading import LoadedInputs
 from cellsift.io.reduction import Parts
-from cellsift.lot.facts import FACTS, as_columns, measured_facts, table_facts
-from cellsift.lot.recognition import believed, recognise
+from cellsift.lot.facts import FACTS, as_columns, facts_in_measurement, facts_in_table
+from cellsift.lot.recognition import Recognised, recognise, without_faulty_sensors
+from cellsift.safety.checking import evidence_in_log, evidence_in_table
+from cellsift.safety.evidence import EVIDENCE, CellRows, TableRole
 from cellsift.signals.gaps import without_pauses
 
-FACTS_TABLE = ""
-
-
-def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Any]]:
-    warnings: list[Any] = []
-    parts: dict[str, list[Columns]] = defaultdict(list)
-    problems: list[tuple[str, str]] = []
-    for record in records:
-        record, sensors = believed(without_pauses(record))
-        warnings += record.reading.warnings
-        test, digest, problem = recognise(record, options)
-        if digest is not None:
-            parts[test].append(digest)
-        if isinstance(record, CellTable):
-            if digest is not None or {"capacity_ah", "soh_pct"} & set(record.known.columns):
-                parts[FACTS_TABLE].append(table_facts(record, warnings).to_dict())
-            else:
-                problems.append(("", problem))
-            continue
-        rows = measured_facts(record, sensors, options)
-        if digest is not None or any(map(_tells_enough, rows)):
-            parts[FACTS_TABLE].append(as_columns(rows))
-        else:
-            problems.append((record.labels.cell_id, problem))
-    if not parts:
-        problem = problems[0][1] if problems else "it holds no data. Export it again."
-        raise InputError(problem)
-    for problem in dict.fromkeys(text for _, text in problems):
-        cell_ids = [cell_id for cell_id, text in problems if text == problem]
-        warnings.append(f"{some(filter(None, cell_ids)) or 'one of its tables'}: {problem.removesuffix('.')}")
-    if untested := [{"cell_id": cell_id} for cell_id, _ in problems if cell_id]:
-        parts[FACTS_TABLE].append(as_columns(untested))
-    return parts, list(dict.fromkeys(warnings))
-
-
-def _tells_enough(facts: Mapping[str, Any]) -> bool:
-    """Without a fast test. A cell too dead for the tester to start on must still reach quarantine."""
-    dead = facts.get("first_rest_v", np.inf) < OVER_DISCHARGED_ANY_V
-    return bool(facts.get("capacity_ah") or facts.get("rest_days") or dead)
+# Every other table of a reduction is named after a fast test, and holds its measurements.
+FACTS_TABLE, EVIDENCE_TABLE = "facts", "evidence"
 
 
 def facts_of(loaded: LoadedInputs) -> pl.DataFrame:
     return loaded.tables.get(FACTS_TABLE, pl.DataFrame(schema={**FACTS, "file": pl.String()}))
+
+
+def evidence_of(loaded: LoadedInputs) -> pl.DataFrame:
+    return loaded.tables.get(EVIDENCE_TABLE, pl.DataFrame(schema={**EVIDENCE, "file": pl.String()}))
+
+
+def tests_in(tables: Iterable[str]) -> list[str]:
+    return [name for name in tables if name not in (FACTS_TABLE, EVIDENCE_TABLE)]
+
+
+def reduce_table(table: CellTable, options: ReadOptions, warnings: list[Message]) -> dict[str, list[Columns]]:
+    """The facts and the safety evidence in a table of features or capacities."""
+    evidence = evidence_in_table(CellRows(table.whole(), table.lines, TableRole.MEASUREMENTS, options, warnings))
+    return {FACTS_TABLE: [facts_in_table(table).to_dict()], EVIDENCE_TABLE: [evidence.to_dict()]}
+
+
+def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Message]]:
+    """The rows for each table of the lot, and the warnings. This runs in a worker, and its result is cached."""
+    parts: dict[str, list[Columns]] = defaultdict(list)
+    warnings: list[Message] = []
+    unused: dict[Message, list[str]] = defaultdict(list)  # the ids of the records that held nothing, by reason
+    for logged in records:
+        record, sensor_faults = without_faulty_sensors(without_pauses(logged))
+        warnings += record.reading.warnings
+        if isinstance(found := recognise(record, options), Recognised):
+            parts[found.test].append(found.measurements)
+        if isinstance(record, CellTable):
+            useful = {"capacity_ah", "soh_pct"} & set(record.known.columns) or isinstance(found, Recognised)
+            rows = reduce_table(record, options, warnings) if useful else {}
+        else:
+            facts = facts_in_measurement(record, sensor_faults, options)
+            cell_ids = [row["cell_id"] for row in facts]
+            evidence, stands_alone = ([], False) if isinstance(record, Spectrum) else evidence_in_log(record, cell_ids)
+            useful = stands_alone or bool(facts[0].get("capacity_ah")) or isinstance(found, Recognised)
+            rows = {FACTS_TABLE: [as_columns(facts)], EVIDENCE_TABLE: evidence} if useful else {}
+        for name in filter(rows.get, rows):
+            parts[name] += rows[name]
+        if not rows and isinstance(found, Message):
+            unused[found] += [] if isinstance(record, CellTable) else [record.labels.cell_id]
+    if not parts:
+        raise InputError(next(iter(unused), Message("no-data", "it holds no data", "Export it again")))
+    for reason, cell_ids in unused.items():
+        warnings.append(reason.at(some(cell_ids) or "one of its tables"))
+        parts[FACTS_TABLE] += [as_columns([{"cell_id": cell_id}]) for cell_id in cell_ids]
+    return parts, list(dict.fromkeys(warnings))

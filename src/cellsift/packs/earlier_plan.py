@@ -8,13 +8,13 @@ from cellsift.core.errors import InputError, UsageError
 from cellsift.core.settings import Settings, checked
 from cellsift.io.discovery import Inputs, as_inputs
 from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest
-from cellsift.packs.inventory import PLACE, Stock, read_stock
+from cellsift.packs.inventory import PLACE, Inventory, read_inventory
 from cellsift.packs.layout import PackLayout, parse_layout
 
 
 def read_earlier_plan(
     folder: Path, more: Inputs | None, layout: str | None, settings: Settings
-) -> tuple[PackLayout, Stock, Settings]:
+) -> tuple[PackLayout, Inventory, Settings]:
     summary = read_manifest(folder / SUMMARY)
     if not summary or summary.get("command") != "regroup":
         raise InputError(
@@ -25,11 +25,11 @@ def read_earlier_plan(
     shape = parse_layout(str(summary.get("layout")))
     if layout and parse_layout(layout) != shape:
         raise UsageError(f"the plan in {folder} is {shape}. Leave out --layout.")
-    stored = checked(Settings, summary.get("settings", {}), f"{folder / SUMMARY}: ")
+    stored = checked(Settings, summary.get("settings", {}), folder / SUMMARY)
     unset = [name for name in ("regroup", "safety") if not getattr(settings, name).model_fields_set]
     settings = settings.model_copy(update={name: getattr(stored, name) for name in unset})
     paths = [folder / "assignments.csv", *[folder / "spares.csv"] * bool(summary.get("counts", {}).get("spares"))]
-    stock = read_stock(paths, settings)
+    stock = read_inventory(paths, settings)
     cells = stock.cells if "reason" in stock.cells.columns else stock.cells.with_columns(reason=pl.lit(None, pl.String))
     places = cells.select(
         pl.col(name).cast(pl.Int64, strict=False) for name in PLACE if name in cells.columns
@@ -43,10 +43,10 @@ def read_earlier_plan(
         raise InputError(f"{paths[0]} no longer fills every place of {shape} once. Undo the edit, or regroup afresh.")
     files, warnings = stock.files, stock.warnings
     if more_paths := as_inputs(more):  # the lot that the plan came from may be among them
-        further = read_stock(more_paths, settings)
+        further = read_inventory(more_paths, settings)
         cells = _updated(cells, further.cells.drop(*PLACE, "reason", strict=False))
         files, warnings = files + further.files, warnings + further.warnings
-    return shape, Stock(cells, files, warnings), settings
+    return shape, Inventory(cells, files, warnings), settings
 
 
 def _updated(cells: pl.DataFrame, further: pl.DataFrame) -> pl.DataFrame:

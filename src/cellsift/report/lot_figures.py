@@ -9,7 +9,7 @@ import polars as pl
 from cellsift.core.arrays import floats
 from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.fast_tests.base import Curves, Positions
-from cellsift.grading import routes as grading
+from cellsift.grading.routes import Route, assign_routes
 from cellsift.report import figures
 from cellsift.report.figures import MOST_POINTS, PALETTE, ROUTE_STYLES, Figure
 
@@ -27,8 +27,8 @@ def routes_by_limit(cells: pl.DataFrame, limit_pct: float) -> pl.DataFrame:
     needed = cells.select("flags", "capacity_source", "soh_pct", "soh_low_pct", "soh_high_pct")
     rows = []
     for limit in sorted({50.0, 60.0, 70.0, 75.0, 80.0, 90.0, limit_pct}):
-        tally = dict(needed.select(grading.route(limit)).to_series().value_counts().iter_rows())
-        rows.append({"limit_pct": limit} | {route: tally.get(route, 0) for route in grading.ROUTES})
+        tally = dict(assign_routes(needed, limit)["route"].value_counts().iter_rows())
+        rows.append({"limit_pct": limit} | {route.value: tally.get(route, 0) for route in Route})
     return pl.DataFrame(rows)
 
 

@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellsift.core.arrays import Mask
 from cellsift.core.records import StringLog, median_cell_v
 
 _MOVED_V = 0.03  # when the string moves this far, no sound cell stands still
-_COLLAPSED = 0.45  # of the usual voltage: about 1.5 V for LFP and 1.7 V for NMC
 
 
 def sensor_faults(log: StringLog) -> list[str | None]:
@@ -29,17 +27,6 @@ def sensor_faults(log: StringLog) -> list[str | None]:
         stuck = (lasting & (moved_v > _MOVED_V * level_v / 3.3 * (1 if len(starts) > 1 else 0.3))).any()
         faults.append("sensor-stuck" if stuck else None)
     return faults
-
-
-def collapsed(log: StringLog) -> Mask:
-    """The cells that the others drove far below any cut-off. One low reading alone may be a sensor's slip."""
-    level_v = np.nanmedian(median_cell_v(log.voltage_v[:: max(1, len(log.time_s) // 2000)]))
-    rows = 1 + np.flatnonzero((log.voltage_v[1:] < _COLLAPSED * level_v).any(axis=1))
-    if not len(rows):
-        return np.zeros(len(log.cell_ids), dtype=bool)
-    low = (log.voltage_v[rows] < _COLLAPSED * level_v) & (log.voltage_v[rows - 1] < 0.8 * level_v)
-    # When all fall together, the string was unplugged.
-    return np.asarray(low[median_cell_v(log.voltage_v[rows]) > 0.6 * level_v].any(axis=0))
 
 
 def without_faults(log: StringLog, faults: list[str | None]) -> StringLog:

@@ -10,6 +10,7 @@ from cellsift.core.records import Steps, StepTable, StringLog, Trace, median_cel
 _QUIET = 0.04  # of the peak current: nothing above this is a rest
 _HELD = 0.9  # of a step's level: samples below it are ramps
 _RAMP_S = 2.0  # a longer fall of the current is a constant-voltage tail
+_STILL_S, _STILL_V = 6 * 3600, 0.006  # our own choice: no real current moves a cell this little in this long
 
 
 def rest_limit_a(current_a: Array) -> float:
@@ -114,6 +115,8 @@ def steps_of(record: Trace | StringLog | StepTable) -> Steps:
     return split_steps(record.time_s, record.current_a, median_cell_v(record.voltage_v))
 
 
-def first_rest_v(steps: Steps) -> float:
-    """The voltage at which the cell arrived; NaN if the log starts under load."""
-    return float(steps.last_v[0]) if steps.direction[0] == 0 else np.nan
+def only_rests(log: Trace | StringLog) -> bool:
+    """Whether no current flows in the log. A sensor's offset does not count: real current would move the voltage."""
+    steps = steps_of(log)
+    still = np.ptp(log.time_s) > _STILL_S and np.ptp(np.concatenate((steps.first_v, steps.last_v))) < _STILL_V
+    return not steps.direction.any() or bool(still)

@@ -19,7 +19,7 @@ from cellsift.studies.base import Context, DoesNotFitError
 
 
 def _features(context: Context, **changes: Any) -> Features:
-    found, settings = context.lot.found["pulse"], context.settings.model_copy(update=changes)
+    found, settings = context.lot.all_measurements["pulse"], context.settings.model_copy(update=changes)
     recipe = TEST.plan(found, settings)
     return TEST.extract(TEST.select(found, recipe, settings), recipe)
 
@@ -33,7 +33,7 @@ def _variants(context: Context, sample: trials.Sample) -> Iterator[tuple[str, st
     for first, end in (*((i, i) for i in range(1, last + 1)), *((1, i) for i in range(2, last + 1))):
         features = _features(context, pulses=(first, end))
         yield "pulses", f"P{first}" if first == end else f"P{first}~P{end}", features, sample.seeing(features)
-    widths_s = context.lot.found["pulse"]["pulse_width_s"].drop_nulls().unique().sort()
+    widths_s = context.lot.all_measurements["pulse"]["pulse_width_s"].drop_nulls().unique().sort()
     for width_s in widths_s if widths_s.len() > 1 else ():
         try:
             features = _features(context, pulse_width=width_s)

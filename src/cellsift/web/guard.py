@@ -42,11 +42,8 @@ class Guard:
             return message
 
         async def marked(message: Message) -> None:
-            await send(
-                {**message, "headers": [*message["headers"], *_HEADERS]}
-                if message["type"] == "http.response.start"
-                else message
-            )
+            starts = message["type"] == "http.response.start"
+            await send({**message, "headers": [*message["headers"], *_HEADERS]} if starts else message)
 
         declared = request.headers.get("content-length", "0")
         answer = self._refusal(request) or (
@@ -71,11 +68,9 @@ class Guard:
             response.set_cookie(_COOKIE, self.token, httponly=True, samesite="strict")
             return response
         offered = (request.headers.get("authorization", "").removeprefix("Bearer "), request.cookies.get(_COOKIE, ""))
-        return (
-            None
-            if any(map(self._is_token, offered))
-            else _refused(401, "give the token: open /?token=…, or send Authorization: Bearer ….")
-        )
+        if not any(map(self._is_token, offered)):
+            return _refused(401, "give the token: open /?token=…, or send Authorization: Bearer ….")
+        return None
 
     def _is_token(self, text: str) -> bool:
         return hmac.compare_digest(text.encode(errors="replace"), (self.token or "").encode())

@@ -13,13 +13,15 @@ from fastapi.responses import FileResponse
 from cellsift.api.grade import Grader
 from cellsift.api.screen import MODEL_FILE
 from cellsift.core.errors import InputError, UsageError
+from cellsift.core.messages import worded
 from cellsift.core.settings import Options, Settings, load_settings
-from cellsift.core.wording import quoted, some
 from cellsift.io.discovery import file_input
-from cellsift.lot.intake import read_intake
+from cellsift.lot.intake import load_intake
+from cellsift.lot.reduction import facts_of
 from cellsift.packs.layout import parse_layout
 from cellsift.soh.model_file import load_model
 from cellsift.web import uploads, views, work
+from cellsift.web.wording import web_field
 from cellsift.workspace.store import LotRow, NotFoundError, Workspace, safe_name
 
 router = APIRouter(prefix="/api")
@@ -27,6 +29,7 @@ _SETTABLE = (
     "nominal", "chemistry", "reuse_limit", "test", "soc", "window", "pulse_width", "pulses", "id_pattern", "estimator",
     "classes",
 )  # fmt: skip
+_MAX_TYPED_AH = 10_000  # our own choice: far above any module
 Json = dict[str, Any]
 
 
@@ -76,8 +79,8 @@ def _model_file(space: Workspace, lot: LotRow) -> Path | None:
 def list_lots(space: Space) -> list[Json]:
     summaries = ((lot, views.summary_in(space.of(lot.id, "results"))) for lot in space.lots())
     return [
-        asdict(lot) | {"counts": own and own["counts"], "has_model": bool(_model_file(space, lot))}
-        for lot, own in summaries
+        asdict(lot) | {"counts": summary and summary["counts"], "has_model": bool(_model_file(space, lot))}
+        for lot, summary in summaries
     ]
 
 
@@ -113,8 +116,9 @@ def show_lot(lot: Lot, space: Space, jobs: Jobs) -> Json:
 @router.put("/lots/{lot_id}/settings")
 def put_settings(lot: Lot, space: Space, settings: Json) -> Json:
     given = {key: value for key, value in settings.items() if value not in (None, "")}
-    if unknown := set(given) - set(_SETTABLE):
-        raise UsageError(f"the setting {quoted(min(unknown))} is not known. Choose from {some(_SETTABLE, 20)}.")
+    for key in sorted(given.keys() - _SETTABLE):
+        cause, remedy = "the setting {key:quoted} is not known", f"Choose from {', '.join(_SETTABLE)}"
+        raise UsageError("unknown-option", cause, remedy, key=key)
     load_settings(cast(Options, given))
     space.set_settings(lot.id, given)
     return given
@@ -137,7 +141,7 @@ def remove_file(lot: Lot, space: Space, name: str) -> Json:
 
 @router.put("/lots/{lot_id}/intake")
 def put_intake(lot: Lot, space: Space, upload: Upload) -> Json:
-    cells = read_intake([file_input(upload)], _settings(lot).read).facts.height
+    cells = facts_of(load_intake([file_input(upload)], _settings(lot).read)).height
     for earlier in space.of(lot.id, "intake").glob("*"):
         space.keep(earlier, space.of(lot.id, "removed", f"intake-{lot.revision}", earlier.name))
     space.keep(upload, space.of(lot.id, "intake", upload.name))
@@ -147,8 +151,14 @@ def put_intake(lot: Lot, space: Space, upload: Upload) -> Json:
 
 @router.put("/lots/{lot_id}/capacities")
 def put_capacities(lot: Lot, space: Space, capacities: dict[str, float | None]) -> Json:
-    if wrong := [cell_id for cell_id, size in capacities.items() if size is not None and not 0 <= size < 1e4]:
-        raise InputError(f"the capacity of {some(wrong)} must be from 0 to 10,000 Ah. Correct it.")
+    if wrong := [cell_id for cell_id, size in capacities.items() if size is not None and not 0 <= size < _MAX_TYPED_AH]:
+        raise InputError(
+            "impossible-capacity",
+            "the capacity of {cells:some} must be from 0 to {most:,} Ah",
+            "Correct it",
+            cells=wrong,
+            most=_MAX_TYPED_AH,
+        )
     space.set_capacities(lot.id, ((cell_id, size, None) for cell_id, size in capacities.items()))
     return {"saved": len(capacities)}
 
@@ -170,7 +180,7 @@ def put_model(lot: Lot, space: Space, from_lot: Annotated[int | None, Body(embed
     origin = space.lot(from_lot) if from_lot else None
     if origin:
         if not (path := _model_file(space, origin)):
-            raise NotFoundError(f"lot {from_lot} has no model. Screen it with references first.")
+            raise NotFoundError("no-model", "lot {lot} has no model", "Screen it with references first", lot=from_lot)
         with space.aside() as folder:
             space.keep(Path(shutil.copy(path, folder)), work.earlier_model(space, lot.id), replace=True)
     space.set_model_from(lot.id, origin.name if origin else None)
@@ -244,14 +254,15 @@ def _grader(space: Workspace, lot_id: int, revision: int, path: Path, changed_ns
 @router.post("/lots/{lot_id}/grade")
 def grade(lot: Lot, space: Space, upload: Upload) -> Json:
     if not (path := _model_file(space, lot)):
-        raise NotFoundError(f"lot {lot.id} has no model. Screen it with references, or upload a model file.")
-    return _grader(space, lot.id, lot.revision, path, path.stat().st_mtime_ns).grade(upload)
+        raise NotFoundError("no-model", "the lot has no model", "Screen it with references, or upload a model file")
+    graded = _grader(space, lot.id, lot.revision, path, path.stat().st_mtime_ns).grade(upload)
+    return graded | {"warnings": worded(graded["warnings"], web_field)}
 
 
 @router.get("/lots/{lot_id}/download/{kind}/{name:path}")
 def download(lot: Lot, space: Space, kind: str, name: str) -> FileResponse:
     if kind not in ("results", "packs") or not (path := space.of(lot.id, kind, safe_name(name))).is_file():
-        raise NotFoundError(f"the lot has no result {quoted(name)}.")
+        raise NotFoundError("no-such-file", "the lot has no result {name:quoted}", name=name)
     return FileResponse(
         path, filename=path.name, content_disposition_type="inline" if name == "report.html" else "attachment"
     )

@@ -12,16 +12,19 @@ from fastapi import FastAPI, Request
 from fastapi.responses import JSONResponse, Response
 
 from cellsift.core.errors import CellsiftError, InputError, UsageError
+from cellsift.core.messages import worded
 from cellsift.core.version import __version__
 from cellsift.parallel.threads import one_thread
 from cellsift.report.pages import asset
 from cellsift.web.guard import Guard
 from cellsift.web.routes import router
+from cellsift.web.wording import web_field
 from cellsift.web.work import Jobs
 from cellsift.workspace.store import ConflictError, NotFoundError, Workspace
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _POLICY = {"content-security-policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'"}
+_MIN_TOKEN_LENGTH = 16  # our own choice: too long to guess
 _STATUSES = {NotFoundError: 404, ConflictError: 409, UsageError: 400}
 
 
@@ -46,25 +49,28 @@ def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = Non
     app.state.workspace, app.state.jobs = Workspace(workspace), jobs
     app.include_router(router)
     app.add_middleware(Guard, host=host, token=token)
-    static = {own.name: own.read_text(encoding="utf-8") for own in files("cellsift.web").joinpath("static").iterdir()}
+    static = {
+        file.name: file.read_text(encoding="utf-8") for file in files("cellsift.web").joinpath("static").iterdir()
+    }
     static["report.css"] = asset("report.css")
 
     @app.get("/", include_in_schema=False)
     @app.get("/static/{name}", include_in_schema=False)
     async def page(name: str = "index.html") -> Response:
         if name not in static:
-            raise NotFoundError("there is no such page.")
+            raise NotFoundError("no-such-page", "there is no such page")
         return Response(static[name], media_type=_TYPES[Path(name).suffix], headers=_POLICY)
 
     @app.exception_handler(CellsiftError)
     async def refused(request: Request, error: CellsiftError) -> Response:
-        return JSONResponse({"detail": str(error)}, _STATUSES.get(type(error), 422))
+        return JSONResponse(
+            {"detail": worded(error.message, web_field), "code": error.code}, _STATUSES.get(type(error), 422)
+        )
 
     @app.exception_handler(OSError)
     async def not_stored(request: Request, error: OSError) -> Response:
-        return JSONResponse(
-            {"detail": f"that could not be stored ({error.strerror}). Check its name, and the room on the disk."}, 507
-        )
+        detail = f"that could not be stored ({error.strerror}). Check its name, and the room on the disk."
+        return JSONResponse({"detail": detail}, 507)
 
     return app
 
@@ -77,22 +83,17 @@ def _is_loopback(host: str) -> bool:
 
 
 def run_server(workspace: Path, host: str, port: int, token: str | None, announce: Callable[[str], None]) -> None:
-    if (token is not None or not _is_loopback(host)) and len(token or "") < 16:
-        raise UsageError(
-            "listening beyond this machine needs --token, or CELLSIFT_TOKEN, and a token needs 16 characters or more."
-        )
+    if (token is not None or not _is_loopback(host)) and len(token or "") < _MIN_TOKEN_LENGTH:
+        cause = "listening beyond this machine needs {@token}, or CELLSIFT_TOKEN, of {least} characters or more"
+        raise UsageError("weak-token", cause, least=_MIN_TOKEN_LENGTH)
     app = create_app(workspace, host, token)
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
-        raise InputError(
-            f"port {port} on {host} cannot be used ({error.strerror}). Choose another with --port."
-        ) from error
+        cause, remedy = "port {port} on {host} cannot be used ({why})", "Choose another with {@port}"
+        raise InputError("port-in-use", cause, remedy, port=port, host=host, why=error.strerror) from error
     with listener:
-        listener.setsockopt(
-            socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
-        )  # or each answer waits 40 ms for an acknowledgement
-        announce(
-            f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/{'?token=…' if token else ''}"
-        )
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer waits 40 ms for the last
+        address = f"[{host}]" if ":" in host else host
+        announce(f"http://{address}:{listener.getsockname()[1]}/{'?token=…' if token else ''}")
         uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False, ws="none")).run([listener])

@@ -9,20 +9,20 @@ import polars as pl
 import cellsift
 from cellsift.api.simulate import LOGS
 from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag
+from cellsift.core.messages import worded
 from cellsift.core.settings import ReadOptions
 from cellsift.io.batches import reduce_batch
 from cellsift.io.cache import cache_file
 from cellsift.io.discovery import file_input, is_system_file
 from cellsift.io.reading import read_cell_tables
 from cellsift.io.writing.csv_json import csv_bytes
-from cellsift.lot.facts import table_facts
-from cellsift.lot.reduction import reduce_records
+from cellsift.lot.facts import facts_in_table
+from cellsift.lot.reduction import EVIDENCE_TABLE, reduce_records, reduce_table, tests_in
+from cellsift.web.wording import web_field
 from cellsift.workspace.store import Workspace
 
-_NOTED = (
-    "physical_cell", "batch", "chemistry", "nominal_ah", "cutoff_v", "rate_c", "resistance_mohm", "ocv_v", "damaged",
-    "insulation_megaohm", "flags",
-)  # fmt: skip
+_NOTED = ("physical_cell", "batch", "chemistry", "nominal_ah", "cutoff_v", "rate_c", "resistance_mohm", "ocv_v")
 
 
 def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | None, str | None]:
@@ -31,8 +31,8 @@ def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | 
         return name, "hidden or system files, passed over", None
     ((_, reduced),) = reduce_batch([file_input(path, name)], reduce_records, options, cache_file())
     if reduced.problem:
-        return name, None, reduced.problem
-    return name, " and ".join(f"{test} tests" for test in reduced.tables if test) or "capacities or voltages", None
+        return name, None, worded(reduced.problem, web_field)
+    return name, " and ".join(f"{test} tests" for test in tests_in(reduced.tables)) or "capacities or voltages", None
 
 
 def capacities_in(
@@ -44,7 +44,8 @@ def capacities_in(
     bare = re.fullmatch(rb"[^\t;,]+([\t;,]) *\d[\d.,]*\s*(?:m?Ah)?\s*", first_line)
     if bare:
         path.write_bytes(b"cell_id" + bare[1] + b"capacity_ah\n" + path.read_bytes())
-    facts = pl.concat(table_facts(table, []) for table in read_cell_tables(file_input(path), options))
+    tables = read_cell_tables(file_input(path), options)
+    facts = pl.concat(map(facts_in_table, tables))
     rows = (
         facts.select("cell_id", "capacity_ah", "soh_pct")
         .filter(pl.any_horizontal(pl.col(pl.Float64).is_not_null()))
@@ -55,9 +56,15 @@ def capacities_in(
     if (twice := rows.filter(pl.col("cell_id").is_duplicated())).height:
         raise InputError(f"cell {twice['cell_id'][0]} is given two capacities. Remove one.")
     notes: dict[str, dict[str, Any]] = {}
-    for row in facts.rename({"noted_flags": "flags"}).iter_rows(named=True):
-        if own := {name: row[name] for name in _NOTED if row[name] is not None}:
-            notes.setdefault(row["cell_id"], {}).update(own)
+    evidence = pl.concat(pl.DataFrame(reduce_table(table, options, [])[EVIDENCE_TABLE][0]) for table in tables)
+    worst = evidence.group_by("cell_id").agg(
+        damaged=pl.col("value").filter(flag=Flag.DAMAGED).max(),
+        insulation_megaohm=pl.col("value").filter(flag=Flag.LOW_INSULATION).min(),
+        flags=pl.col("flag").filter("stated").str.join("|").replace("", None),
+    )
+    for row in (*facts.select("cell_id", *_NOTED).to_dicts(), *worst.to_dicts()):
+        if noted := {name: value for name, value in row.items() if value is not None and name != "cell_id"}:
+            notes.setdefault(row["cell_id"], {}).update(noted)
     return rows.rows(), notes
 
 

@@ -9,24 +9,14 @@ import numpy as np
 import polars as pl
 
 from cellsift.api.screen import Screening, plots_of
-from cellsift.core.wording import quoted
 from cellsift.fast_tests.base import Curves
 from cellsift.workspace.store import NotFoundError
 
-_PEERS = 40
+_PEERS = 40  # curves of other cells, drawn behind a cell's
 _LISTED = (
-    "cell_id",
-    "route",
-    "grade",
-    "soh_pct",
-    "soh_low_pct",
-    "soh_high_pct",
-    "capacity_ah",
-    "capacity_source",
-    "resistance_mohm",
-    "class_id",
-    "flags",
-)
+    "cell_id", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah", "capacity_source",
+    "resistance_mohm", "class_id", "flags",
+)  # fmt: skip
 
 
 def save_view(result: Screening, folder: Path) -> None:
@@ -70,7 +60,7 @@ def summary_in(folder: Path) -> dict[str, Any] | None:
 def table_in(folder: Path, name: str) -> pl.DataFrame:
     path = folder / f"{name}.parquet"
     if not path.is_file():
-        raise NotFoundError("the lot has not been screened yet. Screen it first.")
+        raise NotFoundError("not-screened", "the lot has not been screened yet", "Screen it first")
     table: pl.DataFrame = _loaded(path, path.stat().st_mtime_ns)
     return table
 
@@ -91,16 +81,16 @@ def cell_page(folder: Path, cell_id: str) -> dict[str, Any]:
     found = cells.filter(cell_id=cell_id)
     found = found if found.height else cells.filter(pl.col("cell_id").str.to_lowercase() == cell_id.strip().lower())
     if found.height != 1:
-        raise NotFoundError(f"the lot has no cell {quoted(cell_id)}.")
+        raise NotFoundError("no-such-cell", "the lot has no cell {cell_id:quoted}", cell_id=cell_id)
     curves, plots = table_in(folder, "curves"), []
     odd = cells.drop_nulls("flags")  # their curves may be off any scale
-    for own in curves.filter(cell_id=found["cell_id"][0]).head(4).to_dicts():
-        like = curves.filter(title=own["title"])
+    for curve in curves.filter(cell_id=found["cell_id"][0]).head(4).to_dicts():
+        like = curves.filter(title=curve["title"])
         peers = like.join(odd, "cell_id", "anti", maintain_order="left")
-        lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), like.filter(cell_id=own["cell_id"])])
+        lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), like.filter(cell_id=curve["cell_id"])])
         points = lines.select(pl.col("x", "y").list.eval(pl.element().fill_nan(None).round_sig_figs(6))).to_dicts()
         plots.append(
-            {key: own[key] for key in ("title", "x_label", "y_label", "log_x")}
+            {key: curve[key] for key in ("title", "x_label", "y_label", "log_x")}
             | {"lot": points[:-1], "own": points[-1]}
         )
     return {"cell": found.row(0, named=True), "plots": plots}

@@ -3,17 +3,20 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import polars as pl
 
 import cellsift
+from cellsift.api.results import for_interface
+from cellsift.core.messages import worded
 from cellsift.core.settings import Options
 from cellsift.io.discovery import Input, file_input, frame_input
 from cellsift.parallel.runner import Progress
 from cellsift.web.views import save_view
+from cellsift.web.wording import web_field
 from cellsift.workspace.store import ConflictError, Workspace
 
 
@@ -44,7 +47,7 @@ class Jobs:
 
     def start(self, lot: int, work: Callable[[Progress], None]) -> Job:
         if lot in self.by_lot and self.by_lot[lot].state == "running":
-            raise ConflictError("the lot is busy. Wait for its job, or cancel it.")
+            raise ConflictError("busy", "the lot is busy", "Wait for its job, or cancel it")
         job = self.by_lot[lot] = Job()
         self._pool.submit(_run, job, work)
         return job
@@ -63,7 +66,7 @@ def _run(job: Job, work: Callable[[Progress], None]) -> None:
     except _CancelledError:
         job.state = "cancelled"
     except cellsift.CellsiftError as error:
-        job.error, job.state = str(error), "failed"
+        job.error, job.state = worded(error.message, web_field), "failed"
     except (Exception, pl.exceptions.PanicException):
         logging.getLogger(__name__).exception("a job failed")
         job.error, job.state = "Something went wrong inside cellsift; the server's window has the details.", "failed"
@@ -94,7 +97,7 @@ def reference_inputs(workspace: Workspace, lot: int) -> list[Input]:
 def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
     row = workspace.lot(lot)
     if not workspace.of(lot, "files").is_dir():
-        raise cellsift.InputError("the lot has no files yet. Add the tester's files first.")
+        raise cellsift.InputError("no-input", "the lot has no files yet", "Add the tester's files first")
     result = cellsift.screen(
         workspace.of(lot, "files"),
         reference=reference_inputs(workspace, lot),
@@ -104,7 +107,7 @@ def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
         **cast(Options, row.settings),
     )
     progress("Writing the results", 0, 1)
-    _marked(result, row.simulated).write(workspace.of(lot, "results"))
+    for_interface(result, web_field, simulated=row.simulated).write(workspace.of(lot, "results"))
     save_view(result, workspace.of(lot, "view"))
     workspace.set_screened(lot, row.revision)
 
@@ -115,9 +118,5 @@ def regroup_stored(workspace: Workspace, lot: int, layout: str, packs: int | Non
         screen_stored(workspace, lot, progress)
     result = cellsift.regroup(workspace.of(lot, "results", "cells.csv"), layout, packs=packs, progress=progress)
     progress("Writing the build sheet", 0, 1)
-    _marked(result, row.simulated).write(workspace.of(lot, "packs"))
+    for_interface(result, web_field, simulated=row.simulated).write(workspace.of(lot, "packs"))
     workspace.set_regrouped(lot, row.revision)
-
-
-def _marked(result: Any, simulated: bool) -> Any:
-    return replace(result, summary={**result.summary, "simulated": True}) if simulated else result

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from cellsift.core.errors import InputError, UsageError
-from cellsift.core.wording import quoted
 from cellsift.io.provenance import sha256_of
 
 FORMAT_VERSION = 1
@@ -66,7 +65,12 @@ def safe_name(name: str) -> Path:
     )
     windows = os.name == "nt" and re.search(r'[<>"|?*]|[. ]([/\\]|$)', name)
     if len(name) > 800 or not all(fine) or windows or re.search(r"[\x00-\x1f:]", name):
-        raise UsageError(f"the file name {quoted(name)} is not allowed. Use a plain name, with / between folders.")
+        raise UsageError(
+            "bad-file-name",
+            "the file name {name:quoted} is not allowed",
+            "Use a plain name, with / between folders",
+            name=name,
+        )
     return Path(*parts)
 
 
@@ -80,11 +84,12 @@ class Workspace:
                 if version == 0:
                     database.executescript(_SCHEMA)
         except (OSError, sqlite3.Error) as error:
-            raise InputError(
-                f"{folder} cannot be used as a workspace ({error}). Choose another with --workspace."
-            ) from error
+            cause, remedy = "it cannot be used as a workspace ({why})", "Choose another with {@workspace}"
+            raise InputError("bad-workspace", cause, remedy, place=folder, why=str(error)) from error
         if version > FORMAT_VERSION:
-            raise InputError(f"{folder} was made by a later cellsift. Upgrade cellsift to open it.")
+            raise InputError(
+                "later-format", "it was made by a later cellsift", "Upgrade cellsift to open it", place=folder
+            )
 
     @property
     def scratch(self) -> Path:
@@ -133,7 +138,7 @@ class Workspace:
 
     def lot(self, lot: int) -> LotRow:
         if not (0 < lot < 2**62 and (rows := self.lots(lot))):
-            raise NotFoundError(f"there is no lot {lot}.")
+            raise NotFoundError("no-such-lot", "there is no lot {lot}", lot=lot)
         return rows[0]
 
     def set_settings(self, lot: int, settings: dict[str, Any]) -> None:
@@ -152,7 +157,12 @@ class Workspace:
     def keep(self, upload: Path, target: Path, *, replace: bool = False) -> None:
         """Move a finished upload into place. Another file of that name is never lost."""
         if target.exists() and not replace and (target.is_dir() or sha256_of(target) != sha256_of(upload)):
-            raise ConflictError(f"the lot already has another file named {quoted(target.name)}. Rename the new one.")
+            raise ConflictError(
+                "name-taken",
+                "the lot already has another file named {name:quoted}",
+                "Rename the new one",
+                name=target.name,
+            )
         with upload.open("r+b") as file:
             os.fsync(file.fileno())
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -165,7 +175,7 @@ class Workspace:
         """It is set aside, not deleted."""
         path = self.of(lot, "files", relative := safe_name(name))
         if not path.is_file():
-            raise NotFoundError(f"the lot has no file {quoted(name)}.")
+            raise NotFoundError("no-such-file", "the lot has no file {name:quoted}", name=name)
         self.keep(path, self.of(lot, "removed", sha256_of(path)[:12], relative.name))
         self._change(lot, "DELETE FROM files WHERE lot = ? AND name = ?", [(lot, relative.as_posix())])
 
@@ -194,7 +204,7 @@ class Workspace:
         statement = (
             "INSERT INTO typed (lot, cell_id, notes) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET notes = excluded.notes"
         )
-        self._change(lot, statement, ((lot, i, json.dumps({**earlier.get(i, {}), **own})) for i, own in notes.items()))
+        self._change(lot, statement, ((lot, i, json.dumps({**earlier.get(i, {}), **new})) for i, new in notes.items()))
 
     def notes(self, lot: int) -> dict[str, dict[str, Any]]:
         rows = self._rows("SELECT cell_id, notes FROM typed WHERE lot = ? AND notes NOT NULL ORDER BY cell_id", lot)

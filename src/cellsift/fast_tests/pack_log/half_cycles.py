@@ -10,8 +10,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Steps, StringLog, median_cell_v
 from cellsift.fast_tests.base import Measurements, matrix
 from cellsift.signals.interpolation import bridged
-from cellsift.signals.rests import only_rests
-from cellsift.signals.steps import steps_of
+from cellsift.signals.steps import only_rests, steps_of
 
 POINTS = 300
 _SHORTEST_S = 300.0

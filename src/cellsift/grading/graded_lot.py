@@ -1,0 +1,70 @@
+"""Grade a lot: estimate each cell's health, check its safety, and give it a route, a grade and a class."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from cellsift.core.flags import Flag, joined_flags
+from cellsift.core.settings import Settings
+from cellsift.grading.classes import LotClasses, class_centres, classify_lot
+from cellsift.grading.columns import CELLS
+from cellsift.grading.health import health_of
+from cellsift.grading.routes import assign_routes, grade
+from cellsift.lot.assembly import Lot
+from cellsift.lot.tested_cells import tested_cells
+from cellsift.parallel.runner import Runner
+from cellsift.safety.checking import SafetyFindings, check_safety
+from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, UsualResistance
+from cellsift.safety.high_resistance import usual_resistances
+from cellsift.soh.lot_estimates import LotEstimates, estimate_lot
+from cellsift.soh.model import LotStatistics, Model
+
+
+@dataclass(frozen=True, eq=False)
+class GradedLot:
+    """`cells` has exactly the declared columns, `grading.columns.CELLS`. The rest says how they came about."""
+
+    cells: pl.DataFrame
+    estimated: LotEstimates
+    safety: SafetyFindings
+    classes: LotClasses
+    usual_resistance: Mapping[str, UsualResistance]  # by test
+    stored: Model | None
+
+    def model_to_store(self) -> Model | None:
+        """The model, if it was fitted in this run, with what is usual in this lot."""
+        if (model := self.estimated.model) is None or not self.estimated.fitted:
+            return None
+        earlier = self.stored.lot if self.stored else LotStatistics()
+        few = self.cells.height < FEWEST_TO_COMPARE and len(earlier.class_centres)
+        centres = earlier.class_centres if few else class_centres(self.cells, model.quantity)
+        return replace(model, lot=LotStatistics({**earlier.resistance_mohm, **self.usual_resistance}, centres))
+
+
+def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner, *, learn: bool = True) -> GradedLot:
+    """Grade every cell of a lot.
+
+    Parameters
+    ----------
+    lot
+        The cells, with their tests, their measured capacities and their safety evidence.
+    stored
+        The model of an earlier lot, if there is one.
+    learn
+        Whether a model may be fitted, or refitted, to the lot's measured cells.
+    """
+    estimated, tested = estimate_lot(lot, stored, settings, runner, learn=learn), tested_cells(lot)
+    safety = check_safety(
+        lot.evidence, CellsToCheck(tested, settings.safety, stored.lot.resistance_mohm if stored else {})
+    )
+    health, health_flags = health_of(lot, estimated)
+    flags = [joined_flags(safety.raised), pl.col("sensor_fault"), pl.lit(tested["flags"])]
+    cells = lot.cells.with_columns(
+        *health, *tested.select("test", "resistance_mohm", "ocv_v"), joined_flags(health_flags, flags)
+    )
+    cells = assign_routes(cells, settings.reuse_limit).with_columns(grade(settings.grades))
+    classes = classify_lot(cells, tested["health_indicator"], lot.features, stored, settings)
+    small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])
+    cells = cells.with_columns(small_class, class_id=pl.Series(classes.class_id).replace(0, None))
+    return GradedLot(cells.select(*CELLS).cast(CELLS), estimated, safety, classes, usual_resistances(tested), stored)

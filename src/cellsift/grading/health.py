@@ -1,0 +1,57 @@
+"""Each cell's capacity and state of health: as measured, or else as estimated."""
+
+import polars as pl
+
+from cellsift.core.flags import Flag
+from cellsift.lot.assembly import Lot
+from cellsift.lot.facts import IS_MEASURED
+from cellsift.soh.lot_estimates import LotEstimates
+from cellsift.soh.validation import mismatched
+
+_INTERVAL = ("estimate", "low", "high")
+
+
+def health_of(lot: Lot, estimated: LotEstimates) -> tuple[pl.DataFrame, dict[Flag, pl.Series]]:
+    """The columns of cells.csv on capacity and health, and the flags on them, row for row with the lot's cells.
+
+    The numbers are rounded here, so that the grade and the route follow from them as they are written.
+    """
+    in_soh = estimated.model is not None and estimated.model.quantity == "soh_pct"
+    cells = lot.cells.select("cell_id", "nominal_ah", "capacity_ah", "soh_pct").hstack(estimated.estimates)
+    cells = _with_direct_capacities(cells, lot, 100 / pl.col("nominal_ah") if in_soh else pl.lit(1))
+    left_out = pl.DataFrame(schema={"cell_id": pl.String, "mismatched": pl.Boolean, "left_out": pl.Float64})
+    if estimated.fitted and estimated.left_out is not None:
+        left_out = estimated.left_out.select("cell_id", mismatched(), left_out="estimate")
+    cells = cells.join(left_out, "cell_id", "left", maintain_order="left")
+
+    def soh(name: str) -> pl.Expr:
+        return (pl.col(name) if in_soh else 100 * pl.col(name) / pl.col("nominal_ah")).round(3)
+
+    def capacity(name: str) -> pl.Expr:
+        return (pl.col(name) * pl.col("nominal_ah") / 100 if in_soh else pl.col(name)).round_sig_figs(6)
+
+    source = pl.when(IS_MEASURED).then(pl.lit("measured")).when(pl.col("estimate").is_not_null())
+    health = cells.select(
+        capacity_source=source.then(pl.lit("estimated")).otherwise(pl.lit("unknown")),
+        soh_pct=pl.when(IS_MEASURED).then(pl.col("soh_pct").round(6)).otherwise(soh("estimate")),
+        capacity_ah=pl.when(IS_MEASURED).then(pl.col("capacity_ah").round_sig_figs(9)).otherwise(capacity("estimate")),
+        soh_left_out_pct=pl.when(IS_MEASURED).then(soh("left_out")),
+        **{f"soh_{end}_pct": pl.when(~IS_MEASURED).then(soh(end)) for end in ("low", "high")},
+        **{f"capacity_{end}_ah": pl.when(~IS_MEASURED).then(capacity(end)) for end in ("low", "high")},
+    )
+    flags = {Flag.UNFAMILIAR: "unfamiliar", Flag.TESTS_DISAGREE: "disagreeing", Flag.CHECK_CAPACITY: "mismatched"}
+    return health, {flag: cells[name] for flag, name in flags.items()}
+
+
+def _with_direct_capacities(cells: pl.DataFrame, lot: Lot, per_ah: pl.Expr) -> pl.DataFrame:
+    """A test that determines a capacity by itself serves where no model gives an interval."""
+    for features in lot.features.values():
+        if features.direct_capacity_ah is not None:
+            direct = pl.DataFrame(features.direct_capacity_ah, _INTERVAL, orient="row").with_columns(
+                features.table["cell_id"]
+            )
+            both = cells.join(direct.drop_nans(), "cell_id", "left", suffix="_ah", maintain_order="left")
+            serves = pl.col("low").is_null() & (pl.col("low_ah") * per_ah).is_not_null()
+            chosen = {name: pl.when(serves).then(pl.col(f"{name}_ah") * per_ah).otherwise(name) for name in _INTERVAL}
+            cells = both.with_columns(**chosen, unfamiliar=pl.col("unfamiliar") & ~serves).select(cells.columns)
+    return cells

@@ -1,0 +1,46 @@
+"""Records as a table under the labels of the Battery Data Format."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import nullable
+from cellsift.core.records import CellTable, Record, Spectrum, StepTable, StringLog
+
+_TIME, _VOLTAGE, _CURRENT = "Test Time / s", "Voltage / V", "Current / A"
+_LABELS = {"cell_id": "Cell ID", "temperature_c": "Temperature / degC", "soc_pct": "State of Charge / %"}
+
+
+def bdf_table(records: Sequence[Record]) -> pl.DataFrame:
+    """Records of one kind, one below the other. An id or a condition gets a column if it had one, or varies."""
+    tables = [_table(record) for record in records]
+    for name, label in _LABELS.items():
+        values, kind = (
+            [getattr(record.labels, name) for record in records],
+            pl.String if name == "cell_id" else pl.Float64,
+        )
+        if len(set(values)) > 1 or (name in records[0].reading.columns and not isinstance(records[0], CellTable)):
+            tables = [table.with_columns(pl.lit(values[i], kind).alias(label)) for i, table in enumerate(tables)]
+    return pl.concat(tables, how="diagonal") if len(tables) > 1 else tables[0]
+
+
+def _table(record: Record) -> pl.DataFrame:
+    if isinstance(record, CellTable):
+        return record.whole()
+    if isinstance(record, Spectrum):
+        parts = {"Real Impedance / ohm": record.z_real_ohm, "Imaginary Impedance / ohm": record.z_imag_ohm}
+        return pl.DataFrame({"Frequency / Hz": record.frequency_hz, **parts})
+    if isinstance(record, StepTable):
+        steps = record.steps
+        return pl.DataFrame({
+            _TIME: np.column_stack((steps.start_s, steps.start_s + steps.duration_s)).ravel().round(6),
+            _VOLTAGE: np.column_stack((steps.first_v, steps.last_v)).ravel(),
+            _CURRENT: np.column_stack((steps.current_a, steps.last_current_a)).ravel(),
+        })  # fmt: skip
+    if isinstance(record, StringLog):
+        cells = [
+            nullable(f"{name} / V", cell_v) for name, cell_v in zip(record.cell_ids, record.voltage_v.T, strict=True)
+        ]
+        return pl.DataFrame([pl.Series(_TIME, record.time_s), pl.Series(_CURRENT, record.current_a), *cells])
+    return pl.DataFrame({_TIME: record.time_s, _VOLTAGE: record.voltage_v, _CURRENT: record.current_a})

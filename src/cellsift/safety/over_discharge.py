@@ -1,0 +1,61 @@
+"""Over-discharge: a rest voltage below the chemistry's lowest cut-off, or a collapse in a string. Values are in V."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Mask
+from cellsift.core.chemistry import CHEMISTRIES
+from cellsift.core.flags import Flag
+from cellsift.core.records import StringLog, median_cell_v
+from cellsift.safety.evidence import CellRows, CellsToCheck, Check, Log, LogReadings, TableRole
+from cellsift.safety.voltage_columns import voltage_columns, voltages_in
+from cellsift.signals.steps import steps_of
+
+_LIMITS_V = {name: chemistry.over_discharged_v for name, chemistry in CHEMISTRIES.items()}
+_ANY_CHEMISTRY_V = min(_LIMITS_V.values())  # of a cell of unknown chemistry, only what is too low for all counts
+# Shares of a string's usual cell voltage; our own choices.
+_COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
+_FALLING = 0.8  # the reading before must be below this, since one low reading alone may be the sensor's
+_STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
+_SAMPLED_ROWS = 2000  # enough to find the usual voltage
+
+
+def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
+    if rows.role is TableRole.INTAKE:
+        yield voltages_in(rows, voltage_columns(rows.frame))
+    elif name := next((name for name in ("u1_v", "ocv_v") if name in rows.frame.columns), None):
+        yield rows.frame.select("cell_id", value=name)
+
+
+def _from_log(log: Log) -> Iterator[LogReadings]:
+    """The voltage at which each cell arrived, if the log starts at rest; and the cells that collapse in a string."""
+    steps = steps_of(log)
+    if isinstance(log, StringLog):
+        yield LogReadings(np.where(_collapsed(log), 0.0, np.nan), stated=True)
+    if steps.direction[0] == 0:
+        rest_v = (
+            np.fmax.reduce(log.voltage_v[: steps.last_row[0] + 1]) if isinstance(log, StringLog) else steps.last_v[:1]
+        )
+        # A cell too dead for the tester to start on must still reach quarantine.
+        yield LogReadings(rest_v, stands_alone=bool((rest_v < _ANY_CHEMISTRY_V).any()))
+
+
+def _collapsed(log: StringLog) -> Mask:
+    """The cells that the others drove far below any cut-off."""
+    usual_v = np.nanmedian(median_cell_v(log.voltage_v[:: max(1, len(log.time_s) // _SAMPLED_ROWS)]))
+    rows = 1 + np.flatnonzero((log.voltage_v[1:] < _COLLAPSED * usual_v).any(axis=1))
+    low = (log.voltage_v[rows] < _COLLAPSED * usual_v) & (log.voltage_v[rows - 1] < _FALLING * usual_v)
+    return np.asarray(low[median_cell_v(log.voltage_v[rows]) > _STRING_CONNECTED * usual_v].any(axis=0))
+
+
+def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
+    by_chemistry = pl.col("chemistry").replace_strict(_LIMITS_V, default=None, return_dtype=pl.Float64)
+    limit_v = to_check.limits.over_discharged_v or by_chemistry.fill_null(_ANY_CHEMISTRY_V)
+    lowest = readings.group_by("cell_id").agg(pl.col("value").min())
+    cells = lowest.join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
+    return cells.select("cell_id", failed=pl.col("value") < limit_v)
+
+
+CHECK = Check(Flag.OVER_DISCHARGED, _judge, _from_table, _from_log)

@@ -1,0 +1,157 @@
+"""Self-discharge: a cell that loses voltage at rest. Values are in mV a day.
+
+The evidence is of two kinds. Dated voltages in an intake are held to the limit, and compared with the lot. Cells whose
+rest was logged relax and cool together, so they are compared only with each other.
+"""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array, Mask, floats, nullable
+from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag
+from cellsift.core.messages import Message
+from cellsift.core.records import StepTable
+from cellsift.core.settings import Safety
+from cellsift.core.statistics import median_and_deviation
+from cellsift.io.tables.clocks import DAY_S, parse_dates
+from cellsift.io.tables.headers import name_key
+from cellsift.io.tables.numbers import tidy
+from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellRows, CellsToCheck, Check, Log, LogReadings, TableRole
+from cellsift.safety.voltage_columns import VOLTAGE_HEADER, date_columns, voltage_columns, voltages_in
+from cellsift.signals.steps import only_rests, steps_of
+
+# All of these are our own choices.
+_MIN_EXCESS_MV_PER_DAY = 2.0  # over the lot's loss: a meter's last digit and the day's temperature explain less
+_MIN_FALL_MV = 2.5  # over a logged rest: a sensor's last digit explains less
+_MIN_STORAGE_S = 0.5 * DAY_S  # between two dated voltages
+_MIN_LOGGED_REST_S = 2 * 3600.0
+_MIN_REST_DAYS_ALONE = 0.4  # with no other cells to compare: in a shorter rest, relaxation looks like a leak
+_FEWEST_RESTING_TOGETHER = 3
+_AVERAGED_SHARE = 0.1  # of a logged rest, at each of its ends
+_SPREADSHEET_DAYS = (30_000, 80_000)  # a spreadsheet's numbers for the days from 1982 to 2119
+_SPREADSHEET_1970 = 25_569
+_DATE_IN_HEADER = re.compile(r"(\d{4})[-_/.]?(\d\d)[-_/.]?(\d\d)|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}")
+
+
+def fails_in_storage(loss_mv_per_day: Array, limits: Safety) -> Mask:
+    """The cells whose loss is above the limit, or far above the lot's."""
+    limit = limits.self_discharge_mv_per_day
+    if len(loss_mv_per_day) >= FEWEST_TO_COMPARE:
+        median, deviation = median_and_deviation(loss_mv_per_day)
+        limit = min(limit, median + max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY))
+    return loss_mv_per_day > limit
+
+
+def fails_at_logged_rest(loss_mv_per_day: Array, days: Array, limits: Safety) -> Mask:
+    """The cells that lost far more than those that rested with them. One or two cells are held to the limit itself."""
+    limit, resolved = limits.self_discharge_mv_per_day, _MIN_FALL_MV / days
+    if len(days) < _FEWEST_RESTING_TOGETHER:
+        return (loss_mv_per_day > np.maximum(limit, resolved)) & (days >= _MIN_REST_DAYS_ALONE)
+    median, deviation = median_and_deviation(loss_mv_per_day)
+    excess = max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY if len(days) >= FEWEST_TO_COMPARE else limit)
+    return loss_mv_per_day - median > np.maximum(excess, resolved)
+
+
+def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
+    limits, judged = to_check.limits, [readings.clear().with_columns(failed=False)]
+    stored = readings.filter(pl.col("rest_days").is_null()).sort("value").unique("cell_id", keep="last")
+    for _, cells in stored.join(to_check.cells.select("cell_id", "chemistry"), "cell_id").group_by("chemistry"):
+        judged.append(cells.with_columns(failed=fails_in_storage(floats(cells, "value"), limits)))
+    # A cell's longest rest is compared with those of its string, or with all that were logged singly.
+    logged = readings.drop_nulls("rest_days").with_columns(string=pl.when(pl.len().over("file") > 1).then("file"))
+    for _, cells in logged.sort("rest_days", "file").unique("cell_id", keep="last").group_by("string"):
+        failed = fails_at_logged_rest(floats(cells, "value"), floats(cells, "rest_days"), limits)
+        judged.append(cells.with_columns(failed=failed))
+    worst = pl.concat(judged, how="diagonal").group_by("cell_id")
+    return worst.agg(pl.col("failed").any(), self_discharge_mv_per_day=pl.col("value").max())
+
+
+def _from_log(log: Log) -> Iterator[LogReadings]:
+    """The loss over the longest rest. After a load only its second half counts, since the first is relaxation."""
+    if isinstance(log, StepTable) or log.time_s[-1] - log.time_s[0] < _MIN_LOGGED_REST_S:
+        return
+    steps, time_s = steps_of(log), log.time_s
+    start_s, end_s = time_s[0], time_s[-1]
+    if not only_rests(log):
+        spans_s = np.where(steps.direction == 0, time_s[steps.last_row] - time_s[steps.first_row], 0)
+        end_s = time_s[steps.last_row[rest := int(spans_s.argmax())]]
+        start_s = end_s - spans_s[rest] / (2 if rest else 1)
+    rows = slice(int(np.searchsorted(time_s, start_s)), int(np.searchsorted(time_s, end_s, "right")))
+    time_s, voltage_v = time_s[rows], log.voltage_v[rows].reshape(rows.stop - rows.start, -1)
+    if (span_s := np.ptp(time_s)) >= _MIN_LOGGED_REST_S:
+        early, late = time_s <= time_s[0] + _AVERAGED_SHARE * span_s, time_s >= time_s[-1] - _AVERAGED_SHARE * span_s
+        days = float(time_s[late].mean() - time_s[early].mean()) / DAY_S
+        early_v, late_v = (np.ma.masked_invalid(voltage_v[end]).mean(axis=0).filled(np.nan) for end in (early, late))
+        yield LogReadings(1000 * (early_v - late_v) / days, days, stands_alone=True)
+
+
+def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
+    """Each cell's loss from its first to its last dated voltage."""
+    names, dates = _dated_voltages(rows.frame)
+    if rows.role is not TableRole.INTAKE or not names or len(dates) != len(names):
+        if len(names) > 1 and rows.role is not TableRole.ROUTED and "u5_v" not in names:
+            cause = "{columns:some quoted} were not checked for self-discharge"
+            remedy = "Give each voltage its date, as date_1 and date_2"
+            remedy += "" if rows.role is TableRole.INTAKE else ", and give the file with {@intake} too"
+            rows.warnings.append(Message("undated-voltages", cause, remedy, columns=names))
+        return
+    voltages, text = voltages_in(rows, names), pl.concat(date.alias("a date") for date in dates)
+    for number, name in enumerate(names):
+        _refuse_unread(voltages["value"].slice(number * rows.frame.height, rows.frame.height), rows.frame[name], rows)
+    day_number = text.cast(pl.Float64, strict=False)
+    serial_s = (
+        day_number.set(~day_number.is_between(*_SPREADSHEET_DAYS).fill_null(False), None) - _SPREADSHEET_1970
+    ) * DAY_S
+    readings_s = [
+        nullable("time_s", seconds).fill_null(serial_s)
+        for seconds in parse_dates(text).candidates(rows.options.day_first)
+    ]
+    _refuse_unread(readings_s[0], text, rows)
+    losses, *others = (_losses(voltages.with_columns(time_s)) for time_s in readings_s)
+    if others and not losses.equals(others[0]):
+        cause = "a date such as {date:quoted} may have the day or the month first, and self-discharge depends on it"
+        remedy = "Write the dates as 2026-03-31, or set {@read.day_first} to true or false"
+        raise InputError("ambiguous-date", cause, remedy, date=text.drop_nulls()[0])
+    if (unchecked := losses.filter(pl.col("value").is_null(), pl.col("readings") > 1)).height:
+        cause = "the voltages of {cells:some} lack two dates half a day apart, so their self-discharge was not checked"
+        rows.warnings.append(Message("storage-too-short", cause, cells=unchecked["cell_id"]))
+    yield losses.drop("readings")
+
+
+def _dated_voltages(frame: pl.DataFrame) -> tuple[list[str], list[pl.Series]]:
+    """The voltages' columns and their dates, which are in their headers or in as many columns in the same order."""
+    voltages, dates = voltage_columns(frame), date_columns(frame)
+    in_header = {name: found for name in voltages if (found := _DATE_IN_HEADER.search(name))}
+    if len(in_header) > 1:
+        texts = ("-".join(found.groups()) if found[1] else found[0] for found in in_header.values())
+        return list(in_header), [pl.repeat(text, frame.height, eager=True) for text in texts]
+    if len(dates) > len(voltages):  # a date of manufacture, say, beside those of the readings
+        paired = [name for name in dates if VOLTAGE_HEADER.search(name_key(name)) or re.search(r"\d", name)]
+        dates = paired or [name for name in dates if name_key(name) == "date"]
+    numbers = {name: [*map(int, re.findall(r"\d+", name)[:1])] for name in (*voltages, *dates)}
+    # Unless all are numbered, only `ocv` and `date` beside `ocv_2` and `date_2` need sorting.
+    order = {name: number if all(numbers.values()) else [len(number)] for name, number in numbers.items()}
+    return sorted(voltages, key=order.__getitem__), [frame[name] for name in sorted(dates, key=order.__getitem__)]
+
+
+def _refuse_unread(values: pl.Series, text: pl.Series, rows: CellRows) -> None:
+    if text.dtype == pl.String and (unread := (values.is_null() & tidy(text).is_not_null()).arg_true()).len():
+        what = "date" if values.name == "time_s" else "voltage"
+        facts = {"line": rows.lines[unread[0] % len(rows.lines)], "value": text[unread[0]], "what": what}
+        cause, remedy = "line {line:,} has {value:quoted}, which is no {what}", "Correct it, or leave the field empty"
+        raise InputError("unreadable-storage-check", cause, remedy, **facts)
+
+
+def _losses(voltages: pl.DataFrame) -> pl.DataFrame:
+    dated_v = pl.col("value").filter(pl.col("time_s").is_not_null())
+    stored_s = pl.col("time_s").max() - pl.col("time_s").min()
+    loss = pl.when(stored_s >= _MIN_STORAGE_S).then(1000 * (dated_v.first() - dated_v.last()) / stored_s * DAY_S)
+    by_cell = voltages.drop_nulls("value").sort("time_s").group_by("cell_id")
+    return by_cell.agg(value=loss, readings=pl.len()).sort("cell_id")
+
+
+CHECK = Check(Flag.SELF_DISCHARGE, _judge, _from_table, _from_log)
