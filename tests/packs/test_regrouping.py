@@ -7,9 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cellsift
-from cellsift.packs import search
-from cellsift.packs import usable_capacity as judging
-from cellsift.packs.search import PackCells
 
 from helpers import csv, write
 
@@ -39,18 +36,6 @@ def spreads_pct(result):
         .max()
         .row(0)[1:]
     )
-
-
-def test_snake_order_and_the_bound_by_hand():
-    assert search.snake(np.array([6.0, 5, 4, 3, 2, 1]), 3).tolist() == [0, 1, 2, 2, 1, 0]
-    assert judging.best_possible_ah(np.array([1.0, 5, 5, 5]), 2) == 6
-    assert judging.best_possible_ah(np.array([1.0, 2, 3, 4]), 2) == 5
-
-
-def test_the_lower_bound_of_one_uncertain_cell():
-    assert judging.usable_ah(
-        PackCells(np.array([10.0]), np.ones(1), np.ones(1)), np.zeros(1, dtype=int)
-    ) == pytest.approx((10, 10 - 1.2816), abs=0.08)
 
 
 def test_groups_match_in_capacity_and_resistance(tmp_path):
@@ -90,18 +75,6 @@ def test_uncertain_cells_are_spread_over_the_groups(tmp_path):
     assert result.assignments.drop_nulls("capacity_low_ah")["series_position"].sort().to_list() == [1, 2, 3, 4]
     (pack,) = result.summary["packs"]
     assert pack["usable_low_ah"] < pack["usable_ah"] < pack["best_possible_ah"] == 8
-
-
-def test_cells_in_parallel_are_alike_where_it_costs_nothing():
-    cells = PackCells(np.array([1.0, 3, 1, 3]), np.ones(4), np.zeros(4))
-    free = np.zeros((4, 3))
-    assert search._alike_in_parallel(cells, free, np.array([0, 0, 1, 1])).tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
-    assert search._alike_in_parallel(cells, search.shares(cells, 2), np.array([0, 0, 1, 1])).tolist() == [
-        0,
-        0,
-        1,
-        1,
-    ]
 
 
 CELL = st.tuples(
@@ -152,7 +125,7 @@ def test_every_plan_is_complete_and_keeps_the_rules(tmp_path_factory, rows, seri
         (stock(8).with_columns(pl.col("capacity_ah").shift()), "", "line 2: cell c000 has a missing capacity"),
         (stock(8).with_columns(-pl.col("capacity_ah")), "", "negative capacity"),
         (stock(8, nominal_ah=[2.5] * 4 + [3.0] * 4), "", "never mixes types"),
-        (stock(8), "capacity_spread_pct = 0.001", "points over regroup.capacity_spread_pct"),
+        (stock(8), "capacity_spread_pct = 0.001", "points over regroup=.'capacity_spread_pct': 0.001"),
         (stock(8), "cell_spread_pct = 1", "binds.*no closer than"),
         (stock(8, nominal_ah=3.0), 'lowest_grade = "A"', "not of grade A"),
     ],

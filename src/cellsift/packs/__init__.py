@@ -1,1 +1,13 @@
-"""From cells to packs: arrays in, arrays out."""
+"""Plan packs from screened cells. A pack is a series of groups, and the cells of one group are in parallel.
+
+inventory        read the tables of cells that are on offer
+layout, cells    a layout such as 14s4p; the cells' capacities and resistances as arrays
+planning         the entry point for new packs: selection, then search, then the limits
+selection        which cells go into which pack
+search           the pack search: which group of its pack each cell goes into
+limits           which cells may be used, and how uneven a pack may be
+usable_capacity  what a pack can be expected to give
+summary          each pack's entry in summary.json, and the warnings
+earlier_plan     read a plan back from its folder
+replacement      the best spare for a failed cell
+"""

@@ -13,46 +13,51 @@ from cellsift.packs.layout import PackLayout, parse_layout
 
 
 def read_earlier_plan(
-    folder: Path, more: Inputs | None, layout: str | None, settings: Settings
+    folder: Path, further_cells: Inputs | None, given_layout: str | None, settings: Settings
 ) -> tuple[PackLayout, Inventory, Settings]:
+    """The plan's layout, its cells with any further ones, and the settings.
+
+    Unless the user sets `[regroup]` or `[safety]` anew, that section is taken from the plan.
+    """
     summary = read_manifest(folder / SUMMARY)
     if not summary or summary.get("command") != "regroup":
-        raise InputError(
-            f"{folder} holds no results of `cellsift regroup`. Give --from the folder of the earlier plan."
-        )
+        cause = "{folder} holds no results of `cellsift regroup`"
+        raise InputError("not-a-plan", cause, "Give {@earlier} the folder of the earlier plan", folder=folder)
     if has_later_format(summary):
-        raise InputError(f"{folder} holds the plan of a later cellsift. Upgrade cellsift to change it.")
-    shape = parse_layout(str(summary.get("layout")))
-    if layout and parse_layout(layout) != shape:
-        raise UsageError(f"the plan in {folder} is {shape}. Leave out --layout.")
+        cause = "{folder} holds the plan of a later cellsift"
+        raise InputError("later-plan", cause, "Upgrade cellsift to change it", folder=folder)
+    layout = parse_layout(str(summary.get("layout")))
+    if given_layout and parse_layout(given_layout) != layout:
+        cause = "the plan in {folder} is {layout}"
+        raise UsageError("other-layout", cause, "Leave out {@layout}", folder=folder, layout=str(layout))
     stored = checked(Settings, summary.get("settings", {}), folder / SUMMARY)
     unset = [name for name in ("regroup", "safety") if not getattr(settings, name).model_fields_set]
     settings = settings.model_copy(update={name: getattr(stored, name) for name in unset})
     paths = [folder / "assignments.csv", *[folder / "spares.csv"] * bool(summary.get("counts", {}).get("spares"))]
-    stock = read_inventory(paths, settings)
-    cells = stock.cells if "reason" in stock.cells.columns else stock.cells.with_columns(reason=pl.lit(None, pl.String))
-    places = cells.select(
-        pl.col(name).cast(pl.Int64, strict=False) for name in PLACE if name in cells.columns
-    ).drop_nulls()
-    if (
-        places.width < 3
-        or places.is_duplicated().any()
-        or set(places.group_by(PLACE[:2]).len()["len"]) != {shape.parallel}
-        or places.height % shape.size
-    ):
-        raise InputError(f"{paths[0]} no longer fills every place of {shape} once. Undo the edit, or regroup afresh.")
-    files, warnings = stock.files, stock.warnings
-    if more_paths := as_inputs(more):  # the lot that the plan came from may be among them
-        further = read_inventory(more_paths, settings)
-        cells = _updated(cells, further.cells.drop(*PLACE, "reason", strict=False))
+    plan = read_inventory(paths, settings)
+    cells = plan.cells if "reason" in plan.cells else plan.cells.with_columns(reason=pl.lit(None, pl.String))
+    if not set(PLACE) <= set(cells.columns) or not _fills_every_place(cells, layout):
+        cause, remedy = "{file} no longer fills every place of {layout} once", "Undo the edit, or regroup afresh"
+        raise InputError("edited-plan", cause, remedy, file=paths[0], layout=str(layout))
+    files, warnings = plan.files, plan.warnings
+    if further_inputs := as_inputs(further_cells):  # the lot that the plan came from may be among them
+        further = read_inventory(further_inputs, settings)
+        cells = _merged(cells, further.cells.drop(*PLACE, "reason", strict=False))
         files, warnings = files + further.files, warnings + further.warnings
-    return shape, Inventory(cells, files, warnings), settings
+    return layout, Inventory(cells, files, warnings), settings
 
 
-def _updated(cells: pl.DataFrame, further: pl.DataFrame) -> pl.DataFrame:
-    """With the further cells. Which of two rows is the newer cannot be told, so one that bars its cell wins."""
+def _fills_every_place(cells: pl.DataFrame, layout: PackLayout) -> bool:
+    """Whether the placed cells make up whole packs, with one cell in each place."""
+    places = cells.select(pl.col(PLACE).cast(pl.Int64, strict=False)).drop_nulls()
+    group_sizes = set(places.group_by("pack", "series_position").len()["len"])
+    return places.is_unique().all() and group_sizes == {layout.parallel} and not places.height % layout.cell_count
+
+
+def _merged(cells: pl.DataFrame, further: pl.DataFrame) -> pl.DataFrame:
+    """The plan's cells and the further ones. For a cell in both, the row that keeps it out of a pack wins."""
     known = pl.col("cell_id").is_in(cells["cell_id"].implode())
-    fit = pl.col("cell_id").is_in(cells.filter(route="reuse")["cell_id"].implode())
-    new = further.filter(~known | (fit & (pl.col("route") != "reuse")))
+    reusable = pl.col("cell_id").is_in(cells.filter(route="reuse")["cell_id"].implode())
+    new = further.filter(~known | (reusable & (pl.col("route") != "reuse")))
     new = new.join(cells.select("cell_id", *PLACE), "cell_id", "left", maintain_order="left")
     return pl.concat([cells.join(new, "cell_id", "anti", maintain_order="left"), new], how="diagonal_relaxed")

@@ -4,16 +4,17 @@ import re
 from dataclasses import dataclass
 
 from cellsift.core.errors import UsageError
-from cellsift.core.wording import quoted
 
 
 @dataclass(frozen=True)
 class PackLayout:
+    """`series` groups in series, each of `parallel` cells in parallel."""
+
     series: int
     parallel: int
 
     @property
-    def size(self) -> int:
+    def cell_count(self) -> int:
         return self.series * self.parallel
 
     def __str__(self) -> str:
@@ -21,10 +22,10 @@ class PackLayout:
 
 
 def parse_layout(text: str) -> PackLayout:
+    """The layout that a text such as "14s4p", "4P14S" or "16s" describes."""
     found = re.fullmatch(r"(?:(\d{1,5})s)?(?:(\d{1,5})p)?|(\d{1,5})p(\d{1,5})s", text.lower().replace(" ", ""))
     layout = PackLayout(int(found[1] or found[4] or 1), int(found[2] or found[3] or 1)) if found and found[0] else None
-    if not layout or not layout.size:
-        raise UsageError(
-            f"option --layout cannot be {quoted(text)}: write the cells in series and in parallel, as 14s4p."
-        )
+    if not layout or not layout.cell_count:
+        cause = "option {@layout} cannot be {text:quoted}"
+        raise UsageError("bad-layout", cause, "Write the cells in series and in parallel, as 14s4p", text=text)
     return layout

@@ -1,4 +1,4 @@
-"""From a stock of cells to a place for each in a pack, or a reason why it is spare."""
+"""Plan new packs: give each cell a place in a pack, or a reason why it is spare."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,155 +8,110 @@ import polars as pl
 
 from cellsift.core.arrays import Indices, floats
 from cellsift.core.errors import InputError
+from cellsift.core.messages import worded
 from cellsift.core.settings import PackLimits, Settings
-from cellsift.core.wording import count, some
-from cellsift.packs import search
-from cellsift.packs import selection as choosing
-from cellsift.packs import usable_capacity as judging
+from cellsift.packs.cells import pack_cells
 from cellsift.packs.inventory import PLACE
 from cellsift.packs.layout import PackLayout
-from cellsift.packs.search import PackCells
+from cellsift.packs.limits import cell_type_columns, exceeded_limit, exclusion_reason
+from cellsift.packs.search import search_groups
+from cellsift.packs.selection import earliest_starts, select_cells
 from cellsift.parallel.runner import Runner
-
-SPREADS = {
-    "capacity_spread_pct": "the groups' capacities",
-    "resistance_spread_pct": "the groups' resistances",
-    "cell_spread_pct": "the cells' capacities",
-}
-_Z_90 = 1.645
-
-
-def as_cells(rows: pl.DataFrame) -> PackCells:
-    """A missing resistance counts as the usual one. The low side of an interval is the one that matters."""
-    capacity_ah, resistance = floats(rows, "capacity_ah"), floats(rows, "resistance_mohm")
-    usual = float(np.nanmedian(resistance)) if np.isfinite(resistance).any() else 1.0
-    doubt_ah = np.maximum(np.nan_to_num(capacity_ah - floats(rows, "capacity_low_ah")), 0) / _Z_90
-    return PackCells(capacity_ah, np.nan_to_num(resistance, nan=usual), doubt_ah)
-
-
-def barred(limits: PackLimits) -> pl.Expr:
-    """Why a cell may not be used; null if it may."""
-    reason: pl.Expr = pl.when(pl.col("route") != "reuse").then("routed to " + pl.col("route"))
-    if limits.lowest_grade:
-        too_low = pl.col("grade").fill_null("Z") > limits.lowest_grade
-        reason = reason.fill_null(pl.when(too_low).then(pl.lit(f"not of grade {limits.lowest_grade} or better")))
-    return reason.alias("reason")
-
-
-def kind_columns(limits: PackLimits) -> list[str]:
-    return ["chemistry"] if limits.mix_sizes else ["chemistry", "nominal_ah"]
 
 
 def plan_packs(
-    stock: pl.DataFrame, layout: PackLayout, packs: int | None, settings: Settings, runner: Runner
+    cells: pl.DataFrame, layout: PackLayout, pack_count: int | None, settings: Settings, runner: Runner
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The placed cells, with `PLACE`, and the spares, with `reason`."""
-    limits = settings.regroup
-    stock = stock.drop(*PLACE, strict=False).with_columns(barred(limits))
-    free = stock.filter(pl.col("reason").is_null()).sort(
-        *kind_columns(limits), "capacity_ah", "resistance_mohm", "cell_id"
-    )
-    kinds = free.partition_by(kind_columns(limits)) if free.height else []
-    widest = (limits.cell_spread_pct or np.inf) / 100
-    possible = [choosing.most_packs(floats(kind, "capacity_ah"), layout.size, widest) for kind in kinds]
-    if sum(possible) < (packs or 1):
-        raise _too_few(stock, kinds, layout, packs or 1, limits)
-    chosen, left = [], packs or sum(possible)
-    for most, kind in sorted(zip(possible, kinds, strict=True), key=lambda pair: -pair[0]):
-        if number := min(most, left):
-            cells = as_cells(kind)
-            chosen += [
-                kind[rows] for rows in choosing.choose(cells.capacity_ah, cells.resistance, layout.size, number, widest)
-            ]
-            left -= number
-    work = partial(search.assign, series=layout.series, effort=max(750 / len(chosen), 12), seed=settings.seed)
+    """Select the cells of each pack, search for their groups, and check the limits.
+
+    Parameters
+    ----------
+    cells
+        The cells of an inventory. Only those routed to `reuse` are placed.
+    layout
+        The layout of every pack.
+    pack_count
+        How many packs to build. None builds as many as the cells and the limits allow.
+    settings
+        `settings.regroup` has the limits, and `settings.seed` the seed of the search.
+    runner
+        Runs the packs' searches side by side.
+
+    Returns
+    -------
+    The placed cells, with `pack`, `series_position` and `slot`; and the spares, with `reason`.
+    """
+    limits, type_columns = settings.regroup, cell_type_columns(settings.regroup)
+    cells = cells.drop(*PLACE, strict=False).with_columns(exclusion_reason(limits))
+    usable = cells.filter(pl.col("reason").is_null()).sort(*type_columns, "capacity_ah", "resistance_mohm", "cell_id")
+    by_type = usable.partition_by(type_columns) if usable.height else []
+    max_spread = (limits.cell_spread_pct or np.inf) / 100
+    possible = _possible_packs(by_type, layout, max_spread)
+    if sum(possible) < (pack_count or 1):
+        raise _shortage_error(cells, by_type, layout, pack_count or 1, limits)
+    selected: list[pl.DataFrame] = []
+    for most, table in sorted(zip(possible, by_type, strict=True), key=lambda pair: -pair[0]):
+        if count := min(most, (pack_count or sum(possible)) - len(selected)):
+            selected += [table[rows] for rows in select_cells(pack_cells(table), layout.cell_count, count, max_spread)]
+    search = partial(search_groups, series=layout.series, pack_count=len(selected), seed=settings.seed)
+    groupings = runner.map(search, map(pack_cells, selected), stage="Matching the groups")
     placed: list[pl.DataFrame] = []
-    refused = []
-    for rows, groups in zip(chosen, runner.map(work, map(as_cells, chosen), stage="Matching the groups"), strict=True):
-        if broken := broken_limit(as_cells(rows), groups, limits):
-            refused.append((rows["cell_id"], broken))
+    refusals, reason = [], pl.col("reason")
+    for table, groups in zip(selected, groupings, strict=True):
+        if exceeded := exceeded_limit(pack_cells(table), groups, limits):
+            refusals.append(exceeded)
+            # spares.csv outlives the interface that wrote it, so it names the setting as a settings file does.
+            text = f"in its pack {worded(exceeded, '{} = {}'.format).removesuffix('.')}"
+            reason = pl.when(pl.col("cell_id").is_in(table["cell_id"].implode())).then(pl.lit(text)).otherwise(reason)
         else:
-            placed.append(_seated(rows, groups, len(placed) + 1))
-    if refused and (packs or not placed):
-        raise InputError(
-            f"{count(len(refused), 'pack')} of {len(chosen)} cannot keep the limits: {refused[0][1]}. Raise that "
-            "limit, or offer more cells."
-        )
+            placed.append(_with_places(table, groups, len(placed) + 1, layout))
+    if refusals and (pack_count or not placed):
+        cause = "{refused:#pack} of {packs} cannot keep the limits: {first}"
+        facts = {"refused": len(refusals), "packs": len(selected), "first": refusals[0]}
+        raise InputError("packs-over-limit", cause, "Raise that limit, or offer more cells", **facts)
     assignments = pl.concat(placed).drop("reason")
-    reason = pl.col("reason")
-    for cell_ids, broken in refused:
-        reason = (
-            pl.when(pl.col("cell_id").is_in(cell_ids.implode())).then(pl.lit(f"in its pack {broken}")).otherwise(reason)
-        )
-    in_use = pl.struct(kind_columns(limits)).is_in(
-        assignments.select(pl.struct(kind_columns(limits))).to_series().unique().implode()
-    )
-    leftover = (
-        pl.when(in_use)
-        .then(pl.lit("not needed, or least like the cells of the packs"))
-        .otherwise(pl.lit("no pack of its chemistry and size was built"))
-    )
-    return assignments, stock.join(assignments, "cell_id", "anti", maintain_order="left").with_columns(
-        reason=reason.fill_null(leftover)
-    )
+    built_types = assignments.select(pl.struct(type_columns)).to_series().unique().implode()
+    unneeded = pl.lit("not needed, or least like the cells of the packs")
+    no_pack = pl.lit("no pack of its chemistry and size was built")
+    reason = reason.fill_null(pl.when(pl.struct(type_columns).is_in(built_types)).then(unneeded).otherwise(no_pack))
+    return assignments, cells.join(assignments, "cell_id", "anti", maintain_order="left").with_columns(reason=reason)
 
 
-def _seated(rows: pl.DataFrame, groups: Indices, pack: int) -> pl.DataFrame:
-    seated = rows.with_columns(pack=pl.lit(pack, pl.Int64), series_position=pl.Series(groups + 1, dtype=pl.Int64)).sort(
-        "series_position", "cell_id"
-    )
-    return seated.with_columns(
-        slot=pl.Series(np.arange(rows.height) % (rows.height // (groups.max() + 1)) + 1, dtype=pl.Int64)
-    )
+def _possible_packs(by_type: Sequence[pl.DataFrame], layout: PackLayout, max_spread: float) -> list[int]:
+    """How many packs the cells of each type can fill."""
+    return [len(earliest_starts(floats(table, "capacity_ah"), layout.cell_count, max_spread)) for table in by_type]
 
 
-def broken_limit(cells: PackCells, groups: Indices, limits: PackLimits) -> str | None:
-    capacity_ah, resistance = judging.group_totals(cells, groups)
-    measures = {
-        "capacity_spread_pct": capacity_ah,
-        "resistance_spread_pct": resistance,
-        "cell_spread_pct": cells.capacity_ah,
-    }
-    for name, words in SPREADS.items():
-        limit, spread = getattr(limits, name), judging.spread_pct(measures[name])
-        if limit is not None and spread > limit + 1e-9:
-            return (
-                f"{words} are {spread:.3g}% apart, which is {spread - limit:.3g} points over regroup.{name} = {limit:g}"
-            )
-    return None
+def _with_places(table: pl.DataFrame, groups: Indices, pack: int, layout: PackLayout) -> pl.DataFrame:
+    """One pack's cells with `pack`, `series_position` and `slot`, in that order."""
+    table = table.with_columns(pack=pl.lit(pack, pl.Int64), series_position=pl.Series(groups + 1, dtype=pl.Int64))
+    return table.sort("series_position", "cell_id").with_columns(slot=pl.int_range(pl.len()) % layout.parallel + 1)
 
 
-def _too_few(
-    stock: pl.DataFrame, kinds: Sequence[pl.DataFrame], layout: PackLayout, packs: int, limits: PackLimits
+def _shortage_error(
+    cells: pl.DataFrame, by_type: Sequence[pl.DataFrame], layout: PackLayout, pack_count: int, limits: PackLimits
 ) -> InputError:
-    needed, free = packs * layout.size, sum(kind.height for kind in kinds)
-    asked = f"{count(packs, 'pack')} of {layout} {'needs' if packs == 1 else 'need'} {needed:,} cells"
-    if free < needed:
-        unused = [
-            f"{number:,} {reason}"
-            for reason, number in stock["reason"].drop_nulls().value_counts().sort("reason").rows()
-        ]
-        others = f" ({some(unused)})" if unused else ""
-        return InputError(
-            f"too few cells: {asked}, and {free:,} can be used{others}; {needed - free:,} more are needed. Add "
-            "cells, or choose a smaller layout."
-        )
-    if sum(kind.height // layout.size for kind in kinds) < packs:
-        sizes = some(
-            f"{kind.height:,} {kind['chemistry'][0] or 'of unknown chemistry'} at "
-            f"{kind['nominal_ah'][0] or 'unknown'} Ah"
-            for kind in kinds
-        )
-        return InputError(
-            f"too few cells of one type: {asked}, and a pack never mixes types ({sizes}). Add cells, choose a smaller "
-            "layout, name unknown types with --chemistry and --nominal, or give --mix-sizes to mix nominal capacities."
-        )
-    low, high = (limits.cell_spread_pct or 0) / 100, float(layout.size)
-    for _ in range(30):
+    """The error that says why the packs cannot be filled: too few cells, too few of one type, or too unlike."""
+    needed, usable = pack_count * layout.cell_count, sum(table.height for table in by_type)
+    error = partial(InputError, packs=pack_count, layout=str(layout), needed=needed, usable=usable)
+    request = "{packs:#pack} of {layout} " + ("needs" if pack_count == 1 else "need") + " {needed:,} cells"
+    if usable < needed:
+        reasons = cells["reason"].drop_nulls().value_counts().sort("reason")
+        unused = [f"{count:,} {reason}" for reason, count in reasons.rows()]
+        cause = "too few cells: " + request + ", and {usable:,} can be used" + " ({unused:some})" * bool(unused)
+        cause += "; {missing:,} more are needed"
+        remedy = "Add cells, or choose a smaller layout"
+        return error("too-few-cells", cause, remedy, unused=unused, missing=needed - usable)
+    if sum(table.height // layout.cell_count for table in by_type) < pack_count:
+        rows = [(table.height, table["chemistry"][0], table["nominal_ah"][0]) for table in by_type]
+        types = [f"{count:,} {name or 'of unknown chemistry'} at {ah or 'unknown'} Ah" for count, name, ah in rows]
+        cause = "too few cells of one type: " + request + ", and a pack never mixes types ({types:some})"
+        remedy = "Add cells, choose a smaller layout, name unknown types with {@chemistry} and {@nominal}, or give "
+        return error("too-few-of-one-type", cause, remedy + "{@mix_sizes} to mix nominal capacities", types=types)
+    low, high = (limits.cell_spread_pct or 0) / 100, float(layout.cell_count)
+    for _ in range(30):  # bisect for the smallest limit that would do
         middle = (low + high) / 2
-        enough = sum(choosing.most_packs(floats(kind, "capacity_ah"), layout.size, middle) for kind in kinds) >= packs
-        low, high = (low, middle) if enough else (middle, high)
-    return InputError(
-        f"regroup.cell_spread_pct = {limits.cell_spread_pct:g} binds: {asked}, and they can be no closer than "
-        f"{100 * high:.3g}%. Raise the limit, or add cells."
-    )
+        low, high = (low, middle) if sum(_possible_packs(by_type, layout, middle)) >= pack_count else (middle, high)
+    cause = "{@regroup.cell_spread_pct:{limit_pct:g}} binds: " + request + ", and they can be no closer than {pct:.3g}%"
+    remedy = "Raise the limit, or add cells"
+    return error("cells-too-unlike", cause, remedy, limit_pct=limits.cell_spread_pct, pct=100 * high)

@@ -1,4 +1,4 @@
-"""An earlier plan, with the best spare in the place of each failed cell."""
+"""Put the best spare in the place of each failed cell, and move nothing else."""
 
 from collections.abc import Sequence
 
@@ -7,70 +7,79 @@ import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import PackLimits
-from cellsift.core.wording import quoted, some
-from cellsift.packs import search
-from cellsift.packs import usable_capacity as judging
+from cellsift.packs.cells import PackCells, pack_cells
 from cellsift.packs.inventory import PLACE
-from cellsift.packs.planning import as_cells, barred, broken_limit, kind_columns
-from cellsift.packs.search import PackCells
+from cellsift.packs.limits import cell_type_columns, exceeded_limit, exclusion_reason
+from cellsift.packs.search import contributions, group_sums, mismatch
+from cellsift.packs.usable_capacity import usable_ah
+
+MAX_CANDIDATES = 500  # the spares nearest in capacity; our own choice: each trial simulates the whole pack
 
 
 def replace_cells(
-    stock: pl.DataFrame, failed: Sequence[str], limits: PackLimits
+    cells: pl.DataFrame, failed: Sequence[str], limits: PackLimits
 ) -> tuple[pl.DataFrame, pl.DataFrame, dict[str, str]]:
-    """The assignments, the spares, and which spare took each failed cell's place."""
-    placed = stock.drop_nulls("pack").with_columns(pl.col(PLACE).cast(pl.Int64))
-    assignments = placed.drop("reason").sort(PLACE)
-    spares = stock.filter(pl.col("pack").is_null()).drop(PLACE)
-    spares = spares.with_columns(reason=pl.coalesce("reason", barred(limits), pl.lit("not needed")))
+    """Replace failed cells, one after the other, by the spares that leave their packs largest and most even.
+
+    Parameters
+    ----------
+    cells
+        The cells of an earlier plan. Its spares have no `pack`.
+    failed
+        The ids of the cells to take out.
+    limits
+        The limits that each pack must still keep.
+
+    Returns
+    -------
+    The placed cells, the spares, and the id of each failed cell's replacement.
+    """
+    assignments = cells.drop_nulls("pack").with_columns(pl.col(PLACE).cast(pl.Int64)).drop("reason").sort(PLACE)
+    spares = cells.filter(pl.col("pack").is_null()).drop(PLACE)
+    spares = spares.with_columns(reason=pl.coalesce("reason", exclusion_reason(limits), pl.lit("not needed")))
     replacements = {}
     for cell_id in failed:
-        assignments, spares, replacements[cell_id] = _replaced(assignments, spares, cell_id, limits)
+        assignments, spares, replacements[cell_id] = _replace_one(assignments, spares, cell_id, limits)
     if (unfit := assignments.filter(pl.col("route") != "reuse")).height:
-        raise InputError(
-            f"{some(unfit['cell_id'])} would stay in a pack, "
-            f"though now routed to {some(unfit['route'].unique().sort())}. Name each with --replace too."
-        )
+        cause = "{cell_ids:some} would stay in a pack, though now routed to {routes:some}"
+        facts = {"cell_ids": unfit["cell_id"], "routes": unfit["route"].unique().sort()}
+        raise InputError("unfit-cell-in-pack", cause, "Name each with {@replace} too", **facts)
     return assignments, spares, replacements
 
 
-def _replaced(
+def _replace_one(
     assignments: pl.DataFrame, spares: pl.DataFrame, cell_id: str, limits: PackLimits
 ) -> tuple[pl.DataFrame, pl.DataFrame, str]:
-    """The best spare in the failed cell's place, and its id. Nothing else moves."""
-    failed = assignments.filter(cell_id=cell_id)
+    """The placed cells and the spares after one replacement, and the id of the spare that was used."""
+    failed, others = assignments.filter(cell_id=cell_id), assignments.filter(pl.col("cell_id") != cell_id)
     if failed.is_empty():
-        raise InputError(f"cell {quoted(cell_id)} is in no pack of that plan. Check the id in its assignments.csv.")
-    offer = spares.filter(
-        barred(limits).is_null(), *(pl.col(name).eq_missing(failed[name][0]) for name in kind_columns(limits))
-    )
-    if offer.is_empty():
-        raise InputError(
-            f"no spare of cell {cell_id}'s chemistry and size may be reused. Give a table of further cells as well."
-        )
-    offer = offer.sort((pl.col("capacity_ah") - failed["capacity_ah"][0]).abs(), "cell_id").head(500)
-    rest = assignments.filter(pl.col("cell_id") != cell_id, pack=failed["pack"][0])
-    pool = as_cells(pl.concat([rest, offer], how="diagonal_relaxed"))
-    groups = np.append(rest["series_position"].to_numpy(), failed["series_position"][0]).astype(np.intp) - 1
-    trials = [pool[np.append(np.arange(rest.height), rest.height + i)] for i in range(offer.height)]
+        cause = "cell {cell_id:quoted} is in no pack of that plan"
+        raise InputError("cell-not-in-plan", cause, "Check the id in its assignments.csv", cell_id=cell_id)
+    same_type = (pl.col(name).eq_missing(failed[name][0]) for name in cell_type_columns(limits))
+    candidates = spares.filter(exclusion_reason(limits).is_null(), *same_type)
+    if candidates.is_empty():
+        cause = "no spare of cell {cell_id}'s chemistry and size may be reused"
+        raise InputError("no-spare", cause, "Give a table of further cells as well", cell_id=cell_id)
+    candidates = candidates.sort((pl.col("capacity_ah") - failed["capacity_ah"][0]).abs(), "cell_id")[:MAX_CANDIDATES]
+    staying = others.filter(pack=failed["pack"][0])
+    pool = pack_cells(pl.concat([staying, candidates], how="diagonal_relaxed"))
+    groups = np.append(staying["series_position"].to_numpy(), failed["series_position"][0]).astype(np.intp) - 1
+    trials = [pool[np.append(np.arange(staying.height), staying.height + i)] for i in range(candidates.height)]
 
     def cost(cells: PackCells) -> tuple[bool, float]:
         # A weaker group costs capacity outright, and a stronger one only evenness.
-        lost = -np.log(max(judging.usable_ah(cells, groups)[0], 1e-12))
-        return broken_limit(cells, groups, limits) is not None, lost + search.mismatch(
-            search.totals(search.shares(cells, int(groups.max()) + 1)[:, :2], groups)
-        )
+        lost_capacity = -np.log(max(usable_ah(cells, groups)[0], 1e-12))
+        unevenness = mismatch(group_sums(contributions(cells, int(groups.max()) + 1)[:, :2], groups))
+        return exceeded_limit(cells, groups, limits) is not None, lost_capacity + unevenness
 
-    best = min(range(offer.height), key=lambda i: cost(trials[i]))
-    if broken := broken_limit(trials[best], groups, limits):
-        raise InputError(f"with the best spare for cell {cell_id}, {broken}. Raise that limit, or give further cells.")
-    new_id: str = offer["cell_id"][best]
-    seated = offer[best].drop("reason").with_columns(failed.select(PLACE))
+    best = min(range(candidates.height), key=lambda i: cost(trials[i]))
+    if exceeded := exceeded_limit(trials[best], groups, limits):
+        cause, remedy = "with the best spare for cell {cell_id}, {exceeded}", "Raise that limit, or give further cells"
+        raise InputError("spare-over-limit", cause, remedy, cell_id=cell_id, exceeded=exceeded)
+    new_id: str = candidates["cell_id"][best]
+    placed = candidates[best].drop("reason").with_columns(failed.select(PLACE))
     retired = failed.drop(PLACE).with_columns(
         route=pl.lit("quarantine"), reason=pl.lit(f"failed, and was replaced by {new_id}")
     )
-    return (
-        pl.concat([assignments.filter(pl.col("cell_id") != cell_id), seated], how="diagonal_relaxed").sort(PLACE),
-        pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id"),
-        new_id,
-    )
+    spares = pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id")
+    return pl.concat([others, placed], how="diagonal_relaxed").sort(PLACE), spares, new_id

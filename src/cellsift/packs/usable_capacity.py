@@ -1,47 +1,50 @@
-"""What a pack can be expected to give, and how even it is."""
+"""What a pack can be expected to give. A balanced pack gives what its weakest group holds."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
-from cellsift.packs.search import PackCells
+from cellsift.packs.cells import PackCells
 
-_DRAWS = 2000
-_SHARED = 0.3  # of each estimate's variance: all come from one model, so they err together in part
-
-
-def spread_pct(values: Array) -> float:
-    return 100 * float(np.ptp(values) / values.mean())
-
-
-def group_totals(cells: PackCells, groups: Indices) -> tuple[Array, Array]:
-    """Each group's capacity, and the resistance of its cells in parallel."""
-    return np.bincount(groups, cells.capacity_ah).astype(np.float64), 1 / np.bincount(groups, 1 / cells.resistance)
+DRAWS = 2000  # our own choice: enough to fix the lower bound to a twentieth of a standard deviation
+SHARED_VARIANCE = 0.3  # a fraction; our own choice: all estimates come from one model, so they partly err together
+LOWER_QUANTILE = 0.1  # our own choice: a bound that holds nine times in ten, as the cells' intervals do
 
 
 @lru_cache(maxsize=1)
-def _draws(series: int) -> Array:
-    return np.random.default_rng(0).standard_normal((_DRAWS, series + 1))
+def _normal_draws(series: int) -> Array:
+    """Standard normal numbers: a column for the shared error, then one for each group."""
+    return np.random.default_rng(0).standard_normal((DRAWS, series + 1))
 
 
 def usable_ah(cells: PackCells, groups: Indices) -> tuple[float, float]:
-    """The expected capacity of the weakest group, and the value that it exceeds nine times in ten."""
+    """The capacity of a pack's weakest group, given that some capacities are only estimates.
+
+    Parameters
+    ----------
+    cells
+        The pack's cells. Their errors are taken as normal, and as partly shared.
+    groups
+        Each cell's group, counted from 0.
+
+    Returns
+    -------
+    The expected capacity, and the capacity that the pack exceeds nine times in ten [Ah].
+    """
     capacity_ah = np.bincount(groups, cells.capacity_ah)
-    if not cells.doubt_ah.any():
+    if not cells.capacity_std_ah.any():
         return float(capacity_ah.min()), float(capacity_ah.min())
-    draws = _draws(len(capacity_ah))
-    own, shared = (
-        np.sqrt((1 - _SHARED) * np.bincount(groups, cells.doubt_ah**2)),
-        np.sqrt(_SHARED) * np.bincount(groups, cells.doubt_ah),
-    )
-    weakest = np.maximum((capacity_ah + draws[:, 1:] * own + draws[:, :1] * shared).min(axis=1), 0)
-    return min(float(weakest.mean()), float(capacity_ah.min())), float(np.quantile(weakest, 0.1))
+    draws = _normal_draws(len(capacity_ah))
+    independent_ah = np.sqrt((1 - SHARED_VARIANCE) * np.bincount(groups, cells.capacity_std_ah**2))
+    shared_ah = np.sqrt(SHARED_VARIANCE) * np.bincount(groups, cells.capacity_std_ah)
+    weakest_ah = np.maximum((capacity_ah + draws[:, 1:] * independent_ah + draws[:, :1] * shared_ah).min(axis=1), 0)
+    return min(float(weakest_ah.mean()), float(capacity_ah.min())), float(np.quantile(weakest_ah, LOWER_QUANTILE))
 
 
 def best_possible_ah(capacity_ah: Array, series: int) -> float:
-    """No assignment of these capacities does better: the k weakest cells lie in at most k groups."""
-    ordered, parallel = np.sort(capacity_ah), len(capacity_ah) // series
-    rising, falling = np.cumsum(ordered), np.concatenate(([0.0], np.cumsum(ordered[::-1])))
-    k = np.arange(1, series + 1)
-    return float(((rising[k - 1] + falling[k * (parallel - 1)]) / k).min())
+    """An upper bound on the weakest group's capacity, however these cells are grouped."""
+    # The k weakest cells lie in at most k groups. At best, the strongest cells fill the rest of those groups.
+    ordered, parallel, k = np.sort(capacity_ah), len(capacity_ah) // series, np.arange(1, series + 1)
+    weakest_ah, strongest_ah = np.cumsum(ordered), np.concatenate(([0.0], np.cumsum(ordered[::-1])))
+    return float(((weakest_ah[k - 1] + strongest_ah[k * (parallel - 1)]) / k).min())

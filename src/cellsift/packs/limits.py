@@ -1,0 +1,45 @@
+"""The `[regroup]` limits: which cells may be used, and how uneven a pack may be."""
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array, Indices
+from cellsift.core.messages import Message
+from cellsift.core.settings import PackLimits
+from cellsift.packs.cells import PackCells
+
+SPREADS = {  # each setting, and what it limits
+    "capacity_spread_pct": "the groups' capacities",
+    "resistance_spread_pct": "the groups' resistances",
+    "cell_spread_pct": "the cells' capacities",
+}
+
+
+def spread_pct(values: Array) -> float:
+    """(largest − smallest) / mean, in percent."""
+    return 100 * float(np.ptp(values) / values.mean())
+
+
+def exclusion_reason(limits: PackLimits) -> pl.Expr:
+    """Why a cell may not go into a pack; null if it may."""
+    reason: pl.Expr = pl.when(pl.col("route") != "reuse").then("routed to " + pl.col("route"))
+    if limits.lowest_grade:
+        too_low = pl.col("grade").fill_null("Z") > limits.lowest_grade
+        reason = reason.fill_null(pl.when(too_low).then(pl.lit(f"not of grade {limits.lowest_grade} or better")))
+    return reason.alias("reason")
+
+
+def cell_type_columns(limits: PackLimits) -> list[str]:
+    """The columns in which all cells of a pack must agree."""
+    return ["chemistry"] if limits.mix_sizes else ["chemistry", "nominal_ah"]
+
+
+def exceeded_limit(cells: PackCells, groups: Indices, limits: PackLimits) -> Message | None:
+    """The first limit on a spread that this pack exceeds, in words; None if it keeps them all."""
+    for (name, what), values in zip(SPREADS.items(), (*cells.group_totals(groups), cells.capacity_ah), strict=True):
+        limit_pct, actual_pct = getattr(limits, name), spread_pct(values)
+        if limit_pct is not None and actual_pct > limit_pct + 1e-9:
+            cause = "{what} are {spread_pct:.3g}% apart, which is {excess:.3g} points over {option:{limit_pct:g}}"
+            facts = {"spread_pct": actual_pct, "limit_pct": limit_pct, "excess": actual_pct - limit_pct}
+            return Message("spread-over-limit", cause, what=what, option=f"regroup.{name}", **facts)
+    return None
