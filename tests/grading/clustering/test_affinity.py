@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist, pdist
 from sklearn.cluster import AffinityPropagation
 from sklearn.metrics import silhouette_score
 
@@ -15,10 +16,26 @@ def groups(each, seed=0):
 
 
 @pytest.mark.parametrize(("preference", "damping", "seed"), [(-50, 0.5, 0), (-8, 0.7, 1), (-20, 0.9, 2)])
-def test_the_exemplars_equal_scikit_learns(preference, damping, seed):
+def test_the_messages_give_scikit_learns_exemplars(preference, damping, seed):
     points = np.random.default_rng(seed).normal(0, 2, (60, 3))
     theirs = AffinityPropagation(preference=preference, damping=damping, random_state=0).fit(points)
-    assert affinity.exemplars(points, preference, damping).tolist() == sorted(theirs.cluster_centers_indices_)
+    similarity = -cdist(points, points, "sqeuclidean")
+    messages = affinity.MessagePassing(similarity)
+    for _ in range(theirs.n_iter_):
+        is_exemplar = messages.iterate(preference, damping)
+    assert affinity.central_points(similarity, is_exemplar).tolist() == sorted(theirs.cluster_centers_indices_)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_scan_that_classify_runs_starts_with_scikit_learns_exemplars(seed, monkeypatch):
+    points = np.random.default_rng(seed).normal(0, 2, (59, 5))
+    preference = -0.5 * np.median(pdist(points, "sqeuclidean"))
+    theirs = AffinityPropagation(preference=preference, convergence_iter=40, random_state=0).fit(points)
+    found, central_points = [], affinity.central_points
+    monkeypatch.setattr(affinity, "central_points", lambda *given: found.append(central_points(*given)) or found[-1])
+    affinity._cached_solutions.cache_clear()
+    classify(points, "affinity", None, 0)
+    assert np.unique(points, axis=0)[found[0]].tolist() == sorted(theirs.cluster_centers_.tolist())
 
 
 @pytest.mark.parametrize("each", [6, 25, 600])
@@ -55,5 +72,5 @@ def test_ties_do_not_depend_on_the_order(pairs, random, method):
     points = np.array(pairs, dtype=float)
     order = random.sample(range(len(points)), len(points))
     first = classify(points, method, None, 0).labels
-    affinity._solutions.cache_clear()
+    affinity._cached_solutions.cache_clear()
     assert classify(points[order], method, None, 0).labels.tolist() == first[order].tolist()

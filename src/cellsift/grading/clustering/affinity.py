@@ -1,4 +1,13 @@
-"""Affinity propagation (Frey and Dueck 2007), and its adaptive scan as Yang et al. use it. Nothing here is random."""
+"""Adaptive affinity propagation. Nothing here is random.
+
+Affinity propagation chooses some points as exemplars, the centres of classes, by passing messages between all pairs.
+A point's preference is its readiness to be an exemplar: the lower it is, the fewer classes form. The adaptive scan
+lowers the preference step by step, and scores each solution by its silhouette.
+
+Similarities and preferences are in units of the median squared distance between the points. Equation numbers are those
+of Yang et al., "Fast screening of lithium-ion batteries for second use with pack-level testing and machine learning",
+section 2.2. Constants that are not marked as theirs are our own choice.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,114 +16,142 @@ from functools import lru_cache
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices, Mask
-from cellsift.grading.clustering.centres import distances, nearest, thinned
+from cellsift.grading.clustering.centres import even_sample, nearest, squared_distances
 
-MOST_POINTS = 1000  # the messages take memory and time in the square of this; further cells join the nearest exemplar
-_SETTLED, _STEP_EVERY, _WATCHED = 40, 10, 40  # iterations
-_MOST_ITERATIONS = 50_000
-_MOST_CLASSES = 24
+MAX_ITERATIONS = 50_000  # Yang et al.
+START_PREFERENCE = -0.5  # Yang et al.: half the median similarity
+DAMPING_STEP, MAX_DAMPING = 0.05, 0.85  # Yang et al.
+MIN_CLASS_POINTS, MIN_CLASS_FRACTION = 4, 0.05  # Yang et al.
+
+MAX_POINTS = 1000  # the messages take memory and time in the square of this; further cells join the nearest exemplar
+WINDOW_ITERATIONS = 40  # over which convergence and oscillation are judged
+MAX_RISES = 2  # if the number of exemplars rises more often within a window, it oscillates
+STEP_ITERATIONS = 10  # between two steps of the preference
+MIN_RELATIVE_STEP = 0.05  # of the preference: a large lot needs a preference of hundreds, which eq. 8 is slow to reach
+MAX_CLASSES = 24  # more are of no use on a bench, so the scan does not wait for them to converge
+STEADY_COUNT_RATIO = 1.2  # a number of exemplars that varies by less than this factor is about to converge
+HURRY_FACTOR = 1.3  # on the preference, when it is about to converge above `MAX_CLASSES`
+MERGE_DISTANCE = 0.005  # squared; the messages between closer points oscillate without end
+FINE_PREFERENCE, FINE_MERGE_DISTANCE = -0.002, 0.0004  # for a scan that must reach a given number of classes
+MAX_SINGLETON_CLASSES = 20  # up to this many merged points are also tried as one class each, which the scan can miss
 
 
-class _Messages:
-    """Responsibilities and availabilities. A point that stands for several equal ones speaks with their weight."""
+class MessagePassing:
+    """The responsibilities and availabilities between all pairs of points, in single precision for speed."""
 
-    def __init__(self, similarity: Array, precision: type[np.floating]) -> None:
-        self.similarity = similarity.astype(precision)
-        self.responsibility, self.availability, self._work = (np.zeros_like(self.similarity) for _ in range(3))
-        self._rows = np.arange(len(similarity))
+    def __init__(self, similarity: Array) -> None:
+        self.similarity = similarity.astype(np.float32)
+        self.responsibility, self.availability, self._update = (np.zeros_like(self.similarity) for _ in range(3))
 
-    def passed(self, preference: float, damping: float) -> Mask:
-        """One iteration of eq. 4 to 6 in their standard form; then who is an exemplar (eq. 9)."""
-        s, r, a, work, rows = self.similarity, self.responsibility, self.availability, self._work, self._rows
-        # The slight slope settles exact ties, in the points' canonical order.
-        s[rows, rows] = preference * (1 + 1e-4 * rows / len(rows) * (s.dtype == np.float32))
-        np.add(a, s, out=work)
-        best = work.argmax(axis=1)
-        first = work[rows, best]
-        work[rows, best] = -np.inf
-        second = work.max(axis=1)
-        np.subtract(s, first[:, None], out=work)
-        work[rows, best] = s[rows, best] - second
-        self._damp(r, damping)
-        np.maximum(r, 0, out=work)
-        work[rows, rows] = r[rows, rows]
-        np.subtract(work.sum(axis=0), work, out=work)
-        own = work[rows, rows]
-        np.minimum(work, 0, out=work)
-        work[rows, rows] = own
-        self._damp(a, damping)
+    def iterate(self, preference: float, damping: float) -> Mask:
+        """Update all messages once.
+
+        Parameters
+        ----------
+        preference
+            Each point's similarity to itself.
+        damping
+            The fraction of each old message that is kept.
+
+        Returns
+        -------
+        Which points are now exemplars.
+
+        References
+        ----------
+        Yang et al., eq. 4 to 6 and 9. Their eq. 4 and 5 are misprinted, so the standard updates are used.
+        """
+        s, r, a, update = self.similarity, self.responsibility, self.availability, self._update
+        rows = np.arange(len(s))
+        s[rows, rows] = preference * (1 + 1e-4 * rows / len(rows))  # the slight slope breaks exact ties
+        np.add(a, s, out=update)
+        best = update.argmax(axis=1)
+        largest = update[rows, best]
+        update[rows, best] = -np.inf
+        second_largest = update.max(axis=1)
+        np.subtract(s, largest[:, None], out=update)
+        update[rows, best] = s[rows, best] - second_largest
+        self._blend_update_into(r, damping)
+        np.maximum(r, 0, out=update)
+        update[rows, rows] = r[rows, rows]
+        np.subtract(update.sum(axis=0), update, out=update)
+        self_availability = update[rows, rows]
+        np.minimum(update, 0, out=update)
+        update[rows, rows] = self_availability
+        self._blend_update_into(a, damping)
         return np.asarray(a[rows, rows] + r[rows, rows] > 0)
 
-    def _damp(self, old: np.ndarray, damping: float) -> None:
-        old -= self._work
-        old *= damping
-        old += self._work
-        if old.dtype == np.float32:  # messages that decay towards zero would turn subnormal, which is very slow
-            old += 1e-20
+    def _blend_update_into(self, messages: np.ndarray, damping: float) -> None:
+        messages -= self._update
+        messages *= damping
+        messages += self._update
+        messages += 1e-20  # messages that decay towards zero would turn subnormal, which is very slow
 
 
-def _refined(similarity: Array, chosen: Mask) -> Indices:
-    """Each class's most central point."""
-    first = np.flatnonzero(chosen)
-    labels = similarity[:, first].argmax(axis=1)
-    labels[first] = np.arange(len(first))
-    members = (np.flatnonzero(labels == k) for k in range(len(first)))
-    return np.sort([own[similarity[np.ix_(own, own)].sum(axis=0).argmax()] for own in members])
+def central_points(similarity: Array, is_exemplar: Mask) -> Indices:
+    """The row of the most central point in each exemplar's class."""
+    exemplars = np.flatnonzero(is_exemplar)
+    labels = similarity[:, exemplars].argmax(axis=1)
+    labels[exemplars] = np.arange(len(exemplars))
+    classes = (np.flatnonzero(labels == label) for label in range(len(exemplars)))
+    return np.sort([rows[similarity[np.ix_(rows, rows)].sum(axis=0).argmax()] for rows in classes])
 
 
-def exemplars(points: Array, preference: float, damping: float, settled: int = 15, iterations: int = 200) -> Indices:
-    """Plain affinity propagation: the rows that it chooses."""
-    similarity = -distances(points, points)  # eq. 3
-    messages, last, steady = _Messages(similarity, np.float64), np.zeros(len(points), dtype=bool), 0
-    for _ in range(iterations):
-        chosen = messages.passed(preference, damping)
-        steady, last = steady + 1 if (chosen == last).all() else 1, chosen
-        if steady >= settled and chosen.any():
-            break
-    return _refined(similarity, last) if last.any() else np.empty(0, dtype=np.intp)
-
-
-def _scan(similarity: Array, preference: float, most: int) -> Iterator[Mask]:
-    """The exemplars at each convergence, as the preference falls until two are left. The median similarity is −1."""
-    messages = _Messages(similarity, np.float32)
-    damping, steady, steps = 0.5, 0, 0
-    last = np.zeros(len(similarity), dtype=bool)
-    counts: list[int] = []
-    for _ in range(_MOST_ITERATIONS):
-        chosen = messages.passed(preference, damping)
-        number = int(chosen.sum())
-        steady, last = steady + 1 if number and (chosen == last).all() else 0, chosen
-        counts.append(number)
-        step = 0.01 / (0.1 * np.sqrt(number + 50))  # eq. 8
-        recent = counts[-2 * _STEP_EVERY :]
-        if len(recent) == 2 * _STEP_EVERY and most < min(recent) and max(recent) < 1.2 * min(recent):
-            preference *= 1.3  # so many classes are of no use, and not worth waiting for
+def _scan(similarity: Array, preference: float, max_classes: int) -> Iterator[Mask]:
+    """Which points are exemplars at each convergence, while the preference falls until two are left (eq. 7 and 8)."""
+    messages, last = MessagePassing(similarity), np.zeros(len(similarity), dtype=bool)
+    damping, unchanged, steps = 0.5, 0, 0
+    counts: list[int] = []  # of exemplars, since the last change of preference or damping
+    for _ in range(MAX_ITERATIONS):
+        is_exemplar = messages.iterate(preference, damping)
+        counts.append(count := int(is_exemplar.sum()))
+        unchanged, last = unchanged + 1 if count and (is_exemplar == last).all() else 0, is_exemplar
+        step = 0.01 / (0.1 * np.sqrt(count + 50))  # eq. 8
+        recent = counts[-2 * STEP_ITERATIONS :]
+        steady = len(recent) == 2 * STEP_ITERATIONS and max(recent) < STEADY_COUNT_RATIO * min(recent)
+        if steady and min(recent) > max_classes:
+            preference *= HURRY_FACTOR
             counts.clear()
-        elif steady >= _SETTLED and steady % _STEP_EVERY == 0:
-            if steady == _SETTLED:
+        elif unchanged >= WINDOW_ITERATIONS and unchanged % STEP_ITERATIONS == 0:
+            if unchanged == WINDOW_ITERATIONS:
                 steps = 0
-                yield chosen
-            if number <= 2:
+                yield is_exemplar
+            if count <= 2:
                 return
             steps += 1
-            # Eq. 7. A large lot needs a preference of hundreds, so the step also keeps up with that.
-            preference -= max(steps * step, 0.05 * min(steps, 4) * -preference)
+            preference -= max(steps * step, MIN_RELATIVE_STEP * min(steps, 4) * -preference)  # eq. 7
             counts.clear()
-        elif len(counts) >= _WATCHED:
-            if (np.diff(counts) > 0).sum() > 2 or not number:  # it rises and falls: an oscillation
-                if damping < 0.85:
-                    damping += 0.05
-                else:
-                    preference -= max(step, 0.05 * -preference)
+        elif len(counts) >= WINDOW_ITERATIONS:
+            oscillating = (np.diff(counts) > 0).sum() > MAX_RISES or not count
+            if oscillating and damping < MAX_DAMPING:
+                damping += DAMPING_STEP
+            elif oscillating:
+                preference -= max(step, MIN_RELATIVE_STEP * -preference)
             counts.clear()
-        if preference < -100 * len(similarity) * -float(similarity.min()):
+        if preference < 100 * len(similarity) * float(similarity.min()):  # far below what gives a single class
             return
 
 
-def silhouette(apart: Array, weights: Array, labels: Indices) -> float:
-    """Eq. 10, from the points' distances."""
-    members = (labels[:, None] == np.arange(labels.max() + 1)) * weights[:, None]
-    sizes, totals, rows = members.sum(axis=0), apart @ members, np.arange(len(labels))
+def weighted_silhouette(distances: Array, weights: Array, labels: Indices) -> float:
+    """The mean silhouette: how much nearer the points are to their class than to the next one, from −1 to 1.
+
+    scikit-learn's gives the same value, but with it `screen` takes 1.15 times the CPU time on a real pack's log.
+
+    Parameters
+    ----------
+    distances
+        The distance between each pair of distinct points.
+    weights
+        How many cells each point stands for.
+    labels
+        Each point's class, counted from 0.
+
+    References
+    ----------
+    Yang et al., eq. 10.
+    """
+    membership = (labels[:, None] == np.arange(labels.max() + 1)) * weights[:, None]
+    sizes, totals, rows = membership.sum(axis=0), distances @ membership, np.arange(len(labels))
     inside = totals[rows, labels] / np.maximum(sizes[labels] - 1, 1)
     totals[rows, labels] = np.inf
     outside = (totals / sizes).min(axis=1)
@@ -124,72 +161,80 @@ def silhouette(apart: Array, weights: Array, labels: Indices) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    exemplars: Array
-    kept: Mask  # the exemplars whose classes are large enough
+    exemplars: Array  # a point for each class
+    large_enough: Mask  # which of those classes are kept
     silhouette: float
 
     def labels(self, points: Array) -> tuple[Indices, Mask]:
-        """Each point's class, and whether its own was too small, so that it joined the nearest."""
-        return nearest(points, self.exemplars[self.kept]), ~self.kept[nearest(points, self.exemplars)]
+        """Each point's label, and whether it had to leave a class that was too small."""
+        return nearest(points, self.exemplars[self.large_enough]), ~self.large_enough[nearest(points, self.exemplars)]
 
 
-def adaptive_solutions(points: Array, classes: int = 0) -> dict[int, Solution]:
-    """The best solution for each number of classes that the scan met. The order of the points cannot matter.
+def adaptive_solutions(points: Array, class_count: int = 0) -> dict[int, Solution]:
+    """Run the adaptive scan.
 
-    If so many `classes` are wanted, the scan starts finer, and no class is too small.
+    Parameters
+    ----------
+    points
+        One row for each cell, in any order.
+    class_count
+        A number of classes that the scan should reach. It then starts from finer classes, and keeps small ones.
+
+    Returns
+    -------
+    For each number of classes that the scan met, the solution with the best silhouette.
+
+    References
+    ----------
+    Yang et al., section 2.2, eq. 3 to 10.
     """
-    sample = thinned(points, MOST_POINTS)
-    return _solutions(sample.tobytes(), sample.shape[1], classes)
+    return _cached_solutions(even_sample(points, MAX_POINTS).tobytes(), points.shape[1], class_count)
 
 
 @lru_cache(maxsize=4)
-def _solutions(data: bytes, width: int, classes: int) -> dict[int, Solution]:
-    distinct, counts = np.unique(np.frombuffer(data).reshape(-1, width), axis=0, return_counts=True)
+def _cached_solutions(data: bytes, columns: int, class_count: int) -> dict[int, Solution]:
+    distinct, counts = np.unique(np.frombuffer(data).reshape(-1, columns), axis=0, return_counts=True)
     if len(distinct) < 2:
         return {}
-    weights, squared = counts.astype(np.float64), distances(distinct, distinct)
-    pairs = np.triu_indices(len(distinct), 1)
-    usual = float(np.quantile(squared[pairs], 0.5, method="inverted_cdf", weights=np.outer(weights, weights)[pairs]))
-    apart = np.sqrt(squared)
-    speakers, voices = _speakers(squared, weights, usual * (0.0004 if classes else 0.005))
-    similarity = -squared[np.ix_(speakers, speakers)] * voices[:, None] / usual
-    fewest = 1 if classes else max(4, int(0.05 * counts.sum()))
-    scan = _scan(similarity, -0.002, classes + _MOST_CLASSES) if classes else _scan(similarity, -0.5, _MOST_CLASSES)
-    # The scan starts from a middling preference, and so may pass over a few tight groups.
-    finest = [np.ones(len(speakers), dtype=bool)] if len(speakers) <= 20 else []
+    weights, squared = counts.astype(np.float64), squared_distances(distinct, distinct)
+    distances, pairs = np.sqrt(squared), np.triu_indices(len(distinct), 1)
+    median = float(np.quantile(squared[pairs], 0.5, method="inverted_cdf", weights=np.outer(weights, weights)[pairs]))
+    merge_distance = FINE_MERGE_DISTANCE if class_count else MERGE_DISTANCE
+    rows, sizes = _merge_close_points(squared, weights, median * merge_distance)
+    similarity = -squared[np.ix_(rows, rows)] * sizes[:, None] / median  # eq. 3, weighted by the merged cells
+    min_size = 1 if class_count else max(MIN_CLASS_POINTS, int(MIN_CLASS_FRACTION * counts.sum()))
+    scan = _scan(similarity, FINE_PREFERENCE if class_count else START_PREFERENCE, class_count + MAX_CLASSES)
+    singletons = [np.ones(len(rows), dtype=bool)] if len(rows) <= MAX_SINGLETON_CLASSES else []
     found: dict[int, Solution] = {}
-    for chosen in (*(scan if len(speakers) > 2 else ()), *finest):
-        centres = speakers[_refined(similarity, chosen)]
-        kept = np.bincount(squared[:, centres].argmin(axis=1), weights, len(centres)) >= fewest
-        if (number := int(kept.sum())) > 1:
-            score = silhouette(apart, weights, squared[:, centres[kept]].argmin(axis=1))
-            if number not in found or score > found[number].silhouette + 1e-12:
-                found[number] = Solution(distinct[centres], kept, score)
+    for is_exemplar in (*(scan if len(rows) > 2 else ()), *singletons):
+        centres = rows[central_points(similarity, is_exemplar)]
+        large_enough = np.bincount(squared[:, centres].argmin(axis=1), weights, len(centres)) >= min_size
+        if (count := int(large_enough.sum())) > 1:
+            score = weighted_silhouette(distances, weights, squared[:, centres[large_enough]].argmin(axis=1))
+            if count not in found or score > found[count].silhouette + 1e-12:
+                found[count] = Solution(distinct[centres], large_enough, score)
     return dict(sorted(found.items()))
 
 
-def _speakers(squared: Array, weights: Array, near: float) -> tuple[Indices, Array]:
-    """One point for each knot of nearly equal ones, and the knot's weight. Within a knot messages swing for ever."""
-    free = np.ones(len(weights), dtype=bool)
-    speakers = []
-    for point in np.argsort(-((squared <= near) @ weights), kind="stable").tolist():
-        if free[point]:
-            speakers.append(point)
-            free &= squared[point] > near
-    chosen = np.sort(speakers)
-    return chosen, np.bincount(squared[:, chosen].argmin(axis=1), weights).astype(np.float64)
+def _merge_close_points(squared: Array, weights: Array, max_squared: float) -> tuple[Indices, Array]:
+    """The row of one point for each bunch of nearly equal points, and how many cells it stands for."""
+    unmerged, rows = np.ones(len(weights), dtype=bool), []
+    for row in np.argsort(-((squared <= max_squared) @ weights), kind="stable").tolist():
+        if unmerged[row]:
+            rows.append(row)
+            unmerged &= squared[row] > max_squared
+    return np.sort(rows), np.bincount(squared[:, sorted(rows)].argmin(axis=1), weights).astype(np.float64)
 
 
-def with_classes(points: Array, classes: int) -> Solution | None:
-    """A solution with that many classes: the scan's own, or its next finer one with the closest exemplars merged."""
-    if classes in (solutions := adaptive_solutions(points)):
-        return solutions[classes]
-    solutions = adaptive_solutions(points, classes)
-    if not solutions:
+def solution_with(points: Array, class_count: int) -> Solution | None:
+    """A solution with that many classes: one that the scan met, or a finer one without its least useful exemplars."""
+    if class_count in (solutions := adaptive_solutions(points)):
+        return solutions[class_count]
+    if not (solutions := adaptive_solutions(points, class_count)):
         return None
-    solution = solutions[min((number for number in solutions if number >= classes), default=max(solutions))]
-    centres, sample = solution.exemplars, thinned(points, MOST_POINTS)
-    while len(centres) > classes:
-        costs = [distances(sample, np.delete(centres, k, axis=0)).min(axis=1).sum() for k in range(len(centres))]
-        centres = np.delete(centres, int(np.argmin(costs)), axis=0)
+    solution = solutions[min((count for count in solutions if count >= class_count), default=max(solutions))]
+    centres, sample = solution.exemplars, even_sample(points, MAX_POINTS)
+    while len(centres) > class_count:
+        without_one = [np.delete(centres, row, axis=0) for row in range(len(centres))]
+        centres = min(without_one, key=lambda rest: squared_distances(sample, rest).min(axis=1).sum())
     return Solution(centres, np.ones(len(centres), dtype=bool), solution.silhouette)
