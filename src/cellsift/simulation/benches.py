@@ -1,4 +1,7 @@
-"""Each fast test as a bench would run it on a simulated lot, logged as plain tables."""
+"""Each fast test as a bench would run it on a simulated lot, logged as plain tables.
+
+Numbers without a source are our own choice of typical values.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,9 +10,11 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array
-from cellsift.simulation.cells import SimulatedCells, retired_cells, retired_health
+from cellsift.core.arrays import Array, Indices
+from cellsift.simulation.cells import SimulatedCells, retired_cells, retired_soh
 from cellsift.simulation.circuit import respond, sensed
+
+MAX_STRING_CELLS = 108  # in one log of the discharge test; a larger lot is split into several strings
 
 
 @dataclass(frozen=True)
@@ -25,132 +30,124 @@ class LotSpec:
     def cell_ids(self) -> list[str]:
         return [f"SIM-{number:0{max(3, len(str(self.cells)))}d}" for number in range(1, self.cells + 1)]
 
-    def random(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, purpose])
+    def random(self, *stream: int) -> np.random.Generator:
+        """A random generator that is independent of those with other `stream` numbers."""
+        return np.random.default_rng([self.seed, *stream])
 
     def draw_cells(self, variety: float = 1.0) -> SimulatedCells:
+        """The lot's cells, which are the same at every call."""
         random = self.random(0)
-        return retired_cells(retired_health(self.cells, random), self.chemistry, self.nominal_ah, random, variety)
+        return retired_cells(retired_soh(self.cells, random), self.chemistry, self.nominal_ah, random, variety)
 
 
 @dataclass(frozen=True, eq=False)
 class BenchOutput:
+    """The cells that were tested, and their logs."""
+
     cells: SimulatedCells
-    logs: Mapping[str, Callable[[], pl.DataFrame]]  # by file name
-    truth: Mapping[str, Array] = field(default_factory=dict)  # besides capacity and resistance
+    logs: Mapping[str, Callable[[], pl.DataFrame]]  # by file name; each is made when called
+    truth: Mapping[str, Array] = field(default_factory=dict)  # columns for truth.csv, besides capacity and resistance
 
 
 def programme(steps: Sequence[tuple[float, float, float]]) -> tuple[Array, Array]:
-    """Times and currents for steps of (current, duration, sampling interval)."""
-    starts = np.cumsum([0.0, *(duration for _, duration, _ in steps)])
-    times = [
-        start + every * np.arange(round(duration / every))
-        for start, (_, duration, every) in zip(starts, steps, strict=False)
+    """The times [s] and currents [A] of a test whose steps are (current, duration, sampling interval)."""
+    currents_a, durations_s, intervals_s = np.array(steps).T
+    samples, starts_s = np.round(durations_s / intervals_s).astype(int), np.cumsum([0.0, *durations_s[:-1]])
+    times_s = [
+        start + every * np.arange(count) for start, every, count in zip(starts_s, intervals_s, samples, strict=True)
     ]
-    currents = [np.full(len(own), step[0]) for own, step in zip(times, steps, strict=True)]
-    return np.concatenate(times).round(6), np.concatenate(currents)
+    return np.concatenate(times_s).round(6), np.repeat(currents_a, samples)
 
 
 def cell_log(spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, cell: int) -> pl.DataFrame:
-    random = np.random.default_rng([spec.seed, 2, cell])
-    size_a = spec.nominal_ah
-    return pl.DataFrame({
-        "time_s": time_s,
-        "current_a": sensed(current_a + random.normal(0, 2e-4 * size_a), 3e-4 * size_a, 1e-4, random),
-        "voltage_v": sensed(voltage_v, 1e-4, 1e-4, random),
-    })  # fmt: skip
+    """The log of the cell with that index, with the noise and the current offset of its channel."""
+    random = spec.random(2, cell)
+    logged_a = sensed(current_a + random.normal(0, 2e-4 * spec.nominal_ah), 3e-4 * spec.nominal_ah, 1e-4, random)
+    return pl.DataFrame({"time_s": time_s, "current_a": logged_a, "voltage_v": sensed(voltage_v, 1e-4, 1e-4, random)})
+
+
+def _cell_logs(
+    spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, ends: Indices | None = None
+) -> dict[str, Callable[[], pl.DataFrame]]:
+    """A file for each cell, which stops at that cell's row in `ends`."""
+    rows = [slice(None if ends is None else ends[i]) for i in range(spec.cells)]
+    return {
+        f"{cell_id}.csv": partial(cell_log, spec, time_s[rows[i]], current_a[rows[i]], voltage_v[rows[i], i], i)
+        for i, cell_id in enumerate(spec.cell_ids)
+    }
+
+
+def _string_log(
+    spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, cells: slice, resolution_v: float
+) -> pl.DataFrame:
+    """The log of some cells in series: one current, and a column of voltages for each cell."""
+    random = spec.random(4, cells.start)
+    logged_v = sensed(voltage_v[:, cells], 0.3 * resolution_v + 7e-5, resolution_v, random)
+    log = pl.DataFrame({"time_s": time_s, "current_a": sensed(current_a, 3e-4 * spec.nominal_ah, 1e-3, random)})
+    return log.hstack(pl.DataFrame(logged_v, spec.cell_ids[cells], orient="row"))
 
 
 def pulse(spec: LotSpec) -> BenchOutput:
     """The five pulses of the PulseBat data, after a quarter of the nominal charge has gone into each empty cell."""
-    cells = spec.draw_cells()
-    steps = [(0.0, 10.0, 1.0)]
+    cells, steps = spec.draw_cells(), [(0.0, 10.0, 1.0)]
     for rate in (0.5, -0.5, 1.0, -1.0, 1.5):
         steps += [(rate * spec.nominal_ah, 5.0, 0.1), (0.0, 1.0, 0.1), (0.0, 74.0, 1.0)]
     time_s, current_a = programme(steps)
     soc = spec.random(1).normal(0.04, 0.015, spec.cells) + 0.25 * spec.nominal_ah / cells.capacity_ah
-    voltage_v = respond(cells, soc, time_s, current_a).voltage_v
-    logs = {
-        f"{name}.csv": partial(cell_log, spec, time_s, current_a, voltage_v[:, i], i)
-        for i, name in enumerate(spec.cell_ids)
-    }
-    return BenchOutput(cells, logs)
-
-
-def _string(
-    spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, cells: slice, resolution_v: float
-) -> pl.DataFrame:
-    random = np.random.default_rng([spec.seed, 4, cells.start])
-    logged_v = sensed(voltage_v[:, cells], 0.3 * resolution_v + 7e-5, resolution_v, random)
-    logged_a = sensed(current_a, 3e-4 * spec.nominal_ah, 1e-3, random)
-    return pl.DataFrame({"time_s": time_s, "current_a": logged_a}).hstack(
-        pl.DataFrame(logged_v, spec.cell_ids[cells], orient="row")
-    )
+    return BenchOutput(cells, _cell_logs(spec, time_s, current_a, respond(cells, soc, time_s, current_a).voltage_v))
 
 
 def discharge(spec: LotSpec) -> BenchOutput:
-    """Lai's test, in strings of up to 108 cells: ten minutes each of rest, 11 A for every 32.5 Ah, and rest.
+    """The test of Lai et al. (2018) on strings of full cells: ten minutes each of rest, discharge and rest.
 
-    As in the paper's simulation, the cells differ in little but their wear.
+    The current is 11 A for every 32.5 Ah. As in the paper's simulation, the cells differ in little but their wear.
     """
     cells = spec.draw_cells(variety=0.2)
     time_s, current_a = programme([(0.0, 601.0, 1.0), (-11 * spec.nominal_ah / 32.5, 600.0, 1.0), (0.0, 600.0, 1.0)])
     voltage_v = respond(cells, np.ones(spec.cells), time_s, current_a).voltage_v
-    logs = {
-        f"string-{number:03d}.csv": partial(
-            _string, spec, time_s, current_a, voltage_v, slice(int(own[0]), int(own[-1]) + 1), 1e-4
-        )
-        for number, own in enumerate(np.array_split(np.arange(spec.cells), -(-spec.cells // 108)), 1)
-    }
     if spec.cells == 1:
-        logs = {f"{spec.cell_ids[0]}.csv": partial(cell_log, spec, time_s, current_a, voltage_v[:, 0], 0)}
-    return BenchOutput(cells, logs)
+        return BenchOutput(cells, _cell_logs(spec, time_s, current_a, voltage_v))
+    parts = np.array_split(np.arange(spec.cells), -(-spec.cells // MAX_STRING_CELLS))
+    logs = [
+        partial(_string_log, spec, time_s, current_a, voltage_v, slice(part[0], part[-1] + 1), 1e-4) for part in parts
+    ]
+    return BenchOutput(cells, {f"string-{number:03d}.csv": log for number, log in enumerate(logs, 1)})
 
 
 def window(spec: LotSpec) -> BenchOutput:
     """A charge at C/2 from a low, unknown state of charge, until the cell reaches its top voltage."""
-    cells = spec.draw_cells()
+    cells, top_v = spec.draw_cells(), 3.6 if spec.chemistry == "lfp" else 4.2
     time_s, current_a = programme([(0.0, 60.0, 10.0), (0.5 * spec.nominal_ah, 7200.0, 10.0)])
     voltage_v = respond(cells, spec.random(1).uniform(0.03, 0.25, spec.cells), time_s, current_a).voltage_v
-    ends = (voltage_v >= (3.6 if spec.chemistry == "lfp" else 4.2)).argmax(axis=0) + 1
-    logs = {
-        f"{name}.csv": partial(cell_log, spec, time_s[:end], current_a[:end], voltage_v[:end, i], i)
-        for i, (name, end) in enumerate(zip(spec.cell_ids, ends, strict=True))
-    }
-    return BenchOutput(cells, logs)
+    return BenchOutput(cells, _cell_logs(spec, time_s, current_a, voltage_v, (voltage_v >= top_v).argmax(axis=0) + 1))
 
 
 def impedance(spec: LotSpec) -> BenchOutput:
-    """10 kHz to 10 mHz near half charge. Each cell has its own contact and leads, and a fast arc within its R0."""
-    cells, random = spec.draw_cells(), spec.random(5)
+    """A spectrum from 10 kHz to 10 mHz near half charge.
+
+    To the cell's circuit it adds a fast arc for the surface film, and the contacts and leads, which differ by cell.
+    """
+    cells, random, count = spec.draw_cells(), spec.random(5), spec.cells
     frequency_hz = 10 ** (np.arange(40, -21, -1) / 10)
-    jw, soc = 2j * np.pi * frequency_hz[:, None], random.normal(0.5, 0.02, spec.cells)
-    film_ohm = (
-        0.012
-        / spec.nominal_ah
-        * (2.5 - 1.5 * cells.capacity_ah / spec.nominal_ah)
-        * random.lognormal(0, 0.04, spec.cells)
-    )
-    slope_v = (cells.open_circuit_v(soc + 0.01) - cells.open_circuit_v(soc - 0.01)) / 0.02
+    jw, soc = 2j * np.pi * frequency_hz[:, None], random.normal(0.5, 0.02, count)
+    film_ohm = 0.012 / spec.nominal_ah * (2.5 - 1.5 * cells.capacity_ah / spec.nominal_ah)
+    film_ohm *= random.lognormal(0, 0.04, count)
     arcs = ((film_ohm, 0.004), (cells.r1_ohm, cells.tau1_s), (cells.r2_ohm, cells.tau2_s))
-    z_ohm = sum(ohm / (1 + jw * tau_s) for ohm, tau_s in arcs) * random.lognormal(0, 0.02, spec.cells) + slope_v / (
-        3600 * cells.capacity_ah * jw
-    )
-    z_ohm += (
-        cells.r0_ohm * random.uniform(0.7, 0.9, spec.cells)
-        + jw * random.uniform(4e-7, 8e-7, spec.cells) / spec.nominal_ah
-    )
+    arcs_ohm = sum(ohm / (1 + jw * tau_s) for ohm, tau_s in arcs) * random.lognormal(0, 0.02, count)
+    ocv_slope_v = (cells.open_circuit_v(soc + 0.01) - cells.open_circuit_v(soc - 0.01)) / 0.02
+    z_ohm = arcs_ohm + ocv_slope_v / (3600 * cells.capacity_ah * jw)
+    z_ohm += cells.r0_ohm * random.uniform(0.7, 0.9, count) + jw * random.uniform(4e-7, 8e-7, count) / spec.nominal_ah
     z_ohm += 0.001 * np.abs(z_ohm) * (random.standard_normal(z_ohm.shape) + 1j * random.standard_normal(z_ohm.shape))
 
     def spectrum(cell: int) -> pl.DataFrame:
         parts = {"frequency_hz": frequency_hz, "z_real_ohm": z_ohm[:, cell].real, "z_imag_ohm": z_ohm[:, cell].imag}
         return pl.DataFrame(parts).select(pl.all().round_sig_figs(6), temperature_c=25, soc_pct=50)
 
-    return BenchOutput(cells, {f"{name}.csv": partial(spectrum, i) for i, name in enumerate(spec.cell_ids)})
+    return BenchOutput(cells, {f"{cell_id}.csv": partial(spectrum, i) for i, cell_id in enumerate(spec.cell_ids)})
 
 
 def pack(spec: LotSpec) -> BenchOutput:
-    """A pack like that of Yang et al.: 49.46 ± 1.5 Ah of 60, and 30 points apart in state of charge."""
+    """A pack like that of Yang et al.: 49.46 ± 1.5 Ah left of 60, and states of charge 30 points apart."""
     random = spec.random(0)
     soh = random.normal(49.46, 1.5, spec.cells) / 60
     cells = retired_cells(soh, spec.chemistry, spec.nominal_ah, random, variety=0.5)
@@ -158,22 +155,23 @@ def pack(spec: LotSpec) -> BenchOutput:
 
 
 def cycle_string(spec: LotSpec, cells: SimulatedCells, soc: Array, rate: float = 0.1) -> BenchOutput:
-    """Discharge the string until one module is empty; then log a charge until one is full, and a discharge again."""
+    """The log of a string that is charged at the C-rate `rate` until one module is full, and then discharged.
+
+    Before the log starts, the string is discharged from the states of charge `soc` until one module is empty.
+    """
     soc = soc - (soc * cells.capacity_ah).min() / cells.capacity_ah + 0.002
-    current_a = rate * spec.nominal_ah
-    lasts_s = 10 * int(((0.999 - soc) * cells.capacity_ah).min() / current_a * 360)
-    rest = (0.0, 600.0, 10.0)
-    time_s, current = programme(
-        [rest, (current_a, lasts_s, 10.0), (0.0, 1800.0, 10.0), (-current_a, lasts_s, 10.0), rest]
-    )
-    voltage_v = respond(cells, soc, time_s, current).voltage_v
-    log = partial(_string, spec, time_s, current, voltage_v, slice(0, spec.cells), 1e-3)
+    load_a, rest = rate * spec.nominal_ah, (0.0, 600.0, 10.0)
+    duration_s = 10 * int(((0.999 - soc) * cells.capacity_ah).min() / load_a * 360)  # in whole samples of 10 s
+    steps = [rest, (load_a, duration_s, 10.0), (0.0, 1800.0, 10.0), (-load_a, duration_s, 10.0), rest]
+    time_s, current_a = programme(steps)
+    voltage_v = respond(cells, soc, time_s, current_a).voltage_v
+    log = partial(_string_log, spec, time_s, current_a, voltage_v, slice(0, spec.cells), 1e-3)
     return BenchOutput(cells, {"pack.csv": log}, {"soc_start_pct": 100 * soc})
 
 
 @dataclass(frozen=True)
 class Bench:
-    """A test, and the lot that it simulates unless told otherwise."""
+    """A simulated test, with the defaults for its lot and the numbers of cells that it accepts."""
 
     run: Callable[[LotSpec], BenchOutput]
     chemistry: str = "nmc"

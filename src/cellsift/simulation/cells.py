@@ -1,4 +1,4 @@
-"""A lot of retired cells as parameters. Every array has one entry per cell."""
+"""The model parameters of a lot of retired cells. The numbers here are our own choice of typical values."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ _TABLE_STEPS = 4000
 
 
 def ocv_table_v(chemistry: str) -> Array:
-    """At even steps of the state of charge, from 0 to 1: a monotone cubic through the typical points."""
+    """The typical open-circuit voltage at even steps of the state of charge, from 0 to 1."""
     from scipy.interpolate import PchipInterpolator
 
     return np.asarray(PchipInterpolator(*typical_ocv(chemistry))(np.linspace(0, 1, _TABLE_STEPS + 1)))
@@ -20,9 +20,12 @@ def ocv_table_v(chemistry: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedCells:
-    """Resistances are those at 298 K. `bend_v` bows a cell's voltage curve, as uneven ageing of its electrodes does."""
+    """An equivalent circuit for each cell: an ohmic resistance R0 and two RC pairs, all at 298 K.
 
-    ocv_v: Array  # the one table that all share
+    `bend_v` is how far a cell's voltage curve is bowed at half charge, as by uneven ageing of its electrodes.
+    """
+
+    ocv_v: Array  # one table for all cells; the other arrays have one entry for each cell
     nominal_ah: float
     capacity_ah: Array
     r0_ohm: Array
@@ -37,23 +40,21 @@ class SimulatedCells:
         return len(self.capacity_ah)
 
     def open_circuit_v(self, soc: Array) -> Array:
-        """Beyond empty and full the curve carries on straight."""
+        """Each cell's open-circuit voltage at its state of charge, extended linearly beyond empty and full."""
         position = soc * _TABLE_STEPS
         index = np.clip(position.astype(np.intp), 0, _TABLE_STEPS - 1)
-        below = self.ocv_v.take(index)
-        inside = np.clip(soc, 0, 1)
-        return np.asarray(
-            below + (self.ocv_v.take(index + 1) - below) * (position - index) + 4 * self.bend_v * inside * (1 - inside)
-        )
+        below, inside = self.ocv_v.take(index), np.clip(soc, 0, 1)
+        shared_v = below + (self.ocv_v.take(index + 1) - below) * (position - index)
+        return np.asarray(shared_v + 4 * self.bend_v * inside * (1 - inside))
 
 
 def retired_cells(
     soh: Array, chemistry: str, nominal_ah: float, random: np.random.Generator, variety: float = 1.0
 ) -> SimulatedCells:
-    """Cells of the given health, as a fraction.
+    """Random cells with the given states of health, which are fractions.
 
-    Resistance grows with wear, but much of it (contacts, make, history) has nothing to do with capacity, and nor
-    has the temperature of the bench. `variety` scales all that is unrelated to capacity.
+    Resistance grows with wear. It also scatters for other reasons, such as contacts and make, and so does the
+    temperature of the bench. `variety` scales all such scatter.
     """
 
     def scatter(spread: float) -> Array:
@@ -74,6 +75,6 @@ def retired_cells(
     )
 
 
-def retired_health(cells: int, random: np.random.Generator) -> Array:
-    """Most cells leave service between 70% and 90%, and a tail is far worse."""
+def retired_soh(cells: int, random: np.random.Generator) -> Array:
+    """Random states of health, as fractions: mostly 0.7 to 0.9, with a tail that is far worse."""
     return 0.42 + 0.55 * random.beta(3.6, 2.0, cells)

@@ -1,4 +1,4 @@
-"""The cell model of Lai et al. 2018: two RC pairs, heat, fade, efficiency and resistance growth; vectorised."""
+"""The cell model of Lai et al. (2018), for many cells at once: two RC pairs, heat, and ageing."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,13 @@ from cellsift.simulation.cells import SimulatedCells
 
 GAS_CONSTANT = 8.314  # J / (mol K)
 REFERENCE_K = 298.0
+THROUGHPUT_EXPONENT = 0.55  # Lai et al., eq. 9
+FADE_LAW_CELL_AH = 2.0  # eq. 9 was fitted to cells of this size, so throughput is counted as theirs would be
 
 
 @dataclass(frozen=True)
 class Physics:
-    """The paper gives the equations, and of the constants only those inside eq. 9. The others are typical values."""
+    """The constants that the paper's equations leave open. They are our own choice of typical values."""
 
     heat_capacity_j_per_k_ah: float = 25.0  # m Cm of eq. 8, for each nominal ampere-hour
     cooling_w_per_k_ah: float = 0.015  # q A of eq. 8
@@ -27,7 +29,7 @@ class Physics:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """`voltage_v` has a row for each time; the rest is the cells' state at the end."""
+    """The voltages, with a row for each time and a column for each cell, and the cells' state at the end."""
 
     voltage_v: Array
     soc: Array
@@ -36,64 +38,98 @@ class Response:
     r0_ohm: Array
 
 
-def capacity_loss_pct(
-    throughput_ah: Array | float, c_rate: Array | float, temperature_k: Array, factor: float
-) -> Array:
-    """Lai et al. 2018, eq. 9."""
-    return np.asarray(factor * np.exp((-31700 + 370.3 * c_rate) / (GAS_CONSTANT * temperature_k)) * throughput_ah**0.55)
+def capacity_loss_pct(throughput_ah: float, c_rate: Array | float, temperature_k: Array, factor: float) -> Array:
+    """The capacity that a cell has lost through cycling.
+
+    Parameters
+    ----------
+    throughput_ah
+        All the charge that has passed through the cell [Ah].
+    c_rate
+        The current, as a multiple of the nominal capacity [1/h].
+    temperature_k
+        The cell's temperature [K].
+    factor
+        The pre-exponential factor B.
+
+    Returns
+    -------
+    The loss [% of the nominal capacity].
+
+    References
+    ----------
+    Lai et al. (2018), eq. 9.
+    """
+    arrhenius = np.exp((-31700 + 370.3 * c_rate) / (GAS_CONSTANT * temperature_k))
+    return np.asarray(factor * arrhenius * throughput_ah**THROUGHPUT_EXPONENT)
 
 
 def respond(
     cells: SimulatedCells, soc: Array, time_s: Array, current_a: Array, physics: Physics | None = None
 ) -> Response:
-    """Row k of `current_a` (one for all cells, or one each) flows from `time_s[k]` to the next time (eq. 7)."""
+    """Simulate the cells under a current.
+
+    Parameters
+    ----------
+    cells
+        The cells, which start at rest and at their ambient temperature.
+    soc
+        Each cell's state of charge at the start, as a fraction.
+    time_s
+        The times at which the voltage is wanted [s].
+    current_a
+        The current that flows from each time to the next, charge being positive [A]. It has a row for each time, with
+        one value for all cells or one for each.
+    physics
+        The thermal and ageing constants; typical ones by default.
+
+    Returns
+    -------
+    The voltages [V], and the cells' state at the end.
+
+    References
+    ----------
+    Lai et al. (2018), section 3.1, eq. 7 to 11. The efficiency of eq. 10 is capped at 1.
+    """
     physics = physics or Physics()
     soc, temperature_k = soc.copy(), cells.ambient_k.copy()
     capacity_ah, r0_ohm = cells.capacity_ah.copy(), cells.r0_ohm.copy()
-    first_v, second_v = np.zeros(len(cells)), np.zeros(len(cells))
+    rc1_v, rc2_v, voltage_v = np.zeros(len(cells)), np.zeros(len(cells)), np.empty((len(time_s), len(cells)))
     heat_j_per_k = physics.heat_capacity_j_per_k_ah * cells.nominal_ah
     cooling_w_per_k = physics.cooling_w_per_k_ah * cells.nominal_ah
-    # Eq. 9 was fitted to cells of 2 Ah, so throughput is counted as theirs would be.
-    throughput_ah = 2.0 * physics.past_throughput_cycles
-    voltage_v = np.empty((len(time_s), len(cells)))
-    last_step_s = np.nan
+    throughput_ah, last_step_s = FADE_LAW_CELL_AH * physics.past_throughput_cycles, np.nan
     for row, step_s in enumerate(np.diff(time_s, append=time_s[-1]).round(9).tolist()):
         if step_s != last_step_s:
-            keeps_1, keeps_2 = np.exp(-step_s / cells.tau1_s), np.exp(-step_s / cells.tau2_s)
-            gain_1, gain_2 = cells.r1_ohm * (1 - keeps_1), cells.r2_ohm * (1 - keeps_2)
-            keeps_heat, last_step_s = np.exp(-step_s * cooling_w_per_k / heat_j_per_k), step_s
-        current = current_a[row]
-        coldness = 1 / (GAS_CONSTANT * temperature_k)
-        scaled_a = current * np.exp(
-            physics.resistance_activation_j_per_mol * (coldness - 1 / (GAS_CONSTANT * REFERENCE_K))
-        )
-        voltage_v[row] = cells.open_circuit_v(soc) + scaled_a * r0_ohm + first_v + second_v
-        heat_w = current * (scaled_a * r0_ohm + first_v + second_v)
-        first_v, second_v = first_v * keeps_1 + scaled_a * gain_1, second_v * keeps_2 + scaled_a * gain_2
+            decay_1, decay_2 = np.exp(-step_s / cells.tau1_s), np.exp(-step_s / cells.tau2_s)
+            gain_1, gain_2 = cells.r1_ohm * (1 - decay_1), cells.r2_ohm * (1 - decay_2)
+            heat_decay, last_step_s = np.exp(-step_s * cooling_w_per_k / heat_j_per_k), step_s
+        current, inverse_rt = current_a[row], 1 / (GAS_CONSTANT * temperature_k)
+        # All resistances change with temperature by one factor, so it is applied to the current instead.
+        exponent = physics.resistance_activation_j_per_mol * (inverse_rt - 1 / (GAS_CONSTANT * REFERENCE_K))
+        scaled_a = current * np.exp(exponent)
+        voltage_v[row] = cells.open_circuit_v(soc) + scaled_a * r0_ohm + rc1_v + rc2_v  # eq. 7
+        heat_w = current * (scaled_a * r0_ohm + rc1_v + rc2_v)
+        rc1_v, rc2_v = rc1_v * decay_1 + scaled_a * gain_1, rc2_v * decay_2 + scaled_a * gain_2
         if np.any(current):
             efficiency = np.minimum(1 + physics.efficiency_per_k * (temperature_k - REFERENCE_K), 1)  # eq. 10
             soc += np.where(current > 0, efficiency, 1) * current * (step_s / 3600) / capacity_ah
-            rate = np.abs(current) / cells.nominal_ah
-            more_ah = 2.0 * float(np.mean(rate)) * step_s / 3600
-            gained = (1 + more_ah / throughput_ah) ** 0.55 - 1
-            capacity_ah -= capacity_loss_pct(throughput_ah, rate, temperature_k, physics.fade_factor) * (
-                gained * cells.nominal_ah / 100
-            )
-            throughput_ah += more_ah
-        r0_ohm += (
-            cells.r0_ohm * physics.growth_per_s * step_s * np.exp(-physics.growth_activation_j_per_mol * coldness)
-        )  # eq. 11
+            c_rate = np.abs(current) / cells.nominal_ah
+            step_ah = FADE_LAW_CELL_AH * float(np.mean(c_rate)) * step_s / 3600
+            loss_pct = capacity_loss_pct(throughput_ah, c_rate, temperature_k, physics.fade_factor)
+            loss_growth = (1 + step_ah / throughput_ah) ** THROUGHPUT_EXPONENT - 1
+            capacity_ah -= loss_pct * (loss_growth * cells.nominal_ah / 100)
+            throughput_ah += step_ah
+        growth = np.exp(-physics.growth_activation_j_per_mol * inverse_rt)
+        r0_ohm += cells.r0_ohm * physics.growth_per_s * step_s * growth  # eq. 11
         settled_k = cells.ambient_k + heat_w / cooling_w_per_k  # eq. 8, solved over the step
-        temperature_k = settled_k + (temperature_k - settled_k) * keeps_heat
+        temperature_k = settled_k + (temperature_k - settled_k) * heat_decay
     return Response(voltage_v, soc, temperature_k, capacity_ah, r0_ohm)
 
 
 def sensed(values: Array, noise: float, resolution: float, random: np.random.Generator) -> Array:
-    """What a sensor would log."""
-    logged = random.standard_normal(values.shape)
-    logged *= noise
-    logged += values
-    logged /= resolution
+    """The values as a sensor would log them: with normal noise, and rounded to its resolution."""
+    logged = random.normal(values, noise)
+    logged /= resolution  # in place, because a string's log can be large
     np.round(logged, out=logged)
     logged /= round(1 / resolution)
     logged += 0.0  # no minus zero
