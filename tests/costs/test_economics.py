@@ -33,7 +33,9 @@ def test_the_papers_figures():
 def test_a_route_by_hand():
     # Cobalt 38.61 kg, nickel 115.35 kg and copper 144.9 kg sell for $4,918.0.
     # Reagents cost $114.9, energy $104.7, the plant $2,000.
-    assert recycling.recycled("pyrometallurgical", 0.5, values("nmc")).cost_usd == pytest.approx(-2698.4, abs=0.3)
+    assert recycling.process_balance("pyrometallurgical", 0.5, values("nmc")).cost_usd == pytest.approx(
+        -2698.4, abs=0.3
+    )
     assert recycling.reagents_kg("direct", 0.6, values("nmc"))["lithium_carbonate"] == pytest.approx(
         3 + 123.5 * 0.4, abs=0.05
     )
@@ -42,7 +44,7 @@ def test_a_route_by_hand():
 
 
 @pytest.mark.parametrize("name", SHIPPED)
-@pytest.mark.parametrize("route", recycling.ROUTES)
+@pytest.mark.parametrize("route", recycling.PROCESSES)
 @pytest.mark.parametrize("soh", [0, 0.5, 1, 1.2])
 def test_no_route_recovers_more_than_went_in(name, route, soh):
     v = values(name)

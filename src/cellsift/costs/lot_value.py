@@ -1,93 +1,97 @@
 """What one screened lot is worth, and what screening it saved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from cellsift.costs import recycling, testing
-from cellsift.costs.testing import Values
+from cellsift.costs.recycling import PROCESSES, process_balance
+from cellsift.costs.testing import Consumption, Values, cells_per_tonne, fast_test, full_test
 
 
 @dataclass(frozen=True)
-class Share:
-    """The cells of one route and one source of capacity."""
+class RouteTotal:
+    """The measured cells of one route taken together, or its other cells."""
 
     route: str
     measured: bool
     cells: int
-    nominal_ah: float  # all of them together
-    soh: float | None
+    nominal_ah: float  # of all of them together
+    mean_soh: float | None
+
+    def soh(self, values: Values) -> float:
+        return values["cell.average_soh"] if self.mean_soh is None else self.mean_soh
+
+    def tonnes(self, values: Values) -> float:
+        return self.nominal_ah / values["cell.nominal"] / cells_per_tonne(values)
 
 
-def route_totals(cells: pl.DataFrame, v: Values) -> list[Share]:
-    """Every term is a line in SOH, so sums and means are enough."""
-    nominal_ah = pl.coalesce(
-        "nominal_ah", 100 * pl.col("capacity_ah") / pl.col("soh_pct"), pl.lit(v["cell.nominal"])
-    ).fill_nan(v["cell.nominal"])
-    sized = cells.with_columns(
-        nominal_ah=nominal_ah, measured=(pl.col("capacity_source") == "measured") & pl.col("capacity_ah").is_not_null()
-    )
-    known_ah = pl.col("nominal_ah").filter(pl.col("capacity_ah").is_not_null()).sum()
-    totals = sized.group_by("route", "measured").agg(
-        pl.len(), pl.col("nominal_ah").sum(), soh=(pl.col("capacity_ah").sum() / known_ah).fill_nan(None)
-    )
-    return [Share(*row) for row in totals.sort("route", "measured").rows()]
+def route_totals(cells: pl.DataFrame, values: Values) -> list[RouteTotal]:
+    """The lot summed by route, which loses nothing because every cost is linear in SOH."""
+    capacity_ah, scenario_ah = pl.col("capacity_ah"), values["cell.nominal"]
+    nominal_ah = pl.coalesce("nominal_ah", 100 * capacity_ah / pl.col("soh_pct"), scenario_ah).fill_nan(scenario_ah)
+    measured = (pl.col("capacity_source") == "measured") & capacity_ah.is_not_null()
+    soh = (capacity_ah.sum() / nominal_ah.filter(capacity_ah.is_not_null()).sum()).fill_nan(None)
+    totals = cells.group_by("route", measured=measured).agg(pl.len(), nominal_ah.sum(), soh=soh)
+    return [RouteTotal(*row) for row in totals.sort("route", "measured").rows()]
 
 
-def lot_account(shares: list[Share], v: Values) -> dict[str, Any]:
-    """Cells to retest count as scrap until they pass. The scenario's cell is scaled by nominal capacity."""
+def lot_account(totals: list[RouteTotal], values: Values) -> dict[str, Any]:
+    """Value a screened lot, and compare its testing with a full test of every cell.
 
-    def soh(share: Share) -> float:
-        return v["cell.average_soh"] if share.soh is None else share.soh
+    Cells routed to `retest` count as scrap until they pass. The scrap goes to the most profitable process.
 
-    def tonnes(*routes: str) -> float:
-        return sum(s.nominal_ah for s in shares if s.route in routes) / v["cell.nominal"] / testing.cells_per_tonne(v)
+    Parameters
+    ----------
+    totals
+        The lot, from `route_totals`.
+    values
+        The scenario's numbers. Its cell is scaled to the lot's cells by nominal capacity.
 
-    def scrap(route: str) -> tuple[float, float]:
-        parts = [
-            (recycling.recycled(route, soh(s), v), s.nominal_ah / v["cell.nominal"] / testing.cells_per_tonne(v))
-            for s in shares
-            if s.route in ("recycle", "retest")
-        ]
-        return -sum(own.cost_usd * mass for own, mass in parts), sum(
-            own.carbon_benefit_kg * mass for own, mass in parts
-        )
+    Returns
+    -------
+    The entry `lot` of summary.json. Money is in US dollars.
+    """
 
-    def effort(share: Share, full: bool) -> testing.Effort:
-        one = (testing.full_test if full else testing.fast_test)(soh(share), v)
-        # A larger cell is tested at the same C-rate, so it takes as long and uses more.
-        return testing.Effort(one.hours * share.cells, one.kwh * share.nominal_ah / v["cell.nominal"])
+    def scrap(process: str) -> tuple[float, float]:
+        scrapped = [total for total in totals if total.route in ("recycle", "retest")]
+        parts = [(process_balance(process, total.soh(values), values), total.tonnes(values)) for total in scrapped]
+        profit_usd = -sum(balance.cost_usd * tonnes for balance, tonnes in parts)
+        return profit_usd, sum(balance.carbon_benefit_kg * tonnes for balance, tonnes in parts)
 
-    slow = [s for s in shares if s.route != "quarantine"]
-    full = [s for s in slow if s.measured or s.route == "retest"]
-    done, avoided = (
-        [*(effort(s, False) for s in shares), *(effort(s, True) for s in full)],
-        [effort(s, True) for s in slow],
-    )
-    spent, instead = (
-        testing.Effort(sum(own.hours for own in side), sum(own.kwh for own in side)) for side in (done, avoided)
-    )
-    route = max(recycling.ROUTES, key=lambda name: scrap(name)[0])
-    reuse_kwh = sum(s.nominal_ah * soh(s) for s in shares if s.route == "reuse") * v["cell.voltage"] / 1000
+    def consumed(test: Callable[[float, Values], Consumption], tested: list[RouteTotal]) -> Consumption:
+        # A larger cell is tested at the same C-rate, so it takes as long and uses more electricity.
+        parts = [(test(total.soh(values), values), total) for total in tested]
+        kwh = sum(one.kwh * total.nominal_ah / values["cell.nominal"] for one, total in parts)
+        return Consumption(sum(one.hours * total.cells for one, total in parts), kwh)
+
+    safe = [total for total in totals if total.route != "quarantine"]
+    fully_tested = [total for total in safe if total.measured or total.route == "retest"]
+    fast, full, unscreened = consumed(fast_test, totals), consumed(full_test, fully_tested), consumed(full_test, safe)
+    spent = Consumption(fast.hours + full.hours, fast.kwh + full.kwh)
+    process = max(PROCESSES, key=lambda name: scrap(name)[0])
+    reuse_ah = sum(total.nominal_ah * total.soh(values) for total in totals if total.route == "reuse")
+    reuse_kwh = reuse_ah * values["cell.voltage"] / 1000
+    quarantined_tonnes = sum(total.tonnes(values) for total in totals if total.route == "quarantine")
     money = {
-        "reuse_value_usd": reuse_kwh * v["lot.reuse_value"],
-        "recycling_value_usd": scrap(route)[0],
-        "quarantine_cost_usd": tonnes("quarantine") * v["lot.quarantine_disposal"],
-        "purchase_cost_usd": tonnes("reuse", "retest", "recycle", "quarantine") * v["lot.purchase"],
-        "testing_cost_usd": spent.cost_usd(v),
+        "reuse_value_usd": reuse_kwh * values["lot.reuse_value"],
+        "recycling_value_usd": scrap(process)[0],
+        "quarantine_cost_usd": quarantined_tonnes * values["lot.quarantine_disposal"],
+        "purchase_cost_usd": sum(total.tonnes(values) for total in totals) * values["lot.purchase"],
+        "testing_cost_usd": spent.cost_usd(values),
     }
     return {
-        "cells": sum(s.cells for s in shares),
-        "full_tests": sum(s.cells for s in full),
+        "cells": sum(total.cells for total in totals),
+        "full_tests": sum(total.cells for total in fully_tested),
         "reuse_kwh": reuse_kwh,
-        "recycling_route": route,
+        "recycling_route": process,
         **money,
-        "net_value_usd": sum(value if "value" in name else -value for name, value in money.items()),
-        "recycling_carbon_benefit_kg": scrap(route)[1],
+        "net_value_usd": sum(usd if "value" in name else -usd for name, usd in money.items()),
+        "recycling_carbon_benefit_kg": scrap(process)[1],
         "channel_hours": spent.hours,
-        "channel_hours_with_full_tests": instead.hours,
-        "hours_saved": instead.hours - spent.hours,
-        "bench_hours_saved": (instead.hours - spent.hours) / v["bench.channels"],
-        "kwh_saved": instead.kwh - spent.kwh,
+        "channel_hours_with_full_tests": unscreened.hours,
+        "hours_saved": unscreened.hours - spent.hours,
+        "bench_hours_saved": (unscreened.hours - spent.hours) / values["bench.channels"],
+        "kwh_saved": unscreened.kwh - spent.kwh,
     }

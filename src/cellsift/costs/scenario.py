@@ -1,46 +1,39 @@
-"""A scenario: every input with its unit, source and year."""
+"""Read and write a scenario: every input of the economics, with its unit, source and year."""
 
 import difflib
 import json
 import math
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import read_toml
-from cellsift.core.wording import quoted
 
 SHIPPED = ("nmc", "lfp", "lmo", "paper")
 _FIELDS = ("value", "unit", "source", "year", "assumed")
-_NEVER_ZERO = (
-    "cell.nominal",
-    "cell.mass",
-    "cell.voltage",
-    "cell.average_soh",
-    "test.current",
-    "bench.channels",
-    "bench.full_test",
-)
-_WHOLES = (
+_POSITIVE_CELL_KEYS = ("cell.nominal", "cell.mass", "cell.voltage", "cell.average_soh")
+_POSITIVE_KEYS = (*_POSITIVE_CELL_KEYS, "test.current", "bench.channels", "bench.full_test")
+_FRACTIONS_OF_ONE_MASS = (
     ("cell.cathode", "cell.copper", "cell.aluminium"),
     ("cathode.lithium", "cathode.nickel", "cathode.cobalt", "cathode.manganese"),
 )
 
 
 @dataclass(frozen=True)
-class Input:
+class ScenarioInput:
     value: float
     unit: str
     source: str
     year: int
-    assumed: bool = False
+    assumed: bool = False  # no source gives this value
 
 
-Scenario = Mapping[str, Input]  # by dotted key, such as `price.cobalt`
+Scenario = Mapping[str, ScenarioInput]  # by dotted key, such as `price.cobalt`
 
 
 def _shipped(name: str) -> dict[str, Any]:
@@ -48,25 +41,38 @@ def _shipped(name: str) -> dict[str, Any]:
 
 
 def load_scenario(name: str) -> Scenario:
-    """A shipped scenario or a file. With `base = "lfp"` a file needs only the inputs that differ."""
-    known = {key: Input(**entry) for key, entry in _entries(_shipped("nmc"), frozenset(), "")}
+    """Read and check a scenario.
+
+    Parameters
+    ----------
+    name
+        One of `SHIPPED`, or the path of a TOML file. With ``base = "lfp"``, a file needs only the inputs that differ.
+
+    Returns
+    -------
+    Every input, by its dotted key.
+    """
+    known = {key: ScenarioInput(**entry) for key, entry in _entries(_shipped("nmc"), (), "")}
     if name not in SHIPPED and not Path(name).is_file():
-        raise InputError(f"the scenario {quoted(name)} is no file, and none of {', '.join(SHIPPED)}. Check its name.")
-    stored = _shipped(name) if name in SHIPPED else read_toml(Path(name))
-    base = stored.pop("base", None)
-    if base is not None and base not in SHIPPED:
-        raise InputError(f"{name}: base cannot be {quoted(base)}. Choose one of {', '.join(SHIPPED)}.")
-    own = {key: _checked(f"{name}: {key}", key, entry, known) for key, entry in _entries(stored, frozenset(known), "")}
-    scenario = {**(load_scenario(base) if base else {}), **own}
+        cause = "the scenario {name:quoted} is no file, and none of {shipped:some}"
+        raise InputError("unknown-scenario", cause, "Check its name", name=name, shipped=SHIPPED)
+    stored, error = _shipped(name) if name in SHIPPED else read_toml(Path(name)), partial(InputError, place=name)
+    if (base := stored.pop("base", None)) is not None and base not in SHIPPED:
+        cause = "base cannot be {base:quoted}"
+        raise error("unknown-base-scenario", cause, "Choose one of {shipped:some}", base=str(base), shipped=SHIPPED)
+    given = {key: _checked(name, key, entry, known) for key, entry in _entries(stored, known, "")}
+    scenario = {**(load_scenario(base) if base else {}), **given}
     if missing := [key for key in known if key not in scenario]:
-        raise InputError(f'{name}: {missing[0]} is missing. Add it, or put base = "nmc" on the first line.')
-    for keys in _WHOLES:
+        remedy = 'Add it, or put base = "nmc" on the first line'
+        raise error("scenario-key-missing", "{key} is missing", remedy, key=missing[0])
+    for keys in _FRACTIONS_OF_ONE_MASS:
         if sum(scenario[key].value for key in keys) > 1:
-            raise InputError(f"{name}: {' + '.join(keys)} is more than the whole. Lower one of them.")
+            raise error("parts-over-whole", "{sum} is more than the whole", "Lower one of them", sum=" + ".join(keys))
     return {key: scenario[key] for key in known}
 
 
-def _entries(table: Mapping[str, Any], known: frozenset[str], prefix: str) -> Iterator[tuple[str, Any]]:
+def _entries(table: Mapping[str, Any], known: Collection[str], prefix: str) -> Iterator[tuple[str, Any]]:
+    """Each input in a nested TOML table, with its dotted key."""
     for name, entry in table.items():
         key = prefix + name
         if isinstance(entry, dict) and key not in known and not set(entry) & set(_FIELDS):
@@ -75,49 +81,43 @@ def _entries(table: Mapping[str, Any], known: frozenset[str], prefix: str) -> It
             yield key, entry
 
 
-def _unknown(place: str, word: str, choices: Mapping[str, object] | tuple[str, ...]) -> InputError:
-    near = difflib.get_close_matches(word, list(choices), 1)
-    return InputError(f"{place} is not known. " + (f"Did you mean {near[0]}?" if near else "Remove it."))
+def _unknown_key(file: str, key: str, similar: list[str]) -> InputError:
+    remedy = "Did you mean {similar[0]}?" if similar else "Remove it"
+    return InputError("unknown-scenario-key", "{key} is not known", remedy, place=file, key=key, similar=similar)
 
 
-def _checked(place: str, key: str, entry: object, known: Scenario) -> Input:
+def _checked(file: str, key: str, entry: object, known: Scenario) -> ScenarioInput:
+    """One entry of a user's file, checked against the same input in `known`."""
     if key not in known:
-        raise _unknown(place, key, known)
+        raise _unknown_key(file, key, difflib.get_close_matches(key, known, 1))
     unit = known[key].unit
     example = f'{{ value = {known[key].value:g}, unit = "{unit}", source = "…", year = 2026 }}'
+    error = partial(InputError, place=file, key=key, unit=unit, example=example)
     if not isinstance(entry, dict):
-        raise InputError(f"{place} has no unit, source and year. Write it as {example}.")
-    for field in entry:
-        if field not in _FIELDS:
-            raise _unknown(f"{place}.{field}", field, _FIELDS)
+        raise error("bad-scenario-entry", "{key} has no unit, source and year", "Write it as {example}")
+    if unknown := [field for field in entry if field not in _FIELDS]:
+        raise _unknown_key(file, f"{key}.{unknown[0]}", difflib.get_close_matches(unknown[0], _FIELDS, 1))
     for field, kind in zip(_FIELDS, (int | float, str, str, int), strict=False):
         if not isinstance(entry.get(field), kind) or isinstance(entry[field], bool) or entry[field] == "":
-            raise InputError(
-                f"{place} has {'no' if entry.get(field, '') == '' else 'a wrong'} {field}. Write it as {example}."
-            )
-    value = float(entry["value"])
+            cause = "{key} has no {field}" if entry.get(field, "") == "" else "{key} has a wrong {field}"
+            raise error("bad-scenario-entry", cause, "Write it as {example}", field=field)
     if entry["unit"] != unit:
-        raise InputError(f"{place} is in {quoted(entry['unit'])}. Convert it to {unit}.")
-    if (
-        value < 0
-        or not math.isfinite(value)
-        or (value == 0 and key in _NEVER_ZERO)
-        or (value > 1 and unit == "fraction")
-    ):
-        allowed = "from 0 to 1" if unit == "fraction" else "above zero" if key in _NEVER_ZERO else "not negative"
-        raise InputError(f"{place} cannot be {value:g}. Give a number that is {allowed}.")
-    return Input(value, unit, entry["source"], entry["year"], bool(entry.get("assumed")))
+        raise error("other-scenario-unit", "{key} is in {given:quoted}", "Convert it to {unit}", given=entry["unit"])
+    value = float(entry["value"])
+    if not 0 <= value < math.inf or (value == 0 and key in _POSITIVE_KEYS) or (value > 1 and unit == "fraction"):
+        allowed = "from 0 to 1" if unit == "fraction" else "above zero" if key in _POSITIVE_KEYS else "not negative"
+        raise error("bad-scenario-value", "{key} cannot be {value:g}", "Give a number that is " + allowed, value=value)
+    return ScenarioInput(value, unit, entry["source"], entry["year"], bool(entry.get("assumed")))
 
 
 def as_toml(scenario: Scenario) -> str:
-    lines, section = ["# Edit the values, and give this file as --scenario. Check every line with assumed = true."], ""
+    """The text of scenario.toml, which `load_scenario` reads back."""
+    lines, last_section = ["# Edit the values, and give this file as the scenario. Check each with assumed = true."], ""
     for key, entry in scenario.items():
-        own, _, name = key.rpartition(".")
-        if own != section:
-            lines += ["", f"[{(section := own)}]"]
-        fields = (
-            f"value = {entry.value:.12g}, unit = {json.dumps(entry.unit)}, source = "
-            f"{json.dumps(entry.source, ensure_ascii=False)}, year = {entry.year}"
-        )
+        section, _, name = key.rpartition(".")
+        if section != last_section:
+            lines += ["", f"[{(last_section := section)}]"]
+        unit, source = json.dumps(entry.unit), json.dumps(entry.source, ensure_ascii=False)
+        fields = f"value = {entry.value:.12g}, unit = {unit}, source = {source}, year = {entry.year}"
         lines.append(f"{name} = {{ {fields}{', assumed = true' * entry.assumed} }}")
     return "\n".join([*lines, ""])

@@ -1,72 +1,106 @@
-"""What a fast and a full test take, for one cell and for a lot (Tao et al. 2024, section 3.3; Lai et al. 2018)."""
+"""The time and the electricity that a fast test and a full capacity test take."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-Values = Mapping[str, float]  # a scenario's values by key
+Values = Mapping[str, float]  # a scenario's numbers by key
 
 
 @dataclass(frozen=True)
-class Effort:
+class Consumption:
+    """The hours on a tester's channel, and the electricity, that some tests take."""
+
     hours: float
     kwh: float
 
-    def cost_usd(self, v: Values) -> float:
-        return self.hours * v["test.channel_cost"] + self.kwh * v["energy.electricity_price"]
+    def cost_usd(self, values: Values) -> float:
+        return self.hours * values["test.channel_cost"] + self.kwh * values["energy.electricity_price"]
 
-    def carbon_kg(self, v: Values) -> float:
-        return self.kwh * v["energy.electricity_carbon"]
+    def carbon_kg(self, values: Values) -> float:
+        return self.kwh * values["energy.electricity_carbon"]
 
-    def times(self, cells: float) -> "Effort":
-        return Effort(self.hours * cells, self.kwh * cells)
-
-
-def cells_per_tonne(v: Values) -> float:
-    return 1e6 / v["cell.mass"]
+    def per_tonne(self, values: Values) -> "Consumption":
+        """One cell's consumption, scaled to a tonne of cells."""
+        return Consumption(self.hours * cells_per_tonne(values), self.kwh * cells_per_tonne(values))
 
 
-def _kwh(charge_ah: float, v: Values) -> float:
-    return charge_ah * v["cell.voltage"] / 1000
+def cells_per_tonne(values: Values) -> float:
+    return 1e6 / values["cell.mass"]
 
 
-def _pulses_ah(v: Values) -> float:
-    return v["test.pulse_rate"] * v["cell.nominal"] * v["test.pulse_time"] / 3600
+def _kwh(charge_ah: float, values: Values) -> float:
+    return charge_ah * values["cell.voltage"] / 1000
 
 
-def _precharge_ah(v: Values) -> float:
-    return v["test.precharge_rate"] * v["cell.nominal"] * v["test.precharge_time"] / 3600
+def _step_ah(step: str, values: Values) -> float:
+    """The charge that flows in the step `precharge` or `pulse` of the fast test."""
+    return values[f"test.{step}_rate"] * values["cell.nominal"] * values[f"test.{step}_time"] / 3600
 
 
-def full_test(soh: float, v: Values) -> Effort:
-    """Emptying the cell as it arrives, then a charge and a discharge. As in the paper, all that passes counts."""
-    charge_ah = (v["cell.arrival_soc"] + 2) * soh * v["cell.nominal"]
-    return Effort(charge_ah / v["test.current"], _kwh(charge_ah, v))
+def full_test(soh: float, values: Values) -> Consumption:
+    """One cell's full capacity test: a discharge from its state on arrival, a charge, and a discharge.
+
+    Parameters
+    ----------
+    soh
+        The cell's state of health, as a fraction.
+    values
+        The scenario's numbers.
+
+    Returns
+    -------
+    The time [h] and the electricity [kWh]. As in the paper, charge counts in whichever direction it flows.
+
+    References
+    ----------
+    Tao et al. (2024), section 3.3.
+    """
+    charge_ah = (values["cell.arrival_soc"] + 2) * soh * values["cell.nominal"]
+    return Consumption(charge_ah / values["test.current"], _kwh(charge_ah, values))
 
 
-def fast_test(soh: float, v: Values) -> Effort:
-    """Emptying the cell as it arrives, a short charge, a rest, and the pulses."""
-    emptied_ah = v["cell.arrival_soc"] * soh * v["cell.nominal"]
-    seconds = v["test.precharge_time"] + v["test.rest_time"] + v["test.sequence_time"]
-    return Effort(
-        emptied_ah / v["test.current"] + seconds / 3600, _kwh(emptied_ah + _precharge_ah(v) + _pulses_ah(v), v)
-    )
+def fast_test(soh: float, values: Values) -> Consumption:
+    """One cell's pulse test: a discharge from its state on arrival, a short charge, a rest, and the pulses.
+
+    The parameters, the result and the source are those of `full_test`.
+    """
+    arrival_ah = values["cell.arrival_soc"] * soh * values["cell.nominal"]
+    seconds = values["test.precharge_time"] + values["test.rest_time"] + values["test.sequence_time"]
+    charge_ah = arrival_ah + _step_ah("precharge", values) + _step_ah("pulse", values)
+    return Consumption(arrival_ah / values["test.current"] + seconds / 3600, _kwh(charge_ah, values))
 
 
-def electricity_per_tonne(v: Values) -> dict[str, float]:
-    """The paper's two figures, which leave out all preparation, and the fuller accounting. All for new cells."""
-    cells = cells_per_tonne(v)
+def electricity_per_tonne(values: Values) -> dict[str, float]:
+    """The electricity to test a tonne of new cells: as Tao et al. count it, and with the preparation added."""
+    cells, paper_pulses_ah = cells_per_tonne(values), values["test.current"] * values["test.pulse_time"] / 3600
     return {
         "cells_per_tonne": round(cells),
-        "full_test_kwh_per_tonne": round(cells * _kwh(2 * v["cell.nominal"], v)),
-        "pulse_test_kwh_per_tonne": round(cells * _kwh(v["test.current"] * v["test.pulse_time"] / 3600, v), 2),
-        "pulses_at_their_rates_kwh_per_tonne": round(cells * _kwh(_pulses_ah(v), v), 2),
-        "precharge_kwh_per_tonne": round(cells * _kwh(_precharge_ah(v), v), 1),
-        "full_test_with_preparation_kwh_per_tonne": round(cells * full_test(1, v).kwh, 1),
-        "pulse_test_with_preparation_kwh_per_tonne": round(cells * fast_test(1, v).kwh, 1),
+        "full_test_kwh_per_tonne": round(cells * _kwh(2 * values["cell.nominal"], values)),
+        "pulse_test_kwh_per_tonne": round(cells * _kwh(paper_pulses_ah, values), 2),
+        "pulses_at_their_rates_kwh_per_tonne": round(cells * _kwh(_step_ah("pulse", values), values), 2),
+        "precharge_kwh_per_tonne": round(cells * _kwh(_step_ah("precharge", values), values), 1),
+        "full_test_with_preparation_kwh_per_tonne": round(cells * full_test(1, values).kwh, 1),
+        "pulse_test_with_preparation_kwh_per_tonne": round(cells * fast_test(1, values).kwh, 1),
     }
 
 
-def bench_hours(cells: int, v: Values) -> tuple[float, float]:
-    """How long the bench is busy with full tests of all, and with fast tests and references (Lai's Table 5)."""
-    rounds = cells / v["bench.channels"]
-    return rounds * v["bench.full_test"], v["bench.reference_tests"] + rounds * v["bench.fast_test"]
+def bench_hours(cells: int, values: Values) -> tuple[float, float]:
+    """How long a lot keeps the whole bench busy.
+
+    Parameters
+    ----------
+    cells
+        The number of cells in the lot.
+    values
+        The scenario's numbers.
+
+    Returns
+    -------
+    The time with a full test of every cell, and with fast tests and the reference cells' full tests [h].
+
+    References
+    ----------
+    Lai et al. (2018), Table 5.
+    """
+    rounds = cells / values["bench.channels"]
+    return rounds * values["bench.full_test"], values["bench.reference_tests"] + rounds * values["bench.fast_test"]

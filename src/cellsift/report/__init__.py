@@ -1,1 +1,6 @@
-"""Results as pages that open offline."""
+"""Results as pages that open offline.
+
+screening, build_sheet, economics, studies  the report of `screen`, `regroup`, `economics` and `evaluate`
+lot_figures, figures                        the plots of a screened lot; the parts of any plot
+pages                                       fills a template from `templates/`
+"""

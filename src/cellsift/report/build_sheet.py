@@ -8,34 +8,21 @@ import segno
 
 from cellsift.report.pages import render
 
-_MOST_CELLS = 20_000
+MAX_DRAWN_CELLS = 20_000  # our own choice: a longer page is slow to open and to print
+_COLUMNS = ("cell_id", "pack", "series_position", "slot", "capacity_ah", "resistance_mohm", "ocv_v", "capacity_source")
 
 
 def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mapping[str, Any]) -> str:
-    size = assignments.height // len(summary["packs"])
-    wanted = (
-        "cell_id",
-        "pack",
-        "series_position",
-        "slot",
-        "capacity_ah",
-        "resistance_mohm",
-        "ocv_v",
-        "capacity_source",
-    )
-    shown = assignments.head(max(_MOST_CELLS // size, 1) * size)
-    shown = shown.select(
-        pl.col(name) if name in shown.columns else pl.lit(None, pl.Float64).alias(name) for name in wanted
-    )
+    """The HTML page from which the packs are built."""
+    pack_size = assignments.height // len(summary["packs"])
+    shown = assignments.head(max(MAX_DRAWN_CELLS // pack_size, 1) * pack_size)
+    shown = shown.select(pl.col(name) if name in shown else pl.lit(None, pl.Float64).alias(name) for name in _COLUMNS)
     labelled = shown.head(summary["settings"]["regroup"]["labels"])
     return render(
         "build_sheet.html",
         {},
         summary=summary,
-        packs=[
-            (figures, _groups(rows))
-            for figures, rows in zip(summary["packs"], shown.partition_by("pack"), strict=False)
-        ],
+        packs=list(zip(summary["packs"], map(_groups, shown.partition_by("pack")), strict=False)),
         picks=_in_id_order(shown).to_dicts(),
         labels=[row | {"code": qr_code(row["cell_id"])} for row in _in_id_order(labelled).to_dicts()],
         spares=spares["reason"].value_counts().sort("count", "reason", descending=True).head(20).rows(),
@@ -44,29 +31,24 @@ def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mappin
 
 
 def _in_id_order(rows: pl.DataFrame) -> pl.DataFrame:
-    """As people count: cell 9 before cell 10."""
+    """The rows sorted by id as people count, with cell 9 before cell 10."""
     padded = pl.col("cell_id").str.replace_all(r"\d+", "0" * 24 + "$0").str.replace_all(r"0*(\d{24})", "$1")
     return rows.sort(padded, "cell_id")
 
 
-def _groups(rows: pl.DataFrame) -> list[dict[str, Any]]:
-    resistance = (
-        pl.col("resistance_mohm").fill_null(rows["resistance_mohm"].median())
-        if rows["resistance_mohm"].count()
-        else None
+def _groups(pack: pl.DataFrame) -> list[dict[str, Any]]:
+    """Each parallel group of one pack, with its cells and its totals."""
+    median_mohm = pack["resistance_mohm"].median()
+    parallel_mohm = 1 / (1 / pl.col("resistance_mohm").fill_null(median_mohm)).sum() if median_mohm else pl.lit(None)
+    groups = pack.group_by("series_position", maintain_order=True).agg(
+        cells=pl.struct("cell_id", "capacity_ah", "capacity_source", "ocv_v"),
+        capacity_ah=pl.col("capacity_ah").sum(),
+        resistance_mohm=parallel_mohm,
+        gap_mv=1000 * (pl.col("ocv_v").max() - pl.col("ocv_v").min()),
     )
-    return (
-        rows.group_by("series_position", maintain_order=True)
-        .agg(
-            cells=pl.struct("cell_id", "capacity_ah", "capacity_source", "ocv_v"),
-            capacity_ah=pl.col("capacity_ah").sum(),
-            resistance_mohm=pl.lit(None) if resistance is None else 1 / (1 / resistance).sum(),
-            gap_mv=1000 * (pl.col("ocv_v").max() - pl.col("ocv_v").min()),
-        )
-        .to_dicts()
-    )
+    return groups.to_dicts()
 
 
 def qr_code(cell_id: str) -> str:
-    """It holds just the id, which is what a scanner should type."""
+    """A data URI of a QR code that holds just the id, so that a scanner types the id."""
     return segno.make_qr(cell_id[:500], error="m", encoding="utf-8", mask=2).png_data_uri(border=2, compresslevel=1)

@@ -7,13 +7,12 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import floats
-from cellsift.core.flags import SAFETY_FLAGS
+from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
 from cellsift.fast_tests.base import Curves, Positions
-from cellsift.grading.routes import Route, assign_routes
 from cellsift.report import figures
-from cellsift.report.figures import MOST_POINTS, PALETTE, ROUTE_STYLES, Figure
+from cellsift.report.figures import MAX_POINTS, PALETTE, ROUTE_STYLES, Figure
 
-_MOST_CURVES = 120
+MAX_CURVES = 120  # our own choice: more curves only cover each other
 LABELS = {
     "soh_pct": "SOH (%)",
     "capacity_ah": "Capacity (Ah)",
@@ -22,133 +21,89 @@ LABELS = {
 }
 
 
-def routes_by_limit(cells: pl.DataFrame, limit_pct: float) -> pl.DataFrame:
-    """How many cells would take each route under other reuse limits."""
-    needed = cells.select("flags", "capacity_source", "soh_pct", "soh_low_pct", "soh_high_pct")
-    rows = []
-    for limit in sorted({50.0, 60.0, 70.0, 75.0, 80.0, 90.0, limit_pct}):
-        tally = dict(assign_routes(needed, limit)["route"].value_counts().iter_rows())
-        rows.append({"limit_pct": limit} | {route.value: tally.get(route, 0) for route in Route})
-    return pl.DataFrame(rows)
-
-
 def distribution(cells: pl.DataFrame, name: str, limit_pct: float) -> Figure:
+    """A histogram of the column `name`, stacked by route."""
     known = cells.drop_nulls(name)
     edges = np.histogram_bin_edges(floats(known, name), int(np.clip(np.sqrt(known.height) * 2, 8, 50)))
     middles = figures.numbers((edges[1:] + edges[:-1]) / 2)
     series = [
-        figures.bars(route.capitalize(), middles, np.histogram(floats(own, name), edges)[0], colour)
+        figures.bars(route.capitalize(), middles, np.histogram(floats(rows, name), edges)[0], colour)
         for route, (colour, _) in ROUTE_STYLES.items()
-        if (own := known.select(name, "route").filter(route=route)).height
+        if (rows := known.select(name, "route").filter(route=route)).height
     ]
-    limit = figures.marked(limit_pct, "Reuse limit") if name == "soh_pct" else {}
+    limit = figures.vertical_line(limit_pct, "Reuse limit") if name == "soh_pct" else {}
     return figures.figure(series, LABELS[name], "Cells", barmode="stack", bargap=0.06, showlegend=True, **limit)
 
 
 def scatter(cells: pl.DataFrame, x: str, y: str) -> Figure:
+    """Two columns against each other, coloured by route."""
     known = cells.select("cell_id", "route", "class_id", x, y).drop_nulls([x, y])
-    if known.height > MOST_POINTS:
+    if known.height > MAX_POINTS:
         return figures.figure([figures.density(floats(known, x), floats(known, y))], LABELS[x], LABELS[y])
     series = [
-        figures.dots(route.capitalize(), floats(own, x), floats(own, y), own["cell_id"], *style)
+        figures.dots(route.capitalize(), floats(rows, x), floats(rows, y), rows["cell_id"], *style)
         for route, style in ROUTE_STYLES.items()
-        if (own := known.filter(route=route)).height
+        if (rows := known.filter(route=route)).height
     ]
     return figures.figure(series, LABELS[x], LABELS[y], showlegend=True)
 
 
+def _class_colour(class_id: int) -> str:
+    return PALETTE[(class_id - 1) % len(PALETTE)]
+
+
 def curves(plot: Curves, cells: pl.DataFrame) -> Figure:
-    """Coloured by health where it is known, else by class. A large lot shows an even sample."""
+    """The cells' curves, coloured by health or else by class; an even sample of them in a large lot."""
     name = max(("soh_pct", "capacity_ah"), key=lambda name: cells[name].count())
     by_health = plot.colour_by == "soh" and cells[name].count() > cells.height / 2
     key = name if by_health else "class_id"
     rows = pl.DataFrame({"cell_id": plot.cell_ids}, schema={"cell_id": pl.String}).with_row_index()
     rows = rows.join(cells.select("cell_id", key), "cell_id", "left").sort(key, "index")
-    rows = rows[np.unique(np.linspace(0, rows.height - 1, _MOST_CURVES).round().astype(int))]
+    rows = rows[np.unique(np.linspace(0, rows.height - 1, MAX_CURVES).round().astype(int))]
     values = floats(rows, key)
     low, high = (np.nanmin(values), np.nanmax(values)) if np.isfinite(values).any() else (0, 1)
     series, named = [], set()
     for (row, cell_id, _), value in zip(rows.iter_rows(), values.tolist(), strict=True):
         label = "No class" if np.isnan(value) else f"Class {value:.0f}"
-        colour = (
-            "#aab4bd"
-            if np.isnan(value)
-            else figures.shade((value - low) / (high - low or 1))
-            if by_health
-            else PALETTE[int(value - 1) % len(PALETTE)]
-        )
+        colour = "#aab4bd"
+        if not np.isnan(value):
+            colour = figures.shade((value - low) / (high - low or 1)) if by_health else _class_colour(int(value))
         x = plot.x if plot.x.ndim == 1 else plot.x[row]
         legend = {"showlegend": not by_health and label not in named, "legendgroup": label}
         hover = {"meta": figures.texts([cell_id]), "hovertemplate": "%{meta[0]}<br>%{x}, %{y}<extra></extra>"}
         series.append(figures.line(label, x, plot.y[row], colour, width=1, opacity=0.75) | legend | hover)
         named.add(label)
     if by_health:
-        scale = [[share, figures.shade(share)] for share in (0, 0.25, 0.5, 0.75, 1)]
-        marker = {
-            "color": [low, high],
-            "colorscale": scale,
-            "showscale": True,
-            "colorbar": {"title": {"text": LABELS[name]}, "thickness": 10},
-        }
-        series.append(
-            {
-                "type": "scatter",
-                "mode": "markers",
-                "x": [None, None],
-                "y": [None, None],
-                "marker": marker,
-                "showlegend": False,
-            }
-        )
+        # Lines have no colour bar in Plotly, so an empty series of markers carries it.
+        scale = [[fraction, figures.shade(fraction)] for fraction in (0, 0.25, 0.5, 0.75, 1)]
+        marker = {"color": [low, high], "colorscale": scale, "showscale": True, **figures.colour_bar(LABELS[name])}
+        empty = {"type": "scatter", "mode": "markers", "x": [None, None], "y": [None, None], "showlegend": False}
+        series.append(empty | {"marker": marker})
     return figures.figure(series, plot.x_label, plot.y_label, xaxis={"type": "log", "dtick": 1} if plot.log_x else {})
 
 
 def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
-    rows = pl.DataFrame({"cell_id": plot.cell_ids}).join(
-        cells.select("cell_id", "class_id", "flags"), "cell_id", "left", maintain_order="left"
-    )
-    labels = np.array(figures.texts(f"{i} (class {k or '–'}{', ' + f if f else ''})" for i, k, f in rows.iter_rows()))
-    place = np.arange(rows.height)
+    """A value for each position in a string, as tiles; or a range for each, as bars coloured by class."""
+    rows = pl.DataFrame({"cell_id": plot.cell_ids})
+    rows = rows.join(cells.select("cell_id", "class_id", "flags"), "cell_id", "left", maintain_order="left")
+    texts = (f"{name} (class {number or '–'}{f', {flags}' if flags else ''})" for name, number, flags in rows.rows())
+    labels, place = np.array(figures.texts(texts)), np.arange(rows.height)
     if plot.ends is not None:
-        class_id = rows["class_id"].fill_null(0).to_numpy()
-        series = [
-            figures.bars(
-                f"Class {k}" if k else "No class",
-                (place[own] + 1).tolist(),
-                (plot.ends - plot.values)[own],
-                PALETTE[(k - 1) % len(PALETTE)],
-                base=figures.numbers(plot.values[own]),
-                hovertext=labels[own].tolist(),
-            )
-            for k in np.unique(class_id).tolist()
-            if (own := class_id == k).any()
-        ]
-        return figures.figure(
-            series, "Position in the string", plot.label, barmode="overlay", bargap=0.15, showlegend=True
-        )
+        class_ids, series = rows["class_id"].fill_null(0).to_numpy(), []
+        for class_id in np.unique(class_ids).tolist():
+            name, inside = f"Class {class_id}" if class_id else "No class", class_ids == class_id
+            x, heights = (place[inside] + 1).tolist(), (plot.ends - plot.values)[inside]
+            more = {"base": figures.numbers(plot.values[inside]), "hovertext": labels[inside].tolist()}
+            series.append(figures.bars(name, x, heights, _class_colour(class_id), **more))
+        layout = {"barmode": "overlay", "bargap": 0.15, "showlegend": True}
+        return figures.figure(series, "Position in the string", plot.label, **layout)
     width = 10 if rows.height <= 120 else 20 * math.ceil(math.sqrt(rows.height) / 20)
-    tiles = {
-        "type": "heatmap",
-        "x": (place % width + 1).tolist(),
-        "y": (place // width * width).tolist(),
-        "z": figures.numbers(plot.values),
-        "text": labels.tolist(),
-        "hovertemplate": "%{text}<br>%{z}<extra></extra>",
-        "xgap": 2,
-        "ygap": 2,
-        "colorscale": "Viridis",
-        "colorbar": {"title": {"text": plot.label}, "thickness": 10},
-        "hoverongaps": False,
-    }
-    marked = rows["flags"].str.contains("|".join((*SAFETY_FLAGS, "sensor"))).fill_null(False).to_numpy()
-    marks = figures.dots(
-        "Safety flag or faulty sensor",
-        place[marked] % width + 1.0,
-        place[marked] // width * float(width),
-        rows["cell_id"].filter(marked),
-        "#ff5030",
-        "x",
-    )
+    column, row = place % width + 1, place // width * width
+    tiles = figures.heat_map(column.tolist(), row.tolist(), figures.numbers(plot.values), plot.label, xgap=2, ygap=2)
+    tiles |= {"text": labels.tolist(), "hovertemplate": "%{text}<br>%{z}<extra></extra>"}
+    faulty = rows.select(has_flag(*SAFETY_FLAGS, Flag.SENSOR_DEAD, Flag.SENSOR_STUCK)).to_series().to_numpy()
+    faulty_ids = rows["cell_id"].filter(faulty)
+    marks = figures.dots("Safety flag or faulty sensor", column[faulty], row[faulty], faulty_ids, "#ff5030", "x")
     axes = {
         "xaxis": {"showgrid": False, "dtick": 1 + width // 15},
         "yaxis": {"autorange": "reversed", "showgrid": False, "dtick": width},
@@ -157,5 +112,6 @@ def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
 
 
 def silhouettes(scores: Mapping[str, float]) -> Figure:
+    """The silhouette against the number of classes."""
     series = figures.marker_line("Silhouette", map(float, scores), scores.values())
     return figures.figure([series], "Classes", "Mean silhouette", xaxis={"dtick": 1})

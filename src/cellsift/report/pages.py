@@ -19,13 +19,9 @@ from cellsift.core.wording import count
 
 @cache
 def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("cellsift.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    loader = PackageLoader("cellsift.report")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment.trim_blocks = environment.lstrip_blocks = True
     environment.filters["n"] = lambda value, digits=0: "–" if value is None else f"{value:,.{digits}f}"
     environment.filters["count"] = count
     return environment
@@ -33,32 +29,44 @@ def _environment() -> Environment:
 
 @cache
 def asset(name: str) -> str:
+    """The text of a file in `templates/`."""
     return files("cellsift.report").joinpath("templates", name).read_text(encoding="utf-8")
 
 
 @cache
 def plotly_script() -> str:
-    """Found without importing plotly: figures are plain dictionaries, and the import is slow."""
+    """The text of plotly.min.js, found without the slow import of plotly."""
     spec = importlib.util.find_spec("plotly")
     assert spec and spec.origin
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
 def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
-    """`data` goes to the page's script: `figures` by element id, and perhaps a `table`."""
+    """Fill a template, and embed the styles and scripts that it needs.
+
+    Parameters
+    ----------
+    template
+        The name of a file in `templates/`.
+    data
+        What the page's script draws: `figures` by element id, and perhaps a `table`.
+    **context
+        The template's variables.
+
+    Returns
+    -------
+    A page of HTML whose content security policy lets it load nothing from elsewhere.
+    """
     scripts = [*([plotly_script()] if data.get("figures") else []), asset("report.js")]
     hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
     embedded = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
-    return (
-        _environment()
-        .get_template(template)
-        .render(
-            version=__version__,
-            style=Markup(asset("report.css")),
-            scripts=[Markup(script) for script in scripts],
-            policy=f"default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; script-src {hashes}",
-            data=Markup(embedded),
-            figures=data.get("figures", {}),
-            **context,
-        )
+    page = _environment().get_template(template)
+    return page.render(
+        version=__version__,
+        style=Markup(asset("report.css")),
+        scripts=[Markup(script) for script in scripts],
+        policy=f"default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; script-src {hashes}",
+        data=Markup(embedded),
+        figures=data.get("figures", {}),
+        **context,
     )

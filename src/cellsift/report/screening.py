@@ -7,12 +7,15 @@ from typing import Any
 import polars as pl
 
 from cellsift.core.arrays import floats
+from cellsift.core.flags import Flag
 from cellsift.fast_tests.base import Curves, Plot
+from cellsift.grading.routes import Route, assign_routes
 from cellsift.report import figures, lot_figures
 from cellsift.report.pages import render
 from cellsift.soh.validation import beats
 
-MOST_ROWS = 50_000
+MAX_ROWS = 50_000  # in the table of cells; our own choice: with more, the page is slow to open
+COMPARED_LIMITS_PCT = (50.0, 60.0, 70.0, 75.0, 80.0, 90.0)  # reuse limits; our own choice: those in common use
 _HEADINGS = {
     "cell_id": "Cell",
     "route": "Route",
@@ -34,52 +37,47 @@ _DIGITS = {"soh_pct": 1, "soh_low_pct": 1, "soh_high_pct": 1, "capacity_ah": 3, 
 class Evidence:
     """What the report shows besides cells.csv and summary.json."""
 
-    left_out: pl.DataFrame | None
+    left_out: pl.DataFrame | None  # each reference cell, as estimated by a fit that had not seen it
     plots: tuple[Plot, ...]
-    methods: tuple[str, ...]
-    fast_test_s: float
+    methods: tuple[str, ...]  # a paragraph on each fast test
+    fast_test_s: float  # the channel time of all fast tests together
 
 
 def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], evidence: Evidence) -> str:
-    settings, checked = summary["settings"], summary["validation"]
+    """The HTML page of `screen`."""
+    settings, validation = summary["settings"], summary["validation"]
     limit_pct = settings["reuse_limit"]
     plots, titles = _lot_figures(cells, evidence, limit_pct)
     if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
-        plots["silhouette"], titles["silhouette"] = (
-            lot_figures.silhouettes(silhouettes),
-            "Silhouette against the number of classes",
-        )
+        plots["silhouette"] = lot_figures.silhouettes(silhouettes)
+        titles["silhouette"] = "Silhouette against the number of classes"
     mistakes = None
     if evidence.left_out is not None:
         left_out, in_soh = evidence.left_out.drop_nulls("estimate"), summary["model"]["quantity"] == "soh_pct"
         measured, estimate, low, high = (floats(left_out, name) for name in ("measured", "estimate", "low", "high"))
-        plots["parity"] = figures.parity(
-            measured, estimate, left_out["cell_id"].to_list(), "SOH (%)" if in_soh else "capacity (Ah)", (low, high)
-        )
+        unit = "SOH (%)" if in_soh else "capacity (Ah)"
+        plots["parity"] = figures.parity(measured, estimate, left_out["cell_id"].to_list(), unit, (low, high))
         mistakes = _mistakes(left_out, limit_pct) if in_soh else None
     return render(
         "screening.html",
         {"figures": plots, "table": table_data(cells, _HEADINGS, _DIGITS)},
         summary=summary,
         titles=titles,
-        limits=lot_figures.routes_by_limit(cells, limit_pct).to_dicts() if cells["soh_pct"].count() else [],
+        limits=routes_by_limit(cells, limit_pct) if cells["soh_pct"].count() else [],
         reasons=cells.group_by("route", "reason").len().sort("len", "reason", descending=True).to_dicts(),
         grades=dict(cells["grade"].drop_nulls().value_counts().sort("grade").iter_rows()),
-        classes=_classes(cells),
+        classes=_class_ranges(cells),
         mistakes=mistakes,
-        weak=checked["mape_pct"] is not None and not beats(checked["mape_pct"], checked["mean_only_mape_pct"]),
-        hours=_hours(
-            cells,
-            evidence.fast_test_s / 3600 + cells["test"].count() * settings["preparation_hours"],
-            settings["full_test_hours"],
-        ),
+        weak=validation["mape_pct"] is not None and not beats(validation["mape_pct"], validation["mean_only_mape_pct"]),
+        hours=_channel_hours(cells, evidence.fast_test_s, settings),
         methods=evidence.methods,
-        rows_left_out=max(cells.height - MOST_ROWS, 0),
+        rows_left_out=max(cells.height - MAX_ROWS, 0),
     )
 
 
 def table_data(rows: pl.DataFrame, headings: Mapping[str, str], digits: Mapping[str, int]) -> list[dict[str, Any]]:
-    shown = rows.head(MOST_ROWS)
+    """The columns in `headings` that hold any value, as the page's script needs them for its table."""
+    shown = rows.head(MAX_ROWS)
     return [
         {"key": name, "title": title, "digits": digits.get(name), "values": shown[name].to_list()}
         for name, title in headings.items()
@@ -90,17 +88,16 @@ def table_data(rows: pl.DataFrame, headings: Mapping[str, str], digits: Mapping[
 def _lot_figures(
     cells: pl.DataFrame, evidence: Evidence, limit_pct: float
 ) -> tuple[dict[str, figures.Figure], dict[str, str]]:
+    """The figures of the lot and their titles, both by element id."""
     plots, titles = {}, {}
-    sizes = [name for name in ("soh_pct", "capacity_ah") if cells[name].count()]
-    if spread := next((name for name in (*sizes, "resistance_mohm") if cells[name].count()), None):
+    capacities = [name for name in ("soh_pct", "capacity_ah") if cells[name].count()]
+    if spread := next((name for name in (*capacities, "resistance_mohm") if cells[name].count()), None):
         plots["spread"] = lot_figures.distribution(cells, spread, limit_pct)
-        titles["spread"] = {"soh_pct": "State of health", "capacity_ah": "Capacity", "resistance_mohm": "Resistance"}[
-            spread
-        ]
-    other = sizes[-1] if sizes else "ocv_v"
+        titles["spread"] = {"soh_pct": "State of health", "capacity_ah": "Capacity"}.get(spread, "Resistance")
+    other = capacities[-1] if capacities else "ocv_v"
     if cells.select(other, "resistance_mohm").drop_nulls().height:
         plots["scatter"] = lot_figures.scatter(cells, "resistance_mohm", other)
-        titles["scatter"] = f"{'Capacity' if sizes else 'Rest voltage'} against resistance"
+        titles["scatter"] = f"{'Capacity' if capacities else 'Rest voltage'} against resistance"
     for number, plot in enumerate(evidence.plots):
         if len(plot.cell_ids):
             drawn = lot_figures.curves(plot, cells) if isinstance(plot, Curves) else lot_figures.positions(plot, cells)
@@ -108,33 +105,39 @@ def _lot_figures(
     return plots, titles
 
 
+def routes_by_limit(cells: pl.DataFrame, limit_pct: float) -> list[dict[str, float]]:
+    """How many cells would take each route, under this reuse limit and under others."""
+    # Without their present routes, which `assign_routes` would keep.
+    unrouted, rows = cells.select("flags", "capacity_source", "soh_pct", "soh_low_pct", "soh_high_pct"), []
+    for limit in sorted({*COMPARED_LIMITS_PCT, limit_pct}):
+        counts = dict(assign_routes(unrouted, limit)["route"].value_counts().iter_rows())
+        rows.append({"limit_pct": limit} | {route.value: counts.get(route, 0) for route in Route})
+    return rows
+
+
 def _mistakes(left_out: pl.DataFrame, limit_pct: float) -> dict[str, int]:
-    """What the rules would have done with the references, had they not been measured."""
-    good, trusted = pl.col("measured") >= limit_pct, ~pl.col("unfamiliar")
-    passed, scrapped = trusted & (pl.col("low") >= limit_pct), trusted & (pl.col("high") < limit_pct)
-    return left_out.select(
-        below=(~good).sum(),
-        above=good.sum(),
-        wrongly_passed=(passed & ~good).sum(),
-        wrongly_scrapped=(scrapped & good).sum(),
-    ).row(0, named=True)
-
-
-def _classes(cells: pl.DataFrame) -> list[dict[str, Any]]:
-    measures = ("soh_pct", "capacity_ah", "resistance_mohm")
-    ends = [getattr(pl.col(name), end)().alias(f"{name}_{end}") for name in measures for end in ("min", "max")]
-    classed = cells.select("class_id", "route", *measures).drop_nulls("class_id")
-    return (
-        classed.group_by("class_id")
-        .agg(*ends, cells=pl.len(), reuse=(pl.col("route") == "reuse").sum())
-        .sort("class_id")
-        .to_dicts()
+    """How many reference cells would have got a wrong route, had they been estimated and not measured."""
+    as_estimated = left_out.rename({"estimate": "soh_pct", "low": "soh_low_pct", "high": "soh_high_pct"}).with_columns(
+        capacity_source=pl.lit("estimated"), flags=pl.when("unfamiliar").then(pl.lit(Flag.UNFAMILIAR.value))
     )
+    routes, good = assign_routes(as_estimated, limit_pct)["route"], left_out["measured"] >= limit_pct
+    passed, scrapped = ~good & (routes == Route.REUSE), good & (routes == Route.RECYCLE)
+    masks = {"below": ~good, "above": good, "wrongly_passed": passed, "wrongly_scrapped": scrapped}
+    return pl.DataFrame(masks).sum().row(0, named=True)
 
 
-def _hours(cells: pl.DataFrame, fast_hours: float, full_test_hours: float) -> dict[str, float]:
-    """Tester channel hours. References and retests still need their full test; quarantined cells would get none."""
-    testable = cells.select("route", "capacity_source").filter(pl.col("route") != "quarantine")
-    full = testable.filter((pl.col("capacity_source") == "measured") | (pl.col("route") == "retest")).height
-    every = testable.height * full_test_hours
-    return {"every": every, "full_tests": full, "saved": every - full * full_test_hours - fast_hours}
+def _class_ranges(cells: pl.DataFrame) -> list[dict[str, Any]]:
+    """Each class's number of cells, and its lowest and highest SOH and resistance."""
+    measures = pl.col("soh_pct", "resistance_mohm")
+    ends = measures.min().name.suffix("_min"), measures.max().name.suffix("_max")
+    classes = cells.group_by("class_id").agg(*ends, cells=pl.len(), reuse=(pl.col("route") == "reuse").sum())
+    return classes.drop_nulls("class_id").sort("class_id").to_dicts()
+
+
+def _channel_hours(cells: pl.DataFrame, fast_test_s: float, settings: Mapping[str, Any]) -> dict[str, float]:
+    """The channel hours for a full test of every safe cell, the full tests still needed, and the hours saved."""
+    safe = cells.select("route", "capacity_source").filter(pl.col("route") != "quarantine")
+    full_tests = safe.filter((pl.col("capacity_source") == "measured") | (pl.col("route") == "retest")).height
+    fast_h = fast_test_s / 3600 + cells["test"].count() * settings["preparation_hours"]
+    every_h, full_h = safe.height * settings["full_test_hours"], full_tests * settings["full_test_hours"]
+    return {"every": every_h, "full_tests": full_tests, "saved": every_h - full_h - fast_h}

@@ -9,11 +9,13 @@ import polars as pl
 from cellsift.report.figures import Figure
 from cellsift.report.pages import render
 
-_MOST_ROWS = 60
+MAX_ROWS = 60  # of a study's table; our own choice: its CSV file has the rest
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """What one study found."""
+
     title: str
     conclusion: str  # one sentence
     table: pl.DataFrame
@@ -22,5 +24,6 @@ class Outcome:
 
 
 def studies_report(outcomes: Mapping[str, Outcome], summary: Mapping[str, Any]) -> str:
-    plots = {f"{name}-{i}": figure for name, own in outcomes.items() for i, figure in enumerate(own.figures.values())}
-    return render("studies.html", {"figures": plots}, summary=summary, outcomes=outcomes, most_rows=_MOST_ROWS)
+    """The HTML page of `evaluate`."""
+    plots = {f"{name}-{i}": plot for name, study in outcomes.items() for i, plot in enumerate(study.figures.values())}
+    return render("studies.html", {"figures": plots}, summary=summary, outcomes=outcomes, max_rows=MAX_ROWS)
