@@ -53,8 +53,8 @@ def test_the_seconds_of_table_2_and_other_widths_and_levels(tmp_path):
 def test_screen_uses_only_the_pulses_that_it_is_told_to(lot, tmp_path):
     spoilt = lot.table.with_columns(pl.col(f"u{i}_v").shuffle(i) for i in range(9, 22))
     results = [
-        cellsift.screen(csv(own, tmp_path, "t.csv"), reference=lot.reference, pulses="P1~P2")
-        for own in (lot.table, spoilt)
+        cellsift.screen(csv(table, tmp_path, "t.csv"), reference=lot.reference, pulses="P1~P2")
+        for table in (lot.table, spoilt)
     ]
     assert results[0].cells["soh_pct"].equals(results[1].cells["soh_pct"])
 

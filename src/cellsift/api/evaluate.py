@@ -9,6 +9,7 @@ import polars as pl
 from cellsift.api.common import paths_of, runner_for, summary_of
 from cellsift.api.results import FolderResult
 from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
 from cellsift.core.settings import Options, load_settings, require_choice
 from cellsift.io.discovery import Inputs
 from cellsift.io.writing.csv_json import rounded
@@ -17,7 +18,7 @@ from cellsift.lot.facts import IS_MEASURED
 from cellsift.parallel.runner import Progress
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.studies import STUDIES
-from cellsift.studies.base import Context, DoesNotFitError
+from cellsift.studies.base import Context, NotApplicableError
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,19 +87,23 @@ def evaluate(
         if name in named or not named:
             try:
                 outcomes[name] = run(context)
-            except DoesNotFitError as error:
-                left_out[name] = str(error)
+            except NotApplicableError as error:
+                left_out[name] = error.message
     if not outcomes:
-        raise InputError(
-            "\n  ".join(["no study fits this input.", *(f"{name}: {why}." for name, why in left_out.items())])
-        )
-    warnings = (*lot.warnings, *(f"The study {name} was left out: {why}." for name, why in left_out.items() if named))
+        reasons = {f"reason_{i}": why.at(name) for i, (name, why) in enumerate(left_out.items())}
+        cause = "\n  ".join(["no study fits this input.", *(f"{{{key}}}" for key in reasons)])
+        raise InputError("no-study", cause, **reasons)
+    cause = "The study {name} was left out: {why}"
+    omitted = [Message("study-left-out", cause, name=name, why=why) for name, why in left_out.items() if named]
+    warnings = (*lot.warnings, *omitted)
     measured = lot.cells.filter(IS_MEASURED).height
-    optimistic = " (Random split: optimistic.)" if context.random_split else ""
+    text = "{text} (Random split: optimistic)" if context.random_split else "{text}"
     summary = summary_of("evaluate", settings, lot.files, lot.skipped, warnings) | {
         "split": split,
         "counts": {"cells": lot.cells.height, "measured": measured, "studies": len(outcomes)},
-        "conclusions": {name: outcome.conclusion + optimistic for name, outcome in outcomes.items()},
+        "conclusions": {
+            name: Message("conclusion", text, text=outcome.conclusion) for name, outcome in outcomes.items()
+        },
         "notes": {name: list(outcome.notes) for name, outcome in outcomes.items()},
         "left_out": left_out,
     }

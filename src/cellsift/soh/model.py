@@ -1,8 +1,9 @@
-"""A fitted model as plain data. Each record checks itself, since it may come from a stranger's file."""
+"""A fitted model as plain data. Each record validates itself, because it may come from an untrusted file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -10,10 +11,11 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.fast_tests import stored_version
 from cellsift.fast_tests.base import PAPER, TREND, Procedure
-from cellsift.soh.estimators.predictors import Predictor, Views, finite, require
+from cellsift.soh.estimators.predictors import FeatureSets, Predictor, finite, require
 from cellsift.soh.novelty import Neighbourhood
 
-FEWEST_REFERENCES = 5
+T = TypeVar("T")
+FEWEST_REFERENCES = 5  # physical cells; our own choice: with fewer, cross-validation says nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,69 +35,74 @@ class References:
         require(len(self.physical_cell) == len(self.chemistry) == shape[0] > 0, "the references' shapes differ")
         require(finite(self.value) and (self.value > 0).all(), "a reference has no capacity")
 
-    @property
+    @cached_property
     def groups(self) -> Indices:
+        """Each reference's physical cell, as a number."""
         return np.unique(np.array(self.physical_cell), return_inverse=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
-class Examples:
+class TrainingSet:
     """The references' tests of one kind, a row each, sorted by reference."""
 
-    version: int
+    version: int  # of the fast test
     recipe: Mapping[str, Any]
-    reference: Indices
-    inputs: Mapping[str, Array]
+    reference: Indices  # each row's index in `References`
+    inputs: FeatureSets
     conditions: Mapping[str, Array]
 
     def __post_init__(self) -> None:
         rows = len(self.reference)
-        require(self.reference.ndim == 1 and rows and (np.diff(self.reference) >= 0).all(), "examples are out of order")
-        require(all(x.ndim == 2 and len(x) == rows for x in self.inputs.values()), "the examples' shapes differ")
-        require(all(x.shape == (rows,) for x in self.conditions.values()), "the examples' shapes differ")
+        require(
+            self.reference.ndim == 1 and rows and (np.diff(self.reference) >= 0).all(), "its tests are out of order"
+        )
+        require(all(x.ndim == 2 and len(x) == rows for x in self.inputs.values()), "a training set's shapes differ")
+        require(all(x.shape == (rows,) for x in self.conditions.values()), "a training set's shapes differ")
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    """A predictor for one kind of test with one set of columns, and how it did on the examples left out."""
+class Submodel:
+    """A predictor for one kind of test with one choice of features, and its cross-validation results."""
 
     test: str
-    columns: Mapping[str, Mask]  # by view
+    columns: Mapping[str, Mask]  # which columns of each feature set it reads
     predictor: Predictor
     neighbourhood: Neighbourhood
-    usual_distance: float
-    distance_limit: float
-    rows: Indices  # the examples that have these columns
-    left_out: Array
-    left_out_distance: Array
-    replay: Array  # its estimates of the first few examples, to check a loaded file by
+    usual_distance: float  # from a held-out test to the nearest training test
+    distance_limit: float  # beyond it a test is unfamiliar
+    rows: Indices  # the rows of the training set that have these columns
+    held_out_estimates: Array  # of each of those rows, by the fit that had not seen it
+    held_out_distances: Array
+    check_estimates: Array  # of the first few rows; a loaded model must reproduce them
 
     def __post_init__(self) -> None:
-        require(self.rows.ndim == 1 and len(self.rows) and (np.diff(self.rows) > 0).all(), "a member has no examples")
-        require(self.rows.shape == self.left_out.shape == self.left_out_distance.shape, "a member's shapes differ")
-        require(finite(self.left_out, self.left_out_distance, self.distance_limit), "a member is not finite")
-        require(self.usual_distance > 0 and len(self.replay) and self.predictor.parts, "a member is incomplete")
-        for part in self.predictor.parts:
-            require(part.function.inputs == sum(self.columns[view].sum() for view in part.views), "its inputs differ")
+        estimates, distances = self.held_out_estimates, self.held_out_distances
+        require(self.rows.ndim == 1 and len(self.rows) and (np.diff(self.rows) > 0).all(), "a submodel has no rows")
+        require(self.rows.shape == estimates.shape == distances.shape, "a submodel's shapes differ")
+        require(finite(estimates, distances, self.distance_limit), "a submodel is not finite")
+        require(self.usual_distance > 0 and len(self.check_estimates) and self.predictor.components, "it is incomplete")
+        for component in self.predictor.components:
+            width = sum(self.columns[name].sum() for name in component.feature_sets)
+            require(component.function.inputs == width, "its inputs differ")
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """For cells with `tests[i]` tests under member `members[i]`: their weights, and the interval's half-width."""
+    """The fusion weights and the interval's half-width for cells with `repeats[i]` tests of `submodels[i]`."""
 
-    members: tuple[int, ...]
-    tests: tuple[int, ...]
+    submodels: tuple[int, ...]
+    repeats: tuple[int, ...]
     weights: tuple[float, ...]
     half_width: float | None
 
     def __post_init__(self) -> None:
-        require(len(self.members) == len(self.tests) == len(self.weights) > 0, "a calibration's shapes differ")
+        require(len(self.submodels) == len(self.repeats) == len(self.weights) > 0, "a calibration's shapes differ")
         require(abs(sum(self.weights) - 1) < 1e-6 and 0 <= (self.half_width or 0) < np.inf, "a calibration is wrong")
 
 
 @dataclass(frozen=True, eq=False)
 class LotStatistics:
-    """What the model's own lot was like, for flagging and classing cells that come too few to judge by themselves."""
+    """Statistics of the lot that the model was fitted to. They stand in where a new lot is too small for them."""
 
     resistance_mohm: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by test: median, log spread
     class_centres: Array = field(default_factory=lambda: np.empty((0, 2)))  # the model's quantity, and resistance
@@ -103,41 +110,39 @@ class LotStatistics:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Everything that is needed to estimate new cells, and to refit with further references. It never changes."""
+
     quantity: str  # `soh_pct`, or `capacity_ah` where the references had no nominal capacity
     estimator: str
     seed: int
     references: References
-    examples: Mapping[str, Examples]  # by test
-    members: tuple[Member, ...] = ()
+    training_sets: Mapping[str, TrainingSet]  # by test
+    submodels: tuple[Submodel, ...] = ()
     calibrations: tuple[Calibration, ...] = ()
     lot: LotStatistics = field(default_factory=LotStatistics)
 
     def __post_init__(self) -> None:
         require(self.quantity in ("soh_pct", "capacity_ah"), "its quantity is not known")
-        for examples in self.examples.values():
-            require(
-                0 <= examples.reference[0] <= examples.reference[-1] < len(self.references.value),
-                "a reference is not there",
-            )
-        for member in self.members:
-            examples = self.examples[member.test]
-            require(0 <= member.rows[0] <= member.rows[-1] < len(examples.reference), "an example is not there")
-            require(
-                all(m.shape == examples.inputs[v].shape[1:] for v, m in member.columns.items()), "its columns differ"
-            )
+        for data in self.training_sets.values():
+            require(0 <= data.reference[0] <= data.reference[-1] < len(self.references.value), "a reference is missing")
+        for submodel in self.submodels:
+            data = self.training_sets[submodel.test]
+            require(0 <= submodel.rows[0] <= submodel.rows[-1] < len(data.reference), "a training row is not there")
+            for name, mask in submodel.columns.items():
+                require(mask.shape == data.inputs[name].shape[1:], "its columns differ")
         for calibration in self.calibrations:
-            require(all(0 <= index < len(self.members) for index in calibration.members), "a member is not there")
+            require(all(0 <= i < len(self.submodels) for i in calibration.submodels), "a submodel is not there")
 
     @property
     def tests(self) -> list[str]:
-        """Those that it has a member for."""
-        return sorted({member.test for member in self.members})
+        """The kinds of test that it has a submodel for."""
+        return sorted({submodel.test for submodel in self.submodels})
 
     @property
     def procedures(self) -> dict[str, Procedure]:
         """How the features of each test must be made for this model."""
-        tests = {name: stored_version(name, examples.version) for name, examples in self.examples.items()}
-        return {name: Procedure(test, self.examples[name].recipe) for name, test in tests.items() if test}
+        tests = {name: stored_version(name, data.version) for name, data in self.training_sets.items()}
+        return {name: Procedure(test, self.training_sets[name].recipe) for name, test in tests.items() if test}
 
     @property
     def nominal_ah(self) -> float | None:
@@ -152,26 +157,25 @@ class Model:
 
     @property
     def cell_type(self) -> str:
-        """Those two in words, as far as they are known."""
+        """The chemistry and the nominal capacity, such as `LMO 10 Ah`, as far as they are known."""
         return f"{(self.chemistry or '').upper()} {f'{self.nominal_ah:g} Ah' if self.nominal_ah else ''}".strip()
 
 
 def quantity_of(cells: pl.DataFrame) -> str:
-    """SOH carries over between cell sizes, so it is learnt wherever the references have it."""
+    """The column to learn: `soh_pct` where the references have it, since it carries over between cell sizes."""
     return "soh_pct" if cells["soh_pct"].count() >= max(cells["capacity_ah"].count(), 1) else "capacity_ah"
 
 
-def chosen(inputs: Views, columns: Mapping[str, Mask], rows: Indices) -> dict[str, Array]:
-    """These rows and columns of each view that keeps a column."""
-    return {view: inputs[view][np.ix_(rows, mask)] for view, mask in columns.items() if mask.any()}
+def select_features(inputs: FeatureSets, columns: Mapping[str, Mask], rows: Indices) -> FeatureSets:
+    """These rows and columns, without the feature sets that keep no column."""
+    return {name: inputs[name][np.ix_(rows, mask)] for name, mask in columns.items() if mask.any()}
 
 
-def for_estimator(views: Views, estimator: str) -> dict[str, Array]:
-    """A published estimator gets its paper's features, and `auto` the others."""
-    return {name: x for name, x in views.items() if (name == PAPER) != (estimator == "auto")}
+def estimator_inputs(inputs: Mapping[str, T], estimator: str) -> dict[str, T]:
+    """The feature sets that an estimator reads: a published one reads its paper's, and `auto` all the others."""
+    return {name: x for name, x in inputs.items() if (name == PAPER) != (estimator == "auto")}
 
 
-def for_novelty(views: Views) -> Array:
-    """Familiarity is judged alike for every estimator."""
-    own = [x for name, x in views.items() if name not in (PAPER, TREND)]
-    return np.hstack(own or list(views.values()))
+def novelty_inputs(inputs: FeatureSets) -> Array:
+    """The features in which the distance between tests is measured. They are the same for every estimator."""
+    return np.hstack([x for name, x in inputs.items() if name not in (PAPER, TREND)] or list(inputs.values()))

@@ -15,16 +15,17 @@ from cellsift.core.version import __version__
 from cellsift.fast_tests import stored_version
 from cellsift.soh.estimators import ESTIMATORS
 from cellsift.soh.estimators.predictors import require
-from cellsift.soh.model import Model, chosen, for_novelty
+from cellsift.soh.model import Model, novelty_inputs, select_features
 from cellsift.soh.model_schema import decode, encode
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
-_MOST_BYTES = 1 << 30
+_UPGRADE = "Upgrade cellsift to use it"
+MAX_UNPACKED_BYTES = 1 << 30  # our own choice: far above any real model, and it stops a zip bomb
 
 
 def model_bytes(model: Model) -> bytes:
-    """The same model always gives the same bytes."""
+    """The content of the model's file. The same model always gives the same bytes."""
     entries: dict[str, bytes] = {}
 
     def store_array(array: np.ndarray) -> str:
@@ -42,26 +43,44 @@ def model_bytes(model: Model) -> bytes:
 
 
 def load_model(path: Path) -> Model:
+    """Read a model file, and check that it still gives the estimates that were stored with it.
+
+    Parameters
+    ----------
+    path
+        A ``model.cellsift`` file.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or needs a later cellsift.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
-            require(sum(entry.file_size for entry in archive.infolist()) <= _MOST_BYTES, "it unpacks to more than 1 GB")
+            require(
+                sum(entry.file_size for entry in archive.infolist()) <= MAX_UNPACKED_BYTES, "it unpacks to over 1 GB"
+            )
             manifest = json.loads(archive.read(_MANIFEST))
             require(manifest["format"] == "cellsift model", "it is another kind of file")
             if manifest["format_version"] > FORMAT_VERSION:
-                raise InputError(f"{path}: the model was made by a later cellsift. Upgrade cellsift to use it.")
+                raise InputError("later-model", "the model was made by a later cellsift", _UPGRADE, place=path)
             model: Model = decode(manifest["model"], "Model", partial(_load_array, archive))
         _check(model, path)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"{path}: the model cannot be opened ({error.strerror}). Check the path.") from error
+        cause = "the model cannot be opened ({reason})"
+        raise InputError("unreadable-model", cause, "Check the path", place=path, reason=error.strerror) from error
     except (
         zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, TypeError, LookupError, AttributeError,
         RuntimeError, MemoryError,
     ) as error:  # fmt: skip
-        cause = "a part is missing" if isinstance(error, KeyError) else str(error).lower()[:100] or "it is cut off"
-        raise InputError(
-            f"{path}: the model file is damaged, or is no cellsift model ({cause}). "
-            "Copy it again, or fit a new one with --reference."
-        ) from error
+        reason = "a part is missing" if isinstance(error, KeyError) else str(error).lower()[:100] or "it is cut off"
+        cause = "the model file is damaged, or is no cellsift model ({reason})"
+        remedy = "Copy it again, or fit a new one with {@reference}"
+        raise InputError("damaged-model", cause, remedy, place=path, reason=reason) from error
     return model
 
 
@@ -70,25 +89,22 @@ def _load_array(archive: zipfile.ZipFile, name: str, dtype: np.dtype[Any]) -> np
     np.lib.format.read_magic(header)
     shape, _, stored = np.lib.format.read_array_header_1_0(header)
     # Checked before loading, because NumPy would set aside whatever size the header claims.
-    require(
-        stored.kind == dtype.kind and np.prod(shape, dtype=object) * stored.itemsize <= len(data), "an array is wrong"
-    )
+    size = np.prod(shape, dtype=object) * stored.itemsize
+    require(stored.kind == dtype.kind and size <= len(data), "an array is wrong")
     return np.asarray(np.load(io.BytesIO(data), allow_pickle=False), dtype=dtype)
 
 
 def _check(model: Model, path: Path) -> None:
-    require(model.members and model.estimator in ESTIMATORS and 0 <= model.seed < 2**32, "it is incomplete")
+    require(model.submodels and model.estimator in ESTIMATORS and 0 <= model.seed < 2**32, "it is incomplete")
     require(model.lot.class_centres.shape[1:] == (2,), "its classes are wrong")
     require(all(len(pair) == 2 for pair in model.lot.resistance_mohm.values()), "its resistances are wrong")
-    for name, examples in model.examples.items():
-        if (test := stored_version(name, examples.version)) is None:
-            raise InputError(
-                f"{path}: this cellsift does not know the model's {name} test. Upgrade cellsift to use it."
-            )
-        test.recipe_type.model_validate(examples.recipe)
-    for member in model.members:
-        views = chosen(model.examples[member.test].inputs, member.columns, member.rows[: len(member.replay)])
-        member.neighbourhood.distance(for_novelty(views))
-        require(
-            np.allclose(member.predictor(views), member.replay, rtol=1e-6), "it no longer gives its stored estimates"
-        )
+    for name, training_set in model.training_sets.items():
+        if (test := stored_version(name, training_set.version)) is None:
+            cause = "this cellsift does not know the model's {test} test"
+            raise InputError("unknown-model-test", cause, _UPGRADE, place=path, test=name)
+        test.recipe_type.model_validate(training_set.recipe)
+    for submodel in model.submodels:
+        expected, data = submodel.check_estimates, model.training_sets[submodel.test]
+        inputs = select_features(data.inputs, submodel.columns, submodel.rows[: len(expected)])
+        submodel.neighbourhood.distance(novelty_inputs(inputs))  # raises if the shapes differ
+        require(np.allclose(submodel.predictor(inputs), expected, rtol=1e-6), "it no longer gives its stored estimates")

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cellsift.soh.estimators.predictors import Dense, KernelSum, Part, Predictor, Projection, Trees, require
-from cellsift.soh.model import Calibration, Examples, LotStatistics, Member, Model, References
+from cellsift.soh.estimators.predictors import Component, Dense, KernelSum, Predictor, Projection, Trees, require
+from cellsift.soh.model import Calibration, LotStatistics, Model, References, Submodel, TrainingSet
 from cellsift.soh.novelty import Neighbourhood
 
 FLOATS, INDICES, MASK = np.dtype(np.float64), np.dtype(np.intp), np.dtype(np.bool_)
@@ -41,6 +41,7 @@ SCHEMA = {
         Model,
         {"quantity": str, "estimator": str, "seed": int, "references": "References", "examples": {str: "Examples"},
          "members": ["Member"], "calibrations": ["Calibration"], "lot": "LotStatistics"},
+        {"examples": "training_sets", "members": "submodels"},
     ),
     "References": StoredRecord(
         References,
@@ -48,22 +49,26 @@ SCHEMA = {
          "fold": INDICES},
     ),
     "Examples": StoredRecord(
-        Examples,
+        TrainingSet,
         {"version": int, "recipe": {str: object}, "reference": INDICES, "inputs": {str: FLOATS},
          "conditions": {str: FLOATS}},
     ),
     "Member": StoredRecord(
-        Member,
+        Submodel,
         {"test": str, "columns": {str: MASK}, "predictor": "Predictor", "neighbourhood": "Neighbourhood",
          "usual_distance": float, "distance_limit": float, "rows": INDICES, "left_out": FLOATS,
          "left_out_distance": FLOATS, "replay": FLOATS},
+        {"left_out": "held_out_estimates", "left_out_distance": "held_out_distances", "replay": "check_estimates"},
     ),
     "Calibration": StoredRecord(
-        Calibration, {"members": [int], "tests": [int], "weights": [float], "half_width": float | None}
+        Calibration, {"members": [int], "tests": [int], "weights": [float], "half_width": float | None},
+        {"members": "submodels", "tests": "repeats"},
     ),
     "LotStatistics": StoredRecord(LotStatistics, {"resistance_mohm": {str: [float]}, "class_centres": FLOATS}),
-    "Predictor": StoredRecord(Predictor, {"parts": ["Part"], "logarithmic": bool}),
-    "Part": StoredRecord(Part, {"views": [str], "weight": float, "function": "Trees|KernelSum|Dense"}),
+    "Predictor": StoredRecord(Predictor, {"parts": ["Part"], "logarithmic": bool}, {"parts": "components"}),
+    "Part": StoredRecord(
+        Component, {"views": [str], "weight": float, "function": "Trees|KernelSum|Dense"}, {"views": "feature_sets"}
+    ),
     "Trees": StoredRecord(
         Trees,
         {"inputs": int, "roots": INDICES, "feature": INDICES, "threshold": FLOATS, "children": INDICES,

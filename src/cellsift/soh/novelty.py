@@ -5,14 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellsift.core.arrays import Array
-from cellsift.soh.estimators.gaussian import spread_out
+from cellsift.soh.estimators.gaussian import subsample
 from cellsift.soh.estimators.predictors import Projection, blocks, finite, require, squared_distances, whitening
 
-_MOST_CENTRES = 1500
+# All our own choices. Distances are in standard deviations per feature.
+MAX_CENTRES = 1500  # bounds the model's size and the time of a prediction
+WHITENING_FLOOR = 0.3  # keeps directions that hold only noise from dominating the distance
+MIN_USUAL_DISTANCE = 0.25  # with one or two features a test is nearly always very close to another
+LIMIT_QUANTILE, LIMIT_FACTOR = 0.9, 1.25  # the limit lies a little beyond most of the held-out references
+LIMIT_RANGE = (2, 4)  # in usual distances: one odd reference must not make every test familiar
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
+    """The training tests as points (`centres`) in a whitened feature space."""
+
     projection: Projection
     centres: Array
 
@@ -21,25 +28,18 @@ class Neighbourhood:
         require(len(self.centres) and finite(self.centres), "a neighbourhood is empty")
 
     def distance(self, x: Array) -> Array:
-        """To the nearest centre."""
+        """The distance from each row to the nearest training test."""
         nearest = [squared_distances(self.projection(x[block]), self.centres).min(axis=1) for block in blocks(len(x))]
         return np.asarray(np.sqrt(np.concatenate([np.empty(0), *nearest])))
 
 
-def neighbourhood(x: Array, seed: int) -> Neighbourhood:
-    projection = whitening(x, 0.3)
-    # In one or two dimensions a cell is nearly always close to another; the floor in `limits` is on this scale.
-    projection = projection.times(1 / np.sqrt(x.shape[1]))
-    return Neighbourhood(projection, projection(x[spread_out(len(x), _MOST_CENTRES, seed)]))
+def fit_neighbourhood(x: Array, seed: int) -> Neighbourhood:
+    projection = whitening(x, WHITENING_FLOOR).times(1 / np.sqrt(x.shape[1]))
+    return Neighbourhood(projection, projection(x[subsample(len(x), MAX_CENTRES, seed)]))
 
 
-def limits(left_out: Array) -> tuple[float, float]:
-    """From the distances of left-out cells: the usual one, and the one beyond which a test is unfamiliar."""
-    usual = max(float(np.median(left_out)), 0.25)
-    # One odd reference must not open the door to every stranger.
-    return usual, float(np.clip(1.25 * np.quantile(left_out, 0.9), 2 * usual, 4 * usual))
-
-
-def widening(distance: Array, usual: float) -> Array:
-    """The factor on a test's interval: errors grow away from the references."""
-    return np.sqrt(np.maximum(distance / usual, 1))
+def distance_limits(held_out_distances: Array) -> tuple[float, float]:
+    """The usual distance of a new test, and the distance beyond which it is unfamiliar."""
+    usual = max(float(np.median(held_out_distances)), MIN_USUAL_DISTANCE)
+    limit = LIMIT_FACTOR * np.quantile(held_out_distances, LIMIT_QUANTILE)
+    return usual, float(np.clip(limit, LIMIT_RANGE[0] * usual, LIMIT_RANGE[1] * usual))

@@ -4,77 +4,71 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import floats
-from cellsift.core.wording import count
+from cellsift.core.messages import Message
 from cellsift.lot.assembly import Lot
-from cellsift.soh.conformal import FEWEST_FOR_INTERVAL
+from cellsift.soh.intervals import COVERAGE, FEWEST_FOR_INTERVAL
 from cellsift.soh.model import FEWEST_REFERENCES, Model
+from cellsift.soh.training_set import sound_rows
+
+# All our own choices, which keep false alarms rare.
+MIN_WEAKER_CELLS = 5  # fewer are ordinary outliers
+ONE_SIDED_P_VALUE = 0.01  # the chance that a random choice of references misses all the weaker cells
+DRIFT_P_VALUE = 0.03  # the chance that a sound model misses so many new references
 
 
-def too_few(lot: Lot, measured: pl.Series, model: Model | None) -> list[str]:
-    """What the references still lack, for each test that has cells waiting for an estimate."""
-    notes = []
+def too_few(lot: Lot, measured: pl.Series, model: Model | None) -> list[Message]:
+    """A warning for each kind of test that has cells to estimate, but too few references."""
+    warnings = []
     for test, features in lot.features.items():
-        waiting = (
-            features.usable
-            if features.direct_capacity_ah is None
-            else features.usable & np.isnan(features.direct_capacity_ah[:, 0])
-        )
-        tested = lot.cells["cell_id"].is_in(features.table["cell_id"].filter(waiting).implode())
-        if not (tested & ~measured).any() or (model is None and not measured.any()):
+        direct_ah, cell_ids = features.direct_capacity_ah, features.table["cell_id"]
+        waiting = cell_ids.filter(features.usable & (True if direct_ah is None else np.isnan(direct_ah[:, 0])))
+        if not (lot.cells["cell_id"].is_in(waiting.implode()) & ~measured).any() or not (model or measured.any()):
             continue
-        if model and test in model.examples:
-            have = len(np.unique(model.references.groups[model.examples[test].reference]))
-            if have < FEWEST_FOR_INTERVAL:
-                notes.append(
-                    f"An interval needs {FEWEST_FOR_INTERVAL} physical reference cells, and the {test} test has "
-                    f"{have}, so its estimated cells go to retest. Measure at least {FEWEST_FOR_INTERVAL - have} more."
-                )
+        facts = {"test": test, "for_interval": FEWEST_FOR_INTERVAL}
+        if model and test in model.training_sets:
+            have = len(np.unique(model.references.groups[model.training_sets[test].reference]))
+            if (more := FEWEST_FOR_INTERVAL - have) > 0:
+                cause = "An interval needs {for_interval} physical reference cells, and the {test} test has {have}, "
+                cause += "so its estimated cells go to retest"
+                remedy = "Measure at least {more} more"
+                warnings.append(Message("too-few-for-interval", cause, remedy, **facts, have=have, more=more))
             continue
-        sound = lot.cells["cell_id"].is_in(
-            features.table["cell_id"].filter(features.usable & ~features.nonconforming).implode()
-        )
-        have = lot.cells.filter(sound & measured)["physical_cell"].n_unique()
-        notes.append(
-            f"No model for the {test} test: it needs at least {FEWEST_REFERENCES} physical reference cells "
-            f"with a sound test ({FEWEST_FOR_INTERVAL} for intervals), and has {have}. "
-            "Measure the suggested cells, and give them with --reference."
-        )
-    return notes
+        sound = cell_ids.gather(sound_rows(features, lot.cells["cell_id"].filter(measured)))
+        have = lot.cells.filter(pl.col("cell_id").is_in(sound.implode()))["physical_cell"].n_unique()
+        cause = "No model for the {test} test: it needs at least {needed} physical reference cells with a sound test "
+        cause += "({for_interval} for intervals), and has {have}"
+        remedy = "Measure the suggested cells, and give them with {@reference}"
+        warnings.append(Message("too-few-references", cause, remedy, **facts, have=have, needed=FEWEST_REFERENCES))
+    return warnings
 
 
-def one_sided(lot: Lot, measured: pl.Series) -> list[str]:
-    """Intervals hold for cells like the references. Measuring only good-looking cells flatters the rest."""
+def one_sided(lot: Lot, measured: pl.Series) -> list[Message]:
+    """A warning if only healthy-looking cells were measured, since the intervals hold for cells like the references."""
     for features in lot.features.values():
-        signs = (
-            features.table.select("cell_id", sign=pl.Series(features.health_indicator))
-            .filter(features.usable)
-            .drop_nans()
-        )
-        signs = signs.group_by("cell_id").agg(pl.col("sign").median())
-        known = signs["cell_id"].is_in(lot.cells["cell_id"].filter(measured).implode()).to_numpy()
-        sign = floats(signs, "sign")
-        if known.sum() >= FEWEST_REFERENCES and (weaker := int((sign < sign[known].min()).sum())) >= 5:  # noqa: SIM102
-            if (1 - weaker / len(sign)) ** known.sum() < 0.01:  # the chance that a fair draw misses them all
-                return [
-                    f"{count(weaker, 'cell')} look weaker than every reference, so their estimates may be too high. "
-                    "Measure a few of them; `suggest` names which."
-                ]
+        tests = features.table.select("cell_id", health=pl.Series(features.health_indicator)).filter(features.usable)
+        cells = tests.drop_nans().group_by("cell_id").median()
+        known = cells["cell_id"].is_in(lot.cells["cell_id"].filter(measured).implode()).to_numpy()
+        health = floats(cells, "health")
+        weaker = int((health < health[known].min()).sum()) if known.sum() >= FEWEST_REFERENCES else 0
+        if weaker >= MIN_WEAKER_CELLS and (1 - weaker / len(health)) ** known.sum() < ONE_SIDED_P_VALUE:
+            cause = "{cells:#cell} look weaker than every reference, so their estimates may be too high"
+            remedy = "Measure a few of them; `suggest` names which"
+            return [Message("one-sided-references", cause, remedy, cells=weaker)]
     return []
 
 
-def drift(checked: pl.DataFrame) -> list[str]:
-    """Whether the stored model held on the new references, before they are added to it."""
-    bounded = checked.drop_nulls("low")
-    if bounded.is_empty():
+def drift(estimates: pl.DataFrame) -> list[Message]:
+    """A warning if too many newly `measured` values lie outside the stored model's intervals."""
+    checked = estimates.drop_nulls(["measured", "estimate", "low"])
+    if checked.is_empty():
         return []
-    from scipy.stats import binom
+    from scipy.special import bdtrc  # the binomial distribution's upper tail
 
-    missed = bounded.filter(~pl.col("measured").is_between("low", "high")).height
-    if binom.sf(missed - 1, bounded.height, 0.1) > 0.03:
+    missed = checked.filter(~pl.col("measured").is_between("low", "high")).height
+    if not missed or bdtrc(missed - 1, checked.height, 1 - COVERAGE) > DRIFT_P_VALUE:
         return []
-    bias_pct = 100 * float(np.mean(floats(bounded, "estimate")) / np.mean(floats(bounded, "measured")) - 1)
-    return [
-        f"The stored model has drifted: {missed} of {count(bounded.height, 'new reference')} lie outside its "
-        f"90% intervals, and it reads {abs(bias_pct):.1f}% too {'high' if bias_pct > 0 else 'low'} on average. "
-        "It was refitted with them."
-    ]
+    bias_pct = 100 * float(floats(checked, "estimate").mean() / floats(checked, "measured").mean() - 1)
+    cause = "The stored model has drifted: {missed} of {checked:#new reference} lie outside its 90% intervals, and it "
+    cause += "reads {bias_pct:.1f}% too {side} on average. It was refitted with them"
+    facts = {"missed": missed, "checked": checked.height, "side": "high" if bias_pct > 0 else "low"}
+    return [Message("model-drifted", cause, **facts, bias_pct=abs(bias_pct))]

@@ -3,45 +3,78 @@
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import floats
-from cellsift.soh.conformal import FEWEST_FOR_INTERVAL
+from cellsift.core.arrays import Array, Indices, floats
+from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
+
+# All our own choices.
+USEFUL_ERROR_RATIO = 0.8  # a model that keeps more of the error of guessing the mean has learnt little
+MISMATCH_MEDIANS = 7  # seven times the median error is nearly five standard deviations
+MISMATCH_SHARE_OF_WORST = 0.6  # a wrong value also pulls its neighbours' estimates off, but less far
+MIN_MISMATCH_LOG_RATIO = 0.15  # about 15%: a smaller difference can be the model's error
+
+
+def mape_pct(estimates: Array | float, measured: Array) -> float:
+    """Mean absolute percentage error.
+
+    Parameters
+    ----------
+    estimates, measured
+        SOH [%] or capacity [Ah].
+
+    Returns
+    -------
+    float
+        The mean error, relative to each measured value [%].
+
+    References
+    ----------
+    Tao et al. (2024), eq. 4.
+    """
+    return 100 * float(np.mean(np.abs(estimates - measured) / measured))
+
+
+def rmse(estimates: Array, measured: Array) -> float:
+    """Root mean square error, in the unit of the values."""
+    return float(np.sqrt(np.mean((estimates - measured) ** 2)))
+
+
+def mean_of_other_folds(measured: Array, fold: Indices) -> Array:
+    """The baseline estimate of each row, which uses no test at all."""
+    others = len(fold) - np.bincount(fold)[fold]
+    return np.asarray((measured.sum() - np.bincount(fold, measured)[fold]) / np.where(others, others, np.nan))
 
 
 def beats(error_pct: float, mean_only_pct: float) -> bool:
-    """A model that keeps four fifths of the mean's error has learnt little."""
-    return error_pct <= 0.8 * mean_only_pct
+    """Whether an error is clearly below that of guessing the references' mean."""
+    return error_pct <= USEFUL_ERROR_RATIO * mean_only_pct
 
 
 def accuracy(left_out: pl.DataFrame, quantity: str) -> dict[str, float | int | None]:
-    """From `measured`, `estimate`, `low`, `high`, `physical_cell` and `fold`. Errors in percent are relative."""
-    cells = left_out.drop_nulls("estimate")
-    measured, error = floats(cells, "measured"), floats(cells, "estimate") - floats(cells, "measured")
-    # The yardstick: no test at all, only the mean of the other folds' references.
-    others = (pl.col("measured").sum() - pl.col("measured").sum().over("fold")) / (pl.len() - pl.len().over("fold"))
-    mean = cells.select(others).to_series().to_numpy()
-    bounded = cells.drop_nulls("low")
-    inside = (bounded["low"] <= bounded["measured"]) & (bounded["measured"] <= bounded["high"])
-    in_points = quantity == "soh_pct"
+    """The validation figures of `summary.json`, from the result of `estimating.left_out`."""
+    cells, in_soh = left_out.drop_nulls("estimate"), quantity == "soh_pct"
+    measured, estimates, bounded = floats(cells, "measured"), floats(cells, "estimate"), cells.drop_nulls("low")
+    inside = bounded["measured"].is_between(bounded["low"], bounded["high"]).to_numpy()
+    widths = floats(bounded, "high") - floats(bounded, "low")
     figures = {
-        "mape_pct": 100 * np.mean(np.abs(error) / measured),
-        "max_error_pct": 100 * np.max(np.abs(error) / measured),
-        "rmse_soh_points": np.sqrt(np.mean(error**2)) if in_points else None,
-        "coverage_pct": 100 * inside.to_numpy().mean() if bounded.height else None,
-        "half_width_soh_points": np.mean(floats(bounded, "high") - floats(bounded, "low")) / 2
-        if bounded.height and in_points
-        else None,
-        "mean_only_mape_pct": 100 * np.mean(np.abs(mean - measured) / measured),
+        "mape_pct": mape_pct(estimates, measured),
+        "max_error_pct": 100 * np.max(np.abs(estimates - measured) / measured),
+        "rmse_soh_points": rmse(estimates, measured) if in_soh else np.nan,
+        "coverage_pct": 100 * inside.mean() if bounded.height else np.nan,
+        "half_width_soh_points": widths.mean() / 2 if bounded.height and in_soh else np.nan,
+        "mean_only_mape_pct": mape_pct(mean_of_other_folds(measured, cells["fold"].to_numpy()), measured),
     }
-    rounded = {
-        name: None if value is None or np.isnan(value) else round(float(value), 3) for name, value in figures.items()
-    }
+    rounded = {name: None if np.isnan(value) else round(float(value), 3) for name, value in figures.items()}
     return {**rounded, "cells": cells.height, "physical_cells": cells["physical_cell"].n_unique()}
 
 
 def mismatched() -> pl.Expr:
-    """Among left-out cells, those whose measured value is too far off their estimate to be an error of the model."""
-    off = (pl.col("measured") / pl.col("estimate")).log().abs()
-    # Seven times the median error is nearly five standard deviations. A wrong value also pulls its neighbours'
-    # estimates off, but less far. Beyond the others' range errors are larger anyway.
-    limit = pl.max_horizontal(7 * off.median(), 0.6 * off.filter(~pl.col("unfamiliar")).max(), 0.15)
-    return (off > limit).and_(~pl.col("unfamiliar"), pl.len() >= FEWEST_FOR_INTERVAL).alias("mismatched")
+    """Which left-out references are so far off their estimates that the measured value is probably wrong.
+
+    Unfamiliar references are exempt, because their errors are larger anyway.
+    """
+    error, familiar = (pl.col("measured") / pl.col("estimate")).log().abs(), ~pl.col("unfamiliar")
+    worst = error.filter(familiar).max()
+    limit = pl.max_horizontal(
+        MISMATCH_MEDIANS * error.median(), MISMATCH_SHARE_OF_WORST * worst, MIN_MISMATCH_LOG_RATIO
+    )
+    return (error > limit).and_(familiar, pl.len() >= FEWEST_FOR_INTERVAL).alias("mismatched")

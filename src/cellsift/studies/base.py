@@ -1,19 +1,22 @@
-"""What a study is given, and what it gives."""
+"""What a study is given, and how it says that it does not apply."""
 
 from dataclasses import dataclass
 
+from cellsift.core.errors import InputError
 from cellsift.core.settings import Settings
 from cellsift.lot.assembly import Lot
 from cellsift.parallel.runner import Runner
 
 
-class DoesNotFitError(Exception):
+class NotApplicableError(InputError):
     """The lot lacks what this study needs. The message says what that is."""
 
 
 @dataclass(frozen=True, eq=False)
 class Context:
+    """The lot under study, and how to study it."""
+
     lot: Lot
     settings: Settings
     runner: Runner
-    random_split: bool
+    random_split: bool  # split tests at random, as Tao et al. 2024 do, and not by physical cell

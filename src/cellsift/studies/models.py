@@ -6,36 +6,25 @@ import polars as pl
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.soh.estimators import ESTIMATORS
-from cellsift.soh.validation import beats
+from cellsift.soh.validation import beats, mape_pct
 from cellsift.studies import trials
 from cellsift.studies.base import Context
 
 
 def study(context: Context) -> Outcome:
-    sample = trials.sample_of(context)
-    results = trials.tried(
-        context, (own for name in ESTIMATORS for own in trials.in_folds(context, sample, name)), "Comparing estimators"
-    )
-    rows, estimates = [], {}
+    """Cross-validate each estimator, and compare it with guessing the mean."""
+    sample, rows, estimates = trials.sample_of(context), [], {}
+    tasks = (task for name in ESTIMATORS for task in sample.fold_tasks(name, context.settings.seed))
+    all_fits = trials.run_fits(context, tasks, "Comparing estimators")
     for i, name in enumerate(ESTIMATORS):
-        own = results[5 * i : 5 * i + 5]
-        if np.isnan(own[0].estimates).any():
+        fits = all_fits[trials.FOLDS * i : trials.FOLDS * (i + 1)]
+        if np.isnan(held_out := sample.held_out(fits)[0]).any():
             continue  # the tests lack this estimator's features
-        estimates[name] = trials.left_out(sample, own)[0]
-        training = [
-            trials.mape_pct(fit.estimates[0, sample.fold != k], sample.target[sample.fold != k])
-            for k, fit in enumerate(own)
-        ]
-        seconds = float(np.median([fit.seconds for fit in own]))
-        rows.append(
-            {
-                "estimator": name,
-                **trials.errors(sample, estimates[name]),
-                "training_mape_pct": np.mean(training),
-                "fit_s": round(seconds, 3),
-            }
-        )
-    table = pl.DataFrame([*rows, {"estimator": "mean", **trials.errors(sample, trials.means_only(sample))}])
+        estimates[name] = held_out
+        seen = [mape_pct(fit[0, sample.fold != k], sample.target[sample.fold != k]) for k, (fit, _) in enumerate(fits)]
+        fit_s = round(float(np.median([seconds for _, seconds in fits])), 3)
+        rows.append({"estimator": name, **sample.errors(held_out), "training_mape_pct": np.mean(seen), "fit_s": fit_s})
+    table = pl.DataFrame([*rows, {"estimator": "mean", **sample.errors(sample.baseline)}])
     baseline_pct, best = table["mape_pct"][-1], table.sort("mape_pct").row(0, named=True)
     conclusion = trials.no_better(baseline_pct)
     if beats(best["mape_pct"], baseline_pct):
@@ -44,15 +33,9 @@ def study(context: Context) -> Outcome:
             f"The {sample.test} test does best with {best['estimator']}: {best['mape_pct']:.2f}% off on unseen "
             f"cells, against {default}{baseline_pct:.2f}% for the mean."
         )
-    boxes = [
-        {
-            "type": "box",
-            "name": name,
-            "y": figures.numbers(100 * (own / sample.target - 1)),
-            "marker": {"color": figures.PALETTE[0], "size": 4},
-        }
-        for name, own in estimates.items()
-    ]
+    style = {"type": "box", "marker": {"color": figures.PALETTE[0], "size": 4}}
+    errors_pct = {name: 100 * (values / sample.target - 1) for name, values in estimates.items()}
+    boxes = [{**style, "name": name, "y": figures.numbers(values)} for name, values in errors_pct.items()]
     errors = {"Unseen cells": table["mape_pct"], "Training cells": table["training_mape_pct"].fill_null(np.nan)}
     plots = {
         "Error on unseen and on training cells": figures.grouped(table["estimator"], errors, "Error (%)"),
@@ -60,7 +43,7 @@ def study(context: Context) -> Outcome:
             boxes, "", "Estimate − measured (%)", showlegend=False
         ),
     }
-    unit, ids = "SOH (%)" if sample.in_soh else "capacity (Ah)", sample.cells["cell_id"].to_list()
+    unit, ids = "SOH (%)" if sample.quantity == "soh_pct" else "capacity (Ah)", sample.cells["cell_id"].to_list()
     for name in dict.fromkeys(("auto", "forest", best["estimator"])):
         if name in estimates:
             plots[f"{name}: estimated against measured"] = figures.parity(sample.target, estimates[name], ids, unit)

@@ -16,6 +16,7 @@ from cellsift.signals.steps import steps_of
 from cellsift.studies.base import Context
 
 SOC = np.linspace(0, 1, 101)
+FULL_CHARGE_SHARE = 0.9  # of the capacity; our own choice: it allows for a charge without a constant-voltage end
 
 
 def _curves(entry: Input, options: ReadOptions) -> dict[str, Array]:
@@ -26,17 +27,16 @@ def _curves(entry: Input, options: ReadOptions) -> dict[str, Array]:
             if not isinstance(trace, Trace) or not (tests := find_capacity_tests(trace, options.chemistry)):
                 continue
             steps, test = steps_of(trace), tests[-1]
-            charges = np.flatnonzero(steps.charge_ah > 0.9 * test.capacity_ah)
-            if len(charges):
-                found[trace.labels.cell_id] = np.array(
-                    [_along(trace, int(charges[-1])), _along(trace, test.step)[::-1]]
-                )
+            if len(charges := np.flatnonzero(steps.charge_ah > FULL_CHARGE_SHARE * test.capacity_ah)):
+                charge_v, discharge_v = _voltage_curve(trace, int(charges[-1])), _voltage_curve(trace, test.step)
+                found[trace.labels.cell_id] = np.array([charge_v, discharge_v[::-1]])
     except InputError:
         pass  # loading the lot has already named the file
     return found
 
 
-def _along(trace: Trace, step: int) -> Array:
+def _voltage_curve(trace: Trace, step: int) -> Array:
+    """The voltage during a step, at equal fractions of the charge that the step passes."""
     steps = steps_of(trace)
     rows = slice(steps.first_row[step], steps.last_row[step] + 1)
     passed = np.cumsum(np.abs(trace.current_a[rows]) * np.diff(trace.time_s[rows], prepend=trace.time_s[rows][0]))
@@ -44,19 +44,17 @@ def _along(trace: Trace, step: int) -> Array:
 
 
 def module_curves(context: Context, cell_ids: pl.Series) -> Array:
-    """Modules × (charge, discharge) × `SOC`; NaN for a module without such a test."""
+    """Voltages with the axes module, direction (charge, discharge) and `SOC`; NaN for a module without a full test."""
     found: dict[str, Array] = {}
     if context.lot.cells["cutoff_v"].count():
-        entries = [file.input for file in context.lot.files]
-        for own in context.runner.map(
-            partial(_curves, options=context.settings.read), entries, stage="Reading module tests"
-        ):
-            found |= own
+        entries, read = [file.input for file in context.lot.files], partial(_curves, options=context.settings.read)
+        for curves in context.runner.map(read, entries, stage="Reading module tests"):
+            found |= curves
     return np.array([found.get(cell_id, np.full((2, len(SOC)), np.nan)) for cell_id in cell_ids])
 
 
 def gradient_and_volatility(voltage_v: Array) -> Array:
-    """Of each charge curve around its main plateau: the mean rise per step, and the spread of that rise.
+    """The mean and the standard deviation of each charge curve's rise on its flattest fifth, both standardised.
 
     Yang et al. take these from another paper and give no formulas, so this is the plain reading of their words.
     """

@@ -1,22 +1,30 @@
-"""Fit on some tests and estimate others: the step that every study of accuracy repeats."""
+"""What the studies of accuracy share: a sample of measured tests, and fits to parts of it.
 
-import time
-from collections.abc import Iterable, Mapping, Sequence
+The choice of tests, the fits and the error measures are those of `cellsift.soh`, which `screen` uses too.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask, floats
 from cellsift.fast_tests.base import Features
-from cellsift.parallel.threads import one_thread
-from cellsift.soh import estimators
-from cellsift.soh.conformal import FEWEST_FOR_INTERVAL
-from cellsift.soh.model import for_estimator, quantity_of
-from cellsift.soh.validation import beats
-from cellsift.studies.base import Context, DoesNotFitError
+from cellsift.soh.estimators.predictors import FeatureSets, take_rows
+from cellsift.soh.fitting import FitTask, fit_and_estimate
+from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
+from cellsift.soh.model import estimator_inputs, quantity_of
+from cellsift.soh.training_set import cell_groups, sound_rows
+from cellsift.soh.validation import beats, mape_pct, mean_of_other_folds, rmse
+from cellsift.studies.base import Context, NotApplicableError
 
-_MOST_ROWS = 1500
+FOLDS = 5  # the 8:2 split of Tao et al. 2024
+# Our own choices.
+MAX_ROWS = 1500  # a study makes dozens of fits
+MIN_COLUMN_SHARE = 0.7  # a feature that fewer tests have would be mostly filled in
+NEAR_BEST_RATIO = 1.1  # an error within a tenth of the best is as good
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,167 +32,123 @@ class Sample:
     """The sound tests of measured cells, a row each. Each is estimated alone, as a single test would be."""
 
     test: str
+    quantity: str  # the column of `cells` that is estimated
     rows: Indices  # in the lot's features
     cells: pl.DataFrame  # each row's cell
-    views: Mapping[str, Array]
-    target: Array
-    in_soh: bool
-    groups: Indices
-    fold: Indices
+    groups: Indices  # each row's physical cell, numbered from 0 without gaps
+    inputs: FeatureSets
 
-    def only(self, kept: Mask) -> "Sample":
-        """Some of the rows, in five folds of their own."""
-        views, groups = (
-            {name: x[kept] for name, x in self.views.items()},
-            np.unique(self.groups[kept], return_inverse=True)[1],
-        )
-        return Sample(
-            self.test,
-            self.rows[kept],
-            self.cells.filter(kept),
-            views,
-            self.target[kept],
-            self.in_soh,
-            groups,
-            groups % 5,
-        )
+    @property
+    def target(self) -> Array:
+        return floats(self.cells, self.quantity)
+
+    @property
+    def fold(self) -> Indices:
+        return self.groups % FOLDS
 
     @property
     def cell_count(self) -> int:
         return len(np.unique(self.groups))
 
-    def seeing(self, features: Features) -> "Sample":
-        """The same rows under other features, without the columns that some of them lack."""
-        views = {name: x[self.rows] for name, x in features.inputs.items()}
-        views = {name: x[:, common_columns(x)] for name, x in views.items()}
-        # A few gaps get the column's median, which says nothing of capacity.
-        filled = {name: np.where(np.isnan(x), np.nanmedian(x, axis=0), x) for name, x in views.items() if x.shape[1]}
-        return replace(self, views=filled)
+    @property
+    def baseline(self) -> Array:
+        """Each row's estimate without any test: the mean of the other folds."""
+        return mean_of_other_folds(self.target, self.fold)
+
+    def subset(self, kept: Mask) -> "Sample":
+        """Some of the rows, divided into folds anew."""
+        groups, inputs = np.unique(self.groups[kept], return_inverse=True)[1], take_rows(self.inputs, kept)
+        return Sample(self.test, self.quantity, self.rows[kept], self.cells.filter(kept), groups, inputs)
+
+    def with_features(self, features: Features) -> "Sample":
+        """The same rows with other features. Rare columns are dropped, and other gaps get the column's median."""
+        inputs = {name: x[:, common_columns(x)] for name, x in take_rows(features.inputs, self.rows).items()}
+        filled = {name: np.where(np.isnan(x), np.nanmedian(x, axis=0), x) for name, x in inputs.items() if x.shape[1]}
+        return replace(self, inputs=filled)
+
+    def errors(self, estimates: Array) -> dict[str, float]:
+        """The error columns of a study's table."""
+        name = "rmse_soh_points" if self.quantity == "soh_pct" else "rmse_ah"
+        return {"mape_pct": mape_pct(estimates, self.target), name: rmse(estimates, self.target)}
+
+    def task(self, estimator: str, seed: int, training: Mask, variants: Sequence[FeatureSets] = ()) -> FitTask:
+        """A fit to the `training` rows, which estimates every row, and then each of the altered `variants` of them."""
+        return FitTask(estimator, seed, self.inputs, self.target, self.groups, training, (self.inputs, *variants))
+
+    def fold_tasks(self, estimator: str, seed: int, variants: Sequence[FeatureSets] = ()) -> list[FitTask]:
+        """A fit without each fold."""
+        return [self.task(estimator, seed, self.fold != fold, variants) for fold in range(FOLDS)]
+
+    def held_out(self, fits: Sequence[tuple[Array, float]]) -> Array:
+        """From the results of `fold_tasks`, each test's estimate by the fit that had not seen it; a row per variant."""
+        return np.asarray(np.array([estimates for estimates, _ in fits])[self.fold, :, np.arange(len(self.rows))].T)
 
 
 def common_columns(x: Array) -> Mask:
-    return np.asarray(np.isfinite(x).mean(axis=0) >= 0.7)
+    """The columns that most rows have."""
+    return np.asarray(np.isfinite(x).mean(axis=0) >= MIN_COLUMN_SHARE)
 
 
 def types_of(sample: Sample) -> np.ndarray:
+    """Each row's cell type, such as `LMO 10 Ah`."""
     size = pl.col("nominal_ah").cast(pl.String).str.strip_suffix(".0") + " Ah"
     name = pl.concat_str(pl.col("chemistry").str.to_uppercase(), size, separator=" ", ignore_nulls=True)
     return sample.cells.select(name.replace("", "unknown type")).to_series().to_numpy()
 
 
 def batches_of(sample: Sample) -> np.ndarray:
-    """The references' batches; where they name none, their cell types."""
-    return (
-        sample.cells["batch"].fill_null("no batch").to_numpy()
-        if sample.cells["batch"].n_unique() > 1
-        else types_of(sample)
-    )
+    """Each row's production batch, or its cell type if the references do not name several batches."""
+    batch = sample.cells["batch"]
+    return batch.fill_null("no batch").to_numpy() if batch.n_unique() > 1 else types_of(sample)
 
 
 def sample_of(context: Context, test: str | None = None) -> Sample:
-    """Of the named test, or of the one that most references have."""
-    lot = context.lot
-    quantity = quantity_of(lot.cells)
+    """The sample of the named kind of test, or else of the kind that the references have most of."""
+    lot, quantity = context.lot, quantity_of(context.lot.cells)
     measured = lot.cells.filter(pl.col(quantity) > 0)
-    found = {
-        name: np.flatnonzero(
-            own.usable & ~own.nonconforming & own.table["cell_id"].is_in(measured["cell_id"].implode()).to_numpy()
-        )
-        for name, own in lot.features.items()
-        if test in (None, name)
+    by_test = {
+        name: sound_rows(lot.features[name], measured["cell_id"]) for name in lot.features if test in (None, name)
     }
-    if not found:
-        raise DoesNotFitError(f"it needs {test or 'fast'} tests")
-    test, rows = max(found.items(), key=lambda entry: len(entry[1]))
-    random = np.random.default_rng(context.settings.seed)
-    rows = np.sort(random.permutation(rows)[:_MOST_ROWS])
+    if not by_test:
+        raise NotApplicableError("study-needs-test", "it needs {test} tests", test=test or "fast")
+    test, random = max(by_test, key=lambda name: len(by_test[name])), np.random.default_rng(context.settings.seed)
+    rows = np.sort(random.permutation(by_test[test])[:MAX_ROWS])
     cells = measured[measured["cell_id"].search_sorted(lot.features[test].table["cell_id"].gather(rows))]
     if cells["physical_cell"].n_unique() < FEWEST_FOR_INTERVAL:
-        raise DoesNotFitError(
-            f"it needs at least {FEWEST_FOR_INTERVAL} physical reference cells, given with --reference"
-        )
-    groups = cells["physical_cell"].rank("dense").to_numpy().astype(np.intp) - 1
-    if context.random_split:
-        groups = random.permutation(len(rows))
-    sample = Sample(test, rows, cells, {}, floats(cells, quantity), quantity == "soh_pct", groups, groups % 5)
-    return sample.seeing(lot.features[test])
+        cause = "it needs at least {needed} physical reference cells, given with {@reference}"
+        raise NotApplicableError("study-needs-references", cause, needed=FEWEST_FOR_INTERVAL)
+    groups = random.permutation(len(rows)) if context.random_split else cell_groups(cells)
+    return Sample(test, quantity, rows, cells, groups, {}).with_features(lot.features[test])
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    estimator: str
-    sample: Sample
-    trained: Mask
-    seed: int
-    shown: Sequence[Mapping[str, Array]] = ()  # further views of all rows to estimate from, such as noisy ones
+def _estimates_and_seconds(task: FitTask) -> tuple[Array, float]:
+    if not estimator_inputs(task.inputs, task.estimator):
+        return np.full((len(task.to_estimate), len(task.target)), np.nan), 0.0
+    return fit_and_estimate(task)[1:]  # hundreds of predictors would fill the memory
 
 
-@dataclass(frozen=True, eq=False)
-class Tried:
-    estimates: Array  # of every row, trained or not; then a row for each of the further views
-    seconds: float
+def run_fits(context: Context, tasks: Iterable[FitTask], stage: str) -> list[tuple[Array, float]]:
+    """Each task's estimates, and the seconds of its fit. The estimates are NaN if the estimator has no features."""
+    return list(context.runner.map(_estimates_and_seconds, tasks, stage=stage))
 
 
-def _try(trial: Trial) -> Tried:
-    sample, start = trial.sample, time.perf_counter()
-    learnt = {name: x[trial.trained] for name, x in for_estimator(sample.views, trial.estimator).items()}
-    if not learnt:
-        return Tried(np.full((1 + len(trial.shown), len(sample.target)), np.nan), 0.0)
-    predictor = estimators.fit(
-        trial.estimator, learnt, sample.target[trial.trained], sample.groups[trial.trained], trial.seed
+def cross_validate(context: Context, samples: Sequence[Sample], stage: str) -> list[Array]:
+    """For each sample, the held-out estimate of each row."""
+    tasks = (
+        task for sample in samples for task in sample.fold_tasks(context.settings.estimator, context.settings.seed)
     )
-    seconds = time.perf_counter() - start
-    with one_thread():
-        return Tried(np.array([predictor(views) for views in (sample.views, *trial.shown)]), seconds)
+    fits = run_fits(context, tasks, stage)
+    return [sample.held_out(fits[FOLDS * i : FOLDS * (i + 1)])[0] for i, sample in enumerate(samples)]
 
 
-def tried(context: Context, trials: Iterable[Trial], stage: str) -> list[Tried]:
-    return list(context.runner.map(_try, trials, stage=stage))
-
-
-def in_folds(
-    context: Context, sample: Sample, estimator: str | None = None, shown: Sequence[Mapping[str, Array]] = ()
-) -> list[Trial]:
-    name = estimator or context.settings.estimator
-    return [Trial(name, sample, sample.fold != fold, context.settings.seed, shown) for fold in range(5)]
-
-
-def left_out(sample: Sample, results: Sequence[Tried]) -> Array:
-    """From the results of `in_folds`: each row's estimates by the fit that had not seen it."""
-    return np.asarray(np.array([result.estimates for result in results])[sample.fold, :, np.arange(len(sample.fold))].T)
-
-
-def cross_validated(context: Context, samples: Sequence[Sample], stage: str) -> list[Array]:
-    results = tried(context, (trial for sample in samples for trial in in_folds(context, sample)), stage)
-    return [left_out(sample, results[5 * i : 5 * i + 5])[0] for i, sample in enumerate(samples)]
-
-
-def mape_pct(estimates: Array | float, target: Array) -> float:
-    """Tao et al. 2024, eq. 4."""
-    return 100 * float(np.mean(np.abs(estimates - target) / target))
-
-
-def errors(sample: Sample, estimates: Array) -> dict[str, float]:
-    rmse = float(np.sqrt(np.mean((estimates - sample.target) ** 2)))
-    return {"mape_pct": mape_pct(estimates, sample.target), "rmse_soh_points" if sample.in_soh else "rmse_ah": rmse}
-
-
-def means_only(sample: Sample) -> Array:
-    """The estimate without any test: the mean of the other folds."""
-    return np.array([sample.target[sample.fold != fold].mean() for fold in range(5)])[sample.fold]
-
-
-def shortest_good(table: pl.DataFrame, baseline_pct: float) -> dict[str, object] | None:
-    """The quickest row whose error is within a tenth of the best; None if even that hardly beats the mean."""
+def quickest_good_row(table: pl.DataFrame, baseline_pct: float) -> dict[str, Any] | None:
+    """The row with the fewest `seconds` whose error is near the best; None if even the best hardly beats the mean."""
     known = table.drop_nans("mape_pct")
-    if known.is_empty() or not beats(floats(known, "mape_pct").min(), baseline_pct):
+    if known.is_empty() or not beats(best_pct := floats(known, "mape_pct").min(), baseline_pct):
         return None
-    return (
-        known.filter(pl.col("mape_pct") <= 1.1 * pl.col("mape_pct").min())
-        .sort("seconds", "mape_pct")
-        .row(0, named=True)
-    )
+    return known.filter(pl.col("mape_pct") <= NEAR_BEST_RATIO * best_pct).sort("seconds", "mape_pct").row(0, named=True)
 
 
 def no_better(baseline_pct: float) -> str:
+    """The conclusion of a study in which no model was useful."""
     return f"Nothing here clearly beats guessing the references' mean, which is {baseline_pct:.2f}% off."

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.gaussian_process.kernels import Matern
 
-from cellsift.soh import conformal, estimators
+from cellsift.parallel.threads import one_thread
+from cellsift.soh import estimators
 from cellsift.soh.estimators import forests, gaussian
 from cellsift.soh.estimators.predictors import Trees, matern, squared_distances, standardising
-from cellsift.soh.suggestion import most_informative
 
 
 def plane(rows, seed):
@@ -46,7 +47,7 @@ def test_the_kernel_equals_scikit_learns():
 def test_a_gaussian_process_on_thousands_of_rows():
     (x, _), (new, _) = plane(2500, 0), plane(100, 1)
     noisy = np.sin(6 * x[:, 0]) + np.random.default_rng(2).normal(0, 0.1, 2500)
-    with estimators.one_thread(with_scipy=True):
+    with one_thread(with_scipy=True):
         fitted = gaussian.fit_gaussian(x, noisy, np.arange(2500), standardising(x), 1.5, 0)
     assert np.abs(fitted(new) - np.sin(6 * new[:, 0])).mean() < 0.02
 
@@ -62,29 +63,14 @@ def test_the_bayesian_search_comes_near_a_known_minimum():
     assert len(tried) == 31 and 1 <= np.min(tried) <= np.max(tried) <= 100
 
 
-def test_the_conformal_rank():
-    # ceil(0.9 × (99 + 1)) = 90
-    assert conformal.conformal_quantile(np.arange(1.0, 100), np.arange(99)) == 90
-
-
-def test_copies_of_a_cell_do_not_narrow_the_interval():
-    scores = np.array([*np.linspace(0.1, 0.3, 9), 3.0])
-    assert conformal.conformal_quantile(np.repeat(scores, 20), np.repeat(np.arange(10), 20)) == 3
-
-
-@pytest.mark.parametrize("cells", [9, 20, 60])
-def test_intervals_cover_nine_in_ten(cells):
-    scores = np.abs(np.random.default_rng(0).standard_t(4, (1500, cells + 1)))
-    held = [row[-1] <= conformal.conformal_quantile(row[:-1], np.arange(cells)) for row in scores]
-    assert 0.88 <= np.mean(held) <= 0.95
-
-
-def test_independent_errors_are_weighted_by_their_inverse_variance():
-    errors = np.random.default_rng(0).normal(0, [1, 2], (5000, 2))
-    assert conformal.fusion_weights(errors, np.arange(5000)) == pytest.approx([0.8, 0.2], abs=0.02)
-
-
-def test_suggestions_span_the_lot_and_avoid_what_is_known():
-    x = np.linspace(0, 1, 101)[:, None]
-    assert sorted(most_informative(x, np.zeros(101, dtype=bool), np.arange(101), 3, 0)) == [0, 50, 100]
-    assert most_informative(x, x[:, 0] < 0.3, np.arange(101), 1, 0).tolist() == [100]
+@pytest.mark.parametrize("prior_sd", [1.5, 0])
+@pytest.mark.parametrize("states", [1, 3])
+def test_the_gradient_of_the_gaussian_process_equals_finite_differences(prior_sd, states):
+    random = np.random.default_rng(0)
+    x, y, logs = random.normal(size=(24, 3)), random.normal(size=24), random.normal(0, 0.5, 8)
+    same_cell = gaussian.same_cell_matrix(y, np.arange(24) // states)
+    assert same_cell.any() == (states > 1)
+    numerical = approx_fprime(logs, lambda at: gaussian.negative_log_posterior(at, x, y, same_cell, prior_sd)[0], 1e-7)
+    gradient = gaussian.negative_log_posterior(logs, x, y, same_cell, prior_sd)[1]
+    tuned = slice(None if prior_sd else 5)  # with a common length scale, the features' factors are not tuned
+    assert gradient[tuned] == pytest.approx(numerical[tuned], rel=1e-4, abs=1e-5)

@@ -1,6 +1,6 @@
-"""From features to capacity: arrays in, arrays out."""
+"""The regression methods that estimate SOH or capacity from features."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +8,9 @@ import numpy as np
 from cellsift.core.arrays import Array, Indices
 from cellsift.fast_tests.base import TREND
 from cellsift.parallel.threads import one_thread
-from cellsift.soh.estimators import comparison, forests, genetic
+from cellsift.soh.estimators import comparison, forests, genetic, predictors
 from cellsift.soh.estimators.gaussian import fit_gaussian
-from cellsift.soh.estimators.predictors import Dense, KernelSum, Part, Predictor, Trees, Views, standardising, whitening
-
-__all__ = ["ESTIMATORS", "TREND", "Predictor", "Views", "fit"]
+from cellsift.soh.estimators.predictors import Component, Dense, FeatureSets, KernelSum, Predictor, Trees
 
 _PUBLISHED: Mapping[str, Callable[[Array, Array, Indices, int], Trees | KernelSum | Dense]] = {
     "forest": forests.fit_forest,
@@ -23,37 +21,58 @@ _PUBLISHED: Mapping[str, Callable[[Array, Array, Indices, int], Trees | KernelSu
     "ga-bp": genetic.fit_ga_bp,
 }
 ESTIMATORS = ("auto", *_PUBLISHED)
-_TREES_SHARE = 0.2
+# The make-up of `auto`: all our own choices.
+TREES_WEIGHT = 0.2  # enough to steady the mean, though trees alone are less exact
+LENGTH_SCALE_PRIOR_SD = 1.5  # in natural logarithms: wide enough to single out a few features
+WHITENING_FLOOR = 0.1  # keeps directions that hold only noise from being blown up
+RESIDUAL_WEIGHT = 0.5  # of the correction to a physical trend, which few references could overfit
 
 
-def fit(estimator: str, views: Views, target: Array, groups: Indices, seed: int) -> Predictor:
-    """`groups` numbers the physical cells. `target` is positive."""
+def fit(estimator: str, inputs: FeatureSets, target: Array, groups: Indices, seed: int) -> Predictor:
+    """Fit a predictor.
+
+    Parameters
+    ----------
+    estimator
+        One of `ESTIMATORS`.
+    inputs
+        The feature sets, with a row for each test and no missing value.
+    target
+        The measured SOH [%] or capacity [Ah] of each row; positive.
+    groups
+        Each row's physical cell, as a number.
+    seed
+        The same seed gives the same predictor.
+
+    Returns
+    -------
+    Predictor
+        A function from such feature sets to estimates.
+    """
     with one_thread(with_scipy=True):
         if estimator == "auto":
-            return _fit_auto(views, np.log(target), groups, seed)
-        function = _PUBLISHED[estimator](np.hstack(list(views.values())), target, groups, seed)
-        return Predictor((Part(tuple(views), 1.0, function),))
+            return Predictor(tuple(_fit_auto(inputs, np.log(target), groups, seed)), logarithmic=True)
+        function = _PUBLISHED[estimator](np.hstack(list(inputs.values())), target, groups, seed)
+        return Predictor((Component(tuple(inputs), 1.0, function),))
 
 
-def _fit_auto(views: Views, target: Array, groups: Indices, seed: int) -> Predictor:
-    """The mean of models that err in different ways. With few cells, choosing one of them does worse.
+def _fit_auto(inputs: FeatureSets, target: Array, groups: Indices, seed: int) -> Iterator[Component]:
+    """The components of an average of models that err in different ways. With few cells, any one alone does worse.
 
-    A Gaussian process on each view may single out a few inputs. One on the whitened last view uses all small
-    differences at once. Extra trees on all views are not led astray by an odd cell.
-    A `TREND` gets a straight line first, and the others a damped say in what that leaves.
+    A Gaussian process on each feature set can single out a few features. One on the whitened last set uses all small
+    differences at once. Extra trees on all sets resist outliers. If there is a `TREND` set, a straight line is fitted
+    to it first, and the others learn its residuals.
     """
-    if TREND in views:
-        line = Part((TREND,), 1.0, comparison.fit_linear(views[TREND], target, groups, seed))
-        others = {name: x for name, x in views.items() if name != TREND}
-        rest = _fit_auto(others, target - line.function(views[TREND]), groups, seed).parts if others else ()
-        return Predictor((line, *(replace(part, weight=part.weight / 2) for part in rest)), logarithmic=True)
-    last = list(views)[-1]
-    share = (1 - _TREES_SHARE) / (len(views) + 1)
-    parts = [
-        Part((name,), share, fit_gaussian(x, target, groups, standardising(x), 1.5, seed)) for name, x in views.items()
-    ]
-    parts.append(Part((last,), share, fit_gaussian(views[last], target, groups, whitening(views[last], 0.1), 0, seed)))
-    parts.append(
-        Part(tuple(views), _TREES_SHARE, forests.fit_extra_trees(np.hstack(list(views.values())), target, seed))
-    )
-    return Predictor(tuple(parts), logarithmic=True)
+    if TREND in inputs:
+        line = comparison.fit_linear(inputs[TREND], target, groups, seed)
+        yield Component((TREND,), 1.0, line)
+        if others := {name: x for name, x in inputs.items() if name != TREND}:
+            for component in _fit_auto(others, target - line(inputs[TREND]), groups, seed):
+                yield replace(component, weight=component.weight * RESIDUAL_WEIGHT)
+        return
+    last, weight = list(inputs)[-1], (1 - TREES_WEIGHT) / (len(inputs) + 1)
+    processes = [(name, predictors.standardising(x), LENGTH_SCALE_PRIOR_SD) for name, x in inputs.items()]
+    for name, projection, prior_sd in (*processes, (last, predictors.whitening(inputs[last], WHITENING_FLOOR), 0)):
+        yield Component((name,), weight, fit_gaussian(inputs[name], target, groups, projection, prior_sd, seed))
+    trees = forests.fit_extra_trees(np.hstack(list(inputs.values())), target, seed)
+    yield Component(tuple(inputs), TREES_WEIGHT, trees)

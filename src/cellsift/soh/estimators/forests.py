@@ -9,7 +9,7 @@ from cellsift.core.arrays import Array, Indices
 from cellsift.soh.estimators.predictors import Trees
 
 _SEARCH_STEPS = 30  # the paper's number, over integers from 1 to 100
-_RANDOM_STEPS = 8
+_RANDOM_STEPS = 8  # our own choice: the surrogate model needs some points to start from
 
 
 def as_trees(fitted: Sequence[Any], inputs: int) -> Trees:
@@ -19,17 +19,13 @@ def as_trees(fitted: Sequence[Any], inputs: int) -> Trees:
     children = np.vstack([np.column_stack((t.children_left, t.children_right)) for t in trees]).astype(np.intp)
     leaf = children[:, :1] < 0
     offsets = np.repeat(roots, [tree.node_count for tree in trees])[:, None]
-    return Trees(
-        inputs=inputs,
-        roots=roots,
-        feature=np.maximum(np.concatenate([tree.feature for tree in trees]), 0).astype(np.intp),
-        threshold=np.concatenate([tree.threshold for tree in trees]),
-        children=np.where(leaf, np.arange(len(leaf))[:, None], children + offsets),
-        value=np.concatenate([tree.value[:, 0, 0] for tree in trees]),
-    )
+    children = np.where(leaf, np.arange(len(leaf))[:, None], children + offsets)
+    feature = np.maximum(np.concatenate([tree.feature for tree in trees]), 0).astype(np.intp)
+    threshold = np.concatenate([tree.threshold for tree in trees])
+    return Trees(inputs, roots, feature, threshold, children, np.concatenate([tree.value[:, 0, 0] for tree in trees]))
 
 
-def _grown(kind: Any, x: Array, y: Array, counts: Sequence[Array | None], seed: int, **settings: Any) -> list[Any]:
+def _fit_trees(kind: Any, x: Array, y: Array, counts: Sequence[Array | None], seed: int, **settings: Any) -> list[Any]:
     """A tree for each set of row weights. On small tables scikit-learn's forests spend most of their time on checks."""
     from sklearn import config_context
 
@@ -39,16 +35,32 @@ def _grown(kind: Any, x: Array, y: Array, counts: Sequence[Array | None], seed: 
 
 
 def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:
+    """A hundred extremely randomised trees."""
     from sklearn.tree import ExtraTreeRegressor
 
     leaf = 1 + len(y) // 1000  # keeps the model of a large lot small
-    return as_trees(_grown(ExtraTreeRegressor, x, y, [None] * 100, seed, min_samples_leaf=leaf), x.shape[1])
+    return as_trees(_fit_trees(ExtraTreeRegressor, x, y, [None] * 100, seed, min_samples_leaf=leaf), x.shape[1])
 
 
 def fit_forest(x: Array, y: Array, groups: Indices, seed: int) -> Trees:
-    """The forest whose number of trees, least leaf size and most splits give the least error (eq. 2 and 4).
+    """Fit a random forest, with the number of trees, leaf size and number of splits that give the least error.
 
-    Each tree sees a bootstrap sample of physical cells, and the error is that on the cells it did not see.
+    Each tree sees a bootstrap sample of physical cells. The error is measured on the cells that it did not see.
+
+    Parameters
+    ----------
+    x, y, groups
+        The features, the measured SOH [%] or capacity [Ah], and the physical cell of each row.
+    seed
+        For the bootstrap samples and the search.
+
+    Returns
+    -------
+    Trees
+
+    References
+    ----------
+    Tao et al. (2024), eq. 2 and 4.
     """
     from sklearn.tree import DecisionTreeRegressor
 
@@ -57,22 +69,21 @@ def fit_forest(x: Array, y: Array, groups: Indices, seed: int) -> Trees:
     counts = np.random.default_rng(seed).multinomial(cells, np.full(cells, 1 / cells), 100)[:, cell].astype(np.float64)
 
     def grow(trees: int, leaf: int, splits: int) -> list[Any]:
-        return _grown(
-            DecisionTreeRegressor, x, y, list(counts[:trees]), seed, min_samples_leaf=leaf, max_leaf_nodes=splits + 1
-        )
+        limits = {"min_samples_leaf": leaf, "max_leaf_nodes": splits + 1}
+        return _fit_trees(DecisionTreeRegressor, x, y, list(counts[:trees]), seed, **limits)
 
     def error(point: Indices) -> float:
         unseen = counts[: point[0]] == 0
-        votes = np.array([tree.predict(x.astype(np.float32), check_input=False) for tree in grow(*point.tolist())])
-        voters = unseen.sum(axis=0)
-        estimate = np.where(voters > 0, (votes * unseen).sum(axis=0) / np.maximum(voters, 1), y.mean())
+        by_tree = np.array([tree.predict(x.astype(np.float32), check_input=False) for tree in grow(*point.tolist())])
+        trees = unseen.sum(axis=0)
+        estimate = np.where(trees > 0, (by_tree * unseen).sum(axis=0) / np.maximum(trees, 1), y.mean())
         return float(np.mean(np.abs(estimate - y) / y))
 
     return as_trees(grow(*bayesian_search(error, 3, seed).tolist()), x.shape[1])
 
 
 def bayesian_search(cost: Callable[[Indices], float], dimensions: int, seed: int) -> Indices:
-    """The best of 30 points in 1…100, each later one chosen by its expected improvement."""
+    """The point in 1…100 with the least cost, of 30 that are tried: some at random, then by expected improvement."""
     from scipy.special import ndtr
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import Matern
@@ -88,9 +99,9 @@ def bayesian_search(cost: Callable[[Indices], float], dimensions: int, seed: int
         logs = np.log(np.maximum(costs, 1e-12))
         process = GaussianProcessRegressor(Matern(2.0, "fixed", nu=2.5), alpha=0.01, normalize_y=True)
         candidates = draw(500)
-        mean, spread = process.fit(np.log(points), logs).predict(np.log(candidates), return_std=True)
-        gain = (logs.min() - mean) / np.maximum(spread, 1e-12)
-        improvement = spread * (gain * ndtr(gain) + np.exp(-0.5 * gain**2) / np.sqrt(2 * np.pi))
+        mean, deviation = process.fit(np.log(points), logs).predict(np.log(candidates), return_std=True)
+        gain = (logs.min() - mean) / np.maximum(deviation, 1e-12)
+        improvement = deviation * (gain * ndtr(gain) + np.exp(-0.5 * gain**2) / np.sqrt(2 * np.pi))
         points.append(candidates[improvement.argmax()])
         costs.append(cost(points[-1]))
     return np.asarray(points[int(np.argmin(costs))])

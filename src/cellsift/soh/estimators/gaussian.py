@@ -1,4 +1,4 @@
-"""A Gaussian process with a plane, a Matérn 3/2 kernel and a length scale for each input.
+"""A Gaussian process with a linear term, a Matérn 3/2 kernel and a length scale for each input.
 
 scikit-learn's has no priors, which a few reference cells need, and its gradient takes rows² × inputs of memory.
 """
@@ -6,95 +6,138 @@ scikit-learn's has no priors, which a few reference cells need, and its gradient
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
-from cellsift.soh.estimators.predictors import KernelSum, Projection, matern, squared_distances
+from cellsift.soh.estimators.predictors import KernelSum, Projection, blocks, matern, squared_distances
 
-_TUNING_ROWS = 400  # enough to find the length scales; the cost grows with the cube
-_MOST_CENTRES = 1200
-_JITTER = 1e-6
-# Log-normal priors on: kernel variance, plane variance, noise, an offset of each physical cell, inverse length.
-_PRIOR_MEAN = np.array([0.0, 0.0, -3.0, -4.0, -1.0])
-_PRIOR_SPREAD = np.array([2.0, 2.0, 2.0, 2.0, 1.5])
+# All our own choices.
+MAX_TUNING_ROWS = 400  # enough to find the length scales; the time grows with the cube of the rows
+MAX_CENTRES = 1200  # bounds the model's size and the time of a prediction
+JITTER = 1e-6  # keeps the covariance positive definite
+# Normal priors on the logarithms of: the signal variance, the linear variance, the noise variance, the variance of a
+# physical cell's offset, and the common inverse length scale. The target is standardised.
+PRIOR_MEAN = np.array([0.0, 0.0, -3.0, -4.0, -1.0])
+PRIOR_SD = np.array([2.0, 2.0, 2.0, 2.0, 1.5])
 
 
-def spread_out(rows: int, most: int, seed: int) -> Indices:
-    """At most `most` of the rows, in order."""
+def subsample(rows: int, most: int, seed: int) -> Indices:
+    """A random choice of at most `most` row numbers, in ascending order."""
     return np.sort(np.random.default_rng(seed).permutation(rows)[:most])
 
 
-def fit_gaussian(x: Array, y: Array, groups: Indices, projection: Projection, freedom: float, seed: int) -> KernelSum:
-    """`freedom` is how far, in logarithms, each input's length scale is expected to stray from the common one."""
+def fit_gaussian(x: Array, y: Array, groups: Indices, projection: Projection, prior_sd: float, seed: int) -> KernelSum:
+    """Fit a Gaussian process with the most probable hyperparameters.
+
+    Parameters
+    ----------
+    x, y, groups
+        The features, the target and the physical cell of each row.
+    projection
+        Standardises or whitens the features.
+    prior_sd
+        The length-scale prior: the standard deviation of the logarithm of each feature's length scale around the
+        common one. With 0, all features share one length scale.
+    seed
+        For subsampling a large training set.
+
+    Returns
+    -------
+    KernelSum
+        The posterior mean.
+    """
     from scipy.linalg import solve
+    from scipy.optimize import minimize
 
     projection = projection.times(1 / np.sqrt(x.shape[1]))
-    mean, spread = float(y.mean()), max(float(y.std()), 1e-9)
-    target = (y - mean) / spread
-    rows = spread_out(len(y), _TUNING_ROWS, seed)
-    tuned = np.exp(_tune(projection(x[rows]), target[rows], groups[rows], freedom))
-    bump, plane, noise, shared, inverse_length = tuned[:5]
+    mean, deviation = float(y.mean()), max(float(y.std()), 1e-9)
+    target = (y - mean) / deviation
+    rows, start = subsample(len(y), MAX_TUNING_ROWS, seed), np.concatenate((PRIOR_MEAN, np.zeros(x.shape[1])))
+    data = (projection(x[rows]), target[rows], same_cell_matrix(target[rows], groups[rows]), prior_sd)
+    search = {"method": "L-BFGS-B", "bounds": [(-12, 7)] * len(start), "options": {"maxiter": 30}}
+    tuned = np.exp(minimize(negative_log_posterior, start, data, jac=True, **search).x)
+    signal_variance, linear_variance, noise_variance, cell_variance, inverse_length = tuned[:5]
     projection = projection.times(tuned[5:] * inverse_length)
-    plane /= inverse_length**2
+    linear_variance /= inverse_length**2
     z = projection(x)
 
     def kernel(a: Array, b: Array) -> Array:
-        return np.asarray(bump * matern(squared_distances(a, b)) + plane * a @ b.T + 1)
+        return np.asarray(signal_variance * matern(squared_distances(a, b)) + linear_variance * a @ b.T + 1)
 
-    if len(y) <= _MOST_CENTRES:
+    if len(y) <= MAX_CENTRES:
         centres = z
-        covariance = kernel(z, z) + (noise + _JITTER) * np.eye(len(z))
-        weights = np.linalg.solve(covariance + shared * _same_cell(y, groups), target)
-    else:  # every row still counts, but only some carry a bump (subset of regressors)
-        centres = z[spread_out(len(y), _MOST_CENTRES, seed)]
-        root = np.linalg.cholesky(kernel(centres, centres) + _JITTER * (bump + plane + 1) * np.eye(len(centres)))
-        normal, right = (noise + _JITTER) * np.eye(len(centres)), np.zeros(len(centres))
-        for start in range(0, len(z), 2000):
-            basis = solve(root, kernel(centres, z[start : start + 2000]), assume_a="lower triangular")
+        covariance = kernel(z, z) + (noise_variance + JITTER) * np.eye(len(z))
+        weights = np.linalg.solve(covariance + cell_variance * same_cell_matrix(y, groups), target)
+    else:  # every row still counts, but only some are kernel centres (subset of regressors)
+        centres = z[subsample(len(y), MAX_CENTRES, seed)]
+        jitter = JITTER * (signal_variance + linear_variance + 1)
+        root = np.linalg.cholesky(kernel(centres, centres) + jitter * np.eye(len(centres)))
+        normal, right = (noise_variance + JITTER) * np.eye(len(centres)), np.zeros(len(centres))
+        for block in blocks(len(z), 2000):
+            basis = solve(root, kernel(centres, z[block]), assume_a="lower triangular")
             normal += basis @ basis.T
-            right += basis @ target[start : start + 2000]
+            right += basis @ target[block]
         weights = np.linalg.solve(root.T, np.linalg.solve(normal, right))
-    weights = weights * spread
-    return KernelSum(projection, centres, bump * weights, plane * centres.T @ weights, mean + float(weights.sum()))
+    weights = weights * deviation
+    slopes = linear_variance * centres.T @ weights
+    return KernelSum(projection, centres, signal_variance * weights, slopes, mean + float(weights.sum()))
 
 
-def _same_cell(y: Array, groups: Indices) -> Array:
-    """Ageing states of one cell share its quirks. Repeated tests of one state get no offset: it would explain all."""
+def same_cell_matrix(y: Array, groups: Indices) -> Array:
+    """1 where two rows are ageing states of one physical cell, and so share that cell's offset.
+
+    It is all 0 if any state was tested twice, because the offsets would then explain the whole target.
+    """
     states = len(np.unique(np.column_stack((groups, y)), axis=0))
     return np.asarray((groups[:, None] == groups) * float(len(np.unique(groups)) < states == len(y)))
 
 
-def _tune(x: Array, y: Array, groups: Indices, freedom: float) -> Array:
-    """The logarithms of the most probable parameters (Rasmussen and Williams 2006, eq. 5.9)."""
+def negative_log_posterior(logs: Array, x: Array, y: Array, same_cell: Array, prior_sd: float) -> tuple[float, Array]:
+    """The cost that the hyperparameters minimise: the negative log marginal likelihood, plus the priors' penalty.
+
+    Parameters
+    ----------
+    logs
+        The logarithms of the five hyperparameters of `PRIOR_MEAN`, and then of each feature's scale factor.
+    x, y
+        The projected features and the standardised target.
+    same_cell
+        From `same_cell_matrix`.
+    prior_sd
+        As for `fit_gaussian`. With 0, the scale factors get no gradient from the data, and so stay at 1.
+
+    Returns
+    -------
+    cost : float
+        Without its constant terms.
+    gradient : numpy.ndarray
+        With respect to `logs`.
+
+    References
+    ----------
+    Rasmussen and Williams (2006), eq. 5.9.
+    """
     from scipy.linalg import lapack
-    from scipy.optimize import minimize
 
-    rows, inputs = x.shape
-    same = _same_cell(y, groups)
-    prior_mean = np.concatenate((_PRIOR_MEAN, np.zeros(inputs)))
-    prior_spread = np.concatenate((_PRIOR_SPREAD, np.full(inputs, freedom or 1.0)))
-
-    def cost(logs: Array) -> tuple[float, Array]:
-        bump, plane, noise, shared, inverse_length = np.exp(logs[:5])
-        z = x * np.exp(logs[5:])
-        squared = squared_distances(z, z) * inverse_length**2
-        reach = np.sqrt(3 * squared)
-        decay = np.exp(-reach)
-        bumps, planes = (1 + reach) * decay, z @ z.T
-        covariance = bump * bumps + plane * planes + shared * same + 1
-        covariance.flat[:: rows + 1] += noise + _JITTER
-        root, failed = lapack.dpotrf(covariance, lower=True)
-        if failed:
-            return 1e12, np.zeros(len(logs))
-        inverse = lapack.dpotri(root, lower=True)[0]
-        inverse += np.tril(inverse, -1).T
-        weights = inverse @ y
-        outer = np.outer(weights, weights) - inverse
-        steep = 3 * bump * outer * decay
-        each = 2 * plane * ((outer @ z) * z).sum(axis=0)
-        each -= 2 * inverse_length**2 * (steep.sum(axis=1) @ (z * z) - ((steep @ z) * z).sum(axis=0))
-        common = [bump * np.vdot(outer, bumps), plane * np.vdot(outer, planes), noise * np.trace(outer)]
-        common += [shared * np.vdot(outer, same), -np.vdot(steep, squared)]
-        strayed = (logs - prior_mean) / prior_spread
-        value = 0.5 * y @ weights + np.log(np.diag(root)).sum() + 0.5 * strayed @ strayed
-        return float(value), -0.5 * np.concatenate((common, each * bool(freedom))) + strayed / prior_spread
-
-    bounds = [(-12, 7)] * len(prior_mean)
-    return np.asarray(minimize(cost, prior_mean, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 30}).x)
+    signal_variance, linear_variance, noise_variance, cell_variance, inverse_length = np.exp(logs[:5])
+    z = x * np.exp(logs[5:])
+    squared = squared_distances(z, z) * inverse_length**2
+    scaled = np.sqrt(3 * squared)
+    decay = np.exp(-scaled)
+    signal, linear = (1 + scaled) * decay, z @ z.T
+    covariance = signal_variance * signal + linear_variance * linear + cell_variance * same_cell + 1
+    covariance.flat[:: len(y) + 1] += noise_variance + JITTER
+    root, failed = lapack.dpotrf(covariance, lower=True)
+    if failed:
+        return 1e12, np.zeros(len(logs))
+    inverse = lapack.dpotri(root, lower=True)[0]
+    inverse += np.tril(inverse, -1).T
+    weights = inverse @ y
+    # The log likelihood's derivative is half the inner product of `outer` with the covariance's derivative.
+    outer = np.outer(weights, weights) - inverse
+    slope = 3 * signal_variance * outer * decay
+    by_feature = 2 * linear_variance * ((outer @ z) * z).sum(axis=0)
+    by_feature -= 2 * inverse_length**2 * (slope.sum(axis=1) @ (z * z) - ((slope @ z) * z).sum(axis=0))
+    common = [signal_variance * np.vdot(outer, signal), linear_variance * np.vdot(outer, linear)]
+    common += [noise_variance * np.trace(outer), cell_variance * np.vdot(outer, same_cell), -np.vdot(slope, squared)]
+    deviations = np.concatenate((PRIOR_SD, np.full(x.shape[1], prior_sd or 1.0)))
+    z_scores = np.concatenate((logs[:5] - PRIOR_MEAN, logs[5:])) / deviations
+    cost = 0.5 * y @ weights + np.log(np.diag(root)).sum() + 0.5 * z_scores @ z_scores
+    return float(cost), -0.5 * np.concatenate((common, by_feature * bool(prior_sd))) + z_scores / deviations

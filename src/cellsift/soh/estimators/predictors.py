@@ -1,4 +1,4 @@
-"""Fitted models as plain arrays, run with NumPy alone. Each checks its own shapes, since it may come from a file."""
+"""Fitted models as plain arrays, run with NumPy alone. Each checks its shapes, since it may come from a file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,9 +6,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array, Indices, Mask
 
-Views: TypeAlias = Mapping[str, Array]  # named matrices with the same rows
+FeatureSets: TypeAlias = Mapping[str, Array]  # named matrices of features, each with a row for each test
+
+
+def take_rows(inputs: FeatureSets, rows: Indices | Mask | slice) -> FeatureSets:
+    return {name: x[rows] for name, x in inputs.items()}
 
 
 def require(condition: object, what: str) -> None:
@@ -46,14 +50,14 @@ class Projection:
 
 
 def standardising(x: Array) -> Projection:
-    """To unit variance. A column that does not vary says nothing, and is zeroed."""
-    spread = x.std(axis=0)
-    varies = spread > 1e-9 * (np.abs(x).max(axis=0) + 1e-30)
-    return Projection(x.mean(axis=0), np.diag(np.where(varies, 1 / np.where(varies, spread, 1), 0)))
+    """The projection to zero mean and unit variance. A constant column becomes zero."""
+    deviation = x.std(axis=0)
+    varies = deviation > 1e-9 * (np.abs(x).max(axis=0) + 1e-30)
+    return Projection(x.mean(axis=0), np.diag(np.where(varies, 1 / np.where(varies, deviation, 1), 0)))
 
 
 def whitening(x: Array, floor: float) -> Projection:
-    """Also evens out correlated columns, so that what they all share counts once. `floor` limits the gain on noise."""
+    """The projection that standardises and decorrelates. `floor` is added to each variance, to damp noise."""
     standard = standardising(x)
     z = standard(x)
     variances, axes = np.linalg.eigh(z.T @ z / len(z))
@@ -63,7 +67,7 @@ def whitening(x: Array, floor: float) -> Projection:
 
 @dataclass(frozen=True, eq=False)
 class Trees:
-    """The mean of some trees, whose nodes lie end to end. A leaf is its own child."""
+    """The mean of regression trees, with all their nodes in one set of arrays. A leaf points to itself."""
 
     inputs: int
     roots: Indices
@@ -75,13 +79,10 @@ class Trees:
     def __post_init__(self) -> None:
         nodes = len(self.value)
         require(self.feature.shape == self.threshold.shape == self.value.shape == (nodes,), "a tree's shapes differ")
-        require(
-            self.children.shape == (nodes, 2) and self.roots.ndim == 1 and len(self.roots), "a tree's shapes differ"
-        )
+        require(self.children.shape == (nodes, 2) and self.roots.ndim == 1, "a tree's shapes differ")
         require(0 <= self.feature.min() <= self.feature.max() < self.inputs, "a tree uses an input that is not there")
-        require(
-            0 <= self.roots.min() <= self.roots.max() < nodes and self.children.max() < nodes, "a node is not there"
-        )
+        require(len(self.roots) and 0 <= self.roots.min() <= self.roots.max() < nodes, "a root is not there")
+        require(self.children.max() < nodes, "a node is not there")
         # Children come after their parent, so every walk ends.
         require((self.children >= np.arange(nodes)[:, None]).all() and finite(self.value), "a tree has a loop")
 
@@ -98,14 +99,14 @@ class Trees:
 
 
 def matern(squared: Array) -> Array:
-    """The Matérn 3/2 kernel."""
-    reach = np.sqrt(3 * squared)
-    return np.asarray((1 + reach) * np.exp(-reach))
+    """The Matérn 3/2 kernel, from squared distances in length scales."""
+    scaled = np.sqrt(3 * squared)
+    return np.asarray((1 + scaled) * np.exp(-scaled))
 
 
 @dataclass(frozen=True, eq=False)
 class KernelSum:
-    """A plane plus a bump at each centre: Matérn 3/2, or rational quadratic if `alpha` is positive."""
+    """A linear term plus a weighted kernel at each centre: Matérn 3/2, or rational quadratic if `alpha` > 0."""
 
     projection: Projection
     centres: Array
@@ -127,8 +128,8 @@ class KernelSum:
     def __call__(self, x: Array) -> Array:
         z = self.projection(x)
         squared = squared_distances(z, self.centres)
-        bumps = (1 + squared / (2 * self.alpha)) ** -self.alpha if self.alpha > 0 else matern(squared)
-        return np.asarray(bumps @ self.weights + z @ self.slopes + self.offset)
+        kernel = (1 + squared / (2 * self.alpha)) ** -self.alpha if self.alpha > 0 else matern(squared)
+        return np.asarray(kernel @ self.weights + z @ self.slopes + self.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,25 +161,28 @@ class Dense:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    views: tuple[str, ...]  # it reads these side by side
+class Component:
+    """One term of a predictor."""
+
+    feature_sets: tuple[str, ...]  # the function reads these side by side
     weight: float
     function: Trees | KernelSum | Dense
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A weighted sum of parts, which may have learnt the target's logarithm."""
+    """A weighted sum of components. If `logarithmic`, that sum is the logarithm of the estimate."""
 
-    parts: tuple[Part, ...]
+    components: tuple[Component, ...]
     logarithmic: bool = False
 
-    def __call__(self, views: Views) -> Array:
-        rows = len(next(iter(views.values())))
+    def __call__(self, inputs: FeatureSets) -> Array:
+        rows = len(next(iter(inputs.values())))
         total = np.zeros(rows)
-        for part in self.parts:
+        for component in self.components:
             for block in blocks(rows):
-                total[block] += part.weight * part.function(np.hstack([views[name][block] for name in part.views]))
+                x = np.hstack([inputs[name][block] for name in component.feature_sets])
+                total[block] += component.weight * component.function(x)
         return np.exp(np.clip(total, -30, 30)) if self.logarithmic else total
 
 

@@ -1,0 +1,135 @@
+"""How the 90% interval of an estimate is computed.
+
+1. `calibrate` takes the `conformal_quantile` of the references' cross-validation errors as the half-width.
+2. `widening` scales that for a test that lies far from every reference.
+3. `bounds` puts it around the estimate.
+"""
+
+import numpy as np
+
+from cellsift.core.arrays import Array, Indices
+from cellsift.soh.fusion import cell_weights, fusion_weights, mean_of_repeats
+from cellsift.soh.model import Calibration, Model, Submodel
+
+COVERAGE = 0.9
+FEWEST_FOR_INTERVAL = 9  # with n cells the largest error covers a new one with probability n / (n + 1)
+MAX_REPEATS = 12  # our own choice: more tests of one kind hardly narrow a cell's interval
+SMALL_SAMPLE_CELLS = 30  # our own choice: up to here, all the errors may be small by luck
+MAX_EXTRAPOLATION = 2  # our own choice: no cell has more than twice the highest reference's capacity
+NO_FOLD = -1
+
+
+def conformal_quantile(scores: Array, groups: Indices) -> float:
+    """The score that a new cell stays within, with probability `COVERAGE`.
+
+    This is the quantile at ``COVERAGE * (n + 1) / n``, where n is the effective number of cells. In a small sample it
+    is never below what normal errors of the same root mean square would need (Student's t).
+
+    Parameters
+    ----------
+    scores
+        Absolute cross-validation errors, each divided by its `widening` [SOH points or Ah].
+    groups
+        The physical cell of each score. Each cell weighs the same, however many tests and ageing states it has.
+
+    Returns
+    -------
+    float
+        The quantile, in the unit of the scores; the largest score if the cells are too few.
+    """
+    order, weights = np.argsort(scores, kind="stable"), cell_weights(groups)
+    size = _effective_sample_size(scores, groups)
+    rank = np.searchsorted(np.cumsum(weights[order]) / weights.sum(), COVERAGE * (size + 1) / size - 1e-9)
+    quantile = float(scores[order[min(int(rank), len(order) - 1)]])
+    if size > SMALL_SAMPLE_CELLS:
+        return quantile
+    student_t = 1.645 + 1.524 / size + 1.42 / size**2
+    return max(quantile, float(student_t * np.sqrt(np.average(scores**2, weights=weights))))
+
+
+def _effective_sample_size(scores: Array, groups: Indices) -> float:
+    """How many independent scores these are worth, since those of one physical cell are correlated (Kish)."""
+    _, inverse, counts = np.unique(groups, return_inverse=True, return_counts=True)
+    if len(counts) in (1, len(scores)):
+        return float(len(counts))
+    means = np.bincount(inverse, scores) / counts
+    within = ((scores - means[inverse]) ** 2).sum() / (len(scores) - len(counts))
+    scores_per_cell = 1 / np.mean(1 / counts)
+    between = max(means.var(ddof=1) - within / scores_per_cell, 0)
+    correlation = between / (between + within) if between + within else 1.0
+    return float(len(counts) * scores_per_cell / (1 + (scores_per_cell - 1) * correlation))
+
+
+def widening(distance: Array, usual_distance: float) -> Array:
+    """The factor on a test's interval, which grows with the distance to the nearest reference."""
+    return np.sqrt(np.maximum(distance / usual_distance, 1))
+
+
+def bounds(extrapolated: Array, estimate: Array, half_width: Array, highest_reference: Array) -> tuple[Array, Array]:
+    """The low and high ends of an interval that covers both the damped `estimate` and the `extrapolated` one."""
+    low = np.maximum(np.minimum(extrapolated, estimate) - half_width, 0)
+    return low, np.maximum(np.minimum(extrapolated, MAX_EXTRAPOLATION * highest_reference), estimate) + half_width
+
+
+def calibrate(model: Model, submodels: tuple[int, ...], repeats: tuple[int, ...], fold: int = NO_FOLD) -> Calibration:
+    """The fusion weights and the half-width for one combination of tests, from the references that have it too.
+
+    Parameters
+    ----------
+    model
+        A fitted model. If it already holds this calibration, that one is returned.
+    submodels, repeats
+        The combination: ``repeats[i]`` tests that are estimated by ``model.submodels[submodels[i]]``.
+    fold
+        A fold whose errors are not used, so that the coverage can be measured on it.
+
+    Returns
+    -------
+    Calibration
+        Its half-width [SOH points or Ah] is None if there are too few references.
+    """
+    for stored in model.calibrations:
+        if (stored.submodels, stored.repeats, NO_FOLD) == (submodels, repeats, fold):
+            return stored
+    references, pairs = model.references, list(zip(submodels, repeats, strict=True))
+    uncalibrated = Calibration(submodels, repeats, (1 / len(pairs),) * len(pairs), None)
+    means, widenings, counts = zip(*(_held_out_means(model, model.submodels[i], n) for i, n in pairs), strict=True)
+    has_all = np.all(counts, axis=0)
+    enough = len(np.unique(references.groups[has_all])) >= FEWEST_FOR_INTERVAL
+    if len(pairs) > 1 and not enough:  # the test with the narrowest interval then decides alone
+        widths = [calibrate(model, (i,), (n,), fold).half_width for i, n in pairs]
+        if all(width is None for width in widths):
+            return uncalibrated
+        best = int(np.nanargmin(np.array(widths, dtype=float)))
+        return Calibration(submodels, repeats, tuple(float(i == best) for i in range(len(pairs))), widths[best])
+    # A reference gives as many rows as it has means of its most repeated test. Its other means are used in rotation.
+    rows = np.where(has_all & (references.fold != fold), np.max(counts, axis=0), 0)
+    if not rows.any():
+        return uncalibrated
+    reference = np.repeat(np.arange(len(rows)), rows)
+    position = np.arange(len(reference)) - _starts(rows)[reference]
+    picks = [_starts(count)[reference] + position % count[reference] for count in counts]
+    errors = np.column_stack(list(map(np.take, means, picks))) - references.value[reference, None]
+    weights = fusion_weights(errors, references.groups[reference])
+    scores = np.abs(errors @ weights) / (np.column_stack(list(map(np.take, widenings, picks))) @ weights)
+    half_width = conformal_quantile(scores, references.groups[reference]) if enough else None
+    return Calibration(submodels, repeats, tuple(weights.tolist()), half_width)
+
+
+def _held_out_means(model: Model, submodel: Submodel, repeats: int) -> tuple[Array, Array, Indices]:
+    """Held-out estimates averaged `repeats` at a time, their widenings, and how many such means each reference has.
+
+    A cell with one test must not get the narrow interval that ten tests of a reference earned.
+    """
+    reference = model.training_sets[submodel.test].reference[submodel.rows]
+    tests = np.bincount(reference, minlength=len(model.references.value))
+    counts = np.where(tests > 0, np.maximum(tests // repeats, 1), 0)
+    position = (np.arange(len(reference)) - _starts(tests)[reference]) // repeats
+    used, group = position < counts[reference], _starts(counts)[reference] + position
+    widenings = widening(submodel.held_out_distances[used], submodel.usual_distance)
+    return *mean_of_repeats(group[used], submodel.held_out_estimates[used], widenings)[:2], counts
+
+
+def _starts(lengths: Indices) -> Indices:
+    """Where each run begins, if runs of these lengths lie end to end."""
+    return np.cumsum(lengths) - lengths

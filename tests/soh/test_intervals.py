@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from cellsift.soh import intervals
+
+
+def test_the_conformal_rank():
+    # ceil(0.9 × (99 + 1)) = 90
+    assert intervals.conformal_quantile(np.arange(1.0, 100), np.arange(99)) == 90
+
+
+def test_copies_of_a_cell_do_not_narrow_the_interval():
+    scores = np.array([*np.linspace(0.1, 0.3, 9), 3.0])
+    assert intervals.conformal_quantile(np.repeat(scores, 20), np.repeat(np.arange(10), 20)) == 3
+
+
+@pytest.mark.parametrize("cells", [9, 20, 60])
+def test_intervals_cover_nine_in_ten(cells):
+    scores = np.abs(np.random.default_rng(0).standard_t(4, (1500, cells + 1)))
+    held = [row[-1] <= intervals.conformal_quantile(row[:-1], np.arange(cells)) for row in scores]
+    assert 0.88 <= np.mean(held) <= 0.95
