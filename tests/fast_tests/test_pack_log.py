@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import cellsift
 from cellsift.fast_tests.pack_log.criteria import voltage_proportions
-from cellsift.fast_tests.pack_log.verdicts import usable
+from cellsift.fast_tests.pack_log.verdicts import string_capacity
 from cellsift.simulation import benches
 
 from helpers import by_id, csv, data, mape_pct, write
@@ -57,8 +57,8 @@ def test_table_1_on_discharge(tmp_path):
 
 def test_usable_capacity_by_hand():
     # Room: 25, 9.6, 36 Ah. Held: 25, 38.4, 9 Ah.
-    gives = usable(np.array([50.0, 48, 45]), np.array([0.5, 0.8, 0.2]))
-    assert (gives.now_ah, gives.top, gives.bottom, gives.balanced_ah, gives.replaced_ah) == (
+    gives = string_capacity(np.array([50.0, 48, 45]), np.array([0.5, 0.8, 0.2]))
+    assert (gives.now_ah, gives.first_full, gives.first_empty, gives.balanced_ah, gives.replaced_ah) == (
         pytest.approx(18.6),
         1,
         2,

@@ -1,7 +1,15 @@
-"""The fast tests: one module or package each, which needs no other registration.
+"""The fast tests: short measurements from which a cell's capacity can be estimated.
 
-A module names its test `TEST`. When the features of a test change, its `version` rises, and the module keeps the
-earlier test in `EARLIER_VERSIONS`, so that stored models go on giving the same estimates.
+To add a fast test:
+
+1. Add a module to this package. `discharge.py` is a good one to copy. A larger test can be a package, like `pulse/`.
+2. In it, subclass `cellsift.fast_tests.base.FastTest`, whose docstring explains each method.
+3. End the module with ``TEST = YourTest()``. cellsift finds it by that name, so there is no list to extend.
+4. Add a simulated bench of the same name to `BENCHES` in `cellsift.simulation.benches`.
+   `tests/fast_tests/test_contract.py` then checks the new test as it checks the others.
+
+To change the features of a released test, raise its `version`, and keep an instance of the old class in the module's
+tuple ``EARLIER_VERSIONS``. Stored models then go on giving the same estimates.
 """
 
 import importlib
@@ -9,7 +17,6 @@ import pkgutil
 from functools import cache
 
 from cellsift.core.errors import UsageError
-from cellsift.core.wording import quoted
 from cellsift.fast_tests.base import FastTest
 
 __all__ = ["FastTest", "all_tests", "stored_version", "test_named"]
@@ -29,10 +36,11 @@ def all_tests() -> list[FastTest]:
 
 
 def test_named(name: str) -> FastTest:
-    for test in all_tests():
-        if test.name == name:
-            return test
-    raise UsageError(f"option --test cannot be {quoted(name)}: choose one of {', '.join(t.name for t in all_tests())}.")
+    """The current version of the test with this name."""
+    if name not in (tests := {test.name: test for test in all_tests()}):
+        cause = "option {@test} cannot be {name:quoted}: choose one of {choices}"
+        raise UsageError("unknown-test", cause, name=name, choices=", ".join(tests))
+    return tests[name]
 
 
 def stored_version(name: str, version: int) -> FastTest | None:

@@ -1,4 +1,7 @@
-"""What every fast test provides, and the plain data that it hands on."""
+"""The interface of a fast test, the data that it returns, and helpers for writing one.
+
+Start at `FastTest`. The docstring of `cellsift.fast_tests` lists the steps for adding a test.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,50 +12,83 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Columns, Mask
 from cellsift.core.errors import InputError
-from cellsift.core.flags import joined_flags
+from cellsift.core.flags import Flag, Severity, joined_flags
+from cellsift.core.messages import Message
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions, Section, Settings
-from cellsift.core.wording import count, some
+from cellsift.core.wording import some
 
-# One row per test: `cell_id`, small values and thinned curves. For a whole lot the loader adds `file`, `nominal_ah`
-# and `chemistry`, and sorts the rows by cell. A digest never holds a capacity.
-Measurements: TypeAlias = pl.DataFrame
-Recipe: TypeAlias = Mapping[str, Any]  # JSON, stored in the model
+Measurements: TypeAlias = pl.DataFrame  # what `FastTest.reduce` kept of each record, for a whole lot
+Recipe: TypeAlias = Mapping[str, Any]  # what `FastTest.plan` chose for the lot, as JSON data
+RaisedFlags: TypeAlias = Mapping[Flag, Mask]  # for each flag, the rows that get it
 
-# Two names among the matrices that a test hands to the estimators.
-PAPER = "paper"  # the published features, for the published estimators
-TREND = "trend"  # what physics says that the logarithm of capacity goes with
+PAPER = "paper"  # the name of the matrix of published features, which the published estimators use
+TREND = "trend"  # the name of an optional matrix in which, by physics, the logarithm of capacity is linear
+CELL_COLUMNS = ("cell_id", "file", "nominal_ah", "chemistry")  # in the measurements of every test
+SOC_TOLERANCE_PCT = 1.0  # our own choice: a state of charge that was counted from the current is rarely a round number
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """One row per test, in `table` and in every array.
+    """The features of a lot's tests of one kind. The table and every array have one row for each test.
 
-    `table` is what `features` writes: `cell_id`, `file`, conditions, named features, `resistance_mohm`, `ocv_v`
-    and `flags`. `inputs` are the estimators' matrices: `PAPER` for the published ones, the rest for `auto`. A value
-    that a test lacks is NaN, and that test is estimated from the columns that it has.
+    Attributes
+    ----------
+    table
+        What `cellsift features` writes: `CELL_COLUMNS`, the test conditions, named features, `resistance_mohm`,
+        `ocv_v` and `flags`.
+    inputs
+        The feature matrices, by name. The published estimators use `PAPER`, and `auto` uses all the others. A missing
+        value is NaN, and that test is estimated from its other columns. Model files store these names.
+    paper_names
+        The names of the columns of the `PAPER` matrix.
+    health_indicator
+        The one number that best ranks the cells without any reference. It is higher for a healthier cell.
+    usable
+        False for a test that gives no estimate.
+    nonconforming
+        True for a test that departs from the recipe. It is estimated, but is never trained on and never trusted.
+    duration_s
+        How long the test occupies a channel of the tester [s].
+    conditions
+        For each test condition, such as temperature: its values, and how far they may lie from those of the
+        reference cells. Model files store these names.
+    interval_factor
+        The factor that widens the interval of a test that was measured less precisely than the recipe's.
+    direct_capacity_ah
+        Three columns, where the test itself determines capacity: its value, and both ends of its interval [Ah].
+    class_points
+        The coordinates by which the test's paper sorts cells into classes, if it does.
+    other_class_points
+        The same coordinates under other settings, by a label for each. They show how stable the classes are.
+    clustering
+        The default clustering method for `class_points`.
+    warnings
+        What the user should know about these tests.
+    intermediate
+        Costly intermediate results that the test needs again in `FastTest.describe`.
     """
 
     table: pl.DataFrame
     inputs: Mapping[str, Array]
-    paper_names: Sequence[str]  # of the columns of `PAPER`
-    health_indicator: Array  # the test's best sign of capacity, higher for a healthier cell
-    usable: Mask  # the others are never estimated from
-    nonconforming: Mask  # estimated, but never learnt from and never trusted
+    paper_names: Sequence[str]
+    health_indicator: Array
+    usable: Mask
+    nonconforming: Mask
     duration_s: Array
-    conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)  # values, and the leeway around them
+    conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)
     interval_factor: Array | None = None
-    direct_capacity_ah: Array | None = None  # where the test itself determines it: capacity, low and high end
-    class_points: Array | None = None  # what the test's paper sorts cells by, if it does
-    other_class_points: Mapping[str, Array] = field(default_factory=dict)  # the same under other arbitrary choices
-    clustering: str | None = None  # how, if that is to be the default
-    warnings: tuple[str, ...] = ()
-    workings: Any = None  # whatever the test wants back in `describe`
+    direct_capacity_ah: Array | None = None
+    class_points: Array | None = None
+    other_class_points: Mapping[str, Array] = field(default_factory=dict)
+    clustering: str | None = None
+    warnings: tuple[Message, ...] = ()
+    intermediate: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """A plot with a line for each row of `y`. `x` is one row for all, or a row for each."""
+    """A plot with one line for each cell. `y` has a row for each; `x` has too, or is one row for all."""
 
     title: str
     x_label: str
@@ -66,7 +102,7 @@ class Curves:
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """A plot of cells in their order in a string: a map of `values`, or bars from `values` to `ends`."""
+    """A plot of cells in their order in a string: a heat map of `values`, or bars from `values` to `ends`."""
 
     title: str
     label: str
@@ -80,7 +116,7 @@ Plot: TypeAlias = Curves | Positions
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """What a test has to say besides its features."""
+    """What a test adds to the report, to cells.csv and to summary.json."""
 
     plots: tuple[Plot, ...] = ()
     cells: pl.DataFrame | None = None  # `cell_id`, and further columns for cells.csv
@@ -88,42 +124,97 @@ class Findings:
 
 
 class FastTest(Protocol):
-    @property
-    def name(self) -> str: ...
+    """One kind of fast test, from a file's records to the features of a lot.
 
-    @property
-    def version(self) -> int:
-        """Raised whenever `extract` gives other numbers than stored models have learnt from."""
+    cellsift calls the methods in this order::
 
-    @property
-    def precedence(self) -> int:
-        """A record goes to the first test, in this order, that recognises it."""
+        record ─reduce→ measurements ─plan→ recipe ─select, extract→ Features ─(grading)→ describe → Findings
 
-    @property
-    def recipe_type(self) -> type[Section]:
-        """The recipe's fields, to check a loaded model by."""
+    With a stored model `plan` is skipped, and the model's recipe is used. A test keeps no state between calls.
 
-    @property
-    def method(self) -> str:
-        """A sentence on the method, with its source, for the report."""
+    Attributes
+    ----------
+    name
+        The test's name in options, results and model files.
+    version
+        Raise it whenever `extract` would give other numbers than stored models were trained on.
+    precedence
+        Each record is offered to the tests in rising order of this number, until one accepts it.
+    recipe_type
+        The fields of the recipe. The recipe in a model file is checked against it.
+    method
+        A sentence on the method, with its source, for the report.
+    """
+
+    name: str
+    version: int
+    precedence: int
+    recipe_type: type[Section]
+    method: str
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
-        """Per file, in a worker. None if the record is not this test; an `InputError` if it is, but unusable."""
+        """Keep the little of one record that the test needs. This runs in a worker, and its result is cached.
 
-    def plan(self, lot: Measurements, settings: Settings) -> Recipe:
-        """The choices that are made for the whole lot."""
+        Parameters
+        ----------
+        record
+            A log, spectrum or table from one file.
+        options
+            How the user asked for files to be read. `options.test` is set if the user named this test.
+
+        Returns
+        -------
+        Columns or None
+            One row for each test in the record: `cell_id`, single values, and curves of a fixed length. They never
+            include a measured capacity of the cell. None if the record is not this kind of test.
+
+        Raises
+        ------
+        InputError
+            If the record is this kind of test, but cannot be used.
+        """
+
+    def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
+        """Make the choices that hold for the whole lot, such as a voltage window or the expected current.
+
+        Parameters
+        ----------
+        measurements
+            The rows from `reduce` for all files, sorted by cell, with the `CELL_COLUMNS` added.
+        settings
+            The user's settings.
+
+        Returns
+        -------
+        Recipe
+            JSON data with the fields of `recipe_type`. A model stores it, so that later lots get the same features.
+        """
 
     def in_words(self, recipe: Recipe) -> str:
-        """Those choices for the user, as a phrase."""
+        """The recipe as a phrase for the user, such as "600 s at 11 A"."""
 
-    def select(self, lot: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
-        """The tests that the user asked for, with the conditions that the user stated."""
+    def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
+        """The rows that the user's settings ask for, such as those at one state of charge. By default, all rows."""
+        return measurements
 
-    def extract(self, lot: Measurements, recipe: Recipe) -> Features:
-        """With a stored model, the recipe is the model's."""
+    def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
+        """Compute the features and flags.
 
-    def describe(self, lot: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
-        """`cells` has the estimates, flags, routes and classes."""
+        Parameters
+        ----------
+        measurements
+            The rows from `select`.
+        recipe
+            The recipe from `plan`, or from a stored model.
+
+        Returns
+        -------
+        Features
+            One row for each test.
+        """
+
+    def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
+        """The test's plots and further results. `cells` is the graded lot: estimates, flags, routes and classes."""
 
 
 @dataclass(frozen=True)
@@ -134,49 +225,59 @@ class Procedure:
     recipe: Recipe
 
 
-def flag_column(flags: Mapping[str, Mask]) -> pl.Series:
+def flag_column(flags: RaisedFlags) -> pl.Series:
     """Each row's flags, joined by `|`; null where it has none."""
-    return pl.select(joined_flags({name: pl.lit(pl.Series(raised)) for name, raised in flags.items()})).to_series()
+    return pl.select(joined_flags({flag: pl.lit(pl.Series(raised)) for flag, raised in flags.items()})).to_series()
 
 
-def flag_warnings(lot: Measurements, noun: str, flags: Mapping[str, Mask], words: Mapping[str, str]) -> tuple[str, ...]:
-    """A sentence for each flag that was raised, with the first cell that has it."""
-    first = {flag: lot.select("cell_id", "file").row(int(flags[flag].argmax())) for flag in words if flags[flag].any()}
-    return tuple(
-        f"{count(int(flags[flag].sum()), noun)} {words[flag]} (flag {flag}); the first is {cell_id} in {file}."
-        for flag, (cell_id, file) in first.items()
-    )
+def has_severity(flags: RaisedFlags, severity: Severity) -> Mask:
+    """The rows that have a flag of this severity."""
+    return np.asarray(np.any([raised & (flag.severity is severity) for flag, raised in flags.items()], axis=0))
 
 
-def texts(*values: str | None) -> np.ndarray:
-    """A column of text."""
-    return np.array(values, dtype=object)
+def flag_warnings(
+    tests: pl.DataFrame, noun: str, flags: RaisedFlags, causes: Mapping[Flag, str], **facts: object
+) -> tuple[Message, ...]:
+    """A warning for each flag in `causes` that was raised, such as "2 charges ran at another current".
+
+    `noun` is the word for one row of `tests`. Each cause is a `Message` template, which `facts` fill in.
+    """
+    warnings = []
+    for flag, cause in causes.items():
+        if len(flagged := tests.select("cell_id", "file").filter(flags[flag])):
+            template = "{number:#" + noun + "} " + cause + " (flag {flag}); the first is {cell_id} in {file}"
+            first = flagged.row(0, named=True)
+            warnings.append(Message(flag.value, template, number=len(flagged), flag=flag.value, **first, **facts))
+    return tuple(warnings)
 
 
-def matrix(lot: Measurements, name: str) -> Array:
-    """A digest's column of equally long rows."""
-    return np.asarray(lot[name].to_numpy(), dtype=np.float64)
+def single_row(**values: str | float | Array | None) -> Columns:
+    """The columns of one test, from texts, numbers and curves. None becomes NaN."""
+    return {name: np.array([value], object if isinstance(value, str) else float) for name, value in values.items()}
+
+
+def matrix(measurements: Measurements, name: str) -> Array:
+    """A column of curves as a matrix, with one row for each test."""
+    return np.asarray(measurements[name].to_numpy(), dtype=np.float64)
 
 
 def finite_median(values: Array) -> float | None:
-    """The median of the finite values, ready for a recipe."""
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if len(finite) else None
+    """The median of the finite values. None if there are none, since a recipe cannot hold NaN."""
+    return float(np.median(finite)) if len(finite := values[np.isfinite(values)]) else None
 
 
-def differs(values: Array, expected: float | None, share: float) -> Mask:
-    """Where a known value is off a known expectation by more than `share` of it."""
-    if expected is None:
-        return np.zeros(len(values), dtype=bool)
-    return np.abs(values - expected) > share * abs(expected)
+def differs(values: Array, expected: float | None, tolerance: float) -> Mask:
+    """Where a value is off `expected` by more than the fraction `tolerance`. False where either is unknown."""
+    return np.zeros(len(values), bool) if expected is None else np.abs(values - expected) > tolerance * abs(expected)
 
 
-def at_soc(lot: Measurements, soc_pct: float | None, noun: str) -> Measurements:
-    """The tests at that state of charge. Tests that state none are taken to be there."""
+def at_soc(measurements: Measurements, soc_pct: float | None, noun: str) -> Measurements:
+    """The tests at this state of charge, and those that state none. `noun` names one test in the error."""
     if soc_pct is None:
-        return lot
-    chosen = lot.with_columns(pl.col("soc_pct").fill_null(soc_pct)).filter((pl.col("soc_pct") - soc_pct).abs() <= 1)
-    if chosen.is_empty():
-        levels = some((f"{level:g}" for level in lot["soc_pct"].unique().sort()), 12)
-        raise InputError(f"no {noun} is at {soc_pct:g}% state of charge. Give --soc one of {levels}.")
+        return measurements
+    stated = pl.col("soc_pct").fill_null(soc_pct)
+    if (chosen := measurements.with_columns(stated).filter((stated - soc_pct).abs() <= SOC_TOLERANCE_PCT)).is_empty():
+        levels = some((f"{level:g}" for level in measurements["soc_pct"].unique().sort()), 12)
+        cause, remedy = "no {noun} is at {soc_pct:g}% state of charge", "Give {@soc} one of {levels}"
+        raise InputError("no-test-at-soc", cause, remedy, noun=noun, soc_pct=soc_pct, levels=levels)
     return chosen

@@ -1,59 +1,112 @@
-"""The short discharge of Lai et al. 2018: ten minutes at C/3 from a full, rested cell."""
+"""The short discharge of Lai et al. (2018): ten minutes at C/3 from a full, rested cell.
+
+Thresholds without a source are our own choice, for the reason beside each. Tolerances are fractions.
+"""
 
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Columns, Mask, floats
+from cellsift.core.arrays import Array, Columns, floats
 from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag, Severity
+from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, Record, Steps, StringLog, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
-from cellsift.core.wording import some
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, finite_median, matrix
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
 from cellsift.signals.full_tests import find_capacity_tests
-from cellsift.signals.interpolation import bridged, interpolated, resampled
+from cellsift.signals.interpolation import fill_dropouts, interpolate_columns, interpolate_rows
 from cellsift.signals.steps import steps_of
 
-LONGEST_S = 1800.0
-_SHORTEST_S = 60.0
-_DELAY_S = 1.0  # the paper's Δt
-_KEPT = np.linspace(0, 1, 40) ** 2  # shares of the discharge at which its curve is kept: it bends most at first
-_SHAPE = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])
-_REBOUND_S = np.array([10.0, 50.0, 280.0, 580.0])  # a little short of the rests that people choose
-_RESTLESS_MV_PER_MIN = 2.0
-_NUMBERS = (
-    "corrected_voltage_v",
-    "resistance_mohm",
-    "ocv_v",
-    "current_a",
-    "duration_s",
-    "delta_t_s",
-    "drift_mv_per_min",
-    "rested_s",
-)
+MIN_DURATION_S, MAX_DURATION_S = 60.0, 1800.0  # a shorter one is a pulse; a longer one is no fast test
+MIN_DELTA_T_S = 0.95  # Lai et al. read the ohmic drop after Δt = 1 s; a sample may come slightly early
+EMPTYING_VOLTAGE_RATIO = 0.9  # a discharge that falls this far, and comes before a charge, only empties the cell
+MIN_REST_S = 120.0  # after a shorter rest the cell still relaxes from its last load
+MAX_DRIFT_MV_PER_MIN = 2.0  # a rest voltage that moves faster has not settled
+DRIFT_TIMES_MEDIAN, MIN_TESTS_FOR_MEDIAN = 3, 5  # a lot that drifts as a whole is judged against its median instead
+DRIFT_SPAN_S, MIN_DRIFT_SPAN_S = 60.0, 3.0  # drift is fitted to the end of the rest, if enough of that was logged
+MIN_NOISE_MV, DRIFT_STANDARD_ERRORS = 0.3, 3.5  # drift that a 1 mV sensor's noise could explain does not count
+CURRENT_TOLERANCE = DURATION_TOLERANCE = 0.03  # the end voltage depends on the charge drawn
+DELTA_T_TOLERANCE = 1.5  # loose, since the ohmic drop depends only weakly on Δt
+LFP_END_V, LFP_MAX_REST_V = (3.2, 3.42), 3.66  # a lot of no stated chemistry is LFP if it stays on this plateau
+LFP_FULL_V = 3.335  # full LFP cells relax too unevenly to be judged against their lot
+FULL_REST_FRACTION = 0.993  # of the lot's median rest voltage: any other cell below this is not full
+OXIDE_FULL_V, MAX_SINGLE_CELL_V = 4.05, 4.5  # nor is a single cell below the first; above the second it is a module
+
+_CURVE_FRACTIONS = np.linspace(0, 1, 40) ** 2  # of the duration: the curve is kept densest where it bends most
+_FEATURE_FRACTIONS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])  # of the duration
+_REBOUND_TIMES_S = np.array([10.0, 50.0, 280.0, 580.0])  # after the load: a little short of the usual rests
+_RESULTS = ("corrected_voltage_v", "resistance_mohm", "ocv_v")
+_PROGRAMME = ("current_a", "duration_s", "delta_t_s")
+_SCALARS = (*_RESULTS, *_PROGRAMME, "drift_mv_per_min", "rested_s")
+_FLAG_CAUSES = {
+    Flag.NOT_FULL: "did not start full (from under {full_v:.3f} V)",
+    Flag.NOT_RESTED: "did not start from a settled rest",
+    Flag.OTHER_CURRENT: "ran at another current than {current_a:.3g} A",
+    Flag.OTHER_DURATION: "ran for another time than {duration_s:.0f} s",
+    Flag.OTHER_SAMPLING: "had no sample near {delta_t_s:g} s after the start",
+}
 
 
 def corrected_voltage_v(rest_v: Array, first_v: Array, last_v: Array) -> Array:
-    """Voltage at the end of a discharge, without its ohmic drop (Lai et al. 2018, eq. 1)."""
+    """Voltage at the end of a discharge, without its ohmic drop.
+
+    Parameters
+    ----------
+    rest_v, first_v, last_v
+        Voltage before the load, about 1 s into it, and at its end [V].
+
+    Returns
+    -------
+    Array
+        The corrected voltage [V]. It is higher for a cell of larger capacity.
+
+    References
+    ----------
+    Lai et al. (2018), eq. 1.
+    """
     return last_v - (first_v - rest_v)
 
 
 def resistance_mohm(rest_v: Array, first_v: Array, current_a: float) -> Array:
-    """Lai et al. 2018, eq. 2."""
+    """Internal resistance, from the drop in voltage as the load starts.
+
+    Parameters
+    ----------
+    rest_v, first_v
+        Voltage before the load, and about 1 s into it [V].
+    current_a
+        The load, of either sign [A].
+
+    Returns
+    -------
+    Array
+        The resistance [mΩ].
+
+    References
+    ----------
+    Lai et al. (2018), eq. 2.
+    """
     return 1000 * np.abs((first_v - rest_v) / current_a)
 
 
 class _Recipe(Section):
-    current_a: float | None
+    current_a: float | None  # these four are the lot's medians
     duration_s: Positive | None
     delta_t_s: Positive | None
     rest_v: Positive | None
-    full_v: float
-    restless_mv_per_min: Positive
-    rebounds: int
+    full_v: float  # the lowest rest voltage of a full cell
+    restless_mv_per_min: Positive  # the fastest drift of a settled rest
+    rebounds: int  # how many of `_REBOUND_TIMES_S` most logs reach
 
 
-class Discharge:
+class DischargeTest(FastTest):
+    """Reads the log of one cell or of a string, or a table of corrected voltages.
+
+    Its feature matrices for `auto` are "levels" (the corrected voltage, the rebound after the load, and the fall late
+    in the load) and "shape" (the change of voltage in each interval of the load and of the rebound).
+    """
+
     name = "discharge"
     recipe_type = _Recipe
     version = 1
@@ -65,28 +118,24 @@ class Discharge:
     )
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
-        if isinstance(record, CellTable):
-            return _from_table(record) if "corrected_voltage_v" in record.known.columns else None
-        if not isinstance(record, Trace | StringLog):
-            return None
-        step = _chosen_step(record, options)
-        return None if step is None else _from_log(record, step)
+        if isinstance(record, CellTable) and "corrected_voltage_v" in record.known.columns:
+            return _from_table(record.known)
+        if isinstance(record, Trace | StringLog) and (step := _find_discharge(record, options)) is not None:
+            return _from_log(record, step)
+        return None
 
-    def plan(self, lot: Measurements, settings: Settings) -> Recipe:
-        rest_v, end_v = finite_median(floats(lot, "ocv_v")), finite_median(floats(lot, "corrected_voltage_v"))
-        lfp = (lot["chemistry"] == "lfp").any() or (
-            lot["chemistry"].count() == 0 and 3.2 < (end_v or 0) < 3.42 and (rest_v or 0) < 3.66
-        )
-        # Modules of cells in series have no common full voltage. LFP relaxes too far to be judged against its lot.
-        full_v = 3.335 if lfp else max(0.993 * (rest_v or 0), 4.05 if (rest_v or 0) < 4.5 else 0)
-        return {
-            **{name: finite_median(floats(lot, name)) for name in ("current_a", "duration_s", "delta_t_s")},
-            "rest_v": rest_v,
-            "full_v": full_v,
-            "restless_mv_per_min": max(
-                _RESTLESS_MV_PER_MIN, 3 * (finite_median(floats(lot, "drift_mv_per_min")) or 0) if lot.height > 4 else 0
-            ),
-            "rebounds": int((np.isfinite(matrix(lot, "rebound_v")).mean(axis=0) > 0.5).sum()),
+    def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
+        medians = {name: base.finite_median(floats(measurements, name)) for name in _SCALARS}
+        rest_v, end_v, drift = (medians[name] or 0 for name in ("ocv_v", "corrected_voltage_v", "drift_mv_per_min"))
+        looks_like_lfp = LFP_END_V[0] < end_v < LFP_END_V[1] and rest_v < LFP_MAX_REST_V
+        lfp = "lfp" in measurements["chemistry"] if measurements["chemistry"].count() else looks_like_lfp
+        oxide_full_v = max(FULL_REST_FRACTION * rest_v, OXIDE_FULL_V if rest_v < MAX_SINGLE_CELL_V else 0)
+        lot_limit = DRIFT_TIMES_MEDIAN * drift if len(measurements) >= MIN_TESTS_FOR_MEDIAN else 0
+        return {name: medians[name] for name in _PROGRAMME} | {
+            "rest_v": medians["ocv_v"],
+            "full_v": LFP_FULL_V if lfp else oxide_full_v,
+            "restless_mv_per_min": max(MAX_DRIFT_MV_PER_MIN, lot_limit),
+            "rebounds": int((np.isfinite(matrix(measurements, "rebound_v")).mean(axis=0) > 0.5).sum()),
         }
 
     def in_words(self, recipe: Recipe) -> str:
@@ -94,183 +143,151 @@ class Discharge:
             return "corrected voltage and resistance from a table"
         return f"{recipe['duration_s']:.0f} s at {abs(recipe['current_a']):.3g} A"
 
-    def select(self, lot: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
-        return lot
-
-    def extract(self, lot: Measurements, recipe: Recipe) -> Features:
-        corrected_v, resistance, rest_v = (floats(lot, name) for name in _NUMBERS[:3])
-        duration_s, curve_v = floats(lot, "duration_s"), matrix(lot, "curve_v")
+    def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
+        corrected_v, ohmic_mohm, rest_v = (floats(measurements, name) for name in _RESULTS)
+        current_a, duration_s, delta_t_s = (floats(measurements, name) for name in _PROGRAMME)
+        curve_v = matrix(measurements, "curve_v")
         from_log = np.isfinite(curve_v).any(axis=1)
-        flags: dict[str, Mask] = {
-            "not-full": rest_v < recipe["full_v"],
-            "not-rested": (from_log & np.isnan(rest_v))
-            | (floats(lot, "rested_s") < 120)
-            | (floats(lot, "drift_mv_per_min") > recipe["restless_mv_per_min"]),
-            "other-current": base.differs(floats(lot, "current_a"), recipe["current_a"], 0.03),
-            "other-duration": base.differs(duration_s, recipe["duration_s"], 0.03),
-            "other-sampling": base.differs(floats(lot, "delta_t_s"), recipe["delta_t_s"], 1.5),
+        drifting = floats(measurements, "drift_mv_per_min") > recipe["restless_mv_per_min"]
+        not_rested = (from_log & np.isnan(rest_v)) | (floats(measurements, "rested_s") < MIN_REST_S) | drifting
+        flags = {
+            Flag.NOT_FULL: rest_v < recipe["full_v"],
+            Flag.NOT_RESTED: not_rested,
+            Flag.OTHER_CURRENT: base.differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
+            Flag.OTHER_DURATION: base.differs(duration_s, recipe["duration_s"], DURATION_TOLERANCE),
+            Flag.OTHER_SAMPLING: base.differs(delta_t_s, recipe["delta_t_s"], DELTA_T_TOLERANCE),
+            Flag.INCOMPLETE: ~(corrected_v > 0) & ~not_rested,
         }
-        nonconforming = np.logical_or.reduce(list(flags.values()))
-        flags["incomplete"] = ~(corrected_v > 0) & ~flags["not-rested"]
-        # A longer discharge is read where the others ended.
-        shares = np.minimum(np.outer((recipe["duration_s"] or np.nan) / duration_s, _SHAPE), 1)
-        along_v = interpolated(np.nan_to_num(shares), _KEPT, curve_v)
-        rebound_v = matrix(lot, "rebound_v")[:, : recipe["rebounds"]]
-        falls_v = np.diff(along_v, axis=1, prepend=curve_v[:, :1])
-        end_v = np.where(from_log, corrected_voltage_v(rest_v, curve_v[:, 0], along_v[:, -1]), corrected_v)
-        columns = ("cell_id", "file", "nominal_ah", "chemistry", "current_a", "duration_s", "delta_t_s", *_NUMBERS[:3])
+        # A discharge that ran longer than the recipe's is read at the recipe's times.
+        fractions = np.minimum(np.outer((recipe["duration_s"] or np.nan) / duration_s, _FEATURE_FRACTIONS), 1)
+        loaded_v = interpolate_rows(np.nan_to_num(fractions), _CURVE_FRACTIONS, curve_v)
+        rebound_v = matrix(measurements, "rebound_v")[:, : recipe["rebounds"]]
+        changes_v = np.diff(np.hstack((curve_v[:, :1], loaded_v, rebound_v)), axis=1)
+        end_v = np.where(from_log, corrected_voltage_v(rest_v, curve_v[:, 0], loaded_v[:, -1]), corrected_v)
+        expected = {name: abs(recipe[name] or 0) for name in ("full_v", *_PROGRAMME)}
+        warnings = base.flag_warnings(measurements, "discharge", flags, _FLAG_CAUSES, **expected)
         return Features(
-            table=lot.select(columns).with_columns(base.flag_column(flags)),
+            table=measurements.select(*base.CELL_COLUMNS, *_PROGRAMME, *_RESULTS, base.flag_column(flags)),
             inputs={
                 PAPER: corrected_v[:, None],
-                "levels": np.column_stack((end_v, rebound_v - rest_v[:, None], along_v[:, -1] - along_v[:, -4])),
-                "shape": np.column_stack(
-                    (
-                        end_v,
-                        np.log(np.maximum(resistance, 1e-3)),
-                        falls_v,
-                        np.diff(rebound_v, axis=1, prepend=along_v[:, -1:]),
-                    )
-                ),
+                "levels": np.column_stack((end_v, rebound_v - rest_v[:, None], loaded_v[:, -1] - loaded_v[:, -4])),
+                "shape": np.column_stack((end_v, np.log(np.maximum(ohmic_mohm, 1e-3)), changes_v)),
             },
             paper_names=["corrected_voltage_v"],
             health_indicator=end_v,
             usable=corrected_v > 0,
-            nonconforming=nonconforming,
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=duration_s,
-            warnings=(*base.flag_warnings(lot, "discharge", flags, _faults(recipe)), *_shared_headers(lot)),
+            warnings=(*warnings, *_repeated_id_warnings(measurements)),
         )
 
-    def describe(self, lot: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
-        first = lot.unique("cell_id", keep="first", maintain_order=True)
+    def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
+        first = measurements.unique("cell_id", keep="first", maintain_order=True)
         logged = first.filter(pl.col("curve_v").arr.first().is_not_nan())
-        time_s = np.outer(floats(logged, "duration_s"), _KEPT)
-        curves = Curves(
-            "The discharge",
-            "Time under load (s)",
-            "Voltage (V)",
-            logged["cell_id"].to_list(),
-            time_s,
-            matrix(logged, "curve_v"),
-        )
+        ids, time_s = logged["cell_id"].to_list(), np.outer(floats(logged, "duration_s"), _CURVE_FRACTIONS)
+        curves = Curves("The discharge", "Time under load (s)", "Voltage (V)", ids, time_s, matrix(logged, "curve_v"))
         return Findings((curves,), first.select("cell_id", "corrected_voltage_v"))
 
 
-def _faults(recipe: Recipe) -> dict[str, str]:
-    return {
-        "not-full": f"did not start full (from under {recipe['full_v']:.3f} V)",
-        "not-rested": "did not start from a settled rest",
-        "other-current": f"ran at another current than {abs(recipe['current_a'] or 0):.3g} A",
-        "other-duration": f"ran for another time than {recipe['duration_s'] or 0:.0f} s",
-        "other-sampling": f"had no sample near {recipe['delta_t_s'] or 0:g} s after the start",
-    }
-
-
-def _shared_headers(lot: Measurements) -> list[str]:
-    """Strings of different cells are often all logged as V1, V2, …"""
-    shared = lot.filter((pl.col("file").n_unique().over("cell_id") > 1) & (pl.len().over("file") > 1))
-    if shared.is_empty():
+def _repeated_id_warnings(measurements: Measurements) -> list[Message]:
+    """A warning if the logs of several strings use the same ids, as when each heads its columns V1, V2, …"""
+    repeated = measurements.filter(pl.col("file").n_unique().over("cell_id") > 1, pl.len().over("file") > 1)
+    if repeated.is_empty():
         return []
-    files = some(shared.filter(cell_id=shared["cell_id"][0])["file"].unique().sort(), 3)
-    return [
-        f"{files} name the same cells, such as {shared['cell_id'][0]}, and count as repeated tests. If the cells "
-        "differ, so must their ids."
-    ]
+    cell_id = repeated["cell_id"][0]
+    files = repeated.filter(cell_id=cell_id)["file"].unique().sort()
+    cause = "{files:some} name the same cells, such as {cell_id}, and count as repeated tests"
+    return [Message("repeated-ids", cause, "If the cells differ, so must their ids", files=files, cell_id=cell_id)]
 
 
-def _chosen_step(record: Trace | StringLog, options: ReadOptions) -> int | None:
+def _find_discharge(record: Trace | StringLog, options: ReadOptions) -> int | None:
+    """The index of the step that is a short discharge test; None if the log holds none."""
     steps = steps_of(record)
     discharges = np.flatnonzero(steps.direction < 0)
-    if not len(discharges):
-        return None
-    long_enough = discharges[steps.duration_s[discharges] >= _SHORTEST_S]
-    alone = np.count_nonzero(steps.direction) == 1
+    long_enough = discharges[steps.duration_s[discharges] >= MIN_DURATION_S]
+    only_load = np.count_nonzero(steps.direction) == 1
     if not len(long_enough):
-        if alone or options.test:
+        if len(discharges) and (only_load or options.test):
             raise InputError(
-                f"its discharge lasts only {steps.duration_s[discharges].max():.3g} s, which is too short: "
-                f"the test needs at least {_SHORTEST_S:.0f} s, and ten minutes is usual. "
-                "If the file is cut off, export it again; if it is one pulse, give --test pulse."
+                "discharge-too-short",
+                "its discharge lasts only {duration_s:.3g} s, which is too short: "
+                "the test needs at least {minimum_s:.0f} s, and ten minutes is usual",
+                "If the file is cut off, export it again; if it is one pulse, give {@test:pulse}",
+                duration_s=steps.duration_s[discharges].max(),
+                minimum_s=MIN_DURATION_S,
             )
         return None
     step = int(long_enough[0])
     if options.test:
         return step
-    short = steps.duration_s[step] <= LONGEST_S + 2 * steps.sampling_s[step]
+    short = steps.duration_s[step] <= MAX_DURATION_S + 2 * steps.sampling_s[step]
     if isinstance(record, StringLog):
-        return step if short and alone and step > 0 else None
-    # A full discharge is a capacity, and its curve would give that away.
+        return step if short and only_load and step > 0 else None
+    # A full discharge measures the capacity, which must never get into the features.
     full = [test.step for test in find_capacity_tests(record, options.chemistry or record.labels.chemistry)]
-    # A discharge before a charge only makes room for it.
-    before_charge = (
-        (steps.direction[step + 1 : step + 3] > 0).any()
-        and not (steps.direction[:step] > 0).any()
-        and steps.last_v[step] < 0.9 * steps.first_v[step]
-    )
-    return step if short and step not in full and not before_charge else None
+    before_first_charge = 1 in steps.direction[step + 1 : step + 3] and 1 not in steps.direction[:step]
+    emptying = before_first_charge and steps.last_v[step] < EMPTYING_VOLTAGE_RATIO * steps.first_v[step]
+    return step if short and step not in full and not emptying else None
 
 
 def _from_log(record: Trace | StringLog, step: int) -> Columns:
+    """The measurements of each cell in the log, from the discharge at index `step` and the rests around it."""
     steps, time_s = steps_of(record), record.time_s
-    voltage_v = bridged(time_s, record.voltage_v.reshape(len(time_s), -1))
-    cells = voltage_v.shape[1]
+    voltage_v = fill_dropouts(time_s, record.voltage_v.reshape(len(time_s), -1))
+    cell_ids = pl.Series("cell_id", record.cell_ids if isinstance(record, StringLog) else [record.labels.cell_id])
     first, last = int(steps.first_row[step]), int(steps.last_row[step])
-    rests = step > 0 and steps.direction[step - 1] == 0
+    rested = step > 0 and steps.direction[step - 1] == 0
     gap_s = time_s[first] - time_s[steps.last_row[step - 1]] if step else 0.0
     start_s = time_s[first] - min(gap_s, time_s[min(first + 1, last)] - time_s[first])  # the paper's t1
-    first = min(first + int(np.searchsorted(time_s[first:last], start_s + 0.95 * _DELAY_S)), last)
-    last = max(first, min(last, int(np.searchsorted(time_s, start_s + LONGEST_S, "right")) - 1))
-    rest_v = voltage_v[steps.last_row[step - 1]] if rests else np.full(cells, np.nan)
-    span_s = time_s[last] - time_s[first]
-    numbers = {
+    first = min(first + int(np.searchsorted(time_s[first:last], start_s + MIN_DELTA_T_S)), last)
+    last = max(first, min(last, int(np.searchsorted(time_s, start_s + MAX_DURATION_S, "right")) - 1))
+    rest_v = voltage_v[steps.last_row[step - 1]] if rested else np.full(len(cell_ids), np.nan)
+    scalars = {
         "corrected_voltage_v": corrected_voltage_v(rest_v, voltage_v[first], voltage_v[last]),
         "resistance_mohm": resistance_mohm(rest_v, voltage_v[first], steps.current_a[step]),
         "ocv_v": rest_v,
         "current_a": steps.current_a[step],
         "duration_s": time_s[last] - start_s,
         "delta_t_s": time_s[first] - start_s,
-        "drift_mv_per_min": _drift_mv_per_min(time_s, voltage_v, steps, step - 1) if rests else np.nan,
-        "rested_s": steps.duration_s[step - 1] if rests and step > 1 else np.nan,
+        "drift_mv_per_min": _drift_mv_per_min(time_s, voltage_v, steps, step - 1) if rested else np.nan,
+        "rested_s": steps.duration_s[step - 1] if rested and step > 1 else np.nan,
     }
-    rebound_v = np.full((cells, len(_REBOUND_S)), np.nan)
+    curve_s = time_s[first] + (time_s[last] - time_s[first]) * _CURVE_FRACTIONS
+    curves = {"curve_v": interpolate_columns(curve_s, time_s[first : last + 1], voltage_v[first : last + 1])}
     if step + 1 < len(steps) and steps.direction[step + 1] == 0 and last == steps.last_row[step]:
         rows = slice(steps.first_row[step + 1], steps.last_row[step + 1] + 1)
-        rebound_v = resampled(time_s[last] + _REBOUND_S, time_s[rows], voltage_v[rows])
-    cell_ids = record.cell_ids if isinstance(record, StringLog) else [record.labels.cell_id]
-    curve_v = resampled(time_s[first] + span_s * _KEPT, time_s[first : last + 1], voltage_v[first : last + 1])
-    return _digest(
-        pl.Series("cell_id", cell_ids),
-        {name: np.broadcast_to(own, cells) for name, own in numbers.items()},
-        curve_v,
-        rebound_v,
-    )
+        curves["rebound_v"] = interpolate_columns(time_s[last] + _REBOUND_TIMES_S, time_s[rows], voltage_v[rows])
+    return _columns(cell_ids, scalars) | curves
 
 
 def _drift_mv_per_min(time_s: Array, voltage_v: Array, steps: Steps, rest: int) -> Array:
-    """How fast the voltage still moves in the rest's last minute, less what noise could explain."""
+    """How fast each cell's voltage still moves at the end of the step `rest`, less what noise could explain."""
     last = steps.last_row[rest]
-    rows = slice(max(steps.first_row[rest], min(int(np.searchsorted(time_s, time_s[last] - 60)), last - 2)), last + 1)
-    minutes = (time_s[rows] - time_s[rows].mean()) / 60
-    if len(minutes) < 3 or np.ptp(minutes) < 0.05:
+    first = max(steps.first_row[rest], min(int(np.searchsorted(time_s, time_s[last] - DRIFT_SPAN_S)), last - 2))
+    time_s, voltage_v = time_s[first : last + 1], voltage_v[first : last + 1]
+    minutes = (time_s - time_s.mean()) / 60
+    if len(minutes) < 3 or np.ptp(minutes) < MIN_DRIFT_SPAN_S / 60:
         return np.full(voltage_v.shape[1], np.nan)
-    centred_mv = 1000 * (voltage_v[rows] - voltage_v[rows].mean(axis=0))
+    centred_mv = 1000 * (voltage_v - voltage_v.mean(axis=0))
     slope = minutes @ centred_mv / (minutes @ minutes)
-    noise_mv = np.maximum((centred_mv - np.outer(minutes, slope)).std(axis=0, ddof=2), 0.3)
-    return np.asarray(np.maximum(np.abs(slope) - 3.5 * noise_mv / np.sqrt(minutes @ minutes), 0))
+    noise_mv = np.maximum((centred_mv - np.outer(minutes, slope)).std(axis=0, ddof=2), MIN_NOISE_MV)
+    return np.asarray(np.maximum(np.abs(slope) - DRIFT_STANDARD_ERRORS * noise_mv / np.sqrt(minutes @ minutes), 0))
 
 
-def _from_table(record: CellTable) -> Columns:
-    rows = record.known.height
-    numbers = {name: floats(record.known, name) for name in _NUMBERS}
-    numbers["current_a"] = -np.abs(numbers["current_a"])
-    return _digest(
-        record.known["cell_id"], numbers, np.full((rows, len(_KEPT)), np.nan), np.full((rows, len(_REBOUND_S)), np.nan)
-    )
+def _from_table(table: pl.DataFrame) -> Columns:
+    scalars = {name: floats(table, name) for name in _SCALARS}
+    return _columns(table["cell_id"], scalars | {"current_a": -np.abs(scalars["current_a"])})
 
 
-def _digest(cell_ids: pl.Series, numbers: dict[str, Array], curve_v: Array, rebound_v: Array) -> Columns:
-    columns = {name: np.where(np.isfinite(own), own.round(9), np.nan) for name, own in numbers.items()}
-    return {"cell_id": cell_ids, **columns, "curve_v": curve_v, "rebound_v": rebound_v}
+def _columns(cell_ids: pl.Series, scalars: dict[str, Array]) -> dict[str, np.ndarray | pl.Series]:
+    """Measurements with these single values, rounded, and with curves that are still empty."""
+    rounded = {name: np.where(np.isfinite(values), np.round(values, 9), np.nan) for name, values in scalars.items()}
+    return {
+        "cell_id": cell_ids,
+        **{name: np.full(len(cell_ids), values) for name, values in rounded.items()},
+        "curve_v": np.full((len(cell_ids), len(_CURVE_FRACTIONS)), np.nan),
+        "rebound_v": np.full((len(cell_ids), len(_REBOUND_TIMES_S)), np.nan),
+    }
 
 
-TEST = Discharge()
+TEST = DischargeTest()

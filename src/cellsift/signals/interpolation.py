@@ -5,7 +5,7 @@ import numpy as np
 from cellsift.core.arrays import Array
 
 
-def bridged(time_s: Array, voltage_v: Array) -> Array:
+def fill_dropouts(time_s: Array, voltage_v: Array) -> Array:
     """A column for each cell, with straight lines across the readings that dropped out. A dead sensor stays NaN."""
     missing = np.isnan(voltage_v)
     gappy = np.flatnonzero(missing.any(axis=0) & (missing.mean(axis=0) < 0.5))
@@ -19,7 +19,7 @@ def bridged(time_s: Array, voltage_v: Array) -> Array:
     return whole
 
 
-def resampled(at: Array, x: Array, columns: Array) -> Array:
+def interpolate_columns(at: Array, x: Array, columns: Array) -> Array:
     """A row for each of the `columns`, which share `x`, with its values `at` these places; NaN beyond the last."""
     position = np.interp(at, x, np.arange(len(x)))
     below = np.minimum(position.astype(np.intp), max(len(x) - 2, 0))
@@ -28,7 +28,7 @@ def resampled(at: Array, x: Array, columns: Array) -> Array:
     return np.ascontiguousarray(np.where((at <= x[-1] + 1e-6)[:, None], values, np.nan).T)
 
 
-def interpolated(at: Array, x: Array, y: Array) -> Array:
+def interpolate_rows(at: Array, x: Array, y: Array) -> Array:
     """Row by row, like `np.interp`. Each of `at` and `x` is one row for all, or a row for each row of `y`."""
     at, x = np.broadcast_to(at, (len(y), at.shape[-1])), np.broadcast_to(x, y.shape)
     below = np.column_stack([np.clip((x <= column[:, None]).sum(axis=1) - 1, 0, x.shape[1] - 2) for column in at.T])

@@ -1,4 +1,8 @@
-"""Modules in series pass the same charge, so each voltage curve is a shifted and stretched copy of a common one."""
+"""Modules in series pass the same charge, so each voltage curve is a shifted and stretched copy of a common one.
+
+Here `x` is the charge passed, as a fraction of the half-cycle's, and shifts are in the same unit. The method goes
+beyond Yang et al. Its settings are our own choice, for the reason beside each.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,131 +11,144 @@ import numpy as np
 
 from cellsift.core.arrays import Array, Mask
 
-_KNOTS = 150
-_ITERATIONS = 30
-_SPEED_PRIOR = 0.15
-_LEAST_OVERLAP = 0.5  # of the leg
-_BLUR = 0.0015  # of the leg: where the curve is steep, this much shift makes more error than the sensor does
+KNOTS = 150  # of the common curve's spline: one for every two points of a module's curve
+MAX_ITERATIONS, COARSE_ITERATIONS = 30, 10  # the first ones fit a coarse curve, to avoid local minima
+MAX_STEP, CONVERGED_STEP = 0.04, 5e-5  # of shift or stretch in one iteration: the fit is linear only for small steps
+STRETCH_SPREAD, STRETCH_RANGE = 0.15, (0.3, 4)  # the prior standard deviation and the bounds, to keep flat curves sane
+MIN_OVERLAP = 0.5  # in x: curves that overlap less cannot be aligned with each other
+X_ERROR, COARSE_X_ERROR = 0.0015, 0.01  # in x: where the curve is steep, this matters more than the sensor's noise
+MIN_NOISE_V, FIRST_SCATTER_V = 3e-5, 0.003  # a floor for noiseless logs, and the residual assumed before the first fit
+CORRELATED_POINTS = 10  # neighbouring points err together, so this many count as one
+OFFSET_PENALTY = 0.3  # the first shifts are matched by shape, and by level only this much
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Module i is at `start[i] + speed[i] × x` on the common curve, as x goes from 0 to 1 over the leg.
+    """Module i is at the position `shift[i] + stretch[i] × x` on the common curve.
 
-    A smaller module moves faster. The mean speed is 1 and the mean start is 0.
+    A module of smaller capacity has a larger stretch. The mean stretch is 1, and the mean shift is 0.
     """
 
-    start: Array
-    speed: Array
-    offset_v: Array
-    misfit_v: Array  # what the fit leaves beyond noise: the module's curve has another shape
-    speed_doubt: Array  # how far the speed may be off, had that misfit pulled on it
-    place: Array  # the common curve
+    shift: Array
+    stretch: Array
+    stretch_error: Array  # its standard error, allowing for the misfit
+    misfit_v: Array  # the residual beyond noise: how far the module's curve has another shape
+    position: Array  # these two are the common curve
     voltage_v: Array
 
     def detached(self) -> Mask:
-        """The modules that share too little of the curve with the largest chain of overlapping ones."""
-        order = np.argsort(self.start, kind="stable")
-        ends = np.maximum.accumulate((self.start + self.speed)[order])
+        """The modules outside the largest chain of curves that each overlap the next by `MIN_OVERLAP`."""
+        order = np.argsort(self.shift, kind="stable")
+        ends = np.maximum.accumulate((self.shift + self.stretch)[order])
         chain = np.empty(len(order), dtype=np.intp)
-        chain[order] = np.append(0, np.cumsum(ends[:-1] - self.start[order][1:] < _LEAST_OVERLAP))
+        chain[order] = np.append(0, np.cumsum(ends[:-1] - self.shift[order][1:] < MIN_OVERLAP))
         return np.asarray(chain != np.bincount(chain).argmax())
 
-    def of(self, modules: Mask) -> "Alignment":
-        """With only as much of the common curve as these modules cover."""
-        place = np.linspace(self.start[modules].min(), (self.start + self.speed)[modules].max(), len(self.place))
-        return replace(self, place=place, voltage_v=np.interp(place, self.place, self.voltage_v))
+    def covered_by(self, modules: Mask) -> "Alignment":
+        """The same alignment, with only as much of the common curve as these modules cover."""
+        covered = np.linspace(self.shift[modules].min(), (self.shift + self.stretch)[modules].max(), len(self.position))
+        return replace(self, position=covered, voltage_v=np.interp(covered, self.position, self.voltage_v))
 
 
 def align(x: Array, voltage_v: Array, offset_spread_v: float) -> Alignment:
-    """`voltage_v` has a row for each module, and rises with `x`. `offset_spread_v` is what resistance may explain."""
-    noise_v = max(float(np.median(np.abs(np.diff(voltage_v, 3, axis=1)))) / 3.0, 3e-5)
-    state = np.column_stack((_neighbour_shifts(x, voltage_v), np.ones(len(voltage_v)), np.zeros(len(voltage_v))))
-    priors = np.array([1e-2, 1 / _SPEED_PRIOR**2, 1 / offset_spread_v**2])
-    scatter_v = np.full(len(voltage_v), 0.003)
+    """Fit one common curve, and each module's shift, stretch and voltage offset against it.
+
+    The fit is by Gauss–Newton steps on reweighted least squares, with Gaussian priors on the modules' parameters.
+
+    Parameters
+    ----------
+    x
+        Evenly spaced, rising fractions of the half-cycle's charge.
+    voltage_v
+        A row for each module, which rises with `x` [V].
+    offset_spread_v
+        The prior standard deviation of the offsets, which unequal resistances cause [V].
+
+    Returns
+    -------
+    Alignment
+        The modules' parameters and the common curve.
+    """
+    # Third differences remove the curve. For white noise, their median size is three standard deviations.
+    noise_v = max(float(np.median(np.abs(np.diff(voltage_v, 3, axis=1)))) / 3.0, MIN_NOISE_V)
+    parameters = np.column_stack((_first_shifts(x, voltage_v), np.ones(len(voltage_v)), np.zeros(len(voltage_v))))
+    shift, stretch = parameters[:, 0], parameters[:, 1]  # views, which follow each update
+    precisions = np.array([1e-2, 1 / STRETCH_SPREAD**2, 1 / offset_spread_v**2])
+    scatter_v = np.full(len(voltage_v), FIRST_SCATTER_V)
     slopes = np.abs(np.gradient(voltage_v, x, axis=1))
-    for iteration in range(_ITERATIONS):
-        # At first the curve is kept coarse and its steep ends weigh little, so that the fit finds its way in.
-        early = max(1 - iteration / 10, 0)
-        variance = scatter_v[:, None] ** 2 + ((_BLUR + 0.01 * early) * slopes) ** 2
-        fit = _Fit(x, voltage_v, state, 1 / variance, round(_KNOTS * (1 - 0.75 * early)))
-        relative = fit.residual_v * np.sqrt(fit.weights) * scatter_v[:, None]
-        scatter_v = np.maximum(np.sqrt((relative**2).mean(axis=1)), noise_v)
+    for iteration in range(MAX_ITERATIONS):
+        coarseness = max(1 - iteration / COARSE_ITERATIONS, 0)
+        variance = scatter_v[:, None] ** 2 + ((X_ERROR + COARSE_X_ERROR * coarseness) * slopes) ** 2
+        curve = _CommonCurve(x, voltage_v, parameters, 1 / variance, round(KNOTS * (1 - 0.75 * coarseness)))
+        weighted_v = curve.residual_v * np.sqrt(curve.weights) * scatter_v[:, None]
+        scatter_v = np.maximum(np.sqrt((weighted_v**2).mean(axis=1)), noise_v)
         scatter_v = np.maximum(scatter_v, np.median(scatter_v))
-        step, blocks = fit.step(priors, state - (0, 1, 0))
-        state += step / np.maximum(np.abs(step[:, :2]).max(axis=1, keepdims=True) / 0.04, 1)
-        state[:, 1] = np.clip(state[:, 1], 0.3, 4)
-        state[:, :2] = (state[:, :2] - (state[:, 0].mean(), 0)) / state[:, 1].mean()
-        if not early and np.quantile(np.abs(step[:, :2] - step[:, :2].mean(axis=0)), 0.95) < 5e-5:
+        step, hessians = curve.gauss_newton_step(precisions, parameters - (0, 1, 0))
+        parameters += step / np.maximum(np.abs(step[:, :2]).max(axis=1, keepdims=True) / MAX_STEP, 1)
+        stretch[:] = np.clip(stretch, *STRETCH_RANGE)
+        parameters[:, :2] = (parameters[:, :2] - (shift.mean(), 0)) / stretch.mean()
+        if not coarseness and np.quantile(np.abs(step[:, :2] - step[:, :2].mean(axis=0)), 0.95) < CONVERGED_STEP:
             break
-    fit = _Fit(x, voltage_v, state, fit.weights, _KNOTS)
-    windows = relative[:, : len(x) // 10 * 10].reshape(len(relative), -1, 10).mean(axis=2)
-    misfit_v = np.sqrt(np.maximum((windows**2).mean(axis=1) - noise_v**2 / 10, 0))
-    # Noise averages out over the points. A misfit is smooth, and does not.
+    curve = _CommonCurve(x, voltage_v, parameters, curve.weights, KNOTS)
+    # Noise averages out over neighbouring points. A misfit is smooth, and does not.
+    blocks_v = weighted_v[:, : len(x) - len(x) % CORRELATED_POINTS].reshape(len(voltage_v), -1, CORRELATED_POINTS)
+    misfit_v = np.sqrt(np.maximum((blocks_v.mean(axis=2) ** 2).mean(axis=1) - noise_v**2 / CORRELATED_POINTS, 0))
     inflation = (noise_v**2 + len(x) * np.maximum(misfit_v, np.median(misfit_v)) ** 2) / scatter_v**2
-    doubt = np.sqrt(np.linalg.inv(blocks / inflation[:, None, None] + np.diag(priors))[:, 1, 1])
-    place = np.linspace(state[:, 0].min(), (state[:, 0] + state[:, 1]).max(), 400)
-    return Alignment(
-        state[:, 0], state[:, 1], state[:, 2], misfit_v, doubt, place, fit.spline(np.clip(place, *fit.ends))
-    )
+    stretch_error = np.sqrt(np.linalg.inv(hessians / inflation[:, None, None] + np.diag(precisions))[:, 1, 1])
+    position = np.linspace(shift.min(), (shift + stretch).max(), 400)
+    return Alignment(shift, stretch, stretch_error, misfit_v, position, curve.spline(np.clip(position, *curve.ends)))
 
 
-def _neighbour_shifts(x: Array, voltage_v: Array) -> Array:
-    """Modules next to each other in mean voltage overlap most, so their shifts are sure, and can be added up."""
+def _first_shifts(x: Array, voltage_v: Array) -> Array:
+    """Starting values: the shifts between modules that are neighbours in mean voltage, and so overlap most, summed."""
     order = np.argsort(voltage_v.mean(axis=1), kind="stable")
-    lower, upper = voltage_v[order[:-1]], voltage_v[order[1:]]
+    lower_v, upper_v = voltage_v[order[:-1]], voltage_v[order[1:]]
     lags = np.arange(-len(x) // 10, len(x) // 2)
-    costs = []
+    costs_v = []
     for lag in lags.tolist():
-        gap = lower[:, max(lag, 0) : len(x) + min(lag, 0)] - upper[:, max(-lag, 0) : len(x) - max(lag, 0)]
-        offset = gap.mean(axis=1, keepdims=True)
-        costs.append(np.abs(gap - offset).mean(axis=1) + 0.3 * np.abs(offset[:, 0]))
+        gap_v = lower_v[:, max(lag, 0) : len(x) + min(lag, 0)] - upper_v[:, max(-lag, 0) : len(x) - max(lag, 0)]
+        offset_v = gap_v.mean(axis=1)
+        costs_v.append(np.abs(gap_v - offset_v[:, None]).mean(axis=1) + OFFSET_PENALTY * np.abs(offset_v))
     shifts = np.empty(len(order))
-    shifts[order] = np.concatenate(([0], np.cumsum(lags[np.argmin(costs, axis=0)]))) * (x[1] - x[0])
+    shifts[order] = np.append(0, np.cumsum(lags[np.argmin(costs_v, axis=0)])) * (x[1] - x[0])
     return np.asarray(shifts - shifts.mean())
 
 
-class _Fit:
-    """The best common curve for given shifts, speeds and offsets, and the step towards better ones."""
+class _CommonCurve:
+    """The cubic spline that best fits all modules, for `parameters` with each one's shift, stretch and offset."""
 
-    def __init__(self, x: Array, voltage_v: Array, state: Array, weights: Array, knots: int) -> None:
+    def __init__(self, x: Array, voltage_v: Array, parameters: Array, weights: Array, knots: int) -> None:
         from scipy.interpolate import BSpline
 
-        self.x, self.weights = x, weights
-        place = state[:, :1] + state[:, 1:2] * x
-        self.ends = float(place.min()), float(place.max())
+        position, target_v = parameters[:, :1] + parameters[:, 1:2] * x, voltage_v - parameters[:, 2:]
+        self.x, self.weights, self.ends = x, weights, (float(position.min()), float(position.max()))
         grid = self.ends[0] + np.ptp(self.ends) * np.arange(-3, knots + 4) / knots
         grid[-4] += 1e-9
-        self.basis: Any = BSpline.design_matrix(place.ravel(), grid, 3)
+        self.basis: Any = BSpline.design_matrix(position.ravel(), grid, 3)
         weighted = self.basis.multiply(weights.reshape(-1, 1)).tocsr()
-        bends = np.diff(np.eye(knots + 3), 2, axis=0)
+        curvature = np.diff(np.eye(knots + 3), 2, axis=0)  # a slight penalty on it bridges knots without data
         self.normal = (weighted.T @ self.basis).toarray()
-        self.normal += 1e-6 * np.median(np.diag(self.normal)) * bends.T @ bends
-        self.spline: Any = BSpline(
-            grid, np.linalg.solve(self.normal, weighted.T @ (voltage_v - state[:, 2:]).ravel()), 3
-        )
-        self.residual_v = voltage_v - state[:, 2:] - self.spline(place)
-        self.slope = self.spline(place, 1)
+        self.normal += 1e-6 * np.median(np.diag(self.normal)) * curvature.T @ curvature
+        self.spline: Any = BSpline(grid, np.linalg.solve(self.normal, weighted.T @ target_v.ravel()), 3)
+        self.residual_v, self.slope = target_v - self.spline(position), self.spline(position, 1)
 
-    def step(self, priors: Array, strayed: Array) -> tuple[Array, Array]:
-        """One Gauss-Newton step for all modules and the curve together, and each module's own 3 × 3 block."""
-        modules, points = self.slope.shape
+    def gauss_newton_step(self, precisions: Array, from_prior: Array) -> tuple[Array, Array]:
+        """The step of each module's parameters when the curve moves with them, and each module's 3 × 3 Hessian.
+
+        `precisions` are those of the three priors, and `from_prior` is each parameter less its prior mean.
+        """
+        (modules, points), size = self.slope.shape, len(self.normal)
         jacobian = np.stack((self.slope, self.slope * self.x, np.ones_like(self.slope)), axis=2)
         weighted = jacobian * self.weights[:, :, None]
-        blocks = weighted.transpose(0, 2, 1) @ jacobian
-        # The points of one curve err together, so the priors count for more than their number suggests.
-        priors = priors * points / 10
-        inverse = np.linalg.inv(blocks + np.diag(priors) + 1e-6 * blocks * np.eye(3))
-        gradient = np.einsum("mpk,mp->mk", weighted, self.residual_v) - priors * strayed
-        size = len(self.normal)
+        hessians = weighted.transpose(0, 2, 1) @ jacobian
+        precisions = precisions * points / CORRELATED_POINTS  # else the many correlated points would swamp the priors
+        inverse = np.linalg.inv(hessians + np.diag(precisions) + 1e-6 * hessians * np.eye(3))
+        gradient = np.einsum("mpk,mp->mk", weighted, self.residual_v) - precisions * from_prior
+        # The modules are coupled only through the spline, so they are eliminated first (a Schur complement).
         entries = self.basis.tocoo()
-        slot = entries.row // points * size + entries.col
-        flat = weighted.reshape(-1, 3)
-        cross = np.stack(
-            [np.bincount(slot, entries.data * flat[entries.row, k], modules * size) for k in range(3)], axis=1
-        )
-        cross = cross.reshape(modules, size, 3)
-        pulled = cross @ inverse
-        reduced = self.normal - np.tensordot(pulled, cross, axes=([0, 2], [0, 2]))
-        curve_step = np.linalg.solve(reduced, -np.einsum("msk,mk->s", pulled, gradient))
-        return np.einsum("mjk,mk->mj", inverse, gradient - np.einsum("msk,s->mk", cross, curve_step)), blocks
+        slot, terms = entries.row // points * size + entries.col, weighted.reshape(-1, 3)[entries.row].T * entries.data
+        cross = np.stack([np.bincount(slot, term, modules * size) for term in terms], axis=1).reshape(modules, size, 3)
+        eliminated = cross @ inverse
+        reduced = self.normal - np.tensordot(eliminated, cross, axes=([0, 2], [0, 2]))
+        curve_step = np.linalg.solve(reduced, -np.einsum("msk,mk->s", eliminated, gradient))
+        return np.einsum("mjk,mk->mj", inverse, gradient - np.einsum("msk,s->mk", cross, curve_step)), hessians

@@ -1,121 +1,149 @@
-"""The six criteria of Yang et al.: voltage proportions, and the number of incremental-capacity peaks passed."""
+"""The six criteria of Yang et al.: two voltage proportions and a count of dQ/dV peaks, on charge and on discharge.
+
+The paper calls the large peak ②, and the one just above it ①. It does not say when a peak is complete, so the
+thresholds for that are our own choice. The usual height of a peak is its 90th percentile over the modules.
+"""
 
 import numpy as np
 
 from cellsift.core.arrays import Array
 from cellsift.fast_tests.pack_log.half_cycles import HalfCycle, LoggedString
 
+Plateau = tuple[float, float]  # its lower and upper voltage
 NAMES = ("vl_charge", "vh_charge", "ic_react_charge", "vl_discharge", "vh_discharge", "ic_react_discharge")
-LFP_THRESHOLDS_V = (3.2, 3.4)
-LFP_SMOOTHING_V = 0.003
-_GRID = 500
+MIN_PROMINENCE, MIN_MODULE_SHARE = 0.04, 0.1  # a peak that is smaller, or that fewer modules reach, is noise
+MAX_PEAK_DISTANCE, MIN_LOWER_PEAK = 20, 0.5  # in smoothing widths, and of the taller: ② and ① are near and alike
+COMPLETE_FALL, PASSED_FALL = 0.6, 0.9  # of its top: a complete peak falls so far, or less if the module went beyond it
+MIN_COMPLETE_HEIGHT, MIN_HALF_HEIGHT = 0.1, 0.3  # of the usual height: a lower one is only the floor of the curve
+MIN_HALF_RISE, CLEAR_HALF_HEIGHT = 1.3, 0.7  # a half peak also rises by this factor, or reaches this of the usual
 
 
 def voltage_proportions(first_v: Array, last_v: Array, low_v: float, high_v: float) -> tuple[Array, Array]:
-    """The shares of the whole change of voltage that lie below `low_v` and above `high_v` (eq. 1)."""
+    """The fractions of each module's change in voltage that lie below and above the plateau.
+
+    Parameters
+    ----------
+    first_v, last_v
+        Each module's voltage at the start and at the end of a half-cycle [V].
+    low_v, high_v
+        The ends of the plateau [V].
+
+    Returns
+    -------
+    tuple of Array
+        The paper's Vl and Vh, each from 0 to 1.
+
+    References
+    ----------
+    Yang et al., eq. 1.
+    """
     bottom_v, top_v = np.minimum(first_v, last_v), np.maximum(first_v, last_v)
     span_v = np.maximum(top_v - bottom_v, 1e-6)
     return np.clip((low_v - bottom_v) / span_v, 0, 1), np.clip((top_v - high_v) / span_v, 0, 1)
 
 
-def incremental_capacity(voltage_v: Array, charge_ah: float, smoothing_v: float) -> tuple[Array, Array]:
-    """A grid of voltages, and each module's dQ/dV on it in Ah/V; NaN outside the module's own range.
+def ic_react(grid_v: Array, dq_dv: Array, direction: int, smoothing_v: float) -> Array:
+    """The paper's ICreact: how much of the peaks ② and ① each module passed through.
 
-    The charge is spread over the voltages at which it passed, and smoothed. Dividing by the part of the kernel that
-    lies within the module's range keeps a curve that ends on a peak from falling there.
+    Parameters
+    ----------
+    grid_v, dq_dv
+        Voltages [V], and each module's incremental capacity there [Ah/V].
+    direction
+        +1 for a charge, -1 for a discharge.
+    smoothing_v
+        The smoothing with which `dq_dv` was computed [V].
+
+    Returns
+    -------
+    Array
+        1 for each complete peak, plus 0.5 for one that the module only entered. On discharge, two complete peaks
+        count 1.5 if ② is twice as high as ①. NaN for a module without a curve.
+
+    References
+    ----------
+    Yang et al., Table 1.
     """
-    low_v, high_v = np.nanquantile(voltage_v, (0.002, 0.998))
-    grid_v = np.linspace(low_v - smoothing_v, high_v + smoothing_v, _GRID)
-    step_v = grid_v[1] - grid_v[0]
-    edges_v = np.append(grid_v, grid_v[-1] + step_v) - step_v / 2
-    kernel = np.exp(-0.5 * (np.subtract.outer(grid_v, grid_v) / max(smoothing_v, step_v)) ** 2)
-    passed_ah = (np.arange(voltage_v.shape[1]) + 0.5) * charge_ah / voltage_v.shape[1]
-    curves = np.full((len(voltage_v), _GRID), np.nan)
-    for row in np.flatnonzero(np.isfinite(voltage_v).all(axis=1)):
-        own_v = np.sort(voltage_v[row])
-        covered_v = np.diff(np.clip(edges_v, own_v[0], own_v[-1]))
-        smoothed = kernel @ np.diff(np.interp(edges_v, own_v, passed_ah)) / np.maximum(kernel @ covered_v, 1e-12)
-        curves[row] = np.where(covered_v > 0, smoothed, np.nan)
-    return grid_v, curves
+    total, heights = np.zeros(len(dq_dv)), np.zeros((2, len(dq_dv)))
+    for peak, region in enumerate(_peak_regions(grid_v, dq_dv, smoothing_v)):
+        heights[peak] = np.nan_to_num(dq_dv[:, region]).max(axis=1)
+        usual_height = np.quantile(heights[peak], 0.9)
+        for row in np.flatnonzero(heights[peak] > 0):
+            total[row] += _peak_score(dq_dv[row], region, usual_height)
+    total[(direction < 0) & (total == 2) & (heights[0] >= 2 * heights[1])] = 1.5
+    return np.where(np.isfinite(dq_dv).any(axis=1), total, np.nan)
 
 
-def _peak_regions(grid_v: Array, curves: Array, smoothing_v: float) -> list[slice]:
-    """Where the string as a whole has peak ②, the large one, and peak ①, the one above it, if it has."""
+def _peak_score(dq_dv: Array, region: slice, usual_height: float) -> float:
+    """1 if one module's curve holds the complete peak in this region, 0.5 if it holds a part, and otherwise 0."""
+    peak = dq_dv[region][np.isfinite(dq_dv[region])]
+    top, height = int(peak.argmax()), peak.max()
+    passed = [np.isfinite(beyond).any() for beyond in (dq_dv[: region.start], dq_dv[region.stop :])]
+    falls = (peak[: top + 1].min(), peak[top:].min()) < np.where(passed, PASSED_FALL, COMPLETE_FALL) * height
+    if all(passed) or (falls.all() and height > MIN_COMPLETE_HEIGHT * usual_height):
+        return 1
+    distinct = height > min(MIN_HALF_RISE * peak.min(), CLEAR_HALF_HEIGHT * usual_height)
+    return 0.5 if distinct and height > MIN_HALF_HEIGHT * usual_height else 0
+
+
+def _peak_regions(grid_v: Array, dq_dv: Array, smoothing_v: float) -> list[slice]:
+    """The parts of the grid that hold peak ② and peak ① of the string's mean curve, as far as it has them."""
     from scipy.signal import find_peaks
 
-    covering = np.isfinite(curves).sum(axis=0)
-    mean = np.convolve(
-        np.nansum(curves, axis=0) / np.maximum(covering, max(1, len(curves) / 10)), np.ones(5) / 5, "same"
-    )
-    peaks, found = find_peaks(np.pad(mean, 1), prominence=0.04 * mean.max())
-    peaks = peaks - 1
-    if not len(peaks):
+    modules = np.maximum(np.isfinite(dq_dv).sum(axis=0), max(1, MIN_MODULE_SHARE * len(dq_dv)))
+    mean = np.convolve(np.nansum(dq_dv, axis=0) / modules, np.ones(5) / 5, "same")
+    padded_peaks, found = find_peaks(np.pad(mean, 1), prominence=MIN_PROMINENCE * mean.max())
+    if not len(peaks := padded_peaks - 1):
         return []
     large = int(mean[peaks].argmax())
-    # On discharge the upper peak can be the taller. The next one down, ⑤, lies much further off.
-    below_is_it = (
-        large > 0
-        and grid_v[peaks[large]] - grid_v[peaks[large - 1]] < 20 * smoothing_v
-        and mean[peaks[large - 1]] > 0.5 * mean[peaks[large]]
-    )
-    if large == len(peaks) - 1 and below_is_it:
-        large -= 1
+    # On discharge ① can be the taller. A near peak below it is then ②: the next one down lies much further off.
+    if 0 < large == len(peaks) - 1 and grid_v[peaks[-1]] - grid_v[peaks[-2]] < MAX_PEAK_DISTANCE * smoothing_v:
+        large -= int(mean[peaks[-2]] > MIN_LOWER_PEAK * mean[peaks[-1]])
 
     def valley(lower: int, upper: int) -> int:
         return int(peaks[lower] + mean[peaks[lower] : peaks[upper]].argmin())
 
     start = valley(large - 1, large) if large else 0
     if large == len(peaks) - 1:
-        return [slice(start, _GRID)]
+        return [slice(start, len(grid_v))]
     middle = valley(large, large + 1 + int(found["prominences"][large + 1 :].argmax()))
-    return [slice(start, middle + 1), slice(middle, _GRID)]
+    return [slice(start, middle + 1), slice(middle, len(grid_v))]
 
 
-def ic_react(grid_v: Array, curves: Array, direction: int, smoothing_v: float) -> Array:
-    """Table 1: 1 for each of the two peaks that a module passed whole, and 0.5 for one that it only entered."""
-    scores, heights = np.zeros((2, len(curves))), np.zeros((2, len(curves)))
-    for peak, region in enumerate(_peak_regions(grid_v, curves, smoothing_v)):
-        heights[peak] = np.nan_to_num(curves[:, region]).max(axis=1)
-        usual = np.quantile(heights[peak], 0.9)
-        for row in np.flatnonzero(heights[peak] > 0):
-            own = curves[row, region]
-            own = own[np.isfinite(own)]
-            top = int(own.argmax())
-            # Whole: it falls well back on both sides, or the module went on beyond the peak's region.
-            beyond = (np.isfinite(curves[row, : region.start]).any(), np.isfinite(curves[row, region.stop :]).any())
-            falls = [
-                side.min() < (0.9 if past else 0.6) * own[top]
-                for side, past in zip((own[: top + 1], own[top:]), beyond, strict=True)
-            ]
-            if all(falls) and own[top] > 0.1 * usual:
-                scores[peak, row] = 1
-            elif all(beyond) or (own[top] > 0.3 * usual and (own[top] > 1.3 * own.min() or own[top] > 0.7 * usual)):
-                scores[peak, row] = 1 if all(beyond) else 0.5
-    total = scores.sum(axis=0)
-    if direction < 0:
-        total[(total == 2) & (heights[0] >= 2 * heights[1])] = 1.5
-    return np.where(np.isfinite(curves).any(axis=1), total, np.nan)
+def three_criteria(string: LoggedString, cycle: HalfCycle | None, plateau_v: Plateau, smoothing_v: float) -> Array:
+    """Vl, Vh and ICreact of one half-cycle, with a row for each module; NaN if it was not logged."""
+    if cycle is None or not np.isfinite(cycle.voltage_v).any():
+        return np.full((string.modules.height, 3), np.nan)
+    peaks = ic_react(*string.incremental_capacity(cycle, smoothing_v), cycle.direction, smoothing_v)
+    return np.column_stack((*voltage_proportions(cycle.first_v, cycle.last_v, *plateau_v), peaks))
 
 
-def three_criteria(
-    pack: LoggedString, leg: HalfCycle | None, thresholds_v: tuple[float, float], smoothing_v: float
-) -> Array:
-    """Vl, Vh and ICreact, a column each."""
-    if leg is None or not np.isfinite(leg.voltage_v).any():
-        return np.full((pack.modules.height, 3), np.nan)
-    curves = incremental_capacity(leg.constant_current_v(pack.resistance_ohm), leg.charge_ah, smoothing_v)
-    return np.column_stack(
-        (*voltage_proportions(leg.first_v, leg.last_v, *thresholds_v), ic_react(*curves, leg.direction, smoothing_v))
-    )
+def six_criteria(string: LoggedString, plateau_v: Plateau, smoothing_v: float) -> Array:
+    """The criteria by which the paper sorts modules into classes.
 
+    Parameters
+    ----------
+    string
+        The logged string. Its main charge and its main discharge are used.
+    plateau_v
+        The lower and the upper end of the voltage plateau [V].
+    smoothing_v
+        The smoothing of dQ/dV [V].
 
-def six_criteria(pack: LoggedString, thresholds_v: tuple[float, float], smoothing_v: float) -> Array:
-    return np.hstack(
-        [three_criteria(pack, pack.main_half_cycle(direction), thresholds_v, smoothing_v) for direction in (1, -1)]
-    )
+    Returns
+    -------
+    Array
+        A row for each module, with the columns `NAMES`.
+
+    References
+    ----------
+    Yang et al., eq. 2.
+    """
+    cycles = string.main_half_cycle(1), string.main_half_cycle(-1)
+    return np.hstack([three_criteria(string, cycle, plateau_v, smoothing_v) for cycle in cycles])
 
 
 def centred(criteria: Array) -> Array:
-    """Eq. 2, without the criteria of a direction that was not logged. They are centred, not scaled."""
+    """The criteria less their means, and not scaled, as in the paper. Those that most modules lack are left out."""
     known = criteria[:, np.isfinite(criteria).sum(axis=0) > len(criteria) / 2]
     return np.asarray(known - np.nanmean(known, axis=0)).round(9) if known.size else np.full((len(criteria), 1), np.nan)

@@ -1,4 +1,7 @@
-"""A string log as legs: each long charge or discharge, thinned to even steps of charge."""
+"""Reduce the log of a series string to half-cycles: its long charges and discharges.
+
+Thresholds are our own choice, for the reason beside each.
+"""
 
 from dataclasses import dataclass
 
@@ -9,128 +12,118 @@ from cellsift.core.arrays import Array, Indices, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.records import Steps, StringLog, median_cell_v
 from cellsift.fast_tests.base import Measurements, matrix
-from cellsift.signals.interpolation import bridged
+from cellsift.signals.incremental_capacity import incremental_capacity
+from cellsift.signals.interpolation import fill_dropouts
 from cellsift.signals.steps import only_rests, steps_of
 
-POINTS = 300
-_SHORTEST_S = 300.0
-_MOST_LEGS = 8
+DIRECTIONS = {"charge": 1, "discharge": -1}
+POINTS, MAX_HALF_CYCLES = 300, 8  # kept of each curve, and of each log: they bound the memory
+MIN_DURATION_S, MIN_ROWS = 300.0, 5  # a shorter half-cycle shows no curve
+MAX_BLIP_S = 30  # so brief a current, as from regenerative braking, does not end a half-cycle
+MIN_CHARGE_FRACTION, LONG_CHARGE_FRACTION = 0.1, 0.7  # of the largest half-cycle: less is a top-up; more is as good
+MIN_JUMP_OF_PEAK, MIN_JUMP_OF_LARGEST = 0.15, 0.5  # a smaller jump in current gives too noisy a resistance
+MAX_JUMPS, MAX_JUMP_S, MAX_JUMP_SAMPLES = 50, 90, 1.5  # a jump that takes longer than both also shows charge passing
+FAST_SAMPLING_S = 5  # when rows are this close, the voltages may be read a row later than the current
+MAX_DRIFT_FRACTION, SENSOR_STEP_V = 0.35, 0.001  # of a jump in voltage: if it drifts more nearby, that is no resistance
+MIN_SINGLE_JUMP_V, AVERAGED_ROWS = 0.008, 10  # a jump of only a few sensor steps is averaged over rows on both sides
 
 
 @dataclass(frozen=True, eq=False)
 class HalfCycle:
-    """`voltage_v` has a row for each module of the pack, at the middles of even steps of charge, in time's order."""
+    """One long charge or discharge of a string, averaged over `POINTS` equal steps of charge, in order of time."""
 
-    direction: int
-    before_ah: float  # what had gone into the string since its log began
+    direction: int  # +1 for a charge, -1 for a discharge
+    before_ah: float  # the net charge that had gone into the string since its log began
     charge_ah: float
     duration_s: float
-    current_a: Array
-    voltage_v: Array
-    first_v: Array
-    last_v: Array
     file: str
+    current_a: Array
+    voltage_v: Array  # a row for each module
+    first_v: Array  # each module's first and last reading under load
+    last_v: Array
 
     @property
     def median_current_a(self) -> float:
         return float(np.median(self.current_a))
 
     def constant_current_v(self, resistance_ohm: Array) -> Array:
-        """The voltages as if the current had held its usual level. A step in it would make a false peak."""
+        """The voltages as if the current had stayed at its median. A step in current would be a false dQ/dV peak."""
         return self.voltage_v - np.outer(resistance_ohm, self.current_a - self.median_current_a)
 
 
 @dataclass(frozen=True, eq=False)
 class LoggedString:
-    """Modules that were logged together, sorted by id."""
+    """Modules in series that were logged together, in one file or several. They are sorted by id."""
 
     name: str
-    modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, resistance_mohm, ocv_v
+    modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, ocv_v, resistance_mohm
     half_cycles: tuple[HalfCycle, ...]
 
     @property
     def resistance_ohm(self) -> Array:
+        """Each module's resistance; the median of the others where it is unknown, and 0 if none is known."""
         known = floats(self.modules, "resistance_mohm") / 1000
         return np.nan_to_num(known, nan=float(np.nanmedian(known)) if np.isfinite(known).any() else 0.0)
 
     def main_half_cycle(self, direction: int) -> HalfCycle | None:
-        """The slowest of the long ones."""
-        own = [leg for leg in self.half_cycles if leg.direction == direction]
-        long = [leg for leg in own if leg.charge_ah >= 0.7 * max(leg.charge_ah for leg in own)]
-        return max(long, key=lambda leg: leg.duration_s, default=None)
+        """The slowest half-cycle in this direction, among those that pass nearly the most charge."""
+        cycles = [cycle for cycle in self.half_cycles if cycle.direction == direction]
+        enough_ah = LONG_CHARGE_FRACTION * max((cycle.charge_ah for cycle in cycles), default=0)
+        return max((c for c in cycles if c.charge_ah >= enough_ah), key=lambda cycle: cycle.duration_s, default=None)
+
+    def incremental_capacity(self, cycle: HalfCycle, smoothing_v: float) -> tuple[Array, Array]:
+        """A grid of voltages, and each module's dQ/dV on it during this half-cycle."""
+        return incremental_capacity(cycle.constant_current_v(self.resistance_ohm), cycle.charge_ah, smoothing_v)
 
 
 def measure_half_cycles(log: StringLog) -> Measurements:
-    """A row for each module and leg. A log without a leg gets one row for each module, of direction 0."""
-    steps, time_s = steps_of(log), log.time_s
-    voltage_v = bridged(time_s, log.voltage_v)
-    passed_ah = np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (log.current_a[1:] + log.current_a[:-1]) / 7200)))
-    resting = only_rests(log)
-    legs = [] if resting else _leg_rows(steps)
-    if not legs and not resting:
-        raise InputError(
-            f"no charge or discharge of its string lasts {_SHORTEST_S / 60:.0f} minutes. "
-            "Log a whole slow charge or discharge."
-        )
-    rests = resting or steps.direction[0] == 0
-    shared = pl.DataFrame(
-        [
-            pl.Series("cell_id", log.cell_ids),
-            pl.Series("position", np.arange(1, len(log.cell_ids) + 1)),
-            nullable(
-                "resistance_mohm",
-                np.full(len(log.cell_ids), np.nan) if resting else _resistance_mohm(time_s, log.current_a, voltage_v),
-            ),
-            nullable("ocv_v", voltage_v[steps.last_row[0]] if rests else np.full(len(log.cell_ids), np.nan)),
-        ]
+    """A row for each module and half-cycle. A log of a rest gets one row for each module, with direction 0."""
+    steps, time_s, resting = steps_of(log), log.time_s, only_rests(log)
+    if not (cycles := [np.array([0, len(time_s) - 1])] if resting else _half_cycle_rows(steps)):
+        cause = "no charge or discharge of its string lasts {minutes:.0f} minutes"
+        raise InputError("no-half-cycle", cause, "Log a whole slow charge or discharge", minutes=MIN_DURATION_S / 60)
+    voltage_v, unknown = fill_dropouts(time_s, log.voltage_v), np.full(len(log.cell_ids), np.nan)
+    passed_ah = np.append(0.0, np.cumsum(np.diff(time_s) * (log.current_a[1:] + log.current_a[:-1]) / 7200))
+    modules = pl.DataFrame({"cell_id": log.cell_ids, "position": np.arange(1, len(log.cell_ids) + 1)}).with_columns(
+        nullable("resistance_mohm", unknown if resting else _resistance_mohm(time_s, log.current_a, voltage_v)),
+        nullable("ocv_v", voltage_v[steps.last_row[0]] if resting or steps.direction[0] == 0 else unknown),
     )
-    frames = []
-    for rows in legs or [np.array([0, len(time_s) - 1])]:
-        joins = np.diff(rows) == 1  # nothing flows in a pause
-        charge_ah = np.concatenate(([0.0], np.cumsum(np.abs(np.diff(passed_ah[rows])) * joins)))
-        thinned = _thinned(charge_ah, np.column_stack((log.current_a[rows], voltage_v[rows])))
-        frames.append(
-            shared.with_columns(
-                direction=pl.lit(int(np.sign(log.current_a[rows].sum())) if legs else 0, pl.Int64),
-                start_s=float(time_s[rows[0]]),
-                before_ah=float(steps.charge_ah[steps.last_row < rows[0]].sum()),
-                charge_ah=float(charge_ah[-1]),
-                duration_s=float((np.diff(time_s[rows]) * joins).sum()),
-                first_v=nullable("", voltage_v[rows[0]]),
-                last_v=nullable("", voltage_v[rows[-1]]),
-                curve_a=pl.Series(np.tile(thinned[0], (shared.height, 1))),
-                curve_v=pl.Series(thinned[1:]),
-            )
+
+    def measure(rows: Indices) -> Measurements:
+        flowing = np.diff(rows) == 1  # nothing flows in a pause
+        charge_ah = np.append(0.0, np.cumsum(np.abs(np.diff(passed_ah[rows])) * flowing))
+        curves = _means_over_charge(charge_ah, np.column_stack((log.current_a[rows], voltage_v[rows])))
+        return modules.with_columns(
+            direction=pl.lit(0 if resting else int(np.sign(log.current_a[rows].sum())), pl.Int64),
+            start_s=float(time_s[rows[0]]),
+            before_ah=float(steps.charge_ah[steps.last_row < rows[0]].sum()),
+            charge_ah=float(charge_ah[-1]),
+            duration_s=float((np.diff(time_s[rows]) * flowing).sum()),
+            first_v=nullable("", voltage_v[rows[0]]),
+            last_v=nullable("", voltage_v[rows[-1]]),
+            curve_a=pl.Series(np.tile(curves[0], (modules.height, 1))),
+            curve_v=pl.Series(curves[1:]),
         )
-    return pl.concat(frames)
+
+    return pl.concat(map(measure, cycles))
 
 
-def _leg_rows(steps: Steps) -> list[Indices]:
-    """The rows under current of each leg. Rests, and brief currents the other way, do not end one."""
-    runs: list[list[int]] = []
-    for step in np.flatnonzero((steps.direction != 0) & (steps.duration_s > 30)).tolist():
-        if runs and steps.direction[step] == steps.direction[runs[-1][0]]:
-            runs[-1].append(step)
-        else:
-            runs.append([step])
-    runs = [
-        run
-        for run in runs
-        if steps.duration_s[run].sum() >= _SHORTEST_S and (steps.last_row - steps.first_row)[run].sum() > 4
-    ]
-    sizes_ah = [abs(steps.charge_ah[run].sum()) for run in runs]
-    runs = [run for run, size_ah in zip(runs, sizes_ah, strict=True) if size_ah >= 0.1 * max(sizes_ah)][:_MOST_LEGS]
-    return [
-        np.concatenate([np.arange(steps.first_row[step], steps.last_row[step] + 1) for step in run]) for run in runs
-    ]
+def _half_cycle_rows(steps: Steps) -> list[Indices]:
+    """The log's rows under load in each half-cycle. Rests and brief reverse currents do not end one."""
+    loads = np.flatnonzero((steps.direction != 0) & (steps.duration_s > MAX_BLIP_S))
+    runs = np.split(loads, np.flatnonzero(np.diff(steps.direction[loads])) + 1)
+    rows = steps.last_row - steps.first_row
+    runs = [run for run in runs if steps.duration_s[run].sum() >= MIN_DURATION_S and rows[run].sum() >= MIN_ROWS]
+    enough_ah = MIN_CHARGE_FRACTION * max((abs(steps.charge_ah[run].sum()) for run in runs), default=0)
+    runs = [run for run in runs if abs(steps.charge_ah[run].sum()) >= enough_ah][:MAX_HALF_CYCLES]
+    return [np.concatenate([np.arange(steps.first_row[i], steps.last_row[i] + 1) for i in run]) for run in runs]
 
 
-def _thinned(charge_ah: Array, columns: Array) -> Array:
-    """Each column's mean over even steps of charge, as a row. Means see through a sensor's 1 mV steps."""
-    edges_ah = np.linspace(0, charge_ah[-1], POINTS + 1)
+def _means_over_charge(charge_ah: Array, columns: Array) -> Array:
+    """A row for each column, with its means over `POINTS` equal steps of charge. Means resolve less than 1 mV."""
     if not charge_ah[-1]:
         return np.full((columns.shape[1], POINTS), np.nan)
-    widths_ah = np.diff(charge_ah)[:, None]
+    edges_ah, widths_ah = np.linspace(0, charge_ah[-1], POINTS + 1), np.diff(charge_ah)[:, None]
     areas = np.vstack((np.zeros(columns.shape[1]), np.cumsum(widths_ah * (columns[1:] + columns[:-1]) / 2, axis=0)))
     row = np.clip(np.searchsorted(charge_ah, edges_ah, "right") - 1, 0, len(charge_ah) - 2)
     into_ah = (edges_ah - charge_ah[row])[:, None]
@@ -140,72 +133,52 @@ def _thinned(charge_ah: Array, columns: Array) -> Array:
 
 
 def _resistance_mohm(time_s: Array, current_a: Array, voltage_v: Array) -> Array:
-    """From the sharp steps of the current. A row is skipped after each: voltages may be read a moment later."""
-    change_a = np.abs(np.diff(current_a))
-    sharp = (change_a > 0.15 * np.abs(current_a).max()) & (np.diff(time_s) <= max(90, 1.5 * np.median(np.diff(time_s))))
+    """Each module's median ΔV/ΔI over the sharp jumps in current; NaN if there is no clean jump."""
+    intervals_s, min_jump_a, last_row = np.diff(time_s), MIN_JUMP_OF_PEAK * np.abs(current_a).max(), len(time_s) - 1
+    quick = intervals_s <= max(MAX_JUMP_S, MAX_JUMP_SAMPLES * np.median(intervals_s))
+    sharp = quick & (np.abs(np.diff(current_a)) > min_jump_a)
     before = np.flatnonzero(sharp & ~np.append(False, sharp[:-1]))
-    after = np.minimum(before + np.where(np.diff(time_s, append=np.inf)[before + 1] <= 5, 2, 1), len(time_s) - 1)
-    step_a = current_a[after] - current_a[before]
-    clear = np.flatnonzero(np.abs(step_a) > max(0.5 * np.abs(step_a).max(initial=0), 0.15 * np.abs(current_a).max()))[
-        :50
-    ]
-    if not len(clear):
+    after = np.minimum(before + np.where(np.append(intervals_s, np.inf)[before + 1] <= FAST_SAMPLING_S, 2, 1), last_row)
+    sizes_a = np.abs(current_a[after] - current_a[before])
+    large = sizes_a > max(MIN_JUMP_OF_LARGEST * sizes_a.max(initial=0), min_jump_a)
+    if not large.any():
         return np.full(voltage_v.shape[1], np.nan)
-    jumps_v = voltage_v[after[clear]] - voltage_v[before[clear]]
-    # Near empty or full a module's voltage moves by itself between two rows, and that is no resistance.
-    first, later, earlier = (
-        before[clear],
-        np.minimum(after[clear] + 3, len(time_s) - 1),
-        np.maximum(before[clear] - 3, 0),
-    )
+    before, after = before[large][:MAX_JUMPS], after[large][:MAX_JUMPS]
+    jumps_a, jumps_v, jumps_s = (values[after] - values[before] for values in (current_a, voltage_v, time_s))
+    # Near empty or full the voltage moves fast by itself. The three rows on either side show how fast.
     drifts_v = sum(
-        np.abs(voltage_v[b] - voltage_v[a])
-        * ((time_s[after[clear]] - time_s[first]) / np.maximum(time_s[b] - time_s[a], 1e-9))[:, None]
-        for a, b in ((earlier, first), (after[clear], later))
+        np.abs(voltage_v[b] - voltage_v[a]) * (jumps_s / np.maximum(time_s[b] - time_s[a], 1e-9))[:, None]
+        for a, b in ((np.maximum(before - 3, 0), before), (after, np.minimum(after + 3, last_row)))
     )
-    steady = drifts_v < 0.35 * np.abs(jumps_v) + 0.001
-    if np.isfinite(jumps_v).any() and np.nanmedian(np.abs(jumps_v)) < 0.008:  # a few of the sensor's steps: average
-        sides = [
-            (slice(max(b - 9, 0), b + 1), slice(a, a + 10)) for b, a in zip(before[clear], after[clear], strict=True)
-        ]
-        jumps_v = np.array([voltage_v[late].mean(axis=0) - voltage_v[early].mean(axis=0) for early, late in sides])
-    resistance_ohm = median_cell_v(np.where(steady, jumps_v / step_a[clear, None], np.nan).T)
+    clean = drifts_v < MAX_DRIFT_FRACTION * np.abs(jumps_v) + SENSOR_STEP_V
+    if np.isfinite(jumps_v).any() and np.nanmedian(np.abs(jumps_v)) < MIN_SINGLE_JUMP_V:
+        before_v = [voltage_v[: row + 1][-AVERAGED_ROWS:].mean(axis=0) for row in before]
+        jumps_v = np.array([voltage_v[row:][:AVERAGED_ROWS].mean(axis=0) for row in after]) - before_v
+    resistance_ohm = median_cell_v(np.where(clean, jumps_v / jumps_a[:, None], np.nan).T)
     return np.where(resistance_ohm > 0, 1000 * resistance_ohm, np.nan)
 
 
-def logged_strings(lot: Measurements) -> list[LoggedString]:
-    """Files that name the same modules are of one pack."""
-    leaders: dict[str, str] = {}
-    groups: dict[str, list[pl.DataFrame]] = {}
-    for (file,), rows in sorted(lot.partition_by("file", as_dict=True).items()):
-        leader = next((leaders[cell_id] for cell_id in rows["cell_id"] if cell_id in leaders), str(file))
-        leaders |= dict.fromkeys(rows["cell_id"], leader)
-        groups.setdefault(leader, []).append(rows)
-    return [_pack(name, pl.concat(frames)) for name, frames in groups.items()]
+def logged_strings(measurements: Measurements) -> list[LoggedString]:
+    """The strings in a lot. Files that share a module's id are of one string, which is named after the first."""
+    string_of: dict[str, str] = {}
+    files: dict[str, list[pl.DataFrame]] = {}
+    for (file,), rows in sorted(measurements.partition_by("file", as_dict=True).items()):
+        name = next((string_of[cell_id] for cell_id in rows["cell_id"] if cell_id in string_of), str(file))
+        string_of |= dict.fromkeys(rows["cell_id"], name)
+        files.setdefault(name, []).append(rows)
+    return [_logged_string(name, pl.concat(frames)) for name, frames in files.items()]
 
 
-def _pack(name: str, rows: pl.DataFrame) -> LoggedString:
-    firsts = (pl.col(own).drop_nulls().first() for own in ("file", "nominal_ah", "chemistry", "position", "ocv_v"))
-    modules = (
-        rows.sort(pl.col("direction") == 0, maintain_order=True)
-        .group_by("cell_id")
-        .agg(*firsts, pl.col("resistance_mohm").mean())
-        .sort("cell_id")
-    )
-    legs = []
-    for _, own in sorted(rows.filter(pl.col("direction") != 0).partition_by("file", "start_s", as_dict=True).items()):
-        head = own.row(0, named=True)
-        place = modules["cell_id"].search_sorted(own["cell_id"]).to_numpy()
-        voltage_v = np.full((modules.height, POINTS + 2), np.nan)
-        voltage_v[place] = np.column_stack((floats(own, "first_v"), matrix(own, "curve_v"), floats(own, "last_v")))
-        sizes = {key: head[key] for key in ("direction", "before_ah", "charge_ah", "duration_s", "file")}
-        legs.append(
-            HalfCycle(
-                current_a=np.array(head["curve_a"]),
-                voltage_v=voltage_v[:, 1:-1],
-                first_v=voltage_v[:, 0],
-                last_v=voltage_v[:, -1],
-                **sizes,
-            )
-        )
-    return LoggedString(name, modules, tuple(legs))
+def _logged_string(name: str, rows: pl.DataFrame) -> LoggedString:
+    first_known = pl.col("file", "nominal_ah", "chemistry", "position", "ocv_v").drop_nulls().first()
+    loads_first = rows.sort(pl.col("direction") == 0, maintain_order=True)
+    modules = loads_first.group_by("cell_id").agg(first_known, pl.col("resistance_mohm").mean()).sort("cell_id")
+    cycles = []
+    for _, cycle in sorted(rows.filter(pl.col("direction") != 0).partition_by("file", "start_s", as_dict=True).items()):
+        voltage_v = np.full((modules.height, POINTS + 2), np.nan)  # a module may be missing from one of the files
+        logged_v = np.column_stack((floats(cycle, "first_v"), matrix(cycle, "curve_v"), floats(cycle, "last_v")))
+        voltage_v[modules["cell_id"].search_sorted(cycle["cell_id"]).to_numpy()] = logged_v
+        shared = cycle.select("direction", "before_ah", "charge_ah", "duration_s", "file").row(0, named=True)
+        voltages = {"voltage_v": voltage_v[:, 1:-1], "first_v": voltage_v[:, 0], "last_v": voltage_v[:, -1]}
+        cycles.append(HalfCycle(current_a=matrix(cycle, "curve_a")[0], **shared, **voltages))
+    return LoggedString(name, modules, tuple(cycles))

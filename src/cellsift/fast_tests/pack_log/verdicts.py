@@ -1,4 +1,7 @@
-"""Whether a pack needs opening: what it gives now, what limits it, and what would give more."""
+"""Whether a logged pack needs opening: what it delivers now, what limits it, and what would make it deliver more.
+
+Thresholds are our own choice, for the reason beside each.
+"""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -7,144 +10,125 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, floats
-from cellsift.core.flags import SAFETY_FLAGS
+from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
 from cellsift.core.wording import count, some
-from cellsift.fast_tests.pack_log.states import States
+from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates
 
-WEAK_SHARE = 0.88  # a module below this share of the typical one is worth the labour of replacing
-WORTH_BALANCING = 0.05  # of the capacity that balancing would give
-_FAULTS = "|".join(SAFETY_FLAGS)
+WEAK_FRACTION = 0.88  # of the typical capacity: a module below it is worth the labour of replacing
+MAYBE_WEAK_FRACTION = 0.95 * WEAK_FRACTION  # an interval that reaches this low cannot rule out a weak module
+MAX_MEDIAN_HALF_WIDTH = 0.06  # half the distance to a weak module; with wider intervals one could hide
+WORTH_BALANCING = 0.05  # of the balanced capacity: a smaller gain does not repay the labour
+REPLACE_ONE_IN = 20  # modules, for the figure that shows what a repair would gain
+
+_MOST_SERIOUS_FIRST = ("open", "cannot-tell", "balance", "keep")
 _FULL_CYCLE = "one slow charge (C/10 to C/3) from the pack's lower cut-off to its upper one, with a rest before it"
-
-
-_GRAVEST_FIRST = ("open", "cannot-tell", "balance", "keep")
-Verdict: TypeAlias = dict[str, Any]  # `pack`, `verdict`, `reason`, the test that it is `settled_by`, and its figures
-
-
-def summarised(verdicts: list[Verdict]) -> dict[str, Any]:
-    """Each pack's verdict, and before them the gravest."""
-    gravest = min(verdicts, key=lambda own: _GRAVEST_FIRST.index(own["verdict"]))
-    return {"verdict": gravest["verdict"], "verdict_reason": gravest["reason"], "packs": verdicts}
+Verdict: TypeAlias = dict[str, Any]  # one entry of `packs` in summary.json
 
 
 @dataclass(frozen=True)
-class Usable:
-    """In ampere-hours. A string stops when its first module is full, and when its first is empty."""
+class StringCapacity:
+    """What a series string delivers. It stops charging at its first full module, and discharging at its first empty."""
 
     now_ah: float
     balanced_ah: float
-    replaced_ah: float
-    top: int  # the module that limits it there
-    bottom: int
-    worst: list[int]
+    replaced_ah: float  # after balancing, and replacing the `weakest` by modules no weaker than the rest
+    first_full: int  # these three are indices of modules
+    first_empty: int
+    weakest: list[int]
 
 
-def usable(capacity_ah: Array, soc: Array) -> Usable:
-    """Replacing is of the weakest twentieth, by modules no weaker than the rest, and with balancing."""
+def string_capacity(capacity_ah: Array, soc: Array) -> StringCapacity:
+    """What a string delivers whose modules have these capacities and states of charge (0 to 1). NaN is ignored."""
     room_ah, held_ah = capacity_ah * (1 - soc), capacity_ah * soc
     order = np.argsort(capacity_ah, kind="stable")[: np.isfinite(capacity_ah).sum()]
-    worst = order[: max(1, round(len(order) / 20))]
-    now_ah = max(float(np.nanmin(room_ah) + np.nanmin(held_ah)), 0.0)
-    top, bottom = int(np.nanargmin(room_ah)), int(np.nanargmin(held_ah))
-    return Usable(
-        now_ah, float(capacity_ah[order[0]]), float(capacity_ah[order[len(worst)]]), top, bottom, worst.tolist()
-    )
+    weakest = order[: max(1, round(len(order) / REPLACE_ONE_IN))].tolist()
+    full, empty = int(np.nanargmin(room_ah)), int(np.nanargmin(held_ah))
+    balanced_ah, replaced_ah = capacity_ah[order[[0, len(weakest)]]].tolist()
+    now_ah = max(float(room_ah[full] + held_ah[empty]), 0.0)
+    return StringCapacity(now_ah, balanced_ah, replaced_ah, full, empty, weakest)
 
 
-def verdict(
-    name: str, modules: pl.DataFrame, states: States | None, capacity_ah: Array, soc: Array, basis: str
+def judge(
+    name: str, modules: pl.DataFrame, estimates: ModuleEstimates | None, capacity_ah: Array, soc: Array, basis: str
 ) -> Verdict:
-    """`modules` are the pack's rows of the results, in the order of the arrays."""
+    """Decide whether a pack should be opened, balanced or kept as it is. The first rule that applies decides.
+
+    Parameters
+    ----------
+    name
+        The name of the logged string.
+    modules
+        Its modules' rows of the graded lot, in the order of the arrays.
+    estimates
+        What its log shows of each module; None if it shows nothing.
+    capacity_ah, soc
+        The best values of each module's capacity [Ah] and of its starting state of charge, from 0 to 1.
+    basis
+        What the scale of the capacities is based on: "references", "log" or "typical curve".
+
+    Returns
+    -------
+    Verdict
+        `pack`, `verdict`, `reason`, and the pack's figures. If the verdict is "cannot-tell", `settled_by` names the
+        test that would decide.
+    """
     ids, figures = modules["cell_id"], dict[str, Any](modules=modules.height)
-    if states is not None:
-        gives = usable(capacity_ah, soc)
+    if estimates is not None:
+        delivers = string_capacity(capacity_ah, soc)
         figures |= {
             "basis": basis,
-            "usable_ah": round(gives.now_ah, 2),
-            "balanced_ah": round(gives.balanced_ah, 2),
-            "replaced_ah": round(gives.replaced_ah, 2),
-            "limits_top": ids[gives.top],
-            "limits_bottom": ids[gives.bottom],
-            "worst_modules": ids.gather(gives.worst).to_list(),
+            "usable_ah": round(delivers.now_ah, 2),
+            "balanced_ah": round(delivers.balanced_ah, 2),
+            "replaced_ah": round(delivers.replaced_ah, 2),
+            "limits_top": ids[delivers.first_full],
+            "limits_bottom": ids[delivers.first_empty],
+            "worst_modules": ids.gather(delivers.weakest).to_list(),
             "soc_spread_pct": round(100 * float(np.nanmax(soc) - np.nanmin(soc)), 1),
         }
 
-    def answer(word: str, reason: str, settled_by: str | None = None) -> Verdict:
+    def verdict(word: str, reason: str, settled_by: str | None = None) -> Verdict:
         return {"pack": name, "verdict": word, "reason": reason, "settled_by": settled_by, **figures}
 
-    def flagged(pattern: str) -> pl.DataFrame:
-        return modules.filter(pl.col("flags").str.contains(pattern))
-
-    if (faulty := flagged(_FAULTS)).height:
-        flags = faulty["flags"].str.extract_all(_FAULTS).explode().unique().sort()
-        return answer(
-            "open",
-            f"{count(faulty.height, 'module has', 'modules have')} a safety flag ({some(flags)}): "
-            f"{some(faulty['cell_id'])}.",
-        )
-    if states is None:
-        return answer(
-            "cannot-tell",
-            "The log holds no charge or discharge of three or more like modules, so capacities cannot be compared.",
-            _FULL_CYCLE,
-        )
+    if len(unsafe := modules.filter(has_flag(*SAFETY_FLAGS))):
+        flags = some(flag for flag in sorted(SAFETY_FLAGS) if len(unsafe.filter(has_flag(flag))))
+        subject = count(len(unsafe), "module has", "modules have")
+        return verdict("open", f"{subject} a safety flag ({flags}): {some(unsafe['cell_id'])}.")
+    if estimates is None:
+        reason = "The log holds no charge or discharge of three or more like modules, so capacities cannot be compared."
+        return verdict("cannot-tell", reason, _FULL_CYCLE)
     measured = (modules["capacity_source"] == "measured").to_numpy() & np.isfinite(floats(modules, "capacity_ah"))
-    share = capacity_ah / np.nanmedian(capacity_ah)
-    doubt = np.where(measured, 0, states.share_doubt)
-    if (weak := share * (1 + doubt) < WEAK_SHARE).any():
-        return answer(
-            "open",
-            f"{count(int(weak.sum()), 'module holds', 'modules hold')} far less than the rest, "
-            f"the weakest {100 * np.nanmin(share):.0f}% of the typical one: {some(ids.filter(weak))}. "
-            "Balancing cannot give that back.",
-        )
-    if (spent := modules.filter(route="recycle")).height:
-        return answer(
-            "open",
-            f"{count(spent.height, 'module is', 'modules are')} below the reuse limit: {some(spent['cell_id'])}.",
-        )
-    if (blind := flagged("sensor-")).height:
-        reason = (
-            f"The voltage of {some(blind['cell_id'])} was not read. "
-            "A dead sensor and a shorted module look alike in a log."
-        )
-        return answer(
-            "cannot-tell",
-            reason,
-            "the same log, after those modules were checked with a meter and their sensors mended",
-        )
-    if (odd := flagged("odd-curve")).height:
-        return answer(
-            "cannot-tell",
-            f"The curve of {some(odd['cell_id'])} is unlike the others'. The module, a joint or a sensor is at fault.",
-            "the same log, after those modules' voltages and joints were checked with a meter",
-        )
-    if not states.conclusive or np.nanmedian(doubt) > 0.06:
-        cause = (
-            "shows curves too unlike each other"
-            if states.conclusive
-            else "does not take modules both to empty and to full"
-        )
-        reason = (
-            f"The log {cause}, so a weak module could hide in it. The modules look about "
-            f"{figures['soc_spread_pct']:.0f} points apart in state of charge."
-        )
-        return answer("cannot-tell", reason, _FULL_CYCLE)
-    if (unsure := share * (1 - doubt) < 0.95 * WEAK_SHARE).any():
-        return answer(
-            "cannot-tell",
-            f"The log cannot rule out that {some(ids.filter(unsure))} hold far less than the rest.",
-            f"a full capacity test of those modules, or {_FULL_CYCLE}",
-        )
-    lost = 1 - gives.now_ah / gives.balanced_ah
-    if lost > WORTH_BALANCING:
-        return answer(
-            "balance",
-            f"The modules are alike in capacity, but {figures['soc_spread_pct']:.0f} points apart in state of charge. "
-            f"That costs {100 * lost:.0f}% of what the pack could give.",
-        )
-    return answer(
-        "keep",
-        "The modules are alike in capacity and in state of charge. Balancing would add only "
-        f"{100 * max(lost, 0):.1f}%.",
-    )
+    relative, half_width = capacity_ah / np.nanmedian(capacity_ah), np.where(measured, 0, estimates.half_width)
+    if len(weak := ids.filter(relative * (1 + half_width) < WEAK_FRACTION)):
+        reason = f"{count(len(weak), 'module holds', 'modules hold')} far less than the rest, the weakest "
+        reason += f"{np.nanmin(relative):.0%} of the typical one: {some(weak)}. Balancing cannot give that back."
+        return verdict("open", reason)
+    if len(worn := modules.filter(route="recycle")["cell_id"]):
+        return verdict("open", f"{count(len(worn), 'module is', 'modules are')} below the reuse limit: {some(worn)}.")
+    if len(unread := modules.filter(has_flag(Flag.SENSOR_DEAD, Flag.SENSOR_STUCK))["cell_id"]):
+        reason = f"The voltage of {some(unread)} was not read. A dead sensor and a shorted module look alike in a log."
+        test = "the same log, after those modules were checked with a meter and their sensors repaired"
+        return verdict("cannot-tell", reason, test)
+    if len(odd := modules.filter(has_flag(Flag.ODD_CURVE))["cell_id"]):
+        reason = f"The curve of {some(odd)} is unlike the others'. The module, a joint or a sensor is at fault."
+        test = "the same log, after those modules' voltages and joints were checked with a meter"
+        return verdict("cannot-tell", reason, test)
+    apart = f"{figures['soc_spread_pct']:.0f} points apart in state of charge"
+    hidden = f"so a weak module could hide in it. The modules look about {apart}."
+    if not estimates.conclusive:
+        return verdict("cannot-tell", f"The log does not take modules both to empty and to full, {hidden}", _FULL_CYCLE)
+    if np.nanmedian(half_width) > MAX_MEDIAN_HALF_WIDTH:
+        return verdict("cannot-tell", f"The log shows curves too unlike each other, {hidden}", _FULL_CYCLE)
+    if len(maybe_weak := ids.filter(relative * (1 - half_width) < MAYBE_WEAK_FRACTION)):
+        reason = f"The log cannot rule out that {some(maybe_weak)} hold far less than the rest."
+        return verdict("cannot-tell", reason, f"a full capacity test of those modules, or {_FULL_CYCLE}")
+    if (lost := max(1 - delivers.now_ah / delivers.balanced_ah, 0)) > WORTH_BALANCING:
+        reason = f"The modules are alike in capacity, but {apart}. That costs {lost:.0%} of what the pack could give."
+        return verdict("balance", reason)
+    reason = f"The modules are alike in capacity and in state of charge. Balancing would add only {lost:.1%}."
+    return verdict("keep", reason)
+
+
+def summary(verdicts: list[Verdict]) -> dict[str, Any]:
+    """The entries for summary.json: the most serious verdict, and then that of each pack."""
+    worst = min(verdicts, key=lambda verdict: _MOST_SERIOUS_FIRST.index(verdict["verdict"]))
+    return {"verdict": worst["verdict"], "verdict_reason": worst["reason"], "packs": verdicts}

@@ -1,69 +1,75 @@
-"""From the turning points of a pulse sequence to what the estimators see."""
+"""Features computed from the turning points of pulse sequences. They go beyond the paper.
+
+Thresholds and weights are our own choice, for the reason beside each.
+"""
 
 import numpy as np
 
 from cellsift.core.arrays import Array
 
-# The programme of the public PulseBat tables, which hold no current. It is assumed for every such table.
-ASSUMED_C_RATES = (0.5, -0.5, 1.0, -1.0, 1.5, -1.5, 2.0, -2.0, 2.5, -2.5)
-
-
-def rises_v(voltages_v: Array) -> Array:
-    """The rest voltage, and each change from one turning point to the next."""
-    return np.column_stack((voltages_v[:, 0], np.diff(voltages_v, axis=1)))
+SOC_BIN_PCT = 5  # PulseBat's step between states of charge; tests within one bin are ranked against each other
+MIN_REST_SPREAD_V = 0.008  # smaller differences between rest voltages say little about capacity
+MAX_REST_SPREAD_V = 0.08  # cells whose rest voltages spread further were not all charged alike
+MAX_Z_SCORE = 4  # so that one wild value cannot decide a cell's rank
+RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT = 1.0, 0.5, 2.5  # the rest voltage shows capacity best
 
 
 def contrasts(voltages_v: Array, currents: Array) -> Array:
-    """Each part of the response per unit of current: its level, and how it changes with the current's sign and size.
+    """Summarise the pulses by what they have in common and by how they differ.
 
-    The parts are the jump at the start of a pulse, the creep during it, the jump at its end, the relaxation, and
-    what is left after the rest. All pulses say nearly the same of each, and what they agree on is mostly contact
-    resistance; the small differences carry the slope and the bend of the open-circuit voltage, and so capacity.
+    The response to a pulse has five parts: the jump at its start, the creep under load, the drop at its end, the
+    relaxation, and the residual after the rest. Per unit of current, all pulses give nearly the same value for each
+    part, and that value is mostly contact resistance. The small differences between pulses show the slope and the
+    curvature of the open-circuit voltage, and so capacity.
+
+    Parameters
+    ----------
+    voltages_v
+        The turning points, with a row for each test [V].
+    currents
+        The current of each pulse, in amperes or as a C-rate.
+
+    Returns
+    -------
+    Array
+        A row for each test. It starts with the rest voltage. Then come, for each part, its weighted mean, the
+        difference between charge and discharge, and the change from the first to the last pulse of each direction.
+        It ends with creep less relaxation, jump less drop, and the change of rest voltage before the last pulse.
     """
-    rows, pulses = len(voltages_v), len(currents)
-    changes = np.diff(voltages_v, axis=1).reshape(rows, pulses, 4) / currents[:, None]
-    jump, creep, drop, relax = changes[:, :, 0], changes[:, :, 1], -changes[:, :, 2], -changes[:, :, 3]
+    changes = _changes_per_current(voltages_v, currents)
+    jump, creep, drop, relaxation = changes[:, :, 0], changes[:, :, 1], -changes[:, :, 2], -changes[:, :, 3]
     weights = currents**2 / (currents**2).sum()  # a stronger pulse is measured better
-    patterns = [weights]
-    sides = [np.flatnonzero(currents > 0), np.flatnonzero(currents < 0)]
-    paired = min(map(len, sides))
-    if paired:
-        asymmetry = np.zeros(pulses)
-        for side in sides:
-            asymmetry[side[:paired]] = (
-                np.sign(currents[side[:paired]]) * weights[side[:paired]] / weights[side[:paired]].sum()
-            )
-        patterns.append(asymmetry)
-    for side in sides:
-        if len(side) > 1:
-            growth = np.zeros(pulses)
-            growth[side[[0, -1]]] = -1, 1
-            patterns.append(growth)
-    basis = np.column_stack(patterns)
-    parts = [part @ basis for part in (jump, creep, drop, relax, changes.sum(axis=2))]
+    patterns, unit = [weights], np.eye(len(currents))
+    charges, discharges = np.flatnonzero(currents > 0), np.flatnonzero(currents < 0)
+    if pairs := min(len(charges), len(discharges)):
+        charge, discharge = (weights[i] / weights[i].sum() @ unit[i] for i in (charges[:pairs], discharges[:pairs]))
+        patterns.append(charge - discharge)
+    patterns += [unit[pulses[-1]] - unit[pulses[0]] for pulses in (charges, discharges) if len(pulses) > 1]
+    parts = [part @ np.column_stack(patterns) for part in (jump, creep, drop, relaxation, changes.sum(axis=2))]
     drift_v = voltages_v[:, -5] - voltages_v[:, 0]
-    return np.column_stack((voltages_v[:, 0], *parts, (creep - relax) @ weights, (jump - drop) @ weights, drift_v))
-
-
-def resistance_mohm(voltages_v: Array, currents_a: Array, pulse: int) -> Array:
-    """From the rest before pulse number `pulse` (from 0) to its end, over its current."""
-    return 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / currents_a[:, pulse]
+    return np.column_stack((voltages_v[:, 0], *parts, (creep - relaxation) @ weights, (jump - drop) @ weights, drift_v))
 
 
 def health_indicator(voltages_v: Array, currents: Array, soc_pct: Array) -> Array:
-    """A guess at the order of capacities, without any reference. Resistance is a poor one: it is mostly contacts.
+    """A score that ranks cells by capacity without any reference; higher is healthier.
 
-    The same charge moves a smaller cell further. That shows in what each pulse leaves behind, in the creep under it,
-    and best in the rest voltage, if all cells got the same charge from empty.
+    The same charge moves the voltage of a smaller cell further. That shows in the residual after each pulse, in the
+    creep under it, and in the rest voltage if all cells got the same charge from empty. The score is minus a weighted
+    sum of robust z-scores of these three. Resistance is left out, because it is mostly that of the contacts.
     """
-    changes = np.diff(voltages_v, axis=1).reshape(len(voltages_v), len(currents), 4) / currents[:, None]
-    signs = np.column_stack((changes.sum(axis=2).mean(axis=1), changes[:, :, 1].mean(axis=1), voltages_v[:, 0]))
-    health = np.full(len(signs), np.nan)
-    levels = np.where(np.isfinite(signs).all(axis=1), np.nan_to_num(soc_pct / 5, nan=-1).round(), np.nan)
-    for level in np.unique(levels[np.isfinite(levels)]):
-        own = signs[levels == level]
-        low, middle, high = np.quantile(own, (0.16, 0.5, 0.84), axis=0)
-        spread = np.maximum((high - low) / 2, (1e-9, 1e-9, 0.008))
-        prepared = level >= 0 or spread[2] < 0.08
-        health[levels == level] = -np.clip((own - middle) / spread, -4, 4) @ (1.0, 0.5, 2.5 * prepared)
+    changes = _changes_per_current(voltages_v, currents)
+    indicators = np.column_stack((changes.sum(axis=2).mean(axis=1), changes[:, :, 1].mean(axis=1), voltages_v[:, 0]))
+    health = np.full(len(indicators), np.nan)
+    bins = np.where(np.isfinite(indicators).all(axis=1), np.nan_to_num(soc_pct / SOC_BIN_PCT, nan=-1).round(), np.nan)
+    for soc_bin in np.unique(bins[np.isfinite(bins)]):
+        low, median, high = np.quantile(indicators[bins == soc_bin], (0.16, 0.5, 0.84), axis=0)
+        spread = np.maximum((high - low) / 2, (1e-9, 1e-9, MIN_REST_SPREAD_V))
+        charged_alike = soc_bin >= 0 or spread[2] < MAX_REST_SPREAD_V  # bin -1 holds the unknown states of charge
+        z_scores = np.clip((indicators[bins == soc_bin] - median) / spread, -MAX_Z_SCORE, MAX_Z_SCORE)
+        health[bins == soc_bin] = -z_scores @ (RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT * charged_alike)
     return health
+
+
+def _changes_per_current(voltages_v: Array, currents: Array) -> Array:
+    """The change from each turning point to the next, over its pulse's current, in the shape (tests, pulses, 4)."""
+    return np.diff(voltages_v, axis=1).reshape(len(voltages_v), len(currents), 4) / currents[:, None]

@@ -1,0 +1,210 @@
+"""From impedance spectra to features. Every spectrum is first put on one grid of frequencies.
+
+Thresholds without a source are our own choice, for the reason beside each.
+"""
+
+import hashlib
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
+from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag
+from cellsift.core.messages import Message
+from cellsift.core.records import Record, Spectrum
+from cellsift.core.settings import Positive, ReadOptions, Section, Settings
+from cellsift.core.wording import some
+from cellsift.fast_tests import base
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
+from cellsift.fast_tests.impedance.kramers_kronig import kramers_kronig_pct
+from cellsift.fast_tests.impedance.nyquist_points import POINT_COLUMNS, seven_points
+
+GRID_HZ = 10 ** (np.arange(50, -31, -1) / 10)  # ten a decade, 100 kHz to 1 mHz
+KILOHERTZ_INDEX = 20  # in the grid; above 1 kHz a spectrum shows the fixture more than the cell
+HALF_DECADE = 5  # grid points from one feature to the next; closer ones say nearly the same
+MIN_FREQUENCIES, MIN_FREQUENCY_RATIO = 6, 9  # less than about a decade shows no arc
+GRID_MARGIN_DECADES = 0.03  # a sweep that ends this near to a grid point has reached it
+MIN_BANDWIDTH_DECADES, BANDWIDTH_FRACTION = 0.2, 0.45  # of the distance to the fourth nearest point: a cubic needs four
+RESIDUAL_TIMES_MEDIAN = 1.7  # the Kramers–Kronig limit follows the lot's median residual, since benches differ in noise
+RESIDUAL_LIMIT_RANGE_PCT = (0.35, 1.5)  # but stays within this range; good spectra leave about 0.2%
+MIN_SPECTRA_FOR_MEDIAN, SMALL_LOT_LIMIT_PCT = 8, 0.6  # fewer spectra give no sure median, and get this fixed limit
+LINEAR_FRACTION = 0.15  # of the median rise of Re Z: smaller values are mostly noise, so their logarithm is not taken
+TEMPERATURE_MARGIN_C, SOC_MARGIN_PCT = 3.0, 5.0  # further from the references' conditions, impedance differs too much
+TEMPERATURE_BIN_C, SOC_BIN_PCT = 5, 10  # spectra within one bin can be ranked against each other
+
+
+class _Recipe(Section):
+    highest_hz: Positive
+    lowest_hz: Positive
+    unit_ohm: Positive  # features are linear in impedance below this, and logarithmic above
+    inconsistent_pct: Positive  # the limit of the Kramers–Kronig residual
+    points_per_decade: Positive
+
+
+class ImpedanceTest(FastTest):
+    """Reads one cell's spectrum.
+
+    Its feature matrices for `auto` are "arcs" (the spectrum without what contacts and leads add), "rises" (the rise
+    of the real part in each half decade) and "both" (those rises and the capacitive parts). Each also holds
+    temperature and state of charge.
+    """
+
+    name = "impedance"
+    recipe_type = _Recipe
+    version = 1
+    precedence = 20
+    method = (
+        "Impedance: the spectrum from 1 kHz down, less what contacts and leads add, with a linear "
+        "Kramers–Kronig check. The points F1 to F7 are those of M. Rashid et al., Data in Brief 48, 109157, 2023."
+    )
+
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
+        if not isinstance(record, Spectrum):
+            return None
+        order = np.argsort(-record.frequency_hz, kind="stable")
+        sweep = record.frequency_hz[order], record.z_real_ohm[order], record.z_imag_ohm[order]
+        distinct_hz = np.unique(record.frequency_hz)
+        if len(distinct_hz) < MIN_FREQUENCIES or distinct_hz[-1] < MIN_FREQUENCY_RATIO * distinct_hz[0]:
+            cause = "its spectrum is too short: it needs {minimum} frequencies over a decade"
+            raise InputError("spectrum-too-short", cause, "If it is cut off, export it again", minimum=MIN_FREQUENCIES)
+        real_ohm, imag_ohm = _on_grid(*sweep)
+        return base.single_row(
+            cell_id=record.labels.cell_id,
+            temperature_c=record.labels.temperature_c,
+            soc_pct=record.labels.soc_pct,
+            kramers_kronig_pct=kramers_kronig_pct(*sweep),
+            points_per_decade=(len(distinct_hz) - 1) / np.log10(distinct_hz[-1] / distinct_hz[0]),
+            fingerprint=hashlib.sha256(np.concatenate(sweep).tobytes()).hexdigest()[:16],
+            real_ohm=real_ohm,
+            imag_ohm=imag_ohm,
+            points=seven_points(*sweep),
+        )
+
+    def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
+        real_ohm = matrix(measurements, "real_ohm")
+        common = np.flatnonzero(np.isfinite(real_ohm).mean(axis=0) >= 0.5)
+        common = common if len(common) > HALF_DECADE else np.flatnonzero(np.isfinite(real_ohm).any(axis=0))
+        if len(common) <= HALF_DECADE:
+            cause = "the spectra lie outside 1 mHz to 100 kHz"
+            raise InputError("frequencies-out-of-range", cause, "Check the unit of their frequencies")
+        top = max(KILOHERTZ_INDEX, common[0]) if common[-1] >= KILOHERTZ_INDEX + 2 * HALF_DECADE else common[0]
+        used = np.arange(top, common[-1] + 1, HALF_DECADE)
+        rise_ohm = base.finite_median(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
+        residuals_pct = floats(measurements, "kramers_kronig_pct")
+        limit_pct = float(np.clip(RESIDUAL_TIMES_MEDIAN * np.median(residuals_pct), *RESIDUAL_LIMIT_RANGE_PCT))
+        return {
+            "inconsistent_pct": limit_pct if len(measurements) >= MIN_SPECTRA_FOR_MEDIAN else SMALL_LOT_LIMIT_PCT,
+            "points_per_decade": round(float(np.median(floats(measurements, "points_per_decade"))), 2),
+            "highest_hz": float(f"{GRID_HZ[top]:.4g}"),
+            "lowest_hz": float(f"{GRID_HZ[used[-1]]:.4g}"),
+            "unit_ohm": LINEAR_FRACTION * (rise_ohm or 1e-3),
+        }
+
+    def in_words(self, recipe: Recipe) -> str:
+        return f"{recipe['highest_hz']:,g} Hz down to {recipe['lowest_hz']:g} Hz"
+
+    def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
+        return base.at_soc(measurements, settings.soc, "spectrum")
+
+    def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
+        top, bottom = (int(np.abs(np.log(GRID_HZ / recipe[end])).argmin()) for end in ("highest_hz", "lowest_hz"))
+        used = np.arange(top, bottom + 1, HALF_DECADE)
+        real_ohm, imag_ohm = (matrix(measurements, name)[:, used] for name in ("real_ohm", "imag_ohm"))
+        # A contact adds a constant to the real part. A lead adds to the imaginary part in proportion to frequency.
+        polarisation_ohm, rises_ohm = real_ohm[:, 1:] - real_ohm[:, :1], np.diff(real_ohm, axis=1)
+        capacitive_ohm = (imag_ohm[:, :1] * GRID_HZ[used] / GRID_HZ[top] - imag_ohm)[:, 1:]
+        # arcsinh acts like a logarithm, but also takes the zero and negative values that noise causes.
+        log_rises, log_capacitive = (np.arcsinh(ohm / recipe["unit_ohm"]) for ohm in (rises_ohm, capacitive_ohm))
+        temperature_c, soc_pct = floats(measurements, "temperature_c"), floats(measurements, "soc_pct")
+        conditions = np.column_stack((1000 / (temperature_c + 273.15), np.sqrt(np.maximum(soc_pct, 0))))
+        flags = {
+            Flag.INCONSISTENT_SPECTRUM: floats(measurements, "kramers_kronig_pct") > recipe["inconsistent_pct"],
+            Flag.DUPLICATE_SPECTRUM: measurements["fingerprint"].is_duplicated().to_numpy(),
+            Flag.SHORT_SWEEP: np.asarray(np.isnan(real_ohm).any(axis=1)),
+        }
+        # A duplicate is nonconforming only if it appears under several cells: then it may be another cell's.
+        shared = measurements.select(pl.col("cell_id").n_unique().over("fingerprint") > 1).to_series().to_numpy()
+        points = matrix(measurements, "points")
+        table = measurements.select(*base.CELL_COLUMNS, "temperature_c", "soc_pct").with_columns(
+            *map(nullable, POINT_COLUMNS, points.T),
+            measurements["kramers_kronig_pct"].round(4),
+            nullable("resistance_mohm", 1000 * real_ohm[:, 0]),
+            pl.lit(None, pl.Float64).alias("ocv_v"),
+            base.flag_column(flags),
+        )
+        cause = "failed the Kramers–Kronig check: the cell drifted, or the signal is noisy"
+        warnings = base.flag_warnings(measurements, "sweep", flags, {Flag.INCONSISTENT_SPECTRUM: cause})
+        # Fewer frequencies average out less noise. We assume that noise causes half of the squared error.
+        sparseness = np.maximum(recipe["points_per_decade"] / floats(measurements, "points_per_decade").round(2), 1)
+        paper = np.column_stack((np.log(points[:, ::3]), points[:, 1::3], points[:, 2::3], temperature_c, soc_pct))
+        return Features(
+            table=table,
+            inputs={
+                PAPER: paper,
+                "arcs": np.column_stack((polarisation_ohm, capacitive_ohm, conditions)),
+                "rises": np.column_stack((log_rises, conditions)),
+                "both": np.column_stack((log_rises, log_capacitive, conditions)),
+            },
+            paper_names=[*POINT_COLUMNS[::3], *POINT_COLUMNS[1::3], *POINT_COLUMNS[2::3], "temperature_c", "soc_pct"],
+            health_indicator=_health_indicator(measurements, polarisation_ohm[:, :4]),
+            usable=np.asarray(np.isfinite(rises_ohm).any(axis=1)),
+            nonconforming=flags[Flag.INCONSISTENT_SPECTRUM] | shared,
+            duration_s=sweep_seconds(np.isfinite(matrix(measurements, "real_ohm"))),
+            conditions={"temperature_c": (temperature_c, TEMPERATURE_MARGIN_C), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
+            interval_factor=np.sqrt((1 + sparseness) / 2),
+            warnings=(*warnings, *_duplicate_warnings(measurements)),
+        )
+
+    def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
+        # Spectra compare only under like conditions. Show each cell under the commonest, then nearest 25 °C and 50%.
+        distance = (pl.col("temperature_c") - 25).abs().fill_null(0) + (pl.col("soc_pct") - 50).abs().fill_null(0)
+        shown = measurements.sort(-pl.len().over("temperature_c", "soc_pct").cast(int), distance, maintain_order=True)
+        shown = shown.unique("cell_id", keep="first", maintain_order=True)
+        swept = np.isfinite(matrix(shown, "real_ohm")).any(axis=0)
+        z_mohm = 1000 * (matrix(shown, "real_ohm") + 1j * matrix(shown, "imag_ohm"))[:, swept]
+        ids, hertz, phase_deg = shown["cell_id"].to_list(), GRID_HZ[swept], np.degrees(np.angle(z_mohm))
+        arcs_mohm = z_mohm[:, hertz <= recipe["highest_hz"] * 1.01]
+        nyquist = Curves("Nyquist plot", "Re Z (mΩ)", "−Im Z (mΩ)", ids, arcs_mohm.real, -arcs_mohm.imag)
+        modulus = Curves("Bode plot: modulus", "Frequency (Hz)", "|Z| (mΩ)", ids, hertz, np.abs(z_mohm), log_x=True)
+        phase = Curves("Bode plot: phase", "Frequency (Hz)", "Phase (°)", ids, hertz, phase_deg, log_x=True)
+        return Findings((nyquist, modulus, phase))
+
+
+def _on_grid(frequency_hz: Array, real_ohm: Array, imag_ohm: Array) -> Array:
+    """The real and the imaginary part on `GRID_HZ`, as two rows; NaN outside the sweep.
+
+    Each value comes from a locally weighted cubic fit, which suits any spacing of frequencies and smooths noise.
+    """
+    decades, grid = np.log10(frequency_hz), np.log10(GRID_HZ)
+    inside = (grid <= decades.max() + GRID_MARGIN_DECADES) & (grid >= decades.min() - GRID_MARGIN_DECADES)
+    offsets = decades - grid[inside, None]
+    bandwidth = np.maximum(MIN_BANDWIDTH_DECADES, BANDWIDTH_FRACTION * np.sort(np.abs(offsets), axis=1)[:, 3:4])
+    powers = offsets[:, :, None] ** np.arange(4)
+    weighted = (powers * (np.exp(-0.5 * (offsets / bandwidth) ** 2) + 1e-12)[:, :, None]).transpose(0, 2, 1)
+    smoother = (np.linalg.pinv(weighted @ powers, rcond=1e-13) @ weighted)[:, 0]
+    gridded_ohm = np.full((2, len(GRID_HZ)), np.nan)
+    gridded_ohm[:, inside] = smoother @ real_ohm, smoother @ imag_ohm
+    return gridded_ohm
+
+
+def sweep_seconds(swept: Mask) -> Array:
+    """How long each sweep takes, assuming two periods and 0.3 s at each point of `GRID_HZ` that its row marks."""
+    return np.asarray(swept @ (2 / GRID_HZ + 0.3))
+
+
+def _duplicate_warnings(measurements: Measurements) -> list[Message]:
+    """A warning that names the identical spectra: by file, or by cell where a file holds several."""
+    name = pl.when(pl.len().over("file") > 1).then("cell_id").otherwise("file")
+    duplicates = measurements.select("fingerprint", name=name).filter(pl.col("fingerprint").is_duplicated())
+    groups = duplicates.group_by("fingerprint").agg(pl.col("name").sort().str.join(" = "))["name"].sort()
+    cause = "{number:#spectrum is/spectra are} identical to another, so a name or a file is wrong: {names}"
+    return [Message("duplicate-spectrum", cause, number=len(groups), names=some(groups, 10))] if len(groups) else []
+
+
+def _health_indicator(measurements: Measurements, first_arc_ohm: Array) -> Array:
+    """Minus the width of the first arc, over the median width under like conditions. Surface films widen it."""
+    bins = (pl.col("temperature_c") / TEMPERATURE_BIN_C).round(), (pl.col("soc_pct") / SOC_BIN_PCT).round()
+    widths = measurements.select(*bins, nullable("width", np.fmax.reduce(first_arc_ohm, axis=1, initial=np.nan)))
+    median = pl.col("width").median().over("temperature_c", "soc_pct")
+    return floats(widths.select(pl.col("width") / -median.abs()), "width")

@@ -1,0 +1,172 @@
+"""From the logs of series strings to the recipe, features and findings of the pack test.
+
+Thresholds without a source are our own choice, for the reason beside each. Voltages are those of one cell.
+"""
+
+import zlib
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array, Columns, floats, nullable
+from cellsift.core.chemistry import CHEMISTRIES
+from cellsift.core.flags import Flag, Severity
+from cellsift.core.records import Record, StringLog
+from cellsift.core.settings import Positive, ReadOptions, Section, Settings
+from cellsift.fast_tests import base
+from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings, Measurements, Plot, Recipe
+from cellsift.fast_tests.pack_log import criteria, verdicts
+from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, LoggedString, logged_strings, measure_half_cycles
+from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates, estimate_modules
+from cellsift.fast_tests.pack_log.plots import plots_of
+
+LFP_THRESHOLDS_V = (3.2, 3.4)  # the ends of LFP's plateau: Yang et al., eq. 1
+PLATEAU_QUANTILES = (0.1, 0.5, 0.9)  # for other chemistries, the plateau is where the middle 80% of the charge passed
+LFP_CELL_V, OXIDE_CELL_V, ANY_CELL_V = 3.3, 3.75, 3.55  # typical under load; they give a module's number of cells
+LFP_MEDIAN_V, LFP_MAX_PLATEAU_V = (3.1, 3.45), 0.3  # a string of no stated chemistry is LFP if it is this low and flat
+LFP_SMOOTHING_V, OXIDE_SMOOTHING_FACTOR = 0.003, 4  # for dQ/dV: a few of a sensor's 1 mV steps; oxides' peaks are wider
+OTHER_SMOOTHING_FACTORS = (2 / 3, 5 / 3)  # 2 and 5 mV for LFP, to show how far the classes depend on the smoothing
+MAX_HALF_WIDTH = 0.12  # of a capacity's interval, as a fraction: a vaguer capacity would not tell one grade
+MAX_PLOTTED_STRINGS = 3  # to keep the report small
+
+_FITTED = ("relative_capacity", "ahead_pct", "misfit_mv", "fitted_ah", "half_width")
+_UNWRITTEN = ("index", "fitted_ah", "half_width", "odd", "string_key", "duration_s")
+
+
+class _Recipe(Section):
+    chemistry: Literal["lfp", "nmc", "nca", "lmo", "lco"]
+    cells_per_module: int
+    low_v: Positive  # the ends of a module's voltage plateau
+    high_v: Positive
+    smoothing_v: Positive
+    directions: list[Literal["charge", "discharge"]]
+
+
+class PackTest(FastTest):
+    """Reads the log of a series string.
+
+    Its feature matrices for `auto` are `TREND` (the logarithm of the capacity that the curves' alignment gives) and
+    "place" (how far a module's state of charge is ahead of the others, and how badly its curve fits theirs).
+    """
+
+    name = "pack"
+    recipe_type = _Recipe
+    version = 1
+    precedence = 40
+    method = (
+        "Pack test: the modules' voltage proportions and incremental-capacity peaks in one log of the string, "
+        "sorted by adaptive affinity propagation. S. Yang et al., “Fast screening of lithium-ion batteries for "
+        "second use with pack-level testing and machine learning”. State of charge and capacity go beyond that paper: "
+        "they come from fitting each module's curve as a shifted and stretched copy of a common one."
+    )
+
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
+        return measure_half_cycles(record).to_dict() if isinstance(record, StringLog) else None
+
+    def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
+        curve_v = base.matrix(measurements, "curve_v")
+        low_v, median_v, high_v = LFP_THRESHOLDS_V[0], LFP_CELL_V, LFP_THRESHOLDS_V[1]  # for a log of a rest only
+        if (logged := np.isfinite(curve_v)).any():
+            low_v, median_v, high_v = np.quantile(curve_v[logged], PLATEAU_QUANTILES).round(3).tolist()
+        stated = min(CHEMISTRIES.keys() & set(measurements["chemistry"]), default=None)
+        cells = max(1, round(median_v / (LFP_CELL_V if stated == "lfp" else OXIDE_CELL_V if stated else ANY_CELL_V)))
+        flat = LFP_MEDIAN_V[0] < median_v / cells < LFP_MEDIAN_V[1] and (high_v - low_v) / cells < LFP_MAX_PLATEAU_V
+        if (chemistry := stated or ("lfp" if flat else "nmc")) == "lfp":
+            low_v, high_v = (cells * threshold_v for threshold_v in LFP_THRESHOLDS_V)
+        return {
+            "chemistry": chemistry,
+            "cells_per_module": cells,
+            "low_v": low_v,
+            "high_v": high_v,
+            "smoothing_v": cells * LFP_SMOOTHING_V * (1 if chemistry == "lfp" else OXIDE_SMOOTHING_FACTOR),
+            "directions": [name for name, direction in DIRECTIONS.items() if direction in measurements["direction"]],
+        }
+
+    def in_words(self, recipe: Recipe) -> str:
+        if not (names := recipe["directions"]):
+            return "a rest only"
+        logged = "charge and discharge, six criteria" if len(names) == 2 else f"a {names[0]} only, so three criteria"
+        return f"{logged}; thresholds {recipe['low_v']:g} and {recipe['high_v']:g} V"
+
+    def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
+        strings = logged_strings(measurements)
+        estimates = [estimate_modules(string, recipe["chemistry"], recipe["cells_per_module"]) for string in strings]
+        fits = list(zip(strings, estimates, strict=True))
+        table = pl.concat(_module_table(*fit, recipe) for fit in fits).with_row_index().sort("cell_id")
+        other_class_points = {}
+        for factor in OTHER_SMOOTHING_FACTORS:
+            limits = (recipe["low_v"], recipe["high_v"]), factor * recipe["smoothing_v"]
+            points = np.vstack([criteria.six_criteria(string, *limits) for string in strings])[table["index"]]
+            other_class_points[f"{1000 * factor * recipe['smoothing_v']:g} mV of smoothing"] = criteria.centred(points)
+        relative_capacity, ahead_pct, misfit_mv, fitted_ah, half_width = (floats(table, name) for name in _FITTED)
+        flags = {Flag.ODD_CURVE: table["odd"].to_numpy()}
+        precise = np.where((half_width <= MAX_HALF_WIDTH) & ~flags[Flag.ODD_CURVE], half_width, np.nan)
+        # If a log gives only relative capacities, what is learnt on its string holds for no other string.
+        only_relative = np.isinf(half_width)
+        size = np.where(only_relative, relative_capacity, fitted_ah / np.nan_to_num(floats(table, "nominal_ah"), nan=1))
+        six = table.select(criteria.NAMES).to_numpy()
+        place = np.column_stack((ahead_pct, np.log(misfit_mv + 0.1)))
+        causes = {Flag.ODD_CURVE: "followed another curve than the rest"}
+        return Features(
+            table=table.drop(_UNWRITTEN).with_columns(base.flag_column(flags)),
+            inputs={PAPER: six, TREND: np.log(size)[:, None], "place": place},
+            paper_names=criteria.NAMES,
+            health_indicator=relative_capacity,
+            usable=np.isfinite(relative_capacity),
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
+            duration_s=floats(table, "duration_s"),
+            conditions={"pack": (np.where(only_relative, floats(table, "string_key"), 0.0), 0.0)},
+            direct_capacity_ah=fitted_ah[:, None] * (1 + np.outer(precise, (0, -1, 1))),
+            class_points=criteria.centred(six),
+            other_class_points=other_class_points,
+            clustering="affinity",
+            warnings=base.flag_warnings(table, "module", flags, causes),
+            intermediate=fits,
+        )
+
+    def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
+        plots: list[Plot] = []
+        judged, columns = [], []
+        for number, (string, estimates) in enumerate(features.intermediate):
+            modules = string.modules.select("cell_id", "position").join(cells, "cell_id", "left", maintain_order="left")
+            capacity_ah, soc, basis = _best_estimates(modules, estimates)
+            judged.append(verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis))
+            columns.append(modules.select("cell_id", "position", nullable("soc_start_pct", 100 * soc)))
+            if number < MAX_PLOTTED_STRINGS:
+                suffix = f" ({string.name})" if len(features.intermediate) > 1 else ""
+                plots += plots_of(string, capacity_ah, soc, recipe["smoothing_v"], suffix)
+        table = pl.concat(columns).join(features.table.select("cell_id", "relative_capacity"), "cell_id")
+        return Findings(tuple(plots), table, verdicts.summary(judged))
+
+
+def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recipe: Recipe) -> pl.DataFrame:
+    """The features of one string's modules, with the `_UNWRITTEN` columns that only `extract` needs."""
+    six = criteria.six_criteria(string, (recipe["low_v"], recipe["high_v"]), recipe["smoothing_v"])
+    fitted = np.full((len(_FITTED), len(six)), np.nan)
+    if estimates:
+        relative, typical_ah = estimates.relative_capacity, estimates.scale.typical_ah
+        ahead_pct = 100 * (estimates.start_ah - np.nanmedian(estimates.start_ah)) / typical_ah
+        half_width = estimates.half_width + estimates.scale.half_width
+        fitted = np.array([relative, ahead_pct, 1000 * estimates.misfit_v, relative * typical_ah, half_width])
+    cycles = string.half_cycles
+    return string.modules.select(*base.CELL_COLUMNS, "position").with_columns(
+        *map(nullable, (*criteria.NAMES, *_FITTED), (*six.T, *fitted)),
+        *string.modules.select("resistance_mohm", "ocv_v"),
+        odd=pl.Series(estimates.odd) if estimates else False,
+        # A number that identifies this log, whatever its file and its modules are called.
+        string_key=zlib.crc32(np.sort(np.nan_to_num(cycles[0].first_v)).tobytes()) + 1.0 if cycles else np.nan,
+        duration_s=sum(cycle.duration_s for cycle in cycles) / len(six),  # all modules share one channel
+    )
+
+
+def _best_estimates(modules: pl.DataFrame, estimates: ModuleEstimates | None) -> tuple[Array, Array, str]:
+    """Each module's capacity [Ah] and starting state of charge (0 to 1), and what their scale is based on."""
+    if estimates is None:
+        return np.full(modules.height, np.nan), np.full(modules.height, np.nan), ""
+    graded_ah, relative = floats(modules, "capacity_ah"), estimates.relative_capacity
+    graded = np.isfinite(graded_ah * relative)
+    typical_ah, basis = estimates.scale.typical_ah, "log" if estimates.scale.half_width < np.inf else "typical curve"
+    if (measured := (modules["capacity_source"] == "measured").to_numpy() & graded).any():
+        typical_ah, basis = float(np.median((graded_ah / relative)[measured])), "references"
+    return np.where(graded, graded_ah, relative * typical_ah), estimates.start_soc(typical_ah), basis

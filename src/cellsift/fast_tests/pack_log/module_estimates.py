@@ -1,0 +1,150 @@
+"""From a string's aligned curves to each module's capacity, and its state of charge when the log began.
+
+Alignment gives capacities only relative to the typical, that is the median, module. The scale in ampere-hours comes
+from comparing the common curve with the chemistry's open-circuit voltage.
+
+This goes beyond Yang et al. Thresholds are our own choice, for the reason beside each. A half-width is half of a 90%
+interval, as a fraction of the value. States of charge run from 0 to 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.chemistry import typical_ocv
+from cellsift.fast_tests.pack_log.alignment import Alignment, align
+from cellsift.fast_tests.pack_log.half_cycles import POINTS, HalfCycle, LoggedString
+
+MIN_MODULES = 3  # fewer have no typical one
+ODD_TIMES_USUAL, ODD_MARGIN_V = 8, 0.004  # a misfit is odd beyond this many usual ones plus this much for each cell
+MIN_MODULES_FOR_QUARTILE = 20  # among fewer, two odd modules would be the upper quartile, so the median is used
+SETTLING_S, MAX_SETTLING_FRACTION = 400.0, 0.15  # left out at the start, while the polarisation builds up
+MIN_CURRENT_FRACTION = 0.4  # of the median current: the end of a constant-voltage phase follows another curve
+MIN_OFFSET_V, OFFSET_OF_OHMIC = 0.001, 0.3  # modules' curves are offset by a sensor step, and by unequal resistances
+ASSUMED_OHMIC_V = 0.01  # the ohmic drop where the log shows no resistance
+HALF_WIDTH_PER_ERROR, MIN_HALF_WIDTH = 3.3, 0.002  # twice the normal 1.645, since the curves' errors are not random
+EMPTY_SOC, FULL_SOC, LFP_FULL_SOC = 0.06, 0.94, 0.992  # beyond these the curve is steep, so voltage gives charge
+MIN_SOC_RANGE, OFFSET_PENALTY = 0.02, 0.1  # else the range is matched by shape, and only a little by level
+SCALE_HALF_WIDTH, PER_UNSEEN_SOC, PER_C_RATE = 0.01, 0.6, 0.1  # a partial or fast log is further from the true scale
+CONCLUSIVE_SOC_RANGE = 0.75  # on an oxide's sloping curve, a weak module shows within this range
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How the common curve of one half-cycle maps to ampere-hours and to states of charge."""
+
+    typical_ah: float  # the typical module's capacity
+    half_width: float  # of that; infinite unless some module reaches empty and some module full
+    anchor: tuple[float, float]  # a position on the common curve, and the state of charge there
+    soc_range: float  # between the lowest and the highest that any module reached
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleEstimates:
+    """Each array has an entry for each module. It is NaN if the sensor failed, or the curve is far from the others."""
+
+    relative_capacity: Array  # over the typical module's
+    half_width: Array  # of that
+    start_ah: Array  # where on the common curve it was when the log began, in ampere-hours of the typical module
+    misfit_v: Array  # how far its curve's shape differs from the common one
+    odd: Mask  # whether its curve is unlike the others
+    scale: Scale  # from the half-cycle that gives it best
+    anchor: tuple[float, float]  # a value of `start_ah`, and the state of charge that it stands for
+    conclusive: bool  # whether the log covers enough for a weak module to show
+
+    def start_soc(self, typical_ah: float) -> Array:
+        """Each module's state of charge when the log began, if the typical module has this capacity."""
+        return self.anchor[1] + (self.start_ah - self.anchor[0]) / typical_ah
+
+
+def estimate_modules(string: LoggedString, chemistry: str, cells_per_module: int) -> ModuleEstimates | None:
+    """Estimate each module's capacity and starting state of charge from the string's main charge and discharge.
+
+    Parameters
+    ----------
+    string
+        The logged string.
+    chemistry
+        A key of `cellsift.core.chemistry.CHEMISTRIES`, for the open-circuit voltage.
+    cells_per_module
+        The number of cells in series within one module.
+
+    Returns
+    -------
+    ModuleEstimates or None
+        None unless at least `MIN_MODULES` modules have complete curves that resemble each other.
+    """
+    cycles = [cycle for cycle in string.half_cycles if cycle is string.main_half_cycle(cycle.direction)]
+    rows = np.flatnonzero(np.all([np.isfinite(cycle.voltage_v).all(axis=1) for cycle in cycles], axis=0))
+    if len(rows) < MIN_MODULES:
+        return None
+    # Sorted by their curves, so that the order and the names of the log's columns cannot matter.
+    rows = rows[np.lexsort(cycles[0].voltage_v[rows][:, ::30].T)]
+    fits = [_aligned(cycle, string.resistance_ohm, rows) for cycle in cycles]
+    log_capacities = -np.log([fit.stretch for fit in fits])
+    log_capacities -= np.median(log_capacities, axis=1, keepdims=True)
+    errors = np.array([fit.stretch_error / fit.stretch for fit in fits])
+    relative_capacity = np.exp(np.average(log_capacities, axis=0, weights=errors**-2))
+    # Errors of shape are the same in both directions, so two half-cycles are no surer than one. They may also disagree.
+    disagreement = max(np.quantile(np.ptp(log_capacities, axis=0), 0.9), MIN_HALF_WIDTH)
+    half_width = np.hypot(HALF_WIDTH_PER_ERROR * errors.min(axis=0), disagreement)
+    # A sensor's offset or a bad joint looks like a module far ahead, and would distort every capacity.
+    detached = np.any([fit.detached() for fit in fits], axis=0)
+    odd = detached | np.any([_misfitting(fit.misfit_v, cells_per_module) for fit in fits], axis=0)
+    if len(regular := rows[~odd]) < MIN_MODULES:
+        return None
+    ohm = float(np.median(string.resistance_ohm[regular]))
+    pairs = list(zip(cycles, fits, strict=True))
+    scales = [_scale(cycle, fit.covered_by(~odd), regular, ohm, chemistry, cells_per_module) for cycle, fit in pairs]
+    scale = scales[min(range(len(cycles)), key=lambda i: (scales[i].half_width, -cycles[i].charge_ah))]
+    # Only the first half-cycle tells where the log began, since a later one may be in another file.
+    cycle, fit = pairs[0]
+    to_ah = cycle.charge_ah / np.median(fit.stretch)
+    start_ah = (fit.shift + fit.stretch * (cycle.direction < 0)) * to_ah - cycle.before_ah / relative_capacity
+    misfit_v = np.mean([fit.misfit_v for fit in fits], axis=0)
+    values = np.full((4, string.modules.height), np.nan)
+    values[:, rows] = np.where(detached, np.nan, [relative_capacity, half_width, start_ah, misfit_v])
+    is_odd = np.isin(np.arange(string.modules.height), rows[odd])
+    anchor = (scales[0].anchor[0] * to_ah, scales[0].anchor[1])
+    # On LFP's plateau a weak module looks like any other until it is nearly full or empty.
+    conclusive = bool(np.isfinite(scale.half_width) or (chemistry != "lfp" and scale.soc_range >= CONCLUSIVE_SOC_RANGE))
+    return ModuleEstimates(values[0], values[1], values[2], values[3], is_odd, scale, anchor, conclusive)
+
+
+def _misfitting(misfit_v: Array, cells_per_module: int) -> Mask:
+    """The modules whose misfit is far above the upper quartile. The median may be nearly zero, so it serves less."""
+    usual_v = np.quantile(misfit_v, 0.75 if len(misfit_v) >= MIN_MODULES_FOR_QUARTILE else 0.5, method="lower")
+    return np.asarray(misfit_v > ODD_TIMES_USUAL * usual_v + ODD_MARGIN_V * cells_per_module)
+
+
+def _aligned(cycle: HalfCycle, resistance_ohm: Array, rows: Indices) -> Alignment:
+    """The alignment of these modules over the settled part of a half-cycle. A discharge is reversed, so as to rise."""
+    x, current_a = (np.arange(POINTS) + 0.5) / POINTS, abs(cycle.median_current_a)
+    last_x = x[np.abs(cycle.current_a) > MIN_CURRENT_FRACTION * current_a].max()
+    used = (x > min(SETTLING_S / cycle.duration_s, MAX_SETTLING_FRACTION)) & (x <= last_x)
+    x, voltage_v = x[used], cycle.constant_current_v(resistance_ohm)[rows][:, used]
+    offset_v = MIN_OFFSET_V + OFFSET_OF_OHMIC * (current_a * float(np.median(resistance_ohm)) or ASSUMED_OHMIC_V)
+    return align(1 - x[::-1], voltage_v[:, ::-1], offset_v) if cycle.direction < 0 else align(x, voltage_v, offset_v)
+
+
+def _scale(cycle: HalfCycle, fit: Alignment, rows: Indices, ohm: float, chemistry: str, cells_per_module: int) -> Scale:
+    """Which states of charge the common curve spans: from its end voltages if they are steep, or else its shape."""
+    soc, ocv_v = typical_ocv(chemistry)
+    ocv_v, current_a = ocv_v * cells_per_module, cycle.median_current_a
+    span_ah = np.ptp(fit.position) * cycle.charge_ah / np.median(fit.stretch)
+    # By the end of the half-cycle, polarisation has about doubled the ohmic drop.
+    ends_v = np.array([cycle.first_v - cycle.current_a[0] * ohm, cycle.last_v - 2 * cycle.current_a[-1] * ohm])[:, rows]
+    low, high = np.interp((ends_v.min(), ends_v.max()), ocv_v, soc).tolist()
+    empty, full = low < EMPTY_SOC, high > (LFP_FULL_SOC if chemistry == "lfp" else FULL_SOC)
+    half_width = SCALE_HALF_WIDTH + PER_UNSEEN_SOC * (low + 1 - high) + PER_C_RATE * abs(current_a) / span_ah
+    if not (empty and full):
+        lows, highs = ([end] if known else np.linspace(0, 1, 51) for end, known in ((low, empty), (high, full)))
+        ranges = np.array([(a, b) for a in lows for b in highs if b > a + MIN_SOC_RANGE])
+        expected_v = np.interp(ranges[:, :1] + np.diff(ranges) * np.linspace(0, 1, len(fit.position)), soc, ocv_v)
+        errors_v = fit.voltage_v - 2 * current_a * ohm - expected_v
+        offset_v = np.median(errors_v, axis=1)
+        costs_v = np.abs(errors_v - offset_v[:, None]).mean(axis=1) + OFFSET_PENALTY * np.abs(offset_v)
+        (low, high), half_width = ranges[costs_v.argmin()].tolist(), np.inf
+    anchor = (fit.position[-1], high) if full or (not empty and high > 1 - low) else (fit.position[0], low)
+    return Scale(float(span_ah / (high - low)), half_width, anchor, high - low)

@@ -1,0 +1,34 @@
+"""The report's plots of one logged string."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cellsift.core.arrays import Array, floats
+from cellsift.fast_tests.base import Curves, Plot, Positions
+from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, POINTS, LoggedString
+
+
+def plots_of(string: LoggedString, capacity_ah: Array, soc: Array, smoothing_v: float, suffix: str) -> Iterator[Plot]:
+    """Each module's capacity and range of state of charge, and its curves. `suffix` is added to each title."""
+    ids, order = string.modules["cell_id"].to_list(), np.argsort(floats(string.modules, "position"))
+    in_order = [ids[i] for i in order]
+    if np.isfinite(soc).any():
+        cycles = [cycle for cycle in string.half_cycles if cycle.file == string.half_cycles[0].file]
+        ends_ah = np.array([(cycle.before_ah, cycle.before_ah + cycle.direction * cycle.charge_ah) for cycle in cycles])
+        low, high = (100 * (soc + end_ah / capacity_ah)[order] for end_ah in (ends_ah.min(), ends_ah.max()))
+        relative_pct = 100 * capacity_ah[order] / np.nanmedian(capacity_ah)
+        yield Positions(f"The string: capacity against the typical module's{suffix}", "%", in_order, relative_pct)
+        yield Positions(f"Each module's range of state of charge{suffix}", "State of charge (%)", in_order, low, high)
+    else:
+        yield Positions(f"The string: rest voltage{suffix}", "V", in_order, floats(string.modules, "ocv_v")[order])
+    for name, direction in DIRECTIONS.items():
+        if (cycle := string.main_half_cycle(direction)) and np.isfinite(cycle.voltage_v).any():
+            passed_ah = (np.arange(POINTS) + 0.5) * cycle.charge_ah / POINTS
+            labels = f"Voltage on {name}{suffix}", "Charge (Ah)", "Voltage (V)"
+            yield Curves(*labels, ids, passed_ah[::2], cycle.voltage_v[:, ::2], "class")
+            grid_v, dq_dv = string.incremental_capacity(cycle, smoothing_v)
+            shown = np.flatnonzero(np.nan_to_num(dq_dv).max(axis=0) > 0.04 * np.nanmax(dq_dv))  # without flat ends
+            shown = np.arange(shown[0], shown[-1] + 1, 1 + np.ptp(shown) // 200)
+            labels = f"Incremental capacity on {name}{suffix}", "Voltage (V)", "dQ/dV (Ah/V)"
+            yield Curves(*labels, ids, grid_v[shown], dq_dv[:, shown], "class")

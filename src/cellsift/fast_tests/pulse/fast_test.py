@@ -1,0 +1,263 @@
+"""From a lot's pulse sequences to its recipe, flags and features.
+
+Thresholds without a source are our own choice, for the reason beside each. Tolerances are fractions.
+"""
+
+from typing import Self
+
+import numpy as np
+import polars as pl
+from pydantic import model_validator
+
+from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
+from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag, Severity
+from cellsift.core.messages import Message
+from cellsift.core.records import CellTable, Record, StepTable, Trace
+from cellsift.core.settings import Positive, ReadOptions, Section, Settings
+from cellsift.core.wording import some
+from cellsift.fast_tests import base
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
+from cellsift.fast_tests.pulse import responses
+from cellsift.fast_tests.pulse.logs import MAX_PULSES, from_log
+from cellsift.fast_tests.pulse.tables import VOLTAGE_COLUMNS, from_table
+
+DEFAULT_WIDTH_S, DEFAULT_PULSES = 5.0, 5  # as in Tao et al. (2024)
+ASSUMED_C_RATES = (0.5, -0.5, 1.0, -1.0, 1.5, -1.5, 2.0, -2.0, 2.5, -2.5)  # PulseBat's, for tables without currents
+ASSUMED_REST_PER_WIDTH = 15  # likewise: PulseBat rests for 75 s after a pulse of 5 s
+WIDTH_TOLERANCE = 0.12  # the published widths lie 40% apart, and a log sampled at 2 Hz misses 5 s by 10%
+REST_TOLERANCE, CURRENT_TOLERANCE = 0.2, 0.08  # more than a tester's error, less than the step to another programme
+CUT_TOLERANCE, CUT_SAMPLES = 0.02, 1.2  # a pulse is cut short if it lacks this fraction and this many samples more
+PULSE_COUNT_QUANTILE = 0.75  # a pulse is offered if a quarter of the tests have it whole: the others may be cut short
+SOC_MARGIN_PCT = 2.5  # half of PulseBat's step between states of charge
+
+
+class _Recipe(Section):
+    pulse_width_s: Positive | None
+    rest_s: Positive | None
+    first_pulse: int  # the features use the pulses from this one to number `pulses`, counted from 1
+    pulses: int
+    last_rest: bool  # whether they use the end of the last pulse's rest
+    width_shares: list[float]  # each pulse's planned width, as a fraction of the widest
+    currents_a: list[float | None]
+    c_rates: list[float | None]
+
+    @model_validator(mode="after")
+    def _lengths(self) -> Self:
+        complete = len(self.currents_a) == len(self.c_rates) == self.pulses and len(self.width_shares) == MAX_PULSES
+        if not (complete and 0 < self.first_pulse <= self.pulses <= MAX_PULSES):
+            raise ValueError("the pulses do not add up")
+        return self
+
+
+class PulseTest(FastTest):
+    """Reads one cell's log or step table, or a table of turning points.
+
+    Its feature matrices for `auto` are "rises" (the rest voltage, and the change from each turning point to the
+    next) and "contrasts" (see `responses.contrasts`). Each also holds the state of charge.
+    """
+
+    name = "pulse"
+    recipe_type = _Recipe
+    version = 1
+    precedence = 10
+    method = (
+        "Pulse test: the voltage at the turning points of a few short charge and discharge pulses. S. Tao et al., "
+        "“Rapid and sustainable battery health diagnosis for recycling pretreatment using fast pulse test and random "
+        "forest machine learning”, 2024."
+    )
+
+    def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
+        if isinstance(record, CellTable):
+            return from_table(record.known)
+        return from_log(record, options) if isinstance(record, Trace | StepTable) else None
+
+    def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
+        width_s = _chosen_width_s(measurements, settings.pulse_width)
+        measurements = measurements.filter(~_other_width(measurements, width_s))
+        planned_widths = _planned_relative_widths(measurements)
+        whole = ~_cut_pulses(measurements, planned_widths) & np.isfinite(matrix(measurements, "voltages_v")[:, 4::4])
+        most = max(int(np.quantile(whole.cumprod(axis=1).sum(axis=1), PULSE_COUNT_QUANTILE, method="higher")), 1)
+        first, pulses = settings.pulses or (1, min(most, DEFAULT_PULSES))
+        if pulses > most:
+            cause, remedy = "the tests have only {most:#whole pulse}", "Give {@pulses} no more than P{most}"
+            raise InputError("too-few-pulses", cause, remedy, most=most)
+        currents_a = matrix(measurements, "currents_a").T[:pulses]
+        return {
+            "pulse_width_s": width_s,
+            "rest_s": base.finite_median(floats(measurements, "rest_s")),
+            "first_pulse": first,
+            "pulses": pulses,
+            "last_rest": pulses >= min(most, DEFAULT_PULSES),
+            "width_shares": planned_widths,
+            "currents_a": [base.finite_median(current_a) for current_a in currents_a],
+            "c_rates": [base.finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")],
+        }
+
+    def in_words(self, recipe: Recipe) -> str:
+        start = f", from P{recipe['first_pulse']} on" if recipe["first_pulse"] > 1 else ""
+        return f"{recipe['pulses']} {_protocol_in_words(recipe, recipe['pulses'])}{start}"
+
+    def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
+        other_pulses = settings.pulses not in (None, (recipe["first_pulse"], recipe["pulses"]))
+        wanted_s = np.array([settings.pulse_width or np.nan])
+        if other_pulses or base.differs(wanted_s, recipe["pulse_width_s"], 2 * WIDTH_TOLERANCE)[0]:
+            cause, remedy = "the model uses {protocol}", "Leave out {option}, or fit a new model with {@reference}"
+            option = "pulses" if other_pulses else "pulse_width"
+            raise InputError("other-pulses", cause, remedy, protocol=self.in_words(recipe), option=option)
+        soc_pct = pl.col("soc_pct").fill_null((100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1))
+        chosen = base.at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
+        # A cell with no sequence of the right width keeps its others, so that it is flagged and not lost.
+        chosen = chosen.with_columns(fits=pl.Series(~_other_width(chosen, recipe["pulse_width_s"])))
+        chosen = chosen.filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id")).drop("fits")
+        return _without_duplicates(chosen).sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
+
+    def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
+        first, pulses = recipe["first_pulse"] - 1, recipe["pulses"]
+        all_v, all_a = matrix(measurements, "voltages_v"), matrix(measurements, "currents_a")
+        soc_pct, width_s, rest_s = (floats(measurements, name) for name in ("soc_pct", "pulse_width_s", "rest_s"))
+        voltages_v = all_v[:, : 4 * pulses + 1]
+        cut = _cut_pulses(measurements, recipe["width_shares"])
+        cut_short, other = np.asarray(cut[:, :pulses].any(axis=1)), _other_protocol(measurements, recipe, cut)
+        incomplete = np.isnan(voltages_v).any(axis=1) & ~cut_short & ~other
+        flags = {Flag.CUT_SHORT: cut_short, Flag.INCOMPLETE: incomplete, Flag.OTHER_PROTOCOL: other}
+
+        # The features need the currents only in proportion to each other, so amperes serve as well as C-rates.
+        stated = next((key for key in ("c_rates", "currents_a") if None not in recipe[key]), None)
+        currents = np.array(recipe[stated] if stated else ASSUMED_C_RATES[:pulses])
+        # Resistance comes from the pulse nearest to a 1C charge, or from the middle one if C-rates are unknown.
+        pulse = pulses // 2 if stated == "currents_a" else int(np.abs(currents - 1).argmin())
+        assumed_a = floats(measurements, "nominal_ah") * ASSUMED_C_RATES[pulse]
+        current_a = np.where(np.isnan(all_a[:, pulse]), assumed_a, all_a[:, pulse])
+        resistance_mohm = 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / current_a
+        written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
+        table = measurements.select(
+            pl.col("cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"),
+            _joined_numbers("pulse_currents_a", all_a.round(4)),
+            *map(nullable, VOLTAGE_COLUMNS[:written], all_v.T),
+            nullable("resistance_mohm", np.where(cut[:, pulse], np.nan, resistance_mohm)),
+            nullable("ocv_v", voltages_v[:, 0]),
+            _joined_numbers("cut_pulses", np.where(cut, np.arange(1.0, MAX_PULSES + 1), np.nan)),
+            base.flag_column(flags),
+        )
+        used_v = paper_v = voltages_v[:, 4 * first :]
+        if not recipe["last_rest"]:  # a shortened test ends with its last pulse, as in the paper's Table 2
+            paper_v = used_v[:, :-1]
+            used_v = np.column_stack((paper_v, paper_v[:, -1]))
+        rest_s = np.where(np.isnan(rest_s), ASSUMED_REST_PER_WIDTH * width_s, rest_s)
+        return Features(
+            table=table,
+            inputs={
+                PAPER: paper_v,
+                "rises": np.column_stack((used_v[:, 0], np.diff(used_v, axis=1), soc_pct)),
+                "contrasts": np.column_stack((responses.contrasts(used_v, currents[first:]), soc_pct)),
+            },
+            paper_names=VOLTAGE_COLUMNS[4 * first :][: paper_v.shape[1]],
+            health_indicator=responses.health_indicator(used_v, currents[first:], soc_pct),
+            usable=~base.has_severity(flags, Severity.UNUSABLE),
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
+            duration_s=(pulses - first) * width_s + (pulses - first - 1) * rest_s,
+            conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT)},
+            warnings=_protocol_warnings(measurements, recipe, other),
+        )
+
+    def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
+        first = measurements.unique("cell_id", keep="first", maintain_order=True)
+        voltages_v = matrix(first, "voltages_v")[:, : 4 * recipe["pulses"] + 1]
+        points, rise_mv = np.arange(1.0, voltages_v.shape[1] + 1), 1000 * (voltages_v - voltages_v[:, :1])
+        labels = "Response to the pulses", "Turning point", "Above the rest voltage (mV)"
+        return Findings((Curves(*labels, first["cell_id"].to_list(), points, rise_mv),))
+
+
+def _chosen_width_s(measurements: Measurements, wanted_s: float | None) -> float | None:
+    """The lot's pulse width that is nearest to `wanted_s`; by default, the common one that is nearest to 5 s."""
+    tally = measurements.group_by("pulse_width_s").agg(cells=pl.col("cell_id").n_unique()).drop_nulls()
+    if tally.is_empty():
+        return wanted_s
+    widths_s, cells = (floats(tally.sort("pulse_width_s"), name) for name in ("pulse_width_s", "cells"))
+    if wanted_s is None:
+        widths_s, wanted_s = widths_s[cells >= cells.max() / 2], DEFAULT_WIDTH_S
+    elif base.differs(widths_s, wanted_s, WIDTH_TOLERANCE).all():
+        cause, remedy = "no pulse is {wanted_s:g} s wide", "Give {@pulse_width} one of {widths}"
+        widths = some((f"{width_s:g}" for width_s in widths_s), 12)
+        raise InputError("no-such-width", cause, remedy, wanted_s=wanted_s, widths=widths)
+    return float(widths_s[np.abs(widths_s - wanted_s).argmin()])
+
+
+def _other_width(measurements: Measurements, width_s: float | None) -> Mask:
+    return base.differs(floats(measurements, "pulse_width_s"), width_s, WIDTH_TOLERANCE)
+
+
+def _relative_widths(measurements: Measurements) -> tuple[Array, Array]:
+    """Each pulse's width as a fraction of the widest in its sequence, and each sequence's tolerance for that."""
+    widths_s = matrix(measurements, "widths_s")
+    widest_s = np.fmax(np.fmax.reduce(widths_s, axis=1), 1e-9)[:, None]
+    return widths_s / widest_s, CUT_TOLERANCE + CUT_SAMPLES * floats(measurements, "sampling_s")[:, None] / widest_s
+
+
+def _planned_relative_widths(measurements: Measurements) -> list[float]:
+    """1 for each pulse, unless it is equally much shorter than the others in all tests, of three cells or more."""
+    widths, tolerance = _relative_widths(measurements)
+    enough = measurements["cell_id"].n_unique() > 2
+    known = [column[column > 0] for column in widths.T]
+    return [float(np.median(k)) if enough and len(k) > 2 and np.ptp(k) <= tolerance.max() else 1.0 for k in known]
+
+
+def _cut_pulses(measurements: Measurements, planned_widths: list[float]) -> Mask:
+    """For each test and pulse, whether the pulse or its rest ended early, as it does at a voltage limit."""
+    widths, tolerance = _relative_widths(measurements)
+    return np.asarray((widths < np.array(planned_widths) - tolerance) | (widths == 0))
+
+
+def _other_protocol(measurements: Measurements, recipe: Recipe, cut: Mask) -> Mask:
+    """The tests whose width, rest or currents are not the recipe's. Currents are compared as C-rates where known."""
+    other = _other_width(measurements, recipe["pulse_width_s"])
+    other |= base.differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
+    nominal_ah = floats(measurements, "nominal_ah")
+    for pulse, current_a in enumerate(matrix(measurements, "currents_a").T[: recipe["pulses"]]):
+        by_current = base.differs(current_a, recipe["currents_a"][pulse], CURRENT_TOLERANCE)
+        by_c_rate = base.differs(current_a / nominal_ah, recipe["c_rates"][pulse], CURRENT_TOLERANCE)
+        no_c_rate = np.isnan(nominal_ah) | (recipe["c_rates"][pulse] is None)
+        other |= np.where(no_c_rate, by_current, by_c_rate) & ~cut[:, : pulse + 1].any(axis=1)
+    return other
+
+
+def _protocol_warnings(measurements: Measurements, recipe: Recipe, other: Mask) -> tuple[Message, ...]:
+    """Warnings about the tests that followed another protocol, and about those whose currents cannot be checked."""
+    warnings = []
+    if other.any():
+        row = measurements.row(int(other.argmax()), named=True)
+        found, expected = (_protocol_in_words(protocol, recipe["pulses"]) for protocol in (row, recipe))
+        cause = "{number:#pulse test} followed another protocol, and cannot be estimated: "
+        cause += "{file} has {found}, where {expected} were expected"
+        facts = {"number": other.sum(), "file": row["file"], "found": found, "expected": expected}
+        warnings.append(Message("other-protocol", cause, **facts))
+    if (np.isnan(matrix(measurements, "currents_a")[:, 0]) != (recipe["currents_a"][0] is None)).any():
+        cause = "Some pulse tests state their currents and others do not; they are taken to follow one protocol"
+        warnings.append(Message("unstated-currents", cause))
+    return tuple(warnings)
+
+
+def _protocol_in_words(protocol: Recipe, pulses: int) -> str:
+    """A recipe or a row of measurements as a phrase, such as "pulses of 5 s at +1, -1 A with rests of 25 s"."""
+    width_s, rest_s, currents_a = protocol["pulse_width_s"], protocol["rest_s"], protocol["currents_a"][:pulses]
+    currents = ", ".join(f"{value:+.3g}" for value in currents_a if value is not None and np.isfinite(value))
+    parts = width_s and f"of {width_s:g} s", currents and f"at {currents} A", rest_s and f"with rests of {rest_s:g} s"
+    return " ".join(["pulses", *filter(None, parts)])
+
+
+def _without_duplicates(measurements: Measurements) -> Measurements:
+    """Each test once, even if it is both in a log and in a table made from that log. The log's row is kept."""
+    if measurements["cell_id"].n_unique() == len(measurements):
+        return measurements
+    keys = {f"point{i}": pl.col("voltages_v").arr.get(i).round(4) for i in range(9)}  # the first two pulses
+    logs_first = measurements.with_columns(**keys).sort(pl.col("rest_s").is_null(), maintain_order=True)
+    return logs_first.unique(["cell_id", *keys], keep="first", maintain_order=True).drop(*keys)
+
+
+def _joined_numbers(name: str, values: Array) -> pl.Series:
+    """A column of text with each row's finite values, joined by `|`; null where there are none."""
+    if np.isnan(values).all():
+        return pl.Series(name, [], dtype=pl.String).extend_constant(None, len(values))
+    texts = [pl.lit(nullable("", column)).cast(pl.String).str.strip_suffix(".0") for column in values.T]
+    return pl.select(pl.concat_str(texts, separator="|", ignore_nulls=True).replace("", None).alias(name)).to_series()
