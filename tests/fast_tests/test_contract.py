@@ -16,15 +16,16 @@ from cellsift.parallel.runner import LocalRunner
 def test_a_simulated_lot_is_recognised_and_never_sees_its_capacities(tmp_path, test):
     cellsift.simulate(test.name, cells=8, references=8).write(tmp_path)
     blind, informed = (
-        open_lot(tmp_path / "input", Settings(), LocalRunner(1), reference=own)
-        for own in (None, tmp_path / "reference.csv")
+        open_lot(tmp_path / "input", Settings(), LocalRunner(1), reference=reference)
+        for reference in (None, tmp_path / "reference.csv")
     )
     assert list(blind.features) == [test.name]
     features, recipe = blind.features[test.name], blind.procedures[test.name].recipe
     test.recipe_type.model_validate(json.loads(json.dumps(recipe, allow_nan=False)))
     assert features.usable.all() and not features.nonconforming.any()
     assert {
-        len(own) for own in (*features.inputs.values(), features.health_indicator, features.duration_s, features.table)
+        len(rows)
+        for rows in (*features.inputs.values(), features.health_indicator, features.duration_s, features.table)
     } == {8}
     assert features.inputs[PAPER].shape[1] == len(features.paper_names)
     assert features.inputs[PAPER].tobytes() == informed.features[test.name].inputs[PAPER].tobytes()

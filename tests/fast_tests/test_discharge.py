@@ -30,7 +30,7 @@ def test_the_papers_equations_by_hand(tmp_path, every):
 def test_a_string_gives_what_its_cells_do_alone(tmp_path):
     alone = [log("a"), log("b", 4.16)]
     string = alone[0].select("time_s", "current_a", a="voltage_v", b=alone[1]["voltage_v"])
-    tables = [cellsift.features(csv(own, tmp_path, "x.csv")).table.drop("file") for own in (pl.concat(alone), string)]
+    tables = [cellsift.features(csv(logs, tmp_path, "x.csv")).table.drop("file") for logs in (pl.concat(alone), string)]
     assert tables[0].equals(tables[1])
 
 
@@ -43,7 +43,7 @@ def test_cells_that_were_tested_otherwise_are_flagged(tmp_path):
     }
     logs = pl.concat([*(log(f"ok{i}") for i in range(5)), *odd.values(), log("under-load", rest_s=0)])
     flags = by_id(cellsift.screen(csv(logs, tmp_path, "x.csv")), "flags")
-    assert {name: own for name, own in flags.items() if own} == {name: name for name in odd} | {
+    assert {name: flag for name, flag in flags.items() if flag} == {name: name for name in odd} | {
         "under-load": "not-rested"
     }
 

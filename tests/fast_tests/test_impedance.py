@@ -83,7 +83,7 @@ def test_a_model_survives_another_bench(tmp_path):
     soh = np.linspace(0.7, 1, 12)
     reference = csv(pl.DataFrame({"cell_id": [f"r{i}" for i in range(12)], "soh_pct": 100 * soh}), tmp_path, "r.csv")
     cellsift.screen(
-        csv(pl.concat(table(f"r{i}", soh=own) for i, own in enumerate(soh)), tmp_path, "a.csv"), reference=reference
+        csv(pl.concat(table(f"r{i}", soh=value) for i, value in enumerate(soh)), tmp_path, "a.csv"), reference=reference
     ).write(tmp_path / "out")
     others = [
         table("contact", soh=0.83, contact_ohm=0.003),

@@ -46,7 +46,7 @@ def test_table_1_on_charge(tmp_path):
 def test_table_1_on_discharge(tmp_path):
     alike, unlike = [(3.27, 1.0), (3.315, 0.8)], [(3.27, 1.0), (3.315, 0.3)]
     ranges = [(3.27, 3.1, alike), (3.293, 3.1, alike), (3.4, 3.27, alike), (3.4, 3.1, unlike), (3.4, 3.1, alike)]
-    assert criteria_of(tmp_path, -5.0, [through(*own) for own in ranges])["ic_react_discharge"].to_list() == [
+    assert criteria_of(tmp_path, -5.0, [through(*module) for module in ranges])["ic_react_discharge"].to_list() == [
         0.5,
         1,
         1.5,

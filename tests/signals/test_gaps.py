@@ -64,5 +64,5 @@ def test_no_charge_enters_a_string_before_its_logger_wakes():
     time_s, current_a = sampled([(0, 100), (10, 3600)], 10.0)
     time_s[10:] += 36_000
     voltage_v = np.tile(np.linspace(3.3, 4.1, len(time_s))[:, None], 2)
-    leg = measure_half_cycles(StringLog(Labels(), ("a", "b"), time_s, current_a, voltage_v)).row(0, named=True)
-    assert (leg["before_ah"], leg["charge_ah"]) == pytest.approx((0, 10), abs=0.03)
+    half_cycle = measure_half_cycles(StringLog(Labels(), ("a", "b"), time_s, current_a, voltage_v)).row(0, named=True)
+    assert (half_cycle["before_ah"], half_cycle["charge_ah"]) == pytest.approx((0, 10), abs=0.03)

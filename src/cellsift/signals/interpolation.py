@@ -4,23 +4,23 @@ import numpy as np
 
 from cellsift.core.arrays import Array
 
+DEAD_SENSOR_FRACTION = 0.5  # of its readings are missing; our own choice: more would be made up than was read
+
 
 def fill_dropouts(time_s: Array, voltage_v: Array) -> Array:
-    """A column for each cell, with straight lines across the readings that dropped out. A dead sensor stays NaN."""
-    missing = np.isnan(voltage_v)
-    gappy = np.flatnonzero(missing.any(axis=0) & (missing.mean(axis=0) < 0.5))
-    if not missing.any():
+    """The voltages, a column for each cell, interpolated where they are NaN. A column half missing is all NaN."""
+    if not (missing := np.isnan(voltage_v)).any():
         return voltage_v
-    whole = voltage_v.copy()
-    whole[:, missing.mean(axis=0) >= 0.5] = np.nan
-    for cell in gappy:
+    dead, filled_v = missing.mean(axis=0) >= DEAD_SENSOR_FRACTION, voltage_v.copy()
+    filled_v[:, dead] = np.nan
+    for cell in np.flatnonzero(missing.any(axis=0) & ~dead):
         read = ~missing[:, cell]
-        whole[:, cell] = np.interp(time_s, time_s[read], voltage_v[read, cell])
-    return whole
+        filled_v[:, cell] = np.interp(time_s, time_s[read], voltage_v[read, cell])
+    return filled_v
 
 
 def interpolate_columns(at: Array, x: Array, columns: Array) -> Array:
-    """A row for each of the `columns`, which share `x`, with its values `at` these places; NaN beyond the last."""
+    """Like `np.interp(at, x, column)` for each column, with a row for each. It is NaN beyond the end of `x`."""
     position = np.interp(at, x, np.arange(len(x)))
     below = np.minimum(position.astype(np.intp), max(len(x) - 2, 0))
     above = np.minimum(below + 1, len(x) - 1)
@@ -29,7 +29,7 @@ def interpolate_columns(at: Array, x: Array, columns: Array) -> Array:
 
 
 def interpolate_rows(at: Array, x: Array, y: Array) -> Array:
-    """Row by row, like `np.interp`. Each of `at` and `x` is one row for all, or a row for each row of `y`."""
+    """Like `np.interp(at, x, row)` for each row of `y`. `at` and `x` are one row for all, or have a row for each."""
     at, x = np.broadcast_to(at, (len(y), at.shape[-1])), np.broadcast_to(x, y.shape)
     below = np.column_stack([np.clip((x <= column[:, None]).sum(axis=1) - 1, 0, x.shape[1] - 2) for column in at.T])
     x0, x1, y0, y1 = (np.take_along_axis(values, below + ahead, axis=1) for values in (x, y) for ahead in (0, 1))

@@ -1,36 +1,39 @@
-"""Faulty voltage sensors, and cells that collapse, in the log of a string."""
+"""Faulty voltage sensors in the log of a string."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from cellsift.core.flags import Flag
 from cellsift.core.records import StringLog, median_cell_v
+from cellsift.signals.interpolation import DEAD_SENSOR_FRACTION
 
-_MOVED_V = 0.03  # when the string moves this far, no sound cell stands still
+MIN_STUCK_FRACTION = 0.3  # of the log; our own choice: a cell on its plateau repeats a reading, but not for so long
+NEVER_MOVED_FACTOR = 0.3  # our own choice: less proof is needed against a reading that never changes at all
+MOVED_FRACTION = 0.03 / 3.3  # 30 mV on an LFP cell; our own choice: if the string moves so far, every sound cell moves
 
 
-def sensor_faults(log: StringLog) -> list[str | None]:
-    """For each cell `sensor-dead`, `sensor-stuck` or None."""
+def sensor_faults(log: StringLog) -> list[Flag | None]:
+    """For each cell of the string, the flag for its faulty voltage sensor, or None if the sensor works."""
     voltage_v = log.voltage_v[:: max(1, len(log.time_s) // 2000)]
-    string_v = median_cell_v(voltage_v)
-    level_v = np.nanmedian(string_v)
-    faults: list[str | None] = []
-    for own_v in voltage_v.T:
-        read = np.isfinite(own_v)
-        if read.mean() <= 0.5:
-            faults.append("sensor-dead")
-            continue
-        # A cell on its plateau stands nearly still while others move, but it still answers a change of current.
-        starts = np.flatnonzero(np.diff(own_v[read], prepend=np.nan) != 0)
-        moved_v = np.maximum.reduceat(string_v[read], starts) - np.minimum.reduceat(string_v[read], starts)
-        lasting = np.diff(starts, append=read.sum()) > (0.3 * read.sum() if len(starts) > 1 else 0)
-        stuck = (lasting & (moved_v > _MOVED_V * level_v / 3.3 * (1 if len(starts) > 1 else 0.3))).any()
-        faults.append("sensor-stuck" if stuck else None)
-    return faults
+    median_v = median_cell_v(voltage_v)
+    moved_v = MOVED_FRACTION * float(np.nanmedian(median_v))
+    return [_sensor_fault(cell_v, median_v, moved_v) for cell_v in voltage_v.T]
 
 
-def without_faults(log: StringLog, faults: list[str | None]) -> StringLog:
-    """The log with nothing where a sensor cannot be believed."""
+def _sensor_fault(cell_v: np.ndarray, median_v: np.ndarray, moved_v: float) -> Flag | None:
+    """A sensor is stuck if it repeats one reading for long, while the string's median voltage moves by `moved_v`."""
+    if (read := np.isfinite(cell_v)).mean() <= 1 - DEAD_SENSOR_FRACTION:
+        return Flag.SENSOR_DEAD
+    starts = np.flatnonzero(np.diff(cell_v[read], prepend=np.nan) != 0)  # of each run of equal readings
+    spans_v = np.maximum.reduceat(median_v[read], starts) - np.minimum.reduceat(median_v[read], starts)
+    long = np.diff(starts, append=read.sum()) > MIN_STUCK_FRACTION * read.sum()
+    stuck = long & (spans_v > moved_v * (1 if len(starts) > 1 else NEVER_MOVED_FACTOR))
+    return Flag.SENSOR_STUCK if stuck.any() else None
+
+
+def without_faults(log: StringLog, faults: list[Flag | None]) -> StringLog:
+    """The log with NaN in place of the readings of each faulty sensor."""
     if not any(faults):
         return log
     return replace(log, voltage_v=np.where([fault is None for fault in faults], log.voltage_v, np.nan))

@@ -1,4 +1,7 @@
-"""Split a log into rests, charges and discharges by its current."""
+"""Split a log into rests, charges and discharges by its current.
+
+Thresholds are our own choice, for the reason beside each.
+"""
 
 from functools import lru_cache
 
@@ -7,47 +10,69 @@ import numpy as np
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.records import Steps, StepTable, StringLog, Trace, median_cell_v
 
-_QUIET = 0.04  # of the peak current: nothing above this is a rest
-_HELD = 0.9  # of a step's level: samples below it are ramps
-_RAMP_S = 2.0  # a longer fall of the current is a constant-voltage tail
-_STILL_S, _STILL_V = 6 * 3600, 0.006  # our own choice: no real current moves a cell this little in this long
+MIN_REST_LIMIT, MAX_REST_LIMIT = 0.005, 0.04  # of the peak current: less is within a sensor's error, and more is a load
+MIN_NOISE_SAMPLES = 20  # fewer say nothing of the noise
+NOISE_PEAK_SIGMAS, NOISE_LEVEL_SIGMAS = 7, 3  # a current whose peak and level stay within these is only noise
+REST_OFFSETS, REST_NOISE_STEPS = 2, 6.3  # a rest stays within twice the sensor's offset plus six standard deviations
+MAX_FLICKER_ROWS = 5  # a small current that is gone after so few rows is noise
+LEVEL_FRACTION, SPIKE_ONE_IN = 0.8, 50  # a step's level is found among samples near its top; the highest may be spikes
+HELD_FRACTION = 0.9  # of a step's level: samples below it are ramps
+MAX_RAMP_S = 2.0  # a longer fall of the current is a constant-voltage tail
+STILL_S, STILL_V = 6 * 3600, 0.006  # no real current moves a cell this little in this long
 
 
-def rest_limit_a(current_a: Array) -> float:
-    """The current below which the cell rests: a real sensor has an offset and noise."""
-    sample = current_a[:: max(1, len(current_a) // 2000)]
-    peak = max(float(current_a.max()), -float(current_a.min()))
-    noise = 1.05 * _middle(np.abs(sample[1:] - sample[:-1])) if len(sample) > 20 else 0.0
-    if peak < 7 * noise and abs(float(sample.mean())) < 3 * noise and _middle(np.abs(sample)) < 3 * noise:
-        return peak  # nothing but noise
-    quiet = sample[np.abs(sample) < _QUIET * peak]
-    if len(quiet) < 2:
-        return 0.005 * peak
-    offset = _middle(np.abs(quiet), 4)
-    return min(max(2 * offset + 6.3 * _middle(np.abs(quiet[1:] - quiet[:-1])), 0.005 * peak), _QUIET * peak)
+def _rest_limit_a(current_a: Array) -> float:
+    """The current below which the cell counts as resting, given the sensor's offset and noise."""
+    sample_a = current_a[:: max(1, len(current_a) // 2000)]
+    peak_a = max(float(current_a.max()), -float(current_a.min()))
+    # The standard deviation of white noise is 1.05 times the median size of its differences.
+    noise_a = 1.05 * _quantile_of_size(np.diff(sample_a), 0.5) if len(sample_a) > MIN_NOISE_SAMPLES else 0.0
+    if peak_a < NOISE_PEAK_SIGMAS * noise_a:
+        level_a = max(abs(float(sample_a.mean())), _quantile_of_size(sample_a, 0.5))
+        if level_a < NOISE_LEVEL_SIGMAS * noise_a:
+            return peak_a
+    if len(quiet_a := sample_a[np.abs(sample_a) < MAX_REST_LIMIT * peak_a]) < 2:
+        return MIN_REST_LIMIT * peak_a
+    offset_a, step_a = _quantile_of_size(quiet_a, 0.25), _quantile_of_size(np.diff(quiet_a), 0.5)
+    limit_a = REST_OFFSETS * offset_a + REST_NOISE_STEPS * step_a
+    return min(max(limit_a, MIN_REST_LIMIT * peak_a), MAX_REST_LIMIT * peak_a)
 
 
-def _middle(values: Array, parts: int = 2) -> float:
-    """The median, or with four `parts` the lower quartile. It reorders `values`."""
-    values.partition(len(values) // parts)
-    return float(values[len(values) // parts])
+def _quantile_of_size(values: Array, fraction: float) -> float:
+    """A quantile of the absolute values, without the overhead of `np.quantile`, which would add up over many logs."""
+    rank = int(len(values) * fraction)
+    return float(np.partition(np.abs(values), rank)[rank])
 
 
 def _runs(direction: np.ndarray) -> tuple[Indices, Indices]:
+    """The first and the last row of each run of equal values."""
     first = np.concatenate(([0], np.flatnonzero(direction[1:] != direction[:-1]) + 1))
     return first, np.concatenate((first[1:], [len(direction)])) - 1
 
 
 def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
-    limit = rest_limit_a(current_a)
-    direction = (current_a > limit).astype(np.int8) - (current_a < -limit)
+    """Split a log wherever its current starts, stops or reverses.
+
+    Parameters
+    ----------
+    time_s, current_a, voltage_v
+        The log's rows [s, A, V]. Charge current is positive.
+
+    Returns
+    -------
+    Steps
+        The rests, charges and discharges. A step's first and last voltage are read where its current holds its
+        level, so not on the ramps.
+    """
+    limit_a = _rest_limit_a(current_a)
+    direction = (current_a > limit_a).astype(np.int8) - (current_a < -limit_a)
     first, last = _runs(direction)
-    peaks = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
-    flicker = (direction[first] != 0) & (peaks < _QUIET * peaks.max()) & (last - first < 5)
+    peaks_a = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
+    flicker = (direction[first] != 0) & (peaks_a < MAX_REST_LIMIT * peaks_a.max()) & (last - first < MAX_FLICKER_ROWS)
     if flicker.any():
         direction[np.repeat(flicker, last - first + 1)] = 0
         first, last = _runs(direction)
-    sign = direction[first].astype(np.float64)
+    signs = direction[first].astype(np.float64)
 
     # A step begins and ends somewhere between two rows; testers log at either edge, or at both.
     span_s = time_s[last] - time_s[first]
@@ -56,29 +81,29 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
     edge_s[np.isinf(edge_s)] = 0  # the log is one step
     sampling_s = np.where(last > first, span_s / np.maximum(last - first, 1), edge_s)
     edge_s = np.minimum(edge_s, sampling_s)
-    level, charge_as = np.zeros(len(first)), np.zeros(len(first))
+    levels_a, charge_as = np.zeros(len(first)), np.zeros(len(first))
     held_first, held_last = first.copy(), last.copy()
-    for i, (way, start, end) in enumerate(zip(sign.tolist(), first.tolist(), last.tolist(), strict=True)):
-        if not way:
+    for i, (sign, start, end) in enumerate(zip(signs.tolist(), first.tolist(), last.tolist(), strict=True)):
+        if not sign:
             continue
         time, current = time_s[start : end + 1], current_a[start : end + 1]
-        level[i] = level_a = way * _level(np.abs(current[:: max(1, len(current) // 1000)]))
-        held = current >= _HELD * level_a if way > 0 else current <= _HELD * level_a
+        levels_a[i] = level_a = sign * _level_a(np.abs(current[:: max(1, len(current) // 1000)]))
+        held = current >= HELD_FRACTION * level_a if sign > 0 else current <= HELD_FRACTION * level_a
         up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
-        if up and time[up] - time[0] <= _RAMP_S:
+        if up and time[up] - time[0] <= MAX_RAMP_S:
             held_first[i] = start + up
-        if start + down < end and time[-1] - time[down] <= _RAMP_S:
+        if start + down < end and time[-1] - time[down] <= MAX_RAMP_S:
             held_last[i] = start + down
         charge_as[i] = _integral(time, current)
-    charge_as += np.abs(sign) * edge_s * (current_a[first] + current_a[last]) / 2
+    charge_as += np.abs(signs) * edge_s * (current_a[first] + current_a[last]) / 2
     duration_s = span_s + edge_s
-    between = np.flatnonzero(sign[1:-1] == 0) + 1  # a rest fills the time between its neighbours, however it was logged
+    between = np.flatnonzero(signs[1:-1] == 0) + 1  # a rest lasts from load to load, however it was logged
     duration_s[between] = time_s[first[between + 1]] - time_s[first[between - 1]] - duration_s[between - 1]
     return Steps(
-        direction=sign,
+        direction=signs,
         start_s=time_s[first],
         duration_s=duration_s,
-        current_a=level,
+        current_a=levels_a,
         last_current_a=current_a[held_last],
         first_v=voltage_v[held_first],
         last_v=voltage_v[held_last],
@@ -89,25 +114,24 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
     )
 
 
-def _level(size: Array) -> float:
-    """The middle of the samples near the top, less spikes. In a long constant-voltage tail they are a minority."""
-    size.sort()
-    lowest = int(size.searchsorted(0.8 * size[-1 - len(size) // 50]))
-    return float(size[lowest + (len(size) - lowest) // 2])
+def _level_a(sizes_a: Array) -> float:
+    """The current that a step held: the median of the samples near its top, which ignores a constant-voltage tail."""
+    sizes_a.sort()
+    lowest = int(sizes_a.searchsorted(LEVEL_FRACTION * sizes_a[-1 - len(sizes_a) // SPIKE_ONE_IN]))
+    return float(sizes_a[lowest + (len(sizes_a) - lowest) // 2])
 
 
 def _integral(time_s: Array, values: Array, block: int = 1 << 20) -> float:
     """The trapezoid rule in blocks, so that a huge log is not copied."""
     if len(values) > block + 1:
-        return sum(
-            _integral(time_s[i : i + block + 1], values[i : i + block + 1]) for i in range(0, len(values) - 1, block)
-        )
+        starts = range(0, len(values) - 1, block)
+        return sum(_integral(time_s[i : i + block + 1], values[i : i + block + 1]) for i in starts)
     return float(((time_s[1:] - time_s[:-1]) * (values[1:] + values[:-1])).sum()) / 2
 
 
-@lru_cache(maxsize=1)  # each protocol in turn asks for the same record
+@lru_cache(maxsize=1)  # each fast test in turn asks for the same record
 def steps_of(record: Trace | StringLog | StepTable) -> Steps:
-    """A record's steps. Those of a string carry its middle cell's voltage."""
+    """A record's steps. Those of a string carry the median of its cells' voltages."""
     if isinstance(record, StepTable):
         return record.steps
     if isinstance(record, Trace):
@@ -118,5 +142,5 @@ def steps_of(record: Trace | StringLog | StepTable) -> Steps:
 def only_rests(log: Trace | StringLog) -> bool:
     """Whether no current flows in the log. A sensor's offset does not count: real current would move the voltage."""
     steps = steps_of(log)
-    still = np.ptp(log.time_s) > _STILL_S and np.ptp(np.concatenate((steps.first_v, steps.last_v))) < _STILL_V
+    still = np.ptp(log.time_s) > STILL_S and np.ptp(np.concatenate((steps.first_v, steps.last_v))) < STILL_V
     return not steps.direction.any() or bool(still)

@@ -179,6 +179,7 @@ def _logged_string(name: str, rows: pl.DataFrame) -> LoggedString:
         logged_v = np.column_stack((floats(cycle, "first_v"), matrix(cycle, "curve_v"), floats(cycle, "last_v")))
         voltage_v[modules["cell_id"].search_sorted(cycle["cell_id"]).to_numpy()] = logged_v
         shared = cycle.select("direction", "before_ah", "charge_ah", "duration_s", "file").row(0, named=True)
-        voltages = {"voltage_v": voltage_v[:, 1:-1], "first_v": voltage_v[:, 0], "last_v": voltage_v[:, -1]}
-        cycles.append(HalfCycle(current_a=matrix(cycle, "curve_a")[0], **shared, **voltages))
+        first_v, curve_v, last_v = voltage_v[:, 0], voltage_v[:, 1:-1], voltage_v[:, -1]
+        current_a = matrix(cycle, "curve_a")[0]
+        cycles.append(HalfCycle(current_a=current_a, voltage_v=curve_v, first_v=first_v, last_v=last_v, **shared))
     return LoggedString(name, modules, tuple(cycles))
