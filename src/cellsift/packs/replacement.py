@@ -7,6 +7,7 @@ import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import PackLimits
+from cellsift.grading.routes import assign_routes
 from cellsift.packs.cells import PackCells, pack_cells
 from cellsift.packs.inventory import PLACE
 from cellsift.packs.limits import cell_type_columns, exceeded_limit, exclusion_reason
@@ -78,8 +79,7 @@ def _replace_one(
         raise InputError("spare-over-limit", cause, remedy, cell_id=cell_id, exceeded=exceeded)
     new_id: str = candidates["cell_id"][best]
     placed = candidates[best].drop("reason").with_columns(failed.select(PLACE))
-    retired = failed.drop(PLACE).with_columns(
-        route=pl.lit("quarantine"), reason=pl.lit(f"failed, and was replaced by {new_id}")
-    )
+    retired = assign_routes(failed.drop(PLACE), limit_pct=np.inf, failed=True)
+    retired = retired.with_columns(reason=pl.lit(f"failed, and was replaced by {new_id}"))
     spares = pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id")
     return pl.concat([others, placed], how="diagonal_relaxed").sort(PLACE), spares, new_id
