@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import stdtrit
 
 from cellsift.soh import intervals
 
@@ -19,3 +20,9 @@ def test_intervals_cover_nine_in_ten(cells):
     scores = np.abs(np.random.default_rng(0).standard_t(4, (1500, cells + 1)))
     held = [row[-1] <= intervals.conformal_quantile(row[:-1], np.arange(cells)) for row in scores]
     assert 0.88 <= np.mean(held) <= 0.95
+
+
+@pytest.mark.parametrize("cells", [9, 15, 30])
+def test_a_few_equal_errors_are_widened_by_students_t(cells):
+    exact = stdtrit(cells, (1 + intervals.COVERAGE) / 2)
+    assert intervals.conformal_quantile(np.ones(cells), np.arange(cells)) == pytest.approx(exact, rel=7e-4)
