@@ -53,7 +53,7 @@ def test_a_model_of_another_lot(lot, tmp_path):
     result = cellsift.screen(csv(tripled, tmp_path, "t.csv"), model=lot.model)
     assert said(result, "40 of 40 cells are unlike the 2 Ah cells")
     assert said(result, "resistance is 3.0 times")
-    with pytest.raises(cellsift.InputError, match="Leave out --pulse-width"):
+    with pytest.raises(cellsift.InputError, match="Leave out pulse_width="):
         cellsift.screen(lot.tests, model=lot.model, pulse_width=0.5)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from enum import Enum, StrEnum, auto
-from typing import Any, Self
+from typing import Self
 
 import polars as pl
 
@@ -58,15 +58,12 @@ class Flag(StrEnum):
 SAFETY_FLAGS = tuple(flag for flag in Flag if flag.severity is Severity.UNSAFE)
 
 
-UNFAMILIAR = Flag.UNFAMILIAR  # TRANSITION
-
-
-def has_flag(*flags: str) -> pl.Expr:
+def has_flag(*flags: Flag) -> pl.Expr:
     """Whether the column `flags` holds any of these."""
     return pl.col("flags").str.contains(rf"(^|\|)({'|'.join(flags)})(\||$)").fill_null(False)
 
 
-def joined_flags(raised: Mapping[Any, pl.Expr | pl.Series], earlier: Sequence[pl.Expr] = ()) -> pl.Expr:
+def joined_flags(raised: Mapping[Flag, pl.Expr | pl.Series], earlier: Sequence[pl.Expr] = ()) -> pl.Expr:
     """The `earlier` flags, and then each flag whose condition holds; null where there is none."""
-    names = [pl.when(condition).then(pl.lit(str(flag))) for flag, condition in raised.items()]
+    names = [pl.when(condition).then(pl.lit(flag.value)) for flag, condition in raised.items()]
     return pl.concat_str([*earlier, *names], separator="|", ignore_nulls=True).replace("", None).alias("flags")
