@@ -7,7 +7,7 @@ import time
 import pytest
 
 import cellsift
-from cellsift.io import batches
+from cellsift.io import file_groups
 
 # Every address is named: Dask's own look-up would probe a public host.
 SCHEDULER = """
@@ -57,7 +57,7 @@ def cluster(tmp_path):
 
 def test_a_cluster_gives_the_local_results_though_a_worker_dies(cluster, tmp_path, monkeypatch):
     address, workers = cluster
-    monkeypatch.setattr(batches, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(file_groups, "_GROUP_BYTES", 1)
     cellsift.simulate("pulse", cells=60, references=10).write(tmp_path / "lot")
     job = {"inputs": tmp_path / "lot" / "input", "reference": tmp_path / "lot" / "reference.csv"}
 

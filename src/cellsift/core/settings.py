@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, TypedDict, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
 from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
+from cellsift.core.encoding import detect_encoding
 from cellsift.core.errors import InputError, UsageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -206,7 +207,7 @@ def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
-        return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(data.decode(detect_encoding(data)))
     except OSError as error:
         raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
     except (UnicodeError, tomllib.TOMLDecodeError) as error:

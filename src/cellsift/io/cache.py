@@ -1,153 +1,127 @@
 """What each file was reduced to, kept in the user's cache folder. The cache may fail or vanish at any time.
 
-Files that were read together are stored together, as a bundle, and each is found by a key of its own.
+The reductions of files that were read together share their tables, so they are stored together, as one bundle.
+Three kinds of entry lead from a file to its rows: its size and times give its SHA-256, its key gives the name of its
+bundle, and that name gives the bundle. A bundle is named by its checksum, which shows any damage.
 """
 
 import hashlib
 import io
 import json
 import sqlite3
-import time
-import zlib
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import diskcache
 import platformdirs
 import polars as pl
 
 from cellsift.core.messages import Message
 from cellsift.core.settings import ReadOptions
 from cellsift.core.version import __version__
-from cellsift.io.reduction import Reduction
+from cellsift.io.reduction import Reducer, Reduction
 from cellsift.io.row_runs import Rows
 from cellsift.io.split_logs import Span
 
-_MOST_BUNDLE_BYTES = 16 << 20  # a table that large is read as fast as its copy would be
-_MOST_BYTES = 1 << 30
-# A crash may lose what was written last, or damage it, which the checksums show.
-_SCHEMA = """
-PRAGMA synchronous = OFF;
-CREATE TABLE IF NOT EXISTS bundles (id INTEGER PRIMARY KEY AUTOINCREMENT, checksum INTEGER, data BLOB);
-CREATE TABLE IF NOT EXISTS keys (key TEXT PRIMARY KEY, bundle INTEGER) WITHOUT ROWID;
-CREATE TABLE IF NOT EXISTS stamps (stamp TEXT PRIMARY KEY, sha256 TEXT, stored REAL) WITHOUT ROWID;
-"""
+_MAX_BUNDLE_BYTES = 16 << 20  # our own choice: a table that large is read as fast as its copy would be
+# At most 1 GB, all of it inside the database. Writes do not wait for the disk, since the checksums show any damage.
+_SETTINGS = {"timeout": 5, "size_limit": 1 << 30, "disk_min_file_size": 1 << 30, "sqlite_synchronous": 0}
 
 
 def cache_file() -> Path:
-    return platformdirs.user_cache_path("cellsift", appauthor=False) / "features.sqlite"
+    return platformdirs.user_cache_path("cellsift", appauthor=False) / "cache.db"  # diskcache's name for it
 
 
 @cache
 def code_version() -> str:
-    """The source itself, so that an edited checkout never reads what other code has stored."""
-    digest = hashlib.sha256(f"{__version__} {pl.__version__}".encode())
+    """A hash of cellsift's source, so that an edited checkout never reads what other code has stored."""
+    sha256 = hashlib.sha256(f"{__version__} {pl.__version__}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
-        digest.update(path.read_text(encoding="utf-8").encode())
-    return digest.hexdigest()
+        sha256.update(path.read_text(encoding="utf-8").encode())
+    return sha256.hexdigest()
 
 
-def context_of(options: ReadOptions) -> str:
-    return code_version() + options.model_dump_json()
+def key_prefix(reducer: Reducer, options: ReadOptions) -> str:
+    """A hash of all that a reduction depends on, other than the file."""
+    name = f"{reducer.__module__}.{getattr(reducer, '__qualname__', reducer)}"
+    return hashlib.sha256(f"{code_version()} {name} {options.model_dump_json()}".encode()).hexdigest()
 
 
-def key_of(context: str, sha256: str, name: str) -> str:
-    """The name counts too, since it may hold the cell's id and conditions."""
-    return hashlib.sha256(f"{context}{sha256}{name}".encode(errors="replace")).hexdigest()
+class _NoPickle(diskcache.Disk):  # type: ignore[misc]
+    """Returns each value as it is stored. diskcache itself would unpickle one that is marked as a pickle."""
+
+    def fetch(self, mode: int, filename: str | None, value: Any, read: bool) -> Any:
+        return value
 
 
-@dataclass(frozen=True)
 class Cache:
-    """Without a database it holds nothing, and keeps nothing."""
+    """The open cache. Without a path, or if its database cannot be used, it holds nothing and keeps nothing."""
 
-    path: Path | None = None
-    database: sqlite3.Connection | None = None
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._fetched = path, dict[str, Reduction]()
+        self._entries: Any = None
+        for _ in range(2):  # the first try may find the file damaged, and empty it
+            with self._ignoring_faults():
+                if path and self._entries is None:
+                    self._entries = diskcache.Cache(path.parent, disk=_NoPickle, **_SETTINGS)
 
-    def sums(self, stamps: Collection[str]) -> dict[str, str]:
-        """The SHA-256 of the files that had these stamps when they were hashed."""
-        return dict(self._rows("SELECT stamp, sha256 FROM stamps WHERE stamp IN ({})", stamps))
+    def __enter__(self) -> Self:
+        return self
 
-    def fetch(self, key: str) -> dict[str, Reduction]:
-        """By key, the results of that file and of all in its bundle; nothing if it is not known."""
-        found = self._rows("SELECT checksum, data FROM bundles JOIN keys ON id = bundle WHERE key = {}", [key])
-        return next((_decoded(data) for checksum, data in found if zlib.crc32(data) == checksum), {})
+    def __exit__(self, *_: object) -> None:
+        if self._entries is not None:
+            self._entries.close()
 
-    def store(self, results: Mapping[str, Reduction], sums: Mapping[str, str]) -> None:
-        """`results` are by key, and share their tables. `sums` are by stamp."""
-        if self.database is None or not (results or sums):
-            return
-        tables = {name: rows.table for own in results.values() for name, rows in own.tables.items()}
-        small = sum(table.estimated_size() for table in tables.values()) < _MOST_BUNDLE_BYTES
-        data = _encoded(results, tables) if results and small else None
-        with _tolerated(self.path), self.database as database:
-            stamps = [(stamp, sha256, time.time()) for stamp, sha256 in sums.items()]
-            database.executemany("INSERT OR REPLACE INTO stamps VALUES (?, ?, ?)", stamps)
-            if data:
-                bundle = database.execute("INSERT INTO bundles VALUES (NULL, ?, ?)", (zlib.crc32(data), data)).lastrowid
-                database.executemany("INSERT OR REPLACE INTO keys VALUES (?, ?)", [(key, bundle) for key in results])
-            _keep_small(database)
+    def get(self, key: str) -> Any:
+        """The text or bytes under this key, or None."""
+        if self._entries is not None:
+            with self._ignoring_faults():
+                return self._entries.get(key)
+        return None
 
-    def _rows(self, query: str, values: Collection[str]) -> list[Any]:
-        if self.database is not None and values:
-            with _tolerated(self.path):
-                return self.database.execute(query.format(",".join("?" * len(values))), list(values)).fetchall()
-        return []
+    def reduction(self, key: str) -> Reduction | None:
+        """The reduction that was stored under this key, if any."""
+        if key not in self._fetched and (name := self.get(key)):
+            bundle = self.get(name)
+            if isinstance(bundle, bytes) and hashlib.sha256(bundle).hexdigest() == name:
+                self._fetched |= _decoded(bundle)
+        return self._fetched.get(key)
 
+    def store(self, reductions: Mapping[str, Reduction], hashes: Mapping[str, str]) -> None:
+        """Keep reductions that share their tables, by key, and the SHA-256 of files, by their size and times."""
+        entries: dict[str, str | bytes] = dict(hashes)
+        tables = {name: rows.table for result in reductions.values() for name, rows in result.tables.items()}
+        if reductions and sum(table.estimated_size() for table in tables.values()) < _MAX_BUNDLE_BYTES:
+            name = hashlib.sha256(bundle := _encoded(reductions, tables)).hexdigest()
+            entries |= {name: bundle} | dict.fromkeys(reductions, name)
+        if entries and self._entries is not None:
+            with self._ignoring_faults(), self._entries.transact():
+                for key, value in entries.items():
+                    self._entries.set(key, value)
 
-@contextmanager
-def opened(path: Path | None) -> Iterator[Cache]:
-    # The first try may find the file damaged, and empty it.
-    database = (_connection(path) or _connection(path)) if path else None
-    try:
-        yield Cache(path, database)
-    finally:
-        if database:
-            database.close()
-
-
-def _connection(path: Path) -> sqlite3.Connection | None:
-    with suppress(OSError), _tolerated(path), ExitStack() as failing:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        database = failing.enter_context(closing(sqlite3.connect(path, timeout=5)))
-        database.executescript(_SCHEMA)
-        failing.pop_all()
-        return database
-    return None
+    @contextmanager
+    def _ignoring_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError, diskcache.Timeout) as error:
+            if self._path and getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
+                with suppress(OSError):
+                    self._path.write_bytes(b"")  # an empty file is a new database; Windows cannot delete an open one
 
 
-@contextmanager
-def _tolerated(path: Path | None) -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.Error as error:
-        if path and getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
-            with suppress(OSError):
-                path.write_bytes(b"")  # an empty file is a new database, and Windows cannot delete an open one
-
-
-def _keep_small(database: sqlite3.Connection) -> None:
-    pages, free, size = (
-        database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
-    )
-    if (pages - free) * size > _MOST_BYTES:
-        database.execute("DELETE FROM bundles WHERE id <= (SELECT avg(id) FROM bundles)")
-        database.execute("DELETE FROM keys WHERE bundle NOT IN (SELECT id FROM bundles)")
-        database.execute("DELETE FROM stamps WHERE stored <= (SELECT avg(stored) FROM stamps)")
-
-
-def _encoded(results: Mapping[str, Reduction], tables: Mapping[str, pl.DataFrame]) -> bytes:
-    """A line of JSON, then the tables in Arrow's format."""
+def _encoded(reductions: Mapping[str, Reduction], tables: Mapping[str, pl.DataFrame]) -> bytes:
+    """A bundle: a line of JSON, then the tables in Arrow's format."""
     streams = {name: table.write_ipc_stream(None).getvalue() for name, table in tables.items()}
     files = {
         key: (
-            {name: (rows.start, rows.height) for name, rows in own.tables.items()},
-            [(w if isinstance(w, Message) else Message("text", "{text}", text=w)).as_data() for w in own.warnings],
-            own.span,
+            {name: (rows.start, rows.height) for name, rows in result.tables.items()},
+            [(w if isinstance(w, Message) else Message("text", "{text}", text=w)).as_data() for w in result.warnings],
+            result.span,
         )
-        for key, own in results.items()
+        for key, result in reductions.items()
     }
     head = {"sizes": {name: len(stream) for name, stream in streams.items()}, "files": files}
     return b"".join((json.dumps(head).encode(), b"\n", *streams.values()))

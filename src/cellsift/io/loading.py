@@ -15,8 +15,8 @@ from cellsift.core.records import Labels
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import count
 from cellsift.io import cache
-from cellsift.io.batches import batches, reduce_batch
 from cellsift.io.discovery import HashedInput, Input, hashed
+from cellsift.io.file_groups import file_groups, reduce_files
 from cellsift.io.file_names import labels_of
 from cellsift.io.reduction import Reducer, Reduction, reduce_inputs
 from cellsift.io.row_runs import stacked
@@ -56,8 +56,8 @@ def load(inputs: Sequence[Input], reducer: Reducer, options: ReadOptions, runner
     """Files are reduced in workers and cached; frames are reduced here."""
     on_disk = [item for item in inputs if item.frame is None]
     cache_file = cache.cache_file() if options.cache else None
-    work = partial(reduce_batch, reducer=reducer, options=options, cache_file=cache_file)
-    done = [pair for batch in runner.map(work, batches(on_disk), stage="Reading") for pair in batch]
+    work = partial(reduce_files, reducer=reducer, options=options, cache_file=cache_file)
+    done = [pair for group in runner.map(work, file_groups(on_disk), stage="Reading") for pair in group]
     files = [HashedInput(item, sha256) for item, (sha256, _) in zip(on_disk, done, strict=True)]
     reductions = {item.name: reduction for item, (_, reduction) in zip(on_disk, done, strict=True)}
     _skip_copies(files, reductions, options)

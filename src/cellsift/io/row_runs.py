@@ -10,6 +10,8 @@ from cellsift.core.arrays import Columns
 
 
 class Rows(NamedTuple):
+    """One file's rows in a shared table: `height` of them, from row `start` on."""
+
     table: pl.DataFrame
     start: int
     height: int
@@ -23,7 +25,7 @@ def table_of(parts: Sequence[Columns]) -> pl.DataFrame:
 def _column(pieces: Sequence[np.ndarray | pl.Series]) -> pl.Series:
     if len(pieces) > 1 and all(isinstance(piece, np.ndarray) for piece in pieces):
         pieces = [np.concatenate(pieces)]
-    return pl.concat(own if isinstance(own, pl.Series) else _series(own) for own in pieces)
+    return pl.concat(piece if isinstance(piece, pl.Series) else _series(piece) for piece in pieces)
 
 
 def _series(values: np.ndarray) -> pl.Series:
@@ -33,7 +35,7 @@ def _series(values: np.ndarray) -> pl.Series:
 
 
 def stacked(parts: Iterable[Rows]) -> pl.DataFrame:
-    """One table of all the parts. Those that are neighbours in theirs are taken in one piece."""
+    """One table of all the parts. Parts that follow each other in a shared table are copied in one piece."""
     runs: list[Rows] = []
     for part in parts:
         if runs and runs[-1].table is part.table and runs[-1].start + runs[-1].height == part.start:

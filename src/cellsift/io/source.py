@@ -9,16 +9,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any
 
 from cellsift.core.errors import InputError
-from cellsift.io.tables.company import Company
+from cellsift.io.tables.read_ahead import ReadAhead
 
-MAX_FILE_BYTES = 16 << 30
-MAX_WORKBOOK_BYTES = 4 << 30  # unpacked; a workbook is held in memory whole
-MAX_PACKING_RATIO = 300  # real logs pack 5 to 50 times
-MAX_COLUMNS = 20_000
-MAX_LINE_CHARS = 4 << 20
+MAX_FILE_BYTES = 16 << 30  # our own choice: several times the longest real log
+MAX_WORKBOOK_BYTES = 4 << 30  # our own choice, once unpacked: a workbook is held in memory whole
+_MAX_PACKING_RATIO = 300  # our own choice: real logs pack 5 to 50 times, and a zip bomb far more
+_HARMLESS_BYTES = 64 << 20  # our own choice: what unpacks to less is accepted at any ratio
+_START_BYTES = 4096
 
 _MAGIC = {
     b"PK\x03\x04": "zip",
@@ -28,55 +28,52 @@ _MAGIC = {
     b"NEWARE": "nda",
     b"BIO-LOGIC MODULAR FILE": "mpr",
 }
-_START = 4096
-_SMALL = 64 << 20  # below this, no packing ratio is suspect
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """A file that is to be read."""
+
     path: Path
     content: bytes | None = None  # as stored, if the caller has read it already
-    company: Company | None = None
+    read_ahead: ReadAhead | None = None  # if it is one of several small files
 
     @cached_property
     def size(self) -> int:
         size = self.path.stat().st_size if self.content is None else len(self.content)
         if size > MAX_FILE_BYTES:
-            raise InputError(f"it holds {size >> 30} GB, and the limit is {MAX_FILE_BYTES >> 30} GB. Split the file.")
+            cause = "it holds {size_gb} GB, and the limit is {limit_gb} GB"
+            raise InputError("too-large", cause, "Split the file", size_gb=size >> 30, limit_gb=MAX_FILE_BYTES >> 30)
         return size
-
-    @cached_property
-    def _stored_start(self) -> bytes:
-        with self._stored() as file:
-            return file.read(_START)
 
     def _stored(self) -> IO[bytes]:
         return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
 
-    @property
+    @cached_property
     def packed(self) -> bool:
-        return self._stored_start.startswith(b"\x1f\x8b")
+        """Whether the file is gzipped."""
+        with self._stored() as file:
+            return file.read(2) == b"\x1f\x8b"
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The bytes, unpacked if the file is gzipped."""
-        limit = min(MAX_FILE_BYTES, max(_SMALL, MAX_PACKING_RATIO * self.size))
-        if not self.packed:
-            with self._stored() as file:
-                yield file
-            return
+        limit = self._unpacked_limit(MAX_FILE_BYTES)
         try:
-            with self._stored() as file, gzip.open(file) as packed:
-                yield io.BufferedReader(_Limited(cast(IO[bytes], packed), limit))
+            with self._stored() as file:
+                yield io.BufferedReader(_LimitedGzip(file, limit)) if self.packed else file
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError("the gzip archive is cut off or damaged. Copy or pack it again.") from error
+            cause = "the gzip archive is cut off or damaged"
+            raise InputError("damaged-file", cause, "Copy or pack it again") from error
+
+    def _unpacked_limit(self, most_bytes: int) -> int:
+        return min(most_bytes, max(_HARMLESS_BYTES, _MAX_PACKING_RATIO * self.size))
 
     @cached_property
     def start(self) -> bytes:
-        if not self.packed:
-            return self._stored_start
+        """The first few kilobytes, unpacked."""
         with self.open() as file:
-            return file.read(_START)
+            return file.read(_START_BYTES)
 
     def whole(self) -> bytes:
         with self.open() as file:
@@ -93,9 +90,9 @@ class Source:
             with zipfile.ZipFile(io.BytesIO(self.whole()) if self.packed else self.path) as archive:
                 entries = archive.infolist()
         except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
-            raise InputError("the workbook or archive is cut off or damaged. Export or copy it again.") from error
-        unpacked = sum(entry.file_size for entry in entries)
-        if unpacked > min(MAX_WORKBOOK_BYTES, max(_SMALL, MAX_PACKING_RATIO * self.size)):
+            cause = "the workbook or archive is cut off or damaged"
+            raise InputError("damaged-file", cause, "Export or copy it again") from error
+        if sum(entry.file_size for entry in entries) > self._unpacked_limit(MAX_WORKBOOK_BYTES):
             raise _too_large()
         names = {entry.filename for entry in entries}
         if any(name.startswith("xl/") for name in names) or "content.xml" in names:
@@ -104,24 +101,23 @@ class Source:
 
 
 def _too_large() -> InputError:
-    return InputError(
-        f"its unpacked size is beyond the limit ({MAX_PACKING_RATIO} times its own size, {MAX_WORKBOOK_BYTES >> 30} GB "
-        f"for a workbook, {MAX_FILE_BYTES >> 30} GB for text). Export it as plain CSV, in parts if need be."
-    )
+    cause = "its unpacked size is beyond the limit ({ratio} times its own size, {workbook_gb} GB for a workbook, "
+    facts = {"ratio": _MAX_PACKING_RATIO, "workbook_gb": MAX_WORKBOOK_BYTES >> 30, "text_gb": MAX_FILE_BYTES >> 30}
+    remedy = "Export it as plain CSV, in parts if need be"
+    return InputError("unpacks-too-large", cause + "{text_gb} GB for text)", remedy, **facts)
 
 
-class _Limited(io.RawIOBase):
+class _LimitedGzip(io.RawIOBase):
+    """Unpacks a file, and raises an error once that has given more than `limit` bytes."""
+
     def __init__(self, file: IO[bytes], limit: int) -> None:
-        self._file, self._left = file, limit
+        self._file, self._limit = gzip.GzipFile(fileobj=file, mode="rb"), limit
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: object) -> int:
-        view = cast(memoryview, buffer)
-        data = self._file.read(len(view))
-        self._left -= len(data)
-        if self._left < 0:
+    def readinto(self, buffer: Any) -> int:
+        size = self._file.readinto(buffer)
+        if self._file.tell() > self._limit:
             raise _too_large()
-        view[: len(data)] = data
-        return len(data)
+        return size

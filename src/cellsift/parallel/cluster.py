@@ -1,6 +1,7 @@
 """A runner that hands the work to a Dask scheduler."""
 
 import logging
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,14 +12,14 @@ from cellsift.core.version import __version__
 
 T = TypeVar("T")
 R = TypeVar("R")
-_PATIENCE_S = 5
+_CONNECT_TIMEOUT_S, _WORKER_TIMEOUT_S = 5, 15  # our own choice: a scheduler answers at once; workers may be starting
 
 
-def _same_version(version: str, work: Callable[[T], R], item: T) -> R:
+def _in_same_version(version: str, work: Callable[[T], R], item: T) -> R:
+    """`work(item)`, if this worker has the same version of cellsift as the machine that sent it."""
     if version != __version__:
-        raise InputError(
-            f"a worker has cellsift {__version__}, and this machine has {version}. Install the same on all."
-        )
+        cause = "a worker has cellsift {worker}, and this machine has {client}"
+        raise InputError("worker-version", cause, "Install the same on all", worker=__version__, client=version)
     return work(item)
 
 
@@ -26,29 +27,26 @@ def _client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
-        raise UsageError(
-            '--scheduler needs the cluster extra. In the checkout, run: pip install ".[cluster]"'
-        ) from error
+        remedy = 'In the checkout, run: pip install ".[cluster]"'
+        raise UsageError("missing-extra", "{@scheduler} needs the cluster extra", remedy) from error
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its own account of a failure is a traceback
     try:
-        client = Client(address, timeout=_PATIENCE_S, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address}. Start one, or check --scheduler, as in tcp://127.0.0.1:8786."
-        ) from error
+        remedy = "Start one, or check {@scheduler}, as in tcp://127.0.0.1:8786"
+        raise InputError("no-scheduler", "no Dask scheduler answers at {address}", remedy, address=address) from error
     try:
-        client.wait_for_workers(1, timeout=3 * _PATIENCE_S)
+        client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_S)
     except TimeoutError as error:
         client.close()
-        raise InputError(
-            f"the scheduler at {address} has no workers. Start some with `dask worker {address}`."
-        ) from error
+        cause, remedy = "the scheduler at {address} has no workers", "Start some with `dask worker {address}`"
+        raise InputError("no-workers", cause, remedy, address=address) from error
     return client
 
 
 @dataclass(frozen=True)
 class DaskRunner:
-    """The scheduler repeats the work of a worker that dies."""
+    """Runs each item as a task of the scheduler at `address`, which repeats the work of a worker that dies."""
 
     address: str
     progress: Callable[[str, int, int], None]
@@ -59,28 +57,17 @@ class DaskRunner:
         with _client(self.address) as client:
             from distributed import CancelledError, KilledWorker
 
-            # Each task is one opaque call, since Dask would otherwise look into the items for keys of its own.
-            futures = client.map(
-                _called, [_Call(partial(_same_version, __version__, work, item)) for item in todo], pure=False
-            )
+            # Each item is wrapped in its call, since Dask would otherwise search it for references to other tasks.
+            calls = [partial(_in_same_version, __version__, work, item) for item in todo]
+            futures = client.map(operator.call, calls, pure=False)
             self.progress(stage, 0, len(todo))
             for done, future in enumerate(futures, 1):
                 try:
                     result = future.result()
                 except (KilledWorker, CancelledError, ConnectionError, ImportError) as error:
-                    raise InputError(
-                        f"the cluster at {self.address} could not do the work ({type(error).__name__}). "
-                        "See its workers' logs."
-                    ) from error
+                    cause = "the cluster at {address} could not do the work ({reason})"
+                    facts = {"address": self.address, "reason": type(error).__name__}
+                    raise InputError("cluster-failed", cause, "See its workers' logs", **facts) from error
                 future.release()
                 self.progress(stage, done, len(todo))
                 yield result
-
-
-class _Call:
-    def __init__(self, function: Callable[[], Any]) -> None:
-        self.function = function
-
-
-def _called(call: _Call) -> Any:
-    return call.function()

@@ -12,7 +12,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total; it may raise to cancel the job
 
-_WORTH_WORKERS_S = 2.0  # starting them takes about a second
+_WORTH_WORKERS_S = 2.0  # our own choice: twice the time that starting the workers takes
+_MANY_ITEMS = 25  # our own choice: with so many, waiting for a second timing would waste too much
+_LONG_ITEM_S = 1.0  # our own choice: next to such an item, the time to send it does not count
 
 
 class Runner(Protocol):
@@ -21,12 +23,20 @@ class Runner(Protocol):
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """Progress that nobody watches."""
+    """A progress callback that does nothing."""
 
 
 @dataclass(frozen=True)
 class LocalRunner:
-    """Works in this process, which others join once the rest proves long: `jobs` in all (default: all cores)."""
+    """Runs the items in this process, and starts workers to help once the first items show that the rest is long.
+
+    Parameters
+    ----------
+    jobs
+        The most processes to use, this one included. By default, one for each core.
+    progress
+        Called with the stage, the number of items done and their total. It may raise an error to cancel the job.
+    """
 
     jobs: int | None = None
     progress: Progress = silent
@@ -42,11 +52,11 @@ class LocalRunner:
         usual_s, workers = 0.0, (self.jobs or _cores()) - 1
         for done, item in enumerate(todo):
             left = len(todo) - done
-            # The first item also pays for imports, so it speaks only for very many others.
-            known = done > 1 or (left > 25 and usual_s * left > 2 * _WORTH_WORKERS_S)
-            if known and left > 1 and workers and usual_s * left > _WORTH_WORKERS_S:
+            # The first item also pays for imports, so its time alone is trusted only if much work is left.
+            timed = done > 1 or (left > _MANY_ITEMS and usual_s * left > 2 * _WORTH_WORKERS_S)
+            if timed and left > 1 and workers and usual_s * left > _WORTH_WORKERS_S:
                 # After a short item a worker must find the next one waiting; a long one must not wait behind another.
-                yield from with_workers(work, todo[done:], workers, depth=2 if usual_s < 1 else 1)
+                yield from with_workers(work, todo[done:], workers, 2 if usual_s < _LONG_ITEM_S else 1)
                 return
             start = time.perf_counter()
             result = work(item)

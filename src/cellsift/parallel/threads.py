@@ -15,5 +15,5 @@ def _thread_pools(with_scipy: bool) -> Any:
 
 
 def one_thread(*, with_scipy: bool = False) -> AbstractContextManager[None]:
-    """A context in which BLAS uses one thread. Small matrices are faster so, too."""
+    """A context in which BLAS uses one thread. For small matrices that is also faster."""
     return cast(AbstractContextManager[None], _thread_pools(with_scipy).limit(limits=1))

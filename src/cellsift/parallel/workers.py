@@ -1,4 +1,8 @@
-"""Worker processes that share a queue of items with this one, and end with it."""
+"""Worker processes that share a queue of items with this one, and end with it.
+
+The pool is joblib's (loky), but not through `joblib.Parallel`. With that, Ctrl-C while the workers start prints their
+tracebacks, and this process idles meanwhile: on 1,500 logs and two cores it took 1.1 times the processor time.
+"""
 
 import gc
 import os
@@ -20,41 +24,42 @@ R = TypeVar("R")
 _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, depth: int) -> Iterator[R]:
-    """The results in order. Each worker holds `depth` items at a time, and a thread here waits for each of those."""
+def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_worker: int) -> Iterator[R]:
+    """`work(item)` for each item, in order. This process works too, and each worker is sent `per_worker` at a time."""
     from multiprocessing import resource_tracker
 
     from joblib.externals.loky import get_reusable_executor
 
     # loky starts fresh interpreters: a fork hangs once polars has started its threads.
-    pool = get_reusable_executor(workers, env=_ONE_THREAD, timeout=60, initializer=_begin, initargs=(os.getpid(),))
+    pool = get_reusable_executor(workers, env=_ONE_THREAD, timeout=60, initializer=_set_up, initargs=(os.getpid(),))
     results: deque[Future[R]] = deque(Future() for _ in items)
     queue = deque(zip(items, results, strict=True))
 
-    def take(run: Callable[[T], R]) -> None:
-        with suppress(IndexError):  # another has taken the last
+    def run_next(run: Callable[[T], R]) -> None:
+        with suppress(IndexError):  # another thread has taken the last item
             item, result = queue.popleft()
             try:
                 result.set_result(run(item))
-            except Exception as error:  # raised in its turn, so that the first item's error is always the one told
+            except Exception as error:  # raised in its turn, so that the first item's error is always the one reported
                 result.set_exception(error)
 
-    def feed() -> None:
-        if sys.platform != "win32":  # the workers start from here and inherit this, so Ctrl-C cannot break their start
-            resource_tracker.ensure_running()  # its own start would undo it
+    def feed_a_worker() -> None:
+        if sys.platform != "win32":  # workers inherit this thread's blocked signals, so Ctrl-C cannot break their start
+            resource_tracker.ensure_running()  # first, because its start unblocks Ctrl-C
             signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         while queue:
-            take(lambda item: pool.submit(_run, work, item).result())
+            run_next(lambda item: pool.submit(_run, work, item).result())
 
     try:
-        for _ in range(workers * depth):
-            threading.Thread(target=feed, daemon=True).start()
+        for _ in range(workers * per_worker):
+            threading.Thread(target=feed_a_worker, daemon=True).start()
         while results:
             while queue and not results[0].done():
-                take(work)
+                run_next(work)
             yield results.popleft().result()
     except BrokenExecutor as error:
-        raise CellsiftError("a worker process died, perhaps for lack of memory. Try --jobs 1.") from error
+        cause = "a worker process died, perhaps for lack of memory"
+        raise CellsiftError("worker-died", cause, "Try {@jobs:1}") from error
     except KeyboardInterrupt:
         queue.clear()
         pool.shutdown(kill_workers=True)
@@ -63,13 +68,13 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, depth
         queue.clear()
 
 
-def _begin(parent_id: int) -> None:
+def _set_up(parent_id: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
-    threading.Thread(target=_end_with, args=(parent_id,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent_id,), daemon=True).start()
 
 
-def _end_with(parent_id: int) -> None:
-    """A parent that was killed cannot stop its workers."""
+def _exit_with_parent(parent_id: int) -> None:
+    """End this worker when its parent has gone, since a parent that was killed cannot stop it."""
     from multiprocessing import parent_process
 
     if sys.platform == "win32" and (parent := parent_process()):

@@ -1,6 +1,5 @@
 """What an upload holds, judged at once so that the user sees it."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,10 @@ from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
 from cellsift.core.messages import worded
 from cellsift.core.settings import ReadOptions
-from cellsift.io.batches import reduce_batch
 from cellsift.io.cache import cache_file
 from cellsift.io.discovery import file_input, is_system_file
+from cellsift.io.file_groups import reduce_files
+from cellsift.io.pasted import with_capacity_header
 from cellsift.io.reading import read_cell_tables
 from cellsift.io.writing.csv_json import csv_bytes
 from cellsift.lot.facts import facts_in_table
@@ -29,7 +29,7 @@ def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | 
     """The name, what the file holds, and otherwise why it is skipped."""
     if any(map(is_system_file, Path(name).parts)):
         return name, "hidden or system files, passed over", None
-    ((_, reduced),) = reduce_batch([file_input(path, name)], reduce_records, options, cache_file())
+    ((_, reduced),) = reduce_files([file_input(path, name)], reduce_records, options, cache_file())
     if reduced.problem:
         return name, None, worded(reduced.problem, web_field)
     return name, " and ".join(f"{test} tests" for test in tests_in(reduced.tables)) or "capacities or voltages", None
@@ -39,12 +39,7 @@ def capacities_in(
     path: Path, options: ReadOptions
 ) -> tuple[list[tuple[str, float | None, float | None]], dict[str, dict[str, Any]]]:
     """Capacities, and what else is said of each cell. Two columns pasted from a spreadsheet may lack their header."""
-    with path.open("rb") as file:
-        first_line = file.read(1000).lstrip().split(b"\n")[0]
-    bare = re.fullmatch(rb"[^\t;,]+([\t;,]) *\d[\d.,]*\s*(?:m?Ah)?\s*", first_line)
-    if bare:
-        path.write_bytes(b"cell_id" + bare[1] + b"capacity_ah\n" + path.read_bytes())
-    tables = read_cell_tables(file_input(path), options)
+    tables = read_cell_tables(with_capacity_header(file_input(path), options), options)
     facts = pl.concat(map(facts_in_table, tables))
     rows = (
         facts.select("cell_id", "capacity_ah", "soh_pct")

@@ -186,14 +186,14 @@ def test_spectra_get_the_true_imaginary_part(tmp_path, header, row):
 def test_a_long_file_is_read_in_blocks(tmp_path, monkeypatch):
     trace = resistor(pulse_steps())
     content = save(trace, tmp_path).read_text().replace(",", ";").replace(".", ",").replace("\n", "\r\n")
-    monkeypatch.setattr(decoding, "_BLOCK", 4096)
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 4096)
     assert one(tmp_path, content.encode("utf-16")).voltage_v.tolist() == trace.voltage_v.tolist()
 
 
 def test_limits(tmp_path, monkeypatch):
     with pytest.raises(cellsift.InputError, match="limit is 20,000"):
         one(tmp_path, "a," * 30_000 + "\n")
-    monkeypatch.setattr(source, "_SMALL", 1000)
+    monkeypatch.setattr(source, "_HARMLESS_BYTES", 1000)
     with pytest.raises(cellsift.InputError, match="unpacked size"):
         one(tmp_path, gzip.compress(HEADER.encode() + b"0,0,3.6\n" * 500_000))
 

@@ -8,14 +8,21 @@ import polars as pl
 from cellsift.core.arrays import Array
 from cellsift.io.tables.numbers import tidy
 
-_DURATION = r"(?i)^(?:(\d+)\s*(?:days?,?|d|[-.])\s*)?(\d+):(\d{1,2})(?::(\d{1,2}))?(?:[.,](\d+)|:(\d{3}))?\s*([ap]m)?$"
-_TIME_OF_DAY = (
-    r"(?:[ T_,]+(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:z|utc|([-+])(\d{2}):?(\d{2})?)?)?$"
-)
-_DATE = r"(?i)^(\d{1,4}|[a-z]{3,9})([-/. 年])\s*(\d{1,2}|[a-z]{3,9})[-/., 月]+(\d{1,4})日?" + _TIME_OF_DAY
-_MONTHS = {name: i for i, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
 DAY_S = 86400.0
+_DURATION = (
+    r"^(?:(?<days>\d+)\s*(?:days?,?|d|[-.])\s*)?(?<hour>\d+):(?<minute>\d{1,2})(?::(?<second>\d{1,2}))?"
+    r"(?:[.,](?<fraction>\d+)|:(?<millisecond>\d{3}))?\s*(?<half>[ap]m)?$"
+)
+_DATE = (  # `a`, `b` and `c` are the day, the month and the year, in some order
+    r"^(?<a>\d{1,4}|[a-z]{3,9})(?<mark>[-/. 年])\s*(?<b>\d{1,2}|[a-z]{3,9})[-/., 月]+(?<c>\d{1,4})日?"
+    r"(?:[ t_,]+(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d(?:[.,]\d+)?))?\s*(?<half>[ap]m)?"
+    r"\s*(?:z|utc|(?<zone>[-+]\d\d(?::?\d\d)?):?)?)?$"
+)
 _EXCEL_ZERO_S = -25568 * DAY_S  # a duration in a workbook arrives as a date, counted from the last day of 1899
+_MAX_EXCEL_DURATION_S = 731 * DAY_S  # our own choice: a date before 1902 is such a duration
+_SERIAL_DAYS = (30_000, 80_000)  # our own choice: a spreadsheet's day numbers of the years 1982 to 2119
+_MAX_LOG_DAYS = 1000  # our own choice: numbers that span more are not the days of one test
+_MIN_UNIX_S = 2e8  # our own choice: no log is from before 1976, so the size of a Unix time shows its unit
 
 
 def looks_like_time(text: str) -> bool:
@@ -24,26 +31,20 @@ def looks_like_time(text: str) -> bool:
     return ":" in core or "/" in core or core.count("-") > 1 or core.count(".") > 1 or "年" in core
 
 
-def _number(parts: pl.Series, group: int) -> Array:
-    values = parts.struct.field(str(group)).str.replace(",", ".").cast(pl.Float64, strict=False)
-    return np.asarray(values.to_numpy(), dtype=np.float64)
-
-
-def _hours(hours: Array, half: pl.Series) -> Array:
-    afternoon = (half.str.to_lowercase() == "pm").fill_null(False).to_numpy()
-    return np.where(half.is_null().to_numpy(), hours, hours % 12 + 12 * afternoon)
+def _fields(text: pl.Series, pattern: str) -> pl.DataFrame:
+    """A column for each group of the pattern. `hour` is a number on the 24-hour clock."""
+    fields = tidy(text).str.to_lowercase().str.extract_groups(pattern).struct.unnest()
+    hour, half = pl.col("hour").cast(pl.Int64, strict=False), pl.col("half")
+    return fields.with_columns(hour=pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm")))
 
 
 def durations_s(text: pl.Series) -> Array:
-    """`144:02:18`, `3d 18:47:23.42`, `12:30.5` (minutes and seconds), `3:56:11 PM`; NaN for anything else."""
-    parts = tidy(text).str.extract_groups(_DURATION)
-    days, first, second, third = (_number(parts, group) for group in (1, 2, 3, 4))
-    digits = parts.struct.field("5").fill_null(parts.struct.field("6"))
-    fraction = ("0." + digits).cast(pl.Float64).fill_null(0).to_numpy()
-    half = parts.struct.field("7")
-    short = np.isnan(third) & half.is_null().to_numpy()
-    long_s = _hours(first, half) * 3600 + second * 60 + np.nan_to_num(third)
-    return np.asarray(np.nan_to_num(days) * DAY_S + np.where(short, first * 60 + second, long_s) + fraction)
+    """`144:02:18`, `3d 18:47:23.42`, `12:30.5` (minutes and seconds) or `3:56:11 PM` in seconds; otherwise NaN."""
+    days, hour, minute, second = (pl.col(n).cast(float, strict=False) for n in ("days", "hour", "minute", "second"))
+    fraction = ("0." + pl.coalesce("fraction", "millisecond")).cast(pl.Float64, strict=False).fill_null(0)
+    whole_s = pl.when(second.is_null() & pl.col("half").is_null()).then(hour * 60 + minute)
+    seconds = days.fill_null(0) * DAY_S + whole_s.otherwise(hour * 3600 + minute * 60 + second.fill_null(0)) + fraction
+    return _fields(text, _DURATION).select(seconds).to_series().to_numpy(writable=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,41 +59,48 @@ class Dates:
         if day_first is not None:
             return [self.day_first_s if day_first else self.month_first_s]
         both = [self.day_first_s, self.month_first_s]
-        fitting = [int(np.isfinite(reading).sum()) for reading in both]
         if np.array_equal(both[0], both[1], equal_nan=True):
             return both[:1]
-        return [reading for reading, number in zip(both, fitting, strict=True) if number == max(fitting)]
+        return [reading for reading in both if np.isfinite(reading).sum() == np.isfinite(both).sum(axis=1).max()]
 
 
 def parse_dates(text: pl.Series) -> Dates:
-    parts = tidy(text).str.extract_groups(_DATE)
-    a, b, c = (_number(parts, group) for group in (1, 3, 4))
-    a_name, b_name = (
-        parts.struct.field(group).str.to_lowercase().str.slice(0, 3)
-        .replace_strict(_MONTHS, default=None, return_dtype=pl.Float64).to_numpy()
-        for group in ("1", "3")
-    )  # fmt: skip
-    b = np.where(np.isnan(b_name), b, b_name)
-    a = np.where(np.isnan(a_name), a, a_name)
-    year_first = a > 31
-    year = np.where(year_first, a, np.where(c < 100, c + 2000, c))
-    dotted = (parts.struct.field("2") == ".").fill_null(False).to_numpy()  # nobody puts the month first with dots
-    hours = _hours(np.nan_to_num(_number(parts, 5)), parts.struct.field("8"))
-    of_day_s = hours * 3600 + np.nan_to_num(_number(parts, 6)) * 60 + np.nan_to_num(_number(parts, 7))
-    west = (parts.struct.field("9") == "-").fill_null(False).to_numpy()
-    zone_s = (np.nan_to_num(_number(parts, 10)) * 3600 + np.nan_to_num(_number(parts, 11)) * 60) * np.where(west, -1, 1)
+    """Read dates, each with or without a time of day.
 
-    def reading(day_first: bool) -> Array:
-        first_is_day = np.isnan(a_name) & (day_first | np.isfinite(b_name) | dotted)
-        month = np.where(year_first | first_is_day, b, a)
-        day = np.where(year_first, c, np.where(first_is_day, a, b))
-        valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & np.isfinite(year)
-        months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-        days = months.astype("datetime64[D]").astype(np.float64) + day - 1
-        seconds = np.where(valid, days * DAY_S + of_day_s - zone_s, np.nan)
-        return np.where(year < 1902, seconds - _EXCEL_ZERO_S + DAY_S * (seconds >= _EXCEL_ZERO_S + 60 * DAY_S), seconds)
+    Parameters
+    ----------
+    text
+        Fields such as `2026-02-21T13:45:10+01:00`, `21.02.2022 13.45.10`, `2/21/22 1:45 PM`, `21 Feb 2022` or
+        `2022年2月21日`. One column may mix them.
 
-    return Dates(reading(True), reading(False))
+    Returns
+    -------
+    Dates
+        Seconds since 1970 [s], with the day first and with the month first. The two differ only for forms such as
+        `01/02/2022`. A day that the calendar does not have, such as `2026-02-31`, is NaN.
+    """
+    fields = _fields(text, _DATE)
+    a, b, c, hour = (pl.col(name) for name in ("a", "b", "c", "hour"))
+    year = c.str.zfill(2).str.replace(r"^\d\d$", "20$0")
+    minute, second = pl.col("minute").fill_null("00"), pl.col("second").fill_null("00").str.replace(",", ".")
+    hour_in_day = hour.fill_null(0).replace(24, 0)  # 24:00 is the start of the next day
+    clock = pl.format("{}:{}:{} {}", hour_in_day, minute, second, pl.col("zone").fill_null("+00"))
+
+    def seconds(month_first: pl.Expr) -> Array:
+        orders = ((a, b, c), (year, a, b), (year, b, a))
+        ymd, mdy, dmy = (pl.concat_str(y, m.str.head(3), d, clock, separator=" ") for y, m, d in orders)
+        date = pl.when(a.str.contains(r"\d{4}")).then(ymd).when(month_first).then(mdy).otherwise(dmy)
+        formats = (f"%Y {month} %d %H:%M:%S%.f %#z" for month in ("%m", "%b"))
+        parsed = pl.coalesce(pl.first().str.to_datetime(form, time_unit="us", strict=False) for form in formats)
+        since_1970_s: Array = fields.select(date).select(parsed.dt.epoch("us")).to_series().to_numpy() / 1e6
+        since_1970_s += DAY_S * fields["hour"].eq_missing(24).to_numpy()
+        duration_s: Array = since_1970_s - _EXCEL_ZERO_S
+        duration_s += DAY_S * (duration_s >= 60 * DAY_S)  # Excel counts a 29 February 1900
+        return np.where(abs(duration_s) <= _MAX_EXCEL_DURATION_S, duration_s, since_1970_s)
+
+    named_month = a.str.contains("[a-z]")
+    either_order = b.str.contains(r"\d") & (pl.col("mark") != ".")  # nobody puts the month first with dots
+    return Dates(seconds(named_month), seconds(named_month | either_order))
 
 
 def parse_times(text: pl.Series) -> Dates:
@@ -105,9 +113,9 @@ def parse_times(text: pl.Series) -> Dates:
 
 
 def stamps_s(numbers: Array) -> Array:
-    """A clock written as a number: Unix seconds, milliseconds or microseconds, or a spreadsheet's days."""
+    """Seconds since 1970, from Unix seconds, milliseconds or microseconds, or a spreadsheet's days."""
     finite = numbers[np.isfinite(numbers)]
     size = float(finite[0]) if len(finite) else 0.0
-    if 30_000 < size < 80_000 and np.ptp(finite) < 1000 and (np.diff(finite) < 1).all():
-        return np.round((numbers - 25569) * DAY_S, 3)
-    return numbers / next((scale for scale in (1e9, 1e6, 1e3) if size > 2e8 * scale), 1.0)
+    if _SERIAL_DAYS[0] < size < _SERIAL_DAYS[1] and np.ptp(finite) < _MAX_LOG_DAYS and (np.diff(finite) < 1).all():
+        return np.round((numbers - 25569) * DAY_S, 3)  # 25569 is the day number of 1 January 1970
+    return numbers / next((scale for scale in (1e9, 1e6, 1e3) if size > _MIN_UNIX_S * scale), 1.0)

@@ -1,127 +1,80 @@
-"""Text in any encoding and with any line end, as plain UTF-8, in blocks so that memory stays flat."""
+"""A text file as UTF-8 with plain line ends, in blocks so that a long file needs little memory."""
 
 import codecs
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
+from cellsift.core.encoding import detect_encoding
 from cellsift.core.errors import InputError
-from cellsift.io.source import MAX_LINE_CHARS, Source
+from cellsift.io.remarks import Remarks
+from cellsift.io.source import Source
 from cellsift.io.tables.parsing import offset_of, with_plain_ends
 from cellsift.io.tables.sheets import HEAD_ROWS
 
-_BLOCK = 8 << 20
-_TOP = 30_000
-_BOMS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_BLOCK_BYTES = 8 << 20  # our own choice: polars is at full speed, and memory stays small
+_TOP_BYTES = 30_000  # our own choice: the first `HEAD_ROWS` lines of most files
+_MAX_LINE_CHARS = 4 << 20  # our own choice: more than the widest table that is accepted needs
+_MAX_FIELD_LINES = 40  # our own choice: a quote that stays open for longer is a stray one
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+_REPLACEMENT = "\ufffd".encode()  # what Python puts for bytes that do not decode
+_SET_ENCODING = "Save the file as UTF-8, or name its encoding with {@read.encoding}"
 
 
-def detect_encoding(data: bytes) -> str:
-    for bom, name in _BOMS:
-        if data.startswith(bom):
-            return name
-    start = data[:400]
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > 0.3 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(start):
-            return name
-    if data.isascii() and len(data) < _BLOCK:
-        return "ascii"
-    if data.isascii() or _decodes(data, "utf-8") or data.startswith(codecs.BOM_UTF8):
-        return "utf-8-sig"
-    # Chinese comes as pairs of high bytes; in Western text a high byte mostly stands alone.
-    runs = re.findall(rb"[\x80-\xff]+", data)[:2000]
-    paired = sum(len(run) for run in runs if len(run) > 1)
-    return "gb18030" if paired > 0.6 * sum(map(len, runs)) and _decodes(data, "gb18030") else "cp1252"
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        codecs.getincrementaldecoder(encoding)().decode(data, final=len(data) < _BLOCK)
-    except UnicodeError:
-        return False
-    return True
-
-
-@dataclass(frozen=True, eq=False)
 class Text:
-    source: Source
-    named_encoding: str | None = None
+    """The text of a file. `encoding` is detected unless it is given."""
 
-    @cached_property
-    def _raw(self) -> bytes:
-        with self.source.open() as file:
-            return file.read(_BLOCK if self.source.packed else min(_BLOCK, self.source.size))
-
-    @cached_property
-    def encoding(self) -> str:
+    def __init__(self, source: Source, encoding: str | None = None) -> None:
+        with source.open() as file:
+            self._raw = file.read(_BLOCK_BYTES if source.packed else min(_BLOCK_BYTES, source.size))
+        self.source, self.is_long = source, len(self._raw) == _BLOCK_BYTES
+        self.encoding = encoding or detect_encoding(self._raw)
         try:
-            "".encode(self.named_encoding or "ascii")
-        except LookupError as error:
-            raise InputError(f"the encoding '{self.named_encoding}' is not known. Mend read.encoding.") from error
-        return self.named_encoding or detect_encoding(self._raw)
+            data = self._raw.decode(self.encoding, errors="replace").encode(errors="replace")
+        except (LookupError, UnicodeError) as error:
+            cause, remedy = "the encoding {name:quoted} is not known", "Correct {@read.encoding}"
+            raise InputError("unknown-encoding", cause, remedy, name=encoding) from error
+        self.first_block = with_plain_ends(data.removeprefix(codecs.BOM_UTF8))
+        self.top = self.first_block[:_TOP_BYTES].decode(errors="ignore")
 
-    @cached_property
-    def first_block(self) -> bytes:
-        data = (
-            self._raw
-            if self.encoding == "ascii" and not self.named_encoding
-            else self._raw.decode(self.encoding, errors="replace").encode(errors="replace")
-        )
-        return with_plain_ends(data)
+    def blocks(self, remarks: Remarks) -> Iterator[bytes]:
+        """The whole text in pieces that end where a row does. Bytes that do not decode are warned of."""
+        if self.encoding in ("cp1252", "gb18030"):
+            remarks.note(f"the text was read as {self.encoding}")
+        for block in self._read_blocks() if self.is_long else [self.first_block]:
+            if not block.isascii() and _REPLACEMENT in block and _REPLACEMENT not in self._raw:
+                cause = "some of its bytes are not {encoding}, and were replaced"
+                remarks.warn("undecodable-bytes", cause, _SET_ENCODING, encoding=self.encoding)
+            yield block
 
-    @cached_property
-    def top(self) -> str:
-        return self.first_block[:_TOP].decode(errors="ignore")
-
-    @cached_property
-    def _top_lines(self) -> list[str]:
-        return _head_lines(self, 0)
-
-    def head_lines(self, skip: int) -> list[str]:
-        return _head_lines(self, skip) if skip else self._top_lines
-
-    @property
-    def is_long(self) -> bool:
-        return len(self._raw) == _BLOCK
-
-    def blocks(self) -> Iterator[bytes]:
-        """The text in pieces that end where a line does."""
-        if not self.is_long:
-            yield self.first_block
-            return
+    def _read_blocks(self) -> Iterator[bytes]:
         with self.source.open() as file, io.TextIOWrapper(file, self.encoding, errors="replace") as text:
-            while block := text.read(_BLOCK):
-                for _ in range(20):  # a quoted field may hold line ends
-                    rest = text.readline(MAX_LINE_CHARS)
-                    if len(rest) == MAX_LINE_CHARS:
-                        raise _long_line()
-                    block += rest
+            while block := text.read(_BLOCK_BYTES):
+                for _ in range(_MAX_FIELD_LINES):  # a quoted field may hold line ends
+                    block += _checked(text.readline(_MAX_LINE_CHARS))
                     if block.count('"') % 2 == 0:
                         break
                 yield block.encode(errors="replace")
 
+    def first_rows(self, skip: int) -> list[str]:
+        """The first rows after `skip` lines. A row is several lines if a quoted field holds line ends."""
+        if 4 * len(re.findall(r"\x00[^\x00]", self.top)) > len(self.top):  # as in UTF-16 that was read byte by byte
+            raise InputError("not-text", "it is not text in {encoding}", _SET_ENCODING, encoding=self.encoding)
+        start = offset_of(self.first_block, skip)
+        top = self.first_block[start : start + _TOP_BYTES].decode(errors="ignore")
+        if len(lines := top.split("\n", HEAD_ROWS)) <= HEAD_ROWS:
+            lines = self.first_block[start:].decode().split("\n", HEAD_ROWS)
+        _checked(max(lines := lines[:HEAD_ROWS], key=len))
+        for row, line in enumerate(lines if '"' in top else ()):
+            if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+                ends = range(row + 2, row + _MAX_FIELD_LINES)
+                end = next((end for end in ends if "".join(lines[row:end]).count('"') % 2 == 0), row + 1)
+                lines[row:end] = ["\n".join(lines[row:end])]
+        return lines
 
-def _long_line() -> InputError:
-    return InputError(f"a line is longer than the limit of {MAX_LINE_CHARS >> 20} MB. Export it as a table.")
 
-
-def _head_lines(text: Text, skip: int) -> list[str]:
-    """The first lines. A quoted field that runs over a few of them, as Excel writes wrapped headers, joins them."""
-    block = text.first_block
-    start = offset_of(block, skip)
-    top = block[start : start + _TOP].decode(errors="ignore")
-    lines = top.split("\n", HEAD_ROWS)
-    if len(lines) <= HEAD_ROWS:
-        lines = block[start:].decode().split("\n", HEAD_ROWS)
-    lines = lines[:HEAD_ROWS]
-    if max(map(len, lines)) > MAX_LINE_CHARS:
-        raise _long_line()
-    row, quotes = 0, '"' in top
-    while quotes and row < len(lines):
-        if lines[row].count('"') % 2 and _OPEN_QUOTE.search(lines[row]):
-            end = next((i for i in range(row + 2, row + 40) if "".join(lines[row:i]).count('"') % 2 == 0), row + 1)
-            lines[row:end] = ["\n".join(lines[row:end])]
-        row += 1
-    return lines
+def _checked(line: str) -> str:
+    if len(line) >= _MAX_LINE_CHARS:
+        cause = "a line is longer than the limit of {limit_mb} MB"
+        raise InputError("line-too-long", cause, "Export it as a table", limit_mb=_MAX_LINE_CHARS >> 20)
+    return line

@@ -3,18 +3,20 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
-from cellsift.io.source import MAX_COLUMNS, Source
+from cellsift.io.source import Source
 
-HEAD_ROWS = 400
+Positions: TypeAlias = Collection[int]  # of columns, counted from 0
+HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
+_MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
 TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
-TOTALS_LEFT_OUT = "the last row holds totals, and was left out"
+TOTALS_LEFT_OUT = ("totals-left-out", "the last row holds totals, and was left out")
 
 
 class Sheet(Protocol):
@@ -30,19 +32,29 @@ class Sheet(Protocol):
         """Some of the first rows as text, to look for a header in."""
 
     def blocks(
-        self,
-        first_row: int,
-        width: int,
-        columns: Collection[int],
-        numeric: Collection[int],
-        remarks: Remarks,
-        *,
-        log: bool = False,
+        self, first_row: int, width: int, columns: Positions, numeric: Positions, remarks: Remarks, *, log: bool = False
     ) -> Iterator[pl.DataFrame]:
-        """The rows from `first_row` on: `columns`, named by position, and each row's `line` in the file.
+        """The rows below a header, as one frame or several.
 
-        Columns are text. Those in `numeric` may come as floats, where that needed no judgement. The last line
-        of a `log` is left out if it is half written.
+        Parameters
+        ----------
+        first_row
+            The first row to read, counted from 0.
+        width
+            The number of columns that the header has.
+        columns
+            The columns to read.
+        numeric
+            Those of them that may come as floats, if all their fields are plain numbers. Others come as text.
+        remarks
+            Receives a warning about anything that is left out or replaced.
+        log
+            Whether to leave out a last row that is half written or holds totals.
+
+        Yields
+        ------
+        polars.DataFrame
+            `line`, the row's number in the file, and the columns, each named by its position.
         """
 
 
@@ -56,35 +68,22 @@ class FrameSheet:
     delimiter: str = ""
 
     @cached_property
-    def _top(self) -> pl.DataFrame:
-        return self.frame.head(HEAD_ROWS).select(pl.all().cast(pl.String).fill_null(""))
+    def _top(self) -> list[tuple[str, ...]]:
+        rows = self.frame.head(HEAD_ROWS).select(pl.all().cast(pl.String).fill_null("")).rows()
+        return [self.header, *rows] if self.header else rows
 
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
-        above = bool(self.header)
-        if above and start == 0 < stop:
-            yield self.header
-        for row in range(max(start - above, 0), min(stop - above, self._top.height)):
-            yield self._top.row(row)
+        return iter(self._top[start:stop])
 
     def blocks(
-        self,
-        first_row: int,
-        width: int,
-        columns: Collection[int],
-        numeric: Collection[int],
-        remarks: Remarks,
-        *,
-        log: bool = False,
+        self, first_row: int, width: int, columns: Positions, numeric: Positions, remarks: Remarks, *, log: bool = False
     ) -> Iterator[pl.DataFrame]:
         body = self.frame.slice(first_row - bool(self.header))
         if log and body.height and is_total(body.row(-1)):
-            remarks.warn(TOTALS_LEFT_OUT)
+            remarks.warn(*TOTALS_LEFT_OUT)
             body = body.head(-1)
-        chosen = []
-        for position in sorted(columns):
-            series = body.to_series(position)
-            as_number = position in numeric and series.dtype.is_numeric()
-            chosen.append(series.cast(pl.Float64 if as_number else pl.String).alias(str(position)))
+        floats = {i for i, dtype in enumerate(body.dtypes) if i in numeric and dtype.is_numeric()}
+        chosen = {str(i): body.to_series(i).cast(pl.Float64 if i in floats else pl.String) for i in sorted(columns)}
         yield pl.DataFrame(chosen).with_row_index(LINE, first_row + 1)
 
 
@@ -94,11 +93,13 @@ def is_total(fields: Sequence[object]) -> bool:
 
 
 def check_width(width: int) -> None:
-    if width > MAX_COLUMNS:
-        raise InputError(f"it has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Export fewer columns.")
+    if width > _MAX_COLUMNS:
+        cause = "it has {width:,} columns, and the limit is {limit:,}"
+        raise InputError("too-many-columns", cause, "Export fewer columns", width=width, limit=_MAX_COLUMNS)
 
 
 def workbook_sheets(source: Source) -> list[Sheet]:
+    """The sheets of a workbook that are not empty."""
     import fastexcel
 
     try:
@@ -107,14 +108,15 @@ def workbook_sheets(source: Source) -> list[Sheet]:
         loaded = [book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names]
         return [FrameSheet(sheet.name, sheet.to_polars()) for sheet in loaded if sheet.width]
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
-        raise InputError("the workbook is cut off, damaged or protected by a password. Save it again.") from error
+        cause = "the workbook is cut off, damaged or protected by a password"
+        raise InputError("damaged-file", cause, "Save it again") from error
 
 
 def parquet_sheets(source: Source) -> list[Sheet]:
     try:
         frame = pl.read_parquet(source.whole()) if source.packed else pl.read_parquet(source.path, glob=False)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError("the Parquet file is cut off or damaged. Export or copy it again.") from error
+        raise InputError("damaged-file", "the Parquet file is cut off or damaged", "Export or copy it again") from error
     return [frame_sheet(frame)]
 
 

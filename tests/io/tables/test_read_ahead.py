@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from cellsift.core.errors import InputError
 from cellsift.io.source import Source
-from cellsift.io.tables import parsing
-from cellsift.io.tables.company import Company
+from cellsift.io.tables.parsing import CsvParser
+from cellsift.io.tables.read_ahead import ReadAhead
 
 from helpers import read
 
@@ -21,11 +21,11 @@ def log(level, rows=6, header=HEADERS[0], titles=0, odd=(), end="\n", last=True)
     return (end.join(["Report"] * titles + [header, *lines]) + end * last).encode()
 
 
-def outcomes(contents, company):
+def outcomes(contents, read_ahead):
     found = []
     for content in contents:
         try:
-            records = read(Source(Path("cell.csv"), content, company))
+            records = read(Source(Path("cell.csv"), content, read_ahead))
             found.append([(r.time_s.tolist(), r.current_a.tolist(), r.voltage_v.tolist(), r.reading) for r in records])
         except InputError as error:
             found.append(str(error))
@@ -33,10 +33,10 @@ def outcomes(contents, company):
 
 
 def test_like_files_are_parsed_in_one_call_and_each_keeps_its_rows(monkeypatch):
-    calls, parse = [], parsing.Way.parse
-    monkeypatch.setattr(parsing.Way, "parse", lambda way, block: calls.append(block) or parse(way, block))
+    calls, parse = [], CsvParser.parse
+    monkeypatch.setattr(CsvParser, "parse", lambda parser, block: calls.append(block) or parse(parser, block))
     contents = [log(3.1, rows=4), log(3.2, rows=7, end="\r\n"), log(3.3, rows=5)]
-    assert [found[0][2] for found in outcomes(contents, Company(contents))] == [[3.1] * 4, [3.2] * 7, [3.3] * 5]
+    assert [found[0][2] for found in outcomes(contents, ReadAhead(contents))] == [[3.1] * 4, [3.2] * 7, [3.3] * 5]
     assert len(calls) == 1
 
 
@@ -47,7 +47,7 @@ OTHERS = (st.sampled_from(HEADERS), st.integers(0, 1), ODD, st.sampled_from(["\n
 
 @settings(max_examples=150)
 @given(st.sampled_from(HEADERS), st.data())
-def test_a_file_reads_the_same_in_any_company(header, data):
+def test_a_file_reads_the_same_whatever_files_follow(header, data):
     usual = st.builds(log, LEVELS, ROWS, st.just(header), st.just(0), ODD)
     contents = data.draw(st.lists(usual | st.builds(log, LEVELS, ROWS, *OTHERS), min_size=2, max_size=5))
-    assert outcomes(contents, Company(contents)) == outcomes(contents, None)
+    assert outcomes(contents, ReadAhead(contents)) == outcomes(contents, None)
