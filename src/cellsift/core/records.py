@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from cellsift.core.arrays import Array, Indices
+from cellsift.core.messages import Message
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Reading:
     format: str = "table"
     columns: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
 
 def _same_length(*arrays: NDArray[np.generic]) -> None:

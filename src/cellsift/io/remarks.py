@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 from cellsift.core.messages import Message
 from cellsift.core.records import Labels, Reading
@@ -21,10 +21,9 @@ class Remarks:
         if text not in self.notes:
             self.notes.append(text)
 
-    def warn(self, code: str, cause: str = "", remedy: str = "", /, **facts: object) -> None:
+    def warn(self, code: str, cause: str, remedy: str = "", /, **facts: object) -> None:
         """Keep a warning, which every command shows. The arguments are those of `Message`."""
-        message: Any = Message(code, cause, remedy, **facts) if cause else code  # TRANSITION
-        if message not in self.warnings:
+        if (message := Message(code, cause, remedy, **facts)) not in self.warnings:
             self.warnings.append(message)
 
     def warn_if(self, surprising: bool, code: str, cause: str, /, **facts: object) -> None:
