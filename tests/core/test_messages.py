@@ -1,4 +1,6 @@
+import ast
 import json
+import re
 
 import polars as pl
 import pytest
@@ -8,7 +10,7 @@ from cellsift.cli.terminal import command_line_option
 from cellsift.core.messages import Message, worded
 from cellsift.web.wording import web_field
 
-from helpers import write
+from helpers import ROOT, write
 
 
 def test_each_interface_names_an_option_in_its_own_way(tmp_path):
@@ -39,3 +41,15 @@ def test_facts_are_never_read_as_a_template():
     text = "{x}.csv: 2 cells, {a}, b: '{@force}' is odd. Set decimal under [read] in --config."
     stored = json.loads(json.dumps(outer.at("{x}.csv").as_data()))
     assert worded(Message.from_data(stored), command_line_option) == text
+
+
+def test_only_the_command_line_spells_out_a_flag():
+    spelt = [
+        (path.name, node.value)
+        for path in (ROOT / "src").rglob("*.py")
+        if "cli" not in path.parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and re.search(r"(?<![\w-])--[a-z]", str(node.value))
+        if "\n" not in node.value  # a docstring may quote a command
+    ]
+    assert spelt == []

@@ -116,8 +116,7 @@ def _grouped_warnings(reductions: Mapping[str, Reduction]) -> tuple[Message, ...
     alike = defaultdict(list)
     for file, reduction in reductions.items():
         for warning in reduction.warnings:
-            text = warning if isinstance(warning, Message) else Message("text", "{text}", text=warning)  # TRANSITION
-            alike[re.sub(r"[\d.,]+", "#", warning)].append((file, text))
+            alike[re.sub(r"[\d.,]+", "#", warning)].append((file, warning))
     return tuple(
         warning.at(f"{file} (likewise in {count(len(others), 'more file')})" if others else file)
         for (file, warning), *others in alike.values()

@@ -47,9 +47,13 @@ def capacities_in(
         .unique(maintain_order=True)
     )
     if rows.is_empty():
-        raise InputError("no capacity was found. Give two columns: the cell's id, and its capacity in Ah.")
+        raise InputError(
+            "no-capacity", "no capacity was found", "Give two columns: the cell's id, and its capacity in Ah"
+        )
     if (twice := rows.filter(pl.col("cell_id").is_duplicated())).height:
-        raise InputError(f"cell {twice['cell_id'][0]} is given two capacities. Remove one.")
+        raise InputError(
+            "several-capacities", "cell {cell_id} is given two capacities", "Remove one", cell_id=twice["cell_id"][0]
+        )
     notes: dict[str, dict[str, Any]] = {}
     evidence = pl.concat(pl.DataFrame(reduce_table(table, options, [])[EVIDENCE_TABLE][0]) for table in tables)
     worst = evidence.group_by("cell_id").agg(
