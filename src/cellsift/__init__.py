@@ -47,7 +47,7 @@ __all__ = [
     "suggest",
 ]
 
-# LoadedInputs on first use, so that `cellsift --help` need not wait for NumPy and polars.
+# Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
 _RESULT_MODULES = {
     "Economics": "economics",
     "Evaluation": "evaluate",

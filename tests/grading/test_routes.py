@@ -25,6 +25,7 @@ COLUMNS = {
         (("unknown", None, None, None, None), "retest", None),
         (("estimated", 90, None, None, None), "retest", None),
         (("estimated", 90, 85, 95, "unfamiliar"), "retest", "A"),
+        (("estimated", 90, 85, 95, "tests-disagree"), "retest", "A"),
         (("estimated", 82, 60, 99, "cut-short"), "reuse", "B"),
         (("estimated", 55, 49, 60, None), "retest", "C"),
         (("estimated", 45, 39, 59.9, None), "recycle", "D"),
@@ -32,7 +33,7 @@ COLUMNS = {
 )
 def test_the_first_rule_that_fits(cell, route, grade):
     cells = pl.DataFrame([cell], COLUMNS, orient="row")
-    assert routes.assign_routes(cells, 60).select("route", routes.grade(Grades())).row(0) == (route, grade)
+    assert routes.assign_routes(cells, 60).select("route", routes.letter_grade(Grades())).row(0) == (route, grade)
 
 
 @pytest.mark.parametrize(

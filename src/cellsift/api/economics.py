@@ -11,12 +11,12 @@ from cellsift.api.common import paths_of, summary_of
 from cellsift.api.results import FolderResult
 from cellsift.core.messages import Message
 from cellsift.core.settings import Options, PathLike, load_settings
-from cellsift.costs import testing
+from cellsift.costs import time_and_energy
 from cellsift.costs.conclusions import conclusions
 from cellsift.costs.lot_value import lot_account, route_totals
 from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
-from cellsift.costs.testing import Values
+from cellsift.costs.time_and_energy import Values
 from cellsift.io.discovery import file_input, hashed
 from cellsift.io.writing.csv_json import rounded
 from cellsift.packs.inventory import read_inventory
@@ -108,13 +108,13 @@ def economics(
     summary = summary_of("economics", settings, files, (), warnings) | {
         "scenario": name,
         "counts": {"cells": lot.cells.height if lot else 0, "assumptions": sum(x.assumed for x in inputs.values())},
-        **testing.electricity_per_tonne(values),
+        **time_and_energy.electricity_per_tonne(values),
         "saved_by_the_fast_test": saved,
         "published_savings": _PUBLISHED if name == "paper" else None,
         "bench_hours": [
             {"cells": n, "full_tests": round(full, 2), "fast_tests": round(fast, 2)}
             for n in (100, 300, 500)
-            for full, fast in [testing.bench_hours(n, values)]
+            for full, fast in [time_and_energy.bench_hours(n, values)]
         ],
         "break_even": break_evens(values),
         "lot": account,

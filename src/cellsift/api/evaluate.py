@@ -18,7 +18,7 @@ from cellsift.lot.facts import IS_MEASURED
 from cellsift.parallel.runner import Progress
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.studies import STUDIES
-from cellsift.studies.base import Context, NotApplicableError
+from cellsift.studies.base import NotApplicableError, StudyContext
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def evaluate(
     settings = load_settings(options)
     runner = runner_for(settings, progress)
     lot = open_lot(inputs, settings, runner, reference=reference)
-    context = Context(lot, settings, runner, split == "random")
+    context = StudyContext(lot, settings, runner, split == "random")
     outcomes, left_out = {}, {}
     for name, run in STUDIES.items():
         if name in named or not named:

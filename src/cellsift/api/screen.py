@@ -21,7 +21,7 @@ from cellsift.io.discovery import Inputs, as_inputs, hashed
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.lot.assembly import open_lot
 from cellsift.parallel.runner import Progress
-from cellsift.report.screening import Evidence, screening_report
+from cellsift.report.screening import ReportExtras, screening_report
 from cellsift.soh.lot_estimates import model_defaults
 from cellsift.soh.model import Model
 from cellsift.soh.model_file import load_model, model_bytes
@@ -44,12 +44,12 @@ class Screening(FolderResult):
     """
 
     cells: pl.DataFrame
-    _evidence: Evidence = field(repr=False)
+    _extras: ReportExtras = field(repr=False)
     _model: Model | None = field(repr=False)
     _TO_EDIT = (_SUGGESTED_FILE,)
 
     def report(self) -> str:
-        return screening_report(self.cells, self.summary, self._evidence)
+        return screening_report(self.cells, self.summary, self._extras)
 
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         suggested = self.summary["suggested"]
@@ -65,7 +65,7 @@ class Screening(FolderResult):
 
 
 def plots_of(result: Screening) -> tuple[Plot, ...]:
-    return result._evidence.plots
+    return result._extras.plots
 
 
 def screen(
@@ -124,11 +124,11 @@ def screen(
     verdicts = {key: value for found in findings for key, value in found.summary.items()}
     summary = verdicts | summary_of("screen", settings, files, lot.skipped, warnings) | figures
     from_tests = [found.cells for found in findings if found.cells is not None]
-    evidence = Evidence(
+    extras = ReportExtras(
         left_out=graded.estimated.left_out,
         plots=tuple(plot for found in findings for plot in found.plots),
         methods=tuple(procedure.test.method for procedure in lot.procedures.values()),
         fast_test_s=sum(float(np.nansum(features.duration_s)) for features in lot.features.values()),
     )
     cells = as_written(graded.cells, graded.safety.columns, from_tests, lot.carried)
-    return Screening(summary, paths_of(files), cells, evidence, graded.model_to_store())
+    return Screening(summary, paths_of(files), cells, extras, graded.model_to_store())

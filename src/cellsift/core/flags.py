@@ -33,7 +33,7 @@ class Flag(StrEnum):
     OVER_DISCHARGED = "over-discharged", Severity.UNSAFE, "its voltage fell below the lowest safe one"
     SELF_DISCHARGE = "self-discharge", Severity.UNSAFE, "it loses voltage at rest"
     HIGH_RESISTANCE = "high-resistance", Severity.UNSAFE, "its resistance is far above the lot's"
-    UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "it is unlike the reference cells"
+    UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "unlike the reference cells"
     TESTS_DISAGREE = "tests-disagree", Severity.UNTRUSTED, "its tests differ too far to be of one cell"
     CHECK_CAPACITY = "check-capacity", Severity.NOTE, "its measured capacity is far from what its fast test shows"
     NOT_FULL = "not-full", Severity.NONCONFORMING, "the discharge did not start from a full cell"
@@ -56,6 +56,7 @@ class Flag(StrEnum):
 
 
 SAFETY_FLAGS = tuple(flag for flag in Flag if flag.severity is Severity.UNSAFE)
+UNTRUSTED_FLAGS = tuple(flag for flag in Flag if flag.severity is Severity.UNTRUSTED)
 
 
 def has_flag(*flags: Flag) -> pl.Expr:

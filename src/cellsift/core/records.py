@@ -29,7 +29,7 @@ class Labels:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadReport:
     """How a file was understood. Notes are routine; warnings deserve the user's eye."""
 
     format: str = "table"
@@ -56,7 +56,7 @@ class Trace:
     time_s: Array
     current_a: Array
     voltage_v: Array
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadReport = field(default_factory=ReadReport)
 
     def __post_init__(self) -> None:
         _same_length(self.time_s, self.current_a, self.voltage_v)
@@ -72,7 +72,7 @@ class StringLog:
     time_s: Array
     current_a: Array
     voltage_v: Array
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadReport = field(default_factory=ReadReport)
 
     def __post_init__(self) -> None:
         _same_length(self.time_s, self.current_a, self.voltage_v)
@@ -101,7 +101,7 @@ class Steps:
         return len(self.direction)
 
     def followed_by(self, later: "Steps") -> "Steps":
-        """These steps and then the later ones, whose time carries on."""
+        """These steps with the `later` ones appended, whose times are shifted to begin where these end."""
         later = replace(later, start_s=later.start_s + self.start_s[-1] + self.duration_s[-1])
         return Steps(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
 
@@ -112,7 +112,7 @@ class StepTable:
 
     labels: Labels
     steps: Steps
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadReport = field(default_factory=ReadReport)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class Spectrum:
     frequency_hz: Array
     z_real_ohm: Array
     z_imag_ohm: Array
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadReport = field(default_factory=ReadReport)
 
     def __post_init__(self) -> None:
         _same_length(self.frequency_hz, self.z_real_ohm, self.z_imag_ohm)
@@ -143,7 +143,7 @@ class CellTable:
     known: pl.DataFrame
     other: pl.DataFrame
     lines: Indices
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadReport = field(default_factory=ReadReport)
 
     def whole(self) -> pl.DataFrame:
         """Both kinds of column side by side."""

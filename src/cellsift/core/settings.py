@@ -15,6 +15,7 @@ from cellsift.core.encoding import detect_encoding
 from cellsift.core.errors import InputError, UsageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_ARGUMENTS = ("reference", "intake", "model", "layout", "packs")  # misspelt, they arrive among the options
 M = TypeVar("M", bound=BaseModel)
 
 
@@ -209,9 +210,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         data = path.read_bytes()
         return tomllib.loads(data.decode(detect_encoding(data)))
     except OSError as error:
-        raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
+        cause = "it cannot be opened ({why})"
+        raise InputError("not-opened", cause, "Check the path", place=path, why=error.strerror) from error
     except (UnicodeError, tomllib.TOMLDecodeError) as error:
-        raise UsageError(f"{path}: not valid TOML ({error}). Mend that place and save the file as UTF-8.") from error
+        remedy = "Correct that place, and save the file as UTF-8"
+        raise UsageError("bad-toml", "not valid TOML ({why})", remedy, place=path, why=str(error)) from error
 
 
 def require_choice(option: str, value: str, choices: Collection[str]) -> None:
@@ -233,22 +236,26 @@ def checked(model: type[M], values: Mapping[str, Any], file: PathLike | None = N
         if file
         else ("option {option}", {"option": key if key in Options.__annotations__ else path})
     )
-    if first["type"] == "extra_forbidden":
-        near = next(iter(difflib.get_close_matches(key, _keys(model.model_json_schema()), 1)), "")
-        if near == key:
-            raise UsageError("misplaced-option", named + " belongs in another section", "Move it there", **facts)
+    if first["type"] != "extra_forbidden":
+        reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        remedy = reason[0].upper() + reason[1:].replace("{", "{{").replace("}", "}}")
+        raise UsageError("bad-option", named + " cannot be {value:quoted}", remedy, value=str(first["input"]), **facts)
+    sections = dict.fromkeys((*Options.__annotations__, *(() if file else _ARGUMENTS)), "")
+    sections |= {
+        name: section
+        for section, keys in Settings().model_dump().items()
+        if isinstance(keys, dict)
+        for name in keys
+        if name not in sections
+    }
+    if sections.get(key):
         raise UsageError(
-            "unknown-option",
-            named + " is not known",
-            "Did you mean {near}?" if near else "Remove it",
-            near=near,
+            "misplaced-option",
+            named + " belongs in the section {section}",
+            "Move it there",
+            section=sections[key],
             **facts,
         )
-    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    raise UsageError(
-        "bad-option", named + " cannot be {value:quoted}: {reason}", value=str(first["input"]), reason=reason, **facts
-    )
-
-
-def _keys(schema: dict[str, Any]) -> list[str]:
-    return [key for part in (schema, *schema.get("$defs", {}).values()) for key in part.get("properties", {})]
+    near = next(iter(difflib.get_close_matches(key, sections, 1)), "")
+    remedy = "Move it out of its section" if near == key else "Did you mean {near}?" if near else "Remove it"
+    raise UsageError("unknown-option", named + " is not known", remedy, near=near, **facts)

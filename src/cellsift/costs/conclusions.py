@@ -7,7 +7,7 @@ import polars as pl
 
 from cellsift.core.wording import some
 from cellsift.costs.tables import costs_usd
-from cellsift.costs.testing import Values
+from cellsift.costs.time_and_energy import Values
 
 
 def conclusions(

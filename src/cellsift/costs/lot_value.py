@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from cellsift.costs.recycling import PROCESSES, process_balance
-from cellsift.costs.testing import Consumption, Values, cells_per_tonne, fast_test, full_test
+from cellsift.costs.time_and_energy import Consumption, Values, cells_per_tonne, fast_test, full_test
 
 
 @dataclass(frozen=True)

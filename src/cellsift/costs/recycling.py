@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cellsift.costs.testing import Consumption, Values
+from cellsift.costs.time_and_energy import Consumption, Values
 
 PROCESSES = ("hydrometallurgical", "direct", "pyrometallurgical")
 ELEMENTS = ("lithium", "nickel", "cobalt", "manganese")

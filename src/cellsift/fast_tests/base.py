@@ -101,7 +101,7 @@ class Curves:
 
 
 @dataclass(frozen=True, eq=False)
-class Positions:
+class StringPlot:
     """A plot of cells in their order in a string: a heat map of `values`, or bars from `values` to `ends`."""
 
     title: str
@@ -111,7 +111,7 @@ class Positions:
     ends: Array | None = None
 
 
-Plot: TypeAlias = Curves | Positions
+Plot: TypeAlias = Curves | StringPlot
 
 
 @dataclass(frozen=True, eq=False)

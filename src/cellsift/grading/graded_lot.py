@@ -10,7 +10,7 @@ from cellsift.core.settings import Settings
 from cellsift.grading.classes import LotClasses, class_centres, classify_lot
 from cellsift.grading.columns import CELLS
 from cellsift.grading.health import health_of
-from cellsift.grading.routes import assign_routes, grade
+from cellsift.grading.routes import assign_routes, letter_grade
 from cellsift.lot.assembly import Lot
 from cellsift.lot.tested_cells import tested_cells
 from cellsift.parallel.runner import Runner
@@ -63,7 +63,7 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     cells = lot.cells.with_columns(
         *health, *tested.select("test", "resistance_mohm", "ocv_v"), joined_flags(health_flags, flags)
     )
-    cells = assign_routes(cells, settings.reuse_limit).with_columns(grade(settings.grades))
+    cells = assign_routes(cells, settings.reuse_limit).with_columns(letter_grade(settings.grades))
     classes = classify_lot(cells, tested["health_indicator"], lot.features, stored, settings)
     small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])
     cells = cells.with_columns(small_class, class_id=pl.Series(classes.class_id).replace(0, None))

@@ -4,7 +4,7 @@ from enum import StrEnum
 
 import polars as pl
 
-from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
+from cellsift.core.flags import SAFETY_FLAGS, UNTRUSTED_FLAGS, has_flag
 from cellsift.core.settings import Grades
 
 _MEASURED = pl.col("capacity_source") == "measured"
@@ -42,8 +42,8 @@ def assign_routes(
     """
     soh, low, high = pl.col("soh_pct"), pl.col("soh_low_pct"), pl.col("soh_high_pct")
     earlier = pl.col("route") if "route" in cells.columns else pl.lit(None, pl.String)
-    unfamiliar, reused = has_flag(Flag.UNFAMILIAR), earlier.eq_missing(Route.REUSE)
-    bounded = (pl.col("capacity_source") == "estimated") & pl.col("capacity_low_ah").is_not_null() & ~unfamiliar
+    untrusted, reused = has_flag(*UNTRUSTED_FLAGS), earlier.eq_missing(Route.REUSE)
+    bounded = (pl.col("capacity_source") == "estimated") & pl.col("capacity_low_ah").is_not_null() & ~untrusted
     rules: list[tuple[pl.Expr | bool, Route | pl.Expr, str]] = [
         (failed, Route.QUARANTINE, "it failed in a pack"),
         (has_flag(*SAFETY_FLAGS), Route.QUARANTINE, "it has a safety flag"),
@@ -53,7 +53,7 @@ def assign_routes(
         (_MEASURED & (soh < limit_pct), Route.RECYCLE, "measured, below the limit"),
         (pl.col("capacity_source") == "unknown", Route.RETEST, "no estimate"),
         (soh.is_null(), Route.RETEST, "no nominal capacity to judge it by"),
-        (unfamiliar, Route.RETEST, "unlike the reference cells"),
+        *((has_flag(flag), Route.RETEST, flag.meaning) for flag in UNTRUSTED_FLAGS),
         (low.is_null(), Route.RETEST, "too few references for an interval"),
         (low >= limit_pct, Route.REUSE, "interval above the limit"),
         (high < limit_pct, Route.RECYCLE, "interval below the limit"),
@@ -67,7 +67,7 @@ def assign_routes(
     )
 
 
-def grade(limits: Grades) -> pl.Expr:
+def letter_grade(limits: Grades) -> pl.Expr:
     """A to D, by the measured state of health, or else by the low end of the interval."""
     soh = pl.when(_MEASURED).then("soh_pct").otherwise("soh_low_pct")
     lowest = {"A": limits.a, "B": limits.b, "C": limits.c, "D": -float("inf")}

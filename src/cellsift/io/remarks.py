@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from cellsift.core.messages import Message
-from cellsift.core.records import Labels, Reading
+from cellsift.core.records import Labels, ReadReport
 from cellsift.core.settings import ReadOptions
 
 
@@ -43,6 +43,6 @@ class ReadContext(Remarks):
     labels: Labels
     options: ReadOptions
 
-    def reading(self, columns: Mapping[str, str]) -> Reading:
+    def reading(self, columns: Mapping[str, str]) -> ReadReport:
         """The account of how a record was read, given the header that was used for each role."""
-        return Reading(self.format_name, columns, tuple(self.notes), tuple(self.warnings))
+        return ReadReport(self.format_name, columns, tuple(self.notes), tuple(self.warnings))

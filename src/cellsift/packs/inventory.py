@@ -11,7 +11,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, free_names
 from cellsift.core.settings import Settings
 from cellsift.grading.columns import CELLS
-from cellsift.grading.routes import Route, assign_routes, grade
+from cellsift.grading.routes import Route, assign_routes, letter_grade
 from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.provenance import SUMMARY, read_manifest
 from cellsift.io.reading import read_cell_tables
@@ -129,7 +129,7 @@ def _routed(
         warnings.append(
             Message("route-overruled", cause, "If `screen` had other limits, give the same {@config}", **facts)
         )
-    return cells.with_columns(route, pl.col("grade").fill_null(grade(settings.grades)))
+    return cells.with_columns(route, pl.col("grade").fill_null(letter_grade(settings.grades)))
 
 
 def _refuse_faulty_rows(cells: pl.DataFrame) -> None:

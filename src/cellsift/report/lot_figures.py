@@ -8,7 +8,7 @@ import polars as pl
 
 from cellsift.core.arrays import floats
 from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
-from cellsift.fast_tests.base import Curves, Positions
+from cellsift.fast_tests.base import Curves, StringPlot
 from cellsift.report import figures
 from cellsift.report.figures import MAX_POINTS, PALETTE, ROUTE_STYLES, Figure
 
@@ -82,7 +82,7 @@ def curves(plot: Curves, cells: pl.DataFrame) -> Figure:
     return figures.figure(series, plot.x_label, plot.y_label, xaxis={"type": "log", "dtick": 1} if plot.log_x else {})
 
 
-def positions(plot: Positions, cells: pl.DataFrame) -> Figure:
+def positions(plot: StringPlot, cells: pl.DataFrame) -> Figure:
     """A value for each position in a string, as tiles; or a range for each, as bars coloured by class."""
     rows = pl.DataFrame({"cell_id": plot.cell_ids})
     rows = rows.join(cells.select("cell_id", "class_id", "flags"), "cell_id", "left", maintain_order="left")

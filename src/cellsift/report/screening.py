@@ -34,7 +34,7 @@ _DIGITS = {"soh_pct": 1, "soh_low_pct": 1, "soh_high_pct": 1, "capacity_ah": 3, 
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class ReportExtras:
     """What the report shows besides cells.csv and summary.json."""
 
     left_out: pl.DataFrame | None  # each reference cell, as estimated by a fit that had not seen it
@@ -43,17 +43,17 @@ class Evidence:
     fast_test_s: float  # the channel time of all fast tests together
 
 
-def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], evidence: Evidence) -> str:
+def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: ReportExtras) -> str:
     """The HTML page of `screen`."""
     settings, validation = summary["settings"], summary["validation"]
     limit_pct = settings["reuse_limit"]
-    plots, titles = _lot_figures(cells, evidence, limit_pct)
+    plots, titles = _lot_figures(cells, extras, limit_pct)
     if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
         plots["silhouette"] = lot_figures.silhouettes(silhouettes)
         titles["silhouette"] = "Silhouette against the number of classes"
     mistakes = None
-    if evidence.left_out is not None:
-        left_out, in_soh = evidence.left_out.drop_nulls("estimate"), summary["model"]["quantity"] == "soh_pct"
+    if extras.left_out is not None:
+        left_out, in_soh = extras.left_out.drop_nulls("estimate"), summary["model"]["quantity"] == "soh_pct"
         measured, estimate, low, high = (floats(left_out, name) for name in ("measured", "estimate", "low", "high"))
         unit = "SOH (%)" if in_soh else "capacity (Ah)"
         plots["parity"] = figures.parity(measured, estimate, left_out["cell_id"].to_list(), unit, (low, high))
@@ -69,8 +69,8 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], evidence: 
         classes=_class_ranges(cells),
         mistakes=mistakes,
         weak=validation["mape_pct"] is not None and not beats(validation["mape_pct"], validation["mean_only_mape_pct"]),
-        hours=_channel_hours(cells, evidence.fast_test_s, settings),
-        methods=evidence.methods,
+        hours=_channel_hours(cells, extras.fast_test_s, settings),
+        methods=extras.methods,
         rows_left_out=max(cells.height - MAX_ROWS, 0),
     )
 
@@ -86,7 +86,7 @@ def table_data(rows: pl.DataFrame, headings: Mapping[str, str], digits: Mapping[
 
 
 def _lot_figures(
-    cells: pl.DataFrame, evidence: Evidence, limit_pct: float
+    cells: pl.DataFrame, extras: ReportExtras, limit_pct: float
 ) -> tuple[dict[str, figures.Figure], dict[str, str]]:
     """The figures of the lot and their titles, both by element id."""
     plots, titles = {}, {}
@@ -98,7 +98,7 @@ def _lot_figures(
     if cells.select(other, "resistance_mohm").drop_nulls().height:
         plots["scatter"] = lot_figures.scatter(cells, "resistance_mohm", other)
         titles["scatter"] = f"{'Capacity' if capacities else 'Rest voltage'} against resistance"
-    for number, plot in enumerate(evidence.plots):
+    for number, plot in enumerate(extras.plots):
         if len(plot.cell_ids):
             drawn = lot_figures.curves(plot, cells) if isinstance(plot, Curves) else lot_figures.positions(plot, cells)
             plots[f"test-{number}"], titles[f"test-{number}"] = drawn, plot.title

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 from cellsift.report.studies import Outcome
 from cellsift.studies import batches, classes, importance, models, pulses, sizes, sweep
-from cellsift.studies.base import Context
+from cellsift.studies.base import StudyContext
 
-STUDIES: Mapping[str, Callable[[Context], Outcome]] = {
+STUDIES: Mapping[str, Callable[[StudyContext], Outcome]] = {
     "models": models.study,
     "pulses": pulses.study,
     "features": importance.study,

@@ -13,7 +13,7 @@ class NotApplicableError(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class Context:
+class StudyContext:
     """The lot under study, and how to study it."""
 
     lot: Lot

@@ -11,7 +11,7 @@ from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
 from cellsift.soh.model import FEWEST_REFERENCES
 from cellsift.soh.validation import mape_pct
 from cellsift.studies import trials
-from cellsift.studies.base import Context, NotApplicableError
+from cellsift.studies.base import NotApplicableError, StudyContext
 
 # All our own choices, which keep the number of fits moderate.
 REFERENCES_ADDED = (0, 3, 5, 10)  # from the new batch
@@ -19,7 +19,7 @@ REPEATS = 5  # random draws of those
 MAX_BATCHES = 12
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Leave out each production batch in turn, and compare a pooled model with a model for each cell type."""
     sample = trials.sample_of(context)
     batches = trials.batches_of(sample)
@@ -52,7 +52,7 @@ def study(context: Context) -> Outcome:
     return Outcome("Whether the model holds for another batch", f"{conclusion}.", table, plots, (note,))
 
 
-def _left_out(context: Context, sample: trials.Sample, batches: np.ndarray, names: list[str]) -> pl.DataFrame:
+def _left_out(context: StudyContext, sample: trials.Sample, batches: np.ndarray, names: list[str]) -> pl.DataFrame:
     """The error on each batch of a model that has seen none, or only a few, of its cells."""
     splits: list[tuple[str, int, Mask, Mask]] = []
     seed, target = context.settings.seed, sample.target
@@ -76,7 +76,7 @@ def _left_out(context: Context, sample: trials.Sample, batches: np.ndarray, name
     return means.select(pl.lit("left out").alias("comparison"), pl.all())
 
 
-def _pooled(context: Context, sample: trials.Sample) -> list[pl.DataFrame]:
+def _pooled(context: StudyContext, sample: trials.Sample) -> list[pl.DataFrame]:
     """For each cell type, the errors of a model of all types and of that type alone; nothing if there is one type."""
     types = trials.types_of(sample)
     by_type = {name: sample.subset(types == name) for name in np.unique(types).tolist()}

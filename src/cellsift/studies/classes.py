@@ -17,7 +17,7 @@ from cellsift.grading import clustering
 from cellsift.grading.clustering import centres
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
-from cellsift.studies.base import Context, NotApplicableError
+from cellsift.studies.base import NotApplicableError, StudyContext
 from cellsift.studies.modules import gradient_and_volatility, module_curves
 
 RUNS = 1000  # as in the paper
@@ -42,7 +42,7 @@ class _Modules:
     health: Array  # higher for a healthier module; it only orders the classes
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Sort the largest logged pack in each way, and compare how even and how repeatable the classes are."""
     lot = context.lot
     logged = logged_strings(lot.measurements["pack"]) if "pack" in lot.measurements else []
@@ -88,7 +88,9 @@ def study(context: Context) -> Outcome:
     return Outcome("Which sorting makes the most even classes", conclusion, table, plots, tuple(notes))
 
 
-def _comparable_modules(context: Context, pack: LoggedString, points: Array) -> tuple[_Modules, Indices, list[str]]:
+def _comparable_modules(
+    context: StudyContext, pack: LoggedString, points: Array
+) -> tuple[_Modules, Indices, list[str]]:
     """The modules that can be compared, their rows in the pack, and notes on what had to be left out."""
     loaded = max(pack.half_cycles, key=lambda half: (half.direction < 0, abs(half.median_current_a)))
     charge = pack.main_half_cycle(1) or loaded
@@ -219,7 +221,7 @@ def _repeat_sorting(task: tuple[str, Array, Array, int, range]) -> list[bytes]:
     return results
 
 
-def _stability(modules: _Modules, number: int, context: Context) -> pl.DataFrame:
+def _stability(modules: _Modules, number: int, context: StudyContext) -> pl.DataFrame:
     """How often each approach gives its commonest result, with a row for each class of that result."""
     approaches: Mapping[str, tuple[str, Array | None]] = {
         _AFFINITY: ("affinity", modules.points),

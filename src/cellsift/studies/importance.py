@@ -9,7 +9,7 @@ from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.soh.validation import beats, mape_pct
 from cellsift.studies import trials
-from cellsift.studies.base import Context, NotApplicableError
+from cellsift.studies.base import NotApplicableError, StudyContext
 
 # Our own choices.
 SHUFFLES = 5  # of each feature, whose results are averaged
@@ -38,7 +38,7 @@ def pearson(x: Array, y: Array) -> Array:
     return np.asarray(y @ x / np.where(scale > 1e-18, scale, np.nan))
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Correlate each feature with health, and measure how much error shuffling it adds."""
     sample = trials.sample_of(context)
     if PAPER not in sample.inputs:

@@ -8,10 +8,10 @@ from cellsift.report.studies import Outcome
 from cellsift.soh.estimators import ESTIMATORS
 from cellsift.soh.validation import beats, mape_pct
 from cellsift.studies import trials
-from cellsift.studies.base import Context
+from cellsift.studies.base import StudyContext
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Cross-validate each estimator, and compare it with guessing the mean."""
     sample, rows, estimates = trials.sample_of(context), [], {}
     tasks = (task for name in ESTIMATORS for task in sample.fold_tasks(name, context.settings.seed))

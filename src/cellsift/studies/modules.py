@@ -13,7 +13,7 @@ from cellsift.io.discovery import Input
 from cellsift.io.reading import read_file
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.signals.steps import steps_of
-from cellsift.studies.base import Context
+from cellsift.studies.base import StudyContext
 
 SOC = np.linspace(0, 1, 101)
 FULL_CHARGE_SHARE = 0.9  # of the capacity; our own choice: it allows for a charge without a constant-voltage end
@@ -43,7 +43,7 @@ def _voltage_curve(trace: Trace, step: int) -> Array:
     return np.interp(SOC, passed / passed[-1], trace.voltage_v[rows])
 
 
-def module_curves(context: Context, cell_ids: pl.Series) -> Array:
+def module_curves(context: StudyContext, cell_ids: pl.Series) -> Array:
     """Voltages with the axes module, direction (charge, discharge) and `SOC`; NaN for a module without a full test."""
     found: dict[str, Array] = {}
     if context.lot.cells["cutoff_v"].count():

@@ -17,19 +17,19 @@ from cellsift.report.studies import Outcome
 from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
 from cellsift.soh.validation import mape_pct
 from cellsift.studies import trials
-from cellsift.studies.base import Context
+from cellsift.studies.base import StudyContext
 
 SOC_STEP_PCT = 5  # the spacing of the levels in Tao et al. 2024
 
 
-def _features(context: Context, **changes: Any) -> Features:
+def _features(context: StudyContext, **changes: Any) -> Features:
     """The lot's pulse features under changed settings."""
     found, settings = context.lot.all_measurements["pulse"], context.settings.model_copy(update=changes)
     recipe = TEST.plan(found, settings)
     return TEST.extract(TEST.select(found, recipe, settings), recipe)
 
 
-def _variants(context: Context, sample: trials.Sample) -> Iterator[tuple[str, str, Features, trials.Sample]]:
+def _variants(context: StudyContext, sample: trials.Sample) -> Iterator[tuple[str, str, Features, trials.Sample]]:
     """For each variant of the test: what is varied, its value, and the features and the sample that result."""
     last = context.lot.procedures["pulse"].recipe["pulses"]
     for first, end in (*((i, i) for i in range(1, last + 1)), *((1, i) for i in range(2, last + 1))):
@@ -50,7 +50,7 @@ def _variants(context: Context, sample: trials.Sample) -> Iterator[tuple[str, st
             yield "soc_pct", f"{level:g}", features, part
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Cross-validate each choice of pulses, each pulse width and each state of charge."""
     sample = trials.sample_of(context, "pulse")
     variants = list(_variants(context, sample))

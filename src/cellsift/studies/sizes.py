@@ -8,7 +8,7 @@ from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.soh.validation import beats, mape_pct
 from cellsift.studies import trials
-from cellsift.studies.base import Context
+from cellsift.studies.base import StudyContext
 
 # All our own choices.
 REPEATS = 100  # random draws of each size
@@ -28,7 +28,7 @@ def _draw(sample: trials.Sample, size: int, seed: list[int]) -> tuple[Mask, Mask
     return training, rank >= size
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Fit to random draws of more and more references, and measure the error on the other cells."""
     sample, settings = trials.sample_of(context), context.settings
     largest = min(int(MAX_TRAINING_SHARE * sample.cell_count), _SIZES[-1])

@@ -9,7 +9,7 @@ from cellsift.fast_tests.impedance import GRID_HZ, TEST, sweep_seconds
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.studies import trials
-from cellsift.studies.base import Context, NotApplicableError
+from cellsift.studies.base import NotApplicableError, StudyContext
 
 _NOISE_PCT = (0.1, 0.3, 1.0)  # of the modulus; our own choice, from a good instrument to a poor one
 _WITHHELD = {"temperature": ["temperature_c"], "state of charge": ["soc_pct"], "both": ["temperature_c", "soc_pct"]}
@@ -19,7 +19,7 @@ def _with_spectra(lot: Measurements, real_ohm: Array, imag_ohm: Array) -> Measur
     return lot.with_columns(real_ohm=pl.Series(real_ohm), imag_ohm=pl.Series(imag_ohm))
 
 
-def study(context: Context) -> Outcome:
+def study(context: StudyContext) -> Outcome:
     """Cross-validate on spectra that are cut short, lack their conditions, or have noise added."""
     sample = trials.sample_of(context, "impedance")
     if context.settings.estimator != "auto":

@@ -18,7 +18,7 @@ from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
 from cellsift.soh.model import estimator_inputs, quantity_of
 from cellsift.soh.training_set import cell_groups, sound_rows
 from cellsift.soh.validation import beats, mape_pct, mean_of_other_folds, rmse
-from cellsift.studies.base import Context, NotApplicableError
+from cellsift.studies.base import NotApplicableError, StudyContext
 
 FOLDS = 5  # the 8:2 split of Tao et al. 2024
 # Our own choices.
@@ -102,7 +102,7 @@ def batches_of(sample: Sample) -> np.ndarray:
     return batch.fill_null("no batch").to_numpy() if batch.n_unique() > 1 else types_of(sample)
 
 
-def sample_of(context: Context, test: str | None = None) -> Sample:
+def sample_of(context: StudyContext, test: str | None = None) -> Sample:
     """The sample of the named kind of test, or else of the kind that the references have most of."""
     lot, quantity = context.lot, quantity_of(context.lot.cells)
     measured = lot.cells.filter(pl.col(quantity) > 0)
@@ -127,12 +127,12 @@ def _estimates_and_seconds(task: FitTask) -> tuple[Array, float]:
     return fit_and_estimate(task)[1:]  # hundreds of predictors would fill the memory
 
 
-def run_fits(context: Context, tasks: Iterable[FitTask], stage: str) -> list[tuple[Array, float]]:
+def run_fits(context: StudyContext, tasks: Iterable[FitTask], stage: str) -> list[tuple[Array, float]]:
     """Each task's estimates, and the seconds of its fit. The estimates are NaN if the estimator has no features."""
     return list(context.runner.map(_estimates_and_seconds, tasks, stage=stage))
 
 
-def cross_validate(context: Context, samples: Sequence[Sample], stage: str) -> list[Array]:
+def cross_validate(context: StudyContext, samples: Sequence[Sample], stage: str) -> list[Array]:
     """For each sample, the held-out estimate of each row."""
     tasks = (
         task for sample in samples for task in sample.fold_tasks(context.settings.estimator, context.settings.seed)

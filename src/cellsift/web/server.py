@@ -16,8 +16,8 @@ from cellsift.core.messages import worded
 from cellsift.core.version import __version__
 from cellsift.parallel.threads import one_thread
 from cellsift.report.pages import asset
+from cellsift.web.endpoints import router
 from cellsift.web.guard import Guard
-from cellsift.web.routes import router
 from cellsift.web.wording import web_field
 from cellsift.web.work import Jobs
 from cellsift.workspace.store import ConflictError, NotFoundError, Workspace

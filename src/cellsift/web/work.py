@@ -78,7 +78,9 @@ def earlier_model(workspace: Workspace, lot: int) -> Path:
 
 def intake_inputs(workspace: Workspace, lot: int) -> list[Input]:
     """The uploaded list, and the cells that were marked as damaged."""
-    marked = [{"cell_id": cell_id, "damaged": "yes"} for cell_id, *_, damaged in workspace.typed(lot) if damaged]
+    marked = [
+        {"cell_id": cell_id, "damaged": "yes"} for cell_id, *_, damaged in workspace.manual_entries(lot) if damaged
+    ]
     uploaded = [file_input(path) for path in sorted(workspace.of(lot, "intake").glob("*"))]
     return [*uploaded, frame_input(pl.DataFrame(marked), "damage marks")] if marked else uploaded
 
@@ -88,7 +90,7 @@ def reference_inputs(workspace: Workspace, lot: int) -> list[Input]:
     notes = workspace.notes(lot)
     rows = [
         {"cell_id": cell_id, "capacity_ah": capacity_ah, "soh_pct": soh_pct, **notes.get(cell_id, {})}
-        for cell_id, capacity_ah, soh_pct, _ in workspace.typed(lot)
+        for cell_id, capacity_ah, soh_pct, _ in workspace.manual_entries(lot)
         if (capacity_ah, soh_pct) != (None, None) or cell_id in notes
     ]
     return [frame_input(pl.DataFrame(rows, infer_schema_length=None), "capacities")] if rows else []

@@ -217,7 +217,7 @@ class Workspace:
         )
         self._change(lot, statement, [(lot, cell_id, damaged)])
 
-    def typed(self, lot: int) -> list[tuple[str, float | None, float | None, int | None]]:
+    def manual_entries(self, lot: int) -> list[tuple[str, float | None, float | None, int | None]]:
         return self._rows(
             "SELECT cell_id, capacity_ah, soh_pct, damaged FROM typed WHERE lot = ? ORDER BY cell_id", lot
         )

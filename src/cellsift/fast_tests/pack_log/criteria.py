@@ -43,7 +43,7 @@ def voltage_proportions(first_v: Array, last_v: Array, low_v: float, high_v: flo
 
 
 def ic_react(grid_v: Array, dq_dv: Array, direction: int, smoothing_v: float) -> Array:
-    """The paper's ICreact: how much of the peaks ② and ① each module passed through.
+    """The paper's ICreact: how much of the main dQ/dV peak (②) and the next above it (①) each module passed.
 
     Parameters
     ----------

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cellsift.core.arrays import Array, floats
-from cellsift.fast_tests.base import Curves, Plot, Positions
+from cellsift.fast_tests.base import Curves, Plot, StringPlot
 from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, POINTS, LoggedString
 
 
@@ -18,10 +18,10 @@ def plots_of(string: LoggedString, capacity_ah: Array, soc: Array, smoothing_v: 
         ends_ah = np.array([(cycle.before_ah, cycle.before_ah + cycle.direction * cycle.charge_ah) for cycle in cycles])
         low, high = (100 * (soc + end_ah / capacity_ah)[order] for end_ah in (ends_ah.min(), ends_ah.max()))
         relative_pct = 100 * capacity_ah[order] / np.nanmedian(capacity_ah)
-        yield Positions(f"The string: capacity against the typical module's{suffix}", "%", in_order, relative_pct)
-        yield Positions(f"Each module's range of state of charge{suffix}", "State of charge (%)", in_order, low, high)
+        yield StringPlot(f"The string: capacity against the typical module's{suffix}", "%", in_order, relative_pct)
+        yield StringPlot(f"Each module's range of state of charge{suffix}", "State of charge (%)", in_order, low, high)
     else:
-        yield Positions(f"The string: rest voltage{suffix}", "V", in_order, floats(string.modules, "ocv_v")[order])
+        yield StringPlot(f"The string: rest voltage{suffix}", "V", in_order, floats(string.modules, "ocv_v")[order])
     for name, direction in DIRECTIONS.items():
         if (cycle := string.main_half_cycle(direction)) and np.isfinite(cycle.voltage_v).any():
             passed_ah = (np.arange(POINTS) + 0.5) * cycle.charge_ah / POINTS

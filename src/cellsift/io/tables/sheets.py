@@ -11,7 +11,7 @@ from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
 from cellsift.io.source import Source
 
-Positions: TypeAlias = Collection[int]  # of columns, counted from 0
+StringPlot: TypeAlias = Collection[int]  # of columns, counted from 0
 HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
 _MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
@@ -32,7 +32,14 @@ class Sheet(Protocol):
         """Some of the first rows as text, to look for a header in."""
 
     def blocks(
-        self, first_row: int, width: int, columns: Positions, numeric: Positions, remarks: Remarks, *, log: bool = False
+        self,
+        first_row: int,
+        width: int,
+        columns: StringPlot,
+        numeric: StringPlot,
+        remarks: Remarks,
+        *,
+        log: bool = False,
     ) -> Iterator[pl.DataFrame]:
         """The rows below a header, as one frame or several.
 
@@ -76,7 +83,14 @@ class FrameSheet:
         return iter(self._top[start:stop])
 
     def blocks(
-        self, first_row: int, width: int, columns: Positions, numeric: Positions, remarks: Remarks, *, log: bool = False
+        self,
+        first_row: int,
+        width: int,
+        columns: StringPlot,
+        numeric: StringPlot,
+        remarks: Remarks,
+        *,
+        log: bool = False,
     ) -> Iterator[pl.DataFrame]:
         body = self.frame.slice(first_row - bool(self.header))
         if log and body.height and is_total(body.row(-1)):

@@ -10,7 +10,6 @@ from typing import Annotated, Any, cast
 from fastapi import APIRouter, Body, Depends, Query, Request
 from fastapi.responses import FileResponse
 
-from cellsift.api.grade import Grader
 from cellsift.api.screen import MODEL_FILE
 from cellsift.core.errors import InputError, UsageError
 from cellsift.core.messages import worded
@@ -21,6 +20,7 @@ from cellsift.lot.reduction import facts_of
 from cellsift.packs.layout import parse_layout
 from cellsift.soh.model_file import load_model
 from cellsift.web import uploads, views, work
+from cellsift.web.grader import Grader
 from cellsift.web.wording import web_field
 from cellsift.workspace.store import LotRow, NotFoundError, Workspace, safe_name
 
@@ -105,7 +105,7 @@ def show_lot(lot: Lot, space: Space, jobs: Jobs) -> Json:
         "intake": [path.name for path in sorted(space.of(lot.id, "intake").glob("*"))],
         "capacities": [
             {"cell_id": i, "capacity_ah": size, "soh_pct": soh}
-            for i, size, soh, _ in space.typed(lot.id)
+            for i, size, soh, _ in space.manual_entries(lot.id)
             if (size, soh) != (None, None)
         ],
         "results": views.summary_in(space.of(lot.id, "results")),
@@ -234,7 +234,9 @@ def list_cells(
 @router.get("/lots/{lot_id}/cell")
 def show_cell(lot: Lot, space: Space, cell_id: str) -> Json:
     page = views.cell_page(space.of(lot.id, "view"), cell_id)
-    return page | {"marked_damaged": any(row[0] == page["cell"]["cell_id"] and row[3] for row in space.typed(lot.id))}
+    return page | {
+        "marked_damaged": any(row[0] == page["cell"]["cell_id"] and row[3] for row in space.manual_entries(lot.id))
+    }
 
 
 @router.put("/lots/{lot_id}/damaged")

@@ -85,7 +85,7 @@ def test_the_frozen_workspace_of_format_1_opens_and_a_later_one_is_refused(tmp_p
     """Never replace the frozen file."""
     path = shutil.copy(ROOT / "tests" / "frozen" / "workspace-1.sqlite", tmp_path / "workspace.sqlite")
     workspace = Workspace(tmp_path)
-    assert (workspace.lot(1).name, workspace.lot(1).settings, workspace.typed(1)) == (
+    assert (workspace.lot(1).name, workspace.lot(1).settings, workspace.manual_entries(1)) == (
         "Frozen",
         {"nominal": "2Ah"},
         [("007", 1.5, None, 1)],
