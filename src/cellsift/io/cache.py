@@ -118,7 +118,7 @@ def _encoded(reductions: Mapping[str, Reduction], tables: Mapping[str, pl.DataFr
     files = {
         key: (
             {name: (rows.start, rows.height) for name, rows in result.tables.items()},
-            [(w if isinstance(w, Message) else Message("text", "{text}", text=w)).as_data() for w in result.warnings],
+            [warning.as_data() for warning in result.warnings],
             result.span,
         )
         for key, result in reductions.items()
