@@ -1,5 +1,7 @@
 """Tables with a row per cell or per test: features, references, intake notes and cell lists."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -14,7 +16,7 @@ from cellsift.io.tables.numbers import scaled, tidy
 from cellsift.io.tables.sheets import LINE, TOTALS
 from cellsift.io.tables.sign_and_scale import MAX_VOLTAGE_V
 from cellsift.io.tables.structure import TableStructure, TableType
-from cellsift.io.tables.vocabularies import CELLS
+from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
 
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
@@ -23,7 +25,21 @@ _MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal cap
 
 def _missing_columns(table: TableStructure) -> list[str]:
     has_features = all(f"u{i}_v" in table.columns for i in range(1, 6)) or "corrected_voltage_v" in table.columns
-    return [] if "cell_id" in table.columns or has_features else ["cell_id"]
+    has_ids = "cell_id" in table.columns and not _numbers_the_rows_of_a_log(table)
+    return [] if has_ids or has_features else ["cell_id"]
+
+
+def _numbers_the_rows_of_a_log(table: TableStructure) -> bool:
+    """Whether the id is only a running number, beside a time that rises from row to row."""
+    if name_key(table.columns["cell_id"].header) not in map(name_key, ROW_NUMBERS.split("|")):
+        return False
+    for i, header in enumerate(table.headers):
+        if (match := TRACE.match(header)) and match.role in ("time_s", "step_time_s"):
+            fields = [row[i].replace(",", ".") for row in table.sample(12) if len(row) > i and row[i].strip()]
+            times = [[float(part) for part in re.findall(r"\d+\.?\d*", text)] for text in fields]
+            if times and times == sorted(times) and times[0] != times[-1]:
+                return True
+    return False
 
 
 CELL_TABLES = TableType("a table of cells", CELLS, _missing_columns)

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 
 Units = Mapping[str, float]  # spelling → factor to the unit in the role's name
 _MAX_HEADER_CHARS = 119  # our own choice: a longer field is prose, and would be slow to match
+_AT_1_KHZ = re.compile(r"[\s_,]*(?:@|\bat)?\s*(?<![\d.])(?:1\s*k|1000\s*)hz", re.IGNORECASE)
 _NAME_AND_UNIT = (
     r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]",  # Voltage (V)
     r"(.+)/([^/]+)",  # I/mA
@@ -91,6 +92,8 @@ def _spelling_key(spelling: str) -> str:
 
 @lru_cache(maxsize=8192)
 def _match(vocabulary: Vocabulary, header: str) -> Match | None:
+    if normalised(header).strip("()[]") in ("MΩ", "MOhm"):
+        return None  # megaohms, which only the case tells from milliohms
     for name, unit in splits(header):
         key, negated = re.subn(r"^(negative|neg|minus)", "", name_key(name))
         if (found := vocabulary.look_up(key)) is None or (negated and not found.role.startswith("z_")):
@@ -101,6 +104,9 @@ def _match(vocabulary: Vocabulary, header: str) -> Match | None:
         # After the name of a text column, only a remark in brackets is allowed: `Cell (old)`, but not `Cell type`.
         if header.rstrip().endswith((")", "]", "）")) if units is None else unit in units:
             return Match(found.role, found.rank, None if units is None else unit, sign)
+    if _AT_1_KHZ.search(header):  # the frequency of a resistance meter may stand anywhere in its header
+        found = _match(vocabulary, re.sub(r"\(\s*\)", "", _AT_1_KHZ.sub("", header)))
+        return found if found and found.role == "resistance_mohm" else None
     return None
 
 
@@ -124,6 +130,7 @@ def name_key(name: str) -> str:
     The marks that matter to impedance become letters: `-Z''` gives `negzpp`, and `|Z|` gives `absz`.
     """
     text = re.sub(r"^'(?=[-=+@])", "", normalised(name).casefold())
+    text = "numbersign" if text == "#" else text
     text = re.sub(r"\|(\w+)\|", r"abs\1", re.sub(r"^[-−]", "neg", text))
     text = re.sub(r"(?<=z)(''|\"|’’|”)", "pp", text)
     return re.sub(r"[\W_]", "", re.sub(r"(?<=z)['’]", "p", text))

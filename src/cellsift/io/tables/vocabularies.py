@@ -24,7 +24,8 @@ AMPERE_HOURS = _units({
     "ah ahr amphr amphour amphours amperehour": 1, "mah mahr mamphr milliamperehour": 1e-3, "uah": 1e-6,
 })  # fmt: skip
 HERTZ = _units({"hz hertz": 1, "khz": 1e3})
-OHMS = _units({"ohm": 1, "mohm milliohm": 1e-3, "uohm microohm": 1e-6, "kohm": 1e3})
+# Excel saves mΩ as `m?` in a Western CSV file.
+OHMS = _units({"ohm": 1, "mohm milliohm milliohms m?": 1e-3, "uohm microohm": 1e-6, "kohm": 1e3})
 MILLIOHMS = {unit: factor * 1e3 for unit, factor in OHMS.items()}
 # Nobody measures insulation in milliohms, so here `mohm` is mega in any case.
 MEGAOHMS = _units({"megaohm megaohms megohm mohm": 1, "gohm gigaohm": 1e3, "kohm kiloohm": 1e-3, "ohm": 1e-6})
@@ -37,6 +38,8 @@ _CELL_ID = Role(
     "cell id|cell|id|battery id|cell no|cell number|cell name|module id|serial|serial number|serial no|sn|barcode"
     "|battery|battery no|module|sample id|sample|zelle|电芯编号|电池编号|电池条码|电芯条码|条码|编号"
 )
+# These number the cells of a list that has no better id. In a log they number the rows.
+ROW_NUMBERS = "#|no|nr|num|number|item no|item|lfd nr|序号"
 _SOC = Role("soc|state of charge|荷电状态", PERCENT)
 _TEMPERATURE = Role("temperature|temp|ambient temperature|temperatur|温度", CELSIUS)
 _NOMINAL = Role(
@@ -95,7 +98,7 @@ SPECTRUM = Vocabulary(
 
 CELLS = Vocabulary(
     {
-        "cell_id": _CELL_ID,
+        "cell_id": Role(f"{_CELL_ID.names}|cell nr|cell num|battery number|battery nr|zelle nr|{ROW_NUMBERS}"),
         "capacity_ah": Role(
             "capacity|q|measured capacity|discharge capacity|actual capacity|tested capacity|cap|ah:ah|mah:mah"
             "|kapazität|capacité|capacidad|容量|放电容量|实测容量",
@@ -107,7 +110,12 @@ CELLS = Vocabulary(
         "batch": Role("batch|批次"),
         "chemistry": Role("chemistry|mat|chem|cathode|化学体系"),
         "resistance_mohm": Role(
-            "resistance|internal resistance|dcir|dcr|ir|acir|r|ri|innenwiderstand|内阻", MILLIOHMS
+            "resistance|internal resistance|dcir|dcr|ir|acir|r|ri|innenwiderstand|内阻|esr|dc resistance|ac resistance"
+            "|dc internal resistance|ac internal resistance|internal resistance dc|internal resistance ac|ir dc|ir ac"
+            "|r dc|r ac|acr|r int|int res|int resistance|internal res|cell resistance|impedance|internal impedance"
+            "|ac impedance|z 1khz|直流内阻|交流内阻|mohm:mohm|mohms:mohm|mΩ:mohm|milliohm:mohm|milliohms:mohm"
+            "|ohm:ohm|ohms:ohm|Ω:ohm",
+            MILLIOHMS,
         ),
         "ocv_v": Role("ocv|open circuit voltage|rest voltage|voltage|开路电压|电压", VOLTS),
         "cutoff_v": Role("cutoff|cutoff voltage|end voltage|截止电压", VOLTS),
