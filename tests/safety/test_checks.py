@@ -11,7 +11,9 @@ def failing(flag, values=(), **columns):
     """The numbers of the cells that get the flag, each from one reading or from its own columns."""
     ids = [str(i) for i in range(max(map(len, (values, *columns.values()))))]
     described = {"nominal_ah": 2.0, "chemistry": "nmc", "resistance_mohm": None, "resistance_test": "pulse"} | columns
-    readings = [(cell_id, flag.value, value, None, False) for cell_id, value in zip(ids, values, strict=False)]
+    readings = [
+        (cell_id, flag.value, None, None, value, None, False) for cell_id, value in zip(ids, values, strict=False)
+    ]
     evidence = pl.DataFrame(readings, EVIDENCE, orient="row").with_columns(file=pl.lit("intake.csv"))
     findings = check_safety(evidence, CellsToCheck(pl.DataFrame({"cell_id": ids, **described}), Safety()))
     return findings.raised[flag].arg_true().to_list()

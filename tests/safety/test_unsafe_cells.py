@@ -12,6 +12,20 @@ FAULTS = [
     ("damaged", "", "?", "damaged"),
     ("damaged,visible damage", "no,no", "no,yes", "damaged"),
     ("Swollen", "no", "yes", "damaged"),
+    ("Swelling", "no", "yes", "damaged"),
+    ("Leak", "", "x", "damaged"),
+    ("Physical damage", "FALSE", "TRUE", "damaged"),
+    ("Visual inspection", "pass", "FAIL", "damaged"),
+    ("Vent intact?", "yes", "no", "damaged"),
+    ("Notes", "no sign of swelling", "a bit puffy", "damaged"),
+    ("Notes", "", "HEATER", "overheated"),
+    ("flags", "ok", "weird", "damaged"),
+    ("Max temp (C)", "41", "75", "overheated"),
+    ("Peak °F", "104", "167", "overheated"),
+    ("Start V", "3.3", "0.4", "over-discharged"),
+    ("Incoming voltage (mV)", "3300", "40", "over-discharged"),
+    ("V after 30 days", "4.15", "3.2", "self-discharge"),
+    ('Charged V,"OCV, 2 weeks"', "3.8,3.79", "4.2,4.0", "self-discharge"),
     ("insulation_megaohm", "500", "0.01", "low-insulation"),
     ("ocv_v", "3.6", "0.3", "over-discharged"),
     ("flags", "", '"Self discharge, unfamiliar"', "self-discharge"),
@@ -57,7 +71,38 @@ def test_screen_quarantines_it(tmp_path, plain, role, header, good, bad, flag):
 def test_regroup_leaves_it_out(tmp_path, header, good, bad, flag):
     plan = cellsift.regroup(sheet(tmp_path, header, good, bad), "1s1p")
     assert plan.assignments["cell_id"].to_list() == ["good"]
-    assert (plan.spares["route"][0], plan.spares["flags"][0].split("|")[0]) == ("quarantine", flag)
+    assert plan.spares["route"][0] == "quarantine"
+    assert flag in plan.spares["flags"][0].split("|")
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad", "flag"), [*FAULTS, *VOLTAGES, ("route", "", "Quarantine", "damaged")]
+)
+def test_regroup_heeds_an_intake(tmp_path, plain, header, good, bad, flag):
+    plan = cellsift.regroup(plain, "1s1p", intake=sheet(tmp_path, header, good, bad))
+    assert plan.spares.select("cell_id", "route", "flags").rows() == [("bad", "quarantine", flag)]
+
+
+def test_the_reason_quotes_the_column_and_the_value_all_the_way_to_the_build_sheet(tmp_path, plain, run):
+    intake = sheet(tmp_path, "Start V,Remarks", "3.3,", "0.4,<b>leaking</b>")
+    cause = "'Remarks' says '<b>leaking</b>'; 'Start V' is 0.4 V"
+    assert run("screen", plain, "--intake", intake, "-o", tmp_path / "out").status == 0
+    assert pl.read_csv(tmp_path / "out" / "cells.csv")["reason"][0] == f"it has a safety flag: {cause}"
+    for cells in ([tmp_path / "out"], [plain, "--intake", intake]):
+        assert run("regroup", *cells, "--layout", "1s1p", "-o", tmp_path / "packs").status == 0
+        assert pl.read_csv(tmp_path / "packs" / "spares.csv")["reason"][0] == f"routed to quarantine: {cause}"
+        assert "&lt;b&gt;leaking" in (tmp_path / "packs" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("role", ["inputs", "reference", "intake"])
+@pytest.mark.parametrize("header", ["ESR", "DCIR (mΩ)", "mOhm"])
+@pytest.mark.parametrize("cells", [4, 12])
+def test_a_high_resistance_counts_in_any_table(tmp_path, role, header, cells):
+    rows = "".join(f"c{i},2.4,2.6,{210 if i == 2 else 40 + i}\n" for i in range(cells))
+    listed = write(tmp_path, f"cell_id,capacity_ah,nominal_ah,{header}\n{rows}")
+    bare = csv(pl.read_csv(listed).drop(header), tmp_path, "bare.csv")
+    held = cellsift.screen(**{"inputs": bare, role: listed}).cells.filter(route="quarantine")
+    assert held.select("cell_id", "reason").rows() == [("c2", f"it has a safety flag: '{header}' is 210 mΩ")]
 
 
 def test_every_intake_list_counts(tmp_path, plain, run):
@@ -69,7 +114,7 @@ def test_every_intake_list_counts(tmp_path, plain, run):
 @pytest.mark.parametrize("role", ["intake", "reference"])
 def test_a_fault_under_a_misspelt_id_stops_the_run(tmp_path, plain, role):
     listed = "cell_id,capacity_ah,damaged\nBAD,1.8,{}\ngood,1.8,no\n"
-    assert "'BAD'" in cellsift.screen(plain, **{role: write(tmp_path, listed.format("no"))}).warnings[0]
+    assert "'BAD'" in cellsift.screen(plain, **{role: write(tmp_path, listed.format("no"))}).warnings[-1]
     with pytest.raises(cellsift.InputError, match="'BAD' has a safety fault"):
         cellsift.screen(plain, **{role: write(tmp_path, listed.format("yes"))})
 
@@ -77,14 +122,13 @@ def test_a_fault_under_a_misspelt_id_stops_the_run(tmp_path, plain, role):
 @pytest.mark.parametrize(
     ("role", "header", "good", "bad", "words"),
     [
-        ("intake", "Visual inspection", "pass", "FAIL", "'FAIL' under 'Visual inspection' was not taken for damage"),
+        ("intake", "Notes", "", "went pop", "'Notes'"),
         ("intake", VOLTAGES[0][0], VOLTAGES[0][1], "3.9,,3.0,", "voltages of bad lack two dates"),
         ("reference", *VOLTAGES[0][:3], "give the file with intake= too"),
     ],
 )
 def test_what_could_not_be_judged_is_named(tmp_path, plain, role, header, good, bad, words):
-    (warning,) = cellsift.screen(plain, **{role: sheet(tmp_path, header, good, bad)}).warnings
-    assert words in warning
+    assert words in " ".join(cellsift.screen(plain, **{role: sheet(tmp_path, header, good, bad)}).warnings)
 
 
 def test_of_two_nominal_capacities_the_less_flattering_is_used(tmp_path):

@@ -119,3 +119,18 @@ def test_all_that_is_known_of_a_cell_reaches_its_grade(serve, lot):
     miswritten = lot.table.filter(cell_id=first).with_columns(pl.col("cell_id").str.to_uppercase()).write_csv()
     answer = http.post(f"{own}/grade?name=one.csv", content=miswritten)
     assert (answer.status_code, f"'{first}' has a safety fault" in answer.json()["detail"]) == (422, True)
+
+
+def test_hazards_in_a_table_of_capacities_reach_the_results(serve):
+    server = serve()
+    lot, http = server.new_lot(), server.http
+    http.put(
+        f"{lot}/files?name=a.csv", content="cell_id,capacity_ah,nominal_ah\n" + "".join(f"{i},2,2\n" for i in "abc")
+    )
+    table = "cell_id,capacity_ah,Notes,Leak,Shelf\na,2,swollen,no,1\nb,2,,yes,1\nb,2,,no,1\nc,2,,no,2\n"
+    http.put(f"{lot}/capacity-table", content=table)
+    http.post(f"{lot}/screen")
+    assert server.finished(lot)["state"] == "done"
+    assert [cell["route"] for cell in http.get(f"{lot}/cells").json()["cells"]] == ["quarantine", "quarantine", "reuse"]
+    assert http.get(f"{lot}/cell?cell_id=a").json()["cell"]["reason"].endswith("'Notes' says 'swollen'")
+    assert [entry["column"] for entry in http.get(lot).json()["results"]["unused_columns"]] == ["Shelf"]

@@ -10,6 +10,7 @@ import polars as pl
 from cellsift.api.common import paths_of, runner_for, summary_of
 from cellsift.api.results import FolderResult
 from cellsift.core.errors import UsageError
+from cellsift.core.flags import SAFETY_FLAGS, has_flag
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.io.discovery import Inputs, as_inputs
 from cellsift.packs.earlier_plan import read_earlier_plan
@@ -52,6 +53,7 @@ def regroup(
     layout: str | None = None,
     *,
     packs: int | None = None,
+    intake: Inputs | None = None,
     replace: str | Iterable[str] | None = None,
     earlier: PathLike | None = None,
     progress: Progress | None = None,
@@ -67,6 +69,8 @@ def regroup(
         The groups in series and the cells in each, as ``"14s4p"``.
     packs : int, optional
         How many packs to plan. By default, as many as the cells allow.
+    intake : path or list of paths, optional
+        Further notes on the cells: damage, storage checks, and whether they are still available.
     replace : str or list of str, optional
         The ids of failed cells. Each is swapped for the best spare, or for one of `cells`, and nothing else moves.
     earlier : path, optional
@@ -90,14 +94,14 @@ def regroup(
         )
     replacements: dict[str, str] = {}
     if earlier:
-        shape, inventory, settings = read_earlier_plan(Path(earlier), cells, layout, settings)
+        shape, inventory, settings = read_earlier_plan(Path(earlier), cells, layout, settings, intake)
         assignments, spares, replacements = replace_cells(inventory.cells, failed, settings.regroup)
     else:
         if not (paths := as_inputs(cells)) or not layout or (packs is not None and packs < 1):
             raise UsageError(
                 "missing-option", "give a table of cells and {@layout:14s4p}, say; {@packs} must be at least 1"
             )
-        shape, inventory = parse_layout(layout), read_inventory(paths, settings)
+        shape, inventory = parse_layout(layout), read_inventory(paths, settings, intake)
         assignments, spares = plan_packs(inventory.cells, shape, packs, settings, runner_for(settings, progress))
     figures = [pack_summary(rows, shape, settings) for rows in assignments.partition_by("pack")]
     warnings = (*inventory.warnings, *pack_warnings(assignments, figures))
@@ -109,6 +113,11 @@ def regroup(
             "placed": assignments.height,
             "spares": spares.height,
         },
+        "safety_checks": {
+            flag.value: {"checked": inventory.checked[flag], "flagged": inventory.cells.filter(has_flag(flag)).height}
+            for flag in SAFETY_FLAGS
+        },
+        "unused_columns": inventory.unused_columns.select("file", "column").to_dicts(),
         "replaced": replacements,
         "packs": figures,
     }

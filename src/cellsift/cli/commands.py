@@ -192,13 +192,14 @@ def regroup(
         list[str] | None, Option(metavar="CELL_ID", help="Swap this failed cell for the best spare.")
     ] = None,
     earlier: Annotated[Path | None, Option("--from", metavar="DIR", help="The plan in which to replace it.")] = None,
+    intake: Intake = None,
     force: Force = False,
     **options: Any,
 ) -> None:
     """Plan balanced packs from screened cells."""
     with progress_bar() as progress:
         result = cellsift.regroup(
-            cells, layout, packs=packs, replace=replace, earlier=earlier, progress=progress, **options
+            cells, layout, packs=packs, intake=intake, replace=replace, earlier=earlier, progress=progress, **options
         )
     _write(result, output, force)
     say("\n".join(summaries.regrouping_lines(result.summary)))

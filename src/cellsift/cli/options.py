@@ -18,7 +18,7 @@ References = Annotated[
 ]
 Intake = Annotated[
     list[Path] | None,
-    Option(metavar="FILE", help="Notes on arrival: damage, insulation, dated voltages. May be repeated."),
+    Option(metavar="FILE", help="Notes on the cells: damage, temperature, storage checks. May be repeated."),
 ]
 
 # These pass unchanged to the library function, which checks them.

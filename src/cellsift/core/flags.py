@@ -28,7 +28,8 @@ class Flag(StrEnum):
         flag._value_, flag.severity, flag.meaning = name, severity, meaning
         return flag
 
-    DAMAGED = "damaged", Severity.UNSAFE, "damage was noted"
+    DAMAGED = "damaged", Severity.UNSAFE, "damage, a hazard or a prohibition was noted"
+    OVERHEATED = "overheated", Severity.UNSAFE, "it got hotter than the limit"
     LOW_INSULATION = "low-insulation", Severity.UNSAFE, "its insulation resistance is below the limit"
     OVER_DISCHARGED = "over-discharged", Severity.UNSAFE, "its voltage fell below the lowest safe one"
     SELF_DISCHARGE = "self-discharge", Severity.UNSAFE, "it loses voltage at rest"

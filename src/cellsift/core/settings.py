@@ -71,6 +71,9 @@ def _id_pattern(value: object) -> object:
 
 Positive: TypeAlias = Annotated[float, Field(gt=0)]
 Percent: TypeAlias = Annotated[float, Field(ge=0, le=150)]
+Meaning: TypeAlias = Literal[
+    "damaged", "passed", "note", "temperature", "rest-voltage", "resistance", "available", "ignore"
+]
 
 
 class Section(BaseModel):
@@ -85,6 +88,7 @@ class ReadOptions(Section):
     test: str | None = None
     columns: dict[str, str | int] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
+    meanings: dict[str, Meaning] = Field(default_factory=dict)  # by header, in a table of cells
     current_sign: Literal["auto", "charge-positive", "discharge-positive"] = "auto"
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
@@ -114,6 +118,7 @@ class Safety(Section):
     resistance_ratio: Annotated[float, Field(gt=1)] = 2.0
     insulation_megaohm: Positive = 1.0
     self_discharge_mv_per_day: Positive = 5.0
+    overheated_c: Positive = 55.0  # data sheets allow about 45 °C on charge and 60 °C on discharge
     lot_deviations: Positive = 6.0
 
 

@@ -63,7 +63,7 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     cells = lot.cells.with_columns(
         *health, *tested.select("test", "resistance_mohm", "ocv_v"), joined_flags(health_flags, flags)
     )
-    cells = assign_routes(cells, settings.reuse_limit).with_columns(letter_grade(settings.grades))
+    cells = assign_routes(cells, settings.reuse_limit, causes=safety.causes).with_columns(letter_grade(settings.grades))
     classes = classify_lot(cells, tested["health_indicator"], lot.features, stored, settings)
     small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])
     cells = cells.with_columns(small_class, class_id=pl.Series(classes.class_id).replace(0, None))

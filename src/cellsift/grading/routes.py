@@ -7,6 +7,7 @@ import polars as pl
 from cellsift.core.flags import SAFETY_FLAGS, UNTRUSTED_FLAGS, has_flag
 from cellsift.core.settings import Grades
 
+UNSAFE = "it has a safety flag"
 _MEASURED = pl.col("capacity_source") == "measured"
 
 
@@ -20,7 +21,13 @@ class Route(StrEnum):
 
 
 def assign_routes(
-    cells: pl.DataFrame, limit_pct: float, *, for_packs: bool = False, new_limit: bool = False, failed: bool = False
+    cells: pl.DataFrame,
+    limit_pct: float,
+    *,
+    causes: pl.Series | None = None,
+    for_packs: bool = False,
+    new_limit: bool = False,
+    failed: bool = False,
 ) -> pl.DataFrame:
     """Give each cell a `route` and its `reason`, by the first rule that fits.
 
@@ -32,6 +39,8 @@ def assign_routes(
         With `flags`, `capacity_source`, `soh_pct`, `soh_low_pct` and `soh_high_pct`.
     limit_pct
         The lowest state of health for reuse [%].
+    causes
+        For each cell with a safety flag, the column and the value behind it. Its reason quotes them.
     for_packs
         The cells are offered for packs, and have `capacity_low_ah`. A trusted capacity is then enough for reuse, even
         where no nominal capacity turns it into a state of health.
@@ -44,9 +53,13 @@ def assign_routes(
     earlier = pl.col("route") if "route" in cells.columns else pl.lit(None, pl.String)
     untrusted, reused = has_flag(*UNTRUSTED_FLAGS), earlier.eq_missing(Route.REUSE)
     bounded = (pl.col("capacity_source") == "estimated") & pl.col("capacity_low_ah").is_not_null() & ~untrusted
-    rules: list[tuple[pl.Expr | bool, Route | pl.Expr, str]] = [
+    rules: list[tuple[pl.Expr | bool, Route | pl.Expr, str | pl.Expr]] = [
         (failed, Route.QUARANTINE, "it failed in a pack"),
-        (has_flag(*SAFETY_FLAGS), Route.QUARANTINE, "it has a safety flag"),
+        (
+            has_flag(*SAFETY_FLAGS),
+            Route.QUARANTINE,
+            pl.concat_str(pl.lit(UNSAFE), pl.lit(causes), separator=": ", ignore_nulls=True),
+        ),
         (earlier.is_not_null() & ~(reused & new_limit), earlier, "it was routed so before"),
         (for_packs and soh.is_null() & (reused | _MEASURED | bounded), Route.REUSE, "its capacity is known"),
         (_MEASURED & (soh >= limit_pct), Route.REUSE, "measured, reaches the limit"),
@@ -63,7 +76,7 @@ def assign_routes(
         route=pl.coalesce(
             pl.when(fits).then(pl.lit(to.value) if isinstance(to, Route) else to) for fits, to, _ in rules
         ),
-        reason=pl.coalesce(pl.when(fits).then(pl.lit(reason)) for fits, _, reason in rules),
+        reason=pl.coalesce(pl.when(fits).then(pl.lit(why) if isinstance(why, str) else why) for fits, _, why in rules),
     )
 
 

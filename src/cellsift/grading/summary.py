@@ -46,6 +46,7 @@ def summarise(lot: Lot, graded: GradedLot, seed: int) -> dict[str, Any]:
             flag.value: {"checked": graded.safety.checked[flag], "flagged": int(raised.sum())}
             for flag, raised in graded.safety.raised.items()
         },
+        "unused_columns": lot.unused_columns.select("file", "column").to_dicts(),
         "suggested": _suggested(lot, graded, seed),
     }  # fmt: skip
 

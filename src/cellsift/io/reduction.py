@@ -67,6 +67,6 @@ def with_tables(unfinished: Sequence[tuple[Reduction, Parts]]) -> list[Reduction
         table, start = table_of([part for _, parts in unfinished for part in parts.get(name, ())]), 0
         for reduction, parts in unfinished:
             if name in parts:
-                reduction.tables[name] = Rows(table, start, sum(len(part["cell_id"]) for part in parts[name]))
+                reduction.tables[name] = Rows(table, start, sum(len(next(iter(part.values()))) for part in parts[name]))
                 start += reduction.tables[name].height
     return [reduction for reduction, _ in unfinished]

@@ -15,8 +15,9 @@ from cellsift.lot.capacities import measured_capacities
 from cellsift.lot.cells import describe_cells
 from cellsift.lot.intake import CARRIED_TABLE, load_intake
 from cellsift.lot.matching import refuse_near_misses
-from cellsift.lot.reduction import evidence_of, facts_of, reduce_records, tests_in
+from cellsift.lot.reduction import evidence_of, facts_of, reduce_records, tests_in, unused_of
 from cellsift.lot.references import load_references
+from cellsift.lot.unused_columns import unused_column_warnings
 from cellsift.parallel.runner import Runner
 from cellsift.parallel.threads import one_thread
 
@@ -50,6 +51,8 @@ class Lot:
         By fast test: how its features were made, and those features.
     carried
         The intake's columns, which go into the results as they are.
+    unused_columns
+        The `file` and `column` of each column that nothing has used.
     """
 
     cells: pl.DataFrame
@@ -59,6 +62,7 @@ class Lot:
     procedures: Mapping[str, Procedure]
     features: Mapping[str, Features]
     carried: pl.DataFrame | None
+    unused_columns: pl.DataFrame
     files: tuple[HashedInput, ...]
     skipped: tuple[Skipped, ...]
     warnings: tuple[Message, ...]
@@ -93,7 +97,8 @@ def assemble(
     if (facts := facts_of(loaded)).is_empty():
         raise nothing_usable(loaded.skipped)
     read = merge([loaded, references, intake], tables=False)
-    warnings = list(read.warnings)
+    unused = pl.concat(map(unused_of, (loaded, references, intake))).unique(maintain_order=True)
+    warnings = [*read.warnings, *unused_column_warnings(unused)]
     cells = describe_cells(facts, facts_of(references), facts_of(intake), settings, vars(defaults), warnings)
     # The rests in a capacity test follow a full charge or discharge, and cannot be compared with the lot's.
     noted = {"reference": evidence_of(references).filter(pl.col("rest_days").is_null()), "intake": evidence_of(intake)}
@@ -118,7 +123,9 @@ def assemble(
             features[name] = procedure.test.extract(selected[name], procedure.recipe)
         warnings += features[name].warnings
     carried = intake.tables.get(CARRIED_TABLE)
-    return Lot(cells, evidence, found, selected, procedures, features, carried, read.files, read.skipped, (*warnings,))
+    return Lot(
+        cells, evidence, found, selected, procedures, features, carried, unused, read.files, read.skipped, (*warnings,)
+    )
 
 
 def _in_order(measurements: Measurements) -> Measurements:

@@ -15,12 +15,14 @@ from cellsift.io.loading import LoadedInputs
 from cellsift.io.reduction import Parts
 from cellsift.lot.facts import FACTS, as_columns, facts_in_measurement, facts_in_table
 from cellsift.lot.recognition import Recognised, recognise, without_faulty_sensors
+from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_columns
+from cellsift.safety.cell_rows import TableRole
 from cellsift.safety.checking import evidence_in_log, evidence_in_table
-from cellsift.safety.evidence import EVIDENCE, CellRows, TableRole
+from cellsift.safety.evidence import EVIDENCE
 from cellsift.signals.gaps import without_pauses
 
 # Every other table of a reduction is named after a fast test, and holds its measurements.
-FACTS_TABLE, EVIDENCE_TABLE = "facts", "evidence"
+FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE = "facts", "evidence", "unused columns"
 
 
 def facts_of(loaded: LoadedInputs) -> pl.DataFrame:
@@ -32,13 +34,21 @@ def evidence_of(loaded: LoadedInputs) -> pl.DataFrame:
 
 
 def tests_in(tables: Iterable[str]) -> list[str]:
-    return [name for name in tables if name not in (FACTS_TABLE, EVIDENCE_TABLE)]
+    return [name for name in tables if name not in (FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE)]
 
 
-def reduce_table(table: CellTable, options: ReadOptions, warnings: list[Message]) -> dict[str, list[Columns]]:
-    """The facts and the safety evidence in a table of features or capacities."""
-    evidence = evidence_in_table(CellRows(table.whole(), table.lines, TableRole.MEASUREMENTS, options, warnings))
-    return {FACTS_TABLE: [facts_in_table(table).to_dict()], EVIDENCE_TABLE: [evidence.to_dict()]}
+def unused_of(loaded: LoadedInputs) -> pl.DataFrame:
+    return loaded.tables.get(UNUSED_TABLE, UNUSED.to_frame())
+
+
+def reduce_table(
+    table: CellTable, options: ReadOptions, warnings: list[Message], *, has_test: bool = False
+) -> dict[str, list[Columns]]:
+    """The facts, the safety evidence and the unused columns of a table of features or capacities."""
+    rows = cell_rows([table], TableRole.MEASUREMENTS, options, warnings, has_test=has_test)
+    facts, evidence = facts_in_table(table).to_dict(), evidence_in_table(rows).to_dict()
+    unused = {"column": pl.Series(unused_columns(rows), dtype=pl.String)}
+    return {FACTS_TABLE: [facts], EVIDENCE_TABLE: [evidence], UNUSED_TABLE: [unused]}
 
 
 def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Message]]:
@@ -53,7 +63,7 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
             parts[found.test].append(found.measurements)
         if isinstance(record, CellTable):
             useful = {"capacity_ah", "soh_pct"} & set(record.known.columns) or isinstance(found, Recognised)
-            rows = reduce_table(record, options, warnings) if useful else {}
+            rows = reduce_table(record, options, warnings, has_test=isinstance(found, Recognised)) if useful else {}
         else:
             facts = facts_in_measurement(record, sensor_faults, options)
             cell_ids = [row["cell_id"] for row in facts]

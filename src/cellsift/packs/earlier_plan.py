@@ -5,15 +5,16 @@ from pathlib import Path
 import polars as pl
 
 from cellsift.core.errors import InputError, UsageError
-from cellsift.core.settings import Settings, checked
+from cellsift.core.settings import PackLimits, Settings, checked
 from cellsift.io.discovery import Inputs, as_inputs
 from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest
 from cellsift.packs.inventory import PLACE, Inventory, read_inventory
 from cellsift.packs.layout import PackLayout, parse_layout
+from cellsift.packs.limits import exclusion_reason
 
 
 def read_earlier_plan(
-    folder: Path, further_cells: Inputs | None, given_layout: str | None, settings: Settings
+    folder: Path, further_cells: Inputs | None, given_layout: str | None, settings: Settings, intake: Inputs | None
 ) -> tuple[PackLayout, Inventory, Settings]:
     """The plan's layout, its cells with any further ones, and the settings.
 
@@ -34,17 +35,21 @@ def read_earlier_plan(
     unset = [name for name in ("regroup", "safety") if not getattr(settings, name).model_fields_set]
     settings = settings.model_copy(update={name: getattr(stored, name) for name in unset})
     paths = [folder / "assignments.csv", *[folder / "spares.csv"] * bool(summary.get("counts", {}).get("spares"))]
-    plan = read_inventory(paths, settings)
-    cells = plan.cells if "reason" in plan.cells else plan.cells.with_columns(reason=pl.lit(None, pl.String))
-    if not set(PLACE) <= set(cells.columns) or not _fills_every_place(cells, layout):
+    settings = settings.model_copy(
+        update={"read": settings.read.model_copy(update={"meanings": stored.read.meanings | settings.read.meanings})}
+    )
+    plan = read_inventory(paths, settings, intake, intake_may_miss=bool(further_cells))
+    if not set(PLACE) <= set(plan.cells.columns) or not _fills_every_place(plan.cells, layout):
         cause, remedy = "{file} no longer fills every place of {layout} once", "Undo the edit, or regroup afresh"
         raise InputError("edited-plan", cause, remedy, file=paths[0], layout=str(layout))
-    files, warnings = plan.files, plan.warnings
-    if further_inputs := as_inputs(further_cells):  # the lot that the plan came from may be among them
-        further = read_inventory(further_inputs, settings)
-        cells = _merged(cells, further.cells.drop(*PLACE, "reason", strict=False))
-        files, warnings = files + further.files, warnings + further.warnings
-    return layout, Inventory(cells, files, warnings), settings
+    if not (further_inputs := as_inputs(further_cells)):
+        return layout, plan, settings
+    # The lot that the plan came from may be among them. The intake need not name any of them.
+    further = read_inventory(further_inputs, settings, intake, intake_may_miss=True)
+    cells = _merged(plan.cells, further.cells.drop(*PLACE, strict=False))
+    unused = pl.concat([plan.unused_columns, further.unused_columns]).unique(maintain_order=True)
+    files, warnings = (*dict.fromkeys(plan.files + further.files),), (*dict.fromkeys(plan.warnings + further.warnings),)
+    return layout, Inventory(cells, plan.checked | further.checked, unused, files, warnings), settings
 
 
 def _fills_every_place(cells: pl.DataFrame, layout: PackLayout) -> bool:
@@ -58,6 +63,8 @@ def _merged(cells: pl.DataFrame, further: pl.DataFrame) -> pl.DataFrame:
     """The plan's cells and the further ones. For a cell in both, the row that keeps it out of a pack wins."""
     known = pl.col("cell_id").is_in(cells["cell_id"].implode())
     reusable = pl.col("cell_id").is_in(cells.filter(route="reuse")["cell_id"].implode())
-    new = further.filter(~known | (reusable & (pl.col("route") != "reuse")))
+    new = further.with_columns(exclusion_reason(PackLimits())).filter(
+        ~known | (reusable & pl.col("reason").is_not_null())
+    )
     new = new.join(cells.select("cell_id", *PLACE), "cell_id", "left", maintain_order="left")
     return pl.concat([cells.join(new, "cell_id", "anti", maintain_order="left"), new], how="diagonal_relaxed")

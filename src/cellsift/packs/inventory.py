@@ -1,5 +1,6 @@
 """The cells on offer for packs: tables with a capacity for each cell, checked for safety and routed."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,16 +9,24 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.flags import SAFETY_FLAGS, has_flag, joined_flags
 from cellsift.core.messages import Message
-from cellsift.core.records import CellTable, free_names
+from cellsift.core.records import free_names
 from cellsift.core.settings import Settings
 from cellsift.grading.columns import CELLS
 from cellsift.grading.routes import Route, assign_routes, letter_grade
-from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
-from cellsift.io.provenance import SUMMARY, read_manifest
+from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs, hashed
+from cellsift.io.loading import LoadedInputs
 from cellsift.io.reading import read_cell_tables
 from cellsift.lot.capacities import MAX_SOH_PCT
-from cellsift.safety.checking import check_safety, evidence_in_table, typed_flags
-from cellsift.safety.evidence import CellRows, CellsToCheck, TableRole
+from cellsift.lot.intake import CARRIED_TABLE, load_intake
+from cellsift.lot.matching import matched, refuse_near_misses
+from cellsift.lot.reduction import evidence_of, facts_of, unused_of
+from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_column_warnings, unused_columns
+from cellsift.packs.availability import NOT_AVAILABLE, unavailable
+from cellsift.packs.provenance import Provenance, provenance_of
+from cellsift.safety.cell_rows import TableRole
+from cellsift.safety.checking import SafetyFindings, check_safety, evidence_in_table
+from cellsift.safety.damage import typed_flags
+from cellsift.safety.evidence import CellsToCheck
 
 PLACE = ("pack", "series_position", "slot")
 _SIZES = {"capacity_ah": "soh_pct", "capacity_low_ah": "soh_low_pct", "capacity_high_ah": "soh_high_pct"}
@@ -38,21 +47,42 @@ _RESULT_FILES = ("cells.csv", "spares.csv")
 
 @dataclass(frozen=True, eq=False)
 class Inventory:
-    """`cells` has the columns of cells.csv that planning needs, `source_file`, `model_sha256`, and any others."""
+    """The cells on offer.
+
+    Attributes
+    ----------
+    cells
+        The columns of cells.csv that planning needs, `source_file`, `model_sha256`, and the tables' other columns.
+        `reason` says why a cell is in quarantine, or not available.
+    checked
+        For each safety flag, how many cells had the data for it, now or when they were screened.
+    unused_columns
+        The `file` and `column` of each column that nothing has used, now or then.
+    """
 
     cells: pl.DataFrame
+    checked: Counter[str]
+    unused_columns: pl.DataFrame
     files: tuple[HashedInput, ...]
     warnings: tuple[Message, ...]
 
 
-def read_inventory(inputs: Inputs, settings: Settings) -> Inventory:
-    """The cells of all the tables. A result folder stands for its cells.csv or spares.csv."""
+def read_inventory(
+    inputs: Inputs, settings: Settings, intake: Inputs | None = None, *, intake_may_miss: bool = False
+) -> Inventory:
+    """The cells of all the tables. A result folder stands for its cells.csv or spares.csv.
+
+    An intake that names none of these cells is refused, unless it may be for other tables (`intake_may_miss`).
+    """
     named = (
         next((Path(item.given, name) for name in _RESULT_FILES if (item.path / name).is_file()), item)
         for item in as_inputs(inputs)
     )
-    frames, evidence, origins, warnings = [], [], [], list[Message]()
-    for item in (items := find_inputs(named)):
+    noted = load_intake(as_inputs(intake), settings.read, unavailable)
+    items, warnings = find_inputs(named, besides=as_inputs(intake)), list(noted.warnings)
+    frames, evidence, origins, unused, checked = [], [], [], [*unused_of(noted).rows()], Counter[str]()
+    for item in items:
+        earlier = provenance_of(item.path) if item.frame is None else Provenance()
         try:
             tables = read_cell_tables(item, settings.read)
             if not any({"capacity_ah", "soh_pct"} & set(table.known.columns) for table in tables):
@@ -60,35 +90,60 @@ def read_inventory(inputs: Inputs, settings: Settings) -> Inventory:
                 raise InputError("no-capacity-column", "it has no column capacity_ah", remedy)
             found = [warning for table in tables for warning in table.reading.warnings]
             for table in tables:
-                role = TableRole.ROUTED if (routed := "route" in table.known.columns) else TableRole.INTAKE
-                evidence.append(evidence_in_table(CellRows(table.whole(), table.lines, role, settings.read, found)))
-                origins.append(pl.DataFrame({"line": table.lines, "file": item.name, "routed": routed}))
-                frames.append(_with_source(table, item))
+                rows = cell_rows([table], TableRole.PLANNED, settings.read, found)
+                evidence.append(evidence_in_table(rows).with_columns(file=pl.lit(item.name)))
+                lines = {"line": table.lines, "file": item.name, "routed": "route" in table.known.columns}
+                origins.append(pl.DataFrame(lines).with_columns(unavailable(rows)))
+                frames.append(_with_source(rows.frame, item.name, earlier.model_sha256))
+                known = {column.removeprefix("intake_") for column, _ in earlier.unused_columns}
+                unused += [
+                    (name, item.name) for name in unused_columns(rows) if name.removeprefix("intake_") not in known
+                ]
+                checked += {flag: min(number, rows.frame.height) for flag, number in earlier.checked.items()}
+                unused += [(name, file) for name, file in earlier.unused_columns if name not in rows.used]
         except InputError as error:
             raise error.at(item.given) from error
         warnings += [warning.at(item.name) for warning in found]
     cells, origin = _completed(pl.concat(frames, how="diagonal_relaxed"), settings), pl.concat(origins)
+    if noted.files:
+        if not intake_may_miss:
+            matched(facts_of(noted), cells["cell_id"], "intake", warnings)
+        cells, origin = _with_intake(cells, origin, noted, settings)
     _refuse_faulty_rows(cells.select("cell_id", *_COLUMNS).hstack(origin))
-    cells = _routed(cells, origin["routed"], pl.concat(evidence).with_columns(file=pl.lit("")), settings, warnings)
-    return Inventory(cells.sort("cell_id"), tuple(map(hashed, items)), tuple(warnings))
+    # Cells that were routed were compared with their own lots, whose resistance may have been measured in other ways.
+    compared = cells.with_columns(
+        resistance_mohm=pl.when(~origin["routed"]).then("resistance_mohm"), resistance_test=None
+    )
+    evidence.append(evidence_of(noted).join(cells, "cell_id", "semi"))
+    safety = check_safety(pl.concat(evidence), CellsToCheck(compared, settings.safety))
+    cells = _routed(cells, origin, safety, settings, warnings).sort("cell_id")
+    listed = pl.DataFrame(unused, UNUSED, orient="row").unique(maintain_order=True)
+    checked |= {flag.value: number for flag, number in safety.checked.items()}
+    files = (*map(hashed, items), *noted.files)
+    return Inventory(cells, checked, listed, files, (*warnings, *unused_column_warnings(listed)))
 
 
-def _with_source(table: CellTable, item: Input) -> pl.DataFrame:
+def _with_source(frame: pl.DataFrame, file: str, model_sha256: str | None) -> pl.DataFrame:
     """The table with where it came from. A user's own `pack` or `reason` makes way for those of the plan."""
-    frame = table.whole()
     taken = [*(() if set(PLACE) <= set(frame.columns) else PLACE), *(() if "route" in frame.columns else ("reason",))]
     frame = frame.rename(free_names(frame.columns, taken))
-    source = {"source_file": item.name, "model_sha256": _model_sha256(item.path)}
+    source = {"source_file": file, "model_sha256": model_sha256, "reason": None}
     return frame.with_columns(pl.lit(text, pl.String).alias(name) for name, text in source.items() if name not in frame)
 
 
-def _model_sha256(path: Path) -> str | None:
-    """The checksum of the model file that made this table's estimates."""
-    summary = read_manifest(path.with_name(SUMMARY))
-    if not summary or path.stem != "cells" or not isinstance(summary.get("inputs"), list):
-        return None
-    entries = [entry for entry in (*summary["outputs"], *summary["inputs"]) if isinstance(entry, dict)]
-    return next((str(entry.get("sha256")) for entry in entries if str(entry.get("file")).endswith(".cellsift")), None)
+def _with_intake(
+    cells: pl.DataFrame, origin: pl.DataFrame, intake: LoadedInputs, settings: Settings
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The cells with the intake's columns and any cell type that they lack, and their origin with its availability."""
+    refuse_near_misses(evidence_of(intake), cells, "intake", settings.safety)
+    facts = cells.select("cell_id").join(facts_of(intake), "cell_id", "left", maintain_order="left")
+    carried = intake.tables[CARRIED_TABLE]
+    cells = _completed(
+        cells.with_columns(pl.col(name).fill_null(facts[name]) for name in ("nominal_ah", "chemistry")), settings
+    )
+    carried = carried.rename(free_names(carried.columns[1:], [*map(str.lower, cells.columns), *PLACE]))
+    cells = cells.join(carried, "cell_id", "left", maintain_order="left")
+    return cells, origin.with_columns(pl.col("unavailable").fill_null(facts["unavailable"]))
 
 
 def _completed(cells: pl.DataFrame, settings: Settings) -> pl.DataFrame:
@@ -111,15 +166,19 @@ def _completed(cells: pl.DataFrame, settings: Settings) -> pl.DataFrame:
 
 
 def _routed(
-    cells: pl.DataFrame, routed: pl.Series, evidence: pl.DataFrame, settings: Settings, warnings: list[Message]
+    cells: pl.DataFrame, origin: pl.DataFrame, safety: SafetyFindings, settings: Settings, warnings: list[Message]
 ) -> pl.DataFrame:
-    # Cells that were routed were compared with their own lots, whose resistance may have been measured in other ways.
-    compared = cells.with_columns(resistance_mohm=pl.when(~routed).then("resistance_mohm"), resistance_test=None)
-    raised = check_safety(evidence, CellsToCheck(compared, settings.safety)).raised
-    flags = joined_flags({flag: pl.lit(cell) & ~has_flag(flag) for flag, cell in raised.items()}, [pl.col("flags")])
-    cells = cells.with_columns(flags, route=pl.when(routed).then(pl.col("route").fill_null(Route.RETEST.value)))
+    routed, raised = origin["routed"], {flag: pl.lit(cell) & ~has_flag(flag) for flag, cell in safety.raised.items()}
+    given = pl.when(routed).then(pl.col("route").fill_null(Route.RETEST.value))
+    cells = cells.with_columns(joined_flags(raised, [pl.col("flags")]), route=given)
     new_limit = "reuse_limit" in settings.model_fields_set
-    route = assign_routes(cells, settings.reuse_limit, for_packs=True, new_limit=new_limit)["route"]
+    ruled = assign_routes(cells, settings.reuse_limit, causes=safety.causes, for_packs=True, new_limit=new_limit)
+    route, was_held = ruled["route"], pl.col("route").eq_missing(Route.QUARANTINE) & pl.col("reason").is_not_null()
+    reason = pl.coalesce(
+        pl.when(pl.lit(route == Route.QUARANTINE) & ~was_held).then(ruled["reason"]),
+        pl.when(route != Route.QUARANTINE).then(origin["unavailable"]),
+        pl.when(~pl.col("reason").str.starts_with(NOT_AVAILABLE)).then("reason"),
+    )
     if number := ((route == Route.REUSE) & cells["soh_pct"].is_null() & (~routed | new_limit)).sum():
         cause = "The reuse limit was not applied to {cells:#cell} without a nominal capacity"
         warnings.append(Message("no-nominal", cause, "Give {@nominal} to apply it", cells=number))
@@ -129,7 +188,7 @@ def _routed(
         warnings.append(
             Message("route-overruled", cause, "If `screen` had other limits, give the same {@config}", **facts)
         )
-    return cells.with_columns(route, pl.col("grade").fill_null(letter_grade(settings.grades)))
+    return cells.with_columns(route, pl.col("grade").fill_null(letter_grade(settings.grades)), reason=reason)
 
 
 def _refuse_faulty_rows(cells: pl.DataFrame) -> None:
@@ -141,7 +200,7 @@ def _refuse_faulty_rows(cells: pl.DataFrame) -> None:
         remedy = "A cell can be used once: remove a row. Change an id only if they are different cells"
         cause = "the id {cell_id:quoted} is a duplicate ({places:some})"
         raise InputError("duplicate-id", cause, remedy, cell_id=twice["cell_id"][0], places=places)
-    wanted = ~pl.col("routed") | (pl.col("route") == Route.REUSE)
+    wanted = (~pl.col("routed") | (pl.col("route") == Route.REUSE)) & pl.col("unavailable").is_null()
     faults = {
         (f"a route that is none of {', '.join(Route)}", "Correct it"): ~pl.col("route").is_in([*map(str, Route)]),
         ("a missing capacity", "Fill it in, remove the row, or give {@nominal} if it has only an SOH"): wanted

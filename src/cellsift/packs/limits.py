@@ -6,6 +6,8 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits
+from cellsift.grading.routes import UNSAFE, Route
+from cellsift.packs.availability import NOT_AVAILABLE
 from cellsift.packs.cells import PackCells
 
 SPREADS = {  # each setting, and what it limits
@@ -22,7 +24,18 @@ def spread_pct(values: Array) -> float:
 
 def exclusion_reason(limits: PackLimits) -> pl.Expr:
     """Why a cell may not go into a pack; null if it may."""
-    reason: pl.Expr = pl.when(pl.col("route") != "reuse").then("routed to " + pl.col("route"))
+    given, routed = pl.col("reason"), "routed to " + pl.col("route")
+    cause = given.str.strip_prefix(UNSAFE).str.strip_prefix(routed).str.strip_prefix(": ").replace("", None)
+    cause = pl.when(pl.col("route") == Route.QUARANTINE).then(cause)
+    reason = (
+        pl.when(given.str.starts_with(NOT_AVAILABLE))
+        .then(given)
+        .fill_null(
+            pl.when(pl.col("route") != Route.REUSE).then(
+                pl.concat_str(routed, cause, separator=": ", ignore_nulls=True)
+            )
+        )
+    )
     if limits.lowest_grade:
         too_low = pl.col("grade").fill_null("Z") > limits.lowest_grade
         reason = reason.fill_null(pl.when(too_low).then(pl.lit(f"not of grade {limits.lowest_grade} or better")))

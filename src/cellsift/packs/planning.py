@@ -96,7 +96,7 @@ def _shortage_error(
     error = partial(InputError, packs=pack_count, layout=str(layout), needed=needed, usable=usable)
     request = "{packs:#pack} of {layout} " + ("needs" if pack_count == 1 else "need") + " {needed:,} cells"
     if usable < needed:
-        reasons = cells["reason"].drop_nulls().value_counts().sort("reason")
+        reasons = cells["reason"].drop_nulls().str.replace("(quarantine):.*", "$1").value_counts().sort("reason")
         unused = [f"{count:,} {reason}" for reason, count in reasons.rows()]
         cause = "too few cells: " + request + ", and {usable:,} can be used" + " ({unused:some})" * bool(unused)
         cause += "; {missing:,} more are needed"

@@ -10,6 +10,7 @@ from cellsift.report.pages import render
 
 MAX_DRAWN_CELLS = 20_000  # our own choice: a longer page is slow to open and to print
 _COLUMNS = ("cell_id", "pack", "series_position", "slot", "capacity_ah", "resistance_mohm", "ocv_v", "capacity_source")
+MAX_HELD = 200  # quarantined cells that are named; our own choice: spares.csv has them all
 
 
 def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mapping[str, Any]) -> str:
@@ -25,7 +26,13 @@ def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mappin
         packs=list(zip(summary["packs"], map(_groups, shown.partition_by("pack")), strict=False)),
         picks=_in_id_order(shown).to_dicts(),
         labels=[row | {"code": qr_code(row["cell_id"])} for row in _in_id_order(labelled).to_dicts()],
-        spares=spares["reason"].value_counts().sort("count", "reason", descending=True).head(20).rows(),
+        spares=spares["reason"]
+        .str.replace(":.*", "")
+        .value_counts()
+        .sort("count", "reason", descending=True)
+        .head(20)
+        .rows(),
+        held=spares.filter(route="quarantine").select("cell_id", "reason").head(MAX_HELD).rows(),
         has_voltages=shown["ocv_v"].count() > 0,
     )
 

@@ -64,7 +64,10 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
         summary=summary,
         titles=titles,
         limits=routes_by_limit(cells, limit_pct) if cells["soh_pct"].count() else [],
-        reasons=cells.group_by("route", "reason").len().sort("len", "reason", descending=True).to_dicts(),
+        reasons=cells.group_by("route", pl.col("reason").str.replace(":.*", ""))
+        .len()
+        .sort("len", "reason", descending=True)
+        .to_dicts(),
         grades=dict(cells["grade"].drop_nulls().value_counts().sort("grade").iter_rows()),
         classes=_class_ranges(cells),
         mistakes=mistakes,

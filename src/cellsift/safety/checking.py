@@ -11,8 +11,11 @@ import polars as pl
 
 from cellsift import safety
 from cellsift.core.arrays import Columns
-from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
-from cellsift.safety.evidence import EVIDENCE, CellRows, CellsToCheck, Check, Log
+from cellsift.core.flags import SAFETY_FLAGS, Flag
+from cellsift.safety.cell_rows import CellRows
+from cellsift.safety.evidence import EVIDENCE, CellsToCheck, Check, Log
+
+_MOST_QUOTED = 200  # characters of a note
 
 
 @cache
@@ -25,24 +28,16 @@ def all_checks() -> list[Check]:
     return sorted(checks, key=lambda check: SAFETY_FLAGS.index(check.flag))
 
 
-def typed_flags() -> pl.Expr:
-    """The column `flags` in cellsift's spelling. People type capitals, commas, and a space for the hyphen."""
-    words = pl.col("flags").str.to_lowercase().str.replace_all(r"\s*[,;|]\s*", "|").str.strip_chars(" |")
-    return words.str.replace_all(r"\b(low|over|self|high)[ _](insulation|discharged?|resistance)", "${1}-${2}")
-
-
 def evidence_in_table(rows: CellRows) -> pl.DataFrame:
-    """The table's `EVIDENCE`. A safety flag under `flags` counts as it stands."""
-    typed = rows.frame.select("cell_id", typed_flags()).drop_nulls() if "flags" in rows.frame.columns else None
+    """The table's `EVIDENCE`."""
     found = [EVIDENCE.to_frame()]
     for check in all_checks():
-        flag = pl.lit(check.flag.value)
-        found += [
-            readings.drop_nulls("value").with_columns(flag=flag, stated=False) for readings in check.from_table(rows)
-        ]
-        if typed is not None:
-            found.append(typed.filter(has_flag(check.flag)).drop("flags").with_columns(flag=flag, stated=True))
-    return pl.concat(found, how="diagonal")
+        for readings in check.from_table(rows):
+            usual = {"flag": pl.lit(check.flag.value), "stated": pl.lit(False)}
+            found.append(
+                readings.with_columns(**{name: value for name, value in usual.items() if name not in readings})
+            )
+    return pl.concat(found, how="diagonal").filter(pl.col("value").is_not_null() | pl.col("stated"))
 
 
 def evidence_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[Columns], bool]:
@@ -52,9 +47,10 @@ def evidence_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[Columns], b
     for check in all_checks():
         for readings in check.from_log(log):
             if number := np.count_nonzero(known := np.isfinite(readings.values)):
-                ids, flags = np.array(cell_ids, dtype=object)[known], np.full(number, check.flag.value, dtype=object)
+                texts = np.full((4, number), None, dtype=object)
+                texts[0], texts[1] = np.array(cell_ids, dtype=object)[known], check.flag.value
                 days, stated = np.full(number, readings.rest_days), np.full(number, readings.stated)
-                parts.append(dict(zip(EVIDENCE, (ids, flags, readings.values[known], days, stated), strict=True)))
+                parts.append(dict(zip(EVIDENCE, (*texts, readings.values[known], days, stated), strict=True)))
                 stands_alone |= readings.stands_alone
     return parts, stands_alone
 
@@ -66,6 +62,7 @@ class SafetyFindings:
     raised: Mapping[Flag, pl.Series]
     checked: Mapping[Flag, int]  # how many cells had the data for each check
     columns: pl.DataFrame  # `cell_id`, and what the checks add to cells.csv
+    causes: pl.Series  # for a cell with a safety flag: the column and the value behind each flag
 
     @property
     def unsafe(self) -> pl.Series:
@@ -74,12 +71,38 @@ class SafetyFindings:
 
 def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindings:
     """Judge the cells by all the evidence about them. A cell's worst reading decides."""
-    columns, raised, checked = to_check.cells.select("cell_id"), {}, {}
+    columns, raised, checked, causes = to_check.cells.select("cell_id"), {}, {}, []
     for check in all_checks():
         rows = evidence.filter(flag=check.flag.value)
         judged = check.judge(rows.filter(~pl.col("stated")), to_check)
-        failed = pl.concat([judged.filter("failed")["cell_id"], rows.filter("stated")["cell_id"]])
-        raised[check.flag], checked[check.flag] = columns["cell_id"].is_in(failed.implode()), judged.height
-        if judged.width > 2:
-            columns = columns.join(judged.drop("failed"), "cell_id", "left", maintain_order="left")
-    return SafetyFindings(raised, checked, columns)
+        failed = pl.concat([judged.filter("failed"), rows.filter("stated")], how="diagonal")
+        raised[check.flag] = columns["cell_id"].is_in(failed["cell_id"].implode())
+        checked[check.flag] = judged["cell_id"].n_unique()
+        causes.append(_causes(failed, check))
+        if check.written_as:
+            highest = judged.group_by("cell_id").agg(pl.col("value").max().alias(check.written_as))
+            columns = columns.join(highest, "cell_id", "left", maintain_order="left")
+    by_cell = pl.concat(causes).unique(maintain_order=True).group_by("cell_id").agg(pl.col("cause").str.join("; "))
+    in_order = columns.select("cell_id").join(by_cell, "cell_id", "left", maintain_order="left")
+    return SafetyFindings(raised, checked, columns, in_order["cause"])
+
+
+def _causes(failed: pl.DataFrame, check: Check) -> pl.DataFrame:
+    """For each failed reading, such words as "'Start V' is 0.4 V" or "'Leak' says 'yes'"."""
+    number = pl.col("value").round_sig_figs(4).cast(pl.String).str.strip_suffix(".0")
+    amount = pl.when(~pl.col("stated") & bool(check.unit)).then(number + f" {check.unit}")
+    quote = pl.format("'{}' says '{}'", "column", pl.col("text").str.head(_MOST_QUOTED))
+    cause = pl.coalesce(
+        pl.format("{} ({})", quote, amount),
+        quote,
+        pl.format("'{}' is {}", "column", amount),
+        "its test shows " + amount,
+        pl.lit(check.flag.meaning),
+    )
+    # A reading from a table names its column, so the same finding from elsewhere adds nothing.
+    named = pl.col("column").is_not_null()
+    return (
+        failed.filter(named | ~named.any().over("cell_id"))
+        .sort("column", "value", "text")
+        .select("cell_id", cause=cause)
+    )

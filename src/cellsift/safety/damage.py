@@ -1,56 +1,147 @@
-"""Damage that someone saw and noted in a table."""
+"""Damage, a hazard or a prohibition that someone noted in a table.
+
+A column is read by what its header asks. Under a kind of damage, `yes` is the bad answer; under an inspection, `no` is.
+Every other text is searched for the words in `hazard_words.py`. A column counts as used only if all of it was
+understood. The value of a reading is 1 for a hazard, and 0 for a cell that was found sound.
+"""
 
 import re
 from collections.abc import Iterator
+from enum import Enum, auto
 
 import polars as pl
 
-from cellsift.core.flags import Flag
+from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.messages import Message
-from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.numbers import tidy
-from cellsift.io.tables.vocabularies import CELLS
-from cellsift.safety.evidence import CellRows, CellsToCheck, Check
+from cellsift.safety.cell_rows import CellRows, TableRole
+from cellsift.safety.evidence import CellsToCheck, Check
+from cellsift.safety.hazard_words import Says, Topic, is_about_something_else, names_soundness, says
 
-_YES = ("yes", "y", "true", "1", "1.0", "x", "damaged", "ja", "j", "oui", "si", "sí", "wahr", "是", "有")
-_NO = ("no", "n", "false", "0", "0.0", "ok", "good", "intact", "undamaged", "pass", "nein", "non", "falsch", "否", "无")
-_UNDECIDED = ("?", "tbd")
-_KINDS_OF_DAMAGE = re.compile(r"(is)?(swollen|bulging|leaking|dented|corroded|punctured|vented)|鼓包|漏液")
-_ALARMING = r"(?i)^(fail(ed)?|ng|nok|damaged|swollen|leaking|不合格)\.?$"
+_PROPER_NAMES = re.compile(
+    r"\b(by|operator|inspector|technician|tester|name|supplier|seller|vendor|customer|brand|make|manufacturer|model|"
+    r"colou?r|file|url|link|serial|barcode)\b"
+)
+_NO_QUESTION = re.compile(
+    r"\b(date|time|id|photos?|zone|location|shelf|needed|required|due|done|pending|temp\w*|volt\w*)\b"
+)
+_TROUBLE = re.compile(r"\b(issues?|problems?|anomal\w+|concerns?|abnormal\w*|flaws?|shorts?|mangel)\b")
+_EXAMINATION = re.compile(r"\b(test|check|inspect|prufung)")
+_INSPECTION = re.compile(
+    r"\b(inspection|visual|qc|qa|hi ?pot|safety|integrity|sicht\w+|pass ?/ ?fail|ok ?/ ?n\w+)\b|外观"
+)
+_REMARKS = re.compile(r"note|comment|remark|observ|condition|status|result|bemerk|zustand|备注")
+_TOPICS = {
+    Topic.SOURCE: r"^(cell |pack )?(source|origin|donor|device|salvaged|harvested|herkunft)( (pack|device|from))?$",
+    Topic.BUSINESS: r"\b(invoice|payment|order|price|cost|planned|intended|project|application|destination|listing)\b",
+}
+_TIMES_USUAL = 5  # our own choice: a measured swelling or leakage current this far above the lot's is damage
+_HAZARDS = (Says.HAZARD, Says.HEAT)
+
+
+class _Asks(Enum):
+    """What a header asks."""
+
+    DAMAGED = auto()
+    PASSED = auto()
+    EITHER = auto()  # under "Leak test", yes may mean that it leaks, or that it passed
+    NOTHING = auto()
+
+
+def _what_it_asks(header: str, meaning: str | None) -> _Asks:
+    if meaning:
+        return {"damaged": _Asks.DAMAGED, "passed": _Asks.PASSED}.get(meaning, _Asks.NOTHING)
+    if _NO_QUESTION.search(header) or re.search(_TOPICS[Topic.BUSINESS], header) or is_about_something_else(header):
+        return _Asks.NOTHING
+    if (says(header) in _HAZARDS and not re.search(r"(pass|ok) ?/", header)) or _TROUBLE.search(header):
+        return _Asks.EITHER if _EXAMINATION.search(header) else _Asks.DAMAGED
+    return _Asks.PASSED if names_soundness(header) or _INSPECTION.search(header) else _Asks.NOTHING
 
 
 def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
-    """1 for a damaged cell and 0 for a sound one, from each column that names damage."""
-    frame, damaged = rows.frame, pl.repeat(False, rows.frame.height, eager=True)
-    for name in (damage_columns := list(filter(_names_damage, frame.columns))):
-        damaged |= (answers := _says_damaged(frame[name], rows.warnings)).fill_null(False)
-        yield frame.select("cell_id", value=answers.cast(pl.Float64))
-    for name, kind in frame.schema.items():
-        if name not in damage_columns and kind == pl.String and not CELLS.knows(name):  # noqa: SIM102
-            if (alarming := frame[name].filter(frame[name].str.contains(_ALARMING) & ~damaged)).len():
-                cause = "{value:quoted} under {column:quoted} was not taken for damage"
-                remedy = "Name the column damaged if it is"
-                rows.warnings.append(Message("alarming-word", cause, remedy, value=alarming[0], column=name))
+    yield from _from_flags_and_route(rows)
+    for name in rows.text_columns():
+        header, meaning = rows.header_words(name), rows.meaning(name)
+        if meaning or _REMARKS.search(header) or not _PROPER_NAMES.search(header):
+            yield _from_column(rows, name, _what_it_asks(header, meaning))
 
 
-def _names_damage(header: str) -> bool:
-    match = CELLS.match(header.removeprefix("intake_").rstrip("_"))
-    return (match is not None and match.role == "damaged") or bool(_KINDS_OF_DAMAGE.fullmatch(name_key(header)))
+def _from_column(rows: CellRows, name: str, asks: _Asks) -> pl.DataFrame:
+    fields = rows.frame[name]
+    # Long numbers say nothing here, and without them a column of serial numbers or dates is a few texts.
+    shapes = fields.fill_null("").str.replace_all(r"\d{2,}", "99")
+    topic = next((topic for topic, words in _TOPICS.items() if re.search(words, rows.header_words(name))), Topic.CELL)
+    said = shapes.replace_strict({text: says(text, topic).value for text in shapes.unique()}, return_dtype=pl.Int64)
+
+    def any_of(*answers: Says) -> pl.Series:
+        return said.is_in([answer.value for answer in answers])
+
+    bad, sound, yes, no = any_of(*_HAZARDS), any_of(Says.ALL_WELL), any_of(Says.YES), any_of(Says.NO)
+    if asks is _Asks.DAMAGED:
+        bad, sound = bad | yes | any_of(Says.CROSS), sound | no | any_of(Says.NOTHING)
+        bad |= _taken_for_damage(rows, name, ~(bad | sound), answered=bool(sound.any()) or name == "damaged")
+    elif asks is _Asks.PASSED:
+        crossed = (fields.str.to_lowercase() == "x").fill_null(False)  # beside other ticks, an x fails the cell
+        bad |= no | any_of(Says.CROSS) | (crossed & ((yes | sound) & ~crossed).any())
+        sound |= yes
+    elif asks is _Asks.EITHER and yes.any() and no.any():  # most cells are sound
+        bad |= no if no.sum() < yes.sum() else yes
+    is_remarks = asks is _Asks.NOTHING and (rows.meaning(name) or _REMARKS.search(rows.header_words(name)))
+    if (bad | sound | (any_of(Says.NOTHING) & bool(is_remarks))).all() and (is_remarks or asks is not _Asks.NOTHING):
+        rows.used.add(name)
+    heat = bad & (any_of(Says.HEAT) | (asks is _Asks.DAMAGED and says(rows.header_words(name)) is Says.HEAT))
+    flag = pl.when(heat).then(pl.lit(Flag.OVERHEATED.value)).otherwise(pl.lit(Flag.DAMAGED.value))
+    readings = rows.readings(name, bad.cast(pl.Float64)).with_columns(text=fields, flag=flag, stated=heat)
+    return readings.filter(bad | (sound & bool(is_remarks or asks is not _Asks.NOTHING)))
 
 
-def _says_damaged(text: pl.Series, warnings: list[Message]) -> pl.Series:
-    """Anything but a clear no counts as damage: people write `swollen`, `dent` and `?` there."""
-    raw = text.str.to_lowercase().str.strip_chars(" .")
-    words = raw.set(tidy(raw).is_null() & ~raw.is_in(_UNDECIDED).fill_null(True), "no")
-    if (odd := words.filter(~words.is_in([*_YES, *_NO])).unique().sort()).len():
+def _taken_for_damage(rows: CellRows, name: str, unclear: pl.Series, *, answered: bool) -> pl.Series:
+    """Which unclear fields under a kind of damage count. People write `slight` and `?` there, or a measurement."""
+    fields = rows.frame[name]
+    numbers = fields.str.replace(",", ".").cast(pl.Float64, strict=False).abs()
+    measured_far_above = (numbers > _TIMES_USUAL * numbers.fill_null(0).median()).fill_null(False)  # type: ignore[operator]
+    taken = unclear & ((numbers.is_null() & answered) | measured_far_above)
+    if taken.any():
         cause = "{values:some quoted} under {column:quoted} counted as damage"
-        remedy = "Write no, or nothing, for a sound cell"
-        warnings.append(Message("taken-for-damage", cause, remedy, values=odd, column=text.name))
-    return ~words.is_in(_NO)
+        facts = {"values": fields.filter(taken).unique().sort(), "column": rows.header(name)}
+        rows.warnings.append(Message("taken-for-damage", cause, "Write no, or nothing, for a sound cell", **facts))
+    return taken
+
+
+def typed_flags() -> pl.Expr:
+    """The column `flags` in cellsift's spelling. People type capitals, commas, and a space for the hyphen."""
+    words = pl.col("flags").str.to_lowercase().str.replace_all(r"\s*[,;|]\s*", "|").str.strip_chars(" |")
+    return words.str.replace_all(r"\b(low|over|self|high)[ _](insulation|discharged?|resistance)", "${1}-${2}")
+
+
+def _from_flags_and_route(rows: CellRows) -> Iterator[pl.DataFrame]:
+    """A safety flag counts as it stands, and an unknown word as damage. So does a route to quarantine."""
+    flagged = pl.Series([], dtype=pl.String)
+    if "flags" in rows.frame.columns:
+        rows.used.add("flags")
+        typed = (
+            rows.frame.select("cell_id", text="flags", word=typed_flags().str.split("|")).drop_nulls().explode("word")
+        )
+        flags = {word: _flag_for(word) for word in typed["word"].unique()}
+        typed = typed.with_columns(flag=pl.col("word").replace_strict(flags, default=None, return_dtype=pl.String))
+        yield (stated := typed.drop_nulls("flag").drop("word").with_columns(column=pl.lit("flags"), stated=True))
+        flagged = stated["cell_id"]
+    if "route" in rows.frame.columns and rows.role is not TableRole.PLANNED:
+        held = rows.frame.filter(
+            pl.col("route").str.to_lowercase() == "quarantine", ~pl.col("cell_id").is_in(flagged.implode())
+        )
+        yield held.select("cell_id", column=pl.lit("route"), text="route", stated=True)
+
+
+def _flag_for(word: str) -> str | None:
+    if word in set(Flag):
+        return word if word in SAFETY_FLAGS else None
+    if says(word) in (Says.NOTHING, Says.NO, Says.ALL_WELL):
+        return None
+    return (Flag.OVERHEATED if says(word) is Says.HEAT else Flag.DAMAGED).value
 
 
 def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
-    return readings.group_by("cell_id").agg(failed=pl.col("value").max() > 0)
+    return readings.with_columns(failed=pl.col("value") > 0)
 
 
-CHECK = Check(Flag.DAMAGED, _judge, _from_table)
+CHECK = Check(Flag.DAMAGED, "", _judge, _from_table)

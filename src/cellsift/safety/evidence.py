@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import TypeAlias
 
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array
 from cellsift.core.flags import Flag
-from cellsift.core.messages import Message
 from cellsift.core.records import StepTable, StringLog, Trace
-from cellsift.core.settings import ReadOptions, Safety
+from cellsift.core.settings import Safety
+from cellsift.safety.cell_rows import CellRows
 
 Log: TypeAlias = Trace | StringLog | StepTable
 UsualResistance: TypeAlias = tuple[float, float]  # the median in mΩ, and the deviation of the logarithms
@@ -21,29 +20,12 @@ FEWEST_TO_COMPARE = 8  # our own choice: fewer cells say too little about what i
 EVIDENCE = pl.Schema({
     "cell_id": pl.String(),
     "flag": pl.String(),  # of the check that this row is for
+    "column": pl.String(),  # the header, where it comes from a table
+    "text": pl.String(),  # the field as it was written, unless that is just the value
     "value": pl.Float64(),  # in that check's unit
     "rest_days": pl.Float64(),  # where the value comes from a logged rest: its length
     "stated": pl.Boolean(),  # the cell has the fault, whatever the limits
 })  # fmt: skip
-
-
-class TableRole(Enum):
-    """Why a table was given. That decides what its voltages mean."""
-
-    MEASUREMENTS = auto()  # features or capacities: several voltages may be those before and after a test
-    INTAKE = auto()  # notes on stored cells: every voltage is a rest voltage
-    ROUTED = auto()  # cells that were screened before, and whose dated voltages were judged then
-
-
-@dataclass(frozen=True, eq=False)
-class CellRows:
-    """A table of cells, as the checks see it. They add their warnings to `warnings`."""
-
-    frame: pl.DataFrame
-    lines: Indices
-    role: TableRole
-    options: ReadOptions
-    warnings: list[Message]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +65,21 @@ class Check:
     ----------
     flag
         What a cell gets that fails it.
+    unit
+        Of its readings; empty if they are no quantity.
     judge
-        From this check's rows of `EVIDENCE`, with their `file`, to a row for each cell that could be checked:
-        `cell_id`, `failed`, and any further column for cells.csv.
+        Takes this check's rows of `EVIDENCE`, with their `file`. Returns those that it could judge, with `failed`.
     from_table
-        The readings in a table: frames of `cell_id` and `value`.
+        The readings in a table: frames of `cell_id`, `column` and `value`, and perhaps more of `EVIDENCE`.
     from_log
         The readings in a log.
+    written_as
+        The column of cells.csv that gets each cell's highest reading, if there is one.
     """
 
     flag: Flag
+    unit: str
     judge: Callable[[pl.DataFrame, CellsToCheck], pl.DataFrame]
     from_table: Callable[[CellRows], Iterable[pl.DataFrame]] = lambda rows: ()
     from_log: Callable[[Log], Iterable[LogReadings]] = lambda log: ()
+    written_as: str = ""

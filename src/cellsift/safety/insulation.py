@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import polars as pl
 
 from cellsift.core.flags import Flag
-from cellsift.safety.evidence import CellRows, CellsToCheck, Check
+from cellsift.safety.cell_rows import CellRows
+from cellsift.safety.evidence import CellsToCheck, Check
 
 
 def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
     if "insulation_megaohm" in rows.frame.columns:
-        yield rows.frame.select("cell_id", value="insulation_megaohm")
+        yield rows.readings("insulation_megaohm", rows.numbers("insulation_megaohm"))
 
 
 def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
-    return readings.group_by("cell_id").agg(failed=pl.col("value").min() < to_check.limits.insulation_megaohm)
+    return readings.with_columns(failed=pl.col("value") < to_check.limits.insulation_megaohm)
 
 
-CHECK = Check(Flag.LOW_INSULATION, _judge, _from_table)
+CHECK = Check(Flag.LOW_INSULATION, "MΩ", _judge, _from_table)

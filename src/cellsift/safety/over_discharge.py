@@ -9,7 +9,8 @@ from cellsift.core.arrays import Mask
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import Flag
 from cellsift.core.records import StringLog, median_cell_v
-from cellsift.safety.evidence import CellRows, CellsToCheck, Check, Log, LogReadings, TableRole
+from cellsift.safety.cell_rows import CellRows
+from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import voltage_columns, voltages_in
 from cellsift.signals.steps import steps_of
 
@@ -23,10 +24,8 @@ _SAMPLED_ROWS = 2000  # enough to find the usual voltage
 
 
 def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
-    if rows.role is TableRole.INTAKE:
-        yield voltages_in(rows, voltage_columns(rows.frame))
-    elif name := next((name for name in ("u1_v", "ocv_v") if name in rows.frame.columns), None):
-        yield rows.frame.select("cell_id", value=name)
+    for name in voltage_columns(rows):
+        yield rows.readings(name, voltages_in(rows, name))
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
@@ -53,9 +52,8 @@ def _collapsed(log: StringLog) -> Mask:
 def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     by_chemistry = pl.col("chemistry").replace_strict(_LIMITS_V, default=None, return_dtype=pl.Float64)
     limit_v = to_check.limits.over_discharged_v or by_chemistry.fill_null(_ANY_CHEMISTRY_V)
-    lowest = readings.group_by("cell_id").agg(pl.col("value").min())
-    cells = lowest.join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
-    return cells.select("cell_id", failed=pl.col("value") < limit_v)
+    readings = readings.join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
+    return readings.with_columns(failed=pl.col("value") < limit_v)
 
 
-CHECK = Check(Flag.OVER_DISCHARGED, _judge, _from_table, _from_log)
+CHECK = Check(Flag.OVER_DISCHARGED, "V", _judge, _from_table, _from_log)

@@ -1,11 +1,12 @@
 """Self-discharge: a cell that loses voltage at rest. Values are in mV a day.
 
-The evidence is of two kinds. Dated voltages in an intake are held to the limit, and compared with the lot. Cells whose
-rest was logged relax and cool together, so they are compared only with each other.
+The evidence is of two kinds. Voltages from storage, which are dated or "after N days", are held to the limit, and
+compared with the lot. Cells whose rest was logged relax and cool together, so they are compared only with each other.
 """
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -20,7 +21,8 @@ from cellsift.core.statistics import median_and_deviation
 from cellsift.io.tables.clocks import DAY_S, parse_dates
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.numbers import tidy
-from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellRows, CellsToCheck, Check, Log, LogReadings, TableRole
+from cellsift.safety.cell_rows import CellRows, TableRole
+from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import VOLTAGE_HEADER, date_columns, voltage_columns, voltages_in
 from cellsift.signals.steps import only_rests, steps_of
 
@@ -32,6 +34,14 @@ _MIN_LOGGED_REST_S = 2 * 3600.0
 _MIN_REST_DAYS_ALONE = 0.4  # with no other cells to compare: in a shorter rest, relaxation looks like a leak
 _FEWEST_RESTING_TOGETHER = 3
 _AVERAGED_SHARE = 0.1  # of a logged rest, at each of its ends
+_CHARGER_SPREAD_V = 0.05  # sound cells that were charged alike settle this far apart
+_WRITTEN_AS = "self_discharge_mv_per_day"
+_STORAGE_UNITS = {
+    "d|days?|tage?n?|jours?|dias?|天": 1.0,
+    "w|wks?|weeks?|wochen?": 7.0,
+    "mo|mths?|months?|monate?n?": 30.0,
+    "h|hrs?|hours?": 1 / 24,
+}
 _SPREADSHEET_DAYS = (30_000, 80_000)  # a spreadsheet's numbers for the days from 1982 to 2119
 _SPREADSHEET_1970 = 25_569
 _DATE_IN_HEADER = re.compile(r"(\d{4})[-_/.]?(\d\d)[-_/.]?(\d\d)|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}")
@@ -66,8 +76,7 @@ def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     for _, cells in logged.sort("rest_days", "file").unique("cell_id", keep="last").group_by("string"):
         failed = fails_at_logged_rest(floats(cells, "value"), floats(cells, "rest_days"), limits)
         judged.append(cells.with_columns(failed=failed))
-    worst = pl.concat(judged, how="diagonal").group_by("cell_id")
-    return worst.agg(pl.col("failed").any(), self_discharge_mv_per_day=pl.col("value").max())
+    return pl.concat(judged, how="diagonal")
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
@@ -90,18 +99,64 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
 
 
 def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
-    """Each cell's loss from its first to its last dated voltage."""
-    names, dates = _dated_voltages(rows.frame)
-    if rows.role is not TableRole.INTAKE or not names or len(dates) != len(names):
-        if len(names) > 1 and rows.role is not TableRole.ROUTED and "u5_v" not in names:
-            cause = "{columns:some quoted} were not checked for self-discharge"
-            remedy = "Give each voltage its date, as date_1 and date_2"
-            remedy += "" if rows.role is TableRole.INTAKE else ", and give the file with {@intake} too"
-            rows.warnings.append(Message("undated-voltages", cause, remedy, columns=names))
+    names = voltage_columns(rows)
+    if _WRITTEN_AS in rows.frame.columns:
+        yield rows.readings(_WRITTEN_AS, rows.numbers(_WRITTEN_AS))
+    stored = {name: days for name in names if (days := _days_in(rows.header_words(name)))}
+    for name, days in stored.items():
+        yield from _after_days(rows, name, days, [other for other in names if other not in stored])
+    names, dates = _dated_voltages(
+        rows, [name for name in names if name not in stored and not (rows.is_result and name == "ocv_v")]
+    )
+    if names and len(dates) == len(names) and (rows.role is not TableRole.MEASUREMENTS or rows.is_result):
+        # A result may hold a cell's several rows in one field. They were judged when it was written.
+        with suppress(*[InputError] * (_WRITTEN_AS in rows.frame.columns)):
+            yield _between_dates(rows, names, dates)
+        rows.used.update((*names, *(date.name for date in dates)))
+    elif len(names) > 1 and not stored:
+        cause = "{columns:some quoted} were not checked for self-discharge"
+        remedy = "Give each voltage its date, as date_1 and date_2"
+        remedy += ", and give the file with {@intake} too" if rows.role is TableRole.MEASUREMENTS else ""
+        rows.warnings.append(Message("undated-voltages", cause, remedy, columns=map(rows.header, names)))
+
+
+def _days_in(header: str) -> float | None:
+    """The time of storage that a header such as "v after 2 weeks" or "day 30 ocv" states, in days."""
+    for number, word in enumerate(("zero", "an?|one", "two", "three", "four", "five", "six", "seven")):
+        header = re.sub(rf"\b({word})\b", str(number), header)
+    for unit, days in _STORAGE_UNITS.items():
+        if found := re.search(rf"\b(\d+(?:d\d+)?) ?(?:{unit})\b|\b(?:{unit}) (\d+)\b", header):
+            total = days * float((found[1] or found[2]).replace("d", "."))
+            return total if total * DAY_S >= _MIN_STORAGE_S else None
+    return None
+
+
+def _after_days(rows: CellRows, name: str, days: float, others: list[str]) -> Iterator[pl.DataFrame]:
+    """The loss from the voltage at which each cell was stored.
+
+    That is another column, if most cells lie a little below it. Otherwise the cells were charged after they arrived,
+    and those that kept their voltage best show where all began.
+    """
+    after_v = voltages_in(rows, name)
+    falls_v = {other: (voltages_in(rows, other) - after_v).median() for other in others}
+    fitting = {other: fall for other, fall in falls_v.items() if isinstance(fall, float) and fall > -_CHARGER_SPREAD_V}
+    if fitting:
+        start_v: pl.Series | float = voltages_in(rows, min(fitting, key=lambda other: abs(fitting[other])))
+    elif after_v.count() > 1:
+        start_v = (after_v.quantile(0.75, "higher") or 0) - _CHARGER_SPREAD_V
+    else:
+        rows.used.discard(name)
         return
-    voltages, text = voltages_in(rows, names), pl.concat(date.alias("a date") for date in dates)
-    for number, name in enumerate(names):
-        _refuse_unread(voltages["value"].slice(number * rows.frame.height, rows.frame.height), rows.frame[name], rows)
+    loss = 1000 * (start_v - after_v) / days
+    yield rows.readings(name, loss if fitting else loss.clip(0)).with_columns(text=rows.frame[name].cast(pl.String))
+
+
+def _between_dates(rows: CellRows, names: list[str], dates: list[pl.Series]) -> pl.DataFrame:
+    """Each cell's loss from its first to its last dated voltage."""
+    columns = [rows.readings(name, voltages_in(rows, name)) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        _refuse_unread(column["value"], rows.frame[name], rows)
+    voltages, text = pl.concat(columns), pl.concat(dates)
     day_number = text.cast(pl.Float64, strict=False)
     serial_s = (
         day_number.set(~day_number.is_between(*_SPREADSHEET_DAYS).fill_null(False), None) - _SPREADSHEET_1970
@@ -119,18 +174,18 @@ def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
     if (unchecked := losses.filter(pl.col("value").is_null(), pl.col("readings") > 1)).height:
         cause = "the voltages of {cells:some} lack two dates half a day apart, so their self-discharge was not checked"
         rows.warnings.append(Message("storage-too-short", cause, cells=unchecked["cell_id"]))
-    yield losses.drop("readings")
+    return losses.drop("readings")
 
 
-def _dated_voltages(frame: pl.DataFrame) -> tuple[list[str], list[pl.Series]]:
+def _dated_voltages(rows: CellRows, voltages: list[str]) -> tuple[list[str], list[pl.Series]]:
     """The voltages' columns and their dates, which are in their headers or in as many columns in the same order."""
-    voltages, dates = voltage_columns(frame), date_columns(frame)
+    frame, dates = rows.frame, date_columns(rows)
     in_header = {name: found for name in voltages if (found := _DATE_IN_HEADER.search(name))}
     if len(in_header) > 1:
         texts = ("-".join(found.groups()) if found[1] else found[0] for found in in_header.values())
         return list(in_header), [pl.repeat(text, frame.height, eager=True) for text in texts]
     if len(dates) > len(voltages):  # a date of manufacture, say, beside those of the readings
-        paired = [name for name in dates if VOLTAGE_HEADER.search(name_key(name)) or re.search(r"\d", name)]
+        paired = [name for name in dates if VOLTAGE_HEADER.search(rows.header_words(name)) or re.search(r"\d", name)]
         dates = paired or [name for name in dates if name_key(name) == "date"]
     numbers = {name: [*map(int, re.findall(r"\d+", name)[:1])] for name in (*voltages, *dates)}
     # Unless all are numbered, only `ocv` and `date` beside `ocv_2` and `date_2` need sorting.
@@ -151,7 +206,9 @@ def _losses(voltages: pl.DataFrame) -> pl.DataFrame:
     stored_s = pl.col("time_s").max() - pl.col("time_s").min()
     loss = pl.when(stored_s >= _MIN_STORAGE_S).then(1000 * (dated_v.first() - dated_v.last()) / stored_s * DAY_S)
     by_cell = voltages.drop_nulls("value").sort("time_s").group_by("cell_id")
-    return by_cell.agg(value=loss, readings=pl.len()).sort("cell_id")
+    return by_cell.agg(pl.last("column"), value=loss, text=dated_v.last().cast(pl.String), readings=pl.len()).sort(
+        "cell_id"
+    )
 
 
-CHECK = Check(Flag.SELF_DISCHARGE, _judge, _from_table, _from_log)
+CHECK = Check(Flag.SELF_DISCHARGE, "mV a day", _judge, _from_table, _from_log, _WRITTEN_AS)

@@ -1,39 +1,41 @@
 """The rest voltages and dates in a table of cells, for the checks of over-discharge and self-discharge."""
 
 import re
-from collections.abc import Sequence
 
 import polars as pl
 
-from cellsift.io.tables.headers import name_key, splits
-from cellsift.io.tables.numbers import decimal_mark, to_floats
-from cellsift.io.tables.vocabularies import VOLTS
-from cellsift.safety.evidence import CellRows
+from cellsift.safety.cell_rows import CellRows, TableRole
 
-VOLTAGE_HEADER = re.compile(r"ocv|volt|spannung|电压|^[uv]\d")
-_NOT_AT_REST = re.compile(r"nom|rated|cut|max|min|corrected|drop|diff|delta|loss|fall|chang|rise|dev|load|ok$|check")
-_DATE_HEADER = re.compile(r"date|datum|time|when|measuredon|measuredat|日期|时间")
+VOLTAGE_HEADER = re.compile(r"ocv|volt|spannung|tension|电压|\b(m?v|u|vdc|voc|v(start|init|rest|in|bat|cell)\w*)\b")
+_NOT_AT_REST = re.compile(
+    r"\b(nom\w*|nenn\w*|rated|cut\w*|max\w*|min(imum)?|corrected|drop\w*|diff\w*|delta|loss|fall|chang\w*|rise|dev\w*|"
+    r"load\w*|sag|ok|end|discharg\w*|empty|limit|range|class|test v\w*|insulation|hi ?pot)\b|δ"
+)
+_AFTER_TEST = re.compile(r"\b(final|after (the )?(test|capacity))\b")
+_DATE_HEADER = re.compile(r"date|datum|time|when|measured (on|at)|日期|时间")
 _MOST_VOLTS = 100  # our own choice: no cell or module rests above this, so a larger number is in millivolts
 
 
-def date_columns(frame: pl.DataFrame) -> list[str]:
-    return [name for name, kind in frame.schema.items() if _DATE_HEADER.search(name_key(name)) and kind == pl.String]
+def date_columns(rows: CellRows) -> list[str]:
+    """The columns whose headers name a date, such as `ocv_date` but not `voltage at time of arrival`."""
+    names = (name for name in rows.text_columns() if _DATE_HEADER.search(rows.header_words(name)))
+    return [name for name in names if not re.search(r"time of|at time", rows.header_words(name))]
 
 
-def voltage_columns(frame: pl.DataFrame) -> list[str]:
-    """The columns whose headers name a rest voltage."""
-    keys = {name: name_key(name) for name in frame.drop("cell_id", *date_columns(frame)).columns}
-    return [name for name, key in keys.items() if VOLTAGE_HEADER.search(key) and not _NOT_AT_REST.search(key)]
+def voltage_columns(rows: CellRows) -> list[str]:
+    """The columns whose headers name a rest voltage. Of a pulse test's voltages, only the first is one."""
+
+    def at_rest(words: str) -> bool:
+        beside_capacity = rows.role is not TableRole.INTAKE and _AFTER_TEST.search(words)
+        return bool(VOLTAGE_HEADER.search(words) and not _NOT_AT_REST.search(words) and not beside_capacity)
+
+    others = {*date_columns(rows), *(rows.taken - {"u1_v", "ocv_v"})}
+    names = [name for name in rows.columns("rest-voltage", at_rest) if name not in others]
+    return [name for name in names if name != "ocv_v" or "u5_v" not in rows.frame.columns]
 
 
-def voltages_in(rows: CellRows, names: Sequence[str]) -> pl.DataFrame:
-    """`cell_id` and `value` [V], with these columns one below the other. A field that is no number is empty."""
-    frame, parts = rows.frame, [pl.DataFrame(schema={"cell_id": pl.String, "value": pl.Float64})]
-    mark = decimal_mark(frame[name] for name in names if frame.schema[name] == pl.String)
-    for name in names:
-        if (values := frame[name]).dtype == pl.String:
-            factor = next((VOLTS[unit] for _, unit in splits(name) if unit in VOLTS), 1.0)
-            values, _ = to_floats(values, name, decimal=rows.options.decimal, fallback=mark, units=VOLTS, factor=factor)
-        parts.append(frame.select("cell_id", value=values.fill_nan(None)))
-    value = pl.col("value")
-    return pl.concat(parts).with_columns(pl.when(value > _MOST_VOLTS).then(value / 1000).otherwise(value))
+def voltages_in(rows: CellRows, name: str) -> pl.Series:
+    """The column in volts. A field that is no number is empty."""
+    values = rows.numbers(name)
+    in_millivolts = rows.frame[name].dtype == pl.String and re.search(r"\b(mv|millivolts?)\b", rows.header_words(name))
+    return values / 1000 if in_millivolts else (values / 1000).zip_with(values > _MOST_VOLTS, values)

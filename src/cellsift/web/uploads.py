@@ -8,9 +8,9 @@ import polars as pl
 import cellsift
 from cellsift.api.simulate import LOGS
 from cellsift.core.errors import InputError
-from cellsift.core.flags import Flag
+from cellsift.core.flags import joined_flags
 from cellsift.core.messages import worded
-from cellsift.core.settings import ReadOptions
+from cellsift.core.settings import ReadOptions, Safety
 from cellsift.io.cache import cache_file
 from cellsift.io.discovery import file_input, is_system_file
 from cellsift.io.file_groups import reduce_files
@@ -19,10 +19,10 @@ from cellsift.io.reading import read_cell_tables
 from cellsift.io.writing.csv_json import csv_bytes
 from cellsift.lot.facts import facts_in_table
 from cellsift.lot.reduction import EVIDENCE_TABLE, reduce_records, reduce_table, tests_in
+from cellsift.safety.checking import check_safety
+from cellsift.safety.evidence import CellsToCheck
 from cellsift.web.wording import web_field
 from cellsift.workspace.store import Workspace
-
-_NOTED = ("physical_cell", "batch", "chemistry", "nominal_ah", "cutoff_v", "rate_c", "resistance_mohm", "ocv_v")
 
 
 def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | None, str | None]:
@@ -36,7 +36,7 @@ def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | 
 
 
 def capacities_in(
-    path: Path, options: ReadOptions
+    path: Path, options: ReadOptions, limits: Safety
 ) -> tuple[list[tuple[str, float | None, float | None]], dict[str, dict[str, Any]]]:
     """Capacities, and what else is said of each cell. Two columns pasted from a spreadsheet may lack their header."""
     tables = read_cell_tables(with_capacity_header(file_input(path), options), options)
@@ -54,14 +54,15 @@ def capacities_in(
         raise InputError(
             "several-capacities", "cell {cell_id} is given two capacities", "Remove one", cell_id=twice["cell_id"][0]
         )
-    notes: dict[str, dict[str, Any]] = {}
+    # Every other column is kept, so that the library judges it when the lot is screened.
+    others = [row for table in tables for row in table.whole().drop("capacity_ah", "soh_pct", strict=False).to_dicts()]
     evidence = pl.concat(pl.DataFrame(reduce_table(table, options, [])[EVIDENCE_TABLE][0]) for table in tables)
-    worst = evidence.group_by("cell_id").agg(
-        damaged=pl.col("value").filter(flag=Flag.DAMAGED).max(),
-        insulation_megaohm=pl.col("value").filter(flag=Flag.LOW_INSULATION).min(),
-        flags=pl.col("flag").filter("stated").str.join("|").replace("", None),
-    )
-    for row in (*facts.select("cell_id", *_NOTED).to_dicts(), *worst.to_dicts()):
+    # Only one row of a cell is kept, so the faults that any of its rows show are written out.
+    repeated = facts.filter(pl.col("cell_id").is_duplicated()).unique("cell_id").with_columns(resistance_test=None)
+    evidence = evidence.join(repeated, "cell_id", "semi").with_columns(file=pl.lit(path.name))
+    worst = repeated.select("cell_id", joined_flags(check_safety(evidence, CellsToCheck(repeated, limits)).raised))
+    notes: dict[str, dict[str, Any]] = {}
+    for row in (*others, *worst.to_dicts()):
         if noted := {name: value for name, value in row.items() if value is not None and name != "cell_id"}:
             notes.setdefault(row["cell_id"], {}).update(noted)
     return rows.rows(), notes

@@ -89,7 +89,12 @@ def reference_inputs(workspace: Workspace, lot: int) -> list[Input]:
     """The typed capacities, and what came with them."""
     notes = workspace.notes(lot)
     rows = [
-        {"cell_id": cell_id, "capacity_ah": capacity_ah, "soh_pct": soh_pct, **notes.get(cell_id, {})}
+        {
+            "cell_id": cell_id,
+            "capacity_ah": capacity_ah,
+            "soh_pct": soh_pct,
+            **{name: str(value) for name, value in notes.get(cell_id, {}).items()},
+        }
         for cell_id, capacity_ah, soh_pct, _ in workspace.manual_entries(lot)
         if (capacity_ah, soh_pct) != (None, None) or cell_id in notes
     ]

@@ -164,6 +164,8 @@ def _structure_at(
     """The structure that results from taking this row as the header."""
     named = _named_in_settings(headers, vocabulary, options)
     matches = {i: match for i, header in enumerate(headers) if (match := named.get(i) or vocabulary.match(header))}
+    for header in options.meanings:  # the user has said what else it means
+        matches = {i: match for i, match in matches.items() if name_key(headers[i]) != name_key(header)}
     unit_row, first_row = _unit_row(sheet, row + 1, matches, vocabulary) if matches else ({}, row + 1)
     columns, alternatives = {}, {}
     for role in dict.fromkeys(match.role for match in matches.values()):

@@ -1,0 +1,73 @@
+"""Account for every column of a table of cells: it is used, or it is listed as not used."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.messages import Message
+from cellsift.core.records import CellTable
+from cellsift.core.settings import ReadOptions
+from cellsift.core.wording import count, quoted
+from cellsift.lot.facts import FACTS
+from cellsift.safety.cell_rows import CellRows, TableRole
+
+UNUSED = pl.Schema({"column": pl.String(), "file": pl.String()})
+_IDENTITY = {"cell_id", "nominal_ah", "chemistry", "physical_cell"}
+_OF_FAST_TESTS = {
+    "soc_pct", "pulse_width_s", "rest_s", "pulse_currents_a", "cut_pulses", "corrected_voltage_v", "current_a",
+    "duration_s", "delta_t_s", "test", "file",
+}  # fmt: skip
+_INTERVAL = {"capacity_source", "capacity_low_ah", "capacity_high_ah", "soh_low_pct", "soh_high_pct"}
+# What cellsift writes into cells.csv and spares.csv besides. It is nobody's note, so it is not searched or listed.
+_OF_RESULTS = {
+    "route", "grade", "reason", "class_id", "soh_left_out_pct", "test", "files", "source_file", "model_sha256", "pack",
+    "series_position", "slot", "window_charge_ah", "relative_charge", "corrected_voltage_v", "position",
+    "soc_start_pct", "relative_capacity",
+}  # fmt: skip
+_USED_BY_ROLE = {
+    TableRole.INTAKE: _IDENTITY,
+    TableRole.MEASUREMENTS: {*FACTS, "capacity_source"},
+    TableRole.PLANNED: {*_IDENTITY, *_INTERVAL, "capacity_ah", "soh_pct", "resistance_mohm", "ocv_v", "route"},
+}
+
+
+def cell_rows(
+    tables: Sequence[CellTable],
+    role: TableRole,
+    options: ReadOptions,
+    warnings: list[Message],
+    *,
+    has_test: bool = False,
+) -> CellRows:
+    """The tables as one, for the safety checks. The columns that cellsift reads in this role are taken already."""
+    frame = pl.concat([table.whole() for table in tables], how="diagonal_relaxed")
+    taken = set(_USED_BY_ROLE[role])
+    if has_test:
+        taken |= _OF_FAST_TESTS | {name for name in frame.columns if re.fullmatch(r"u\d+_v", name)}
+    if is_result := {"route", "capacity_source"} <= set(frame.columns):
+        taken |= {*FACTS, *_INTERVAL, *_OF_RESULTS}
+    headers = {
+        name: re.sub(r" \[\S+\]$", "", header) for table in tables for name, header in table.reading.columns.items()
+    }
+    lines = np.concatenate([table.lines for table in tables])
+    used = {"origin", *["grade"] * (role is TableRole.PLANNED)}  # and still searched for hazards
+    return CellRows(frame, lines, headers, role, is_result, options, warnings, frozenset(taken), used)
+
+
+def unused_columns(rows: CellRows) -> list[str]:
+    """The headers of the columns that nothing has used, once the checks have run."""
+    unused = (name for name in rows.frame.columns if name not in rows.taken | rows.used)
+    return [rows.header(name) for name in unused if rows.meaning(name) != "ignore"]
+
+
+def unused_column_warnings(unused: pl.DataFrame) -> Iterator[Message]:
+    """From `file` and `column`: a warning that names them all, once for all files that have the same."""
+    by_file = unused.group_by("file", maintain_order=True).agg("column")
+    for columns, files in by_file.group_by("column", maintain_order=True).agg("file").iter_rows():
+        place = files[0] + f" (likewise in {count(len(files) - 1, 'more file')})" * (len(files) > 1)
+        cause = "{number:#column was/columns were} not used, or only searched for words of hazard: {columns}"
+        remedy = "Read them yourself, or say with {@read.meanings} what each means, or that it may be ignored"
+        listed = ", ".join(map(quoted, columns))
+        yield Message("unused-columns", cause, remedy, place=place, number=len(columns), columns=listed)
