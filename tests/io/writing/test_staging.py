@@ -1,12 +1,14 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from cellsift import OutputError
 from cellsift.io.provenance import heading
+from cellsift.io.writing import folder_lock
 from cellsift.io.writing.staging import write_file, write_results
 
 
@@ -87,6 +89,34 @@ write_results(pathlib.Path(sys.argv[1]), {{"a.csv": lambda: b"half", "b.csv": la
     ]
     results(tmp_path)
     assert (tmp_path / "a.csv").read_bytes() == b"new"
+    assert sorted(contents(tmp_path)) == ["a.csv", "b.csv", "summary.json"]
+
+
+def test_a_folder_that_another_run_is_writing_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_lock, "WAIT_S", 0)
+    with folder_lock.locked(tmp_path):
+        for second in (lambda: results(tmp_path), lambda: write_file(tmp_path / "x.csv", b"x", "suggest", ())):
+            with pytest.raises(OutputError, match="another run"):
+                second()
+    assert contents(tmp_path) == {}
+
+
+def test_runs_at_once_take_turns(tmp_path):
+    def run(number):
+        results(tmp_path, b"%d" % number)
+        write_file(tmp_path / f"{number}.csv", b"x", "suggest", ())
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run, range(8)))
+    written = contents(tmp_path)
+    assert written["a.csv"] == written["b.csv"]
+    assert len(json.loads(written[".cellsift-written.json"])["outputs"]) == 8
+
+
+def test_a_failed_run_leaves_no_new_folder(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        write_results(tmp_path / "new" / "out", {"a.csv": lambda: 1 / 0}, heading("screen"), ())
+    assert contents(tmp_path) == {}
 
 
 def test_a_single_file_of_another_command_is_not_replaced(tmp_path):

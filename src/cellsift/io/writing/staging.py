@@ -13,6 +13,7 @@ from cellsift.core.errors import OutputError
 from cellsift.io import provenance
 from cellsift.io.provenance import LEDGER, STAGE_PREFIX, SUMMARY, read_manifest, sha256_of, unedited
 from cellsift.io.writing.csv_json import json_bytes
+from cellsift.io.writing.folder_lock import locked
 
 Content = bytes | Callable[[IO[bytes]], object]  # the bytes, or a function that writes them if they are large
 Contents = Mapping[str, Callable[[], bytes]]  # by file name; made one at a time, as they may be large
@@ -29,7 +30,7 @@ def write_results(
     to_edit: Collection[str] = (),
     as_input: Callable[[str], bool] | None = None,
 ) -> list[Path]:
-    """Write a folder of results: either all of them, or none.
+    """Write a folder of results: either all of them, or none. It waits for any other run that writes there.
 
     Parameters
     ----------
@@ -58,7 +59,7 @@ def write_results(
     OutputError
         If anything cannot or may not be written. Nothing was changed then.
     """
-    with _as_output_error(folder):
+    with _as_output_error(folder), locked(folder):
         protected = set(map(_identity, inputs))
         earlier = read_manifest(folder / SUMMARY)
         ours = unedited(folder, earlier)
@@ -99,7 +100,7 @@ def write_file(
 ) -> Path:
     """Write one file by the rules of `write_results`, and list it in a hidden ledger beside it."""
     folder = path.parent
-    with _as_output_error(path):
+    with _as_output_error(path), locked(folder):
         ledger = read_manifest(folder / LEDGER) or {"outputs": []}
         entries = [entry for entry in ledger["outputs"] if entry["file"] == path.name]
         with _stage(folder) as stage:
@@ -161,8 +162,6 @@ def _check_writable(path: Path, protected: set[object], replaceable: bool) -> No
 @contextlib.contextmanager
 def _stage(folder: Path) -> Iterator[Path]:
     """A new staging folder inside `folder`, which is removed afterwards."""
-    made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
     # Not a temporary folder: on Windows, files made in one stay private to their owner when they are moved out.
     stage = folder / f"{STAGE_PREFIX}{secrets.token_hex(4)}"
     stage.mkdir()
@@ -170,9 +169,6 @@ def _stage(folder: Path) -> Iterator[Path]:
         yield stage
     finally:
         shutil.rmtree(stage, ignore_errors=True)
-        for parent in made:
-            with contextlib.suppress(OSError):
-                parent.rmdir()  # only if the run failed and it is empty
 
 
 def _staged(stage: Path, name: str, content: Content, as_input: bool = False) -> dict[str, Any]:
@@ -219,7 +215,7 @@ def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], manifes
                 else:
                     (folder / name).unlink()
         raise
-    if manifest == SUMMARY:
-        for old in folder.glob(f"{STAGE_PREFIX}*"):
-            if (old / SUMMARY).exists():
-                shutil.rmtree(old, ignore_errors=True)
+    # Under the lock, any other staging folder is a killed run's. Its summary tells the next results what is ours.
+    for old in folder.glob(f"{STAGE_PREFIX}*"):
+        if manifest == SUMMARY or not (old / SUMMARY).exists():
+            shutil.rmtree(old, ignore_errors=True)
