@@ -81,10 +81,21 @@ class Workspace:
             self.scratch.mkdir(parents=True, exist_ok=True)
             with self._database() as database:
                 version = database.execute("PRAGMA user_version").fetchone()[0]
+                if version == 0 and self._last_lot_folder():
+                    cause = (
+                        "workspace.sqlite is empty or missing, but the folder lots holds earlier lots. "
+                        "Their damage marks and typed capacities were in that file"
+                    )
+                    remedy = (
+                        "Restore workspace.sqlite from a backup. Without one, move the folder lots elsewhere, "
+                        "upload its files as new lots, and mark the damaged cells again"
+                    )
+                    raise InputError("workspace-emptied", cause, remedy, place=folder)
                 if version == 0:
                     database.executescript(_SCHEMA)
         except (OSError, sqlite3.Error) as error:
-            cause, remedy = "it cannot be used as a workspace ({why})", "Choose another with {@workspace}"
+            cause = "it cannot be used as a workspace ({why})"
+            remedy = "Choose another with {@workspace}, or restore a damaged workspace.sqlite from a backup"
             raise InputError("bad-workspace", cause, remedy, place=folder, why=str(error)) from error
         if version > FORMAT_VERSION:
             raise InputError(
@@ -97,6 +108,11 @@ class Workspace:
 
     def of(self, lot: int, *parts: str | Path) -> Path:
         return self.folder.joinpath("lots", str(lot), *parts)
+
+    def _last_lot_folder(self) -> int:
+        """The highest number of a lot that has a folder, whether or not the database knows it; 0 without any."""
+        names = (path.name for path in self.folder.glob("lots/*"))
+        return max((int(name) for name in names if re.fullmatch(r"[0-9]{1,18}", name)), default=0)
 
     @contextmanager
     def aside(self) -> Iterator[Path]:
@@ -124,10 +140,13 @@ class Workspace:
             database.execute("UPDATE lots SET revision = revision + 1 WHERE id = ?", (lot,))
 
     def create(self, name: str, *, simulated: bool = False) -> int:
+        """The new lot's number. It is above every folder's too, since an older backup does not know the last lots."""
+        statement = (
+            "INSERT INTO lots (id, name, simulated) "
+            "SELECT 1 + max(?, coalesce(max(seq), 0)), ?, ? FROM sqlite_sequence WHERE name = 'lots'"
+        )
         with self._database() as database:
-            return (
-                database.execute("INSERT INTO lots (name, simulated) VALUES (?, ?)", (name, simulated)).lastrowid or 0
-            )
+            return database.execute(statement, (self._last_lot_folder(), name, simulated)).lastrowid or 0
 
     def lots(self, only: int | None = None) -> list[LotRow]:
         rows = self._rows("SELECT * FROM lots WHERE id = coalesce(?, id) ORDER BY id DESC", only)
