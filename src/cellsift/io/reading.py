@@ -12,6 +12,7 @@ from cellsift.core.records import CellTable, Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io import formats
 from cellsift.io.discovery import Input
+from cellsift.io.failures import as_input_error
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
@@ -32,14 +33,13 @@ def all_readers() -> tuple[Reader, ...]:
 
 @contextmanager
 def _opened(source: Source) -> Iterator[Source]:
-    """Refuse an empty file, turn the system's errors into ours, and free the file's content afterwards."""
+    """Refuse an empty file, turn any failure into an error of ours, and free the file's content afterwards."""
     try:
-        if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < _MAX_BLANK_BYTES:
-            raise InputError("empty-file", "the file is empty", "Export it again")
-        yield source
-    except OSError as error:
-        remedy = "Check the path, and close other programs"
-        raise InputError("cannot-open", "it cannot be opened ({reason})", remedy, reason=error.strerror) from error
+        with as_input_error():
+            if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < _MAX_BLANK_BYTES:
+                raise InputError("empty-file", "the file is empty", "Export it again")
+            source.check_packing()
+            yield source
     finally:
         release()
 

@@ -10,6 +10,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io.discovery import Input
+from cellsift.io.failures import as_input_error
 from cellsift.io.file_names import misses_pattern
 from cellsift.io.reading import read_file, read_input
 from cellsift.io.row_runs import Rows, table_of
@@ -53,7 +54,8 @@ def reduce_to_parts(
         reduction.span = span
 
     try:
-        parts, reduction.warnings = reducer(records(), options)
+        with as_input_error():
+            parts, reduction.warnings = reducer(records(), options)
     except InputError as error:
         return Reduction(problem=error.message, span=reduction.span), {}
     if misses_pattern(pieces[0].path, options):

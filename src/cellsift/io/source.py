@@ -3,7 +3,6 @@
 import gzip
 import io
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from cellsift.io.tables.read_ahead import ReadAhead
 MAX_FILE_BYTES = 16 << 30  # our own choice: several times the longest real log
 MAX_WORKBOOK_BYTES = 4 << 30  # our own choice, once unpacked: a workbook is held in memory whole
 _MAX_PACKING_RATIO = 300  # our own choice: real logs pack 5 to 50 times, and a zip bomb far more
-_HARMLESS_BYTES = 64 << 20  # our own choice: what unpacks to less is accepted at any ratio
+_HARMLESS_BYTES = 16 << 20  # our own choice: what unpacks to less is accepted at any ratio
 _START_BYTES = 4096
 
 _MAGIC = {
@@ -58,16 +57,26 @@ class Source:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The bytes, unpacked if the file is gzipped."""
-        limit = self._unpacked_limit(MAX_FILE_BYTES)
-        try:
-            with self._stored() as file:
-                yield io.BufferedReader(_LimitedGzip(file, limit)) if self.packed else file
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            cause = "the gzip archive is cut off or damaged"
-            raise InputError("damaged-file", cause, "Copy or pack it again") from error
+        limit = _unpacked_limit(self.size, MAX_FILE_BYTES)
+        with self._stored() as file:
+            yield io.BufferedReader(_LimitedGzip(file, limit)) if self.packed else file
 
-    def _unpacked_limit(self, most_bytes: int) -> int:
-        return min(most_bytes, max(_HARMLESS_BYTES, _MAX_PACKING_RATIO * self.size))
+    def check_packing(self) -> None:
+        """Refuse a gzip file that unpacks too large before any of it is parsed, which takes far longer."""
+        if not self.packed:
+            return
+        with self._stored() as file:
+            file.seek(max(0, self.size - 4))
+            stated_bytes = int.from_bytes(file.read(), "little")
+        if stated_bytes > _unpacked_limit(self.size, MAX_FILE_BYTES):
+            with self.open() as file:  # the end of a cut file states any size, so only unpacking tells
+                while file.read(1 << 20):
+                    pass
+
+    def check_unpacked(self, size_bytes: int) -> None:
+        """Refuse content of this size, which is to be held in memory whole, if it is out of proportion or too large."""
+        if size_bytes > _unpacked_limit(self.size, MAX_WORKBOOK_BYTES):
+            raise _too_large()
 
     @cached_property
     def start(self) -> bytes:
@@ -92,12 +101,15 @@ class Source:
         except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
             cause = "the workbook or archive is cut off or damaged"
             raise InputError("damaged-file", cause, "Export or copy it again") from error
-        if sum(entry.file_size for entry in entries) > self._unpacked_limit(MAX_WORKBOOK_BYTES):
-            raise _too_large()
+        self.check_unpacked(sum(entry.file_size for entry in entries))
         names = {entry.filename for entry in entries}
         if any(name.startswith("xl/") for name in names) or "content.xml" in names:
             return "xlsx"
         return "ndax" if any(name.endswith(".ndc") for name in names) else "zip"
+
+
+def _unpacked_limit(packed_bytes: int, most_bytes: int) -> int:
+    return min(most_bytes, max(_HARMLESS_BYTES, _MAX_PACKING_RATIO * packed_bytes))
 
 
 def _too_large() -> InputError:
@@ -108,16 +120,22 @@ def _too_large() -> InputError:
 
 
 class _LimitedGzip(io.RawIOBase):
-    """Unpacks a file, and raises an error once that has given more than `limit` bytes."""
+    """Unpacks a file, and raises an error once that has given `limit` bytes, or too many for what was read so far."""
 
     def __init__(self, file: IO[bytes], limit: int) -> None:
-        self._file, self._limit = gzip.GzipFile(fileobj=file, mode="rb"), limit
+        self._packed, self._file, self._limit = file, gzip.GzipFile(fileobj=file, mode="rb"), limit
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        size = self._file.readinto(buffer)
-        if self._file.tell() > self._limit:
+        try:
+            size = self._file.readinto(buffer)
+        except Exception as error:  # not only zlib's: importing fastnda puts isal, with its own errors, in zlib's place
+            if isinstance(error, MemoryError) or getattr(error, "errno", None):
+                raise
+            cause = "the gzip archive is cut off or damaged"
+            raise InputError("damaged-file", cause, "Copy or pack it again") from error
+        if self._file.tell() > _unpacked_limit(self._packed.tell(), self._limit):
             raise _too_large()
         return size

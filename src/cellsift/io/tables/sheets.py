@@ -10,11 +10,13 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
 from cellsift.io.source import Source
+from cellsift.io.tables.stray_cells import safe_to_load
 
 StringPlot: TypeAlias = Collection[int]  # of columns, counted from 0
 HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
 _MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
+_MIN_FIELD_BYTES = 2  # a digit and a delimiter: what a Parquet file's field would take as text
 TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
 TOTALS_LEFT_OUT = ("totals-left-out", "the last row holds totals, and was left out")
 
@@ -67,12 +69,13 @@ class Sheet(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FrameSheet:
-    """A grid that is in memory. `header` is a row that stands above the frame's own."""
+    """A grid that is in memory. `header` is a row that stands above the frame's own. `strays` were left out."""
 
     name: str
     frame: pl.DataFrame
     header: tuple[str, ...] = ()
     delimiter: str = ""
+    strays: Sequence[str] = ()
 
     @cached_property
     def _top(self) -> list[tuple[str, ...]]:
@@ -92,6 +95,9 @@ class FrameSheet:
         *,
         log: bool = False,
     ) -> Iterator[pl.DataFrame]:
+        if self.strays:
+            cause = "the workbook has stray cells far outside its tables, which were left out: {places:some}"
+            remarks.warn("stray-cells", cause, "Delete them, or move them into the table", places=self.strays)
         body = self.frame.slice(first_row - bool(self.header))
         if log and body.height and is_total(body.row(-1)):
             remarks.warn(*TOTALS_LEFT_OUT)
@@ -117,18 +123,24 @@ def workbook_sheets(source: Source) -> list[Sheet]:
     import fastexcel
 
     try:
-        book = fastexcel.read_excel(source.whole())
+        content, strays = safe_to_load(source.whole())
+        book = fastexcel.read_excel(content)
         # As text, because a column with its header is of mixed type. Numbers keep nine decimals.
         loaded = [book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names]
-        return [FrameSheet(sheet.name, sheet.to_polars()) for sheet in loaded if sheet.width]
-    except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
+        return [FrameSheet(sheet.name, sheet.to_polars(), strays=strays) for sheet in loaded if sheet.width]
+    except (InputError, MemoryError):
+        raise
+    except (Exception, pl.exceptions.PanicException) as error:  # a damaged archive may fail in any way
         cause = "the workbook is cut off, damaged or protected by a password"
         raise InputError("damaged-file", cause, "Save it again") from error
 
 
 def parquet_sheets(source: Source) -> list[Sheet]:
     try:
-        frame = pl.read_parquet(source.whole()) if source.packed else pl.read_parquet(source.path, glob=False)
+        table = pl.scan_parquet(source.whole() if source.packed else source.path, glob=False)
+        # Asked first, since a few bytes can stand for more rows than memory holds, and polars then aborts.
+        source.check_unpacked(_MIN_FIELD_BYTES * table.select(pl.len()).collect().item() * len(table.collect_schema()))
+        frame = table.collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise InputError("damaged-file", "the Parquet file is cut off or damaged", "Export or copy it again") from error
     return [frame_sheet(frame)]
