@@ -94,3 +94,43 @@ def test_the_written_scenario_can_be_edited_and_given_back(tmp_path, page):
 def test_a_faulty_scenario_is_named(tmp_path, line, message):
     with pytest.raises(cellsift.InputError, match=f"s.toml: .*{message}"):
         cellsift.economics(scenario=write(tmp_path, f'base = "nmc"\n[price]\n{line}\n', "s.toml"))
+
+
+def test_a_module_counts_as_its_cells_in_series(tmp_path):
+    def lot(ocv_v):
+        rows = f"cell_id,capacity_ah,ocv_v,nominal_ah,chemistry\nT1,215,{ocv_v},232,nca\nT2,212,{ocv_v},232,nca\n"
+        return cellsift.economics(write(tmp_path, rows)).summary["lot"]
+
+    cells, modules = lot(3.7), lot(22.2)
+    assert modules["reuse_kwh"] == pytest.approx(427 * 6 * 3.6 / 1000, abs=0.01)
+    assert modules["purchase_cost_usd"] == pytest.approx(6 * 464 / 2.88 * 46.5e-6 * 2000, abs=0.01)
+    assert modules["kwh_saved"] == pytest.approx(cells["kwh_saved"] * 21.6 / 3.9, abs=0.05)
+    assert modules["hours_saved"] == cells["hours_saved"]
+
+
+@pytest.mark.parametrize(
+    ("header", "prices", "usd", "codes"),
+    [
+        ("price", ("2.5", "3"), 5.5, []),
+        ("Purchase price", ("$1,200", "0"), 1200, []),
+        ("Price (EUR)", ("2,50", "3"), 5.5, ["price-currency"]),
+        ("unit_cost", ("2,50 €", "€3"), 5.5, ["price-currency"]),
+        ("cost", ("2.5", "ask"), 2.5 + 0.093, ["price-missing"]),  # 46.5 g at $2,000 a tonne
+        ("selling price", ("9", "9"), 0.186, ["price-not-used"]),
+        ("price per kWh", ("9", "9"), 0.186, ["price-not-used"]),
+    ],
+)
+def test_prices_from_the_intake(tmp_path, header, prices, usd, codes):
+    cells = write(tmp_path, "cell_id,capacity_ah,nominal_ah\na,2.5,2.88\nb,2.5,2.88\n", "measured.csv")
+    intake = write(tmp_path, f"cell_id;{header}\na;{prices[0]}\nb;{prices[1]}\n", "intake.csv")
+    cellsift.screen(cells, intake=intake).write(tmp_path / "out")
+    result = cellsift.economics(tmp_path / "out")
+    assert result.summary["lot"]["purchase_cost_usd"] == pytest.approx(usd, abs=0.006)
+    assert [warning.code for warning in result.warnings if "price" in warning.code] == codes
+
+
+def test_the_hours_saved_are_those_of_the_screening(lot):
+    hours, routes = lot.result.summary["channel_hours"], lot.result.cells["route"].to_list()
+    # 26 of the 40 cells were not measured. A fast test is 0.5 h, and 5 pulses of 5 s with 4 rests of 75 s.
+    assert hours["saved_h"] == pytest.approx((26 - routes.count("retest")) * 6 - 40 * (0.5 + 325 / 3600), abs=0.01)
+    assert cellsift.economics(lot.out / "cells.csv").summary["lot"]["hours_saved"] == hours["saved_h"]

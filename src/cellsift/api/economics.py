@@ -12,12 +12,15 @@ from cellsift.api.results import FolderResult
 from cellsift.core.messages import Message
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.costs import time_and_energy
+from cellsift.costs.channel_hours import screened_hours
 from cellsift.costs.conclusions import conclusions
 from cellsift.costs.lot_value import lot_account, route_totals
+from cellsift.costs.prices import cell_prices
 from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
 from cellsift.costs.time_and_energy import Values
 from cellsift.io.discovery import file_input, hashed
+from cellsift.io.provenance import SUMMARY, read_manifest
 from cellsift.io.writing.csv_json import rounded
 from cellsift.packs.inventory import read_inventory
 from cellsift.report.economics import economics_report
@@ -60,7 +63,7 @@ def economics(
     Parameters
     ----------
     cells : path, optional
-        A cells.csv, to work out what that lot is worth.
+        A cells.csv, to work out what that lot is worth. A column such as ``price`` says what each cell cost.
     scenario : str or path, optional
         ``"nmc"``, ``"lfp"``, ``"lmo"``, ``"paper"`` or an edited scenario.toml. By default, the lot's chemistry.
     **options
@@ -92,17 +95,25 @@ def economics(
         cause = "The nominal capacity of {cells:#cell} is not known, so the scenario's {assumed_ah:g} Ah was assumed"
         remedy = "Give {@nominal}, and {@chemistry}"
         warnings.append(Message("no-nominal", cause, remedy, cells=unsized, assumed_ah=values["cell.nominal"]))
-    totals = route_totals(lot.cells, values) if lot else None
+    totals, hours = None, None
+    if lot:
+        prices, about_prices = cell_prices(lot.cells, settings.read.decimal)
+        totals, table = route_totals(lot.cells, prices, values), lot.files[0].input.path
+        warnings += about_prices
+        if len(lot.files) == 1 and table.stem == "cells":
+            hours = screened_hours(lot.cells, read_manifest(table.with_name(SUMMARY)))
 
     def answer(changed: Values) -> float:
-        return float(lot_account(totals, changed)["net_value_usd"]) if totals else -min(costs_usd(changed).values())
+        if totals:
+            return float(lot_account(totals, changed, hours)["net_value_usd"])
+        return -min(costs_usd(changed).values())
 
     tables = {
         "testing": testing_table(values),
         "recycling": recycling_table(values),
         "sensitivity": sensitivity_table(inputs, values, answer),
     }
-    exact = lot_account(totals, values) if totals else {}
+    exact = lot_account(totals, values, hours) if totals else {}
     account = {key: round(value, 2) if isinstance(value, float) else value for key, value in exact.items()} or None
     saved = savings(values)
     summary = summary_of("economics", settings, files, (), warnings) | {

@@ -12,6 +12,7 @@ from cellsift.api.common import paths_of, runner_for, summary_of
 from cellsift.api.results import FolderResult
 from cellsift.api.suggest import to_fill_in
 from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.costs.channel_hours import hours_summary
 from cellsift.fast_tests.base import Plot
 from cellsift.grading.columns import as_written
 from cellsift.grading.graded_lot import grade_lot
@@ -128,7 +129,8 @@ def screen(
         left_out=graded.estimated.left_out,
         plots=tuple(plot for found in findings for plot in found.plots),
         methods=tuple(procedure.test.method for procedure in lot.procedures.values()),
-        fast_test_s=sum(float(np.nansum(features.duration_s)) for features in lot.features.values()),
     )
     cells = as_written(graded.cells, graded.safety.columns, from_tests, lot.carried)
+    logged_s = sum(float(np.nansum(features.duration_s)) for features in lot.features.values())
+    summary["channel_hours"] = hours_summary(cells, logged_s, settings.full_test_hours, settings.preparation_hours)
     return Screening(summary, paths_of(files), cells, extras, graded.model_to_store())

@@ -25,6 +25,7 @@ CHEMISTRIES = {
     "lmo": Chemistry(3.75, 2.0, 3.02, 4.09, 4.11),
     "lco": Chemistry(3.7, 2.5, 3.02, 4.09, 4.11),
 }
+ASSUMED_CELL_V = 3.6  # for an unknown chemistry; our own choice: most lithium-ion cells are rated near it
 
 # Open-circuit voltage by state of charge. The points are rounded from public measurements (Sunil et al. 2025 for NMC
 # and LFP; Wiggins et al., Oak Ridge National Laboratory, for LMO).
@@ -56,6 +57,16 @@ def typical_ocv(chemistry: str) -> tuple[Array, Array]:
     """States of charge from 0 to 1, and their open-circuit voltages. NCA and LCO get NMC's."""
     soc, ocv_v = OCV_POINTS.get(chemistry, OCV_POINTS["nmc"])
     return np.array(soc, dtype=np.float64), np.array(ocv_v)
+
+
+def module_voltage(chemistry: str | None, ocv_v: Array) -> tuple[int, float]:
+    """How many cells are in series in like modules that rest at these voltages, and a module's nominal voltage.
+
+    Single cells, and any without a rest voltage, are modules of one cell.
+    """
+    cell_v = CHEMISTRIES[chemistry].nominal_v if chemistry in CHEMISTRIES else ASSUMED_CELL_V
+    series = max(1, round(float(np.nanmedian(ocv_v)) / cell_v)) if np.isfinite(ocv_v).any() else 1
+    return series, series * cell_v
 
 
 def chemistry_key(text: str) -> str:

@@ -1,43 +1,68 @@
 """What one screened lot is worth, and what screening it saved."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
+from cellsift.core.arrays import floats
+from cellsift.core.chemistry import module_voltage
+from cellsift.costs.channel_hours import FULLY_TESTED, SAFE, ChannelHours
 from cellsift.costs.recycling import PROCESSES, process_balance
 from cellsift.costs.time_and_energy import Consumption, Values, cells_per_tonne, fast_test, full_test
 
 
 @dataclass(frozen=True)
 class RouteTotal:
-    """The measured cells of one route taken together, or its other cells."""
+    """The cells of one route taken together, as far as they are alike in testing, voltage and having a price."""
 
     route: str
-    measured: bool
+    safe: bool
+    fully_tested: bool
+    series: int  # the cells in series in each, if they are modules
+    module_v: float | None  # None for single cells, which have the scenario's voltage
     cells: int
     nominal_ah: float  # of all of them together
     mean_soh: float | None
+    paid_usd: float | None
 
     def soh(self, values: Values) -> float:
         return values["cell.average_soh"] if self.mean_soh is None else self.mean_soh
 
     def tonnes(self, values: Values) -> float:
-        return self.nominal_ah / values["cell.nominal"] / cells_per_tonne(values)
+        return self.series * self.nominal_ah / values["cell.nominal"] / cells_per_tonne(values)
+
+    def nominal_kwh(self, values: Values) -> float:
+        return self.nominal_ah * (self.module_v or values["cell.voltage"]) / 1000
+
+    def purchase_usd(self, values: Values) -> float:
+        return self.tonnes(values) * values["lot.purchase"] if self.paid_usd is None else self.paid_usd
 
 
-def route_totals(cells: pl.DataFrame, values: Values) -> list[RouteTotal]:
+def route_totals(cells: pl.DataFrame, prices: pl.Series, values: Values) -> list[RouteTotal]:
     """The lot summed by route, which loses nothing because every cost is linear in SOH."""
     capacity_ah, scenario_ah = pl.col("capacity_ah"), values["cell.nominal"]
     nominal_ah = pl.coalesce("nominal_ah", 100 * capacity_ah / pl.col("soh_pct"), scenario_ah).fill_nan(scenario_ah)
-    measured = (pl.col("capacity_source") == "measured") & capacity_ah.is_not_null()
     soh = (capacity_ah.sum() / nominal_ah.filter(capacity_ah.is_not_null()).sum()).fill_nan(None)
-    totals = cells.group_by("route", measured=measured).agg(pl.len(), nominal_ah.sum(), soh=soh)
-    return [RouteTotal(*row) for row in totals.sort("route", "measured").rows()]
+    kinds = cells.with_columns(paid_usd=prices).partition_by("chemistry", "nominal_ah")
+    keys = {"safe": SAFE, "fully_tested": FULLY_TESTED, "priced": pl.col("paid_usd").is_not_null()}
+    totals = (
+        pl.concat(map(_with_voltage, kinds))
+        .group_by("route", "series", "module_v", maintain_order=True, **keys)
+        .agg(nominal_ah.sum(), cells=pl.len(), mean_soh=soh, paid_usd=pl.col("paid_usd").sum())
+        .with_columns(paid_usd=pl.when("priced").then("paid_usd"))
+    )
+    return [RouteTotal(**row) for row in totals.drop("priced").to_dicts()]
 
 
-def lot_account(totals: list[RouteTotal], values: Values) -> dict[str, Any]:
+def _with_voltage(alike: pl.DataFrame) -> pl.DataFrame:
+    series, module_v = module_voltage(alike["chemistry"][0], floats(alike, "ocv_v"))
+    return alike.with_columns(series=series, module_v=pl.lit(module_v if series > 1 else None, pl.Float64))
+
+
+def lot_account(totals: list[RouteTotal], values: Values, screened: ChannelHours | None = None) -> dict[str, Any]:
     """Value a screened lot, and compare its testing with a full test of every cell.
 
     Cells routed to `retest` count as scrap until they pass. The scrap goes to the most profitable process.
@@ -47,7 +72,10 @@ def lot_account(totals: list[RouteTotal], values: Values) -> dict[str, Any]:
     totals
         The lot, from `route_totals`.
     values
-        The scenario's numbers. Its cell is scaled to the lot's cells by nominal capacity.
+        The scenario's numbers. Its cell is scaled to the lot's cells by nominal capacity, and to modules by their
+        cells in series.
+    screened
+        The hours as `screen` counted them. Without them, the tests take as long as the scenario's.
 
     Returns
     -------
@@ -63,35 +91,38 @@ def lot_account(totals: list[RouteTotal], values: Values) -> dict[str, Any]:
     def consumed(test: Callable[[float, Values], Consumption], tested: list[RouteTotal]) -> Consumption:
         # A larger cell is tested at the same C-rate, so it takes as long and uses more electricity.
         parts = [(test(total.soh(values), values), total) for total in tested]
-        kwh = sum(one.kwh * total.nominal_ah / values["cell.nominal"] for one, total in parts)
+        cell_kwh = values["cell.nominal"] * values["cell.voltage"] / 1000
+        kwh = sum(one.kwh * total.nominal_kwh(values) / cell_kwh for one, total in parts)
         return Consumption(sum(one.hours * total.cells for one, total in parts), kwh)
 
-    safe = [total for total in totals if total.route != "quarantine"]
-    fully_tested = [total for total in safe if total.measured or total.route == "retest"]
+    safe = [total for total in totals if total.safe]
+    fully_tested = [total for total in safe if total.fully_tested]
     fast, full, unscreened = consumed(fast_test, totals), consumed(full_test, fully_tested), consumed(full_test, safe)
-    spent = Consumption(fast.hours + full.hours, fast.kwh + full.kwh)
+    hours = screened or ChannelHours(unscreened.hours, fast.hours + full.hours)
+    spent = Consumption(hours.as_screened_h, fast.kwh + full.kwh)
     process = max(PROCESSES, key=lambda name: scrap(name)[0])
-    reuse_ah = sum(total.nominal_ah * total.soh(values) for total in totals if total.route == "reuse")
-    reuse_kwh = reuse_ah * values["cell.voltage"] / 1000
+    reuse_kwh = math.fsum(total.nominal_kwh(values) * total.soh(values) for total in totals if total.route == "reuse")
     quarantined_tonnes = sum(total.tonnes(values) for total in totals if total.route == "quarantine")
     money = {
         "reuse_value_usd": reuse_kwh * values["lot.reuse_value"],
         "recycling_value_usd": scrap(process)[0],
         "quarantine_cost_usd": quarantined_tonnes * values["lot.quarantine_disposal"],
-        "purchase_cost_usd": sum(total.tonnes(values) for total in totals) * values["lot.purchase"],
+        "purchase_cost_usd": sum(total.purchase_usd(values) for total in totals),
         "testing_cost_usd": spent.cost_usd(values),
     }
     return {
         "cells": sum(total.cells for total in totals),
         "full_tests": sum(total.cells for total in fully_tested),
+        "cells_with_a_price": sum(total.cells for total in totals if total.paid_usd is not None),
+        "hours_from": "screen" if screened else "scenario",
         "reuse_kwh": reuse_kwh,
         "recycling_route": process,
         **money,
         "net_value_usd": sum(usd if "value" in name else -usd for name, usd in money.items()),
         "recycling_carbon_benefit_kg": scrap(process)[1],
         "channel_hours": spent.hours,
-        "channel_hours_with_full_tests": unscreened.hours,
-        "hours_saved": unscreened.hours - spent.hours,
-        "bench_hours_saved": (unscreened.hours - spent.hours) / values["bench.channels"],
+        "channel_hours_with_full_tests": hours.all_fully_tested_h,
+        "hours_saved": hours.saved_h,
+        "bench_hours_saved": hours.saved_h / values["bench.channels"],
         "kwh_saved": unscreened.kwh - spent.kwh,
     }

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Indices, floats
-from cellsift.core.chemistry import CHEMISTRIES
+from cellsift.core.chemistry import ASSUMED_CELL_V, CHEMISTRIES, module_voltage
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.packs.cells import pack_cells
@@ -18,7 +18,6 @@ from cellsift.packs.usable_capacity import best_possible_ah, usable_ah
 
 # Our own choice: a search among ordinary cells stays far below these.
 WARNING_SPREAD_PCT = {"capacity_spread_pct": 2.0, "resistance_spread_pct": 10.0, "cell_spread_pct": 25.0}
-ASSUMED_CELL_V = 3.6  # for an unknown chemistry; our own choice: most lithium-ion cells are rated near it
 
 
 def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) -> dict[str, Any]:
@@ -36,9 +35,8 @@ def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) ->
 
     random = np.random.default_rng(settings.seed)
     chemistry, ocv_v = table["chemistry"][0], floats(table, "ocv_v").reshape(layout.series, layout.parallel)
-    cell_v = CHEMISTRIES[chemistry].nominal_v if chemistry in CHEMISTRIES else ASSUMED_CELL_V
-    series_in_module = max(1, round(float(np.nanmedian(ocv_v)) / cell_v)) if np.isfinite(ocv_v).any() else 1
-    voltage_v = layout.series * series_in_module * cell_v
+    series_in_module, module_v = module_voltage(chemistry, ocv_v)
+    voltage_v = layout.series * module_v
     gaps_v = np.fmax.reduce(ocv_v, axis=1) - np.fmin.reduce(ocv_v, axis=1)
     too_far_apart = gaps_v > settings.regroup.parallel_gap_v * series_in_module + 1e-9
     capacities_ah = dict(zip(("usable", "usable_low"), usable_ah(cells, groups), strict=True))

@@ -40,7 +40,6 @@ class ReportExtras:
     left_out: pl.DataFrame | None  # each reference cell, as estimated by a fit that had not seen it
     plots: tuple[Plot, ...]
     methods: tuple[str, ...]  # a paragraph on each fast test
-    fast_test_s: float  # the channel time of all fast tests together
 
 
 def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: ReportExtras) -> str:
@@ -72,7 +71,7 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
         classes=_class_ranges(cells),
         mistakes=mistakes,
         weak=validation["mape_pct"] is not None and not beats(validation["mape_pct"], validation["mean_only_mape_pct"]),
-        hours=_channel_hours(cells, extras.fast_test_s, settings),
+        hours=summary["channel_hours"],
         methods=extras.methods,
         rows_left_out=max(cells.height - MAX_ROWS, 0),
     )
@@ -135,12 +134,3 @@ def _class_ranges(cells: pl.DataFrame) -> list[dict[str, Any]]:
     ends = measures.min().name.suffix("_min"), measures.max().name.suffix("_max")
     classes = cells.group_by("class_id").agg(*ends, cells=pl.len(), reuse=(pl.col("route") == "reuse").sum())
     return classes.drop_nulls("class_id").sort("class_id").to_dicts()
-
-
-def _channel_hours(cells: pl.DataFrame, fast_test_s: float, settings: Mapping[str, Any]) -> dict[str, float]:
-    """The channel hours for a full test of every safe cell, the full tests still needed, and the hours saved."""
-    safe = cells.select("route", "capacity_source").filter(pl.col("route") != "quarantine")
-    full_tests = safe.filter((pl.col("capacity_source") == "measured") | (pl.col("route") == "retest")).height
-    fast_h = fast_test_s / 3600 + cells["test"].count() * settings["preparation_hours"]
-    every_h, full_h = safe.height * settings["full_test_hours"], full_tests * settings["full_test_hours"]
-    return {"every": every_h, "full_tests": full_tests, "saved": every_h - full_h - fast_h}
