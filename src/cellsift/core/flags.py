@@ -34,6 +34,7 @@ class Flag(StrEnum):
     OVER_DISCHARGED = "over-discharged", Severity.UNSAFE, "its voltage fell below the lowest safe one"
     SELF_DISCHARGE = "self-discharge", Severity.UNSAFE, "it loses voltage at rest"
     HIGH_RESISTANCE = "high-resistance", Severity.UNSAFE, "its resistance is far above the lot's"
+    IMPOSSIBLE_CAPACITY = "impossible-capacity", Severity.UNTRUSTED, "its capacity cannot be true"
     UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "unlike the reference cells"
     TESTS_DISAGREE = "tests-disagree", Severity.UNTRUSTED, "its tests differ too far to be of one cell"
     CHECK_CAPACITY = "check-capacity", Severity.NOTE, "its measured capacity is far from what its fast test shows"

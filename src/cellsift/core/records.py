@@ -36,6 +36,7 @@ class ReadReport:
     columns: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[Message, ...] = ()
+    open_unit: str | None = None  # the header of a table's capacity or a log's current, if two units make sense
 
 
 def _same_length(*arrays: NDArray[np.generic]) -> None:

@@ -12,6 +12,7 @@ from cellsift.grading.columns import CELLS
 from cellsift.grading.health import health_of
 from cellsift.grading.routes import assign_routes, letter_grade
 from cellsift.lot.assembly import Lot
+from cellsift.lot.plausibility import IMPOSSIBLE, impossible_estimate
 from cellsift.lot.tested_cells import tested_cells
 from cellsift.parallel.runner import Runner
 from cellsift.safety.checking import SafetyFindings, check_safety
@@ -59,6 +60,8 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
         lot.evidence, CellsToCheck(tested, settings.safety, stored.lot.resistance_mohm if stored else {})
     )
     health, health_flags = health_of(lot, estimated)
+    health = health.with_columns(lot.cells[IMPOSSIBLE]).with_columns(impossible_estimate())
+    health_flags[Flag.IMPOSSIBLE_CAPACITY] = health[IMPOSSIBLE].is_not_null()
     flags = [joined_flags(safety.raised), pl.col("sensor_fault"), pl.lit(tested["flags"])]
     cells = lot.cells.with_columns(
         *health, *tested.select("test", "resistance_mohm", "ocv_v"), joined_flags(health_flags, flags)

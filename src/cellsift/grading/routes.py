@@ -4,8 +4,9 @@ from enum import StrEnum
 
 import polars as pl
 
-from cellsift.core.flags import SAFETY_FLAGS, UNTRUSTED_FLAGS, has_flag
+from cellsift.core.flags import SAFETY_FLAGS, UNTRUSTED_FLAGS, Flag, has_flag
 from cellsift.core.settings import Grades
+from cellsift.lot.plausibility import IMPOSSIBLE
 
 UNSAFE = "it has a safety flag"
 _MEASURED = pl.col("capacity_source") == "measured"
@@ -53,6 +54,7 @@ def assign_routes(
     earlier = pl.col("route") if "route" in cells.columns else pl.lit(None, pl.String)
     untrusted, reused = has_flag(*UNTRUSTED_FLAGS), earlier.eq_missing(Route.REUSE)
     bounded = (pl.col("capacity_source") == "estimated") & pl.col("capacity_low_ah").is_not_null() & ~untrusted
+    value = pl.coalesce(pl.selectors.by_name(IMPOSSIBLE, require_all=False), pl.lit(Flag.IMPOSSIBLE_CAPACITY.meaning))
     rules: list[tuple[pl.Expr | bool, Route | pl.Expr, str | pl.Expr]] = [
         (failed, Route.QUARANTINE, "it failed in a pack"),
         (
@@ -60,6 +62,7 @@ def assign_routes(
             Route.QUARANTINE,
             pl.concat_str(pl.lit(UNSAFE), pl.lit(causes), separator=": ", ignore_nulls=True),
         ),
+        (has_flag(Flag.IMPOSSIBLE_CAPACITY) & (earlier.is_null() | reused), Route.RETEST, value),
         (earlier.is_not_null() & ~(reused & new_limit), earlier, "it was routed so before"),
         (for_packs and soh.is_null() & (reused | _MEASURED | bounded), Route.REUSE, "its capacity is known"),
         (_MEASURED & (soh >= limit_pct), Route.REUSE, "measured, reaches the limit"),
@@ -83,5 +86,6 @@ def assign_routes(
 def letter_grade(limits: Grades) -> pl.Expr:
     """A to D, by the measured state of health, or else by the low end of the interval."""
     soh = pl.when(_MEASURED).then("soh_pct").otherwise("soh_low_pct")
+    soh = pl.when(~has_flag(Flag.IMPOSSIBLE_CAPACITY)).then(soh).otherwise(None)
     lowest = {"A": limits.a, "B": limits.b, "C": limits.c, "D": -float("inf")}
     return pl.coalesce(pl.when(soh >= limit).then(pl.lit(name)) for name, limit in lowest.items()).alias("grade")

@@ -17,7 +17,7 @@ from cellsift.core.wording import count
 from cellsift.io import cache
 from cellsift.io.discovery import HashedInput, Input, hashed
 from cellsift.io.file_groups import file_groups, reduce_files
-from cellsift.io.file_names import labels_of
+from cellsift.io.file_names import labels_of, published_labels
 from cellsift.io.reduction import Reducer, Reduction, reduce_inputs
 from cellsift.io.row_runs import stacked
 from cellsift.io.split_logs import split_tests
@@ -77,13 +77,13 @@ def _skip_copies(files: Sequence[HashedInput], reductions: dict[str, Reduction],
     """Of files with the same bytes, the one with the shortest name is taken for the original."""
     tally = Counter(file.sha256 for file in files)
     twins = [file for file in files if tally[file.sha256] > 1]
-    originals: dict[tuple[str, Labels], Input] = {}
+    originals: dict[tuple[str, Labels, Labels], Input] = {}
     for file in sorted(twins, key=lambda file: (len(file.input.path.name), file.input.name)):
         if not reductions[file.input.name].tables and reductions[file.input.name].span is None:
             continue
         # A name that states other conditions claims another measurement, and its fast test will report the likeness.
-        labels = labels_of(file.input.path, options).of("")
-        if (original := originals.setdefault((file.sha256, labels), file.input)) is not file.input:
+        labels = labels_of(file.input.path, options).of(""), published_labels(file.input.path, options)
+        if (original := originals.setdefault((file.sha256, *labels), file.input)) is not file.input:
             cause, remedy = "it is a duplicate of {original}, byte for byte", "Delete it, or export its own cell's test"
             problem = Message("duplicate-file", cause, remedy, original=original.name)
             reductions[file.input.name] = Reduction(problem=problem)

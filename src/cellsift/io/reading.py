@@ -13,7 +13,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io import formats
 from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
-from cellsift.io.file_names import labels_of
+from cellsift.io.file_names import labels_of, published_labels, with_published_labels
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
@@ -69,7 +69,8 @@ def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
         if not reader.sniff(source):
             cause = "it is no tester's file that cellsift knows"
             raise InputError("unknown-format", cause, "Export the test as CSV or Excel")
-        yield from reader.read(source, options)
+        named = published_labels(source.path, options)
+        yield from (with_published_labels(record, named) for record in reader.read(source, options))
 
 
 def read_input(item: Input, options: ReadOptions) -> Iterator[Record]:

@@ -42,7 +42,8 @@ class ReadContext(Remarks):
     format_name: str
     labels: Labels
     options: ReadOptions
+    open_unit: str | None = None
 
     def reading(self, columns: Mapping[str, str]) -> ReadReport:
         """The account of how a record was read, given the header that was used for each role."""
-        return ReadReport(self.format_name, columns, tuple(self.notes), tuple(self.warnings))
+        return ReadReport(self.format_name, columns, tuple(self.notes), tuple(self.warnings), self.open_unit)

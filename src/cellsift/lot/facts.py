@@ -12,7 +12,7 @@ from cellsift.core.records import CellTable, Spectrum, StepTable, StringLog, Tra
 from cellsift.core.settings import ReadOptions
 from cellsift.signals.full_tests import find_capacity_tests
 
-_TEXTS = ("cell_id", "physical_cell", "batch", "chemistry", "sensor_fault")
+_TEXTS = ("cell_id", "physical_cell", "batch", "chemistry", "sensor_fault", "bare_capacity", "bare_current")
 _NUMBERS = ("capacity_ah", "soh_pct", "nominal_ah", "cutoff_v", "rate_c", "test_current_a", "resistance_mohm", "ocv_v")
 FACTS = pl.Schema({**dict.fromkeys(_TEXTS, pl.String()), **dict.fromkeys(_NUMBERS, pl.Float64())})
 IS_MEASURED = pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()
@@ -40,6 +40,7 @@ def facts_in_measurement(
     ):
         last = tests[-1]  # the cell as it is now
         row |= {"capacity_ah": last.capacity_ah, "cutoff_v": last.cutoff_v, "test_current_a": last.current_a}
+        row["bare_current"] = record.reading.open_unit
     return [row]
 
 
@@ -47,6 +48,7 @@ def facts_in_table(table: CellTable) -> pl.DataFrame:
     """A row of `FACTS` for each row of the table."""
     known = table.known.select(pl.selectors.by_name(*FACTS, require_all=False))
     facts = pl.concat([FACTS.to_frame(), known], how="diagonal")
+    facts = facts.with_columns(bare_capacity=pl.lit(table.reading.open_unit, pl.String))
     if "capacity_source" in table.known.columns:  # cellsift's own results: an estimate is no reference
         measured = table.known["capacity_source"] == "measured"
         facts = facts.with_columns(pl.when(measured).then(pl.col("capacity_ah", "soh_pct")))

@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from cellsift.core.errors import InputError
-from cellsift.core.flags import SAFETY_FLAGS, has_flag, joined_flags
+from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag, joined_flags
 from cellsift.core.messages import Message
 from cellsift.core.records import free_names
 from cellsift.core.settings import Settings
@@ -16,12 +16,12 @@ from cellsift.grading.routes import Route, assign_routes, letter_grade
 from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs
 from cellsift.io.reading import read_cell_tables
-from cellsift.lot.capacities import MAX_SOH_PCT
 from cellsift.lot.intake import CARRIED_TABLE, load_intake
 from cellsift.lot.matching import matched, refuse_near_misses
 from cellsift.lot.reduction import evidence_of, facts_of, unused_of
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_column_warnings, unused_columns
 from cellsift.packs.availability import NOT_AVAILABLE, unavailable
+from cellsift.packs.impossible_cells import without_impossible_values
 from cellsift.packs.provenance import Provenance, provenance_of
 from cellsift.safety.cell_rows import TableRole
 from cellsift.safety.checking import SafetyFindings, check_safety, evidence_in_table
@@ -93,7 +93,8 @@ def read_inventory(
                 rows = cell_rows([table], TableRole.PLANNED, settings.read, found)
                 evidence.append(evidence_in_table(rows).with_columns(file=pl.lit(item.name)))
                 lines = {"line": table.lines, "file": item.name, "routed": "route" in table.known.columns}
-                origins.append(pl.DataFrame(lines).with_columns(unavailable(rows)))
+                bare = pl.lit(table.reading.open_unit, pl.String)
+                origins.append(pl.DataFrame(lines).with_columns(unavailable(rows), bare_capacity=bare))
                 frames.append(_with_source(rows.frame, item.name, earlier.model_sha256))
                 known = {column.removeprefix("intake_") for column, _ in earlier.unused_columns}
                 unused += [
@@ -109,6 +110,7 @@ def read_inventory(
         if not intake_may_miss:
             matched(facts_of(noted), cells["cell_id"], "intake", warnings)
         cells, origin = _with_intake(cells, origin, noted, settings)
+    cells = _completed(without_impossible_values(cells, origin, warnings), settings)
     _refuse_faulty_rows(cells.select("cell_id", *_COLUMNS).hstack(origin))
     # Cells that were routed were compared with their own lots, whose resistance may have been measured in other ways.
     compared = cells.with_columns(
@@ -201,13 +203,12 @@ def _refuse_faulty_rows(cells: pl.DataFrame) -> None:
         cause = "the id {cell_id:quoted} is a duplicate ({places:some})"
         raise InputError("duplicate-id", cause, remedy, cell_id=twice["cell_id"][0], places=places)
     wanted = (~pl.col("routed") | (pl.col("route") == Route.REUSE)) & pl.col("unavailable").is_null()
+    wanted &= ~has_flag(Flag.IMPOSSIBLE_CAPACITY)
     faults = {
         (f"a route that is none of {', '.join(Route)}", "Correct it"): ~pl.col("route").is_in([*map(str, Route)]),
         ("a missing capacity", "Fill it in, remove the row, or give {@nominal} if it has only an SOH"): wanted
         & capacity_ah.is_null(),
         ("a zero or negative capacity", "Correct it"): (capacity_ah < 0) | (wanted & (capacity_ah == 0)),
-        (f"over {MAX_SOH_PCT}% of its nominal capacity", "Check whether one of them is in mAh"): wanted
-        & (pl.col("soh_pct") > MAX_SOH_PCT),
         (
             "a capacity outside its own interval",
             "If it was measured since, screen again with it as {@reference}",

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices
+from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits
 from cellsift.grading.routes import UNSAFE, Route
@@ -26,7 +27,7 @@ def exclusion_reason(limits: PackLimits) -> pl.Expr:
     """Why a cell may not go into a pack; null if it may."""
     given, routed = pl.col("reason"), "routed to " + pl.col("route")
     cause = given.str.strip_prefix(UNSAFE).str.strip_prefix(routed).str.strip_prefix(": ").replace("", None)
-    cause = pl.when(pl.col("route") == Route.QUARANTINE).then(cause)
+    cause = pl.when((pl.col("route") == Route.QUARANTINE) | has_flag(Flag.IMPOSSIBLE_CAPACITY)).then(cause)
     reason = (
         pl.when(given.str.starts_with(NOT_AVAILABLE))
         .then(given)

@@ -9,6 +9,7 @@ from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable
 from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.bare_units import with_cell_units
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import clean_ids, without_formula_guard
@@ -70,7 +71,7 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
         other.append(_other_columns(block, table))
     if not sum(frame.height for frame in known):
         raise InputError("no-rows", "it has a header but no rows", "Fill it in, or export it again")
-    cells = _standardised(pl.concat(known), table, context)
+    cells, context.open_unit = with_cell_units(_standardised(pl.concat(known), table, context), table, context)
     lines, reading = cells[LINE].to_numpy().astype(np.intp), context.reading(table.headers_by_role())
     return CellTable(context.labels, cells.drop(LINE), pl.concat(other), lines, reading)
 
@@ -146,8 +147,6 @@ def _standardised(cells: pl.DataFrame, table: TableStructure, remarks: Remarks) 
     if millivolts := [values for values in voltages if 2 * (values > MAX_VOLTAGE_V).sum() > values.count()]:
         remarks.warn("millivolts", "the voltages are in the thousands, and were read as millivolts")
         cells = cells.with_columns(scaled(values, 1e-3) for values in millivolts)
-    if (column := table.columns.get("resistance_mohm")) and column.unit is None:
-        remarks.warn("resistance-unit", "{header:quoted} has no unit, and was read as milliohms", header=column.header)
     if "chemistry" in cells.columns:
         keys = {text: chemistry_key(text) for text in cells["chemistry"].drop_nulls().unique()}
         cells = cells.with_columns(pl.col("chemistry").replace(keys))

@@ -52,15 +52,15 @@ def date_seconds(dates: Dates, context: ReadContext) -> Array:
     return readings[int(np.argmin(lengths_s))]
 
 
-def checked_against_clock(time_s: Array, clock_s: Array, unit_stated: bool, remarks: Remarks) -> Array:
-    """The test time, rescaled if the wall clock of the first rows shows that it is in another unit."""
+def checked_against_clock(time_s: Array, clock_s: Array, surprising: bool, remarks: Remarks) -> Array | None:
+    """The test time in the unit that the wall clock of the first rows shows; None if that clock is too coarse."""
     rows = np.flatnonzero(np.isfinite(clock_s))
     test_s, wall_s = np.diff(time_s[rows]), np.diff(clock_s[rows])
     plausible = (test_s >= 0) & (wall_s >= 0) & (wall_s < _MAX_CLOCK_STEP_S)
     test_s, wall_s = np.cumsum(test_s[plausible]), np.cumsum(wall_s[plausible])
     tick_s = next((tick_s for tick_s in (DAY_S, 60.0) if not (clock_s[rows] % tick_s).any()), 1.0)
     if not len(test_s) or test_s[-1] <= 0 or wall_s[-1] < 1 or (wall_s[-1] < 2 * tick_s and test_s[-1] < 3 * tick_s):
-        return time_s  # too short for this clock to time
+        return None  # too short for this clock to time
     # The median of several stretches, so that a pause or a change to summer time does not count.
     stretches = int(np.clip(wall_s[-1] / tick_s // 10, 1, 9))
     ends = np.unique(np.searchsorted(test_s, np.linspace(0, test_s[-1], 1 + stretches)[1:]))
@@ -70,7 +70,7 @@ def checked_against_clock(time_s: Array, clock_s: Array, unit_stated: bool, rema
     for unit, unit_s in _UNITS_S.items():
         if _MIN_CLOCK_RATIO < ratio / unit_s < _MAX_CLOCK_RATIO:
             cause = "by the wall clock the test time is in {unit}, and was read so"
-            remarks.warn_if(unit_stated, "time-unit", cause, unit=unit)
+            remarks.warn_if(surprising, "time-unit", cause, unit=unit)
             return time_s * unit_s if unit_s > 1 else time_s / round(1 / unit_s)
     cause = "the wall clock moves {ratio:.3g} times as fast as the test time, which was kept"
     remarks.warn("clocks-disagree", cause, "Check its unit", ratio=ratio)

@@ -12,7 +12,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
 from cellsift.core.wording import count
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables import clocks, timeline
+from cellsift.io.tables import bare_units, clocks, timeline
 from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
@@ -56,7 +56,7 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         for ignored in table.alternatives.get(role, ()):
             cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
-    all_rows, per_step = _timed_rows(table, cells, context)
+    all_rows, per_step, bare = _timed_rows(table, cells, context)
     headers = table.headers_by_role()
     if cells:
         headers.pop("voltage_v", None)
@@ -70,19 +70,23 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         else:
             column = table.columns["voltage_v"]
             voltage_v = in_volts(rows.numbers["voltage_v"], column.header, column.unit is not None, cell_context)
-        current_a = _checked_current(rows, time_s, median_cell_v(voltage_v) if cells else voltage_v, cell_context)
-        if "nominal_ah" in rows.numbers and rows.numbers["nominal_ah"][0] > 0:
-            labels = replace(labels, nominal_ah=float(rows.numbers["nominal_ah"][0]))
+        named = labels is not context.labels  # by a column of ids or channels
+        labels = cell_context.labels = _with_nominal(labels, rows, table, cell_context)
+        cell_v = median_cell_v(voltage_v) if cells else voltage_v
+        time_s, current_a = _checked_flow(rows, time_s, cell_v, table, bare, cell_context)
         reading = cell_context.reading(headers)
         if cells:
-            ids = tuple(name if labels is context.labels else f"{labels.cell_id}-{name}" for name in cells)
-            yield StringLog(context.labels, ids, time_s, current_a, voltage_v, reading)
+            ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in cells)
+            yield StringLog(labels.of(context.labels.cell_id), ids, time_s, current_a, voltage_v, reading)
         else:
             yield Trace(labels, time_s, current_a, voltage_v, reading)
 
 
-def _timed_rows(table: TableStructure, cells: Mapping[str, Column], context: ReadContext) -> tuple[DataRows, bool]:
-    """The log's rows with their seconds under the role `time`, and whether that time restarts with each step."""
+def _timed_rows(
+    table: TableStructure, cells: Mapping[str, Column], context: ReadContext
+) -> tuple[DataRows, bool, dict[str, str]]:
+    """The log's rows with the role `time`, whether that restarts with each step, and the headers without a unit."""
+    bare = {"current": table.columns["current_a"].header} if bare_units.is_bare(table, "current_a") else {}
     # Step times are finer than the wall clock, but only the step's number shows reliably where they restart.
     preferred = _TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
     time_role, time_column = next(iter(table.columns_for(*preferred).items()))
@@ -94,13 +98,15 @@ def _timed_rows(table: TableStructure, cells: Mapping[str, Column], context: Rea
     if separate_date:
         time_s = time_s + timeline.seconds_of(rows, "clock", context)
     elif time_role in rows.numbers and time_role != "clock":
+        timed_s = None
         if "clock" in table.columns:
             clock_s = _first_clock_s(table, time_column, len(time_s), context)
-            time_s = timeline.checked_against_clock(time_s, clock_s, time_column.unit is not None, context)
-        elif time_column.unit is None:
-            context.note("the time has no unit, and was read as seconds")
-    if table.columns["current_a"].unit is None:
-        context.note("the current has no unit, and was read as amperes")
+            surprising = time_column.unit is not None or context.format_name == "table"
+            timed_s = timeline.checked_against_clock(time_s, clock_s, surprising, context)
+        if timed_s is not None:
+            time_s = timed_s
+        elif bare_units.is_bare(table, time_role) and not bare_units.is_date(time_s):
+            bare["time"] = time_column.header
     rows.times.clear()
     rows.numbers["time"] = time_s
     rows.numbers.pop(time_role, None)
@@ -110,7 +116,7 @@ def _timed_rows(table: TableStructure, cells: Mapping[str, Column], context: Rea
     if not timed.all():
         context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
         rows = rows.take(timed)
-    return rows, time_role == "step_time_s"
+    return rows, time_role == "step_time_s", bare
 
 
 def _has_separate_date(table: TableStructure) -> bool:
@@ -161,14 +167,35 @@ def _in_time_order(rows: DataRows, voltage_role: str, per_step: bool, remarks: R
     return rows if keep is None else rows.take(keep)
 
 
-def _checked_current(rows: DataRows, time_s: Array, voltage_v: Array, context: ReadContext) -> Array:
-    """The current with charge positive, checked against the tester's charge counters."""
+def _with_nominal(labels: Labels, rows: DataRows, table: TableStructure, context: ReadContext) -> Labels:
+    """The labels with the nominal capacity, if a column gives it."""
+    if "nominal_ah" not in rows.numbers or not (nominal := float(rows.numbers["nominal_ah"][0])) > 0:
+        return labels
+    if bare_units.is_bare(table, "nominal_ah"):
+        nominal = bare_units.nominal_in_ah(nominal, table.columns["nominal_ah"].header, context)
+    return replace(labels, nominal_ah=nominal)
+
+
+def _checked_flow(
+    rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
+) -> tuple[Array, Array]:
+    """The seconds, and the amperes with charge positive, checked against the tester's charge counters."""
     states = directions(rows.texts["state"]) if "state" in rows.texts else None
     current_a = charge_positive(rows.numbers["current_a"], voltage_v, states, rows.numbers.get("step"), context)
     counters = _COUNTERS[1:] if rows.numbers.keys() >= set(_COUNTERS[1:]) else _COUNTERS[:1]
-    if counters[0] in rows.numbers:
-        check_counter(time_s, current_a, [rows.numbers[role] for role in counters], context)
-    return current_a
+    counted = [rows.numbers[role] for role in counters if role in rows.numbers]
+    if bare:
+        stated = [rows.numbers[role] for role in _COUNTERS if role in rows.numbers and table.columns[role].unit]
+        size_ah = context.labels.nominal_ah or max((float(np.ptp(np.nan_to_num(ah))) for ah in stated), default=None)
+        logged = current_a
+        time_s, current_a, context.open_unit = bare_units.log_in_si_units(
+            time_s, current_a, voltage_v, bare, size_ah, context
+        )
+        if current_a is not logged and not stated:  # beside mA, a counter without a unit is in mAh
+            counted = [counter / 1000 for counter in counted]
+    if counted:
+        check_counter(time_s, current_a, counted, context)
+    return time_s, current_a
 
 
 def _string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remarks) -> Array:
