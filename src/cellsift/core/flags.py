@@ -32,6 +32,7 @@ class Flag(StrEnum):
     OVERHEATED = "overheated", Severity.UNSAFE, "it got hotter than the limit"
     LOW_INSULATION = "low-insulation", Severity.UNSAFE, "its insulation resistance is below the limit"
     OVER_DISCHARGED = "over-discharged", Severity.UNSAFE, "its voltage fell below the lowest safe one"
+    OVERCHARGED = "overcharged", Severity.UNSAFE, "its voltage is above any full charge"
     SELF_DISCHARGE = "self-discharge", Severity.UNSAFE, "it loses voltage at rest"
     HIGH_RESISTANCE = "high-resistance", Severity.UNSAFE, "its resistance is far above the lot's"
     IMPOSSIBLE_CAPACITY = "impossible-capacity", Severity.UNTRUSTED, "its capacity cannot be true"

@@ -52,7 +52,9 @@ def _what_it_asks(header: str, meaning: str | None) -> _Asks:
         return {"damaged": _Asks.DAMAGED, "passed": _Asks.PASSED}.get(meaning, _Asks.NOTHING)
     if _NO_QUESTION.search(header) or re.search(_TOPICS[Topic.BUSINESS], header) or is_about_something_else(header):
         return _Asks.NOTHING
-    if (says(header) in _HAZARDS and not re.search(r"(pass|ok) ?/", header)) or _TROUBLE.search(header):
+    if (says(header) in _HAZARDS and not re.search(r"(pass|ok) ?/", header)) or (
+        _TROUBLE.search(header) and not _REMARKS.search(header)
+    ):
         return _Asks.EITHER if _EXAMINATION.search(header) else _Asks.DAMAGED
     return _Asks.PASSED if names_soundness(header) or _INSPECTION.search(header) else _Asks.NOTHING
 

@@ -21,7 +21,7 @@ _HEAT = _any_word(
     thermal~(?:event|runaway|incident|abuse) runaway burn(?:s|ing)? scorch\w* charr\w+ singed melt\w* smok\w+
     smou?lder\w* fire flames? soot\w* ignit\w+ cooked (?:very|too|unusually|abnormally|really)~warm
     warm~(?:at~rest|on~the~shelf|while~\w+ing|by~itself) self~heat\w* heiss \w*berhitz\w*
-    brand(?:spur|schad|fleck)\w* geschmolzen (?:sur)?chauff\w* \w*calient\w* \w*calent\w+ heet oververhit
+    brand(?:spur|schad|fleck|plek)\w* geschmolzen (?:sur)?chauff\w* \w*calient\w* \w*calent\w+ heet oververhit
     surriscald\w+ scalda \w*aquec\w+ grzeje przegrz\w+ грее\w+ перегре\w+""",
     "发热 过热 发烫 冒烟 起火 烧 発熱",
 )
@@ -29,15 +29,20 @@ _HEAT = _any_word(
 _CELL_DAMAGE = _any_word(
     r"""swell\w* swol+[aei]?n swelt puff\w* buld?g\w* bloat\w* distend\w* expan(?:ded|sion|ding) inflated pillow\w*
     balloon\w* domed pun[ck]t\w+ pierc\w* ruptur\w* burst explo(?:ded|sion) perforat\w+ pin~?holes? crash\w*
-    collision accident run~over le[ae]+k\w* seep\w* weep\w* ooz\w+ electrolyte crystals? crust\w* smell\w*
-    odou?rs? stink\w* fumes? hiss\w* fizz\w* bubbl(?:es|ing) vent(?:s|ed|ing)? (?:out|off~?)?gass\w+ flood\w*
-    submer\w+ water~(?:ingress|inside|in|got) under~?water immers\w+ drown\w* (?:salt|sea)~?water spark\w*
-    arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short reversed?~(?:polarity|charged?)
+    recall\w* collision accident run~over le[ae]+k\w* seep\w* weep\w* ooz\w+ electrolyte crystals? crust\w*
+    smell\w* odou?rs? stink\w* fumes? hiss\w* fizz\w* bubbl(?:es|ing) vent(?:s|ed|ing)? (?:out|off~?)?gass\w+
+    flood\w* submer\w+ water~(?:ingress|inside|in|got) under~?water immers\w+ drown\w* (?:salt|sea)~?water
+    spark\w* arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short reversed?~(?:polarity|charged?)
     polarity~reversed cid (?:over|deep|deeply)~?(?:discharg|dischg)\w* over~?(?:charg|chg|volt)\w*
     self~?(?:discharg|dischg|drain)\w* (?:0|zero|no)~?(?:v|volts?|voltage)(?!~(?:drop|loss|sag|change))
     (?:exposed|bare)~(?:can|metal|foil|electrode|jelly)\w*
     (?:can|metal|foil|electrodes?|jelly\w*)~(?:is~)?(?:exposed|showing|visible) rattl\w+ missing~insulat\w+
-    insulat\w+~(?:ring~)?(?:is~)?(?:missing|gone) (?:through|into)~the~(?:can|case|casing|pouch|cell|side)
+    insulat\w+~(?:ring~)?(?:is~)?(?:missing|gone)
+    (?:through|into)~the~(?:can|case|casing|pouch|cell|side|corner|wall|top|module)
+    (?:went|gone|goes|poked|cut|drilled|rubbed|worn)~(?:right~)?through
+    (?:charged|inserted|connected|wired)~(?:in~)?(?:backwards?|reversed?|the~wrong~way) goo gunk kortsluit\w+
+    chaf\w+ abraded lithium~plating dendrites? egg~shaped out~of~round
+    (?:seal|vent|disc|membrane)~(?:is~)?(?:open|opened|gone|lifted|tripped)
     (?:loose|wobbly|sunken|lifted)~(?:terminal|post|cap)
     (?:terminal|post|cap)~(?:is~)?(?:loose|wobbl|spin|sunk|lift)\w* white~(?:powder|deposits?)
     (?:soft|squishy|spongy)~(?:pouch|spot|to~the~touch) squishy spongy (?:auf)?geblah\w* blahung \w*beult
@@ -60,11 +65,11 @@ _ANY_DAMAGE = _any_word(
 )
 _VERDICT = _any_word(
     r"""unsafe danger\w* hazard(?:ous)? risky? scrap(?:ped)? rej(?:ect\w*)? discard\w* dispos(?:e|ed|al) quarantin\w+
-    condemn\w* recall\w* ng nok nio dnu unusable unfit unserviceable susp(?:ect\w*)? dodgy isolate\w?
-    segregate\w? trash junk binned bin~(?:it|this) (?:throw|thrown|chuck)~(?:it~)?(?:away|out) toss recycle
-    (?:for|to)~recycling write~off written~off on~hold blocked banned red~tag\w*
-    keep~(?:it~)?(?:out|away|outside|apart) sand~bucket no~go gesperrt ausschuss entsorgen gefahr\w* rebut jeter
-    peligro\w* rechazad\w+ desechar scart\w+ afgekeurd брак""",
+    condemn\w* ng nok nio dnu unusable unfit unserviceable susp(?:ect\w*)? dodgy isolate\w? segregate\w? trash
+    junk binned bin~(?:it|this) (?:throw|thrown|chuck)~(?:it~)?(?:away|out) toss recycle (?:for|to)~recycling
+    write~off written~off on~hold blocked banned red~tag\w* keep~(?:it~)?(?:out|away|outside|apart) sand~bucket
+    no~go gesperrt ausschuss entsorgen gefahr\w* rebut jeter peligro\w* rechazad\w+ desechar scart\w+ afgekeurd
+    брак""",
     "报废 不合格 危险 不良 禁用",
 )
 _SOUND = _any_word(
@@ -92,9 +97,10 @@ _IDIOMS = _any_word(
     r"""heat~?(?:shrink|gun|sink|seal|pump)\w* hot~?(?:glue|swap|melt|air)\w* water~heater liquid~cool\w+ fail~?safe
     (?:fire|smoke)~?(?:alarm|detector|proof|safe|resistant|retardant|rated|cabinet|bag|station|brigade|department)\w*
     dropped~(?:off|by) split~(?:from|into|out|between|across) broken~(?:down|up|out) tear~?down torn~down
-    dead~(?:on|stock) low~(?:self~?discharge|risk) expansion~(?:pack|module|battery|unit)
-    impact~(?:driver|wrench|drill) cid~(?:intact|ok) vent~(?:(?:cap|disc|holes?)~)?(?:intact|closed|sealed)
-    (?:bolt|screw|mounting)~holes? crash~course leak~?proof
+    dead~(?:on|stock) burn~in (?:low|negligible|minimal|little|normal|tiny|slow)~(?:self~?discharge|risk)
+    expansion~(?:pack|module|battery|unit) impact~(?:driver|wrench|drill) cid~(?:intact|ok)
+    vent~(?:(?:cap|disc|holes?)~)?(?:intact|closed|sealed) (?:bolt|screw|mounting)~holes? crash~course
+    leak~?proof
     (?:smoke|smoky|fire|flame|hot|rust|rusty|burnt)~(?:gr[ae]y|red|pink|orange|brown|black|colou?r\w*)
     hot~(?:day|weather|room|workshop) (?:bubble|shrink)~wrap\w* (?:pillow|balloon)~(?:pack\w*|bags?)
     spark~plugs? vent~(?:side|end) arc~weld\w* (?:price|ir|resistance)~(?:dropped|fell)
@@ -149,7 +155,7 @@ class Topic(Enum):
     """What a column is about, and the letters of the hazards that count in it."""
 
     CELL = "HDAV"
-    SOURCE = "HDV"  # a broken scooter may give sound cells, but a flooded one does not
+    SOURCE = "HD"  # a broken scooter may give sound cells, but a flooded one does not
     BUSINESS = "V"
 
 
@@ -209,7 +215,11 @@ def _of_cell(clause: str) -> str:
     """The clause without the damage that it ascribes to something else."""
     if re.search(_OF_THE_CELL, clause) or not re.search(_NOT_THE_CELL, re.sub(_PLACE_OR_CAUSE, "", clause)):
         return clause
-    return re.sub(rf"A|{_NOT_THE_CELL} (?:(?:is|was|got|ran) )?[HDV]|[HV] {_NOT_THE_CELL}", "", clause)
+    return re.sub(
+        rf"A|{_NOT_THE_CELL} (?:(?:is|was|got|gets|ran|runs|started|running|getting) )?[HDV]|[HV] {_NOT_THE_CELL}",
+        "",
+        clause,
+    )
 
 
 def names_soundness(words: str) -> bool:

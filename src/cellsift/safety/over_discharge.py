@@ -9,9 +9,8 @@ from cellsift.core.arrays import Mask
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import Flag
 from cellsift.core.records import StringLog, median_cell_v
-from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
-from cellsift.safety.voltage_columns import voltage_columns, voltages_in
+from cellsift.safety.voltage_columns import rest_voltages
 from cellsift.signals.steps import steps_of
 
 _LIMITS_V = {name: chemistry.over_discharged_v for name, chemistry in CHEMISTRIES.items()}
@@ -21,11 +20,6 @@ _COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
 _FALLING = 0.8  # the reading before must be below this, since one low reading alone may be the sensor's
 _STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
 _SAMPLED_ROWS = 2000  # enough to find the usual voltage
-
-
-def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
-    for name in voltage_columns(rows):
-        yield rows.readings(name, voltages_in(rows, name))
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
@@ -56,4 +50,4 @@ def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     return readings.with_columns(failed=pl.col("value") < limit_v)
 
 
-CHECK = Check(Flag.OVER_DISCHARGED, "V", _judge, _from_table, _from_log)
+CHECK = Check(Flag.OVER_DISCHARGED, "V", _judge, rest_voltages, _from_log)

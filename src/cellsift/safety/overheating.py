@@ -15,7 +15,7 @@ _TEMPERATURE = re.compile(
 )
 _NOT_THE_CELLS = re.compile(
     r"\b(limit|rated|set\w*|target|cut ?off|threshold|allowed|coeff\w*|time|date|"
-    r"solder\w*|weld\w*|iron|gun|charger|colou?r)\b"
+    r"solder\w*|weld\w*|iron|heat gun|charger|colou?r)\b"
 )
 _RISE = re.compile(r"\b(rise|delta|increase|diff\w*)\b|δ")
 _ROOM_C = 25.0  # where a rise of temperature is taken to have begun

@@ -1,4 +1,4 @@
-"""The rest voltages and dates in a table of cells, for the checks of over-discharge and self-discharge."""
+"""The rest voltages and dates in a table of cells, for the checks that go by them."""
 
 import re
 
@@ -39,3 +39,8 @@ def voltages_in(rows: CellRows, name: str) -> pl.Series:
     values = rows.numbers(name)
     in_millivolts = rows.frame[name].dtype == pl.String and re.search(r"\b(mv|millivolts?)\b", rows.header_words(name))
     return values / 1000 if in_millivolts else (values / 1000).zip_with(values > _MOST_VOLTS, values)
+
+
+def rest_voltages(rows: CellRows) -> list[pl.DataFrame]:
+    """The readings of every column of rest voltages."""
+    return [rows.readings(name, voltages_in(rows, name)) for name in voltage_columns(rows)]
