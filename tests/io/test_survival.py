@@ -75,7 +75,7 @@ def test_a_stray_cell_is_named_and_the_table_read(tmp_path, stray, dimension):
 
 
 def test_an_ordinary_workbook_needs_no_trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(stray_cells, "fits_in_memory", None)
+    monkeypatch.setattr(stray_cells, "survives", None)
     assert beside_a_good_file(tmp_path, "x.xlsx", workbook([])).cells.height == 3
 
 
@@ -91,6 +91,14 @@ def test_other_workbooks_are_tried_first(tmp_path):
 def test_a_parquet_file_of_too_many_rows(tmp_path):
     pl.select(time_s=pl.repeat(True, 20_000_000)).write_parquet(buffer := io.BytesIO(), row_group_size=20_000_000)
     assert why_skipped(tmp_path, "x.parquet", buffer.getvalue()) == "unpacks-too-large"
+
+
+def test_a_matlab_file_that_crashes_scipy(tmp_path):
+    from scipy.io import savemat
+
+    savemat(buffer := io.BytesIO(), {"a": [[1.0] * 3] * 3})
+    damaged = buffer.getvalue().replace(struct.pack("<II", 9, 72), struct.pack("<II", 0, 72))  # the numbers' type
+    assert why_skipped(tmp_path, "x.mat", damaged) == "matlab-unreadable"
 
 
 def test_a_damaged_gzip_file_once_fastnda_has_replaced_zlib(tmp_path):

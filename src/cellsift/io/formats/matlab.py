@@ -15,6 +15,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.source import MAX_WORKBOOK_BYTES, Source
 from cellsift.io.tables.sheets import FrameSheet, check_width
 from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.trial import survives
 
 _NUMERIC = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 _MAX_SERIES = 4  # our own choice: a wide matrix of so few rows holds one quantity in each row
@@ -40,6 +41,8 @@ def _matrix(data: bytes) -> Array:
     from scipy.io import loadmat, whosmat
 
     try:
+        if not survives("matlab", data):
+            raise ValueError("SciPy crashes on it")
         with warnings.catch_warnings(action="ignore"):
             variables = whosmat(io.BytesIO(data))
             names = [n for n, shape, kind in variables if kind in _NUMERIC and len(shape) == 2 and min(shape) > 2]

@@ -11,11 +11,13 @@ from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables.stray_cells import safe_to_load
+from cellsift.io.trial import survives
 
 StringPlot: TypeAlias = Collection[int]  # of columns, counted from 0
 HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
 _MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
+_MAX_TRIED_BYTES = 256 << 20  # our own choice: copying a larger Parquet file for a trial takes too much memory
 _MIN_FIELD_BYTES = 2  # a digit and a delimiter: what a Parquet file's field would take as text
 TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
 TOTALS_LEFT_OUT = ("totals-left-out", "the last row holds totals, and was left out")
@@ -137,6 +139,8 @@ def workbook_sheets(source: Source) -> list[Sheet]:
 
 def parquet_sheets(source: Source) -> list[Sheet]:
     try:
+        if source.size <= _MAX_TRIED_BYTES and not survives("parquet", source.whole()):
+            raise pl.exceptions.ComputeError("polars aborts on it")
         table = pl.scan_parquet(source.whole() if source.packed else source.path, glob=False)
         # Asked first, since a few bytes can stand for more rows than memory holds, and polars then aborts.
         source.check_unpacked(_MIN_FIELD_BYTES * table.select(pl.len()).collect().item() * len(table.collect_schema()))

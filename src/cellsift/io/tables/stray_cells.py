@@ -14,7 +14,7 @@ import numpy as np
 
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
-from cellsift.io.tables.workbook_trial import fits_in_memory
+from cellsift.io.trial import survives
 
 try:
     from isal import isal_zlib as zlib  # three times as fast, but not built for every processor
@@ -49,7 +49,7 @@ def safe_to_load(content: bytes) -> tuple[bytes, list[str]]:
             parts[name], places = _without_strays(parts[name])
             strays += places
         content, unpacked_bytes = _archive_of(parts) if strays else content, sum(map(len, parts.values()))
-    if not fits_in_memory(content, unpacked_bytes):
+    if not survives("workbook", content, unpacked_bytes):
         cause = "a sheet is too large to load: it has cells far outside its table, or the workbook is damaged"
         remedy = "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell"
         raise InputError("sheet-too-large", cause, remedy)
