@@ -173,3 +173,15 @@ def test_the_build_sheet_and_the_record(lot, tmp_path, page):
     assert page.locator(".cell").count() == page.locator(".label img").count() == 12
     assert [text[2:] for text in page.locator(".picks span").all_inner_texts()] == sorted(record["cell_id"])
     assert page.locator(".drawing .missing").count() == 3
+
+
+@pytest.mark.parametrize("low_ah", [None, 3.0])
+def test_an_estimate_without_an_interval_leaves_its_pack_without_a_bound(tmp_path, run, low_ah):
+    sizes = {"capacity_ah": pl.Series([3.0] * 4 + [2.0] * 4), "capacity_low_ah": pl.Series([low_ah] + [None] * 7)}
+    cells = stock(8).with_columns(**sizes, capacity_source=pl.Series(["estimated"] + ["measured"] * 7))
+    result = planned(tmp_path, cells, "2s2p")
+    bounds = [(pack["usable_ah"], pack["usable_low_ah"], pack["usable_low_wh"]) for pack in result.summary["packs"]]
+    assert bounds == [(6, None, None), (4, 4, 29.2)]
+    assert "estimates without an interval" in result.report()
+    printed = run("regroup", tmp_path / "cells.csv", "--layout", "2s2p", "-o", tmp_path / "out")
+    assert "no 90% bound (1 estimate without an interval)" in printed.out and "c000" in printed.err + printed.out

@@ -73,9 +73,14 @@ def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:
         resistance = (
             "" if pack["resistance_spread_pct"] is None else f", {pack['resistance_spread_pct']:.1f}% in resistance"
         )
+        bound = (
+            f"no 90% bound ({count(pack['cells_without_interval'], 'estimate')} without an interval)"
+            if pack["usable_low_ah"] is None
+            else f"at least {pack['usable_low_ah']:.2f} Ah (90%)"
+        )
         yield (
-            f"  pack {pack['pack']}: {pack['usable_ah']:.2f} Ah expected, at least {pack['usable_low_ah']:.2f} Ah "
-            f"(90%); groups {pack['capacity_spread_pct']:.2f}% apart in capacity{resistance}"
+            f"  pack {pack['pack']}: {pack['usable_ah']:.2f} Ah expected, {bound}; "
+            f"groups {pack['capacity_spread_pct']:.2f}% apart in capacity{resistance}"
         )
     if counts["packs"] > _SHOWN_PACKS:
         yield f"  and {counts['packs'] - _SHOWN_PACKS:,} more"

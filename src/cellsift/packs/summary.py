@@ -18,6 +18,10 @@ from cellsift.packs.usable_capacity import best_possible_ah, usable_ah
 
 # Our own choice: a search among ordinary cells stays far below these.
 WARNING_SPREAD_PCT = {"capacity_spread_pct": 2.0, "resistance_spread_pct": 10.0, "cell_spread_pct": 25.0}
+# Only a measured capacity is exact. An interval that does not reach below its estimate is none.
+_NO_INTERVAL = (pl.col("capacity_source") != "measured") & (
+    pl.col("capacity_low_ah").ge(pl.col("capacity_ah")).fill_null(True)
+)
 
 
 def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) -> dict[str, Any]:
@@ -41,12 +45,15 @@ def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) ->
     too_far_apart = gaps_v > settings.regroup.parallel_gap_v * series_in_module + 1e-9
     capacities_ah = dict(zip(("usable", "usable_low"), usable_ah(cells, groups), strict=True))
     capacities_ah["best_possible"] = best_possible_ah(cells.capacity_ah, layout.series)
+    unbounded = table.filter(_NO_INTERVAL).height
     return {
         "pack": table["pack"][0],
         "chemistry": chemistry,
         "voltage_v": round(voltage_v, 2),
         **{f"{name}_ah": round(capacity_ah, 4) for name, capacity_ah in capacities_ah.items()},
         **{f"{name}_wh": round(capacity_ah * voltage_v, 1) for name, capacity_ah in capacities_ah.items()},
+        **dict.fromkeys(("usable_low_ah", "usable_low_wh") if unbounded else ()),
+        "cells_without_interval": unbounded,
         **mean_evenness(groups),
         "cell_spread_pct": round(spread_pct(cells.capacity_ah), 3),
         "snake_order": mean_evenness(snake_order(cells.capacity_ah, layout.series)),
@@ -62,6 +69,12 @@ def pack_warnings(assignments: pl.DataFrame, summaries: list[dict[str, Any]]) ->
             cause = "In pack {packs:some} {what} are up to {spread_pct:.3g}% apart"
             facts = {"packs": list(wide), "what": what, "spread_pct": max(wide.values()), "option": f"regroup.{name}"}
             yield Message("wide-spread", cause, "Set {option} to refuse that", **facts)
+    if (unbounded := assignments.filter(_NO_INTERVAL)).height:
+        cause = "Pack {packs:some} has no 90% bound on its capacity, because {cells:#cell is/cells are} not measured "
+        cause += "and without an interval ({ids:some})"
+        remedy = "Measure them, or give the low end of each estimate under capacity_low_ah"
+        packs, ids = unbounded["pack"].unique().sort(), unbounded["cell_id"]
+        yield Message("no-interval", cause, remedy, packs=packs, cells=unbounded.height, ids=ids)
     if groups := sum(len(pack["groups_to_equalise"]) for pack in summaries):
         cause = "In {groups:#group} the cells' voltages are too far apart to be connected in parallel as they are"
         yield Message("voltages-apart", cause, "The report marks them", groups=groups)

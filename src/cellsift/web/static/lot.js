@@ -91,7 +91,7 @@ function packsStep(lot) {
   if (!lot.packs) return form;
   const stale = lot.regrouped !== lot.revision;
   return [form, stale && outOfDate("this plan. Plan the packs again before you build."), notices(lot.packs.warnings),
-    facts(lot.packs.packs.slice(0, 20).map((pack) => [`Pack ${pack.pack}`, `${fixed(pack.usable_ah, 1)} Ah expected, at least ${fixed(pack.usable_low_ah, 1)} Ah (90%); ${fixed(pack.usable_wh / 1000, 2)} kWh at ${fixed(pack.voltage_v)} V`])),
+    facts(lot.packs.packs.slice(0, 20).map((pack) => [`Pack ${pack.pack}`, `${fixed(pack.usable_ah, 1)} Ah expected, ${pack.usable_low_ah == null ? "no 90% bound (estimates without an interval)" : `at least ${fixed(pack.usable_low_ah, 1)} Ah (90%)`}; ${fixed(pack.usable_wh / 1000, 2)} kWh at ${fixed(pack.voltage_v)} V`])),
     el("p", {}, `${count(lot.packs.counts.packs, "pack")} and ${count(lot.packs.counts.spares, "spare")}.`),
     downloads(lot, "packs", lot.packs, stale ? "The outdated build sheet: do not build from it" : "Print the build sheet and labels")];
 }
