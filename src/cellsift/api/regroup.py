@@ -12,6 +12,7 @@ from cellsift.api.results import FolderResult
 from cellsift.core.errors import UsageError
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
 from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
 from cellsift.io.discovery import Inputs, as_inputs
 from cellsift.packs.earlier_plan import read_earlier_plan
 from cellsift.packs.inventory import PLACE, read_inventory
@@ -95,16 +96,19 @@ def regroup(
     replacements: dict[str, str] = {}
     if earlier:
         shape, inventory, settings = read_earlier_plan(Path(earlier), cells, layout, settings, intake)
-        assignments, spares, replacements = replace_cells(inventory.cells, failed, settings.regroup)
+        typed, mixed = with_apparent_types(inventory.cells, mix_sizes=settings.regroup.mix_sizes)
+        assignments, spares, replacements = replace_cells(typed, failed, settings.regroup)
     else:
         if not (paths := as_inputs(cells)) or not layout or (packs is not None and packs < 1):
             raise UsageError(
                 "missing-option", "give a table of cells and {@layout:14s4p}, say; {@packs} must be at least 1"
             )
         shape, inventory = parse_layout(layout), read_inventory(paths, settings, intake)
-        assignments, spares = plan_packs(inventory.cells, shape, packs, settings, runner_for(settings, progress))
+        typed, mixed = with_apparent_types(inventory.cells, mix_sizes=settings.regroup.mix_sizes)
+        assignments, spares = plan_packs(typed, shape, packs, settings, runner_for(settings, progress))
+    assignments, spares = assignments.drop(APPARENT_TYPE), spares.drop(APPARENT_TYPE)
     figures = [pack_summary(rows, shape, settings) for rows in assignments.partition_by("pack")]
-    warnings = (*inventory.warnings, *pack_warnings(assignments, figures))
+    warnings = (*inventory.warnings, *mixed, *pack_warnings(assignments, figures))
     summary = summary_of("regroup", settings, inventory.files, (), warnings) | {
         "layout": str(shape),
         "counts": {

@@ -8,6 +8,7 @@ import polars as pl
 from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import Safety
+from cellsift.grading.cell_types import with_apparent_types
 from cellsift.grading.graded_lot import GradedLot
 from cellsift.soh.model import Model
 
@@ -16,6 +17,7 @@ _LOWEST_BEST_SOH_PCT, _HIGHEST_SOH_PCT = 25, 115  # our own choice: what is plau
 
 def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safety) -> Iterator[Message]:
     yield from _on_nominal_capacity(graded.cells)
+    yield from with_apparent_types(graded.cells, mix_sizes=False)[1]
     flagged = graded.cells.drop_nulls("flags")
     if (cells := flagged.filter(has_flag(Flag.TESTS_DISAGREE))).height:
         cause = (

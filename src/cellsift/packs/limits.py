@@ -9,6 +9,7 @@ from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits
 from cellsift.grading.routes import UNSAFE, Route
 from cellsift.packs.availability import NOT_AVAILABLE
+from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.packs.cells import PackCells
 
 SPREADS = {  # each setting, and what it limits
@@ -45,7 +46,7 @@ def exclusion_reason(limits: PackLimits) -> pl.Expr:
 
 def cell_type_columns(limits: PackLimits) -> list[str]:
     """The columns in which all cells of a pack must agree."""
-    return ["chemistry"] if limits.mix_sizes else ["chemistry", "nominal_ah"]
+    return ["chemistry", APPARENT_TYPE] + ["nominal_ah"] * (not limits.mix_sizes)
 
 
 def exceeded_limit(cells: PackCells, groups: Indices, limits: PackLimits) -> Message | None:

@@ -10,6 +10,7 @@ from cellsift.core.arrays import Indices, floats
 from cellsift.core.errors import InputError
 from cellsift.core.messages import worded
 from cellsift.core.settings import PackLimits, Settings
+from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.packs.cells import pack_cells
 from cellsift.packs.inventory import PLACE
 from cellsift.packs.layout import PackLayout
@@ -103,8 +104,11 @@ def _shortage_error(
         remedy = "Add cells, or choose a smaller layout"
         return error("too-few-cells", cause, remedy, unused=unused, missing=needed - usable)
     if sum(table.height // layout.cell_count for table in by_type) < pack_count:
-        rows = [(table.height, table["chemistry"][0], table["nominal_ah"][0]) for table in by_type]
-        types = [f"{count:,} {name or 'of unknown chemistry'} at {ah or 'unknown'} Ah" for count, name, ah in rows]
+        rows = [(table.height, *table.select("chemistry", "nominal_ah", APPARENT_TYPE).row(0)) for table in by_type]
+        types = [
+            f"{count:,} {name or 'of unknown chemistry'} " + (f"with {seen}" if seen else f"at {ah or 'unknown'} Ah")
+            for count, name, ah, seen in rows
+        ]
         cause = "too few cells of one type: " + request + ", and a pack never mixes types ({types:some})"
         remedy = "Add cells, choose a smaller layout, name unknown types with {@chemistry} and {@nominal}, or give "
         return error("too-few-of-one-type", cause, remedy + "{@mix_sizes} to mix nominal capacities", types=types)
