@@ -53,6 +53,8 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
             f"{checked['mape_pct']:.2f}% on average, {checked['max_error_pct']:.1f}% at worst (guessing their mean: "
             f"{checked['mean_only_mape_pct']:.2f}%)."
         )
+        if number := checked.get("references_left_out"):
+            yield f"Not counted, and not learnt from: {count(number, 'reference')} with the flag check-capacity."
         if len(by_test := checked["mape_pct_by_test"]) > 1:
             yield f"By each test alone: {', '.join(f'{test} {error:.2f}%' for test, error in by_test.items())}."
         if checked["coverage_pct"] is not None:

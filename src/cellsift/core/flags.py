@@ -38,7 +38,7 @@ class Flag(StrEnum):
     IMPOSSIBLE_CAPACITY = "impossible-capacity", Severity.UNTRUSTED, "its capacity cannot be true"
     UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "unlike the reference cells"
     TESTS_DISAGREE = "tests-disagree", Severity.UNTRUSTED, "its tests differ too far to be of one cell"
-    CHECK_CAPACITY = "check-capacity", Severity.NOTE, "its measured capacity is far from what its fast test shows"
+    CHECK_CAPACITY = "check-capacity", Severity.UNTRUSTED, "its measured capacity is far from what its fast test shows"
     NOT_FULL = "not-full", Severity.NONCONFORMING, "the discharge did not start from a full cell"
     NOT_RESTED = "not-rested", Severity.NONCONFORMING, "the discharge did not start from a settled rest"
     OTHER_CURRENT = "other-current", Severity.NONCONFORMING, "the test ran at another current"

@@ -12,7 +12,9 @@ ALWAYS_WRITTEN = pl.Schema({
     "reason": _TEXT, "resistance_mohm": _NUMBER, "ocv_v": _NUMBER, "nominal_ah": _NUMBER, "chemistry": _TEXT,
     "soh_left_out_pct": _NUMBER, "capacity_low_ah": _NUMBER, "capacity_high_ah": _NUMBER,
 })  # fmt: skip
-_WRITTEN_IF_FILLED = pl.Schema({"physical_cell": _TEXT, "batch": _TEXT, "cutoff_v": _NUMBER, "rate_c": _NUMBER})
+_WRITTEN_IF_FILLED = pl.Schema({
+    "physical_cell": _TEXT, "batch": _TEXT, "cutoff_v": _NUMBER, "rate_c": _NUMBER, "confirmed": _TEXT,
+})  # fmt: skip
 _WRITTEN_LAST = pl.Schema({"test": _TEXT, "files": _TEXT})
 CELLS = pl.Schema({**ALWAYS_WRITTEN, **_WRITTEN_IF_FILLED, **_WRITTEN_LAST})
 _MEASURED_DIGITS = 5  # no tester is more exact

@@ -10,7 +10,7 @@ from cellsift.core.settings import Settings
 from cellsift.grading.classes import LotClasses, class_centres, classify_lot
 from cellsift.grading.columns import CELLS
 from cellsift.grading.health import health_of
-from cellsift.grading.routes import assign_routes, letter_grade
+from cellsift.grading.routes import Route, assign_routes, letter_grade
 from cellsift.lot.assembly import Lot
 from cellsift.lot.plausibility import IMPOSSIBLE, impossible_estimate
 from cellsift.lot.tested_cells import tested_cells
@@ -62,10 +62,18 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     health, health_flags = health_of(lot, estimated)
     health = health.with_columns(lot.cells[IMPOSSIBLE]).with_columns(impossible_estimate())
     health_flags[Flag.IMPOSSIBLE_CAPACITY] = health[IMPOSSIBLE].is_not_null()
-    flags = [joined_flags(safety.raised), pl.col("sensor_fault"), pl.lit(tested["flags"])]
+    flags = [
+        joined_flags(safety.raised),
+        pl.col("sensor_fault"),
+        pl.lit(tested["flags"]),
+        pl.lit(health["earlier_flags"]),
+    ]
     cells = lot.cells.with_columns(
         *health, *tested.select("test", "resistance_mohm", "ocv_v"), joined_flags(health_flags, flags)
     )
+    # With a reuse limit, the user asks for earlier estimates to be judged anew.
+    stands = pl.col("earlier_route").eq(Route.QUARANTINE) | ("reuse_limit" not in settings.model_fields_set)
+    cells = cells.with_columns(route=pl.when(stands).then("earlier_route"))
     cells = assign_routes(cells, settings.reuse_limit, causes=safety.causes).with_columns(letter_grade(settings.grades))
     classes = classify_lot(cells, tested["health_indicator"], lot.features, stored, settings)
     small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])

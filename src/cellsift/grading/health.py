@@ -6,7 +6,6 @@ from cellsift.core.flags import Flag
 from cellsift.lot.assembly import Lot
 from cellsift.lot.facts import IS_MEASURED
 from cellsift.soh.lot_estimates import LotEstimates
-from cellsift.soh.validation import mismatched
 
 _INTERVAL = ("estimate", "low", "high")
 
@@ -19,10 +18,12 @@ def health_of(lot: Lot, estimated: LotEstimates) -> tuple[pl.DataFrame, dict[Fla
     in_soh = estimated.model is not None and estimated.model.quantity == "soh_pct"
     cells = lot.cells.select("cell_id", "nominal_ah", "capacity_ah", "soh_pct").hstack(estimated.estimates)
     cells = _with_direct_capacities(cells, lot, 100 / pl.col("nominal_ah") if in_soh else pl.lit(1))
-    left_out = pl.DataFrame(schema={"cell_id": pl.String, "mismatched": pl.Boolean, "left_out": pl.Float64})
+    left_out = pl.DataFrame(schema={"cell_id": pl.String, "left_out": pl.Float64})
     if estimated.fitted and estimated.left_out is not None:
-        left_out = estimated.left_out.select("cell_id", mismatched(), left_out="estimate")
+        left_out = estimated.left_out.select("cell_id", left_out="estimate")
     cells = cells.join(left_out, "cell_id", "left", maintain_order="left")
+    contradicted = lot.cells["cell_id"].is_in(list(estimated.contradicted)) | lot.cells["doubted"]
+    cells = cells.with_columns(left_out=pl.when(contradicted).then("estimate").otherwise("left_out"))
 
     def soh(name: str) -> pl.Expr:
         return (pl.col(name) if in_soh else 100 * pl.col(name) / pl.col("nominal_ah")).round(3)
@@ -39,8 +40,27 @@ def health_of(lot: Lot, estimated: LotEstimates) -> tuple[pl.DataFrame, dict[Fla
         **{f"soh_{end}_pct": pl.when(~IS_MEASURED).then(soh(end)) for end in ("low", "high")},
         **{f"capacity_{end}_ah": pl.when(~IS_MEASURED).then(capacity(end)) for end in ("low", "high")},
     )
-    flags = {Flag.UNFAMILIAR: "unfamiliar", Flag.TESTS_DISAGREE: "disagreeing", Flag.CHECK_CAPACITY: "mismatched"}
-    return health, {flag: cells[name] for flag, name in flags.items()}
+    health, kept = _with_earlier_estimates(health, lot)
+    flags = {Flag.UNFAMILIAR: cells["unfamiliar"] & ~kept, Flag.TESTS_DISAGREE: cells["disagreeing"] & ~kept}
+    return health, {**flags, Flag.CHECK_CAPACITY: contradicted}
+
+
+def _with_earlier_estimates(health: pl.DataFrame, lot: Lot) -> tuple[pl.DataFrame, pl.Series]:
+    """The columns with the input's estimates, their `earlier_flags` and `earlier_route`; and which cells kept theirs.
+
+    An estimate yields to one from a new test, or to one with an interval from new references or a stored model.
+    """
+    earlier = lot.cells.select("cell_id").join(lot.earlier, "cell_id", "left", maintain_order="left")
+    renewed = (earlier["retested"] & (health["capacity_source"] == "estimated")) | (
+        earlier["recalibrated"] & (health["capacity_low_ah"].is_not_null() | health["soh_low_pct"].is_not_null())
+    )
+    kept = (~renewed).fill_null(False) & earlier["retested"].is_not_null()
+    earlier = earlier.with_columns(capacity_source=pl.lit("estimated"))
+    return health.with_columns(
+        *(pl.when(kept).then(earlier[name]).otherwise(name).alias(name) for name in health.columns if name in earlier),
+        earlier_flags=pl.when(kept).then(earlier["flags"]),
+        earlier_route=pl.when(kept).then(earlier["route"]),
+    ), kept
 
 
 def _with_direct_capacities(cells: pl.DataFrame, lot: Lot, per_ah: pl.Expr) -> pl.DataFrame:

@@ -27,7 +27,9 @@ def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safet
         yield Message(Flag.TESTS_DISAGREE, cause, remedy, cells=cells["cell_id"], file=cells["files"][0])
     if (cells := flagged.filter(has_flag(Flag.CHECK_CAPACITY))).height:
         cause = "The measured capacity of {cells:some} is far from what its fast test shows (flag check-capacity)"
-        remedy = "It was used as given: check it for a slip of the pen, or a mixed-up cell"
+        cause += ". Such a cell goes to retest, and is left out of the fit and its validation"
+        remedy = "Look for a slip of the pen, or swapped cells. If the capacity is right, write yes beside it, in a "
+        remedy += "column confirmed of the table of {@reference}"
         yield Message(Flag.CHECK_CAPACITY, cause, remedy, cells=cells["cell_id"])
     if validation["mape_pct"] is not None and validation["mape_pct"] >= validation["mean_only_mape_pct"]:
         yield Message(

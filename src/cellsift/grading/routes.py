@@ -63,6 +63,7 @@ def assign_routes(
             pl.concat_str(pl.lit(UNSAFE), pl.lit(causes), separator=": ", ignore_nulls=True),
         ),
         (has_flag(Flag.IMPOSSIBLE_CAPACITY) & (earlier.is_null() | reused), Route.RETEST, value),
+        (has_flag(Flag.CHECK_CAPACITY) & (earlier.is_null() | reused), Route.RETEST, Flag.CHECK_CAPACITY.meaning),
         (earlier.is_not_null() & ~(reused & new_limit), earlier, "it was routed so before"),
         (for_packs and soh.is_null() & (reused | _MEASURED | bounded), Route.REUSE, "its capacity is known"),
         (_MEASURED & (soh >= limit_pct), Route.REUSE, "measured, reaches the limit"),
@@ -86,6 +87,6 @@ def assign_routes(
 def letter_grade(limits: Grades) -> pl.Expr:
     """A to D, by the measured state of health, or else by the low end of the interval."""
     soh = pl.when(_MEASURED).then("soh_pct").otherwise("soh_low_pct")
-    soh = pl.when(~has_flag(Flag.IMPOSSIBLE_CAPACITY)).then(soh).otherwise(None)
+    soh = pl.when(~has_flag(Flag.IMPOSSIBLE_CAPACITY, Flag.CHECK_CAPACITY)).then(soh).otherwise(None)
     lowest = {"A": limits.a, "B": limits.b, "C": limits.c, "D": -float("inf")}
     return pl.coalesce(pl.when(soh >= limit).then(pl.lit(name)) for name, limit in lowest.items()).alias("grade")

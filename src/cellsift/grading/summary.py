@@ -57,7 +57,11 @@ def _validation(estimated: LotEstimates) -> dict[str, Any]:
     # The figure of all tests together must not stand for a cell that had only one.
     alone = {test: left_out(model, [test]) if len(model.tests) > 1 else estimated.left_out for test in model.tests}
     by_test = {test: accuracy(estimates, model.quantity)["mape_pct"] for test, estimates in alone.items()}
-    return {**accuracy(estimated.left_out, model.quantity), "mape_pct_by_test": by_test}
+    return {
+        **accuracy(estimated.left_out, model.quantity),
+        "mape_pct_by_test": by_test,
+        "references_left_out": len(estimated.contradicted),
+    }
 
 
 def _suggested(lot: Lot, graded: GradedLot, seed: int) -> list[str]:

@@ -13,6 +13,7 @@ from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
 from cellsift.lot.capacities import measured_capacities
 from cellsift.lot.cells import describe_cells
+from cellsift.lot.earlier_results import earlier_estimates, with_confirmations
 from cellsift.lot.intake import CARRIED_TABLE, load_intake
 from cellsift.lot.matching import refuse_near_misses
 from cellsift.lot.reduction import evidence_of, facts_of, reduce_records, tests_in, unused_of
@@ -42,7 +43,7 @@ class Lot:
     cells
         Sorted by `cell_id`; with `files`, `sensor_fault`, `physical_cell`, `batch`, `nominal_ah`, `chemistry`,
         `resistance_mohm` and `ocv_v` as tables state them, and the measured `capacity_ah`, `soh_pct`, `cutoff_v` and
-        `rate_c`.
+        `rate_c`; and whether that capacity is `confirmed`, or `doubted` by an earlier screening.
     evidence
         What the safety checks go by, with the `file` of each row.
     all_measurements, measurements
@@ -53,6 +54,8 @@ class Lot:
         The intake's columns, which go into the results as they are.
     unused_columns
         The `file` and `column` of each column that nothing has used.
+    earlier
+        The estimates that the input holds, as `earlier_results.earlier_estimates` gives them.
     """
 
     cells: pl.DataFrame
@@ -66,6 +69,7 @@ class Lot:
     files: tuple[HashedInput, ...]
     skipped: tuple[Skipped, ...]
     warnings: tuple[Message, ...]
+    earlier: pl.DataFrame
 
 
 def open_lot(
@@ -107,6 +111,8 @@ def assemble(
     evidence = pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted.values())])
     measured = measured_capacities(facts, facts_of(references), cells, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
+    cells = with_confirmations(cells, facts, facts_of(references))
+    earlier = earlier_estimates(facts, cells, recalibrated=bool(references.files or defaults.procedures))
     found, selected, procedures, features = {}, {}, {}, {}
     for name in tests_in(loaded.tables):
         found[name] = _in_order(
@@ -124,7 +130,18 @@ def assemble(
         warnings += features[name].warnings
     carried = intake.tables.get(CARRIED_TABLE)
     return Lot(
-        cells, evidence, found, selected, procedures, features, carried, unused, read.files, read.skipped, (*warnings,)
+        cells,
+        evidence,
+        found,
+        selected,
+        procedures,
+        features,
+        carried,
+        unused,
+        read.files,
+        read.skipped,
+        (*warnings,),
+        earlier,
     )
 
 

@@ -10,17 +10,22 @@ from cellsift.core.arrays import Columns
 from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable, Spectrum, StepTable, StringLog, Trace
 from cellsift.core.settings import ReadOptions
+from cellsift.safety.damage import typed_flags
 from cellsift.signals.full_tests import find_capacity_tests
 
-_TEXTS = ("cell_id", "physical_cell", "batch", "chemistry", "sensor_fault", "bare_capacity", "bare_current")
+_TEXTS = (
+    "cell_id", "physical_cell", "batch", "chemistry", "sensor_fault", "bare_capacity", "bare_current", "confirmed",
+    "flags", "route",
+)  # fmt: skip
 _NUMBERS = ("capacity_ah", "soh_pct", "nominal_ah", "cutoff_v", "rate_c", "test_current_a", "resistance_mohm", "ocv_v")
-FACTS = pl.Schema({**dict.fromkeys(_TEXTS, pl.String()), **dict.fromkeys(_NUMBERS, pl.Float64())})
+ESTIMATE = ("estimate_ah", "estimate_pct", "capacity_low_ah", "capacity_high_ah", "soh_low_pct", "soh_high_pct")
+FACTS = pl.Schema({**dict.fromkeys(_TEXTS, pl.String()), **dict.fromkeys((*_NUMBERS, *ESTIMATE), pl.Float64())})
 IS_MEASURED = pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()
 
 
 def as_columns(rows: Sequence[Mapping[str, Any]]) -> Columns:
     """Rows with some of the `FACTS` each, as columns."""
-    numbers = np.array([[row.get(name) for row in rows] for name in _NUMBERS], dtype=np.float64)
+    numbers = np.array([[row.get(name) for row in rows] for name in (*_NUMBERS, *ESTIMATE)], dtype=np.float64)
     texts = np.array([[row.get(name) for row in rows] for name in _TEXTS], dtype=object)
     return dict(zip(FACTS, (*texts, *numbers), strict=True))
 
@@ -49,9 +54,7 @@ def facts_in_table(table: CellTable) -> pl.DataFrame:
     known = table.known.select(pl.selectors.by_name(*FACTS, require_all=False))
     facts = pl.concat([FACTS.to_frame(), known], how="diagonal")
     facts = facts.with_columns(bare_capacity=pl.lit(table.reading.open_unit, pl.String))
-    if "capacity_source" in table.known.columns:  # cellsift's own results: an estimate is no reference
-        measured = table.known["capacity_source"] == "measured"
-        facts = facts.with_columns(pl.when(measured).then(pl.col("capacity_ah", "soh_pct")))
+    facts = _with_estimates_apart(facts, table.known).with_columns(typed_flags(), pl.col("route").str.to_lowercase())
     for name in ("capacity_ah", "soh_pct", "nominal_ah"):
         if (wrong := (facts[name] <= 0 if name == "nominal_ah" else facts[name] < 0).arg_true()).len():
             cause = "line {line:,} gives cell {cell_id} a {column} of {value:g}"
@@ -64,3 +67,18 @@ def facts_in_table(table: CellTable) -> pl.DataFrame:
             raise InputError("not-positive", cause, remedy, column=name, **found)
     unstated = (name for name in ("chemistry", "nominal_ah") if name not in known.columns)
     return facts.with_columns(pl.lit(getattr(table.labels, name), FACTS[name]).alias(name) for name in unstated)
+
+
+def _with_estimates_apart(facts: pl.DataFrame, known: pl.DataFrame) -> pl.DataFrame:
+    """An estimate is no reference. Where a table names no source, a capacity with an interval is an estimate."""
+    bounded = pl.coalesce("capacity_low_ah", "soh_low_pct").is_not_null()
+    source: pl.Expr = pl.when(bounded).then(pl.lit("estimated"))
+    if "capacity_source" in known.columns:
+        source = pl.coalesce(pl.lit(known["capacity_source"].str.to_lowercase()), source)
+    else:
+        source = pl.coalesce(source, pl.lit("measured"))
+    return facts.with_columns(
+        pl.when(source == "measured").then(pl.col("capacity_ah", "soh_pct")),
+        estimate_ah=pl.when(source == "estimated").then("capacity_ah"),
+        estimate_pct=pl.when(source == "estimated").then("soh_pct"),
+    )

@@ -14,6 +14,7 @@ from cellsift.lot.facts import FACTS
 from cellsift.safety.cell_rows import CellRows, TableRole
 
 UNUSED = pl.Schema({"column": pl.String(), "file": pl.String()})
+_FACTS = set(FACTS) - {"flags", "route"}  # these two are left to the safety checks
 _IDENTITY = {"cell_id", "nominal_ah", "chemistry", "physical_cell"}
 _OF_FAST_TESTS = {
     "soc_pct", "pulse_width_s", "rest_s", "pulse_currents_a", "cut_pulses", "corrected_voltage_v", "current_a",
@@ -28,7 +29,7 @@ _OF_RESULTS = {
 }  # fmt: skip
 _USED_BY_ROLE = {
     TableRole.INTAKE: _IDENTITY,
-    TableRole.MEASUREMENTS: {*FACTS, "capacity_source"},
+    TableRole.MEASUREMENTS: {*_FACTS, "capacity_source"},
     TableRole.PLANNED: {*_IDENTITY, *_INTERVAL, "capacity_ah", "soh_pct", "resistance_mohm", "ocv_v", "route"},
 }
 
@@ -47,7 +48,7 @@ def cell_rows(
     if has_test:
         taken |= _OF_FAST_TESTS | {name for name in frame.columns if re.fullmatch(r"u\d+_v", name)}
     if is_result := {"route", "capacity_source"} <= set(frame.columns):
-        taken |= {*FACTS, *_INTERVAL, *_OF_RESULTS}
+        taken |= {*_FACTS, *_INTERVAL, *_OF_RESULTS}
     headers = {
         name: re.sub(r" \[\S+\]$", "", header) for table in tables for name, header in table.reading.columns.items()
     }

@@ -7,9 +7,9 @@ from cellsift.core.arrays import Array, Indices
 from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits
+from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.grading.routes import UNSAFE, Route
 from cellsift.packs.availability import NOT_AVAILABLE
-from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.packs.cells import PackCells
 
 SPREADS = {  # each setting, and what it limits

@@ -1,5 +1,6 @@
 """Estimate a lot with a model that is fitted to its references, a stored model, or both."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from cellsift.core.settings import Settings
 from cellsift.lot.assembly import Lot, ModelDefaults
 from cellsift.parallel.runner import Runner
 from cellsift.soh import reference_warnings
+from cellsift.soh.contradictions import fit_without_contradicted
 from cellsift.soh.estimating import estimate_cells, left_out
 from cellsift.soh.fitting import fit_model, with_submodels_for
 from cellsift.soh.model import Model, quantity_of
@@ -27,6 +29,7 @@ class LotEstimates:
     estimates: pl.DataFrame  # a row for each of the lot's cells, as `estimating.estimate_cells` describes
     warnings: tuple[Message, ...]
     tests: tuple[str, ...] = ()  # the kinds that the lot has
+    contradicted: frozenset[str] = frozenset()  # the references that the fit left out, as their tests contradict them
 
     @property
     def quantity(self) -> str:
@@ -80,23 +83,32 @@ def estimate_lot(
         _refuse_other_protocols(stored, lot, fitted)
         estimates = estimate_cells(with_submodels_for(stored, lot.features, runner), lot.features, lot.cells)
         if fitted:
-            warnings += reference_warnings.drift(estimates.with_columns(measured=lot.cells[quantity]))
             surprising = pl.lit(estimates["unfamiliar"])
         elif estimator != stored.estimator:
             cause = "{@estimator} was not used: the stored model is '{estimator}'"
             warnings.append(Message("estimator-not-used", cause, estimator=stored.estimator))
+
+    def fit(without: Collection[str]) -> Model | None:
+        unfitted = unfitted_model(lot, quantity, estimator, settings.seed, stored, without)
+        return fit_model(unfitted, lot.features, runner) if unfitted else None
+
+    contradicted: set[str] = set()
     if fitted:
-        unfitted = unfitted_model(lot, quantity, estimator, settings.seed, stored)
-        model = fit_model(unfitted, lot.features, runner) if unfitted else None
+        model, contradicted = fit_without_contradicted(lot, fit)
+        contradicted |= set(lot.cells.filter("doubted")["cell_id"])
+        if estimates is not None:
+            checks = estimates.with_columns(measured=lot.cells[quantity])
+            warnings += reference_warnings.drift(checks.filter(~lot.cells["cell_id"].is_in(list(contradicted))))
         estimates = estimate_cells(model, lot.features, lot.cells) if model else None
-    too_few = reference_warnings.too_few(lot, measured, model)
+    has_capacity = measured | lot.cells["cell_id"].is_in(lot.earlier["cell_id"].implode())
+    too_few = reference_warnings.too_few(lot, measured, model) if not has_capacity.all() else []
     if estimates is None:
         empty = pl.DataFrame(schema=dict.fromkeys(("estimate", "low", "high"), pl.Float64)).clear(lot.cells.height)
         return LotEstimates(None, False, empty.with_columns(unfamiliar=False, disagreeing=False), tuple(too_few))
     # A measured cell does not rely on its estimate, so it is flagged only if it was unfamiliar to the stored model.
     estimates = estimates.with_columns(unfamiliar=pl.when(measured).then(surprising).otherwise("unfamiliar"))
     warnings += too_few if stored else too_few + reference_warnings.one_sided(lot, measured)
-    return LotEstimates(model, fitted, estimates, tuple(warnings), tuple(lot.features))
+    return LotEstimates(model, fitted, estimates, tuple(warnings), tuple(lot.features), frozenset(contradicted))
 
 
 def _refuse_other_protocols(model: Model, lot: Lot, has_references: bool) -> None:

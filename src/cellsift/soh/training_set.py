@@ -1,6 +1,6 @@
 """What a model learns from: the sound tests of measured cells, and what an earlier model learnt from."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,9 +37,11 @@ def cell_groups(cells: pl.DataFrame) -> Indices:
     return cells["physical_cell"].rank("dense").to_numpy().astype(np.intp) - 1
 
 
-def unfitted_model(lot: Lot, quantity: str, estimator: str, seed: int, earlier: Model | None) -> Model | None:
+def unfitted_model(
+    lot: Lot, quantity: str, estimator: str, seed: int, earlier: Model | None, without: Collection[str] = ()
+) -> Model | None:
     """A model with references and training sets, but no submodels yet; None if no test has enough references."""
-    cells = lot.cells.filter(pl.col(quantity) > 0)
+    cells = lot.cells.filter(pl.col(quantity) > 0, ~pl.col("doubted"), ~pl.col("cell_id").is_in(list(without)))
     cells = cells.select("cell_id", "physical_cell", "nominal_ah", pl.col("chemistry").fill_null(""), value=quantity)
     sources, procedures = {}, {**(earlier.procedures if earlier else {}), **lot.procedures}
     for test, features in lot.features.items():

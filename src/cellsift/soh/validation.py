@@ -4,13 +4,8 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, floats
-from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
 
-# All our own choices.
-USEFUL_ERROR_RATIO = 0.8  # a model that keeps more of the error of guessing the mean has learnt little
-MISMATCH_MEDIANS = 7  # seven times the median error is nearly five standard deviations
-MISMATCH_SHARE_OF_WORST = 0.6  # a wrong value also pulls its neighbours' estimates off, but less far
-MIN_MISMATCH_LOG_RATIO = 0.15  # about 15%: a smaller difference can be the model's error
+USEFUL_ERROR_RATIO = 0.8  # our own choice: a model that keeps more of the error of guessing the mean has learnt little
 
 
 def mape_pct(estimates: Array | float, measured: Array) -> float:
@@ -65,16 +60,3 @@ def accuracy(left_out: pl.DataFrame, quantity: str) -> dict[str, float | int | N
     }
     rounded = {name: None if np.isnan(value) else round(float(value), 3) for name, value in figures.items()}
     return {**rounded, "cells": cells.height, "physical_cells": cells["physical_cell"].n_unique()}
-
-
-def mismatched() -> pl.Expr:
-    """Which left-out references are so far off their estimates that the measured value is probably wrong.
-
-    Unfamiliar references are exempt, because their errors are larger anyway.
-    """
-    error, familiar = (pl.col("measured") / pl.col("estimate")).log().abs(), ~pl.col("unfamiliar")
-    worst = error.filter(familiar).max()
-    limit = pl.max_horizontal(
-        MISMATCH_MEDIANS * error.median(), MISMATCH_SHARE_OF_WORST * worst, MIN_MISMATCH_LOG_RATIO
-    )
-    return (error > limit).and_(familiar, pl.len() >= FEWEST_FOR_INTERVAL).alias("mismatched")

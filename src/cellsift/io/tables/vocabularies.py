@@ -132,6 +132,7 @@ CELLS = Vocabulary(
         "delta_t_s": Role("delta t", SECONDS),
         "damaged": Role("damaged|damage|visible damage|is damaged|beschädigt|损坏"),
         "insulation_megaohm": Role("insulation|insulation resistance|isolation|绝缘电阻", MEGAOHMS),
+        "confirmed": Role("confirmed|capacity confirmed|bestätigt|已确认"),
         "capacity_source": Role("capacity source"),
         "capacity_low_ah": Role("capacity low", AMPERE_HOURS),
         "capacity_high_ah": Role("capacity high", AMPERE_HOURS),
