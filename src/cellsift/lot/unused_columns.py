@@ -25,7 +25,7 @@ _INTERVAL = {"capacity_source", "capacity_low_ah", "capacity_high_ah", "soh_low_
 _OF_RESULTS = {
     "route", "grade", "reason", "class_id", "soh_left_out_pct", "test", "files", "source_file", "model_sha256", "pack",
     "series_position", "slot", "window_charge_ah", "relative_charge", "corrected_voltage_v", "position",
-    "soc_start_pct", "relative_capacity",
+    "soc_start_pct", "relative_capacity", "self_discharge_mv_per_day",
 }  # fmt: skip
 _USED_BY_ROLE = {
     TableRole.INTAKE: _IDENTITY,
