@@ -75,6 +75,16 @@ def test_a_log_without_units(tmp_path, per_s, per_a):
     assert ("milliseconds" in said, "milliamperes" in said, "has no unit" in said) == (per_s > 1, per_a > 1, True)
 
 
+def test_a_time_that_may_be_in_either_unit(tmp_path):
+    with pytest.raises(cellsift.InputError, match="seconds as well as in milliseconds"):
+        read(discharge(tmp_path, "Time,current_a,voltage_v", per_s=200))  # 400 hours and 400 Ah, or 24 minutes
+
+
+def test_percent_under_a_bare_capacity_is_not_taken_for_milliampere_hours(tmp_path):
+    with pytest.raises(cellsift.InputError, match="over 150%"):
+        cellsift.screen(listed(tmp_path, "Capacity,nominal_ah", [85, 90], [2.5, 2.5]))
+
+
 def test_a_current_that_may_be_in_either_unit(tmp_path):
     log = discharge(tmp_path, "time_s,Current,voltage_v", current_a=140)
     assert cellsift.screen(log, nominal=280).cells["soh_pct"][0] == pytest.approx(100, abs=0.2)

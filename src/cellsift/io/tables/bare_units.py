@@ -19,6 +19,7 @@ MAX_CELL_AH = 700  # larger than any common cell
 MAX_STATED_AH = 1500  # larger than any cell or module, whatever nominal capacity it claims
 MAX_TIMES_NOMINAL = 30  # halfway to a factor of 1000, on a logarithmic scale
 _MIN_CELL_MAH = 150  # smaller cells are not worth grading
+_TIMES_NOMINAL_IF_SMALL = 200  # a smaller number may be a percentage, so it is in mAh only if that fits well
 _MIN_MODULE_V = 10  # the packs of toys, which hold a few hundred mAh, stay below
 # Resistance × capacity hardly depends on a cell's size. It is near 100 for 45 mΩ at 2 Ah, and for 0.3 mΩ at 280 Ah.
 _MIN_MOHM_AH, _MAX_MOHM_AH = 3, 3000
@@ -110,7 +111,7 @@ def _holds_mah(values: pl.Series, evidence: pl.DataFrame, other: str, nominal_ah
     if size > MAX_STATED_AH:
         return True
     if ratio := typical(values / evidence[other]) if other in evidence else nominal_ah and size / nominal_ah:
-        return ratio > MAX_TIMES_NOMINAL and size > MAX_TIMES_NOMINAL
+        return ratio > (MAX_TIMES_NOMINAL if size >= _MIN_CELL_MAH else _TIMES_NOMINAL_IF_SMALL)
     if size < _MIN_CELL_MAH:
         return False
     if "resistance_mohm" in evidence and (product := _mohm_ah(evidence, values)):
@@ -158,6 +159,8 @@ def log_in_si_units(
     most_ah = MAX_TIMES_NOMINAL * size_ah if size_ah else MAX_CELL_AH
     if "time" in bare:
         in_ms = duration > _MAX_RUN_S or (duration > _SLOW_RUN_S and charge > most_ah)
+        if not in_ms and not size_ah and duration > _SLOW_RUN_S and charge >= _MIN_CELL_MAH:
+            raise unit_unclear(bare["time"], "time_s", ("seconds", "milliseconds"))
         if in_ms:
             time_s, charge = time_s / 1000, charge / 1000
         _report(bare["time"], "milliseconds" if in_ms else "seconds", in_ms, context)
