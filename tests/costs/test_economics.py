@@ -127,6 +127,7 @@ def test_prices_from_the_intake(tmp_path, header, prices, usd, codes):
     result = cellsift.economics(tmp_path / "out")
     assert result.summary["lot"]["purchase_cost_usd"] == pytest.approx(usd, abs=0.006)
     assert [warning.code for warning in result.warnings if "price" in warning.code] == codes
+    assert any(warning.code == "unused-columns" for warning in result.warnings) == ("price-not-used" in codes)
 
 
 def test_the_hours_saved_are_those_of_the_screening(lot):

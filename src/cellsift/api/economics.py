@@ -22,6 +22,7 @@ from cellsift.costs.time_and_energy import Values
 from cellsift.io.discovery import file_input, hashed
 from cellsift.io.provenance import SUMMARY, read_manifest
 from cellsift.io.writing.csv_json import rounded
+from cellsift.lot.unused_columns import unused_column_warnings
 from cellsift.packs.inventory import read_inventory
 from cellsift.report.economics import economics_report
 
@@ -99,7 +100,9 @@ def economics(
     if lot:
         prices, about_prices = cell_prices(lot.cells, settings.read.decimal)
         totals, table = route_totals(lot.cells, prices, values), lot.files[0].input.path
-        warnings += about_prices
+        unused = lot.unused_columns.filter(pl.col("column") != prices.name)
+        warnings = [warning for warning in warnings if warning.code != "unused-columns"]
+        warnings += [*unused_column_warnings(unused), *about_prices]
         if len(lot.files) == 1 and table.stem == "cells":
             hours = screened_hours(lot.cells, read_manifest(table.with_name(SUMMARY)))
 
