@@ -15,7 +15,7 @@ _OTHER_CURRENCIES = r"(?i)[€£¥₹元]|euros?|eur|gbp|chf|cny|rmb|jpy|inr|aud
 
 
 def cell_prices(cells: pl.DataFrame, decimal: str | None) -> tuple[pl.Series, list[Message]]:
-    """Each cell's price under its column's name, null if it has none, and what was assumed. No currency is converted."""
+    """Each cell's price under its column's name, null if it has none, and what was assumed."""
     alike = [name for name in cells.columns if cells[name].count() and any(map(_PRICE.fullmatch, _words(name)))]
     fitting = [name for name in alike if all(_PRICE.fullmatch(w) or _HARMLESS.fullmatch(w) for w in _words(name))]
     if len(fitting) != 1:
