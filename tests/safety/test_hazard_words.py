@@ -11,12 +11,14 @@ HAZARDS = [
     "no label, swollen", "not sure if swollen", "no dents but leaking", "don't use", "Do NOT reuse", "not OK",
     "won't hold charge", "slight bulge at neg end", "smells sweet", "0V on arrival", "aufgebläht", "鼓包", "leeking",
     "leak test failed", "not for packs", "no good", "case cracked, label damaged", "failed on the tester", "REJECT",
+    "n.i.O.", "rev. polarity",
 ]  # fmt: skip
 HARMLESS = [
     "no damage", "no signs of swelling or leakage", "not swollen", "dent-free", "swelling: none", "leak test passed",
     "new heat shrink", "didn't get hot", "from a broken laptop", "label torn", "3.0 V on arrival", "not bad", "无鼓包",
     "checked for dents and leaks - none found", "no dents, leaks or rust", "not used yet", "retest", "undamaged",
-    "BMS dead, cells fine", "UltraFire", "the tester failed, so it ran again", "hot pink wrap",
+    "BMS dead, cells fine", "UltraFire", "the tester failed, so it ran again", "hot pink wrap", "vent holes clear",
+    "inverter failed", "sin golpes ni fugas",
 ]  # fmt: skip
 
 
@@ -50,6 +52,8 @@ def test_any_text_gets_an_answer(text):
         ("QC", ["x", "x", "x", "x"], []),
         ("Swelling (mm)", ["0.1", "0.2", "3.5", "0.1"], [2]),
         ("Label damaged", ["yes", "no", "no", "no"], []),
+        ("Overcharge protection", ["Y", "N", "Y", "N"], []),
+        ("Hottest reading", ["88F", "165F", "92F", "90F"], [1]),
         ("Rewrapped", ["yes", "no", "no", "no"], []),
         ("Damage checked by", ["AB", "CD", "AB", ""], []),
         ("Donor device", ["broken scooter", "flooded car", "laptop", ""], [1]),

@@ -22,7 +22,7 @@ _PROPER_NAMES = re.compile(
     r"colou?r|file|url|link|serial|barcode)\b"
 )
 _NO_QUESTION = re.compile(
-    r"\b(date|time|id|photos?|zone|location|shelf|needed|required|due|done|pending|temp\w*|volt\w*)\b"
+    r"\b(date|time|id|photos?|zone|location|shelf|needed|required|due|done|pending|protect\w+|temp\w*|volt\w*)\b"
 )
 _TROUBLE = re.compile(r"\b(issues?|problems?|anomal\w+|concerns?|abnormal\w*|flaws?|shorts?|mangel)\b")
 _EXAMINATION = re.compile(r"\b(test|check|inspect|prufung)")

@@ -32,7 +32,7 @@ _CELL_DAMAGE = _any_word(
     recall\w* collision accident run~over le[ae]+k\w* seep\w* weep\w* ooz\w+ electrolyte crystals? crust\w*
     smell\w* odou?rs? stink\w* fumes? hiss\w* fizz\w* bubbl(?:es|ing) vent(?:s|ed|ing)? (?:out|off~?)?gass\w+
     flood\w* submer\w+ water~(?:ingress|inside|in|got) under~?water immers\w+ drown\w* (?:salt|sea)~?water
-    spark\w* arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short reversed?~(?:polarity|charged?)
+    spark\w* arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short (?:reversed?|rev\.?)~(?:polarity|pol|charged?)
     polarity~reversed cid (?:over|deep|deeply)~?(?:discharg|dischg)\w* over~?(?:charg|chg|volt)\w*
     self~?(?:discharg|dischg|drain)\w* (?:0|zero|no)~?(?:v|volts?|voltage)(?!~(?:drop|loss|sag|change))
     (?:exposed|bare)~(?:can|metal|foil|electrode|jelly)\w*
@@ -47,7 +47,7 @@ _CELL_DAMAGE = _any_word(
     (?:terminal|post|cap)~(?:is~)?(?:loose|wobbl|spin|sunk|lift)\w* white~(?:powder|deposits?)
     (?:soft|squishy|spongy)~(?:pouch|spot|to~the~touch) squishy spongy (?:auf)?geblah\w* blahung \w*beult
     \w*beulung dellen? undicht\w* aus(?:ge)?lauf\w* tiefentladen kurzschluss gonfl\w+ fui(?:te|t)s?
-    court~circuit hinchad\w+ fugas? abollad\w+ cortocircuito gonfi\w+ ammaccat\w+ perdit[ae] inchad\w+
+    court~circuit hinchad\w+ golpes? fugas? abollad\w+ cortocircuito gonfi\w+ ammaccat\w+ perdit[ae] inchad\w+
     estufad\w+ vazam\w+ vazando gedeukt deuk lek(?:t|kage)? (?:op)?gezwollen spuchn\w+ wyciek\w* zwarcie
     svull\w+ lacker lackage вздут\w* тече?т\w* вмятин\w*""",
     "鼓包 鼓胀 胀气 膨胀 漏液 变形 凹陷 腐蚀 生锈 短路 进水 异味 膨張 液漏",
@@ -65,7 +65,7 @@ _ANY_DAMAGE = _any_word(
 )
 _VERDICT = _any_word(
     r"""unsafe danger\w* hazard(?:ous)? risky? scrap(?:ped)? rej(?:ect\w*)? discard\w* dispos(?:e|ed|al) quarantin\w+
-    condemn\w* ng nok nio dnu unusable unfit unserviceable susp(?:ect\w*)? dodgy isolate\w? segregate\w? trash
+    condemn\w* ng nok n\.?~?i\.?~?o dnu unusable unfit unserviceable susp(?:ect\w*)? dodgy isolate\w? segregate\w? trash
     junk binned bin~(?:it|this) (?:throw|thrown|chuck)~(?:it~)?(?:away|out) toss recycle (?:for|to)~recycling
     write~off written~off on~hold blocked banned red~tag\w* keep~(?:it~)?(?:out|away|outside|apart) sand~bucket
     no~go gesperrt ausschuss entsorgen gefahr\w* rebut jeter peligro\w* rechazad\w+ desechar scart\w+ afgekeurd
@@ -74,7 +74,7 @@ _VERDICT = _any_word(
 )
 _SOUND = _any_word(
     r"""ok okay good fine pass(?:ed|es)? safe sound intact usable reusable accept(?:ed|able)? approved sealed healthy
-    undamaged serviceable fit suitable i~?o gut bestanden bon bueno""",
+    undamaged serviceable fit suitable i\.?~?o gut bestanden bon bueno""",
     "合格 良好 正常 完好",
 )
 _FORBIDDEN = _any_word(
@@ -99,8 +99,8 @@ _IDIOMS = _any_word(
     dropped~(?:off|by) split~(?:from|into|out|between|across) broken~(?:down|up|out) tear~?down torn~down
     dead~(?:on|stock) burn~in (?:low|negligible|minimal|little|normal|tiny|slow)~(?:self~?discharge|risk)
     expansion~(?:pack|module|battery|unit) impact~(?:driver|wrench|drill) cid~(?:intact|ok)
-    vent~(?:(?:cap|disc|holes?)~)?(?:intact|closed|sealed) (?:bolt|screw|mounting)~holes? crash~course
-    leak~?proof
+    vent~(?:(?:cap|disc|holes?)~)?(?:intact|closed|sealed|clear|clean) (?:bolt|screw|mounting)~holes? crash~course
+    leak~?proof (?:short~?circuit|over~?(?:charge|discharge|voltage|temp\w*|heat)|reverse~polarity)~protect\w+
     (?:smoke|smoky|fire|flame|hot|rust|rusty|burnt)~(?:gr[ae]y|red|pink|orange|brown|black|colou?r\w*)
     hot~(?:day|weather|room|workshop) (?:bubble|shrink)~wrap\w* (?:pillow|balloon)~(?:pack\w*|bags?)
     spark~plugs? vent~(?:side|end) arc~weld\w* (?:price|ir|resistance)~(?:dropped|fell)
@@ -113,7 +113,7 @@ _NOT_THE_CELL = _any_word(
     relay sensor software app pc computer files? log(?:ger)? upload export scan(?:ner)? power mains psu laptop
     screen display hinge keyboard drill tool motor gearbox chuck trigger fork frame wheel tyre scooter bike
     vacuum mower device connector glue tape adhesive silicone foam nickel strip busbar welder payment invoice
-    order delivery"""
+    order delivery inverter ups converter contactor pump"""
 )
 _NOT = _any_word(
     r"no not never without w/o none nor neither non nil zero free~of free~from kein\w* ohne nicht sans pas aucune? sin",
