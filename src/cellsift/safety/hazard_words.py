@@ -32,7 +32,8 @@ _CELL_DAMAGE = _any_word(
     recall\w* collision accident run~over le[ae]+k\w* seep\w* weep\w* ooz\w+ electrolyte crystals? crust\w*
     smell\w* odou?rs? stink\w* fumes? hiss\w* fizz\w* bubbl(?:es|ing) vent(?:s|ed|ing)? (?:out|off~?)?gass\w+
     flood\w* submer\w+ water~(?:ingress|inside|in|got) under~?water immers\w+ drown\w* (?:salt|sea)~?water
-    spark\w* arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short (?:reversed?|rev\.?)~(?:polarity|pol|charged?)
+    spark\w* arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short
+    (?:reversed?|rev\.?)~(?:polarity|pol|charged?)
     polarity~reversed cid (?:over|deep|deeply)~?(?:discharg|dischg)\w* over~?(?:charg|chg|volt)\w*
     self~?(?:discharg|dischg|drain)\w* (?:0|zero|no)~?(?:v|volts?|voltage)(?!~(?:drop|loss|sag|change))
     (?:exposed|bare)~(?:can|metal|foil|electrode|jelly)\w*

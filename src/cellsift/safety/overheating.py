@@ -11,7 +11,8 @@ from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import CellsToCheck, Check
 
 _TEMPERATURE = re.compile(
-    r"\b(temp(erat\w*)?|t ?(max|peak)|(max|peak) t|deg ?[cf]|celsius|fahrenheit|hottest|ir gun|thermo\w+)\b|°|温度|\w+temperatur"
+    r"\b(temp(erat\w*)?|t ?(max|peak)|(max|peak) t|deg ?[cf]|celsius|fahrenheit)\b|°|温度|\w+temperatur"
+    r"|\b(hottest|ir gun|thermo\w+)\b"
 )
 _NOT_THE_CELLS = re.compile(
     r"\b(limit|rated|set\w*|target|cut ?off|threshold|allowed|coeff\w*|time|date|"
