@@ -58,6 +58,7 @@ class Trace:
     current_a: Array
     voltage_v: Array
     reading: ReadReport = field(default_factory=ReadReport)
+    temperature_c: Array | None = None  # for each row, if it was logged; NaN where the sensor gave no reading
 
     def __post_init__(self) -> None:
         _same_length(self.time_s, self.current_a, self.voltage_v)
@@ -74,6 +75,7 @@ class StringLog:
     current_a: Array
     voltage_v: Array
     reading: ReadReport = field(default_factory=ReadReport)
+    temperature_c: Array | None = None  # as in a `Trace`: one sensor stands for the whole string
 
     def __post_init__(self) -> None:
         _same_length(self.time_s, self.current_a, self.voltage_v)

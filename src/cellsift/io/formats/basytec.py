@@ -13,5 +13,6 @@ READER = TableFormat(
         "state": "Command",
         "step": "Line",
         "counter_ah": "Ah",
+        "temperature_c": "T1",
     },
 )

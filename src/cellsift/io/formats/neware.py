@@ -12,6 +12,7 @@ READER = TableFormat(
         "step": "Step Index|Step ID|Step|工步号|步次",
         "clock": "Date|Absolute Time|Realtime|绝对时间",
         "state": "Step Type|Status|Step Name|工步类型|状态",
+        "temperature_c": "T1",
     },
     sheets=r"^(record|detail_|记录)",
     layered=True,

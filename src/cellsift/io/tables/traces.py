@@ -25,6 +25,7 @@ _TIMES = ("time_s", "step_time_s", "clock")
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
 _NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
 _MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
+_MIN_TEMPERATURE_C, _MAX_TEMPERATURE_C = -39.0, 200.0  # a BMS writes -40 or 255 for a sensor that is not there
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
@@ -74,12 +75,14 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         labels = cell_context.labels = _with_nominal(labels, rows, table, cell_context)
         cell_v = median_cell_v(voltage_v) if cells else voltage_v
         time_s, current_a = _checked_flow(rows, time_s, cell_v, table, bare, cell_context)
-        reading = cell_context.reading(headers)
+        reading, temperature_c = cell_context.reading(headers), _temperatures_c(rows)
         if cells:
             ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in cells)
-            yield StringLog(labels.of(context.labels.cell_id), ids, time_s, current_a, voltage_v, reading)
+            yield StringLog(
+                labels.of(context.labels.cell_id), ids, time_s, current_a, voltage_v, reading, temperature_c
+            )
         else:
-            yield Trace(labels, time_s, current_a, voltage_v, reading)
+            yield Trace(labels, time_s, current_a, voltage_v, reading, temperature_c)
 
 
 def _timed_rows(
@@ -92,7 +95,9 @@ def _timed_rows(
     time_role, time_column = next(iter(table.columns_for(*preferred).items()))
     separate_date = time_role == "time_s" and _has_separate_date(table)
     required = [time_role, "current_a", *([] if cells else ["voltage_v"]), *(["clock"] if separate_date else [])]
-    columns = table.columns_for(*required, "step", "nominal_ah", *_COUNTERS, "state", "cell_id", "channel")
+    columns = table.columns_for(
+        *required, "step", "nominal_ah", "temperature_c", *_COUNTERS, "state", "cell_id", "channel"
+    )
     rows = read_rows(table, columns | {f"cell {name}": column for name, column in cells.items()}, required, context)
     time_s = timeline.seconds_of(rows, time_role, context)
     if separate_date:
@@ -176,6 +181,14 @@ def _with_nominal(labels: Labels, rows: DataRows, table: TableStructure, context
     return replace(labels, nominal_ah=nominal)
 
 
+def _temperatures_c(rows: DataRows) -> Array | None:
+    """The logged temperatures, if any. A tester without a sensor fills the column with zeros or a placeholder."""
+    if (logged := rows.numbers.get("temperature_c")) is None:
+        return None
+    read = (logged > _MIN_TEMPERATURE_C) & (logged < _MAX_TEMPERATURE_C)
+    return np.where(read, logged, np.nan) if logged[read].any() else None
+
+
 def _checked_flow(
     rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
 ) -> tuple[Array, Array]:
@@ -231,8 +244,13 @@ def continues(first: Trace, second: Trace) -> bool:
 def joined(first: Trace, second: Trace) -> Trace:
     """Two pieces of one test as one trace. If the second's time restarts, it follows the first without a pause."""
     shift_s = 0.0 if second.time_s[0] >= first.time_s[-1] else first.time_s[-1]
+    temperatures_c = [
+        np.full(len(part.time_s), np.nan) if part.temperature_c is None else part.temperature_c
+        for part in (first, second)
+    ]
     return replace(
         first,
+        temperature_c=None if first.temperature_c is second.temperature_c is None else np.concatenate(temperatures_c),
         time_s=np.concatenate((first.time_s, np.maximum(second.time_s + shift_s, first.time_s[-1]))),
         current_a=np.concatenate((first.current_a, second.current_a)),
         voltage_v=np.concatenate((first.voltage_v, second.voltage_v)),

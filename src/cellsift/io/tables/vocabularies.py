@@ -76,6 +76,11 @@ TRACE = Vocabulary({
     "charged_ah": Role("charge capacity|charging capacity|chg cap|充电容量", AMPERE_HOURS),
     "discharged_ah": Role("discharge capacity|discharging capacity|dchg cap|放电容量", AMPERE_HOURS),
     "nominal_ah": _NOMINAL,
+    "temperature_c": Role(  # a sensor on the cell comes before the room's
+        "cell temperature|battery temperature|surface temperature|surface temperature t1|temperature t1|temperature 1"
+        f"|temp 1|aux temperature 1|aux temperature|temperature measured|{_TEMPERATURE.names}",
+        CELSIUS,
+    ),
 })  # fmt: skip
 
 SPECTRUM = Vocabulary(

@@ -20,7 +20,8 @@ def bdf_table(records: Sequence[Record]) -> pl.DataFrame:
             [getattr(record.labels, name) for record in records],
             pl.String if name == "cell_id" else pl.Float64,
         )
-        if len(set(values)) > 1 or (name in records[0].reading.columns and not isinstance(records[0], CellTable)):
+        stated = name in records[0].reading.columns and values[0] is not None and not isinstance(records[0], CellTable)
+        if (len(set(values)) > 1 or stated) and all(label not in table.columns for table in tables):
             tables = [table.with_columns(pl.lit(values[i], kind).alias(label)) for i, table in enumerate(tables)]
     return pl.concat(tables, how="diagonal") if len(tables) > 1 else tables[0]
 
@@ -38,9 +39,10 @@ def _table(record: Record) -> pl.DataFrame:
             _VOLTAGE: np.column_stack((steps.first_v, steps.last_v)).ravel(),
             _CURRENT: np.column_stack((steps.current_a, steps.last_current_a)).ravel(),
         })  # fmt: skip
+    logged = [] if record.temperature_c is None else [nullable(_LABELS["temperature_c"], record.temperature_c)]
     if isinstance(record, StringLog):
         cells = [
             nullable(f"{name} / V", cell_v) for name, cell_v in zip(record.cell_ids, record.voltage_v.T, strict=True)
         ]
-        return pl.DataFrame([pl.Series(_TIME, record.time_s), pl.Series(_CURRENT, record.current_a), *cells])
-    return pl.DataFrame({_TIME: record.time_s, _VOLTAGE: record.voltage_v, _CURRENT: record.current_a})
+        return pl.DataFrame([pl.Series(_TIME, record.time_s), pl.Series(_CURRENT, record.current_a), *cells, *logged])
+    return pl.DataFrame({_TIME: record.time_s, _VOLTAGE: record.voltage_v, _CURRENT: record.current_a}).hstack(logged)
