@@ -1,6 +1,6 @@
 """How often a mistyped or swapped reference is caught, and how often a true one is flagged.
 
-python benchmarks/wrong_references.py [DRAWS]
+python benchmarks/wrong_references.py [DRAWS [LOT...]]
 """
 
 import sys
@@ -66,6 +66,6 @@ def row(name: str, lot: Lot, draws: int) -> list[object]:
 
 
 if __name__ == "__main__":
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 10
+    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 5
     header = ("lot", *FAULTS, "true ones flagged beside them", "flagged in clean draws", "clean draws refitted")
-    print_table(header, (row(name, lot, draws) for name, lot in lots()))
+    print_table(header, (row(name, lot, draws) for name, lot in lots() if name.startswith((*sys.argv[2:],) or "")))

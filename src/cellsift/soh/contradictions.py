@@ -14,8 +14,8 @@ from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
 from cellsift.soh.model import Model
 
 # All our own choices, tried with benchmarks/wrong_references.py. Errors are logarithms of measured over estimated.
-MIN_ERROR = 0.12  # a smaller difference can be the error of even a good model
-UNFAMILIAR_ERRORS = (-0.25, 0.2)  # an odd cell's estimate errs further, and mostly too high
+MIN_ERROR = 0.15  # true references are off by nearly this much, and without them the intervals would be too narrow
+UNFAMILIAR_ERRORS = (-0.27, 0.18)  # an odd cell's estimate errs further, and mostly too high
 SUSPECT_MEDIANS = 3.5  # of the references' errors, which the wrong value itself has raised
 ALWAYS_SUSPECT = 0.16  # two wrong values can spoil every estimate, and then the median says nothing
 CONTRADICTION_RMS = 4  # of the other references' errors
