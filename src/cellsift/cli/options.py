@@ -28,7 +28,7 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "test": (str, "NAME", "Read the files as this test only: pulse, discharge, window, impedance or pack."),
     "window": (str, "3.5:4.2", "The voltage window of a partial charge (default: what the lot covers)."),
     "pulse_width": (float, "SECONDS", "The pulse width to use (default: the one nearest 5 s)."),
-    "pulses": (str, "P1-P3", "The pulses to estimate from (default: the first five)."),
+    "pulses": (str, "P1-P3", "The pulses to estimate from (default: all that are sound)."),
     "soc": (float, "PCT", "Use the tests at this state of charge."),
     "id_pattern": (str, "REGEX", "Take ids from file names; groups: cell_id, temperature_c, soc_pct."),
     "estimator": (str, "NAME", "auto (default), forest, gp, linear, svm, mlp or ga-bp."),

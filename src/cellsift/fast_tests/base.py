@@ -10,11 +10,11 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Columns, Mask
+from cellsift.core.arrays import Array, Columns, Indices, Mask, floats
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity, joined_flags
 from cellsift.core.messages import Message
-from cellsift.core.records import Record
+from cellsift.core.records import Record, StepTable, StringLog, Trace
 from cellsift.core.settings import ReadOptions, Section, Settings
 from cellsift.core.wording import some
 
@@ -26,6 +26,7 @@ PAPER = "paper"  # the name of the matrix of published features, which the publi
 TREND = "trend"  # the name of an optional matrix in which, by physics, the logarithm of capacity is linear
 CELL_COLUMNS = ("cell_id", "file", "nominal_ah", "chemistry")  # in the measurements of every test
 SOC_TOLERANCE_PCT = 1.0  # our own choice: a state of charge that was counted from the current is rarely a round number
+TEMPERATURE_MARGIN_C = 3.0  # our own choice: so much changes a cell's overpotential by about a tenth
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,6 +270,27 @@ def finite_median(values: Array) -> float | None:
 def differs(values: Array, expected: float | None, tolerance: float) -> Mask:
     """Where a value is off `expected` by more than the fraction `tolerance`. False where either is unknown."""
     return np.zeros(len(values), bool) if expected is None else np.abs(values - expected) > tolerance * abs(expected)
+
+
+def starting_temperature_c(log: Trace | StringLog | StepTable, rows: Indices) -> Array:
+    """The temperature logged last before each of these rows, else the log's first, else the one in the file's name.
+
+    Readings after a test's start include its own heat, of which a worn cell makes more.
+    """
+    if isinstance(log, StepTable) or log.temperature_c is None:
+        return np.full(len(rows), log.labels.temperature_c, dtype=np.float64)
+    read = np.flatnonzero(np.isfinite(log.temperature_c))
+    return log.temperature_c[read[np.maximum(np.searchsorted(read, rows, "right") - 1, 0)]]
+
+
+def temperature_condition(measurements: Measurements) -> dict[str, tuple[Array, float]]:
+    """The tests' temperature, for `Features.conditions`."""
+    return {"temperature_c": (floats(measurements, "temperature_c"), TEMPERATURE_MARGIN_C)}
+
+
+def temperature_column(measurements: Measurements) -> list[str]:
+    """The column of temperatures for `Features.table`, if any test states one."""
+    return ["temperature_c"] if np.isfinite(floats(measurements, "temperature_c")).any() else []
 
 
 def at_soc(measurements: Measurements, soc_pct: float | None, noun: str) -> Measurements:

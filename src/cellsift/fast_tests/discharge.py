@@ -38,7 +38,7 @@ _FEATURE_FRACTIONS = np.array([0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])  # o
 _REBOUND_TIMES_S = np.array([10.0, 50.0, 280.0, 580.0])  # after the load: a little short of the usual rests
 _RESULTS = ("corrected_voltage_v", "resistance_mohm", "ocv_v")
 _PROGRAMME = ("current_a", "duration_s", "delta_t_s")
-_SCALARS = (*_RESULTS, *_PROGRAMME, "drift_mv_per_min", "rested_s")
+_SCALARS = (*_RESULTS, *_PROGRAMME, "drift_mv_per_min", "rested_s", "temperature_c")
 _FLAG_CAUSES = {
     Flag.NOT_FULL: "did not start full (from under {full_v:.3f} V)",
     Flag.NOT_RESTED: "did not start from a settled rest",
@@ -109,7 +109,7 @@ class DischargeTest(FastTest):
 
     name = "discharge"
     recipe_type = _Recipe
-    version = 1
+    version = 2
     precedence = 30
     method = (
         "Short discharge: the voltage curve of a few minutes at constant current, from full and rested. X. "
@@ -166,8 +166,9 @@ class DischargeTest(FastTest):
         end_v = np.where(from_log, corrected_voltage_v(rest_v, curve_v[:, 0], loaded_v[:, -1]), corrected_v)
         expected = {name: abs(recipe[name] or 0) for name in ("full_v", *_PROGRAMME)}
         warnings = base.flag_warnings(measurements, "discharge", flags, _FLAG_CAUSES, **expected)
+        conditions = *_PROGRAMME, *base.temperature_column(measurements)
         return Features(
-            table=measurements.select(*base.CELL_COLUMNS, *_PROGRAMME, *_RESULTS, base.flag_column(flags)),
+            table=measurements.select(*base.CELL_COLUMNS, *conditions, *_RESULTS, base.flag_column(flags)),
             inputs={
                 PAPER: corrected_v[:, None],
                 "levels": np.column_stack((end_v, rebound_v - rest_v[:, None], loaded_v[:, -1] - loaded_v[:, -4])),
@@ -178,6 +179,7 @@ class DischargeTest(FastTest):
             usable=corrected_v > 0,
             nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=duration_s,
+            conditions=base.temperature_condition(measurements) if self.version > 1 else {},
             warnings=(*warnings, *_repeated_id_warnings(measurements)),
         )
 
@@ -251,6 +253,7 @@ def _from_log(record: Trace | StringLog, step: int) -> Columns:
         "delta_t_s": time_s[first] - start_s,
         "drift_mv_per_min": _drift_mv_per_min(time_s, voltage_v, steps, step - 1) if rested else np.nan,
         "rested_s": steps.duration_s[step - 1] if rested and step > 1 else np.nan,
+        "temperature_c": base.starting_temperature_c(record, steps.first_row[[step]])[0],
     }
     curve_s = time_s[first] + (time_s[last] - time_s[first]) * _CURVE_FRACTIONS
     curves = {"curve_v": interpolate_columns(curve_s, time_s[first : last + 1], voltage_v[first : last + 1])}
@@ -290,4 +293,8 @@ def _columns(cell_ids: pl.Series, scalars: dict[str, Array]) -> dict[str, np.nda
     }
 
 
-TEST = DischargeTest()
+class _WithoutTemperature(DischargeTest):
+    version = 1
+
+
+TEST, EARLIER_VERSIONS = DischargeTest(), (_WithoutTemperature(),)

@@ -100,7 +100,7 @@ class WindowTest(FastTest):
 
     name = "window"
     recipe_type = _Recipe
-    version = 1
+    version = 2
     precedence = 50
     method = (
         "Partial charge: the charge that passes within a voltage window. X. "
@@ -147,7 +147,9 @@ class WindowTest(FastTest):
             Flag.OUTSIDE_WINDOW: outside,
             Flag.OTHER_CURRENT: base.differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
         }
-        table = measurements.select(*base.CELL_COLUMNS, "current_a").with_columns(
+        table = measurements.select(
+            *base.CELL_COLUMNS, "current_a", *base.temperature_column(measurements)
+        ).with_columns(
             pl.lit(lower_v).alias("window_lower_v"),
             pl.lit(upper_v).alias("window_upper_v"),
             nullable("start_v", curve_v[:, 0]),
@@ -173,6 +175,7 @@ class WindowTest(FastTest):
             usable=usable,
             nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=3600 * np.nansum(bins_ah, axis=1) / current_a,
+            conditions=base.temperature_condition(measurements) if self.version > 1 else {},
             class_points=np.where(usable, imputed_ah, np.nan)[:, None],
             warnings=base.flag_warnings(measurements, "charge", flags, _FLAG_CAUSES, **recipe),
         )
@@ -214,6 +217,7 @@ def _from_log(trace: Trace, charge: list[int]) -> Columns | None:
         cell_id=trace.labels.cell_id,
         current_a=np.average(current_a[:end], weights=passed_ah[:end] + 1e-30),
         ocv_v=rest_v,
+        temperature_c=base.starting_temperature_c(trace, rows[:1])[0],
         resistance_mohm=1000 * (voltage_v[0] - rest_v) / current_a[0],
         settled_v=np.interp(time_s[0] + SETTLING_S, time_s, voltage_v) if rested else curve_v[0],
         curve_v=curve_v,
@@ -286,4 +290,8 @@ def _imputed_charge_ah(bins_ah: Array, charge_ah: Array) -> Array:
     return imputed_ah
 
 
-TEST = WindowTest()
+class _WithoutTemperature(WindowTest):
+    version = 1
+
+
+TEST, EARLIER_VERSIONS = WindowTest(), (_WithoutTemperature(),)

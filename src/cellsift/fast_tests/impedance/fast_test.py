@@ -30,7 +30,7 @@ RESIDUAL_TIMES_MEDIAN = 1.7  # the Kramers–Kronig limit follows the lot's medi
 RESIDUAL_LIMIT_RANGE_PCT = (0.35, 1.5)  # but stays within this range; good spectra leave about 0.2%
 MIN_SPECTRA_FOR_MEDIAN, SMALL_LOT_LIMIT_PCT = 8, 0.6  # fewer spectra give no sure median, and get this fixed limit
 LINEAR_FRACTION = 0.15  # of the median rise of Re Z: smaller values are mostly noise, so their logarithm is not taken
-TEMPERATURE_MARGIN_C, SOC_MARGIN_PCT = 3.0, 5.0  # further from the references' conditions, impedance differs too much
+SOC_MARGIN_PCT = 5.0  # further from the references' conditions, impedance differs too much
 TEMPERATURE_BIN_C, SOC_BIN_PCT = 5, 10  # spectra within one bin can be ranked against each other
 
 
@@ -151,7 +151,7 @@ class ImpedanceTest(FastTest):
             usable=np.asarray(np.isfinite(rises_ohm).any(axis=1)),
             nonconforming=flags[Flag.INCONSISTENT_SPECTRUM] | shared,
             duration_s=sweep_seconds(np.isfinite(matrix(measurements, "real_ohm"))),
-            conditions={"temperature_c": (temperature_c, TEMPERATURE_MARGIN_C), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
+            conditions={**base.temperature_condition(measurements), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
             interval_factor=np.sqrt((1 + sparseness) / 2),
             warnings=(*warnings, *_duplicate_warnings(measurements)),
         )

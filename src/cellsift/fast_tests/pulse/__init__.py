@@ -6,5 +6,6 @@ four voltages for each pulse: the first and last under load, and the first and l
 """
 
 from cellsift.fast_tests.pulse.fast_test import PulseTest
+from cellsift.fast_tests.pulse.version_1 import FivePulseTest
 
-TEST = PulseTest()
+TEST, EARLIER_VERSIONS = PulseTest(), (FivePulseTest(),)

@@ -22,7 +22,7 @@ from cellsift.fast_tests.pulse import responses
 from cellsift.fast_tests.pulse.logs import MAX_PULSES, from_log
 from cellsift.fast_tests.pulse.tables import VOLTAGE_COLUMNS, from_table
 
-DEFAULT_WIDTH_S, DEFAULT_PULSES = 5.0, 5  # as in Tao et al. (2024)
+DEFAULT_WIDTH_S, PAPER_PULSES = 5.0, 5  # as in Tao et al. (2024)
 ASSUMED_C_RATES = (0.5, -0.5, 1.0, -1.0, 1.5, -1.5, 2.0, -2.0, 2.5, -2.5)  # PulseBat's, for tables without currents
 ASSUMED_REST_PER_WIDTH = 15  # likewise: PulseBat rests for 75 s after a pulse of 5 s
 WIDTH_TOLERANCE = 0.12  # the published widths lie 40% apart, and a log sampled at 2 Hz misses 5 s by 10%
@@ -55,11 +55,14 @@ class PulseTest(FastTest):
 
     Its feature matrices for `auto` are "rises" (the rest voltage, and the change from each turning point to the
     next) and "contrasts" (see `responses.contrasts`). Each also holds the state of charge.
+
+    A test needs the first five pulses. Later ones are stronger, and often meet a voltage limit. From the first of those
+    that is not sound its features are NaN, so it is estimated from the pulses before.
     """
 
     name = "pulse"
     recipe_type = _Recipe
-    version = 1
+    version = 2
     precedence = 10
     method = (
         "Pulse test: the voltage at the turning points of a few short charge and discharge pulses. S. Tao et al., "
@@ -78,7 +81,7 @@ class PulseTest(FastTest):
         planned_widths = _planned_relative_widths(measurements)
         whole = ~_cut_pulses(measurements, planned_widths) & np.isfinite(matrix(measurements, "voltages_v")[:, 4::4])
         most = max(int(np.quantile(whole.cumprod(axis=1).sum(axis=1), PULSE_COUNT_QUANTILE, method="higher")), 1)
-        first, pulses = settings.pulses or (1, min(most, DEFAULT_PULSES))
+        first, pulses = settings.pulses or (1, most)
         if pulses > most:
             cause, remedy = "the tests have only {most:#whole pulse}", "Give {@pulses} no more than P{most}"
             raise InputError("too-few-pulses", cause, remedy, most=most)
@@ -88,7 +91,7 @@ class PulseTest(FastTest):
             "rest_s": base.finite_median(floats(measurements, "rest_s")),
             "first_pulse": first,
             "pulses": pulses,
-            "last_rest": pulses >= min(most, DEFAULT_PULSES),
+            "last_rest": pulses >= min(most, PAPER_PULSES),
             "width_shares": planned_widths,
             "currents_a": [base.finite_median(current_a) for current_a in currents_a],
             "c_rates": [base.finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")],
@@ -113,26 +116,27 @@ class PulseTest(FastTest):
         return _without_duplicates(chosen).sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
-        first, pulses = recipe["first_pulse"] - 1, recipe["pulses"]
+        first, pulses, needed = recipe["first_pulse"] - 1, recipe["pulses"], self.needed_pulses(recipe)
         all_v, all_a = matrix(measurements, "voltages_v"), matrix(measurements, "currents_a")
         soc_pct, width_s, rest_s = (floats(measurements, name) for name in ("soc_pct", "pulse_width_s", "rest_s"))
-        voltages_v = all_v[:, : 4 * pulses + 1]
         cut = _cut_pulses(measurements, recipe["width_shares"])
-        cut_short, other = np.asarray(cut[:, :pulses].any(axis=1)), _other_protocol(measurements, recipe, cut)
-        incomplete = np.isnan(voltages_v).any(axis=1) & ~cut_short & ~other
+        other_current = _other_currents(measurements, recipe, cut)
+        voltages_v = _sound_voltages_v(all_v[:, : 4 * pulses + 1], cut[:, :pulses] | other_current, needed)
+        cut_short = np.asarray(cut[:, :needed].any(axis=1))
+        other = _other_timing(measurements, recipe) | other_current[:, :needed].any(axis=1)
+        incomplete = np.isnan(voltages_v[:, : 4 * needed + 1]).any(axis=1) & ~cut_short & ~other
         flags = {Flag.CUT_SHORT: cut_short, Flag.INCOMPLETE: incomplete, Flag.OTHER_PROTOCOL: other}
 
-        # The features need the currents only in proportion to each other, so amperes serve as well as C-rates.
-        stated = next((key for key in ("c_rates", "currents_a") if None not in recipe[key]), None)
-        currents = np.array(recipe[stated] if stated else ASSUMED_C_RATES[:pulses])
+        stated, currents = _stated_currents(recipe, needed)
         # Resistance comes from the pulse nearest to a 1C charge, or from the middle one if C-rates are unknown.
-        pulse = pulses // 2 if stated == "currents_a" else int(np.abs(currents - 1).argmin())
+        pulse = needed // 2 if stated == "currents_a" else int(np.abs(currents - 1).argmin())
         assumed_a = floats(measurements, "nominal_ah") * ASSUMED_C_RATES[pulse]
         current_a = np.where(np.isnan(all_a[:, pulse]), assumed_a, all_a[:, pulse])
         resistance_mohm = 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / current_a
         written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
         table = measurements.select(
             pl.col("cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"),
+            *base.temperature_column(measurements),
             _joined_numbers("pulse_currents_a", all_a.round(4)),
             *map(nullable, VOLTAGE_COLUMNS[:written], all_v.T),
             nullable("resistance_mohm", np.where(cut[:, pulse], np.nan, resistance_mohm)),
@@ -145,21 +149,37 @@ class PulseTest(FastTest):
             paper_v = used_v[:, :-1]
             used_v = np.column_stack((paper_v, paper_v[:, -1]))
         rest_s = np.where(np.isnan(rest_s), ASSUMED_REST_PER_WIDTH * width_s, rest_s)
+        applied = np.maximum(np.isfinite(all_v[:, 1 : 4 * pulses : 4]).sum(axis=1), needed) - first
+        needed_v = used_v[:, : 4 * (needed - first) + 1]
         return Features(
             table=table,
             inputs={
                 PAPER: paper_v,
                 "rises": np.column_stack((used_v[:, 0], np.diff(used_v, axis=1), soc_pct)),
-                "contrasts": np.column_stack((responses.contrasts(used_v, currents[first:]), soc_pct)),
+                "contrasts": np.column_stack((self.contrasts(used_v, recipe), soc_pct)),
             },
             paper_names=VOLTAGE_COLUMNS[4 * first :][: paper_v.shape[1]],
-            health_indicator=responses.health_indicator(used_v, currents[first:], soc_pct),
+            health_indicator=responses.health_indicator(needed_v, currents[first:], soc_pct),
             usable=~base.has_severity(flags, Severity.UNUSABLE),
             nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
-            duration_s=(pulses - first) * width_s + (pulses - first - 1) * rest_s,
-            conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT)},
+            duration_s=applied * width_s + (applied - 1) * rest_s,
+            conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT), **base.temperature_condition(measurements)},
             warnings=_protocol_warnings(measurements, recipe, other),
         )
+
+    def needed_pulses(self, recipe: Recipe) -> int:
+        """The number of the last pulse without which a test gives no estimate."""
+        return int(min(recipe["pulses"], PAPER_PULSES) if recipe["first_pulse"] == 1 else recipe["pulses"])
+
+    def contrasts(self, voltages_v: Array, recipe: Recipe) -> Array:
+        """The contrasts of the needed pulses, and then of all. Only "rises" shows the resistance of the contacts."""
+        parts = []
+        for last in sorted({self.needed_pulses(recipe), recipe["pulses"]}):
+            currents = planned_currents(recipe, last)
+            parts.append(responses.contrasts(voltages_v[:, : 4 * len(currents) + 1], currents, ohmic=False))
+        for later in parts[1:]:
+            later[np.isnan(voltages_v).any(axis=1)] = np.nan
+        return np.hstack([parts[0], *(later[:, 1:] for later in parts[1:])])  # the rest voltage only once
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         first = measurements.unique("cell_id", keep="first", maintain_order=True)
@@ -167,6 +187,26 @@ class PulseTest(FastTest):
         points, rise_mv = np.arange(1.0, voltages_v.shape[1] + 1), 1000 * (voltages_v - voltages_v[:, :1])
         labels = "Response to the pulses", "Turning point", "Above the rest voltage (mV)"
         return Findings((Curves(*labels, first["cell_id"].to_list(), points, rise_mv),))
+
+
+def planned_currents(recipe: Recipe, last: int) -> Array:
+    """The currents of the recipe's pulses up to number `last`. Only their proportions count, so the unit may vary."""
+    return _stated_currents(recipe, last)[1][recipe["first_pulse"] - 1 :]
+
+
+def _stated_currents(recipe: Recipe, pulses: int) -> tuple[str | None, Array]:
+    """The field of the recipe that gives the first currents, if one does, and those currents."""
+    stated = next((key for key in ("c_rates", "currents_a") if None not in recipe[key][:pulses]), None)
+    return stated, np.array((recipe[stated] if stated else ASSUMED_C_RATES)[:pulses])
+
+
+def _sound_voltages_v(voltages_v: Array, unsound: Mask, needed: int) -> Array:
+    """The turning points, with NaN from the first pulse after the `needed` ones that is unsound or lacks a point."""
+    lacking = np.isnan(voltages_v[:, 1:]).reshape(*unsound.shape, 4).any(axis=2)
+    lost = np.logical_or.accumulate((unsound | lacking)[:, needed:], axis=1)
+    sound_v = voltages_v.copy()
+    sound_v[:, 4 * needed + 1 :][lost.repeat(4, axis=1)] = np.nan
+    return sound_v
 
 
 def _chosen_width_s(measurements: Measurements, wanted_s: float | None) -> float | None:
@@ -209,16 +249,20 @@ def _cut_pulses(measurements: Measurements, planned_widths: list[float]) -> Mask
     return np.asarray((widths < np.array(planned_widths) - tolerance) | (widths == 0))
 
 
-def _other_protocol(measurements: Measurements, recipe: Recipe, cut: Mask) -> Mask:
-    """The tests whose width, rest or currents are not the recipe's. Currents are compared as C-rates where known."""
-    other = _other_width(measurements, recipe["pulse_width_s"])
-    other |= base.differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
-    nominal_ah = floats(measurements, "nominal_ah")
+def _other_timing(measurements: Measurements, recipe: Recipe) -> Mask:
+    """The tests whose width or rest is not the recipe's."""
+    other_rest = base.differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
+    return _other_width(measurements, recipe["pulse_width_s"]) | other_rest
+
+
+def _other_currents(measurements: Measurements, recipe: Recipe, cut: Mask) -> Mask:
+    """For each test and pulse, whether its current is not the recipe's. They are compared as C-rates where known."""
+    nominal_ah, other = floats(measurements, "nominal_ah"), np.zeros((len(measurements), recipe["pulses"]), bool)
     for pulse, current_a in enumerate(matrix(measurements, "currents_a").T[: recipe["pulses"]]):
         by_current = base.differs(current_a, recipe["currents_a"][pulse], CURRENT_TOLERANCE)
         by_c_rate = base.differs(current_a / nominal_ah, recipe["c_rates"][pulse], CURRENT_TOLERANCE)
         no_c_rate = np.isnan(nominal_ah) | (recipe["c_rates"][pulse] is None)
-        other |= np.where(no_c_rate, by_current, by_c_rate) & ~cut[:, : pulse + 1].any(axis=1)
+        other[:, pulse] = np.where(no_c_rate, by_current, by_c_rate) & ~cut[:, : pulse + 1].any(axis=1)
     return other
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from cellsift.core.arrays import Array, Columns, Indices
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
+from cellsift.fast_tests.base import starting_temperature_c
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.signals.steps import steps_of
 
@@ -34,6 +35,7 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
         A row for each sequence, or None if there is none. The last three columns are padded with NaN.
 
         - `charged_ah`: the charge put in since the cell was last empty, if the log shows that [Ah].
+        - `temperature_c`: the temperature as the sequence starts, if it is known [°C].
         - `pulse_width_s`, `rest_s`: the programmed length of a pulse and of a rest [s].
         - `sampling_s`: the time between samples under load, which limits how well widths are known [s].
         - `voltages_v`: the turning points [V].
@@ -78,6 +80,7 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
         "cell_id": np.full(len(pulses), record.labels.cell_id, dtype=object),
         "soc_pct": np.full(len(pulses), record.labels.soc_pct, dtype=np.float64),
         "charged_ah": _charged_ah(record, options, loads[~is_pulse], pulses[:, 0]),
+        "temperature_c": starting_temperature_c(record, steps.first_row[pulses[:, 0]]),
         "pulse_width_s": _two_digits(np.fmax.reduce(widths_s, axis=1)),  # a voltage limit may cut many, but hardly all
         "rest_s": _two_digits(rest_s),
         "sampling_s": np.where(present, steps.sampling_s[pulses], 0).max(axis=1),

@@ -14,7 +14,7 @@ MAX_Z_SCORE = 4  # so that one wild value cannot decide a cell's rank
 RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT = 1.0, 0.5, 2.5  # the rest voltage shows capacity best
 
 
-def contrasts(voltages_v: Array, currents: Array) -> Array:
+def contrasts(voltages_v: Array, currents: Array, *, ohmic: bool = True) -> Array:
     """Summarise the pulses by what they have in common and by how they differ.
 
     The response to a pulse has five parts: the jump at its start, the creep under load, the drop at its end, the
@@ -28,6 +28,8 @@ def contrasts(voltages_v: Array, currents: Array) -> Array:
         The turning points, with a row for each test [V].
     currents
         The current of each pulse, in amperes or as a C-rate.
+    ohmic
+        Whether to keep the mean jump and the mean drop. No other column changes with the resistance of the contacts.
 
     Returns
     -------
@@ -46,6 +48,8 @@ def contrasts(voltages_v: Array, currents: Array) -> Array:
         patterns.append(charge - discharge)
     patterns += [unit[pulses[-1]] - unit[pulses[0]] for pulses in (charges, discharges) if len(pulses) > 1]
     parts = [part @ np.column_stack(patterns) for part in (jump, creep, drop, relaxation, changes.sum(axis=2))]
+    if not ohmic:
+        parts[0], parts[2] = parts[0][:, 1:], parts[2][:, 1:]
     drift_v = voltages_v[:, -5] - voltages_v[:, 0]
     return np.column_stack((voltages_v[:, 0], *parts, (creep - relaxation) @ weights, (jump - drop) @ weights, drift_v))
 

@@ -28,6 +28,7 @@ def from_table(table: pl.DataFrame) -> Columns | None:
         "cell_id": table["cell_id"],
         "soc_pct": floats(table, "soc_pct"),
         "charged_ah": np.full(table.height, np.nan),
+        "temperature_c": floats(table, "temperature_c"),
         "pulse_width_s": width_s,
         "rest_s": floats(table, "rest_s"),
         "sampling_s": np.zeros(table.height),
