@@ -10,7 +10,18 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from common import POINTS, PULSE_LOTS, against, cross_validated, print_table, pulse_lot, scores, screened, with_folds
+from common import (
+    POINTS,
+    PULSE_LOTS,
+    against,
+    cross_validated,
+    data,
+    print_table,
+    pulse_lot,
+    scores,
+    screened,
+    with_folds,
+)
 from sklearn.ensemble import RandomForestRegressor
 
 import cellsift
@@ -47,6 +58,23 @@ def strangers_flagged(lots: dict[str, pl.DataFrame], folder: Path) -> Iterator[f
             if other is not lot:
                 cells = screened(tests_of(other).drop("nominal_ah"), model=folder / name / "model.cellsift").cells
                 yield 100 * cells["flags"].str.contains("unfamiliar").sum() / cells.height
+
+
+def cut_at_a_limit(tests: pl.DataFrame) -> pl.DataFrame:
+    """The tests as if a lower voltage limit had cut the last pulse of half the cells, and earlier ones of some."""
+    limit_v = tests["u39_v"].median()
+    cut = (pl.when(pl.col(f"u{4 * pulse - 1}_v") < limit_v).then(pl.lit(str(pulse))) for pulse in (6, 8, 10))
+    return tests.with_columns(cut_pulses=pl.concat_str(cut, separator="|", ignore_nulls=True))
+
+
+def ten_pulses() -> Iterator[list[object]]:
+    whole = pl.read_csv(data("pulse", "LFP_35Ah_ten_pulses.csv")).with_columns(physical_cell="cell_id")
+    for soc_pct in (5, 50):
+        lot = whole.filter(soc_pct=soc_pct)
+        tests, truth = lot.select("cell_id", "nominal_ah", r"^u\d+_v$"), lot.select(TRUTH)
+        for name, table in (("five", tests_of(lot)), ("ten", tests), ("ten, half cut short", cut_at_a_limit(tests))):
+            found = scores(cross_validated(table, truth))
+            yield [soc_pct, name, found["mape"], found["coverage"], found["half_width"], found["unfamiliar"]]
 
 
 def main(folder: Path) -> None:
@@ -105,6 +133,7 @@ def main(folder: Path) -> None:
         ["lot", "coverage, 5% SOC", "unknown SOC", "20 suggested", "ten tests", "own cells `unfamiliar`"], details
     )
     print(f"Of another lot's cells, at least {min(strangers_flagged(low, folder)):.1f}% are unfamiliar.\n")
+    print_table(["SOC, %", "pulses", "error, %", "coverage, %", "half-width", "`unfamiliar`, %"], ten_pulses())
     if "--published" in sys.argv:
         names = ("forest", "gp", "linear", "svm", "mlp")
         print_table(

@@ -18,7 +18,8 @@ from cellsift.lot.facts import IS_MEASURED
 from cellsift.parallel.runner import Progress
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.studies import STUDIES
-from cellsift.studies.base import NotApplicableError, StudyContext
+from cellsift.studies.base import SPLITS, NotApplicableError, StudyContext
+from cellsift.studies.left_out import estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +30,22 @@ class Evaluation(FolderResult):
     ----------
     tables : dict of polars.DataFrame
         Each study's results, by its name.
+    estimates : polars.DataFrame or None
+        estimates.csv: each reference cell's estimate by the fit that had not seen it. None with too few references.
     summary : dict
         summary.json. Its ``"conclusions"`` has each study's answer in a sentence.
     """
 
     tables: Mapping[str, pl.DataFrame]
     _outcomes: Mapping[str, Outcome] = field(repr=False)
+    estimates: pl.DataFrame | None = None
 
     def report(self) -> str:
         return studies_report(self._outcomes, self.summary)
 
     def _tables(self) -> Mapping[str, pl.DataFrame]:
-        return {f"{name}.csv": table for name, table in self.tables.items()}
+        tables = {**self.tables, "estimates": self.estimates}
+        return {f"{name}.csv": table for name, table in tables.items() if table is not None}
 
 
 def evaluate(
@@ -63,8 +68,9 @@ def evaluate(
     study : str or list of str, optional
         ``"models"``, ``"pulses"``, ``"features"``, ``"train-size"``, ``"batches"``, ``"sweep"`` or ``"classes"``. By
         default, all that fit the lot.
-    split : {"cell", "random"}
-        How tests are left out of the fit. ``"random"`` is the pulse paper's 8:2, which is optimistic.
+    split : {"cell", "blocks", "random"}
+        How tests are left out of the fit. ``"blocks"`` leaves out runs of consecutive ids, which is more like a new
+        delivery. ``"random"`` is the pulse paper's 8:2, which is optimistic.
     progress : callable, optional
         As for `screen`.
     **options
@@ -77,11 +83,11 @@ def evaluate(
     named = [study] if isinstance(study, str) else list(study or ())
     for name in named:
         require_choice("study", name, STUDIES)
-    require_choice("split", split, ("cell", "random"))
+    require_choice("split", split, SPLITS)
     settings = load_settings(options)
     runner = runner_for(settings, progress)
     lot = open_lot(inputs, settings, runner, reference=reference)
-    context = StudyContext(lot, settings, runner, split == "random")
+    context = StudyContext(lot, settings, runner, split)
     outcomes, left_out = {}, {}
     for name, run in STUDIES.items():
         if name in named or not named:
@@ -97,7 +103,7 @@ def evaluate(
     omitted = [Message("study-left-out", cause, name=name, why=why) for name, why in left_out.items() if named]
     warnings = (*lot.warnings, *omitted)
     measured = lot.cells.filter(IS_MEASURED).height
-    text = "{text} (Random split: optimistic)" if context.random_split else "{text}"
+    text = "{text} (Random split: optimistic)" if split == "random" else "{text}"
     summary = summary_of("evaluate", settings, lot.files, lot.skipped, warnings) | {
         "split": split,
         "counts": {"cells": lot.cells.height, "measured": measured, "studies": len(outcomes)},
@@ -108,4 +114,5 @@ def evaluate(
         "left_out": left_out,
     }
     tables = {name: rounded(outcome.table.fill_nan(None)) for name, outcome in outcomes.items()}
-    return Evaluation(summary, paths_of(lot.files), tables, outcomes)
+    cells = estimates(context)
+    return Evaluation(summary, paths_of(lot.files), tables, outcomes, None if cells is None else rounded(cells))

@@ -131,7 +131,11 @@ def evaluate(
         ),
     ] = None,
     split: Annotated[
-        str, Option(metavar="cell|random", help="random is the pulse paper's 8:2, which is optimistic.")
+        str,
+        Option(
+            metavar="cell|blocks|random",
+            help="blocks leaves out runs of consecutive ids; random is the pulse paper's optimistic 8:2.",
+        ),
     ] = "cell",
     force: Force = False,
     **options: Any,

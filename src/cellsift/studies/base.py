@@ -7,6 +7,10 @@ from cellsift.core.settings import Settings
 from cellsift.lot.assembly import Lot
 from cellsift.parallel.runner import Runner
 
+# How tests are left out: by every fifth physical cell; by runs of consecutive ids, which are more like a new delivery;
+# or at random, as Tao et al. 2024 do.
+SPLITS = ("cell", "blocks", "random")
+
 
 class NotApplicableError(InputError):
     """The lot lacks what this study needs. The message says what that is."""
@@ -19,4 +23,4 @@ class StudyContext:
     lot: Lot
     settings: Settings
     runner: Runner
-    random_split: bool  # split tests at random, as Tao et al. 2024 do, and not by physical cell
+    split: str  # one of `SPLITS`

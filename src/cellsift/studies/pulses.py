@@ -1,8 +1,7 @@
 """Which pulses, how wide, and at what state of charge (Tao et al. 2024, Table 2 and section 3.2.3)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -11,47 +10,38 @@ from cellsift.core.arrays import floats
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.fast_tests.base import Features, finite_median
-from cellsift.fast_tests.pulse import TEST
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
-from cellsift.soh.validation import mape_pct
-from cellsift.studies import trials
+from cellsift.soh.validation import beats, mape_pct
+from cellsift.studies import programmes, trials
 from cellsift.studies.base import StudyContext
 
-SOC_STEP_PCT = 5  # the spacing of the levels in Tao et al. 2024
-
-
-def _features(context: StudyContext, **changes: Any) -> Features:
-    """The lot's pulse features under changed settings."""
-    found, settings = context.lot.all_measurements["pulse"], context.settings.model_copy(update=changes)
-    recipe = TEST.plan(found, settings)
-    return TEST.extract(TEST.select(found, recipe, settings), recipe)
+LUCK_STANDARD_ERRORS = 2  # our own choice: the best of a few dozen equal programmes leads by about so much
 
 
 def _variants(context: StudyContext, sample: trials.Sample) -> Iterator[tuple[str, str, Features, trials.Sample]]:
     """For each variant of the test: what is varied, its value, and the features and the sample that result."""
     last = context.lot.procedures["pulse"].recipe["pulses"]
     for first, end in (*((i, i) for i in range(1, last + 1)), *((1, i) for i in range(2, last + 1))):
-        features = _features(context, pulses=(first, end))
-        yield "pulses", f"P{first}" if first == end else f"P{first}~P{end}", features, sample.with_features(features)
-    widths_s = context.lot.all_measurements["pulse"]["pulse_width_s"].drop_nulls().unique().sort()
-    for width_s in widths_s if widths_s.len() > 1 else ():
-        try:
-            features = _features(context, pulse_width=width_s)
-            lot = replace(context.lot, features={"pulse": features})
-            yield "pulse_width_s", f"{width_s:g}", features, trials.sample_of(replace(context, lot=lot))
-        except InputError:
-            continue  # too few references have this width
+        features = programmes.pulse_features(context, pulses=(first, end))
+        if (part := sample.subset(features.usable[sample.rows])).cell_count >= FEWEST_FOR_INTERVAL:
+            yield "pulses", f"P{first}" if first == end else f"P{first}~P{end}", features, part.with_features(features)
+    widths_s = programmes.widths_s(context)
+    for width_s in widths_s if len(widths_s) > 1 else ():
+        with suppress(InputError):  # too few references have this width
+            features = programmes.pulse_features(context, pulse_width=width_s)
+            yield "pulse_width_s", f"{width_s:g}", features, programmes.sample_with(context, features)
     features = context.lot.features["pulse"]
-    levels = SOC_STEP_PCT * np.round(floats(features.table, "soc_pct")[sample.rows] / SOC_STEP_PCT)
-    for level in distinct if len(distinct := np.unique(levels[np.isfinite(levels)])) > 1 else ():
+    levels = programmes.soc_levels_pct(features)[sample.rows]
+    distinct = np.unique(levels[np.isfinite(levels)])
+    for level in distinct if len(distinct) > 1 else ():
         if (part := sample.subset(levels == level)).cell_count >= FEWEST_FOR_INTERVAL:
             yield "soc_pct", f"{level:g}", features, part
 
 
 def study(context: StudyContext) -> Outcome:
-    """Cross-validate each choice of pulses, each pulse width and each state of charge."""
+    """Cross-validate each choice of pulses, each pulse width and each state of charge, and recommend a programme."""
     sample = trials.sample_of(context, "pulse")
     variants = list(_variants(context, sample))
     estimates = trials.cross_validate(context, [part for *_, part in variants], "Trying the pulses")
@@ -85,4 +75,47 @@ def study(context: StudyContext) -> Outcome:
     if context.lot.procedures["pulse"].recipe["rest_s"] is None:
         note = "The table states no rests. They are taken as 15 times the pulse's width, as in the PulseBat data."
         notes.append(note)
-    return Outcome("Which pulses", conclusion, table, plots, tuple(notes))
+    return _with_programme(Outcome("Which pulses", conclusion, table, plots, tuple(notes)), programmes.compare(context))
+
+
+def _with_programme(outcome: Outcome, tried: pl.DataFrame) -> Outcome:
+    """The outcome, led by the programmes that no quicker one beats. It recommends the quickest near the best."""
+    if tried.is_empty():
+        return outcome
+    error = pl.col("mape_pct")
+    tried = tried.sort("minutes", "seconds", "mape_pct")
+    worthwhile = tried.filter(error == error.cum_min())
+    best = worthwhile.row(-1, named=True)
+    if not beats(best["mape_pct"], best["mean_only_mape_pct"]):
+        return outcome
+    within_luck_pct = best["mape_pct"] + LUCK_STANDARD_ERRORS * best["mape_standard_error_pct"]
+    near_best_pct = max(trials.NEAR_BEST_RATIO * best["mape_pct"], within_luck_pct)
+    chosen = worthwhile.filter(error <= near_best_pct).row(0, named=True)
+    text = "Use {value}: it is {mape_pct:.2f}% off in {minutes:.1f} minutes"
+    if chosen != (quickest := worthwhile.row(0, named=True)):
+        text += ". The quickest, {quickest}, is {quickest_pct:.2f}% off in {quickest_minutes:.1f}"
+    facts = {
+        "quickest": quickest["value"],
+        "quickest_pct": quickest["mape_pct"],
+        "quickest_minutes": quickest["minutes"],
+    }
+    rows = worthwhile.drop("mean_only_mape_pct").with_columns(
+        varied=pl.lit("programme"), recommended=pl.col("value") == chosen["value"]
+    )
+    table = pl.concat([outcome.table.clear(), rows, outcome.table], how="diagonal_relaxed")
+    series = [
+        figures.dots("Tried", floats(tried, "minutes"), floats(tried, "mape_pct"), tried["value"], figures.PALETTE[0]),
+        figures.line("The best in that time", worthwhile["minutes"], worthwhile["mape_pct"], figures.INK, "dot"),
+    ]
+    plot = figures.figure(series, "Minutes of charging and pulsing", "Error (%)", yaxis={"rangemode": "tozero"})
+    note = (
+        f"Minutes count the pulses, their rests and a charge from empty at {programmes.CHARGE_C_RATE:g}C, but not the "
+        f"emptying and the first rest, which all programmes share. The best of {tried.height} programmes on one lot is "
+        "partly luck: trust it as far as its neighbours in the plot agree. A state of charge that the weak cells did "
+        "not reach looks better than it is, and is not among them."
+    )
+    if chosen["pulse_width_s"] is None:
+        note += " The table states no width, so the pulses are timed as 5 s wide."
+    plots = {"Error against the minutes that a programme takes": plot, **outcome.figures}
+    conclusion = Message("best-programme", text, **chosen, **facts)
+    return Outcome(outcome.title, conclusion, table, plots, (outcome.conclusion, note, *outcome.notes))

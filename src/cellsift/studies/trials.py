@@ -3,6 +3,7 @@
 The choice of tests, the fits and the error measures are those of `cellsift.soh`, which `screen` uses too.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,6 +38,7 @@ class Sample:
     cells: pl.DataFrame  # each row's cell
     groups: Indices  # each row's physical cell, numbered from 0 without gaps
     inputs: FeatureSets
+    in_blocks: bool = False  # whether a fold is a run of consecutive groups
 
     @property
     def target(self) -> Array:
@@ -44,7 +46,7 @@ class Sample:
 
     @property
     def fold(self) -> Indices:
-        return self.groups % FOLDS
+        return self.groups * FOLDS // self.cell_count if self.in_blocks else self.groups % FOLDS
 
     @property
     def cell_count(self) -> int:
@@ -58,7 +60,7 @@ class Sample:
     def subset(self, kept: Mask) -> "Sample":
         """Some of the rows, divided into folds anew."""
         groups, inputs = np.unique(self.groups[kept], return_inverse=True)[1], take_rows(self.inputs, kept)
-        return Sample(self.test, self.quantity, self.rows[kept], self.cells.filter(kept), groups, inputs)
+        return replace(self, rows=self.rows[kept], cells=self.cells.filter(kept), groups=groups, inputs=inputs)
 
     def with_features(self, features: Features) -> "Sample":
         """The same rows with other features. Rare columns are dropped, and other gaps get the column's median."""
@@ -117,8 +119,22 @@ def sample_of(context: StudyContext, test: str | None = None) -> Sample:
     if cells["physical_cell"].n_unique() < FEWEST_FOR_INTERVAL:
         cause = "it needs at least {needed} physical reference cells, given with {@reference}"
         raise NotApplicableError("study-needs-references", cause, needed=FEWEST_FOR_INTERVAL)
-    groups = random.permutation(len(rows)) if context.random_split else cell_groups(cells)
-    return Sample(test, quantity, rows, cells, groups, {}).with_features(lot.features[test])
+    in_blocks = context.split == "blocks"
+    groups = _groups_in_order_of_ids(cells) if in_blocks else cell_groups(cells)
+    if context.split == "random":
+        groups = random.permutation(len(rows))
+    return Sample(test, quantity, rows, cells, groups, {}, in_blocks).with_features(lot.features[test])
+
+
+def _groups_in_order_of_ids(cells: pl.DataFrame) -> Indices:
+    """Each row's physical cell, numbered in the natural order of their first ids, in which c2 comes before c10."""
+
+    def natural(row: tuple[str, ...]) -> list[int | str]:
+        return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", row[0]))]
+
+    ordered = dict.fromkeys(name for _, name in sorted(cells.select("cell_id", "physical_cell").rows(), key=natural))
+    numbers = {name: number for number, name in enumerate(ordered)}
+    return np.array([numbers[name] for name in cells["physical_cell"]], dtype=np.intp)
 
 
 def _estimates_and_seconds(task: FitTask) -> tuple[Array, float]:
