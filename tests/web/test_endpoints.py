@@ -134,3 +134,14 @@ def test_hazards_in_a_table_of_capacities_reach_the_results(serve):
     assert [cell["route"] for cell in http.get(f"{lot}/cells").json()["cells"]] == ["quarantine", "quarantine", "reuse"]
     assert http.get(f"{lot}/cell?cell_id=a").json()["cell"]["reason"].endswith("'Notes' says 'swollen'")
     assert [entry["column"] for entry in http.get(lot).json()["results"]["unused_columns"]] == ["Shelf"]
+
+
+def test_a_confirmation_does_not_outlive_its_capacity(serve):
+    server = serve()
+    lot, http = server.new_lot(), server.http
+    http.put(f"{lot}/files?name=a.csv", content="cell_id,capacity_ah,nominal_ah\na,2,2\nb,2,2\n")
+    http.put(f"{lot}/capacity-table", content="cell_id,capacity_ah,confirmed\na,1.9,yes\nb,1.9,yes\n")
+    http.put(f"{lot}/capacities", json={"a": 1.6})
+    http.post(f"{lot}/screen")
+    assert server.finished(lot)["state"] == "done"
+    assert [http.get(f"{lot}/cell?cell_id={i}").json()["cell"].get("confirmed") for i in "ab"] == [None, "yes"]

@@ -7,16 +7,25 @@ from typing import Any, Self
 
 import polars as pl
 
-SAFE = pl.col("route") != "quarantine"  # no other cell is ever given a full test
-FULLY_TESTED = SAFE & ((pl.col("capacity_source") == "measured") | (pl.col("route") == "retest"))
+FULLY_TESTED = (pl.col("capacity_source") == "measured") | (pl.col("route") == "retest")
 _TIMES = ("full_test_h", "fast_test_h")
+
+
+def fast_tested(cells: pl.DataFrame) -> pl.Expr:
+    """Whether a cell had a fast test in this screening. In a list that `screen` did not write, all are taken to."""
+    return pl.col("test").is_not_null() if "test" in cells else pl.repeat("files" not in cells, pl.len())
+
+
+def tested_otherwise(cells: pl.DataFrame) -> pl.Expr:
+    """Whether a cell would have had a full test without screening. An estimate that was only kept saves none."""
+    return FULLY_TESTED | (fast_tested(cells) & (pl.col("route") != "quarantine"))
 
 
 @dataclass(frozen=True)
 class ChannelHours:
     """The hours of a lot's tests."""
 
-    all_fully_tested_h: float  # had every safe cell been given a full test, and none a fast one
+    all_fully_tested_h: float  # had every measured or safe cell been given a full test, and none a fast one
     as_screened_h: float  # the fast tests, and the full tests of measured cells and retests
 
     @property
@@ -26,9 +35,9 @@ class ChannelHours:
     @classmethod
     def of(cls, cells: pl.DataFrame, full_test_h: float, fast_test_h: float) -> Self:
         """The hours of the rows of a cells.csv, given those of one full test and of one cell's fast tests."""
-        safe, fully_tested = cells.select(safe=SAFE.sum(), fully_tested=FULLY_TESTED.sum()).row(0)
-        fast_tested = cells["test"].count() if "test" in cells else cells.height
-        return cls(safe * full_test_h, fully_tested * full_test_h + fast_tested * fast_test_h)
+        counts = {"otherwise": tested_otherwise(cells), "full": FULLY_TESTED, "fast": fast_tested(cells)}
+        otherwise, full, fast = cells.select(**counts).sum().row(0)
+        return cls(otherwise * full_test_h, full * full_test_h + fast * fast_test_h)
 
 
 def hours_summary(cells: pl.DataFrame, logged_s: float, full_test_h: float, preparation_h: float) -> dict[str, float]:

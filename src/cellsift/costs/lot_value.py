@@ -9,7 +9,7 @@ import polars as pl
 
 from cellsift.core.arrays import floats
 from cellsift.core.chemistry import module_voltage
-from cellsift.costs.channel_hours import FULLY_TESTED, SAFE, ChannelHours
+from cellsift.costs.channel_hours import FULLY_TESTED, ChannelHours, fast_tested, tested_otherwise
 from cellsift.costs.recycling import PROCESSES, process_balance
 from cellsift.costs.time_and_energy import Consumption, Values, cells_per_tonne, fast_test, full_test
 
@@ -19,7 +19,8 @@ class RouteTotal:
     """The cells of one route taken together, as far as they are alike in testing, voltage and having a price."""
 
     route: str
-    safe: bool
+    tested_otherwise: bool
+    fast_tested: bool
     fully_tested: bool
     series: int  # the cells in series in each, if they are modules
     module_v: float | None  # None for single cells, which have the scenario's voltage
@@ -47,7 +48,12 @@ def route_totals(cells: pl.DataFrame, prices: pl.Series, values: Values) -> list
     nominal_ah = pl.coalesce("nominal_ah", 100 * capacity_ah / pl.col("soh_pct"), scenario_ah).fill_nan(scenario_ah)
     soh = (capacity_ah.sum() / nominal_ah.filter(capacity_ah.is_not_null()).sum()).fill_nan(None)
     kinds = cells.with_columns(paid_usd=prices).partition_by("chemistry", "nominal_ah")
-    keys = {"safe": SAFE, "fully_tested": FULLY_TESTED, "priced": pl.col("paid_usd").is_not_null()}
+    keys = {
+        "tested_otherwise": tested_otherwise(cells),
+        "fast_tested": fast_tested(cells),
+        "fully_tested": FULLY_TESTED,
+        "priced": pl.col("paid_usd").is_not_null(),
+    }
     totals = (
         pl.concat(map(_with_voltage, kinds))
         .group_by("route", "series", "module_v", maintain_order=True, **keys)
@@ -95,9 +101,12 @@ def lot_account(totals: list[RouteTotal], values: Values, screened: ChannelHours
         kwh = sum(one.kwh * total.nominal_kwh(values) / cell_kwh for one, total in parts)
         return Consumption(sum(one.hours * total.cells for one, total in parts), kwh)
 
-    safe = [total for total in totals if total.safe]
-    fully_tested = [total for total in safe if total.fully_tested]
-    fast, full, unscreened = consumed(fast_test, totals), consumed(full_test, fully_tested), consumed(full_test, safe)
+    fully_tested = [total for total in totals if total.fully_tested]
+    fast, full = (
+        consumed(fast_test, [total for total in totals if total.fast_tested]),
+        consumed(full_test, fully_tested),
+    )
+    unscreened = consumed(full_test, [total for total in totals if total.tested_otherwise])
     hours = screened or ChannelHours(unscreened.hours, fast.hours + full.hours)
     spent = Consumption(hours.as_screened_h, fast.kwh + full.kwh)
     process = max(PROCESSES, key=lambda name: scrap(name)[0])

@@ -12,11 +12,12 @@ from cellsift.fast_tests.base import Features, Measurements, Procedure
 from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
 from cellsift.lot.capacities import measured_capacities
+from cellsift.lot.carried import carried_columns
 from cellsift.lot.cells import describe_cells
 from cellsift.lot.earlier_results import earlier_estimates, with_confirmations
 from cellsift.lot.intake import CARRIED_TABLE, load_intake
-from cellsift.lot.matching import refuse_near_misses
-from cellsift.lot.reduction import evidence_of, facts_of, reduce_records, tests_in, unused_of
+from cellsift.lot.matching import check_stray_hazards
+from cellsift.lot.reduction import evidence_of, facts_of, fields_of, reduce_records, tests_in, unused_of
 from cellsift.lot.references import load_references
 from cellsift.lot.unused_columns import unused_column_warnings
 from cellsift.parallel.runner import Runner
@@ -51,7 +52,7 @@ class Lot:
     procedures, features
         By fast test: how its features were made, and those features.
     carried
-        The intake's columns, which go into the results as they are.
+        The user's own columns, which go into the results as they are.
     unused_columns
         The `file` and `column` of each column that nothing has used.
     earlier
@@ -105,10 +106,10 @@ def assemble(
     warnings = [*read.warnings, *unused_column_warnings(unused)]
     cells = describe_cells(facts, facts_of(references), facts_of(intake), settings, vars(defaults), warnings)
     # The rests in a capacity test follow a full charge or discharge, and cannot be compared with the lot's.
-    noted = {"reference": evidence_of(references).filter(pl.col("rest_days").is_null()), "intake": evidence_of(intake)}
-    for role, rows in noted.items():
-        refuse_near_misses(rows, cells, role, settings.safety)
-    evidence = pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted.values())])
+    noted = evidence_of(references).filter(pl.col("rest_days").is_null()), evidence_of(intake)
+    for role, table in (("reference", references), ("intake", intake)):
+        check_stray_hazards(table, cells, role, settings.safety, warnings)
+    evidence = pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted)])
     measured = measured_capacities(facts, facts_of(references), cells, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
     cells = with_confirmations(cells, facts, facts_of(references))
@@ -128,7 +129,7 @@ def assemble(
         with one_thread():
             features[name] = procedure.test.extract(selected[name], procedure.recipe)
         warnings += features[name].warnings
-    carried = intake.tables.get(CARRIED_TABLE)
+    carried = carried_columns(pl.concat(map(fields_of, (loaded, references))), intake.tables.get(CARRIED_TABLE))
     return Lot(
         cells,
         evidence,

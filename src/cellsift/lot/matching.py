@@ -5,6 +5,10 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.settings import Safety
+from cellsift.core.wording import quoted
+from cellsift.io.loading import LoadedInputs
+from cellsift.lot.reduction import evidence_of, facts_of
+from cellsift.lot.similar_ids import SPELLING, SimilarIds
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
 
@@ -29,18 +33,40 @@ def matched(rows: pl.DataFrame, cell_ids: pl.Series, role: str, warnings: list[M
     return rows.join(strays, "cell_id", "anti", maintain_order="left")
 
 
-def refuse_near_misses(evidence: pl.DataFrame, cells: pl.DataFrame, role: str, limits: Safety) -> None:
-    """A safety fault under an id that all but matches a cell stops the run, for that cell would pass as sound."""
+def check_stray_hazards(
+    noted: LoadedInputs, cells: pl.DataFrame, role: str, limits: Safety, warnings: list[Message]
+) -> None:
+    """Warn of a safety fault under an unknown id. Stop if a cell of the lot may be meant: it would pass as sound."""
+    evidence = evidence_of(noted).filter(pl.col("rest_days").is_null())
     if (strays := _strays(evidence, cells["cell_id"])).is_empty():
         return
-    near = _near_misses(strays, cells["cell_id"]).unique("cell_id", keep="first", maintain_order=True)
-    near = near.join(cells.select("nominal_ah", "chemistry", lot_id="cell_id"), "lot_id", maintain_order="left")
-    to_check = CellsToCheck(near.with_columns(resistance_mohm=None, resistance_test=None), limits)
-    unsafe = near.filter(check_safety(evidence.join(near, "cell_id", "semi"), to_check).unsafe)
-    for row in unsafe.select("cell_id", "lot_id", place="file").iter_rows(named=True):
-        cause = "the {role} id {cell_id:quoted} has a safety fault and matches no cell, but the lot has {lot_id:quoted}"
-        remedy = "Correct the id, or remove the row if it is another cell"
-        raise InputError("unsafe-near-miss", cause, remedy, role=role, **row)
+    lot = cells.select("cell_id", "nominal_ah", "chemistry")
+    near = _near_misses(strays, cells["cell_id"]).unique("cell_id", keep="first").drop("file")
+    strays = strays.select("cell_id", "file").join(near, "cell_id", "left", maintain_order="left")
+    # A stray is judged as a cell of the type of its look-alike, or else of the lot's commonest type.
+    strays = strays.join(lot, left_on="lot_id", right_on="cell_id", how="left", maintain_order="left").with_columns(
+        pl.col(name).fill_null(pl.lit(lot[name].drop_nulls().mode().min(), lot.schema[name]))
+        for name in ("nominal_ah", "chemistry")
+    )
+    judged = pl.concat([strays, lot], how="diagonal").with_columns(resistance_mohm=None, resistance_test=None)
+    found = check_safety(evidence, CellsToCheck(judged, limits))
+    if (unsafe := judged.with_columns(fault=found.causes).filter(found.unsafe).drop_nulls("file")).is_empty():
+        return
+    similar = SimilarIds(cells["cell_id"], set(facts_of(noted)["cell_id"]))
+    for cell_id, lot_id, file, fault in unsafe.select("cell_id", "lot_id", "file", "fault").rows():
+        meant, well_formed = ([lot_id], False) if lot_id else similar.meant_by(cell_id)
+        if meant:
+            cause = "the {role} id {cell_id:quoted} has a safety fault ({fault}) and matches no cell"
+            facts = {"place": file, "role": role, "cell_id": cell_id, "fault": fault}
+            remedy = "Correct the id. If it is another cell, remove its row"
+            remedy += ", or list the lot's cells in that table too, if only by their ids" * well_formed
+            cause += ", but the lot has {lot_ids:some quoted}"
+            raise InputError("unsafe-near-miss", cause, remedy, **facts, lot_id=meant[0], lot_ids=meant)
+    for (file,), rows in unsafe.group_by("file", maintain_order=True):
+        cause = "{number:#id has/ids have} a safety fault, but no cell in this lot: {faults}"
+        remedy = "If a cell of this lot is meant, correct the id: that cell has not been held back"
+        faults = "; ".join(f"{quoted(cell_id)} ({fault})" for cell_id, fault in rows["cell_id", "fault"].rows())
+        warnings.append(Message("unsafe-unknown-ids", cause, remedy, place=file, number=rows.height, faults=faults))
 
 
 def _strays(rows: pl.DataFrame, cell_ids: pl.Series) -> pl.DataFrame:
@@ -49,7 +75,5 @@ def _strays(rows: pl.DataFrame, cell_ids: pl.Series) -> pl.DataFrame:
 
 def _near_misses(strays: pl.DataFrame, cell_ids: pl.Series) -> pl.DataFrame:
     """Each stray beside the `lot_id` that differs from it only in case, punctuation, leading zeros or a file ending."""
-    plain = pl.col("cell_id").str.to_lowercase().str.replace(r"\.(csv|txt|xlsx?)$", "").str.replace_all(r"[\W_]", "")
-    key = plain.str.replace_all(r"(^|\D)0+(\d)", "$1$2")
-    lot = cell_ids.to_frame().select(lot_id="cell_id", key=key)
-    return strays.select("cell_id", "file", key=key).join(lot, "key").sort("cell_id", "lot_id")
+    lot = cell_ids.to_frame().select(lot_id="cell_id", key=SPELLING)
+    return strays.select("cell_id", "file", key=SPELLING).join(lot, "key").sort("cell_id", "lot_id")

@@ -13,6 +13,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import some
 from cellsift.io.loading import LoadedInputs
 from cellsift.io.reduction import Parts
+from cellsift.lot.carried import FIELDS, fields_to_carry
 from cellsift.lot.facts import FACTS, as_columns, facts_in_measurement, facts_in_table
 from cellsift.lot.recognition import Recognised, recognise, without_faulty_sensors
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_columns
@@ -23,6 +24,7 @@ from cellsift.signals.gaps import without_pauses
 
 # Every other table of a reduction is named after a fast test, and holds its measurements.
 FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE = "facts", "evidence", "unused columns"
+FIELDS_TABLE = "fields to carry"
 
 
 def facts_of(loaded: LoadedInputs) -> pl.DataFrame:
@@ -34,21 +36,26 @@ def evidence_of(loaded: LoadedInputs) -> pl.DataFrame:
 
 
 def tests_in(tables: Iterable[str]) -> list[str]:
-    return [name for name in tables if name not in (FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE)]
+    return [name for name in tables if name not in (FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE, FIELDS_TABLE)]
 
 
 def unused_of(loaded: LoadedInputs) -> pl.DataFrame:
     return loaded.tables.get(UNUSED_TABLE, UNUSED.to_frame())
 
 
+def fields_of(loaded: LoadedInputs) -> pl.DataFrame:
+    return loaded.tables.get(FIELDS_TABLE, FIELDS.to_frame()).select(*FIELDS)
+
+
 def reduce_table(
     table: CellTable, options: ReadOptions, warnings: list[Message], *, has_test: bool = False
 ) -> dict[str, list[Columns]]:
-    """The facts, the safety evidence and the unused columns of a table of features or capacities."""
+    """The facts, the safety evidence, and the unused and carried columns of a table of features or capacities."""
     rows = cell_rows([table], TableRole.MEASUREMENTS, options, warnings, has_test=has_test)
     facts, evidence = facts_in_table(table).to_dict(), evidence_in_table(rows).to_dict()
+    fields = fields_to_carry(rows).to_dict()
     unused = {"column": pl.Series(unused_columns(rows), dtype=pl.String)}
-    return {FACTS_TABLE: [facts], EVIDENCE_TABLE: [evidence], UNUSED_TABLE: [unused]}
+    return {FACTS_TABLE: [facts], EVIDENCE_TABLE: [evidence], UNUSED_TABLE: [unused], FIELDS_TABLE: [fields]}
 
 
 def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Message]]:

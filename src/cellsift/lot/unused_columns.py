@@ -11,6 +11,7 @@ from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import count, quoted
 from cellsift.lot.facts import FACTS
+from cellsift.lot.price_columns import holds_only_amounts, price_column
 from cellsift.safety.cell_rows import CellRows, TableRole
 
 UNUSED = pl.Schema({"column": pl.String(), "file": pl.String()})
@@ -59,6 +60,8 @@ def cell_rows(
 
 def unused_columns(rows: CellRows) -> list[str]:
     """The headers of the columns that nothing has used, once the checks have run."""
+    if (price := price_column(rows)) and holds_only_amounts(rows.frame[price]):
+        rows.used.add(price)  # by `economics`
     unused = (name for name in rows.frame.columns if name not in rows.taken | rows.used)
     return [rows.header(name) for name in unused if rows.meaning(name) != "ignore"]
 
@@ -68,7 +71,8 @@ def unused_column_warnings(unused: pl.DataFrame) -> Iterator[Message]:
     by_file = unused.group_by("file", maintain_order=True).agg("column")
     for columns, files in by_file.group_by("column", maintain_order=True).agg("file").iter_rows():
         place = files[0] + f" (likewise in {count(len(files) - 1, 'more file')})" * (len(files) > 1)
-        cause = "{number:#column was/columns were} not used, or only searched for words of hazard: {columns}"
+        cause = "{number:#column still needs/columns still need} reading: {columns}. "
+        cause += "Notes there were only searched for words of hazard, and nothing else was used"
         remedy = "Read them yourself, or say with {@read.meanings} what each means, or that it may be ignored"
         listed = ", ".join(map(quoted, columns))
         yield Message("unused-columns", cause, remedy, place=place, number=len(columns), columns=listed)

@@ -5,9 +5,12 @@ from pathlib import Path
 import polars as pl
 
 from cellsift.core.errors import InputError, UsageError
+from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits, Settings, checked
 from cellsift.io.discovery import Inputs, as_inputs
 from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest
+from cellsift.lot.intake import load_intake
+from cellsift.lot.matching import check_stray_hazards
 from cellsift.packs.inventory import PLACE, Inventory, read_inventory
 from cellsift.packs.layout import PackLayout, parse_layout
 from cellsift.packs.limits import exclusion_reason
@@ -49,7 +52,9 @@ def read_earlier_plan(
     cells = _merged(plan.cells, further.cells.drop(*PLACE, strict=False))
     unused = pl.concat([plan.unused_columns, further.unused_columns]).unique(maintain_order=True)
     files, warnings = (*dict.fromkeys(plan.files + further.files),), (*dict.fromkeys(plan.warnings + further.warnings),)
-    return layout, Inventory(cells, plan.checked | further.checked, unused, files, warnings), settings
+    strays: list[Message] = []
+    check_stray_hazards(load_intake(as_inputs(intake), settings.read), cells, "intake", settings.safety, strays)
+    return layout, Inventory(cells, plan.checked | further.checked, unused, files, (*warnings, *strays)), settings
 
 
 def _fills_every_place(cells: pl.DataFrame, layout: PackLayout) -> bool:

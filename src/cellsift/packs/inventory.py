@@ -16,11 +16,11 @@ from cellsift.grading.routes import Route, assign_routes, letter_grade
 from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs
 from cellsift.io.reading import read_cell_tables
+from cellsift.lot.availability import NOT_AVAILABLE, unavailable
 from cellsift.lot.intake import CARRIED_TABLE, load_intake
-from cellsift.lot.matching import matched, refuse_near_misses
+from cellsift.lot.matching import check_stray_hazards, matched
 from cellsift.lot.reduction import evidence_of, facts_of, unused_of
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_column_warnings, unused_columns
-from cellsift.packs.availability import NOT_AVAILABLE, unavailable
 from cellsift.packs.impossible_cells import without_impossible_values
 from cellsift.packs.provenance import Provenance, provenance_of
 from cellsift.safety.cell_rows import TableRole
@@ -73,6 +73,7 @@ def read_inventory(
     """The cells of all the tables. A result folder stands for its cells.csv or spares.csv.
 
     An intake that names none of these cells is refused, unless it may be for other tables (`intake_may_miss`).
+    The caller then checks its unknown ids against all the tables.
     """
     named = (
         next((Path(item.given, name) for name in _RESULT_FILES if (item.path / name).is_file()), item)
@@ -109,6 +110,7 @@ def read_inventory(
     if noted.files:
         if not intake_may_miss:
             matched(facts_of(noted), cells["cell_id"], "intake", warnings)
+            check_stray_hazards(noted, cells, "intake", settings.safety, warnings)
         cells, origin = _with_intake(cells, origin, noted, settings)
     cells = _completed(without_impossible_values(cells, origin, warnings), settings)
     _refuse_faulty_rows(cells.select("cell_id", *_COLUMNS).hstack(origin))
@@ -116,8 +118,10 @@ def read_inventory(
     compared = cells.with_columns(
         resistance_mohm=pl.when(~origin["routed"]).then("resistance_mohm"), resistance_test=None
     )
-    evidence.append(evidence_of(noted).join(cells, "cell_id", "semi"))
-    safety = check_safety(pl.concat(evidence), CellsToCheck(compared, settings.safety))
+    to_check = CellsToCheck(compared, settings.safety)
+    safety = check_safety(pl.concat([*evidence, evidence_of(noted).join(cells, "cell_id", "semi")]), to_check)
+    without_intake = check_safety(pl.concat(evidence), to_check) if noted.files else safety
+    origin = origin.with_columns(unsafe_without_intake=without_intake.unsafe)
     cells = _routed(cells, origin, safety, settings, warnings).sort("cell_id")
     listed = pl.DataFrame(unused, UNUSED, orient="row").unique(maintain_order=True)
     checked |= {flag.value: number for flag, number in safety.checked.items()}
@@ -137,7 +141,6 @@ def _with_intake(
     cells: pl.DataFrame, origin: pl.DataFrame, intake: LoadedInputs, settings: Settings
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The cells with the intake's columns and any cell type that they lack, and their origin with its availability."""
-    refuse_near_misses(evidence_of(intake), cells, "intake", settings.safety)
     facts = cells.select("cell_id").join(facts_of(intake), "cell_id", "left", maintain_order="left")
     carried = intake.tables[CARRIED_TABLE]
     cells = _completed(
@@ -187,9 +190,9 @@ def _routed(
     if (overruled := cells.filter(has_flag(*SAFETY_FLAGS), route=Route.REUSE)).height:
         cause = "{cells:some}: routed to reuse, but with a safety flag ({flags:some}), and so not used"
         facts = {"cells": overruled["cell_id"], "flags": overruled["flags"].unique().sort()}
-        warnings.append(
-            Message("route-overruled", cause, "If `screen` had other limits, give the same {@config}", **facts)
-        )
+        judged_otherwise = (origin["unsafe_without_intake"] & (cells["route"] == Route.REUSE)).any()
+        remedy = "If `screen` had other limits, give the same {@config}" if judged_otherwise else ""
+        warnings.append(Message("route-overruled", cause, remedy, **facts))
     return cells.with_columns(route, pl.col("grade").fill_null(letter_grade(settings.grades)), reason=reason)
 
 

@@ -9,7 +9,7 @@ from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits
 from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.grading.routes import UNSAFE, Route
-from cellsift.packs.availability import NOT_AVAILABLE
+from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.packs.cells import PackCells
 
 SPREADS = {  # each setting, and what it limits

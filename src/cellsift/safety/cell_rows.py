@@ -76,14 +76,20 @@ class CellRows:
         names = (name for name, kind in self.frame.schema.items() if kind == pl.String and name not in self.taken)
         return [name for name in names if name != "flags" and self.meaning(name) != "ignore"]
 
-    def numbers(self, name: str) -> pl.Series:
-        """The column as numbers, without any unit or `<` and `>`. It counts as used if every field is a number."""
+    def numbers(self, name: str, unit: str = "") -> pl.Series:
+        """The column as numbers, without any unit or `<` and `>`. It counts as used if every field is a number.
+
+        Among words, a number counts if this `unit`, a regular expression, follows it: "72 °C and rising".
+        """
         if (values := self.frame[name]).dtype == pl.String:
             text = tidy(values)
             number = text.str.extract(r"^[<>~≈]?\s*([-−]?\d[\d.,]*)\s*\D{0,6}$")
+            bare = number.count()
+            if unit:
+                number = number.fill_null(text.str.extract(rf"(?i)(?:^|[\s(~<>])([-−]?\d+(?:[.,]\d+)?)\s*(?:{unit})"))
             mark = decimal_mark([number]) or ","
             values, _ = to_floats(number, name, decimal=self.options.decimal, fallback=mark, units={}, factor=1.0)
-            if values.count() < text.count() or not values.count():
+            if min(bare, values.count()) < text.count() or not values.count():
                 return values
         self.used.add(name)
         return values

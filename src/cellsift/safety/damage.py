@@ -23,12 +23,17 @@ _PROPER_NAMES = re.compile(
 )
 _NO_QUESTION = re.compile(
     r"\b(date|time|id|photos?|zone|location|shelf|needed|required|due|done|pending|protect\w+|temp\w*|volt\w*)\b"
+    r"|\bin (a |the )?(fire ?(safe|proof)|safe(ty)? (box|bag|cabinet|store)|safe\W*$)"  # where it is kept
 )
 _TROUBLE = re.compile(r"\b(issues?|problems?|anomal\w+|concerns?|abnormal\w*|flaws?|shorts?|mangel)\b")
 _EXAMINATION = re.compile(r"\b(test|check|inspect|prufung)")
 _INSPECTION = re.compile(
     r"\b(inspection|visual|qc|qa|hi ?pot|safety|integrity|sicht\w+|pass ?/ ?fail|ok ?/ ?n\w+)\b|外观"
+    r"|\b(physical|cosmetic|mechanical|external|exterior|appearance|condition|incoming) (check|exam)"
+    r"|^(keep|keeper|keep (it|cell))\W*$"
 )
+_PAPERWORK = re.compile(r"\b(upload\w*|sync\w*|export\w*|import|backup|print\w*|e ?mail\w*)\b")
+_BARE_FAILURE = r"(?i)^\W*(fail(ed|ure)?|error|rejected|bad|nok|ng)\W*$"
 _REMARKS = re.compile(r"note|comment|remark|observ|condition|status|result|bemerk|zustand|备注")
 _TOPICS = {
     Topic.SOURCE: r"^(cell |pack )?(source|origin|donor|device|salvaged|harvested|herkunft)( (pack|device|from))?$",
@@ -71,6 +76,8 @@ def _from_column(rows: CellRows, name: str, asks: _Asks) -> pl.DataFrame:
     fields = rows.frame[name]
     # Long numbers say nothing here, and without them a column of serial numbers or dates is a few texts.
     shapes = fields.fill_null("").str.replace_all(r"\d{2,}", "99")
+    if asks is _Asks.NOTHING and not rows.meaning(name) and _PAPERWORK.search(rows.header_words(name)):
+        shapes = shapes.str.replace(_BARE_FAILURE, "")  # it was not the cell that failed
     topic = next((topic for topic, words in _TOPICS.items() if re.search(words, rows.header_words(name))), Topic.CELL)
     said = shapes.replace_strict({text: says(text, topic).value for text in shapes.unique()}, return_dtype=pl.Int64)
 

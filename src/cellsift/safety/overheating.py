@@ -29,7 +29,7 @@ def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
     for name in rows.columns(
         "temperature", lambda words: _TEMPERATURE.search(words) and not _NOT_THE_CELLS.search(words)
     ):
-        values, words = rows.numbers(name), rows.header_words(name)
+        values, words = rows.numbers(name, r"°|deg|[cf]\b"), rows.header_words(name)
         # The unit may stand in the header, or behind each number.
         written = rows.frame[name].cast(pl.String).str.to_lowercase() + f" {words}"
         says_f, says_c = (written.str.contains(rf"(\b|\d|deg)({unit})\b") for unit in ("f|fahrenheit", "c|celsius"))

@@ -23,7 +23,7 @@ from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.numbers import tidy
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, Check, Log, LogReadings
-from cellsift.safety.voltage_columns import VOLTAGE_HEADER, date_columns, voltage_columns, voltages_in
+from cellsift.safety.voltage_columns import CHARGER_SETTING, VOLTAGE_HEADER, date_columns, voltage_columns, voltages_in
 from cellsift.signals.steps import only_rests, steps_of
 
 # All of these are our own choices.
@@ -105,9 +105,11 @@ def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
     stored = {name: days for name in names if (days := _days_in(rows.header_words(name)))}
     for name, days in stored.items():
         yield from _after_days(rows, name, days, [other for other in names if other not in stored])
-    names, dates = _dated_voltages(
-        rows, [name for name in names if name not in stored and not (rows.is_result and name == "ocv_v")]
-    )
+    others = [name for name in names if name not in stored and not (rows.is_result and name == "ocv_v")]
+    names, dates = _dated_voltages(rows, others)
+    if len(dates) != len(names):
+        read = [name for name in others if not CHARGER_SETTING.search(rows.header_words(name))]
+        names, dates = _dated_voltages(rows, read)
     if names and len(dates) == len(names) and (rows.role is not TableRole.MEASUREMENTS or rows.is_result):
         # A result may hold a cell's several rows in one field. They were judged when it was written.
         with suppress(*[InputError] * (_WRITTEN_AS in rows.frame.columns)):

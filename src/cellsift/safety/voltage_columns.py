@@ -13,13 +13,15 @@ _NOT_AT_REST = re.compile(
 )
 _AFTER_TEST = re.compile(r"\b(final|after (the )?(test|capacity))\b")
 _DATE_HEADER = re.compile(r"date|datum|time|when|measured (on|at)|日期|时间")
+_OCCASION = re.compile(rf"time of|at time|({VOLTAGE_HEADER.pattern}).* when \w")  # of a voltage, and no date
+CHARGER_SETTING = re.compile(r"^(charg(e|er|ing)|chg|cv|float|set|target) (set\w* )?(m?v|volt\w*)\b|^ladespannung")
 _MOST_VOLTS = 100  # our own choice: no cell or module rests above this, so a larger number is in millivolts
 
 
 def date_columns(rows: CellRows) -> list[str]:
     """The columns whose headers name a date, such as `ocv_date` but not `voltage at time of arrival`."""
     names = (name for name in rows.text_columns() if _DATE_HEADER.search(rows.header_words(name)))
-    return [name for name in names if not re.search(r"time of|at time", rows.header_words(name))]
+    return [name for name in names if not _OCCASION.search(rows.header_words(name))]
 
 
 def voltage_columns(rows: CellRows) -> list[str]:
@@ -36,7 +38,7 @@ def voltage_columns(rows: CellRows) -> list[str]:
 
 def voltages_in(rows: CellRows, name: str) -> pl.Series:
     """The column in volts. A field that is no number is empty."""
-    values = rows.numbers(name)
+    values = rows.numbers(name, r"m?v\b|volt")
     in_millivolts = rows.frame[name].dtype == pl.String and re.search(r"\b(mv|millivolts?)\b", rows.header_words(name))
     return values / 1000 if in_millivolts else (values / 1000).zip_with(values > _MOST_VOLTS, values)
 

@@ -167,8 +167,8 @@ def put_capacities(lot: Lot, space: Space, capacities: dict[str, float | None]) 
 def put_capacity_table(lot: Lot, space: Space, upload: Upload) -> Json:
     rows, notes = uploads.capacities_in(upload, _settings(lot).read, _settings(lot).safety)
     space.keep(upload, space.of(lot.id, "references", str(lot.revision), upload.name), replace=True)
+    space.set_capacities(lot.id, rows)  # first, since a new value cancels the earlier confirmation
     space.set_notes(lot.id, notes)
-    space.set_capacities(lot.id, rows)
     return {"saved": len(rows)}
 
 

@@ -14,8 +14,9 @@ from cellsift.io.loading import LoadedInputs, combine
 from cellsift.io.reduction import reduce_inputs
 from cellsift.lot.assembly import ModelDefaults, assemble
 from cellsift.lot.intake import load_intake
-from cellsift.lot.reduction import FACTS_TABLE, facts_of, reduce_records
+from cellsift.lot.reduction import EVIDENCE_TABLE, FACTS_TABLE, evidence_of, facts_of, reduce_records
 from cellsift.lot.references import load_references
+from cellsift.lot.similar_ids import SPELLING
 from cellsift.parallel.runner import LocalRunner
 from cellsift.soh.lot_estimates import model_defaults
 from cellsift.soh.model_file import load_model
@@ -41,7 +42,11 @@ class Grader:
 
 
 def _about(noted: LoadedInputs, posted: pl.DataFrame) -> LoadedInputs:
-    """A posted cell is estimated even if it was measured. The evidence stays whole, to catch a mistyped id."""
+    """A posted cell is estimated even if it was measured. Evidence under another spelling of its id is kept.
+
+    Ids that are merely similar are those of the lot's other cells.
+    """
     unmeasured = (pl.lit(None, pl.Float64).alias(name) for name in ("capacity_ah", "soh_pct"))
     facts = facts_of(noted).join(posted, "cell_id", "semi").with_columns(unmeasured)
-    return LoadedInputs({**noted.tables, FACTS_TABLE: facts})
+    evidence = evidence_of(noted).filter(SPELLING.is_in(posted.select(SPELLING).to_series().implode()))
+    return LoadedInputs({**noted.tables, FACTS_TABLE: facts, EVIDENCE_TABLE: evidence})

@@ -213,7 +213,10 @@ class Workspace:
     def set_capacities(self, lot: int, rows: Iterable[tuple[str, float | None, float | None]]) -> None:
         statement = (
             "INSERT INTO typed (lot, cell_id, capacity_ah, soh_pct) VALUES (?, ?, ?, ?) "
-            "ON CONFLICT DO UPDATE SET capacity_ah = excluded.capacity_ah, soh_pct = excluded.soh_pct"
+            "ON CONFLICT DO UPDATE SET capacity_ah = excluded.capacity_ah, soh_pct = excluded.soh_pct, "
+            # A confirmation holds only for the value that it came with.
+            "notes = CASE WHEN (capacity_ah, soh_pct) IS (excluded.capacity_ah, excluded.soh_pct) THEN notes "
+            "ELSE json_remove(notes, '$.confirmed') END"
         )
         self._change(lot, statement, ((lot, *row) for row in rows))
 

@@ -11,10 +11,11 @@ NOT_AVAILABLE = "not available"
 _GONE = (
     r"unavailable|not available|not in stock|out of stock|sold|reserved|allocated|assigned|installed|shipped|built|"
     r"taken|gone|lost|missing|lent|on loan|given away|in use|already used|used in|in (a |another )?pack|verkauft|"
-    r"reserviert|verbaut|vendu|vendido|已用|已售"
+    r"(fitted|mounted) (to|in|into|on)(?! (19|20)\d\d| (the |a )?(test|charger|holder|jig|rig))|"
+    r"eingebaut|reserviert|verbaut|vendu|vendido|已用|已售"
 )
 _FREE = r"available|availability|avail|in stock|on hand|free|unused|verfugbar|disponible|可用"
-_STATUS = r"status|state|stock|disposition|use|usage|location|notes?|comments?|remarks?"
+_STATUS = r"status|state|stock|disposition|use|usage|location|where|whereabouts|notes?|comments?|remarks?"
 
 
 def unavailable(rows: CellRows) -> pl.Series:
@@ -23,14 +24,16 @@ def unavailable(rows: CellRows) -> pl.Series:
     for name in rows.text_columns():
         header, fields = rows.header_words(name).rstrip("? "), rows.frame[name]
         asks_free = rows.meaning(name) == "available" or re.fullmatch(rf"(is |still )?({_FREE})( for \w+)?", header)
-        asks_gone = re.fullmatch(rf"(is )?({_GONE}|used)( (to|for|by|in))?( \w+)?", header)
+        asks_gone = re.fullmatch(rf"(is )?({_GONE}|used|fitted)( (to|for|by|in))?( \w+)?", header)
         if not (asks_free or asks_gone or re.fullmatch(rf"(cell |stock )?({_STATUS})", header)):
             continue
         distinct = {text: says(text) for text in fields.drop_nulls().unique()}
         gone = [
             text
             for text in distinct
-            if re.match(rf"({_GONE})\b(?! (label|sticker|wrap|as|with|from|20))|used$", plain(text))
+            if re.match(
+                rf"(now |already |currently )?({_GONE})\b(?! (label|sticker|wrap|as|with|from|20))|used$", plain(text)
+            )
         ]
         if asks_free:
             gone += [text for text, said in distinct.items() if said in (Says.NO, Says.CROSS)]
@@ -43,5 +46,6 @@ def unavailable(rows: CellRows) -> pl.Series:
         if (asks_free or asks_gone) and all(text in gone or said is not Says.OTHER for text, said in distinct.items()):
             rows.used.add(name)
         quote = f"{NOT_AVAILABLE}: '{rows.header(name)}' says '" + fields + "'"
+        quote = fields.zip_with(fields.str.starts_with(f"{NOT_AVAILABLE}: '"), quote)  # as `screen` found it
         reasons = reasons.fill_null(pl.select(pl.when(fields.is_in(gone)).then(quote)).to_series())
     return reasons.alias("unavailable")
