@@ -78,6 +78,7 @@ def test_screening_a_result_again_keeps_the_users_columns_and_saves_no_hours(tmp
     result = cellsift.screen(write(tmp_path, table.write_csv(), "spares.csv"), intake=intake)
     kept = [[by_id(result, name)[i] for name in ("Remarks", "Shelf", "Price")] for i in (first, second)]
     assert kept == [["blue|rewrapped", "08", "1.50"], ["blue", "07", "1.50"]]
+    assert set(result.cells.columns) <= set(table.columns)
     assert {entry["column"] for entry in result.summary["unused_columns"]} == {"Remarks", "Shelf"}
     result.write(tmp_path / "out")
     account = cellsift.economics(tmp_path / "out" / "cells.csv").summary["lot"]

@@ -15,7 +15,7 @@ _NOTES = re.compile(r"(?i)note|comment|remark|bemerk|备注")
 def fields_to_carry(rows: CellRows) -> pl.DataFrame:
     """The `FIELDS` of an input or a reference table: all the user's in a result, or else price and availability."""
     reasons = unavailable(rows)
-    own = [name for name in rows.frame.columns if name not in rows.taken]
+    own = [name for name in rows.frame.columns if name not in {*rows.taken, "flags"}]
     columns = {rows.header(name): rows.frame[name] for name in own if rows.is_result or name == price_column(rows)}
     if reasons.count() and not rows.is_result:
         # The finding and not its column, whose blanks would say something else beside the cells of other tables.
