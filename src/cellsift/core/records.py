@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import TypeAlias
 
 import numpy as np
@@ -39,6 +40,15 @@ class ReadReport:
     open_unit: str | None = None  # the header of a table's capacity or a log's current, if two units make sense
 
 
+@dataclass(frozen=True)
+class BmsClaims:
+    """The last figures that a BMS logged about its own battery. They are shown, and never count as measurements."""
+
+    soc_pct: float | None = None
+    soh_pct: float | None = None
+    capacity_ah: float | None = None
+
+
 def _same_length(*arrays: NDArray[np.generic]) -> None:
     if len({len(array) for array in arrays}) != 1 or not len(arrays[0]):
         raise ValueError("a record's columns must be equally long, and not empty")
@@ -59,6 +69,8 @@ class Trace:
     voltage_v: Array
     reading: ReadReport = field(default_factory=ReadReport)
     temperature_c: Array | None = None  # for each row, if it was logged; NaN where the sensor gave no reading
+    started: datetime | None = None  # of the first row, without a zone: in UTC if the file tells its zone
+    claims: BmsClaims = BmsClaims()
 
     def __post_init__(self) -> None:
         _same_length(self.time_s, self.current_a, self.voltage_v)
@@ -67,7 +79,10 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class StringLog:
-    """Cells in series. `voltage_v` has one column per cell, and NaN where a sensor dropped out."""
+    """Cells in series. `voltage_v` has one column per cell, and NaN where a sensor dropped out.
+
+    If no current was logged, `current_a` is NaN in every row.
+    """
 
     labels: Labels
     cell_ids: tuple[str, ...]
@@ -76,12 +91,18 @@ class StringLog:
     voltage_v: Array
     reading: ReadReport = field(default_factory=ReadReport)
     temperature_c: Array | None = None  # as in a `Trace`: one sensor stands for the whole string
+    started: datetime | None = None  # as in a `Trace`
+    claims: BmsClaims = BmsClaims()
 
     def __post_init__(self) -> None:
         _same_length(self.time_s, self.current_a, self.voltage_v)
         _never_falls(self.time_s)
         if self.voltage_v.shape[1:] != (len(self.cell_ids),):
             raise ValueError("a string log needs one voltage column per cell")
+
+    @property
+    def has_current(self) -> bool:
+        return not np.isnan(self.current_a).all()
 
 
 @dataclass(frozen=True, eq=False)
