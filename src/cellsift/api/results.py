@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import polars as pl
 
@@ -104,6 +104,10 @@ class FolderResult(ABC):
         contents["report.html"] = lambda: self.report().encode(errors="replace")
         return write_results(Path(folder), contents, self.summary, self.inputs, force=force, to_edit=self._TO_EDIT)
 
+    def _as_simulated(self) -> Self:
+        """The same result, marked as one of simulated cells."""
+        return replace(self, summary={**self.summary, "simulated": True})
+
     @abstractmethod
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         """The CSV files, by name."""
@@ -117,4 +121,5 @@ ResultT = TypeVar("ResultT", bound=FolderResult)
 
 def for_interface(result: ResultT, interface: Interface, *, simulated: bool = False) -> ResultT:
     """The result with its messages worded for a shell, and marked if its cells are simulated."""
-    return replace(result, summary=worded(dict(result.summary), interface) | ({"simulated": True} if simulated else {}))
+    result = replace(result, summary=worded(dict(result.summary), interface))
+    return result._as_simulated() if simulated else result

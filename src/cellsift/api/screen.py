@@ -1,9 +1,9 @@
 """`screen`: from a lot's fast tests to a grade and a route for every cell."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Unpack
+from typing import Self, Unpack
 
 import numpy as np
 import polars as pl
@@ -16,9 +16,10 @@ from cellsift.costs.channel_hours import hours_summary
 from cellsift.fast_tests.base import Plot
 from cellsift.grading.columns import as_written
 from cellsift.grading.graded_lot import grade_lot
-from cellsift.grading.lot_warnings import lot_warnings
+from cellsift.grading.lot_warnings import FOREMOST_WARNINGS, lot_warnings
 from cellsift.grading.summary import summarise
 from cellsift.io.discovery import Inputs, as_inputs, hashed
+from cellsift.io.provenance import any_simulated
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.lot.assembly import open_lot
 from cellsift.parallel.runner import Progress
@@ -51,6 +52,13 @@ class Screening(FolderResult):
 
     def report(self) -> str:
         return screening_report(self.cells, self.summary, self._extras)
+
+    def _as_simulated(self) -> Self:
+        marked = super()._as_simulated()
+        if self._model is None:
+            return marked
+        summary = {**marked.summary, "model": self.summary["model"] | {"simulated": True}}
+        return replace(marked, summary=summary, _model=replace(self._model, simulated=True))
 
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         suggested = self.summary["suggested"]
@@ -89,7 +97,8 @@ def screen(
     reference : path or list of paths, optional
         Measured capacities of some cells: tables, or logs of full capacity tests. A model is fitted to them.
     model : path, optional
-        The model file of an earlier lot. With `reference` too, it is refitted.
+        The model file of an earlier lot. It is unchecked on a new lot, so its intervals are wider. With spot checks
+        as `reference`, it is refitted.
     intake : path or list of paths, optional
         Tables of what was noted on arrival: damage, insulation, dated voltages.
     progress : callable, optional
@@ -122,6 +131,7 @@ def screen(
         *graded.estimated.warnings,
         *lot_warnings(graded, figures["validation"], settings.safety),
     ]
+    warnings.sort(key=lambda warning: warning.code not in FOREMOST_WARNINGS)
     verdicts = {key: value for found in findings for key, value in found.summary.items()}
     summary = verdicts | summary_of("screen", settings, files, lot.skipped, warnings) | figures
     from_tests = [found.cells for found in findings if found.cells is not None]
@@ -133,4 +143,5 @@ def screen(
     cells = as_written(graded.cells, graded.safety.columns, from_tests, lot.carried)
     logged_s = sum(float(np.nansum(features.duration_s)) for features in lot.features.values())
     summary["channel_hours"] = hours_summary(cells, logged_s, settings.full_test_hours, settings.preparation_hours)
-    return Screening(summary, paths_of(files), cells, extras, graded.model_to_store())
+    result = Screening(summary, paths_of(files), cells, extras, graded.model_to_store())
+    return result._as_simulated() if any_simulated({file.input.path: file.sha256 for file in lot.files}) else result

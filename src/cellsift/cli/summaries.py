@@ -23,6 +23,11 @@ _SHOWN_FACTS = (
 
 def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) -> Iterator[str]:
     counts, checked = summary["counts"], summary["validation"]
+    unchecked = summary["model"] and not summary["model"]["checked_on_this_lot"]
+    if unchecked:
+        yield "The model is UNCHECKED on this lot. Its intervals are wider until you make the spot checks."
+    if summary["model"] and summary["model"]["simulated"] and not summary.get("simulated"):
+        yield "The model was fitted to SIMULATED cells. Its estimates say nothing about real ones."
     for pack in summary.get("packs", ()):
         yield f"{pack['pack']}: {pack['verdict'].upper()}. {pack['reason']}"
         if pack["settled_by"]:
@@ -46,8 +51,12 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
     for route in ("reuse", "retest", "recycle", "quarantine"):
         yield f"  {route:<11}{counts[route]:>8,}"
     yield ""
-    if checked["mape_pct"] is not None:
-        whose = "reference" if summary["model"]["fitted"] else "of the stored model's reference"
+    if model:
+        yield from _spot_check_lines(model)
+    if unchecked and checked["mape_pct"] is not None:
+        yield f"On the lots that it has learnt from, the model erred by {checked['mape_pct']:.2f}%. That is not this lot's error."
+    elif checked["mape_pct"] is not None:
+        whose = "reference" if model["fitted"] and len(model["track_record"]) == 1 else "of the model's reference"
         yield (
             f"Error on {checked['cells']:,} {whose} cells, each left out of the fit: "
             f"{checked['mape_pct']:.2f}% on average, {checked['max_error_pct']:.1f}% at worst (guessing their mean: "
@@ -64,7 +73,22 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
             f"Next, give {count(len(summary['suggested']), 'cell')} a full capacity test: {some(summary['suggested'])}."
         )
         sheet = next((path for path in written if path.name.startswith("suggested")), "suggested.csv")
-        yield f"Fill their capacities into {sheet}, and screen again with it as --reference, beside any earlier ones."
+        beside = "the same --model" if unchecked else "any earlier ones"
+        yield f"Fill their capacities into {sheet}, and screen again with it as --reference, beside {beside}."
+
+
+def _spot_check_lines(model: Mapping[str, Any]) -> Iterator[str]:
+    for lot in model["track_record"]:
+        if lot["this_lot"] and lot["bias"] is not None:
+            held = "" if lot["coverage_pct"] is None else f", and its intervals held for {lot['coverage_pct']:.0f}%"
+            yield (
+                f"On {count(lot['spot_checks'], 'spot check')} of this lot, the stored model read {abs(lot['bias']):.2g} "
+                f"{model['unit']} too {'high' if lot['bias'] > 0 else 'low'}{held}. It has learnt from them."
+            )
+    if (len(model["track_record"]) > 1 or not model["checked_on_this_lot"]) and (
+        width := model["half_width_soh_points"]
+    ):
+        yield f"The 90% intervals on this lot are ± {width:.1f} SOH points on average."
 
 
 def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -37,6 +37,7 @@ class Flag(StrEnum):
     HIGH_RESISTANCE = "high-resistance", Severity.UNSAFE, "its resistance is far above the lot's"
     IMPOSSIBLE_CAPACITY = "impossible-capacity", Severity.UNTRUSTED, "its capacity cannot be true"
     UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "unlike the reference cells"
+    LOT_SHIFTED = "lot-shifted", Severity.UNTRUSTED, "the lot differs from the model's, and awaits spot checks"
     TESTS_DISAGREE = "tests-disagree", Severity.UNTRUSTED, "its tests differ too far to be of one cell"
     CHECK_CAPACITY = "check-capacity", Severity.UNTRUSTED, "its measured capacity is far from what its fast test shows"
     NOT_FULL = "not-full", Severity.NONCONFORMING, "the discharge did not start from a full cell"

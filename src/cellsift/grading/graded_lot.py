@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
+from cellsift.core.arrays import floats
 from cellsift.core.flags import Flag, joined_flags
 from cellsift.core.settings import Settings
 from cellsift.grading.classes import LotClasses, class_centres, classify_lot
 from cellsift.grading.columns import CELLS
 from cellsift.grading.health import health_of
-from cellsift.grading.routes import Route, assign_routes, letter_grade
+from cellsift.grading.routes import Route, assign_routes, letter_grade, with_provisos
 from cellsift.lot.assembly import Lot
 from cellsift.lot.plausibility import IMPOSSIBLE, impossible_estimate
 from cellsift.lot.tested_cells import tested_cells
@@ -18,7 +19,9 @@ from cellsift.parallel.runner import Runner
 from cellsift.safety.checking import SafetyFindings, check_safety
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, UsualResistance
 from cellsift.safety.high_resistance import usual_resistances
+from cellsift.soh import fair_sample
 from cellsift.soh.lot_estimates import LotEstimates, estimate_lot
+from cellsift.soh.lot_shift import sample
 from cellsift.soh.model import LotStatistics, Model
 
 
@@ -32,6 +35,7 @@ class GradedLot:
     classes: LotClasses
     usual_resistance: Mapping[str, UsualResistance]  # by test
     stored: Model | None
+    impartial_checks: tuple[str, ...]  # would show whether the references are a fair sample, where reuse rests on that
 
     def model_to_store(self) -> Model | None:
         """The model, if it was fitted in this run, with what is usual in this lot."""
@@ -40,7 +44,9 @@ class GradedLot:
         earlier = self.stored.lot if self.stored else LotStatistics()
         few = self.cells.height < FEWEST_TO_COMPARE and len(earlier.class_centres)
         centres = earlier.class_centres if few else class_centres(self.cells, model.quantity)
-        return replace(model, lot=LotStatistics({**earlier.resistance_mohm, **self.usual_resistance}, centres))
+        estimates = self.estimated.estimates.filter(self.cells["capacity_source"] == "estimated", ~pl.col("unchecked"))
+        resistances = {**earlier.resistance_mohm, **self.usual_resistance}
+        return replace(model, lot=LotStatistics(resistances, centres, sample(floats(estimates, "distance"))))
 
 
 def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner, *, learn: bool = True) -> GradedLot:
@@ -56,6 +62,7 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
         Whether a model may be fitted, or refitted, to the lot's measured cells.
     """
     estimated, tested = estimate_lot(lot, stored, settings, runner, learn=learn), tested_cells(lot)
+    lot = replace(lot, cells=estimated.cells)
     safety = check_safety(
         lot.evidence, CellsToCheck(tested, settings.safety, stored.lot.resistance_mohm if stored else {})
     )
@@ -75,7 +82,10 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     stands = pl.col("earlier_route").eq(Route.QUARANTINE) | ("reuse_limit" not in settings.model_fields_set)
     cells = cells.with_columns(route=pl.when(stands).then("earlier_route"))
     cells = assign_routes(cells, settings.reuse_limit, causes=safety.causes).with_columns(letter_grade(settings.grades))
+    impartial = fair_sample.impartial_checks(lot, estimated, cells, settings.reuse_limit, settings.seed)
+    cells = with_provisos(cells, unchecked=estimated.estimates["unchecked"], rests_on_sample=bool(impartial))
     classes = classify_lot(cells, tested["health_indicator"], lot.features, stored, settings)
     small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])
     cells = cells.with_columns(small_class, class_id=pl.Series(classes.class_id).replace(0, None))
-    return GradedLot(cells.select(*CELLS).cast(CELLS), estimated, safety, classes, usual_resistances(tested), stored)
+    cells = cells.select(*CELLS).cast(CELLS)
+    return GradedLot(cells, estimated, safety, classes, usual_resistances(tested), stored, tuple(impartial))

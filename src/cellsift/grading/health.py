@@ -42,6 +42,7 @@ def health_of(lot: Lot, estimated: LotEstimates) -> tuple[pl.DataFrame, dict[Fla
     )
     health, kept = _with_earlier_estimates(health, lot)
     flags = {Flag.UNFAMILIAR: cells["unfamiliar"] & ~kept, Flag.TESTS_DISAGREE: cells["disagreeing"] & ~kept}
+    flags[Flag.LOT_SHIFTED] = cells["shifted"] & ~kept
     return health, {**flags, Flag.CHECK_CAPACITY: contradicted}
 
 

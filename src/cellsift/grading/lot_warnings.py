@@ -10,8 +10,15 @@ from cellsift.core.messages import Message
 from cellsift.core.settings import Safety
 from cellsift.grading.cell_types import with_apparent_types
 from cellsift.grading.graded_lot import GradedLot
+from cellsift.soh import fair_sample
 from cellsift.soh.model import Model
 
+FOREMOST_WARNINGS = (
+    "unchecked-lot",
+    Flag.LOT_SHIFTED,
+    "simulated-model",
+    "references-may-be-picked",
+)  # on every estimate
 _LOWEST_BEST_SOH_PCT, _HIGHEST_SOH_PCT = 25, 115  # our own choice: what is plausible for a lot's best retired cell
 
 
@@ -38,6 +45,8 @@ def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safet
             "Check that each capacity stands beside its own id, and that they are of this lot. "
             "If so, the cells are too alike, or this test too weak",
         )
+    if graded.impartial_checks:
+        yield fair_sample.warning(graded.cells, len(graded.impartial_checks))
     if graded.stored:
         yield from _on_stored_model(graded, graded.stored, limits)
 
@@ -64,6 +73,9 @@ def _on_nominal_capacity(cells: pl.DataFrame) -> Iterator[Message]:
 
 
 def _on_stored_model(graded: GradedLot, model: Model, limits: Safety) -> Iterator[Message]:
+    if model.simulated:
+        cause = "The model was fitted to simulated cells, so its estimates say nothing about real ones"
+        yield Message("simulated-model", cause, "For real cells, fit a new model with {@reference} alone")
     estimated = graded.cells.select("capacity_source", "flags").filter(capacity_source="estimated")
     unfamiliar = estimated.filter(has_flag(Flag.UNFAMILIAR), ~has_flag(Flag.TESTS_DISAGREE)).height
     if 2 * unfamiliar > estimated.height:

@@ -9,6 +9,8 @@ from cellsift.core.settings import Grades
 from cellsift.lot.plausibility import IMPOSSIBLE
 
 UNSAFE = "it has a safety flag"
+UNCHECKED = "by a model that is unchecked on this lot"
+_FAIR_SAMPLE = "if the references are a fair sample"
 _MEASURED = pl.col("capacity_source") == "measured"
 
 
@@ -81,6 +83,15 @@ def assign_routes(
             pl.when(fits).then(pl.lit(to.value) if isinstance(to, Route) else to) for fits, to, _ in rules
         ),
         reason=pl.coalesce(pl.when(fits).then(pl.lit(why) if isinstance(why, str) else why) for fits, _, why in rules),
+    )
+
+
+def with_provisos(cells: pl.DataFrame, *, unchecked: pl.Series, rests_on_sample: bool) -> pl.DataFrame:
+    """The cells, with what an estimated cell's reuse or recycling takes on trust added to its `reason`."""
+    proviso = pl.when(unchecked).then(pl.lit(UNCHECKED)).when(rests_on_sample).then(pl.lit(_FAIR_SAMPLE))
+    decided = (pl.col("capacity_source") == "estimated") & pl.col("route").is_in((Route.REUSE, Route.RECYCLE))
+    return cells.with_columns(
+        pl.concat_str("reason", pl.when(decided).then(proviso), separator=", ", ignore_nulls=True)
     )
 
 

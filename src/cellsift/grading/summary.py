@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from cellsift.grading.graded_lot import GradedLot
 from cellsift.grading.routes import Route
 from cellsift.lot.assembly import Lot
+from cellsift.soh.between_lots import lot_deviation
 from cellsift.soh.estimating import left_out
 from cellsift.soh.lot_estimates import LotEstimates
+from cellsift.soh.model import UNITS, Model
+from cellsift.soh.spot_checks import spot_checks
 from cellsift.soh.suggestion import worth_measuring
 from cellsift.soh.validation import accuracy
 
@@ -17,6 +21,7 @@ USUAL_REFERENCES = 20  # our own choice: on the public lots, more add little
 
 def summarise(lot: Lot, graded: GradedLot, seed: int) -> dict[str, Any]:
     cells, classes, model = graded.cells, graded.classes, graded.estimated.model
+    half_width = (pl.col("soh_high_pct") - pl.col("soh_low_pct")) / 2
     tallies = {"route": [route.value for route in Route], "capacity_source": ("measured", "estimated", "unknown")}
     return {
         "counts": {
@@ -32,6 +37,12 @@ def summarise(lot: Lot, graded: GradedLot, seed: int) -> dict[str, Any]:
             "fitted": graded.estimated.fitted,
             "references": len(model.references.value),
             "cell_type": model.cell_type or None,
+            "simulated": model.simulated,
+            "checked_on_this_lot": not graded.estimated.estimates["unchecked"].any(),
+            "half_width_soh_points": cells.select(half_width.mean().round(3)).item(),
+            "unit": UNITS[model.quantity],
+            "lot_deviation": round(lot_deviation(model), 4),
+            "track_record": _track_record(model, graded.estimated),
         },
         "tests": {
             name: {"count": len(lot.features[name].usable), "description": how.test.in_words(how.recipe), **how.recipe}
@@ -51,6 +62,26 @@ def summarise(lot: Lot, graded: GradedLot, seed: int) -> dict[str, Any]:
     }  # fmt: skip
 
 
+def _track_record(model: Model, estimated: LotEstimates) -> list[dict[str, Any]]:
+    references, present = (
+        np.bincount(model.references.lot, minlength=len(model.track_record)),
+        set(np.unique(estimated.lot_numbers)),
+    )
+    return [
+        {
+            "date": record.date or None,
+            "cells": record.cells,
+            "references": int(references[number]),
+            "spot_checks": record.spot_checks,
+            "bias": None if record.bias is None else round(record.bias, 4),
+            "coverage_pct": None if record.coverage_pct is None else round(record.coverage_pct, 1),
+            "shifted": record.shifted,
+            "this_lot": number in present,
+        }
+        for number, record in enumerate(model.track_record)
+    ]
+
+
 def _validation(estimated: LotEstimates) -> dict[str, Any]:
     if (model := estimated.model) is None or estimated.left_out is None:
         return dict.fromkeys(("mape_pct", "max_error_pct", "rmse_soh_points", "coverage_pct"))
@@ -65,7 +96,11 @@ def _validation(estimated: LotEstimates) -> dict[str, Any]:
 
 
 def _suggested(lot: Lot, graded: GradedLot, seed: int) -> list[str]:
-    """Enough cells to bring the references up to the usual number."""
+    """The checks that the decisions wait for, or else enough cells to bring the references up to the usual number."""
+    if graded.estimated.estimates["unchecked"].any():
+        return spot_checks(lot, graded.estimated, graded.cells["flags"])
+    if graded.impartial_checks:
+        return list(graded.impartial_checks)
     cells, model, measured = graded.cells, graded.estimated.model, graded.cells["capacity_source"] == "measured"
     have = len(np.unique(model.references.groups)) if model else cells["physical_cell"].filter(measured).n_unique()
     wanted = have < USUAL_REFERENCES and (model is not None or (cells["capacity_source"] == "unknown").any())

@@ -6,6 +6,8 @@ a hidden ledger beside them.
 
 import hashlib
 import json
+from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,9 @@ STAGE_PREFIX = ".cellsift-stage-"
 
 
 def heading(command: str) -> dict[str, Any]:
-    """The first entries of every summary: the command and the versions that wrote it."""
-    return {"command": command, "version": __version__, "format_version": FORMAT_VERSION}
+    """The first entries of every summary: the command and the versions that wrote it, and on which day."""
+    created = date.today().isoformat()
+    return {"command": command, "version": __version__, "format_version": FORMAT_VERSION, "created": created}
 
 
 def has_later_format(manifest: dict[str, Any] | None) -> bool:
@@ -64,3 +67,13 @@ def result_files(folder: Path) -> set[str]:
     outputs = [entry for manifest in (summary, ledger) if manifest for entry in manifest["outputs"]]
     results = unedited(folder, {"outputs": [entry for entry in outputs if not entry.get("input")]})
     return results | {SUMMARY} if summary else results
+
+
+def any_simulated(sha256_by_path: Mapping[Path, str]) -> bool:
+    """Whether any of these files is listed by a summary of simulated cells, beside it or one folder up."""
+    folders = {path.parent for path in sha256_by_path}
+    manifests = (
+        read_manifest(folder / SUMMARY) for folder in folders | {folder.absolute().parent for folder in folders}
+    )
+    listed = {entry["sha256"] for found in manifests if found and found.get("simulated") for entry in found["outputs"]}
+    return not listed.isdisjoint(sha256_by_path.values())

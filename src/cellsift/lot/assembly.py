@@ -33,6 +33,7 @@ class ModelDefaults:
     procedures: Mapping[str, Procedure] = field(default_factory=dict)
     nominal_ah: float | None = None
     chemistry: str | None = None
+    references: pl.DataFrame | None = None  # `cell_id`, `capacity_ah` and `soh_pct` of the cells that it has learnt
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ def assemble(
     for role, table in (("reference", references), ("intake", intake)):
         check_stray_hazards(table, cells, role, settings.safety, warnings)
     evidence = pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted)])
-    measured = measured_capacities(facts, facts_of(references), cells, warnings)
+    measured = measured_capacities(facts, facts_of(references), cells, defaults.references, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
     cells = with_confirmations(cells, facts, facts_of(references))
     earlier = earlier_estimates(facts, cells, recalibrated=bool(references.files or defaults.procedures))

@@ -9,17 +9,29 @@ from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
 
 # All of these are our own choices.
 _SAME_CAPACITY = 0.005  # two figures this close differ only by rounding
+_SAME_ENTRY = 1e-6  # two figures this close were typed alike
 _SAME_SOH_POINTS = 1
 _SAME_CUTOFF_V = 0.06
 _SAME_RATE = 0.2  # as a share of the highest
 
 
 def measured_capacities(
-    in_input: pl.DataFrame, references: pl.DataFrame, cells: pl.DataFrame, warnings: list[Message]
+    in_input: pl.DataFrame,
+    references: pl.DataFrame,
+    cells: pl.DataFrame,
+    learnt: pl.DataFrame | None,
+    warnings: list[Message],
 ) -> pl.DataFrame:
-    """`cell_id`, `capacity_ah`, `soh_pct`, `cutoff_v`, `rate_c` and `impossible`. The references overrule the input."""
+    """`cell_id`, `capacity_ah`, `soh_pct`, `cutoff_v`, `rate_c` and `impossible`. The references overrule the input.
+
+    `learnt` holds the references of a stored model. With one, the references may be a running list of several lots.
+    """
+    references = references.filter(IS_MEASURED)
+    if learnt is not None:
+        references = _without_earlier_lots(references, cells, learnt)
+    references = matched(references, cells["cell_id"], "reference", warnings, of_other_lots=learnt is not None)
     found = _one_each(in_input.filter(IS_MEASURED), cells, warnings)
-    given = _one_each(matched(references.filter(IS_MEASURED), cells["cell_id"], "reference", warnings), cells, warnings)
+    given = _one_each(references, cells, warnings)
     both = given.join(found, "cell_id").sort("cell_id")
     off = (
         pl.col(name).sub(pl.col(f"{name}_right")).abs() > _SAME_CAPACITY * pl.col(name)
@@ -36,6 +48,21 @@ def measured_capacities(
             cause += ", so their capacities are not quite comparable"
             warnings.append(Message("unlike-capacity-tests", cause, what=what, low=low, high=high, unit=unit))
     return measured
+
+
+def same_capacity(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
+    """The rows whose id and capacity both stand in `others` too."""
+    ratio = pl.coalesce(pl.col(name) / pl.col(f"{name}_right") for name in ("capacity_ah", "soh_pct"))
+    both = rows.join(others.select("cell_id", "capacity_ah", "soh_pct"), "cell_id")
+    return both.filter((ratio - 1).abs() < _SAME_ENTRY).select(rows.columns)
+
+
+def _without_earlier_lots(rows: pl.DataFrame, cells: pl.DataFrame, learnt: pl.DataFrame) -> pl.DataFrame:
+    """The rows, less those that a stored model has learnt, if their id is not in the lot or has another row too."""
+    rows = rows.with_row_index("entry")
+    old = pl.col("entry").is_in(same_capacity(rows, learnt)["entry"].implode())
+    only_ones = old.all().over("cell_id") & pl.col("cell_id").is_in(cells["cell_id"].implode())
+    return rows.filter(~old | only_ones).drop("entry")
 
 
 def _one_each(rows: pl.DataFrame, cells: pl.DataFrame, warnings: list[Message]) -> pl.DataFrame:

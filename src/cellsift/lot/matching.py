@@ -13,8 +13,13 @@ from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
 
 
-def matched(rows: pl.DataFrame, cell_ids: pl.Series, role: str, warnings: list[Message]) -> pl.DataFrame:
-    """The rows about cells of the lot. The others are named, with a guess at the cause."""
+def matched(
+    rows: pl.DataFrame, cell_ids: pl.Series, role: str, warnings: list[Message], *, of_other_lots: bool = False
+) -> pl.DataFrame:
+    """The rows about cells of the lot. The others are named, with a guess at the cause.
+
+    If no row matches, that is an error, unless the rows may be `of_other_lots`.
+    """
     if (strays := _strays(rows, cell_ids)).is_empty():
         return rows
     cause = f"{{number:#{role} id matches/{role} ids match}} no cell ({{ids:some}})"
@@ -27,7 +32,7 @@ def matched(rows: pl.DataFrame, cell_ids: pl.Series, role: str, warnings: list[M
     else:
         remedy = "The lot's ids look like {examples:some quoted}; correct them, or use {@id_pattern}"
         message = Message("unknown-ids", cause, remedy, **facts, examples=cell_ids.head(3))
-    if strays.height == rows["cell_id"].n_unique():
+    if strays.height == rows["cell_id"].n_unique() and (near.height or not of_other_lots):
         raise InputError(message)
     warnings.append(message)
     return rows.join(strays, "cell_id", "anti", maintain_order="left")

@@ -11,6 +11,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, floats
 
 HALF_INTERVAL_STDS = 1.645  # a 90% interval of a normal error reaches this many standard deviations to each side
+UNCHECKED_ESTIMATE = "unchecked_estimate"  # a column: `yes` where the model was unchecked on the cell's lot
 RESISTANCE_WEIGHT = 0.15  # of a relative difference; our own choice: capacity limits a pack, resistance only loads it
 
 
@@ -29,6 +30,11 @@ class PackCells:
         """Each group's capacity [Ah], and the resistance of its cells in parallel [mΩ]."""
         capacity_ah = np.bincount(groups, self.capacity_ah).astype(np.float64)
         return capacity_ah, 1 / np.bincount(groups, 1 / self.resistance_mohm)
+
+
+def unchecked_estimates(table: pl.DataFrame) -> int:
+    """How many of these cells were estimated by a model that was unchecked on their lot."""
+    return table.filter(capacity_source="estimated").get_column(UNCHECKED_ESTIMATE, default=pl.Series()).count()
 
 
 def pack_cells(table: pl.DataFrame) -> PackCells:

@@ -12,7 +12,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import free_names
 from cellsift.core.settings import Settings
 from cellsift.grading.columns import CELLS
-from cellsift.grading.routes import Route, assign_routes, letter_grade
+from cellsift.grading.routes import UNCHECKED, Route, assign_routes, letter_grade
 from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs
 from cellsift.io.reading import read_cell_tables
@@ -21,6 +21,7 @@ from cellsift.lot.intake import CARRIED_TABLE, load_intake
 from cellsift.lot.matching import check_stray_hazards, matched
 from cellsift.lot.reduction import evidence_of, facts_of, unused_of
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_column_warnings, unused_columns
+from cellsift.packs.cells import UNCHECKED_ESTIMATE
 from cellsift.packs.impossible_cells import without_impossible_values
 from cellsift.packs.provenance import Provenance, provenance_of
 from cellsift.safety.cell_rows import TableRole
@@ -133,6 +134,8 @@ def _with_source(frame: pl.DataFrame, file: str, model_sha256: str | None) -> pl
     """The table with where it came from. A user's own `pack` or `reason` makes way for those of the plan."""
     taken = [*(() if set(PLACE) <= set(frame.columns) else PLACE), *(() if "route" in frame.columns else ("reason",))]
     frame = frame.rename(free_names(frame.columns, taken))
+    if "reason" in frame and (unchecked := frame["reason"].cast(pl.String).str.contains(UNCHECKED)).any():
+        frame = frame.with_columns(pl.when(unchecked).then(pl.lit("yes")).alias(UNCHECKED_ESTIMATE))
     source = {"source_file": file, "model_sha256": model_sha256, "reason": None}
     return frame.with_columns(pl.lit(text, pl.String).alias(name) for name, text in source.items() if name not in frame)
 

@@ -10,11 +10,11 @@ from cellsift.core.arrays import Indices, floats
 from cellsift.core.chemistry import ASSUMED_CELL_V, CHEMISTRIES, module_voltage
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
-from cellsift.packs.cells import pack_cells
+from cellsift.packs.cells import pack_cells, unchecked_estimates
 from cellsift.packs.layout import PackLayout
 from cellsift.packs.limits import SPREADS, spread_pct
 from cellsift.packs.search import snake_order
-from cellsift.packs.usable_capacity import best_possible_ah, usable_ah
+from cellsift.packs.usable_capacity import SHARED_VARIANCE, UNCHECKED_SHARED_VARIANCE, best_possible_ah, usable_ah
 
 # Our own choice: a search among ordinary cells stays far below these.
 WARNING_SPREAD_PCT = {"capacity_spread_pct": 2.0, "resistance_spread_pct": 10.0, "cell_spread_pct": 25.0}
@@ -43,7 +43,9 @@ def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) ->
     voltage_v = layout.series * module_v
     gaps_v = np.fmax.reduce(ocv_v, axis=1) - np.fmin.reduce(ocv_v, axis=1)
     too_far_apart = gaps_v > settings.regroup.parallel_gap_v * series_in_module + 1e-9
-    capacities_ah = dict(zip(("usable", "usable_low"), usable_ah(cells, groups), strict=True))
+    shared = (SHARED_VARIANCE, UNCHECKED_SHARED_VARIANCE) if unchecked_estimates(table) else (SHARED_VARIANCE,)
+    cautious_ah = np.min([usable_ah(cells, groups, fraction) for fraction in shared], axis=0).tolist()
+    capacities_ah = dict(zip(("usable", "usable_low"), cautious_ah, strict=True))
     capacities_ah["best_possible"] = best_possible_ah(cells.capacity_ah, layout.series)
     unbounded = table.filter(_NO_INTERVAL).height
     return {
@@ -64,6 +66,9 @@ def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) ->
 
 def pack_warnings(assignments: pl.DataFrame, summaries: list[dict[str, Any]]) -> Iterator[Message]:
     """What a builder should know about these packs, from the `pack_summary` of each."""
+    if cells := unchecked_estimates(assignments):
+        cause = "{cells:#placed cell was/placed cells were} estimated by a model that is unchecked on their lot"
+        yield Message("unchecked-lot", cause, "Make that lot's spot checks before you build", cells=cells)
     for name, what in SPREADS.items():
         if wide := {pack["pack"]: pack[name] for pack in summaries if (pack[name] or 0) > WARNING_SPREAD_PCT[name]}:
             cause = "In pack {packs:some} {what} are up to {spread_pct:.3g}% apart"

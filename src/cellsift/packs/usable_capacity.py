@@ -9,6 +9,7 @@ from cellsift.packs.cells import PackCells
 
 DRAWS = 2000  # our own choice: enough to fix the lower bound to a twentieth of a standard deviation
 SHARED_VARIANCE = 0.3  # a fraction; our own choice: all estimates come from one model, so they partly err together
+UNCHECKED_SHARED_VARIANCE = 0.9  # our own choice: an unchecked model's bias on a lot is the same for all its cells
 LOWER_QUANTILE = 0.1  # our own choice: a bound that holds nine times in ten, as the cells' intervals do
 
 
@@ -18,7 +19,7 @@ def _normal_draws(series: int) -> Array:
     return np.random.default_rng(0).standard_normal((DRAWS, series + 1))
 
 
-def usable_ah(cells: PackCells, groups: Indices) -> tuple[float, float]:
+def usable_ah(cells: PackCells, groups: Indices, shared: float = SHARED_VARIANCE) -> tuple[float, float]:
     """The capacity of a pack's weakest group, given that some capacities are only estimates.
 
     Parameters
@@ -27,6 +28,8 @@ def usable_ah(cells: PackCells, groups: Indices) -> tuple[float, float]:
         The pack's cells. Their errors are taken as normal, and as partly shared.
     groups
         Each cell's group, counted from 0.
+    shared
+        The fraction of the errors' variance that all cells share.
 
     Returns
     -------
@@ -36,8 +39,8 @@ def usable_ah(cells: PackCells, groups: Indices) -> tuple[float, float]:
     if not cells.capacity_std_ah.any():
         return float(capacity_ah.min()), float(capacity_ah.min())
     draws = _normal_draws(len(capacity_ah))
-    independent_ah = np.sqrt((1 - SHARED_VARIANCE) * np.bincount(groups, cells.capacity_std_ah**2))
-    shared_ah = np.sqrt(SHARED_VARIANCE) * np.bincount(groups, cells.capacity_std_ah)
+    independent_ah = np.sqrt((1 - shared) * np.bincount(groups, cells.capacity_std_ah**2))
+    shared_ah = np.sqrt(shared) * np.bincount(groups, cells.capacity_std_ah)
     weakest_ah = np.maximum((capacity_ah + draws[:, 1:] * independent_ah + draws[:, :1] * shared_ah).min(axis=1), 0)
     return min(float(weakest_ah.mean()), float(capacity_ah.min())), float(np.quantile(weakest_ah, LOWER_QUANTILE))
 

@@ -51,7 +51,8 @@ def estimate_cells(model: Model, features: Mapping[str, Features], cells: pl.Dat
     -------
     polars.DataFrame
         A row for each cell: `estimate`, `low` and `high` [% SOH or Ah, as `model.quantity` says], `unfamiliar` (it is
-        unlike the references) and `disagreeing` (its tests contradict each other).
+        unlike the references), `distance` (from them, in usual distances) and `disagreeing` (its tests contradict
+        each other). The intervals are those of the model's own lot; `between_lots` widens them for another.
     """
     tests = [test for test in model.training_sets if test in features]
     with one_thread():
@@ -79,8 +80,8 @@ def left_out(model: Model, tests: Collection[str] = ()) -> pl.DataFrame:
     Returns
     -------
     polars.DataFrame
-        A row for each reference: `estimate`, `low`, `high`, `unfamiliar`, `cell_id`, `physical_cell`, `measured` and
-        `fold`.
+        A row for each reference: `estimate`, `low`, `high`, `unfamiliar`, `distance`, `cell_id`, `physical_cell`,
+        `measured` and `fold`.
     """
     parts, references = [], model.references
     for test in [name for name in model.tests if name in tests] or model.tests:
@@ -146,10 +147,11 @@ def _reference_range(model: Model, folds: Indices) -> Array:
 
 
 def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.DataFrame:
-    """`estimate`, `low`, `high` and `unfamiliar` for each cell. `folds` holds `NO_FOLD` for a new cell."""
+    """`estimate`, `low`, `high`, `unfamiliar` and `distance` for each cell. `folds` holds `NO_FOLD` for a new cell."""
     cell_count, shape = len(folds), (len(folds), len(parts))
     means, widenings, repeats = np.zeros(shape), np.ones(shape), np.zeros(shape, dtype=np.intp)
     on_protocol, unfamiliar, on_trend = np.zeros((3, cell_count), dtype=bool)
+    distances = np.zeros(cell_count)
     for part in parts:
         on_protocol[part.cell[~part.off_protocol]] = True
     for i, part in enumerate(parts):
@@ -159,6 +161,7 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
         mean, factor, count = mean_of_repeats(cell, part.estimate[used], part.widening[used])
         means[: len(mean), i], widenings[: len(mean), i], repeats[: len(mean), i] = mean, factor, count
         novel = np.bincount(cell, part.distance[used] > submodel.distance_limit, cell_count)
+        distances += np.bincount(cell, part.distance[used] / submodel.usual_distance, cell_count)
         # One kind of test is enough to make a cell unfamiliar, even if the others carry the estimate.
         unfamiliar[cell] |= ~on_protocol[cell] | (novel[cell] >= NOVEL_SHARE * count[cell])
         on_trend[cell] |= any(TREND in component.feature_sets for component in submodel.predictor.components)
@@ -181,4 +184,5 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
     unfamiliar |= np.abs(excess) > np.fmax(half_widths, margin)
     estimate = np.maximum(fused - excess + margin * np.arcsinh(excess / margin), 0)
     columns = map(nullable, ("estimate", "low", "high"), (estimate, *bounds(fused, estimate, half_widths, highest)))
-    return pl.DataFrame([*columns, pl.Series("unfamiliar", unfamiliar)])
+    distances /= np.where(repeats.any(axis=1), repeats.sum(axis=1), np.nan)
+    return pl.DataFrame([*columns, pl.Series("unfamiliar", unfamiliar), nullable("distance", distances)])

@@ -16,6 +16,9 @@ from cellsift.soh.novelty import Neighbourhood
 
 T = TypeVar("T")
 FEWEST_REFERENCES = 5  # physical cells; our own choice: with fewer, cross-validation says nothing
+FEWEST_SPOT_CHECKS = 3  # physical cells; our own choice: one or two may be right by luck
+UNITS = {"soh_pct": "SOH points", "capacity_ah": "Ah"}  # of an error, by the model's quantity
+EARLIER = " (earlier)"  # added to the name of a reference when a later lot uses that name for another cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +31,26 @@ class References:
     nominal_ah: Array
     chemistry: tuple[str, ...]  # empty where not known
     fold: Indices  # validation leaves out one fold at a time; it never splits a physical cell
+    lot: Indices  # its lot's place in the model's track record
 
     def __post_init__(self) -> None:
         shape = (len(self.cell_id),)
         require(self.value.shape == self.nominal_ah.shape == self.fold.shape == shape, "the references' shapes differ")
         require(len(self.physical_cell) == len(self.chemistry) == shape[0] > 0, "the references' shapes differ")
+        require(self.lot.shape == shape and self.lot.min() >= 0, "a reference has no lot")
         require(finite(self.value) and (self.value > 0).all(), "a reference has no capacity")
 
     @cached_property
     def groups(self) -> Indices:
         """Each reference's physical cell, as a number."""
         return np.unique(np.array(self.physical_cell), return_inverse=True)[1]
+
+    def table(self, quantity: str) -> pl.DataFrame:
+        """`cell_id`, `capacity_ah` and `soh_pct`, as the user once gave them."""
+        per_point_ah = self.nominal_ah / 100
+        values = {"capacity_ah": self.value * per_point_ah, "soh_pct": self.value / per_point_ah, quantity: self.value}
+        given_id = pl.Series(self.cell_id).str.replace_all(EARLIER, "", literal=True)
+        return pl.DataFrame({"cell_id": given_id, **values}, nan_to_null=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +118,27 @@ class LotStatistics:
 
     resistance_mohm: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by test: median, log spread
     class_centres: Array = field(default_factory=lambda: np.empty((0, 2)))  # the model's quantity, and resistance
+    distances: Array = field(default_factory=lambda: np.empty(0))  # of some estimated cells, in usual distances
+
+
+@dataclass(frozen=True, eq=False)
+class LotRecord:
+    """A lot that the model was fitted to or checked on. The figures are from before it learnt the spot checks."""
+
+    date: str  # as YYYY-MM-DD; empty if it is not known
+    cells: int
+    fingerprints: Indices  # of its tests, by which its cells are recognised
+    profile: Mapping[str, Array]  # a sample of its rest voltages, resistances and temperatures
+    spot_checks: int = 0  # none for the lot that the model was first fitted to
+    bias: float | None = None  # estimated minus measured, in the model's quantity
+    coverage_pct: float | None = None
+    deviation: float | None = None  # the root mean square error beyond the model's usual one
+    shifted: bool = False
+
+    def __post_init__(self) -> None:
+        samples = list(self.profile.values())
+        require(self.fingerprints.ndim == 1 and all(x.ndim == 1 and len(x) for x in samples), "a lot's record is wrong")
+        require(finite(*samples, self.bias or 0, self.coverage_pct or 0, self.deviation or 0), "it is not finite")
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +153,11 @@ class Model:
     submodels: tuple[Submodel, ...] = ()
     calibrations: tuple[Calibration, ...] = ()
     lot: LotStatistics = field(default_factory=LotStatistics)
+    track_record: tuple[LotRecord, ...] = ()
+    simulated: bool = False  # whether it has learnt from any simulated cell
 
     def __post_init__(self) -> None:
-        require(self.quantity in ("soh_pct", "capacity_ah"), "its quantity is not known")
+        require(self.quantity in UNITS, "its quantity is not known")
         for data in self.training_sets.values():
             require(0 <= data.reference[0] <= data.reference[-1] < len(self.references.value), "a reference is missing")
         for submodel in self.submodels:

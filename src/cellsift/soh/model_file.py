@@ -16,9 +16,9 @@ from cellsift.fast_tests import stored_version
 from cellsift.soh.estimators import ESTIMATORS
 from cellsift.soh.estimators.predictors import require
 from cellsift.soh.model import Model, novelty_inputs, select_features
-from cellsift.soh.model_schema import decode, encode
+from cellsift.soh.model_schema import decode, encode, from_format_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _UPGRADE = "Upgrade cellsift to use it"
 MAX_UNPACKED_BYTES = 1 << 30  # our own choice: far above any real model, and it stops a zip bomb
@@ -68,7 +68,8 @@ def load_model(path: Path) -> Model:
             require(manifest["format"] == "cellsift model", "it is another kind of file")
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError("later-model", "the model was made by a later cellsift", _UPGRADE, place=path)
-            model: Model = decode(manifest["model"], "Model", partial(_load_array, archive))
+            stored = from_format_1(manifest["model"]) if manifest["format_version"] == 1 else manifest["model"]
+            model: Model = decode(stored, "Model", partial(_load_array, archive))
         _check(model, path)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         cause = "the model cannot be opened ({reason})"
@@ -97,6 +98,8 @@ def _load_array(archive: zipfile.ZipFile, name: str, dtype: np.dtype[Any]) -> np
 def _check(model: Model, path: Path) -> None:
     require(model.submodels and model.estimator in ESTIMATORS and 0 <= model.seed < 2**32, "it is incomplete")
     require(model.lot.class_centres.shape[1:] == (2,), "its classes are wrong")
+    require(model.references.lot.max() < len(model.track_record), "its track record is cut short")
+    require(model.lot.distances.ndim == 1 and np.isfinite(model.lot.distances).all(), "its distances are wrong")
     require(all(len(pair) == 2 for pair in model.lot.resistance_mohm.values()), "its resistances are wrong")
     for name, training_set in model.training_sets.items():
         if (test := stored_version(name, training_set.version)) is None:

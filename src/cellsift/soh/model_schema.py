@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cellsift.soh.estimators.predictors import Component, Dense, KernelSum, Predictor, Projection, Trees, require
-from cellsift.soh.model import Calibration, LotStatistics, Model, References, Submodel, TrainingSet
+from cellsift.soh.model import Calibration, LotRecord, LotStatistics, Model, References, Submodel, TrainingSet
 from cellsift.soh.novelty import Neighbourhood
 
 FLOATS, INDICES, MASK = np.dtype(np.float64), np.dtype(np.intp), np.dtype(np.bool_)
@@ -40,13 +40,14 @@ SCHEMA = {
     "Model": StoredRecord(
         Model,
         {"quantity": str, "estimator": str, "seed": int, "references": "References", "examples": {str: "Examples"},
-         "members": ["Member"], "calibrations": ["Calibration"], "lot": "LotStatistics"},
+         "members": ["Member"], "calibrations": ["Calibration"], "lot": "LotStatistics",
+         "track_record": ["LotRecord"], "simulated": bool},
         {"examples": "training_sets", "members": "submodels"},
     ),
     "References": StoredRecord(
         References,
         {"cell_id": [str], "physical_cell": [str], "value": FLOATS, "nominal_ah": FLOATS, "chemistry": [str],
-         "fold": INDICES},
+         "fold": INDICES, "lot": INDICES},
     ),
     "Examples": StoredRecord(
         TrainingSet,
@@ -64,7 +65,14 @@ SCHEMA = {
         Calibration, {"members": [int], "tests": [int], "weights": [float], "half_width": float | None},
         {"members": "submodels", "tests": "repeats"},
     ),
-    "LotStatistics": StoredRecord(LotStatistics, {"resistance_mohm": {str: [float]}, "class_centres": FLOATS}),
+    "LotStatistics": StoredRecord(
+        LotStatistics, {"resistance_mohm": {str: [float]}, "class_centres": FLOATS, "distances": FLOATS}
+    ),
+    "LotRecord": StoredRecord(
+        LotRecord,
+        {"date": str, "cells": int, "fingerprints": INDICES, "profile": {str: FLOATS}, "spot_checks": int,
+         "bias": float | None, "coverage_pct": float | None, "deviation": float | None, "shifted": bool},
+    ),
     "Predictor": StoredRecord(Predictor, {"parts": ["Part"], "logarithmic": bool}, {"parts": "components"}),
     "Part": StoredRecord(
         Component, {"views": [str], "weight": float, "function": "Trees|KernelSum|Dense"}, {"views": "feature_sets"}
@@ -113,7 +121,18 @@ def decode(value: Any, declared: Any, load_array: Callable[[str, np.dtype[Any]],
     if isinstance(declared, dict):
         return {key: decode(item, declared[str], load_array) for key, item in value.items()}
     if isinstance(declared, np.dtype):
-        return load_array(value, declared)
+        return value if isinstance(value, np.ndarray) else load_array(value, declared)
     number = float(value) if declared in (float, float | None) and isinstance(value, int) else value
     require(isinstance(number, declared), "a value is of the wrong type")
     return number
+
+
+def from_format_1(model: dict[str, Any]) -> dict[str, Any]:
+    """A manifest's model with what format 2 added. Its references count as one lot, of which nothing else is known."""
+    cells, no_tests = len(model["references"]["cell_id"]), np.empty(0, INDICES)
+    return model | {
+        "references": model["references"] | {"lot": np.zeros(cells, INDICES)},
+        "lot": model["lot"] | {"distances": np.empty(0)},
+        "track_record": [encode(LotRecord("", cells, no_tests, {}), lambda _: "") | {"fingerprints": no_tests}],
+        "simulated": False,
+    }

@@ -1,4 +1,4 @@
-"""Warnings about the references: too few, one-sided, or at odds with a stored model."""
+"""Warnings about the references: too few, one-sided, of other lots only, or at odds with a stored model."""
 
 import numpy as np
 import polars as pl
@@ -6,8 +6,9 @@ import polars as pl
 from cellsift.core.arrays import floats
 from cellsift.core.messages import Message
 from cellsift.lot.assembly import Lot
+from cellsift.soh.between_lots import lot_deviation
 from cellsift.soh.intervals import COVERAGE, FEWEST_FOR_INTERVAL
-from cellsift.soh.model import FEWEST_REFERENCES, Model
+from cellsift.soh.model import FEWEST_REFERENCES, UNITS, Model
 from cellsift.soh.training_set import sound_rows
 
 # All our own choices, which keep false alarms rare.
@@ -55,6 +56,15 @@ def one_sided(lot: Lot, measured: pl.Series) -> list[Message]:
             remedy = "Measure a few of them; `suggest` names which"
             return [Message("one-sided-references", cause, remedy, cells=weaker)]
     return []
+
+
+def unchecked(model: Model, cells: int) -> list[Message]:
+    """A warning if cells are estimated by a model that has learnt too few measured cells of their lot."""
+    cause = "The stored model is unchecked on this lot, so the intervals of {cells:#cell} are widened for the "
+    cause += "variation between lots (a standard deviation of {deviation:.2g} {unit})"
+    remedy = "Give the suggested spot checks a full capacity test, and screen again with them as {@reference}"
+    facts = {"cells": cells, "deviation": lot_deviation(model), "unit": UNITS[model.quantity]}
+    return [Message("unchecked-lot", cause, remedy, **facts)] if cells else []
 
 
 def drift(estimates: pl.DataFrame) -> list[Message]:

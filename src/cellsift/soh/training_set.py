@@ -1,6 +1,6 @@
 """What a model learns from: the sound tests of measured cells, and what an earlier model learnt from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,8 @@ from cellsift.core.arrays import Array, Indices, floats
 from cellsift.fast_tests.base import Features
 from cellsift.lot.assembly import Lot
 from cellsift.soh.estimators.predictors import FeatureSets, take_rows
-from cellsift.soh.model import FEWEST_REFERENCES, Model, References, TrainingSet
+from cellsift.soh.known_cells import fingerprints, recognised_references
+from cellsift.soh.model import EARLIER, FEWEST_REFERENCES, Model, References, TrainingSet
 
 # Our own choices: small sets can afford more folds, and need them, since each fold takes away much of the data.
 MAX_CELLS_FOR_LEAVE_ONE_OUT = 20
@@ -38,18 +39,25 @@ def cell_groups(cells: pl.DataFrame) -> Indices:
 
 
 def unfitted_model(
-    lot: Lot, quantity: str, estimator: str, seed: int, earlier: Model | None, without: Collection[str] = ()
+    lot: Lot,
+    quantity: str,
+    estimator: str,
+    seed: int,
+    earlier: Model | None,
+    lot_numbers: Indices,
+    without: Collection[str] = (),
 ) -> Model | None:
     """A model with references and training sets, but no submodels yet; None if no test has enough references."""
-    cells = lot.cells.filter(pl.col(quantity) > 0, ~pl.col("doubted"), ~pl.col("cell_id").is_in(list(without)))
-    cells = cells.select("cell_id", "physical_cell", "nominal_ah", pl.col("chemistry").fill_null(""), value=quantity)
+    wanted = (pl.col(quantity) > 0) & ~pl.col("doubted") & ~pl.col("cell_id").is_in(list(without))
+    cells = lot.cells.with_columns(pl.col("chemistry").fill_null(""), value=quantity, lot=lot_numbers).filter(wanted)
+    cells = cells.select("cell_id", "physical_cell", "nominal_ah", "chemistry", "value", "lot")
     sources, procedures = {}, {**(earlier.procedures if earlier else {}), **lot.procedures}
     for test, features in lot.features.items():
         rows = sound_rows(features, cells["cell_id"])
         conditions = {name: values[rows] for name, (values, _) in features.conditions.items()}
         sources[test] = [_Tests(features.table["cell_id"].gather(rows), take_rows(features.inputs, rows), conditions)]
     if earlier:
-        cells = pl.concat([cells, _add_earlier(earlier, sources)])
+        cells = pl.concat([cells, _add_earlier(earlier, cells, sources)])
     ids = {}
     for test, parts in sorted(sources.items()):
         tested = pl.concat(part.cell_id for part in parts)
@@ -71,34 +79,42 @@ def unfitted_model(
     folds = groups.max() + 1 if groups.max() < MAX_CELLS_FOR_LEAVE_ONE_OUT else 10
     fold = groups % (folds if max(map(len, ids.values())) <= MAX_ROWS_FOR_TEN_FOLDS else 5)
     texts = {name: tuple(cells[name]) for name in ("cell_id", "physical_cell", "chemistry")}
-    references = References(**texts, value=floats(cells, "value"), nominal_ah=floats(cells, "nominal_ah"), fold=fold)
+    value, nominal_ah = floats(cells, "value"), floats(cells, "nominal_ah")
+    references = References(**texts, value=value, nominal_ah=nominal_ah, fold=fold, lot=cells["lot"].to_numpy())
     return Model(quantity, estimator, seed, references, training_sets)
 
 
-def _add_earlier(earlier: Model, sources: dict[str, list[_Tests]]) -> pl.DataFrame:
+def _add_earlier(earlier: Model, cells: pl.DataFrame, sources: dict[str, list[_Tests]]) -> pl.DataFrame:
     """Append an earlier model's tests to `sources`, and return its references.
 
     Lots reuse ids. If both the id and the test's features recur, it is the same cell, and the new measurement replaces
-    the old one. If only the id recurs, the earlier cell is renamed.
+    the old one. If only the id recurs, the earlier cell is renamed. It is also another physical cell, unless its
+    capacity recurs too, or the user has named the physical cell.
     """
-    old, old_ids = earlier.references, pl.Series(earlier.references.cell_id)
-    new_ids = {cell_id for parts in sources.values() for cell_id in parts[0].cell_id}
-    remeasured = set()
-    for test in earlier.training_sets.keys() & sources.keys():
-        stored, new = earlier.training_sets[test], sources[test][0]
-        name = next(iter(stored.inputs))
-        new_tests = set(zip(new.cell_id, map(np.ndarray.tobytes, new.inputs[name]), strict=True))
-        old_tests = zip(old_ids.gather(stored.reference), map(np.ndarray.tobytes, stored.inputs[name]), strict=True)
-        remeasured |= {cell_id for cell_id, _ in new_tests.intersection(old_tests)}
-    taken, names = new_ids | set(old.cell_id), list(old.cell_id)
-    for i, cell_id in enumerate(old.cell_id):
-        while cell_id in new_ids and names[i] in taken:
-            names[i] += " (earlier)"
-    kept = np.array([cell_id not in remeasured for cell_id in old.cell_id])
+    old = earlier.references
+    new_tests = [
+        pl.DataFrame({"cell_id": new.cell_id, "fingerprint": fingerprints(new.inputs)}) for (new,) in sources.values()
+    ]
+    kept = ~recognised_references(earlier, pl.concat(new_tests)) if new_tests else np.ones(len(old.value), dtype=bool)
+    values = dict(zip(old.physical_cell, old.value, strict=True))
+    unnamed = cells.filter(pl.col("physical_cell") == pl.col("cell_id")).select("cell_id", "value")
+    namesakes = {cell_id for cell_id, value in unnamed.iter_rows() if not np.isclose(value, values.get(cell_id, 0))}
+    names = _renamed(old.cell_id, set(cells["cell_id"]))
     for test, stored in earlier.training_sets.items():
         rows = np.flatnonzero(kept[stored.reference])
         ids = pl.Series("cell_id", names).gather(stored.reference[rows])
         tests = _Tests(ids, take_rows(stored.inputs, rows), take_rows(stored.conditions, rows))
         sources.setdefault(test, []).append(tests)
-    columns = {"physical_cell": old.physical_cell, "nominal_ah": old.nominal_ah, "chemistry": old.chemistry}
-    return pl.DataFrame({"cell_id": names, **columns, "value": old.value}).filter(kept)
+    columns = {"cell_id": names, "physical_cell": _renamed(old.physical_cell, namesakes), "nominal_ah": old.nominal_ah}
+    return pl.DataFrame({**columns, "chemistry": old.chemistry, "value": old.value, "lot": old.lot}).filter(kept)
+
+
+def _renamed(names: Sequence[str], reused: set[str]) -> list[str]:
+    """The names, with a free one in place of each that is reused."""
+    taken, new_names = reused | set(names), {}
+    for name in sorted(reused.intersection(names)):
+        new_names[name] = name
+        while new_names[name] in taken:
+            new_names[name] += EARLIER
+        taken.add(new_names[name])
+    return [new_names.get(name, name) for name in names]

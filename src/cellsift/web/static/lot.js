@@ -23,15 +23,18 @@ function screenStep(lot, others) {
     field("Model of an earlier lot", el("select", { id: "model", onchange: async ({ target }) => { if (target.value !== "kept") await api("PUT", `lots/${lot.id}/model`, { from_lot: Number(target.value) || null }); } }, options(models, lot.model_from ? "kept" : ""))),
     el("button", { class: "primary", id: "screen" }, "Screen"));
   if (!lot.results) return form;
-  const { counts, validation, warnings, skipped, packs = [] } = lot.results;
+  const { counts, validation, warnings, skipped, model, packs = [] } = lot.results;
+  const unchecked = model?.checked_on_this_lot === false;
+  const halfWidth = model?.half_width_soh_points ?? validation.half_width_soh_points;
   const known = new Set(lot.files.skipped.map(({ file }) => file));
   return [form, lot.screened !== lot.revision && outOfDate("these results. Screen it again."),
+    unchecked && el("p", { class: "notice" }, el("b", {}, "The model is unchecked on this lot. "), "Its intervals are wider until you enter the spot checks in step 3."),
     packs.map((pack) => el("p", { class: "notice next" }, el("b", {}, `${pack.pack}: ${pack.verdict}. `), pack.reason, pack.settled_by && ` To settle it: ${pack.settled_by}.`)),
     el("div", { class: "cards" }, ROUTES.map((name) => el("div", { class: `card ${name}` }, el("p", { class: "big" }, fixed(counts[name])), route(name)))),
     notices([...skipped.filter(({ file }) => !known.has(file)).map(({ file, reason }) => `Skipped ${file}: ${reason}`), ...warnings]),
     el("p", { id: "trust" }, `${count(counts.cells, "cell")}: ${fixed(counts.measured)} measured, ${fixed(counts.estimated)} estimated, ${fixed(counts.unknown)} unknown. `,
-      validation.mape_pct != null && `On reference cells left out of the fit, the error is ${fixed(validation.mape_pct, 1)}% (guessing their mean: ${fixed(validation.mean_only_mape_pct, 1)}%). `,
-      validation.half_width_soh_points != null && el("b", {}, `Their 90% intervals are ± ${fixed(validation.half_width_soh_points, 1)} SOH points.`)),
+      validation.mape_pct != null && `On ${unchecked ? "other lots'" : "the model's"} reference cells, left out of the fit, the error is ${fixed(validation.mape_pct, 1)}% (guessing their mean: ${fixed(validation.mean_only_mape_pct, 1)}%). `,
+      halfWidth != null && el("b", {}, `The 90% intervals are ± ${fixed(halfWidth, 1)} SOH points.`)),
     downloads(lot, "results", lot.results, "Open the report")];
 }
 

@@ -1,0 +1,69 @@
+"""The allowance for the variation between lots, which is added to the intervals that a model's own lot earned.
+
+Some differences between lots do not show in the features at all. So only spot checks can narrow the allowance.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Indices, Mask
+from cellsift.soh.estimating import left_out
+from cellsift.soh.model import FEWEST_SPOT_CHECKS, Model
+
+NORMAL_90 = 1.645  # standard deviations in the half-width of a 90% interval
+# Standard deviations in SOH points. The first is what the production batches of the PulseBat lots need
+# (benchmarks/next_lot.py). The others are our own choices.
+USUAL_DEVIATION = 3.5
+MIN_DEVIATION = 2.0  # a run of good lots says nothing of the day on which the bench drifts
+MAX_SHIFTED_DEVIATION = 7.0  # a lot that was seen to be shifted says little of those that pass unseen
+PRIOR_LOTS = 3  # our own choice: the usual deviation counts as so many lots
+TYPICAL_SOH_PCT = 80  # turns SOH points into ampere-hours for a model that knows no nominal capacity
+
+
+def lot_deviation(model: Model) -> float:
+    """The standard deviation of the further error on an unchecked lot [SOH points or Ah], learnt from earlier lots."""
+    point = 1.0 if model.quantity == "soh_pct" else float(model.references.value.mean()) / TYPICAL_SOH_PCT
+    seen = [
+        min(lot.deviation / point, MAX_SHIFTED_DEVIATION if lot.shifted else np.inf)
+        for lot in model.track_record
+        if lot.deviation is not None and lot.spot_checks >= FEWEST_SPOT_CHECKS
+    ]
+    return point * max(float(np.sqrt(np.mean(np.square([USUAL_DEVIATION] * PRIOR_LOTS + seen)))), MIN_DEVIATION)
+
+
+def excess_variance(checks: pl.DataFrame) -> float:
+    """How far the mean squared error of these `measured` cells exceeds what their intervals allow for."""
+    half_width = (pl.col("high") - pl.col("low")).fill_null(0) / 2
+    excess = (pl.col("estimate") - pl.col("measured")) ** 2 - (half_width / NORMAL_90) ** 2
+    return max(float(checks.select(excess.mean()).item() or 0), 0)
+
+
+def checked_lots(model: Model) -> Mask:
+    """For each lot of the track record, and lastly for a new one, whether enough of its cells were measured."""
+    cells = np.unique(np.column_stack((model.references.lot, model.references.groups)), axis=0)[:, 0]
+    return np.bincount(cells, minlength=len(model.track_record) + 1) >= FEWEST_SPOT_CHECKS
+
+
+def with_allowance(estimates: pl.DataFrame, model: Model, tests: Collection[str], lot_numbers: Indices) -> pl.DataFrame:
+    """The estimates, with the error of each cell's lot added to its interval as an independent one."""
+    variances = np.zeros(lot_numbers.max() + 1)
+    for number in np.unique(lot_numbers).tolist():
+        variances[number] = _lot_variance(model, tests, number)
+    if not variances.any():
+        return estimates
+    estimate, squared = pl.col("estimate"), pl.Series(NORMAL_90**2 * variances[lot_numbers])
+    below, above = (((pl.col(end) - estimate) ** 2 + squared).sqrt() for end in ("low", "high"))
+    return estimates.with_columns(low=(estimate - below).clip(0), high=estimate + above)
+
+
+def _lot_variance(model: Model, tests: Collection[str], number: int) -> float:
+    """The variation between lots counts as one spot check, and each real one by its error when left out of the fit."""
+    unchecked, in_lot = lot_deviation(model) ** 2, model.references.lot == number
+    if in_lot.all() or not in_lot.any():
+        return 0 if in_lot.all() else unchecked
+    checks = left_out(model, tests).filter(in_lot).drop_nulls("estimate")
+    cells = checks["physical_cell"].n_unique()
+    shown = (unchecked + cells * excess_variance(checks)) / (1 + cells)
+    return shown if cells >= FEWEST_SPOT_CHECKS else max(shown, unchecked)

@@ -1,0 +1,47 @@
+"""Which capacities count as measured in a lot, given the references that a stored model has learnt from."""
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Mask
+from cellsift.core.messages import Message
+from cellsift.lot.capacities import same_capacity
+from cellsift.lot.facts import IS_MEASURED
+from cellsift.soh.model import Model
+
+RETESTED_Z_SCORE = 2.58  # our own choice: other cells' capacities rank so like the estimates once in 200 lots
+_CAPACITY = ("capacity_ah", "soh_pct")
+
+
+def with_recognised(cells: pl.DataFrame, model: Model, recognised: Mask) -> pl.DataFrame:
+    """The cells, with the measured capacities of the model's own references where the user gave none."""
+    learnt = model.references.table(model.quantity).filter(recognised).unique("cell_id", keep="last")
+    both = cells.join(learnt, "cell_id", "left", suffix="_learnt", maintain_order="left")
+    capacity_ah = pl.coalesce("capacity_ah_learnt", pl.col("soh_pct_learnt") * pl.col("nominal_ah") / 100)
+    soh_pct = pl.coalesce(100 * capacity_ah / pl.col("nominal_ah"), "soh_pct_learnt")
+    return both.with_columns(
+        capacity_ah=pl.when(IS_MEASURED).then("capacity_ah").otherwise(capacity_ah),
+        soh_pct=pl.when(IS_MEASURED).then("soh_pct").otherwise(soh_pct),
+    ).select(cells.columns)
+
+
+def without_namesakes(
+    cells: pl.DataFrame, estimates: pl.Series, model: Model, recognised: Mask
+) -> tuple[pl.DataFrame, list[Message]]:
+    """The cells, without the capacities that a running list holds for earlier cells of the same id; and a warning.
+
+    Such a capacity is that of one of the model's references, beside another test. It counts only if the user has
+    confirmed it, or if the estimates show that the same cells were tested again.
+    """
+    learnt = model.references.table(model.quantity)
+    given = cells.with_columns(estimate=estimates).filter(IS_MEASURED, pl.col("confirmed").is_null())
+    given = given.join(learnt.filter(recognised), "cell_id", "anti")
+    repeats = given.join(same_capacity(given, learnt), "cell_id", "semi").drop_nulls("estimate")
+    correlation = repeats.select(pl.corr("estimate", model.quantity, method="spearman").fill_nan(0)).item() or 0
+    if repeats.is_empty() or correlation * np.sqrt(repeats.height - 1) > RETESTED_Z_SCORE:
+        return cells, []
+    cause = "The capacity given for {cells:some} is that of an earlier lot's cell with the same id, so it was not used"
+    remedy = "If these are the same cells, tested again, write yes beside them in a column `confirmed`"
+    stale = pl.col("cell_id").is_in(repeats["cell_id"].implode())
+    warning = Message("capacity-of-earlier-lot", cause, remedy, cells=repeats["cell_id"])
+    return cells.with_columns(pl.when(~stale).then(name).alias(name) for name in _CAPACITY), [warning]

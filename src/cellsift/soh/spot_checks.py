@@ -1,0 +1,39 @@
+"""Which cells of a new lot to measure, so that a stored model's bias shows and can be repaired."""
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.flags import SAFETY_FLAGS, has_flag
+from cellsift.lot.assembly import Lot
+from cellsift.soh.lot_estimates import LotEstimates
+from cellsift.soh.training_set import sound_rows
+
+# Our own choice: five cells from the lowest estimate to the highest, but not the one outlier of a large lot.
+SPOT_CHECK_QUANTILES = (0.03, 0.27, 0.5, 0.73, 0.97)
+
+
+def spot_checks(lot: Lot, estimated: LotEstimates, flags: pl.Series) -> list[str]:
+    """The ids of the unchecked cells to measure, spread over the estimates. Each measured cell takes one place."""
+    sound = [
+        features.table["cell_id"].gather(sound_rows(features, lot.cells["cell_id"]))
+        for features in lot.features.values()
+    ]
+    cells = estimated.cells.hstack(estimated.estimates).with_columns(flags=flags, lot=estimated.lot_numbers)
+    is_check = pl.col(estimated.quantity).is_not_null() & ~pl.col("cell_id").is_in(list(estimated.contradicted))
+    cells = cells.filter(
+        pl.col("unchecked").any().over("lot"),
+        is_check | (pl.col("unchecked") & ~has_flag(*SAFETY_FLAGS)),
+        pl.col("cell_id").is_in(pl.concat(sound).implode()),
+    ).sort("estimate", "cell_id")
+    places, free = (
+        [quantile * (cells.height - 1) for quantile in SPOT_CHECK_QUANTILES],
+        cells["unchecked"].to_numpy().copy(),
+    )
+    for rank in np.flatnonzero(~free)[: len(places)]:
+        places.pop(int(np.abs(np.array(places) - rank).argmin()))
+    physical, chosen = cells["physical_cell"].rank("dense").to_numpy(), []
+    for place in places:
+        if len(ranks := np.flatnonzero(free)):
+            chosen.append(int(ranks[np.abs(ranks - place).argmin()]))
+            free &= physical != physical[chosen[-1]]
+    return cells["cell_id"].gather(chosen).to_list()
