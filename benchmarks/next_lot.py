@@ -1,7 +1,7 @@
 """A stored model on the next delivery: unchecked, and after the five spot checks that it asks for.
 
-Each PulseBat lot is sorted by id, which follows production batches, and cut into thirds. The model of each third screens
-the other two. Arguments: the states of charge [%]; by default 5. Takes about a minute for each.
+Each PulseBat lot is sorted by id, which follows production batches, and cut into thirds. The model of each third
+screens the other two. Arguments: the states of charge [%]; by default 5. Takes about a minute for each.
 """
 
 import sys

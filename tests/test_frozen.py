@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import cellsift
 from cellsift import fast_tests
@@ -16,9 +17,11 @@ FROZEN = ROOT / "tests" / "frozen"
 
 
 def assert_as_released(result, test):
-    """The release that wrote the model gave these estimates."""
+    """The release that wrote the model gave these estimates. The model's own references now count as measured."""
     released = pl.read_csv(FROZEN / "format-1-estimates.csv").filter(test=test)
-    assert result.cells["soh_pct"].head(8).to_list() == pytest.approx(released["soh_pct"].to_list(), abs=0.002)
+    estimated = result.cells["capacity_source"].head(8) == "estimated"
+    now = result.cells["soh_pct"].head(8).filter(estimated).to_list()
+    assert len(now) >= 4 and now == pytest.approx(released["soh_pct"].filter(estimated).to_list(), abs=0.002)
 
 
 def test_a_model_keeps_its_version_of_a_test_whose_features_have_changed(tmp_path, monkeypatch):
@@ -44,6 +47,12 @@ def test_the_pulse_model_of_format_1(tmp_path):
     assert mape_pct(result, truth) < 2
     assert_as_released(result, "pulse")
     assert result.cells["soh_low_pct"].null_count() == 0
+    refitted = cellsift.screen(
+        tmp_path / "new.csv", model=FROZEN / "format-1.cellsift", reference=csv(truth.head(5), tmp_path, "checks.csv")
+    )
+    refitted.write(tmp_path / "next")
+    again = cellsift.screen(tmp_path / "new.csv", model=tmp_path / "next" / "model.cellsift").summary["model"]
+    assert [(entry["references"], entry["date"] is None) for entry in again["track_record"]] == [(14, True), (5, False)]
 
 
 @pytest.mark.parametrize("test", ["discharge", "window", "impedance", "pack"])
@@ -56,7 +65,23 @@ def test_the_other_models_of_format_1(tmp_path, test):
     guessing_pct = 100 * (lot.reference["capacity_ah"].mean() / unseen["capacity_ah"] - 1).abs().mean()
     assert mape_pct(result, unseen) < guessing_pct / 2
     assert_as_released(result, test)
-    assert (result.summary["model"]["fitted"], result.cells["soh_low_pct"].null_count()) == (False, 0)
+    assert not result.summary["model"]["fitted"]
+    assert result.cells.filter(capacity_source="estimated")["soh_low_pct"].null_count() == 0
+    measured = result.cells.filter(capacity_source="measured").join(lot.reference, "cell_id")
+    assert measured["capacity_ah"].to_list() == pytest.approx(measured["capacity_ah_right"].to_list())
+
+
+@pytest.mark.parametrize(
+    ("lot", "table"), [("checked", pulse_table(12, seed=3)[0]), ("new", pulse_table(20, seed=2, low=0.55, high=0.9)[0])]
+)
+def test_the_model_of_format_2(tmp_path, lot, table):
+    """It was fitted to 12 cells of `pulse_table(14, seed=1)`, and refitted with five of the checked lot."""
+    result = cellsift.screen(csv(table, tmp_path, "lot.csv"), model=FROZEN / "format-2.cellsift")
+    released = pl.read_csv(FROZEN / "format-2-estimates.csv").filter(lot=lot).drop("lot")
+    assert_frame_equal(result.cells.select(released.columns), released, abs_tol=0.002)
+    model = result.summary["model"]
+    assert (model["checked_on_this_lot"], model["simulated"]) == (lot == "checked", True)
+    assert [(entry["cells"], entry["references"]) for entry in model["track_record"]] == [(14, 12), (12, 5)]
 
 
 def test_the_results_of_format_1_are_planned_from_and_replaced(run, tmp_path):

@@ -54,7 +54,7 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
     if model:
         yield from _spot_check_lines(model)
     if unchecked and checked["mape_pct"] is not None:
-        yield f"On the lots that it has learnt from, the model erred by {checked['mape_pct']:.2f}%. That is not this lot's error."
+        yield f"On its own references the model erred by {checked['mape_pct']:.2f}%. On this lot it may err more."
     elif checked["mape_pct"] is not None:
         whose = "reference" if model["fitted"] and len(model["track_record"]) == 1 else "of the model's reference"
         yield (
@@ -82,8 +82,9 @@ def _spot_check_lines(model: Mapping[str, Any]) -> Iterator[str]:
         if lot["this_lot"] and lot["bias"] is not None:
             held = "" if lot["coverage_pct"] is None else f", and its intervals held for {lot['coverage_pct']:.0f}%"
             yield (
-                f"On {count(lot['spot_checks'], 'spot check')} of this lot, the stored model read {abs(lot['bias']):.2g} "
-                f"{model['unit']} too {'high' if lot['bias'] > 0 else 'low'}{held}. It has learnt from them."
+                f"On {count(lot['spot_checks'], 'spot check')} of this lot, the stored model read "
+                f"{abs(lot['bias']):.2g} {model['unit']} too {'high' if lot['bias'] > 0 else 'low'}{held}. "
+                "It has learnt from them."
             )
     if (len(model["track_record"]) > 1 or not model["checked_on_this_lot"]) and (
         width := model["half_width_soh_points"]

@@ -19,7 +19,7 @@ from cellsift.parallel.runner import Runner
 from cellsift.safety.checking import SafetyFindings, check_safety
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, UsualResistance
 from cellsift.safety.high_resistance import usual_resistances
-from cellsift.soh import fair_sample
+from cellsift.soh.fair_sample import weigh_sample
 from cellsift.soh.lot_estimates import LotEstimates, estimate_lot
 from cellsift.soh.lot_shift import sample
 from cellsift.soh.model import LotStatistics, Model
@@ -66,6 +66,8 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     safety = check_safety(
         lot.evidence, CellsToCheck(tested, settings.safety, stored.lot.resistance_mohm if stored else {})
     )
+    unsafe = lot.cells.with_columns(joined_flags(safety.raised))["flags"]
+    estimated, impartial = weigh_sample(lot, estimated, unsafe, settings.reuse_limit, settings.seed)
     health, health_flags = health_of(lot, estimated)
     health = health.with_columns(lot.cells[IMPOSSIBLE]).with_columns(impossible_estimate())
     health_flags[Flag.IMPOSSIBLE_CAPACITY] = health[IMPOSSIBLE].is_not_null()
@@ -82,7 +84,6 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     stands = pl.col("earlier_route").eq(Route.QUARANTINE) | ("reuse_limit" not in settings.model_fields_set)
     cells = cells.with_columns(route=pl.when(stands).then("earlier_route"))
     cells = assign_routes(cells, settings.reuse_limit, causes=safety.causes).with_columns(letter_grade(settings.grades))
-    impartial = fair_sample.impartial_checks(lot, estimated, cells, settings.reuse_limit, settings.seed)
     cells = with_provisos(cells, unchecked=estimated.estimates["unchecked"], rests_on_sample=bool(impartial))
     classes = classify_lot(cells, tested["health_indicator"], lot.features, stored, settings)
     small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])

@@ -20,9 +20,9 @@ _HEAT = _any_word(
     r"""hot hotter heaters? heats heated heating heat over~?heat\w* over~?temp\w*
     thermal~(?:event|runaway|incident|abuse) runaway burn(?:s|ing)? scorch\w* charr\w+ singed melt\w* smok\w+
     smou?lder\w* fire flames? soot\w* ignit\w+ cooked (?:very|too|unusually|abnormally|really)~warm
-    warm~(?:at~rest|on~the~shelf|while~\w+ing|by~itself) self~heat\w* heiss \w*berhitz\w*
-    brand(?:spur|schad|fleck|plek)\w* geschmolzen (?:sur)?chauff\w* \w*calient\w* \w*calent\w+ heet oververhit
-    surriscald\w+ scalda \w*aquec\w+ grzeje przegrz\w+ грее\w+ перегре\w+""",
+    still~warm warm~(?:at~rest|on~the~shelf|while~\w+ing|by~itself) self~heat\w* heiss
+    \w*berhitz\w* brand(?:spur|schad|fleck|plek)\w* geschmolzen (?:sur)?chauff\w* \w*calient\w* \w*calent\w+
+    heet oververhit surriscald\w+ scalda \w*aquec\w+ grzeje przegrz\w+ грее\w+ перегре\w+""",
     "发热 过热 发烫 冒烟 起火 烧 発熱",
 )
 # Damage that is said of a cell, and hardly of anything else on the bench.
@@ -42,7 +42,7 @@ _CELL_DAMAGE = _any_word(
     (?:through|into)~the~(?:can|case|casing|pouch|cell|side|corner|wall|top|module)
     (?:went|gone|goes|poked|cut|drilled|rubbed|worn)~(?:right~)?through
     (?:charged|inserted|connected|wired)~(?:in~)?(?:backwards?|reversed?|the~wrong~way) goo gunk kortsluit\w+
-    chaf\w+ abraded lithium~plating dendrites? egg~shaped out~of~round
+    chaf\w+ abraded lithium~plating dendrites? egg~shaped out~of~round bowed (?:getting|got|gone|looks?)~fat
     (?:seal|vent|disc|membrane)~(?:is~)?(?:open|opened|gone|lifted|tripped)
     (?:loose|wobbly|sunken|lifted)~(?:terminal|post|cap)
     (?:terminal|post|cap)~(?:is~)?(?:loose|wobbl|spin|sunk|lift)\w* white~(?:powder|deposits?)
@@ -86,7 +86,8 @@ _DO_NOT = (
     rf"\b(?:do not|must not|never(?= use\b| re| charge\b)|will not|can ?not|should not|not to) (?:be )?{_FORBIDDEN}"
 )
 _UNFIT = _any_word(
-    r"""no~(?:re~?)?use not~(?:for|in)~(?:a~)?(?:(?:re~?)?use|sale|builds?|packs?) nicht~(?:verwenden|benutzen)
+    r"""no~(?:re~?)?use not~(?:for|in)~(?:a~)?(?:(?:re~?)?use|(?:re)?sale|builds?|packs?)
+    nicht~(?:verwenden|benutzen) not~trust\w* untrust\w+
     pas~utiliser no~usar nao~usar non~usare niet~gebruiken nie~uzywac не~использовать
     not~(?:hold|tak|accept)\w*~(?:(?:a|its|any)~)?(?:charge|voltage) los(?:es|ing|t)~(?:its~)?(?:voltage|charge)
     (?:voltage|charge)~(?:keeps~)?(?:drop|fall|sag)(?:s|p?ing) drains~(?:itself|overnight|fast|quickly)""",
@@ -104,6 +105,7 @@ _IDIOMS = _any_word(
     leak~?proof (?:short~?circuit|over~?(?:charge|discharge|voltage|temp\w*|heat)|reverse~polarity)~protect\w+
     (?:smoke|smoky|fire|flame|hot|rust|rusty|burnt)~(?:gr[ae]y|red|pink|orange|brown|black|colou?r\w*)
     hot~(?:day|weather|room|workshop) (?:bubble|shrink)~wrap\w* (?:pillow|balloon)~(?:pack\w*|bags?)
+    smoke~machine (?:crack|split|broke)\w*~(?:the~)?(?:pack|housing)~open
     spark~plugs? vent~(?:side|end) arc~weld\w* (?:price|ir|resistance)~(?:dropped|fell)
     no~voltage~(?:drop|loss|sag) (?:unable|failed)~to~(?:scan|print|upload|save|log)"""
 )
@@ -114,7 +116,7 @@ _NOT_THE_CELL = _any_word(
     relay sensor software app pc computer files? log(?:ger)? upload export scan(?:ner)? power mains psu laptop
     screen display hinge keyboard drill tool motor gearbox chuck trigger fork frame wheel tyre scooter bike
     vacuum mower device connector glue tape adhesive silicone foam nickel strip busbar welder payment invoice
-    order delivery inverter ups converter contactor pump"""
+    order delivery cost price inverter ups converter contactor pump"""
 )
 _NOT = _any_word(
     r"no not never without w/o none nor neither non nil zero free~of free~from kein\w* ohne nicht sans pas aucune? sin",
@@ -187,7 +189,7 @@ def plain(text: str) -> str:
         c for c in unicodedata.normalize("NFKD", text).casefold() if not unicodedata.category(c).startswith("M")
     )
     text = re.sub(
-        r"\b(wo|ca|do|does|did|is|was|must|should)n['’]?t\b",
+        r"\b(wo|ca|do|does|did|is|was|must|should|would)n['’]?t\b",
         lambda found: {"wo": "will", "ca": "can"}.get(found[1], found[1]) + " not",
         text,
     )

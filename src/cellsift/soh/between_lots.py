@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Indices, Mask
+from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.soh.estimating import left_out
 from cellsift.soh.model import FEWEST_SPOT_CHECKS, Model
 
@@ -47,13 +47,16 @@ def checked_lots(model: Model) -> Mask:
 
 
 def with_allowance(estimates: pl.DataFrame, model: Model, tests: Collection[str], lot_numbers: Indices) -> pl.DataFrame:
-    """The estimates, with the error of each cell's lot added to its interval as an independent one."""
+    """The estimates, with the error of each cell's lot added to its interval."""
     variances = np.zeros(lot_numbers.max() + 1)
     for number in np.unique(lot_numbers).tolist():
         variances[number] = _lot_variance(model, tests, number)
-    if not variances.any():
-        return estimates
-    estimate, squared = pl.col("estimate"), pl.Series(NORMAL_90**2 * variances[lot_numbers])
+    return widened(estimates, variances[lot_numbers]) if variances.any() else estimates
+
+
+def widened(estimates: pl.DataFrame, variances: Array) -> pl.DataFrame:
+    """The estimates, with a further independent error of these variances in their intervals."""
+    estimate, squared = pl.col("estimate"), pl.Series(NORMAL_90**2 * variances)
     below, above = (((pl.col(end) - estimate) ** 2 + squared).sqrt() for end in ("low", "high"))
     return estimates.with_columns(low=(estimate - below).clip(0), high=estimate + above)
 

@@ -4,10 +4,14 @@ A model with little skill gives nearly every cell the references' mean. If those
 cells pass, and nothing in the validation shows it.
 """
 
+from dataclasses import replace
+
+import numpy as np
 import polars as pl
 
 from cellsift.core.messages import Message
 from cellsift.lot.assembly import Lot
+from cellsift.soh.between_lots import excess_variance, widened
 from cellsift.soh.lot_estimates import LotEstimates
 from cellsift.soh.suggestion import worth_measuring
 from cellsift.soh.validation import accuracy
@@ -18,23 +22,38 @@ IMPARTIAL_CELLS = 10  # if a fifth of a lot is bad, so many cells include a bad 
 FEWEST_IMPARTIAL = 8  # of those, as a few may be out of reach
 
 
-def impartial_checks(lot: Lot, estimated: LotEstimates, cells: pl.DataFrame, limit_pct: float, seed: int) -> list[str]:
-    """The cells of cellsift's own choice that are still to be measured; none if reuse rests on more than trust."""
-    measured = cells["capacity_source"] == "measured"
+def weigh_sample(
+    lot: Lot, estimated: LotEstimates, flags: pl.Series, limit_pct: float, seed: int
+) -> tuple[LotEstimates, list[str]]:
+    """The estimates, and the cells of cellsift's own choice that are to be measured if reuse rests on trust.
+
+    Once measured, those may show bad cells where the user's choice had none. Their errors then set the intervals.
+    """
+    estimates, measured = estimated.estimates, lot.cells["soh_pct"].is_not_null()
+    passing = ~measured & (estimates["low"] >= limit_pct)
     if (
         estimated.left_out is None
-        or estimated.estimates["unchecked"].any()
-        or not (cells["route"] == "reuse").filter(~measured).any()
+        or estimated.quantity != "soh_pct"
+        or estimates["unchecked"].any()
+        or not passing.any()
     ):
-        return []
+        return estimated, []
     figures = accuracy(estimated.left_out, estimated.quantity)
-    skilled = (figures["mape_pct"] or 0) < MAX_ERROR_RATIO * (figures["mean_only_mape_pct"] or 0)
-    if skilled or not measured.any() or (cells["soh_pct"].filter(measured) < limit_pct).any():
-        return []
-    impartial = worth_measuring(lot, cells, measured & False, IMPARTIAL_CELLS, seed)
-    known = set(cells["cell_id"].filter(measured))
-    missing = [cell_id for cell_id in impartial if cell_id not in known]
-    return missing if len(missing) > IMPARTIAL_CELLS - FEWEST_IMPARTIAL else []
+    if (figures["mape_pct"] or 0) < MAX_ERROR_RATIO * (figures["mean_only_mape_pct"] or 0):
+        return estimated, []
+    impartial = worth_measuring(lot, lot.cells.with_columns(flags=flags), measured & False, IMPARTIAL_CELLS, seed)
+    known, is_impartial, bad = (
+        lot.cells.filter(measured),
+        pl.col("cell_id").is_in(impartial),
+        pl.col("soh_pct") < limit_pct,
+    )
+    if known.filter(~is_impartial).is_empty() or known.filter(bad, ~is_impartial).height:
+        return estimated, []
+    if known.filter(bad).height:
+        excess = excess_variance(estimated.left_out.filter(is_impartial).drop_nulls("estimate"))
+        return replace(estimated, estimates=widened(estimates, np.full(estimates.height, excess))), []
+    missing = [cell_id for cell_id in impartial if cell_id not in known["cell_id"]]
+    return estimated, missing if len(missing) > IMPARTIAL_CELLS - FEWEST_IMPARTIAL else []
 
 
 def warning(cells: pl.DataFrame, checks: int) -> Message:

@@ -8,8 +8,8 @@ from cellsift.lot.assembly import Lot
 from cellsift.soh.lot_estimates import LotEstimates
 from cellsift.soh.training_set import sound_rows
 
-# Our own choice: five cells from the lowest estimate to the highest, but not the one outlier of a large lot.
-SPOT_CHECK_QUANTILES = (0.03, 0.27, 0.5, 0.73, 0.97)
+# Our own choice: the middle cell of each fifth of the estimates. The very ends of a lot say less about the rest.
+SPOT_CHECK_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 def spot_checks(lot: Lot, estimated: LotEstimates, flags: pl.Series) -> list[str]:

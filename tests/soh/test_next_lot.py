@@ -1,0 +1,224 @@
+"""A stored model on the next delivery. The cells are made by `pulse_table`, so their truth is known."""
+
+import re
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import mannwhitneyu
+
+import cellsift
+from cellsift.soh.between_lots import excess_variance, lot_deviation
+from cellsift.soh.known_cells import fingerprints
+from cellsift.soh.lot_shift import p_greater
+from cellsift.soh.model import LotRecord
+from cellsift.soh.model_file import load_model
+
+from helpers import by_id, csv, mape_pct, pulse_table
+
+FIRST, FIRST_TRUTH = pulse_table(30, seed=1)
+NEXT, NEXT_TRUTH = pulse_table(30, seed=2, low=0.52, high=0.94)  # the same ids, but other cells
+WORN_TRUTH = NEXT_TRUTH.with_columns(pl.col("capacity_ah") - 0.08)  # four SOH points lost, which no pulse shows
+
+
+def screened(folder, table, reference=None, **options):
+    reference = None if reference is None else csv(reference, folder, "reference.csv")
+    return cellsift.screen(csv(table, folder, "lot.csv"), reference=reference, **options)
+
+
+def stored(result, folder):
+    result.write(folder)
+    return folder / "model.cellsift"
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def coverage(result, truth):
+    both = result.cells.filter(capacity_source="estimated").join(truth, "cell_id", suffix="_true")
+    return both["capacity_ah_true"].is_between(both["capacity_low_ah"], both["capacity_high_ah"]).mean()
+
+
+def suggested_of(result, truth):
+    return truth.filter(pl.col("cell_id").is_in(result.summary["suggested"]))
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    return screened(tmp_path_factory.mktemp("first"), FIRST, FIRST_TRUTH.head(20))
+
+
+@pytest.fixture(scope="module")
+def model(first, tmp_path_factory):
+    return stored(first, tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="module")
+def unchecked(model, tmp_path_factory):
+    return screened(tmp_path_factory.mktemp("next"), NEXT, model=model)
+
+
+@pytest.fixture(scope="module")
+def checked(model, unchecked, tmp_path_factory):
+    return screened(tmp_path_factory.mktemp("checked"), NEXT, suggested_of(unchecked, WORN_TRUTH), model=model)
+
+
+def test_a_stored_model_is_unchecked_on_a_new_lot_and_everything_says_so(first, unchecked, model, run, tmp_path):
+    assert (first.summary["model"]["checked_on_this_lot"], unchecked.summary["model"]["checked_on_this_lot"]) == (
+        True,
+        False,
+    )
+    assert codes(unchecked) == ["unchecked-lot"]
+    assert unchecked.cells.filter(route="reuse")["reason"].str.contains("unchecked").all()
+    assert unchecked.report().index("unchecked on this lot") < unchecked.report().index("What to do")
+    printed = run("screen", csv(NEXT, tmp_path, "next.csv"), "--model", model, "-o", tmp_path / "next").out
+    assert "UNCHECKED" in printed.splitlines()[0] and "intervals held" not in printed
+    assert "unchecked-lot" in codes(cellsift.regroup(tmp_path / "next" / "cells.csv", "3s2p"))
+
+
+def test_the_unchecked_interval_holds_a_shift_that_no_feature_shows(unchecked):
+    assert (unchecked.cells["soh_pct"] - unchecked.cells["soh_low_pct"]).min() >= 1.645 * 3.5
+    assert coverage(unchecked, WORN_TRUTH) >= 0.9
+
+
+def test_five_spot_checks_span_the_estimates(unchecked):
+    ranks = (
+        unchecked.cells.sort("soh_pct").with_row_index().filter(pl.col("cell_id").is_in(unchecked.summary["suggested"]))
+    )
+    assert ranks["index"].len() == 5 and ranks["index"][0] <= 3 and ranks["index"][-1] >= 26
+    assert ranks["index"].diff().max() <= 10
+
+
+def test_spot_checks_show_the_bias_and_set_the_interval(model, unchecked, checked, tmp_path):
+    record = checked.summary["model"]["track_record"]
+    assert [(lot["references"], lot["spot_checks"], lot["this_lot"]) for lot in record] == [
+        (20, 0, False),
+        (5, 5, True),
+    ]
+    assert record[1]["bias"] == pytest.approx(4, abs=0.7) and record[1]["coverage_pct"] == 100
+    assert record[1]["date"] <= checked.summary["created"] <= date.today().isoformat()
+    assert checked.summary["model"]["checked_on_this_lot"] and "track record" in checked.report()
+    assert coverage(checked, WORN_TRUTH) >= 0.9 and mape_pct(checked, WORN_TRUTH) < mape_pct(unchecked, WORN_TRUTH)
+    sound = screened(tmp_path, NEXT, suggested_of(unchecked, NEXT_TRUTH), model=model)
+    widths = [result.summary["model"]["half_width_soh_points"] for result in (sound, checked, unchecked)]
+    assert widths[0] < widths[1] and widths[0] < widths[2] / 2
+
+
+def test_two_spot_checks_are_too_few(model, unchecked, tmp_path):
+    result = screened(tmp_path, NEXT, suggested_of(unchecked, NEXT_TRUTH).head(2), model=model)
+    assert not result.summary["model"]["checked_on_this_lot"] and len(result.summary["suggested"]) == 3
+    assert result.summary["model"]["half_width_soh_points"] >= 1.645 * 3.5
+
+
+def test_a_model_recognises_the_lots_that_it_has_learnt_from(first, checked, model, tmp_path):
+    columns = ("capacity_source", "soh_pct", "soh_low_pct", "soh_high_pct", "route")
+    for table, earlier, file in ((FIRST, first, model), (NEXT, checked, stored(checked, tmp_path / "checked"))):
+        again = screened(tmp_path, table, model=file)
+        assert again.cells.select(columns).equals(earlier.cells.select(columns))
+        assert again.summary["model"]["checked_on_this_lot"] and not again.summary["model"]["fitted"]
+
+
+def test_new_cells_among_known_ones_are_still_unchecked(first, model, tmp_path):
+    result = screened(tmp_path, pl.concat([FIRST, NEXT.with_columns(cell_id="new " + pl.col("cell_id"))]), model=model)
+    assert not result.summary["model"]["checked_on_this_lot"]
+    assert by_id(result, "soh_low_pct")["c025"] == by_id(first, "soh_low_pct")["c025"]
+    assert all(cell_id.startswith("new") for cell_id in result.summary["suggested"])
+
+
+def test_namesakes_in_two_lots_stay_two_physical_cells(checked):
+    assert set(checked.cells.filter(capacity_source="measured")["cell_id"]) & set(FIRST_TRUTH.head(20)["cell_id"])
+    assert checked.summary["validation"]["physical_cells"] == 25
+
+
+def test_a_running_list_of_capacities(model, unchecked, checked, tmp_path):
+    """It holds the first lot's capacities under ids that the next lot uses again, and those of a third lot."""
+    others = pl.concat([FIRST_TRUTH.head(20), pl.DataFrame({"cell_id": ["x1"], "capacity_ah": [1.5]})])
+    stale = screened(tmp_path, NEXT, others, model=model)
+    assert stale.cells["soh_low_pct"].equals(unchecked.cells["soh_low_pct"]) and "capacity-of-earlier-lot" in codes(
+        stale
+    )
+    assert screened(tmp_path, NEXT, others.tail(1), model=model).summary["counts"]["estimated"] == 30
+    result = screened(tmp_path, NEXT, pl.concat([others, suggested_of(unchecked, WORN_TRUTH)]), model=model)
+    assert result.cells["capacity_ah"].equals(checked.cells["capacity_ah"])
+
+
+def test_the_same_cells_tested_again_keep_their_capacities(model, tmp_path):
+    result = screened(tmp_path, pulse_table(30, seed=1, rest_v=3.601)[0], FIRST_TRUTH.head(20), model=model)
+    assert (result.summary["counts"]["measured"], result.summary["validation"]["physical_cells"]) == (20, 20)
+
+
+def test_a_shifted_lot_waits_for_its_spot_checks(model, tmp_path):
+    table, truth = pulse_table(30, seed=2, rest_v=3.58)
+    result = screened(tmp_path, table, model=model)
+    assert codes(result)[:2] == ["unchecked-lot", "lot-shifted"] and re.search(
+        r"rest voltage is (1[5-9]|2[0-5]) mV lower", result.warnings[1]
+    )
+    assert result.cells["flags"].str.contains("lot-shifted").all() and result.cells["soh_pct"].null_count() == 0
+    assert set(result.cells["route"]) == {"retest"}
+    result = screened(tmp_path, table, suggested_of(result, truth), model=model)
+    assert not result.cells["flags"].str.contains("lot-shifted").any()
+    assert result.summary["model"]["track_record"][1]["shifted"]
+
+
+def test_further_cells_of_the_same_kind_are_hardly_ever_called_shifted(model, tmp_path):
+    lots = (pulse_table(20, seed=seed)[0] for seed in range(10, 30))
+    assert sum("lot-shifted" in codes(screened(tmp_path, table, model=model)) for table in lots) <= 1
+
+
+def test_the_rank_test_agrees_with_scipy():
+    new, known = np.random.default_rng(0).normal((0.5, 0), size=(25, 2)).T
+    assert p_greater(new, known[:15]) == pytest.approx(mannwhitneyu(new, known[:15], alternative="greater").pvalue)
+
+
+@pytest.mark.parametrize(
+    ("deviations", "shifted", "expected"),
+    [([], False, 3.5), ([0], False, 3.031), ([0] * 30, False, 2), ([20], False, 10.449), ([20], True, 4.630)],
+)
+def test_the_allowance_is_learnt_from_the_track_record(model, deviations, shifted, expected):
+    """The root mean square of three lots at 3.5 and the checked ones, of which a shifted one counts as 7 at most."""
+    lots = [LotRecord("", 9, np.empty(0, int), {}, 5, deviation=value, shifted=shifted) for value in deviations]
+    assert lot_deviation(replace(load_model(model), track_record=tuple(lots))) == pytest.approx(expected, abs=0.001)
+
+
+def test_the_excess_is_what_the_interval_does_not_allow_for():
+    checks = pl.DataFrame({"estimate": 80.0, "low": 80 - 3.29, "high": 80 + 3.29, "measured": [77.0, 83.0]})
+    assert excess_variance(checks) == pytest.approx(3**2 - 2**2)
+
+
+def test_the_fingerprint_never_changes():
+    """1.0 is 0x3F800000 in single precision."""
+    expected = 0x3F800000 * 0x9E3779B97F4A7C15 % 2**64
+    assert fingerprints({"x": np.array([[np.nan, 1.0]])}).view(np.uint64).tolist() == [expected]
+
+
+def test_a_model_of_simulated_cells_says_so_for_good(tmp_path):
+    lot = cellsift.simulate("window", cells=14, references=10)
+    lot.write(tmp_path / "lot")
+    result = cellsift.screen(tmp_path / "lot" / "input", reference=tmp_path / "lot" / "reference.csv")
+    assert result.summary["simulated"]
+    later = cellsift.simulate("window", cells=14, references=5, seed=1)
+    for name, log in later.logs.items():  # no longer known to be simulated
+        csv(log(), tmp_path / "later", name)
+    reference = csv(later.reference, tmp_path, "checks.csv")
+    result = cellsift.screen(tmp_path / "later", reference=reference, model=stored(result, tmp_path / "a"))
+    assert "simulated-model" in codes(result) and "fitted to simulated cells" in result.report()
+    assert load_model(stored(result, tmp_path / "b")).simulated
+
+
+def test_reuse_that_rests_on_picked_references_says_so(tmp_path):
+    """The pulses say nothing of these capacities. A fifth of the cells are bad, but none of those was measured."""
+    table, truth = pulse_table(50)
+    truth = truth.with_columns(capacity_ah=np.r_[np.linspace(1.7, 1.8, 40), [1.4] * 10])
+    picked = screened(tmp_path, table, truth.head(20), reuse_limit=80)
+    assert codes(picked)[0] == "references-may-be-picked" and picked.summary["suggested"]
+    assert picked.cells.filter(capacity_source="estimated", route="reuse")["reason"].str.contains("fair sample").all()
+    settled = screened(tmp_path, table, pl.concat([truth.head(20), suggested_of(picked, truth)]), reuse_limit=80)
+    assert "references-may-be-picked" not in codes(settled)
+    assert settled.cells.tail(10).filter(route="reuse").is_empty()
+
+
+def test_a_model_with_skill_needs_no_such_trust(tmp_path):
+    assert "references-may-be-picked" not in codes(screened(tmp_path, FIRST, FIRST_TRUTH.head(20), reuse_limit=40))
