@@ -88,8 +88,7 @@ def test_five_spot_checks_span_the_estimates(unchecked):
     ranks = (
         unchecked.cells.sort("soh_pct").with_row_index().filter(pl.col("cell_id").is_in(unchecked.summary["suggested"]))
     )
-    assert ranks["index"].len() == 5 and ranks["index"][0] <= 3 and ranks["index"][-1] >= 26
-    assert ranks["index"].diff().max() <= 10
+    assert (ranks["index"] // 6).to_list() == [0, 1, 2, 3, 4]  # one in each fifth
 
 
 def test_spot_checks_show_the_bias_and_set_the_interval(model, unchecked, checked, tmp_path):

@@ -18,11 +18,11 @@ from cellsift.soh.model import Model
 Profile = Mapping[str, Array]  # a sample of a lot's cells, by test and quantity, such as "pulse ocv_v"
 
 # All our own choices, tried with benchmarks/lot_shifts.py.
-P_VALUE = 0.01  # of each of the two rank tests, so that at most one sound lot in 50 is called shifted
+DISTANCE_P_VALUE, VOLTAGE_P_VALUE = 0.003, 0.01  # far below one in 20, as every lot meets the same stored sample
 CAUSE_P_VALUE = 0.1  # naming a likely cause holds no cell back
 FEWEST_CELLS = 4  # fewer are no lot, and are judged one by one
 MAX_SAMPLE = 200  # cells; more add little power
-MIN_DISTANCE_RATIO = 1.1  # of the medians: in large lots a rank test finds differences that do not matter
+MIN_DISTANCE_RATIO = 1.2  # of the medians: in large lots a rank test finds differences that do not matter
 MIN_DIFFERENCE = {"ocv_v": 0.005, "resistance_mohm": 0.05, "temperature_c": 2.0}  # V, a share, and K
 _CAUSES = {
     "ocv_v": "its rest voltage is {mv:.0f} mV {side}, as at another state of charge",
@@ -72,9 +72,9 @@ def shift_warning(model: Model, lot: Lot, chosen: Mask, distances: Array) -> Mes
     known_distances = np.append(sample(floats(left_out(model, lot.features), "distance")), model.lot.distances)
     profile, distances = profile_of(lot, chosen), sample(distances[chosen])
     earlier = [record.profile for record, ok in zip(model.track_record, checked_lots(model), strict=False) if ok]
-    further = p_greater(distances, known_distances) < P_VALUE
+    further = p_greater(distances, known_distances) < DISTANCE_P_VALUE
     further = further and bool(np.median(distances) > MIN_DISTANCE_RATIO * np.median(known_distances))
-    differing = dict(_differences(profile, earlier, P_VALUE))
+    differing = dict(_differences(profile, earlier, VOLTAGE_P_VALUE))
     if not further and not any(f"{test} ocv_v" in differing for test in _without_soc(model, lot)):
         return None
     causes = {key.split()[1]: cause for key, cause in _differences(profile, earlier, CAUSE_P_VALUE)}
