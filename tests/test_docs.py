@@ -44,7 +44,7 @@ def test_the_day_in_the_workshop(run, tmp_path):
         if "results/suggested.csv" in command:
             measured.join(pl.read_csv("results/suggested.csv"), "cell_id", "semi").write_csv("results/suggested.csv")
         assert run(*command).status == 0, command
-    assert pl.read_csv("next/cells.csv")["soh_low_pct"].count() == 95
+    assert pl.read_csv("next/cells.csv")["soh_low_pct"].count() == 75  # the model recognises its 20 references
 
 
 def test_the_examples_of_settings(run, tmp_path):

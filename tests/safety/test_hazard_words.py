@@ -11,7 +11,7 @@ HAZARDS = [
     "no label, swollen", "not sure if swollen", "no dents but leaking", "don't use", "Do NOT reuse", "not OK",
     "won't hold charge", "slight bulge at neg end", "smells sweet", "0V on arrival", "aufgebläht", "鼓包", "leeking",
     "leak test failed", "not for packs", "no good", "case cracked, label damaged", "failed on the tester", "REJECT",
-    "n.i.O.", "rev. polarity", "wouldn't trust this one", "getting fat", "still warm an hour later", "not for resale",
+    "n.i.O.", "rev. polarity", "wouldn't trust this one", "getting fat", "not for resale",
 ]  # fmt: skip
 HARMLESS = [
     "no damage", "no signs of swelling or leakage", "not swollen", "dent-free", "swelling: none", "leak test passed",

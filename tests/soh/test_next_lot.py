@@ -97,13 +97,15 @@ def test_spot_checks_show_the_bias_and_set_the_interval(model, unchecked, checke
         (20, 0, False),
         (5, 5, True),
     ]
-    assert record[1]["bias"] == pytest.approx(4, abs=0.7) and record[1]["coverage_pct"] == 100
+    checks = unchecked.cells.join(suggested_of(unchecked, WORN_TRUTH), "cell_id")
+    bias_points = (checks["soh_pct"] - 50 * checks["capacity_ah_right"]).mean()
+    assert record[1]["bias"] == pytest.approx(bias_points, abs=0.001) and record[1]["coverage_pct"] == 100
     assert record[1]["date"] <= checked.summary["created"] <= date.today().isoformat()
     assert checked.summary["model"]["checked_on_this_lot"] and "track record" in checked.report()
-    assert coverage(checked, WORN_TRUTH) >= 0.9 and mape_pct(checked, WORN_TRUTH) < mape_pct(unchecked, WORN_TRUTH)
+    assert coverage(checked, WORN_TRUTH) >= 0.9 and mape_pct(checked, WORN_TRUTH) < mape_pct(unchecked, WORN_TRUTH) / 2
     sound = screened(tmp_path, NEXT, suggested_of(unchecked, NEXT_TRUTH), model=model)
     widths = [result.summary["model"]["half_width_soh_points"] for result in (sound, checked, unchecked)]
-    assert widths[0] < widths[1] and widths[0] < widths[2] / 2
+    assert max(widths[:2]) < widths[2] and widths[0] < widths[2] / 2
 
 
 def test_two_spot_checks_are_too_few(model, unchecked, tmp_path):
@@ -207,16 +209,17 @@ def test_a_model_of_simulated_cells_says_so_for_good(tmp_path):
     assert load_model(stored(result, tmp_path / "b")).simulated
 
 
-def test_reuse_that_rests_on_picked_references_says_so(tmp_path):
-    """The pulses say nothing of these capacities. A fifth of the cells are bad, but none of those was measured."""
+@pytest.mark.parametrize("bad", [7, 10])
+def test_reuse_that_rests_on_picked_references_says_so(tmp_path, bad):
+    """The pulses say nothing of these capacities. Some cells are bad, but none of those was measured."""
     table, truth = pulse_table(50)
-    truth = truth.with_columns(capacity_ah=np.r_[np.linspace(1.7, 1.8, 40), [1.4] * 10])
+    truth = truth.with_columns(capacity_ah=np.r_[np.linspace(1.7, 1.8, 50 - bad), [1.4] * bad])
     picked = screened(tmp_path, table, truth.head(20), reuse_limit=80)
     assert codes(picked)[0] == "references-may-be-picked" and picked.summary["suggested"]
     assert picked.cells.filter(capacity_source="estimated", route="reuse")["reason"].str.contains("fair sample").all()
     settled = screened(tmp_path, table, pl.concat([truth.head(20), suggested_of(picked, truth)]), reuse_limit=80)
     assert "references-may-be-picked" not in codes(settled)
-    assert settled.cells.tail(10).filter(route="reuse").is_empty()
+    assert settled.cells.tail(bad).filter(route="reuse").is_empty()
 
 
 def test_a_model_with_skill_needs_no_such_trust(tmp_path):

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.arrays import Array, Indices, Mask, floats
 from cellsift.soh.estimating import left_out
 from cellsift.soh.model import FEWEST_SPOT_CHECKS, Model
 
@@ -19,7 +19,9 @@ USUAL_DEVIATION = 3.5
 MIN_DEVIATION = 2.0  # a run of good lots says nothing of the day on which the bench drifts
 MAX_SHIFTED_DEVIATION = 7.0  # a lot that was seen to be shifted says little of those that pass unseen
 PRIOR_LOTS = 3  # our own choice: the usual deviation counts as so many lots
+SHRINKAGE = 2  # our own choice: a mean error within √2 standard errors of zero is taken for chance
 TYPICAL_SOH_PCT = 80  # turns SOH points into ampere-hours for a model that knows no nominal capacity
+_INTERVAL = ("estimate", "low", "high")
 
 
 def lot_deviation(model: Model) -> float:
@@ -47,11 +49,14 @@ def checked_lots(model: Model) -> Mask:
 
 
 def with_allowance(estimates: pl.DataFrame, model: Model, tests: Collection[str], lot_numbers: Indices) -> pl.DataFrame:
-    """The estimates, with the error of each cell's lot added to its interval."""
-    variances = np.zeros(lot_numbers.max() + 1)
+    """The estimates less the bias of each cell's lot, and with that lot's further error in their intervals."""
+    biases, variances = np.zeros((2, lot_numbers.max() + 1))
     for number in np.unique(lot_numbers).tolist():
-        variances[number] = _lot_variance(model, tests, number)
-    return widened(estimates, variances[lot_numbers]) if variances.any() else estimates
+        biases[number], variances[number] = _lot_error(model, tests, number)
+    if not variances.any():
+        return estimates
+    corrected = estimates.with_columns((pl.col(*_INTERVAL) - pl.Series(biases[lot_numbers])).clip(0))
+    return widened(corrected, variances[lot_numbers])
 
 
 def widened(estimates: pl.DataFrame, variances: Array) -> pl.DataFrame:
@@ -61,12 +66,24 @@ def widened(estimates: pl.DataFrame, variances: Array) -> pl.DataFrame:
     return estimates.with_columns(low=(estimate - below).clip(0), high=estimate + above)
 
 
-def _lot_variance(model: Model, tests: Collection[str], number: int) -> float:
-    """The variation between lots counts as one spot check, and each real one by its error when left out of the fit."""
+def _lot_error(model: Model, tests: Collection[str], number: int) -> tuple[float, float]:
+    """The bias that remains in a lot after the refit, and the variance of its further error.
+
+    Both come from the spot checks' errors when each was left out of the fit. The refit itself takes a few cells that
+    disagree with their neighbours for noise, so it leaves a bias that the features do not show.
+    """
     unchecked, in_lot = lot_deviation(model) ** 2, model.references.lot == number
     if in_lot.all() or not in_lot.any():
-        return 0 if in_lot.all() else unchecked
+        return 0, 0 if in_lot.all() else unchecked
     checks = left_out(model, tests).filter(in_lot).drop_nulls("estimate")
-    cells = checks["physical_cell"].n_unique()
-    shown = (unchecked + cells * excess_variance(checks)) / (1 + cells)
-    return shown if cells >= FEWEST_SPOT_CHECKS else max(shown, unchecked)
+    error = (pl.col("estimate") - pl.col("measured")).mean()
+    errors = floats(checks.group_by("physical_cell", maintain_order=True).agg(error=error), "error")
+    cells, bias, bias_variance = len(errors), 0.0, 0.0
+    if cells >= FEWEST_SPOT_CHECKS:  # shrunk towards zero as by James and Stein (1961)
+        mean, variance_of_mean = float(errors.mean()), float(errors.var(ddof=1)) / cells
+        if mean**2 > SHRINKAGE * variance_of_mean:
+            bias, bias_variance = mean - SHRINKAGE * variance_of_mean / mean, variance_of_mean
+    # The variation between lots counts as one more spot check.
+    excess = excess_variance(checks.with_columns(pl.col(*_INTERVAL) - bias))
+    variance = (unchecked + cells * excess) / (1 + cells) + bias_variance
+    return bias, variance if cells >= FEWEST_SPOT_CHECKS else max(variance, unchecked)

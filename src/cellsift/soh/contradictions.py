@@ -21,6 +21,7 @@ ALWAYS_SUSPECT = 0.16  # two wrong values can spoil every estimate, and then the
 CONTRADICTION_RMS = 4  # of the other references' errors
 SHARE_OF_WORST = 0.8  # suspects that are nearly as far off as the worst are left out with it
 MAX_SUSPECT_SHARE = 0.4  # of the references, but always one swapped pair: with more, the model is at fault
+FEWEST_UNSEEN_BAD = 3  # slips of the pen go both ways
 MAX_ROUNDS = 4  # bounds the time
 
 _ERROR = (pl.col("measured") / pl.col("estimate")).log()
@@ -41,7 +42,7 @@ def fit_without_contradicted(lot: Lot, fit: Callable[[Collection[str]], Model | 
         wrong = _contradicted(model, lot, suspects, errors)
         # If half of a lot's references are off to one side, the lot differs from a stored model's, and must be learnt.
         one_way = max(wrong.filter(_ERROR > 0).height, wrong.filter(_ERROR < 0).height)
-        if wrong.is_empty() or one_way >= max(2, checked / 2):
+        if wrong.is_empty() or one_way >= max(2, checked / 2) or _test_misses_bad_cells(wrong):
             break
         if wrong.height == len(suspects):
             return model, suspects
@@ -49,6 +50,11 @@ def fit_without_contradicted(lot: Lot, fit: Callable[[Collection[str]], Model | 
         model = fit(suspects) or first
         errors = _errors(model, lot)
     return first, set()
+
+
+def _test_misses_bad_cells(wrong: pl.DataFrame) -> bool:
+    """Whether several capacities are all too low. Left out, they would leave the intervals blind to more such cells."""
+    return wrong.height >= FEWEST_UNSEEN_BAD and wrong.filter(_ERROR > 0).is_empty()
 
 
 def _errors(model: Model, lot: Lot) -> pl.DataFrame:

@@ -1,6 +1,5 @@
 """Which capacities count as measured in a lot, given the references that a stored model has learnt from."""
 
-import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Mask
@@ -9,7 +8,8 @@ from cellsift.lot.capacities import same_capacity
 from cellsift.lot.facts import IS_MEASURED
 from cellsift.soh.model import Model
 
-RETESTED_Z_SCORE = 2.58  # our own choice: other cells' capacities rank so like the estimates once in 200 lots
+# Our own choices: the capacities of other cells rank so like the estimates in about one lot of a thousand.
+FEWEST_RETESTED, MIN_CORRELATION = 10, 0.85
 _CAPACITY = ("capacity_ah", "soh_pct")
 
 
@@ -38,7 +38,7 @@ def without_namesakes(
     given = given.join(learnt.filter(recognised), "cell_id", "anti")
     repeats = given.join(same_capacity(given, learnt), "cell_id", "semi").drop_nulls("estimate")
     correlation = repeats.select(pl.corr("estimate", model.quantity, method="spearman").fill_nan(0)).item() or 0
-    if repeats.is_empty() or correlation * np.sqrt(repeats.height - 1) > RETESTED_Z_SCORE:
+    if repeats.is_empty() or (repeats.height >= FEWEST_RETESTED and correlation >= MIN_CORRELATION):
         return cells, []
     cause = "The capacity given for {cells:some} is that of an earlier lot's cell with the same id, so it was not used"
     remedy = "If these are the same cells, tested again, write yes beside them in a column `confirmed`"

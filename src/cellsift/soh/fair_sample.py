@@ -50,7 +50,11 @@ def weigh_sample(
     if known.filter(~is_impartial).is_empty() or known.filter(bad, ~is_impartial).height:
         return estimated, []
     if known.filter(bad).height:
-        excess = excess_variance(estimated.left_out.filter(is_impartial).drop_nulls("estimate"))
+        # A contradicted capacity counts too, for this model cannot say that it is wrong.
+        doubted = estimates.hstack(lot.cells.select("cell_id", measured="soh_pct"))
+        doubted = doubted.filter(pl.col("cell_id").is_in(list(estimated.contradicted)))
+        checks = pl.concat([estimated.left_out, doubted], how="diagonal").filter(is_impartial).drop_nulls("estimate")
+        excess = excess_variance(checks)
         return replace(estimated, estimates=widened(estimates, np.full(estimates.height, excess))), []
     missing = [cell_id for cell_id in impartial if cell_id not in known["cell_id"]]
     return estimated, missing if len(missing) > IMPARTIAL_CELLS - FEWEST_IMPARTIAL else []
