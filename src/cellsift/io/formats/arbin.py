@@ -12,5 +12,5 @@ READER = TableFormat(
         "clock": "Date Time",
         "step": "Step Index",
     },
-    sheets=r"^channel(?!.*chart)",
+    sheets=r"^channel(?!.*chart)|^acim",
 )

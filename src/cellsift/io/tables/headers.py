@@ -12,6 +12,7 @@ _AT_1_KHZ = re.compile(r"[\s_,]*(?:@|\bat)?\s*(?<![\d.])(?:1\s*k|1000\s*)hz", re
 _NAME_AND_UNIT = (
     r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]",  # Voltage (V)
     r"(.+)/([^/]+)",  # I/mA
+    r"(.+)#([^#\d\s]+)",  # Current#A
     r"(.+?)(?:\s+in\s+|[\s_,.-]+)([^\s_,]+)",  # time_s, Time in s
     r"(.+?)(%)",
     r"(?i-s:(.+?)[\s_]+([a-z]+[\s_][a-z]+))",  # charge_ampere_hour

@@ -145,8 +145,11 @@ class TableFormat:
                 else:
                     records.append((table.sheet.name, record))
         file_id = context.labels.cell_id
+        # A tester that names its own sheets puts one cell's log on one of them, and its sweeps on another.
+        kinds = [kind for _, kind in {(sheet_name, type(record)) for sheet_name, record in records}]
+        one_cell = len(records) == 1 or (bool(self.sheets) and len(kinds) == len(set(kinds)) > 1)
         for sheet_name, record in records:
-            unnamed = len(records) > 1 and record.labels.cell_id == file_id
+            unnamed = not one_cell and record.labels.cell_id == file_id
             yield replace(record, labels=record.labels.of(f"{file_id}-{sheet_name}")) if unnamed else record
 
 

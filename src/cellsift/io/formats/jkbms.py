@@ -1,0 +1,31 @@
+"""The history that a JK BMS exports. It lists events, with only the highest and lowest cell, and is refused."""
+
+from collections.abc import Iterator
+
+from cellsift.core.errors import InputError
+from cellsift.core.records import Record
+from cellsift.core.settings import ReadOptions
+from cellsift.io.source import Source
+from cellsift.io.tables.contents import opening
+
+_CONFIDENCE = 0.9  # our own choice: above any `TableFormat`, which would take the pack for one cell
+_HEADERS = ("soccapremain", "mincellvoltageno", "maxcellvoltageno")
+_MAX_CELL_HEADERS = 4  # the highest and lowest voltage, and their cells' numbers; a file with more lists the cells
+
+
+class JkHistory:
+    name = "JK BMS history"
+
+    def sniff(self, source: Source) -> float:
+        letters = opening(source)
+        header = letters[: letters.find(_HEADERS[0]) + 100]  # the events below it name cells too
+        return _CONFIDENCE * (
+            all(word in letters for word in _HEADERS) and header.count("cellvol") <= _MAX_CELL_HEADERS
+        )
+
+    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
+        cause = "it is a JK BMS's history of events, which has only the highest and the lowest cell"
+        raise InputError("event-log", cause, "Log every cell's voltage and the current at a fixed interval")
+
+
+READER = JkHistory()

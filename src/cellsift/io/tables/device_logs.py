@@ -1,0 +1,243 @@
+"""`DeviceLog`: a reader that is only a declaration of the columns that a BMS or a charger logs.
+
+No other column is ever parsed, so a car's VIN or position cannot reach a result. The declared ones are rewritten as a
+plain table, which then gets every check that any log gets.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.errors import InputError
+from cellsift.core.records import BmsClaims, Record, StringLog, Trace, median_cell_v
+from cellsift.core.settings import ReadOptions
+from cellsift.core.wording import count
+from cellsift.io.file_names import labels_of
+from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.source import Source
+from cellsift.io.tables import clocks
+from cellsift.io.tables.contents import sheets_of, text_of
+from cellsift.io.tables.data_rows import check_alignment, numeric_columns
+from cellsift.io.tables.headers import Role, Vocabulary
+from cellsift.io.tables.numbers import scaled
+from cellsift.io.tables.sheets import Sheet, frame_sheet
+from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table, no_table_error
+from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
+
+_CLAIMS = {"soc_pct": PERCENT, "soh_pct": PERCENT, "capacity_ah": AMPERE_HOURS}
+_TIMES = ("time_s", "clock")
+_PLAIN = {  # the headers of the plain table
+    "time_s": "Time (s)",
+    "clock": "Timestamp",
+    "step": "Step",
+    "current_a": "Current (A)",
+    "voltage_v": "Voltage (V)",
+    "counter_ah": "Capacity (Ah)",
+    "charged_ah": "Charge capacity (Ah)",
+    "discharged_ah": "Discharge capacity (Ah)",
+    "temperature_c": "Temperature (°C)",
+}
+_ROW_CONFIDENCE = 0.6  # our own choice: that of a short signature
+_OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
+_SENSOR_RANGE_C = (-39.0, 200.0)  # a BMS writes -40 or 255 for a sensor that is not there
+# Our own choice: the voltage contradicts the declared sign if its changes and the current's correlate below this.
+_CONTRARY_CORRELATION = -0.5
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceLog:
+    """A reader for the log of a BMS or a charger, whose units and sign are known.
+
+    Parameters
+    ----------
+    name, signatures
+        As in `TableFormat`.
+    columns
+        The header for each role of a log, as in `TableFormat`, and for the BMS's claims `soc_pct`, `soh_pct` and
+        `capacity_ah`. Any other role is a number that only `adjust` sees.
+    cells, temperatures
+        Regular expressions for the headers of the cells' voltages and of the sensors on the cells. The first group
+        in `cells` is the cell's id. Of the sensors, the hottest is kept.
+    scales
+        The factor for a role, for `cells` or for `temperatures`, if the device has a unit of its own.
+    discharge_positive
+        Whether the device counts a discharge as positive.
+    charger
+        Whether each file may be of another battery, so that the cells are named after the file.
+    row, header, trailer
+        For a file without a header: a regular expression for the start of a row, with ``;`` for any delimiter; the
+        names of its fields; and how many fields at its end are not read.
+    adjust
+        A function of the table and the remarks that gives the corrected table. Its columns are named by role, and
+        those of the cells ``cell <id>``.
+    """
+
+    name: str
+    signatures: Sequence[str] = ()
+    columns: Mapping[str, str] = field(default_factory=dict)
+    cells: str = ""
+    temperatures: str = ""
+    scales: Mapping[str, float] = field(default_factory=dict)
+    discharge_positive: bool = False
+    charger: bool = False
+    row: str = ""
+    header: Sequence[str] = ()
+    trailer: int = 0
+    adjust: Callable[[pl.DataFrame, Remarks], pl.DataFrame] | None = None
+
+    def sniff(self, source: Source) -> float:
+        if self.row and source.container == "text" and self._row.search(text_of(source, None).top, 0, _OPENING_CHARS):
+            return _ROW_CONFIDENCE
+        return TableFormat(self.name, self.signatures).sniff(source) if self.signatures else 0.0
+
+    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
+        context = ReadContext(self.name, labels_of(source.path, options), options)
+        table = self._find(sheets_of(source, options), options)
+        columns = self._columns(table)
+        frame = self._frame(table, columns, context)
+        if self.adjust:
+            frame = self.adjust(frame, context)
+        channels = frame.partition_by("channel") if "channel" in columns else [frame]
+        if not frame.height:
+            raise InputError("no-rows", "it has no complete row of data", "Export the file again")
+        for rows in channels:
+            channel = context.copy()
+            if len(channels) > 1:
+                number = str(rows["channel"][0]).strip("$ ")
+                channel.labels = context.labels.of(f"{context.labels.cell_id}-ch{number}")
+            yield from self._records(rows, columns, source.path, channel)
+
+    @cached_property
+    def _row(self) -> re.Pattern[str]:
+        return re.compile('^"?' + self.row.replace(";", r'"? ?[;,\t] ?"?'), re.MULTILINE)
+
+    @cached_property
+    def _type(self) -> TableType:
+        def missing(table: TableStructure) -> list[str]:
+            has_voltage = "voltage_v" in table.columns or _matching(self.cells, table)
+            return ["time"] * (not table.columns_for(*_TIMES)) + ["voltage"] * (not has_voltage)
+
+        units = {role: entry.units for role, entry in TRACE.roles.items()} | _CLAIMS
+        roles = {role: Role(names, units.get(role, NUMBER)) for role, names in self.columns.items()}
+        return TableType(f"a log of {self.name}", Vocabulary(roles), missing)
+
+    def _find(self, sheets: Sequence[Sheet], options: ReadOptions) -> TableStructure:
+        vocabulary = self._type.vocabulary
+        for sheet in sheets:
+            if not self.row and (found := find_table(sheet, [self._type], options)):
+                return found[1]
+            for first_row, fields in enumerate(sheet.head() if self.row else ()):
+                if len(fields) >= self.row.count(";") and self._row.match(";".join(fields)):
+                    width = len(";".join(fields).rstrip("; ").split(";"))
+                    headers = (*self.header[: width - self.trailer], *[""] * len(fields))[: len(fields)]
+                    columns = {
+                        match.role: Column(i, header, vocabulary.units(match.role), match.unit)
+                        for i, header in enumerate(headers)
+                        if (match := vocabulary.match(header))
+                    }
+                    return TableStructure(sheet, vocabulary, headers, first_row, columns)
+        raise no_table_error(sheets, [self._type], options)
+
+    def _columns(self, table: TableStructure) -> dict[str, Column]:
+        """Every column to read. Of two with the same header, it is the first."""
+        columns = dict(table.columns)
+        if "time_s" in columns:
+            columns.pop("clock", None)
+        for i, found in _matching(self.cells, table).items():
+            columns.setdefault(f"cell {' '.join(found[1].split())}", Column(i, found[0], VOLTS))
+        for i, found in _matching(self.temperatures, table).items():
+            columns[f"sensor {i}"] = Column(i, found[0], CELSIUS)
+        return columns
+
+    def _frame(self, table: TableStructure, columns: Mapping[str, Column], context: ReadContext) -> pl.DataFrame:
+        """The columns by role, in cellsift's units and with the hottest sensor as `temperature_c`."""
+        stamped = {role for role in _TIMES if role in columns and _holds_dates(table, columns[role])}
+        numbers = {role: column for role, column in columns.items() if column.units is not None and role not in stamped}
+        floats = () if context.options.decimal == "," else {column.position for column in numbers.values()}
+        wanted = {column.position for column in columns.values()}
+        sensors = [pl.col(role) for role in columns if role.startswith("sensor ")]
+        families = {"cell": "cells", "sensor": "temperatures"}
+        scales = {role: self.scales.get(families.get(role.split()[0], role), 1) for role in numbers}
+        parts = []
+        for block in table.sheet.blocks(table.first_row, len(table.headers), wanted, floats, context, log=True):
+            check_alignment(block, table)
+            parsed = numeric_columns(block, numbers, table, context)
+            part = pl.DataFrame(
+                {role: scaled(values, scales[role]) for role, values in parsed.items()}
+                | {role: column.fields(block) for role, column in columns.items() if role not in numbers}
+            )
+            if sensors:
+                hottest = pl.max_horizontal(pl.when(c.is_between(*_SENSOR_RANGE_C)).then(c) for c in sensors)
+                part = part.with_columns(temperature_c=hottest).drop(r"^sensor .*$")
+            # A car logs many rows that are not about its battery.
+            parts.append(part.filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel").is_not_null())))
+        return pl.concat(parts) if parts else pl.DataFrame(schema=list(columns))
+
+    def _records(
+        self, rows: pl.DataFrame, columns: Mapping[str, Column], path: Path, context: ReadContext
+    ) -> Iterator[Record]:
+        """One channel's log: a string, or a trace if only one cell is connected or none has a lead of its own."""
+        cells = [role for role in rows.columns if role.startswith("cell ")]
+        while cells and not (rows[cells[-1]].abs() > 0).any():  # slots with no cell
+            cells.pop()
+        headers = {role: str(column) for role, column in columns.items() if role in TRACE.roles or role in _CLAIMS}
+        if sensors := [column.header for role, column in columns.items() if role.startswith("sensor ")]:
+            headers["temperature_c"] = sensors[0] if len(sensors) == 1 else f"the hottest of {len(sensors)} sensors"
+        plain = {_PLAIN[role]: pl.col(role) for role in rows.columns if role in _PLAIN}
+        if len(cells) == 1:
+            plain[_PLAIN["voltage_v"]], headers["voltage_v"] = pl.col(cells[0]), columns[cells[0]].header
+        elif cells:
+            plain |= {f"Cell {number} (V)": pl.col(role) for number, role in enumerate(cells, 1)}
+            headers.pop("voltage_v", None)
+            first, last = (columns[role].header for role in (cells[0], cells[-1]))
+            headers["cells"] = f"{count(len(cells), 'voltage')}, {first} to {last}"
+        declared = context.options.current_sign == "auto"
+        if declared and self.discharge_positive and "current_a" in rows.columns:
+            plain[_PLAIN["current_a"]] = 0.0 - pl.col("current_a")
+        settled: dict[str, object] = {"columns": {}, "units": {}, "decimal": None}
+        if declared:
+            settled["current_sign"] = "charge-positive"
+        sheet = frame_sheet(rows.select(**plain))
+        for record in TableFormat(self.name).read_sheets([sheet], path, context.options.model_copy(update=settled)):
+            if not isinstance(record, Trace | StringLog):
+                raise InputError("no-cell-voltage", "no cell's column holds a voltage", "Check the export")
+            if isinstance(record, StringLog):
+                prefix = f"{context.labels.cell_id}-" if self.charger else ""
+                roles = (cells[int(name.split()[1]) - 1] for name in record.cell_ids)
+                record = replace(record, cell_ids=tuple(prefix + role.removeprefix("cell ") for role in roles))
+            if declared:
+                _check_sign(record, context)
+            context.notes += record.reading.notes
+            context.warnings += record.reading.warnings
+            yield replace(record, labels=context.labels, reading=context.reading(headers), claims=_claims(rows))
+
+
+def _matching(pattern: str, table: TableStructure) -> dict[int, re.Match[str]]:
+    """The headers that the pattern matches in full, by position."""
+    headers = enumerate(table.headers if pattern else ())
+    return {i: found for i, header in headers if (found := re.fullmatch(pattern, header.strip(), re.IGNORECASE))}
+
+
+def _holds_dates(table: TableStructure, column: Column) -> bool:
+    return any(clocks.looks_like_time(row[column.position]) for row in table.sample(8) if len(row) > column.position)
+
+
+def _claims(rows: pl.DataFrame) -> BmsClaims:
+    """The last figures that were logged. A BMS that did not answer is logged as zero."""
+    logged = {role: rows[role].fill_nan(None).drop_nulls() for role in _CLAIMS if role in rows.columns}
+    return BmsClaims(**{role: kept[-1] for role, values in logged.items() if len(kept := values.filter(values > 0))})
+
+
+def _check_sign(log: Trace | StringLog, remarks: Remarks) -> None:
+    """Warn if the voltage falls where the charging current rises. The sign is left as the format declares it."""
+    voltage_v = median_cell_v(log.voltage_v) if isinstance(log, StringLog) else log.voltage_v
+    change_a, change_v = np.nan_to_num(np.diff(log.current_a)), np.nan_to_num(np.diff(voltage_v))
+    if change_a @ change_v < _CONTRARY_CORRELATION * np.linalg.norm(change_a) * np.linalg.norm(change_v):
+        cause = "the voltage does not follow the sign that this device gives its current"
+        remarks.warn("current-sign-unclear", cause, "Check it, and set {@read.current_sign}")
