@@ -9,6 +9,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import StepTable
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.io.reading import read_file
+from cellsift.io.source import Source
 from cellsift.io.writing.bdf import bdf_table
 
 
@@ -16,6 +17,7 @@ def convert(file: PathLike, **options: Unpack[Options]) -> TableResult:
     """Give a log or a spectrum the Battery Data Format's labels, in seconds, volts, amperes, hertz and ohms.
 
     Charge is positive. A file of several cells gains `Cell ID`, and a string log has a voltage for each cell.
+    Only the log of one cell is valid Battery Data Format; other tables borrow its style.
 
     Parameters
     ----------
@@ -33,7 +35,9 @@ def convert(file: PathLike, **options: Unpack[Options]) -> TableResult:
         if path.is_dir():
             raise InputError("not-a-file", "it is a folder", "Name one file")
         records = list(read_file(path, settings.read))
-        if len(set(map(type, records))) > 1:
+        # A log and the sweeps within it stay in one table, as they were.
+        several_sheets = Source(path).container in ("xlsx", "xls") and not settings.read.sheet
+        if len(set(map(type, records))) > 1 and several_sheets:
             raise InputError("mixed-sheets", "its sheets hold different kinds of data", "Name one with {@read.sheet}")
     except InputError as error:
         raise error.at(path) from error

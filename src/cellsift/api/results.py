@@ -13,6 +13,7 @@ from cellsift.core.errors import UsageError
 from cellsift.core.messages import Interface, worded
 from cellsift.core.settings import PathLike
 from cellsift.io.loading import Skipped
+from cellsift.io.writing.bdf import write_bdf
 from cellsift.io.writing.csv_json import csv_bytes, write_csv
 from cellsift.io.writing.staging import Content, write_file, write_results
 from cellsift.io.writing.workbooks import workbook_bytes
@@ -47,7 +48,7 @@ class TableResult:
         Parameters
         ----------
         path : path
-            It ends in ``.csv``, ``.parquet`` or ``.xlsx``.
+            It ends in ``.csv``, ``.parquet`` or ``.xlsx``; for `convert` also in ``.bdf`` or ``.bdf.gz``.
         force : bool
             Replace a file that was edited, or that cellsift did not write. An input is never replaced.
         """
@@ -59,10 +60,11 @@ class TableResult:
             content = workbook_bytes(self.table, "cellsift")
         elif ending == ".parquet":
             content = self.table.write_parquet
+        elif self._command == "convert" and Path(path).name.lower().endswith((".bdf", ".bdf.gz")):
+            content = partial(write_bdf, self.table, packed=ending == ".gz")
         else:
-            raise UsageError(
-                "bad-ending", "end the name with .csv, .parquet or (up to a million rows) .xlsx", place=path
-            )
+            endings = ".bdf, .bdf.gz, " * (self._command == "convert") + ".csv, .parquet"
+            raise UsageError("bad-ending", f"end the name with {endings} or (up to a million rows) .xlsx", place=path)
         # A converted log stays an input wherever it lies; other results are passed over in input folders.
         as_input = self._command == "convert"
         return write_file(Path(path), content, self._command, self.inputs, force=force, as_input=as_input)

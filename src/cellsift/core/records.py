@@ -38,6 +38,7 @@ class ReadReport:
     notes: tuple[str, ...] = ()
     warnings: tuple[Message, ...] = ()
     open_unit: str | None = None  # the header of a table's capacity or a log's current, if two units make sense
+    rows_close_intervals: bool = False  # whether the file shows that each row's current flowed since the row before
 
 
 @dataclass(frozen=True)

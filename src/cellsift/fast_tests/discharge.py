@@ -14,7 +14,7 @@ from cellsift.core.records import CellTable, Record, Steps, StringLog, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
-from cellsift.signals.full_tests import find_capacity_tests
+from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.interpolation import fill_dropouts, interpolate_columns, interpolate_rows
 from cellsift.signals.steps import steps_of
 
@@ -226,10 +226,16 @@ def _find_discharge(record: Trace | StringLog, options: ReadOptions) -> int | No
     if isinstance(record, StringLog):
         return step if short and only_load and step > 0 else None
     # A full discharge measures the capacity, which must never get into the features.
-    full = [test.step for test in find_capacity_tests(record, options.chemistry or record.labels.chemistry)]
+    # Of two stages, the first is a short test and the second draws the rest. More are a programme of their own.
+    tests = find_capacity_tests(record, options.chemistry or record.labels.chemistry)
+    full = [stage for test in tests for stage in (test.stages if _has_many_stages(test, steps) else [test.step])]
     before_first_charge = 1 in steps.direction[step + 1 : step + 3] and 1 not in steps.direction[:step]
     emptying = before_first_charge and steps.last_v[step] < EMPTYING_VOLTAGE_RATIO * steps.first_v[step]
     return step if short and step not in full and not emptying else None
+
+
+def _has_many_stages(test: CapacityTest, steps: Steps) -> bool:
+    return sum(steps.duration_s[stage] >= MIN_DURATION_S for stage in test.stages) > 2
 
 
 def _from_log(record: Trace | StringLog, step: int) -> Columns:

@@ -1,6 +1,6 @@
 """What a reader reports about a file, so that nothing is changed in silence, and the context in which it reads."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -43,7 +43,11 @@ class ReadContext(Remarks):
     labels: Labels
     options: ReadOptions
     open_unit: str | None = None
+    rows_close_intervals: bool = False
+    signed: bool = False  # these two are what the format and the file declare; see `TableFormat`
+    steps_ah: Sequence[float] = ()
 
     def reading(self, columns: Mapping[str, str]) -> ReadReport:
         """The account of how a record was read, given the header that was used for each role."""
-        return ReadReport(self.format_name, columns, tuple(self.notes), tuple(self.warnings), self.open_unit)
+        notes, warnings = tuple(self.notes), tuple(self.warnings)
+        return ReadReport(self.format_name, columns, notes, warnings, self.open_unit, self.rows_close_intervals)

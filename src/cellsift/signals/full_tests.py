@@ -13,6 +13,13 @@ from cellsift.signals.steps import steps_of
 
 MIN_STEP_S = 60  # a shorter step is a pulse, which neither fills nor empties a cell
 TAPERED_FRACTION = 0.5  # of its current: a charge that ends below this had a constant-voltage phase
+MAX_LAST_STAGE_RATIO = (
+    2  # to the stages' mean current: a heavier load may touch the cut-off long before the cell is empty
+)
+MIN_TAIL_RATIO = (
+    0.9  # to the current at the cut-off: a gentler stage after it draws charge that a test leaves in the cell
+)
+_MAX_EMPTY_V = max(chemistry.empty_v for chemistry in CHEMISTRIES.values())
 LFP_PLATEAU_V, LFP_MAX_FALL_V = (2.95, 3.36), 0.16  # at 20% of a discharge, and from there to 70%: no oxide is so flat
 
 
@@ -20,14 +27,15 @@ LFP_PLATEAU_V, LFP_MAX_FALL_V = (2.95, 3.36), 0.16  # at 20% of a discharge, and
 class CapacityTest:
     """A discharge from full to the cut-off. Its capacity and current are positive."""
 
-    step: int  # its index among the log's steps
+    step: int  # the index of the step that reached the cut-off
     capacity_ah: float
     cutoff_v: float
     current_a: float
+    stages: tuple[int, ...]  # the indices of all its steps: several, if rests interrupt it
 
 
 def find_capacity_tests(record: Trace | StepTable, chemistry: str | None) -> list[CapacityTest]:
-    """Every discharge from full to the cut-off, in order.
+    """Every discharge from full to the cut-off, in one step or in stages, in order.
 
     Parameters
     ----------
@@ -42,22 +50,54 @@ def find_capacity_tests(record: Trace | StepTable, chemistry: str | None) -> lis
         Partial discharges are left out.
     """
     steps = steps_of(record)
-    return [
-        CapacityTest(i, -float(steps.charge_ah[i]), float(steps.last_v[i]), -float(steps.current_a[i]))
-        for i in np.flatnonzero((steps.direction < 0) & (steps.duration_s > MIN_STEP_S)).tolist()
-        for limits in [_limits_for(record, i, chemistry)]
-        if steps.last_v[i] <= limits.empty_v and _starts_full(steps, i, limits)
-    ]
+    low = (steps.direction < 0) & (steps.duration_s > MIN_STEP_S) & (steps.last_v <= _MAX_EMPTY_V)
+    tests: list[CapacityTest] = []
+    for step in np.flatnonzero(low).tolist():
+        limits = _limits_for(record, [step], chemistry)
+        if steps.last_v[step] <= limits.empty_v and _starts_full(steps, step, limits):
+            tests.append(_test_of(steps, step, [step]))
+        elif len(stages := _stages_until(steps, step)) > 1 and not (tests and tests[-1].step >= stages[0]):
+            limits, test = _limits_for(record, stages, chemistry), _test_of(steps, step, stages)
+            gentle = -steps.current_a[step] <= MAX_LAST_STAGE_RATIO * test.current_a
+            if gentle and steps.last_v[step] <= limits.empty_v and _starts_full(steps, stages[0], limits):
+                tests.append(_test_of(steps, step, stages + _tail(steps, step)))
+    return tests
 
 
-def _limits_for(record: Trace | StepTable, step: int, chemistry: str | None) -> Chemistry:
+def _test_of(steps: Steps, step: int, stages: list[int]) -> CapacityTest:
+    charge_ah, current_a = steps.charge_ah[stages], steps.current_a[stages]
+    mean_a = current_a @ charge_ah / charge_ah.sum() if len(stages) > 1 and charge_ah.any() else current_a[0]
+    return CapacityTest(step, -float(charge_ah.sum()), float(steps.last_v[stages[-1]]), -float(mean_a), tuple(stages))
+
+
+def _stages_until(steps: Steps, step: int) -> list[int]:
+    """The discharges since the last charge, up to and with `step`."""
+    start = int(np.flatnonzero(steps.direction[:step] > 0).max(initial=0))
+    return [start + int(i) for i in np.flatnonzero(steps.direction[start : step + 1] < 0)]
+
+
+def _tail(steps: Steps, step: int) -> list[int]:
+    """The stages after `step` that press on to a lower voltage still."""
+    stages = [step]
+    for later in step + 1 + np.flatnonzero(steps.direction[step + 1 :]):
+        as_heavy = steps.current_a[later] <= MIN_TAIL_RATIO * steps.current_a[step]
+        if not (as_heavy and steps.last_v[later] <= steps.last_v[stages[-1]]):
+            break
+        stages.append(int(later))
+    return stages[1:]
+
+
+def _limits_for(record: Trace | StepTable, stages: list[int], chemistry: str | None) -> Chemistry:
     """The named chemistry's limits; else those of LFP if this discharge runs along its plateau, else of an oxide."""
     if chemistry in CHEMISTRIES:
         return CHEMISTRIES[chemistry]
     if not isinstance(record, StepTable):
         steps = steps_of(record)
-        rows = np.linspace(steps.first_row[step], steps.last_row[step], 11).astype(int)
-        early_v, late_v = record.voltage_v[rows[[2, 7]]]
+        first, last = steps.first_row[stages], steps.last_row[stages]
+        drawn_ah = np.cumsum(np.concatenate(([0], -steps.charge_ah[stages])))
+        places = np.interp(drawn_ah[-1] * np.array([0.2, 0.7]), drawn_ah, np.arange(len(drawn_ah)))
+        stage = np.minimum(places.astype(int), len(stages) - 1)
+        early_v, late_v = record.voltage_v[(first[stage] + (places - stage) * (last - first)[stage]).astype(int)]
         if LFP_PLATEAU_V[0] < early_v < LFP_PLATEAU_V[1] and early_v - late_v < LFP_MAX_FALL_V:
             return CHEMISTRIES["lfp"]
     return CHEMISTRIES["nmc"]

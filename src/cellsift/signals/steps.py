@@ -18,13 +18,17 @@ MAX_FLICKER_ROWS = 5  # a small current that is gone after so few rows is noise
 LEVEL_FRACTION, SPIKE_ONE_IN = 0.8, 50  # a step's level is found among samples near its top; the highest may be spikes
 HELD_FRACTION = 0.9  # of a step's level: samples below it are ramps
 MAX_RAMP_S = 2.0  # a longer fall of the current is a constant-voltage tail
+MIN_LOAD_A = 5e-6  # even a coin cell is tested with more
+FAINT_A, FAINT_V = 0.01, 0.001  # a current below the first is noise too, if the voltage stays within the second
 STILL_S, STILL_V = 6 * 3600, 0.006  # no real current moves a cell this little in this long
 
 
-def _rest_limit_a(current_a: Array) -> float:
+def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
     """The current below which the cell counts as resting, given the sensor's offset and noise."""
     sample_a = current_a[:: max(1, len(current_a) // 2000)]
     peak_a = max(float(current_a.max()), -float(current_a.min()))
+    if peak_a < MIN_LOAD_A or (peak_a < FAINT_A and np.ptp(voltage_v) < FAINT_V):
+        return peak_a
     # The standard deviation of white noise is 1.05 times the median size of its differences.
     noise_a = 1.05 * _quantile_of_size(np.diff(sample_a), 0.5) if len(sample_a) > MIN_NOISE_SAMPLES else 0.0
     if peak_a < NOISE_PEAK_SIGMAS * noise_a:
@@ -50,13 +54,15 @@ def _runs(direction: np.ndarray) -> tuple[Indices, Indices]:
     return first, np.concatenate((first[1:], [len(direction)])) - 1
 
 
-def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
+def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_intervals: bool = False) -> Steps:
     """Split a log wherever its current starts, stops or reverses.
 
     Parameters
     ----------
     time_s, current_a, voltage_v
         The log's rows [s, A, V]. Charge current is positive.
+    rows_close_intervals
+        Whether each step is known to begin at the last row of the step before.
 
     Returns
     -------
@@ -64,7 +70,7 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
         The rests, charges and discharges. A step's first and last voltage are read where its current holds its
         level, so not on the ramps.
     """
-    limit_a = _rest_limit_a(current_a)
+    limit_a = _rest_limit_a(current_a, voltage_v)
     direction = (current_a > limit_a).astype(np.int8) - (current_a < -limit_a)
     first, last = _runs(direction)
     peaks_a = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
@@ -77,7 +83,7 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array) -> Steps:
     # A step begins and ends somewhere between two rows; testers log at either edge, or at both.
     span_s = time_s[last] - time_s[first]
     gaps_s = np.concatenate(([np.inf], time_s[first[1:]] - time_s[last[:-1]], [np.inf]))
-    edge_s = np.minimum(gaps_s[:-1], gaps_s[1:])
+    edge_s = np.minimum(gaps_s[:-1], np.inf if rows_close_intervals else gaps_s[1:])
     edge_s[np.isinf(edge_s)] = 0  # the log is one step
     sampling_s = np.where(last > first, span_s / np.maximum(last - first, 1), edge_s)
     edge_s = np.minimum(edge_s, sampling_s)
@@ -135,7 +141,7 @@ def steps_of(record: Trace | StringLog | StepTable) -> Steps:
     if isinstance(record, StepTable):
         return record.steps
     if isinstance(record, Trace):
-        return split_steps(record.time_s, record.current_a, record.voltage_v)
+        return split_steps(record.time_s, record.current_a, record.voltage_v, record.reading.rows_close_intervals)
     return split_steps(record.time_s, record.current_a, median_cell_v(record.voltage_v))
 
 

@@ -27,6 +27,8 @@ def _curves(entry: Input, options: ReadOptions) -> dict[str, Array]:
             if not isinstance(trace, Trace) or not (tests := find_capacity_tests(trace, options.chemistry)):
                 continue
             steps, test = steps_of(trace), tests[-1]
+            if len(test.stages) > 1:  # its rests break up the curve
+                continue
             if len(charges := np.flatnonzero(steps.charge_ah > FULL_CHARGE_SHARE * test.capacity_ah)):
                 charge_v, discharge_v = _voltage_curve(trace, int(charges[-1])), _voltage_curve(trace, test.step)
                 found[trace.labels.cell_id] = np.array([charge_v, discharge_v[::-1]])

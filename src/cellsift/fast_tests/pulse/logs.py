@@ -9,7 +9,7 @@ from cellsift.core.arrays import Array, Columns, Indices
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.fast_tests.base import starting_temperature_c
-from cellsift.signals.full_tests import find_capacity_tests
+from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.steps import steps_of
 
 MAX_PULSES = 10  # in one sequence, as in the PulseBat data; later ones are ignored
@@ -51,6 +51,10 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     is_pulse = steps.duration_s[loads] <= MAX_PULSE_S
     if is_pulse.sum() < min_pulses:
         return None
+    capacity_tests = find_capacity_tests(record, options.chemistry or record.labels.chemistry)
+    # The last stages of a full discharge are short only because the cell is empty.
+    tails = [stage for test in capacity_tests for stage in test.stages if stage > test.step]
+    is_pulse[np.searchsorted(loads, tails)] = False
     # In a sampled log, charge over current gives the width, whatever the ramps and the rate of logging.
     current_a = np.where(steps.current_a == 0, np.nan, steps.current_a)
     step_widths_s = np.where(steps.sampling_s > 0, steps.charge_ah * 3600 / current_a, steps.duration_s)
@@ -79,7 +83,7 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     return {
         "cell_id": np.full(len(pulses), record.labels.cell_id, dtype=object),
         "soc_pct": np.full(len(pulses), record.labels.soc_pct, dtype=np.float64),
-        "charged_ah": _charged_ah(record, options, loads[~is_pulse], pulses[:, 0]),
+        "charged_ah": _charged_ah(steps, capacity_tests, loads[~is_pulse], pulses[:, 0]),
         "temperature_c": starting_temperature_c(record, steps.first_row[pulses[:, 0]]),
         "pulse_width_s": _two_digits(np.fmax.reduce(widths_s, axis=1)),  # a voltage limit may cut many, but hardly all
         "rest_s": _two_digits(rest_s),
@@ -124,12 +128,10 @@ def _voltage_after_rest_v(trace: Trace, rest: int, as_long_as: int) -> float:
     return float(np.interp(steps.start_s[rest] + span_s, trace.time_s[rows], trace.voltage_v[rows]))
 
 
-def _charged_ah(record: Trace | StepTable, options: ReadOptions, long_loads: Indices, starts: Indices) -> Array:
+def _charged_ah(steps: Steps, capacity_tests: list[CapacityTest], long_loads: Indices, starts: Indices) -> Array:
     """The charge put in from the last full discharge to each of the steps `starts`. Pulses cancel, so do not count."""
-    capacity_tests = find_capacity_tests(record, options.chemistry or record.labels.chemistry)
-    if not len(emptied := np.array([test.step for test in capacity_tests])):
+    if not len(emptied := np.array([test.stages[-1] for test in capacity_tests])):
         return np.full(len(starts), np.nan)
-    steps = steps_of(record)
     total_ah = np.cumsum(np.where(np.isin(np.arange(len(steps)), long_loads), steps.charge_ah, 0))
     latest = np.searchsorted(emptied, starts) - 1
     return np.where(latest >= 0, total_ah[starts] - total_ah[emptied[latest]], np.nan)

@@ -13,4 +13,5 @@ READER = TableFormat(
         "step": "Step Index",
     },
     sheets=r"^channel(?!.*chart)|^acim",
+    signed=True,
 )

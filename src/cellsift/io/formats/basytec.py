@@ -15,4 +15,5 @@ READER = TableFormat(
         "counter_ah": "Ah",
         "temperature_c": "T1",
     },
+    signed=True,
 )

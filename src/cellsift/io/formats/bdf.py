@@ -13,4 +13,5 @@ READER = TableFormat(
         "charged_ah": "Charging Capacity",
         "discharged_ah": "Discharging Capacity",
     },
+    signed=True,
 )

@@ -14,4 +14,5 @@ READER = TableFormat(
         "z_real_ohm": "Re(Z)",
         "z_imag_ohm": "Im(Z)",
     },
+    signed=True,
 )

@@ -13,4 +13,5 @@ READER = TableFormat(
         "state": "",
     },
     start=r"^\[Data\]",
+    signed=True,
 )

@@ -17,6 +17,7 @@ _TOP_BYTES = 30_000  # our own choice: the first `HEAD_ROWS` lines of most files
 _MAX_LINE_CHARS = 4 << 20  # our own choice: more than the widest table that is accepted needs
 _MAX_FIELD_LINES = 40  # our own choice: a quote that stays open for longer is a stray one
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+_WRAPPED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _REPLACEMENT = "\ufffd".encode()  # what Python puts for bytes that do not decode
 _SET_ENCODING = "Save the file as UTF-8, or name its encoding with {@read.encoding}"
 
@@ -35,6 +36,9 @@ class Text:
             cause, remedy = "the encoding {name:quoted} is not known", "Correct {@read.encoding}"
             raise InputError("unknown-encoding", cause, remedy, name=encoding) from error
         self.first_block = with_plain_ends(data.removeprefix(codecs.BOM_UTF8))
+        self.wrapped = self.first_block.startswith(b'"') and _is_wrapped(self.first_block[:_TOP_BYTES])
+        if self.wrapped:
+            self.first_block = _unwrapped(self.first_block)
         self.top = self.first_block[:_TOP_BYTES].decode(errors="ignore")
 
     def blocks(self, remarks: Remarks) -> Iterator[bytes]:
@@ -54,7 +58,8 @@ class Text:
                     block += _checked(text.readline(_MAX_LINE_CHARS))
                     if block.count('"') % 2 == 0:
                         break
-                yield block.encode(errors="replace")
+                data = block.encode(errors="replace")
+                yield _unwrapped(data.removeprefix(codecs.BOM_UTF8)) if self.wrapped else data
 
     def first_rows(self, skip: int) -> list[str]:
         """The first rows after `skip` lines. A row is several lines if a quoted field holds line ends."""
@@ -71,6 +76,17 @@ class Text:
                 end = next((end for end in ends if "".join(lines[row:end]).count('"') % 2 == 0), row + 1)
                 lines[row:end] = ["\n".join(lines[row:end])]
         return lines
+
+
+def _is_wrapped(top: bytes) -> bool:
+    """Whether each line is a whole row in one pair of quotes, as Excel saves a table that it opened in one column."""
+    lines = [line for line in top.split(b"\n")[:-1] if re.search(rb"[,;\t]", line)]
+    is_list = all(re.fullmatch(rb'"\d+,\d+ ?[a-zA-Z]*"', line) for line in lines[1:])  # one column, with decimal commas
+    return not is_list and all(map(_WRAPPED_LINE.fullmatch, lines))
+
+
+def _unwrapped(block: bytes) -> bytes:
+    return _WRAPPED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), block)
 
 
 def _checked(line: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from cellsift.core.errors import InputError
@@ -16,6 +17,7 @@ from cellsift.io.tables.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, StringPl
 
 _DELIMITERS = "\t;|,"  # the comma comes last, since it may be a decimal mark between any of the others
 _SAMPLE_ROWS = 20  # our own choice: enough rows to show what is usual in a file
+_MAX_LEAP = 2  # our own choice: times the largest recent step; a number further off the trend has lost digits
 _TAIL_BYTES = 200_000  # our own choice: holds `_SAMPLE_ROWS` rows of a wide table
 
 
@@ -67,7 +69,7 @@ class TextSheet:
             line += block.count(b"\n") if self.text.is_long else 0
 
     def _without_cut_line(self, block: bytes, last_used: int, remarks: Remarks) -> bytes:
-        """The block without its last line, if that has fewer fields or decimals than the lines before it."""
+        """The block without its last line, if that has fewer fields than the lines before it, or half a number."""
         block = block.rstrip(b"\x00\x1a")
         *before, last = map(self._split, block[-_TAIL_BYTES:].decode(errors="ignore").split("\n")[-_SAMPLE_ROWS - 1 :])
         before = [row for row in before[1:] if len(row) > 1]
@@ -75,8 +77,7 @@ class TextSheet:
             return block
         cut = len(last) < min(map(len, before))
         if not cut and len(last) - 1 == last_used and before[-1][-1].strip()[-1:].isdigit():
-            decimals = [len(re.split(r"[.,]", row[-1].strip() + ".")[1]) for row in (*before, last)]
-            cut = not last[-1].strip()[-1:].isdigit() or decimals[-1] < min(decimals[:-1])
+            cut = _is_cut_number(last[-1].strip(), [row[-1].strip() for row in before])
         if cut:
             remarks.warn("last-line-cut", "the last line is cut off, and was left out")
         return block[: block.rfind(b"\n") + 1] if cut else block
@@ -89,7 +90,7 @@ class TextSheet:
         elif quote:
             block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
         source = self.text.source
-        ahead = None if quote or self.delimiter == " " else source.read_ahead
+        ahead = None if quote or self.text.wrapped or self.delimiter == " " else source.read_ahead
         # Each try forgives more than the last, and is slower. The first is only for tables that are read in full.
         tries = [(numeric, quote, False), (numeric, quote, True), ((), quote, True), ((), None, True)]
         for floats, quote_char, ragged in tries[len(columns) != width :]:
@@ -99,6 +100,22 @@ class TextSheet:
                 return frame.with_row_index(LINE, line)
             ahead = None
         raise InputError("not-a-table", "the lines from {line:,} on are not a table", "Export it again", line=line)
+
+
+def _is_cut_number(last: str, before: Sequence[str]) -> bool:
+    """Whether a column's last number has lost digits. Few decimals alone are no proof: Excel writes 3.60 as 3.6."""
+    if not last[-1:].isdigit():
+        return True
+    decimals = [len(re.split(r"[.,]", text + ".")[1]) for text in (*before, last)]
+    if decimals[-1] >= min(decimals[:-1]):
+        return False
+    if any(text.endswith("0") for text in before):  # so the writer keeps its zeros
+        return True
+    try:
+        steps = np.diff([float(text.replace(",", ".")) for text in (before[0], *before, last)])
+    except ValueError:
+        return True
+    return bool(before[-1].startswith(last) and abs(steps[-1] - steps[-2]) > _MAX_LEAP * np.abs(steps[:-1]).max())
 
 
 def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:

@@ -23,8 +23,8 @@ _NAME_AND_UNIT = (
 class Role:
     """One meaning that a column can have.
 
-    `names` are its spellings, joined by `|`, the best first. `name:unit` gives the unit that a bare name implies.
-    A role without `units` holds text.
+    `names` are its spellings, joined by `|`, the best first. `name:unit` gives the unit that a bare name implies,
+    and `name:?` counts only with a unit. A role without `units` holds text.
     """
 
     names: str
@@ -100,6 +100,8 @@ def _match(vocabulary: Vocabulary, header: str) -> Match | None:
         if (found := vocabulary.look_up(key)) is None or (negated and not found.role.startswith("z_")):
             continue
         units, sign = vocabulary.units(found.role), -1.0 if negated else 1.0
+        if found.unit == "?" and unit not in (units or ()):
+            continue
         if not unit or (":" in unit and (units is None or "s" in units)):  # `h:min:s` is a notation, not a unit
             return Match(found.role, found.rank, found.unit, sign)
         # After the name of a text column, only a remark in brackets is allowed: `Cell (old)`, but not `Cell type`.

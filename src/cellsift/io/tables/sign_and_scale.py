@@ -4,12 +4,15 @@ A run is a stretch of rows under load in one direction. The thresholds are our o
 """
 
 import re
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
 from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.counters import counted_directions, rows_close_intervals, signed_by_counters, signed_by_steps
 
 _DISCHARGE = re.compile(r"^d$|dis|dch|dsg|^d-c|entlad|décharge|放电", re.IGNORECASE)
 _CHARGE = re.compile(r"^c$|^cha|^c-c|charg|chg|^lad|充电", re.IGNORECASE)
@@ -20,9 +23,8 @@ _MIN_RESPONSE_V = 0.003  # a smaller change of voltage over a run is noise
 _WEAKER_SHARE, _MAX_RECOVERY_V = 0.8, 0.15  # after a step down to this share of the current, the voltage recovers
 _MAX_CONTRARY_SHARE = 0.1  # the sign is clear if the responses against it add up to under this share of those for it
 _MAX_RUNS = 20_000  # a log with more runs is noise around zero, and is not signed run by run
-_STEADY_SHARE = 0.2  # the current is steady if it changes by less from one row to the next
-_COUNTER_RESET_SHARE = 0.5  # a counter that falls below this share of its last value was reset
-_COUNTER_TOLERANCE = 0.05  # a wrong unit is far beyond this, and coarse sampling within it
+_RELAXING_ROWS = 20  # after a rest of fewer rows, the voltage may still be recovering from the load before
+_SET_SIGN = "Check it, and set {@read.current_sign}"
 
 
 def directions(states: pl.Series) -> np.ndarray:
@@ -50,84 +52,130 @@ def in_volts(voltage: Array, header: str, unit_stated: bool, remarks: Remarks) -
     return voltage / 1000
 
 
-def charge_positive(
-    current_a: Array, voltage_v: Array, states: np.ndarray | None, steps: Array | None, context: ReadContext
-) -> Array:
-    """The current with charge positive: by the settings, else by the state column, else by the voltage's response.
+class SignEvidence(NamedTuple):
+    """The columns of a log that may show which way its current flows."""
 
-    Parameters
-    ----------
-    current_a, voltage_v
-        The current as logged [A], which may be unsigned, and the voltage [V].
-    states
-        The `directions` of the state column, if the log has one.
-    steps
-        Each row's step number, if the log has one.
-    context
-        The settings, and where a correction is reported.
+    time_s: Array
+    voltage_v: Array
+    states: np.ndarray | None  # the `directions` of the state column
+    steps: Array | None  # each row's step number
+    counters_ah: Mapping[str, Array]  # those that count one direction only, by role
+
+
+def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -> Array:
+    """The current [A] with charge positive.
+
+    The first of these that speaks decides: the settings, a format that is signed, the state column, the table of
+    steps, the counters, and the voltage's response.
     """
     if context.options.current_sign != "auto":
         return current_a if context.options.current_sign == "charge-positive" else 0.0 - current_a  # never -0.0
     if not (rest_a := _REST_SHARE * max(float(current_a.max()), -float(current_a.min()))):
         return current_a
     sign = (current_a > rest_a).astype(np.int8) - (current_a < -rest_a)
-    if states is None or not (stated := np.count_nonzero(states * sign)):
-        return _by_voltage(current_a, voltage_v, sign, steps, context)
-    contradicted = np.count_nonzero(states * sign < 0)
-    if not contradicted or (contradicted < _STATE_LAG_SHARE * stated and (sign < 0).any()):
+    if context.signed:
+        if _runs(current_a, log, sign).all_contrary and not _counters_agree(log, sign):
+            cause = "the voltage falls under positive current, but this format declares that as charge, so it was kept"
+            context.warn("current-sign-unclear", cause, _SET_SIGN)
         return current_a
-    context.note("the sign of the current was taken from the state column")
-    return np.where(states == 0, current_a, np.copysign(current_a, states)) + 0.0
+    if log.states is not None and (stated := np.count_nonzero(log.states * sign)):
+        contradicted = np.count_nonzero(log.states * sign < 0)
+        if not contradicted or (contradicted < _STATE_LAG_SHARE * stated and (sign < 0).any()):
+            return current_a
+        context.note("the sign of the current was taken from the state column")
+        return np.where(log.states == 0, current_a, np.copysign(current_a, log.states)) + 0.0
+    if context.steps_ah and not (sign < 0).any():
+        signed_a = signed_by_steps(log.time_s, current_a, log.voltage_v, context.steps_ah, context)
+        if signed_a is not None:
+            context.note("the sign of the current was taken from the table of steps")
+            context.rows_close_intervals = rows_close_intervals(log.time_s, current_a, context.steps_ah)
+            return signed_a
+    if (signed_a := _by_counters(current_a, log, sign)) is None:
+        return _by_voltage(current_a, _runs(current_a, log, sign), context)
+    if signed_a is not current_a:
+        context.note("the sign of the current was taken from the charge counters")
+    return signed_a
 
 
-def _by_voltage(current_a: Array, voltage_v: Array, sign: np.ndarray, steps: Array | None, remarks: Remarks) -> Array:
-    """The current, signed so that charging raises the voltage and discharging lowers it."""
-    unsigned = not ((sign < 0).any() and (sign > 0).any())
+def _counters_agree(log: SignEvidence, sign: np.ndarray) -> bool:
+    return bool(log.counters_ah) and (counted_directions(log.counters_ah) * sign).sum() > 0
+
+
+def _by_counters(current_a: Array, log: SignEvidence, sign: np.ndarray) -> Array | None:
+    """The current, signed as the counters of charge and discharge rise; None if they do not settle it."""
+    if not log.counters_ah:
+        return None
+    counted = counted_directions(log.counters_ah)
+    if not (stated := np.count_nonzero(agreement := counted * sign)):
+        return None
+    contrary, unsigned = np.count_nonzero(agreement < 0) / stated, not sign.min() < 0 < sign.max()
+    if not unsigned:
+        if min(contrary, 1 - contrary) > _MAX_CONTRARY_SHARE:
+            return None
+        return current_a if contrary < 1 / 2 else 0.0 - current_a
+    if not contrary and (len(log.counters_ah) > 1 or sign.min() < 0):
+        return current_a
+    signed_a = signed_by_counters(log.time_s, current_a, counted, list(log.counters_ah))
+    if len(log.counters_ah) == 1:  # some testers count every step under one such name
+        runs = _runs(signed_a, log, np.abs(sign) * np.sign(signed_a))
+        if runs.agreement_v.min(initial=0) < -_MAX_RECOVERY_V or runs.all_contrary:
+            return None
+    return current_a if np.array_equal(signed_a, current_a) else signed_a
+
+
+class _Runs(NamedTuple):
+    first: np.ndarray  # the first and last row of each run
+    last: np.ndarray
+    agreement_v: Array  # how far the voltage moved the way that the sign says; 0 where it proves nothing
+    follows: np.ndarray  # whether the run carries on from the one before
+    unsigned: bool
+
+    @property
+    def all_contrary(self) -> bool:
+        return _outweighs(-self.agreement_v) and bool(self.agreement_v.any())
+
+
+def _outweighs(agreement_v: Array) -> bool:
+    return bool(-agreement_v[agreement_v < 0].sum() <= _MAX_CONTRARY_SHARE * agreement_v[agreement_v > 0].sum())
+
+
+def _runs(current_a: Array, log: SignEvidence, sign: np.ndarray) -> _Runs:
+    """The runs of a log, with the voltage's response to each."""
+    unsigned, voltage_v = not sign.min() < 0 < sign.max(), log.voltage_v
     changes = sign[1:] != sign[:-1]
-    if unsigned and steps is not None:
-        changes |= steps[1:] != steps[:-1]
+    if unsigned and log.steps is not None:
+        changes |= log.steps[1:] != log.steps[:-1]
     first = np.concatenate(([0], np.flatnonzero(changes) + 1))
     last = np.append(first[1:] - 1, len(sign) - 1)
-    first, last = first[sign[first] != 0], last[sign[first] != 0]  # the first and last row of each run
-    response_v = voltage_v[last] - voltage_v[np.maximum(first - 1, 0)]
-    # A step to a weaker current of the same sign moves the voltage back, and proves nothing.
-    weaker = np.abs(current_a[last]) < _WEAKER_SHARE * np.abs(current_a[first - 1])
-    recovers = weaker & (first > 0) & (sign[first - 1] == sign[first]) & (np.abs(response_v) < _MAX_RECOVERY_V)
+    first, last = first[sign[first] != 0], last[sign[first] != 0]
+    start_v, earlier = voltage_v[np.maximum(first - 1, 0)], np.concatenate(([0], last[:-1]))
+    response_v, between = voltage_v[last] - start_v, first - earlier - 1
+    # A step to a weaker current of the same sign moves the voltage back, and proves nothing. After a short rest it
+    # does so too, against its own first leap.
+    turns_back = (between < _RELAXING_ROWS) & ((voltage_v[first] - start_v) * response_v < 0)
+    follows = (np.arange(len(first)) > 0) & ((between == 0) | turns_back)
+    weaker = np.abs(current_a[last]) < _WEAKER_SHARE * np.abs(current_a[earlier])
+    recovers = follows & weaker & (sign[earlier] == sign[first]) & (np.abs(response_v) < _MAX_RECOVERY_V)
     agreement_v = np.where((np.abs(response_v) > _MIN_RESPONSE_V) & ~recovers, response_v * sign[first], 0)
-    for_v, against_v = agreement_v[agreement_v > 0].sum(), -agreement_v[agreement_v < 0].sum()
-    if against_v <= _MAX_CONTRARY_SHARE * for_v:
+    return _Runs(first, last, agreement_v, follows, unsigned)
+
+
+def _by_voltage(current_a: Array, runs: _Runs, remarks: Remarks) -> Array:
+    """The current, signed so that charging raises the voltage and discharging lowers it."""
+    if _outweighs(runs.agreement_v):
         return current_a
-    if for_v <= _MAX_CONTRARY_SHARE * against_v:
+    if runs.all_contrary:
         cause = "the voltage falls under positive current, so the sign was turned: charge is positive"
         remarks.warn("current-sign-turned", cause)
         return 0.0 - current_a
-    if not unsigned or len(first) >= _MAX_RUNS:
-        cause = "the voltage does not follow the sign of the current"
-        remarks.warn("current-sign-unclear", cause, "Check it, and set {@read.current_sign}")
+    if not runs.unsigned or len(runs.first) >= _MAX_RUNS:
+        remarks.warn("current-sign-unclear", "the voltage does not follow the sign of the current", _SET_SIGN)
         return current_a
     remarks.warn("current-unsigned", "the current has no sign; each step got the one that its voltage shows")
     current_a, turned = current_a.copy(), False
-    for i, (start, stop) in enumerate(zip(first, last + 1, strict=True)):
-        # A run without a clear response keeps the direction of the run that it directly follows.
-        turned = agreement_v[i] < 0 or (agreement_v[i] == 0 and turned and last[i - 1] + 1 == start)
+    for start, last, agreement_v, follows in zip(*runs[:4], strict=True):
+        # A run without a clear response keeps the direction of the run that it follows.
+        turned = agreement_v < 0 or (agreement_v == 0 and turned and follows)
         if turned:
-            current_a[start:stop] *= -1
+            current_a[start : last + 1] *= -1
     return current_a
-
-
-def check_counter(time_s: Array, current_a: Array, counters_ah: list[Array], remarks: Remarks) -> None:
-    """Warn if current × time differs from the tester's charge counters, over the first million rows."""
-    time_s, current_a = time_s[:1_000_000], current_a[:1_000_000]
-    counters_ah = [np.abs(np.nan_to_num(counter_ah[:1_000_000])) for counter_ah in counters_ah]
-    steady = np.abs(np.diff(current_a)) < _STEADY_SHARE * np.abs(current_a[1:])
-    for counter_ah in counters_ah:
-        steady &= counter_ah[1:] >= _COUNTER_RESET_SHARE * counter_ah[:-1]
-    increments_ah = np.sum([np.abs(np.diff(counter_ah)) for counter_ah in counters_ah], axis=0)[steady]
-    if not (counted_ah := float(increments_ah.sum())):
-        return
-    integral_ah = float((np.abs(current_a[1:] + current_a[:-1]) / 7200 * np.diff(time_s))[steady].sum())
-    resolution_ah = float(increments_ah[increments_ah > 0].min()) if (increments_ah == 0).any() else 0.0
-    if abs(integral_ah - counted_ah) > _COUNTER_TOLERANCE * counted_ah + 2 * resolution_ah:
-        cause = "current × time gives {integral_ah:.4g} Ah where the file's own counter gives {counted_ah:.4g} Ah"
-        remedy = "Check the units of current and time"
-        remarks.warn("counter-disagrees", cause, remedy, integral_ah=integral_ah, counted_ah=counted_ah)

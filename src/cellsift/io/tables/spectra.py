@@ -12,7 +12,7 @@ from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.ids import rows_by_id
 from cellsift.io.tables.structure import TableStructure, TableType
-from cellsift.io.tables.vocabularies import SPECTRUM
+from cellsift.io.tables.vocabularies import AREA_OHMS, SPECTRUM
 
 _CARTESIAN = ("z_real_ohm", "z_imag_ohm")
 _POLAR = ("z_modulus_ohm", "z_phase_deg")
@@ -32,11 +32,25 @@ def _missing_columns(table: TableStructure) -> list[str]:
 SPECTRA = TableType("a spectrum", SPECTRUM, _missing_columns)
 
 
-def read_spectra(table: TableStructure, context: ReadContext) -> Iterator[Spectrum]:
-    """A spectrum for each sweep of each cell in the table; none if no row has a frequency above zero."""
+def has_rows_between_sweeps(table: TableStructure, log: TableStructure, context: ReadContext) -> bool:
+    """Whether a table that also has the columns of a `log` holds currents at no frequency, or no sweep at all."""
+    rows = read_rows(table, table.columns_for("frequency_hz") | log.columns_for("current_a"), [], context.copy())
+    swept = rows.numbers["frequency_hz"] > 0
+    logged = np.isfinite(rows.numbers.get("current_a", np.nan)) & ~swept
+    return bool(logged.sum() >= _MIN_POINTS or not swept.any())
+
+
+def read_spectra(table: TableStructure, context: ReadContext, *, amid_log: bool = False) -> Iterator[Spectrum]:
+    """A spectrum for each sweep of each cell in the table; none if no row has a frequency above zero.
+
+    With `amid_log`, the rows without an impedance are a log's, and are passed over quietly.
+    """
     parts = _CARTESIAN if all(role in table.columns for role in _CARTESIAN) else _POLAR
     columns = table.columns_for("frequency_hz", *parts, *_CONDITIONS, "cell_id")
-    rows = read_rows(table, columns, ["frequency_hz", *parts], context)
+    required = ["frequency_hz", *parts]
+    rows = read_rows(table, columns, [] if amid_log else required, context)
+    if amid_log:
+        rows = rows.take(np.logical_and.reduce([rows.numbers["frequency_hz"] > 0, *map(rows.has_value, required)]))
     if not (swept := rows.numbers["frequency_hz"] > 0).any():
         return
     if not swept.all():
@@ -48,6 +62,8 @@ def read_spectra(table: TableStructure, context: ReadContext) -> Iterator[Spectr
         rows.numbers |= {"z_real_ohm": z_ohm.real, "z_imag_ohm": z_ohm.imag}
     if columns[parts[0]].unit is None:
         context.note("the impedance has no unit, and was read as ohms")
+    elif columns[parts[0]].unit in AREA_OHMS:
+        context.note("the impedance is multiplied by an area, and was read as it stands: it is in ohms only for 1 cm²")
     if "soc_pct" in columns and columns["soc_pct"].unit is None and (rows.numbers["soc_pct"] <= 1).all():
         context.note("the state of charge holds fractions, which were turned into percent")
         rows.numbers["soc_pct"] = (100 * rows.numbers["soc_pct"]).round(10)

@@ -1,9 +1,10 @@
 """The `Reader` protocol, and `TableFormat`: a reader that is only a declaration of a format's columns."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Protocol
 
@@ -18,10 +19,11 @@ from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import TABULAR, opening, sheets_of, text_of
 from cellsift.io.tables.headerless import find_headerless_table
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.spectra import SPECTRA, read_spectra
+from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_spectra
 from cellsift.io.tables.structure import FoundTable, TableStructure, TableType, find_table, headerless_structure
 from cellsift.io.tables.traces import TRACES, continues, joined, read_traces
 
+_HEADER_ROWS = 4  # a header, its row of units, and empty rows between them
 _PLAIN_CONFIDENCE = 0.1  # our own choice: any format that recognises the file wins over a plain table
 _SIGNATURE_CONFIDENCE = 0.5  # our own choice: it gains 0.01 a character, so that the longer signature wins
 _MAX_SIGNATURE_CONFIDENCE = 0.89  # our own choice: a reader with a test of its own can always outbid a signature
@@ -64,6 +66,10 @@ class TableFormat:
         A spectrum's columns by number, from 0, for files whose header is of no use. It needs `start`.
     layered
         Whether summary rows for cycles and steps stand between the measurements, which are then indented.
+    signed
+        Whether the format always writes charge as positive and discharge as negative. Its sign is then never changed.
+    steps_ah
+        A function from the rows above the header to the charge of each step that they list, negative for a discharge.
     finish
         A function to apply to each record after reading.
     """
@@ -75,6 +81,8 @@ class TableFormat:
     start: str = ""
     positions: Mapping[str, int] = field(default_factory=dict)
     layered: bool = False
+    signed: bool = False
+    steps_ah: Callable[[Iterable[Sequence[str]]], Sequence[float]] | None = None
     finish: Callable[[Record], Record] | None = None
 
     def sniff(self, source: Source) -> float:
@@ -123,13 +131,21 @@ class TableFormat:
         return self._read_table(SPECTRA, table, ReadContext(self.name, labels_of(path, options), options))
 
     def _read_table(self, type_: TableType, table: TableStructure, context: ReadContext) -> Iterator[Record]:
-        if type_.name == SPECTRA.name:
-            if spectra := list(read_spectra(table, context)):
-                return iter(spectra)
-            # Some testers write empty impedance columns into every log.
-            if not (log := find_table(table.sheet, self._measurement_types[1:], context.options)):
-                raise InputError("no-frequency", "no row has a frequency above zero", "Check the export")
-            table = log[1]
+        if type_.name != SPECTRA.name:
+            return self._read_log(table, context)
+        # Some testers write impedance columns into every log, and fill them only during a sweep.
+        header_rows = max(0, table.first_row - _HEADER_ROWS), table.first_row
+        found = find_table(table.sheet, self._measurement_types[1:], context.options, *header_rows)
+        if found and has_rows_between_sweeps(table, found[1], context):
+            return chain(self._read_log(found[1], context.copy()), read_spectra(table, context, amid_log=True))
+        if spectra := list(read_spectra(table, context)):
+            return iter(spectra)
+        raise InputError("no-frequency", "no row has a frequency above zero", "Check the export")
+
+    def _read_log(self, table: TableStructure, context: ReadContext) -> Iterator[Record]:
+        context.signed = self.signed
+        if self.steps_ah:
+            context.steps_ah = self.steps_ah(table.sheet.head(0, table.first_row))
         if self.layered:
             table = replace(table, indent=next(i for i, header in enumerate(table.headers) if header.strip()))
         return read_traces(table, context)

@@ -13,16 +13,19 @@ from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
 from cellsift.core.wording import count
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables import bare_units, clocks, timeline
+from cellsift.io.tables.counters import DIRECTIONS, check_counters
 from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
 from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns
-from cellsift.io.tables.sign_and_scale import charge_positive, check_counter, directions, holds_millivolts, in_volts
+from cellsift.io.tables.sign_and_scale import SignEvidence, charge_positive, directions, holds_millivolts, in_volts
+from cellsift.io.tables.strays import without_stray_currents, without_stray_voltages
 from cellsift.io.tables.structure import Column, TableStructure, TableType
 from cellsift.io.tables.vocabularies import TRACE
 
 _TIMES = ("time_s", "step_time_s", "clock")
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
+_OWNERS = {"cell_id": "", "channel": "ch", "test_id": "test"}  # what tells cells apart, and its word in their ids
 _NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
 _MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
 _MIN_TEMPERATURE_C, _MAX_TEMPERATURE_C = -39.0, 200.0  # a BMS writes -40 or 255 for a sensor that is not there
@@ -73,8 +76,7 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
             voltage_v = in_volts(rows.numbers["voltage_v"], column.header, column.unit is not None, cell_context)
         named = labels is not context.labels  # by a column of ids or channels
         labels = cell_context.labels = _with_nominal(labels, rows, table, cell_context)
-        cell_v = median_cell_v(voltage_v) if cells else voltage_v
-        time_s, current_a = _checked_flow(rows, time_s, cell_v, table, bare, cell_context)
+        time_s, current_a, voltage_v = _checked_log(rows, time_s, voltage_v, table, bare, cell_context)
         reading, temperature_c = cell_context.reading(headers), _temperatures_c(rows)
         if cells:
             ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in cells)
@@ -95,9 +97,7 @@ def _timed_rows(
     time_role, time_column = next(iter(table.columns_for(*preferred).items()))
     separate_date = time_role == "time_s" and _has_separate_date(table)
     required = [time_role, "current_a", *([] if cells else ["voltage_v"]), *(["clock"] if separate_date else [])]
-    columns = table.columns_for(
-        *required, "step", "nominal_ah", "temperature_c", *_COUNTERS, "state", "cell_id", "channel"
-    )
+    columns = table.columns_for(*required, "step", "nominal_ah", "temperature_c", *_COUNTERS, "state", *_OWNERS)
     rows = read_rows(table, columns | {f"cell {name}": column for name, column in cells.items()}, required, context)
     time_s = timeline.seconds_of(rows, time_role, context)
     if separate_date:
@@ -145,16 +145,16 @@ def _first_clock_s(table: TableStructure, time_column: Column, max_rows: int, co
 
 
 def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -> Iterator[tuple[Labels, DataRows]]:
-    """Each cell's labels and rows, going by the column of ids, else by that of channels."""
+    """Each cell's labels and rows, going by the column of ids, else by that of channels or of tests."""
     labels = context.labels
-    for role in ("cell_id", "channel"):
+    for role, word in _OWNERS.items():
         text = rows.texts.pop(role, None)
         distinct = 0 if text is None else text.drop_nulls().n_unique()
         # A column that differs in every row numbers the rows, whatever it is called.
-        if text is None or not distinct or distinct == len(rows) > 2 or (role == "channel" and distinct == 1):
+        if text is None or not distinct or distinct == len(rows) > 2 or (role != "cell_id" and distinct == 1):
             continue
         for name, indices in rows_by_id(text, table, context):
-            cell_id = name if role == "cell_id" else f"{labels.cell_id}-ch{name.lower().removeprefix('ch').strip()}"
+            cell_id = name if role == "cell_id" else f"{labels.cell_id}-{word}{name.lower().removeprefix(word).strip()}"
             yield labels.of(cell_id), rows.take(indices) if distinct > 1 else rows
         return
     yield labels, rows
@@ -189,14 +189,29 @@ def _temperatures_c(rows: DataRows) -> Array | None:
     return np.where(read, logged, np.nan) if logged[read].any() else None
 
 
+def _checked_log(
+    rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
+) -> tuple[Array, Array, Array]:
+    """The seconds, amperes and volts, without stray readings."""
+    # Until the current has its sign, a reversal can pass for a spike. So this first pass only serves to find the sign.
+    smooth_v = without_stray_voltages(time_s, rows.numbers["current_a"], voltage_v, Remarks())
+    cell_v = median_cell_v(smooth_v) if smooth_v.ndim > 1 else smooth_v
+    rows.numbers["current_a"] = without_stray_currents(time_s, rows.numbers["current_a"], cell_v, context)
+    time_s, current_a = _checked_flow(rows, time_s, cell_v, table, bare, context)
+    if smooth_v is not voltage_v:
+        voltage_v = without_stray_voltages(time_s, current_a, voltage_v, context)
+    return time_s, current_a, voltage_v
+
+
 def _checked_flow(
     rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
 ) -> tuple[Array, Array]:
     """The seconds, and the amperes with charge positive, checked against the tester's charge counters."""
     states = directions(rows.texts["state"]) if "state" in rows.texts else None
-    current_a = charge_positive(rows.numbers["current_a"], voltage_v, states, rows.numbers.get("step"), context)
-    counters = _COUNTERS[1:] if rows.numbers.keys() >= set(_COUNTERS[1:]) else _COUNTERS[:1]
-    counted = [rows.numbers[role] for role in counters if role in rows.numbers]
+    counted = {role: rows.numbers[role] for role in _COUNTERS if role in rows.numbers}
+    one_way = {role: counted[role] for role in DIRECTIONS if role in counted}
+    evidence = SignEvidence(time_s, voltage_v, states, rows.numbers.get("step"), one_way)
+    current_a = charge_positive(rows.numbers["current_a"], evidence, context)
     if bare:
         stated = [rows.numbers[role] for role in _COUNTERS if role in rows.numbers and table.columns[role].unit]
         size_ah = context.labels.nominal_ah or max((float(np.ptp(np.nan_to_num(ah))) for ah in stated), default=None)
@@ -205,9 +220,9 @@ def _checked_flow(
             time_s, current_a, voltage_v, bare, size_ah, context
         )
         if current_a is not logged and not stated:  # beside mA, a counter without a unit is in mAh
-            counted = [counter / 1000 for counter in counted]
+            counted = {role: counter / 1000 for role, counter in counted.items()}
     if counted:
-        check_counter(time_s, current_a, counted, context)
+        check_counters(time_s, current_a, counted, context)
     return time_s, current_a
 
 

@@ -26,6 +26,8 @@ AMPERE_HOURS = _units({
 HERTZ = _units({"hz hertz": 1, "khz": 1e3})
 # Excel saves mΩ as `m?` in a Western CSV file.
 OHMS = _units({"ohm": 1, "mohm milliohm milliohms m?": 1e-3, "uohm microohm": 1e-6, "kohm": 1e3})
+AREA_OHMS = {unit + area: factor for unit, factor in OHMS.items() for area in ("cm2", "cm^2", "cm?", "sqcm")}
+_IMPEDANCE = {**OHMS, **AREA_OHMS}
 MILLIOHMS = {unit: factor * 1e3 for unit, factor in OHMS.items()}
 # Nobody measures insulation in milliohms, so here `mohm` is mega in any case.
 MEGAOHMS = _units({"megaohm megaohms megohm mohm": 1, "gohm gigaohm": 1e3, "kohm kiloohm": 1e-3, "ohm": 1e-6})
@@ -53,7 +55,7 @@ _CLOCK = (
 TRACE = Vocabulary({
     "time_s": Role(
         "test time|total time|cumulative time|run time|elapsed time|elapsed|总时间|测试时间|time|t|zeit|temps|tiempo"
-        "|seconds:s|minutes:min|hours:h|时间",
+        "|seconds:s|minutes:min|hours:h|时间|test:?",
         SECONDS,
     ),
     "step_time_s": Role("step time|time in step|relative time|工步时间|步骤时间|相对时间", SECONDS),
@@ -72,6 +74,7 @@ TRACE = Vocabulary({
     "step": Role("step|step index|step number|step no|step id|step count|工步号|工步序号", NUMBER),
     "cell_id": _CELL_ID,
     "channel": Role("channel|channel id|channel number|channel no|ch|chan|kanal|通道|通道号"),
+    "test_id": Role("test id"),
     "counter_ah": Role("capacity|cap|amp hr:ah|mamp hr:mah|ah:ah|mah:mah|charge|q|容量", AMPERE_HOURS),
     "charged_ah": Role("charge capacity|charging capacity|chg cap|充电容量", AMPERE_HOURS),
     "discharged_ah": Role("discharge capacity|discharging capacity|dchg cap|放电容量", AMPERE_HOURS),
@@ -86,13 +89,13 @@ TRACE = Vocabulary({
 SPECTRUM = Vocabulary(
     {
         "frequency_hz": Role("frequency|freq|f|frequenz|频率", HERTZ),
-        "z_real_ohm": Role("z real|real impedance|re(z)|z re|z'|z'(a)|real z|real|re|real part|实部", OHMS),
+        "z_real_ohm": Role("z real|real impedance|re(z)|z re|z'|z'(a)|real z|real|re|real part|实部", _IMPEDANCE),
         "z_imag_ohm": Role(
             "z imag|imaginary impedance|im(z)|z im|z''|z''(b)|z img|imag z|z imaginary|imag|imaginary|im|"
             "imaginary part|虚部",
-            OHMS,
+            _IMPEDANCE,
         ),
-        "z_modulus_ohm": Role("abs z|z mod|absolute impedance|modulus|magnitude|impedance|z", OHMS),
+        "z_modulus_ohm": Role("abs z|z mod|absolute impedance|modulus|magnitude|impedance|z", _IMPEDANCE),
         "z_phase_deg": Role("phase|phase(z)|z phz|z phase|phase angle", DEGREES),
         "cell_id": _CELL_ID,
         "soc_pct": _SOC,

@@ -1,19 +1,24 @@
 """Records as a table under the labels of the Battery Data Format."""
 
+import gzip
+import io
 from collections.abc import Sequence
+from typing import IO
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import nullable
 from cellsift.core.records import CellTable, Record, Spectrum, StepTable, StringLog
+from cellsift.io.writing.csv_json import write_csv
 
 _TIME, _VOLTAGE, _CURRENT = "Test Time / s", "Voltage / V", "Current / A"
+_PACKED_ROWS = 200_000  # our own choice: so many rows of text need little memory
 _LABELS = {"cell_id": "Cell ID", "temperature_c": "Temperature / degC", "soc_pct": "State of Charge / %"}
 
 
 def bdf_table(records: Sequence[Record]) -> pl.DataFrame:
-    """Records of one kind, one below the other. An id or a condition gets a column if it had one, or varies."""
+    """The records, one below the other. An id or a condition gets a column if it had one, or varies."""
     tables = [_table(record) for record in records]
     for name, label in _LABELS.items():
         values, kind = (
@@ -24,6 +29,19 @@ def bdf_table(records: Sequence[Record]) -> pl.DataFrame:
         if (len(set(values)) > 1 or stated) and all(label not in table.columns for table in tables):
             tables = [table.with_columns(pl.lit(values[i], kind).alias(label)) for i, table in enumerate(tables)]
     return pl.concat(tables, how="diagonal") if len(tables) > 1 else tables[0]
+
+
+def write_bdf(table: pl.DataFrame, file: IO[bytes], *, packed: bool) -> None:
+    """Write the table as text with no byte-order mark, which other programs would take for part of the first label."""
+    if not packed:
+        write_csv(table, file, bom=False)
+        return
+    # Without a name and a date, the same table gives the same bytes.
+    with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as archive:
+        for start in range(0, table.height, _PACKED_ROWS):
+            text = io.BytesIO()
+            write_csv(table.slice(start, _PACKED_ROWS), text, bom=False, header=not start)
+            archive.write(text.getbuffer())
 
 
 def _table(record: Record) -> pl.DataFrame:

@@ -16,11 +16,11 @@ def _with_formula_guard(text: pl.Expr) -> pl.Expr:
     return text.str.replace(r"^('*[=+\-@\t\r])", "'$1")
 
 
-def write_csv(table: pl.DataFrame, file: IO[bytes]) -> None:
+def write_csv(table: pl.DataFrame, file: IO[bytes], *, bom: bool = True, header: bool = True) -> None:
     """Write the table as UTF-8 with a byte-order mark, which Excel needs to recognise that encoding."""
     names = pl.select(_with_formula_guard(pl.lit(pl.Series(table.columns, dtype=pl.String)))).to_series()
     safe = table.with_columns(_with_formula_guard(pl.col(pl.String)))
-    safe.rename(dict(zip(table.columns, names, strict=True))).write_csv(file, include_bom=True)
+    safe.rename(dict(zip(table.columns, names, strict=True))).write_csv(file, include_bom=bom, include_header=header)
 
 
 def csv_bytes(table: pl.DataFrame) -> bytes:
