@@ -57,12 +57,18 @@ def _chemistry(value: object) -> object:
     return value
 
 
-def _id_pattern(value: object) -> object:
+def _pattern(value: object) -> object:
     if isinstance(value, str):
         try:
-            pattern = re.compile(value)
+            re.compile(value)
         except re.error as error:
             raise ValueError(f"it is not a regular expression ({error})") from error
+    return value
+
+
+def _id_pattern(value: object) -> object:
+    if isinstance(value := _pattern(value), str):
+        pattern = re.compile(value)
         known = ("cell_id", "temperature_c", "soc_pct", "soh_pct", "nominal_ah", "chemistry", "physical_cell")
         if unknown := set(pattern.groupindex) - set(known):
             raise ValueError(f"the group {min(unknown)} is not one of {', '.join(known)}")
@@ -87,6 +93,7 @@ class ReadOptions(Section):
     chemistry: Annotated[str | None, BeforeValidator(_chemistry)] = None
     test: str | None = None
     columns: dict[str, str | int] = Field(default_factory=dict)
+    cells: Annotated[str | None, BeforeValidator(_pattern)] = None  # matches the headers of a string's cells
     units: dict[str, str] = Field(default_factory=dict)
     meanings: dict[str, Meaning] = Field(default_factory=dict)  # by header, in a table of cells
     current_sign: Literal["auto", "charge-positive", "discharge-positive"] = "auto"

@@ -52,6 +52,8 @@ def classify_lot(
     classes = LotClasses(np.zeros(cells.height, np.intp), np.zeros(cells.height, bool), settings.clustering or "kmeans")
     size = max(cells["capacity_ah"], cells["soh_pct"], key=pl.Series.count)
     has_capacity = size.count() >= max(_SHARE_WITH_CAPACITY * health_indicator.count(), 1)
+    if not health_indicator.count():  # a list of resistances: the higher, the weaker
+        health_indicator = -cells["resistance_mohm"]
     cells = cells.with_columns(health=size if has_capacity else health_indicator).with_row_index()
     known = cells.drop_nulls("health")
     if stored and len(stored.lot.class_centres) and cells.height < FEWEST_TO_COMPARE and not settings.classes:

@@ -70,6 +70,8 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
             parts[found.test].append(found.measurements)
         if isinstance(record, CellTable):
             useful = {"capacity_ah", "soh_pct"} & set(record.known.columns) or isinstance(found, Recognised)
+            if isinstance(found, Message) and found.code == "no-test-in-table":  # enough for safety and classes
+                useful = useful or {"resistance_mohm", "ocv_v"} & set(record.known.columns)
             rows = reduce_table(record, options, warnings, has_test=isinstance(found, Recognised)) if useful else {}
         else:
             facts = facts_in_measurement(record, sensor_faults, options)

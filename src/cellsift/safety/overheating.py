@@ -3,12 +3,15 @@
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
+from cellsift.core.records import StepTable, StringLog
+from cellsift.core.settings import Safety
 from cellsift.safety.cell_rows import CellRows
-from cellsift.safety.evidence import CellsToCheck, Check
+from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 
 _TEMPERATURE = re.compile(
     r"\b(temp(erat\w*)?|t ?(max|peak)|(max|peak) t|deg ?[cf]|celsius|fahrenheit)\b|°|温度|\w+temperatur"
@@ -23,6 +26,7 @@ _ROOM_C = 25.0  # where a rise of temperature is taken to have begun
 _ROOM_F = (60.0, 115.0)  # our own choice: a column without a unit whose median lies here is in Fahrenheit
 _ROOM_K = (270.0, 330.0)  # likewise, in kelvin
 _FEWEST_FOR_UNIT = 3
+_USUAL_LIMIT_C = Safety().overheated_c  # a log is reduced before the limit is known
 
 
 def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
@@ -49,8 +53,18 @@ def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
         yield rows.readings(name, celsius).with_columns(text=rows.frame[name].cast(pl.String))
 
 
+def _from_log(log: Log) -> Iterator[LogReadings]:
+    """The highest temperature that two readings in a row reach. In a string it counts for every cell."""
+    if isinstance(log, StepTable) or log.temperature_c is None:
+        return
+    if len(read_c := log.temperature_c[np.isfinite(log.temperature_c)]) > 1:
+        held_c = float(np.minimum(read_c[1:], read_c[:-1]).max())
+        cells = len(log.cell_ids) if isinstance(log, StringLog) else 1
+        yield LogReadings(np.full(cells, held_c), stands_alone=held_c > _USUAL_LIMIT_C)
+
+
 def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     return readings.with_columns(failed=pl.col("value") > to_check.limits.overheated_c)
 
 
-CHECK = Check(Flag.OVERHEATED, "°C", _judge, _from_table)
+CHECK = Check(Flag.OVERHEATED, "°C", _judge, _from_table, _from_log)

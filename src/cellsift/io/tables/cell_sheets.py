@@ -9,6 +9,7 @@ from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
+from cellsift.io.tables.headerless_lists import bare_capacities, numbered_list
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.structure import TableStructure, TableType, find_table, no_table_error
 
@@ -22,8 +23,9 @@ def read_cell_sheets(
 
     `tried` are the types of table that were looked for first. If nothing is found, the error considers them too.
     """
-    tables = [table for sheet in sheets if (table := _best_table(sheet, tried, context.options))]
-    if not tables:
+    tables = numbered_list(sheets, context.options)
+    tables = tables or [table for sheet in sheets if (table := _best_table(sheet, tried, context.options))]
+    if not (tables := tables or bare_capacities(sheets, context)):
         raise no_table_error(sheets, [*tried, CELL_TABLES], context.options)
     if tables[0].sheet.delimiter:  # the sheets are one text, split at different delimiters
         tables = [max(tables, key=lambda table: len(table.columns))]

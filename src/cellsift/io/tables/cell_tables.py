@@ -25,9 +25,12 @@ _MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal cap
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
-    has_features = all(f"u{i}_v" in table.columns for i in range(1, 6)) or "corrected_voltage_v" in table.columns
     has_ids = "cell_id" in table.columns and not _numbers_the_rows_of_a_log(table)
-    return [] if has_ids or has_features else ["cell_id"]
+    return [] if has_ids or _has_features(table) else ["cell_id"]
+
+
+def _has_features(table: TableStructure) -> bool:
+    return all(f"u{i}_v" in table.columns for i in range(1, 6)) or "corrected_voltage_v" in table.columns
 
 
 def _numbers_the_rows_of_a_log(table: TableStructure) -> bool:
@@ -84,6 +87,9 @@ def _with_ids(block: pl.DataFrame, table: TableStructure, context: ReadContext) 
     ]
     block = block.filter(pl.any_horizontal(filled).fill_null(False))
     if not (column := table.columns.get("cell_id")):
+        if not _has_features(table):
+            context.note("there are no ids, so each cell is named after its line")
+            return block.with_columns(cell_id=pl.col(LINE).cast(pl.String))
         if block.height > 1:
             cause = "it has no cell_id column, so all its rows count as tests of one cell, named after the file"
             context.warn("no-id-column", cause)

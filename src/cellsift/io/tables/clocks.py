@@ -1,6 +1,9 @@
 """Durations and dates as seconds."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -23,6 +26,24 @@ _MAX_EXCEL_DURATION_S = 731 * DAY_S  # our own choice: a date before 1902 is suc
 _SERIAL_DAYS = (30_000, 80_000)  # our own choice: a spreadsheet's day numbers of the years 1982 to 2119
 _MAX_LOG_DAYS = 1000  # our own choice: numbers that span more are not the days of one test
 _MIN_UNIX_S = 2e8  # our own choice: no log is from before 1976, so the size of a Unix time shows its unit
+_UNIX_YEARS_S = (9.4e8, 4.1e9)  # our own choice: the years 2000 to 2099
+_STAMP = re.compile(r"\s*(?:(1\d{9}(?:\d{3}){0,3}(?:\.\d+)?)|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]+\d\d?:\d\d.*)\s*")
+
+
+def is_unix_time(seconds: float) -> bool:
+    return bool(_UNIX_YEARS_S[0] < seconds < _UNIX_YEARS_S[1])
+
+
+def as_datetime(seconds: float) -> datetime | None:
+    """The date and time for seconds since 1970; None if they are no date."""
+    return datetime(1970, 1, 1) + timedelta(seconds=float(seconds)) if is_unix_time(seconds) else None
+
+
+def are_stamps(fields: Sequence[str]) -> bool:
+    """Whether the fields are dates with a time of day, or Unix times in order, and not all the same."""
+    found = [match for text in fields if (match := _STAMP.fullmatch(text))]
+    numbers = [float(match[1]) for match in found if match[1]]
+    return len(found) == len(fields) and len(set(fields)) > 1 and sorted(numbers) in (numbers, numbers[::-1])
 
 
 def looks_like_time(text: str) -> bool:

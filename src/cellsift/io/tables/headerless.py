@@ -11,6 +11,7 @@ from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.headerless_lists import numbered_list
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA
 from cellsift.io.tables.structure import FoundTable, TableType, headerless_structure, is_number
@@ -26,6 +27,8 @@ _MAX_UNEVENNESS = 0.3  # steps are even if they typically differ from their medi
 
 def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> FoundTable | None:
     """The first table of three or more rows and columns of numbers, unless a header stands above it."""
+    if numbered_list(sheets, context.options):
+        return None
     for sheet in sheets:
         rows = list(sheet.head())
         filled = [[i for i, field in enumerate(row) if field.strip()] for row in rows]
@@ -67,7 +70,8 @@ def _roles_from_values(values: Array, positions: list[int], remarks: Remarks) ->
             remarks.warn("columns-guessed", cause + " amperes and {columns[2]} as volts", columns=np.add(found, 1))
             return TRACES, dict(zip(_TRACE_ROLES, found, strict=True))
     cause = "it has {columns} columns of numbers and no header, and their values do not tell which is which"
-    remedy = "Add a header, or number them with {@read.columns}, as in time_s = 1"
+    remedy = "Add a header, or number them with {@read.columns}, as in time_s = 1 for a log, or cell_id = 1"
+    remedy += " and capacity_ah = 2 for a list of cells"
     raise InputError("no-header", cause, remedy, columns=values.shape[1])
 
 

@@ -55,6 +55,7 @@ class TableStructure:
     alternatives: Mapping[str, Sequence[Column]] = field(default_factory=dict)  # later columns that fit a role as well
     unit_row: Mapping[int, str] = field(default_factory=dict)  # the units written under the header, by position
     indent: int = 0  # rows that fill any of so many leading fields are not data
+    cell_pattern: str | None = None  # for the headers of a string's cells, where they are declared
 
     def sample(self, rows: int) -> list[Sequence[str]]:
         """The first rows of data, as text."""
@@ -88,6 +89,7 @@ class TableType:
     name: str
     vocabulary: Vocabulary
     missing_columns: Callable[[TableStructure], list[str]]
+    by_values: Callable[[TableStructure], TableStructure] = lambda table: table  # adds roles that no header names
 
     def with_spellings(self, spellings: Mapping[str, str]) -> "TableType":
         """The same type, with a tester's spellings of the headers taking precedence."""
@@ -140,6 +142,11 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def is_quantity(text: str) -> bool:
+    """Whether a field is a number, perhaps with the unit of a capacity, a voltage or a resistance."""
+    return is_number(re.sub(r"(?i)m?(ah|v|ohms?|Ω)\s*$", "", text))
+
+
 def _candidates(
     sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int, stop: int
 ) -> Iterator[tuple[int, TableType, TableStructure]]:
@@ -147,7 +154,7 @@ def _candidates(
     for row, fields in enumerate(sheet.head(start, stop), start):
         if len(fields) > 1 and sum(bool(text.strip()) and not is_number(text) for text in fields[:60]) > 1:
             for type_ in types:
-                table = _structure_at(sheet, row, tuple(fields), type_.vocabulary, options)
+                table = type_.by_values(_structure_at(sheet, row, tuple(fields), type_.vocabulary, options))
                 if len(table.columns) > 1 or (table.columns and _is_rectangular(table)):
                     yield row, type_, table
 
@@ -173,7 +180,7 @@ def _structure_at(
         best = [i for i, match in matches.items() if match.role == role and match.rank == best_rank]
         found = [_column(i, headers[i], matches[i], unit_row.get(i, ""), vocabulary, options) for i in best]
         columns[role], *alternatives[role] = found
-    return TableStructure(sheet, vocabulary, headers, first_row, columns, alternatives, unit_row)
+    return TableStructure(sheet, vocabulary, headers, first_row, columns, alternatives, unit_row, 0, options.cells)
 
 
 def _named_in_settings(headers: Sequence[str], vocabulary: Vocabulary, options: ReadOptions) -> dict[int, Match]:
@@ -181,7 +188,7 @@ def _named_in_settings(headers: Sequence[str], vocabulary: Vocabulary, options: 
     named = {}
     for role, wanted in options.columns.items():
         if isinstance(wanted, int):
-            positions = [wanted - 1] if 0 < wanted <= len(headers) and not any(map(is_number, headers)) else []
+            positions = [wanted - 1] if 0 < wanted <= len(headers) and not any(map(is_quantity, headers)) else []
         else:
             positions = [i for i, header in enumerate(headers) if name_key(header) == name_key(wanted) != ""]
         if positions and vocabulary.knows(role):

@@ -18,9 +18,17 @@ from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import TABULAR, opening, sheets_of, text_of
 from cellsift.io.tables.headerless import find_headerless_table
+from cellsift.io.tables.reshaping import widened
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_spectra
-from cellsift.io.tables.structure import FoundTable, TableStructure, TableType, find_table, headerless_structure
+from cellsift.io.tables.structure import (
+    FoundTable,
+    TableStructure,
+    TableType,
+    find_table,
+    headerless_structure,
+    no_table_error,
+)
 from cellsift.io.tables.traces import TRACES, continues, joined, read_traces
 
 _HEADER_ROWS = 4  # a header, its row of units, and empty rows between them
@@ -104,7 +112,12 @@ class TableFormat:
         context = ReadContext(self.name, labels_of(path, options), options)
         found: list[FoundTable] = []
         for sheet in sheets:
-            if table := find_table(sheet, self._measurement_types, options):
+            table = find_table(sheet, self._measurement_types, options)
+            if wide := widened(sheet, table[1] if table else None, reshaped := context.copy()):
+                table, context = find_table(wide, self._measurement_types, options), reshaped
+                if not table:
+                    raise no_table_error([wide], [TRACES], options)
+            if table:
                 found.append(table)
                 if sheet.delimiter:
                     break  # the other sheets are the same text, split at another delimiter

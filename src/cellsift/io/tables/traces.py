@@ -13,33 +13,43 @@ from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
 from cellsift.core.wording import count
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables import bare_units, clocks, timeline
+from cellsift.io.tables.bms_columns import (
+    MAX_TEMPERATURE_C,
+    MIN_TEMPERATURE_C,
+    bms_columns,
+    cells_in_use,
+    claims_in,
+    hottest_c,
+)
 from cellsift.io.tables.counters import DIRECTIONS, check_counters
 from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
+from cellsift.io.tables.log_headers import TIMES, may_lack_current, with_unnamed_clock
 from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns
 from cellsift.io.tables.sign_and_scale import SignEvidence, charge_positive, directions, holds_millivolts, in_volts
+from cellsift.io.tables.sparse_logs import in_sweeps, is_sparse
 from cellsift.io.tables.strays import without_stray_currents, without_stray_voltages
 from cellsift.io.tables.structure import Column, TableStructure, TableType
 from cellsift.io.tables.vocabularies import TRACE
 
-_TIMES = ("time_s", "step_time_s", "clock")
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
 _OWNERS = {"cell_id": "", "channel": "ch", "test_id": "test"}  # what tells cells apart, and its word in their ids
 _NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
 _MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
-_MIN_TEMPERATURE_C, _MAX_TEMPERATURE_C = -39.0, 200.0  # a BMS writes -40 or 255 for a sensor that is not there
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
-    missing = [] if table.columns_for(*_TIMES) else ["time"]
+    missing = [] if table.columns_for(*TIMES) else ["time"]
     missing += [role.partition("_")[0] for role in ("current_a", "voltage_v") if role not in table.columns]
     if missing == ["voltage"] and string_columns(table):
+        return []
+    if missing[:1] == ["current"] and may_lack_current(table) and string_columns(table):
         return []
     return [] if missing and "time" not in missing and channel_columns(table) else missing
 
 
-TRACES = TableType("a log", TRACE, _missing_columns)
+TRACES = TableType("a log", TRACE, _missing_columns, with_unnamed_clock)
 
 
 def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace | StringLog]:
@@ -50,7 +60,7 @@ def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace |
         channel = context.copy()
         if len(channels) > 1:
             channel.labels = context.labels.of(f"{context.labels.cell_id}-ch{number}")
-        shared = {role: column for role, column in table.columns.items() if role in _TIMES}
+        shared = {role: column for role, column in table.columns.items() if role in TIMES}
         yield from _read_log(replace(table, columns=shared | columns, alternatives={}), {}, channel)
 
 
@@ -60,45 +70,58 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         for ignored in table.alternatives.get(role, ()):
             cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
-    all_rows, per_step, bare = _timed_rows(table, cells, context)
+    beside = bms_columns(table, cells)
+    all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside, context)
     headers = table.headers_by_role()
     if cells:
         headers.pop("voltage_v", None)
-        headers["cells"] = f"{count(len(cells), 'voltage')}, {next(iter(cells))} to {list(cells)[-1]}"
     for labels, rows in _rows_by_cell(all_rows, table, context):
         cell_context = context.copy()
+        if is_sparse(table, cells):
+            rows = in_sweeps(rows, cell_context)
         rows = _in_time_order(rows, f"cell {next(iter(cells))}" if cells else "voltage_v", per_step, cell_context)
         time_s = timeline.from_start(rows.numbers["time"])
+        started = clocks.as_datetime(rows.numbers["time"][0])
+        if len(rows) == len(all_rows):
+            started = started or clocks.as_datetime(first_clock_s)
         if cells:
             voltage_v = _string_voltages(rows, cells, cell_context)
+            used = cells_in_use(list(cells), voltage_v, rows.numbers.get("pack_v"), cell_context)
+            names, voltage_v = list(cells)[:used], voltage_v[:, :used]
+            headers["cells"] = f"{count(used, 'voltage')}, {names[0]} to {names[-1]}"
         else:
             column = table.columns["voltage_v"]
             voltage_v = in_volts(rows.numbers["voltage_v"], column.header, column.unit is not None, cell_context)
         named = labels is not context.labels  # by a column of ids or channels
         labels = cell_context.labels = _with_nominal(labels, rows, table, cell_context)
         time_s, current_a, voltage_v = _checked_log(rows, time_s, voltage_v, table, bare, cell_context)
-        reading, temperature_c = cell_context.reading(headers), _temperatures_c(rows)
+        if "current_a" not in table.columns:
+            current_a = np.full(len(time_s), np.nan)
+        sensors = table.columns_for("temperature_c") | beside
+        temperature_c = hottest_c(rows.numbers, sensors, cell_context) if cells else _temperatures_c(rows)
+        kept = cell_context.reading(dict(headers)), temperature_c, started, claims_in(rows.numbers)
         if cells:
-            ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in cells)
-            yield StringLog(
-                labels.of(context.labels.cell_id), ids, time_s, current_a, voltage_v, reading, temperature_c
-            )
+            ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in names)
+            yield StringLog(labels.of(context.labels.cell_id), ids, time_s, current_a, voltage_v, *kept)
         else:
-            yield Trace(labels, time_s, current_a, voltage_v, reading, temperature_c)
+            yield Trace(labels, time_s, current_a, voltage_v, *kept)
 
 
 def _timed_rows(
-    table: TableStructure, cells: Mapping[str, Column], context: ReadContext
-) -> tuple[DataRows, bool, dict[str, str]]:
-    """The log's rows with the role `time`, whether that restarts with each step, and the headers without a unit."""
+    table: TableStructure, cells: Mapping[str, Column], beside: Mapping[str, Column], context: ReadContext
+) -> tuple[DataRows, bool, dict[str, str], float]:
+    """The rows with the role `time`, whether that restarts with each step, the bare headers, and the first clock."""
     bare = {"current": table.columns["current_a"].header} if bare_units.is_bare(table, "current_a") else {}
     # Step times are finer than the wall clock, but only the step's number shows reliably where they restart.
-    preferred = _TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
+    preferred = TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
     time_role, time_column = next(iter(table.columns_for(*preferred).items()))
     separate_date = time_role == "time_s" and _has_separate_date(table)
     required = [time_role, "current_a", *([] if cells else ["voltage_v"]), *(["clock"] if separate_date else [])]
     columns = table.columns_for(*required, "step", "nominal_ah", "temperature_c", *_COUNTERS, "state", *_OWNERS)
-    rows = read_rows(table, columns | {f"cell {name}": column for name, column in cells.items()}, required, context)
+    columns |= {**beside, **{f"cell {name}": column for name, column in cells.items()}}
+    if "current_a" not in columns or is_sparse(table, cells):
+        required.remove("current_a")
+    rows, first_clock_s = read_rows(table, columns, required, context), np.nan
     time_s = timeline.seconds_of(rows, time_role, context)
     if separate_date:
         time_s = time_s + timeline.seconds_of(rows, "clock", context)
@@ -106,12 +129,17 @@ def _timed_rows(
         timed_s = None
         if "clock" in table.columns:
             clock_s = _first_clock_s(table, time_column, len(time_s), context)
+            first_clock_s = clock_s[0] if len(clock_s) else np.nan
             surprising = time_column.unit is not None or context.format_name == "table"
             timed_s = timeline.checked_against_clock(time_s, clock_s, surprising, context)
         if timed_s is not None:
             time_s = timed_s
         elif bare_units.is_bare(table, time_role) and not bare_units.is_date(time_s):
             bare["time"] = time_column.header
+    if "current_a" not in columns:
+        cause = "no current was found, so the log shows drift and over-discharge, but no capacity"
+        context.warn("no-current", cause, "If it has one, name it with {@read.columns}")
+        rows.numbers["current_a"] = np.zeros(len(time_s))  # until the checks of time and sign are through
     rows.times.clear()
     rows.numbers["time"] = time_s
     rows.numbers.pop(time_role, None)
@@ -121,7 +149,7 @@ def _timed_rows(
     if not timed.all():
         context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
         rows = rows.take(timed)
-    return rows, time_role == "step_time_s", bare
+    return rows, time_role == "step_time_s", bare, first_clock_s
 
 
 def _has_separate_date(table: TableStructure) -> bool:
@@ -185,7 +213,7 @@ def _temperatures_c(rows: DataRows) -> Array | None:
     """The logged temperatures, if any. A tester without a sensor fills the column with zeros or a placeholder."""
     if (logged := rows.numbers.get("temperature_c")) is None:
         return None
-    read = (logged > _MIN_TEMPERATURE_C) & (logged < _MAX_TEMPERATURE_C)
+    read = (logged > MIN_TEMPERATURE_C) & (logged < MAX_TEMPERATURE_C)
     return np.where(read, logged, np.nan) if logged[read].any() else None
 
 

@@ -62,7 +62,8 @@ TRACE = Vocabulary({
     "clock": Role(_CLOCK, SECONDS),
     "current_a": Role(
         "current|i|cur|curr|amps:a|amperes:a|mamps:ma|cell current|pack current|string current|battery current"
-        "|total current|current measured|strom|courant|corriente|电流|总电流",
+        "|total current|current measured|strom|courant|corriente|电流|总电流"
+        "|i inst|i pack|i bat|i batt|batt current|bms current|pack amps:a|i avg|average current",
         AMPERES,
     ),
     "voltage_v": Role(

@@ -62,5 +62,6 @@ def _table(record: Record) -> pl.DataFrame:
         cells = [
             nullable(f"{name} / V", cell_v) for name, cell_v in zip(record.cell_ids, record.voltage_v.T, strict=True)
         ]
-        return pl.DataFrame([pl.Series(_TIME, record.time_s), pl.Series(_CURRENT, record.current_a), *cells, *logged])
+        current = [pl.Series(_CURRENT, record.current_a)] if record.has_current else []
+        return pl.DataFrame([pl.Series(_TIME, record.time_s), *current, *cells, *logged])
     return pl.DataFrame({_TIME: record.time_s, _VOLTAGE: record.voltage_v, _CURRENT: record.current_a}).hstack(logged)
