@@ -34,6 +34,7 @@ class Flag(StrEnum):
     OVER_DISCHARGED = "over-discharged", Severity.UNSAFE, "its voltage fell below the lowest safe one"
     OVERCHARGED = "overcharged", Severity.UNSAFE, "its voltage is above any full charge"
     SELF_DISCHARGE = "self-discharge", Severity.UNSAFE, "it loses voltage at rest"
+    DRIFTING = "drifting", Severity.UNSAFE, "its voltage sinks against the rest of its string"
     HIGH_RESISTANCE = "high-resistance", Severity.UNSAFE, "its resistance is far above the lot's"
     IMPOSSIBLE_CAPACITY = "impossible-capacity", Severity.UNTRUSTED, "its capacity cannot be true"
     UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "unlike the reference cells"

@@ -125,6 +125,7 @@ class Safety(Section):
     resistance_ratio: Annotated[float, Field(gt=1)] = 2.0
     insulation_megaohm: Positive = 1.0
     self_discharge_mv_per_day: Positive = 5.0
+    drifting_mv_per_day: Positive = 0.3  # our own choice: about 1% of an oxide cell's charge a month, beyond the others
     overheated_c: Positive = 55.0  # data sheets allow about 45 °C on charge and 60 °C on discharge
     lot_deviations: Positive = 6.0
 

@@ -1,0 +1,97 @@
+"""Logs of a string in ordinary use: in a car that is logged only while it is on, or in a home store.
+
+Thresholds are our own choice, for the reason beside each.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellsift.core.arrays import Array, Mask
+from cellsift.core.chemistry import ASSUMED_CELL_V
+from cellsift.core.records import StringLog, median_cell_v
+
+DAY_S = 86400.0
+MIN_DAYS = 3.0  # in less, the day's temperature and the last load explain a cell's change
+MIN_CELLS = 3  # fewer have no typical one
+MAX_ROWS = 40_000  # that are looked at, to bound time and memory
+OFF_S, MIN_TIMES_OFF = 1800.0, 5  # a tester's log may have a gap or two so long; a car's has one for each trip
+STEADY_FRACTION = 0.5  # of the median current: the most that the middle half of a steady load's readings spread
+MIN_JUMP_OF_RANGE, MAX_JUMP_S, MIN_JUMP_V = 0.3, 90.0, 0.008  # a smaller or slower jump shows little of resistance
+MIN_JUMPS, MAX_RATIO_SPREAD = 8, 0.3  # if the middle half of the ratios spread more, cells were not read at one instant
+
+
+@dataclass(frozen=True, eq=False)
+class QuietRows:
+    """The half of a log's rows with the least load, in which resistance matters least."""
+
+    day: Array
+    level_v: Array  # of the median cell; it stands for the state of charge
+    direction: Array  # of the current; 0 if it is unknown or negligible
+    offset_v: Array  # from the level, with a column for each cell
+
+
+def cells_in_series(level_v: Array) -> int:
+    """The number of cells within a module that has these voltages."""
+    return max(1, round(float(np.median(level_v)) / ASSUMED_CELL_V)) if len(level_v) else 1
+
+
+def quiet_rows(log: StringLog) -> QuietRows:
+    """Where no current was logged, the rows at which the voltage moves least count as quiet."""
+    every = slice(None, None, 1 + len(log.time_s) // MAX_ROWS)
+    time_s, current_a, voltage_v = log.time_s[every], log.current_a[every], log.voltage_v[every]
+    level_v = median_cell_v(voltage_v)
+    moves_v = np.abs(np.diff(level_v, prepend=level_v[0], append=level_v[-1]))
+    load = np.abs(current_a) if log.has_current else np.maximum(moves_v[1:], moves_v[:-1])
+    quiet = np.isfinite(load * level_v) & (np.isfinite(voltage_v).sum(axis=1) >= MIN_CELLS)
+    direction = np.zeros(len(load))
+    if quiet.any():
+        if log.has_current:
+            direction = np.sign(current_a) * (load > 0.1 * np.quantile(load[quiet], 0.95))
+        quiet &= load <= np.median(load[quiet])
+    offset_v = voltage_v[quiet] - level_v[quiet, None]
+    return QuietRows((time_s[quiet] - time_s[0]) / DAY_S, level_v[quiet], direction[quiet], offset_v)
+
+
+def relative_resistance(log: StringLog) -> Array:
+    """Each cell's jump in voltage over the median cell's, when the current jumps. NaN unless the jumps agree."""
+    unknown = np.full(len(log.cell_ids), np.nan)
+    if not log.has_current or len(unknown) < MIN_CELLS:
+        return unknown
+    jumps_a, range_a = np.diff(log.current_a), np.ptp(np.nanquantile(log.current_a, (0.02, 0.98)))
+    rows = np.flatnonzero((np.abs(jumps_a) > MIN_JUMP_OF_RANGE * range_a) & (np.diff(log.time_s) <= MAX_JUMP_S))
+    rows = rows[:: 1 + len(rows) // MAX_ROWS]
+    jumps_v = (log.voltage_v[rows + 1] - log.voltage_v[rows]) * np.sign(jumps_a[rows, None])
+    typical_v = median_cell_v(jumps_v)
+    ratios = jumps_v[clear := typical_v > MIN_JUMP_V] / typical_v[clear, None]
+    if not (enough := np.isfinite(ratios).sum(axis=0) >= MIN_JUMPS).any():
+        return unknown
+    low, ratio, high = np.nanquantile(ratios[:, enough], (0.25, 0.5, 0.75), axis=0)
+    unknown[enough] = np.where(high - low <= MAX_RATIO_SPREAD * ratio, ratio, np.nan)
+    return unknown
+
+
+def is_intermittent(log: StringLog) -> bool:
+    """Whether the logger was often off while the pack was in use, so that charge cannot be counted across its gaps."""
+    loaded = np.abs(log.current_a) > 0
+    times_off = (_off(log) & (loaded[1:] | loaded[:-1])).sum()
+    return bool(times_off >= MIN_TIMES_OFF and np.ptp(log.time_s) >= MIN_DAYS * DAY_S)
+
+
+def steadiest_stretch(log: StringLog) -> StringLog | None:
+    """Of the stretches between gaps that have a steady load, such as a charge, the one that passes the most charge."""
+    best, most_as = None, 0.0
+    for rows in np.split(np.arange(len(log.time_s)), 1 + np.flatnonzero(_off(log))):
+        low_a, median_a, high_a = np.quantile(log.current_a[rows], (0.25, 0.5, 0.75))
+        passed_as = abs(median_a) * np.ptp(log.time_s[rows])
+        if high_a - low_a < STEADY_FRACTION * abs(median_a) and passed_as > most_as:
+            best, most_as = rows, passed_as
+    if best is None:
+        return None
+    return replace(
+        log, time_s=log.time_s[best], current_a=log.current_a[best], voltage_v=log.voltage_v[best], temperature_c=None
+    )
+
+
+def _off(log: StringLog) -> Mask:
+    return np.diff(log.time_s) > OFF_S
