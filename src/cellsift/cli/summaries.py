@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from cellsift.core.wording import count, some
+from cellsift.report.pack_words import capacity_range, claimed
 
 _SHOWN_RECORDS = 3
 _SHOWN_STEPS = 12
 _SHOWN_PACKS = 8
+_SHOWN_WEAK_CELLS = 5
 _SHOWN_FACTS = (
     "chemistry",
     "nominal_ah",
@@ -29,16 +31,7 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
     if summary["model"] and summary["model"]["simulated"] and not summary.get("simulated"):
         yield "The model was fitted to SIMULATED cells. Its estimates say nothing about real ones."
     for pack in summary.get("packs", ()):
-        yield f"{pack['pack']}: {pack['verdict'].upper()}. {pack['reason']}"
-        if pack["settled_by"]:
-            yield f"  To settle it: {pack['settled_by']}."
-        elif "usable_ah" in pack:
-            yield (
-                f"  Usable now {pack['usable_ah']:.1f} Ah; after balancing {pack['balanced_ah']:.1f} Ah; "
-                f"with {some(pack['worst_modules'])} replaced too, {pack['replaced_ah']:.1f} Ah."
-            )
-            if pack["basis"] == "typical curve":
-                yield "  These are rough: no module was seen both empty and full, so they rest on a typical curve."
+        yield from _pack_lines(pack)
         yield ""
     sources = ", ".join(f"{counts[name]:,} {name}" for name in ("measured", "estimated", "unknown") if counts[name])
     noun = "simulated cell" if summary.get("simulated") else "cell"
@@ -69,9 +62,9 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
         if checked["coverage_pct"] is not None:
             yield f"The 90% intervals held for {checked['coverage_pct']:.0f}% of them."
     if summary["suggested"]:
-        yield (
-            f"Next, give {count(len(summary['suggested']), 'cell')} a full capacity test: {some(summary['suggested'])}."
-        )
+        lead = "The pack need not be opened for another log. If it is opened anyway," if "packs" in summary else "Next,"
+        cells = summary["suggested"]
+        yield f"{lead} give {count(len(cells), 'cell')} a full capacity test: {some(cells)}."
         sheet = next((path for path in written if path.name.startswith("suggested")), "suggested.csv")
         beside = "the same --model" if unchecked else "any earlier ones"
         yield f"Fill their capacities into {sheet}, and screen again with it as --reference, beside {beside}."
@@ -90,6 +83,27 @@ def _spot_check_lines(model: Mapping[str, Any]) -> Iterator[str]:
         width := model["half_width_soh_points"]
     ):
         yield f"The 90% intervals on this lot are ± {width:.1f} SOH points on average."
+
+
+def _pack_lines(pack: Mapping[str, Any]) -> Iterator[str]:
+    yield f"{pack['pack']}: {pack['verdict'].upper()}. {pack['reason']}"
+    if pack["settled_by"]:
+        yield f"  To settle it: {pack['settled_by']}."
+    if pack.get("basis") == "typical curve":
+        yield f"  Usable now: {capacity_range(pack, 'usable')}. No module was seen both empty and full."
+    elif "basis" in pack:
+        yield (
+            f"  Usable now {capacity_range(pack, 'usable')}; after balancing {capacity_range(pack, 'balanced')}; "
+            f"with {some(pack['worst_modules'])} replaced too, {capacity_range(pack, 'replaced')}."
+        )
+    if claims := claimed(pack):
+        yield f"  The BMS claims {claims}. That is no measurement."
+    yield from (f"  {cell['cell_id']}: {cell['how']}." for cell in pack["weak_cells"][:_SHOWN_WEAK_CELLS])
+    if more := pack["weak_cells"][_SHOWN_WEAK_CELLS:]:
+        yield f"  and {count(len(more), 'more weak cell')}"
+    for gap in pack["not_shown"]:
+        log = "the log above" if gap["log"] == pack["settled_by"] else gap["log"]
+        yield f"  Not shown: {gap['what'].lower()}. That takes {log}."
 
 
 def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:

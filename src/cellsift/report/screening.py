@@ -10,7 +10,7 @@ from cellsift.core.arrays import floats
 from cellsift.core.flags import Flag
 from cellsift.fast_tests.base import Curves, Plot
 from cellsift.grading.routes import Route, assign_routes
-from cellsift.report import figures, lot_figures
+from cellsift.report import figures, lot_figures, pack_words
 from cellsift.report.pages import render
 from cellsift.soh.validation import beats
 
@@ -61,6 +61,7 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
         "screening.html",
         {"figures": plots, "table": table_data(cells, _HEADINGS, _DIGITS)},
         summary=summary,
+        pack_words=pack_words,
         titles=titles,
         limits=routes_by_limit(cells, limit_pct) if cells["soh_pct"].count() else [],
         reasons=cells.group_by("route", pl.col("reason").str.replace(":.*", ""))

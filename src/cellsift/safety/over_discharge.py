@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Mask
+from cellsift.core.arrays import Array, Mask
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import Flag
 from cellsift.core.records import StringLog, median_cell_v
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import rest_voltages
+from cellsift.signals.ordinary_use import DAY_S, MIN_DAYS
 from cellsift.signals.steps import steps_of
 
 _LIMITS_V = {name: chemistry.over_discharged_v for name, chemistry in CHEMISTRIES.items()}
@@ -19,20 +20,54 @@ _ANY_CHEMISTRY_V = min(_LIMITS_V.values())  # of a cell of unknown chemistry, on
 _COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
 _FALLING = 0.8  # the reading before must be below this, since one low reading alone may be the sensor's
 _STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
+_HELD_S, _HELD_ROWS = 600.0, 3  # a sag under load, or a stray reading, is over sooner
+_WIRE_JUMP = 0.25  # from one reading to the next
 _SAMPLED_ROWS = 2000  # enough to find the usual voltage
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
-    """The voltage at which each cell arrived, if the log starts at rest; and the cells that collapse in a string."""
-    steps = steps_of(log)
+    """The voltage at which each cell arrived, if the log starts at rest; and the cells that collapse in a string.
+
+    A string in ordinary use, or with no current logged, also gives the lowest voltage at which each cell stayed.
+    """
     if isinstance(log, StringLog):
         yield LogReadings(np.where(_collapsed(log), 0.0, np.nan), stated=True)
-    if steps.direction[0] == 0:
+        if not log.has_current or np.ptp(log.time_s) >= MIN_DAYS * DAY_S:
+            yield LogReadings(_lowest_held_v(log), stands_alone=True)
+        if not log.has_current:
+            return
+    if (steps := steps_of(log)).direction[0] == 0:
         rest_v = (
             np.fmax.reduce(log.voltage_v[: steps.last_row[0] + 1]) if isinstance(log, StringLog) else steps.last_v[:1]
         )
         # A cell too dead for the tester to start on must still reach quarantine.
         yield LogReadings(rest_v, stands_alone=bool((rest_v < _ANY_CHEMISTRY_V).any()))
+
+
+def _lowest_held_v(log: StringLog) -> Array:
+    """The lowest voltage that each cell stayed under for `_HELD_S`, while the string was connected."""
+    level_v = median_cell_v(log.voltage_v)
+    connected = level_v > _STRING_CONNECTED * np.nanmedian(level_v)
+    voltage_v, intervals_s = log.voltage_v[connected], np.diff(np.unique(log.time_s))
+    if not len(voltage_v) or not len(intervals_s):
+        return np.full(len(log.cell_ids), np.nan)
+    for cell_v in voltage_v.T:
+        cell_v[_loose_wire(log.time_s[connected], cell_v / level_v[connected])] = np.nan
+    rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s)))
+    starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
+    read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.intp) >= min(_HELD_ROWS, len(voltage_v))
+    return np.asarray(np.fmin.reduce(np.where(read, np.fmax.reduceat(voltage_v, starts), np.nan)))
+
+
+def _loose_wire(time_s: Array, share: Array) -> Mask:
+    """The rows from a sudden drop in a cell's share of the median voltage to a jump back. No cell recovers so."""
+    read, loose = np.flatnonzero(np.isfinite(share)), np.zeros(len(share), bool)
+    jumps = np.diff(share[read])
+    ups = read[1:][jumps > _WIRE_JUMP]
+    for down in read[1:][(jumps < -_WIRE_JUMP) & (np.diff(time_s[read]) <= _HELD_S)]:
+        if (up := np.searchsorted(ups, down)) < len(ups):
+            loose[down : ups[up]] = True
+    return loose
 
 
 def _collapsed(log: StringLog) -> Mask:

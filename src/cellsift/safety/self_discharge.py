@@ -15,7 +15,7 @@ from cellsift.core.arrays import Array, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
-from cellsift.core.records import StepTable
+from cellsift.core.records import StepTable, StringLog, median_cell_v
 from cellsift.core.settings import Safety
 from cellsift.core.statistics import median_and_deviation
 from cellsift.io.tables.clocks import DAY_S, parse_dates
@@ -35,6 +35,7 @@ _MIN_REST_DAYS_ALONE = 0.4  # with no other cells to compare: in a shorter rest,
 _FEWEST_RESTING_TOGETHER = 3
 _AVERAGED_SHARE = 0.1  # of a logged rest, at each of its ends
 _CHARGER_SPREAD_V = 0.05  # sound cells that were charged alike settle this far apart
+_STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
 _WRITTEN_AS = "self_discharge_mv_per_day"
 _STORAGE_UNITS = {
     "d|days?|tage?n?|jours?|dias?|天": 1.0,
@@ -83,6 +84,8 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     """The loss over the longest rest. After a load only its second half counts, since the first is relaxation."""
     if isinstance(log, StepTable) or log.time_s[-1] - log.time_s[0] < _MIN_LOGGED_REST_S:
         return
+    if isinstance(log, StringLog) and not log.has_current and not _stands_still(log):
+        return
     steps, time_s = steps_of(log), log.time_s
     start_s, end_s = time_s[0], time_s[-1]
     if not only_rests(log):
@@ -96,6 +99,12 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
         days = float(time_s[late].mean() - time_s[early].mean()) / DAY_S
         early_v, late_v = (np.ma.masked_invalid(voltage_v[end]).mean(axis=0).filled(np.nan) for end in (early, late))
         yield LogReadings(1000 * (early_v - late_v) / days, days, stands_alone=True)
+
+
+def _stands_still(log: StringLog) -> bool:
+    """Whether the string's voltage shows a rest. In use, a cell of low capacity would look like one that leaks."""
+    level_v = median_cell_v(log.voltage_v)
+    return bool(np.nanmax(level_v) - np.nanmin(level_v) < _STILL_SHARE * np.nanmedian(level_v))
 
 
 def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:

@@ -11,6 +11,7 @@ import numpy as np
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.messages import Message
 from cellsift.core.records import Record, StringLog, Trace, median_cell_v
+from cellsift.signals.ordinary_use import is_intermittent
 from cellsift.signals.steps import steps_of
 
 MIN_GAP_S = 30.0  # less holds too little charge to matter
@@ -40,6 +41,8 @@ def without_pauses(record: Record) -> Record:
     """
     if not isinstance(record, Trace | StringLog) or (intervals_s := np.diff(record.time_s)).max(initial=0) < MIN_GAP_S:
         return record
+    if isinstance(record, StringLog) and (not record.has_current or is_intermittent(record)):
+        return record  # no charge is counted across its gaps, and drift needs the true time
     steps = steps_of(record)
     rows, usual_s = _gaps(intervals_s)
     paused, lost = [], []

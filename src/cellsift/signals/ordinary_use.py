@@ -16,7 +16,7 @@ MIN_DAYS = 3.0  # in less, the day's temperature and the last load explain a cel
 MIN_CELLS = 3  # fewer have no typical one
 MAX_ROWS = 40_000  # that are looked at, to bound time and memory
 OFF_S, MIN_TIMES_OFF = 1800.0, 5  # a tester's log may have a gap or two so long; a car's has one for each trip
-STEADY_FRACTION = 0.5  # of the median current: the most that the middle half of a steady load's readings spread
+STEADY_FRACTION = 0.5  # of the median current: the most that the middle 80% of a steady load's readings spread
 MIN_JUMP_OF_RANGE, MAX_JUMP_S, MIN_JUMP_V = 0.3, 90.0, 0.008  # a smaller or slower jump shows little of resistance
 MIN_JUMPS, MAX_RATIO_SPREAD = 8, 0.3  # if the middle half of the ratios spread more, cells were not read at one instant
 
@@ -82,7 +82,7 @@ def steadiest_stretch(log: StringLog) -> StringLog | None:
     """Of the stretches between gaps that have a steady load, such as a charge, the one that passes the most charge."""
     best, most_as = None, 0.0
     for rows in np.split(np.arange(len(log.time_s)), 1 + np.flatnonzero(_off(log))):
-        low_a, median_a, high_a = np.quantile(log.current_a[rows], (0.25, 0.5, 0.75))
+        low_a, median_a, high_a = np.quantile(log.current_a[rows], (0.1, 0.5, 0.9))
         passed_as = abs(median_a) * np.ptp(log.time_s[rows])
         if high_a - low_a < STEADY_FRACTION * abs(median_a) and passed_as > most_as:
             best, most_as = rows, passed_as

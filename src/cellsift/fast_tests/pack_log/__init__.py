@@ -2,7 +2,8 @@
 
 `fast_test` ties together the other modules: `half_cycles` reduces the log, `criteria` computes the paper's features,
 `alignment` and `module_estimates` find each module's capacity and state of charge, `verdicts` says whether to open
-the pack, and `plots` draws it.
+the pack, and `plots` draws it. `standing` gives offset, drift and resistance from any log, `capacity_range` the doubt
+about ampere-hours, and `buyer` the weak cells and what the log cannot show.
 """
 
 from cellsift.fast_tests.pack_log.fast_test import PackTest

@@ -16,10 +16,12 @@ from cellsift.core.records import Record, StringLog
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings, Measurements, Plot, Recipe
-from cellsift.fast_tests.pack_log import criteria, verdicts
+from cellsift.fast_tests.pack_log import buyer, criteria, verdicts
+from cellsift.fast_tests.pack_log.capacity_range import capacity_factors
 from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, LoggedString, logged_strings, measure_half_cycles
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates, estimate_modules
-from cellsift.fast_tests.pack_log.plots import plots_of
+from cellsift.fast_tests.pack_log.plots import plots_of, standing_plots
+from cellsift.fast_tests.pack_log.standing import WRITTEN, measure_standing, standing_of
 
 LFP_THRESHOLDS_V = (3.2, 3.4)  # the ends of LFP's plateau: Yang et al., eq. 1
 PLATEAU_QUANTILES = (0.1, 0.5, 0.9)  # for other chemistries, the plateau is where the middle 80% of the charge passed
@@ -62,7 +64,10 @@ class PackTest(FastTest):
     )
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
-        return measure_half_cycles(record).to_dict() if isinstance(record, StringLog) else None
+        if not isinstance(record, StringLog):
+            return None
+        standing = measure_standing(record).with_columns(cell_id=pl.Series(record.cell_ids))
+        return measure_half_cycles(record).join(standing, "cell_id", maintain_order="left").to_dict()
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
         curve_v = base.matrix(measurements, "curve_v")
@@ -85,7 +90,7 @@ class PackTest(FastTest):
 
     def in_words(self, recipe: Recipe) -> str:
         if not (names := recipe["directions"]):
-            return "a rest only"
+            return "no long charge or discharge"
         logged = "charge and discharge, six criteria" if len(names) == 2 else f"a {names[0]} only, so three criteria"
         return f"{logged}; thresholds {recipe['low_v']:g} and {recipe['high_v']:g} V"
 
@@ -127,14 +132,17 @@ class PackTest(FastTest):
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         plots: list[Plot] = []
-        judged, columns = [], []
+        judged, columns, standing = [], [], standing_of(measurements)
         for number, (string, estimates) in enumerate(features.intermediate):
             modules = string.modules.select("cell_id", "position").join(cells, "cell_id", "left", maintain_order="left")
+            modules = modules.join(standing, "cell_id", "left", maintain_order="left")
             capacity_ah, soc, basis = _best_estimates(modules, estimates)
-            judged.append(verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis))
-            columns.append(modules.select("cell_id", "position", nullable("soc_start_pct", 100 * soc)))
+            verdict = verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis)
+            judged.append(verdict | _answers(verdict, string, modules, estimates, capacity_ah, recipe))
+            columns.append(modules.select("cell_id", "position", nullable("soc_start_pct", 100 * soc), *WRITTEN))
             if number < MAX_PLOTTED_STRINGS:
                 suffix = f" ({string.name})" if len(features.intermediate) > 1 else ""
+                plots += standing_plots(modules, suffix)
                 plots += plots_of(string, capacity_ah, soc, recipe["smoothing_v"], suffix)
         table = pl.concat(columns).join(features.table.select("cell_id", "relative_capacity"), "cell_id")
         return Findings(tuple(plots), table, verdicts.summary(judged))
@@ -158,6 +166,24 @@ def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recip
         string_key=zlib.crc32(np.sort(np.nan_to_num(cycles[0].first_v)).tobytes()) + 1.0 if cycles else np.nan,
         duration_s=sum(cycle.duration_s for cycle in cycles) / len(six),  # all modules share one channel
     )
+
+
+def _answers(
+    verdict: verdicts.Verdict,
+    string: LoggedString,
+    modules: pl.DataFrame,
+    estimates: ModuleEstimates | None,
+    capacity_ah: Array,
+    recipe: Recipe,
+) -> verdicts.Verdict:
+    """What `buyer` adds to the verdict on one string."""
+    series, most_relative, factors = recipe["cells_per_module"], capacity_ah, None
+    if estimates:
+        half_width = np.where(modules["capacity_source"] == "measured", 0, estimates.half_width)
+        most_relative = capacity_ah / np.nanmedian(capacity_ah) * (1 + half_width)
+        factors = capacity_factors(string, estimates, verdict["basis"], recipe["chemistry"], series)
+    passed_ah = max((cycle.charge_ah for cycle in string.half_cycles), default=0.0)
+    return buyer.answers(verdict, modules, most_relative, factors, passed_ah, series)
 
 
 def _best_estimates(modules: pl.DataFrame, estimates: ModuleEstimates | None) -> tuple[Array, Array, str]:

@@ -3,7 +3,7 @@
 Thresholds are our own choice, for the reason beside each.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ from cellsift.core.records import Steps, StringLog, median_cell_v
 from cellsift.fast_tests.base import Measurements, matrix
 from cellsift.signals.incremental_capacity import incremental_capacity
 from cellsift.signals.interpolation import fill_dropouts
+from cellsift.signals.ordinary_use import is_intermittent, steadiest_stretch
 from cellsift.signals.steps import only_rests, steps_of
 
 DIRECTIONS = {"charge": 1, "discharge": -1}
@@ -77,9 +78,20 @@ class LoggedString:
 
 
 def measure_half_cycles(log: StringLog) -> Measurements:
-    """A row for each module and half-cycle. A log of a rest gets one row for each module, with direction 0."""
+    """A row for each module and half-cycle. A log that has none gets one row for each module, with direction 0."""
+    if not log.has_current:
+        return _without_half_cycles(log)
+    if is_intermittent(log) and not only_rests(log):
+        stretch = steadiest_stretch(log)
+        steady = stretch is not None and _half_cycle_rows(steps_of(stretch))
+        resistance_mohm = _resistance_mohm(log.time_s, log.current_a, fill_dropouts(log.time_s, log.voltage_v))
+        found = measure_half_cycles(stretch) if stretch and steady else _without_half_cycles(log)
+        repeated = np.tile(resistance_mohm, found.height // len(resistance_mohm))
+        return found.with_columns(nullable("resistance_mohm", repeated))
     steps, time_s, resting = steps_of(log), log.time_s, only_rests(log)
     if not (cycles := [np.array([0, len(time_s) - 1])] if resting else _half_cycle_rows(steps)):
+        if np.ptp(time_s) >= MIN_DURATION_S:
+            return _without_half_cycles(log)
         cause = "no charge or discharge of its string lasts {minutes:.0f} minutes"
         raise InputError("no-half-cycle", cause, "Log a whole slow charge or discharge", minutes=MIN_DURATION_S / 60)
     voltage_v, unknown = fill_dropouts(time_s, log.voltage_v), np.full(len(log.cell_ids), np.nan)
@@ -106,6 +118,13 @@ def measure_half_cycles(log: StringLog) -> Measurements:
         )
 
     return pl.concat(map(measure, cycles))
+
+
+def _without_half_cycles(log: StringLog) -> Measurements:
+    """The rows of a rest, for a log that shows neither curves nor rest voltages."""
+    return measure_half_cycles(replace(log, current_a=np.zeros(len(log.time_s)))).with_columns(
+        ocv_v=pl.lit(None, pl.Float64)
+    )
 
 
 def _half_cycle_rows(steps: Steps) -> list[Indices]:

@@ -3,10 +3,23 @@
 from collections.abc import Iterator
 
 import numpy as np
+import polars as pl
 
 from cellsift.core.arrays import Array, floats
 from cellsift.fast_tests.base import Curves, Plot, StringPlot
 from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, POINTS, LoggedString
+
+
+def standing_plots(modules: pl.DataFrame, suffix: str) -> Iterator[Plot]:
+    """Each module's drift, offset and relative resistance, as far as the log shows them."""
+    modules = modules.sort("position")
+    for name, title, label in (
+        ("drift_mv_per_day", "drift against the typical module", "mV a day"),
+        ("offset_mv", "offset from the typical module", "mV"),
+        ("relative_resistance", "resistance against the typical module's", "Ratio"),
+    ):
+        if modules[name].count():
+            yield StringPlot(f"The string: {title}{suffix}", label, modules["cell_id"].to_list(), floats(modules, name))
 
 
 def plots_of(string: LoggedString, capacity_ah: Array, soc: Array, smoothing_v: float, suffix: str) -> Iterator[Plot]:
@@ -20,7 +33,7 @@ def plots_of(string: LoggedString, capacity_ah: Array, soc: Array, smoothing_v: 
         relative_pct = 100 * capacity_ah[order] / np.nanmedian(capacity_ah)
         yield StringPlot(f"The string: capacity against the typical module's{suffix}", "%", in_order, relative_pct)
         yield StringPlot(f"Each module's range of state of charge{suffix}", "State of charge (%)", in_order, low, high)
-    else:
+    elif string.modules["ocv_v"].count():
         yield StringPlot(f"The string: rest voltage{suffix}", "V", in_order, floats(string.modules, "ocv_v")[order])
     for name, direction in DIRECTIONS.items():
         if (cycle := string.main_half_cycle(direction)) and np.isfinite(cycle.voltage_v).any():

@@ -21,7 +21,7 @@ WORTH_BALANCING = 0.05  # of the balanced capacity: a smaller gain does not repa
 REPLACE_ONE_IN = 20  # modules, for the figure that shows what a repair would gain
 
 _MOST_SERIOUS_FIRST = ("open", "cannot-tell", "balance", "keep")
-_FULL_CYCLE = "one slow charge (C/10 to C/3) from the pack's lower cut-off to its upper one, with a rest before it"
+FULL_CYCLE = "one slow charge (C/10 to C/3) from the pack's lower cut-off to its upper one, with a rest before it"
 Verdict: TypeAlias = dict[str, Any]  # one entry of `packs` in summary.json
 
 
@@ -95,7 +95,7 @@ def judge(
         return verdict("open", f"{subject} a safety flag ({flags}): {some(unsafe['cell_id'])}.")
     if estimates is None:
         reason = "The log holds no charge or discharge of three or more like modules, so capacities cannot be compared."
-        return verdict("cannot-tell", reason, _FULL_CYCLE)
+        return verdict("cannot-tell", reason, FULL_CYCLE)
     measured = (modules["capacity_source"] == "measured").to_numpy() & np.isfinite(floats(modules, "capacity_ah"))
     relative, half_width = capacity_ah / np.nanmedian(capacity_ah), np.where(measured, 0, estimates.half_width)
     if len(weak := ids.filter(relative * (1 + half_width) < WEAK_FRACTION)):
@@ -115,12 +115,12 @@ def judge(
     apart = f"{figures['soc_spread_pct']:.0f} points apart in state of charge"
     hidden = f"so a weak module could hide in it. The modules look about {apart}."
     if not estimates.conclusive:
-        return verdict("cannot-tell", f"The log does not take modules both to empty and to full, {hidden}", _FULL_CYCLE)
+        return verdict("cannot-tell", f"The log does not take modules both to empty and to full, {hidden}", FULL_CYCLE)
     if np.nanmedian(half_width) > MAX_MEDIAN_HALF_WIDTH:
-        return verdict("cannot-tell", f"The log shows curves too unlike each other, {hidden}", _FULL_CYCLE)
+        return verdict("cannot-tell", f"The log shows curves too unlike each other, {hidden}", FULL_CYCLE)
     if len(maybe_weak := ids.filter(relative * (1 - half_width) < MAYBE_WEAK_FRACTION)):
         reason = f"The log cannot rule out that {some(maybe_weak)} hold far less than the rest."
-        return verdict("cannot-tell", reason, f"a full capacity test of those modules, or {_FULL_CYCLE}")
+        return verdict("cannot-tell", reason, f"{FULL_CYCLE}; or a full capacity test of those modules")
     if (lost := max(1 - delivers.now_ah / delivers.balanced_ah, 0)) > WORTH_BALANCING:
         reason = f"The modules are alike in capacity, but {apart}. That costs {lost:.0%} of what the pack could give."
         return verdict("balance", reason)

@@ -29,13 +29,23 @@ function screenStep(lot, others) {
   const known = new Set(lot.files.skipped.map(({ file }) => file));
   return [form, lot.screened !== lot.revision && outOfDate("these results. Screen it again."),
     unchecked && el("p", { class: "notice" }, el("b", {}, "The model is unchecked on this lot. "), "Its intervals are wider until you enter the spot checks in step 3."),
-    packs.map((pack) => el("p", { class: "notice next" }, el("b", {}, `${pack.pack}: ${pack.verdict}. `), pack.reason, pack.settled_by && ` To settle it: ${pack.settled_by}.`)),
+    packs.map((pack) => el("p", { class: "notice next" }, el("b", {}, `${pack.pack}: ${pack.verdict}. `), pack.reason, pack.settled_by && ` To settle it: ${pack.settled_by}.`, buyerLines(pack).map((line) => [el("br"), line]).flat())),
     el("div", { class: "cards" }, ROUTES.map((name) => el("div", { class: `card ${name}` }, el("p", { class: "big" }, fixed(counts[name])), route(name)))),
     notices([...skipped.filter(({ file }) => !known.has(file)).map(({ file, reason }) => `Skipped ${file}: ${reason}`), ...warnings]),
     el("p", { id: "trust" }, `${count(counts.cells, "cell")}: ${fixed(counts.measured)} measured, ${fixed(counts.estimated)} estimated, ${fixed(counts.unknown)} unknown. `,
       validation.mape_pct != null && `On ${unchecked ? "other lots'" : "the model's"} reference cells, left out of the fit, the error is ${fixed(validation.mape_pct, 1)}% (guessing their mean: ${fixed(validation.mean_only_mape_pct, 1)}%). `,
       halfWidth != null && el("b", {}, `The 90% intervals are ± ${fixed(halfWidth, 1)} SOH points.`)),
     downloads(lot, "results", lot.results, "Open the report")];
+}
+
+// Results of an earlier release have none of these entries.
+function buyerLines({ usable_low_ah: low, usable_high_ah: high, bms_claims: claims = {}, weak_cells: weak = [], not_shown: gaps = [] }) {
+  const claimed = [["SOH", claims.soh_pct, "%"], ["capacity", claims.capacity_ah, " Ah"], ["state of charge", claims.soc_pct, "%"]]
+    .filter(([, value]) => value != null).map(([name, value, unit]) => `${name} ${fixed(value, 1)}${unit}`).join(", ");
+  return [low != null && `Usable now: ${high == null ? `at least ${fixed(low, 1)}` : `${fixed(low, 1)} to ${fixed(high, 1)}`} Ah.`,
+    claimed && `The BMS claims ${claimed}. That is no measurement.`,
+    ...weak.slice(0, 5).map(({ cell_id, how }) => `${cell_id}: ${how}.`), weak.length > 5 && "The report names more weak cells.",
+    ...gaps.map(({ what, log }) => `Not shown: ${what.toLowerCase()}. That takes ${log}.`)].filter(Boolean);
 }
 
 function capacityStep(lot) {
@@ -54,7 +64,7 @@ function capacityStep(lot) {
   }));
   const send = async (blob, name) => { await api("PUT", `lots/${lot.id}/capacity-table`, blob, { name }); tell(""); };
   const pasted = el("textarea", { rows: 2, id: "pasted", placeholder: "Two columns: the id, and the capacity in Ah" });
-  return [el("p", {}, waiting.length ? `Give these ${count(waiting.length, "cell")} a full capacity test. They teach the model most. Each entry is saved as you leave it.` : "More capacities, such as those of retested cells, narrow the intervals further."),
+  return [el("p", {}, lot.results.packs && "A sealed pack needs no capacity tests: log it as the results say. This step is for a pack that is opened anyway. ", waiting.length ? `Give these ${count(waiting.length, "cell")} a full capacity test. They teach the model most. Each entry is saved as you leave it.` : "More capacities, such as those of retested cells, narrow the intervals further."),
     el("div", { class: "entries" }, [...waiting, ...known.keys()].slice(0, 300).map(entry)),
     field("Or paste from a spreadsheet", pasted), el("p"),
     el("div", { class: "row" },

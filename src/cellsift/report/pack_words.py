@@ -1,0 +1,18 @@
+"""A pack's figures in words, for the report and the terminal alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_CLAIMS = {"soh_pct": "SOH {:.0f}%", "capacity_ah": "capacity {:.1f} Ah", "soc_pct": "state of charge {:.0f}%"}
+
+
+def capacity_range(pack: Mapping[str, Any], name: str) -> str:
+    """The interval of the pack's "usable", "balanced" or "replaced" capacity."""
+    low_ah, high_ah = pack[f"{name}_low_ah"], pack[f"{name}_high_ah"]
+    return f"at least {low_ah:.1f} Ah" if high_ah is None else f"{low_ah:.1f} to {high_ah:.1f} Ah"
+
+
+def claimed(pack: Mapping[str, Any]) -> str:
+    """What the pack's BMS says of it; empty if it says nothing."""
+    claims = pack.get("bms_claims", {})
+    return ", ".join(words.format(claims[name]) for name, words in _CLAIMS.items() if name in claims)
