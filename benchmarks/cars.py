@@ -20,7 +20,7 @@ def cars() -> None:
         with tempfile.TemporaryDirectory() as folder:
             before_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
             log, results = data("pack", "cars", f"{car}.csv.gz"), Path(folder, "results")
-            _, peak_mb = timed("-m", "cellsift", "screen", log, "-o", results, CELLSIFT_CACHE=f"{folder}/cache")
+            _, peak_mb = timed("-m", "cellsift", "screen", log, "-o", results, XDG_CACHE_HOME=f"{folder}/cache")
             cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before_s
             cells = pl.read_csv(results / "cells.csv")
         quarantined = ", ".join(cells.filter(route="quarantine")["cell_id"]) or "none"

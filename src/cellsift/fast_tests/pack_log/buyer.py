@@ -65,8 +65,7 @@ def answers(
 
 
 def _weaknesses(module: dict[str, Any], cells_per_module: int) -> Iterator[str]:
-    flags = [Flag(name) for name in (module["flags"] or "").split("|") if name in set(Flag)]
-    for flag in flags:
+    for flag in (flag for flag in Flag if flag in (module["flags"] or "").split("|")):
         if flag is Flag.DRIFTING and (module["drift_mv_per_day"] or 0) < 0:
             yield f"{flag.meaning}, by {-module['drift_mv_per_day']:.2g} mV a day over the whole log"
         elif flag.severity is Severity.UNSAFE or flag in _FAULTY_SENSOR:

@@ -22,9 +22,8 @@ def measure_standing(log: StringLog) -> pl.DataFrame:
     offset_v = median_cell_v(rows.offset_v[rows.day >= rows.day[-1] - OFFSET_DAYS].T) if len(rows.day) else unknown
     drift = drift_of(rows)
     values = (1000 * offset_v).round(1), drift.mv_per_day.round(2) if drift else unknown, relative_resistance(log)
-    return pl.DataFrame(
-        [nullable(name, value + 0.0) for name, value in zip(WRITTEN, values, strict=True)]
-    ).with_columns(
+    columns = [nullable(name, value + 0.0) for name, value in zip(WRITTEN, values, strict=True)]  # no -0.0
+    return pl.DataFrame(columns).with_columns(
         logged_days=float(np.ptp(log.time_s)) / DAY_S,
         **{f"bms_{name}": pl.lit(value, pl.Float64) for name, value in asdict(log.claims).items()},
     )
