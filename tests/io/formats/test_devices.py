@@ -77,6 +77,18 @@ def test_no_vin_and_no_position_reaches_a_result(tmp_path, run, content):
     assert not [secret for secret in (VIN, "28.673", "10.987") for text in shown if secret in text]
 
 
+def test_a_faulty_row_is_named_by_its_place_in_the_file(tmp_path):
+    log = one(tmp_path, "My Leaf\n\n" + leafspy().replace(",1741942920", ",?"))
+    assert (log.time_s.tolist(), log.reading.warnings[0].facts["line"]) == ([0, 60, 180], 6)
+
+
+def test_a_device_log_that_is_empty_or_in_other_units_is_refused(tmp_path):
+    with pytest.raises(cellsift.InputError, match="no complete row"):
+        one(tmp_path, leafspy((), ()))
+    with pytest.raises(cellsift.InputError, match="not in the unit that LeafSpy writes"):
+        one(tmp_path, leafspy(millivolts=(4.0, 3.95, 3.94, 3.99)))
+
+
 TESLA = (
     "Time,Battery voltage,Battery current,SOC,Cell min,Cell avg,Cell max,"
     "Cell  1 voltage,Cell  2 voltage,Cell  3 voltage,Cell  1 temp,Cell  4 voltage,\n"

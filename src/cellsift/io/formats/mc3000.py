@@ -12,6 +12,7 @@ from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables.contents import sheets_of
+from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.sheets import frame_sheet
 from cellsift.io.tables.table_format import TableFormat
 
@@ -44,7 +45,8 @@ class Mc3000:
         """The rows of each slot that held a cell, as text."""
         for sheet in sheets_of(source, options):
             for row, fields in enumerate(sheet.head()):
-                if starts := [i for i in range(len(fields)) if tuple(fields[i : i + len(_FIELDS)]) == _FIELDS]:
+                keys = list(map(name_key, fields))
+                if starts := [i for i in range(len(keys)) if keys[i : i + len(_FIELDS)] == [*map(name_key, _FIELDS)]]:
                     blocks = list(sheet.blocks(row + 1, len(fields), range(len(fields)), (), remarks, log=True))
                     slots = (
                         pl.concat(blocks)

@@ -9,6 +9,7 @@ READER = DeviceLog(
         "cellmincellavgcellmax cellvoltagecellvoltagecellvoltagecelltempcellvoltage",
         "nominalfullpack nominalremaining",
     ),
+    mark="Cell  1 voltage",  # with two spaces
     columns={"time_s": "Time:ms", "current_a": "Battery current:A", "voltage_v": "Battery voltage:V", "soc_pct": "SOC"},
     cells=r"(Cell +\d+) voltage",
     temperatures=r"Cell +\d+ temp|Cell temp max",

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -24,8 +25,7 @@ from cellsift.io.tables import clocks
 from cellsift.io.tables.contents import sheets_of, text_of
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
-from cellsift.io.tables.numbers import scaled
-from cellsift.io.tables.sheets import Sheet, frame_sheet
+from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
 from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table, no_table_error
 from cellsift.io.tables.table_format import TableFormat
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
@@ -43,11 +43,23 @@ _PLAIN = {  # the headers of the plain table
     "discharged_ah": "Discharge capacity (Ah)",
     "temperature_c": "Temperature (°C)",
 }
-_ROW_CONFIDENCE = 0.6  # our own choice: that of a short signature
+_CONFIDENCE = 0.6  # our own choice: that of a short signature
 _OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
+_MIN_CELL_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
 _SENSOR_RANGE_C = (-39.0, 200.0)  # a BMS writes -40 or 255 for a sensor that is not there
 # Our own choice: the voltage contradicts the declared sign if its changes and the current's correlate below this.
 _CONTRARY_CORRELATION = -0.5
+
+
+@dataclass(frozen=True, eq=False)
+class _RewrittenSheet(FrameSheet):
+    """A sheet whose rows keep their numbers in the file, so that a message names the right one."""
+
+    lines: pl.Series = field(kw_only=True)
+
+    def blocks(self, first_row: int, *args: Any, **kwargs: Any) -> Iterator[pl.DataFrame]:
+        for block in super().blocks(first_row, *args, **kwargs):
+            yield block.with_columns(self.lines.slice(first_row - 1, block.height))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +70,8 @@ class DeviceLog:
     ----------
     name, signatures
         As in `TableFormat`.
+    mark
+        Text that only this device writes near the top of a file, if its words alone do not tell it.
     columns
         The header for each role of a log, as in `TableFormat`, and for the BMS's claims `soc_pct`, `soh_pct` and
         `capacity_ah`. Any other role is a number that only `adjust` sees.
@@ -80,6 +94,7 @@ class DeviceLog:
 
     name: str
     signatures: Sequence[str] = ()
+    mark: str = ""
     columns: Mapping[str, str] = field(default_factory=dict)
     cells: str = ""
     temperatures: str = ""
@@ -92,8 +107,9 @@ class DeviceLog:
     adjust: Callable[[pl.DataFrame, Remarks], pl.DataFrame] | None = None
 
     def sniff(self, source: Source) -> float:
-        if self.row and source.container == "text" and self._row.search(text_of(source, None).top, 0, _OPENING_CHARS):
-            return _ROW_CONFIDENCE
+        top = text_of(source, None).top if source.container == "text" else ""
+        if (self.mark and self.mark in top) or (self.row and self._row.search(top, 0, _OPENING_CHARS)):
+            return _CONFIDENCE
         return TableFormat(self.name, self.signatures).sniff(source) if self.signatures else 0.0
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
@@ -101,11 +117,11 @@ class DeviceLog:
         table = self._find(sheets_of(source, options), options)
         columns = self._columns(table)
         frame = self._frame(table, columns, context)
-        if self.adjust:
+        if self.adjust and frame.height:
             frame = self.adjust(frame, context)
-        channels = frame.partition_by("channel") if "channel" in columns else [frame]
         if not frame.height:
             raise InputError("no-rows", "it has no complete row of data", "Export the file again")
+        channels = frame.drop_nulls("channel").partition_by("channel") if "channel" in columns else [frame]
         for rows in channels:
             channel = context.copy()
             if len(channels) > 1:
@@ -132,7 +148,7 @@ class DeviceLog:
         for sheet in sheets:
             if not self.row and (found := find_table(sheet, [self._type], options)):
                 return found[1]
-            for first_row, fields in enumerate(sheet.head() if self.row else ()):
+            for fields in sheet.head() if self.row else ():
                 if len(fields) >= self.row.count(";") and self._row.match(";".join(fields)):
                     width = len(";".join(fields).rstrip("; ").split(";"))
                     headers = (*self.header[: width - self.trailer], *[""] * len(fields))[: len(fields)]
@@ -141,19 +157,24 @@ class DeviceLog:
                         for i, header in enumerate(headers)
                         if (match := vocabulary.match(header))
                     }
+                    first_row = [len(row) for row in sheet.head()].index(len(fields))  # it may have a faulty field
                     return TableStructure(sheet, vocabulary, headers, first_row, columns)
         raise no_table_error(sheets, [self._type], options)
 
     def _columns(self, table: TableStructure) -> dict[str, Column]:
         """Every column to read. Of two with the same header, it is the first."""
         columns = dict(table.columns)
-        if "time_s" in columns:
-            columns.pop("clock", None)
-        for i, found in _matching(self.cells, table).items():
+        if columns.keys() >= set(_TIMES):  # the first is finer, if it is filled in
+            filled = any("".join(row[columns["time_s"].position :][:1]).strip() for row in table.sample(8))
+            del columns["clock" if filled else "time_s"]
+        cells = _matching(self.cells, table).items()
+        for i, found in sorted(cells, key=lambda cell: int(re.sub(r"\D", "", cell[1][1]))):
             columns.setdefault(f"cell {' '.join(found[1].split())}", Column(i, found[0], VOLTS))
         for i, found in _matching(self.temperatures, table).items():
             columns[f"sensor {i}"] = Column(i, found[0], CELSIUS)
-        return columns
+        families = {"cell": "cells", "sensor": "temperatures"}
+        scales = {role: self.scales.get(families.get(role.split()[0], role), 1.0) for role in columns}
+        return {role: replace(column, sign=scales[role]) for role, column in columns.items()}  # `sign` is a factor
 
     def _frame(self, table: TableStructure, columns: Mapping[str, Column], context: ReadContext) -> pl.DataFrame:
         """The columns by role, in cellsift's units and with the hottest sensor as `temperature_c`."""
@@ -162,22 +183,17 @@ class DeviceLog:
         floats = () if context.options.decimal == "," else {column.position for column in numbers.values()}
         wanted = {column.position for column in columns.values()}
         sensors = [pl.col(role) for role in columns if role.startswith("sensor ")]
-        families = {"cell": "cells", "sensor": "temperatures"}
-        scales = {role: self.scales.get(families.get(role.split()[0], role), 1) for role in numbers}
         parts = []
         for block in table.sheet.blocks(table.first_row, len(table.headers), wanted, floats, context, log=True):
             check_alignment(block, table)
-            parsed = numeric_columns(block, numbers, table, context)
-            part = pl.DataFrame(
-                {role: scaled(values, scales[role]) for role, values in parsed.items()}
-                | {role: column.fields(block) for role, column in columns.items() if role not in numbers}
-            )
+            texts = {role: column.fields(block) for role, column in columns.items() if role not in numbers}
+            part = pl.DataFrame(numeric_columns(block, numbers, table, context) | texts | {LINE: block[LINE]})
             if sensors:
                 hottest = pl.max_horizontal(pl.when(c.is_between(*_SENSOR_RANGE_C)).then(c) for c in sensors)
                 part = part.with_columns(temperature_c=hottest).drop(r"^sensor .*$")
             # A car logs many rows that are not about its battery.
-            parts.append(part.filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel").is_not_null())))
-        return pl.concat(parts) if parts else pl.DataFrame(schema=list(columns))
+            parts.append(part.filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel", LINE).is_not_null())))
+        return pl.concat(parts) if parts else pl.DataFrame()
 
     def _records(
         self, rows: pl.DataFrame, columns: Mapping[str, Column], path: Path, context: ReadContext
@@ -186,6 +202,9 @@ class DeviceLog:
         cells = [role for role in rows.columns if role.startswith("cell ")]
         while cells and not (rows[cells[-1]].abs() > 0).any():  # slots with no cell
             cells.pop()
+        if cells and rows.select(pl.max_horizontal(cells).max()).item() < _MIN_CELL_V:
+            cause = "its cells' voltages are not in the unit that {device} writes"
+            raise InputError("edited-log", cause, "Use the file as the device wrote it", device=self.name)
         headers = {role: str(column) for role, column in columns.items() if role in TRACE.roles or role in _CLAIMS}
         if sensors := [column.header for role, column in columns.items() if role.startswith("sensor ")]:
             headers["temperature_c"] = sensors[0] if len(sensors) == 1 else f"the hottest of {len(sensors)} sensors"
@@ -203,10 +222,10 @@ class DeviceLog:
         settled: dict[str, object] = {"columns": {}, "units": {}, "decimal": None}
         if declared:
             settled["current_sign"] = "charge-positive"
-        sheet = frame_sheet(rows.select(**plain))
+        sheet = _RewrittenSheet("", rows.select(**plain), tuple(plain), lines=rows[LINE])
         for record in TableFormat(self.name).read_sheets([sheet], path, context.options.model_copy(update=settled)):
-            if not isinstance(record, Trace | StringLog):
-                raise InputError("no-cell-voltage", "no cell's column holds a voltage", "Check the export")
+            if not isinstance(record, Trace | StringLog) or isinstance(record, StringLog) != (len(cells) > 1):
+                raise InputError("no-cell-voltage", "its cells' columns hold no voltages", "Check the export")
             if isinstance(record, StringLog):
                 prefix = f"{context.labels.cell_id}-" if self.charger else ""
                 roles = (cells[int(name.split()[1]) - 1] for name in record.cell_ids)
