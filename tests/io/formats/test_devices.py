@@ -1,6 +1,7 @@
 """The logs of BMSs and hobby chargers. The layouts are the devices' own, and the numbers are made up."""
 
 import csv
+import re
 from datetime import datetime
 
 import numpy as np
@@ -39,6 +40,7 @@ def test_leafspy(tmp_path):
     assert (log.reading.format, log.cell_ids, log.reading.warnings) == ("LeafSpy", ("CP1", "CP2", "CP3", "CP4"), ())
     assert (log.time_s.tolist(), log.current_a.tolist()) == ([0, 60, 120, 180], [0, -30, -30, 0])
     assert (log.voltage_v[1].tolist(), log.temperature_c.tolist()) == ([3.95] * 4, [16, 17, 18, 19])
+    assert log.started == STARTED
     assert log.claims == BmsClaims(soc_pct=78.5, soh_pct=84.5, capacity_ah=55.1234)
 
 
@@ -102,6 +104,38 @@ def test_scan_my_tesla(tmp_path):
     assert log.claims == BmsClaims(soc_pct=79)
 
 
+def test_scan_my_tesla_with_one_can_message_in_a_row(tmp_path):
+    rows = (
+        f"{ms},{4 * v},{a},,,,,,,,,,\n{ms + 10},,,,,,,{v},{v},{v},21,,\n{ms + 20},,,,{v},{v},{v},,,,,,\n"
+        f"{ms + 30},,,,,,,,,,,{v},\n"
+        for ms, v, a in ((1741942800000, 4, 0), (1741942801000, 3.9, 90), (1741942802000, 3.9, 90))
+    )
+    log = one(tmp_path, TESLA + "".join(rows))
+    assert (log.time_s.tolist(), log.current_a.tolist()) == ([0, 1, 2], [0, -90, -90])
+    assert (log.voltage_v[1].tolist(), log.temperature_c[1]) == ([3.9] * 4, 21)
+    assert log.started.replace(microsecond=0) == STARTED
+
+
+def test_diybms_has_no_current_and_its_boards_heat_does_not_count(tmp_path):
+    header = "".join(f",VoltagemV_{n},InternalTemp_{n},ExternalTemp_{n},Bypass_{n}" for n in range(3))
+    rows = (f"2025-03-14 09:0{i}:00,4100,70,-40,Y,4050,25,22,N,4060,25,21,N\r\n" for i in range(3))
+    log = one(tmp_path, f"DateTime{header}\r\n" + "".join(rows))
+    assert (log.reading.format, log.cell_ids[0], log.has_current) == ("diyBMS", "VoltagemV_0", False)
+    assert (log.voltage_v[0].tolist(), log.temperature_c[0], log.started) == ([4.1, 4.05, 4.06], 22, STARTED)
+
+
+def test_a_last_cell_that_reads_nothing_is_not_lost_in_silence(tmp_path):
+    log = one(tmp_path, re.sub(r"\d+,1\.5,", "0,1.5,", leafspy()))
+    assert (log.cell_ids[-1], np.isnan(log.voltage_v[:, -1]).all()) == ("CP4", True)
+    for cells in (2, 3):
+        log = one(tmp_path, re.sub(r";\d{4};0;0;0", ";0;0;0;0", icharger(cells)))
+        assert [warning.code for warning in log.reading.warnings] == ["cells-do-not-add-up"]
+
+
+def test_the_setting_picks_a_devices_cells_by_their_own_headers(tmp_path):
+    assert one(tmp_path, leafspy(), cells="CP[123]").cell_ids == ("CP1", "CP2", "CP3")
+
+
 def test_a_log_with_everyday_headers_is_not_taken_for_a_device(tmp_path):
     header = "Time,Battery voltage,Battery current,Cell min,Cell avg,Cell max,Cell 1 voltage,Cell 2 voltage\n"
     assert one(tmp_path, header + "0,8,0,4,4,4,4,4\n60,7.8,-9,3.9,3.9,3.9,3.9,3.9\n").reading.format == "table"
@@ -138,7 +172,7 @@ def test_powerlab_reads_the_cell_and_not_the_leads(tmp_path):
         "14/03/2025 09:00:10\t0\t8\t6\t-3.8\t-4.2\t0\t0.005\t4.18\t4.147\t0\t17.2\t\n",
     )
     assert (trace.reading.format, trace.time_s.tolist(), trace.current_a.tolist()) == ("PowerLab", [0, 10], [0, -4.2])
-    assert trace.voltage_v.tolist() == [4.197, 4.147]
+    assert (trace.voltage_v.tolist(), trace.started) == ([4.197, 4.147], STARTED)
 
 
 def test_overkill_with_one_reading_in_a_row_and_with_two(tmp_path):
@@ -222,6 +256,8 @@ def test_a_jk_history_is_refused_for_what_it_is(tmp_path):
     [
         "leafspy.csv",
         "scanmytesla_dense.csv",
+        "scanmytesla_sparse.csv",
+        "diybms_sd_log.csv",
         "overkill_two_readings_per_row.txt",
         "icharger.txt",
         "powerlab8.txt",

@@ -17,11 +17,11 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.records import BmsClaims, Record, StringLog, Trace, median_cell_v
 from cellsift.core.settings import ReadOptions
-from cellsift.core.wording import count
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables import clocks
+from cellsift.io.tables.bms_columns import MAX_TEMPERATURE_C, MIN_TEMPERATURE_C
 from cellsift.io.tables.contents import sheets_of, text_of
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
@@ -46,7 +46,7 @@ _PLAIN = {  # the headers of the plain table
 _CONFIDENCE = 0.6  # our own choice: that of a short signature
 _OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
 _MIN_CELL_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
-_SENSOR_RANGE_C = (-39.0, 200.0)  # a BMS writes -40 or 255 for a sensor that is not there
+_ONE_CELL_RATIO = 1.5  # our own choice: halfway between a pack of one cell and one of two
 # Our own choice: the voltage contradicts the declared sign if its changes and the current's correlate below this.
 _CONTRARY_CORRELATION = -0.5
 
@@ -189,37 +189,54 @@ class DeviceLog:
             texts = {role: column.fields(block) for role, column in columns.items() if role not in numbers}
             part = pl.DataFrame(numeric_columns(block, numbers, table, context) | texts | {LINE: block[LINE]})
             if sensors:
-                hottest = pl.max_horizontal(pl.when(c.is_between(*_SENSOR_RANGE_C)).then(c) for c in sensors)
+                hottest = pl.max_horizontal(
+                    pl.when(c.is_between(MIN_TEMPERATURE_C, MAX_TEMPERATURE_C)).then(c) for c in sensors
+                )
                 part = part.with_columns(temperature_c=hottest).drop(r"^sensor .*$")
             # A car logs many rows that are not about its battery.
             parts.append(part.filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel", LINE).is_not_null())))
         return pl.concat(parts) if parts else pl.DataFrame()
 
+    def _cells_in_use(self, rows: pl.DataFrame, columns: Mapping[str, Column], context: ReadContext) -> list[str]:
+        """The roles of the cells. A charger lists all its balance leads, and the pack's voltage shows a lost one."""
+        cells = [role for role in columns if role.startswith("cell ")]
+        if pattern := context.options.cells:
+            cells = [role for role in cells if re.fullmatch(pattern, columns[role].header)] or cells
+        highest_v = [rows.select(pl.col(role).max().fill_null(0)).item() for role in cells]
+        if 0 < max(highest_v, default=0) < _MIN_CELL_V:
+            cause = "its cells' voltages are not in the unit that {device} writes"
+            raise InputError("edited-log", cause, "Use the file as the device wrote it", device=self.name)
+        if not (self.charger and "voltage_v" in columns) or pattern:
+            return cells
+        while cells and highest_v[len(cells) - 1] <= 0:
+            cells.pop()
+        if len(cells) == 1 and (rows["voltage_v"] > _ONE_CELL_RATIO * rows[cells[0]]).arg_true().len() > len(rows) / 2:
+            cause = "the pack has several cells, but only the first one's voltage was logged"
+            context.warn("cells-do-not-add-up", cause, "Check the balance leads")
+        return cells
+
     def _records(
         self, rows: pl.DataFrame, columns: Mapping[str, Column], path: Path, context: ReadContext
     ) -> Iterator[Record]:
         """One channel's log: a string, or a trace if only one cell is connected or none has a lead of its own."""
-        cells = [role for role in rows.columns if role.startswith("cell ")]
-        while cells and not (rows[cells[-1]].abs() > 0).any():  # slots with no cell
-            cells.pop()
-        if cells and rows.select(pl.max_horizontal(cells).max()).item() < _MIN_CELL_V:
-            cause = "its cells' voltages are not in the unit that {device} writes"
-            raise InputError("edited-log", cause, "Use the file as the device wrote it", device=self.name)
+        cells = self._cells_in_use(rows, columns, context)
         headers = {role: str(column) for role, column in columns.items() if role in TRACE.roles or role in _CLAIMS}
         if sensors := [column.header for role, column in columns.items() if role.startswith("sensor ")]:
             headers["temperature_c"] = sensors[0] if len(sensors) == 1 else f"the hottest of {len(sensors)} sensors"
+        prefix = f"{context.labels.cell_id}-" if self.charger else ""
+        ids = [("Cell " if self.charger else "") + role.removeprefix("cell ") for role in cells]
         plain = {_PLAIN[role]: pl.col(role) for role in rows.columns if role in _PLAIN}
         if len(cells) == 1:
             plain[_PLAIN["voltage_v"]], headers["voltage_v"] = pl.col(cells[0]), columns[cells[0]].header
         elif cells:
-            plain |= {f"Cell {number} (V)": pl.col(role) for number, role in enumerate(cells, 1)}
+            plain |= {f"{name} (V)": pl.col(role) for name, role in zip(ids, cells, strict=True)}
             headers.pop("voltage_v", None)
-            first, last = (columns[role].header for role in (cells[0], cells[-1]))
-            headers["cells"] = f"{count(len(cells), 'voltage')}, {first} to {last}"
         declared = context.options.current_sign == "auto"
         if declared and self.discharge_positive and "current_a" in rows.columns:
             plain[_PLAIN["current_a"]] = 0.0 - pl.col("current_a")
         settled: dict[str, object] = {"columns": {}, "units": {}, "decimal": None}
+        if context.options.cells or (self.charger and len(cells) > 1):
+            settled["cells"] = "|".join(map(re.escape, ids)) if len(cells) > 1 else None
         if declared:
             settled["current_sign"] = "charge-positive"
         sheet = _RewrittenSheet("", rows.select(**plain), tuple(plain), lines=rows[LINE])
@@ -227,9 +244,9 @@ class DeviceLog:
             if not isinstance(record, Trace | StringLog) or isinstance(record, StringLog) != (len(cells) > 1):
                 raise InputError("no-cell-voltage", "its cells' columns hold no voltages", "Check the export")
             if isinstance(record, StringLog):
-                prefix = f"{context.labels.cell_id}-" if self.charger else ""
-                roles = (cells[int(name.split()[1]) - 1] for name in record.cell_ids)
-                record = replace(record, cell_ids=tuple(prefix + role.removeprefix("cell ") for role in roles))
+                headers["cells"] = record.reading.columns["cells"]
+                if prefix:
+                    record = replace(record, cell_ids=tuple(prefix + name.split()[1] for name in record.cell_ids))
             if declared:
                 _check_sign(record, context)
             context.notes += record.reading.notes
