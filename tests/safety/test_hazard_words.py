@@ -18,7 +18,7 @@ HARMLESS = [
     "new heat shrink", "didn't get hot", "from a broken laptop", "label torn", "3.0 V on arrival", "not bad", "无鼓包",
     "checked for dents and leaks - none found", "no dents, leaks or rust", "not used yet", "retest", "undamaged",
     "BMS dead, cells fine", "UltraFire", "the tester failed, so it ran again", "hot pink wrap", "vent holes clear",
-    "inverter failed", "sin golpes ni fugas",
+    "inverter failed", "geen lekkage", "hot glue residue on wrap", "sin golpes ni fugas",
 ]  # fmt: skip
 
 
@@ -54,6 +54,9 @@ def test_any_text_gets_an_answer(text):
         ("Label damaged", ["yes", "no", "no", "no"], []),
         ("Overcharge protection", ["Y", "N", "Y", "N"], []),
         ("Hottest reading", ["88F", "165F", "92F", "90F"], [1]),
+        ("Passed", ["yes", "no - swollen", "NO!!", "yes, looks new"], [1, 2]),
+        ("Water damage", ["no", "nope, bone dry", "no (stayed inside)", "yes, a little"], [3]),
+        ("No swelling confirmed", ["TRUE", "FALSE", "TRUE", "TRUE"], [1]),
         ("Rewrapped", ["yes", "no", "no", "no"], []),
         ("Damage checked by", ["AB", "CD", "AB", ""], []),
         ("Donor device", ["broken scooter", "flooded car", "laptop", ""], [1]),

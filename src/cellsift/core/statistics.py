@@ -10,8 +10,8 @@ _MAD_TO_STANDARD_DEVIATION = 1.4826  # for normal data: 1 / Φ⁻¹(3/4)
 def median_and_deviation(values: Array) -> tuple[float, float]:
     """The median, and the median absolute deviation scaled to a standard deviation.
 
-    This is `scipy.stats.median_abs_deviation(scale="normal")`, whose import would make a run with a stored model
-    about twice as long.
+    This is `scipy.stats.median_abs_deviation(scale="normal")`, whose import would add about a second to a
+    run with a stored model.
     """
     median = float(np.median(values))
     return median, _MAD_TO_STANDARD_DEVIATION * float(np.median(np.abs(values - median)))

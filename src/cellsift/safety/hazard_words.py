@@ -40,7 +40,7 @@ _CELL_DAMAGE = _any_word(
     (?:can|metal|foil|electrodes?|jelly\w*)~(?:is~)?(?:exposed|showing|visible) rattl\w+ missing~insulat\w+
     insulat\w+~(?:ring~)?(?:is~)?(?:missing|gone)
     (?:through|into)~the~(?:can|case|casing|pouch|cell|side|corner|wall|top|module)
-    (?:went|gone|goes|poked|cut|drilled|rubbed|worn)~(?:right~)?through
+    (?:went|gone|goes|poked|cut|drilled|rubbed|worn)~(?:right~)?(?:through|thru)
     (?:charged|inserted|connected|wired)~(?:in~)?(?:backwards?|reversed?|the~wrong~way) goo gunk kortsluit\w+
     chaf\w+ abraded lithium~plating dendrites? egg~shaped out~of~round bowed (?:getting|got|gone|looks?)~fat
     (?:seal|vent|disc|membrane)~(?:is~)?(?:open|opened|gone|lifted|tripped)
@@ -96,7 +96,8 @@ _UNFIT = _any_word(
 _PROHIBITION = f"{_NOT_SOUND}|{_DO_NOT}|{_UNFIT}"
 # Phrases that only sound like a hazard.
 _IDIOMS = _any_word(
-    r"""heat~?(?:shrink|gun|sink|seal|pump)\w* hot~?(?:glue|swap|melt|air)\w* water~heater liquid~cool\w+ fail~?safe
+    r"""(?:hot~)?(?:glue|tape|adhesive|sticker|label)~residue
+    heat~?(?:shrink|gun|sink|seal|pump)\w* hot~?(?:glue|swap|melt|air)\w* water~heater liquid~cool\w+ fail~?safe
     (?:fire|smoke)~?(?:alarm|detector|proof|safe|resistant|retardant|rated|cabinet|bag|station|brigade|department)\w*
     dropped~(?:off|by) split~(?:from|into|out|between|across) broken~(?:down|up|out) tear~?down torn~down
     dead~(?:on|stock) burn~in (?:low|negligible|minimal|little|normal|tiny|slow)~(?:self~?discharge|risk)
@@ -119,7 +120,8 @@ _NOT_THE_CELL = _any_word(
     order delivery cost price inverter ups converter contactor pump"""
 )
 _NOT = _any_word(
-    r"no not never without w/o none nor neither non nil zero free~of free~from kein\w* ohne nicht sans pas aucune? sin",
+    r"""no not never without w/o none nor neither non nil zero free~of free~from kein\w* ohne nicht sans pas aucune? sin
+    geen zonder senza nessuna? sem""",
     "无 未 不 没有",
 )
 # Only these may stand between a negation and its hazard, so "no label, swollen" denies nothing.
@@ -149,7 +151,7 @@ _PLACE_OR_CAUSE = (
     rf"\b(?:in|on|by|at|under|near|during|into|off|from|out of|against) (?:(?:the|a|my|our) )?{_NOT_THE_CELL}"
 )
 _REASSURING = _any_word(
-    "all looks? very is and clean clear normal nothing none nil keine? found seen new like condition"
+    "all looks? very is and clean clear normal nothing none nil keine? found seen confirmed verified new like condition"
 )
 _ALL_WELL = rf"(?:{_SOUND}|{_REASSURING}|[ ,.;|!])*"
 
@@ -181,6 +183,8 @@ _ANSWERS = {
     Says.NO: r"no|n|f|false|0|0d0|nope|nein|non|falsch|faux|☐|否|无",
     Says.CROSS: r"[✗✘❌]",
 }
+# "No - swollen" under "Passed" denies nothing, and "no (stayed cool)" is a no.
+_ANSWER_AND_REMARK = r"(?P<answer>yes|no|nope|ja|nein|oui|non|y|n)(?:\s*[,;:!(—]|\s+[-–]|[-–]\s|\.\s)(?P<remark>[^|]*)"
 
 
 def plain(text: str) -> str:
@@ -194,12 +198,15 @@ def plain(text: str) -> str:
         text,
     )
     text = re.sub(r"(?<=\d)[.,](?=\d)", "d", text)  # 3.0 V is not 0 V
-    return re.sub(r"[\s_\-–—()\[\]]+", " ", text).strip(" .")
+    return re.sub(r"[\s_\-–—()\[\]]+", " ", text).strip(" .!")
 
 
 @lru_cache(maxsize=4096)
 def says(text: str, topic: Topic = Topic.CELL) -> Says:
     """What the text says of its cell. A hazard that is denied, or that concerns the label or the tester, is none."""
+    if answered := re.fullmatch(_ANSWER_AND_REMARK, text.strip(), re.IGNORECASE | re.DOTALL):
+        remark = says(answered["remark"], topic)
+        return remark if remark in (Says.HAZARD, Says.HEAT) else says(answered["answer"])
     words = plain(text)
     for answer, pattern in _ANSWERS.items():
         if all(re.fullmatch(pattern, part) for part in words.split("|")):  # a cell's several rows are joined by |
