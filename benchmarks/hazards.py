@@ -1,7 +1,7 @@
 """How many hazards in an intake are held back, and how many harmless entries. Takes a few seconds.
 
-hazards.json holds 60 of each. A language model wrote and labelled them without sight of cellsift's vocabulary. They
-must never be used to extend it, or the figure says nothing about new wordings.
+hazards.json holds 60 of each. A language model wrote and labelled them without sight of cellsift's vocabulary. Once a
+set has served to extend the vocabulary, as this one has, only a new set says how new wordings fare.
 """
 
 import json

@@ -57,6 +57,8 @@ def test_any_text_gets_an_answer(text):
         ("Passed", ["yes", "no - swollen", "NO!!", "yes, looks new"], [1, 2]),
         ("Water damage", ["no", "nope, bone dry", "no (stayed inside)", "yes, a little"], [3]),
         ("No swelling confirmed", ["TRUE", "FALSE", "TRUE", "TRUE"], [1]),
+        ("Physical insp. (P/F)", ["P", "F", "P", "P"], [1]),
+        ("Casing check", ["✓", "✓", "✗", "✓"], [2]),
         ("Rewrapped", ["yes", "no", "no", "no"], []),
         ("Damage checked by", ["AB", "CD", "AB", ""], []),
         ("Donor device", ["broken scooter", "flooded car", "laptop", ""], [1]),

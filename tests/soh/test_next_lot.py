@@ -91,6 +91,12 @@ def test_five_spot_checks_span_the_estimates(unchecked):
     assert (ranks["index"] // 6).to_list() == [0, 1, 2, 3, 4]  # one in each fifth
 
 
+def test_spot_checks_reach_a_few_weak_cells(model, tmp_path):
+    good, weak = pulse_table(30, seed=4, low=0.9, high=0.94)[0], pulse_table(2, seed=5, low=0.6, high=0.65)[0]
+    result = screened(tmp_path, pl.concat([good, weak.with_columns(cell_id="weak " + pl.col("cell_id"))]), model=model)
+    assert 1 <= sum(cell_id.startswith("weak") for cell_id in result.summary["suggested"]) <= 2
+
+
 def test_spot_checks_show_the_bias_and_set_the_interval(model, unchecked, checked, tmp_path):
     record = checked.summary["model"]["track_record"]
     assert [(lot["references"], lot["spot_checks"], lot["this_lot"]) for lot in record] == [
@@ -146,6 +152,16 @@ def test_a_running_list_of_capacities(model, unchecked, checked, tmp_path):
     assert result.cells["capacity_ah"].equals(checked.cells["capacity_ah"])
 
 
+def test_a_running_list_can_name_each_rows_batch(model, tmp_path):
+    """c025 of the first lot was measured late, so the model does not know that capacity."""
+    rows = pl.concat([FIRST_TRUTH.head(20), FIRST_TRUTH[25]]).with_columns(batch=pl.lit("week 1"))
+    rows = pl.concat([rows, NEXT_TRUTH[26:].with_columns(batch=pl.lit("week 2"))])
+    measured = screened(tmp_path, NEXT, rows, model=model).cells.filter(capacity_source="measured")
+    assert measured["cell_id"].to_list() == ["c026", "c027", "c028", "c029"]
+    unnamed = screened(tmp_path, NEXT, rows.drop("batch"), model=model)
+    assert "c025" in next(warning for warning in unnamed.warnings if warning.code == "ids-recur")
+
+
 def test_the_same_cells_tested_again_keep_their_capacities(model, tmp_path):
     result = screened(tmp_path, pulse_table(30, seed=1, rest_v=3.601)[0], FIRST_TRUTH.head(20), model=model)
     assert (result.summary["counts"]["measured"], result.summary["validation"]["physical_cells"]) == (20, 20)
@@ -186,7 +202,8 @@ def test_the_allowance_is_learnt_from_the_track_record(model, deviations, shifte
 
 def test_the_excess_is_what_the_interval_does_not_allow_for():
     checks = pl.DataFrame({"estimate": 80.0, "low": 80 - 3.29, "high": 80 + 3.29, "measured": [77.0, 83.0]})
-    assert excess_variance(checks) == pytest.approx(3**2 - 2**2)
+    assert excess_variance(checks.with_columns(distance=0.5)) == pytest.approx(3**2 - 2**2)
+    assert excess_variance(checks.with_columns(distance=2)) == pytest.approx((3**2 - 2**2) / 2)
 
 
 def test_the_fingerprint_never_changes():

@@ -22,9 +22,10 @@ def measured_capacities(
     learnt: pl.DataFrame | None,
     warnings: list[Message],
 ) -> pl.DataFrame:
-    """`cell_id`, `capacity_ah`, `soh_pct`, `cutoff_v`, `rate_c` and `impossible`. The references overrule the input.
+    """`cell_id`, `capacity_ah`, `soh_pct`, `cutoff_v`, `rate_c`, `impossible` and the `listed_batch` of that row.
 
-    `learnt` holds the references of a stored model. With one, the references may be a running list of several lots.
+    The references overrule the input. `learnt` holds the references of a stored model. With one, the references
+    may be a running list of several lots.
     """
     references = references.filter(IS_MEASURED)
     if learnt is not None:
@@ -81,6 +82,7 @@ def _one_each(rows: pl.DataFrame, cells: pl.DataFrame, warnings: list[Message]) 
     lowest_first = rows.sort("cell_id", capacity_ah.fill_null(soh_pct), maintain_order=True)
     each = lowest_first.group_by("cell_id", maintain_order=True).agg(
         pl.col("capacity_ah", "soh_pct", "cutoff_v", "rate_c", "file", IMPOSSIBLE).drop_nulls().first(),
+        listed_batch=pl.first("batch"),
         differs=pl.any_horizontal(size.max() > (1 + _SAME_CAPACITY) * size.min() for size in (capacity_ah, soh_pct)),
     )
     if (twice := each.filter("differs")).height:

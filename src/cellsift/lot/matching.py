@@ -30,7 +30,8 @@ def matched(
         )
         message = Message("unknown-ids", cause, remedy, **facts, lot_id=near["lot_id"][0], cell_id=near["cell_id"][0])
     else:
-        remedy = "The lot's ids look like {examples:some quoted}; correct them, or use {@id_pattern}"
+        remedy = "The lot's ids look like {examples:some quoted}. Unless the others are of other lots, correct them, "
+        remedy += "or use {@id_pattern}"
         message = Message("unknown-ids", cause, remedy, **facts, examples=cell_ids.head(3))
     if strays.height == rows["cell_id"].n_unique() and (near.height or not of_other_lots):
         raise InputError(message)

@@ -8,6 +8,7 @@ import polars as pl
 
 from cellsift.core.arrays import Indices, floats
 from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import worded
 from cellsift.core.settings import PackLimits, Settings
 from cellsift.grading.cell_types import APPARENT_TYPE
@@ -101,7 +102,8 @@ def _shortage_error(
         unused = [f"{count:,} {reason}" for reason, count in reasons.rows()]
         cause = "too few cells: " + request + ", and {usable:,} can be used" + " ({unused:some})" * bool(unused)
         cause += "; {missing:,} more are needed"
-        remedy = "Add cells, or choose a smaller layout"
+        waiting = cells.filter(has_flag(Flag.LOT_SHIFTED)).height
+        remedy = "Make the spot checks that `screen` suggested" if waiting else "Add cells, or choose a smaller layout"
         return error("too-few-cells", cause, remedy, unused=unused, missing=needed - usable)
     if sum(table.height // layout.cell_count for table in by_type) < pack_count:
         rows = [(table.height, *table.select("chemistry", "nominal_ah", APPARENT_TYPE).row(0)) for table in by_type]

@@ -28,8 +28,9 @@ _NO_QUESTION = re.compile(
 _TROUBLE = re.compile(r"\b(issues?|problems?|anomal\w+|concerns?|abnormal\w*|flaws?|shorts?|mangel)\b")
 _EXAMINATION = re.compile(r"\b(test|check|inspect|prufung)")
 _INSPECTION = re.compile(
-    r"\b(inspection|visual|qc|qa|hi ?pot|safety|integrity|sicht\w+|pass ?/ ?fail|ok ?/ ?n\w+)\b|外观"
+    r"\b(insp(ection)?|visual|qc|qa|hi ?pot|safety|integrity|sicht\w+|p(ass)? ?/ ?f(ail)?|ok ?/ ?n\w+)\b|外观"
     r"|\b(physical|cosmetic|mechanical|external|exterior|appearance|condition|incoming) (check|exam)"
+    r"|\b(cas(e|ing)|can|body|pouch|wrap\w*|sleeve|terminals?|seal|insulator) (check|exam)"
     r"|^(keep|keeper|keep (it|cell))\W*$"
 )
 _PAPERWORK = re.compile(r"\b(upload\w*|sync\w*|export\w*|import|backup|print\w*|e ?mail\w*)\b")

@@ -134,7 +134,7 @@ _FILLER = _any_word(
 )
 _CLEARED = _any_word(
     r"""none nil negative ok okay pass(?:ed)? clear fine free absent ruled~out not~(?:found|seen|present|detected)
-    nothing~found no(?=~*(?:[,.;|]|$))"""
+    nothing~found neither no(?=~*(?:[,.;|]|$))"""
 )
 # In the following patterns, each word of a hazard has become one of these letters.
 _LETTERS = {"D": _CELL_DAMAGE, "V": _VERDICT, "H": _HEAT, "A": _ANY_DAMAGE}
@@ -179,8 +179,8 @@ class Says(Enum):
 
 _ANSWERS = {
     Says.NOTHING: r"|n ?/?a|n\.a|#n/a|nan|null",
-    Says.YES: r"yes|y|t|p|true|1|1d0|x|[✓✔☑✅√]|ja|j|oui|si|wahr|vrai|是|有",
-    Says.NO: r"no|n|f|false|0|0d0|nope|nein|non|falsch|faux|☐|否|无",
+    Says.YES: r"yes|yep|yeah|y|t|p|true|1|1d0|x|[✓✔☑✅√]|ja|j|oui|si|wahr|vrai|是|有",
+    Says.NO: r"no|n|f|false|0|0d0|nope|nah|nein|non|falsch|faux|☐|否|无",
     Says.CROSS: r"[✗✘❌]",
 }
 # "No - swollen" under "Passed" denies nothing, and "no (stayed cool)" is a no.

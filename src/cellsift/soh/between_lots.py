@@ -36,10 +36,13 @@ def lot_deviation(model: Model) -> float:
 
 
 def excess_variance(checks: pl.DataFrame) -> float:
-    """How far the mean squared error of these `measured` cells exceeds what their intervals allow for."""
+    """How far the mean squared error of these `measured` cells exceeds what their intervals allow for.
+
+    A cell that lies far from every reference errs more than most of its lot, so it counts in proportion less.
+    """
     half_width = (pl.col("high") - pl.col("low")).fill_null(0) / 2
     excess = (pl.col("estimate") - pl.col("measured")) ** 2 - (half_width / NORMAL_90) ** 2
-    return max(float(checks.select(excess.mean()).item() or 0), 0)
+    return max(float(checks.select((excess / pl.col("distance").clip(1)).mean()).item() or 0), 0)
 
 
 def checked_lots(model: Model) -> Mask:

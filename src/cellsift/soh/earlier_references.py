@@ -28,7 +28,7 @@ def with_recognised(cells: pl.DataFrame, model: Model, recognised: Mask) -> pl.D
 def without_namesakes(
     cells: pl.DataFrame, estimates: pl.Series, model: Model, recognised: Mask
 ) -> tuple[pl.DataFrame, list[Message]]:
-    """The cells, without the capacities that a running list holds for earlier cells of the same id; and a warning.
+    """The cells, without the capacities that a running list holds for earlier cells of the same id; and warnings.
 
     Such a capacity is that of one of the model's references, beside another test. It counts only if the user has
     confirmed it, or if the estimates show that the same cells were tested again.
@@ -40,8 +40,17 @@ def without_namesakes(
     correlation = repeats.select(pl.corr("estimate", model.quantity, method="spearman").fill_nan(0)).item() or 0
     if repeats.is_empty() or (repeats.height >= FEWEST_RETESTED and correlation >= MIN_CORRELATION):
         return cells, []
+    # The list's other rows of those batches are of earlier lots too, though the model has not learnt them.
+    others = given.join(repeats, "cell_id", "anti")
+    batches = repeats["listed_batch"].drop_nulls().unique()
+    stale = pl.concat([repeats, others.filter(pl.col("listed_batch").is_in(batches.implode()))])["cell_id"].sort()
     cause = "The capacity given for {cells:some} is that of an earlier lot's cell with the same id, so it was not used"
     remedy = "If these are the same cells, tested again, write yes beside them in a column `confirmed`"
-    stale = pl.col("cell_id").is_in(repeats["cell_id"].implode())
-    warning = Message("capacity-of-earlier-lot", cause, remedy, cells=repeats["cell_id"])
-    return cells.with_columns(pl.when(~stale).then(name).alias(name) for name in _CAPACITY), [warning]
+    warnings = [Message("capacity-of-earlier-lot", cause, remedy, cells=stale)]
+    if (unplaced := others.filter(pl.col("listed_batch").is_null())["cell_id"]).len():
+        cause = "Ids recur between lots, and the list does not say which lot {cells:some} belong to. "
+        cause += "They count as this one's"
+        remedy = "Check that, or name each row's lot in a column `batch`"
+        warnings.append(Message("ids-recur", cause, remedy, cells=unplaced))
+    is_stale = pl.col("cell_id").is_in(stale.implode())
+    return cells.with_columns(pl.when(~is_stale).then(name).alias(name) for name in _CAPACITY), warnings

@@ -106,9 +106,8 @@ def estimate_lot(
             model = with_lot_recorded(model, lot, before, checks)
             estimates = with_allowance(estimate_cells(model, lot.features, cells), model, (*lot.features,), numbers)
             if before:
-                warnings += reference_warnings.drift(
-                    before.stated.with_columns(measured=cells[quantity]).filter(checks)
-                )
+                stated = before.stated.with_columns(measured=cells[quantity])
+                warnings += reference_warnings.drift(stated.filter(checks), quantity)
     elif stored and estimator != stored.estimator:
         cause = "{@estimator} was not used: the stored model is '{estimator}'"
         warnings.append(Message("estimator-not-used", cause, estimator=stored.estimator))

@@ -25,7 +25,7 @@ MAX_SAMPLE = 200  # cells; more add little power
 MIN_DISTANCE_RATIO = 1.2  # of the medians: in large lots a rank test finds differences that do not matter
 MIN_DIFFERENCE = {"ocv_v": 0.005, "resistance_mohm": 0.05, "temperature_c": 2.0}  # V, a share, and K
 _CAUSES = {
-    "ocv_v": "its rest voltage is {mv:.0f} mV {side}, as at another state of charge",
+    "ocv_v": "its rest voltage is {mv:.0f} mV {side}, as at another state of charge, or in a batch of other health",
     "resistance_mohm": "its resistance is {pct:.0f}% {side}, as with other contacts or another temperature",
     "temperature_c": "its temperature is {difference:.0f} °C {side}",
 }

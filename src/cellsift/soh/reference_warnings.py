@@ -67,7 +67,7 @@ def unchecked(model: Model, cells: int) -> list[Message]:
     return [Message("unchecked-lot", cause, remedy, **facts)] if cells else []
 
 
-def drift(estimates: pl.DataFrame) -> list[Message]:
+def drift(estimates: pl.DataFrame, quantity: str) -> list[Message]:
     """A warning if too many newly `measured` values lie outside the stored model's intervals."""
     checked = estimates.drop_nulls(["measured", "estimate", "low"])
     if checked.is_empty():
@@ -79,6 +79,7 @@ def drift(estimates: pl.DataFrame) -> list[Message]:
         return []
     bias_pct = 100 * float(floats(checked, "estimate").mean() / floats(checked, "measured").mean() - 1)
     cause = "The stored model has drifted: {missed} of {checked:#new reference} lie outside its 90% intervals, and it "
-    cause += "reads {bias_pct:.1f}% too {side} on average. It was refitted with them"
+    cause += "reads {bias_pct:.1f}% too {side} on average ({bias:.2g} {unit}). It was refitted with them"
     facts = {"missed": missed, "checked": checked.height, "side": "high" if bias_pct > 0 else "low"}
-    return [Message("model-drifted", cause, **facts, bias_pct=abs(bias_pct))]
+    bias = abs(float(np.mean(floats(checked, "estimate") - floats(checked, "measured"))))
+    return [Message("model-drifted", cause, **facts, bias_pct=abs(bias_pct), bias=bias, unit=UNITS[quantity])]

@@ -3,13 +3,14 @@
 import numpy as np
 import polars as pl
 
+from cellsift.core.arrays import Array, floats
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
 from cellsift.lot.assembly import Lot
 from cellsift.soh.lot_estimates import LotEstimates
 from cellsift.soh.training_set import sound_rows
 
-# Our own choice: the middle cell of each fifth of the estimates. The very ends of a lot say less about the rest.
-SPOT_CHECK_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
+# Our own choice: the middle of each fifth of the estimates. The very ends of a lot say less about the rest.
+SPOT_CHECK_PLACES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 def spot_checks(lot: Lot, estimated: LotEstimates, flags: pl.Series) -> list[str]:
@@ -21,19 +22,23 @@ def spot_checks(lot: Lot, estimated: LotEstimates, flags: pl.Series) -> list[str
     cells = estimated.cells.hstack(estimated.estimates).with_columns(flags=flags, lot=estimated.lot_numbers)
     is_check = pl.col(estimated.quantity).is_not_null() & ~pl.col("cell_id").is_in(list(estimated.contradicted))
     cells = cells.filter(
-        pl.col("unchecked").any().over("lot"),
+        pl.col("unchecked").any().over("lot") & pl.col("estimate").is_not_null(),
         is_check | (pl.col("unchecked") & ~has_flag(*SAFETY_FLAGS)),
         pl.col("cell_id").is_in(pl.concat(sound).implode()),
     ).sort("estimate", "cell_id")
-    places, free = (
-        [quantile * (cells.height - 1) for quantile in SPOT_CHECK_QUANTILES],
-        cells["unchecked"].to_numpy().copy(),
-    )
-    for rank in np.flatnonzero(~free)[: len(places)]:
-        places.pop(int(np.abs(np.array(places) - rank).argmin()))
-    physical, chosen = cells["physical_cell"].rank("dense").to_numpy(), []
+    free, physical = cells["unchecked"].to_numpy().copy(), cells["physical_cell"].rank("dense").to_numpy()
+    if not free.any():
+        return []
+    positions, places, chosen = _positions(floats(cells, "estimate")), list(SPOT_CHECK_PLACES), []
+    for position in positions[~free][: len(places)]:
+        places.pop(int(np.abs(np.array(places) - position).argmin()))
     for place in places:
         if len(ranks := np.flatnonzero(free)):
-            chosen.append(int(ranks[np.abs(ranks - place).argmin()]))
+            chosen.append(int(ranks[np.abs(positions[ranks] - place).argmin()]))
             free &= physical != physical[chosen[-1]]
     return cells["cell_id"].gather(chosen).to_list()
+
+
+def _positions(ordered: Array) -> Array:
+    """Each estimate's place from 0 to 1: half by its rank and half by its value, so that a few weak cells count."""
+    return np.asarray((np.linspace(0, 1, len(ordered)) + (ordered - ordered[0]) / (np.ptp(ordered) or 1)) / 2)
