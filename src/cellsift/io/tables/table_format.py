@@ -129,7 +129,8 @@ class TableFormat:
 
     @cached_property
     def _measurement_types(self) -> tuple[TableType, TableType]:
-        return SPECTRA.with_spellings(self.columns), TRACES.with_spellings(self.columns)
+        logs = replace(TRACES, missing_columns=_missing_in_layers) if self.layered else TRACES
+        return SPECTRA.with_spellings(self.columns), logs.with_spellings(self.columns)
 
     def _lines_before_table(self, source: Source, options: ReadOptions) -> int:
         if not self.start or source.container != "text":
@@ -180,6 +181,11 @@ class TableFormat:
         for sheet_name, record in records:
             unnamed = not one_cell and record.labels.cell_id == file_id
             yield replace(record, labels=record.labels.of(f"{file_id}-{sheet_name}")) if unnamed else record
+
+
+def _missing_in_layers(table: TableStructure) -> list[str]:
+    """The header of the steps' summaries has a time and several voltages, and is no string log without a current."""
+    return TRACES.missing_columns(table) or ([] if "current_a" in table.columns else ["current"])
 
 
 @lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
