@@ -10,6 +10,7 @@ import cellsift
 from cellsift.core.records import Spectrum, Trace
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.signals.steps import steps_of
+
 from helpers import data, read, resistor, save, write
 
 LOG = "time_s,current_a,voltage_v"
@@ -35,7 +36,9 @@ def codes(record):
     return [warning.code for warning in record.reading.warnings]
 
 
-@pytest.mark.parametrize("header", ["Data_Point,Test_Time(s),Step_Index,Current(A),Voltage(V)", "n,time_s,step,I/A,U/V"])
+@pytest.mark.parametrize(
+    "header", ["Data_Point,Test_Time(s),Step_Index,Current(A),Voltage(V)", "n,time_s,step,I/A,U/V"]
+)
 def test_a_gentler_charge_after_a_strong_one_stays_a_charge(tmp_path, header):
     current_a = [0, 6, 6, 6, 0, 1, 1, 1]
     voltage_v = [3.6, 3.8, 3.9, 3.95, 3.78, 3.785, 3.72, 3.69]
@@ -93,7 +96,9 @@ def test_a_stray_current_is_replaced_and_reported(tmp_path, row, stray_a):
     assert (trace.current_a.tolist(), codes(trace)) == (current_a.tolist(), ["stray-current"])
 
 
-@pytest.mark.parametrize(("row", "stray_v"), [(20, 4.9), (20, 2.0), (20, 3.9), (0, 4.9), (4, 4.9), (44, 4.9), (49, 4.9)])
+@pytest.mark.parametrize(
+    ("row", "stray_v"), [(20, 4.9), (20, 2.0), (20, 3.9), (0, 4.9), (4, 4.9), (44, 4.9), (49, 4.9)]
+)
 @pytest.mark.parametrize("cells", [1, 4])
 def test_a_stray_voltage_is_replaced_and_reported(tmp_path, row, stray_v, cells):
     time_s, current_a, voltage_v = cycle((0, 5), (-2, 40), (0, 5))
@@ -200,7 +205,7 @@ def test_the_collected_cases(name):
     found = {"duration_s": records[0].time_s[-1], "charge_ah": charge_ah.clip(0).sum()}
     found["discharge_ah"] = -charge_ah.clip(None, 0).sum()
     if expected["capacity_ah"]:
-        (described,) = cellsift.inspect(folder / f"{name}.csv")[0]["records"]
+        (described,) = cellsift.inspect(folder / f"{name}.csv").files[0]["records"]
         found["capacity_ah"] = described["capacity_ah"]
         assert described["test"] not in ("pulse", "discharge")
     for key in filter(expected.get, found):

@@ -12,8 +12,9 @@ from cellsift.io.source import Source
 from cellsift.io.tables.contents import opening, sheets_of
 from cellsift.io.tables.data_rows import read_rows
 from cellsift.io.tables.headers import Role, Vocabulary
+from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.sign_and_scale import directions
-from cellsift.io.tables.structure import TableType, find_table, no_table_error
+from cellsift.io.tables.structure import TableType, find_table
 from cellsift.io.tables.timeline import seconds_of
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
 

@@ -10,8 +10,9 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
 from cellsift.io.tables.headerless_lists import bare_capacities, numbered_list
+from cellsift.io.tables.refusals import may_be_log, no_table_error
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import TableStructure, TableType, find_table, no_table_error
+from cellsift.io.tables.structure import TableStructure, TableType, find_table, without_empty_rivals
 
 _TITLE_ROWS = 30  # our own choice: the true header follows a title within so many rows
 
@@ -56,4 +57,4 @@ def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) 
             roles = {match.role for header in fields[:100] if (match := type_.vocabulary.match(header))}
             if roles & {"time_s", "frequency_hz"} and len(roles - {"cell_id"}) > 1 and len(best.columns) < 3:
                 return None
-    return best
+    return None if tried and "cell_id" in best.columns and may_be_log(best) else without_empty_rivals(best, options)

@@ -25,8 +25,9 @@ from cellsift.io.tables.bms_columns import MAX_TEMPERATURE_C, MIN_TEMPERATURE_C
 from cellsift.io.tables.contents import sheets_of, text_of
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
+from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
-from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table, no_table_error
+from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table
 from cellsift.io.tables.table_format import TableFormat
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
 

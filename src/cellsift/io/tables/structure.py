@@ -13,11 +13,11 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import quoted, some
+from cellsift.io.remarks import Remarks
 from cellsift.io.tables.headers import Match, Units, Vocabulary, name_key, normalised, unit_key
 from cellsift.io.tables.sheets import HEAD_ROWS, Sheet
 
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,:]*(?:[eE][-+]?\d+)?\s*")
-_EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
 
 
 @dataclass(frozen=True)
@@ -103,29 +103,36 @@ def find_table(
     sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int = 0, stop: int = HEAD_ROWS
 ) -> FoundTable | None:
     """The first table of one of these types that has all its columns, and its header between `start` and `stop`."""
-    candidates = _candidates(sheet, types, options, start, stop)
+    candidates = header_candidates(sheet, types, options, start, stop)
     return next(((type_, table) for _, type_, table in candidates if not type_.missing_columns(table)), None)
 
 
-def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options: ReadOptions) -> InputError:
-    """The error for a file without a usable table, which names the columns that its likeliest header lacks."""
-    incomplete = [
-        (len(table.columns) - len(missing) / 10, row, type_, table, missing)
-        for sheet in sheets
-        for row, type_, table in _candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
-        if (missing := type_.missing_columns(table))
-    ]
-    if not incomplete:
-        cause = "no battery data was recognised: there is no header that names time, current and voltage, or frequency"
-        remedy = "If it is such a table, name its columns with {@read.columns}"
-        return InputError("no-battery-data", cause + " and impedance, or cell_id", remedy)
-    _, row, type_, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
-    unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip()]
-    cause = "{where} looks like the header of {table}, but the column for {missing} is missing"
-    cause += " (not recognised: {unknown:some quoted})" if unknown else ""
-    remedy = "Export that column too, rename it, or name it with {@read.columns}"
-    facts = {"table": type_.name, "missing": " and ".join(missing), "unknown": unknown}
-    return InputError("missing-column", cause, remedy, **facts, **table.locate(row + 1))
+def without_empty_rivals(table: TableStructure, options: ReadOptions) -> TableStructure:
+    """The structure in which an empty column neither takes a role from a filled one, nor competes for it."""
+    matches = {i: match for i, header in enumerate(table.headers) if (match := table.vocabulary.match(header))}
+    taken = {column.position: role for role, column in table.columns.items()}
+    explained = set(map(name_key, options.meanings))
+    rivals = {
+        i: match
+        for i, match in matches.items()
+        if i not in taken and match.role in table.columns and match.role not in options.columns
+        if name_key(table.headers[i]) not in explained
+    }
+    if not rivals:
+        return table
+    roles = {match.role for match in rivals.values()}
+    rivals |= {i: matches[i] for i, role in taken.items() if role in roles and i in matches}
+    filled: set[int] = set()
+    for block in table.sheet.blocks(table.first_row, len(table.headers), sorted(rivals), (), Remarks()):
+        filled |= {i for i in rivals if block[str(i)].cast(pl.String).str.contains(r"\S").any()}
+    columns, alternatives = dict(table.columns), dict(table.alternatives)
+    for role in roles:
+        ranked = sorted((match.rank, i) for i, match in rivals.items() if match.role == role and i in filled)
+        best = [i for rank, i in ranked if rank == ranked[0][0]] or [columns[role].position]
+        columns[role], *alternatives[role] = (
+            _column(i, table.headers[i], rivals[i], table.unit_row.get(i, ""), table.vocabulary, options) for i in best
+        )
+    return replace(table, columns=columns, alternatives=alternatives)
 
 
 def headerless_structure(
@@ -147,7 +154,7 @@ def is_quantity(text: str) -> bool:
     return is_number(re.sub(r"(?i)m?(ah|v|ohms?|Ω)\s*$", "", text))
 
 
-def _candidates(
+def header_candidates(
     sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int, stop: int
 ) -> Iterator[tuple[int, TableType, TableStructure]]:
     """Each row that may be a header, with the type and structure of the table that it would begin."""

@@ -18,6 +18,7 @@ from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import TABULAR, opening, sheets_of, text_of
 from cellsift.io.tables.headerless import find_headerless_table
+from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.reshaping import widened
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_spectra
@@ -27,7 +28,6 @@ from cellsift.io.tables.structure import (
     TableType,
     find_table,
     headerless_structure,
-    no_table_error,
 )
 from cellsift.io.tables.traces import TRACES, continues, joined, read_traces
 

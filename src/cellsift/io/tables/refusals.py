@@ -1,0 +1,52 @@
+"""Why a file holds no usable table."""
+
+from collections.abc import Sequence
+
+from cellsift.core.errors import InputError
+from cellsift.core.settings import ReadOptions
+from cellsift.io.tables.clocks import looks_like_time
+from cellsift.io.tables.sheets import Sheet
+from cellsift.io.tables.structure import TableStructure, TableType, header_candidates, is_number
+from cellsift.io.tables.vocabularies import TRACE
+
+_EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
+_SAMPLE_ROWS = 12  # our own choice: enough to see whether the rows are of one cell or of many
+
+
+def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options: ReadOptions) -> InputError:
+    """The error for a file without a usable table, which names the columns that its likeliest header lacks."""
+    incomplete = [
+        (len(table.columns) - len(missing) / 10, row, type_, table, missing)
+        for sheet in sheets
+        for row, type_, table in header_candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
+        if (missing := type_.missing_columns(table))
+        and not (missing == ["cell_id"] and len(types) > 1 and may_be_log(table))
+    ]
+    if not incomplete:
+        cause = "no battery data was recognised: there is no header that names time, current and voltage, or frequency"
+        remedy = "If it is such a table, name its columns with {@read.columns}"
+        return InputError("no-battery-data", cause + " and impedance, or cell_id", remedy)
+    _, row, type_, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
+    unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip()]
+    cause = "{where} looks like the header of {table}, but the column for {missing} is missing"
+    cause += " (not recognised: {unknown:some quoted})" if unknown else ""
+    remedy = "Export that column too, rename it, or name it with {@read.columns}"
+    facts = {"table": type_.name, "missing": " and ".join(missing), "unknown": unknown}
+    return InputError("missing-column", cause, remedy, **facts, **table.locate(row + 1))
+
+
+def may_be_log(table: TableStructure) -> bool:
+    """Whether what passes for a table of cells is more likely a log, by its headers and its first rows."""
+    roles = {match.role for header in table.headers if (match := TRACE.match(header))}
+    rows = [row for row in table.sample(_SAMPLE_ROWS) if len(row) >= len(table.headers)]
+    has_results = bool(table.columns_for("capacity_ah", "resistance_mohm", "corrected_voltage_v"))
+    if ids := table.columns.get("cell_id"):
+        repeats = 2 * len({row[ids.position] for row in rows}) < len(rows)
+        return repeats and {"current_a", "voltage_v"} <= roles and not has_results and "u5_v" not in table.columns
+    unknown = ({row[i].strip() for row in rows} for i in table.unused_positions())
+    if any(len(texts) == len(rows) and not any(is_number(t) or looks_like_time(t) for t in texts) for texts in unknown):
+        return False  # a column of names, each in one row
+    timed = bool(roles & {"time_s", "step_time_s", "clock"})
+    if has_results or "soh_pct" in table.columns:
+        return timed and ("current_a" in roles or "u2_v" in table.columns or (not has_results and "voltage_v" in roles))
+    return True
