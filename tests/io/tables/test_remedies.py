@@ -27,7 +27,7 @@ LOGS = [
     ("missing-column", "time_s,Load,voltage_v\n" + ROWS, {}, {"columns": {"current_a": 2}}),
     ("no-header", FOUR, {}, {"columns": NUMBERED}),
     ("no-header", FOUR, {}, "time_s,current_a,voltage_v,x\n" + FOUR),
-    ("unknown-unit", LOG + "s,Amp.s,V\n" + ROWS, {}, {"units": {"current_a": "A"}}),
+    ("unknown-unit", LOG + "s,Amper,V\n" + ROWS, {}, {"units": {"current_a": "A"}}),
     ("unknown-unit", LOG + "s,A,Vlt\n" + ROWS, {}, {"units": {"voltage_v": "V"}}),
     ("wrong-unit-setting", LOG + ROWS, {"units": {"time_s": "V"}}, {"units": {"time_s": "s"}}),
     ("unknown-encoding", LOG + ROWS, {"encoding": "nonesuch"}, {"encoding": "utf-8"}),

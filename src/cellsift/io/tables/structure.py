@@ -198,6 +198,7 @@ def _named_in_settings(headers: Sequence[str], vocabulary: Vocabulary, options: 
             positions = [wanted - 1] if 0 < wanted <= len(headers) and not any(map(is_quantity, headers)) else []
         else:
             positions = [i for i, header in enumerate(headers) if name_key(header) == name_key(wanted) != ""]
+            positions.sort(key=lambda i: headers[i].strip() != wanted.strip())  # `Capacity (Ah)` beside `capacity_ah`
         if positions and vocabulary.knows(role):
             last_word = re.search(r"(?:[(\[/_ ]\s*)([^\s(\[/_)\]]+)[)\]]?$", normalised(headers[positions[0]]))
             unit = unit_key(last_word[1]) if last_word else None
