@@ -37,6 +37,11 @@ def test_a_bare_column_that_may_be_voltages_is_refused(tmp_path):
     assert read(write(tmp_path, "capacity_ah\n3.1\n3.2\n3.3\n"))[0].known.height == 3
 
 
+def test_a_word_in_a_bare_column_is_named(tmp_path):
+    with pytest.raises(cellsift.InputError, match="line 2 has 'dead'"):
+        read(write(tmp_path, "2000\ndead\n2100\n2200\n"))
+
+
 def test_resistances_and_rest_voltages_are_screened_and_classed(tmp_path):
     rows = [f"c{i:02},{40 + i % 3 + 15 * (i % 2)},{3.6 + i / 100}" for i in range(20)] + ["flat,41,0.5", "high,240,3.7"]
     cells = cellsift.screen(write(tmp_path, "\n".join(["id,IR (mOhm),Voltage", *rows, ""])), chemistry="nmc").cells

@@ -59,6 +59,12 @@ def test_the_cells_must_add_up_to_the_pack(tmp_path, pack, warned):
     assert ("cells-do-not-add-up" in codes(log(tmp_path, f"{CELLS},Vtot", f"{VOLTS},{pack}"))) == warned
 
 
+def test_a_column_that_looks_like_a_cell_is_not_left_out_in_silence(tmp_path):
+    assert codes(log(tmp_path, f"{CELLS},Spare", f"{VOLTS},3.7")) == ["not-taken-for-cells"]
+    assert len(log(tmp_path, f"{CELLS},Spare", f"{VOLTS},3.7", cells=r"V\d|Spare").cell_ids) == 5
+    assert not codes(log(tmp_path, f"{CELLS},Speed", f"{VOLTS},30"))
+
+
 def test_a_pattern_names_the_cells(tmp_path):
     record = log(tmp_path, "low a (mV),low b (mV),low c (mV),V1,V2", "3700,3710,0,3.3,3.3", cells="low .")
     assert record.cell_ids == ("low a", "low b", "low c")
@@ -124,8 +130,8 @@ def test_doubled_delimiters_are_refused(tmp_path):
 
 
 def test_the_claims_and_the_hottest_cell_sensor_are_kept(tmp_path):
-    header = f"{CELLS},SOC,SOH (%),Full capacity (mAh),Temp 1,Temp 2 (°F),MOS temp,Temp 3"
-    record = log(tmp_path, header, f"{VOLTS},55,91,48000,21,86,70,-40")
+    header = f"{CELLS},SOC,SOH (%),Full capacity (mAh),Temp 1,Temp 2 (°F),MOS temp,Temp 3,Temp 4"
+    record = log(tmp_path, header, f"{VOLTS},55,91,48000,21,86,70,-40,185")
     assert record.claims == BmsClaims(55, 91, 48)
     assert record.temperature_c == pytest.approx([30] * 5)
     assert record.labels.soh_pct is None

@@ -75,6 +75,8 @@ def hottest_c(numbers: Mapping[str, Array], columns: Mapping[str, Column], conte
             continue
         values = numbers[role]
         lowest = np.fmin.reduce(values[values > 0], initial=np.inf)
+        if column.unit is None and _FAHRENHEIT[1] <= lowest < np.inf:
+            continue  # tenths of a degree, kelvin or a placeholder
         if guessed := (column.unit is None and _FAHRENHEIT[0] < lowest < _FAHRENHEIT[1]):
             cause, remedy = "{column:quoted} has no unit, and was read as °F", "Add °C to its header if it is that"
             context.warn("temperature-unit", cause, remedy, column=column.header)

@@ -47,8 +47,9 @@ def bare_capacities(sheets: Sequence[Sheet], context: ReadContext) -> list[Table
     rows = [(n, "\t".join(row).strip("\t,; ")) for n, row in enumerate(sheet.head()) if "".join(row).strip()]
     named = CELLS.match(rows[0][1]) if rows else None
     body = [text for _, text in rows[bool(named) :]]
-    if len(body) < _FEWEST_ROWS or not all(is_quantity(text) and text.count(",") < 2 for text in body[:_FEWEST_ROWS]):
-        return []
+    quantities = [is_quantity(text) and text.count(",") < 2 for text in body]
+    if len(body) < _FEWEST_ROWS or not quantities[0] or 2 * sum(quantities) <= len(body):
+        return []  # a stray word further down is refused later, with its line
     if (named and named.role != "capacity_ah") or any(len(row) > 1 for row in sheet.head()):
         return []
     if any(":" in text or ("," in text and "." in text) for text in body):

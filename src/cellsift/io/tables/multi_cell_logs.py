@@ -5,9 +5,11 @@ The main voltage is the column that has the role `voltage_v`. The thresholds are
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from statistics import median, median_low
 
 from cellsift.core.errors import InputError
+from cellsift.io.remarks import Remarks
 from cellsift.io.tables.headers import name_key, normalised, splits, unit_key
 from cellsift.io.tables.sheets import HEAD_ROWS
 from cellsift.io.tables.sign_and_scale import MAX_VOLTAGE_V
@@ -27,6 +29,7 @@ _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECA
 _CHANNEL_ROLES = ("time_s", "current_a", "voltage_v")
 _MIN_CELL_V, _MAX_CELL_V, _MAX_MODULE_V = 1.5, 5.5, 60  # a string is made of cells or of modules
 _MIN_RATIO, _MAX_RATIO = 0.55, 1.45  # of a cell's voltage to the string's median; two in series would be beyond
+_LOOKALIKE = 0.15  # a column within this share of the cells' voltage may be one of them
 _CERTAIN_CELLS = 4  # so many columns of like voltage are a string, whatever the main voltage is
 _MAX_REMAINDER = 0.15  # with fewer, the main voltage must be a whole number of cells, to within this share of one
 
@@ -41,6 +44,19 @@ def string_columns(table: TableStructure) -> dict[str, Column]:
             raise InputError("repeated-cell-column", "two columns are named {id:quoted}", remedy, id=cell_id)
         by_id[cell_id] = column
     return by_id if len(by_id) > 1 else {}
+
+
+def warn_of_lookalikes(table: TableStructure, cells: Mapping[str, Column], remarks: Remarks) -> None:
+    """Warn of columns that were not taken for cells, although their values are those of the cells."""
+    taken = [column.position for column in cells.values()]
+    others = [i for i in table.unused_positions() if i not in taken and _may_be_cell(_as_voltage(table, i))]
+    if table.cell_pattern or not cells or not others:
+        return
+    highest_v = max((v for v in _typical_volts(table, taken).values() if v < _MAX_MODULE_V), default=0)
+    typical_v = _typical_volts(table, others)
+    if alike := [table.headers[i].strip() for i in others if abs(typical_v[i] - highest_v) < _LOOKALIKE * highest_v]:
+        cause = "left out {headers:some quoted}, with values like the cells' but another kind of name"
+        remarks.warn("not-taken-for-cells", cause, "If they are cells, name all with {@read.cells}", headers=alike)
 
 
 def _declared_cells(table: TableStructure) -> list[Column]:

@@ -37,7 +37,7 @@ def widened(sheet: Sheet, log: TableStructure | None, context: ReadContext) -> S
     if log:
         positions = [i for i in log.unused_positions() if _holds_list(log, i)]
         return _unpacked(log, positions[0], context) if positions else None
-    if found := find_table(sheet, [_LONG_TABLES], context.options, stop=_TITLE_ROWS):
+    if (found := find_table(sheet, [_LONG_TABLES], context.options, stop=_TITLE_ROWS)) and found[1].sample(3)[1:]:
         return _pivoted(found[1], context)
     for row, headers in enumerate(sheet.head(0, _TITLE_ROWS), 1):
         table = TableStructure(sheet, TRACE, tuple(headers), row, {})

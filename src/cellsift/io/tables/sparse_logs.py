@@ -38,6 +38,8 @@ def in_sweeps(rows: DataRows, remarks: Remarks) -> DataRows:
     if not (known := np.isfinite(merged.numbers["current_a"])).any():
         remedy = "Remove that column, and the voltages are read alone"
         raise InputError("no-current", "the column of the current is empty while the cells are read", remedy)
+    if (early := int(known.argmax())) > 1:
+        remarks.warn("unusable-rows", "left out {rows:#row} before the first reading of the current", rows=early)
     remarks.note("each row holds only some readings; they were joined into one row for each sweep over the cells")
     return merged.take(known)
 

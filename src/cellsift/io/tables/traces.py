@@ -26,7 +26,7 @@ from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
 from cellsift.io.tables.log_headers import TIMES, may_lack_current, with_unnamed_clock
-from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns
+from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns, warn_of_lookalikes
 from cellsift.io.tables.sign_and_scale import SignEvidence, charge_positive, directions, holds_millivolts, in_volts
 from cellsift.io.tables.sparse_logs import in_sweeps, is_sparse
 from cellsift.io.tables.strays import without_stray_currents, without_stray_voltages
@@ -70,6 +70,7 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         for ignored in table.alternatives.get(role, ()):
             cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
+    warn_of_lookalikes(table, cells, context)
     beside = bms_columns(table, cells)
     all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside, context)
     headers = table.headers_by_role()
@@ -293,6 +294,7 @@ def joined(first: Trace, second: Trace) -> Trace:
     ]
     return replace(
         first,
+        claims=second.claims,
         temperature_c=None if first.temperature_c is second.temperature_c is None else np.concatenate(temperatures_c),
         time_s=np.concatenate((first.time_s, np.maximum(second.time_s + shift_s, first.time_s[-1]))),
         current_a=np.concatenate((first.current_a, second.current_a)),
