@@ -25,7 +25,7 @@ def in_use(chemistry="nmc", days=40, *, leak=0.0, onset=0, behind=0.0, capacity=
     rng, day = np.random.default_rng(0), np.arange(0, days, 1 / 288)
     depth = np.interp(day, np.arange(days + 1), rng.uniform(0.25, 0.45, days + 1))
     soc = 0.99 - season * day / days - depth * (1 - np.cos(2 * np.pi * day)) / 2
-    current_a = np.gradient(soc, day * 24) * 100 + rng.choice([0, 0, 0, -25], len(day))
+    current_a = np.gradient(soc, day * 24) * 100 + np.diff(rng.choice([0, 0, 0, -25], len(day) + 1))
     own = 0.99 - (0.99 - soc) / capacity - behind - leak * np.maximum(day - onset, 0)
     points, ocv_v = typical_ocv(chemistry)
     socs = np.where(ONE, own[:, None], soc[:, None]) + rng.normal(0, 0.002, CELLS)
@@ -110,6 +110,7 @@ def test_the_buyer_is_told_of_a_car_that_is_logged_only_while_on(tmp_path):
     (pack,) = result.summary["packs"]
     assert result.cells.filter(route="quarantine").select("cell_id", "flags").rows() == [("C04", "drifting")]
     assert (pack["verdict"], [cell["cell_id"] for cell in pack["weak_cells"]]) == ("open", ["C04"])
+    assert "usable_ah" not in pack  # no trip is a steady charge or discharge
     assert pack["logged_days"] == pytest.approx(39.1, abs=0.1)
     for text in (result.report(), "\n".join(screening_lines(result.summary))):
         assert "sinks against" in text and "one slow charge" in text

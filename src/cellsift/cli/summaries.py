@@ -62,7 +62,9 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
         if checked["coverage_pct"] is not None:
             yield f"The 90% intervals held for {checked['coverage_pct']:.0f}% of them."
     if summary["suggested"]:
-        lead = "The pack need not be opened for another log. If it is opened anyway," if "packs" in summary else "Next,"
+        lead = (
+            "A fuller log spares you tests of single cells. If they come out anyway," if "packs" in summary else "Next,"
+        )
         cells = summary["suggested"]
         yield f"{lead} give {count(len(cells), 'cell')} a full capacity test: {some(cells)}."
         sheet = next((path for path in written if path.name.startswith("suggested")), "suggested.csv")

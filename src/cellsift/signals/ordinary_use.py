@@ -17,6 +17,7 @@ MIN_CELLS = 3  # fewer have no typical one
 MAX_ROWS = 40_000  # that are looked at, to bound time and memory
 OFF_S, MIN_TIMES_OFF = 1800.0, 5  # a tester's log may have a gap or two so long; a car's has one for each trip
 STEADY_FRACTION = 0.5  # of the median current: the most that the middle 80% of a steady load's readings spread
+MIN_MOVED_FRACTION = 0.04  # of the voltage, or about 150 mV: a shorter piece of curve shows only the imbalance
 MIN_JUMP_OF_RANGE, MAX_JUMP_S, MIN_JUMP_V = 0.3, 90.0, 0.008  # a smaller or slower jump shows little of resistance
 MIN_JUMPS, MAX_RATIO_SPREAD = 8, 0.3  # if the middle half of the ratios spread more, cells were not read at one instant
 
@@ -84,7 +85,9 @@ def steadiest_stretch(log: StringLog) -> StringLog | None:
     for rows in np.split(np.arange(len(log.time_s)), 1 + np.flatnonzero(_off(log))):
         low_a, median_a, high_a = np.quantile(log.current_a[rows], (0.1, 0.5, 0.9))
         passed_as = abs(median_a) * np.ptp(log.time_s[rows])
-        if high_a - low_a < STEADY_FRACTION * abs(median_a) and passed_as > most_as:
+        first_v, last_v = median_cell_v(log.voltage_v[rows[[0, -1]]])
+        moved = np.sign(median_a) * (last_v - first_v) > MIN_MOVED_FRACTION * first_v
+        if moved and high_a - low_a < STEADY_FRACTION * abs(median_a) and passed_as > most_as:
             best, most_as = rows, passed_as
     if best is None:
         return None

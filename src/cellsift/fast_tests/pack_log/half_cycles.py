@@ -14,7 +14,7 @@ from cellsift.core.records import Steps, StringLog, median_cell_v
 from cellsift.fast_tests.base import Measurements, matrix
 from cellsift.signals.incremental_capacity import incremental_capacity
 from cellsift.signals.interpolation import fill_dropouts
-from cellsift.signals.ordinary_use import is_intermittent, steadiest_stretch
+from cellsift.signals.ordinary_use import is_intermittent, relative_resistance, steadiest_stretch
 from cellsift.signals.steps import only_rests, steps_of
 
 DIRECTIONS = {"charge": 1, "discharge": -1}
@@ -85,6 +85,7 @@ def measure_half_cycles(log: StringLog) -> Measurements:
         stretch = steadiest_stretch(log)
         steady = stretch is not None and _half_cycle_rows(steps_of(stretch))
         resistance_mohm = _resistance_mohm(log.time_s, log.current_a, fill_dropouts(log.time_s, log.voltage_v))
+        resistance_mohm[np.isnan(relative_resistance(log))] = np.nan  # its cells were not read at one instant
         found = measure_half_cycles(stretch) if stretch and steady else _without_half_cycles(log)
         repeated = np.tile(resistance_mohm, found.height // len(resistance_mohm))
         return found.with_columns(nullable("resistance_mohm", repeated))
