@@ -116,6 +116,16 @@ def test_real_pulses_of_one_row_and_the_knee_of_a_curve_are_kept(tmp_path):
     assert (trace.current_a.tolist(), trace.voltage_v.tolist()) == (current_a.tolist(), voltage_v.tolist())
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_cars_bursts_are_kept_and_show_its_sign(tmp_path, sign):
+    random = np.random.default_rng(0)
+    current_a = random.choice([0, 0, 0, 0, -60, 20], 600).astype(float)
+    felt_a = np.where(random.random(600) < 0.3, np.roll(current_a, 1), current_a)  # the BMS reads some rows late
+    voltage_v = 3.8 + 0.0003 * felt_a + random.normal(0, 0.004, 600)
+    trace = one(tmp_path, table(LOG, 30 * np.arange(600), sign * current_a, voltage_v))
+    assert (trace.current_a.tolist(), codes(trace)) == (current_a.tolist(), ["current-sign-turned"] * (sign < 0))
+
+
 @pytest.mark.parametrize("noise_a", [1e-6, 2e-4])
 def test_noise_in_a_rest_is_no_step(noise_a):
     assert steps_of(resistor([(0, 30), (-noise_a, 2), (0, 30)], every=1)).direction.tolist() == [0]

@@ -56,7 +56,7 @@ class Text:
             while block := text.read(_BLOCK_BYTES):
                 for _ in range(_MAX_FIELD_LINES):  # a quoted field may hold line ends
                     block += _checked(text.readline(_MAX_LINE_CHARS))
-                    if block.count('"') % 2 == 0:
+                    if '"' not in block or block.count('"') % 2 == 0:  # finding is far quicker than counting
                         break
                 data = block.encode(errors="replace")
                 yield _unwrapped(data.removeprefix(codecs.BOM_UTF8)) if self.wrapped else data

@@ -24,6 +24,8 @@ _WEAKER_SHARE, _MAX_RECOVERY_V = 0.8, 0.15  # after a step down to this share of
 _MAX_CONTRARY_SHARE = 0.1  # the sign is clear if the responses against it add up to under this share of those for it
 _MAX_RUNS = 20_000  # a log with more runs is noise around zero, and is not signed run by run
 _RELAXING_ROWS = 20  # after a rest of fewer rows, the voltage may still be recovering from the load before
+_LEAP_SHARE = 0.1  # of the peak current: a smaller change hardly moves the voltage
+_CLEAR_SIGMAS = 5  # a majority of leaps is clear if it is so many standard deviations beyond the toss of a coin
 _SET_SIGN = "Check it, and set {@read.current_sign}"
 
 
@@ -91,7 +93,7 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
             context.rows_close_intervals = rows_close_intervals(log.time_s, current_a, context.steps_ah)
             return signed_a
     if (signed_a := _by_counters(current_a, log, sign)) is None:
-        return _by_voltage(current_a, _runs(current_a, log, sign), context)
+        return _by_voltage(current_a, log.voltage_v, _runs(current_a, log, sign), context)
     if signed_a is not current_a:
         context.note("the sign of the current was taken from the charge counters")
     return signed_a
@@ -160,11 +162,22 @@ def _runs(current_a: Array, log: SignEvidence, sign: np.ndarray) -> _Runs:
     return _Runs(first, last, agreement_v, follows, unsigned)
 
 
-def _by_voltage(current_a: Array, runs: _Runs, remarks: Remarks) -> Array:
+def _direction_of_leaps(current_a: Array, voltage_v: Array) -> int:
+    """+1 if the voltage mostly leaps with the current, -1 if against it, else 0. A car's short runs show no more."""
+    change_a, change_v = np.diff(current_a), np.diff(voltage_v)
+    large = (np.abs(change_a) > _LEAP_SHARE * np.abs(current_a).max()) & (np.abs(change_v) > _MIN_RESPONSE_V)
+    votes = np.sign(change_a[large] * change_v[large])
+    return int(np.sign(votes.sum())) if abs(votes.sum()) > _CLEAR_SIGMAS * np.sqrt(len(votes)) else 0
+
+
+def _by_voltage(current_a: Array, voltage_v: Array, runs: _Runs, remarks: Remarks) -> Array:
     """The current, signed so that charging raises the voltage and discharging lowers it."""
     if _outweighs(runs.agreement_v):
         return current_a
-    if runs.all_contrary:
+    leaps = 0 if runs.unsigned or runs.all_contrary else _direction_of_leaps(current_a, voltage_v)
+    if leaps > 0:
+        return current_a
+    if runs.all_contrary or leaps < 0:
         cause = "the voltage falls under positive current, so the sign was turned: charge is positive"
         remarks.warn("current-sign-turned", cause)
         return 0.0 - current_a

@@ -11,6 +11,7 @@ from cellsift.io.remarks import Remarks
 
 _MIN_ROWS = 10  # fewer do not show what is usual
 _MAX_STRAYS, _MAX_STRAY_SHARE = 3, 0.01  # more than both of these are how the load behaves
+_MAX_BURST_SHARE = 0.001  # of the rows: with more leaps than this, the current is not a regulated one
 _MIN_STRAY_A = 0.001  # less is a tester's noise, which `signals.steps` takes for a rest
 _JUMP_SHARE = 0.2  # of the current that the log holds for two rows: a smaller jump changes no step
 _FAR_BEYOND = 3  # times that current: such a reading is in doubt even amid a changing load
@@ -53,7 +54,8 @@ def without_stray_currents(time_s: Array, current_a: Array, voltage_v: Array, re
 def _lone_currents(current_a: Array) -> Indices:
     """The rows whose current leaps out of a steady load, or far beyond all that the log holds for two rows."""
     sample_a = np.abs(current_a[:: max(1, len(current_a) // 200)])
-    rows = _jumps(current_a, max(_JUMP_SHARE * float(np.sort(sample_a)[len(sample_a) // 2]), _MIN_STRAY_A))[0]
+    usual_a = float(np.minimum(sample_a[1:], sample_a[:-1]).max())
+    rows = _jumps(current_a, max(_JUMP_SHARE * usual_a, _MIN_STRAY_A))[0]
     if not len(rows):
         return rows
     size_a = np.abs(current_a)
@@ -61,7 +63,9 @@ def _lone_currents(current_a: Array) -> Indices:
     before, after = _neighbours(rows, len(current_a))
     jump_a = np.abs(_beyond(current_a[rows], current_a[before], current_a[after]))
     around_a = current_a.take(rows[:, None] + np.array([-2, -1, 1, 2]), mode="clip")  # so the ends are never steady
-    steady = np.ptp(around_a, axis=1) < _STEADY_SHARE * jump_a
+    steady = np.ptp(around_a, axis=1) < _SAME_CURRENT_SHARE * jump_a
+    # A car draws many short bursts, and its BMS may read the voltages a moment later.
+    steady &= np.count_nonzero(jump_a > _JUMP_SHARE * held_a) <= _MAX_STRAYS + _MAX_BURST_SHARE * len(current_a)
     inner = (rows > 0) & (rows < len(current_a) - 1)
     far = (size_a[rows] > _FAR_BEYOND * held_a) & (inner | (held_a > 0))
     return np.asarray(rows[(jump_a > _JUMP_SHARE * held_a) & (steady | far)])
@@ -93,6 +97,8 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
     rise_a = np.sign(jump_v) * (load_a - current_a[[before, after]])
     driven = (rise_a > _SAME_CURRENT_SHARE * np.abs(load_a)).any(axis=0)
     smooth = (np.abs(after_v - before_v) < _SMOOTH_SHARE * np.abs(jump_v)) & (before != after)
+    outer_v = cells_v[np.maximum(rows - 2, 0), cells], cells_v[np.minimum(rows + 2, len(time_s) - 1), cells]
+    smooth &= np.fmin(np.abs(outer_v[0] - before_v), np.abs(outer_v[1] - after_v)) < _SMOOTH_SHARE * np.abs(jump_v)
     if cells_v.shape[1] > 2:  # a BMS may log a load's current a row later than its voltages, but all cells feel it
         shared_v = np.nanmedian(cells_v[rows] - cells_v[before], axis=1)
         smooth &= np.abs(shared_v) < _STEADY_SHARE * np.abs(jump_v)
@@ -120,10 +126,11 @@ def _jumps(values: Array, limit: float) -> tuple[Indices, Indices]:
     for start in range(0, len(values) - 1, size):
         block = values[start : start + size + 1]
         change = block[1:] - block[:-1]
-        found.append(start * width + np.flatnonzero(np.abs(change, out=change) > limit))
+        if (large := np.abs(change, out=change) > limit).any():
+            found.append(start * width + np.flatnonzero(large))
+    if len(found) == 1:
+        return found[0], found[0]
     places = np.concatenate(found)
-    if not len(places):
-        return places, places
     # Any row but the last also jumps to the row after it.
     last = places[places >= (len(values) - 2) * width] + width
     rows, columns = np.divmod(np.concatenate((places, last)), width)
