@@ -24,6 +24,8 @@ RaisedFlags: TypeAlias = Mapping[Flag, Mask]  # for each flag, the rows that get
 
 PAPER = "paper"  # the name of the matrix of published features, which the published estimators use
 TREND = "trend"  # the name of an optional matrix in which, by physics, the logarithm of capacity is linear
+RELATIVE = "relative"  # of an optional column beside `TREND`: the part of it by which a module differs from its string
+SHAPE = "shape"  # of an optional matrix beside those two: logarithms of charges in voltage bins, less `RELATIVE`
 CELL_COLUMNS = ("cell_id", "file", "nominal_ah", "chemistry")  # in the measurements of every test
 SOC_TOLERANCE_PCT = 1.0  # our own choice: a state of charge that was counted from the current is rarely a round number
 TEMPERATURE_MARGIN_C = 3.0  # our own choice: so much changes a cell's overpotential by about a tenth

@@ -10,7 +10,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.fast_tests import stored_version
-from cellsift.fast_tests.base import PAPER, TREND, Procedure
+from cellsift.fast_tests.base import PAPER, RELATIVE, TREND, Procedure
 from cellsift.soh.estimators.predictors import FeatureSets, Predictor, finite, require
 from cellsift.soh.novelty import Neighbourhood
 
@@ -213,4 +213,4 @@ def estimator_inputs(inputs: Mapping[str, T], estimator: str) -> dict[str, T]:
 
 def novelty_inputs(inputs: FeatureSets) -> Array:
     """The features in which the distance between tests is measured. They are the same for every estimator."""
-    return np.hstack([x for name, x in inputs.items() if name not in (PAPER, TREND)] or list(inputs.values()))
+    return np.hstack([x for name, x in inputs.items() if name not in (PAPER, TREND, RELATIVE)] or list(inputs.values()))

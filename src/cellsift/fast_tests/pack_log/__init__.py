@@ -4,8 +4,10 @@
 `alignment` and `module_estimates` find each module's capacity and state of charge, `verdicts` says whether to open
 the pack, and `plots` draws it. `standing` gives offset, drift and resistance from any log, `capacity_range` the doubt
 about ampere-hours, and `buyer` the weak cells and what the log cannot show.
+`shapes` adds what references can learn from the curves' shapes, and `efficiency` compares discharges at several rates.
 """
 
 from cellsift.fast_tests.pack_log.fast_test import PackTest
+from cellsift.fast_tests.pack_log.version_1 import AlignmentOnlyTest
 
-TEST = PackTest()
+TEST, EARLIER_VERSIONS = PackTest(), (AlignmentOnlyTest(),)

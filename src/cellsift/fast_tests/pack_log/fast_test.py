@@ -18,9 +18,11 @@ from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings, Measurements, Plot, Recipe
 from cellsift.fast_tests.pack_log import buyer, criteria, verdicts
 from cellsift.fast_tests.pack_log.capacity_range import capacity_factors
+from cellsift.fast_tests.pack_log.efficiency import efficiency_by_rate
 from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, LoggedString, logged_strings, measure_half_cycles
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates, estimate_modules
 from cellsift.fast_tests.pack_log.plots import plots_of, standing_plots
+from cellsift.fast_tests.pack_log.shapes import shape_features
 from cellsift.fast_tests.pack_log.standing import WRITTEN, measure_standing, standing_of
 
 LFP_THRESHOLDS_V = (3.2, 3.4)  # the ends of LFP's plateau: Yang et al., eq. 1
@@ -48,19 +50,21 @@ class _Recipe(Section):
 class PackTest(FastTest):
     """Reads the log of a series string.
 
-    Its feature matrices for `auto` are `TREND` (the logarithm of the capacity that the curves' alignment gives) and
-    "place" (how far a module's state of charge is ahead of the others, and how badly its curve fits theirs).
+    Its feature matrices for `auto` are `TREND` (the logarithm of the capacity that the curves' alignment gives),
+    `RELATIVE` and `SHAPE`. "place" (how far a module's state of charge is ahead of the others, and how badly its curve
+    fits theirs) helps to tell which modules are unfamiliar.
     """
 
     name = "pack"
     recipe_type = _Recipe
-    version = 1
+    version = 2
     precedence = 40
     method = (
         "Pack test: the modules' voltage proportions and incremental-capacity peaks in one log of the string, "
         "sorted by adaptive affinity propagation. S. Yang et al., “Fast screening of lithium-ion batteries for "
         "second use with pack-level testing and machine learning”. State of charge and capacity go beyond that paper: "
-        "they come from fitting each module's curve as a shifted and stretched copy of a common one."
+        "they come from fitting each module's curve as a shifted and stretched copy of a common one, and, given "
+        "references, from how its shape differs."
     )
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
@@ -112,10 +116,12 @@ class PackTest(FastTest):
         size = np.where(only_relative, relative_capacity, fitted_ah / np.nan_to_num(floats(table, "nominal_ah"), nan=1))
         six = table.select(criteria.NAMES).to_numpy()
         place = np.column_stack((ahead_pct, np.log(misfit_mv + 0.1)))
+        shape = np.vstack([shape_features(*fit) for fit in fits])[table["index"]]
+        in_string = {base.RELATIVE: np.log(relative_capacity)[:, None], base.SHAPE: shape}
         causes = {Flag.ODD_CURVE: "followed another curve than the rest"}
         return Features(
             table=table.drop(_UNWRITTEN).with_columns(base.flag_column(flags)),
-            inputs={PAPER: six, TREND: np.log(size)[:, None], "place": place},
+            inputs={PAPER: six, TREND: np.log(size)[:, None], "place": place, **in_string},
             paper_names=criteria.NAMES,
             health_indicator=relative_capacity,
             usable=np.isfinite(relative_capacity),
@@ -139,6 +145,7 @@ class PackTest(FastTest):
             capacity_ah, soc, basis = _best_estimates(modules, estimates)
             verdict = verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis)
             judged.append(verdict | _answers(verdict, string, modules, estimates, capacity_ah, recipe))
+            judged[-1]["efficiency"] = efficiency_by_rate(string, recipe["chemistry"], recipe["cells_per_module"])
             columns.append(modules.select("cell_id", "position", nullable("soc_start_pct", 100 * soc), *WRITTEN))
             if number < MAX_PLOTTED_STRINGS:
                 suffix = f" ({string.name})" if len(features.intermediate) > 1 else ""

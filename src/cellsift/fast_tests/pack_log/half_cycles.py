@@ -4,6 +4,7 @@ Thresholds are our own choice, for the reason beside each.
 """
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 import polars as pl
@@ -18,7 +19,8 @@ from cellsift.signals.ordinary_use import is_intermittent, relative_resistance, 
 from cellsift.signals.steps import only_rests, steps_of
 
 DIRECTIONS = {"charge": 1, "discharge": -1}
-POINTS, MAX_HALF_CYCLES = 300, 8  # kept of each curve, and of each log: they bound the memory
+POINTS, MAX_HALF_CYCLES = 300, 24  # kept of each curve, and of each log: they bound the memory
+MAIN_AMONG_FIRST = 8  # of a log's half-cycles: by later ones, the modules have left the state in which it began
 MIN_DURATION_S, MIN_ROWS = 300.0, 5  # a shorter half-cycle shows no curve
 MAX_BLIP_S = 30  # so brief a current, as from regenerative braking, does not end a half-cycle
 MIN_CHARGE_FRACTION, LONG_CHARGE_FRACTION = 0.1, 0.7  # of the largest half-cycle: less is a top-up; more is as good
@@ -68,7 +70,8 @@ class LoggedString:
 
     def main_half_cycle(self, direction: int) -> HalfCycle | None:
         """The slowest half-cycle in this direction, among those that pass nearly the most charge."""
-        cycles = [cycle for cycle in self.half_cycles if cycle.direction == direction]
+        logs = (list(cycles)[:MAIN_AMONG_FIRST] for _, cycles in groupby(self.half_cycles, lambda cycle: cycle.file))
+        cycles = [cycle for log in logs for cycle in log if cycle.direction == direction]
         enough_ah = LONG_CHARGE_FRACTION * max((cycle.charge_ah for cycle in cycles), default=0)
         return max((c for c in cycles if c.charge_ah >= enough_ah), key=lambda cycle: cycle.duration_s, default=None)
 

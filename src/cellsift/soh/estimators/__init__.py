@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
-from cellsift.fast_tests.base import TREND
+from cellsift.fast_tests.base import RELATIVE, TREND
 from cellsift.parallel.threads import one_thread
 from cellsift.soh.estimators import comparison, forests, genetic, predictors
 from cellsift.soh.estimators.gaussian import fit_gaussian
 from cellsift.soh.estimators.predictors import Component, Dense, FeatureSets, KernelSum, Predictor, Trees
+from cellsift.soh.estimators.string_regression import fit_string
 
 _PUBLISHED: Mapping[str, Callable[[Array, Array, Indices, int], Trees | KernelSum | Dense]] = {
     "forest": forests.fit_forest,
@@ -61,8 +62,11 @@ def _fit_auto(inputs: FeatureSets, target: Array, groups: Indices, seed: int) ->
 
     A Gaussian process on each feature set can single out a few features. One on the whitened last set uses all small
     differences at once. Extra trees on all sets resist outliers. If there is a `TREND` set, a straight line is fitted
-    to it first, and the others learn its residuals.
+    to it first, and the others learn its residuals. The modules of a string have a regression of their own.
     """
+    if RELATIVE in inputs:
+        yield fit_string(inputs, target)
+        return
     if TREND in inputs:
         line = comparison.fit_linear(inputs[TREND], target, groups, seed)
         yield Component((TREND,), 1.0, line)
