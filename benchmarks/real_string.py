@@ -35,9 +35,15 @@ def shandong_string(seed: int) -> tuple[pl.DataFrame, pl.DataFrame]:
 def accuracy(seed: int) -> list[float]:
     log, truth = shandong_string(seed)
     known, unknown = truth.head(REFERENCES), truth.tail(-REFERENCES)
-    score = scores(against(screened(log, known, nominal=NOMINAL_AH), unknown))
+    cells = against(screened(log, known, nominal=NOMINAL_AH), unknown)
+    # The method and its settings were chosen by the errors of the odd-numbered cells.
+    score, unseen = scores(cells), scores(cells.filter(pl.col("cell_id").str.contains("[02468]$")))
     by_mean = 100 * np.abs(known["capacity_ah"].to_numpy().mean() / unknown["capacity_ah"].to_numpy() - 1).mean()
-    return [*(score[name] for name in ("mape", "worst", "coverage", "half_width", "unfamiliar")), float(by_mean)]
+    return [
+        *(score[name] for name in ("mape", "worst", "coverage", "half_width", "unfamiliar")),
+        unseen["mape"],
+        by_mean,
+    ]
 
 
 def rows() -> Iterator[list[object]]:
@@ -48,4 +54,4 @@ def rows() -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     header = ["seed", "error, %", "worst, %", "coverage, %", "half-width, SOH points", "unfamiliar, %"]
-    print_table([*header, "error of the references' mean, %"], rows())
+    print_table([*header, "error, even-numbered cells, %", "error of the references' mean, %"], rows())

@@ -67,5 +67,4 @@ def _end_v(cycle: HalfCycle) -> float:
 
 def _energy_wh(cycle: HalfCycle) -> float:
     """The curves are at equal steps of charge, so their mean gives the energy. An unread module counts as the mean."""
-    read = np.isfinite(cycle.voltage_v).all(axis=1)
-    return cycle.charge_ah * len(read) * float(cycle.voltage_v[read].mean())
+    return cycle.charge_ah * len(cycle.voltage_v) * float(np.nanmean(cycle.voltage_v.mean(axis=1)))
