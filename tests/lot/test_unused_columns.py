@@ -22,7 +22,7 @@ def test_an_unused_column_is_named_everywhere(run, tmp_path):
         ]
         page = (folder / "report.html").read_text(encoding="utf-8")
         assert all(f"'{entry['column']}'" in done.err and f">{entry['column']}<" in page for entry in unused)
-        assert page.count("no data: not checked") == 6  # all but damage
+        assert page.count("no data: not checked") == 7  # all but damage
 
 
 def test_a_setting_gives_a_column_its_meaning_or_lets_it_be_ignored(tmp_path):

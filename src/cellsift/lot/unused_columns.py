@@ -27,7 +27,8 @@ _OF_RESULTS = {
     "route", "grade", "reason", "class_id", "soh_left_out_pct", "test", "files", "source_file", "model_sha256", "pack",
     "unchecked_estimate",
     "series_position", "slot", "window_charge_ah", "relative_charge", "corrected_voltage_v", "position",
-    "soc_start_pct", "relative_capacity", "self_discharge_mv_per_day",
+    "soc_start_pct", "relative_capacity", "self_discharge_mv_per_day", "offset_mv", "drift_mv_per_day",
+    "relative_resistance",
 }  # fmt: skip
 _USED_BY_ROLE = {
     TableRole.INTAKE: _IDENTITY,

@@ -9,7 +9,7 @@ from cellsift.safety.cell_rows import CellRows, TableRole
 VOLTAGE_HEADER = re.compile(r"ocv|volt|spannung|tension|电压|\b(m?v|u|vdc|voc|v(start|init|rest|in|bat|cell)\w*)\b")
 _NOT_AT_REST = re.compile(
     r"\b(nom\w*|nenn\w*|rated|cut\w*|max\w*|min(imum)?|corrected|drop\w*|diff\w*|delta|loss|fall|chang\w*|rise|dev\w*|"
-    r"load\w*|sag|ok|end|discharg\w*|empty|limit|range|class|test v\w*|insulation|hi ?pot)\b|δ"
+    r"offset|load\w*|sag|ok|end|discharg\w*|empty|limit|range|class|test v\w*|insulation|hi ?pot)\b|δ"
 )
 _AFTER_TEST = re.compile(r"\b(final|after (the )?(test|capacity))\b")
 _DATE_HEADER = re.compile(r"date|datum|time|when|measured (on|at)|日期|时间")
