@@ -64,6 +64,14 @@ def test_counters_give_the_sign_where_no_rest_parts_the_steps(tmp_path, names, l
     assert (trace.current_a.tolist(), codes(trace)) == (current_a.tolist(), [])
 
 
+def test_a_reversal_that_nothing_marks_is_reported_and_a_step_column_settles_it(tmp_path):
+    time_s, current_a, voltage_v = cycle((2, 60), (-2, 70))
+    columns = time_s, np.abs(current_a), voltage_v
+    assert "hidden-reversal" in codes(one(tmp_path, table(LOG, *columns)))
+    trace = one(tmp_path, table(LOG + ",step", *columns, 1 + (current_a < 0)))
+    assert (trace.current_a.tolist(), codes(trace)) == (current_a.tolist(), ["current-unsigned"])
+
+
 def test_a_lone_counter_that_counts_both_ways_gives_no_sign(tmp_path):
     time_s, current_a, voltage_v = cycle((0, 3), (2, 40), (0, 3), (-2, 40))
     columns = time_s, np.abs(current_a), voltage_v, np.cumsum(np.abs(current_a)) / 60

@@ -26,6 +26,7 @@ _MAX_RUNS = 20_000  # a log with more runs is noise around zero, and is not sign
 _RELAXING_ROWS = 20  # after a rest of fewer rows, the voltage may still be recovering from the load before
 _LEAP_SHARE = 0.1  # of the peak current: a smaller change hardly moves the voltage
 _CLEAR_SIGMAS = 5  # a majority of leaps is clear if it is so many standard deviations beyond the toss of a coin
+_REVERSAL_SHARE = 0.12  # of the voltage, about 0.5 V: a lighter load does not bring so much back
 _SET_SIGN = "Check it, and set {@read.current_sign}"
 
 
@@ -170,8 +171,22 @@ def _direction_of_leaps(current_a: Array, voltage_v: Array) -> int:
     return int(np.sign(votes.sum())) if abs(votes.sum()) > _CLEAR_SIGMAS * np.sqrt(len(votes)) else 0
 
 
+def _hides_reversal(voltage_v: Array, runs: _Runs) -> bool:
+    """Whether the voltage goes far in both directions within the longest run."""
+    if not len(runs.first):
+        return False
+    run = (runs.last - runs.first).argmax()
+    run_v = voltage_v[runs.first[run] : runs.last[run] + 1 : 1 + (runs.last[run] - runs.first[run]) // 500]
+    rise_v, fall_v = (run_v - np.minimum.accumulate(run_v)).max(), (np.maximum.accumulate(run_v) - run_v).max()
+    return bool(min(rise_v, fall_v) > _REVERSAL_SHARE * run_v.max())
+
+
 def _by_voltage(current_a: Array, voltage_v: Array, runs: _Runs, remarks: Remarks) -> Array:
     """The current, signed so that charging raises the voltage and discharging lowers it."""
+    if runs.unsigned and _hides_reversal(voltage_v, runs):
+        cause = "the current has no sign, and the voltage both rises and falls with no rest between, so charge and"
+        remedy = "Export the step, the state or the capacities too"
+        remarks.warn("hidden-reversal", cause + " discharge cannot be told apart", remedy)
     if _outweighs(runs.agreement_v):
         return current_a
     leaps = 0 if runs.unsigned or runs.all_contrary else _direction_of_leaps(current_a, voltage_v)
