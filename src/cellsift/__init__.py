@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from cellsift.api.evaluate import Evaluation, evaluate
     from cellsift.api.features import features
     from cellsift.api.inspect import Inspection, inspect
+    from cellsift.api.load_model import Model, load_model
+    from cellsift.api.read import Record, read
     from cellsift.api.regroup import Regrouping, regroup
     from cellsift.api.results import TableResult
     from cellsift.api.screen import Screening, screen
@@ -28,7 +30,9 @@ __all__ = [
     "Evaluation",
     "InputError",
     "Inspection",
+    "Model",
     "OutputError",
+    "Record",
     "Regrouping",
     "Screening",
     "Simulation",
@@ -41,6 +45,8 @@ __all__ = [
     "evaluate",
     "features",
     "inspect",
+    "load_model",
+    "read",
     "regroup",
     "screen",
     "simulate",
@@ -52,6 +58,8 @@ _RESULT_MODULES = {
     "Economics": "economics",
     "Evaluation": "evaluate",
     "Inspection": "inspect",
+    "Model": "load_model",
+    "Record": "read",
     "Regrouping": "regroup",
     "Screening": "screen",
     "Simulation": "simulate",

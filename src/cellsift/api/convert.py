@@ -8,12 +8,14 @@ from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import StepTable
 from cellsift.core.settings import Options, PathLike, load_settings
-from cellsift.io.reading import read_file
+from cellsift.io.discovery import as_inputs
+from cellsift.io.frames import Frame
+from cellsift.io.reading import read_input
 from cellsift.io.source import Source
 from cellsift.io.writing.bdf import bdf_table
 
 
-def convert(file: PathLike, **options: Unpack[Options]) -> TableResult:
+def convert(file: PathLike | Frame, **options: Unpack[Options]) -> TableResult:
     """Give a log or a spectrum the Battery Data Format's labels, in seconds, volts, amperes, hertz and ohms.
 
     Charge is positive. A file of several cells gains `Cell ID`, and a string log has a voltage for each cell.
@@ -21,7 +23,7 @@ def convert(file: PathLike, **options: Unpack[Options]) -> TableResult:
 
     Parameters
     ----------
-    file : path
+    file : path or frame
         One file of a tester.
     **options
         Settings, as for `screen`. Those of the section ``read`` apply.
@@ -30,13 +32,14 @@ def convert(file: PathLike, **options: Unpack[Options]) -> TableResult:
     -------
     TableResult
     """
-    path, settings = Path(file), load_settings(options)
+    item, settings = as_inputs(file)[0], load_settings(options)
+    path = Path(item.given)
     try:
         if path.is_dir():
             raise InputError("not-a-file", "it is a folder", "Name one file")
-        records = list(read_file(path, settings.read))
+        records = list(read_input(item, settings.read))
         # A log and the sweeps within it stay in one table, as they were.
-        several_sheets = Source(path).container in ("xlsx", "xls") and not settings.read.sheet
+        several_sheets = item.frame is None and Source(path).container in ("xlsx", "xls") and not settings.read.sheet
         if len(set(map(type, records))) > 1 and several_sheets:
             raise InputError("mixed-sheets", "its sheets hold different kinds of data", "Name one with {@read.sheet}")
     except InputError as error:

@@ -8,9 +8,10 @@ from typing import Unpack
 import polars as pl
 
 from cellsift.api.common import paths_of, summary_of
-from cellsift.api.results import FolderResult
+from cellsift.api.results import FolderResult, cells_of
 from cellsift.core.messages import Message
 from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.core.wording import count
 from cellsift.costs import time_and_energy
 from cellsift.costs.channel_hours import screened_hours
 from cellsift.costs.conclusions import conclusions
@@ -20,17 +21,19 @@ from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
 from cellsift.costs.time_and_energy import Values
 from cellsift.io.discovery import file_input, hashed
-from cellsift.io.provenance import SUMMARY, read_manifest
+from cellsift.io.frames import Frame
 from cellsift.io.writing.csv_json import rounded
 from cellsift.lot.unused_columns import unused_column_warnings
 from cellsift.packs.inventory import read_inventory
-from cellsift.report.economics import economics_report
+from cellsift.packs.provenance import summary_with
+from cellsift.report.economics import economics_figures, economics_report
+from cellsift.report.figures import Figure
 
 # What Tao et al. 2024 report as saved at 50% SOH. Their supplement is not at hand, and nothing is tuned to match.
 _PUBLISHED = {"carbon_kg_per_tonne": 65.43, "cost_usd_per_tonne": 201.02}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Economics(FolderResult):
     """The result of `economics`.
 
@@ -49,6 +52,12 @@ class Economics(FolderResult):
     def report(self) -> str:
         return economics_report(self.tables, self.summary, self._scenario)
 
+    def _headline(self) -> str:
+        return f"scenario {self.summary['scenario']}, {count(self.summary['counts']['cells'], 'cell')}"
+
+    def _figures(self) -> Mapping[str, Figure]:
+        return economics_figures(self.tables, self.summary)
+
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         return {f"{name}.csv": table for name, table in self.tables.items()}
 
@@ -57,14 +66,18 @@ class Economics(FolderResult):
 
 
 def economics(
-    cells: PathLike | None = None, *, scenario: PathLike | None = None, **options: Unpack[Options]
+    cells: PathLike | Frame | FolderResult | None = None,
+    *,
+    scenario: PathLike | None = None,
+    **options: Unpack[Options],
 ) -> Economics:
     """Work out the time, cost and carbon of testing and of recycling.
 
     Parameters
     ----------
-    cells : path, optional
-        A cells.csv, to work out what that lot is worth. A column such as ``price`` says what each cell cost.
+    cells : result, frame or path, optional
+        A `Screening` or its cells.csv, to work out what that lot is worth.
+        A column such as ``price`` says what each cell cost.
     scenario : str or path, optional
         ``"nmc"``, ``"lfp"``, ``"lmo"``, ``"paper"`` or an edited scenario.toml. By default, the lot's chemistry.
     **options
@@ -75,7 +88,7 @@ def economics(
     Economics
     """
     settings = load_settings(options)
-    lot = read_inventory(cells, settings) if cells is not None else None
+    lot = read_inventory(cells_of(cells), settings) if cells is not None else None
     chemistries = sorted(filter(None, lot.cells["chemistry"].unique() if lot else [settings.read.chemistry]))
     name = str(scenario or (chemistries[0] if len(chemistries) == 1 and chemistries[0] in SHIPPED else "nmc"))
     inputs = load_scenario(name)
@@ -99,12 +112,12 @@ def economics(
     totals, hours = None, None
     if lot:
         prices, about_prices = cell_prices(lot.cells, settings.read.decimal)
-        totals, table = route_totals(lot.cells, prices, values), lot.files[0].input.path
+        totals, table = route_totals(lot.cells, prices, values), lot.files[0].input
         unused = lot.unused_columns.filter(pl.col("column") != prices.name)
         warnings = [warning for warning in warnings if warning.code != "unused-columns"]
         warnings += [*unused_column_warnings(unused), *about_prices]
-        if len(lot.files) == 1 and table.stem == "cells":
-            hours = screened_hours(lot.cells, read_manifest(table.with_name(SUMMARY)))
+        if len(lot.files) == 1 and table.path.stem == "cells":
+            hours = screened_hours(lot.cells, summary_with(table))
 
     def answer(changed: Values) -> float:
         if totals:

@@ -11,18 +11,20 @@ from cellsift.api.results import FolderResult
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.settings import Options, load_settings, require_choice
+from cellsift.core.wording import count
 from cellsift.io.discovery import Inputs
 from cellsift.io.writing.csv_json import rounded
 from cellsift.lot.assembly import open_lot
 from cellsift.lot.facts import IS_MEASURED
 from cellsift.parallel.runner import Progress
+from cellsift.report.figures import Figure
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.studies import STUDIES
 from cellsift.studies.base import SPLITS, NotApplicableError, StudyContext
 from cellsift.studies.left_out import estimates
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(FolderResult):
     """The result of `evaluate`.
 
@@ -43,6 +45,12 @@ class Evaluation(FolderResult):
     def report(self) -> str:
         return studies_report(self._outcomes, self.summary)
 
+    def _headline(self) -> str:
+        return f"{', '.join(self.tables)}, on {count(self.summary['counts']['measured'], 'measured cell')}"
+
+    def _figures(self) -> Mapping[str, Figure]:
+        return {caption: plot for study in self._outcomes.values() for caption, plot in study.figures.items()}
+
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         tables = {**self.tables, "estimates": self.estimates}
         return {f"{name}.csv": table for name, table in tables.items() if table is not None}
@@ -61,9 +69,9 @@ def evaluate(
 
     Parameters
     ----------
-    inputs : path or list of paths
+    inputs : path or frame, or a list of them
         The files of the fast tests, or folders to search for them.
-    reference : path or list of paths, optional
+    reference : path or frame, or a list of them, optional
         The measured capacities, unless the input holds them.
     study : str or list of str, optional
         ``"models"``, ``"pulses"``, ``"features"``, ``"train-size"``, ``"batches"``, ``"sweep"`` or ``"classes"``. By

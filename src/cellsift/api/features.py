@@ -19,7 +19,7 @@ def features(inputs: Inputs, *, progress: Progress | None = None, **options: Unp
 
     Parameters
     ----------
-    inputs : path or list of paths
+    inputs : path or frame, or a list of them
         The files of the fast tests, or folders to search for them.
     progress : callable, optional
         As for `screen`.

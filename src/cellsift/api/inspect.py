@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from cellsift.api.common import runner_for
 from cellsift.core.settings import Options, load_settings
+from cellsift.core.wording import count
 from cellsift.io.discovery import Inputs, find_inputs
 from cellsift.io.loading import Skipped
 from cellsift.lot.inspection import inspect_input
@@ -23,6 +24,9 @@ class Inspection:
     """
 
     files: tuple[dict[str, Any], ...]
+
+    def __repr__(self) -> str:
+        return f"<Inspection: {count(len(self.files), 'file')}, {len(self.skipped):,} unreadable>"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -42,7 +46,7 @@ def inspect(inputs: Inputs, *, progress: Progress | None = None, **options: Unpa
 
     Parameters
     ----------
-    inputs : path or list of paths
+    inputs : path or frame, or a list of them
         The files of the fast tests, or folders to search for them.
     progress : callable, optional
         As for `screen`.

@@ -1,5 +1,6 @@
 """`regroup`: from screened cells to packs that can be built."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,12 +9,13 @@ from typing import Unpack
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
-from cellsift.api.results import FolderResult
+from cellsift.api.results import FolderResult, cells_of
 from cellsift.core.errors import UsageError
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
 from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.core.wording import count
 from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
-from cellsift.io.discovery import Inputs, as_inputs
+from cellsift.io.discovery import Input, Inputs, frame_input
 from cellsift.packs.earlier_plan import read_earlier_plan
 from cellsift.packs.inventory import PLACE, read_inventory
 from cellsift.packs.layout import parse_layout
@@ -24,7 +26,7 @@ from cellsift.parallel.runner import Progress
 from cellsift.report.build_sheet import build_sheet
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Regrouping(FolderResult):
     """The result of `regroup`.
 
@@ -44,13 +46,20 @@ class Regrouping(FolderResult):
     def report(self) -> str:
         return build_sheet(self.assignments, self.spares, self.summary)
 
+    def _headline(self) -> str:
+        counts = self.summary["counts"]
+        return f"{count(counts['packs'], 'pack')} of {self.summary['layout']}, {count(counts['spares'], 'spare')}"
+
+    def _as_input(self) -> Input:
+        return dataclasses.replace(frame_input(self.spares, "spares"), summary=self.summary)
+
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         records = {f"records/pack-{rows['pack'][0]:03d}.csv": rows for rows in self.assignments.partition_by("pack")}
         return {"assignments.csv": self.assignments, "spares.csv": self.spares, **records}
 
 
 def regroup(
-    cells: Inputs | None = None,
+    cells: Inputs | FolderResult | Iterable[FolderResult] | None = None,
     layout: str | None = None,
     *,
     packs: int | None = None,
@@ -64,13 +73,14 @@ def regroup(
 
     Parameters
     ----------
-    cells : path or list of paths
-        Tables with a capacity for each cell, such as cells.csv and spares.csv. Only cells fit for reuse are placed.
+    cells : result, frame or path, or a list of them
+        A `Screening`, the spares of a `Regrouping`, or tables with a capacity for each cell, such as cells.csv.
+        Only cells fit for reuse are placed.
     layout : str
         The groups in series and the cells in each, as ``"14s4p"``.
     packs : int, optional
         How many packs to plan. By default, as many as the cells allow.
-    intake : path or list of paths, optional
+    intake : path or frame, or a list of them, optional
         Further notes on the cells: damage, storage checks, and whether they are still available.
     replace : str or list of str, optional
         The ids of failed cells. Each is swapped for the best spare, or for one of `cells`, and nothing else moves.
@@ -85,7 +95,7 @@ def regroup(
     -------
     Regrouping
     """
-    settings = load_settings(options)
+    settings, tables = load_settings(options), cells_of(cells)
     failed = [replace] if isinstance(replace, str) else list(replace or ())
     if bool(failed) != bool(earlier):
         raise UsageError(
@@ -95,15 +105,15 @@ def regroup(
         )
     replacements: dict[str, str] = {}
     if earlier:
-        shape, inventory, settings = read_earlier_plan(Path(earlier), cells, layout, settings, intake)
+        shape, inventory, settings = read_earlier_plan(Path(earlier), tables, layout, settings, intake)
         typed, mixed = with_apparent_types(inventory.cells, mix_sizes=settings.regroup.mix_sizes)
         assignments, spares, replacements = replace_cells(typed, failed, settings.regroup)
     else:
-        if not (paths := as_inputs(cells)) or not layout or (packs is not None and packs < 1):
+        if not tables or not layout or (packs is not None and packs < 1):
             raise UsageError(
                 "missing-option", "give a table of cells and {@layout:14s4p}, say; {@packs} must be at least 1"
             )
-        shape, inventory = parse_layout(layout), read_inventory(paths, settings, intake)
+        shape, inventory = parse_layout(layout), read_inventory(tables, settings, intake)
         typed, mixed = with_apparent_types(inventory.cells, mix_sizes=settings.regroup.mix_sizes)
         assignments, spares = plan_packs(typed, shape, packs, settings, runner_for(settings, progress))
     assignments, spares = assignments.drop(APPARENT_TYPE), spares.drop(APPARENT_TYPE)

@@ -1,22 +1,30 @@
 """What a job returns: one table for a file, or several and a report for a folder."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import polars as pl
 
 from cellsift.core.errors import UsageError
 from cellsift.core.messages import Interface, worded
 from cellsift.core.settings import PathLike
+from cellsift.core.wording import count
+from cellsift.io.discovery import Input, Inputs, as_inputs
 from cellsift.io.loading import Skipped
 from cellsift.io.writing.bdf import write_bdf
 from cellsift.io.writing.csv_json import csv_bytes, write_csv
 from cellsift.io.writing.staging import Content, write_file, write_results
 from cellsift.io.writing.workbooks import workbook_bytes
+from cellsift.report.figures import Figure
+from cellsift.report.notebook import notebook_view
+
+if TYPE_CHECKING:
+    import plotly.graph_objects
 
 _EXCEL_ROWS = 1_048_575  # what a sheet holds below its header
 
@@ -41,6 +49,13 @@ class TableResult:
     warnings: tuple[str, ...]
     inputs: tuple[Path, ...]
     _command: str = field(repr=False)
+
+    def __repr__(self) -> str:
+        rows, warnings = count(self.table.height, "row"), count(len(self.warnings), "warning")
+        return f"<TableResult of {self._command}: {rows}, {warnings}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_view(repr(self)[1:-1], self.warnings, self.table)
 
     def write(self, path: PathLike, *, force: bool = False) -> Path:
         """Write the table, and give its path.
@@ -106,6 +121,30 @@ class FolderResult(ABC):
         contents["report.html"] = lambda: self.report().encode(errors="replace")
         return write_results(Path(folder), contents, self.summary, self.inputs, force=force, to_edit=self._TO_EDIT)
 
+    @abstractmethod
+    def _headline(self) -> str:
+        """The result in a few words."""
+
+    def _figures(self) -> Mapping[str, Figure]:
+        return {}
+
+    def _as_input(self) -> Input:
+        """The table that a later job takes from this result."""
+        raise UsageError("not-a-path", "this result holds no cells", "Give that of `screen` or of `regroup`")
+
+    def __repr__(self) -> str:
+        warnings = f"; {count(len(self.warnings), 'warning')}" if self.warnings else ""
+        return f"<{type(self).__name__}: {self._headline()}{' (simulated)' * ('simulated' in self.summary)}{warnings}>"
+
+    def _repr_html_(self) -> str:
+        return notebook_view(repr(self)[1:-1], self.warnings, next(iter(self._tables().values())))
+
+    def plots(self) -> dict[str, "plotly.graph_objects.Figure"]:
+        """The report's plots as plotly figures, by name."""
+        from plotly.graph_objects import Figure as PlotlyFigure  # slow to import
+
+        return {name: PlotlyFigure(figure) for name, figure in self._figures().items()}
+
     def _as_simulated(self) -> Self:
         """The same result, marked as one of simulated cells."""
         return replace(self, summary={**self.summary, "simulated": True})
@@ -125,3 +164,16 @@ def for_interface(result: ResultT, interface: Interface, *, simulated: bool = Fa
     """The result with its messages worded for a shell, and marked if its cells are simulated."""
     result = replace(result, summary=worded(dict(result.summary), interface))
     return result._as_simulated() if simulated else result
+
+
+def cells_of(given: "Inputs | FolderResult | Iterable[FolderResult] | None") -> list[Input]:
+    """The tables of cells that were given, where a result stands for its own."""
+    if not isinstance(given, list | tuple | FolderResult):
+        return as_inputs(cast("Inputs | None", given), "cells")
+    items: list[Any] = [given] if isinstance(given, FolderResult) else list(given)
+    tables = as_inputs([item._as_input() if isinstance(item, FolderResult) else item for item in items], "cells")
+    names = Counter(table.name for table in tables if table.frame is not None)
+    return [
+        replace(table, name=f"{table.name} {number}") if names[table.name] > 1 else table
+        for number, table in enumerate(tables, 1)
+    ]

@@ -9,31 +9,34 @@ import numpy as np
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
+from cellsift.api.load_model import Model
 from cellsift.api.results import FolderResult
 from cellsift.api.suggest import to_fill_in
 from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.core.wording import count
 from cellsift.costs.channel_hours import hours_summary
 from cellsift.fast_tests.base import Plot
 from cellsift.grading.columns import as_written
 from cellsift.grading.graded_lot import grade_lot
 from cellsift.grading.lot_warnings import FOREMOST_WARNINGS, lot_warnings
+from cellsift.grading.routes import Route
 from cellsift.grading.summary import summarise
-from cellsift.io.discovery import Inputs, as_inputs, hashed
+from cellsift.io.discovery import Input, Inputs, as_inputs, frame_input, hashed
 from cellsift.io.provenance import any_simulated
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.lot.assembly import open_lot
 from cellsift.parallel.runner import Progress
-from cellsift.report.screening import ReportExtras, screening_report
+from cellsift.report.figures import Figure
+from cellsift.report.screening import ReportExtras, screening_figures, screening_report
 from cellsift.soh.lot_estimates import model_defaults
-from cellsift.soh.model import Model
-from cellsift.soh.model_file import load_model, model_bytes
+from cellsift.soh.model_file import can_be_stored, load_model, model_bytes
 
 MODEL_FILE = "model.cellsift"
 _SUGGESTED_FILE = "suggested.csv"
 _MAX_WORKBOOK_ROWS = 100_000  # our own choice: a larger workbook is too slow to open
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Screening(FolderResult):
     """The result of `screen`.
 
@@ -41,13 +44,15 @@ class Screening(FolderResult):
     ----------
     cells : polars.DataFrame
         cells.csv: a row for each cell, with its route, its grade and its state of health.
+    model : Model or None
+        The model that gave the estimates, whether it was fitted in this run or given.
     summary : dict
         summary.json: the counts, the validation of the model, the settings and the inputs.
     """
 
     cells: pl.DataFrame
     _extras: ReportExtras = field(repr=False)
-    _model: Model | None = field(repr=False)
+    model: Model | None
     _TO_EDIT = (_SUGGESTED_FILE,)
 
     def report(self) -> str:
@@ -55,10 +60,23 @@ class Screening(FolderResult):
 
     def _as_simulated(self) -> Self:
         marked = super()._as_simulated()
-        if self._model is None:
+        if self.model is None or not self.summary["model"]["fitted"]:
             return marked
         summary = {**marked.summary, "model": self.summary["model"] | {"simulated": True}}
-        return replace(marked, summary=summary, _model=replace(self._model, simulated=True))
+        return replace(marked, summary=summary, model=Model(replace(self.model._fitted, simulated=True)))
+
+    def _headline(self) -> str:
+        counts = self.summary["counts"]
+        return f"{count(counts['cells'], 'cell')}, of which " + ", ".join(
+            f"{counts[route]:,} {route}" for route in Route
+        )
+
+    def _figures(self) -> Mapping[str, Figure]:
+        plots, titles = screening_figures(self.cells, self.summary, self._extras)
+        return {titles.get(name, "Estimated against measured"): plot for name, plot in plots.items()}
+
+    def _as_input(self) -> Input:
+        return replace(frame_input(self.cells, "cells"), summary=self.summary)
 
     def _tables(self) -> Mapping[str, pl.DataFrame]:
         suggested = self.summary["suggested"]
@@ -68,8 +86,8 @@ class Screening(FolderResult):
         others: dict[str, Callable[[], bytes]] = {}
         if self.cells.height < _MAX_WORKBOOK_ROWS:
             others["cells.xlsx"] = partial(workbook_bytes, self.cells, "cells")
-        if self._model:
-            others[MODEL_FILE] = partial(model_bytes, self._model)
+        if self.model and self.summary["model"]["fitted"] and can_be_stored(self.model._fitted):
+            others[MODEL_FILE] = partial(model_bytes, self.model._fitted)
         return others
 
 
@@ -81,7 +99,7 @@ def screen(
     inputs: Inputs,
     *,
     reference: Inputs | None = None,
-    model: PathLike | None = None,
+    model: Model | PathLike | None = None,
     intake: Inputs | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
@@ -92,14 +110,14 @@ def screen(
 
     Parameters
     ----------
-    inputs : path or list of paths
+    inputs : path or frame, or a list of them
         The files of the fast tests, or folders to search for them.
-    reference : path or list of paths, optional
+    reference : path or frame, or a list of them, optional
         Measured capacities of some cells: tables, or logs of full capacity tests. A model is fitted to them.
-    model : path, optional
-        The model file of an earlier lot. It is unchecked on a new lot, so its intervals are wider. With spot checks
+    model : Model or path, optional
+        The model of an earlier lot. It is unchecked on a new lot, so its intervals are wider. With spot checks
         as `reference`, it is refitted.
-    intake : path or list of paths, optional
+    intake : path or frame, or a list of them, optional
         Tables of what was noted on arrival: damage, insulation, dated voltages.
     progress : callable, optional
         Called with the stage's name, the steps done and their total. If it raises, the job stops.
@@ -117,8 +135,9 @@ def screen(
     UsageError
         If a setting is wrong.
     """
-    settings, model_files = load_settings(options), as_inputs(model)[:1]
-    runner, stored = runner_for(settings, progress), load_model(model_files[0].path) if model_files else None
+    settings, model_files = load_settings(options), [] if isinstance(model, Model) else as_inputs(model, "model")[:1]
+    stored = model._fitted if isinstance(model, Model) else load_model(model_files[0].path) if model_files else None
+    runner = runner_for(settings, progress)
     lot = open_lot(inputs, settings, runner, reference=reference, intake=intake, defaults=model_defaults(stored))
     graded = grade_lot(lot, stored, settings, runner)
     findings = [
@@ -143,5 +162,6 @@ def screen(
     cells = as_written(graded.cells, graded.safety.columns, from_tests, lot.carried)
     logged_s = sum(float(np.nansum(features.duration_s)) for features in lot.features.values())
     summary["channel_hours"] = hours_summary(cells, logged_s, settings.full_test_hours, settings.preparation_hours)
-    result = Screening(summary, paths_of(files), cells, extras, graded.model_to_store())
+    used = graded.model_to_store() or graded.estimated.model
+    result = Screening(summary, paths_of(files), cells, extras, Model(used) if used else None)
     return result._as_simulated() if any_simulated({file.input.path: file.sha256 for file in lot.files}) else result

@@ -39,6 +39,9 @@ class Simulation:
     summary: Mapping[str, Any]
     logs: Mapping[str, Callable[[], pl.DataFrame]] = field(repr=False)
 
+    def __repr__(self) -> str:
+        return f"<Simulation: {self.summary['settings']['test']} test of {self.truth.height:,} simulated cells>"
+
     def write(self, folder: PathLike, *, force: bool = False) -> list[Path]:
         """Write the logs to `input/` in the folder, with `reference.csv` and `truth.csv` beside that.
 

@@ -34,13 +34,13 @@ def suggest(
 
     Parameters
     ----------
-    inputs : path or list of paths
+    inputs : path or frame, or a list of them
         The files of the fast tests, or folders to search for them.
     n : int
         How many cells to name.
-    reference : path or list of paths, optional
+    reference : path or frame, or a list of them, optional
         Capacities that are measured already. Those cells are not named again.
-    intake : path or list of paths, optional
+    intake : path or frame, or a list of them, optional
         Notes on arrival. A cell with a safety flag is never named.
     progress : callable, optional
         As for `screen`.

@@ -6,9 +6,21 @@ import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeAlias, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, Protocol, Self, TypeAlias, TypedDict, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    PlainSerializer,
+    PositiveInt,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
 from cellsift.core.encoding import detect_encoding
@@ -142,9 +154,38 @@ class PackLimits(Section):
     labels: Annotated[int, Field(ge=0)] = 1000
 
 
+class Regressor(Protocol):
+    """A scikit-learn regressor."""
+
+    def fit(self, x: Any, y: Any, /) -> Any: ...
+
+    def predict(self, x: Any, /) -> Any: ...
+
+
+_EstimatorName: TypeAlias = Literal["auto", "forest", "gp", "linear", "svm", "mlp", "ga-bp"]
+Estimator: TypeAlias = str | Regressor  # one of cellsift's, by name, or the user's own
+
+
+def estimator_name(estimator: Estimator) -> str:
+    return estimator if isinstance(estimator, str) else type(estimator).__name__
+
+
+def _name_or_regressor(value: Any, check_name: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(value, str):
+        return check_name(value)
+    if isinstance(value, type) or not all(hasattr(value, name) for name in ("fit", "predict", "get_params")):
+        raise ValueError("Give a name such as auto, or an instance of a scikit-learn regressor")
+    return value
+
+
 class Settings(Section):
     nominal: Annotated[Positive | None, BeforeValidator(_ampere_hours)] = None
-    estimator: Literal["auto", "forest", "gp", "linear", "svm", "mlp", "ga-bp"] = "auto"
+    estimator: Annotated[
+        Estimator,
+        GetPydanticSchema(lambda _, schema_of: schema_of(_EstimatorName)),
+        WrapValidator(_name_or_regressor),
+        PlainSerializer(estimator_name),
+    ] = "auto"
     clustering: Literal["affinity", "kmeans", "fuzzy", "equal-width"] | None = None
     classes: Annotated[int, Field(ge=1, le=1000)] | None = None
     reuse_limit: Annotated[float, Field(gt=1, le=150)] = 60
@@ -171,7 +212,7 @@ class Options(TypedDict, total=False):
     nominal: float | str | None
     chemistry: str | None
     test: str | None
-    estimator: str | None
+    estimator: Estimator | None
     clustering: str | None
     classes: int | None
     reuse_limit: float | None

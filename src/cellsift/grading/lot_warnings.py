@@ -12,6 +12,7 @@ from cellsift.grading.cell_types import with_apparent_types
 from cellsift.grading.graded_lot import GradedLot
 from cellsift.soh import fair_sample
 from cellsift.soh.model import Model
+from cellsift.soh.model_file import NOT_STORED, can_be_stored
 
 FOREMOST_WARNINGS = (
     "unchecked-lot",
@@ -45,6 +46,8 @@ def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safet
             "Check that each capacity stands beside its own id, and that they are of this lot. "
             "If so, the cells are too alike, or this test too weak",
         )
+    if graded.estimated.model and graded.estimated.fitted and not can_be_stored(graded.estimated.model):
+        yield NOT_STORED
     if graded.impartial_checks:
         yield fair_sample.warning(graded.cells, len(graded.impartial_checks))
     if graded.stored:

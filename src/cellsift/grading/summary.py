@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from cellsift.core.settings import estimator_name
 from cellsift.grading.graded_lot import GradedLot
 from cellsift.grading.routes import Route
 from cellsift.lot.assembly import Lot
@@ -32,7 +33,7 @@ def summarise(lot: Lot, graded: GradedLot, seed: int) -> dict[str, Any]:
         },
         "validation": _validation(graded.estimated),
         "model": model and {
-            "estimator": model.estimator,
+            "estimator": estimator_name(model.estimator),
             "quantity": model.quantity,
             "fitted": graded.estimated.fitted,
             "references": len(model.references.value),

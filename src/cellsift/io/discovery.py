@@ -2,16 +2,17 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import polars as pl
 
 from cellsift.core.errors import InputError, UsageError
 from cellsift.core.settings import PathLike
 from cellsift.core.wording import printable
+from cellsift.io.frames import Frame, as_polars
 from cellsift.io.provenance import result_files, sha256_of
 
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information")
@@ -26,9 +27,10 @@ class Input:
     name: str  # as results show it: from the folder that was given
     given: str  # the path as the user would write it
     frame: pl.DataFrame | None = field(default=None, compare=False)
+    summary: Mapping[str, Any] | None = field(default=None, compare=False)  # of the result that the frame is from
 
 
-Inputs: TypeAlias = PathLike | Input | Iterable[PathLike | Input]
+Inputs: TypeAlias = PathLike | Frame | Input | Iterable[PathLike | Frame | Input]
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,29 @@ def hashed(item: Input) -> HashedInput:
     """The input with the SHA-256 of its file, or of its frame written as JSON."""
     if item.frame is None:
         return HashedInput(item, sha256_of(item.path))
-    return HashedInput(item, hashlib.sha256(item.frame.write_ndjson().encode()).hexdigest())
+    plain = item.frame.drop(pl.selectors.object() | pl.selectors.binary())  # which no reader takes either
+    return HashedInput(item, hashlib.sha256(plain.write_ndjson().encode()).hexdigest())
 
 
-def as_inputs(inputs: Inputs | None) -> list[Input]:
-    """The inputs as they were named: a folder is one input."""
+def as_inputs(inputs: Inputs | None, role: str = "input") -> list[Input]:
+    """The inputs as they were named: a folder is one input. A frame is named after its role."""
     if inputs is None:
         return []
-    items = list(inputs) if isinstance(inputs, Iterable) and not isinstance(inputs, str) else [inputs]
-    # A table can be iterated too, and its columns' names would pass for paths.
-    if hasattr(inputs, "columns") or not all(isinstance(item, str | os.PathLike | Input) for item in items):
-        cause, remedy = "a {kind} was given where paths belong", "Write it to a file, and give that"
-        raise UsageError("not-a-path", cause, remedy, kind=type(inputs).__name__)
-    return [item if isinstance(item, Input) else file_input(Path(item)) for item in items]
+    # A frame, a column and a mapping can be iterated too, and their names or values would pass for paths.
+    is_one = (
+        isinstance(inputs, str | Mapping | pl.LazyFrame) or hasattr(inputs, "columns") or hasattr(inputs, "to_frame")
+    )
+    given = list(inputs) if isinstance(inputs, Iterable) and not is_one else [inputs]
+    items = []
+    for number, item in enumerate(given, 1):
+        if isinstance(item, str | os.PathLike | Input):
+            items.append(item if isinstance(item, Input) else file_input(Path(item)))
+        elif (frame := as_polars(item)) is not None:
+            items.append(frame_input(frame, f"{role} frame {number}" if len(given) > 1 else f"{role} frame"))
+        else:
+            cause, remedy = "the {role} is a {kind}", "Give a path, or a polars or pandas DataFrame"
+            raise UsageError("not-a-path", cause, remedy, role=role, kind=type(item).__name__)
+    return items
 
 
 def find_inputs(inputs: Inputs, besides: Iterable[Input] = ()) -> list[Input]:

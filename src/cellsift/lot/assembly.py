@@ -87,7 +87,7 @@ def open_lot(
     if settings.read.test:
         test_named(settings.read.test)
     # The small files first: a mistake in one should not wait for the whole lot to be read.
-    reference, intake = as_inputs(reference), as_inputs(intake)
+    reference, intake = as_inputs(reference, "reference"), as_inputs(intake, "intake")
     references, noted = load_references(reference, settings.read, runner), load_intake(intake, settings.read)
     loaded = load(find_inputs(inputs, besides=[*reference, *intake]), reduce_records, settings.read, runner)
     lot = assemble(loaded, references, noted, settings, defaults or ModelDefaults())

@@ -53,7 +53,9 @@ def read_earlier_plan(
     unused = pl.concat([plan.unused_columns, further.unused_columns]).unique(maintain_order=True)
     files, warnings = (*dict.fromkeys(plan.files + further.files),), (*dict.fromkeys(plan.warnings + further.warnings),)
     strays: list[Message] = []
-    check_stray_hazards(load_intake(as_inputs(intake), settings.read), cells, "intake", settings.safety, strays)
+    check_stray_hazards(
+        load_intake(as_inputs(intake, "intake"), settings.read), cells, "intake", settings.safety, strays
+    )
     return layout, Inventory(cells, plan.checked | further.checked, unused, files, (*warnings, *strays)), settings
 
 

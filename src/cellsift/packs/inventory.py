@@ -23,7 +23,7 @@ from cellsift.lot.reduction import evidence_of, facts_of, unused_of
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_column_warnings, unused_columns
 from cellsift.packs.cells import UNCHECKED_ESTIMATE
 from cellsift.packs.impossible_cells import without_impossible_values
-from cellsift.packs.provenance import Provenance, provenance_of
+from cellsift.packs.provenance import provenance_of
 from cellsift.safety.cell_rows import TableRole
 from cellsift.safety.checking import SafetyFindings, check_safety, evidence_in_table
 from cellsift.safety.damage import typed_flags
@@ -78,13 +78,15 @@ def read_inventory(
     """
     named = (
         next((Path(item.given, name) for name in _RESULT_FILES if (item.path / name).is_file()), item)
+        if item.frame is None
+        else item
         for item in as_inputs(inputs)
     )
-    noted = load_intake(as_inputs(intake), settings.read, unavailable)
-    items, warnings = find_inputs(named, besides=as_inputs(intake)), list(noted.warnings)
+    noted = load_intake(as_inputs(intake, "intake"), settings.read, unavailable)
+    items, warnings = find_inputs(named, besides=as_inputs(intake, "intake")), list(noted.warnings)
     frames, evidence, origins, unused, checked = [], [], [], [*unused_of(noted).rows()], Counter[str]()
     for item in items:
-        earlier = provenance_of(item.path) if item.frame is None else Provenance()
+        earlier = provenance_of(item)
         try:
             tables = read_cell_tables(item, settings.read)
             if not any({"capacity_ah", "soh_pct"} & set(table.known.columns) for table in tables):

@@ -1,9 +1,11 @@
 """What the summary.json beside a table of results says about its cells."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import Any
 
+from cellsift.io.discovery import Input
 from cellsift.io.provenance import SUMMARY, read_manifest
 
 
@@ -16,12 +18,21 @@ class Provenance:
     unused_columns: list[tuple[str, str]] = field(default_factory=list)  # column and file
 
 
-def provenance_of(table: Path) -> Provenance:
-    found = Provenance()
-    if table.stem in ("cells", "spares", "assignments") and (summary := read_manifest(table.with_name(SUMMARY))):
+def summary_with(item: Input) -> Mapping[str, Any] | None:
+    """The summary of the result that this table belongs to, if any."""
+    if item.frame is not None or item.path.stem not in ("cells", "spares", "assignments"):
+        return item.summary
+    return read_manifest(item.path.with_name(SUMMARY))
+
+
+def provenance_of(item: Input) -> Provenance:
+    found, table = Provenance(), item.path
+    if summary := summary_with(item):
         with suppress(LookupError, TypeError, ValueError, AttributeError):  # an edited summary may lack anything
             models = [
-                entry for entry in (*summary["outputs"], *summary["inputs"]) if entry["file"].endswith(".cellsift")
+                entry
+                for entry in (*summary.get("outputs", ()), *summary["inputs"])
+                if entry["file"].endswith(".cellsift")
             ]
             found.model_sha256 = str(models[0]["sha256"]) if models and table.stem == "cells" else None
             # A plan splits its cells between two tables, so only a check of them all holds for each table.

@@ -15,15 +15,18 @@ from cellsift.report.pages import render
 
 def economics_report(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, Any], scenario: Scenario) -> str:
     """The HTML page of `economics`."""
+    inputs = [{"key": key, **asdict(entry)} for key, entry in scenario.items()]
+    return render("economics.html", {"figures": economics_figures(tables, summary)}, summary=summary, inputs=inputs)
+
+
+def economics_figures(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, Any]) -> dict[str, Figure]:
     measure = "the lot's net value ($)" if summary["lot"] else "the best profit ($ per tonne)"
-    plots = {
+    return {
         **{name: _ratio_figure(tables["testing"], name) for name in ("time", "electricity")},
         "carbon": _recycling_figure(tables["recycling"], "carbon_benefit_kg_per_tonne", "kg CO₂e per tonne"),
         "cost": _recycling_figure(tables["recycling"], "cost_usd_per_tonne", "$ per tonne"),
         "sensitivity": _tornado_figure(tables["sensitivity"].head(10), f"Change of {measure}"),
     }
-    inputs = [{"key": key, **asdict(entry)} for key, entry in scenario.items()]
-    return render("economics.html", {"figures": plots}, summary=summary, inputs=inputs)
 
 
 def _ratio_figure(testing: pl.DataFrame, name: str) -> Figure:

@@ -46,17 +46,11 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
     """The HTML page of `screen`."""
     settings, validation = summary["settings"], summary["validation"]
     limit_pct = settings["reuse_limit"]
-    plots, titles = _lot_figures(cells, extras, limit_pct)
-    if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
-        plots["silhouette"] = lot_figures.silhouettes(silhouettes)
-        titles["silhouette"] = "Silhouette against the number of classes"
-    mistakes = None
-    if extras.left_out is not None:
-        left_out, in_soh = extras.left_out.drop_nulls("estimate"), summary["model"]["quantity"] == "soh_pct"
-        measured, estimate, low, high = (floats(left_out, name) for name in ("measured", "estimate", "low", "high"))
-        unit = "SOH (%)" if in_soh else "capacity (Ah)"
-        plots["parity"] = figures.parity(measured, estimate, left_out["cell_id"].to_list(), unit, (low, high))
-        mistakes = _mistakes(left_out, limit_pct) if in_soh else None
+    plots, titles = screening_figures(cells, summary, extras)
+    in_soh = summary["model"] and summary["model"]["quantity"] == "soh_pct"
+    mistakes = (
+        _mistakes(extras.left_out.drop_nulls("estimate"), limit_pct) if in_soh and extras.left_out is not None else None
+    )
     return render(
         "screening.html",
         {"figures": plots, "table": table_data(cells, _HEADINGS, _DIGITS)},
@@ -76,6 +70,22 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
         methods=extras.methods,
         rows_left_out=max(cells.height - MAX_ROWS, 0),
     )
+
+
+def screening_figures(
+    cells: pl.DataFrame, summary: Mapping[str, Any], extras: ReportExtras
+) -> tuple[dict[str, figures.Figure], dict[str, str]]:
+    """All figures of the report, and the titles of those about the lot, both by element id."""
+    plots, titles = _lot_figures(cells, extras, summary["settings"]["reuse_limit"])
+    if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
+        plots["silhouette"] = lot_figures.silhouettes(silhouettes)
+        titles["silhouette"] = "Silhouette against the number of classes"
+    if extras.left_out is not None:
+        left_out = extras.left_out.drop_nulls("estimate")
+        measured, estimate, low, high = (floats(left_out, name) for name in ("measured", "estimate", "low", "high"))
+        unit = "SOH (%)" if summary["model"]["quantity"] == "soh_pct" else "capacity (Ah)"
+        plots["parity"] = figures.parity(measured, estimate, left_out["cell_id"].to_list(), unit, (low, high))
+    return plots, titles
 
 
 def table_data(rows: pl.DataFrame, headings: Mapping[str, str], digits: Mapping[str, int]) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import Features
 from cellsift.parallel.runner import Runner
 from cellsift.parallel.threads import one_thread
@@ -29,7 +30,7 @@ _SUBMODEL_CACHE: WeakKeyDictionary[Model, dict[tuple[str, bytes], Submodel]] = W
 class FitTask:
     """One fit to some rows, and the rows to estimate with it. `screen` and the studies both fit through this."""
 
-    estimator: str
+    estimator: Estimator
     seed: int
     inputs: FeatureSets
     target: Array

@@ -9,7 +9,7 @@ import polars as pl
 
 from cellsift.core.arrays import Indices
 from cellsift.core.messages import Message
-from cellsift.core.settings import Settings
+from cellsift.core.settings import Settings, estimator_name
 from cellsift.lot.assembly import Lot, ModelDefaults
 from cellsift.parallel.runner import Runner
 from cellsift.soh import reference_warnings
@@ -110,7 +110,7 @@ def estimate_lot(
                 warnings += reference_warnings.drift(stated.filter(checks), quantity)
     elif stored and estimator != stored.estimator:
         cause = "{@estimator} was not used: the stored model is '{estimator}'"
-        warnings.append(Message("estimator-not-used", cause, estimator=stored.estimator))
+        warnings.append(Message("estimator-not-used", cause, estimator=estimator_name(stored.estimator)))
     has_capacity = measured | cells["cell_id"].is_in(lot.earlier["cell_id"].implode())
     warnings += reference_warnings.too_few(lot, given, model) if not has_capacity.all() else []
     if model is None or estimates is None:

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.settings import Estimator
 from cellsift.fast_tests import stored_version
 from cellsift.fast_tests.base import PAPER, RELATIVE, TREND, Procedure
 from cellsift.soh.estimators.predictors import FeatureSets, Predictor, finite, require
@@ -146,7 +147,7 @@ class Model:
     """Everything that is needed to estimate new cells, and to refit with further references. It never changes."""
 
     quantity: str  # `soh_pct`, or `capacity_ah` where the references had no nominal capacity
-    estimator: str
+    estimator: Estimator
     seed: int
     references: References
     training_sets: Mapping[str, TrainingSet]  # by test
@@ -206,9 +207,10 @@ def select_features(inputs: FeatureSets, columns: Mapping[str, Mask], rows: Indi
     return {name: inputs[name][np.ix_(rows, mask)] for name, mask in columns.items() if mask.any()}
 
 
-def estimator_inputs(inputs: Mapping[str, T], estimator: str) -> dict[str, T]:
-    """The feature sets that an estimator reads: a published one reads its paper's, and `auto` all the others."""
-    return {name: x for name, x in inputs.items() if (name == PAPER) != (estimator == "auto")}
+def estimator_inputs(inputs: Mapping[str, T], estimator: Estimator) -> dict[str, T]:
+    """The feature sets that an estimator reads: a published one reads its paper's, and any other the rest."""
+    published = isinstance(estimator, str) and estimator != "auto"
+    return {name: x for name, x in inputs.items() if (name == PAPER) == published}
 
 
 def novelty_inputs(inputs: FeatureSets) -> Array:

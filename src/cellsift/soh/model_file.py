@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cellsift.core.errors import InputError
+from cellsift.core.errors import InputError, UsageError
+from cellsift.core.messages import Message
 from cellsift.core.version import __version__
 from cellsift.fast_tests import stored_version
 from cellsift.soh.estimators import ESTIMATORS
@@ -21,11 +22,22 @@ from cellsift.soh.model_schema import decode, encode, from_format_1
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _UPGRADE = "Upgrade cellsift to use it"
+NOT_STORED = Message(
+    "model-not-stored",
+    "A model with your own estimator gets no model file, since such a file holds no code",
+    "Keep the result's `model` while Python runs, or leave out {@estimator}",
+)
 MAX_UNPACKED_BYTES = 1 << 30  # our own choice: far above any real model, and it stops a zip bomb
+
+
+def can_be_stored(model: Model) -> bool:
+    return isinstance(model.estimator, str)
 
 
 def model_bytes(model: Model) -> bytes:
     """The content of the model's file. The same model always gives the same bytes."""
+    if not can_be_stored(model):
+        raise UsageError(NOT_STORED)
     entries: dict[str, bytes] = {}
 
     def store_array(array: np.ndarray) -> str:

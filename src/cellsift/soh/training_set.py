@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, floats
+from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import Features
 from cellsift.lot.assembly import Lot
 from cellsift.soh.estimators.predictors import FeatureSets, take_rows
@@ -41,7 +42,7 @@ def cell_groups(cells: pl.DataFrame) -> Indices:
 def unfitted_model(
     lot: Lot,
     quantity: str,
-    estimator: str,
+    estimator: Estimator,
     seed: int,
     earlier: Model | None,
     lot_numbers: Indices,

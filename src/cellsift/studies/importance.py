@@ -52,7 +52,8 @@ def study(context: StudyContext) -> Outcome:
             correlations[f"pearson in {batch}"] = pearson(x[batches == batch], sample.target[batches == batch])
 
     # `auto` reads differences, which no single shuffled voltage can stand for; the paper's forest reads these.
-    estimator = "forest" if context.settings.estimator == "auto" else context.settings.estimator
+    chosen = context.settings.estimator
+    estimator = chosen if isinstance(chosen, str) and chosen != "auto" else "forest"
     random, column = np.random.default_rng(context.settings.seed), np.arange(x.shape[1])
     variants = [{PAPER: np.where(column == i, random.permutation(x), x)} for i in column for _ in range(SHUFFLES)]
     fits = trials.run_fits(context, sample.fold_tasks(estimator, context.settings.seed, variants), "Shuffling features")

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from cellsift.core.settings import estimator_name
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.soh.estimators import ESTIMATORS
@@ -14,9 +15,10 @@ from cellsift.studies.base import StudyContext
 def study(context: StudyContext) -> Outcome:
     """Cross-validate each estimator, and compare it with guessing the mean."""
     sample, rows, estimates = trials.sample_of(context), [], {}
-    tasks = (task for name in ESTIMATORS for task in sample.fold_tasks(name, context.settings.seed))
+    compared = {estimator_name(each): each for each in (*ESTIMATORS, context.settings.estimator)}
+    tasks = (task for each in compared.values() for task in sample.fold_tasks(each, context.settings.seed))
     all_fits = trials.run_fits(context, tasks, "Comparing estimators")
-    for i, name in enumerate(ESTIMATORS):
+    for i, name in enumerate(compared):
         fits = all_fits[trials.FOLDS * i : trials.FOLDS * (i + 1)]
         if np.isnan(held_out := sample.held_out(fits)[0]).any():
             continue  # the tests lack this estimator's features

@@ -22,7 +22,7 @@ def _with_spectra(lot: Measurements, real_ohm: Array, imag_ohm: Array) -> Measur
 def study(context: StudyContext) -> Outcome:
     """Cross-validate on spectra that are cut short, lack their conditions, or have noise added."""
     sample = trials.sample_of(context, "impedance")
-    if context.settings.estimator != "auto":
+    if isinstance(context.settings.estimator, str) and context.settings.estimator != "auto":
         cause = "the published estimators read F1 to F7, which need the whole sweep; leave out {@estimator}"
         raise NotApplicableError("study-needs-auto", cause)
     lot, recipe = context.lot.measurements["impedance"], context.lot.procedures["impedance"].recipe

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask, floats
+from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import Features
 from cellsift.soh.estimators.predictors import FeatureSets, take_rows
 from cellsift.soh.fitting import FitTask, fit_and_estimate
@@ -73,11 +74,11 @@ class Sample:
         name = "rmse_soh_points" if self.quantity == "soh_pct" else "rmse_ah"
         return {"mape_pct": mape_pct(estimates, self.target), name: rmse(estimates, self.target)}
 
-    def task(self, estimator: str, seed: int, training: Mask, variants: Sequence[FeatureSets] = ()) -> FitTask:
+    def task(self, estimator: Estimator, seed: int, training: Mask, variants: Sequence[FeatureSets] = ()) -> FitTask:
         """A fit to the `training` rows, which estimates every row, and then each of the altered `variants` of them."""
         return FitTask(estimator, seed, self.inputs, self.target, self.groups, training, (self.inputs, *variants))
 
-    def fold_tasks(self, estimator: str, seed: int, variants: Sequence[FeatureSets] = ()) -> list[FitTask]:
+    def fold_tasks(self, estimator: Estimator, seed: int, variants: Sequence[FeatureSets] = ()) -> list[FitTask]:
         """A fit without each fold."""
         return [self.task(estimator, seed, self.fold != fold, variants) for fold in range(FOLDS)]
 

@@ -14,13 +14,13 @@ from cellsift.api.screen import MODEL_FILE
 from cellsift.core.errors import InputError, UsageError
 from cellsift.core.messages import worded
 from cellsift.core.settings import Options, Settings, load_settings
+from cellsift.grading.grader import Grader
 from cellsift.io.discovery import file_input
 from cellsift.lot.intake import load_intake
 from cellsift.lot.reduction import facts_of
 from cellsift.packs.layout import parse_layout
 from cellsift.soh.model_file import load_model
 from cellsift.web import uploads, views, work
-from cellsift.web.grader import Grader
 from cellsift.web.wording import web_field
 from cellsift.workspace.store import LotRow, NotFoundError, Workspace, safe_name
 
@@ -248,15 +248,15 @@ def put_damaged(lot: Lot, space: Space, cell_id: Annotated[str, Body()], damaged
 @lru_cache(maxsize=4)
 def _grader(space: Workspace, lot_id: int, revision: int, path: Path, changed_ns: int) -> Grader:
     references, intake = work.reference_inputs(space, lot_id), work.intake_inputs(space, lot_id)
-    return Grader(path, references, intake, _settings(space.lot(lot_id)))
+    return Grader(load_model(path), references, intake, _settings(space.lot(lot_id)))
 
 
 @router.post("/lots/{lot_id}/grade")
 def grade(lot: Lot, space: Space, upload: Upload) -> Json:
     if not (path := _model_file(space, lot)):
         raise NotFoundError("no-model", "the lot has no model", "Screen it with references, or upload a model file")
-    graded = _grader(space, lot.id, lot.revision, path, path.stat().st_mtime_ns).grade(upload)
-    return graded | {"warnings": worded(graded["warnings"], web_field)}
+    cells, warnings = _grader(space, lot.id, lot.revision, path, path.stat().st_mtime_ns).grade(upload)
+    return {"cells": cells.to_dicts(), "warnings": worded(warnings, web_field)}
 
 
 @router.get("/lots/{lot_id}/download/{kind}/{name:path}")

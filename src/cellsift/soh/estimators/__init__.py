@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
+from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import RELATIVE, TREND
 from cellsift.parallel.threads import one_thread
 from cellsift.soh.estimators import comparison, forests, genetic, predictors
+from cellsift.soh.estimators.foreign import fit_regressor
 from cellsift.soh.estimators.gaussian import fit_gaussian
 from cellsift.soh.estimators.predictors import Component, Dense, FeatureSets, KernelSum, Predictor, Trees
 from cellsift.soh.estimators.string_regression import fit_string
@@ -29,13 +31,13 @@ WHITENING_FLOOR = 0.1  # keeps directions that hold only noise from being blown 
 RESIDUAL_WEIGHT = 0.5  # of the correction to a physical trend, which few references could overfit
 
 
-def fit(estimator: str, inputs: FeatureSets, target: Array, groups: Indices, seed: int) -> Predictor:
+def fit(estimator: Estimator, inputs: FeatureSets, target: Array, groups: Indices, seed: int) -> Predictor:
     """Fit a predictor.
 
     Parameters
     ----------
     estimator
-        One of `ESTIMATORS`.
+        One of `ESTIMATORS`, or the user's own regressor.
     inputs
         The feature sets, with a row for each test and no missing value.
     target
@@ -53,7 +55,12 @@ def fit(estimator: str, inputs: FeatureSets, target: Array, groups: Indices, see
     with one_thread(with_scipy=True):
         if estimator == "auto":
             return Predictor(tuple(_fit_auto(inputs, np.log(target), groups, seed)), logarithmic=True)
-        function = _PUBLISHED[estimator](np.hstack(list(inputs.values())), target, groups, seed)
+        x = np.hstack(list(inputs.values()))
+        function = (
+            _PUBLISHED[estimator](x, target, groups, seed)
+            if isinstance(estimator, str)
+            else fit_regressor(estimator, x, target, seed)
+        )
         return Predictor((Component(tuple(inputs), 1.0, function),))
 
 

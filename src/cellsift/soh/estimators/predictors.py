@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.soh.estimators.foreign import FittedRegressor
 
 FeatureSets: TypeAlias = Mapping[str, Array]  # named matrices of features, each with a row for each test
 
@@ -166,7 +167,7 @@ class Component:
 
     feature_sets: tuple[str, ...]  # the function reads these side by side
     weight: float
-    function: Trees | KernelSum | Dense
+    function: Trees | KernelSum | Dense | FittedRegressor
 
 
 @dataclass(frozen=True, eq=False)
