@@ -46,6 +46,8 @@ def _about(noted: LoadedInputs, posted: pl.DataFrame) -> LoadedInputs:
 
     Ids that are merely similar are those of the lot's other cells.
     """
+    if not noted.tables:
+        return noted
     unmeasured = (pl.lit(None, pl.Float64).alias(name) for name in ("capacity_ah", "soh_pct"))
     facts = facts_of(noted).join(posted, "cell_id", "semi").with_columns(unmeasured)
     evidence = evidence_of(noted).filter(SPELLING.is_in(posted.select(SPELLING).to_series().implode()))

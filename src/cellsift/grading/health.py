@@ -51,6 +51,9 @@ def _with_earlier_estimates(health: pl.DataFrame, lot: Lot) -> tuple[pl.DataFram
 
     An estimate yields to one from a new test, or to one with an interval from new references or a stored model.
     """
+    if lot.earlier.is_empty():
+        none = pl.lit(None, pl.String)
+        return health.with_columns(earlier_flags=none, earlier_route=none), pl.repeat(False, health.height, eager=True)
     earlier = lot.cells.select("cell_id").join(lot.earlier, "cell_id", "left", maintain_order="left")
     renewed = (earlier["retested"] & (health["capacity_source"] == "estimated")) | (
         earlier["recalibrated"] & (health["capacity_low_ah"].is_not_null() | health["soh_low_pct"].is_not_null())

@@ -13,6 +13,10 @@ _SAME_ENTRY = 1e-6  # two figures this close were typed alike
 _SAME_SOH_POINTS = 1
 _SAME_CUTOFF_V = 0.06
 _SAME_RATE = 0.2  # as a share of the highest
+_NONE_MEASURED = pl.DataFrame(
+    schema=dict.fromkeys(("cell_id", IMPOSSIBLE, "listed_batch"), pl.String)
+    | dict.fromkeys(("capacity_ah", "soh_pct", "cutoff_v", "rate_c"), pl.Float64)
+)
 
 
 def measured_capacities(
@@ -27,11 +31,13 @@ def measured_capacities(
     The references overrule the input. `learnt` holds the references of a stored model. With one, the references
     may be a running list of several lots.
     """
-    references = references.filter(IS_MEASURED)
+    in_input, references = in_input.filter(IS_MEASURED), references.filter(IS_MEASURED)
+    if in_input.is_empty() and references.is_empty():  # as on a sorting line, where the checks below would be slow
+        return _NONE_MEASURED
     if learnt is not None:
         references = _without_earlier_lots(references, cells, learnt)
     references = matched(references, cells["cell_id"], "reference", warnings, of_other_lots=learnt is not None)
-    found = _one_each(in_input.filter(IS_MEASURED), cells, warnings)
+    found = _one_each(in_input, cells, warnings)
     given = _one_each(references, cells, warnings)
     both = given.join(found, "cell_id").sort("cell_id")
     off = (

@@ -19,6 +19,8 @@ def with_confirmations(cells: pl.DataFrame, facts: pl.DataFrame, references: pl.
 
     Both hold for the value beside which they stand, and not for another measurement of that cell.
     """
+    if not any(table[name].count() for table in (facts, references) for name in ("confirmed", "flags")):
+        return cells.with_columns(confirmed=pl.lit(None, pl.String), doubted=False)
     yes = pl.col("confirmed").str.to_lowercase().str.strip_chars(" .!\ufe0f").is_in(_YES)
     doubted = has_flag(Flag.CHECK_CAPACITY)
     rows = pl.concat(table.filter(IS_MEASURED, yes | doubted) for table in (facts, references))

@@ -20,7 +20,7 @@ def matched(
 
     If no row matches, that is an error, unless the rows may be `of_other_lots`.
     """
-    if (strays := _strays(rows, cell_ids)).is_empty():
+    if rows.is_empty() or (strays := _strays(rows, cell_ids)).is_empty():
         return rows
     cause = f"{{number:#{role} id matches/{role} ids match}} no cell ({{ids:some}})"
     facts = {"place": strays["file"][0], "number": strays.height, "ids": strays["cell_id"]}
@@ -44,7 +44,7 @@ def check_stray_hazards(
 ) -> None:
     """Warn of a safety fault under an unknown id. Stop if a cell of the lot may be meant: it would pass as sound."""
     evidence = evidence_of(noted).filter(pl.col("rest_days").is_null())
-    if (strays := _strays(evidence, cells["cell_id"])).is_empty():
+    if evidence.is_empty() or (strays := _strays(evidence, cells["cell_id"])).is_empty():
         return
     lot = cells.select("cell_id", "nominal_ah", "chemistry")
     near = _near_misses(strays, cells["cell_id"]).unique("cell_id", keep="first").drop("file")

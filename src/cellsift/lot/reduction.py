@@ -25,14 +25,15 @@ from cellsift.signals.gaps import without_pauses
 # Every other table of a reduction is named after a fast test, and holds its measurements.
 FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE = "facts", "evidence", "unused columns"
 FIELDS_TABLE = "fields to carry"
+_NO_FACTS, _NO_EVIDENCE = (pl.DataFrame(schema={**schema, "file": pl.String()}) for schema in (FACTS, EVIDENCE))
 
 
 def facts_of(loaded: LoadedInputs) -> pl.DataFrame:
-    return loaded.tables.get(FACTS_TABLE, pl.DataFrame(schema={**FACTS, "file": pl.String()}))
+    return loaded.tables.get(FACTS_TABLE, _NO_FACTS)
 
 
 def evidence_of(loaded: LoadedInputs) -> pl.DataFrame:
-    return loaded.tables.get(EVIDENCE_TABLE, pl.DataFrame(schema={**EVIDENCE, "file": pl.String()}))
+    return loaded.tables.get(EVIDENCE_TABLE, _NO_EVIDENCE)
 
 
 def tests_in(tables: Iterable[str]) -> list[str]:

@@ -15,6 +15,7 @@ from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import EVIDENCE, CellsToCheck, Check, Log
 
+_NO_CAUSES = pl.DataFrame(schema={"cell_id": pl.String, "cause": pl.String})
 _MOST_QUOTED = 200  # characters of a note
 
 
@@ -71,14 +72,14 @@ class SafetyFindings:
 
 def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindings:
     """Judge the cells by all the evidence about them. A cell's worst reading decides."""
-    columns, raised, checked, causes = to_check.cells.select("cell_id"), {}, {}, []
+    columns, raised, checked, causes = to_check.cells.select("cell_id"), {}, {}, [_NO_CAUSES]
     for check in all_checks():
         rows = evidence.filter(flag=check.flag.value)
         judged = check.judge(rows.filter(~pl.col("stated")), to_check)
         failed = pl.concat([judged.filter("failed"), rows.filter("stated")], how="diagonal")
         raised[check.flag] = columns["cell_id"].is_in(failed["cell_id"].implode())
         checked[check.flag] = judged["cell_id"].n_unique()
-        causes.append(_causes(failed, check))
+        causes += [_causes(failed, check)] if failed.height else []
         if check.written_as:
             highest = judged.group_by("cell_id").agg(pl.col("value").max().alias(check.written_as))
             columns = columns.join(highest, "cell_id", "left", maintain_order="left")

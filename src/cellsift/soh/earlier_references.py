@@ -15,6 +15,8 @@ _CAPACITY = ("capacity_ah", "soh_pct")
 
 def with_recognised(cells: pl.DataFrame, model: Model, recognised: Mask) -> pl.DataFrame:
     """The cells, with the measured capacities of the model's own references where the user gave none."""
+    if not recognised.any():
+        return cells
     learnt = model.references.table(model.quantity).filter(recognised).unique("cell_id", keep="last")
     both = cells.join(learnt, "cell_id", "left", suffix="_learnt", maintain_order="left")
     capacity_ah = pl.coalesce("capacity_ah_learnt", pl.col("soh_pct_learnt") * pl.col("nominal_ah") / 100)
@@ -33,8 +35,10 @@ def without_namesakes(
     Such a capacity is that of one of the model's references, beside another test. It counts only if the user has
     confirmed it, or if the estimates show that the same cells were tested again.
     """
-    learnt = model.references.table(model.quantity)
     given = cells.with_columns(estimate=estimates).filter(IS_MEASURED, pl.col("confirmed").is_null())
+    if given.is_empty():
+        return cells, []
+    learnt = model.references.table(model.quantity)
     given = given.join(learnt.filter(recognised), "cell_id", "anti")
     repeats = given.join(same_capacity(given, learnt), "cell_id", "semi").drop_nulls("estimate")
     correlation = repeats.select(pl.corr("estimate", model.quantity, method="spearman").fill_nan(0)).item() or 0

@@ -32,10 +32,10 @@ def weigh_sample(
     estimates, measured = estimated.estimates, lot.cells["soh_pct"].is_not_null()
     passing = ~measured & (estimates["low"] >= limit_pct)
     if (
-        estimated.left_out is None
-        or estimated.quantity != "soh_pct"
+        estimated.quantity != "soh_pct"
         or estimates["unchecked"].any()
-        or not passing.any()
+        or not (passing.any() and measured.any())
+        or estimated.left_out is None
     ):
         return estimated, []
     figures = accuracy(estimated.left_out, estimated.quantity)

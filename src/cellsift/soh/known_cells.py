@@ -13,10 +13,11 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well mixed bits (Knuth'
 
 def fingerprints(inputs: FeatureSets) -> Indices:
     """A number for each test that identifies it. Model files store these, so the formula must never change."""
-    columns = [column for name in sorted(inputs) for column in inputs[name].T]
-    hashes = np.zeros(len(columns[0]), dtype=np.uint64)
-    for column in columns:  # single precision hides the rounding in which machines differ
-        hashes = (hashes + (np.nan_to_num(column) + 0.0).astype(np.float32).view(np.uint32)) * _MULTIPLIER
+    hashes = np.zeros(len(next(iter(inputs.values()))), dtype=np.uint64)
+    for name in sorted(inputs):
+        bits = (np.nan_to_num(inputs[name].astype(np.float32)) + 0).view(np.uint32)  # too coarse to differ by machine
+        for column in bits.T:
+            hashes = (hashes + column) * _MULTIPLIER
     return hashes.view(np.int64)
 
 
