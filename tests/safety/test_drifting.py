@@ -92,6 +92,7 @@ def test_voltages_alone_show_over_discharge_but_a_loose_wire_is_none(fall_rows, 
     log.voltage_v[:, ODD] += dip * (1.9 - log.voltage_v[:, ODD])
     *_, held = over_discharge.CHECK.from_log(log)
     assert (held.values < 2).tolist() == (ONE & low).tolist()
+    assert [warning.code for warning in held.warnings] == ([] if low else ["loose-wire"])
 
 
 def test_use_without_a_current_is_no_rest():

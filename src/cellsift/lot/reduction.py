@@ -77,7 +77,9 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
         else:
             facts = facts_in_measurement(record, sensor_faults, options)
             cell_ids = [row["cell_id"] for row in facts]
-            evidence, stands_alone = ([], False) if isinstance(record, Spectrum) else evidence_in_log(record, cell_ids)
+            evidence, stands_alone = (
+                ([], False) if isinstance(record, Spectrum) else evidence_in_log(record, cell_ids, warnings)
+            )
             useful = stands_alone or bool(facts[0].get("capacity_ah")) or isinstance(found, Recognised)
             rows = {FACTS_TABLE: [as_columns(facts)], EVIDENCE_TABLE: evidence} if useful else {}
         for name in filter(rows.get, rows):

@@ -12,6 +12,7 @@ import polars as pl
 from cellsift import safety
 from cellsift.core.arrays import Columns
 from cellsift.core.flags import SAFETY_FLAGS, Flag
+from cellsift.core.messages import Message
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import EVIDENCE, CellsToCheck, Check, Log
 
@@ -41,12 +42,13 @@ def evidence_in_table(rows: CellRows) -> pl.DataFrame:
     return pl.concat(found, how="diagonal").filter(pl.col("value").is_not_null() | pl.col("stated"))
 
 
-def evidence_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[Columns], bool]:
+def evidence_in_log(log: Log, cell_ids: Sequence[str], warnings: list[Message]) -> tuple[list[Columns], bool]:
     """The log's `EVIDENCE`, and whether that alone makes the log worth keeping."""
     parts: list[Columns] = []
     stands_alone = False
     for check in all_checks():
         for readings in check.from_log(log):
+            warnings += readings.warnings
             if number := np.count_nonzero(known := np.isfinite(readings.values)):
                 texts = np.full((4, number), None, dtype=object)
                 texts[0], texts[1] = np.array(cell_ids, dtype=object)[known], check.flag.value

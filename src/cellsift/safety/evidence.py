@@ -9,6 +9,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array
 from cellsift.core.flags import Flag
+from cellsift.core.messages import Message
 from cellsift.core.records import StepTable, StringLog, Trace
 from cellsift.core.settings import Safety
 from cellsift.safety.cell_rows import CellRows
@@ -36,6 +37,7 @@ class LogReadings:
     rest_days: float = np.nan
     stated: bool = False
     stands_alone: bool = False  # the log is worth keeping for this, even if it holds no test
+    warnings: tuple[Message, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

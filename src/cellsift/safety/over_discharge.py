@@ -8,6 +8,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Mask
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import Flag
+from cellsift.core.messages import Message
 from cellsift.core.records import StringLog, median_cell_v
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import rest_voltages
@@ -33,7 +34,7 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     if isinstance(log, StringLog):
         yield LogReadings(np.where(_collapsed(log), 0.0, np.nan), stated=True)
         if not log.has_current or np.ptp(log.time_s) >= MIN_DAYS * DAY_S:
-            yield LogReadings(_lowest_held_v(log), stands_alone=True)
+            yield _lowest_held(log)
         if not log.has_current:
             return
     if (steps := steps_of(log)).direction[0] == 0:
@@ -44,19 +45,24 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
         yield LogReadings(rest_v, stands_alone=bool((rest_v < _ANY_CHEMISTRY_V).any()))
 
 
-def _lowest_held_v(log: StringLog) -> Array:
+def _lowest_held(log: StringLog) -> LogReadings:
     """The lowest voltage that each cell stayed under for `_HELD_S`, while the string was connected."""
     level_v = median_cell_v(log.voltage_v)
     connected = level_v > _STRING_CONNECTED * np.nanmedian(level_v)
     voltage_v, intervals_s = log.voltage_v[connected], np.diff(np.unique(log.time_s))
     if not len(voltage_v) or not len(intervals_s):
-        return np.full(len(log.cell_ids), np.nan)
-    for cell_v in voltage_v.T:
-        cell_v[_loose_wire(log.time_s[connected], cell_v / level_v[connected])] = np.nan
+        return LogReadings(np.full(len(log.cell_ids), np.nan), stands_alone=True)
+    dropped_out = []
+    for cell_id, cell_v in zip(log.cell_ids, voltage_v.T, strict=True):
+        cell_v[loose := _loose_wire(log.time_s[connected], cell_v / level_v[connected])] = np.nan
+        dropped_out += [cell_id] if loose.sum() >= _HELD_ROWS else []
+    cause = "the voltage of {cells:some} dropped at once and jumped back. That was taken for a loose sense wire"
+    warning = Message("loose-wire", cause, "Check that wire, and measure the cell's voltage by hand", cells=dropped_out)
     rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s)))
     starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
     read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.intp) >= min(_HELD_ROWS, len(voltage_v))
-    return np.asarray(np.fmin.reduce(np.where(read, np.fmax.reduceat(voltage_v, starts), np.nan)))
+    lowest_v = np.fmin.reduce(np.where(read, np.fmax.reduceat(voltage_v, starts), np.nan))
+    return LogReadings(lowest_v, stands_alone=True, warnings=(warning,) if dropped_out else ())
 
 
 def _loose_wire(time_s: Array, share: Array) -> Mask:
