@@ -11,7 +11,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.settings import Estimator
 from cellsift.fast_tests import stored_version
-from cellsift.fast_tests.base import PAPER, RELATIVE, TREND, Procedure
+from cellsift.fast_tests.base import PAPER, RELATIVE, SHAPE, TREND, Procedure
 from cellsift.soh.estimators.predictors import FeatureSets, Predictor, finite, require
 from cellsift.soh.novelty import Neighbourhood
 
@@ -215,4 +215,6 @@ def estimator_inputs(inputs: Mapping[str, T], estimator: Estimator) -> dict[str,
 
 def novelty_inputs(inputs: FeatureSets) -> Array:
     """The features in which the distance between tests is measured. They are the same for every estimator."""
-    return np.hstack([x for name, x in inputs.items() if name not in (PAPER, TREND, RELATIVE)] or list(inputs.values()))
+    # `SHAPE` is left out since its bins follow each string's own voltages: another sound string would look far away.
+    unused = (PAPER, TREND, RELATIVE, SHAPE)
+    return np.hstack([x for name, x in inputs.items() if name not in unused] or list(inputs.values()))

@@ -52,7 +52,7 @@ class PackTest(FastTest):
 
     Its feature matrices for `auto` are `TREND` (the logarithm of the capacity that the curves' alignment gives),
     `RELATIVE` and `SHAPE`. "place" (how far a module's state of charge is ahead of the others, and how badly its curve
-    fits theirs) helps to tell which modules are unfamiliar.
+    fits theirs) tells which modules are unfamiliar.
     """
 
     name = "pack"
