@@ -107,10 +107,16 @@ def suggest(
 
 @app.command()
 @with_settings(*LOT)
-def features(inputs: Inputs, output: File, force: Force = False, **options: Any) -> None:
+def features(
+    inputs: Inputs,
+    output: File,
+    engineered: Annotated[bool, Option("--engineered", help="Write the inputs of the estimator auto instead.")] = False,
+    force: Force = False,
+    **options: Any,
+) -> None:
     """Write the features of every test."""
     with progress_bar() as progress:
-        result = cellsift.features(inputs, progress=progress, **options)
+        result = cellsift.features(inputs, engineered=engineered, progress=progress, **options)
     _write(result, output, force)
     cells = result.table["cell_id"].n_unique()
     say(f"Wrote {count(result.table.height, 'test')} of {count(cells, 'cell')} to {output}.")

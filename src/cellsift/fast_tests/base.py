@@ -20,6 +20,7 @@ from cellsift.core.wording import some
 
 Measurements: TypeAlias = pl.DataFrame  # what `FastTest.reduce` kept of each record, for a whole lot
 Recipe: TypeAlias = Mapping[str, Any]  # what `FastTest.plan` chose for the lot, as JSON data
+InputNames: TypeAlias = Mapping[str, Sequence[str]]  # for each feature matrix, the names of its columns
 RaisedFlags: TypeAlias = Mapping[Flag, Mask]  # for each flag, the rows that get it
 
 PAPER = "paper"  # the name of the matrix of published features, which the published estimators use
@@ -214,6 +215,12 @@ class FastTest(Protocol):
         -------
         Features
             One row for each test.
+        """
+
+    def input_names(self, recipe: Recipe) -> InputNames:
+        """What `features` calls the columns of each matrix that `auto` reads.
+
+        A name says what the column is, and ends with its unit. Columns that hold the same numbers share a name.
         """
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:

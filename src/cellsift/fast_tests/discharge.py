@@ -3,6 +3,8 @@
 Thresholds without a source are our own choice, for the reason beside each. Tolerances are fractions.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
 
@@ -182,6 +184,16 @@ class DischargeTest(FastTest):
             conditions=base.temperature_condition(measurements) if self.version > 1 else {},
             warnings=(*warnings, *_repeated_id_warnings(measurements)),
         )
+
+    def input_names(self, recipe: Recipe) -> base.InputNames:
+        shares_pct, times_s = 100 * _FEATURE_FRACTIONS, _REBOUND_TIMES_S[: recipe["rebounds"]]
+        loaded = [f"load_{start:g}_to_{end:g}pct_change_v" for start, end in pairwise((0, *shares_pct))]
+        rebounds = [f"rebound_{start:g}_to_{end:g}s_change_v" for start, end in pairwise((0, *times_s))]
+        levels = [f"rebound_{time_s:g}s_less_rest_v" for time_s in times_s]
+        return {
+            "levels": ["corrected_end_v", *levels, f"load_{shares_pct[-4]:g}_to_100pct_change_v"],
+            "shape": ["corrected_end_v", "log_resistance_mohm", *loaded, *rebounds],
+        }
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         first = measurements.unique("cell_id", keep="first", maintain_order=True)

@@ -3,6 +3,7 @@
 Thresholds without a source are our own choice, for the reason beside each.
 """
 
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -179,6 +180,13 @@ class WindowTest(FastTest):
             class_points=np.where(usable, imputed_ah, np.nan)[:, None],
             warnings=base.flag_warnings(measurements, "charge", flags, _FLAG_CAUSES, **recipe),
         )
+
+    def input_names(self, recipe: Recipe) -> base.InputNames:
+        edges_v, name = np.linspace(recipe["lower_v"], recipe["upper_v"], BINS + 1), "charge_{:g}_to_{:g}v_ah".format
+        return {
+            "totals": [*(name(edge_v, edges_v[-1]) for edge_v in edges_v[-2::-1]), "window_start_v", "resistance_mohm"],
+            "bins": [*(name(*ends_v) for ends_v in pairwise(edges_v)), "window_start_v"],
+        }
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         first = measurements["cell_id"].is_first_distinct()

@@ -4,11 +4,12 @@ Thresholds without a source are our own choice, for the reason beside each.
 """
 
 import hashlib
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
+from cellsift.core.arrays import Array, Columns, Indices, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
@@ -108,12 +109,11 @@ class ImpedanceTest(FastTest):
         return base.at_soc(measurements, settings.soc, "spectrum")
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
-        top, bottom = (int(np.abs(np.log(GRID_HZ / recipe[end])).argmin()) for end in ("highest_hz", "lowest_hz"))
-        used = np.arange(top, bottom + 1, HALF_DECADE)
+        used = _used_points(recipe)
         real_ohm, imag_ohm = (matrix(measurements, name)[:, used] for name in ("real_ohm", "imag_ohm"))
         # A contact adds a constant to the real part. A lead adds to the imaginary part in proportion to frequency.
         polarisation_ohm, rises_ohm = real_ohm[:, 1:] - real_ohm[:, :1], np.diff(real_ohm, axis=1)
-        capacitive_ohm = (imag_ohm[:, :1] * GRID_HZ[used] / GRID_HZ[top] - imag_ohm)[:, 1:]
+        capacitive_ohm = (imag_ohm[:, :1] * GRID_HZ[used] / GRID_HZ[used[0]] - imag_ohm)[:, 1:]
         # arcsinh acts like a logarithm, but also takes the zero and negative values that noise causes.
         log_rises, log_capacitive = (np.arcsinh(ohm / recipe["unit_ohm"]) for ohm in (rises_ohm, capacitive_ohm))
         temperature_c, soc_pct = floats(measurements, "temperature_c"), floats(measurements, "soc_pct")
@@ -156,6 +156,17 @@ class ImpedanceTest(FastTest):
             warnings=(*warnings, *_duplicate_warnings(measurements)),
         )
 
+    def input_names(self, recipe: Recipe) -> base.InputNames:
+        hertz = [f"{float(f'{hz:.3g}'):g}" for hz in GRID_HZ[_used_points(recipe)]]
+        polarisation = [f"real_{hz}hz_less_{hertz[0]}hz_ohm" for hz in hertz[1:]]
+        rises = [f"asinh_real_rise_{high}_to_{low}hz_ratio" for high, low in pairwise(hertz)]
+        conditions = ["inverse_temperature_1000_per_k", "sqrt_soc_pct"]
+        return {
+            "arcs": [*polarisation, *(f"capacitive_{hz}hz_ohm" for hz in hertz[1:]), *conditions],
+            "rises": [*rises, *conditions],
+            "both": [*rises, *(f"asinh_capacitive_{hz}hz_ratio" for hz in hertz[1:]), *conditions],
+        }
+
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         # Spectra compare only under like conditions. Show each cell under the commonest, then nearest 25 °C and 50%.
         distance = (pl.col("temperature_c") - 25).abs().fill_null(0) + (pl.col("soc_pct") - 50).abs().fill_null(0)
@@ -169,6 +180,12 @@ class ImpedanceTest(FastTest):
         modulus = Curves("Bode plot: modulus", "Frequency (Hz)", "|Z| (mΩ)", ids, hertz, np.abs(z_mohm), log_x=True)
         phase = Curves("Bode plot: phase", "Frequency (Hz)", "Phase (°)", ids, hertz, phase_deg, log_x=True)
         return Findings((nyquist, modulus, phase))
+
+
+def _used_points(recipe: Recipe) -> Indices:
+    """The points of `GRID_HZ` that the features are made from, highest frequency first."""
+    top, bottom = (int(np.abs(np.log(GRID_HZ / recipe[end])).argmin()) for end in ("highest_hz", "lowest_hz"))
+    return np.arange(top, bottom + 1, HALF_DECADE)
 
 
 def _on_grid(frequency_hz: Array, real_ohm: Array, imag_ohm: Array) -> Array:

@@ -22,7 +22,7 @@ from cellsift.fast_tests.pack_log.efficiency import efficiency_by_rate
 from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, LoggedString, logged_strings, measure_half_cycles
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates, estimate_modules
 from cellsift.fast_tests.pack_log.plots import plots_of, standing_plots
-from cellsift.fast_tests.pack_log.shapes import shape_features
+from cellsift.fast_tests.pack_log.shapes import SHAPE_NAMES, shape_features
 from cellsift.fast_tests.pack_log.standing import WRITTEN, measure_standing, standing_of
 
 LFP_THRESHOLDS_V = (3.2, 3.4)  # the ends of LFP's plateau: Yang et al., eq. 1
@@ -135,6 +135,14 @@ class PackTest(FastTest):
             warnings=base.flag_warnings(table, "module", flags, causes),
             intermediate=fits,
         )
+
+    def input_names(self, recipe: Recipe) -> base.InputNames:
+        return {
+            TREND: ["log_fitted_capacity_ratio"],
+            "place": ["ahead_pct", "log_misfit_mv"],
+            base.RELATIVE: ["log_capacity_to_string_ratio"],
+            base.SHAPE: SHAPE_NAMES,
+        }
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         plots: list[Plot] = []

@@ -14,6 +14,7 @@ from cellsift.fast_tests.pack_log.module_estimates import MIN_MODULES, ModuleEst
 BINS = 24  # of equal width in voltage; from 16 to 32 the error hardly changes
 MIN_SHARE = 0.25  # of the modules must pass a bin, and of the bins a module: less leaves too much to fill in
 FILLING_ROUNDS, VARIANCE_FLOOR = 20, 0.01  # the floor, of the mean variance, lets a short string have many bins
+SHAPE_NAMES = [f"log_{name}_in_voltage_bin{i}_ratio" for name in DIRECTIONS for i in range(1, BINS + 1)]
 
 
 def shape_features(string: LoggedString, estimates: ModuleEstimates | None) -> Array:

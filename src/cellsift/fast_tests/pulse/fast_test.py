@@ -181,6 +181,16 @@ class PulseTest(FastTest):
             later[np.isnan(voltages_v).any(axis=1)] = np.nan
         return np.hstack([parts[0], *(later[:, 1:] for later in parts[1:])])  # the rest voltage only once
 
+    def input_names(self, recipe: Recipe) -> base.InputNames:
+        first = recipe["first_pulse"]
+        rest, contrasts = f"rest_before_p{first}_v", []
+        rises = [f"p{pulse}_{part}_v" for pulse in range(first, recipe["pulses"] + 1) for part in responses.PARTS]
+        for last in sorted({self.needed_pulses(recipe), recipe["pulses"]}):
+            unit = "ohm" if _stated_currents(recipe, last)[0] == "currents_a" else "v_per_c_rate"
+            names = responses.contrast_names(planned_currents(recipe, last), unit)
+            contrasts += [f"p{first}_to_p{last}_{name}" for name in names]
+        return {"rises": [rest, *rises, "soc_pct"], "contrasts": [rest, *contrasts, "soc_pct"]}
+
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         first = measurements.unique("cell_id", keep="first", maintain_order=True)
         voltages_v = matrix(first, "voltages_v")[:, : 4 * recipe["pulses"] + 1]

@@ -10,6 +10,7 @@ from cellsift.core.arrays import Array
 SOC_BIN_PCT = 5  # PulseBat's step between states of charge; tests within one bin are ranked against each other
 MIN_REST_SPREAD_V = 0.008  # smaller differences between rest voltages say little about capacity
 MAX_REST_SPREAD_V = 0.08  # cells whose rest voltages spread further were not all charged alike
+PARTS = ("jump", "creep", "drop", "relaxation")  # of a pulse's response: from each turning point to the next
 MAX_Z_SCORE = 4  # so that one wild value cannot decide a cell's rank
 RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT = 1.0, 0.5, 2.5  # the rest voltage shows capacity best
 
@@ -52,6 +53,16 @@ def contrasts(voltages_v: Array, currents: Array, *, ohmic: bool = True) -> Arra
         parts[0], parts[2] = parts[0][:, 1:], parts[2][:, 1:]
     drift_v = voltages_v[:, -5] - voltages_v[:, 0]
     return np.column_stack((voltages_v[:, 0], *parts, (creep - relaxation) @ weights, (jump - drop) @ weights, drift_v))
+
+
+def contrast_names(currents: Array, unit: str) -> list[str]:
+    """The names of the columns of `contrasts` without `ohmic`, after the first. `unit` is volts per unit of current."""
+    charges, discharges = (currents > 0).sum(), (currents < 0).sum()
+    patterns = {"mean": True, "asymmetry": charges and discharges}
+    patterns |= {"charge_trend": charges > 1, "discharge_trend": discharges > 1}
+    names = [f"{part}_{pattern}" for part in (*PARTS, "residual") for pattern, present in patterns.items() if present]
+    names = [name for name in names if name not in ("jump_mean", "drop_mean")]
+    return [*(f"{name}_{unit}" for name in (*names, "creep_less_relaxation", "jump_less_drop")), "rest_drift_v"]
 
 
 def health_indicator(voltages_v: Array, currents: Array, soc_pct: Array) -> Array:
