@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cellsift.api.results import TableResult
     from cellsift.api.screen import Screening, screen
     from cellsift.api.simulate import Simulation, simulate
+    from cellsift.api.soh_regressor import SohRegressor
     from cellsift.api.suggest import suggest
     from cellsift.io.loading import Skipped
 
@@ -37,6 +38,7 @@ __all__ = [
     "Screening",
     "Simulation",
     "Skipped",
+    "SohRegressor",
     "TableResult",
     "UsageError",
     "__version__",
@@ -64,6 +66,7 @@ _RESULT_MODULES = {
     "Screening": "screen",
     "Simulation": "simulate",
     "Skipped": "results",
+    "SohRegressor": "soh_regressor",
     "TableResult": "results",
 }
 

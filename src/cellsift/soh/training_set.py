@@ -39,6 +39,12 @@ def cell_groups(cells: pl.DataFrame) -> Indices:
     return cells["physical_cell"].rank("dense").to_numpy().astype(np.intp) - 1
 
 
+def assign_folds(groups: Indices, tests: int) -> Indices:
+    """The fold of each reference, from its physical cell's number. `tests` is the size of the largest training set."""
+    folds = groups.max() + 1 if groups.max() < MAX_CELLS_FOR_LEAVE_ONE_OUT else 10
+    return np.asarray(groups % (folds if tests <= MAX_ROWS_FOR_TEN_FOLDS else 5))
+
+
 def unfitted_model(
     lot: Lot,
     quantity: str,
@@ -76,9 +82,7 @@ def unfitted_model(
         training_sets[test] = TrainingSet(
             procedure.test.version, procedure.recipe, reference[order], inputs, conditions
         )
-    groups = cell_groups(cells)
-    folds = groups.max() + 1 if groups.max() < MAX_CELLS_FOR_LEAVE_ONE_OUT else 10
-    fold = groups % (folds if max(map(len, ids.values())) <= MAX_ROWS_FOR_TEN_FOLDS else 5)
+    fold = assign_folds(cell_groups(cells), max(map(len, ids.values())))
     texts = {name: tuple(cells[name]) for name in ("cell_id", "physical_cell", "chemistry")}
     value, nominal_ah = floats(cells, "value"), floats(cells, "nominal_ah")
     references = References(**texts, value=value, nominal_ah=nominal_ah, fold=fold, lot=cells["lot"].to_numpy())
