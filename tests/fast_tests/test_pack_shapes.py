@@ -44,3 +44,16 @@ def test_real_cells_as_a_string(tmp_path):
     )
     result = cellsift.screen(csv(log, tmp_path, "p.csv"), reference=csv(truth[:20], tmp_path, "r.csv"), nominal=2.4)
     assert mape_pct(result, truth[20:]) < 2.0
+
+
+def test_a_weak_module_is_not_reused_on_the_word_of_alike_references(tmp_path):
+    random, time_s = np.random.default_rng(0), np.arange(0, 2400, 10.0)
+    soh = np.append(random.normal(0.95, 0.002, 29), 0.7)
+    charged = 0.05 + time_s[:, None] / 3600 / soh * 0.9
+    bow_v = random.normal(0, 0.01, 30) * np.sin(3 * charged)
+    voltage_v = 3.4 + 0.7 * charged + 0.04 * np.sin(7 * charged) + bow_v
+    ids = [f"V{number:02d}" for number in range(1, 31)]
+    log = pl.DataFrame({"time_s": time_s, "current_a": 1.8}).hstack(pl.DataFrame(voltage_v.round(4), ids, orient="row"))
+    reference = pl.DataFrame({"cell_id": ids[:12], "capacity_ah": 2 * soh[:12]})
+    weak = cellsift.screen(log, reference=reference, nominal=2, reuse_limit=75).cells.row(-1, named=True)
+    assert weak["capacity_source"] == "estimated" and weak["route"] != "reuse"
