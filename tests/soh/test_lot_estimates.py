@@ -1,5 +1,6 @@
 """Predicting never changes a model, and never depends on what was predicted before."""
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -8,6 +9,7 @@ from cellsift.core.settings import load_settings
 from cellsift.lot.assembly import open_lot
 from cellsift.parallel.runner import LocalRunner
 from cellsift.soh.lot_estimates import estimate_lot, model_defaults
+from cellsift.soh.model import novelty_inputs
 from cellsift.soh.model_file import load_model, model_bytes
 
 from helpers import csv, pulse_table
@@ -52,3 +54,7 @@ def test_an_estimate_does_not_depend_on_what_was_estimated_before(model_file, pr
     first, second = ([predict(model, with_soc=with_soc)[0].rows() for with_soc in (True, False)] for _ in range(2))
     assert first == second
     assert first[1] == predict(load_model(model_file), with_soc=False)[0].rows() != first[0]
+
+
+def test_a_discharges_shape_counts_towards_its_novelty():
+    assert novelty_inputs({"levels": np.ones((1, 2)), "shape": np.ones((1, 3))}).shape == (1, 5)
