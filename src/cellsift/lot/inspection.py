@@ -69,6 +69,9 @@ def _contents(record: Record, options: ReadOptions) -> dict[str, Any]:
         }
     if isinstance(record, Spectrum):
         return {"rows": len(record.frequency_hz), "frequency_hz": _range(record.frequency_hz)}
+    if isinstance(record, StringLog) and np.isnan(record.current_a).all():  # without a current there are no steps
+        extent = {"rows": len(record.time_s), "duration_s": float(np.ptp(record.time_s))}
+        return extent | {"voltage_v": _range(record.voltage_v), "cells": len(record.cell_ids)}
     steps = steps_of(record)
     source = (steps.current_a, steps.last_v) if isinstance(record, StepTable) else (record.current_a, record.voltage_v)
     facts: dict[str, Any] = {

@@ -8,8 +8,9 @@ import numpy as np
 from cellsift.core.arrays import Array
 from cellsift.core.records import BmsClaims, median_cell_v
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.headers import Role, Vocabulary, name_key, unit_key
+from cellsift.io.tables.headers import Role, Vocabulary, name_key, normalised, unit_key
 from cellsift.io.tables.structure import Column, TableStructure
+from cellsift.io.tables.temperatures import MIN_SCALED, ZERO_C_IN_K, from_bare_scale
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, PERCENT, VOLTS
 
 _BMS = Vocabulary({
@@ -28,7 +29,10 @@ _NOT_ON_A_CELL = re.compile(
     r"|inverter|charger|coolant|heat|over|under|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|环境"
 )
 MIN_TEMPERATURE_C, MAX_TEMPERATURE_C = -39.0, 200.0  # a BMS writes -40 or 255 for a sensor that is not there
-_FAHRENHEIT = (60.0, 115.0)  # our own choice: a sensor without a unit whose lowest reading lies here is in °F
+_FAHRENHEIT = (60.0, MIN_SCALED)  # our own choice: a sensor without a unit whose lowest reading lies here is in °F
+_SENSOR_UNITS = {
+    f"{step}{unit}": float(step or 1) for step in ("", "0.1", "0.01") for unit in ("c", "°c", "f", "°f", "k")
+}
 _MAX_PCT, _MAX_PACK_AH = 120, 1500  # our own choice: a larger claim is in some other unit
 # Our own choice: the cells add up if they are within half a cell, or within a pack sensor's error, of the pack.
 _SUM_CELLS, _SUM_SHARE = 0.5, 0.01
@@ -44,10 +48,11 @@ def bms_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str,
         if match := _BMS.match(header):
             found.setdefault(match.role, Column(i, header, _BMS.units(match.role), match.unit))
         elif cells and _TEMPERATURE.search(key := name_key(header)) and not _NOT_ON_A_CELL.search(key):
-            unit = re.search(r"(?:[\W_]|deg|\d)([cf])\W*$", f"{header} {table.unit_row.get(i, '')}".lower())
-            found[f"sensor {i}"] = Column(
-                i, header, dict.fromkeys(("c", "°c", "f", "°f"), 1), unit and unit_key(unit[1])
+            unit = re.search(
+                r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$",
+                normalised(f"{header} {table.unit_row.get(i, '')}").lower(),
             )
+            found[f"sensor {i}"] = Column(i, header, _SENSOR_UNITS, unit and unit_key((unit[1] or "") + unit[2]))
     if not cells:
         found.pop("pack_v", None)
     elif "voltage_v" in table.columns:
@@ -74,13 +79,16 @@ def hottest_c(numbers: Mapping[str, Array], columns: Mapping[str, Column], conte
         if not (role.startswith("sensor ") or role == "temperature_c"):
             continue
         values = numbers[role]
+        unit = (column.unit or "")[-1:]
+        if not unit and (scaled := from_bare_scale(values, column.header, context)) is not None:
+            values, unit = scaled, "c"
         lowest = np.fmin.reduce(values[values > 0], initial=np.inf)
-        if column.unit is None and _FAHRENHEIT[1] <= lowest < np.inf:
-            continue  # tenths of a degree, kelvin or a placeholder
-        if guessed := (column.unit is None and _FAHRENHEIT[0] < lowest < _FAHRENHEIT[1]):
+        if not unit and _FAHRENHEIT[1] <= lowest < np.inf:
+            continue  # a placeholder
+        if guessed := (not unit and _FAHRENHEIT[0] < lowest < _FAHRENHEIT[1]):
             cause, remedy = "{column:quoted} has no unit, and was read as °F", "Add °C to its header if it is that"
             context.warn("temperature-unit", cause, remedy, column=column.header)
-        celsius = (values - 32) / 1.8 if guessed or column.unit == "f" else values
+        celsius = (values - 32) / 1.8 if guessed or unit == "f" else values - ZERO_C_IN_K * (unit == "k")
         if values[read := (celsius > MIN_TEMPERATURE_C) & (celsius < MAX_TEMPERATURE_C)].any():
             sensors.append(np.where(read, celsius, np.nan))
     return np.asarray(np.fmax.reduce(sensors)) if sensors else None

@@ -12,7 +12,7 @@ from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
 from cellsift.io.tables.headerless_lists import bare_capacities, numbered_list
 from cellsift.io.tables.refusals import may_be_log, no_table_error
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import TableStructure, TableType, find_table, without_empty_rivals
+from cellsift.io.tables.structure import TableStructure, TableType, find_table, header_candidates, without_empty_rivals
 
 _TITLE_ROWS = 30  # our own choice: the true header follows a title within so many rows
 
@@ -26,6 +26,8 @@ def read_cell_sheets(
     """
     tables = numbered_list(sheets, context.options)
     tables = tables or [table for sheet in sheets if (table := _best_table(sheet, tried, context.options))]
+    if tables and all(_splits_a_log(table, sheets, tried, context.options) for table in tables):
+        raise no_table_error(sheets, tried, context.options)
     if not (tables := tables or bare_capacities(sheets, context)):
         raise no_table_error(sheets, [*tried, CELL_TABLES], context.options)
     if tables[0].sheet.delimiter:  # the sheets are one text, split at different delimiters
@@ -42,6 +44,22 @@ def read_cell_sheets(
             cells = replace(cells, known=cells.known[rows], other=other, lines=cells.lines[rows.to_numpy()])
         if cells.known.height:
             yield cells
+
+
+def _splits_a_log(
+    table: TableStructure, sheets: Sequence[Sheet], tried: Sequence[TableType], options: ReadOptions
+) -> bool:
+    """Whether the header is that of a log, which the wrong delimiter has cut into words such as `Cell`."""
+    if not table.sheet.delimiter or any(len(row) >= len(table.headers) for row in table.sample(_TITLE_ROWS)):
+        return False
+    rows = max(0, table.first_row - 1), table.first_row
+    others = (
+        found
+        for sheet in sheets
+        if sheet is not table.sheet
+        for found in header_candidates(sheet, tried, options, *rows)
+    )
+    return any(len(other.columns) > 1 for _, _, other in others)
 
 
 def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) -> TableStructure | None:

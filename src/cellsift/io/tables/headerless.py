@@ -4,6 +4,7 @@ The thresholds are our own choice.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.clocks import looks_like_time
 from cellsift.io.tables.headerless_lists import numbered_list
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA
@@ -32,25 +34,38 @@ def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> Foun
     for sheet in sheets:
         rows = list(sheet.head())
         filled = [[i for i, field in enumerate(row) if field.strip()] for row in rows]
-        numeric = [n for n, row in enumerate(rows) if len(filled[n]) > 2 and all(is_number(row[i]) for i in filled[n])]
+        numeric = [n for n, row in enumerate(rows) if len(filled[n]) > 2 and all(_is_value(row[i]) for i in filled[n])]
         if len(numeric) < 3:
             continue
         first, positions, width = numeric[0], filled[numeric[0]], len(rows[numeric[0]])
         if any(len(filled[n]) >= len(positions) and not rows[n][filled[n][0]].startswith("#") for n in range(first)):
             return None  # it has a header, though not one that is known
-        sample = [[rows[n][i].replace(",", ".") for i in positions] for n in numeric if filled[n] == positions]
+        sample = [
+            [rows[n][i].replace(",", ".") if is_number(rows[n][i]) else "nan" for i in positions]
+            for n in numeric
+            if filled[n] == positions
+        ]
         try:
             values = np.array(sample[: max(len(sample) - 1, 3)], dtype=np.float64)  # the last row may be cut off
         except ValueError:
             continue
         type_, roles = _roles_from_settings(context.options, width) or _roles_from_values(values, positions, context)
-        return type_, headerless_structure(sheet, first, width, roles, type_.vocabulary, context.options)
+        table = headerless_structure(sheet, first, width, roles, type_.vocabulary, context.options)
+        table = replace(table, cell_pattern=context.options.cells)
+        if type_.missing_columns(table):
+            cause = "it has no header, and no columns that look like the voltages of a string's cells"
+            raise InputError("no-header", cause, "Give the number of voltage_v too in {@read.columns}")
+        return type_, table
     return None
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text) or looks_like_time(text)
 
 
 def _roles_from_settings(options: ReadOptions, width: int) -> tuple[TableType, dict[str, int]] | None:
     numbered = {role: n - 1 for role, n in options.columns.items() if isinstance(n, int) and 0 < n <= width}
-    for type_, needed in ((SPECTRA, _SPECTRUM_ROLES), (TRACES, _TRACE_ROLES)):
+    for type_, needed in ((SPECTRA, _SPECTRUM_ROLES), (TRACES, _TRACE_ROLES[:2])):
         if all(role in numbered for role in needed):
             return type_, {role: position for role, position in numbered.items() if type_.vocabulary.knows(role)}
     return None
@@ -70,8 +85,8 @@ def _roles_from_values(values: Array, positions: list[int], remarks: Remarks) ->
             remarks.warn("columns-guessed", cause + " amperes and {columns[2]} as volts", columns=np.add(found, 1))
             return TRACES, dict(zip(_TRACE_ROLES, found, strict=True))
     cause = "it has {columns} columns of numbers and no header, and their values do not tell which is which"
-    remedy = "Add a header, or number them with {@read.columns}, as in time_s = 1 for a log, or cell_id = 1"
-    remedy += " and capacity_ah = 2 for a list of cells"
+    remedy = "Add a header, or number them with {@read.columns}, as in time_s = 1 and current_a = 2 for a log,"
+    remedy += " or cell_id = 1 and capacity_ah = 2 for a list of cells"
     raise InputError("no-header", cause, remedy, columns=values.shape[1])
 
 

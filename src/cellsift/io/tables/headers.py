@@ -142,6 +142,7 @@ def name_key(name: str) -> str:
 @lru_cache(maxsize=1024)
 def unit_key(unit: str) -> str:
     """A unit as `vocabularies` spells it: `[mΩ]` gives `mohm`."""
-    text = re.sub(r"[\s.·*_()\[\]-]", "", normalised(unit).casefold())
+    text = re.sub(r"[\s·*_()\[\]-]|(?<!\d)\.|\.(?!\d)", "", normalised(unit).casefold())
+    text = re.sub(r"^[x×]?(0)[.,]|^[x×](?=1)", lambda found: "0." if found[1] else "", text)  # x0,1 A
     text = text.replace("μ", "u").replace("ω", "ohm").replace("�c", "°c").replace("?c", "°c")
     return {"ohms": "ohm", "mohms": "mohm"}.get(text, text)

@@ -24,6 +24,7 @@ _NOT_A_CELL = re.compile(
     r"|ambient|^12v|^(aux|lv|starter)(bat[a-z]*|v|volt[a-z]*)?$|^[uv]tot$|^i(inst|pack|batt?)$"
 )
 _CELL_VOLTAGE = re.compile(r"cell|volt|zell|spannung|^[uv]\d|电压|单体")
+_SECOND_READING = re.compile(r"open|ocv|rest|idle|raw|filt|corr|comp|calib|estim|target|prev|leerlauf|ruhe|开路")
 _FAMILY_TO_STRAYS = 4  # a numbered family is the string if it has so many columns for each other one of like voltage
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
 _CHANNEL_ROLES = ("time_s", "current_a", "voltage_v")
@@ -49,6 +50,11 @@ def string_columns(table: TableStructure) -> dict[str, Column]:
 def warn_of_lookalikes(table: TableStructure, cells: Mapping[str, Column], remarks: Remarks) -> None:
     """Warn of columns that were not taken for cells, although their values are those of the cells."""
     taken = [column.position for column in cells.values()]
+    stems = Counter(found[0] for name in cells if (found := re.match(r".*\d", name)))
+    if not table.cell_pattern and len(stems) > 1 and min(stems.values()) > 1:
+        cause = "each number has several columns, as in {headers:some quoted}, and all were read as cells"
+        twins = [name for name in cells if re.sub(r"\D*$", "", name) == next(iter(stems))]
+        remarks.warn("cells-numbered-twice", cause, "If they are one cell, choose with {@read.cells}", headers=twins)
     others = [i for i in table.unused_positions() if i not in taken and _may_be_cell(_as_voltage(table, i))]
     if table.cell_pattern or not cells or not others:
         return
@@ -76,6 +82,7 @@ def _likely_cells(table: TableStructure) -> list[Column]:
     if main and (main_v < _MAX_CELL_V or _MIN_CELL_V < main_v / 1000 < _MAX_CELL_V):
         return []  # the main voltage is one cell's, in volts or millivolts, and any others are auxiliary
     candidates = {i: column for i in table.unused_positions() if _may_be_cell(column := _as_voltage(table, i))}
+    candidates = _without_second_readings(table, candidates)
     typical_v = _typical_volts(table, list(candidates))
     plausible = [i for i, value in typical_v.items() if _MIN_CELL_V < value < _MAX_MODULE_V]
     if len(plausible) < 2:
@@ -96,6 +103,20 @@ def _likely_cells(table: TableStructure) -> list[Column]:
     cells = [c for i, c in candidates.items() if pattern[i] in patterns or (i in among and sizes[pattern[i]] == 1)]
     _check_no_cell_is_lost(table, median_v, last_is_plausible=bool(cells) and cells[-1].position in alike)
     return cells
+
+
+def _without_second_readings(table: TableStructure, candidates: dict[int, Column]) -> dict[int, Column]:
+    """The columns without such as `Cell 1 Open Voltage`, where that cell has a plain voltage too."""
+    if not (second := {i for i, column in candidates.items() if _SECOND_READING.search(name_key(column.header))}):
+        return candidates
+    plain_v = _typical_volts(table, [i for i in candidates if i not in second and _names_voltage(candidates[i])])
+    live = {_family_name(candidates[i]) for i, value in plain_v.items() if _MIN_CELL_V < value < _MAX_MODULE_V}
+    numbers = {_numbers(candidates[i]) for i in plain_v if _family_name(candidates[i]) in live} - {()}
+    return {i: column for i, column in candidates.items() if i not in second or _numbers(column) not in numbers}
+
+
+def _numbers(column: Column) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", column.header)))
 
 
 def _family_name(column: Column) -> str:
@@ -151,7 +172,11 @@ def _typical_values(table: TableStructure, positions: list[int]) -> dict[int, fl
 
 
 def _typical_volts(table: TableStructure, positions: list[int]) -> dict[int, float]:
-    return {i: v / 1000 if v > MAX_VOLTAGE_V else v for i, v in _typical_values(table, positions).items()}
+    typical = _typical_values(table, positions)
+    for column in (_as_voltage(table, i) for i in positions if i < len(table.headers)):
+        if column.unit and column.unit in VOLTS and column.unit[0].isdigit():  # such as 10 mV
+            typical[column.position] *= column.factor
+    return {i: v / 1000 if v > MAX_VOLTAGE_V else v for i, v in typical.items()}
 
 
 def _check_no_cell_is_lost(table: TableStructure, median_v: float, last_is_plausible: bool) -> None:

@@ -1,15 +1,19 @@
 """Why a file holds no usable table."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.tables.clocks import looks_like_time
+from cellsift.io.tables.multi_cell_logs import string_columns
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.structure import TableStructure, TableType, header_candidates, is_number
 from cellsift.io.tables.vocabularies import TRACE
 
 _EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
+_EXTREME = re.compile(r"(?=.*(min|max|low|high|最))(?=.*(cell|volt|电压))(?!.*temp)|[uv]_?m(in|ax)", re.IGNORECASE)
 _SAMPLE_ROWS = 12  # our own choice: enough to see whether the rows are of one cell or of many
 
 
@@ -27,7 +31,17 @@ def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options:
         remedy = "If it is such a table, name its columns with {@read.columns}"
         return InputError("no-battery-data", cause + " and impedance, or cell_id", remedy)
     _, row, type_, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
-    unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip()]
+    cells: set[int] = set()
+    if "voltage" in missing:
+        with suppress(InputError):  # a fault in the cells' columns shows once the rest is mended
+            cells = {column.position for column in string_columns(table).values()}
+    missing = [name for name in missing if not (cells and name == "voltage")] or missing
+    unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip() and i not in cells]
+    if missing == ["voltage"] and len(extremes := list(filter(_EXTREME.match, unknown))) > 1:
+        cause = (
+            "it logs only the lowest and the highest cell ({headers:some quoted}), which may be any cell in each row"
+        )
+        return InputError("only-extreme-cells", cause, "Export the voltage of every cell", headers=extremes)
     cause = "{where} looks like the header of {table}, but the column for {missing} is missing"
     cause += " (not recognised: {unknown:some quoted})" if unknown else ""
     remedy = "Export that column too, rename it, or name it with {@read.columns}"

@@ -27,10 +27,12 @@ from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
 from cellsift.io.tables.log_headers import TIMES, may_lack_current, with_unnamed_clock
 from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns, warn_of_lookalikes
+from cellsift.io.tables.packs import from_taps, name_packs, pack_columns
 from cellsift.io.tables.sign_and_scale import SignEvidence, charge_positive, directions, holds_millivolts, in_volts
 from cellsift.io.tables.sparse_logs import in_sweeps, is_sparse
 from cellsift.io.tables.strays import without_stray_currents, without_stray_voltages
 from cellsift.io.tables.structure import Column, TableStructure, TableType
+from cellsift.io.tables.temperatures import from_bare_scale
 from cellsift.io.tables.vocabularies import TRACE
 
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
@@ -71,8 +73,11 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
             cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
     warn_of_lookalikes(table, cells, context)
-    beside = bms_columns(table, cells)
-    all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside, context)
+    beside, packs = bms_columns(table, cells), pack_columns(table, cells)
+    if "pack_v" in beside and (pack := packs.get(f"pack {beside['pack_v'].position}")) and pack.units is None:
+        del beside["pack_v"]
+    all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside | packs, context)
+    name_packs(all_rows, packs, len(cells), _OWNERS)
     headers = table.headers_by_role()
     if cells:
         headers.pop("voltage_v", None)
@@ -99,7 +104,9 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         if "current_a" not in table.columns:
             current_a = np.full(len(time_s), np.nan)
         sensors = table.columns_for("temperature_c") | beside
-        temperature_c = hottest_c(rows.numbers, sensors, cell_context) if cells else _temperatures_c(rows)
+        temperature_c = (
+            hottest_c(rows.numbers, sensors, cell_context) if cells else _temperatures_c(rows, table, cell_context)
+        )
         kept = cell_context.reading(dict(headers)), temperature_c, started, claims_in(rows.numbers)
         if cells:
             ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in names)
@@ -174,9 +181,9 @@ def _first_clock_s(table: TableStructure, time_column: Column, max_rows: int, co
 
 
 def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -> Iterator[tuple[Labels, DataRows]]:
-    """Each cell's labels and rows, going by the column of ids, else by that of channels or of tests."""
+    """Each cell's labels and rows, going by the column of ids, else by that of channels or of tests. Packs go first."""
     labels = context.labels
-    for role, word in _OWNERS.items():
+    for role, word in {"pack": "pack", **_OWNERS}.items():
         text = rows.texts.pop(role, None)
         distinct = 0 if text is None else text.drop_nulls().n_unique()
         # A column that differs in every row numbers the rows, whatever it is called.
@@ -210,10 +217,13 @@ def _with_nominal(labels: Labels, rows: DataRows, table: TableStructure, context
     return replace(labels, nominal_ah=nominal)
 
 
-def _temperatures_c(rows: DataRows) -> Array | None:
+def _temperatures_c(rows: DataRows, table: TableStructure, remarks: Remarks) -> Array | None:
     """The logged temperatures, if any. A tester without a sensor fills the column with zeros or a placeholder."""
     if (logged := rows.numbers.get("temperature_c")) is None:
         return None
+    column = table.columns["temperature_c"]
+    if column.unit is None and (scaled := from_bare_scale(logged, column.header, remarks)) is not None:
+        logged = scaled
     read = (logged > MIN_TEMPERATURE_C) & (logged < MAX_TEMPERATURE_C)
     return np.where(read, logged, np.nan) if logged[read].any() else None
 
@@ -260,6 +270,7 @@ def _string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remar
     voltage_v = np.empty((len(rows.numbers["time"]), len(cells)))
     for i, name in enumerate(cells):
         voltage_v[:, i] = rows.numbers.pop(f"cell {name}")
+    voltage_v = from_taps(voltage_v, remarks)
     if any(column.unit for column in cells.values()):
         voltage_v = in_volts(voltage_v, "a cell's voltage", True, remarks)
     elif holds_millivolts(voltage_v):

@@ -11,6 +11,11 @@ def _units(spellings: dict[str, float]) -> Units:
     return {name: factor for names, factor in spellings.items() for name in names.split()}
 
 
+def _in_steps(units: Units, steps: dict[str, str]) -> Units:
+    """The units, and the multiples in which a BMS counts, such as `10ma`. `10a` would rather be a sensor's range."""
+    return {**units, **{n + unit: float(n) * units[unit] for unit, ns in steps.items() for n in ns.split()}}
+
+
 SECONDS = _units({
     "s sec secs second seconds sek 秒": 1, "ms msec millisecond milliseconds 毫秒": 1e-3, "us microsecond": 1e-6,
     "min mins minute minutes 分 分钟": 60, "h hr hrs hour hours std 小时": 3600, "d day days": 86400,
@@ -34,6 +39,12 @@ MEGAOHMS = _units({"megaohm megaohms megohm mohm": 1, "gohm gigaohm": 1e3, "kohm
 PERCENT = _units({"pct % percent": 1, "fraction frac pu": 100})
 CELSIUS = _units({"c °c degc celsius degreecelsius oc": 1})
 DEGREES = _units({"deg ° degree degrees": 1, "rad radian": 57.29577951308232})
+_FRACTIONS, _TENS = "0.1 0.01 0.001", "0.1 1 10 100"
+SECONDS = _in_steps(SECONDS, {"ms": "10 100"})
+AMPERES = _in_steps(AMPERES, {"a": _FRACTIONS, "ma": _TENS})
+VOLTS = _in_steps(VOLTS, {"v": _FRACTIONS, "mv": _TENS})
+AMPERE_HOURS = _in_steps(AMPERE_HOURS, {"ah": _FRACTIONS, "mah": _TENS})
+CELSIUS = _in_steps(CELSIUS, dict.fromkeys(("c", "°c", "degc"), _FRACTIONS))
 NUMBER: Units = {}  # a number without a unit, such as a step's
 
 _CELL_ID = Role(
@@ -55,7 +66,7 @@ _CLOCK = (
 TRACE = Vocabulary({
     "time_s": Role(
         "test time|total time|cumulative time|run time|elapsed time|elapsed|总时间|测试时间|time|t|zeit|temps|tiempo"
-        "|seconds:s|minutes:min|hours:h|时间|test:?",
+        "|seconds:s|millis:ms|milliseconds:ms|minutes:min|hours:h|时间|test:?",
         SECONDS,
     ),
     "step_time_s": Role("step time|time in step|relative time|工步时间|步骤时间|相对时间", SECONDS),
