@@ -1,20 +1,59 @@
-"""Overcharge: a rest voltage in a table that is above any full charge. Values are in V."""
+"""Overcharge: a rest voltage in a table, or a voltage held in a log, above any full charge. Values are in V."""
 
+from collections.abc import Iterator
+
+import numpy as np
 import polars as pl
 
 from cellsift.core.flags import Flag
-from cellsift.safety.evidence import CellsToCheck, Check
+from cellsift.core.records import StepTable, median_cell_v
+from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import rest_voltages
+from cellsift.signals.steps import steps_of
 
 # Our own choices: above the highest end of charge that data sheets give, which is 4.35 V, or 3.65 V for LFP.
 _LIMIT_V, _LFP_LIMIT_V = 4.4, 3.9
 _MODULE_V = 5.0  # from here on it is taken for a module of cells in series, which cannot be judged
+# For logs; our own choices too.
+_HIGH_VOLTAGE_LIMIT_V = 4.55  # high-voltage LCO is charged to as much as 4.5 V
+_ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
+_HELD_S, _HELD_ROWS = 300.0, 3  # a charging pulse, or a stray reading, is over sooner
+_WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes about as much from its neighbour
+
+
+def _from_log(log: Log) -> Iterator[LogReadings]:
+    """The highest voltage that each cell stayed above for `_HELD_S`, or throughout a shorter log."""
+    if isinstance(log, StepTable):
+        steps = steps_of(log)
+        held_v = steps.last_v[(steps.direction == 0) & (steps.duration_s >= _HELD_S), None]
+    elif len(log.time_s) >= _HELD_ROWS and (intervals_s := np.diff(np.unique(log.time_s))).size:
+        voltage_v = log.voltage_v.reshape(len(log.time_s), -1)
+        rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s)))
+        starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
+        read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.int32) >= _HELD_ROWS
+        held_v = np.where(read, np.fmin.reduceat(voltage_v, starts), np.nan)
+    else:
+        return
+    if not len(held_v):
+        return
+    if held_v.shape[1] >= _FEWEST_PEERS:
+        level_v = median_cell_v(held_v)[:, None]
+        above_v = np.pad(held_v - level_v, ((0, 0), (1, 1)))
+        own_v, neighbour_v = above_v[:, 1:-1], np.fmin(above_v[:, :-2], above_v[:, 2:])
+        loose = (own_v > _WIRE_V) & (np.abs(own_v + neighbour_v) < own_v / 4)
+        # Among single cells, a module's voltage is a sensor's error code, and must not hide what the cell held.
+        held_v[loose | ((held_v >= _MODULE_V) & (np.fmax.reduce(level_v) < _MODULE_V))] = np.nan
+    yield LogReadings(np.fmax.reduce(held_v))
 
 
 def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
-    limit_v = pl.when(pl.col("chemistry") == "lfp").then(_LFP_LIMIT_V).otherwise(_LIMIT_V)
-    single = readings.filter(pl.col("value") < _MODULE_V).join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
-    return single.with_columns(failed=pl.col("value") > limit_v)
+    chemistry, volts = pl.col("chemistry"), pl.col("value")
+    single = readings.filter(volts < _MODULE_V).join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
+    ordinary = chemistry.is_in(["nmc", "nca", "lmo"]).fill_null(False) | pl.col("column").is_not_null()
+    if "file" in single.columns:
+        ordinary |= ((pl.len() >= _FEWEST_PEERS) & (volts.median() < _ORDINARY_V)).over("file")
+    limit_v = pl.when(chemistry == "lfp").then(_LFP_LIMIT_V).when(ordinary).then(_LIMIT_V)
+    return single.with_columns(failed=volts > limit_v.otherwise(_HIGH_VOLTAGE_LIMIT_V))
 
 
-CHECK = Check(Flag.OVERCHARGED, "V", _judge, rest_voltages)
+CHECK = Check(Flag.OVERCHARGED, "V", _judge, rest_voltages, _from_log)
