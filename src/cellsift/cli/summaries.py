@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cellsift.core.wording import count, some
-from cellsift.report.pack_words import capacity_range, claimed
+from cellsift.report.pack_words import capacity_range, claimed, worth_replacing
 
 _SHOWN_RECORDS = 3
 _SHOWN_STEPS = 12
@@ -94,10 +94,10 @@ def _pack_lines(pack: Mapping[str, Any]) -> Iterator[str]:
     if pack.get("basis") == "typical curve":
         yield f"  Usable now: {capacity_range(pack, 'usable')}. No module was seen both empty and full."
     elif "basis" in pack:
-        yield (
-            f"  Usable now {capacity_range(pack, 'usable')}; after balancing {capacity_range(pack, 'balanced')}; "
-            f"with {some(pack['worst_modules'])} replaced too, {capacity_range(pack, 'replaced')}."
-        )
+        line = f"  Usable now {capacity_range(pack, 'usable')}; after balancing {capacity_range(pack, 'balanced')}"
+        if worth_replacing(pack):
+            line += f"; with {some(pack['worst_modules'])} replaced too, {capacity_range(pack, 'replaced')}"
+        yield f"{line}."
     if claims := claimed(pack):
         yield f"  The BMS claims {claims}. That is no measurement."
     yield from (f"  {cell['cell_id']}: {cell['how']}." for cell in pack["weak_cells"][:_SHOWN_WEAK_CELLS])

@@ -94,6 +94,7 @@ def positions(plot: StringPlot, cells: pl.DataFrame) -> Figure:
             name, inside = f"Class {class_id}" if class_id else "No class", class_ids == class_id
             x, heights = (place[inside] + 1).tolist(), (plot.ends - plot.values)[inside]
             more = {"base": figures.numbers(plot.values[inside]), "hovertext": labels[inside].tolist()}
+            more["width"] = 0.8  # Plotly would widen the bars of a sparse class over their neighbours
             series.append(figures.bars(name, x, heights, _class_colour(class_id), **more))
         layout = {"barmode": "overlay", "bargap": 0.15, "showlegend": True}
         return figures.figure(series, "Position in the string", plot.label, **layout)

@@ -26,11 +26,14 @@ _HEADINGS = {
     "capacity_ah": "Capacity (Ah)",
     "capacity_source": "Source",
     "resistance_mohm": "Resistance (mΩ)",
+    "offset_mv": "Offset (mV)",
+    "drift_mv_per_day": "Drift, whole log (mV a day)",
     "class_id": "Class",
     "flags": "Flags",
     "reason": "Why",
 }
 _DIGITS = {"soh_pct": 1, "soh_low_pct": 1, "soh_high_pct": 1, "capacity_ah": 3, "resistance_mohm": 2, "class_id": 0}
+_DIGITS |= {"offset_mv": 1, "drift_mv_per_day": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +54,10 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
     mistakes = (
         _mistakes(extras.left_out.drop_nulls("estimate"), limit_pct) if in_soh and extras.left_out is not None else None
     )
+    quarantined_first = cells.sort(pl.col("route") != Route.QUARANTINE, maintain_order=True)
     return render(
         "screening.html",
-        {"figures": plots, "table": table_data(cells, _HEADINGS, _DIGITS)},
+        {"figures": plots, "table": table_data(quarantined_first, _HEADINGS, _DIGITS)},
         summary=summary,
         pack_words=pack_words,
         titles=titles,
@@ -94,7 +98,7 @@ def table_data(rows: pl.DataFrame, headings: Mapping[str, str], digits: Mapping[
     return [
         {"key": name, "title": title, "digits": digits.get(name), "values": shown[name].to_list()}
         for name, title in headings.items()
-        if shown[name].count()
+        if name in shown.columns and shown[name].count()
     ]
 
 
