@@ -19,6 +19,7 @@ from cellsift.lot.intake import CARRIED_TABLE, load_intake
 from cellsift.lot.matching import check_stray_hazards
 from cellsift.lot.reduction import evidence_of, facts_of, fields_of, reduce_records, tests_in, unused_of
 from cellsift.lot.references import load_references
+from cellsift.lot.several_packs import with_packs_apart
 from cellsift.lot.unused_columns import unused_column_warnings
 from cellsift.parallel.runner import Runner
 from cellsift.parallel.threads import one_thread
@@ -100,11 +101,13 @@ def assemble(
     loaded: LoadedInputs, references: LoadedInputs, intake: LoadedInputs, settings: Settings, defaults: ModelDefaults
 ) -> Lot:
     """The lot, from its reduced tests, references and intake. Nothing here touches a file."""
+    warnings: list[Message] = []
+    loaded = with_packs_apart(loaded, warnings)
     if (facts := facts_of(loaded)).is_empty():
         raise nothing_usable(loaded.skipped)
     read = merge([loaded, references, intake], tables=False)
     unused = pl.concat(map(unused_of, (loaded, references, intake))).unique(maintain_order=True)
-    warnings = [*read.warnings, *unused_column_warnings(unused)]
+    warnings += [*read.warnings, *unused_column_warnings(unused)]
     cells = describe_cells(facts, facts_of(references), facts_of(intake), settings, vars(defaults), warnings)
     # The rests in a capacity test follow a full charge or discharge, and cannot be compared with the lot's.
     noted = evidence_of(references).filter(pl.col("rest_days").is_null()), evidence_of(intake)

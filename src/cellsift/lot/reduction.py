@@ -8,7 +8,7 @@ import polars as pl
 from cellsift.core.arrays import Columns
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.core.records import CellTable, Record, Spectrum
+from cellsift.core.records import CellTable, Record, Spectrum, StringLog
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import some
 from cellsift.io.loading import LoadedInputs
@@ -16,6 +16,7 @@ from cellsift.io.reduction import Parts
 from cellsift.lot.carried import FIELDS, fields_to_carry
 from cellsift.lot.facts import FACTS, as_columns, facts_in_measurement, facts_in_table
 from cellsift.lot.recognition import Recognised, recognise, without_faulty_sensors
+from cellsift.lot.several_packs import CLOCK_TABLE, clock_readings
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_columns
 from cellsift.safety.cell_rows import TableRole
 from cellsift.safety.checking import evidence_in_log, evidence_in_table
@@ -37,7 +38,8 @@ def evidence_of(loaded: LoadedInputs) -> pl.DataFrame:
 
 
 def tests_in(tables: Iterable[str]) -> list[str]:
-    return [name for name in tables if name not in (FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE, FIELDS_TABLE)]
+    others = FACTS_TABLE, EVIDENCE_TABLE, UNUSED_TABLE, FIELDS_TABLE, CLOCK_TABLE
+    return [name for name in tables if name not in others]
 
 
 def unused_of(loaded: LoadedInputs) -> pl.DataFrame:
@@ -82,6 +84,8 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
             )
             useful = stands_alone or bool(facts[0].get("capacity_ah")) or isinstance(found, Recognised)
             rows = {FACTS_TABLE: [as_columns(facts)], EVIDENCE_TABLE: evidence} if useful else {}
+            if rows and isinstance(record, StringLog):
+                rows[CLOCK_TABLE] = clock_readings(record)
         for name in filter(rows.get, rows):
             parts[name] += rows[name]
         if not rows and isinstance(found, Message):

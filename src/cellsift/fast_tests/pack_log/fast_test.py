@@ -4,6 +4,8 @@ Thresholds without a source are our own choice, for the reason beside each. Volt
 """
 
 import zlib
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -154,6 +156,8 @@ class PackTest(FastTest):
             verdict = verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis)
             judged.append(verdict | _answers(verdict, string, modules, estimates, capacity_ah, recipe))
             judged[-1]["efficiency"] = efficiency_by_rate(string, recipe["chemistry"], recipe["cells_per_module"])
+            if verdict["verdict"] != "open":
+                judged += _open_by_one_log(string, modules, recipe)
             columns.append(modules.select("cell_id", "position", nullable("soc_start_pct", 100 * soc), *WRITTEN))
             if number < MAX_PLOTTED_STRINGS:
                 suffix = f" ({string.name})" if len(features.intermediate) > 1 else ""
@@ -181,6 +185,20 @@ def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recip
         string_key=zlib.crc32(np.sort(np.nan_to_num(cycles[0].first_v)).tobytes()) + 1.0 if cycles else np.nan,
         duration_s=sum(cycle.duration_s for cycle in cycles) / len(six),  # all modules share one channel
     )
+
+
+def _open_by_one_log(string: LoggedString, modules: pl.DataFrame, recipe: Recipe) -> Iterator[verdicts.Verdict]:
+    """The verdict of each file that alone says "open". Were the files of different packs, a sound one could hide it."""
+    files = sorted({cycle.file for cycle in string.half_cycles})
+    ungraded = modules.with_columns(capacity_ah=pl.when(pl.col("capacity_source") == "measured").then("capacity_ah"))
+    for file in files if len(files) > 1 else ():
+        alone = replace(string, half_cycles=tuple(cycle for cycle in string.half_cycles if cycle.file == file))
+        estimates = estimate_modules(alone, recipe["chemistry"], recipe["cells_per_module"])
+        capacity_ah, soc, basis = _best_estimates(ungraded, estimates)
+        verdict = verdicts.judge(file, ungraded, estimates, capacity_ah, soc, basis)
+        if verdict["verdict"] == "open":
+            verdict["reason"] = f"By {file} alone, {verdict['reason']} The other logs disagree: screen it on its own."
+            yield verdict | _answers(verdict, alone, ungraded, estimates, capacity_ah, recipe) | {"efficiency": []}
 
 
 def _answers(
