@@ -146,6 +146,14 @@ def test_a_model_is_saved_loaded_and_grades(result, tmp_path):
     assert cellsift.screen(TABLE).model is None
 
 
+def test_grading_never_merges_cells_or_hides_a_warning(result):
+    with pytest.raises(cellsift.InputError, match="no cell_id column"):
+        result.model.grade(TABLE.head(3).drop("cell_id"))
+    assert result.model.grade(TABLE[20].drop("cell_id")).height == 1
+    with pytest.warns(UserWarning, match="Colour"):
+        result.model.grade(TABLE[20].with_columns(Colour=pl.lit("green")))
+
+
 def test_a_users_estimator_gets_validation_and_intervals_but_no_model_file(tmp_path):
     pipeline = make_pipeline(StandardScaler(), RidgeCV())
     result = cellsift.screen(TABLE, reference=TRUTH.head(12), estimator=pipeline)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
+from warnings import warn
 
 import polars as pl
 
@@ -47,14 +48,18 @@ class Model:
         Returns
         -------
         polars.DataFrame
-            The columns of cells.csv. `screen` gives the warnings too.
+            The columns of cells.csv, sorted by `cell_id` as text. What `screen` would warn of is a `UserWarning`.
 
         Raises
         ------
         InputError
-            If any input cannot be read, or holds another test than the model's.
+            If any input cannot be read, holds another test than the model's, or has several rows and no id.
         """
-        return Grader(self._fitted, [], as_inputs(intake, "intake"), load_settings(options)).grade(inputs)[0]
+        cells, warnings = Grader(self._fitted, [], as_inputs(intake, "intake"), load_settings(options)).grade(inputs)
+        for warning in warnings:
+            if warning.code != "unchecked-lot":  # which each cell's reason says
+                warn(warning, stacklevel=2)
+        return cells
 
     def save(self, path: PathLike, *, force: bool = False) -> Path:
         """Write the model file, and give its path.

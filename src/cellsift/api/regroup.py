@@ -97,6 +97,8 @@ def regroup(
     """
     settings, tables = load_settings(options), cells_of(cells)
     failed = [replace] if isinstance(replace, str) else list(replace or ())
+    if isinstance(earlier, FolderResult):
+        raise UsageError("not-a-path", "{@earlier} is the folder of a plan", "Write the plan, and give that folder")
     if bool(failed) != bool(earlier):
         raise UsageError(
             "missing-option",

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.grading.columns import as_written
@@ -34,6 +35,10 @@ class Grader:
         loaded = combine({item.name: reduce_inputs([item], reduce_records, options) for item in items})
         if loaded.skipped and len(items) > 1:  # their cells would just be missing from the answer
             raise skipped_error("strict", "Not every file could be used.", loaded.skipped)
+        if unnamed := next((warning for warning in loaded.warnings if warning.code == "no-id-column"), None):
+            raise InputError(
+                "no-id-column", "{why}", "Add that column: one answer for all rows could pass a bad cell", why=unnamed
+            )
         references, intake = (_about(noted, facts_of(loaded)) for noted in self._noted)
         lot = assemble(loaded, references, intake, self._settings, model_defaults(self._model) or ModelDefaults())
         graded = grade_lot(lot, self._model, self._settings, LocalRunner(1), learn=False)

@@ -75,7 +75,14 @@ class SafetyFindings:
 def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindings:
     """Judge the cells by all the evidence about them. A cell's worst reading decides."""
     columns, raised, checked, causes = to_check.cells.select("cell_id"), {}, {}, [_NO_CAUSES]
+    with_evidence = set(evidence["flag"].unique())
     for check in all_checks():
+        if check.needs_evidence and check.flag not in with_evidence:  # as for most checks, on a sorting line
+            raised[check.flag], checked[check.flag] = pl.Series(np.zeros(columns.height, dtype=bool)), 0
+            columns = (
+                columns.with_columns(pl.lit(None, pl.Float64).alias(check.written_as)) if check.written_as else columns
+            )
+            continue
         rows = evidence.filter(flag=check.flag.value)
         judged = check.judge(rows.filter(~pl.col("stated")), to_check)
         failed = pl.concat([judged.filter("failed"), rows.filter("stated")], how="diagonal")

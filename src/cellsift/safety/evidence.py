@@ -85,3 +85,4 @@ class Check:
     from_table: Callable[[CellRows], Iterable[pl.DataFrame]] = lambda rows: ()
     from_log: Callable[[Log], Iterable[LogReadings]] = lambda log: ()
     written_as: str = ""
+    needs_evidence: bool = True  # False if the cells' own columns are enough to judge them

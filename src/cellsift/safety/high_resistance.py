@@ -62,4 +62,4 @@ def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     return pl.concat(judged).with_columns(stated=False)
 
 
-CHECK = Check(Flag.HIGH_RESISTANCE, "mΩ", _judge, _from_table)
+CHECK = Check(Flag.HIGH_RESISTANCE, "mΩ", _judge, _from_table, needs_evidence=False)
