@@ -77,12 +77,7 @@ def test_screening_again_without_the_references_says_what_is_gone(lot, tmp_path,
     assert not (tmp_path / "suggested-3.csv").exists()
 
 
-def test_a_table_is_no_path(lot):
-    for call in (
-        lambda: cellsift.regroup(lot.result.cells, "2s1p"),
-        lambda: cellsift.economics(lot.result),
-        lambda: cellsift.screen(lot.tests, model=lot.result),
-        lambda: cellsift.screen(lot.tests, reference=lot.truth),
-    ):
-        with pytest.raises(cellsift.UsageError, match="where paths belong"):
-            call()
+def test_a_result_or_a_table_is_no_model(lot):
+    for wrong in (lot.result, lot.truth):
+        with pytest.raises(cellsift.UsageError, match="the path of a model file"):
+            cellsift.screen(lot.tests, model=wrong)

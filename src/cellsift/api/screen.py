@@ -1,5 +1,6 @@
 """`screen`: from a lot's fast tests to a grade and a route for every cell."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,6 +13,7 @@ from cellsift.api.common import paths_of, runner_for, summary_of
 from cellsift.api.load_model import Model
 from cellsift.api.results import FolderResult
 from cellsift.api.suggest import to_fill_in
+from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.core.wording import count
 from cellsift.costs.channel_hours import hours_summary
@@ -135,6 +137,9 @@ def screen(
     UsageError
         If a setting is wrong.
     """
+    if not isinstance(model, Model | str | os.PathLike | Input | None):
+        cause, remedy = "{@model} is a {kind}", "Give a result's `model`, or the path of a model file"
+        raise UsageError("not-a-path", cause, remedy, kind=type(model).__name__)
     settings, model_files = load_settings(options), [] if isinstance(model, Model) else as_inputs(model, "model")[:1]
     stored = model._fitted if isinstance(model, Model) else load_model(model_files[0].path) if model_files else None
     runner = runner_for(settings, progress)
