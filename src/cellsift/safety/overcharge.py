@@ -26,9 +26,9 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     if isinstance(log, StepTable):
         steps = steps_of(log)
         held_v = steps.last_v[(steps.direction == 0) & (steps.duration_s >= _HELD_S), None]
-    elif len(log.time_s) >= _HELD_ROWS and (intervals_s := np.diff(np.unique(log.time_s))).size:
+    elif len(log.time_s) >= _HELD_ROWS and (intervals_s := np.diff(log.time_s)).any():
         voltage_v = log.voltage_v.reshape(len(log.time_s), -1)
-        rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s)))
+        rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s[intervals_s > 0])))
         starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
         read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.int32) >= _HELD_ROWS
         held_v = np.where(read, np.fmin.reduceat(voltage_v, starts), np.nan)
