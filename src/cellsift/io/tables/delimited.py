@@ -13,7 +13,7 @@ from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.decoding import Text
 from cellsift.io.tables.parsing import CsvParser, offset_of
-from cellsift.io.tables.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, StringPlot, check_width, is_total
+from cellsift.io.tables.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, ColumnPositions, check_width, is_total
 
 _DELIMITERS = "\t;|,"  # the comma comes last, since it may be a decimal mark between any of the others
 _SAMPLE_ROWS = 20  # our own choice: enough rows to show what is usual in a file
@@ -48,8 +48,8 @@ class TextSheet:
         self,
         first_row: int,
         width: int,
-        columns: StringPlot,
-        numeric: StringPlot,
+        columns: ColumnPositions,
+        numeric: ColumnPositions,
         remarks: Remarks,
         *,
         log: bool = False,
@@ -82,7 +82,9 @@ class TextSheet:
             remarks.warn("last-line-cut", "the last line is cut off, and was left out")
         return block[: block.rfind(b"\n") + 1] if cut else block
 
-    def _parse(self, block: bytes, line: int, width: int, columns: StringPlot, numeric: StringPlot) -> pl.DataFrame:
+    def _parse(
+        self, block: bytes, line: int, width: int, columns: ColumnPositions, numeric: ColumnPositions
+    ) -> pl.DataFrame:
         """The rows of a block that starts at that line of the file."""
         separator, quote = self.delimiter, '"' if b'"' in block else None
         if separator == " ":

@@ -13,7 +13,7 @@ from cellsift.io.source import Source
 from cellsift.io.tables.stray_cells import safe_to_load
 from cellsift.io.trial import survives
 
-StringPlot: TypeAlias = Collection[int]  # of columns, counted from 0
+ColumnPositions: TypeAlias = Collection[int]  # of columns, counted from 0
 HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
 _MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
@@ -39,8 +39,8 @@ class Sheet(Protocol):
         self,
         first_row: int,
         width: int,
-        columns: StringPlot,
-        numeric: StringPlot,
+        columns: ColumnPositions,
+        numeric: ColumnPositions,
         remarks: Remarks,
         *,
         log: bool = False,
@@ -91,8 +91,8 @@ class FrameSheet:
         self,
         first_row: int,
         width: int,
-        columns: StringPlot,
-        numeric: StringPlot,
+        columns: ColumnPositions,
+        numeric: ColumnPositions,
         remarks: Remarks,
         *,
         log: bool = False,
