@@ -20,6 +20,7 @@ from common import (
     pulse_lot,
     scores,
     screened,
+    tests_of,
     with_folds,
 )
 from sklearn.ensemble import RandomForestRegressor
@@ -27,11 +28,6 @@ from sklearn.ensemble import RandomForestRegressor
 import cellsift
 
 TRUTH = ("cell_id", "physical_cell", "nominal_ah", "capacity_ah")
-
-
-def tests_of(lot: pl.DataFrame) -> pl.DataFrame:
-    """Nothing but the voltages: no capacity, no state of charge."""
-    return lot.select("cell_id", "nominal_ah", *POINTS)
 
 
 def plain_forest(lot: pl.DataFrame) -> float:

@@ -35,6 +35,11 @@ def pulse_lot(name: str) -> pl.DataFrame:
     return sheet.select(cell_id="ID", physical_cell=physical, nominal_ah="Qn", capacity_ah="Q", soc_pct="SOC", **points)
 
 
+def tests_of(lot: pl.DataFrame) -> pl.DataFrame:
+    """Nothing but the voltages: no capacity, no state of charge."""
+    return lot.select("cell_id", "nominal_ah", *POINTS)
+
+
 def with_folds(cells: pl.DataFrame, folds: int = 5) -> pl.DataFrame:
     """Physical cells sorted as text, index modulo `folds`."""
     return cells.with_columns(fold=(pl.col("physical_cell").rank("dense") - 1) % folds)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from common import POINTS, against, data, print_table, pulse_lot, scores, screened
+from common import POINTS, against, data, print_table, pulse_lot, scores, screened, tests_of
 
 import cellsift
 
@@ -22,10 +22,6 @@ SHIFTS = [("none", 0)] + [
 ]
 # A charge at one current does not show the Shandong cells' resistances. These are usual for such 18650 cells.
 OHMIC_OHM, TOTAL_OHM = 0.04, 0.07
-
-
-def tests_of(lot: pl.DataFrame) -> pl.DataFrame:
-    return lot.select("cell_id", "nominal_ah", *POINTS)
 
 
 def fitted(tests: pl.DataFrame, truth: pl.DataFrame, folder: Path, **options: object) -> Path:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from common import POINTS, PULSE_LOTS, against, print_table, pulse_lot, scores, screened
+from common import PULSE_LOTS, against, print_table, pulse_lot, scores, screened, tests_of
 
 FAMILIAR = ~pl.col("flags").str.contains("unfamiliar").fill_null(False)
 
@@ -20,7 +20,7 @@ FAMILIAR = ~pl.col("flags").str.contains("unfamiliar").fill_null(False)
 def next_lots(lot: pl.DataFrame, folder: Path) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The estimates over all six ordered pairs of thirds: unchecked, and checked."""
     thirds = [lot.sort("cell_id")[rows] for rows in np.array_split(np.arange(lot.height), 3)]
-    tests = [third.select("cell_id", "nominal_ah", *POINTS) for third in thirds]
+    tests = [tests_of(third) for third in thirds]
     truths = [third.select("cell_id", "nominal_ah", "capacity_ah") for third in thirds]
     for number in range(3):
         screened(tests[number], truths[number]).write(folder / str(number))

@@ -4,6 +4,7 @@ import numpy as np
 
 from cellsift.core.arrays import Array
 
+HALF_INTERVAL_STDS = 1.645  # a 90% interval of a normal error reaches this many standard deviations to each side
 _MAD_TO_STANDARD_DEVIATION = 1.4826  # for normal data: 1 / Φ⁻¹(3/4)
 
 

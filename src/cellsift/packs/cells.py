@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, floats
+from cellsift.core.statistics import HALF_INTERVAL_STDS
 
-HALF_INTERVAL_STDS = 1.645  # a 90% interval of a normal error reaches this many standard deviations to each side
 UNCHECKED_ESTIMATE = "unchecked_estimate"  # a column: `yes` where the model was unchecked on the cell's lot
 RESISTANCE_WEIGHT = 0.15  # of a relative difference; our own choice: capacity limits a pack, resistance only loads it
 

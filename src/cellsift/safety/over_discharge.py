@@ -12,6 +12,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import StringLog, median_cell_v
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import rest_voltages
+from cellsift.signals.held_voltage import MIN_HELD_ROWS, held_voltages_v
 from cellsift.signals.ordinary_use import DAY_S, MIN_DAYS
 from cellsift.signals.steps import steps_of
 
@@ -21,7 +22,7 @@ _ANY_CHEMISTRY_V = min(_LIMITS_V.values())  # of a cell of unknown chemistry, on
 _COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
 _FALLING = 0.8  # the reading before must be below this, since one low reading alone may be the sensor's
 _STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
-_HELD_S, _HELD_ROWS = 600.0, 3  # a sag under load, or a stray reading, is over sooner
+_HELD_S = 600.0  # a sag under load, or a stray reading, is over sooner
 _WIRE_JUMP = 0.25  # from one reading to the next
 _SAMPLED_ROWS = 2000  # enough to find the usual voltage
 
@@ -49,19 +50,16 @@ def _lowest_held(log: StringLog) -> LogReadings:
     """The lowest voltage that each cell stayed under for `_HELD_S`, while the string was connected."""
     level_v = median_cell_v(log.voltage_v)
     connected = level_v > _STRING_CONNECTED * np.nanmedian(level_v)
-    voltage_v, intervals_s = log.voltage_v[connected], np.diff(np.unique(log.time_s))
-    if not len(voltage_v) or not len(intervals_s):
+    voltage_v = log.voltage_v[connected]
+    if not len(voltage_v) or log.time_s[-1] == log.time_s[0]:
         return LogReadings(np.full(len(log.cell_ids), np.nan), stands_alone=True)
     dropped_out = []
     for cell_id, cell_v in zip(log.cell_ids, voltage_v.T, strict=True):
         cell_v[loose := _loose_wire(log.time_s[connected], cell_v / level_v[connected])] = np.nan
-        dropped_out += [cell_id] if loose.sum() >= _HELD_ROWS else []
+        dropped_out += [cell_id] if loose.sum() >= MIN_HELD_ROWS else []
     cause = "the voltage of {cells:some} dropped at once and jumped back. That was taken for a loose sense wire"
     warning = Message("loose-wire", cause, "Check that wire, and measure the cell's voltage by hand", cells=dropped_out)
-    rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s)))
-    starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
-    read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.intp) >= min(_HELD_ROWS, len(voltage_v))
-    lowest_v = np.fmin.reduce(np.where(read, np.fmax.reduceat(voltage_v, starts), np.nan))
+    lowest_v = np.fmin.reduce(held_voltages_v(log.time_s, voltage_v, _HELD_S, np.fmax))
     return LogReadings(lowest_v, stands_alone=True, warnings=(warning,) if dropped_out else ())
 
 

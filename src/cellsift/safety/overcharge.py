@@ -9,6 +9,7 @@ from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable, median_cell_v
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import rest_voltages
+from cellsift.signals.held_voltage import MIN_HELD_ROWS, held_voltages_v
 from cellsift.signals.steps import steps_of
 
 # Our own choices: above the highest end of charge that data sheets give, which is 4.35 V, or 3.65 V for LFP.
@@ -17,7 +18,7 @@ _MODULE_V = 5.0  # from here on it is taken for a module of cells in series, whi
 # For logs; our own choices too.
 _HIGH_VOLTAGE_LIMIT_V = 4.55  # high-voltage LCO is charged to as much as 4.5 V
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
-_HELD_S, _HELD_ROWS = 300.0, 3  # a charging pulse, or a stray reading, is over sooner
+_HELD_S = 300.0  # a charging pulse, or a stray reading, is over sooner
 _WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes about as much from its neighbour
 
 
@@ -26,12 +27,8 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     if isinstance(log, StepTable):
         steps = steps_of(log)
         held_v = steps.last_v[(steps.direction == 0) & (steps.duration_s >= _HELD_S), None]
-    elif len(log.time_s) >= _HELD_ROWS and (intervals_s := np.diff(log.time_s)).any():
-        voltage_v = log.voltage_v.reshape(len(log.time_s), -1)
-        rows = max(_HELD_ROWS, round(_HELD_S / np.median(intervals_s[intervals_s > 0])))
-        starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
-        read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.int32) >= _HELD_ROWS
-        held_v = np.where(read, np.fmin.reduceat(voltage_v, starts), np.nan)
+    elif len(log.time_s) >= MIN_HELD_ROWS and log.time_s[-1] > log.time_s[0]:
+        held_v = held_voltages_v(log.time_s, log.voltage_v.reshape(len(log.time_s), -1), _HELD_S, np.fmin)
     else:
         return
     if not len(held_v):

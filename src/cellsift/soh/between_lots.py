@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask, floats
+from cellsift.core.statistics import HALF_INTERVAL_STDS
 from cellsift.soh.estimating import left_out
 from cellsift.soh.model import FEWEST_SPOT_CHECKS, Model
 
-NORMAL_90 = 1.645  # standard deviations in the half-width of a 90% interval
 # Standard deviations in SOH points. The first is what the production batches of the PulseBat lots need
 # (benchmarks/next_lot.py). The others are our own choices.
 USUAL_DEVIATION = 3.5
@@ -41,7 +41,7 @@ def excess_variance(checks: pl.DataFrame) -> float:
     A cell that lies far from every reference errs more than most of its lot, so it counts in proportion less.
     """
     half_width = (pl.col("high") - pl.col("low")).fill_null(0) / 2
-    excess = (pl.col("estimate") - pl.col("measured")) ** 2 - (half_width / NORMAL_90) ** 2
+    excess = (pl.col("estimate") - pl.col("measured")) ** 2 - (half_width / HALF_INTERVAL_STDS) ** 2
     return max(float(checks.select((excess / pl.col("distance").clip(1)).mean()).item() or 0), 0)
 
 
@@ -64,7 +64,7 @@ def with_allowance(estimates: pl.DataFrame, model: Model, tests: Collection[str]
 
 def widened(estimates: pl.DataFrame, variances: Array) -> pl.DataFrame:
     """The estimates, with a further independent error of these variances in their intervals."""
-    estimate, squared = pl.col("estimate"), pl.Series(NORMAL_90**2 * variances)
+    estimate, squared = pl.col("estimate"), pl.Series(HALF_INTERVAL_STDS**2 * variances)
     below, above = (((pl.col(end) - estimate) ** 2 + squared).sqrt() for end in ("low", "high"))
     return estimates.with_columns(low=(estimate - below).clip(0), high=estimate + above)
 

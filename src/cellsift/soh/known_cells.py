@@ -30,9 +30,9 @@ def tests_of(lot: Lot) -> pl.DataFrame:
     return pl.concat([pl.DataFrame(schema={"cell_id": pl.String, "fingerprint": pl.Int64}), *tests])
 
 
-def lot_numbers(model: Model | None, lot: Lot, tests: pl.DataFrame) -> Indices:
+def lot_numbers(model: Model, lot: Lot, tests: pl.DataFrame) -> Indices:
     """Each cell's place in the model's track record. A cell with any new test gets the next free place."""
-    record = model.track_record if model else ()
+    record = model.track_record
     found = np.full(tests.height, len(record))
     for number, earlier in enumerate(record):
         found[tests["fingerprint"].is_in(pl.Series(earlier.fingerprints).implode()).to_numpy()] = number
