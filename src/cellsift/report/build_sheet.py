@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import polars as pl
-import segno
 
+from cellsift.report.labels import qr_code
 from cellsift.report.pages import render
 
 MAX_DRAWN_CELLS = 20_000  # our own choice: a longer page is slow to open and to print
@@ -54,8 +54,3 @@ def _groups(pack: pl.DataFrame) -> list[dict[str, Any]]:
         gap_mv=1000 * (pl.col("ocv_v").max() - pl.col("ocv_v").min()),
     )
     return groups.to_dicts()
-
-
-def qr_code(cell_id: str) -> str:
-    """A data URI of a QR code that holds just the id, so that a scanner types the id."""
-    return segno.make_qr(cell_id[:500], error="m", encoding="utf-8", mask=2).png_data_uri(border=2, compresslevel=1)
