@@ -10,4 +10,5 @@ usable_capacity  what a pack can be expected to give
 summary          each pack's entry in summary.json, and the warnings
 earlier_plan     read a plan back from its folder
 replacement      the best spare for a failed cell
+rebalancing      the fewest swaps that bring a built pack back within its limits
 """
