@@ -1,0 +1,59 @@
+"""The printable papers of the stock: a cell's certificate, and a pack's datasheet and label."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from cellsift.core.chemistry import CHEMISTRIES
+from cellsift.core.flags import SAFETY_FLAGS
+from cellsift.report import statements
+from cellsift.report.labels import qr_code
+from cellsift.report.pages import render
+from cellsift.report.statements import Trace
+
+
+def cell_documents(cell: Trace, day: str) -> dict[str, Callable[[], bytes]]:
+    """The one-page certificate of a traced cell, dated `day`, by file name."""
+    return {"certificate.html": lambda: _page("certificate.html", day, cell=cell, **_cell_facts(cell))}
+
+
+def pack_documents(pack: Trace, day: str) -> dict[str, Callable[[], bytes]]:
+    """The datasheet and the label of a traced pack, dated `day`, by file name."""
+    return {
+        "datasheet.html": lambda: _page("datasheet.html", day, pack=pack, **_pack_facts(pack)),
+        "label.html": lambda: _page("pack_label.html", day, pack=pack, **_pack_facts(pack)),
+    }
+
+
+def _cell_facts(cell: Trace) -> dict[str, Any]:
+    return {
+        "code": qr_code(cell["name"]),
+        "notices": statements.cell_notices(cell),
+        "checks": statements.check_outcomes([cell]),
+    }
+
+
+def _pack_facts(pack: Trace) -> dict[str, Any]:
+    cells, figures = pack["cells"], pack["figures"] or {}
+    return {
+        "code": qr_code(pack["serial"]),
+        "notices": statements.pack_notices(pack),
+        "checks": statements.check_outcomes(cells),
+        "totals": figures,
+        "voltage_assumed": figures.get("chemistry") not in CHEMISTRIES,
+        "sources": Counter(cell["capacity_source"] or "unknown" for cell in cells),
+        "unchecked": statements.unchecked_estimates(cells),
+        "resistance_mohm": statements.pack_resistance_mohm(pack),
+        "groups": statements.series_groups(pack),
+        "donors": statements.donors(pack),
+        "unfit": set(statements.unfit_cells(pack)),
+    }
+
+
+def _figure(value: float | None, digits: int, up: bool = False) -> str:
+    return "–" if value is None else f"{statements.rounded(value, digits, up=up):,.{digits}f}"
+
+
+def _page(template: str, day: str, **facts: Any) -> bytes:
+    meanings = {flag.value: flag.meaning for flag in SAFETY_FLAGS}
+    return render(template, {}, day=day, figure=_figure, meanings=meanings, **facts).encode(errors="replace")

@@ -1,0 +1,120 @@
+"""A pack's passport as files: three filled schemas, and beside them what the schemas have no field for."""
+
+import json
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from cellsift.core.version import __version__
+from cellsift.core.wording import count
+from cellsift.report import statements
+from cellsift.report.passport.details import Details, details_template
+from cellsift.report.passport.fields import NOT_FILLED, SCHEMAS, Field
+from cellsift.report.passport.values import Value, known_values
+from cellsift.report.statements import Trace
+
+UNDETERMINED_LANGUAGE = "und"  # BCP 47
+_CELL_KEYS = ("name", "lot", "capacity_source", "capacity_ah", "capacity_low_ah", "capacity_high_ah", "capacity_date")
+
+
+@dataclass(frozen=True)
+class Passport:
+    """A draft passport.
+
+    Attributes
+    ----------
+    files
+        The content of each file, by its path.
+    missing
+        Each required field without a value: its `schema`, its `path`, and the `key` of the detail that would fill it.
+    not_filled
+        The schemas that cellsift leaves to the maker altogether.
+    """
+
+    files: dict[str, Callable[[], bytes]]
+    missing: list[dict[str, str]]
+    not_filled: tuple[str, ...] = NOT_FILLED
+
+
+def draft_passport(pack: Trace, details: Details, day: str) -> Passport:
+    """The passport of a traced pack, dated `day`, from its tests and its maker's details."""
+    values, donors = known_values(pack, details), statements.donors(pack)
+    missing = [
+        {"schema": schema, "path": field.path, "key": field.key}
+        for schema, fields in SCHEMAS.items()
+        for field in fields
+        if field.required and field.key not in values
+    ]
+    notices = [f"{notice.headline}. {notice.text}".strip() for notice in statements.pack_notices(pack)]
+    heading = {key: pack[key] for key in ("serial", "issue", "status", "simulated")}
+    heading |= {"date": day, "cellsift": __version__, "draft": True, "notices": notices}
+    data = {schema: _filled(fields, values) for schema, fields in SCHEMAS.items()} | {
+        "donors": heading | {"donors": [donor | {"passport": details.donors.get(donor["origin"])} for donor in donors]},
+        "estimates": heading | _basis(pack, values),
+        "missing": heading | {"missing": missing, "not_filled": NOT_FILLED},
+    }
+    texts = {f"{name}.json": json.dumps(item, ensure_ascii=False, indent=2) + "\n" for name, item in data.items()}
+    texts["README.txt"] = _readme(pack, day, notices, missing)
+    # The maker may have filled the template in where it lay.
+    if not (details.path and details.path.resolve().match("passport/details.toml")):
+        texts["details.toml"] = details_template(donor["origin"] for donor in donors if donor["origin"])
+    return Passport(
+        {f"passport/{name}": partial(text.encode, errors="replace") for name, text in texts.items()}, missing
+    )
+
+
+def _filled(fields: list[Field], values: Mapping[str, Value]) -> dict[str, Any]:
+    """One schema's content. A required section stands even if empty, so that a validator names each missing field."""
+    language = values["maker.language"].value if "maker.language" in values else UNDETERMINED_LANGUAGE
+    content: dict[str, Any] = {}
+    for field in (field for field in fields if field.required or field.key in values):
+        *parents, name = field.path.split("/")
+        section = content
+        for parent in parents:
+            section = section.setdefault(parent, {})
+        if field.key in values:
+            value = field.form(values[field.key].value)
+            section[name] = [{language: value}] if field.in_language else value
+    return content
+
+
+def _basis(pack: Trace, values: Mapping[str, Value]) -> dict[str, Any]:
+    """What each value that the maker did not declare rests on, and the checks that were not made."""
+    cells = pack["cells"]
+    return {
+        "values": [
+            {"schema": schema, "path": field.path, "value": field.form(known.value)}
+            | {"source": known.source, "basis": known.basis, **known.bound}
+            for schema, fields in SCHEMAS.items()
+            for field in fields
+            if (known := values.get(field.key)) and known.source != "declared"
+        ],
+        "pack_tested": False,
+        "cells_estimated_by_unchecked_model": statements.unchecked_estimates(cells),
+        "cells_by_check": statements.check_outcomes(cells),
+        "cells": [{key: cell[key] for key in _CELL_KEYS} for cell in cells],
+    }
+
+
+def _readme(pack: Trace, day: str, notices: list[str], missing: list[dict[str, str]]) -> str:
+    paragraphs = [
+        f"DRAFT battery passport of {pack['serial']}, issue {pack['issue']} ({pack['status']})",
+        *notices,
+        f"Made on {day} by cellsift {__version__}. It claims compliance with no regulation or standard. The pack "
+        "itself was not tested: its figures come from its cells and from its maker's details.",
+        f"Filled: {', '.join(SCHEMAS)}. Each file follows the schema of that name in IDTA 02035, by the Industrial "
+        "Digital Twin Association (CC BY 4.0). The stock keeps only days, so every LastUpdate reads 00:00:00.",
+        f"Not filled at all: {', '.join(NOT_FILLED)}. A whole passport needs these too.",
+        "donors.json names the donor batteries. estimates.json says which values are estimates, with bounds that hold "
+        "nine times in ten (null: no bound is known), and which safety checks were not made. The schemas have no field "
+        "for any of this, so pass both files on with them.",
+        f"{count(len(missing), 'required field is', 'required fields are')} missing from the filled files. Give these "
+        "keys in a copy of details.toml, and pass it with --details:"
+        if missing
+        else "No required field of the filled files is missing.",
+    ]
+    width = max((len(field["key"]) for field in missing), default=0)
+    rows = sorted(f"  {field['key']:{width}}  {field['schema']}: {field['path']}\n" for field in missing)
+    return "".join(f"{textwrap.fill(paragraph, 100)}\n\n" for paragraph in paragraphs) + "".join(rows)
