@@ -65,20 +65,21 @@ def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) ->
 
 
 def pack_warnings(assignments: pl.DataFrame, summaries: list[dict[str, Any]]) -> Iterator[Message]:
-    """What a builder should know about these packs, from the `pack_summary` of each."""
+    """What a builder should know about these packs, from the `pack_summary` of each, and its `serial` if any."""
+    names = {pack["pack"]: pack.get("serial", pack["pack"]) for pack in summaries}
     if cells := unchecked_estimates(assignments):
         cause = "{cells:#placed cell was/placed cells were} estimated by a model that is unchecked on their lot"
         yield Message("unchecked-lot", cause, "Make that lot's spot checks before you build", cells=cells)
     for name, what in SPREADS.items():
         if wide := {pack["pack"]: pack[name] for pack in summaries if (pack[name] or 0) > WARNING_SPREAD_PCT[name]}:
             cause = "In pack {packs:some} {what} are up to {spread_pct:.3g}% apart"
-            facts = {"packs": list(wide), "what": what, "spread_pct": max(wide.values()), "option": f"regroup.{name}"}
-            yield Message("wide-spread", cause, "Set {option} to refuse that", **facts)
+            facts = {"what": what, "spread_pct": max(wide.values()), "option": f"regroup.{name}"}
+            yield Message("wide-spread", cause, "Set {option} to refuse that", packs=[names[n] for n in wide], **facts)
     if (unbounded := assignments.filter(_NO_INTERVAL)).height:
         cause = "Pack {packs:some} has no 90% bound on its capacity, because {cells:#cell is/cells are} not measured "
         cause += "and without an interval ({ids:some})"
         remedy = "Measure them, or give the low end of each estimate under capacity_low_ah"
-        packs, ids = unbounded["pack"].unique().sort(), unbounded["cell_id"]
+        packs, ids = [names[number] for number in unbounded["pack"].unique().sort()], unbounded["cell_id"]
         yield Message("no-interval", cause, remedy, packs=packs, cells=unbounded.height, ids=ids)
     if groups := sum(len(pack["groups_to_equalise"]) for pack in summaries):
         cause = "In {groups:#group} the cells' voltages are too far apart to be connected in parallel as they are"

@@ -1,12 +1,13 @@
 """The report of `regroup`: a build sheet, with a drawing of each pack, a pick list and labels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
 from cellsift.report.labels import qr_code
 from cellsift.report.pages import render
+from cellsift.report.stamp import MAX_NAMED, subject_of
 
 MAX_DRAWN_CELLS = 20_000  # our own choice: a longer page is slow to open and to print
 _COLUMNS = ("cell_id", "pack", "series_position", "slot", "capacity_ah", "resistance_mohm", "ocv_v", "capacity_source")
@@ -14,33 +15,71 @@ MAX_HELD = 200  # quarantined cells that are named; our own choice: spares.csv h
 
 
 def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mapping[str, Any]) -> str:
-    """The HTML page from which the packs are built."""
-    pack_size = assignments.height // len(summary["packs"])
-    shown = assignments.head(max(MAX_DRAWN_CELLS // pack_size, 1) * pack_size)
-    shown = shown.select(pl.col(name) if name in shown else pl.lit(None, pl.Float64).alias(name) for name in _COLUMNS)
-    labelled = shown.head(summary["settings"]["regroup"]["labels"])
+    """The HTML page from which the packs are built.
+
+    Parameters
+    ----------
+    assignments, spares
+        The placed cells, after any swaps, and the others. From the stock, both have a `lot`.
+    summary
+        That of `regroup`. The stock adds a `serial` and an `issue` to each of its `packs`, and perhaps `shared_ids`
+        (which are shown as LOT/ID), `swaps` to make, `offered_swaps`, and a sentence under `outdated`.
+        A swap is two of `name`, `series_position` and `slot`, with the places before the swap.
+    """
+    serials = {pack["pack"]: pack["serial"] for pack in summary["packs"] if "serial" in pack}
+    cells = _named(assignments, summary, in_stock=bool(serials)).select(
+        *(pl.col(name) if name in assignments else pl.lit(None, pl.Float64).alias(name) for name in _COLUMNS),
+        "name",
+        "lot",
+        serial=pl.col("pack").replace_strict(serials, return_dtype=pl.String) if serials else pl.lit(None, pl.String),
+    )
+    pack_size = cells.height // len(summary["packs"])
+    shown = cells.head(max(MAX_DRAWN_CELLS // pack_size, 1) * pack_size)
+    before_swaps = {cell["name"]: cell for pair in summary.get("swaps", ()) for cell in pair}
+    moved = cells.filter(pl.col("name").is_in([*summary.get("replaced", {}).values(), *before_swaps]))
+    held = _named(spares.filter(route="quarantine").head(MAX_HELD), summary, in_stock=bool(serials))
     return render(
         "build_sheet.html",
         {},
         summary=summary,
+        subject=_serial_numbers(summary["packs"]) if serials else subject_of(summary),
         packs=list(zip(summary["packs"], map(_groups, shown.partition_by("pack")), strict=False)),
         picks=_in_id_order(shown).to_dicts(),
-        labels=[row | {"code": qr_code(row["cell_id"])} for row in _in_id_order(labelled).to_dicts()],
+        labels=_in_id_order(shown.head(summary["settings"]["regroup"]["labels"])).to_dicts(),
+        qr_code=qr_code,
+        moved={cell["name"]: cell for cell in moved.to_dicts()},
+        before_swaps=before_swaps,
         spares=spares["reason"]
         .str.replace(":.*", "")
         .value_counts()
         .sort("count", "reason", descending=True)
         .head(20)
         .rows(),
-        held=spares.filter(route="quarantine").select("cell_id", "reason").head(MAX_HELD).rows(),
+        held=held.select("name", "reason").rows(),
         has_voltages=shown["ocv_v"].count() > 0,
     )
 
 
+def _named(cells: pl.DataFrame, summary: Mapping[str, Any], *, in_stock: bool) -> pl.DataFrame:
+    """The cells with the `name` that they go by, and their `lot`. Outside the stock such a column is the user's own."""
+    lot, cell_id = pl.col("lot") if in_stock else pl.lit(None, pl.String), pl.col("cell_id")
+    shared = cell_id.is_in(list(summary.get("shared_ids", ())))
+    return cells.with_columns(name=pl.when(shared).then(lot + "/" + cell_id).otherwise(cell_id), lot=lot)
+
+
+def _serial_numbers(packs: Sequence[Mapping[str, Any]]) -> str:
+    if len(packs) > MAX_NAMED:
+        return f"{len(packs):,} packs from {packs[0]['serial']} to {packs[-1]['serial']}"
+    return ", ".join(f"{pack['serial']} issue {pack.get('issue', 1)}" for pack in packs)
+
+
 def _in_id_order(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows sorted by id as people count, with cell 9 before cell 10."""
-    padded = pl.col("cell_id").str.replace_all(r"\d+", "0" * 24 + "$0").str.replace_all(r"0*(\d{24})", "$1")
-    return rows.sort(padded, "cell_id")
+    """The rows sorted by lot and id as people count, with cell 9 before cell 10."""
+
+    def padded(name: str) -> pl.Expr:
+        return pl.col(name).str.replace_all(r"\d+", "0" * 24 + "$0").str.replace_all(r"0*(\d{24})", "$1")
+
+    return rows.sort(padded("lot"), "lot", padded("cell_id"), "cell_id")
 
 
 def _groups(pack: pl.DataFrame) -> list[dict[str, Any]]:
@@ -48,7 +87,7 @@ def _groups(pack: pl.DataFrame) -> list[dict[str, Any]]:
     median_mohm = pack["resistance_mohm"].median()
     parallel_mohm = 1 / (1 / pl.col("resistance_mohm").fill_null(median_mohm)).sum() if median_mohm else pl.lit(None)
     groups = pack.group_by("series_position", maintain_order=True).agg(
-        cells=pl.struct("cell_id", "capacity_ah", "capacity_source", "ocv_v"),
+        cells=pl.struct("name", "lot", "capacity_ah", "capacity_source", "ocv_v"),
         capacity_ah=pl.col("capacity_ah").sum(),
         resistance_mohm=parallel_mohm,
         gap_mv=1000 * (pl.col("ocv_v").max() - pl.col("ocv_v").min()),

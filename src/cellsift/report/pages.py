@@ -4,6 +4,7 @@ import base64
 import hashlib
 import importlib.util
 import json
+import re
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
@@ -15,6 +16,7 @@ from markupsafe import Markup
 
 from cellsift.core.version import __version__
 from cellsift.core.wording import count
+from cellsift.report.stamp import stamp, subject_of
 
 
 @cache
@@ -24,7 +26,15 @@ def _environment() -> Environment:
     environment.trim_blocks = environment.lstrip_blocks = True
     environment.filters["n"] = lambda value, digits=0: "–" if value is None else f"{value:,.{digits}f}"
     environment.filters["count"] = count
+    environment.filters["css_string"] = _css_string
+    environment.globals.update(stamp_of=stamp, subject_of=subject_of)
     return environment
+
+
+def _css_string(text: str) -> Markup:
+    """The text as a quoted CSS string, which nothing in it can end."""
+    escaped = re.sub(r"[^\w ,.-]", lambda found: f"\\{ord(found[0]):06x} ", str(text))
+    return Markup(f'"{escaped}"')
 
 
 @cache
@@ -51,7 +61,7 @@ def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
     data
         What the page's script draws: `figures` by element id, and perhaps a `table`.
     **context
-        The template's variables.
+        The template's variables. `subject` says what the page is about, in place of the lot in its `summary`.
 
     Returns
     -------

@@ -12,6 +12,7 @@ from cellsift.fast_tests.base import Curves, Plot
 from cellsift.grading.routes import Route, assign_routes
 from cellsift.report import figures, lot_figures, pack_words
 from cellsift.report.pages import render
+from cellsift.report.stamp import subject_of
 from cellsift.soh.validation import beats
 
 MAX_ROWS = 50_000  # in the table of cells; our own choice: with more, the page is slow to open
@@ -59,6 +60,7 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
         "screening.html",
         {"figures": plots, "table": table_data(quarantined_first, _HEADINGS, _DIGITS)},
         summary=summary,
+        subject=subject_of(summary, set("|".join(cells["files"].drop_nulls().unique()).split("|"))),
         pack_words=pack_words,
         titles=titles,
         limits=routes_by_limit(cells, limit_pct) if cells["soh_pct"].count() else [],
