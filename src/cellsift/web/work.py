@@ -3,21 +3,21 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
 
 import polars as pl
 
 import cellsift
-from cellsift.api.results import for_interface
+from cellsift.api.results import ResultT, for_interface
 from cellsift.core.messages import worded
 from cellsift.core.settings import Options
 from cellsift.io.discovery import Input, file_input, frame_input
 from cellsift.parallel.runner import Progress
 from cellsift.web.views import save_view
 from cellsift.web.wording import web_field
-from cellsift.workspace.store import ConflictError, Workspace
+from cellsift.workspace.store import ConflictError, LotRow, Workspace
 
 
 class _CancelledError(Exception):
@@ -101,6 +101,12 @@ def reference_inputs(workspace: Workspace, lot: int) -> list[Input]:
     return [frame_input(pl.DataFrame(rows, infer_schema_length=None), "capacities")] if rows else []
 
 
+def _of_lot(result: ResultT, row: LotRow) -> ResultT:
+    """The result in the web app's words, with the lot's name for its report."""
+    named = replace(result, summary={**result.summary, "lot": row.name})
+    return for_interface(named, web_field, simulated=row.simulated)
+
+
 def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
     row = workspace.lot(lot)
     if not workspace.of(lot, "files").is_dir():
@@ -114,7 +120,7 @@ def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
         **cast(Options, row.settings),
     )
     progress("Writing the results", 0, 1)
-    for_interface(result, web_field, simulated=row.simulated).write(workspace.of(lot, "results"))
+    _of_lot(result, row).write(workspace.of(lot, "results"))
     save_view(result, workspace.of(lot, "view"))
     workspace.set_screened(lot, row.revision)
 
@@ -125,5 +131,5 @@ def regroup_stored(workspace: Workspace, lot: int, layout: str, packs: int | Non
         screen_stored(workspace, lot, progress)
     result = cellsift.regroup(workspace.of(lot, "results", "cells.csv"), layout, packs=packs, progress=progress)
     progress("Writing the build sheet", 0, 1)
-    for_interface(result, web_field, simulated=row.simulated).write(workspace.of(lot, "packs"))
+    _of_lot(result, row).write(workspace.of(lot, "packs"))
     workspace.set_regrouped(lot, row.revision)
