@@ -137,10 +137,12 @@ def regroup(
         "replaced": replacements,
         "packs": figures,
     }
-    return Regrouping(summary, paths_of(inventory.files), _ordered(assignments, *PLACE), _ordered(spares, "reason"))
+    return Regrouping(
+        summary, paths_of(inventory.files), in_written_order(assignments, *PLACE), in_written_order(spares, "reason")
+    )
 
 
-def _ordered(rows: pl.DataFrame, *leading: str) -> pl.DataFrame:
+def in_written_order(rows: pl.DataFrame, *leading: str) -> pl.DataFrame:
     """Every column that holds something stays, so that each cell can be traced, and used again."""
     first = ("cell_id", *leading, "capacity_ah", "resistance_mohm", "route")
     return rows.select(*first, *(name for name in rows.columns if name not in first and rows[name].count()))

@@ -18,7 +18,7 @@ from cellsift.io.discovery import Input, Inputs, as_inputs
 from cellsift.io.loading import Skipped
 from cellsift.io.writing.bdf import write_bdf
 from cellsift.io.writing.csv_json import csv_bytes, write_csv
-from cellsift.io.writing.staging import Content, write_file, write_results
+from cellsift.io.writing.staging import Content, Contents, write_file, write_results
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.report.figures import Figure
 from cellsift.report.notebook import notebook_view
@@ -117,9 +117,13 @@ class FolderResult(ABC):
         force : bool
             Replace files that were edited, or that cellsift did not write. An input is never replaced.
         """
+        return write_results(
+            Path(folder), self._contents(), self.summary, self.inputs, force=force, to_edit=self._TO_EDIT
+        )
+
+    def _contents(self) -> Contents:
         contents = {name: partial(csv_bytes, table) for name, table in self._tables().items()} | self._others()
-        contents["report.html"] = lambda: self.report().encode(errors="replace")
-        return write_results(Path(folder), contents, self.summary, self.inputs, force=force, to_edit=self._TO_EDIT)
+        return contents | {"report.html": lambda: self.report().encode(errors="replace")}
 
     @abstractmethod
     def _headline(self) -> str:

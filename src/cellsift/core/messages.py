@@ -15,6 +15,8 @@ Interface: TypeAlias = Callable[[str, str], str]
 def python_keyword(option: str, value: str) -> str:
     """`nominal=`, `test='pulse'` or `read={'decimal': …}`."""
     section, _, key = option.partition(".")
+    if section == "stock":
+        return f"Workspace.{key}({value and repr(value)})"
     return f"{section}={{'{key}': {value or '…'}}}" if key else f"{option}={value and repr(value)}"
 
 
@@ -30,6 +32,7 @@ class Message(str):
         Users' text never belongs in a template: it goes into `facts`. Beyond the usual fields there are:
 
         - ``{@nominal}``, ``{@read.decimal}`` and ``{@test:pulse}``: an option, as the interface names it;
+        - ``{@stock.identify}``: a command of the stock, likewise;
         - ``{value:quoted}``: a user's text, short and printable;
         - ``{ids:some}`` and ``{headers:some quoted}``: the first few of a list;
         - ``{number:#cell}`` and ``{number:#cell is/cells are}``: a number with its noun.

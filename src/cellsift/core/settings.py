@@ -152,6 +152,7 @@ class PackLimits(Section):
     mix_sizes: bool = False
     parallel_gap_v: Positive = 0.05
     labels: Annotated[int, Field(ge=0)] = 1000
+    max_check_age_days: Positive = 90  # in the stock; our own choice: a slow leak empties a cell in about that time
 
 
 class Regressor(Protocol):
@@ -222,6 +223,7 @@ class Options(TypedDict, total=False):
     soc: float | None
     id_pattern: str | None
     mix_sizes: bool | None
+    max_check_age_days: float | None
     seed: int | None
     jobs: int | None
     scheduler: str | None
@@ -253,7 +255,10 @@ def load_settings(options: Options) -> Settings:
 def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Users need not know that some options belong to a section."""
     nested = dict(flat)
-    for section, keys in (("read", ("id_pattern", "chemistry", "test")), ("regroup", ("mix_sizes",))):
+    for section, keys in (
+        ("read", ("id_pattern", "chemistry", "test")),
+        ("regroup", ("mix_sizes", "max_check_age_days")),
+    ):
         if isinstance(values := nested.get(section, {}), dict):
             nested[section] = values | {key: nested.pop(key) for key in keys if key in nested}
     return nested

@@ -30,7 +30,7 @@ def assign_routes(
     causes: pl.Series | None = None,
     for_packs: bool = False,
     new_limit: bool = False,
-    failed: bool = False,
+    failed: bool | pl.Expr = False,
 ) -> pl.DataFrame:
     """Give each cell a `route` and its `reason`, by the first rule that fits.
 
@@ -50,7 +50,7 @@ def assign_routes(
     new_limit
         Apply the limit also to cells that were routed to reuse before.
     failed
-        The cells have failed in a pack.
+        Whether the cells have failed in a pack.
     """
     soh, low, high = pl.col("soh_pct"), pl.col("soh_low_pct"), pl.col("soh_high_pct")
     earlier = pl.col("route") if "route" in cells.columns else pl.lit(None, pl.String)

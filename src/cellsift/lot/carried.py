@@ -10,13 +10,22 @@ from cellsift.safety.cell_rows import CellRows
 
 FIELDS = pl.Schema({"cell_id": pl.String(), "column": pl.String(), "text": pl.String()})
 _NOTES = re.compile(r"(?i)note|comment|remark|bemerk|备注")
+_ORIGIN = re.compile(
+    r"(?i)(cell.)?(origin|herkunft|donor|(donor|source|from).(pack|battery|vehicle))(.(id|no|serial))?"
+)
+
+
+def origin_column(names: list[str]) -> str | None:
+    """The column that names each cell's donor battery."""
+    return next((name for name in names if _ORIGIN.fullmatch(name.strip())), None)
 
 
 def fields_to_carry(rows: CellRows) -> pl.DataFrame:
-    """The `FIELDS` of an input or a reference table: all the user's in a result, or else price and availability."""
+    """The `FIELDS` of an input or a reference table: all the user's in a result; else origin, price, availability."""
     reasons = unavailable(rows)
     own = [name for name in rows.frame.columns if name not in {*rows.taken, "flags"}]
-    columns = {rows.header(name): rows.frame[name] for name in own if rows.is_result or name == price_column(rows)}
+    kept = price_column(rows), origin_column(rows.frame.columns)
+    columns = {rows.header(name): rows.frame[name] for name in own if rows.is_result or name in kept}
     if reasons.count() and not rows.is_result:
         # The finding and not its column, whose blanks would say something else beside the cells of other tables.
         columns["availability"] = reasons

@@ -9,6 +9,7 @@ _YES = (
     "yes", "y", "x", "true", "1", "1.0", "ok", "confirmed", "checked", "verified", "✓", "✔", "☑", "✅", "√", "ja", "j",
     "wahr", "oui", "vrai", "si", "sí", "是",
 )  # fmt: skip
+CONFIRMED = pl.col("confirmed").str.to_lowercase().str.strip_chars(" .!\ufe0f").is_in(_YES)
 _SAME_VALUE = 0.005  # our own choice: two figures this close differ only by rounding
 # The safety checks read their flags by themselves, and classes are found anew.
 _KEPT_FLAGS = [flag.value for flag in Flag if flag not in (*SAFETY_FLAGS, Flag.SMALL_CLASS)]
@@ -21,13 +22,14 @@ def with_confirmations(cells: pl.DataFrame, facts: pl.DataFrame, references: pl.
     """
     if not any(table[name].count() for table in (facts, references) for name in ("confirmed", "flags")):
         return cells.with_columns(confirmed=pl.lit(None, pl.String), doubted=False)
-    yes = pl.col("confirmed").str.to_lowercase().str.strip_chars(" .!\ufe0f").is_in(_YES)
     doubted = has_flag(Flag.CHECK_CAPACITY)
-    rows = pl.concat(table.filter(IS_MEASURED, yes | doubted) for table in (facts, references))
+    rows = pl.concat(table.filter(IS_MEASURED, CONFIRMED | doubted) for table in (facts, references))
     rows = rows.join(cells.select("cell_id", used_ah="capacity_ah", used_pct="soh_pct"), "cell_id")
     ratio = pl.coalesce(pl.col("capacity_ah") / pl.col("used_ah"), pl.col("soh_pct") / pl.col("used_pct"))
     rows = rows.filter((ratio - 1).abs() <= _SAME_VALUE)
-    confirmed, flagged = (pl.col("cell_id").is_in(rows.filter(said)["cell_id"].implode()) for said in (yes, doubted))
+    confirmed, flagged = (
+        pl.col("cell_id").is_in(rows.filter(said)["cell_id"].implode()) for said in (CONFIRMED, doubted)
+    )
     return cells.with_columns(confirmed=pl.when(confirmed).then(pl.lit("yes")), doubted=flagged & ~confirmed)
 
 

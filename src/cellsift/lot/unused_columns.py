@@ -25,7 +25,7 @@ _INTERVAL = {"capacity_source", "capacity_low_ah", "capacity_high_ah", "soh_low_
 # What cellsift writes into cells.csv and spares.csv besides. It is nobody's note, so it is not searched or listed.
 _OF_RESULTS = {
     "route", "grade", "reason", "class_id", "soh_left_out_pct", "test", "files", "source_file", "model_sha256", "pack",
-    "unchecked_estimate",
+    "unchecked_estimate", "pack_serial",
     "series_position", "slot", "window_charge_ah", "relative_charge", "corrected_voltage_v", "position",
     "soc_start_pct", "relative_capacity", "self_discharge_mv_per_day", "offset_mv", "drift_mv_per_day",
     "relative_resistance",

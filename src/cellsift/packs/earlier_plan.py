@@ -1,5 +1,6 @@
 """Read an earlier plan back from its folder."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -56,7 +57,12 @@ def read_earlier_plan(
     check_stray_hazards(
         load_intake(as_inputs(intake, "intake"), settings.read), cells, "intake", settings.safety, strays
     )
-    return layout, Inventory(cells, plan.checked | further.checked, unused, files, (*warnings, *strays)), settings
+    tally = plan.checked | further.checked
+    return (
+        layout,
+        replace(plan, cells=cells, checked=tally, unused_columns=unused, files=files, warnings=(*warnings, *strays)),
+        settings,
+    )
 
 
 def _fills_every_place(cells: pl.DataFrame, layout: PackLayout) -> bool:

@@ -1,6 +1,8 @@
 """The cells on offer for packs: tables with a capacity for each cell, checked for safety and routed."""
 
 from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +29,7 @@ from cellsift.packs.provenance import provenance_of
 from cellsift.safety.cell_rows import TableRole
 from cellsift.safety.checking import SafetyFindings, check_safety, evidence_in_table
 from cellsift.safety.damage import typed_flags
+from cellsift.safety.dated_voltages import DATED_VOLTAGES, storage_voltages
 from cellsift.safety.evidence import CellsToCheck
 
 PLACE = ("pack", "series_position", "slot")
@@ -57,12 +60,18 @@ class Inventory:
         `reason` says why a cell is in quarantine, or not available.
     checked
         For each safety flag, how many cells had the data for it, now or when they were screened.
+    judged
+        For each safety flag, the ids of the cells whose rows here had the data for it.
+    voltages
+        The dated storage voltages in the tables, as `DATED_VOLTAGES`.
     unused_columns
         The `file` and `column` of each column that nothing has used, now or then.
     """
 
     cells: pl.DataFrame
     checked: Counter[str]
+    judged: Mapping[Flag, pl.Series]
+    voltages: pl.DataFrame
     unused_columns: pl.DataFrame
     files: tuple[HashedInput, ...]
     warnings: tuple[Message, ...]
@@ -85,6 +94,7 @@ def read_inventory(
     noted = load_intake(as_inputs(intake, "intake"), settings.read, unavailable)
     items, warnings = find_inputs(named, besides=as_inputs(intake, "intake")), list(noted.warnings)
     frames, evidence, origins, unused, checked = [], [], [], [*unused_of(noted).rows()], Counter[str]()
+    voltages = [DATED_VOLTAGES.to_frame()]
     for item in items:
         earlier = provenance_of(item)
         try:
@@ -104,6 +114,8 @@ def read_inventory(
                 unused += [
                     (name, item.name) for name in unused_columns(rows) if name.removeprefix("intake_") not in known
                 ]
+                with suppress(InputError):  # a result may hold a cell's several readings in one field
+                    voltages.append(storage_voltages(rows).drop_nulls("date"))
                 checked += {flag: min(number, rows.frame.height) for flag, number in earlier.checked.items()}
                 unused += [(name, file) for name, file in earlier.unused_columns if name not in rows.used]
         except InputError as error:
@@ -129,7 +141,9 @@ def read_inventory(
     listed = pl.DataFrame(unused, UNUSED, orient="row").unique(maintain_order=True)
     checked |= {flag.value: number for flag, number in safety.checked.items()}
     files = (*map(hashed, items), *noted.files)
-    return Inventory(cells, checked, listed, files, (*warnings, *unused_column_warnings(listed)))
+    return Inventory(
+        cells, checked, safety.judged, pl.concat(voltages), listed, files, (*warnings, *unused_column_warnings(listed))
+    )
 
 
 def _with_source(frame: pl.DataFrame, file: str, model_sha256: str | None) -> pl.DataFrame:

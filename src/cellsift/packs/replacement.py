@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
 from cellsift.core.settings import PackLimits
 from cellsift.grading.routes import assign_routes
 from cellsift.packs.cells import PackCells, pack_cells
@@ -56,13 +57,33 @@ def _replace_one(
     if failed.is_empty():
         cause = "cell {cell_id:quoted} is in no pack of that plan"
         raise InputError("cell-not-in-plan", cause, "Check the id in its assignments.csv", cell_id=cell_id)
+    spare, exceeded = best_spare(others.filter(pack=failed["pack"][0]), failed, spares, limits)
+    if exceeded:
+        cause, remedy = "with the best spare for cell {cell_id}, {exceeded}", "Raise that limit, or give further cells"
+        raise InputError("spare-over-limit", cause, remedy, cell_id=cell_id, exceeded=exceeded)
+    new_id: str = spare["cell_id"][0]
+    placed = spare.drop("reason").with_columns(failed.select(PLACE))
+    retired = assign_routes(failed.drop(PLACE), limit_pct=np.inf, failed=True)
+    retired = retired.with_columns(reason=pl.lit(f"failed, and was replaced by {new_id}"))
+    spares = pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id")
+    return pl.concat([others, placed], how="diagonal_relaxed").sort(PLACE), spares, new_id
+
+
+def best_spare(
+    staying: pl.DataFrame, failed: pl.DataFrame, spares: pl.DataFrame, limits: PackLimits
+) -> tuple[pl.DataFrame, Message | None]:
+    """The row of the spare that leaves the pack largest and most even, and any limit that even it does not keep."""
     same_type = (pl.col(name).eq_missing(failed[name][0]) for name in cell_type_columns(limits))
     candidates = spares.filter(exclusion_reason(limits).is_null(), *same_type)
     if candidates.is_empty():
         cause = "no spare of cell {cell_id}'s chemistry and size may be reused"
-        raise InputError("no-spare", cause, "Give a table of further cells as well", cell_id=cell_id)
-    candidates = candidates.sort((pl.col("capacity_ah") - failed["capacity_ah"][0]).abs(), "cell_id")[:MAX_CANDIDATES]
-    staying = others.filter(pack=failed["pack"][0])
+        raise InputError("no-spare", cause, "Add further cells", cell_id=failed["cell_id"][0])
+    # The failed cell's own capacity may have fallen since it was placed, so the gap in its group is the guide.
+    in_group = pl.col("series_position") == failed["series_position"][0]
+    group_ah = staying.filter(~in_group).group_by("series_position").agg(pl.sum("capacity_ah"))["capacity_ah"].mean()
+    gap_ah = pl.lit(group_ah, pl.Float64) - staying.filter(in_group)["capacity_ah"].sum()
+    wanted_ah = gap_ah.fill_null(failed["capacity_ah"][0] or 0)
+    candidates = candidates.sort((pl.col("capacity_ah") - wanted_ah).abs(), "cell_id")[:MAX_CANDIDATES]
     pool = pack_cells(pl.concat([staying, candidates], how="diagonal_relaxed"))
     groups = np.append(staying["series_position"].to_numpy(), failed["series_position"][0]).astype(np.intp) - 1
     trials = [pool[np.append(np.arange(staying.height), staying.height + i)] for i in range(candidates.height)]
@@ -74,12 +95,4 @@ def _replace_one(
         return exceeded_limit(cells, groups, limits) is not None, lost_capacity + unevenness
 
     best = min(range(candidates.height), key=lambda i: cost(trials[i]))
-    if exceeded := exceeded_limit(trials[best], groups, limits):
-        cause, remedy = "with the best spare for cell {cell_id}, {exceeded}", "Raise that limit, or give further cells"
-        raise InputError("spare-over-limit", cause, remedy, cell_id=cell_id, exceeded=exceeded)
-    new_id: str = candidates["cell_id"][best]
-    placed = candidates[best].drop("reason").with_columns(failed.select(PLACE))
-    retired = assign_routes(failed.drop(PLACE), limit_pct=np.inf, failed=True)
-    retired = retired.with_columns(reason=pl.lit(f"failed, and was replaced by {new_id}"))
-    spares = pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id")
-    return pl.concat([others, placed], how="diagonal_relaxed").sort(PLACE), spares, new_id
+    return candidates[best], exceeded_limit(trials[best], groups, limits)

@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from cellsift.core.ids import natural_order
 from cellsift.report.labels import qr_code
 from cellsift.report.pages import render
 from cellsift.report.stamp import MAX_NAMED, subject_of
@@ -75,11 +76,7 @@ def _serial_numbers(packs: Sequence[Mapping[str, Any]]) -> str:
 
 def _in_id_order(rows: pl.DataFrame) -> pl.DataFrame:
     """The rows sorted by lot and id as people count, with cell 9 before cell 10."""
-
-    def padded(name: str) -> pl.Expr:
-        return pl.col(name).str.replace_all(r"\d+", "0" * 24 + "$0").str.replace_all(r"0*(\d{24})", "$1")
-
-    return rows.sort(padded("lot"), "lot", padded("cell_id"), "cell_id")
+    return rows.sort(natural_order("lot"), "lot", natural_order("cell_id"), "cell_id")
 
 
 def _groups(pack: pl.DataFrame) -> list[dict[str, Any]]:

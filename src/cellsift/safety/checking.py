@@ -63,9 +63,14 @@ class SafetyFindings:
     """What the checks found. Series and frames go row for row with the cells that were checked."""
 
     raised: Mapping[Flag, pl.Series]
-    checked: Mapping[Flag, int]  # how many cells had the data for each check
+    judged: Mapping[Flag, pl.Series]  # the ids of the cells that had the data for each check
     columns: pl.DataFrame  # `cell_id`, and what the checks add to cells.csv
     causes: pl.Series  # for a cell with a safety flag: the column and the value behind each flag
+
+    @property
+    def checked(self) -> dict[Flag, int]:
+        """How many cells had the data for each check."""
+        return {flag: ids.len() for flag, ids in self.judged.items()}
 
     @property
     def unsafe(self) -> pl.Series:
@@ -78,7 +83,10 @@ def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindin
     with_evidence = set(evidence["flag"].unique())
     for check in all_checks():
         if check.needs_evidence and check.flag not in with_evidence:  # as for most checks, on a sorting line
-            raised[check.flag], checked[check.flag] = pl.Series(np.zeros(columns.height, dtype=bool)), 0
+            raised[check.flag], checked[check.flag] = (
+                pl.Series(np.zeros(columns.height, dtype=bool)),
+                columns["cell_id"].clear(),
+            )
             columns = (
                 columns.with_columns(pl.lit(None, pl.Float64).alias(check.written_as)) if check.written_as else columns
             )
@@ -87,7 +95,7 @@ def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindin
         judged = check.judge(rows.filter(~pl.col("stated")), to_check)
         failed = pl.concat([judged.filter("failed"), rows.filter("stated")], how="diagonal")
         raised[check.flag] = columns["cell_id"].is_in(failed["cell_id"].implode())
-        checked[check.flag] = judged["cell_id"].n_unique()
+        checked[check.flag] = judged["cell_id"].unique()
         causes += [_causes(failed, check)] if failed.height else []
         if check.written_as:
             highest = judged.group_by("cell_id").agg(pl.col("value").max().alias(check.written_as))

@@ -29,6 +29,7 @@ def write_results(
     force: bool = False,
     to_edit: Collection[str] = (),
     as_input: Callable[[str], bool] | None = None,
+    when_staged: Callable[[], None] = lambda: None,
 ) -> list[Path]:
     """Write a folder of results: either all of them, or none. It waits for any other run that writes there.
 
@@ -48,6 +49,8 @@ def write_results(
         Names of files that the user is meant to fill in. An edited one stays, and the new one gets a number.
     as_input
         Tells by its name whether a file is data for a later run, such as a simulated log.
+    when_staged
+        Called once all is checked and on the disk, before anything is swapped in.
 
     Returns
     -------
@@ -85,13 +88,14 @@ def write_results(
             # An earlier result that served as an input stays, and is still listed as cellsift's.
             outputs += [{"file": name, "sha256": sha256_of(folder / name)} for name in left_over if name not in stale]
             _staged(stage, SUMMARY, json_bytes({**summary, "outputs": outputs}))
+            when_staged()
             _swap(folder, stage, names, stale, SUMMARY)
         return [folder / name for name in (*names, SUMMARY)]
 
 
 def _free_name(folder: Path, name: str, replaceable: Collection[str]) -> str:
     """The first of `name.csv`, `name-2.csv` and so on that does not exist or may be replaced."""
-    numbered = (Path(name).with_stem(f"{Path(name).stem}-{number}").name for number in itertools.count(2))
+    numbered = (Path(name).with_stem(f"{Path(name).stem}-{number}").as_posix() for number in itertools.count(2))
     return next(n for n in itertools.chain([name], numbered) if n in replaceable or not os.path.lexists(folder / n))
 
 
