@@ -1,6 +1,7 @@
 """Screen, grade and regroup retired lithium-ion cells from fast tests.
 
 Each function is one command. It returns a result, and writes nothing until the result's `write` is called.
+`Workspace` keeps the stock.
 """
 
 import importlib
@@ -22,11 +23,16 @@ if TYPE_CHECKING:
     from cellsift.api.screen import Screening, screen
     from cellsift.api.simulate import Simulation, simulate
     from cellsift.api.soh_regressor import SohRegressor
+    from cellsift.api.stock_papers import Documents
     from cellsift.api.suggest import suggest
+    from cellsift.api.workspace import Workspace
     from cellsift.io.loading import Skipped
+    from cellsift.workspace.changes import StockChange
+    from cellsift.workspace.listing import StockOverview
 
 __all__ = [
     "CellsiftError",
+    "Documents",
     "Economics",
     "Evaluation",
     "InputError",
@@ -39,8 +45,11 @@ __all__ = [
     "Simulation",
     "Skipped",
     "SohRegressor",
+    "StockChange",
+    "StockOverview",
     "TableResult",
     "UsageError",
+    "Workspace",
     "__version__",
     "convert",
     "economics",
@@ -57,6 +66,7 @@ __all__ = [
 
 # Loaded on first use, so that `cellsift --help` need not wait for NumPy and polars.
 _RESULT_MODULES = {
+    "Documents": "stock_papers",
     "Economics": "economics",
     "Evaluation": "evaluate",
     "Inspection": "inspect",
@@ -67,7 +77,10 @@ _RESULT_MODULES = {
     "Simulation": "simulate",
     "Skipped": "results",
     "SohRegressor": "soh_regressor",
+    "StockChange": "workspace",
+    "StockOverview": "workspace",
     "TableResult": "results",
+    "Workspace": "workspace",
 }
 
 if not TYPE_CHECKING:

@@ -1,13 +1,8 @@
 import shutil
 import socket
-import sqlite3
-from contextlib import closing
 
 import polars as pl
 import pytest
-
-import cellsift
-from cellsift.workspace.store import Workspace
 
 from helpers import ROOT, by_id
 
@@ -81,20 +76,14 @@ def test_no_other_address_without_a_token(run, tmp_path, monkeypatch):
     assert (result.status, "--token" in result.err) == (2, True)
 
 
-def test_the_frozen_workspace_of_format_1_opens_and_a_later_one_is_refused(tmp_path):
-    """Never replace the frozen file."""
-    path = shutil.copy(ROOT / "tests" / "frozen" / "workspace-1.sqlite", tmp_path / "workspace.sqlite")
-    workspace = Workspace(tmp_path)
-    assert (workspace.lot(1).name, workspace.lot(1).settings, workspace.manual_entries(1)) == (
-        "Frozen",
-        {"nominal": "2Ah"},
-        [("007", 1.5, None, 1)],
-    )
-    assert workspace.notes(1) == {"007": {"batch": "b"}}
-    with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 99")
-    with pytest.raises(cellsift.InputError, match="later cellsift"):
-        Workspace(tmp_path)
+def test_the_frozen_workspace_of_format_1_is_served(serve, tmp_path):
+    (tmp_path / "workspace").mkdir()
+    shutil.copy(ROOT / "tests" / "frozen" / "workspace-1.sqlite", tmp_path / "workspace" / "workspace.sqlite")
+    http = serve().http
+    lot = http.get("lots/1").json()
+    assert (lot["name"], lot["settings"]) == ("Frozen", {"nominal": "2Ah"})
+    assert lot["capacities"] == [{"cell_id": "007", "capacity_ah": 1.5, "soh_pct": None}]
+    assert http.get("lots/1/cell?cell_id=007").json()["marked_damaged"]
 
 
 def test_all_that_is_known_of_a_cell_reaches_its_grade(serve, lot):

@@ -72,7 +72,7 @@ def test_from_files_to_a_build_sheet(page, serve, tmp_path, prepare):
     with page.expect_popup() as sheet:
         page.get_by_role("link", name="Print the build sheet").click()
     expect(sheet.value.locator(".label")).to_have_count(placed.len())
-    expect(sheet.value.locator("header .stamp")).to_contain_text("Lot <b>March</b> · 20")
+    expect(sheet.value.locator("header .stamp")).to_contain_text("PACK-00001 issue 1")
 
 
 def test_the_demo_and_its_model_in_the_next_lot(page, serve, tmp_path):

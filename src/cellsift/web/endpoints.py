@@ -12,6 +12,7 @@ from fastapi.responses import FileResponse
 
 from cellsift.api.screen import MODEL_FILE
 from cellsift.core.errors import InputError, UsageError
+from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import worded
 from cellsift.core.settings import Options, Settings, load_settings
 from cellsift.grading.grader import Grader
@@ -21,8 +22,14 @@ from cellsift.lot.reduction import facts_of
 from cellsift.packs.layout import parse_layout
 from cellsift.soh.model_file import load_model
 from cellsift.web import uploads, views, work
-from cellsift.web.wording import web_field
-from cellsift.workspace.store import LotRow, NotFoundError, Workspace, safe_name
+from cellsift.web.wording import SOURCE, web_field
+from cellsift.workspace import flags, lot_files, lots, typed_capacities
+from cellsift.workspace.cells import cell_named
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.history import stamp_of
+from cellsift.workspace.lot_files import keep, safe_name
+from cellsift.workspace.lots import LotRow
+from cellsift.workspace.store import Store
 
 router = APIRouter(prefix="/api")
 _SETTABLE = (
@@ -33,20 +40,21 @@ _MAX_TYPED_AH = 10_000  # our own choice: far above any module
 Json = dict[str, Any]
 
 
-async def _workspace(request: Request) -> Workspace:
-    return cast(Workspace, request.app.state.workspace)
+async def _workspace(request: Request) -> Store:
+    return cast(Store, request.app.state.workspace)
 
 
 async def _jobs(request: Request) -> work.Jobs:
     return cast(work.Jobs, request.app.state.jobs)
 
 
-Space = Annotated[Workspace, Depends(_workspace)]
+Space = Annotated[Store, Depends(_workspace)]
 Jobs = Annotated[work.Jobs, Depends(_jobs)]
 
 
 def _lot(lot_id: int, space: Space) -> LotRow:
-    return space.lot(lot_id)
+    with space.reading() as database:
+        return lots.lot_numbered(database, lot_id)
 
 
 Lot = Annotated[LotRow, Depends(_lot)]
@@ -69,7 +77,7 @@ def _settings(lot: LotRow) -> Settings:
     return load_settings(cast(Options, lot.settings))
 
 
-def _model_file(space: Workspace, lot: LotRow) -> Path | None:
+def _model_file(space: Store, lot: LotRow) -> Path | None:
     """The one that the lot was given, or the one that it fitted since."""
     candidates = [space.of(lot.id, "results", MODEL_FILE), *[work.earlier_model(space, lot.id)] * bool(lot.model_from)]
     return max((path for path in candidates if path.is_file()), key=lambda path: path.stat().st_mtime_ns, default=None)
@@ -77,7 +85,8 @@ def _model_file(space: Workspace, lot: LotRow) -> Path | None:
 
 @router.get("/lots")
 def list_lots(space: Space) -> list[Json]:
-    summaries = ((lot, views.summary_in(space.of(lot.id, "results"))) for lot in space.lots())
+    with space.reading() as database:
+        summaries = [(lot, views.summary_in(space.of(lot.id, "results"))) for lot in lots.all_lots(database)]
     return [
         asdict(lot) | {"counts": summary and summary["counts"], "has_model": bool(_model_file(space, lot))}
         for lot, summary in summaries
@@ -86,7 +95,8 @@ def list_lots(space: Space) -> list[Json]:
 
 @router.post("/lots", status_code=201)
 def create_lot(space: Space, name: Annotated[str, Body(embed=True, min_length=1, max_length=200)]) -> Json:
-    return {"id": space.create(name)}
+    with space.writing() as database:
+        return {"id": lots.create_lot(space, database, name)}
 
 
 @router.post("/demo", status_code=201)
@@ -99,15 +109,13 @@ def create_demo(space: Space, jobs: Jobs) -> Json:
 @router.get("/lots/{lot_id}")
 def show_lot(lot: Lot, space: Space, jobs: Jobs) -> Json:
     job = jobs.by_lot.get(lot.id)
+    with space.reading() as database:
+        files, capacities = lot_files.file_counts(database, lot.id), typed_capacities.capacities_of(database, lot.id)
     return asdict(lot) | {
         "job": job and asdict(job),
-        "files": space.files(lot.id),
+        "files": files,
         "intake": [path.name for path in sorted(space.of(lot.id, "intake").glob("*"))],
-        "capacities": [
-            {"cell_id": i, "capacity_ah": size, "soh_pct": soh}
-            for i, size, soh, _ in space.manual_entries(lot.id)
-            if (size, soh) != (None, None)
-        ],
+        "capacities": [{"cell_id": i, "capacity_ah": size, "soh_pct": soh} for i, size, soh in capacities],
         "results": views.summary_in(space.of(lot.id, "results")),
         "packs": views.summary_in(space.of(lot.id, "packs")),
     }
@@ -120,22 +128,25 @@ def put_settings(lot: Lot, space: Space, settings: Json) -> Json:
         cause, remedy = "the setting {key:quoted} is not known", f"Choose from {', '.join(_SETTABLE)}"
         raise UsageError("unknown-option", cause, remedy, key=key)
     load_settings(cast(Options, given))
-    space.set_settings(lot.id, given)
+    with space.writing() as database:
+        lots.set_settings(database, lot.id, given)
     return given
 
 
 @router.put("/lots/{lot_id}/files")
 def put_file(lot: Lot, space: Space, upload: Upload, name: str) -> Json:
     target = space.of(lot.id, "files", relative := safe_name(name))
-    space.keep(upload, target)
+    keep(upload, target)
     found = uploads.recognised(target, relative.as_posix(), _settings(lot).read)
-    space.note_files(lot.id, [found])
+    with space.writing() as database:
+        lot_files.note_files(database, lot.id, [found])
     return dict(zip(("file", "holds", "problem"), found, strict=True))
 
 
 @router.delete("/lots/{lot_id}/files")
 def remove_file(lot: Lot, space: Space, name: str) -> Json:
-    space.remove_file(lot.id, name)
+    with space.writing() as database:
+        lot_files.remove_file(space, database, lot.id, name)
     return {"removed": name}
 
 
@@ -143,9 +154,10 @@ def remove_file(lot: Lot, space: Space, name: str) -> Json:
 def put_intake(lot: Lot, space: Space, upload: Upload) -> Json:
     cells = facts_of(load_intake([file_input(upload)], _settings(lot).read)).height
     for earlier in space.of(lot.id, "intake").glob("*"):
-        space.keep(earlier, space.of(lot.id, "removed", f"intake-{lot.revision}", earlier.name))
-    space.keep(upload, space.of(lot.id, "intake", upload.name))
-    space.note_files(lot.id, ())
+        keep(earlier, space.of(lot.id, "removed", f"intake-{lot.revision}", earlier.name))
+    keep(upload, space.of(lot.id, "intake", upload.name))
+    with space.writing() as database:
+        lot_files.note_files(database, lot.id, ())
     return {"cells": cells}
 
 
@@ -159,37 +171,45 @@ def put_capacities(lot: Lot, space: Space, capacities: dict[str, float | None]) 
             cells=wrong,
             most=_MAX_TYPED_AH,
         )
-    space.set_capacities(lot.id, ((cell_id, size, None) for cell_id, size in capacities.items()))
+    with space.writing() as database:
+        typed_capacities.set_capacities(
+            database, lot.id, ((cell_id, size, None) for cell_id, size in capacities.items())
+        )
     return {"saved": len(capacities)}
 
 
 @router.put("/lots/{lot_id}/capacity-table")
 def put_capacity_table(lot: Lot, space: Space, upload: Upload) -> Json:
     rows, notes = uploads.capacities_in(upload, _settings(lot).read, _settings(lot).safety)
-    space.keep(upload, space.of(lot.id, "references", str(lot.revision), upload.name), replace=True)
-    space.set_capacities(lot.id, rows)  # first, since a new value cancels the earlier confirmation
-    space.set_notes(lot.id, notes)
+    keep(upload, space.of(lot.id, "references", str(lot.revision), upload.name), replace=True)
+    with space.writing() as database:
+        typed_capacities.set_capacities(
+            database, lot.id, rows
+        )  # first, since a new value cancels the earlier confirmation
+        typed_capacities.set_notes(database, lot.id, notes)
     return {"saved": len(rows)}
 
 
 @router.put("/lots/{lot_id}/model")
 def put_model(lot: Lot, space: Space, from_lot: Annotated[int | None, Body(embed=True)] = None) -> Json:
     """A copy is kept, so that later work on the other lot does not change this one."""
-    origin = space.lot(from_lot) if from_lot else None
+    origin = _lot(from_lot, space) if from_lot else None
     if origin:
         if not (path := _model_file(space, origin)):
             raise NotFoundError("no-model", "lot {lot} has no model", "Screen it with references first", lot=from_lot)
         with space.aside() as folder:
-            space.keep(Path(shutil.copy(path, folder)), work.earlier_model(space, lot.id), replace=True)
-    space.set_model_from(lot.id, origin.name if origin else None)
+            keep(Path(shutil.copy(path, folder)), work.earlier_model(space, lot.id), replace=True)
+    with space.writing() as database:
+        lots.set_model_from(database, lot.id, origin.name if origin else None)
     return {"model_from": origin and origin.name}
 
 
 @router.put("/lots/{lot_id}/model-file")
 def put_model_file(lot: Lot, space: Space, upload: Upload) -> Json:
     load_model(upload)
-    space.keep(upload, work.earlier_model(space, lot.id), replace=True)
-    space.set_model_from(lot.id, upload.name)
+    keep(upload, work.earlier_model(space, lot.id), replace=True)
+    with space.writing() as database:
+        lots.set_model_from(database, lot.id, upload.name)
     return {"model_from": upload.name}
 
 
@@ -228,27 +248,33 @@ def list_cells(
     start: Annotated[int, Query(ge=0, lt=2**31)] = 0,
     size: Annotated[int, Query(ge=1, le=1000)] = 25,
 ) -> Json:
-    return views.cell_list(space.of(lot.id, "view"), search, route, sort, start, size)
+    return views.cell_list(views.cells_of(space, lot.id), search, route, sort, start, size)
 
 
 @router.get("/lots/{lot_id}/cell")
 def show_cell(lot: Lot, space: Space, cell_id: str) -> Json:
-    page = views.cell_page(space.of(lot.id, "view"), cell_id)
-    return page | {
-        "marked_damaged": any(row[0] == page["cell"]["cell_id"] and row[3] for row in space.manual_entries(lot.id))
-    }
+    page = views.cell_page(views.cells_of(space, lot.id), space.of(lot.id, "view"), cell_id)
+    with space.reading() as database:
+        marked = flags.flags_by_hand(database, lot.id).filter(has_flag(Flag.DAMAGED))
+    return page | {"marked_damaged": page["cell"]["cell_id"] in marked["cell_id"]}
 
 
 @router.put("/lots/{lot_id}/damaged")
 def put_damaged(lot: Lot, space: Space, cell_id: Annotated[str, Body()], damaged: Annotated[bool, Body()]) -> Json:
-    space.set_damaged(lot.id, views.cell_page(space.of(lot.id, "view"), cell_id)["cell"]["cell_id"], damaged)
+    with space.writing() as database:
+        cell = cell_named(database, cell_id, lot.name).cell
+        if damaged:
+            flags.mark_damaged(database, cell, stamp_of(SOURCE))
+        else:
+            flags.clear_flags(database, [cell], Flag.DAMAGED, stamp_of(SOURCE, note="the mark was taken back"))
+        lots.mark_changed(database, lot.id)
     return {"cell_id": cell_id, "damaged": damaged}
 
 
 @lru_cache(maxsize=4)
-def _grader(space: Workspace, lot_id: int, revision: int, path: Path, changed_ns: int) -> Grader:
+def _grader(space: Store, lot_id: int, revision: int, path: Path, changed_ns: int) -> Grader:
     references, intake = work.reference_inputs(space, lot_id), work.intake_inputs(space, lot_id)
-    return Grader(load_model(path), references, intake, _settings(space.lot(lot_id)))
+    return Grader(load_model(path), references, intake, _settings(_lot(lot_id, space)))
 
 
 @router.post("/lots/{lot_id}/grade")

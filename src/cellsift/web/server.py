@@ -20,7 +20,8 @@ from cellsift.web.endpoints import router
 from cellsift.web.guard import Guard
 from cellsift.web.wording import web_field
 from cellsift.web.work import Jobs
-from cellsift.workspace.store import ConflictError, NotFoundError, Workspace
+from cellsift.workspace.errors import ConflictError, NotFoundError
+from cellsift.workspace.opening import open_store
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _POLICY = {"content-security-policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'"}
@@ -46,7 +47,7 @@ def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = Non
         openapi_url="/api/openapi.json",
         lifespan=lifespan,
     )
-    app.state.workspace, app.state.jobs = Workspace(workspace), jobs
+    app.state.workspace, app.state.jobs = open_store(workspace), jobs
     app.include_router(router)
     app.add_middleware(Guard, host=host, token=token)
     static = {

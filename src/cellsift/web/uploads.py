@@ -22,7 +22,10 @@ from cellsift.lot.reduction import EVIDENCE_TABLE, reduce_records, reduce_table,
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
 from cellsift.web.wording import web_field
-from cellsift.workspace.store import Workspace
+from cellsift.workspace.lot_files import note_files
+from cellsift.workspace.lots import create_lot, set_settings
+from cellsift.workspace.store import Store
+from cellsift.workspace.typed_capacities import set_capacities
 
 
 def recognised(path: Path, name: str, options: ReadOptions) -> tuple[str, str | None, str | None]:
@@ -68,16 +71,15 @@ def capacities_in(
     return rows.rows(), notes
 
 
-def demo_lot(workspace: Workspace) -> int:
+def demo_lot(store: Store) -> int:
     simulation = cellsift.simulate("pulse", cells=120)
-    lot = workspace.create("Demo (simulated)", simulated=True)
-    workspace.of(lot, "files", LOGS).mkdir(parents=True)
-    for name, log in simulation.logs.items():
-        workspace.of(lot, "files", LOGS, name).write_bytes(csv_bytes(log()))
-    workspace.note_files(lot, ((f"{LOGS}/{name}", "pulse tests", None) for name in simulation.logs))
-    first = simulation.reference.row(0, named=True)
-    workspace.set_settings(lot, {"nominal": f"{first['nominal_ah']:g}Ah", "chemistry": first["chemistry"]})
-    workspace.set_capacities(
-        lot, ((i, size_ah, None) for i, size_ah in simulation.reference.select("cell_id", "capacity_ah").rows())
-    )
+    first, sizes = simulation.reference.row(0, named=True), simulation.reference.select("cell_id", "capacity_ah")
+    with store.writing() as database:
+        lot = create_lot(store, database, "Demo (simulated)", simulated=True)
+        store.of(lot, "files", LOGS).mkdir(parents=True)
+        for name, log in simulation.logs.items():
+            store.of(lot, "files", LOGS, name).write_bytes(csv_bytes(log()))
+        note_files(database, lot, ((f"{LOGS}/{name}", "pulse tests", None) for name in simulation.logs))
+        set_settings(database, lot, {"nominal": f"{first['nominal_ah']:g}Ah", "chemistry": first["chemistry"]})
+        set_capacities(database, lot, ((cell_id, size_ah, None) for cell_id, size_ah in sizes.rows()))
     return lot

@@ -10,16 +10,19 @@ import polars as pl
 
 from cellsift.api.screen import Screening, plots_of
 from cellsift.fast_tests.base import Curves
-from cellsift.workspace.store import NotFoundError
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.listing import list_cells
+from cellsift.workspace.store import Store
 
 _PEERS = 40  # curves of other cells, drawn behind a cell's
+_NO_CURVES = pl.DataFrame(schema={"cell_id": pl.String, "title": pl.String})
 _LISTED = (
     "cell_id", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah", "capacity_source",
     "resistance_mohm", "class_id", "flags",
 )  # fmt: skip
 
 
-def save_view(result: Screening, folder: Path) -> None:
+def save_curves(result: Screening, folder: Path) -> None:
     """Derived from the results, and made anew with them."""
     folder.mkdir(exist_ok=True)
     plots = [plot for plot in plots_of(result) if isinstance(plot, Curves) and len(plot.cell_ids)]
@@ -35,12 +38,9 @@ def save_view(result: Screening, folder: Path) -> None:
         )
         for plot in plots
     ]
-    for name, table in (
-        ("curves", pl.concat(curves) if curves else pl.DataFrame(schema={"cell_id": pl.String, "title": pl.String})),
-        ("cells", result.cells),
-    ):
-        table.write_parquet(folder / "new.parquet")
-        (folder / "new.parquet").replace(folder / f"{name}.parquet")
+    table = pl.concat(curves) if curves else _NO_CURVES
+    table.write_parquet(folder / "new.parquet")
+    (folder / "new.parquet").replace(folder / "curves.parquet")
 
 
 @lru_cache(maxsize=8)
@@ -57,16 +57,21 @@ def summary_in(folder: Path) -> dict[str, Any] | None:
     return _loaded(path, path.stat().st_mtime_ns) if path.is_file() else None
 
 
-def table_in(folder: Path, name: str) -> pl.DataFrame:
-    path = folder / f"{name}.parquet"
-    if not path.is_file():
+def curves_in(folder: Path) -> pl.DataFrame:
+    path = folder / "curves.parquet"
+    return _loaded(path, path.stat().st_mtime_ns) if path.is_file() else _NO_CURVES
+
+
+def cells_of(store: Store, lot: int) -> pl.DataFrame:
+    with store.reading() as database:
+        cells = list_cells(database, [lot], None)
+    if cells.is_empty():
         raise NotFoundError("not-screened", "the lot has not been screened yet", "Screen it first")
-    table: pl.DataFrame = _loaded(path, path.stat().st_mtime_ns)
-    return table
+    return cells
 
 
-def cell_list(folder: Path, search: str, route: str, sort: str, start: int, size: int) -> dict[str, Any]:
-    cells = table_in(folder, "cells").select(_LISTED)
+def cell_list(cells: pl.DataFrame, search: str, route: str, sort: str, start: int, size: int) -> dict[str, Any]:
+    cells = cells.select(_LISTED)
     if search:
         cells = cells.filter(pl.col("cell_id").str.to_lowercase().str.contains(search.lower(), literal=True))
     if route:
@@ -76,13 +81,12 @@ def cell_list(folder: Path, search: str, route: str, sort: str, start: int, size
     return {"total": cells.height, "cells": cells.slice(start, size).to_dicts()}
 
 
-def cell_page(folder: Path, cell_id: str) -> dict[str, Any]:
-    cells = table_in(folder, "cells")
+def cell_page(cells: pl.DataFrame, folder: Path, cell_id: str) -> dict[str, Any]:
     found = cells.filter(cell_id=cell_id)
     found = found if found.height else cells.filter(pl.col("cell_id").str.to_lowercase() == cell_id.strip().lower())
     if found.height != 1:
         raise NotFoundError("no-such-cell", "the lot has no cell {cell_id:quoted}", cell_id=cell_id)
-    curves, plots = table_in(folder, "curves"), []
+    curves, plots = curves_in(folder), []
     odd = cells.drop_nulls("flags")  # their curves may be off any scale
     for curve in curves.filter(cell_id=found["cell_id"][0]).head(4).to_dicts():
         like = curves.filter(title=curve["title"])

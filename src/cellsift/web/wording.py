@@ -1,5 +1,6 @@
 """How the web page names an option in a message."""
 
+SOURCE = "web app"  # of an entry in the history
 _FIELDS = {
     "nominal": "“Nominal capacity”",
     "chemistry": "“Chemistry”",

@@ -10,14 +10,22 @@ from typing import cast
 import polars as pl
 
 import cellsift
-from cellsift.api.results import ResultT, for_interface
+from cellsift.api.results import for_interface
+from cellsift.api.workspace import shell_workspace
 from cellsift.core.messages import worded
 from cellsift.core.settings import Options
 from cellsift.io.discovery import Input, file_input, frame_input
 from cellsift.parallel.runner import Progress
-from cellsift.web.views import save_view
-from cellsift.web.wording import web_field
-from cellsift.workspace.store import ConflictError, LotRow, Workspace
+from cellsift.web.views import save_curves
+from cellsift.web.wording import SOURCE, web_field
+from cellsift.workspace.adding import add_results
+from cellsift.workspace.errors import ConflictError
+from cellsift.workspace.flags import flags_by_hand
+from cellsift.workspace.history import stamp_of
+from cellsift.workspace.lots import lot_numbered, set_regrouped, set_screened
+from cellsift.workspace.results import read_results
+from cellsift.workspace.store import Store
+from cellsift.workspace.typed_capacities import capacities_of, notes_of
 
 
 class _CancelledError(Exception):
@@ -72,64 +80,62 @@ def _run(job: Job, work: Callable[[Progress], None]) -> None:
         job.error, job.state = "Something went wrong inside cellsift; the server's window has the details.", "failed"
 
 
-def earlier_model(workspace: Workspace, lot: int) -> Path:
-    return workspace.of(lot, "earlier.cellsift")
+def earlier_model(store: Store, lot: int) -> Path:
+    return store.of(lot, "earlier.cellsift")
 
 
-def intake_inputs(workspace: Workspace, lot: int) -> list[Input]:
-    """The uploaded list, and the cells that were marked as damaged."""
-    marked = [
-        {"cell_id": cell_id, "damaged": "yes"} for cell_id, *_, damaged in workspace.manual_entries(lot) if damaged
-    ]
-    uploaded = [file_input(path) for path in sorted(workspace.of(lot, "intake").glob("*"))]
-    return [*uploaded, frame_input(pl.DataFrame(marked), "damage marks")] if marked else uploaded
+def intake_inputs(store: Store, lot: int) -> list[Input]:
+    """The uploaded lists, and the safety flags that the stock holds for the lot's cells."""
+    uploaded = [file_input(path) for path in sorted(store.of(lot, "intake").glob("*"))]
+    with store.reading() as database:
+        marked = flags_by_hand(database, lot)
+    return [*uploaded, frame_input(marked, "damage marks")] if marked.height else uploaded
 
 
-def reference_inputs(workspace: Workspace, lot: int) -> list[Input]:
+def reference_inputs(store: Store, lot: int) -> list[Input]:
     """The typed capacities, and what came with them."""
-    notes = workspace.notes(lot)
+    with store.reading() as database:
+        notes, sizes = notes_of(database, lot), {row[0]: row[1:] for row in capacities_of(database, lot)}
     rows = [
-        {
-            "cell_id": cell_id,
-            "capacity_ah": capacity_ah,
-            "soh_pct": soh_pct,
-            **{name: str(value) for name, value in notes.get(cell_id, {}).items()},
-        }
-        for cell_id, capacity_ah, soh_pct, _ in workspace.manual_entries(lot)
-        if (capacity_ah, soh_pct) != (None, None) or cell_id in notes
+        {"cell_id": cell_id, **dict(zip(("capacity_ah", "soh_pct"), sizes.get(cell_id, (None, None)), strict=True))}
+        | {name: str(value) for name, value in notes.get(cell_id, {}).items()}
+        for cell_id in sorted({*sizes, *notes})
     ]
     return [frame_input(pl.DataFrame(rows, infer_schema_length=None), "capacities")] if rows else []
 
 
-def _of_lot(result: ResultT, row: LotRow) -> ResultT:
-    """The result in the web app's words, with the lot's name for its report."""
-    named = replace(result, summary={**result.summary, "lot": row.name})
-    return for_interface(named, web_field, simulated=row.simulated)
-
-
-def screen_stored(workspace: Workspace, lot: int, progress: Progress) -> None:
-    row = workspace.lot(lot)
-    if not workspace.of(lot, "files").is_dir():
+def screen_stored(store: Store, lot: int, progress: Progress) -> None:
+    with store.reading() as database:
+        row = lot_numbered(database, lot)
+    if not store.of(lot, "files").is_dir():
         raise cellsift.InputError("no-input", "the lot has no files yet", "Add the tester's files first")
     result = cellsift.screen(
-        workspace.of(lot, "files"),
-        reference=reference_inputs(workspace, lot),
-        intake=intake_inputs(workspace, lot),
-        model=earlier_model(workspace, lot) if row.model_from else None,
+        store.of(lot, "files"),
+        reference=reference_inputs(store, lot),
+        intake=intake_inputs(store, lot),
+        model=earlier_model(store, lot) if row.model_from else None,
         progress=progress,
         **cast(Options, row.settings),
     )
     progress("Writing the results", 0, 1)
-    _of_lot(result, row).write(workspace.of(lot, "results"))
-    save_view(result, workspace.of(lot, "view"))
-    workspace.set_screened(lot, row.revision)
+    named = replace(result, summary={**result.summary, "lot": row.name})
+    for_interface(named, web_field, simulated=row.simulated).write(store.of(lot, "results"), force=True)
+    save_curves(result, store.of(lot, "view"))
+    results = read_results(file_input(store.of(lot, "results")))
+    with store.writing() as database:
+        add_results(database, row, results, stamp_of(SOURCE), whole_lot=True)
+        set_screened(database, lot, row.revision)
 
 
-def regroup_stored(workspace: Workspace, lot: int, layout: str, packs: int | None, progress: Progress) -> None:
-    """Results that are out of date are made anew first: a cell may have been marked as damaged since."""
-    while (row := workspace.lot(lot)).screened != row.revision:
-        screen_stored(workspace, lot, progress)
-    result = cellsift.regroup(workspace.of(lot, "results", "cells.csv"), layout, packs=packs, progress=progress)
-    progress("Writing the build sheet", 0, 1)
-    _of_lot(result, row).write(workspace.of(lot, "packs"))
-    workspace.set_regrouped(lot, row.revision)
+def regroup_stored(store: Store, lot: int, layout: str, packs: int | None, progress: Progress) -> None:
+    """Plan from the lot's free cells. Results that are out of date are made anew first."""
+    while True:
+        with store.reading() as database:
+            row = lot_numbered(database, lot)
+        if row.screened == row.revision:
+            break
+        screen_stored(store, lot, progress)
+    stock = shell_workspace(store.folder, SOURCE, web_field)
+    stock.plan(layout, store.of(lot, "packs"), packs=packs, lot=row.name, force=True, progress=progress)
+    with store.writing() as database:
+        set_regrouped(database, lot, row.revision)

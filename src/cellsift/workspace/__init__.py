@@ -1,1 +1,5 @@
-"""The SQLite store of lots and their files."""
+"""The stock: one SQLite store of lots, cells, packs and their history, for the command line, Python and the web app.
+
+`history` is the record, and only grows. `knowledge` reads a cell's entries, and `present` keeps what follows from them
+in the table `cells`. Every change appends entries and renews that table in one transaction.
+"""

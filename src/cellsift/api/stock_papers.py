@@ -1,0 +1,85 @@
+"""The papers that the stock writes: build sheets, and the documents of a cell or a pack."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cellsift.api.common import summary_of
+from cellsift.api.regroup import Regrouping, in_written_order
+from cellsift.api.results import for_interface
+from cellsift.core.errors import OutputError
+from cellsift.core.messages import Interface
+from cellsift.core.settings import PathLike
+from cellsift.io.provenance import heading
+from cellsift.io.writing.staging import write_results
+from cellsift.packs.inventory import PLACE
+from cellsift.report.documents import cell_documents, pack_documents
+from cellsift.report.passport import draft_passport, read_details
+from cellsift.workspace.sheets import Sheet
+
+
+@dataclass(frozen=True)
+class Documents:
+    """The result of `Workspace.documents`.
+
+    Attributes
+    ----------
+    paths : tuple of pathlib.Path
+        The files that were written.
+    missing : tuple of dict
+        The required fields that a pack's draft passport still lacks: each `schema`, `path` and `key` of the details.
+    not_filled : tuple of str
+        The passport's schemas that cellsift does not fill.
+    """
+
+    paths: tuple[Path, ...]
+    missing: tuple[Mapping[str, str], ...] = ()
+    not_filled: tuple[str, ...] = ()
+
+
+def as_regrouping(sheet: Sheet, day: str) -> Regrouping:
+    summary = summary_of("stock plan", sheet.settings, (), (), sheet.warnings) | {"created": day} | sheet.summary
+    assignments = in_written_order(sheet.assignments, *PLACE, "lot", "pack_serial")
+    return Regrouping(summary, (), assignments, in_written_order(sheet.spares, "reason", "lot"))
+
+
+def deliver_sheet(
+    sheet: Sheet, commit: Callable[[], None], *, day: str, output: PathLike | None, force: bool, interface: Interface
+) -> Regrouping:
+    """Commit the change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack."""
+    result, committed = as_regrouping(sheet, day), []
+    if output is None:
+        commit()
+        return result
+
+    def when_staged() -> None:
+        commit()
+        committed.append(True)
+
+    worded = for_interface(result, interface)
+    try:
+        write_results(Path(output), worded._contents(), worded.summary, (), force=force, when_staged=when_staged)
+    except OutputError as error:
+        if not committed:
+            raise
+        cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
+        serials = [pack["serial"] for pack in sheet.summary["packs"]]
+        raise OutputError(
+            "sheet-not-written", cause, "Write it with {@stock.documents}", serials=serials, path=output
+        ) from error
+    return result
+
+
+def write_documents(
+    traced: Mapping[str, Any], sheet: Regrouping | None, folder: Path, details: Path | None, day: str, *, force: bool
+) -> Documents:
+    """Those of a cell; or those of a pack, whose build sheet is given."""
+    summary = heading("stock documents") | {"of": traced.get("serial") or traced["name"]}
+    if sheet is None:
+        return Documents(tuple(write_results(folder, cell_documents(traced, day), summary, (), force=force)))
+    passport = draft_passport(traced, read_details(details), day)
+    contents = pack_documents(traced, day) | {"build-sheet.html": lambda: sheet.report().encode()} | passport.files
+    to_edit = [name for name in contents if name.endswith(".toml")]
+    paths = write_results(folder, contents, summary, [details] if details else [], force=force, to_edit=to_edit)
+    return Documents(tuple(paths), tuple(passport.missing), tuple(passport.not_filled))

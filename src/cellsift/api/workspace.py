@@ -1,0 +1,345 @@
+"""`Workspace`: the stock of cells and packs, with a method for each `cellsift stock` command."""
+
+import datetime
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias, Unpack
+
+from cellsift.api.common import runner_for
+from cellsift.api.regroup import Regrouping
+from cellsift.api.results import TableResult, for_interface
+from cellsift.api.screen import MODEL_FILE, Screening
+from cellsift.api.stock_papers import Documents, as_regrouping, deliver_sheet, write_documents
+from cellsift.core.errors import InputError, UsageError
+from cellsift.core.messages import Interface, Message, python_keyword
+from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.io.discovery import Inputs, file_input, find_inputs
+from cellsift.io.reading import read_cell_tables
+from cellsift.io.writing.staging import write_file, write_results
+from cellsift.packs.layout import parse_layout
+from cellsift.parallel.runner import Progress
+from cellsift.workspace import adding, flags, identity, listing, repair
+from cellsift.workspace.backup import write_backup
+from cellsift.workspace.cells import cell_named
+from cellsift.workspace.changes import StockChange
+from cellsift.workspace.history import Stamp, stamp_of, today
+from cellsift.workspace.listing import StockOverview
+from cellsift.workspace.lots import checked_name, create_lot, find_lot, lot_named, lot_numbered, set_screened
+from cellsift.workspace.opening import open_store
+from cellsift.workspace.packs import pack_named
+from cellsift.workspace.planning import plan_from_stock
+from cellsift.workspace.recording import record_tables
+from cellsift.workspace.results import Results, read_results
+from cellsift.workspace.sheets import present_sheet
+from cellsift.workspace.status_changes import set_status
+from cellsift.workspace.store import Database
+from cellsift.workspace.trace import trace
+
+Names: TypeAlias = str | Iterable[str]
+Date: TypeAlias = datetime.date | str | None
+
+
+class Workspace:
+    """The stock: every cell from delivery to pack to return, shared with the command line and the web app.
+
+    A cell is named by its id, or by ``"LOT/ID"`` where several lots use that id. A pack is named by its serial number.
+    Each method that changes the stock does all of its work or none, and takes three more arguments for the history:
+    `operator` (by default the user who is logged in), `date` (by default today) and `note`.
+
+    Parameters
+    ----------
+    folder : path
+        It is made if it is not there. One of an earlier format is backed up and brought up to date.
+    """
+
+    def __init__(self, folder: PathLike) -> None:
+        self._store = open_store(Path(folder))
+        self._source = "Python"  # a shell puts its own name and wording here
+        self._interface: Interface = python_keyword
+
+    def __repr__(self) -> str:
+        return f"<Workspace {self._store.folder}>"
+
+    def add(
+        self,
+        results: Screening | PathLike,
+        lot: str,
+        *,
+        same_cells: bool = False,
+        new_cells: bool = False,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
+    ) -> StockChange:
+        """Add a screening's cells. Results that the stock has already change nothing.
+
+        Parameters
+        ----------
+        results : Screening or path
+            A result of `screen`, or the folder that it was written to. The default `date` is the day of that run.
+        lot : str
+            The lot's name. If the lot exists, the results are a new screening of it.
+        same_cells, new_cells : bool
+            Say that ids which another lot has too are the same cells, or that they are not. With neither, they are
+            new cells, and those whose namesake is in quarantine or has failed are not planned.
+        """
+        if same_cells and new_cells:
+            raise UsageError("bad-option", "{@same_cells} and {@new_cells} contradict each other", "Give one of them")
+        said = adding.RecurringIds["SAME_CELLS" if same_cells else "NEW_CELLS" if new_cells else "UNSAID"]
+        if isinstance(results, Screening):
+            source, read = self._source, as_results(results)
+        else:
+            source, read = (item := file_input(Path(results))).given, read_results(item)
+        stamp, name = stamp_of(source, operator, date or read.summary.get("created"), note), checked_name(lot)
+        with self._store.writing() as database:
+            if earlier := adding.lot_with(database, read):
+                cause = "These results are in the stock already, as the lot {lot:quoted}. No other lot was made"
+                other_lot = (
+                    []
+                    if find_lot(database, earlier) == find_lot(database, name)
+                    else [Message("added-before", cause, lot=earlier)]
+                )
+                return StockChange("Nothing is new: the stock has these results already.", 0, tuple(other_lot))
+            row = find_lot(database, name) or lot_numbered(database, create_lot(self._store, database, name))
+            change = adding.add_results(database, row, read, stamp, said)
+            if (
+                row.screened is None and not row.revision
+            ):  # a lot with uploads stays out of date until they are screened
+                set_screened(database, row.id, row.revision)
+            write_results(self._store.of(row.id, "results"), read.files, read.summary, (), force=True)
+        return change
+
+    def record(
+        self,
+        tables: Inputs,
+        *,
+        lot: str | None = None,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
+        **options: Unpack[Options],
+    ) -> StockChange:
+        """Record later capacities, storage voltages, damage and notes.
+
+        Parameters
+        ----------
+        tables : path or frame, or a list of them
+            Each has a column of ids. Its columns `lot`, `date` and `operator` overrule the arguments.
+        lot : str, optional
+            The lot of the ids.
+        **options
+            Settings, as for `screen`. Without any, a cell is held to the safety limits of its own screening.
+        """
+        settings, read = load_settings(options), []
+        for item in find_inputs(tables):
+            stamp = stamp_of(item.given if item.frame is None else self._source, operator, date, note)
+            try:
+                read += [(table, stamp) for table in read_cell_tables(item, settings.read)]
+            except InputError as error:
+                raise error.at(item.given) from error
+        with self._store.writing() as database:
+            return record_tables(database, read, lot and lot_named(database, lot).name, settings)
+
+    def list(self, *, lot: Names = (), status: str | None = None) -> TableResult:
+        """Every cell as it is now, or those of these lots and that status.
+
+        The `table` has the columns of cells.csv, with `lot`, `status` and `pack_serial`.
+        """
+        with self._store.reading() as database:
+            cells = listing.list_cells(database, _lot_numbers(database, lot), status)
+        return TableResult(cells, (), (), (self._store.database_file,), "stock list")
+
+    def overview(self, *, lot: Names = (), status: str | None = None) -> StockOverview:
+        """The totals of those cells, each lot's yield, the packs, and the packs to recall."""
+        with self._store.reading() as database:
+            return listing.overview(database, _lot_numbers(database, lot), status)
+
+    def plan(
+        self,
+        layout: str,
+        output: PathLike | None = None,
+        *,
+        packs: int | None = None,
+        lot: Names = (),
+        force: bool = False,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
+        progress: Progress | None = None,
+        **options: Unpack[Options],
+    ) -> Regrouping:
+        """Plan packs from the free cells that are fit for reuse, give them serial numbers, and reserve their cells.
+
+        Parameters
+        ----------
+        layout, packs, progress, **options
+            As for `regroup`.
+        output : path, optional
+            The folder for the plan. If it cannot be written, nothing is reserved.
+        lot : str or list of str, optional
+            The lots to draw on. By default, all.
+        force : bool
+            As for `Regrouping.write`.
+        """
+        if packs is not None and packs < 1:
+            raise UsageError("bad-option", "{@packs} must be at least 1")
+        settings, stamp = load_settings(options), self._stamp(operator, date, note)
+        deliver = partial(deliver_sheet, day=stamp.date, output=output, force=force, interface=self._interface)
+        runner = runner_for(settings, progress)
+        return plan_from_stock(self._store, parse_layout(layout), packs, _each(lot), settings, stamp, runner, deliver)
+
+    def set(
+        self, names: Names, status: str, *, operator: str | None = None, date: Date = None, note: str | None = None
+    ) -> StockChange:
+        """Set the status of packs or cells. Going back to an earlier one takes a `note` that says why.
+
+        Parameters
+        ----------
+        names : str or list of str
+        status : str
+            For a pack: planned, built, shipped, cancelled or dismantled. Its cells follow it.
+            For a cell: in-stock, reserved, built, shipped, failed or recycled.
+        """
+        stamp, status = self._stamp(operator, date, note), status.strip().lower()
+        with self._store.writing() as database:
+            return set_status(database, _each(names), status, stamp)
+
+    def clear(
+        self, cells: Names, *, note: str, flag: str | None = None, operator: str | None = None, date: Date = None
+    ) -> StockChange:
+        """Clear the safety flags of these cells, or only that `flag`. The `note` is the reason."""
+        stamp = self._stamp(operator, date, note)
+        with self._store.writing() as database:
+            return flags.clear_flags(database, [cell_named(database, name).cell for name in _each(cells)], flag, stamp)
+
+    def identify(
+        self,
+        cells: Names,
+        *,
+        same_as: str | None,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
+    ) -> StockChange:
+        """Say which cells these are, where other lots use their ids too.
+
+        Parameters
+        ----------
+        cells : str or list of str
+            Each as ``"LOT/ID"``.
+        same_as : str or None
+            The lot whose cell of that id is the same one. None says that it is no other lot's cell.
+        """
+        stamp = self._stamp(operator, date, note)
+        with self._store.writing() as database:
+            found = [cell_named(database, name) for name in _each(cells)]
+            return (
+                identity.call_same(database, found, same_as, stamp)
+                if same_as
+                else identity.call_new(database, found, stamp)
+            )
+
+    def replace(
+        self,
+        cells: Names,
+        output: PathLike | None = None,
+        *,
+        lot: Names = (),
+        force: bool = False,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
+    ) -> Regrouping:
+        """Swap a cell of a pack, or several, for the best free ones. The other arguments are those of `plan`.
+
+        The result's summary names each swap under ``"replaced"``. If the groups are now beyond the limits, it has the
+        fewest further swaps that would correct that under ``"offered_swaps"``.
+        """
+        stamp = self._stamp(operator, date, note)
+        with self._store.writing() as database:
+            sheet = repair.replace_in_pack(database, _each(cells), _lot_numbers(database, lot), stamp)
+            return deliver_sheet(
+                sheet, database.commit, day=stamp.date, output=output, force=force, interface=self._interface
+            )
+
+    def rebalance(
+        self,
+        pack: str,
+        output: PathLike | None = None,
+        *,
+        force: bool = False,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
+    ) -> Regrouping:
+        """Accept the further swaps that `replace` has offered. The result's summary has them under ``"swaps"``."""
+        stamp = self._stamp(operator, date, note)
+        with self._store.writing() as database:
+            sheet = repair.rebalance_pack(database, pack_named(database, pack), stamp)
+            return deliver_sheet(
+                sheet, database.commit, day=stamp.date, output=output, force=force, interface=self._interface
+            )
+
+    def trace(self, name: str) -> dict[str, Any]:
+        """All that is known of a pack or a cell, as plain data. docs/stock.md lists the keys."""
+        with self._store.reading() as database:
+            return trace(database, name)
+
+    def documents(
+        self, name: str, output: PathLike, *, details: PathLike | None = None, force: bool = False
+    ) -> Documents:
+        """Write a cell's certificate; or a pack's datasheet, label, build sheet and draft passport.
+
+        Parameters
+        ----------
+        name : str
+        output : path
+            The folder to write to.
+        details : path, optional
+            The maker's own details for the passport. A form to fill in is written as passport/details.toml.
+        force : bool
+            As for `Regrouping.write`.
+        """
+        with self._store.reading() as database:
+            traced = trace(database, name)
+            sheet = present_sheet(database, pack_named(database, name)) if traced["kind"] == "pack" else None
+        result = for_interface(as_regrouping(sheet, today()), self._interface) if sheet else None
+        return write_documents(traced, result, Path(output), Path(details) if details else None, today(), force=force)
+
+    def backup(self, file: PathLike, *, force: bool = False) -> Path:
+        """Copy the stock, even while others work on it, and give the copy's path.
+
+        Parameters
+        ----------
+        file : path
+            If it ends in ``.zip``, it holds the lots' files too. Otherwise it is a copy of workspace.sqlite.
+        force : bool
+            Replace a file that is no earlier backup.
+        """
+        content = partial(write_backup, self._store, with_files=Path(file).suffix.lower() == ".zip")
+        return write_file(Path(file), content, "stock backup", [self._store.database_file], force=force)
+
+    def _stamp(self, operator: str | None, date: Date, note: str | None) -> Stamp:
+        return stamp_of(self._source, operator, date, note)
+
+
+def shell_workspace(folder: PathLike, source: str, interface: Interface) -> Workspace:
+    """The workspace for a shell, which the history names as its `source`, and in whose words sheets are written."""
+    workspace = Workspace(folder)
+    workspace._source, workspace._interface = source, interface
+    return workspace
+
+
+def as_results(result: Screening) -> Results:
+    """The result as the stock takes it."""
+    model_file = result._others().get(MODEL_FILE)
+    return read_results(result._as_input(), model_file() if model_file else None)
+
+
+def _each(names: Names) -> Sequence[str]:
+    return [str(name) for name in names] if isinstance(names, Iterable) and not isinstance(names, str) else [str(names)]
+
+
+def _lot_numbers(database: Database, names: Names | None) -> Sequence[int]:
+    return [lot_named(database, name).id for name in _each(names or ())]

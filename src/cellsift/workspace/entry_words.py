@@ -1,0 +1,56 @@
+"""An entry of the history as one sentence."""
+
+from typing import Any
+
+from cellsift.workspace.cells import SERIAL_FORMAT
+from cellsift.workspace.history import Entry, Kind
+
+
+def entry_as_data(entry: Entry) -> dict[str, Any]:
+    serial = SERIAL_FORMAT % entry.pack if entry.pack else None
+    stamp = {name: getattr(entry, name) for name in ("date", "kind", "operator", "source", "note", "entered", "data")}
+    return stamp | {"pack_serial": serial, "text": _sentence(entry, serial)}
+
+
+def _sentence(entry: Entry, serial: str | None) -> str:
+    data = entry.data
+    match entry.kind:
+        case Kind.SCREENED:
+            row = data["row"]
+            size = f"{row['capacity_source']} {_size(row)}" if row["capacity_source"] != "unknown" else "no capacity"
+            return f"Screened: {size}, routed to {row['route']}" + (f" ({row['reason']})." if "reason" in row else ".")
+        case Kind.WITHDRAWN:
+            return "Its test is no longer among the lot's files."
+        case Kind.CAPACITY:
+            return f"Capacity measured: {_size(data)}{', confirmed' * data.get('confirmed', False)}."
+        case Kind.VOLTAGE:
+            return f"Rest voltage: {data['voltage_v']:g} V."
+        case Kind.RESISTANCE:
+            return f"Resistance: {data['resistance_mohm']:g} mΩ."
+        case Kind.NOTE:
+            return "; ".join(f"{header}: {text}" for header, text in data["fields"].items()) or "Note."
+        case Kind.FLAGGED:
+            return f"Flagged {data['flag']}: {data['cause']}."
+        case Kind.CLEARED:
+            return f"The flag {data['flag']} was cleared."
+        case Kind.STATUS:
+            return f"Now {data['status']}" + (f", with {serial}." if serial and entry.cell else ".")
+        case Kind.IDENTIFIED:
+            return f"It is the same cell as {data['same_as']}." if data["same_as"] else "It is no other cell of its id."
+        case Kind.PLACED:
+            return f"Placed in {serial}, {_place(data)}."
+        case Kind.REMOVED:
+            return f"Taken out of {serial} and replaced by {data['replaced_by']}. Now {data['status']}."
+        case Kind.REPLACED:
+            return f"{data['out']} was replaced by {data['in']}, in {_place(data)}."
+        case _:
+            return "Swapped " + "; ".join(f"{a['name']} with {b['name']}" for a, b in data["swaps"]) + "."
+
+
+def _size(data: dict[str, Any]) -> str:
+    sizes = {"capacity_ah": "{:.4g} Ah", "soh_pct": "{:.1f}% SOH"}
+    return ", ".join(form.format(data[name]) for name, form in sizes.items() if name in data)
+
+
+def _place(data: dict[str, Any]) -> str:
+    return f"group {data['series_position']}, slot {data['slot']}"

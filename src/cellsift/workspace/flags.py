@@ -1,0 +1,56 @@
+"""Raise and clear safety flags by hand."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from cellsift.core.errors import UsageError
+from cellsift.core.flags import SAFETY_FLAGS, Flag
+from cellsift.core.settings import require_choice
+from cellsift.core.wording import count
+from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.changes import StockChange
+from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
+from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.present import enter
+from cellsift.workspace.store import Database
+
+MARKED = "it was marked as damaged"
+
+
+def mark_damaged(database: Database, cell: int, stamp: Stamp) -> StockChange:
+    if Flag.DAMAGED in Knowledge.of(histories(database, [cell])[cell]).flags:
+        return StockChange("It is marked as damaged already.", 0)
+    cause = MARKED + (f" ('{stamp.note}')" if stamp.note else "")
+    enter(database, [NewEntry(cell, Kind.FLAGGED, {"flag": Flag.DAMAGED.value, "cause": cause}, stamp)])
+    return StockChange("Marked as damaged. Put it in quarantine.", 1, tuple(unfit_in_packs(database, [cell])))
+
+
+def clear_flags(database: Database, cells: Sequence[int], flag: str | None, stamp: Stamp) -> StockChange:
+    """Clear that flag of these cells, or all of their safety flags. The stamp's note is the reason."""
+    if not stamp.note:
+        raise UsageError("no-reason", "a safety flag is cleared only with a reason", "Give it as {@note}")
+    if flag:
+        require_choice("flag", flag, SAFETY_FLAGS)
+    entries = [
+        NewEntry(cell, Kind.CLEARED, {"flag": raised}, stamp)
+        for cell, history in histories(database, cells).items()
+        for raised in Knowledge.of(history).flags
+        if flag in (None, raised)
+    ]
+    enter(database, entries)
+    done = f"Cleared {count(len(entries), 'safety flag')}." if entries else "There is no such safety flag to clear."
+    return StockChange(done, len(entries))
+
+
+def flags_by_hand(database: Database, lot: int) -> pl.DataFrame:
+    """`cell_id` and `flags` of the lot's cells with a safety flag that was marked or recorded, and still stands."""
+    query = """
+        SELECT cells.cell_id, own.id FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
+        WHERE cells.lot = ? AND own.route = 'quarantine' ORDER BY 1"""
+    held, rows = database.execute(query, (lot,)).fetchall(), []
+    entries = histories(database, (cell for _, cell in held))
+    for cell_id, cell in held:
+        known = Knowledge.of(entry for entry in entries[cell] if entry.kind in (Kind.FLAGGED, Kind.CLEARED))
+        rows += [(cell_id, "|".join(known.flags))] * bool(known.flags)
+    return pl.DataFrame(rows, {"cell_id": pl.String, "flags": pl.String}, orient="row")

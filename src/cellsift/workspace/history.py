@@ -1,0 +1,127 @@
+"""The history of cells and packs. Entries are appended, and never changed."""
+
+import datetime
+import getpass
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.errors import UsageError
+from cellsift.io.tables.clocks import parse_dates
+from cellsift.workspace.store import AMONG, Database, listed
+
+
+class Kind(StrEnum):
+    """What an entry is about. docs/stock.md lists the data of each."""
+
+    SCREENED = "screened"
+    WITHDRAWN = "withdrawn"
+    CAPACITY = "capacity"
+    VOLTAGE = "voltage"
+    RESISTANCE = "resistance"
+    NOTE = "note"
+    FLAGGED = "flagged"
+    CLEARED = "cleared"
+    STATUS = "status"
+    IDENTIFIED = "identified"
+    PLACED = "placed"
+    REMOVED = "removed"
+    REPLACED = "replaced"
+    REBALANCED = "rebalanced"
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """When something happened, who entered it, from where, and why. `dated` says that the user gave the day."""
+
+    date: str
+    operator: str | None
+    source: str
+    note: str | None = None
+    dated: bool = False
+
+
+class NewEntry(NamedTuple):
+    cell: int | None  # None for an entry about the pack itself
+    kind: Kind
+    data: Mapping[str, Any]
+    stamp: Stamp
+    pack: int | None = None
+
+
+class Entry(NamedTuple):
+    id: int
+    cell: int | None
+    pack: int | None
+    kind: str
+    date: str
+    data: dict[str, Any]
+    operator: str | None
+    source: str
+    note: str | None
+    entered: str
+
+
+def today() -> str:
+    return datetime.date.today().isoformat()
+
+
+def stamp_of(
+    source: str, operator: str | None = None, date: datetime.date | str | None = None, note: str | None = None
+) -> Stamp:
+    """Without an operator it is the user who is logged in, and without a date today."""
+    if not operator:
+        with suppress(OSError, KeyError):  # an account may have no name
+            operator = getpass.getuser()
+    return Stamp(_day(str(date)) if date else today(), operator, source, (note or "").strip() or None, bool(date))
+
+
+def _day(text: str) -> str:
+    readings_s = parse_dates(pl.Series([text])).candidates(None)
+    if len(readings_s) > 1 or np.isnan(readings_s[0][0]):
+        fault = "may have the day or the month first" if len(readings_s) > 1 else "is no date"
+        raise UsageError("bad-date", "{@date}: {text:quoted} {fault}", "Write it as 2026-03-31", text=text, fault=fault)
+    return str(np.datetime64(int(readings_s[0][0]), "s").astype("datetime64[D]"))
+
+
+def append(database: Database, entries: Iterable[NewEntry]) -> None:
+    entered = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+    encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+    database.executemany(
+        "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (
+            (cell, pack, kind.value, stamp.date, encode(data), stamp.operator, stamp.source, stamp.note, entered)
+            for cell, kind, data, stamp, pack in entries
+        ),
+    )
+
+
+def histories(database: Database, cells: Iterable[int]) -> dict[int, list[Entry]]:
+    """Each cell's entries as they were entered, with those made under its names in other lots."""
+    query = f"""
+        WITH wanted AS (SELECT id FROM cells WHERE id {AMONG}),
+        names (id, cell) AS (
+            SELECT id, id FROM wanted UNION ALL SELECT cells.id, same_as FROM wanted JOIN cells ON same_as = wanted.id
+        )
+        SELECT names.cell, history.* FROM names JOIN history ON history.cell = names.id ORDER BY history.id"""
+    found = defaultdict(list)
+    for cell, *row in database.execute(query, (listed(cells),)):
+        found[cell].append(_entry(row))
+    return found
+
+
+def pack_history(database: Database, pack: int) -> list[Entry]:
+    rows = database.execute("SELECT * FROM history WHERE pack = ? AND cell IS NULL ORDER BY id", (pack,))
+    return [_entry(list(row)) for row in rows]
+
+
+def _entry(row: list[Any]) -> Entry:
+    row[5] = json.loads(row[5])
+    return Entry(*row)

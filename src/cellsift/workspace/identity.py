@@ -1,0 +1,62 @@
+"""Say whether two cells of one id, in different lots, are the same cell."""
+
+from collections.abc import Sequence
+
+from cellsift.core.wording import count
+from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cells import Candidate, cell_named, cells_numbered
+from cellsift.workspace.changes import StockChange
+from cellsift.workspace.errors import ConflictError
+from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.lots import lot_named
+from cellsift.workspace.present import enter, renew
+from cellsift.workspace.statuses import CellStatus
+from cellsift.workspace.store import AMONG, Database, listed
+
+
+def told_apart(database: Database, rows: Sequence[int], stamp: Stamp) -> list[NewEntry]:
+    """Mark these as other cells than any that the stock has so far, and give the entries that say so."""
+    statement = f"UPDATE cells SET same_as = NULL, distinct_up_to = (SELECT max(id) FROM cells) WHERE id {AMONG}"
+    database.execute(statement, (listed(rows),))
+    return [NewEntry(row, Kind.IDENTIFIED, {"same_as": None}, stamp) for row in rows]
+
+
+def call_new(database: Database, cells: Sequence[Candidate], stamp: Stamp) -> StockChange:
+    """This also takes back that a cell is the same as another. Each keeps the entries made under its own name."""
+    joined = [cell for cell in cells if cell.cell != cell.row]
+    if (placed := cells_numbered(database, (cell.cell for cell in joined)).drop_nulls("pack")).height:
+        cause = "{cells:some} is in {packs:some} as one cell, and it is not known which of the two that is"
+        remedy = "Replace it, or cancel the pack, first"
+        raise ConflictError("cell-in-pack", cause, remedy, cells=placed["name"], packs=placed["pack_serial"])
+    enter(database, entries := told_apart(database, [cell.row for cell in cells], stamp))
+    renew(database, (cell.cell for cell in joined))
+    return StockChange(f"{count(len(cells), 'cell')} told apart from all others of the same id.", len(entries))
+
+
+def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: Stamp) -> StockChange:
+    """Each is the cell of its id in that lot. From now on the two have one history and one place."""
+    lot, entries, kept_cells = lot_named(database, lot).name, [], []
+    for cell in cells:
+        (cell_id,) = database.execute("SELECT cell_id FROM cells WHERE id = ?", (cell.row,)).fetchone()
+        if (other := cell_named(database, cell_id, lot)).cell == cell.cell:
+            continue
+        pair = cells_numbered(database, (other.cell, cell.cell))
+        taken = pair.filter(pair["status"] != CellStatus.IN_STOCK)
+        if taken.height > 1:
+            cause = "{names[0]} is {statuses[0]} and {names[1]} is {statuses[1]}, so they cannot be one cell"
+            remedy = "Put right the one that is wrong, or replace it in its pack, first"
+            raise ConflictError("two-places", cause, remedy, names=taken["name"], statuses=taken["status"])
+        kept = taken["id"][0] if taken.height else other.cell
+        (merged,) = {other.cell, cell.cell} - {kept}
+        database.execute(
+            "UPDATE cells SET same_as = ?1, listed = 0, status = NULL, route = NULL WHERE ?2 IN (id, same_as)",
+            (kept, merged),
+        )
+        # The two histories interleave, so the status is said again.
+        status = {"status": pair.filter(id=kept)["status"].item()}
+        entries += [NewEntry(cell.row, Kind.IDENTIFIED, {"same_as": other.name}, stamp)]
+        entries += [NewEntry(kept, Kind.STATUS, status, stamp)] * bool(taken.height)
+        kept_cells.append(kept)
+    enter(database, entries)
+    done = f"{count(len(kept_cells), 'cell')} joined with the same id in the lot {lot}."
+    return StockChange(done, len(entries), tuple(unfit_in_packs(database, kept_cells)))

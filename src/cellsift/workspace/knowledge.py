@@ -1,0 +1,209 @@
+"""What is known of one cell, from its entries in the order in which they were made.
+
+A later entry corrects an earlier one. Where that could pass a bad cell, the worse news stands.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from cellsift.core.flags import SAFETY_FLAGS, Flag
+from cellsift.workspace.history import Entry, Kind
+from cellsift.workspace.statuses import IN_SERVICE, CellStatus
+
+_SAFETY_FLAGS = frozenset(map(str, SAFETY_FLAGS))
+_KEPT_FROM_EARLIER_ROWS = ("nominal_ah", "chemistry")
+
+
+class Measurement(NamedTuple):
+    """A measured capacity, and the entry that brought it."""
+
+    capacity_ah: float | None
+    soh_pct: float | None
+    confirmed: bool
+    entry: Entry
+
+    @property
+    def value(self) -> float | None:
+        return self.soh_pct if self.capacity_ah is None else self.capacity_ah
+
+
+@dataclass
+class Knowledge:
+    """The state of a cell after some entries.
+
+    Attributes
+    ----------
+    tests
+        For each fast test, the first entry that brought it. Screening the same test again adds none.
+    screened, row
+        The entry on which the cell's figures rest, and its row of cells.csv.
+    measured
+        The measured capacity that counts, if any.
+    flags
+        The safety flags that nobody has cleared, each with its cause.
+    voltages
+        By date, its storage voltages since its charge was last changed. A later one is judged against them.
+    test_voltage
+        The date and the rest voltage of its last fast test, unless its charge was changed since.
+    untested_since
+        The day on which it came out of service, until it is tested again.
+    """
+
+    status: str = CellStatus.IN_STOCK.value
+    tests: list[Entry] = field(default_factory=list)
+    screened: Entry | None = None
+    row: dict[str, Any] = field(default_factory=dict)
+    measured: Measurement | None = None
+    flags: dict[str, str] = field(default_factory=dict)
+    cleared: set[str] = field(default_factory=set)
+    checks: set[str] = field(default_factory=set)
+    voltages: dict[str, float] = field(default_factory=dict)
+    test_voltage: tuple[str, float] | None = None
+    latest_v: float | None = None
+    resistance_mohm: float | None = None
+    origin: str | None = None
+    unavailable: str | None = None
+    last_checked: str | None = None
+    untested_since: str | None = None
+    failed: bool = False
+    withdrawn: bool = False
+    _in_service: bool = False
+    _outdated_capacities: set[float | None] = field(default_factory=set)
+    _raised: set[tuple[str, str, int]] = field(default_factory=set)  # flag, cause and test
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry]) -> "Knowledge":
+        known = cls()
+        for entry in entries:
+            if learn := _LEARN.get(entry.kind):
+                learn(known, entry)
+                known.checks.update(entry.data.get("checks", ()))
+        return known
+
+    def _screened(self, entry: Entry) -> None:
+        row, whole_lot = entry.data["row"], entry.data.get("whole_lot")
+        test = next((earlier for earlier in self.tests if _is_same_test(earlier, entry)), entry)
+        for flag in _SAFETY_FLAGS.intersection(row.get("flags", "").split("|")):
+            # The very finding that was cleared does not come back by screening the same test again.
+            if (finding := (flag, entry.data.get("cause", ""), test.id)) not in self._raised:
+                self._raised.add(finding)
+                self.flags.setdefault(flag, finding[1])
+        self.origin, self.withdrawn = entry.data.get("origin", self.origin), False
+        self.unavailable = entry.data.get("unavailable", self.unavailable)
+        if test is entry:
+            self._tested(entry)
+        if test is self.tests[-1] or whole_lot:
+            kept = {name: self.row[name] for name in _KEPT_FROM_EARLIER_ROWS if name in self.row}
+            self.screened, self.row = entry, kept | row
+        if row.get("capacity_source") == "measured":
+            given = Measurement(row.get("capacity_ah"), row.get("soh_pct"), "confirmed" in row, entry)
+            if given.value not in self._outdated_capacities:
+                self._measure(given)
+        elif whole_lot and self.measured and self.measured.entry.data.get("whole_lot"):
+            self.measured = None  # it was taken off the lot's own list of capacities
+
+    def _tested(self, entry: Entry) -> None:
+        """A new fast test. It displaces a measurement that is from before the cell's service, or above its interval."""
+        row = entry.data["row"]
+        self.tests.append(entry)
+        self._checked(entry)
+        self._forget_voltages(until=entry.date)
+        if "ocv_v" in row:
+            self.test_voltage, self.latest_v = (entry.date, row["ocv_v"]), None
+        if row.get("capacity_source") == "measured":
+            return
+        if self.untested_since and entry.date >= self.untested_since:
+            self.measured = self.untested_since = None
+        elif self.measured and row.get("capacity_high_ah", float("inf")) < (self.measured.capacity_ah or 0):
+            self._outdated_capacities.add(self.measured.value)
+            self.measured = None
+
+    def _capacity(self, entry: Entry) -> None:
+        earlier, data = self.measured, entry.data
+        self._measure(Measurement(data.get("capacity_ah"), data.get("soh_pct"), data.get("confirmed", False), entry))
+        if earlier and self.measured and self.measured.value != earlier.value:
+            self._outdated_capacities.add(earlier.value)
+        self._forget_voltages(until=entry.date)  # a capacity test changes the charge
+
+    def _measure(self, given: Measurement) -> None:
+        earlier, date = self.measured, given.entry.date
+        if earlier and date < earlier.entry.date and (given.value or 0) > (earlier.value or 0):
+            return  # an old figure that is entered late must not hide a newer, worse one
+        if earlier and given.value == earlier.value and given.entry.kind == Kind.SCREENED:
+            self.measured = earlier._replace(confirmed=earlier.confirmed or given.confirmed)
+            return
+        self.measured = given
+        self._checked(given.entry)
+        if self.untested_since and date >= self.untested_since:
+            self.untested_since = None
+
+    def _voltage(self, entry: Entry) -> None:
+        self.voltages[entry.date] = entry.data["voltage_v"]  # a second one of the same day corrects the first
+        if entry.date >= max(self.voltages) and entry.date >= (self.test_voltage or [""])[0]:
+            self.latest_v = entry.data["voltage_v"]
+        self._checked(entry)
+
+    def _resistance(self, entry: Entry) -> None:
+        self.resistance_mohm = entry.data["resistance_mohm"]
+
+    def _note(self, entry: Entry) -> None:
+        self.origin = entry.data.get("origin", self.origin)
+        self.unavailable = entry.data.get("unavailable", self.unavailable)
+
+    def _flagged(self, entry: Entry) -> None:
+        self.flags.setdefault(entry.data["flag"], entry.data["cause"])
+
+    def _cleared(self, entry: Entry) -> None:
+        self.flags.pop(flag := entry.data["flag"], None)
+        self.cleared.add(flag)
+        if flag == Flag.SELF_DISCHARGE:
+            self._forget_voltages()
+
+    def _status(self, entry: Entry) -> None:
+        self.status, self.unavailable = entry.data["status"], None
+        if self.status != CellStatus.RECYCLED:
+            self.failed = self.status == CellStatus.FAILED
+        if self.status in IN_SERVICE:
+            self._in_service, self.untested_since = True, None
+            self._forget_voltages()
+        elif self.status == CellStatus.IN_STOCK and self._in_service:
+            self._in_service, self.untested_since = False, min(entry.date, entry.entered[:10])
+            self._forget_voltages()
+            self._outdated_capacities.update([self.measured.value] if self.measured else ())
+        elif self.status == CellStatus.RESERVED and entry.pack:  # its pack was marked as built by mistake
+            self._in_service = False
+
+    def _withdrawn(self, entry: Entry) -> None:
+        self.withdrawn = True
+
+    def _checked(self, entry: Entry) -> None:
+        self.last_checked = max(self.last_checked or "", entry.date)
+
+    def _forget_voltages(self, until: str = "9999") -> None:
+        self.test_voltage = None
+        self.voltages = {date: voltage_v for date, voltage_v in self.voltages.items() if date > until}
+
+
+_LEARN = {
+    Kind.SCREENED.value: Knowledge._screened,
+    Kind.CAPACITY.value: Knowledge._capacity,
+    Kind.VOLTAGE.value: Knowledge._voltage,
+    Kind.RESISTANCE.value: Knowledge._resistance,
+    Kind.NOTE.value: Knowledge._note,
+    Kind.FLAGGED.value: Knowledge._flagged,
+    Kind.CLEARED.value: Knowledge._cleared,
+    Kind.STATUS.value: Knowledge._status,
+    Kind.PLACED.value: Knowledge._status,
+    Kind.REMOVED.value: Knowledge._status,
+    Kind.WITHDRAWN.value: Knowledge._withdrawn,
+}
+
+
+def _is_same_test(first: Entry, second: Entry) -> bool:
+    """Whether two screenings read the same files, or found the same resistance and rest voltage to the last digit."""
+    files = [{file["sha256"] for file in entry.data["files"]} - {None} for entry in (first, second)]
+    found = [tuple(map(entry.data["row"].get, ("resistance_mohm", "ocv_v"))) for entry in (first, second)]
+    if files[0] and files[0] == files[1]:
+        return True
+    return found[0] == found[1] and (any(found[0]) or not files[1])

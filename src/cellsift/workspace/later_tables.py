@@ -1,0 +1,150 @@
+"""Read a table of what was found later: capacities, voltages, damage and notes of cells that are in the stock."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
+from cellsift.core.records import CellTable
+from cellsift.core.settings import ReadOptions
+from cellsift.lot.availability import unavailable
+from cellsift.lot.carried import origin_column
+from cellsift.lot.earlier_results import CONFIRMED
+from cellsift.lot.facts import facts_in_table
+from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
+from cellsift.lot.unused_columns import cell_rows, unused_column_warnings, unused_columns
+from cellsift.safety.cell_rows import CellRows, TableRole
+from cellsift.safety.checking import evidence_in_table
+from cellsift.safety.dated_voltages import days_of, storage_voltages
+from cellsift.safety.voltage_columns import date_columns
+from cellsift.workspace.cells import cell_named, cells_numbered
+from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.store import Database
+
+_LOT = r"(?i)lot( ?name)?"
+_OPERATOR = r"(?i)operator|technician|inspector|(tested|checked|measured) by"
+_OF_THE_STOCK = ("status", "pack_serial")  # in a table that `list` wrote
+
+
+@dataclass(frozen=True, eq=False)
+class LaterTable:
+    """`entries` are all but the safety flags, which follow from `evidence`. Its ids are the cells' `LOT/ID`."""
+
+    entries: list[NewEntry]
+    evidence: pl.DataFrame
+    names: dict[int, str]
+    stamps: dict[int, Stamp]  # of each cell's last row
+
+
+def read_later_table(
+    database: Database, table: CellTable, lot: str | None, options: ReadOptions, stamp: Stamp, warnings: list[Message]
+) -> LaterTable:
+    lot_column, operator_column = (_column(table, header) for header in (_LOT, _OPERATOR))
+    cells = _cells_of(database, table, lot_column, lot)
+    table = replace(table, known=table.known.with_columns(cell_id=cells["name"]))
+    has_capacities = {"capacity_ah", "soh_pct"} & set(table.known.columns)
+    rows = cell_rows([table], TableRole.MEASUREMENTS if has_capacities else TableRole.INTAKE, options, warnings)
+    apart = {lot_column, operator_column, *_OF_THE_STOCK * rows.is_result}
+    rows = replace(rows, frame=rows.frame.drop(name for name in apart if name in rows.frame.columns))
+    voltages, stamps = (
+        storage_voltages(rows),
+        _stamps(rows, table.other.get_column(operator_column or "", default=None), stamp),
+    )
+    entries = list(_capacities(table, cells, stamps, stamp.source, warnings))
+    row_of = {name: row for row, name in enumerate(cells["name"])}
+    for name, date, voltage_v in voltages.iter_rows():
+        own = stamps[row_of[name]]
+        own = replace(own, date=date, dated=True) if date else own
+        entries.append(NewEntry(cells["id"][row_of[name]], Kind.VOLTAGE, {"voltage_v": voltage_v}, own))
+    entries += _resistances_and_notes(rows, cells, stamps)
+    found: list[Message] = []
+    evidence = evidence_in_table(replace(rows, warnings=found))
+    warnings += [warning for warning in found if warning.code != "storage-too-short"]  # the stock has earlier ones
+    unused = pl.DataFrame({"column": pl.Series(unused_columns(rows), dtype=pl.String)})
+    warnings += unused_column_warnings(unused.with_columns(file=pl.lit(stamp.source)))
+    if voltages.height:  # they are judged together with the earlier ones
+        evidence = evidence.filter((pl.col("flag") != "self-discharge") | pl.col("stated"))
+    return LaterTable(
+        entries, evidence, dict(cells.select("id", "name").rows()), dict(zip(cells["id"], stamps, strict=True))
+    )
+
+
+def _column(table: CellTable, header: str) -> str | None:
+    return next((name for name in table.other.columns if re.fullmatch(header, name.strip())), None)
+
+
+def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot: str | None) -> pl.DataFrame:
+    """For each row, its cell's `id`, `name` and `nominal_ah`."""
+    lots = table.other[lot_column] if lot_column else [None] * len(table.lines)
+    found = []
+    for line, cell_id, own_lot in zip(table.lines, table.known["cell_id"], lots, strict=True):
+        try:
+            found.append(cell_named(database, cell_id, own_lot or lot).cell)
+        except InputError as error:
+            raise (error.at(f"line {line}") if len(table.lines) > 1 else error) from error
+    cells = cells_numbered(database, found).select("id", "name", "nominal_ah")
+    return pl.DataFrame({"id": found}).join(cells, "id", maintain_order="left")
+
+
+def _stamps(rows: CellRows, operators: pl.Series | None, stamp: Stamp) -> list[Stamp]:
+    """A row's own date and operator overrule those of the command. Of several dates, none is the row's."""
+    none = [None] * rows.frame.height
+    names = [name for name in date_columns(rows) if not re.search(r"manuf|made|prod|due|next|dur", name.lower())]
+    dates = none
+    if (
+        len(names) == 1
+        and not rows.is_result
+        and re.search(r"date|datum|日期|when| on|stamp", rows.header_words(names[0]))
+    ):
+        dates = days_of(rows.frame[names[0]], rows).to_list()
+        rows.used.add(names[0])
+    return [
+        replace(stamp, date=date or stamp.date, dated=stamp.dated or bool(date), operator=operator or stamp.operator)
+        for date, operator in zip(dates, none if operators is None else operators, strict=True)
+    ]
+
+
+def _capacities(
+    table: CellTable, cells: pl.DataFrame, stamps: list[Stamp], file: str, warnings: list[Message]
+) -> Iterator[NewEntry]:
+    facts = facts_in_table(table).with_columns(file=pl.lit(file), nominal_ah=cells["nominal_ah"])
+    if estimates := facts.select(pl.coalesce("estimate_ah", "estimate_pct").count()).item():
+        cause = "{rows:#row has/rows have} an estimated capacity, which was not recorded"
+        remedy = "Give measured capacities in a table of their own, with the columns cell_id and capacity_ah"
+        warnings.append(Message("estimates-not-recorded", cause, remedy, place=file, rows=estimates))
+    checked = checked_capacities(facts, [], other_cells=True).with_columns(confirmed=CONFIRMED)
+    for row, found in enumerate(
+        checked.select("cell_id", "capacity_ah", "soh_pct", "confirmed", IMPOSSIBLE).to_dicts()
+    ):
+        if value := found.pop(IMPOSSIBLE):
+            cause, remedy = "line {line:,} gives cell {cell_id} an {value}", "Correct it. Nothing was recorded"
+            raise InputError(
+                "impossible-capacity", cause, remedy, line=table.lines[row], cell_id=found["cell_id"], value=value
+            )
+        size = "soh_pct" if found["capacity_ah"] is None else "capacity_ah"
+        if found[size] is not None:
+            data = {size: found[size]} | ({"confirmed": True} if found["confirmed"] else {})
+            yield NewEntry(cells["id"][row], Kind.CAPACITY, data, stamps[row])
+
+
+def _resistances_and_notes(rows: CellRows, cells: pl.DataFrame, stamps: list[Stamp]) -> Iterator[NewEntry]:
+    """Every field that is no capacity, dated voltage or resistance is kept as a note, under its header."""
+    entered = {"cell_id", "capacity_ah", "soh_pct", "confirmed", "resistance_mohm", *rows.used - {"origin"}}
+    if rows.is_result:
+        entered |= {*rows.taken, "flags"}
+    origin, reasons = origin_column(rows.frame.columns), unavailable(rows)
+    for row, fields in enumerate(rows.frame.iter_rows(named=True)):
+        if fields.get("resistance_mohm") and not rows.is_result:
+            yield NewEntry(
+                cells["id"][row], Kind.RESISTANCE, {"resistance_mohm": fields["resistance_mohm"]}, stamps[row]
+            )
+        noted = {
+            rows.header(name): str(value) for name, value in fields.items() if name not in entered and value is not None
+        }
+        if noted:
+            facts = {"origin": fields.get(origin or ""), "unavailable": reasons[row]}
+            data = {"fields": noted} | {key: value for key, value in facts.items() if value}
+            yield NewEntry(cells["id"][row], Kind.NOTE, data, stamps[row])

@@ -1,0 +1,113 @@
+"""The lots: their names, their settings, and whether their results are up to date."""
+
+import itertools
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from cellsift.core.errors import UsageError
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.store import Database, Store
+
+MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
+
+
+@dataclass(frozen=True)
+class LotRow:
+    """`revision` counts the changes; `screened` and `regrouped` are the revisions that the results were made from.
+
+    `problem` says why the last screening failed, or why its results could not be read.
+    """
+
+    id: int
+    name: str
+    created: str
+    simulated: bool
+    settings: dict[str, Any]
+    model_from: str | None
+    revision: int
+    screened: int | None
+    regrouped: int | None
+    deleted: str | None
+    problem: str | None
+
+
+def _rows(database: Database, condition: str, *values: object) -> list[LotRow]:
+    rows = database.execute(f"SELECT * FROM lots WHERE {condition} ORDER BY id DESC", values)
+    return [
+        LotRow(**{**row, "simulated": bool(row["simulated"]), "settings": json.loads(row["settings"])}) for row in rows
+    ]
+
+
+def all_lots(database: Database) -> list[LotRow]:
+    """The newest first."""
+    return _rows(database, "deleted IS NULL")
+
+
+def lot_numbered(database: Database, lot: int) -> LotRow:
+    if not (0 < lot < 2**62 and (rows := _rows(database, "id = ? AND deleted IS NULL", lot))):
+        raise NotFoundError("no-such-lot", "there is no lot {lot}", lot=lot)
+    return rows[0]
+
+
+def find_lot(database: Database, name: str) -> LotRow | None:
+    return next(iter(_rows(database, "name = ? COLLATE NOCASE AND deleted IS NULL", name.strip())), None)
+
+
+def lot_named(database: Database, name: str) -> LotRow:
+    if not (lot := find_lot(database, name)):
+        names = [other.name for other in all_lots(database)]
+        remedy = "The lots are {names:some quoted}" if names else "The stock is empty"
+        raise NotFoundError("no-such-lot", "there is no lot {name:quoted}", remedy, name=name, names=names)
+    return lot
+
+
+def checked_name(name: str) -> str:
+    if not 0 < len(name := " ".join(name.split())) <= MAX_NAME_LENGTH or not name.isprintable():
+        cause = "a lot's name must have 1 to {most} printable characters"
+        raise UsageError("bad-lot-name", cause, "Choose another", most=MAX_NAME_LENGTH)
+    return name
+
+
+def free_name(database: Database, name: str) -> str:
+    """The first of `name`, `name (2)` and so on that no lot has."""
+    numbered = (f"{name} ({number})" for number in itertools.count(2))
+    return next(text for text in itertools.chain([name], numbered) if not find_lot(database, text))
+
+
+def create_lot(store: Store, database: Database, name: str, *, simulated: bool = False) -> int:
+    """The new lot's number. It is above every folder's too, since an older backup does not know the last lots."""
+    statement = (
+        "INSERT INTO lots (id, name, simulated) "
+        "SELECT 1 + max(?, coalesce(max(seq), 0)), ?, ? FROM sqlite_sequence WHERE name = 'lots'"
+    )
+    values = store.last_lot_folder(), free_name(database, checked_name(name)), simulated
+    return database.execute(statement, values).lastrowid or 0
+
+
+def mark_changed(database: Database, lot: int) -> None:
+    """Its results are out of date from now on, and its cells are not planned until it is screened again."""
+    database.execute("UPDATE lots SET revision = revision + 1 WHERE id = ?", (lot,))
+
+
+def set_settings(database: Database, lot: int, settings: dict[str, Any]) -> None:
+    if settings != lot_numbered(database, lot).settings:
+        database.execute("UPDATE lots SET settings = ? WHERE id = ?", (json.dumps(settings), lot))
+        mark_changed(database, lot)
+
+
+def set_model_from(database: Database, lot: int, origin: str | None) -> None:
+    database.execute("UPDATE lots SET model_from = ? WHERE id = ?", (origin, lot))
+    mark_changed(database, lot)
+
+
+def set_screened(database: Database, lot: int, revision: int) -> None:
+    database.execute("UPDATE lots SET screened = ?, problem = NULL WHERE id = ?", (revision, lot))
+
+
+def set_regrouped(database: Database, lot: int, revision: int) -> None:
+    database.execute("UPDATE lots SET regrouped = ? WHERE id = ?", (revision, lot))
+
+
+def set_problem(database: Database, lot: int, problem: str | None) -> None:
+    database.execute("UPDATE lots SET problem = ? WHERE id = ?", (problem, lot))

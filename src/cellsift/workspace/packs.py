@@ -1,0 +1,114 @@
+"""The packs: their serial numbers, and which cell is where."""
+
+import json
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+import polars as pl
+
+from cellsift.core.settings import Settings
+from cellsift.packs.layout import PackLayout, parse_layout
+from cellsift.workspace.cells import SERIAL_FORMAT, cells_numbered, with_other_columns
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.present import enter
+from cellsift.workspace.statuses import STATUS_IN_PACK, PackStatus
+from cellsift.workspace.store import Database, Store
+
+_LAST_SERIAL_FILE = "last-pack-number.txt"
+
+
+@dataclass(frozen=True)
+class PackRow:
+    """`issue` rises with each change of its cells or their places. `settings` are those that it was planned with."""
+
+    id: int
+    layout: PackLayout
+    settings: Settings
+    issue: int
+    status: str
+
+    @property
+    def serial(self) -> str:
+        return SERIAL_FORMAT % self.id
+
+
+def pack_numbered(database: Database, pack: int) -> PackRow:
+    if not (row := database.execute("SELECT * FROM packs WHERE id = ?", (pack,)).fetchone()):
+        raise NotFoundError(
+            "no-such-pack", "there is no pack {serial}", "Check the number", serial=SERIAL_FORMAT % pack
+        )
+    settings = Settings.model_validate(json.loads(row["settings"]))
+    return PackRow(pack, parse_layout(row["layout"]), settings, row["issue"], row["status"])
+
+
+def pack_number(name: str) -> int | None:
+    """The number in a serial such as PACK-00012, which may be typed as pack-12."""
+    return int(found[1]) if (found := re.fullmatch(r"(?i)\s*pack-([0-9]{1,15})\s*", name)) else None
+
+
+def pack_named(database: Database, serial: str) -> PackRow:
+    if (number := pack_number(serial)) is None:
+        cause, remedy = "{serial:quoted} is no pack's serial number", "Write it as {example}"
+        raise NotFoundError("no-such-pack", cause, remedy, serial=serial, example=SERIAL_FORMAT % 12)
+    return pack_numbered(database, number)
+
+
+def cells_in(database: Database, pack: int) -> pl.DataFrame:
+    """The pack's cells as they are now, by place. A pack that has ended keeps the list of those that it had."""
+    query = "SELECT cell, series_position, slot FROM placements WHERE pack = ? ORDER BY 2, 3"
+    places = pl.DataFrame(
+        list(map(tuple, database.execute(query, (pack,)))), ["id", "series_position", "slot"], orient="row"
+    )
+    cells = cells_numbered(database, places["id"]).drop("series_position", "slot")
+    return with_other_columns(places.join(cells, "id", maintain_order="left")).with_columns(
+        pack=pl.lit(pack, pl.Int64), pack_serial=pl.lit(SERIAL_FORMAT % pack)
+    )
+
+
+def create_packs(
+    store: Store, database: Database, places: pl.DataFrame, layout: PackLayout, settings: Settings, stamp: Stamp
+) -> dict[int, int]:
+    """Reserve the cells (`id`) at their `series_position` and `slot`. Gives the number of each `pack` in the stock."""
+    planned = places["pack"].unique().sort()
+    numbers = dict(zip(planned, _new_numbers(store, database, planned.len()), strict=True))
+    kept = settings.model_dump_json(include={"seed", "regroup"})
+    database.executemany(
+        "INSERT INTO packs (id, layout, settings, status) VALUES (?, ?, ?, 'planned')",
+        ((number, str(layout), kept) for number in numbers.values()),
+    )
+    rows = places.select(pl.col("pack").replace_strict(numbers), "id", "series_position", "slot").rows()
+    database.executemany("INSERT INTO placements VALUES (?, ?, ?, ?)", rows)
+    entries = [NewEntry(None, Kind.STATUS, {"status": PackStatus.PLANNED}, stamp, pack) for pack in numbers.values()]
+    enter(
+        database,
+        entries + [placed(pack, cell, group, slot, PackStatus.PLANNED, stamp) for pack, cell, group, slot in rows],
+    )
+    return numbers
+
+
+def placed(pack: int, cell: int, series_position: int, slot: int, pack_status: str, stamp: Stamp) -> NewEntry:
+    data = {"series_position": series_position, "slot": slot, "status": STATUS_IN_PACK[pack_status]}
+    return NewEntry(cell, Kind.PLACED, data, stamp, pack)
+
+
+def _new_numbers(store: Store, database: Database, count: int) -> range:
+    """The last number is kept beside the database too, since an older backup does not know the packs made since."""
+    last, path = (
+        database.execute("SELECT coalesce(max(id), 0) FROM packs").fetchone()[0],
+        store.folder / _LAST_SERIAL_FILE,
+    )
+    with suppress(FileNotFoundError, ValueError):
+        last = max(last, int(path.read_bytes()))
+    return range(last + 1, last + 1 + count)
+
+
+def keep_last_number(store: Store, database: Database) -> None:
+    """Call it just before new packs are committed, so that a plan that is refused takes no numbers."""
+    with store.aside() as folder:
+        with (folder / _LAST_SERIAL_FILE).open("w", encoding="ascii") as file:
+            print(_new_numbers(store, database, 1).start - 1, file=file, flush=True)
+            os.fsync(file.fileno())
+        (folder / _LAST_SERIAL_FILE).replace(store.folder / _LAST_SERIAL_FILE)

@@ -1,0 +1,172 @@
+"""Record what was found later of cells in the stock, and judge it by the safety checks of `screen`."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import polars as pl
+
+from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag
+from cellsift.core.messages import Message
+from cellsift.core.records import CellTable
+from cellsift.core.settings import Safety, Settings
+from cellsift.core.wording import count
+from cellsift.safety.checking import check_safety
+from cellsift.safety.evidence import CellsToCheck
+from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cells import cells_numbered
+from cellsift.workspace.changes import StockChange
+from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
+from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.later_tables import LaterTable, read_later_table
+from cellsift.workspace.present import enter
+from cellsift.workspace.screenings import settings_of
+from cellsift.workspace.storage_checks import storage_losses
+from cellsift.workspace.store import Database
+
+_NOUNS = {Kind.CAPACITY: ("capacity", "capacities"), Kind.FLAGGED: ("safety flag",)}
+
+
+def record_tables(
+    database: Database,
+    tables: Sequence[tuple[CellTable, Stamp]],
+    lot: str | None,
+    settings: Settings,
+    *,
+    by_hand: bool = False,
+) -> StockChange:
+    """Enter the tables in their order. What is typed `by_hand` may return to a value that was corrected since."""
+    warnings: list[Message] = []
+    made: list[NewEntry] = []
+    routes: dict[int, str] = {}
+    for table, stamp in tables:
+        try:
+            warnings += [warning.at(stamp.source) for warning in table.reading.warnings]
+            later = read_later_table(database, table, lot, settings.read, stamp, warnings)
+        except InputError as error:
+            raise (error if by_hand or error.facts.get("place") == stamp.source else error.at(stamp.source)) from error
+        routes = dict(cells_numbered(database, later.names).select("id", "route").rows()) | routes
+        made += _enter_table(database, later, settings, warnings, by_hand=by_hand)
+    if not made:
+        return StockChange("Nothing is new: the stock has all of this already.", 0, tuple(warnings))
+    kinds = Counter(entry.kind for entry in made)
+    done = "Recorded " + ", ".join(count(number, *_NOUNS.get(kind, (kind.value,))) for kind, number in kinds.items())
+    done += f" of {count(len({entry.cell for entry in made}), 'cell')}."
+    return StockChange(done, len(made), (*warnings, *_rerouted(database, routes), *unfit_in_packs(database, routes)))
+
+
+def _enter_table(
+    database: Database, later: LaterTable, settings: Settings, warnings: list[Message], *, by_hand: bool
+) -> list[NewEntry]:
+    earlier = histories(database, later.names)
+    entries = list(_new_ones(later, earlier, warnings, by_hand=by_hand))
+    # The checks see each cell as it will be, and their findings are entered with what they rest on.
+    new_dates, pending = defaultdict(set), defaultdict(list)
+    for cell, kind, data, stamp, _ in entries:
+        pending[cell].append(Entry(0, cell, None, kind, stamp.date, dict(data), None, stamp.source, None, ""))
+        new_dates[cell].update([stamp.date] * (kind == Kind.VOLTAGE))
+    known = {cell: Knowledge.of([*earlier[cell], *pending[cell]]) for cell in later.names}
+    flagged, checks = [], defaultdict(set)
+    for limits, cells in _by_limits(database, known, settings).items():
+        stored = {later.names[cell]: (known[cell], new_dates[cell]) for cell in cells}
+        evidence = pl.concat([later.evidence, storage_losses(stored, limits, warnings)]).with_columns(file=pl.lit(""))
+        judged = _to_check(database, cells)
+        found = check_safety(evidence.join(judged, "cell_id", "semi"), CellsToCheck(judged, limits))
+        for flag, ids in found.judged.items():
+            for cell in judged.filter(pl.col("cell_id").is_in(ids.implode()))["id"]:
+                checks[cell].add(flag.value)
+        for flag, raised in found.raised.items():
+            flagged += [(cell, flag, cause) for cell, cause in judged.select("id", found.causes).filter(raised).rows()]
+    flagged += _resistances_risen(database, entries, known, settings)
+    entries = [entry._replace(data={**entry.data, "checks": sorted(checks[entry.cell])}) for entry in entries]
+    for cell, flag, cause in flagged:
+        cleared = not by_hand and _entered_before(earlier[cell], flag, cause, later.stamps[cell])
+        if flag not in known[cell].flags and not cleared:
+            known[cell].flags[flag] = cause
+            entries.append(NewEntry(cell, Kind.FLAGGED, {"flag": flag.value, "cause": cause}, later.stamps[cell]))
+    enter(database, entries)
+    return entries
+
+
+def _new_ones(
+    later: LaterTable, earlier: Mapping[int, list[Entry]], warnings: list[Message], *, by_hand: bool
+) -> Iterator[NewEntry]:
+    """The entries that the history lacks. Of a cell's several capacities on one day the lowest comes last, and counts.
+
+    A row without a date that repeats an entry of any day is taken for that entry, since a list may be recorded again.
+    """
+    corrected = []
+    for entry in sorted(later.entries, key=_order):
+        cell, kind, data, stamp, _ = entry
+        said = [(old, _said(old)) for old in earlier[cell or 0] if kind in (old.kind, _kind_in(old))]
+        same = [
+            old
+            for old, content in (said[-1:] if by_hand else said)
+            if content == data and (old.date == stamp.date or not stamp.dated) and stamp.note in (None, old.note)
+        ]
+        if not same:
+            yield entry
+        elif kind == Kind.CAPACITY and said[-1][1] != data:
+            corrected.append(later.names[cell or 0])
+    if corrected:
+        cause = "{cells:some}: this capacity was entered before, and another has been entered since, which still counts"
+        warnings.append(Message("entered-before", cause, "To enter it anew, give a {@note}", cells=corrected))
+
+
+def _order(entry: NewEntry) -> tuple[str, bool, float]:
+    size = entry.data.get("capacity_ah", entry.data.get("soh_pct", entry.data.get("voltage_v", 0)))
+    return entry.stamp.date, entry.kind != Kind.CAPACITY, -size
+
+
+def _kind_in(entry: Entry) -> Kind | None:
+    """A screening of a measured cell is an entry of its capacity too."""
+    return Kind.CAPACITY if entry.data.get("row", {}).get("capacity_source") == "measured" else None
+
+
+def _said(entry: Entry) -> dict[str, object]:
+    if row := entry.data.get("row"):
+        return {"capacity_ah": row.get("capacity_ah")} | ({"confirmed": True} if "confirmed" in row else {})
+    return {key: value for key, value in entry.data.items() if key not in ("checks", "whole_lot")}
+
+
+def _by_limits(database: Database, known: Mapping[int, Knowledge], settings: Settings) -> dict[Safety, list[int]]:
+    """The cells under the limits of their own screening, unless the user gives others."""
+    by_screening, by_limits = defaultdict(list), defaultdict[Safety, list[int]](list)
+    for cell, state in known.items():
+        by_screening[state.screened and state.screened.data["screening"]].append(cell)
+    for screening, cells in by_screening.items():
+        own = settings_of(database, screening).safety if screening else Safety()
+        by_limits[own.model_copy(update=settings.safety.model_dump(exclude_unset=True))] += cells
+    return by_limits
+
+
+def _to_check(database: Database, cells: list[int]) -> pl.DataFrame:
+    types = cells_numbered(database, cells).select("id", "nominal_ah", "chemistry", cell_id="name")
+    return types.with_columns(resistance_mohm=None, resistance_test=None)
+
+
+def _resistances_risen(
+    database: Database, entries: list[NewEntry], known: Mapping[int, Knowledge], settings: Settings
+) -> Iterator[tuple[int, Flag, str]]:
+    """A table may hold one cell, so each resistance is also held against the cell's own in its fast test."""
+    readings = {entry.cell or 0: entry.data["resistance_mohm"] for entry in entries if entry.kind == Kind.RESISTANCE}
+    for limits, cells in _by_limits(database, {cell: known[cell] for cell in readings}, settings).items():
+        for cell in cells:
+            tested_mohm = known[cell].row.get("resistance_mohm")
+            if tested_mohm and readings[cell] > limits.resistance_ratio * tested_mohm:
+                cause = f"its resistance is {readings[cell]:g} mΩ, after {tested_mohm:g} mΩ in its test"
+                yield cell, Flag.HIGH_RESISTANCE, cause
+
+
+def _entered_before(entries: list[Entry], flag: Flag, cause: str, stamp: Stamp) -> bool:
+    """Whether this very finding, of this day, was entered before. One without a date may be new, and counts again."""
+    finding = {"flag": flag, "cause": cause}
+    return stamp.dated and any(entry.data == finding and entry.date == stamp.date for entry in entries)
+
+
+def _rerouted(database: Database, earlier_routes: Mapping[int, str]) -> Iterator[Message]:
+    cells = cells_numbered(database, earlier_routes)
+    changed = cells.filter(pl.col("route") != pl.col("id").replace_strict(earlier_routes))
+    for (route,), rows in changed.sort("route", "id").group_by("route", maintain_order=True):
+        cause = "Now routed to {route}: {cells:some} ({reason}" + ", and so on" * (rows["reason"].n_unique() > 1) + ")"
+        yield Message("rerouted", cause, route=route, cells=rows["name"], reason=rows["reason"][0])

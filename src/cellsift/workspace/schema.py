@@ -1,0 +1,93 @@
+"""The tables of workspace.sqlite. Each format is the statements that lead to it from the one before.
+
+A released format is never edited. The syntax is that of SQLite 3.31.
+"""
+
+
+def _never(table: str, change: str) -> str:
+    return (
+        f"CREATE TRIGGER {table}_no_{change.lower()} BEFORE {change} ON {table} "
+        f"BEGIN SELECT raise(ABORT, 'the table {table} only grows'); END"
+    )
+
+
+_LIVE = "('planned', 'built', 'shipped')"
+_IN_TWO_PACKS = "BEGIN SELECT raise(ABORT, 'a cell cannot be in two live packs'); END"
+
+_FORMAT_1 = (
+    """CREATE TABLE lots (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL,
+        created TEXT NOT NULL DEFAULT (date('now', 'localtime')),
+        simulated INTEGER NOT NULL, settings TEXT NOT NULL DEFAULT '{}', model_from TEXT,
+        revision INTEGER NOT NULL DEFAULT 0, screened INTEGER, regrouped INTEGER
+    )""",
+    "CREATE TABLE files (lot INTEGER, name TEXT, holds TEXT, problem TEXT, PRIMARY KEY (lot, name))",
+    """CREATE TABLE typed (
+        lot INTEGER, cell_id TEXT, capacity_ah REAL, soh_pct REAL, damaged INTEGER, notes TEXT,
+        PRIMARY KEY (lot, cell_id)
+    )""",
+)
+
+_FORMAT_2 = (
+    "ALTER TABLE lots ADD COLUMN deleted TEXT",
+    "ALTER TABLE lots ADD COLUMN problem TEXT",
+    """CREATE TABLE screenings (
+        id INTEGER PRIMARY KEY, lot INTEGER NOT NULL REFERENCES lots, sha256 TEXT NOT NULL, summary TEXT NOT NULL
+    )""",
+    "CREATE INDEX screenings_by_lot ON screenings (lot)",
+    "CREATE INDEX screenings_by_content ON screenings (sha256)",
+    # A row with `same_as` is another lot's name for that cell. All from `status` on follows from the history.
+    """CREATE TABLE cells (
+        id INTEGER PRIMARY KEY, lot INTEGER NOT NULL REFERENCES lots, cell_id TEXT NOT NULL,
+        same_as INTEGER REFERENCES cells, distinct_up_to INTEGER NOT NULL DEFAULT 0,
+        status TEXT, listed INTEGER NOT NULL DEFAULT 0, unavailable TEXT, origin TEXT, last_checked TEXT, checks TEXT,
+        route TEXT, grade TEXT, soh_pct REAL, soh_low_pct REAL, soh_high_pct REAL, capacity_ah REAL,
+        capacity_source TEXT, class_id INTEGER, flags TEXT, reason TEXT, resistance_mohm REAL, ocv_v REAL,
+        nominal_ah REAL, chemistry TEXT, soh_left_out_pct REAL, capacity_low_ah REAL, capacity_high_ah REAL,
+        other_columns TEXT,
+        UNIQUE (lot, cell_id)
+    )""",
+    "CREATE INDEX cells_by_id ON cells (cell_id COLLATE NOCASE)",
+    "CREATE INDEX cells_in_quarantine ON cells (cell_id) WHERE route = 'quarantine'",
+    "CREATE INDEX cells_in_stock ON cells (route) WHERE status = 'in-stock'",
+    "CREATE INDEX cells_unfit ON cells (id) WHERE status != 'in-stock' AND "
+    "(route != 'reuse' OR status IN ('failed', 'recycled'))",
+    "CREATE INDEX cells_by_origin ON cells (origin) WHERE origin IS NOT NULL",
+    "CREATE INDEX cells_by_twin ON cells (same_as) WHERE same_as IS NOT NULL",
+    """CREATE TABLE packs (
+        id INTEGER PRIMARY KEY, layout TEXT NOT NULL, settings TEXT NOT NULL, issue INTEGER NOT NULL DEFAULT 1,
+        status TEXT NOT NULL CHECK (status IN ('planned', 'built', 'shipped', 'cancelled', 'dismantled'))
+    )""",
+    """CREATE TABLE placements (
+        pack INTEGER NOT NULL REFERENCES packs, cell INTEGER NOT NULL REFERENCES cells,
+        series_position INTEGER NOT NULL, slot INTEGER NOT NULL,
+        PRIMARY KEY (pack, series_position, slot), UNIQUE (cell, pack)
+    ) WITHOUT ROWID""",
+    f"""CREATE VIEW live_placements AS
+        SELECT placements.*, packs.status FROM placements JOIN packs ON packs.id = pack WHERE status IN {_LIVE}""",
+    *(
+        f"""CREATE TRIGGER one_pack_on_{change.lower()} AFTER {change} ON placements
+            WHEN (SELECT count(*) FROM live_placements WHERE cell = new.cell) > 1 {_IN_TWO_PACKS}"""
+        for change in ("INSERT", "UPDATE")
+    ),
+    *(
+        f"""CREATE TRIGGER one_pack_on_pack_{change.lower()} AFTER {change} ON packs
+            WHEN new.status IN {_LIVE} AND EXISTS (
+                SELECT 1 FROM placements AS own JOIN live_placements AS other USING (cell)
+                WHERE own.pack = new.id AND other.pack != new.id
+            ) {_IN_TWO_PACKS}"""
+        for change in ("INSERT", "UPDATE")
+    ),
+    """CREATE TABLE history (
+        id INTEGER PRIMARY KEY, cell INTEGER REFERENCES cells, pack INTEGER REFERENCES packs,
+        kind TEXT NOT NULL, date TEXT NOT NULL, data TEXT NOT NULL,
+        operator TEXT, source TEXT NOT NULL, note TEXT, entered TEXT NOT NULL
+    )""",
+    "CREATE INDEX history_by_cell ON history (cell) WHERE cell IS NOT NULL",
+    "CREATE INDEX history_by_pack ON history (pack) WHERE cell IS NULL",
+    *(_never(table, "UPDATE") for table in ("history", "screenings")),
+    *(_never(table, "DELETE") for table in ("history", "screenings", "lots", "cells", "packs")),
+)
+
+FORMATS = (_FORMAT_1, _FORMAT_2)
+FORMAT_VERSION = len(FORMATS)

@@ -1,0 +1,130 @@
+"""What a build sheet of the stock shows: the tables and the summary that `regroup` would write."""
+
+import datetime
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from cellsift.core.flags import SAFETY_FLAGS, has_flag
+from cellsift.core.messages import Message
+from cellsift.core.settings import Settings
+from cellsift.grading.cell_types import APPARENT_TYPE
+from cellsift.packs.summary import pack_summary, pack_warnings
+from cellsift.workspace.offer import for_planning
+from cellsift.workspace.packs import PackRow, cells_in
+from cellsift.workspace.screenings import latest_screening, summary_of
+from cellsift.workspace.statuses import LIVE, RETIRED
+from cellsift.workspace.store import Database
+
+_INTERNAL = (
+    "id",
+    "name",
+    "own_id",
+    "lot_number",
+    "simulated",
+    "hold",
+    "checks",
+    "status",
+    "pack_status",
+    APPARENT_TYPE,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """`summary` lacks what every command's summary has."""
+
+    assignments: pl.DataFrame
+    spares: pl.DataFrame
+    summary: dict[str, Any]
+    settings: Settings
+    warnings: tuple[Message, ...]
+
+
+def sheet_of(
+    database: Database,
+    packs: list[PackRow],
+    placed: pl.DataFrame,
+    spares: pl.DataFrame,
+    warnings: Iterable[Message] = (),
+    **changes: object,
+) -> Sheet:
+    """Both tables are as `for_planning` gives them. `changes` are the summary's `replaced` and its swaps."""
+    layout, settings = packs[0].layout, packs[0].settings
+    figures = [
+        figures_of(rows, pack) | {"serial": pack.serial, "issue": pack.issue}
+        for pack, rows in zip(packs, placed.partition_by("pack"), strict=True)
+    ]
+    cells = pl.concat([placed, spares], how="diagonal_relaxed")
+    checks = cells.select(flags="checks")
+    summaries = (
+        summary_of(database, found)
+        for lot in placed["lot_number"].unique().sort()
+        if (found := latest_screening(database, lot))
+    )
+    summary = {
+        "layout": str(layout),
+        "counts": {"cells": cells.height, "packs": len(packs), "placed": placed.height, "spares": spares.height},
+        "safety_checks": {
+            flag.value: {
+                "checked": checks.filter(has_flag(flag)).height,
+                "flagged": cells.filter(has_flag(flag)).height,
+            }
+            for flag in SAFETY_FLAGS
+        },
+        "unused_columns": [entry for summary in summaries for entry in summary.get("unused_columns", ())],
+        "replaced": {},
+        "packs": figures,
+        "shared_ids": cells.filter(pl.col("name") != pl.col("own_id"))["own_id"].unique().sort().to_list(),
+        **({"simulated": True} if placed["simulated"].any() else {}),
+        **({"outdated": text} if (text := _outdated(packs[0], placed)) else {}),
+        **changes,
+    }
+    tables = (table.with_columns(cell_id="own_id").drop(_INTERNAL, strict=False) for table in (placed, spares))
+    assignments, spares = tables
+    return Sheet(
+        assignments.drop("reason", strict=False),
+        spares.drop("pack_serial"),
+        summary,
+        settings,
+        (*warnings, *pack_warnings(placed, figures)),
+    )
+
+
+def present_sheet(database: Database, pack: PackRow) -> Sheet:
+    """The sheet of one pack as it is now, without spares."""
+    placed = for_planning(cells_in(database, pack.id))
+    return sheet_of(database, [pack], placed, placed.clear())
+
+
+def with_capacities(cells: pl.DataFrame) -> pl.DataFrame:
+    """A later screening may have left a placed cell without a capacity. It then counts as all but empty."""
+    return cells.with_columns(pl.col("capacity_ah").fill_null(0).clip(1e-6))
+
+
+def figures_of(cells: pl.DataFrame, pack: PackRow) -> dict[str, Any]:
+    return pack_summary(with_capacities(cells), pack.layout, pack.settings)
+
+
+def unfit_names(cells: pl.DataFrame) -> list[str]:
+    return cells.filter((pl.col("route") != "reuse") | pl.col("status").is_in(RETIRED))["name"].to_list()
+
+
+def _outdated(pack: PackRow, placed: pl.DataFrame) -> str | None:
+    if pack.status not in LIVE:
+        return f"Do not build from this sheet: {pack.serial} is {pack.status}."
+    if unfit := unfit_names(placed):
+        cause = "Do not build from this sheet: {cells:some} must be replaced first"
+        return str(Message("outdated", cause, cells=unfit))
+    return None
+
+
+def old_checks(cells: pl.DataFrame, day: str, max_age_days: float) -> Iterator[Message]:
+    """A warning of the cells that nobody has tested or measured for too long."""
+    age_days = (pl.lit(datetime.date.fromisoformat(day)) - pl.col("last_checked").str.to_date()).dt.total_days()
+    if (old := cells.filter(age_days > max_age_days).sort("last_checked", "name")).height:
+        cause = "{number:#cell was/cells were} last checked over {days:g} days ago (from {oldest} on): {cells:some}"
+        facts = {"number": old.height, "days": max_age_days, "oldest": old["last_checked"][0], "cells": old["name"]}
+        yield Message("old-checks", cause, "Measure and record their voltages before you build", **facts)

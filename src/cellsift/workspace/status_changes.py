@@ -1,0 +1,115 @@
+"""Set the status of packs and cells."""
+
+from collections.abc import Sequence
+
+from cellsift.core.errors import UsageError
+from cellsift.core.settings import require_choice
+from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cells import cell_named, cells_numbered
+from cellsift.workspace.changes import StockChange
+from cellsift.workspace.errors import ConflictError
+from cellsift.workspace.history import Kind, NewEntry, Stamp, pack_history
+from cellsift.workspace.packs import PackRow, cells_in, pack_number, pack_numbered
+from cellsift.workspace.present import enter
+from cellsift.workspace.statuses import IN_SERVICE, LIVE, RETIRED, STATUS_IN_PACK, CellStatus, PackStatus
+from cellsift.workspace.store import Database
+
+NEXT_STATUSES: dict[str, tuple[PackStatus, ...]] = {
+    PackStatus.PLANNED: (PackStatus.BUILT, PackStatus.SHIPPED, PackStatus.CANCELLED),
+    PackStatus.BUILT: (PackStatus.SHIPPED, PackStatus.DISMANTLED),
+    PackStatus.SHIPPED: (PackStatus.DISMANTLED,),
+    PackStatus.CANCELLED: (),
+    PackStatus.DISMANTLED: (),
+}
+_AFTERWARDS: dict[str, str] = {
+    PackStatus.CANCELLED: " Its cells are free again.",
+    PackStatus.DISMANTLED: " Its cells are back in stock, and need a new test.",
+}
+
+
+def set_status(database: Database, names: Sequence[str], status: str, stamp: Stamp) -> StockChange:
+    """Set them all, or none."""
+    done, entries, cells = [], 0, []
+    for name in names:
+        if (number := pack_number(name)) is not None:
+            pack = pack_numbered(database, number)
+            made, name = _set_pack(database, pack, status, stamp), pack.serial
+        else:
+            cells.append(cell_named(database, name).cell)
+            made = _set_cell(database, cells[-1], status, stamp)
+        enter(database, made)
+        entries += len(made)
+        done.append(f"{name} is {status}.{_AFTERWARDS.get(status, '')}" if made else f"{name} is {status} already.")
+    return StockChange("\n".join(done), entries, tuple(unfit_in_packs(database, cells)))
+
+
+def earlier_status(database: Database, pack: PackRow) -> str | None:
+    """The status before its present one, to which a mistake may be corrected."""
+    path: list[str] = []
+    for entry in pack_history(database, pack.id):
+        if entry.kind == Kind.STATUS:
+            path = path[:-1] if path[-2:-1] == [entry.data["status"]] else [*path, entry.data["status"]]
+    return next(iter(path[-2:-1]), None)
+
+
+def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> list[NewEntry]:
+    require_choice("status", status, list(PackStatus))
+    if status == pack.status:
+        return [NewEntry(None, Kind.NOTE, {"fields": {}}, stamp, pack.id)] * bool(stamp.note)
+    facts, cells = {"serial": pack.serial, "now": pack.status, "status": status}, cells_in(database, pack.id)
+    if status in NEXT_STATUSES[pack.status]:
+        if (
+            status in LIVE
+            and (unfit := cells.filter((cells["route"] != "reuse") | cells["status"].is_in(RETIRED))).height
+        ):
+            cause = "{serial} cannot be marked {status}: it holds {cells:some}, no longer fit ({route}: {reason})"
+            found = {"cells": unfit["name"], "route": unfit["route"][0], "reason": unfit["reason"][0]}
+            raise ConflictError("unfit-cell-in-pack", cause, "Replace that cell first", **facts, **found)
+    elif status != earlier_status(database, pack):
+        remedy = "From there it can become {next:some}" if NEXT_STATUSES[pack.status] else "Plan a new pack"
+        cause = "{serial} is {now}, and cannot become {status}"
+        raise ConflictError("bad-status", cause, remedy, **facts, next=NEXT_STATUSES[pack.status])
+    elif not stamp.note:
+        cause = "{serial} is {now}. It goes back to {status} only to correct a mistake"
+        raise ConflictError("no-reason", cause, "Give the reason as {@note}", **facts)
+    elif pack.status not in LIVE:
+        _refuse_moved_cells(database, pack)
+    database.execute("UPDATE packs SET status = ? WHERE id = ?", (status, pack.id))
+    following = cells.filter(~cells["status"].is_in(RETIRED))["id"]
+    of_cells = [NewEntry(cell, Kind.STATUS, {"status": STATUS_IN_PACK[status]}, stamp, pack.id) for cell in following]
+    return [NewEntry(None, Kind.STATUS, {"status": status}, stamp, pack.id), *of_cells]
+
+
+def _refuse_moved_cells(database: Database, pack: PackRow) -> None:
+    cells = cells_numbered(database, cells_in(database, pack.id)["id"])
+    free = cells["status"].is_in([CellStatus.IN_STOCK, CellStatus.FAILED]) & cells["pack"].is_null()
+    if (moved := cells.filter(~free.fill_null(False))).height:
+        cause = "{serial} cannot be taken up again, since {cells:some} is no longer free"
+        raise ConflictError("cells-moved", cause, "Plan a new pack", serial=pack.serial, cells=moved["name"])
+
+
+def _set_cell(database: Database, cell: int, status: str, stamp: Stamp) -> list[NewEntry]:
+    require_choice("status", status, list(CellStatus))
+    now = cells_numbered(database, [cell]).row(0, named=True)
+    facts = {"name": now["name"], "now": now["status"], "status": status, "serial": now["pack_serial"]}
+    if now["pack"] and status != CellStatus.FAILED:
+        if now["status"] == CellStatus.FAILED and status == CellStatus.IN_STOCK:
+            status = STATUS_IN_PACK[now["pack_status"]]
+        if status != STATUS_IN_PACK[now["pack_status"]]:
+            remedy = "Set the status of the pack, or replace the cell in it"
+            raise ConflictError("cell-in-pack", "{name} is in {serial}, and cannot become {status}", remedy, **facts)
+    if status == now["status"] and not _is_set_aside(database, cell):
+        return [NewEntry(cell, Kind.NOTE, {"fields": {}}, stamp)] * bool(stamp.note)
+    if now["status"] in RETIRED and status != CellStatus.RECYCLED and not stamp.note:
+        cause = "{name} is {now}. It becomes {status} only to correct a mistake"
+        raise UsageError("no-reason", cause, "Give the reason as {@note}", **facts)
+    if status in IN_SERVICE and not now["pack"] and (now["route"] != "reuse" or now["hold"]):
+        cause, reason = "{name} cannot be marked {status}: it is not fit ({reason})", now["hold"] or now["reason"]
+        remedy = "A cell that has gone to a recycler is recycled"
+        raise ConflictError("unfit-cell", cause, remedy, **facts, reason=reason)
+    return [NewEntry(cell, Kind.STATUS, {"status": status}, stamp, now["pack"])]
+
+
+def _is_set_aside(database: Database, cell: int) -> bool:
+    """Whether a table has called it not available. Setting its status ends that."""
+    return bool(database.execute("SELECT unavailable FROM cells WHERE id = ?", (cell,)).fetchone()[0])
