@@ -8,6 +8,7 @@ import fastexcel
 import polars as pl
 import pytest
 
+import cellsift
 from cellsift.core.settings import load_settings
 
 from helpers import ROOT, data, write
@@ -61,3 +62,24 @@ def test_every_link_leads_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_from_four_deliveries_to_a_repaired_pack(run, tmp_path):
+    workbook = data("pulse", "tables", "LMO_10Ah_W_5000.xlsx")
+    measured = fastexcel.read_excel(workbook).load_sheet("SOC5").to_polars().select(cell_id="ID", capacity_ah="Q")
+    for number, month in enumerate(("january", "february", "march", "april")):
+        cellsift.features(workbook, soc=5).table.gather_every(4, number).write_csv(f"{month}.csv")
+    failed = leaking = None
+    for command in commands((ROOT / "docs" / "stock.md").read_text(encoding="utf-8")):
+        for sheet in (word for word in command if word.endswith("suggested.csv")):
+            measured.join(pl.read_csv(sheet), "cell_id", "semi").write_csv(sheet)
+        if "found.csv" in command:
+            failed, leaking = (pl.read_csv(f"plan/{name}.csv")["cell_id"][0] for name in ("assignments", "spares"))
+            write(tmp_path, f"cell_id,note\n{leaking},leaking\n", "found.csv")
+        assert run(*(failed if word == "CELL" else word for word in command)).status == 0, command
+    stock, planned = pl.read_excel("stock.xlsx"), pl.read_csv("plan/assignments.csv")
+    assert dict(stock["status"].value_counts().rows()) == {"shipped": 28, "built": 28, "failed": 1, "in-stock": 38}
+    assert set(stock.filter(route="quarantine")["cell_id"]) == {failed, leaking}
+    assert planned.group_by("pack_serial").agg(pl.n_unique("lot"))["lot"].min() > 1
+    (new,) = set(stock.filter(pack_serial="PACK-00001")["cell_id"]) - set(planned["cell_id"])
+    assert new != leaking and new in (tmp_path / "papers" / "datasheet.html").read_text(encoding="utf-8")

@@ -9,8 +9,20 @@ import typer
 from typer import Argument, Option
 
 import cellsift
-from cellsift.cli import summaries
-from cellsift.cli.options import LOT, READING, File, Folder, Force, Inputs, Intake, References, with_settings
+from cellsift.cli import stock, summaries
+from cellsift.cli.options import (
+    DEFAULT_WORKSPACE,
+    LOT,
+    READING,
+    File,
+    Folder,
+    Force,
+    Inputs,
+    Intake,
+    References,
+    WorkspaceFolder,
+    with_settings,
+)
 from cellsift.cli.terminal import command_line_option, progress_bar, say, warn
 from cellsift.core.messages import worded
 from cellsift.core.wording import count
@@ -23,6 +35,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+app.add_typer(stock.app, name="stock")
 
 
 def _write(result: Any, output: Path, force: bool) -> Any:
@@ -237,7 +250,7 @@ def economics(
 @app.command()
 def serve(
     port: Annotated[int, Option(metavar="N", min=0, max=65535, help="0 picks a free one.")] = 8765,
-    workspace: Annotated[Path, Option(metavar="DIR", help="Where the lots are kept.")] = Path("cellsift-workspace"),
+    workspace: WorkspaceFolder = DEFAULT_WORKSPACE,
     host: Annotated[str, Option(metavar="ADDRESS", help="Any but the loopback address needs a token.")] = "127.0.0.1",
     token: Annotated[
         str | None, Option(envvar="CELLSIFT_TOKEN", metavar="SECRET", help="Required of every request.")

@@ -20,6 +20,8 @@ Intake = Annotated[
     list[Path] | None,
     Option(metavar="FILE", help="Notes on the cells: damage, temperature, storage checks. May be repeated."),
 ]
+WorkspaceFolder = Annotated[Path, Option("--workspace", metavar="DIR", help="Where the stock is kept.")]
+DEFAULT_WORKSPACE = Path("cellsift-workspace")
 
 # These pass unchanged to the library function, which checks them.
 _SETTINGS: dict[str, tuple[type, str, str]] = {
@@ -36,6 +38,7 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "classes": (int, "N", "The number of classes."),
     "reuse_limit": (float, "PCT", "The lowest SOH for reuse (default: 60)."),
     "mix_sizes": (bool, "", "Let a pack mix cells of different nominal capacities."),
+    "max_check_age_days": (float, "DAYS", "Warn of cells whose last check is older (default: 90)."),
     "config": (Path, "FILE.toml", "Settings. Options overrule them."),
     "seed": (int, "N", "The seed of all random choices (default: 0)."),
     "jobs": (int, "N", "Worker processes (default: all cores)."),

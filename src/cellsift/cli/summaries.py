@@ -122,7 +122,7 @@ def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:
             else f"at least {pack['usable_low_ah']:.2f} Ah (90%)"
         )
         yield (
-            f"  pack {pack['pack']}: {pack['usable_ah']:.2f} Ah expected, {bound}; "
+            f"  {pack.get('serial') or 'pack ' + str(pack['pack'])}: {pack['usable_ah']:.2f} Ah expected, {bound}; "
             f"groups {pack['capacity_spread_pct']:.2f}% apart in capacity{resistance}"
         )
     if counts["packs"] > _SHOWN_PACKS:

@@ -19,6 +19,8 @@ _MOST_SKIPPED = 200
 def command_line_option(option: str, value: str) -> str:
     """`--nominal`, `--test pulse`, or a key of the settings file."""
     section, _, key = option.rpartition(".")
+    if section == "stock":
+        return "`" + f"cellsift stock {key} {value}".strip() + "`"
     if section:
         return f"{key}{value and f' = {value}'} under [{section}] in --config"
     return f"{_OTHER_FLAGS.get(option) or '--' + option.replace('_', '-')} {value}".strip()
