@@ -137,4 +137,9 @@ def _consequences(database: Database, lot: LotRow, results: Results, *, screened
             cause = "{cells:some}: passed by these results, but routed to {routes:some} by what the stock knows"
             facts = {"cells": kept["cell_id"], "routes": kept["route"].unique().sort()}
             yield Message("route-stands", cause, "Their history says why", **facts)
+        unsafe = [cell_id for cell_id, data in results.cells.items() if data["row"]["route"] == "quarantine"]
+        if (cleared := cells.filter(pl.col("cell_id").is_in(unsafe), pl.col("route") != "quarantine")).height:
+            cause = "{cells:some}: flagged by these results, but that very finding was cleared before"
+            remedy = "If it was found anew, enter it with {@stock.record}"
+            yield Message("cleared-before", cause, remedy, cells=cleared["cell_id"])
         yield from unfit_in_packs(database, cells["id"])

@@ -25,7 +25,7 @@ _NAMESAKE = f"""(
 )"""
 HOLD = f"""CASE WHEN cells.route = 'reuse' AND cells.status = 'in-stock' THEN coalesce(
     {_NAMESAKE}, CASE WHEN lots.screened IS NOT lots.revision THEN '{STALE_LOT}' END, cells.unavailable
-) END"""
+) WHEN cells.route = 'reuse' AND cells.status = 'reserved' THEN {_NAMESAKE} END"""
 _NAME = """CASE WHEN cells.listed AND NOT EXISTS (
     SELECT 1 FROM cells AS other
     WHERE other.cell_id = cells.cell_id COLLATE NOCASE AND other.listed AND other.id != cells.id
@@ -60,7 +60,7 @@ def cell_table(
 ) -> pl.DataFrame:
     """The cells that meet this SQL condition.
 
-    `name` is the id, or `LOT/ID` where that is needed. `hold` says why a free cell that is fit is not planned.
+    `name` is the id, or `LOT/ID` where that is needed. `hold` says why a fit cell is not planned, or not built in.
     """
     selected = ", ".join(f"{_COLUMNS[name][0]} AS {name}" for name in columns)
     cursor, schema = database.cursor(), {name: _COLUMNS[name][1] for name in columns}

@@ -1,13 +1,14 @@
 """Say whether two cells of one id, in different lots, are the same cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cellsift.core.wording import count
 from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import Candidate, cell_named, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
+from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.lots import lot_named
 from cellsift.workspace.present import enter, renew
 from cellsift.workspace.statuses import CellStatus
@@ -22,13 +23,17 @@ def told_apart(database: Database, rows: Sequence[int], stamp: Stamp) -> list[Ne
 
 
 def call_new(database: Database, cells: Sequence[Candidate], stamp: Stamp) -> StockChange:
-    """This also takes back that a cell is the same as another. Each keeps the entries made under its own name."""
+    """This also takes back that a cell is the same as another. Bad news of the one then counts for both."""
     joined = [cell for cell in cells if cell.cell != cell.row]
     if (placed := cells_numbered(database, (cell.cell for cell in joined)).drop_nulls("pack")).height:
         cause = "{cells:some} is in {packs:some} as one cell, and it is not known which of the two that is"
         remedy = "Replace it, or cancel the pack, first"
         raise ConflictError("cell-in-pack", cause, remedy, cells=placed["name"], packs=placed["pack_serial"])
-    enter(database, entries := told_apart(database, [cell.row for cell in cells], stamp))
+    before = {cell: _known(database, cell.cell) for cell in joined}
+    entries = told_apart(database, [cell.row for cell in cells], stamp)
+    for cell, known in before.items():
+        entries += [entry for own in (cell.row, cell.cell) for entry in _bad_news_lost(database, own, known, stamp)]
+    enter(database, entries)
     renew(database, (cell.cell for cell in joined))
     return StockChange(f"{count(len(cells), 'cell')} told apart from all others of the same id.", len(entries))
 
@@ -48,6 +53,7 @@ def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: S
             raise ConflictError("two-places", cause, remedy, names=taken["name"], statuses=taken["status"])
         kept = taken["id"][0] if taken.height else other.cell
         (merged,) = {other.cell, cell.cell} - {kept}
+        before = [_known(database, own) for own in (kept, merged)]
         database.execute(
             "UPDATE cells SET same_as = ?1, listed = 0, status = NULL, route = NULL WHERE ?2 IN (id, same_as)",
             (kept, merged),
@@ -56,7 +62,29 @@ def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: S
         status = {"status": pair.filter(id=kept)["status"].item()}
         entries += [NewEntry(cell.row, Kind.IDENTIFIED, {"same_as": other.name}, stamp)]
         entries += [NewEntry(kept, Kind.STATUS, status, stamp)] * bool(taken.height)
+        entries += _flags_lost(database, kept, before, stamp)
         kept_cells.append(kept)
     enter(database, entries)
     done = f"{count(len(kept_cells), 'cell')} joined with the same id in the lot {lot}."
     return StockChange(done, len(entries), tuple(unfit_in_packs(database, kept_cells)))
+
+
+def _known(database: Database, cell: int) -> Knowledge:
+    return Knowledge.of(histories(database, [cell])[cell])
+
+
+def _flags_lost(database: Database, cell: int, before: Sequence[Knowledge], stamp: Stamp) -> list[NewEntry]:
+    """Raise again each flag that stood before, and that the cell's history no longer shows."""
+    flags, shown = (
+        {flag: cause for known in before for flag, cause in known.flags.items()},
+        _known(database, cell).flags,
+    )
+    lost = (flag for flag in flags if flag not in shown)
+    return [NewEntry(cell, Kind.FLAGGED, {"flag": flag, "cause": flags[flag]}, stamp) for flag in lost]
+
+
+def _bad_news_lost(database: Database, cell: int, before: Knowledge, stamp: Stamp) -> Iterator[NewEntry]:
+    """While two cells passed for one, nobody could say which of them was found leaking, or had failed."""
+    yield from _flags_lost(database, cell, [before], stamp)
+    if before.failed and not _known(database, cell).failed:
+        yield NewEntry(cell, Kind.STATUS, {"status": CellStatus.FAILED}, stamp)

@@ -3,7 +3,7 @@
 A later entry corrects an earlier one. Where that could pass a bad cell, the worse news stands.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -70,7 +70,8 @@ class Knowledge:
     withdrawn: bool = False
     _in_service: bool = False
     _outdated_capacities: set[float | None] = field(default_factory=set)
-    _raised: set[tuple[str, str, int]] = field(default_factory=set)  # flag, cause and test
+    _capacities: set[float | None] = field(default_factory=set)
+    _raised: set[tuple[str, str, object]] = field(default_factory=set)  # flag, cause and where it was read
 
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> "Knowledge":
@@ -81,17 +82,27 @@ class Knowledge:
                 known.checks.update(entry.data.get("checks", ()))
         return known
 
+    def capacity_in(self, data: Mapping[str, Any]) -> float | None:
+        """The capacity [Ah] that an entry gives, also as a state of health."""
+        if "soh_pct" in data and "capacity_ah" not in data and (nominal_ah := self.row.get("nominal_ah")):
+            return round(float(data["soh_pct"] * nominal_ah) / 100, 9)
+        return data.get("capacity_ah")
+
     def _screened(self, entry: Entry) -> None:
         row, whole_lot = entry.data["row"], entry.data.get("whole_lot")
         test = next((earlier for earlier in self.tests if _is_same_test(earlier, entry)), entry)
+        # Typed figures may be equal by chance, so only the same files make it the same finding. A lot's files grow.
+        source = test.id if whole_lot or not _checksums(entry) else _checksums(entry)
         for flag in _SAFETY_FLAGS.intersection(row.get("flags", "").split("|")):
             # The very finding that was cleared does not come back by screening the same test again.
-            if (finding := (flag, entry.data.get("cause", ""), test.id)) not in self._raised:
+            if (finding := (flag, entry.data.get("cause", ""), source)) not in self._raised:
                 self._raised.add(finding)
                 self.flags.setdefault(flag, finding[1])
         self.origin, self.withdrawn = entry.data.get("origin", self.origin), False
         self.unavailable = entry.data.get("unavailable", self.unavailable)
-        if test is entry:
+        if test is entry and not whole_lot and self._is_older_and_better(entry):
+            self.tests.insert(-1, entry)
+        elif test is entry:
             self._tested(entry)
         if test is self.tests[-1] or whole_lot:
             kept = {name: self.row[name] for name in _KEPT_FROM_EARLIER_ROWS if name in self.row}
@@ -103,12 +114,21 @@ class Knowledge:
         elif whole_lot and self.measured and self.measured.entry.data.get("whole_lot"):
             self.measured = None  # it was taken off the lot's own list of capacities
 
+    def _is_older_and_better(self, entry: Entry) -> bool:
+        """An old test that is entered late must not hide a newer, worse one."""
+        if not self.tests or entry.date >= self.tests[-1].date:
+            return False
+        row = entry.data["row"]
+        passes = row["route"] == "reuse" != self.row.get("route")
+        return bool(passes or row.get("soh_pct", 0) > self.row.get("soh_pct", float("inf")))
+
     def _tested(self, entry: Entry) -> None:
         """A new fast test. It displaces a measurement that is from before the cell's service, or above its interval."""
         row = entry.data["row"]
         self.tests.append(entry)
         self._checked(entry)
         self._forget_voltages(until=entry.date)
+        self.test_voltage = None
         if "ocv_v" in row:
             self.test_voltage, self.latest_v = (entry.date, row["ocv_v"]), None
         if row.get("capacity_source") == "measured":
@@ -121,13 +141,14 @@ class Knowledge:
 
     def _capacity(self, entry: Entry) -> None:
         earlier, data = self.measured, entry.data
-        self._measure(Measurement(data.get("capacity_ah"), data.get("soh_pct"), data.get("confirmed", False), entry))
+        self._measure(Measurement(self.capacity_in(data), data.get("soh_pct"), data.get("confirmed", False), entry))
         if earlier and self.measured and self.measured.value != earlier.value:
             self._outdated_capacities.add(earlier.value)
         self._forget_voltages(until=entry.date)  # a capacity test changes the charge
 
     def _measure(self, given: Measurement) -> None:
         earlier, date = self.measured, given.entry.date
+        self._capacities.add(given.value)
         if earlier and date < earlier.entry.date and (given.value or 0) > (earlier.value or 0):
             return  # an old figure that is entered late must not hide a newer, worse one
         if earlier and given.value == earlier.value and given.entry.kind == Kind.SCREENED:
@@ -139,6 +160,8 @@ class Knowledge:
             self.untested_since = None
 
     def _voltage(self, entry: Entry) -> None:
+        if self.status == CellStatus.SHIPPED:  # a cell in use is charged and discharged
+            self._forget_voltages()
         self.voltages[entry.date] = entry.data["voltage_v"]  # a second one of the same day corrects the first
         if entry.date >= max(self.voltages) and entry.date >= (self.test_voltage or [""])[0]:
             self.latest_v = entry.data["voltage_v"]
@@ -170,7 +193,7 @@ class Knowledge:
         elif self.status == CellStatus.IN_STOCK and self._in_service:
             self._in_service, self.untested_since = False, min(entry.date, entry.entered[:10])
             self._forget_voltages()
-            self._outdated_capacities.update([self.measured.value] if self.measured else ())
+            self._outdated_capacities |= self._capacities
         elif self.status == CellStatus.RESERVED and entry.pack:  # its pack was marked as built by mistake
             self._in_service = False
 
@@ -181,7 +204,8 @@ class Knowledge:
         self.last_checked = max(self.last_checked or "", entry.date)
 
     def _forget_voltages(self, until: str = "9999") -> None:
-        self.test_voltage = None
+        if self.test_voltage and self.test_voltage[0] <= until:
+            self.test_voltage = None
         self.voltages = {date: voltage_v for date, voltage_v in self.voltages.items() if date > until}
 
 
@@ -200,9 +224,13 @@ _LEARN = {
 }
 
 
+def _checksums(entry: Entry) -> frozenset[str]:
+    return frozenset(file["sha256"] for file in entry.data["files"] if file["sha256"])
+
+
 def _is_same_test(first: Entry, second: Entry) -> bool:
     """Whether two screenings read the same files, or found the same resistance and rest voltage to the last digit."""
-    files = [{file["sha256"] for file in entry.data["files"]} - {None} for entry in (first, second)]
+    files = [_checksums(first), _checksums(second)]
     found = [tuple(map(entry.data["row"].get, ("resistance_mohm", "ocv_v"))) for entry in (first, second)]
     if files[0] and files[0] == files[1]:
         return True

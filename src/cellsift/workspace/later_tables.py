@@ -21,7 +21,7 @@ from cellsift.safety.checking import evidence_in_table
 from cellsift.safety.dated_voltages import days_of, storage_voltages
 from cellsift.safety.voltage_columns import date_columns
 from cellsift.workspace.cells import cell_named, cells_numbered
-from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.history import Kind, NewEntry, Stamp, today
 from cellsift.workspace.store import Database
 
 _LOT = r"(?i)lot( ?name)?"
@@ -65,6 +65,12 @@ def read_later_table(
     warnings += [warning for warning in found if warning.code != "storage-too-short"]  # the stock has earlier ones
     unused = pl.DataFrame({"column": pl.Series(unused_columns(rows), dtype=pl.String)})
     warnings += unused_column_warnings(unused.with_columns(file=pl.lit(stamp.source)))
+    # A list from the stock shows a failed cell in quarantine too, and that is no new damage.
+    in_quarantine = pl.col("cell_id").is_in(cells.filter(route="quarantine")["name"].implode())
+    evidence = evidence.filter(~(in_quarantine & pl.col("column").eq_missing("route")))
+    if ahead := sorted({entry.stamp.date for entry in entries if entry.stamp.date > today()}):
+        cause = "{dates:some} is in the future. A voltage with too late a date hides a cell's self-discharge"
+        warnings.append(Message("future-date", cause, "Record it again with its true date", dates=ahead))
     if voltages.height:  # they are judged together with the earlier ones
         evidence = evidence.filter((pl.col("flag") != "self-discharge") | pl.col("stated"))
     return LaterTable(
@@ -77,7 +83,7 @@ def _column(table: CellTable, header: str) -> str | None:
 
 
 def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot: str | None) -> pl.DataFrame:
-    """For each row, its cell's `id`, `name` and `nominal_ah`."""
+    """For each row, its cell's `id`, `name`, `nominal_ah` and `route`."""
     lots = table.other[lot_column] if lot_column else [None] * len(table.lines)
     found = []
     for line, cell_id, own_lot in zip(table.lines, table.known["cell_id"], lots, strict=True):
@@ -85,7 +91,7 @@ def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot:
             found.append(cell_named(database, cell_id, own_lot or lot).cell)
         except InputError as error:
             raise (error.at(f"line {line}") if len(table.lines) > 1 else error) from error
-    cells = cells_numbered(database, found).select("id", "name", "nominal_ah")
+    cells = cells_numbered(database, found).select("id", "name", "nominal_ah", "route")
     return pl.DataFrame({"id": found}).join(cells, "id", maintain_order="left")
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
@@ -98,7 +99,11 @@ def _new_ones(
     corrected = []
     for entry in sorted(later.entries, key=_order):
         cell, kind, data, stamp, _ = entry
-        said = [(old, _said(old)) for old in earlier[cell or 0] if kind in (old.kind, _kind_in(old))]
+        history = earlier[cell or 0]
+        said = [(old, _said(old.data)) for old in history if kind in (old.kind, _kind_in(old))]
+        if kind == Kind.CAPACITY:
+            known = Knowledge.of(history)
+            said, data = [(old, _in_ah(content, known)) for old, content in said], _in_ah(data, known)
         same = [
             old
             for old, content in (said[-1:] if by_hand else said)
@@ -123,10 +128,13 @@ def _kind_in(entry: Entry) -> Kind | None:
     return Kind.CAPACITY if entry.data.get("row", {}).get("capacity_source") == "measured" else None
 
 
-def _said(entry: Entry) -> dict[str, object]:
-    if row := entry.data.get("row"):
-        return {"capacity_ah": row.get("capacity_ah")} | ({"confirmed": True} if "confirmed" in row else {})
-    return {key: value for key, value in entry.data.items() if key not in ("checks", "whole_lot")}
+def _said(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in data.get("row", data).items() if key not in ("checks", "whole_lot")}
+
+
+def _in_ah(data: Mapping[str, Any], known: Knowledge) -> dict[str, Any]:
+    """One form for a capacity, whether it came in Ah or in percent, or through a list that has rounded it."""
+    return {"size": f"{known.capacity_in(data) or data.get('soh_pct', 0):.5g}", "confirmed": "confirmed" in data}
 
 
 def _by_limits(database: Database, known: Mapping[int, Knowledge], settings: Settings) -> dict[Safety, list[int]]:

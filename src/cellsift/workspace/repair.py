@@ -22,7 +22,7 @@ from cellsift.workspace.offer import cells_on_offer, for_planning
 from cellsift.workspace.packs import PackRow, cells_in, pack_numbered, placed
 from cellsift.workspace.present import enter
 from cellsift.workspace.sheets import Sheet, old_checks, sheet_of, unfit_names, with_capacities
-from cellsift.workspace.statuses import LIVE, CellStatus, PackStatus
+from cellsift.workspace.statuses import LIVE, CellStatus
 from cellsift.workspace.store import Database
 
 _PLACE = ("name", "series_position", "slot")
@@ -76,7 +76,7 @@ def _swap_in(
     place = old["series_position"], old["slot"]
     database.execute("UPDATE placements SET cell = ? WHERE pack = ? AND cell = ?", (new["id"][0], pack.id, cell))
     # An unfit cell that was never built in just goes back. Any other is taken out because something is wrong with it.
-    goes_back = pack.status == PackStatus.PLANNED and old["route"] != "reuse" and old["status"] != CellStatus.FAILED
+    goes_back = old["status"] == CellStatus.RESERVED and (old["route"] != "reuse" or old["hold"])
     removed = {"status": CellStatus.IN_STOCK if goes_back else CellStatus.FAILED, "replaced_by": new["name"][0]}
     swap = {"out": old["name"], "in": new["name"][0], "series_position": place[0], "slot": place[1]}
     entries = [

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import polars as pl
+
 from cellsift.core.errors import UsageError
 from cellsift.core.settings import require_choice
 from cellsift.workspace.attention import unfit_in_packs
@@ -58,13 +60,8 @@ def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> l
         return [NewEntry(None, Kind.NOTE, {"fields": {}}, stamp, pack.id)] * bool(stamp.note)
     facts, cells = {"serial": pack.serial, "now": pack.status, "status": status}, cells_in(database, pack.id)
     if status in NEXT_STATUSES[pack.status]:
-        if (
-            status in LIVE
-            and (unfit := cells.filter((cells["route"] != "reuse") | cells["status"].is_in(RETIRED))).height
-        ):
-            cause = "{serial} cannot be marked {status}: it holds {cells:some}, no longer fit ({route}: {reason})"
-            found = {"cells": unfit["name"], "route": unfit["route"][0], "reason": unfit["reason"][0]}
-            raise ConflictError("unfit-cell-in-pack", cause, "Replace that cell first", **facts, **found)
+        if status in LIVE:
+            _refuse_unfit_cells(cells, serial=pack.serial, status=status)
     elif status != earlier_status(database, pack):
         remedy = "From there it can become {next:some}" if NEXT_STATUSES[pack.status] else "Plan a new pack"
         cause = "{serial} is {now}, and cannot become {status}"
@@ -78,6 +75,17 @@ def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> l
     following = cells.filter(~cells["status"].is_in(RETIRED))["id"]
     of_cells = [NewEntry(cell, Kind.STATUS, {"status": STATUS_IN_PACK[status]}, stamp, pack.id) for cell in following]
     return [NewEntry(None, Kind.STATUS, {"status": status}, stamp, pack.id), *of_cells]
+
+
+def _refuse_unfit_cells(cells: pl.DataFrame, **facts: str) -> None:
+    if (unfit := cells.filter((pl.col("route") != "reuse") | pl.col("status").is_in(RETIRED))).height:
+        cause = "{serial} cannot be marked {status}: it holds {cells:some}, no longer fit ({route}: {reason})"
+        found = {"cells": unfit["name"], "route": unfit["route"][0], "reason": unfit["reason"][0]}
+        raise ConflictError("unfit-cell-in-pack", cause, "Replace that cell first", **facts, **found)
+    if (held := cells.drop_nulls("hold")).height:
+        cause = "{serial} cannot be marked {status}: it holds {cells:some}, in doubt ({reason})"
+        remedy = "Say which cell it is with {@stock.identify}, or replace it"
+        raise ConflictError("namesake-in-pack", cause, remedy, **facts, cells=held["name"], reason=held["hold"][0])
 
 
 def _refuse_moved_cells(database: Database, pack: PackRow) -> None:
