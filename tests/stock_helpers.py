@@ -23,8 +23,8 @@ def stocked(folder, ids="abcdef", ah=9.0, **columns):
     return stock
 
 
-def record(stock, ids, date=None, **columns):
-    return stock.record(pl.DataFrame({"cell_id": [ids] if isinstance(ids, str) else ids, **columns}), date=date)
+def record(stock, ids, day=None, **columns):
+    return stock.record(pl.DataFrame({"cell_id": [ids] if isinstance(ids, str) else ids, **columns}), date=day)
 
 
 def now(stock, name, *keys):

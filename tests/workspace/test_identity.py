@@ -7,7 +7,7 @@ import pytest
 import cellsift
 from cellsift import CellsiftError
 
-from stock_helpers import FIRST, members, now, planned, record, screened, stocked
+from stock_helpers import FIRST, SECOND, members, now, planned, record, screened, stocked
 
 
 @pytest.fixture
@@ -98,6 +98,17 @@ def test_a_cell_in_a_pack_stays_there_when_it_is_screened_again(stock):
     stock.add(screened("bc", 8.0, note=["swollen", None]), "B", same_cells=True)
     assert now(stock, "B/b", "status") == "shipped"
     assert now(stock, FIRST, "recall", "unfit") == (True, ["b"])
+
+
+def test_a_used_cell_needs_its_test_whatever_was_planned_under_its_other_name(stock):
+    stock.add(screened("ab", 8.0), "B")
+    stock.plan("2s1p", lot="A")
+    stock.set(FIRST, "built")
+    stock.plan("2s1p", lot="B")
+    stock.set(SECOND, "cancelled")
+    stock.set(FIRST, "dismantled")
+    stock.identify("B/b", same_as="A")
+    assert now(stock, "b", "route") == "retest"
 
 
 def test_cells_of_two_packs_cannot_be_the_same(stock):

@@ -292,3 +292,31 @@ def test_an_old_capacity_does_not_end_the_watch_on_the_voltage(stock):
     record(stock, "a", "2025-12-01", capacity_ah=8.9)
     record(stock, "a", "2026-01-11", ocv_v=3.6)
     assert flagged(stock) == {"a": "self-discharge"}
+
+
+@pytest.mark.parametrize(("volts", "flags"), [(3.3, {"a": "self-discharge"}), (3.69, {})])
+def test_a_lone_voltage_after_storage_is_judged_against_the_stock(stock, volts, flags):
+    record(stock, "a", "2026-01-31", **{"V after 30 days": volts})
+    assert (flagged(stock), now(stock, "a", "ocv_v")) == (flags, volts)
+
+
+def test_each_row_keeps_its_operator(stock):
+    record(stock, ["a", "a"], ocv_v=3.7, date=["2026-02-01", "2026-02-11"], operator=["Ann", "Bo"])
+    assert [entry["operator"] for entry in now(stock, "a", "history")[1:]] == ["Ann", "Bo"]
+
+
+def test_a_cleared_hazard_returns_only_with_a_new_row(stock):
+    record(stock, "a", note="leaking", date=["2026-02-01"])
+    stock.clear("a", note="wiped")
+    assert record(stock, "a", note="leaking", date=["2026-02-01"]).entries == 0
+    record(stock, ["a", "a"], note="leaking", date=["2026-03-01", "2026-02-01"])  # the newest on top
+    assert flagged(stock) == {"a": "damaged"}
+
+
+@pytest.mark.parametrize(("note", "warned"), [("swollen", True), ("no swelling", False)])
+def test_a_hazard_in_the_note_of_a_command_is_pointed_out(stock, note, warned):
+    for change in (
+        stock.set("a", "in-stock", note=note),
+        stock.record(pl.DataFrame({"cell_id": ["a"], "ocv_v": 3.7}), note=note),
+    ):
+        assert ("names a hazard" in str(change.warnings)) == warned

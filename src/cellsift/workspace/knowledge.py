@@ -68,7 +68,7 @@ class Knowledge:
     untested_since: str | None = None
     failed: bool = False
     withdrawn: bool = False
-    _in_service: bool = False
+    _in_service: set[int | None] = field(default_factory=set)  # under which names, since their entries interleave
     _outdated_capacities: set[float | None] = field(default_factory=set)
     _capacities: set[float | None] = field(default_factory=set)
     _raised: set[tuple[str, str, object]] = field(default_factory=set)  # flag, cause and where it was read
@@ -188,14 +188,16 @@ class Knowledge:
         if self.status != CellStatus.RECYCLED:
             self.failed = self.status == CellStatus.FAILED
         if self.status in IN_SERVICE:
-            self._in_service, self.untested_since = True, None
+            self._in_service.add(entry.cell)
+            self.untested_since = None
             self._forget_voltages()
-        elif self.status == CellStatus.IN_STOCK and self._in_service:
-            self._in_service, self.untested_since = False, min(entry.date, entry.entered[:10])
+        elif self.status == CellStatus.IN_STOCK and entry.cell in self._in_service:
+            self._in_service.remove(entry.cell)
+            self.untested_since = min(entry.date, entry.entered[:10])
             self._forget_voltages()
             self._outdated_capacities |= self._capacities
         elif self.status == CellStatus.RESERVED and entry.pack:  # its pack was marked as built by mistake
-            self._in_service = False
+            self._in_service.discard(entry.cell)
 
     def _withdrawn(self, entry: Entry) -> None:
         self.withdrawn = True

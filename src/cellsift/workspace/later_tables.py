@@ -18,8 +18,8 @@ from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
 from cellsift.lot.unused_columns import cell_rows, unused_column_warnings, unused_columns
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.checking import evidence_in_table
-from cellsift.safety.dated_voltages import days_of, storage_voltages
-from cellsift.safety.voltage_columns import date_columns
+from cellsift.safety.dated_voltages import days_of, days_stored, storage_voltages
+from cellsift.safety.voltage_columns import date_columns, voltage_columns, voltages_in
 from cellsift.workspace.cells import cell_named, cells_numbered
 from cellsift.workspace.history import Kind, NewEntry, Stamp, today
 from cellsift.workspace.store import Database
@@ -36,7 +36,7 @@ class LaterTable:
     entries: list[NewEntry]
     evidence: pl.DataFrame
     names: dict[int, str]
-    stamps: dict[int, Stamp]  # of each cell's last row
+    stamps: dict[int, Stamp]  # of each cell's latest row
 
 
 def read_later_table(
@@ -49,16 +49,10 @@ def read_later_table(
     rows = cell_rows([table], TableRole.MEASUREMENTS if has_capacities else TableRole.INTAKE, options, warnings)
     apart = {lot_column, operator_column, *_OF_THE_STOCK * rows.is_result}
     rows = replace(rows, frame=rows.frame.drop(name for name in apart if name in rows.frame.columns))
-    voltages, stamps = (
-        storage_voltages(rows),
-        _stamps(rows, table.other.get_column(operator_column or "", default=None), stamp),
-    )
+    voltages = storage_voltages(rows)
+    stamps = _stamps(rows, table.other.get_column(operator_column or "", default=None), stamp)
     entries = list(_capacities(table, cells, stamps, stamp.source, warnings))
-    row_of = {name: row for row, name in enumerate(cells["name"])}
-    for name, date, voltage_v in voltages.iter_rows():
-        own = stamps[row_of[name]]
-        own = replace(own, date=date, dated=True) if date else own
-        entries.append(NewEntry(cells["id"][row_of[name]], Kind.VOLTAGE, {"voltage_v": voltage_v}, own))
+    entries += _voltages(voltages if voltages.height else _after_storage(rows), cells, stamps)
     entries += _resistances_and_notes(rows, cells, stamps)
     found: list[Message] = []
     evidence = evidence_in_table(replace(rows, warnings=found))
@@ -73,9 +67,8 @@ def read_later_table(
         warnings.append(Message("future-date", cause, "Record it again with its true date", dates=ahead))
     if voltages.height:  # they are judged together with the earlier ones
         evidence = evidence.filter((pl.col("flag") != "self-discharge") | pl.col("stated"))
-    return LaterTable(
-        entries, evidence, dict(cells.select("id", "name").rows()), dict(zip(cells["id"], stamps, strict=True))
-    )
+    latest = dict(sorted(zip(cells["id"], stamps, strict=True), key=lambda row: row[1].date))
+    return LaterTable(entries, evidence, dict(cells.select("id", "name").rows()), latest)
 
 
 def _column(table: CellTable, header: str) -> str | None:
@@ -111,6 +104,23 @@ def _stamps(rows: CellRows, operators: pl.Series | None, stamp: Stamp) -> list[S
         replace(stamp, date=date or stamp.date, dated=stamp.dated or bool(date), operator=operator or stamp.operator)
         for date, operator in zip(dates, none if operators is None else operators, strict=True)
     ]
+
+
+def _after_storage(rows: CellRows) -> pl.DataFrame:
+    """A lone column such as "V after 30 days" lacks the voltage before, but the stock may have that."""
+    names = voltage_columns(rows)
+    if len(names) != 1 or not days_stored(rows.header_words(names[0])):
+        return pl.DataFrame()
+    rows.used.add(names[0])
+    return rows.frame.select("cell_id", date=None, voltage_v=voltages_in(rows, names[0])).drop_nulls("voltage_v")
+
+
+def _voltages(voltages: pl.DataFrame, cells: pl.DataFrame, stamps: list[Stamp]) -> Iterator[NewEntry]:
+    ids, last = dict(cells.select("name", "id").rows()), dict(zip(cells["name"], stamps, strict=True))
+    of_day = {(name, stamp.date): stamp for name, stamp in zip(cells["name"], stamps, strict=True)}
+    for name, date, voltage_v in voltages.iter_rows():
+        stamp = replace(of_day.get((name, date), last[name]), date=date, dated=True) if date else last[name]
+        yield NewEntry(ids[name], Kind.VOLTAGE, {"voltage_v": voltage_v}, stamp)
 
 
 def _capacities(

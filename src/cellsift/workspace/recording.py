@@ -14,7 +14,7 @@ from cellsift.core.settings import Safety, Settings
 from cellsift.core.wording import count
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
-from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.attention import hazard_in_note, unfit_in_packs
 from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
@@ -48,6 +48,8 @@ def record_tables(
             raise (error if by_hand or error.facts.get("place") == stamp.source else error.at(stamp.source)) from error
         routes = dict(cells_numbered(database, later.names).select("id", "route").rows()) | routes
         made += _enter_table(database, later, settings, warnings, by_hand=by_hand)
+    for note in {stamp.note for _, stamp in tables}:
+        warnings += hazard_in_note(database, routes, note)
     if not made:
         return StockChange("Nothing is new: the stock has all of this already.", 0, tuple(warnings))
     kinds = Counter(entry.kind for entry in made)
@@ -81,7 +83,7 @@ def _enter_table(
     flagged += _resistances_risen(database, entries, known, settings)
     entries = [entry._replace(data={**entry.data, "checks": sorted(checks[entry.cell])}) for entry in entries]
     for cell, flag, cause in flagged:
-        cleared = not by_hand and _entered_before(earlier[cell], flag, cause, later.stamps[cell])
+        cleared = not by_hand and not pending[cell] and _entered_before(earlier[cell], flag, cause, later.stamps[cell])
         if flag not in known[cell].flags and not cleared:
             known[cell].flags[flag] = cause
             entries.append(NewEntry(cell, Kind.FLAGGED, {"flag": flag.value, "cause": cause}, later.stamps[cell]))

@@ -6,7 +6,7 @@ import polars as pl
 
 from cellsift.core.errors import UsageError
 from cellsift.core.settings import require_choice
-from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.attention import hazard_in_note, unfit_in_packs
 from cellsift.workspace.cells import cell_named, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
@@ -42,7 +42,8 @@ def set_status(database: Database, names: Sequence[str], status: str, stamp: Sta
         enter(database, made)
         entries += len(made)
         done.append(f"{name} is {status}.{_AFTERWARDS.get(status, '')}" if made else f"{name} is {status} already.")
-    return StockChange("\n".join(done), entries, tuple(unfit_in_packs(database, cells)))
+    warnings = (*hazard_in_note(database, cells, stamp.note), *unfit_in_packs(database, cells))
+    return StockChange("\n".join(done), entries, warnings)
 
 
 def earlier_status(database: Database, pack: PackRow) -> str | None:
