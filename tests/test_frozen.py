@@ -1,6 +1,8 @@
 """What users have stored opens in every later release. Never replace a file in `frozen`; all are of simulated cells."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 
 import polars as pl
@@ -100,3 +102,82 @@ def test_a_cell_is_replaced_in_the_plan_of_format_1():
     assert after.assignments["cell_id"][0] in pl.read_csv(FROZEN / "plan-1" / "spares.csv")["cell_id"]
     assert after.assignments.select(before.columns[:5])[1:].rows() == before[1:, :5].rows()
     assert after.spares.filter(cell_id=failed)["route"].item() == "quarantine"
+
+
+@pytest.fixture
+def old(tmp_path):
+    """A workspace that the server of format 1 made, without its reports, its workbooks and some models.
+
+    1. January: A01 is damaged by its intake, A04 by a mark; A05's mark was taken back. It has two packs.
+    2. January: B14 was marked when it was screened, and no longer is. After its pack was planned, B07 (placed) and B09
+       were marked, B08 (placed) and B06 got low capacities, and a table of capacities called B02 (placed) damaged.
+    3. Not screened: it has capacities, two of them under ids that its file lacks.
+    4. Damaged summary: D10 is marked, it has a pack, and its summary.json is cut short.
+    5. January again: the file of the first lot, screened without its intake and its marks.
+    """
+    return shutil.copytree(FROZEN / "workspace-1", tmp_path / "workspace")
+
+
+def ids_of(stock, lot, **conditions):
+    return " ".join(stock.list(lot=lot).table.filter(**conditions)["cell_id"])
+
+
+def rows_in(database_file, query):
+    with closing(sqlite3.connect(database_file)) as database:
+        return database.execute(query).fetchall()
+
+
+def test_the_workspace_of_format_1_loses_nothing(old):
+    stock, frozen = cellsift.Workspace(old), FROZEN / "workspace-1"
+    files = [path.relative_to(frozen) for path in frozen.glob("lots/**/*") if path.is_file()]
+    assert files and all((old / name).read_bytes() == (frozen / name).read_bytes() for name in files)
+    kept = {
+        "files": "*",
+        "typed": "lot, cell_id, capacity_ah, soh_pct, notes",
+        "lots": "id, created, simulated, settings, model_from, screened, regrouped",
+    }
+    for table, columns in kept.items():
+        for file, query in ("workspace.sqlite", columns), ("workspace-format-1.sqlite", "*"):
+            query = f"SELECT {query} FROM {table}"
+            assert rows_in(old / file, query) == rows_in(frozen / "workspace.sqlite", query)
+    names = ["January", "January (2)", "Not screened", "Damaged summary", "January again"]
+    assert stock.overview().lots["lot"].to_list() == names
+    released = pl.read_csv(frozen / "lots/1/results/cells.csv").select("cell_id", "route", "grade", "capacity_ah")
+    assert_frame_equal(stock.list(lot="January").table.select(released.columns), released)
+    for serial, (lot, pack) in enumerate([(1, 1), (1, 2), (2, 1), (4, 1)], 1):
+        places = pl.read_csv(frozen / f"lots/{lot}/packs/assignments.csv").filter(pack=pack)
+        traced = stock.trace(f"PACK-{serial}")
+        now = [(cell["cell_id"], cell["series_position"], cell["slot"], cell["status"]) for cell in traced["cells"]]
+        assert now == places.select("cell_id", "series_position", "slot", pl.lit("reserved")).rows()
+    assert stock.trace("January/A03")["origin"] == "van 2"
+    assert stock.trace("January/A20")["model"]["references"] == 12
+
+
+def test_no_unfit_or_placed_cell_of_format_1_is_planned(old):
+    stock = cellsift.Workspace(old)
+    assert ids_of(stock, "January", route="quarantine") == "A01 A04"
+    assert ids_of(stock, "January (2)", route="quarantine") == "B02 B07 B09 B14"
+    assert ids_of(stock, "January (2)", route="recycle") == "B06 B08"
+    assert ids_of(stock, "Damaged summary", route="quarantine") == "D10"
+    assert ids_of(stock, "Not screened") == ""
+    with pytest.raises(cellsift.InputError, match="no longer fit"):
+        stock.set("PACK-3", "built")
+    # All that the first lot has left, each once. A11 is `retest` in its copy; the other lots need a screening.
+    planned = stock.plan("1s1p").assignments
+    assert sorted(planned["cell_id"]) == ["A02", "A05", "A12", "A13", "A14", "A16", "A19"]
+    assert planned["pack_serial"].min() == "PACK-00005"
+
+
+def test_the_lot_of_format_1_with_a_damaged_summary_keeps_its_pack_when_it_is_screened_again(old):
+    stock, lot = cellsift.Workspace(old), old / "lots" / "4"
+    stock.add(cellsift.screen(lot / "files", model=lot / "earlier.cellsift"), "Damaged summary")
+    assert ids_of(stock, "Damaged summary", status="reserved") == "D03 D05 D06 D07"
+    assert ids_of(stock, "Damaged summary", route="quarantine") == "D10"
+
+
+@pytest.mark.parametrize("lines", [None, 0, 4, 5])
+def test_the_cells_of_a_damaged_plan_of_format_1_stay_reserved(old, lines):
+    """After five lines one whole pack is left, and only the summary tells that there were two."""
+    plan = old / "lots" / "1" / "packs" / "assignments.csv"
+    plan.unlink() if lines is None else plan.write_bytes(b"".join(plan.read_bytes().splitlines(True)[:lines]))
+    assert ids_of(cellsift.Workspace(old), "January", status="reserved") == "A03 A06 A07 A08 A09 A17 A18 A20"

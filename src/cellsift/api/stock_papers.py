@@ -1,6 +1,7 @@
-"""The papers that the stock writes: build sheets, and the documents of a cell or a pack."""
+"""The papers that the stock writes: a lot's results, build sheets, and the documents of a cell or a pack."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,18 @@ from typing import Any
 from cellsift.api.common import summary_of
 from cellsift.api.regroup import Regrouping, in_written_order
 from cellsift.api.results import for_interface
-from cellsift.core.errors import OutputError
+from cellsift.core.errors import InputError, OutputError
 from cellsift.core.messages import Interface
 from cellsift.core.settings import PathLike
-from cellsift.io.provenance import heading
-from cellsift.io.writing.staging import write_results
+from cellsift.io.discovery import file_input
+from cellsift.io.provenance import STAGE_PREFIX, heading
+from cellsift.io.writing.staging import Contents, write_results
 from cellsift.packs.inventory import PLACE
 from cellsift.report.documents import cell_documents, pack_documents
 from cellsift.report.passport import draft_passport, read_details
+from cellsift.workspace.results import Results, read_results
 from cellsift.workspace.sheets import Sheet
+from cellsift.workspace.store import Database, Store
 
 
 @dataclass(frozen=True)
@@ -48,27 +52,57 @@ def deliver_sheet(
     sheet: Sheet, commit: Callable[[], None], *, day: str, output: PathLike | None, force: bool, interface: Interface
 ) -> Regrouping:
     """Commit the change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack."""
-    result, committed = as_regrouping(sheet, day), []
+    result = as_regrouping(sheet, day)
     if output is None:
         commit()
         return result
+    worded, serials = for_interface(result, interface), [pack["serial"] for pack in sheet.summary["packs"]]
+    cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
+    too_late = OutputError("sheet-not-written", cause, "Write it with {@stock.documents}", serials=serials, path=output)
+    _write_and_commit(Path(output), worded._contents(), worded.summary, commit, too_late, force=force)
+    return result
+
+
+def commit_with_lot_results(store: Store, database: Database, lot: int, results: Results) -> None:
+    """Put the results into the lot's folder, which never shows results that the stock lacks."""
+    folder = store.of(lot, "results")
+    cause = "the stock has the cells, but their results could not be put into {path}"
+    too_late = OutputError("results-not-kept", cause, "Add them again", path=folder)
+    _write_and_commit(folder, results.files, results.summary, database.commit, too_late, force=True)
+
+
+def finish_lot_results(store: Store, database: Database, lot: int, results: Results) -> None:
+    """Put the lot's last results into its folder, if the run that added them was stopped before it had."""
+    (last,) = database.execute("SELECT sha256 FROM screenings WHERE lot = ? ORDER BY -id LIMIT 1", (lot,)).fetchone()
+    kept = None
+    with suppress(InputError):
+        kept = read_results(file_input(store.of(lot, "results"))).sha256
+    if last == results.sha256 and (kept != last or any(store.of(lot, "results").glob(f"{STAGE_PREFIX}*"))):
+        commit_with_lot_results(store, database, lot, results)
+
+
+def _write_and_commit(
+    folder: Path,
+    contents: Contents,
+    summary: Mapping[str, Any],
+    commit: Callable[[], None],
+    too_late: OutputError,
+    *,
+    force: bool,
+) -> None:
+    """`too_late` is raised if the files fail after the commit, when "nothing was changed" would be untrue."""
+    committed = []
 
     def when_staged() -> None:
         commit()
         committed.append(True)
 
-    worded = for_interface(result, interface)
     try:
-        write_results(Path(output), worded._contents(), worded.summary, (), force=force, when_staged=when_staged)
+        write_results(folder, contents, summary, (), force=force, when_staged=when_staged)
     except OutputError as error:
-        if not committed:
-            raise
-        cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
-        serials = [pack["serial"] for pack in sheet.summary["packs"]]
-        raise OutputError(
-            "sheet-not-written", cause, "Write it with {@stock.documents}", serials=serials, path=output
-        ) from error
-    return result
+        if committed:
+            raise too_late from error
+        raise
 
 
 def write_documents(

@@ -10,13 +10,20 @@ from cellsift.api.common import runner_for
 from cellsift.api.regroup import Regrouping
 from cellsift.api.results import TableResult, for_interface
 from cellsift.api.screen import MODEL_FILE, Screening
-from cellsift.api.stock_papers import Documents, as_regrouping, deliver_sheet, write_documents
+from cellsift.api.stock_papers import (
+    Documents,
+    as_regrouping,
+    commit_with_lot_results,
+    deliver_sheet,
+    finish_lot_results,
+    write_documents,
+)
 from cellsift.core.errors import InputError, UsageError
 from cellsift.core.messages import Interface, Message, python_keyword
 from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.io.discovery import Inputs, file_input, find_inputs
 from cellsift.io.reading import read_cell_tables
-from cellsift.io.writing.staging import write_file, write_results
+from cellsift.io.writing.staging import write_file
 from cellsift.packs.layout import parse_layout
 from cellsift.parallel.runner import Progress
 from cellsift.workspace import adding, flags, identity, listing, repair
@@ -94,20 +101,16 @@ class Workspace:
         stamp, name = stamp_of(source, operator, date or read.summary.get("created"), note), checked_name(lot)
         with self._store.writing() as database:
             if earlier := adding.lot_with(database, read):
+                row = lot_named(database, earlier)
+                finish_lot_results(self._store, database, row.id, read)
                 cause = "These results are in the stock already, as the lot {lot:quoted}. No other lot was made"
-                other_lot = (
-                    []
-                    if find_lot(database, earlier) == find_lot(database, name)
-                    else [Message("added-before", cause, lot=earlier)]
-                )
+                other_lot = [Message("added-before", cause, lot=earlier)] * (row != find_lot(database, name))
                 return StockChange("Nothing is new: the stock has these results already.", 0, tuple(other_lot))
             row = find_lot(database, name) or lot_numbered(database, create_lot(self._store, database, name))
             change = adding.add_results(database, row, read, stamp, said)
-            if (
-                row.screened is None and not row.revision
-            ):  # a lot with uploads stays out of date until they are screened
+            if row.screened is None and not row.revision:  # a lot with uploads is out of date until they are screened
                 set_screened(database, row.id, row.revision)
-            write_results(self._store.of(row.id, "results"), read.files, read.summary, (), force=True)
+            commit_with_lot_results(self._store, database, row.id, read)
         return change
 
     def record(

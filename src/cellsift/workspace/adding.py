@@ -18,7 +18,7 @@ from cellsift.workspace.lots import LotRow
 from cellsift.workspace.present import enter
 from cellsift.workspace.results import Results
 from cellsift.workspace.screenings import keep_summary
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import Database, listed
 
 
 class RecurringIds(Enum):
@@ -101,11 +101,13 @@ def _intake_voltages(
 
 
 def _namesakes(database: Database, cell_ids: list[str]) -> pl.DataFrame:
-    """For each id that the stock has already: how many `cells` have it, the first of them, and that one's `lot`."""
+    """For each id that the stock has already: how many `cells` have it (up to 2), the `first`, and its `lot`."""
+    # A thousand lots may all use an id, so only its first two cells are looked at.
+    with_id = "SELECT id FROM cells WHERE cell_id = value COLLATE NOCASE AND cell_id = value AND listed LIMIT 1"
     query = f"""
-        SELECT cell_id, count(*), min(cells.id), name FROM cells JOIN lots ON lots.id = lot
-        WHERE cell_id COLLATE NOCASE {AMONG} AND cell_id {AMONG} AND listed GROUP BY cell_id"""
-    rows = list(map(tuple, database.execute(query, (listed(cell_ids),) * 2)))
+        SELECT value, 1 + (({with_id} OFFSET 1) NOT NULL), oldest.id, name FROM json_each(?)
+        CROSS JOIN cells AS oldest ON oldest.id = ({with_id}) CROSS JOIN lots ON lots.id = lot ORDER BY value"""
+    rows = list(map(tuple, database.execute(query, (listed(cell_ids),))))
     schema = {"cell_id": pl.String, "cells": pl.Int64, "first": pl.Int64, "lot": pl.String}
     return pl.DataFrame(rows, schema, orient="row")
 

@@ -8,14 +8,18 @@ from pathlib import Path
 from typing import IO
 
 from cellsift.io.provenance import STAGE_PREFIX
-from cellsift.workspace.store import DATABASE_FILE, Store
+from cellsift.io.writing.folder_lock import LOCK
+from cellsift.workspace.store import DATABASE_FILE, Store, damaged
 
 
 def copy_database(store: Store, folder: Path) -> Path:
-    """A copy of one state of the database, in that folder."""
+    """A copy of one state of the database, in that folder. A damaged one must not replace a good backup."""
     with store.reading() as database, closing(sqlite3.connect(folder / DATABASE_FILE)) as copy:
-        database.execute("SELECT count(*) FROM lots")  # takes the read lock, which waits for a writer
+        database.execute("SELECT count(*) FROM lots").fetchall()  # takes the read lock, which waits for a writer
         database.backup(copy)
+        database.commit()  # writers need not wait for the check
+        if copy.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+            raise damaged("it fails SQLite's check").at(store.folder.name)
     return folder / DATABASE_FILE
 
 
@@ -31,6 +35,6 @@ def write_backup(store: Store, file: IO[bytes], *, with_files: bool) -> None:
             archive.write(copy, DATABASE_FILE)
             for path in sorted(store.folder.glob("lots/**/*")):
                 name = path.relative_to(store.folder)
-                if path.is_file() and not any(part.startswith(STAGE_PREFIX) for part in name.parts):
+                if path.is_file() and not any(part.startswith((STAGE_PREFIX, LOCK)) for part in name.parts):
                     with suppress(FileNotFoundError):  # the server has just removed it
                         archive.write(path, name)

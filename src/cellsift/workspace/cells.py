@@ -100,13 +100,13 @@ def candidates(database: Database, name: str, lot: str | None = None) -> list[Ca
     query = """
         SELECT own.id, cells.id, lots.name, cells.cell_id
         FROM cells JOIN lots ON lots.id = cells.lot JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
-        WHERE cells.cell_id = ?1 COLLATE NOCASE AND lots.name = coalesce(?2, lots.name) COLLATE NOCASE
-            AND lots.deleted IS NULL AND (own.listed OR ?2 IS NOT NULL)
-        ORDER BY cells.id DESC"""
+        WHERE cells.cell_id = ? COLLATE NOCASE AND lots.deleted IS NULL AND {} ORDER BY +cells.id DESC"""
+    of_lot = "cells.lot = (SELECT id FROM lots WHERE name = ? COLLATE NOCASE AND deleted IS NULL)"
     name = name.strip()
     readings = [(name, lot), *((name[i + 1 :], name[:i]) for i, letter in enumerate(name) if letter == "/")]
     for cell_id, lot_name in readings:
-        if rows := database.execute(query, (cell_id, lot_name and lot_name.strip())).fetchall():
+        condition, values = ("own.listed", []) if lot_name is None else (of_lot, [lot_name.strip()])
+        if rows := database.execute(query.format(condition), (cell_id, *values)).fetchall():
             rows = [row for row in rows if row[3] == cell_id] or rows
             return sorted({row[0]: Candidate(row[0], row[1], f"{row[2]}/{row[3]}") for row in rows}.values())
     return []

@@ -1,17 +1,21 @@
 """Fill the stock from a workspace of format 1, which kept results and plans only as files."""
 
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import polars as pl
 
-from cellsift.core.errors import InputError
-from cellsift.core.flags import Flag
+from cellsift.core.errors import CellsiftError, InputError
+from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.settings import Settings
 from cellsift.io.discovery import file_input
 from cellsift.io.provenance import SUMMARY, read_manifest
+from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.packs.inventory import PLACE, read_inventory
 from cellsift.packs.layout import PackLayout
 from cellsift.workspace.adding import add_results, rows_of
+from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.flags import MARKED
 from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
 from cellsift.workspace.knowledge import Knowledge
@@ -20,72 +24,128 @@ from cellsift.workspace.packs import create_packs
 from cellsift.workspace.present import enter
 from cellsift.workspace.results import read_results
 from cellsift.workspace.screenings import limits_in
+from cellsift.workspace.statuses import CellStatus
 from cellsift.workspace.store import Database, Store
+from cellsift.workspace.typed_capacities import capacities_of, notes_of
 
 _SOURCE = "workspace of format 1"
+_UNREADABLE = (CellsiftError, LookupError, TypeError, ValueError, AttributeError)  # an edited file may hold anything
+_NO_RESULTS = "Its results could not be read. Screen it again."
+_NO_PLAN = "Its plan could not be read, so the cells that may be in it are reserved. Set the free ones to in-stock."
 
 
 def fill_stock(store: Store, database: Database) -> None:
     """No file is changed. Format 1 kept no operator, and no date but the lot's, which its entries get."""
-    for lot in all_lots(database):  # the newest first, so that the oldest of one name keeps it
-        if (
-            len(database.execute("SELECT 1 FROM lots WHERE name = ? COLLATE NOCASE", (lot.name.strip(),)).fetchall())
-            > 1
-            or lot.name != lot.name.strip()
-        ):
-            database.execute(
-                "UPDATE lots SET name = ? WHERE id = ?", (free_name(database, lot.name.strip() or "Lot"), lot.id)
-            )
+    _number_equal_names(database)
     for lot in reversed(all_lots(database)):
-        stamp = Stamp(lot.created, None, _SOURCE)
-        for part, take_over in (("results", _results), ("packs", _plan)):
-            try:
-                take_over(store, database, lot, stamp) if store.of(lot.id, part).is_dir() else None
-            except InputError as error:
-                set_problem(database, lot.id, f"Its {part} could not be taken over: {error.message.code}.")
-                mark_changed(database, lot.id)
-        _typed(database, lot, stamp)
+        stamp, problems = Stamp(lot.created, None, _SOURCE), list[str]()
+        if lot.screened is not None or any(store.of(lot.id, "results").glob("*.csv")):
+            with _or_else(database, problems, _NO_RESULTS):
+                results = read_results(file_input(store.of(lot.id, "results")))
+                add_results(database, lot, results, stamp, whole_lot=True)
+        if problems:
+            mark_changed(database, lot.id)
+        if lot.regrouped is not None or any(store.of(lot.id, "packs").glob("*.csv")):
+            with _or_else(database, problems, _NO_PLAN):
+                _plan(store, database, lot, stamp)
+        if _NO_PLAN in problems:
+            _reserve_all_but_spares(store, database, lot, stamp)
+        set_problem(database, lot.id, " ".join(problems) or None)
+        _typed_capacities(database, lot, stamp)
+        _typed_hazards(database, lot, stamp)
+    _set_copies_aside(database)
 
 
-def _results(store: Store, database: Database, lot: LotRow, stamp: Stamp) -> None:
-    add_results(database, lot, read_results(file_input(store.of(lot.id, "results"))), stamp, whole_lot=True)
+def _number_equal_names(database: Database) -> None:
+    for lot in all_lots(database):  # the newest first, so that the oldest of one name keeps it
+        database.execute("UPDATE lots SET name = '' WHERE id = ?", (lot.id,))
+        name = free_name(database, " ".join(lot.name.split()) or "Lot")
+        database.execute("UPDATE lots SET name = ? WHERE id = ?", (name, lot.id))
+
+
+@contextmanager
+def _or_else(database: Database, problems: list[str], problem: str) -> Iterator[None]:
+    """One damaged file must not lock the user out of all other lots."""
+    database.execute("SAVEPOINT part")
+    try:
+        yield
+    except _UNREADABLE:
+        database.execute("ROLLBACK TO part")
+        problems.append(problem)
+    database.execute("RELEASE part")
 
 
 def _plan(store: Store, database: Database, lot: LotRow, stamp: Stamp) -> None:
     """Its packs become planned ones. Whether they were built was not kept, and either way their cells are not free."""
-    settings = Settings()
-    with suppress(ValueError, AttributeError):  # the places matter more than the limits
-        settings = limits_in(read_manifest(store.of(lot.id, "packs", SUMMARY)) or {})
+    summary, settings = read_manifest(store.of(lot.id, "packs", SUMMARY)) or {}, Settings()
+    with suppress(*_UNREADABLE):  # the places matter more than the limits
+        settings = limits_in(summary)
     cells = read_inventory(file_input(store.of(lot.id, "packs", "assignments.csv")), settings).cells
-    places = cells.select(
-        "cell_id", pl.selectors.by_name(PLACE, require_all=False).cast(pl.Int64, strict=False)
-    ).drop_nulls()
-    if places.width <= len(PLACE) or places.is_empty() or places.select(PLACE).is_duplicated().any():
-        raise InputError("edited-plan", "it no longer fills each place once")
+    places = cells.select("cell_id", *(cells.to_dict()[name].cast(pl.Int64, strict=False) for name in PLACE))
     layout = PackLayout(*places.select(pl.max("series_position", "slot")).row(0))
-    if places.height != places["pack"].n_unique() * layout.cell_count:
+    sizes = places["pack"].n_unique() * layout.cell_count, summary.get("counts", {}).get("placed", 0)
+    if places.drop_nulls().select(PLACE).n_unique() != max(places.height, *sizes):
         raise InputError("edited-plan", "it no longer fills each place once")
     rows = _with_rows(database, lot, places["cell_id"].to_list())
-    create_packs(
-        store, database, places.with_columns(id=pl.col("cell_id").replace_strict(rows)), layout, settings, stamp
-    )
+    places = places.with_columns(id=pl.col("cell_id").replace_strict(rows))
+    create_packs(store, database, places, layout, settings, stamp)
 
 
-def _typed(database: Database, lot: LotRow, stamp: Stamp) -> None:
-    """Damage marks move into the history. Capacities stay the lot's references, and count at once if they are new."""
-    typed = database.execute("SELECT * FROM typed WHERE lot = ?", (lot.id,)).fetchall()
-    unscreened = not rows_of(database, lot.id)
-    sized = [row for row in typed if row["capacity_ah"] is not None or row["soh_pct"] is not None]
-    marked = [row["cell_id"] for row in typed if row["damaged"]]
-    rows = _with_rows(database, lot, [*marked, *(row["cell_id"] for row in sized if unscreened)])
-    known, entries = histories(database, rows.values()), []
-    for row in (row for row in sized if row["cell_id"] in rows):
-        size = "soh_pct" if row["capacity_ah"] is None else "capacity_ah"
-        if Knowledge.of(known[rows[row["cell_id"]]]).row.get(size) != row[size] and lot.screened != lot.revision:
-            entries.append(NewEntry(rows[row["cell_id"]], Kind.CAPACITY, {size: row[size], "whole_lot": True}, stamp))
-    flag = {"flag": Flag.DAMAGED.value, "cause": MARKED}
-    enter(database, entries + [NewEntry(rows[cell_id], Kind.FLAGGED, flag, stamp) for cell_id in marked])
+def _reserve_all_but_spares(store: Store, database: Database, lot: LotRow, stamp: Stamp) -> None:
+    def ids_in(*parts: str) -> set[str]:
+        with suppress(*_UNREADABLE):
+            return set(read_inventory(file_input(store.of(lot.id, *parts)), Settings()).cells["cell_id"])
+        return set()
+
+    cell_ids = ids_in("results", "cells.csv") - ids_in("packs", "spares.csv") | ids_in("packs", "assignments.csv")
+    rows, stamp = _with_rows(database, lot, sorted(cell_ids)), Stamp(stamp.date, None, _SOURCE, _NO_PLAN)
+    enter(database, [NewEntry(rows[i], Kind.STATUS, {"status": CellStatus.RESERVED}, stamp) for i in sorted(cell_ids)])
+
+
+def _typed_capacities(database: Database, lot: LotRow, stamp: Stamp) -> None:
+    """They stay the lot's references. Those typed since its screening count at once, if it had such a cell."""
+    rows, entries = rows_of(database, lot.id), []
+    known = histories(database, rows.values())
+    for cell_id, capacity_ah, soh_pct in capacities_of(database, lot.id) * (lot.screened != lot.revision):
+        size, value = ("soh_pct", soh_pct) if capacity_ah is None else ("capacity_ah", capacity_ah)
+        if cell_id in rows and Knowledge.of(known[rows[cell_id]]).row.get(size) != value:
+            entries.append(NewEntry(rows[cell_id], Kind.CAPACITY, {size: value, "whole_lot": True}, stamp))
+    enter(database, entries)
+
+
+def _typed_hazards(database: Database, lot: LotRow, stamp: Stamp) -> None:
+    """Damage marks move into the history, and so do the hazards in a table of capacities that was not screened yet."""
+    marked = database.execute("SELECT cell_id FROM typed WHERE lot = ? AND damaged", (lot.id,))
+    hazards = [(cell_id, Flag.DAMAGED, MARKED) for (cell_id,) in marked]
+    screened = rows_of(database, lot.id) if lot.screened != lot.revision else {}
+    for cell_id, notes in notes_of(database, lot.id).items():
+        noted = [*(notes.get("flags") or "").split("|"), *[Flag.DAMAGED] * bool(notes.get("damaged"))]
+        if cell_id in screened:
+            hazards += [(cell_id, flag, "a table of capacities says so") for flag in SAFETY_FLAGS if flag in noted]
+    rows = _with_rows(database, lot, [cell_id for cell_id, *_ in hazards])
+    enter(database, [NewEntry(rows[i], Kind.FLAGGED, {"flag": f.value, "cause": why}, stamp) for i, f, why in hazards])
     database.execute("UPDATE typed SET damaged = NULL WHERE lot = ?", (lot.id,))
+
+
+def _set_copies_aside(database: Database) -> None:
+    """Format 1 could not delete a lot, so the same files may be in several. Such a cell is planned only once."""
+    query = """
+        SELECT cells.id, cell_id, json_extract(data, '$.files[0].sha256') AS sha256
+        FROM cells JOIN lots ON lots.id = lot JOIN history ON cell = cells.id AND kind = 'screened'
+        WHERE sha256 NOT NULL ORDER BY status = 'in-stock', route = 'reuse', screened IS NOT revision, lot DESC"""
+    copies = defaultdict(list)
+    for cell, cell_id, sha256 in database.execute(query):
+        copies[cell_id, sha256].append(cell)
+    original_of = {cell: first for first, *others in copies.values() for cell in others}
+    cells = cells_numbered(database, {*original_of, *original_of.values()})
+    names, days = dict(cells.select("id", "name").rows()), {lot.id: lot.created for lot in all_lots(database)}
+    entries = []
+    for cell, lot in cells.filter(status=CellStatus.IN_STOCK.value, route="reuse").select("id", "lot_number").rows():
+        if cell in original_of:
+            why = f"{NOT_AVAILABLE}: its test is that of {names[original_of[cell]]}"
+            stamp = Stamp(days[lot], None, _SOURCE, why)
+            entries.append(NewEntry(cell, Kind.NOTE, {"fields": {}, "unavailable": why}, stamp))
+    enter(database, entries)
 
 
 def _with_rows(database: Database, lot: LotRow, cell_ids: list[str]) -> dict[str, int]:

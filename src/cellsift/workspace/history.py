@@ -105,12 +105,14 @@ def append(database: Database, entries: Iterable[NewEntry]) -> None:
 
 def histories(database: Database, cells: Iterable[int]) -> dict[int, list[Entry]]:
     """Each cell's entries as they were entered, with those made under its names in other lots."""
+    # CROSS fixes the order of the joins. SQLite would rather read the whole history than sort a few entries.
     query = f"""
         WITH wanted AS (SELECT id FROM cells WHERE id {AMONG}),
         names (id, cell) AS (
-            SELECT id, id FROM wanted UNION ALL SELECT cells.id, same_as FROM wanted JOIN cells ON same_as = wanted.id
+            SELECT id, id FROM wanted
+            UNION ALL SELECT cells.id, same_as FROM wanted CROSS JOIN cells ON same_as = wanted.id
         )
-        SELECT names.cell, history.* FROM names JOIN history ON history.cell = names.id ORDER BY history.id"""
+        SELECT names.cell, history.* FROM names CROSS JOIN history ON history.cell = names.id ORDER BY history.id"""
     found = defaultdict(list)
     for cell, *row in database.execute(query, (listed(cells),)):
         found[cell].append(_entry(row))

@@ -5,8 +5,8 @@ from pathlib import Path
 from cellsift.core.errors import InputError
 from cellsift.workspace.backup import copy_database
 from cellsift.workspace.from_format_1 import fill_stock
-from cellsift.workspace.schema import FORMAT_VERSION, FORMATS
-from cellsift.workspace.store import Database, Store
+from cellsift.workspace.schema import FORMAT_VERSION, FORMATS, tables_of
+from cellsift.workspace.store import Database, Store, damaged
 
 
 def open_store(folder: Path) -> Store:
@@ -31,6 +31,9 @@ def _format_of(database: Database, folder: Path) -> int:
         cause = "it was made by a later cellsift (format {version}; this one reads up to {own})"
         facts = {"version": version, "own": FORMAT_VERSION}
         raise InputError("later-format", cause, "Upgrade cellsift to open it", place=folder, **facts)
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+    if version < 0 or (tables and not version) or not tables >= tables_of(version):
+        raise damaged("its tables are not those of a workspace").at(folder)
     return version
 
 

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from cellsift.core.errors import InputError
 from cellsift.core.settings import Settings
 from cellsift.packs.layout import PackLayout, parse_layout
 from cellsift.workspace.cells import SERIAL_FORMAT, cells_numbered, with_other_columns
 from cellsift.workspace.errors import NotFoundError
-from cellsift.workspace.history import Kind, NewEntry, Stamp
-from cellsift.workspace.present import enter
+from cellsift.workspace.history import Kind, NewEntry, Stamp, append
+from cellsift.workspace.present import renew
 from cellsift.workspace.statuses import STATUS_IN_PACK, PackStatus
-from cellsift.workspace.store import Database, Store
+from cellsift.workspace.store import AMONG, Database, Store, listed, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
 
@@ -82,10 +83,13 @@ def create_packs(
     rows = places.select(pl.col("pack").replace_strict(numbers), "id", "series_position", "slot").rows()
     database.executemany("INSERT INTO placements VALUES (?, ?, ?, ?)", rows)
     entries = [NewEntry(None, Kind.STATUS, {"status": PackStatus.PLANNED}, stamp, pack) for pack in numbers.values()]
-    enter(
-        database,
-        entries + [placed(pack, cell, group, slot, PackStatus.PLANNED, stamp) for pack, cell, group, slot in rows],
-    )
+    entries += [placed(pack, cell, group, slot, PackStatus.PLANNED, stamp) for pack, cell, group, slot in rows]
+    append(database, entries)
+    # Of a free cell only the status changes, which is far quicker than to work out its row from its history.
+    cells, free = listed(places["id"]), "status = 'in-stock' AND route = 'reuse' AND unavailable IS NULL"
+    others = database.execute(f"SELECT id FROM cells WHERE id {AMONG} AND ({free}) IS NOT 1", (cells,)).fetchall()
+    database.execute(f"UPDATE cells SET status = 'reserved' WHERE id {AMONG}", (cells,))
+    renew(database, (cell for (cell,) in others))
     return numbers
 
 
@@ -96,19 +100,24 @@ def placed(pack: int, cell: int, series_position: int, slot: int, pack_status: s
 
 def _new_numbers(store: Store, database: Database, count: int) -> range:
     """The last number is kept beside the database too, since an older backup does not know the packs made since."""
-    last, path = (
-        database.execute("SELECT coalesce(max(id), 0) FROM packs").fetchone()[0],
-        store.folder / _LAST_SERIAL_FILE,
-    )
-    with suppress(FileNotFoundError, ValueError):
-        last = max(last, int(path.read_bytes()))
+    last = database.execute("SELECT coalesce(max(id), 0) FROM packs").fetchone()[0]
+    with suppress(FileNotFoundError):
+        # It may have been typed in Notepad: as a whole serial, with a byte order mark, or in UTF-16.
+        text = (store.folder / _LAST_SERIAL_FILE).read_bytes().replace(b"\0", b"")
+        if not (found := re.fullmatch(rb"\D*(\d{1,14})\D*", text)):
+            cause, remedy = "it holds no single number", "Write the number of your last pack into it"
+            raise InputError("bad-workspace", cause, remedy, place=_LAST_SERIAL_FILE)
+        last = max(last, int(found[1]))
     return range(last + 1, last + 1 + count)
 
 
 def keep_last_number(store: Store, database: Database) -> None:
     """Call it just before new packs are committed, so that a plan that is refused takes no numbers."""
-    with store.aside() as folder:
-        with (folder / _LAST_SERIAL_FILE).open("w", encoding="ascii") as file:
-            print(_new_numbers(store, database, 1).start - 1, file=file, flush=True)
-            os.fsync(file.fileno())
-        (folder / _LAST_SERIAL_FILE).replace(store.folder / _LAST_SERIAL_FILE)
+    try:
+        with store.aside() as folder:
+            with (folder / _LAST_SERIAL_FILE).open("w", encoding="ascii") as file:
+                print(_new_numbers(store, database, 1).start - 1, file=file, flush=True)
+                os.fsync(file.fileno())
+            (folder / _LAST_SERIAL_FILE).replace(store.folder / _LAST_SERIAL_FILE)
+    except OSError as error:
+        raise unwritable(str(error.strerror)).at(store.folder.name) from error

@@ -3,6 +3,8 @@
 A released format is never edited. The syntax is that of SQLite 3.31.
 """
 
+import re
+
 
 def _never(table: str, change: str) -> str:
     return (
@@ -31,6 +33,7 @@ _FORMAT_1 = (
 _FORMAT_2 = (
     "ALTER TABLE lots ADD COLUMN deleted TEXT",
     "ALTER TABLE lots ADD COLUMN problem TEXT",
+    "CREATE INDEX lots_by_name ON lots (name COLLATE NOCASE)",
     """CREATE TABLE screenings (
         id INTEGER PRIMARY KEY, lot INTEGER NOT NULL REFERENCES lots, sha256 TEXT NOT NULL, summary TEXT NOT NULL
     )""",
@@ -47,7 +50,7 @@ _FORMAT_2 = (
         other_columns TEXT,
         UNIQUE (lot, cell_id)
     )""",
-    "CREATE INDEX cells_by_id ON cells (cell_id COLLATE NOCASE)",
+    "CREATE INDEX cells_by_id ON cells (cell_id COLLATE NOCASE, lot)",
     "CREATE INDEX cells_in_quarantine ON cells (cell_id) WHERE route = 'quarantine'",
     "CREATE INDEX cells_in_stock ON cells (route) WHERE status = 'in-stock'",
     "CREATE INDEX cells_unfit ON cells (id) WHERE status != 'in-stock' AND "
@@ -62,7 +65,7 @@ _FORMAT_2 = (
         pack INTEGER NOT NULL REFERENCES packs, cell INTEGER NOT NULL REFERENCES cells,
         series_position INTEGER NOT NULL, slot INTEGER NOT NULL,
         PRIMARY KEY (pack, series_position, slot), UNIQUE (cell, pack)
-    ) WITHOUT ROWID""",
+    )""",
     f"""CREATE VIEW live_placements AS
         SELECT placements.*, packs.status FROM placements JOIN packs ON packs.id = pack WHERE status IN {_LIVE}""",
     *(
@@ -91,3 +94,9 @@ _FORMAT_2 = (
 
 FORMATS = (_FORMAT_1, _FORMAT_2)
 FORMAT_VERSION = len(FORMATS)
+
+
+def tables_of(version: int) -> set[str]:
+    return {
+        name for statements in FORMATS[:version] for name in re.findall(r"CREATE TABLE (\w+)", " ".join(statements))
+    }

@@ -18,6 +18,7 @@ Database: TypeAlias = sqlite3.Connection
 DATABASE_FILE = "workspace.sqlite"
 AMONG = "IN (SELECT value FROM json_each(?))"  # takes `listed(values)`, which may be any number of them
 _WAIT_S = 120  # for another program's transaction; our own choice: longer than the largest lot takes to add
+_CACHE_KIB = 64_000  # our own choice: a large lot's pages fit, so none is written twice
 
 
 def listed(values: Iterable[object]) -> str:
@@ -73,6 +74,7 @@ class Store:
                 database.row_factory = sqlite3.Row
                 database.execute("PRAGMA foreign_keys = ON")
                 database.execute("PRAGMA synchronous = EXTRA")
+                database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
                 database.execute(begin)
                 yield database
                 database.commit()
@@ -80,9 +82,22 @@ class Store:
             if refusal := _refusal(error):
                 raise refusal.at(self.folder.name) from error
             raise
+        except json.JSONDecodeError as error:
+            raise damaged("an entry cannot be read").at(self.folder.name) from error
         except UnicodeEncodeError as error:
             cause = "{text:quoted} holds bytes that are no letters"
             raise InputError("not-text", cause, "Type it again", text=error.object) from error
+
+
+def damaged(why: str) -> InputError:
+    return InputError("bad-workspace", DATABASE_FILE + " is damaged ({why})", "Restore it from a backup", why=why)
+
+
+def unwritable(why: str) -> OutputError:
+    cause = "the stock cannot be written ({why}). Nothing was changed"
+    return OutputError(
+        "cannot-write", cause, "Check that there is room on the disk, and that you may write there", why=why
+    )
 
 
 def _refusal(error: sqlite3.DatabaseError) -> CellsiftError | None:
@@ -91,10 +106,9 @@ def _refusal(error: sqlite3.DatabaseError) -> CellsiftError | None:
     if kind == sqlite3.SQLITE_BUSY:
         return ConflictError("stock-busy", "another program keeps the stock busy. Nothing was changed", "Try again")
     if kind in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-        cause = DATABASE_FILE + " is damaged ({why})"
-        return InputError("bad-workspace", cause, "Restore it from a backup", why=str(error))
+        return damaged(str(error))
+    if str(error).startswith("Could not decode to UTF-8"):  # from Python, so it has no code
+        return damaged("a text cannot be read")
     if kind in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
-        cause = "the stock cannot be written ({why}). Nothing was changed"
-        remedy = "Check that there is room on the disk, and that you may write there"
-        return OutputError("cannot-write", cause, remedy, why=str(error))
+        return unwritable(str(error))
     return None
