@@ -98,14 +98,15 @@ class Candidate(NamedTuple):
 def candidates(database: Database, name: str, lot: str | None = None) -> list[Candidate]:
     """The cells with this id, or else of this `LOT/ID`. Upper and lower case matter only where both exist."""
     query = """
-        SELECT own.id, cells.id, lots.name, cells.cell_id
-        FROM cells JOIN lots ON lots.id = cells.lot JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
+        SELECT coalesce(own.id, cells.id), cells.id, lots.name, cells.cell_id
+        FROM cells JOIN lots ON lots.id = cells.lot LEFT JOIN cells AS own ON own.id = cells.same_as
         WHERE cells.cell_id = ? COLLATE NOCASE AND lots.deleted IS NULL AND {} ORDER BY +cells.id DESC"""
+    anywhere = "coalesce(own.listed, cells.listed)"
     of_lot = "cells.lot = (SELECT id FROM lots WHERE name = ? COLLATE NOCASE AND deleted IS NULL)"
     name = name.strip()
     readings = [(name, lot), *((name[i + 1 :], name[:i]) for i, letter in enumerate(name) if letter == "/")]
     for cell_id, lot_name in readings:
-        condition, values = ("own.listed", []) if lot_name is None else (of_lot, [lot_name.strip()])
+        condition, values = (anywhere, []) if lot_name is None else (of_lot, [lot_name.strip()])
         if rows := database.execute(query.format(condition), (cell_id, *values)).fetchall():
             rows = [row for row in rows if row[3] == cell_id] or rows
             return sorted({row[0]: Candidate(row[0], row[1], f"{row[2]}/{row[3]}") for row in rows}.values())
