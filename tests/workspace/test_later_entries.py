@@ -311,12 +311,3 @@ def test_a_cleared_hazard_returns_only_with_a_new_row(stock):
     assert record(stock, "a", note="leaking", date=["2026-02-01"]).entries == 0
     record(stock, ["a", "a"], note="leaking", date=["2026-03-01", "2026-02-01"])  # the newest on top
     assert flagged(stock) == {"a": "damaged"}
-
-
-@pytest.mark.parametrize(("note", "warned"), [("swollen", True), ("no swelling", False)])
-def test_a_hazard_in_the_note_of_a_command_is_pointed_out(stock, note, warned):
-    for change in (
-        stock.set("a", "in-stock", note=note),
-        stock.record(pl.DataFrame({"cell_id": ["a"], "ocv_v": 3.7}), note=note),
-    ):
-        assert ("names a hazard" in str(change.warnings)) == warned

@@ -35,11 +35,14 @@ class Documents:
         The required fields that a pack's draft passport still lacks: each `schema`, `path` and `key` of the details.
     not_filled : tuple of str
         The passport's schemas that cellsift does not fill.
+    warnings : tuple of str
+        The details that are likely slips.
     """
 
     paths: tuple[Path, ...]
     missing: tuple[Mapping[str, str], ...] = ()
     not_filled: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def as_regrouping(sheet: Sheet, day: str) -> Regrouping:
@@ -116,4 +119,4 @@ def write_documents(
     contents = pack_documents(traced, day) | {"build-sheet.html": lambda: sheet.report().encode()} | passport.files
     to_edit = [name for name in contents if name.endswith(".toml")]
     paths = write_results(folder, contents, summary, [details] if details else [], force=force, to_edit=to_edit)
-    return Documents(tuple(paths), tuple(passport.missing), tuple(passport.not_filled))
+    return Documents(tuple(paths), tuple(passport.missing), tuple(passport.not_filled), passport.warnings)

@@ -105,7 +105,10 @@ class Workspace:
                 finish_lot_results(self._store, database, row.id, read)
                 cause = "These results are in the stock already, as the lot {lot:quoted}. No other lot was made"
                 other_lot = [Message("added-before", cause, lot=earlier)] * (row != find_lot(database, name))
-                return StockChange("Nothing is new: the stock has these results already.", 0, tuple(other_lot))
+                cause = "{@same_cells} and {@new_cells} count only when results are first added"
+                too_late = [Message("identify-instead", cause, "Say which cells they are with {@stock.identify}")]
+                warnings = (*other_lot, *too_late * (same_cells or new_cells))
+                return StockChange("Nothing is new: the stock has these results already.", 0, warnings)
             row = find_lot(database, name) or lot_numbered(database, create_lot(self._store, database, name))
             change = adding.add_results(database, row, read, stamp, said)
             if row.screened is None and not row.revision:  # a lot with uploads is out of date until they are screened

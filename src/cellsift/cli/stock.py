@@ -238,7 +238,9 @@ def documents(
     force: Force = False,
 ) -> None:
     """Write a cell's certificate, or a pack's datasheet, label, build sheet and draft passport."""
-    say("\n".join(stock_lines.document_lines(_opened(workspace).documents(name, output, details=details, force=force))))
+    written = _opened(workspace).documents(name, output, details=details, force=force)
+    warn((), written.warnings)
+    say("\n".join(stock_lines.document_lines(written)))
 
 
 @app.command()

@@ -14,7 +14,7 @@ from cellsift.signals.steps import steps_of
 
 # Our own choices: above the highest end of charge that data sheets give, which is 4.35 V, or 3.65 V for LFP.
 _LIMIT_V, _LFP_LIMIT_V = 4.4, 3.9
-_MODULE_V = 5.0  # from here on it is taken for a module of cells in series, which cannot be judged
+MODULE_V = 5.0  # from here on it is taken for a module of cells in series, which cannot be judged
 # For logs; our own choices too.
 _HIGH_VOLTAGE_LIMIT_V = 4.55  # high-voltage LCO is charged to as much as 4.5 V
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
@@ -39,13 +39,13 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
         own_v, neighbour_v = above_v[:, 1:-1], np.fmin(above_v[:, :-2], above_v[:, 2:])
         loose = (own_v > _WIRE_V) & (np.abs(own_v + neighbour_v) < own_v / 4)
         # Among single cells, a module's voltage is a sensor's error code, and must not hide what the cell held.
-        held_v[loose | ((held_v >= _MODULE_V) & (np.fmax.reduce(level_v) < _MODULE_V))] = np.nan
+        held_v[loose | ((held_v >= MODULE_V) & (np.fmax.reduce(level_v) < MODULE_V))] = np.nan
     yield LogReadings(np.fmax.reduce(held_v))
 
 
 def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     chemistry, volts = pl.col("chemistry"), pl.col("value")
-    single = readings.filter(volts < _MODULE_V).join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
+    single = readings.filter(volts < MODULE_V).join(to_check.cells.select("cell_id", "chemistry"), "cell_id")
     ordinary = chemistry.is_in(["nmc", "nca", "lmo"]).fill_null(False) | pl.col("column").is_not_null()
     if "file" in single.columns:
         ordinary |= ((pl.len() >= _FEWEST_PEERS) & (volts.median() < _ORDINARY_V)).over("file")

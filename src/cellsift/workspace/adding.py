@@ -15,6 +15,7 @@ from cellsift.workspace.changes import StockChange
 from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
 from cellsift.workspace.identity import told_apart
 from cellsift.workspace.lots import LotRow
+from cellsift.workspace.other_deliveries import check_same_delivery
 from cellsift.workspace.present import enter
 from cellsift.workspace.results import Results
 from cellsift.workspace.screenings import keep_summary
@@ -46,6 +47,7 @@ def add_results(
 ) -> StockChange:
     """Enter each cell's row. With `whole_lot` they come from all the lot's files, so a missing cell is withdrawn."""
     before = rows_of(database, lot.id)
+    doubts = [] if whole_lot else _doubts(database, lot, results, before, recurring)
     new_ids = [cell_id for cell_id in results.cells if cell_id not in before]
     namesakes = _namesakes(database, new_ids)
     same_as = _same_cells(namesakes) if recurring is RecurringIds.SAME_CELLS else {}
@@ -72,7 +74,7 @@ def add_results(
     }
     done = f"Added {count(len(results.cells), 'cell')} to the lot {quoted(lot.name, 200)}: "
     done += ", ".join(f"{number:,} {what}" for what, number in parts.items() if number) + "."
-    warnings = [*results.warnings, *(_recurrence(namesakes) if recurring is RecurringIds.UNSAID else ())]
+    warnings = [*results.warnings, *doubts, *(_recurrence(namesakes) if recurring is RecurringIds.UNSAID else ())]
     return StockChange(
         done, len(entries), (*warnings, *_consequences(database, lot, results, screened_before=bool(before or same_as)))
     )
@@ -81,6 +83,15 @@ def add_results(
 def rows_of(database: Database, lot: int) -> dict[str, int]:
     """The lot's rows in the table of cells, by id."""
     return dict(database.execute("SELECT cell_id, id FROM cells WHERE lot = ?", (lot,)))
+
+
+def _doubts(
+    database: Database, lot: LotRow, results: Results, rows: dict[str, int], recurring: RecurringIds
+) -> list[Message]:
+    own = dict(database.execute("SELECT id, coalesce(same_as, id) FROM cells WHERE lot = ?", (lot.id,)))
+    known = histories(database, own.values())
+    earlier = {cell_id: known[own[row]] for cell_id, row in rows.items()}
+    return check_same_delivery(lot.name, results, earlier, vouched_for=recurring is RecurringIds.SAME_CELLS)
 
 
 def _last_kind(entries: list[Entry]) -> str | None:
@@ -103,7 +114,7 @@ def _intake_voltages(
 def _namesakes(database: Database, cell_ids: list[str]) -> pl.DataFrame:
     """For each id that the stock has already: how many `cells` have it (up to 2), the `first`, and its `lot`."""
     # A thousand lots may all use an id, so only its first two cells are looked at.
-    with_id = "SELECT id FROM cells WHERE cell_id = value COLLATE NOCASE AND cell_id = value AND listed LIMIT 1"
+    with_id = "SELECT id FROM cells WHERE cell_id = value COLLATE NOCASE AND listed LIMIT 1"
     query = f"""
         SELECT value, 1 + (({with_id} OFFSET 1) NOT NULL), oldest.id, name FROM json_each(?)
         CROSS JOIN cells AS oldest ON oldest.id = ({with_id}) CROSS JOIN lots ON lots.id = lot ORDER BY value"""

@@ -1,11 +1,10 @@
-"""What needs attention: packs that hold a cell which is no longer fit, and notes that name a hazard."""
+"""What needs attention: packs that hold a cell which is no longer fit."""
 
 from collections.abc import Iterable, Iterator
 
 import polars as pl
 
 from cellsift.core.messages import Message
-from cellsift.safety.hazard_words import Says, says
 from cellsift.workspace.cells import cell_table
 from cellsift.workspace.statuses import CellStatus
 from cellsift.workspace.store import AMONG, Database, listed
@@ -24,16 +23,6 @@ def unfit_cells(database: Database, cells: Iterable[int] | None = None) -> pl.Da
     return cell_table(
         database, f"cells.id {AMONG} AND {UNFIT} AND packs.id ORDER BY packs.id", listed(cells), columns=_COLUMNS
     )
-
-
-def hazard_in_note(database: Database, cells: Iterable[int], note: str | None) -> Iterator[Message]:
-    """A command's note may be about other cells, or about the past. So it raises no flag, and the user must know."""
-    if note and says(note) in (Says.HAZARD, Says.HEAT):
-        fit = cell_table(database, f"cells.id {AMONG} AND NOT {UNFIT}", listed(cells), columns=("name",))
-        if fit.height:
-            cause = "{@note} names a hazard, but raises no safety flag. Still routed to reuse: {cells:some}"
-            remedy = "To put a cell in quarantine, give {@stock.record} a table with the columns cell_id and note"
-            yield Message("hazard-in-note", cause, remedy, cells=fit["name"])
 
 
 def unfit_in_packs(database: Database, cells: Iterable[int] | None = None) -> Iterator[Message]:

@@ -19,13 +19,13 @@ NAMESAKE = "its id is also that of"
 _NAMESAKE = f"""(
     SELECT '{NAMESAKE} ' || its_lot.name || '/' || bad.cell_id || ', which '
         || CASE bad.status WHEN 'failed' THEN 'has failed' ELSE 'is in quarantine' END
-    FROM cells AS bad JOIN lots AS its_lot ON its_lot.id = bad.lot
-    WHERE bad.cell_id = cells.cell_id AND bad.route = 'quarantine' AND bad.id > cells.distinct_up_to
-        AND bad.distinct_up_to < cells.id
+    FROM cells AS bad INDEXED BY cells_in_quarantine JOIN lots AS its_lot ON its_lot.id = bad.lot
+    WHERE bad.cell_id = cells.cell_id COLLATE NOCASE AND bad.route = 'quarantine'
+        AND bad.id > cells.distinct_up_to AND bad.distinct_up_to < cells.id
 )"""
 HOLD = f"""CASE WHEN cells.route = 'reuse' AND cells.status = 'in-stock' THEN coalesce(
     {_NAMESAKE}, CASE WHEN lots.screened IS NOT lots.revision THEN '{STALE_LOT}' END, cells.unavailable
-) WHEN cells.route = 'reuse' AND cells.status = 'reserved' THEN {_NAMESAKE} END"""
+) WHEN cells.route = 'reuse' AND cells.status = 'reserved' THEN coalesce({_NAMESAKE}, cells.unavailable) END"""
 _NAME = """CASE WHEN cells.listed AND NOT EXISTS (
     SELECT 1 FROM cells AS other
     WHERE other.cell_id = cells.cell_id COLLATE NOCASE AND other.listed AND other.id != cells.id

@@ -27,6 +27,8 @@ def _sentence(entry: Entry, serial: str | None) -> str:
             return f"Rest voltage: {data['voltage_v']:g} V."
         case Kind.RESISTANCE:
             return f"Resistance: {data['resistance_mohm']:g} mΩ."
+        case Kind.NOTE if "date_of" in data:
+            return f"Date corrected: it was {data['date_of']} on this day."
         case Kind.NOTE:
             return "; ".join(f"{header}: {text}" for header, text in data["fields"].items()) or "Note."
         case Kind.FLAGGED:

@@ -124,6 +124,19 @@ def pack_history(database: Database, pack: int) -> list[Entry]:
     return [_entry(list(row)) for row in rows]
 
 
+def status_dates(history: Iterable[Entry]) -> dict[str, str]:
+    """The day on which a pack reached each of its statuses, in their order."""
+    dates: dict[str, str] = {}
+    for entry in history:
+        if "date_of" in entry.data:
+            dates[entry.data["date_of"]] = entry.date
+        elif entry.kind == Kind.STATUS:
+            if entry.data["status"] in dates:  # a correction takes back the status before it
+                dates.popitem()
+            dates.setdefault(entry.data["status"], entry.date)
+    return dates
+
+
 def _entry(row: list[Any]) -> Entry:
     row[5] = json.loads(row[5])
     return Entry(*row)

@@ -3,8 +3,9 @@
 A later entry corrects an earlier one. Where that could pass a bad cell, the worse news stands.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple
 
 from cellsift.core.flags import SAFETY_FLAGS, Flag
@@ -76,7 +77,7 @@ class Knowledge:
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> "Knowledge":
         known = cls()
-        for entry in entries:
+        for entry in _without_misdated(list(entries)):
             if learn := _LEARN.get(entry.kind):
                 learn(known, entry)
                 known.checks.update(entry.data.get("checks", ()))
@@ -90,7 +91,7 @@ class Knowledge:
 
     def _screened(self, entry: Entry) -> None:
         row, whole_lot = entry.data["row"], entry.data.get("whole_lot")
-        test = next((earlier for earlier in self.tests if _is_same_test(earlier, entry)), entry)
+        test = next((earlier for earlier in self.tests if is_same_test(earlier, entry)), entry)
         # Typed figures may be equal by chance, so only the same files make it the same finding. A lot's files grow.
         source = test.id if whole_lot or not _checksums(entry) else _checksums(entry)
         for flag in _SAFETY_FLAGS.intersection(row.get("flags", "").split("|")):
@@ -184,7 +185,10 @@ class Knowledge:
             self._forget_voltages()
 
     def _status(self, entry: Entry) -> None:
-        self.status, self.unavailable = entry.data["status"], None
+        # A cell that was sold while it was reserved does not come back by leaving its pack.
+        if not (entry.pack and (self.status, entry.data["status"]) == (CellStatus.RESERVED, CellStatus.IN_STOCK)):
+            self.unavailable = None
+        self.status = entry.data["status"]
         if self.status != CellStatus.RECYCLED:
             self.failed = self.status == CellStatus.FAILED
         if self.status in IN_SERVICE:
@@ -203,7 +207,7 @@ class Knowledge:
         self.withdrawn = True
 
     def _checked(self, entry: Entry) -> None:
-        self.last_checked = max(self.last_checked or "", entry.date)
+        self.last_checked = max(self.last_checked or "", entry.entered[:10] if _is_ahead(entry) else entry.date)
 
     def _forget_voltages(self, until: str = "9999") -> None:
         if self.test_voltage and self.test_voltage[0] <= until:
@@ -226,11 +230,30 @@ _LEARN = {
 }
 
 
+def _is_ahead(entry: Entry) -> bool:
+    """Whether its date was still to come when it was entered."""
+    return bool(entry.entered) and entry.date > entry.entered[:10]
+
+
+def _without_misdated(entries: list[Entry]) -> Iterator[Entry]:
+    """A voltage that was dated ahead gives way to the next one with an earlier date, and a capacity to its repeat."""
+    for place, entry in enumerate(entries):
+        corrections = (
+            later.kind == entry.kind
+            and later.date < entry.date
+            and not _is_ahead(later)
+            and all(later.data.get(size) == entry.data.get(size) for size in ("capacity_ah", "soh_pct"))
+            for later in islice(entries, place + 1, None)
+        )
+        if not (entry.kind in (Kind.VOLTAGE, Kind.CAPACITY) and _is_ahead(entry) and any(corrections)):
+            yield entry
+
+
 def _checksums(entry: Entry) -> frozenset[str]:
     return frozenset(file["sha256"] for file in entry.data["files"] if file["sha256"])
 
 
-def _is_same_test(first: Entry, second: Entry) -> bool:
+def is_same_test(first: Entry, second: Entry) -> bool:
     """Whether two screenings read the same files, or found the same resistance and rest voltage to the last digit."""
     files = [_checksums(first), _checksums(second)]
     found = [tuple(map(entry.data["row"].get, ("resistance_mohm", "ocv_v"))) for entry in (first, second)]

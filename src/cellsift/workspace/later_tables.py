@@ -21,6 +21,7 @@ from cellsift.safety.checking import evidence_in_table
 from cellsift.safety.dated_voltages import days_of, days_stored, storage_voltages
 from cellsift.safety.voltage_columns import date_columns, voltage_columns, voltages_in
 from cellsift.workspace.cells import cell_named, cells_numbered
+from cellsift.workspace.doubtful_readings import refuse_lost_readings
 from cellsift.workspace.history import Kind, NewEntry, Stamp, today
 from cellsift.workspace.store import Database
 
@@ -47,6 +48,7 @@ def read_later_table(
     table = replace(table, known=table.known.with_columns(cell_id=cells["name"]))
     has_capacities = {"capacity_ah", "soh_pct"} & set(table.known.columns)
     rows = cell_rows([table], TableRole.MEASUREMENTS if has_capacities else TableRole.INTAKE, options, warnings)
+    refuse_lost_readings(table, rows)
     apart = {lot_column, operator_column, *_OF_THE_STOCK * rows.is_result}
     rows = replace(rows, frame=rows.frame.drop(name for name in apart if name in rows.frame.columns))
     voltages = storage_voltages(rows)

@@ -7,19 +7,22 @@ from typing import Any
 import polars as pl
 
 from cellsift.core.errors import InputError
-from cellsift.core.flags import Flag
+from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.core.settings import Safety, Settings
 from cellsift.core.wording import count
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
-from cellsift.workspace.attention import hazard_in_note, unfit_in_packs
+from cellsift.safety.overcharge import MODULE_V
+from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.changes import StockChange
+from cellsift.workspace.doubtful_readings import refuse_impossible_voltages
 from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
 from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.later_tables import LaterTable, read_later_table
+from cellsift.workspace.notes import flag_noted_hazard
 from cellsift.workspace.present import enter
 from cellsift.workspace.screenings import settings_of
 from cellsift.workspace.storage_checks import storage_losses
@@ -44,24 +47,31 @@ def record_tables(
         try:
             warnings += [warning.at(stamp.source) for warning in table.reading.warnings]
             later = read_later_table(database, table, lot, settings.read, stamp, warnings)
+            earlier = histories(database, later.names)
+            refuse_impossible_voltages(database, later.evidence, later.names, earlier)
         except InputError as error:
             raise (error if by_hand or error.facts.get("place") == stamp.source else error.at(stamp.source)) from error
         routes = dict(cells_numbered(database, later.names).select("id", "route").rows()) | routes
-        made += _enter_table(database, later, settings, warnings, by_hand=by_hand)
-    for note in {stamp.note for _, stamp in tables}:
-        warnings += hazard_in_note(database, routes, note)
+        made += _enter_table(database, later, earlier, settings, warnings, by_hand=by_hand)
+        made += flag_noted_hazard(database, later.names, stamp, warnings)
     if not made:
         return StockChange("Nothing is new: the stock has all of this already.", 0, tuple(warnings))
     kinds = Counter(entry.kind for entry in made)
     done = "Recorded " + ", ".join(count(number, *_NOUNS.get(kind, (kind.value,))) for kind, number in kinds.items())
     done += f" of {count(len({entry.cell for entry in made}), 'cell')}."
+    warnings += _doubted_capacities(database, made, routes)
     return StockChange(done, len(made), (*warnings, *_rerouted(database, routes), *unfit_in_packs(database, routes)))
 
 
 def _enter_table(
-    database: Database, later: LaterTable, settings: Settings, warnings: list[Message], *, by_hand: bool
+    database: Database,
+    later: LaterTable,
+    earlier: Mapping[int, list[Entry]],
+    settings: Settings,
+    warnings: list[Message],
+    *,
+    by_hand: bool,
 ) -> list[NewEntry]:
-    earlier = histories(database, later.names)
     entries = list(_new_ones(later, earlier, warnings, by_hand=by_hand))
     # The checks see each cell as it will be, and their findings are entered with what they rest on.
     new_dates, pending = defaultdict(set), defaultdict(list)
@@ -80,6 +90,9 @@ def _enter_table(
                 checks[cell].add(flag.value)
         for flag, raised in found.raised.items():
             flagged += [(cell, flag, cause) for cell, cause in judged.select("id", found.causes).filter(raised).rows()]
+    for entry in entries:
+        if entry.data.get("voltage_v", 0) >= MODULE_V:  # it does not show whether one of its cells is overcharged
+            checks[entry.cell].discard(Flag.OVERCHARGED.value)
     flagged += _resistances_risen(database, entries, known, settings)
     entries = [entry._replace(data={**entry.data, "checks": sorted(checks[entry.cell])}) for entry in entries]
     for cell, flag, cause in flagged:
@@ -172,6 +185,18 @@ def _entered_before(entries: list[Entry], flag: Flag, cause: str, stamp: Stamp) 
     """Whether this very finding, of this day, was entered before. One without a date may be new, and counts again."""
     finding = {"flag": flag, "cause": cause}
     return stamp.dated and any(entry.data == finding and entry.date == stamp.date for entry in entries)
+
+
+def _doubted_capacities(
+    database: Database, made: list[NewEntry], earlier_routes: Mapping[int, str]
+) -> Iterator[Message]:
+    """Where the doubt changes the route, `_rerouted` tells of it."""
+    cells = cells_numbered(database, {entry.cell or 0 for entry in made if entry.kind == Kind.CAPACITY})
+    flagged = cells.filter(has_flag(Flag.CHECK_CAPACITY)).select("id", "name", "route").rows()
+    if names := [name for cell, name, route in flagged if route == earlier_routes[cell]]:
+        cause = "{cells:some}: flagged check-capacity, since this capacity is far above what the fast test showed"
+        remedy = "Check it. Then record the right one, or this one again with a column confirmed that says yes"
+        yield Message("check-capacity", cause, remedy, cells=names)
 
 
 def _rerouted(database: Database, earlier_routes: Mapping[int, str]) -> Iterator[Message]:

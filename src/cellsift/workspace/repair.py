@@ -18,6 +18,7 @@ from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import cell_named, cells_numbered, with_other_columns
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.notes import flag_noted_hazard
 from cellsift.workspace.offer import cells_on_offer, for_planning
 from cellsift.workspace.packs import PackRow, cells_in, pack_numbered, placed
 from cellsift.workspace.present import enter
@@ -44,6 +45,7 @@ def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int
         old, new = _swap_in(database, pack, cell, offered.filter(~pl.col("id").is_in(new_cells)), stamp)
         replaced[old] = new["name"][0]
         new_cells.append(new["id"][0])
+    flag_noted_hazard(database, cells["id"], stamp, warnings)
     pack = _next_issue(database, pack)
     members = for_planning(cells_in(database, pack.id))
     taken_out = for_planning(with_other_columns(cells_numbered(database, cells["id"])))

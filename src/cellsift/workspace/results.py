@@ -14,6 +14,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
+from cellsift.grading.columns import CELLS
 from cellsift.grading.routes import UNSAFE, Route
 from cellsift.io.discovery import Input
 from cellsift.io.provenance import SUMMARY, has_later_format, unedited
@@ -79,7 +80,7 @@ def _files(item: Input, summary: Mapping[str, Any], model_file: bytes | None, wa
 def _entries(
     inventory: Inventory, summary: Mapping[str, Any], model: str | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    cells = inventory.cells.drop("source_file", *PLACE, strict=False)
+    cells = _with_numbers(inventory.cells.drop("source_file", *PLACE, strict=False))
     origin, sha256_by_name = origin_column(cells.columns), _checksums(summary)
     # The summary counts the cells that had the data for a check, so only a check of them all holds for each.
     of_all = {flag for flag, check in summary.get("safety_checks", {}).items() if check["checked"] >= cells.height}
@@ -96,6 +97,15 @@ def _entries(
             "unavailable": row.pop("reason") if reason.startswith(NOT_AVAILABLE) else None,
         }
         yield cell_id, {"row": row} | {key: value for key, value in data.items() if value is not None}
+
+
+def _with_numbers(cells: pl.DataFrame) -> pl.DataFrame:
+    """The reader keeps as text the columns that planning does not need. A spreadsheet may have put commas in."""
+    names = [name for name, kind in CELLS.items() if kind.is_numeric() and cells.schema.get(name) == pl.String]
+    numbers = {name: pl.col(name).str.replace(",", ".").cast(pl.Float64, strict=False) for name in names}
+    return cells.with_columns(
+        pl.when(number.is_finite()).then(number).cast(CELLS[name], strict=False) for name, number in numbers.items()
+    )
 
 
 def _checksums(summary: Mapping[str, Any]) -> dict[str, str]:

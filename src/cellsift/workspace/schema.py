@@ -52,7 +52,7 @@ _FORMAT_2 = (
     )""",
     # It answers by itself who has an id, since the rows of a thousand namesakes lie on a thousand pages.
     "CREATE INDEX cells_by_id ON cells (cell_id COLLATE NOCASE, lot, same_as, listed)",
-    "CREATE INDEX cells_in_quarantine ON cells (cell_id) WHERE route = 'quarantine'",
+    "CREATE INDEX cells_in_quarantine ON cells (cell_id COLLATE NOCASE) WHERE route = 'quarantine'",
     "CREATE INDEX cells_in_stock ON cells (route) WHERE status = 'in-stock'",
     "CREATE INDEX cells_unfit ON cells (id) WHERE status != 'in-stock' AND "
     "(route != 'reuse' OR status IN ('failed', 'recycled'))",

@@ -1,20 +1,22 @@
 """Set the status of packs and cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import polars as pl
 
 from cellsift.core.errors import UsageError
+from cellsift.core.messages import Message
 from cellsift.core.settings import require_choice
-from cellsift.workspace.attention import hazard_in_note, unfit_in_packs
-from cellsift.workspace.cells import cell_named, cells_numbered
+from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cells import NAMESAKE, cell_named, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.history import Kind, NewEntry, Stamp, pack_history
+from cellsift.workspace.history import Kind, NewEntry, Stamp, pack_history, status_dates, today
+from cellsift.workspace.notes import flag_noted_hazard, hazard_in
 from cellsift.workspace.packs import PackRow, cells_in, pack_number, pack_numbered
 from cellsift.workspace.present import enter
 from cellsift.workspace.statuses import IN_SERVICE, LIVE, RETIRED, STATUS_IN_PACK, CellStatus, PackStatus
-from cellsift.workspace.store import Database
+from cellsift.workspace.store import AMONG, Database, listed
 
 NEXT_STATUSES: dict[str, tuple[PackStatus, ...]] = {
     PackStatus.PLANNED: (PackStatus.BUILT, PackStatus.SHIPPED, PackStatus.CANCELLED),
@@ -31,19 +33,44 @@ _AFTERWARDS: dict[str, str] = {
 
 def set_status(database: Database, names: Sequence[str], status: str, stamp: Stamp) -> StockChange:
     """Set them all, or none."""
-    done, entries, cells = [], 0, []
+    done, entries, cells, warnings = [], 0, [], list[Message]()
     for name in names:
         if (number := pack_number(name)) is not None:
             pack = pack_numbered(database, number)
+            goes_on = status in (pack.status, *NEXT_STATUSES[pack.status])
             made, name = _set_pack(database, pack, status, stamp), pack.serial
+            noted = cells_in(database, number)["id"].to_list() if status == PackStatus.DISMANTLED else []
+            enter(database, made)
+            warnings += _doubts(database, pack, status, stamp) if goes_on and made else ()
         else:
             cells.append(cell_named(database, name).cell)
-            made = _set_cell(database, cells[-1], status, stamp)
-        enter(database, made)
-        entries += len(made)
-        done.append(f"{name} is {status}.{_AFTERWARDS.get(status, '')}" if made else f"{name} is {status} already.")
-    warnings = (*hazard_in_note(database, cells, stamp.note), *unfit_in_packs(database, cells))
-    return StockChange("\n".join(done), entries, warnings)
+            # The reason for taking back a failure names the hazard that the cell does not have.
+            goes_back = cells_numbered(database, cells[-1:])["status"][0] in RETIRED and status not in RETIRED
+            made, noted = _set_cell(database, cells[-1], status, stamp), [] if goes_back else cells[-1:]
+            enter(database, made)
+        entries += len(made) + len(flag_noted_hazard(database, noted, stamp, warnings))
+        if made and "date_of" in made[0].data:
+            done.append(f"{name} was {status} on {stamp.date}: the date is corrected.")
+        else:
+            done.append(f"{name} is {status}" + (f".{_AFTERWARDS.get(status, '')}" if made else " already."))
+    return StockChange("\n".join(done), entries, (*warnings, *unfit_in_packs(database, cells)))
+
+
+def _doubts(database: Database, pack: PackRow, status: str, stamp: Stamp) -> Iterator[Message]:
+    """What is odd about the note and the date of a pack's new status."""
+    if status != PackStatus.DISMANTLED and hazard_in(stamp.note):
+        cause = "{@note} names a hazard, but no cell of {serial} was flagged"
+        remedy = "Set the cells that it concerns to failed, or dismantle the pack with this note"
+        yield Message("hazard-in-note", cause, remedy, serial=pack.serial)
+    facts = {"serial": pack.serial, "status": status, "date": stamp.date}
+    remedy = "To correct a date, set that status again, with the right {@date} and a {@note}"
+    if stamp.date > today():
+        yield Message("future-date", "{serial} is {status} on {date}, which is in the future", remedy, **facts)
+    # The plan is left out, since a pack is often entered after it was built.
+    for before, day in status_dates(pack_history(database, pack.id)).items():
+        if before != PackStatus.PLANNED and day > stamp.date:
+            cause = "{serial} is {status} on {date}, before it was {before} on {day}"
+            yield Message("dates-out-of-order", cause, remedy, **facts, before=before, day=day)
 
 
 def earlier_status(database: Database, pack: PackRow) -> str | None:
@@ -58,11 +85,18 @@ def earlier_status(database: Database, pack: PackRow) -> str | None:
 def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> list[NewEntry]:
     require_choice("status", status, list(PackStatus))
     if status == pack.status:
-        return [NewEntry(None, Kind.NOTE, {"fields": {}}, stamp, pack.id)] * bool(stamp.note)
+        redated = stamp.dated and status_dates(pack_history(database, pack.id)).get(status) != stamp.date
+        if redated and not stamp.note:
+            cause, facts = "{serial} is {status} already, with another date", {"serial": pack.serial, "status": status}
+            raise ConflictError("no-reason", cause, "To correct the date, give the reason as {@note}", **facts)
+        data = {"fields": {}, **({"date_of": status} if redated else {})}
+        return [NewEntry(None, Kind.NOTE, data, stamp, pack.id)] * bool(stamp.note)
     facts, cells = {"serial": pack.serial, "now": pack.status, "status": status}, cells_in(database, pack.id)
     if status in NEXT_STATUSES[pack.status]:
         if status in LIVE:
             _refuse_unfit_cells(cells, serial=pack.serial, status=status)
+            if pack.status == PackStatus.PLANNED:
+                _refuse_changed_lots(database, cells, serial=pack.serial, status=status)
     elif status != earlier_status(database, pack):
         remedy = "From there it can become {next:some}" if NEXT_STATUSES[pack.status] else "Plan a new pack"
         cause = "{serial} is {now}, and cannot become {status}"
@@ -86,7 +120,19 @@ def _refuse_unfit_cells(cells: pl.DataFrame, **facts: str) -> None:
     if (held := cells.drop_nulls("hold")).height:
         cause = "{serial} cannot be marked {status}: it holds {cells:some}, in doubt ({reason})"
         remedy = "Say which cell it is with {@stock.identify}, or replace it"
+        if not held["hold"][0].startswith(NAMESAKE):
+            remedy = "Replace it. If it is there after all, set the cell's status to reserved"
         raise ConflictError("namesake-in-pack", cause, remedy, **facts, cells=held["name"], reason=held["hold"][0])
+
+
+def _refuse_changed_lots(database: Database, cells: pl.DataFrame, **facts: str) -> None:
+    """What was uploaded since the screening may condemn a cell, under any of its names."""
+    query = f"""
+        SELECT DISTINCT name FROM cells JOIN lots ON lots.id = lot
+        WHERE (cells.id {AMONG} OR same_as {AMONG}) AND screened != revision AND deleted IS NULL ORDER BY name"""
+    if lots := [name for (name,) in database.execute(query, [listed(cells["id"])] * 2)]:
+        cause = "{serial} cannot be marked {status}: the lot {lots:some quoted} has changed since it was screened"
+        raise ConflictError("stale-lot-in-pack", cause, "Screen that lot again first", **facts, lots=lots)
 
 
 def _refuse_moved_cells(database: Database, pack: PackRow) -> None:

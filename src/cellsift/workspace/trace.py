@@ -8,7 +8,7 @@ from typing import Any
 from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.workspace.cells import SERIAL_FORMAT, candidates, cell_named, cells_numbered
 from cellsift.workspace.entry_words import entry_as_data
-from cellsift.workspace.history import Entry, Kind, histories, pack_history
+from cellsift.workspace.history import Entry, Kind, histories, pack_history, status_dates
 from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.packs import cells_in, pack_number, pack_numbered
 from cellsift.workspace.present import FIGURES
@@ -47,11 +47,6 @@ def trace_cell(database: Database, cell: int) -> Data:
 def trace_pack(database: Database, number: int) -> Data:
     pack, members, history = pack_numbered(database, number), cells_in(database, number), pack_history(database, number)
     traced = {cell["name"]: cell for cell in _cells(database, members["id"].to_list())}
-    dates: dict[str, str] = {}
-    for entry in (entry for entry in history if entry.kind == Kind.STATUS):
-        if entry.data["status"] in dates:  # a correction takes back the status before it
-            dates.popitem()
-        dates.setdefault(entry.data["status"], entry.date)
     return {
         "kind": "pack",
         "serial": pack.serial,
@@ -59,7 +54,7 @@ def trace_pack(database: Database, number: int) -> Data:
         "layout": str(pack.layout),
         "series": pack.layout.series,
         "parallel": pack.layout.parallel,
-        "dates": dates,
+        "dates": status_dates(history),
         "simulated": bool(members["simulated"].any()),
         "issue": pack.issue,
         "unfit": unfit_names(members) if pack.status in LIVE else [],

@@ -2,11 +2,12 @@
 
 import json
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from cellsift.core.messages import Message
 from cellsift.core.version import __version__
 from cellsift.core.wording import count
 from cellsift.report import statements
@@ -16,6 +17,7 @@ from cellsift.report.passport.values import Value, known_values
 from cellsift.report.statements import Trace
 
 UNDETERMINED_LANGUAGE = "und"  # BCP 47
+_WH_PER_KG = (10, 350)  # our own choice: from worn cells in a heavy cabinet to above the best bare cells
 _CELL_KEYS = ("name", "lot", "capacity_source", "capacity_ah", "capacity_low_ah", "capacity_high_ah", "capacity_date")
 
 
@@ -31,11 +33,14 @@ class Passport:
         Each required field without a value: its `schema`, its `path`, and the `key` of the detail that would fill it.
     not_filled
         The schemas that cellsift leaves to the maker altogether.
+    warnings
+        The details that are likely slips.
     """
 
     files: dict[str, Callable[[], bytes]]
     missing: list[dict[str, str]]
     not_filled: tuple[str, ...] = NOT_FILLED
+    warnings: tuple[Message, ...] = ()
 
 
 def draft_passport(pack: Trace, details: Details, day: str) -> Passport:
@@ -60,9 +65,24 @@ def draft_passport(pack: Trace, details: Details, day: str) -> Passport:
     # The maker may have filled the template in where it lay.
     if not (details.path and details.path.resolve().match("passport/details.toml")):
         texts["details.toml"] = details_template(donor["origin"] for donor in donors if donor["origin"])
-    return Passport(
-        {f"passport/{name}": partial(text.encode, errors="replace") for name, text in texts.items()}, missing
-    )
+    files: dict[str, Callable[[], bytes]] = {
+        f"passport/{name}": partial(text.encode, errors="replace") for name, text in texts.items()
+    }
+    origins = [donor["origin"] for donor in donors if donor["origin"]]
+    return Passport(files, missing, warnings=tuple(_slips(values, details, origins)))
+
+
+def _slips(values: Mapping[str, Value], details: Details, origins: list[str]) -> Iterator[Message]:
+    if unknown := [name for name in details.donors if name not in origins]:
+        cause = "{names:some quoted} under [donors] is no origin of this pack's cells, and was left out"
+        remedy = "Its origins are {origins:some quoted}" if origins else "Its cells have no origin on record"
+        yield Message("unknown-donor", cause, remedy, place=details.path, names=unknown, origins=origins)
+    if (mass := values.get("pack.mass_kg")) and (energy := values.get("remaining_kwh")):
+        wh_per_kg = 1000 * energy.value / mass.value
+        if not _WH_PER_KG[0] <= wh_per_kg <= _WH_PER_KG[1]:
+            cause = "pack.mass_kg is {mass_kg:g}, which gives {wh_per_kg:.3g} Wh/kg. No lithium-ion pack has that"
+            facts = {"place": details.path, "mass_kg": mass.value, "wh_per_kg": wh_per_kg}
+            yield Message("unlikely-mass", cause, "Give the mass of the whole pack, in kg", **facts)
 
 
 def _filled(fields: list[Field], values: Mapping[str, Value]) -> dict[str, Any]:

@@ -1,0 +1,38 @@
+"""A hazard in the note of a command counts as it would in a table."""
+
+from collections.abc import Iterable
+
+from cellsift.core.flags import Flag
+from cellsift.core.messages import Message
+from cellsift.safety.hazard_words import Says, says
+from cellsift.workspace.cells import cells_numbered
+from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
+from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.present import enter
+from cellsift.workspace.store import Database
+
+
+def hazard_in(note: str | None) -> Flag | None:
+    return {Says.HAZARD: Flag.DAMAGED, Says.HEAT: Flag.OVERHEATED}.get(says(note or ""))
+
+
+def flag_noted_hazard(
+    database: Database, cells: Iterable[int], stamp: Stamp, warnings: list[Message]
+) -> list[NewEntry]:
+    """Flag the cells if the stamp's note names a hazard, and give the entries. That day's finding counts only once."""
+    if not (flag := hazard_in(stamp.note)):
+        return []
+    finding = {"flag": flag.value, "cause": f"a note says '{stamp.note}'"}
+    entries = [
+        NewEntry(cell, Kind.FLAGGED, finding, stamp)
+        for cell, history in histories(database, cells).items()
+        if flag not in Knowledge.of(history).flags
+        and not (stamp.dated and any((entry.data, entry.date) == (finding, stamp.date) for entry in history))
+    ]
+    if entries:
+        enter(database, entries)
+        names = cells_numbered(database, (entry.cell or 0 for entry in entries))["name"]
+        cause = "{@note} names a hazard. Flagged {flag}, and routed to quarantine: {cells:some}"
+        remedy = "If the note is not about such a cell, take the flag back with {@stock.clear}"
+        warnings.append(Message("hazard-in-note", cause, remedy, flag=flag.value, cells=names))
+    return entries
