@@ -24,6 +24,7 @@ FAULTS = [
     ("Peak °F", "104", "167", "overheated"),
     ("Start V", "3.3", "0.4", "over-discharged"),
     ("Incoming voltage (mV)", "3300", "40", "over-discharged"),
+    ("OCV", "3.3", "dead", "over-discharged"),
     ("Arrival V", "4.2", "4.6", "overcharged"),
     ("V after 30 days", "4.15", "3.2", "self-discharge"),
     ('Charged V,"OCV, 2 weeks"', "3.8,3.79", "4.2,4.0", "self-discharge"),

@@ -86,7 +86,7 @@ def test_the_reason_for_going_back_flags_nothing(stock):
         "Cell,2026-07-01,2026-08-01\na,3.7,1.2",
         "Cell,7/1,8/1\na,3.7,1.2",
         "Cell,July 2026\na,1.2",
-        "Cell,OCV\nb,3.7\na,dead",
+        "Cell,OCV\nb,3.7\na,low",
         "Cell,Volts\nb,3.7\na,dead",
         "Cell,OCV\nb,3.7\na,34.5",
     ],
@@ -181,3 +181,8 @@ def test_slips_in_a_passports_details_get_a_warning(tmp_path, mass_kg, donor, ex
     stock.plan("2s1p", packs=1)  # 9 Ah at 7.3 V are 66 Wh
     (details := tmp_path / "d.toml").write_text(f'[pack]\nmass_kg = {mass_kg}\n[donors]\n"{donor}" = "id"')
     assert codes(stock.documents(FIRST, tmp_path / "papers", details=details)) == expected
+
+
+def test_a_date_in_the_header_of_one_voltage_is_its_date(tmp_path, stock):
+    stock.record(table(tmp_path, "Cell,V 2026-07-01\na,3.69"))
+    assert now(stock, "a", "history")[-1]["date"] == "2026-07-01"

@@ -29,7 +29,7 @@ def storage_voltages(rows: CellRows) -> pl.DataFrame:
     """The table's `DATED_VOLTAGES`. A single column of voltages may lack the date; several without dates give none."""
     names, dates = paired_voltages(rows)
     if len(names) == 1 and not dates:
-        dates = [pl.repeat(None, rows.frame.height, dtype=pl.String, eager=True)]
+        dates = [pl.repeat(_date_in(names[0]), rows.frame.height, dtype=pl.String, eager=True)]
     if not names or len(dates) != len(names):
         return DATED_VOLTAGES.to_frame()
     voltages = pl.concat(rows.frame.select("cell_id", voltage_v=read_voltages(rows, name)) for name in names)
@@ -92,10 +92,9 @@ def ambiguous_date(text: pl.Series) -> InputError:
 def _dated_voltages(rows: CellRows, voltages: list[str]) -> tuple[list[str], list[pl.Series]]:
     """The voltages' columns and their dates, which are in their headers or in as many columns in the same order."""
     frame, dates = rows.frame, date_columns(rows)
-    in_header = {name: found for name in voltages if (found := _DATE_IN_HEADER.search(name))}
+    in_header = {name: date for name in voltages if (date := _date_in(name))}
     if len(in_header) > 1:
-        texts = ("-".join(found.groups()) if found[1] else found[0] for found in in_header.values())
-        return list(in_header), [pl.repeat(text, frame.height, eager=True) for text in texts]
+        return list(in_header), [pl.repeat(date, frame.height, eager=True) for date in in_header.values()]
     if len(dates) > len(voltages):  # a date of manufacture, say, beside those of the readings
         paired = [name for name in dates if VOLTAGE_HEADER.search(rows.header_words(name)) or re.search(r"\d", name)]
         dates = paired or [name for name in dates if name_key(name) == "date"]
@@ -111,3 +110,8 @@ def _refuse_unread(values: pl.Series, text: pl.Series, rows: CellRows) -> None:
         facts = {"line": rows.lines[unread[0] % len(rows.lines)], "value": text[unread[0]], "what": what}
         cause, remedy = "line {line:,} has {value:quoted}, which is no {what}", "Correct it, or leave the field empty"
         raise InputError("unreadable-storage-check", cause, remedy, **facts)
+
+
+def _date_in(header: str) -> str | None:
+    found = _DATE_IN_HEADER.search(header)
+    return ("-".join(found.groups()) if found[1] else found[0]) if found else None

@@ -21,6 +21,7 @@ from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
 
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
+_NO_VOLTAGE = r"(?i)^\W*(dead|flat|zero|no volt(s|age)|tot|morte?|muerta)\W*$"  # as people write 0 V
 _MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal capacity, so a larger SOH is in percent
 
 
@@ -67,6 +68,8 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
         check_alignment(block, table)
         if (insulation := numbers.get("insulation_megaohm")) and insulation.fields(block).dtype == pl.String:
             block = block.with_columns(_without_range_marks(insulation.fields(block)))
+        if (voltage := numbers.get("ocv_v")) and voltage.fields(block).dtype == pl.String:
+            block = block.with_columns(voltage.fields(block).str.replace(_NO_VOLTAGE, "0"))
         parsed = numeric_columns(block, numbers, table, context)
         values = [_checked(role, series, block, table, context) for role, series in parsed.items()]
         values += [_clean_text(column.fields(block), table).alias(role) for role, column in texts.items()]
