@@ -31,7 +31,7 @@ _ARGUMENTS = ("reference", "intake", "model", "layout", "packs")  # misspelt, th
 M = TypeVar("M", bound=BaseModel)
 
 
-def _ampere_hours(value: object) -> object:
+def ampere_hours(value: object) -> object:
     if not isinstance(value, str):
         return value
     match = re.fullmatch(r"\s*(\d+(?:[.,]\d+)?)\s*(m?)(ah)?\s*", value, re.IGNORECASE)
@@ -180,7 +180,7 @@ def _name_or_regressor(value: Any, check_name: ValidatorFunctionWrapHandler) -> 
 
 
 class Settings(Section):
-    nominal: Annotated[Positive | None, BeforeValidator(_ampere_hours)] = None
+    nominal: Annotated[Positive | None, BeforeValidator(ampere_hours)] = None
     estimator: Annotated[
         Estimator,
         GetPydanticSchema(lambda _, schema_of: schema_of(_EstimatorName)),

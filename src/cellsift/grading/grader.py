@@ -47,13 +47,12 @@ class Grader:
 
 
 def _about(noted: LoadedInputs, posted: pl.DataFrame) -> LoadedInputs:
-    """A posted cell is estimated even if it was measured. Evidence under another spelling of its id is kept.
+    """What is noted of the posted cells. Evidence under another spelling of an id is kept.
 
     Ids that are merely similar are those of the lot's other cells.
     """
     if not noted.tables:
         return noted
-    unmeasured = (pl.lit(None, pl.Float64).alias(name) for name in ("capacity_ah", "soh_pct"))
-    facts = facts_of(noted).join(posted, "cell_id", "semi").with_columns(unmeasured)
+    facts = facts_of(noted).join(posted, "cell_id", "semi")
     evidence = evidence_of(noted).filter(SPELLING.is_in(posted.select(SPELLING).to_series().implode()))
     return LoadedInputs({**noted.tables, FACTS_TABLE: facts, EVIDENCE_TABLE: evidence})

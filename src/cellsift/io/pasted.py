@@ -1,4 +1,4 @@
-"""Two columns that were pasted from a spreadsheet without their header: cell ids and capacities."""
+"""Columns that were pasted from a spreadsheet without their header: cell ids, capacities, and perhaps notes."""
 
 import re
 
@@ -11,17 +11,34 @@ from cellsift.io.remarks import Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables.decoding import Text
 from cellsift.io.tables.delimited import text_sheets
+from cellsift.io.tables.vocabularies import CELLS
+
+_CAPACITY = r"\d[\d.,]*\s*(?:m?[aA][hH])?"
+_TWO_COLUMNS = "Paste two columns from a spreadsheet: the cell's id, and its capacity"
 
 
 def with_capacity_header(file: Input, options: ReadOptions) -> Input:
-    """A frame of `cell_id` and `capacity_ah` if the file's first row is an id and a capacity; otherwise the file."""
+    """A frame of `cell_id`, `capacity_ah` and notes, if the file is such rows without a header; otherwise the file."""
     if (source := Source(file.path)).container != "text":
         return file
     sheet = next(text_sheets(Text(source, options.encoding)))
-    first = next((row for row in sheet.head() if "".join(row).strip()), ())
-    if len(first) != 2 or not re.fullmatch(r"\s*\d[\d.,]*\s*(m?Ah)?\s*", first[1]):
+    head = [row for row in sheet.head() if "".join(row).strip()]
+    lines = [(sheet.delimiter or "").join(row).strip() for row in head]
+    if lines and all(re.fullmatch(_CAPACITY, line) and "." not in line.partition(",")[2] for line in lines):
+        cause = "each line is one number, such as {line:quoted}, so it does not say which cell is meant"
+        raise InputError("no-id-column", cause, _TWO_COLUMNS, line=lines[0])
+    if not head or any(map(CELLS.match, head[0][:2])):
         return file
-    rows = pl.concat(sheet.blocks(0, 3, (0, 1, 2), (), Remarks()), how="diagonal")
+    sizes = [row[1].strip() if len(row) > 1 else "" for row in head]
+    if not re.fullmatch(_CAPACITY, next(filter(None, sizes), "")) or (
+        not sizes[0] and any(CELLS.match(text) for row in head[:5] for text in row[:2])
+    ):
+        return file
+    width = max(map(len, head)) + 1  # one more, which takes up what a later row has beyond these
+    rows = pl.concat(sheet.blocks(0, width, range(width), (), Remarks()), how="diagonal")
     if sheet.delimiter == "," and rows["2"].str.contains(r"^\s*\d").any():
         raise InputError("shifted-row", "a row has more than two fields", "Put semicolons between ids and capacities")
-    return frame_input(rows.select(cell_id="0", capacity_ah="1"), file.name)
+    notes = {
+        f"note {i - 1}".removesuffix(" 1"): str(i) for i in range(2, width) if rows[str(i)].str.contains(r"\S").any()
+    }
+    return frame_input(rows.select(cell_id="0", capacity_ah="1", **notes), file.name)

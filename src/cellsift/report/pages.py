@@ -20,8 +20,9 @@ from cellsift.report.stamp import stamp, subject_of
 
 
 @cache
-def _environment() -> Environment:
-    loader = PackageLoader("cellsift.report")
+def template_environment(package: str) -> Environment:
+    """For the templates of that package, with the filters that all pages use."""
+    loader = PackageLoader(package)
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.trim_blocks = environment.lstrip_blocks = True
     environment.filters["n"] = lambda value, digits=0: "–" if value is None else f"{value:,.{digits}f}"
@@ -70,7 +71,7 @@ def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
     scripts = [*([plotly_script()] if data.get("figures") else []), asset("report.js")]
     hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
     embedded = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
-    page = _environment().get_template(template)
+    page = template_environment("cellsift.report").get_template(template)
     return page.render(
         version=__version__,
         style=Markup(asset("report.css")),

@@ -33,7 +33,7 @@ def write_backup(store: Store, file: IO[bytes], *, with_files: bool) -> None:
             return
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
             archive.write(copy, DATABASE_FILE)
-            for path in sorted(store.folder.glob("lots/**/*")):
+            for path in (store.details_file, *sorted(store.folder.glob("lots/**/*"))):
                 name = path.relative_to(store.folder)
                 if path.is_file() and not any(part.startswith((STAGE_PREFIX, LOCK)) for part in name.parts):
                     with suppress(FileNotFoundError):  # the server has just removed it

@@ -1,7 +1,7 @@
 """The cells as they are now: as tables, and by name."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -37,6 +37,7 @@ _COLUMNS: dict[str, tuple[str, pl.DataType]] = {
     "lot": ("lots.name", _TEXT),
     "lot_number": ("lots.id", _COUNT),
     "simulated": ("lots.simulated", pl.Boolean()),
+    "stale": ("coalesce(lots.screened != lots.revision, 0)", pl.Boolean()),
     "hold": (HOLD, _TEXT),
     "pack": ("packs.id", _COUNT),
     "pack_status": ("packs.status", _TEXT),
@@ -72,6 +73,14 @@ def cell_table(
 
 def cells_numbered(database: Database, cells: Iterable[int]) -> pl.DataFrame:
     return cell_table(database, f"cells.id {AMONG}", listed(cells))
+
+
+def cell_numbered(database: Database, number: int) -> dict[str, Any]:
+    """The row of the cell that this number stands for."""
+    condition = "cells.id = (SELECT coalesce(same_as, id) FROM cells WHERE id = ?) AND lots.deleted IS NULL"
+    if not (0 < number < 2**62 and (rows := cell_table(database, condition, number).to_dicts())):
+        raise NotFoundError("no-such-cell", "there is no such cell")
+    return rows[0]
 
 
 def with_other_columns(cells: pl.DataFrame) -> pl.DataFrame:

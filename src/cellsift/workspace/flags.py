@@ -6,8 +6,10 @@ import polars as pl
 
 from cellsift.core.errors import UsageError
 from cellsift.core.flags import SAFETY_FLAGS, Flag
-from cellsift.core.settings import require_choice
+from cellsift.core.settings import Safety, require_choice
 from cellsift.core.wording import count
+from cellsift.safety.checking import check_safety
+from cellsift.safety.evidence import CellsToCheck
 from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
@@ -24,6 +26,21 @@ def mark_damaged(database: Database, cell: int, stamp: Stamp) -> StockChange:
     cause = MARKED + (f" ('{stamp.note}')" if stamp.note else "")
     enter(database, [NewEntry(cell, Kind.FLAGGED, {"flag": Flag.DAMAGED.value, "cause": cause}, stamp)])
     return StockChange("Marked as damaged. Put it in quarantine.", 1, tuple(unfit_in_packs(database, [cell])))
+
+
+def take_back_mark(database: Database, cell: int, stamp: Stamp) -> None:
+    """Clear the flag `damaged` if nothing but a mark stands behind it."""
+    entries = histories(database, [cell])[cell]
+    cleared = max(
+        (entry.id for entry in entries if entry.kind == Kind.CLEARED and entry.data["flag"] == Flag.DAMAGED), default=0
+    )
+    causes = [
+        entry.data.get("cause", "")
+        for entry in entries
+        if entry.id > cleared and Flag.DAMAGED in str(entry.data.get("flag") or entry.data.get("row", {}).get("flags"))
+    ]
+    if all(cause.startswith(MARKED) or cause == "'flags' says 'damaged'" for cause in causes):
+        clear_flags(database, [cell], Flag.DAMAGED, stamp)
 
 
 def clear_flags(database: Database, cells: Sequence[int], flag: str | None, stamp: Stamp) -> StockChange:
@@ -54,3 +71,22 @@ def flags_by_hand(database: Database, lot: int) -> pl.DataFrame:
         known = Knowledge.of(entry for entry in entries[cell] if entry.kind in (Kind.FLAGGED, Kind.CLEARED))
         rows += [(cell_id, "|".join(known.flags))] * bool(known.flags)
     return pl.DataFrame(rows, {"cell_id": pl.String, "flags": pl.String}, orient="row")
+
+
+def raise_flags(database: Database, lot: int, evidence: pl.DataFrame, limits: Safety, stamp: Stamp) -> None:
+    """Flag the lot's cells that this evidence condemns, without waiting for the lot to be screened again."""
+    query = """
+        SELECT cells.cell_id, own.id, own.nominal_ah, own.chemistry
+        FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id) WHERE cells.lot = ?"""
+    schema = {"cell_id": pl.String, "id": pl.Int64, "nominal_ah": pl.Float64, "chemistry": pl.String}
+    cells = pl.DataFrame(list(map(tuple, database.execute(query, (lot,)))), schema, orient="row")
+    cells = cells.join(evidence, "cell_id", "semi").with_columns(resistance_mohm=None, resistance_test=None)
+    found = check_safety(evidence.join(cells, "cell_id", "semi"), CellsToCheck(cells, limits))
+    earlier = histories(database, cells["id"].filter(found.unsafe))
+    entries = [
+        NewEntry(cell, Kind.FLAGGED, {"flag": flag.value, "cause": cause}, stamp)
+        for flag, raised in found.raised.items()
+        for cell, cause in cells.select("id", found.causes).filter(raised).rows()
+        if flag not in Knowledge.of(earlier[cell]).flags
+    ]
+    enter(database, entries)

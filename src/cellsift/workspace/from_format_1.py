@@ -22,11 +22,11 @@ from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.lots import LotRow, all_lots, free_name, mark_changed, set_problem
 from cellsift.workspace.packs import create_packs
 from cellsift.workspace.present import enter
+from cellsift.workspace.references import references_of
 from cellsift.workspace.results import read_results
 from cellsift.workspace.screenings import limits_in
 from cellsift.workspace.statuses import CellStatus
 from cellsift.workspace.store import Database, Store
-from cellsift.workspace.typed_capacities import capacities_of, notes_of
 
 _SOURCE = "workspace of format 1"
 _UNREADABLE = (CellsiftError, LookupError, TypeError, ValueError, AttributeError)  # an edited file may hold anything
@@ -106,7 +106,8 @@ def _typed_capacities(database: Database, lot: LotRow, stamp: Stamp) -> None:
     """They stay the lot's references. Those typed since its screening count at once, if it had such a cell."""
     rows, entries = rows_of(database, lot.id), []
     known = histories(database, rows.values())
-    for cell_id, capacity_ah, soh_pct in capacities_of(database, lot.id) * (lot.screened != lot.revision):
+    typed = [row for row in references_of(database, lot.id).values() if row.is_measured]
+    for cell_id, capacity_ah, soh_pct, *_ in typed * (lot.screened != lot.revision):
         size, value = ("soh_pct", soh_pct) if capacity_ah is None else ("capacity_ah", capacity_ah)
         if cell_id in rows and Knowledge.of(known[rows[cell_id]]).row.get(size) != value:
             entries.append(NewEntry(rows[cell_id], Kind.CAPACITY, {size: value, "whole_lot": True}, stamp))
@@ -118,13 +119,13 @@ def _typed_hazards(database: Database, lot: LotRow, stamp: Stamp) -> None:
     marked = database.execute("SELECT cell_id FROM typed WHERE lot = ? AND damaged", (lot.id,))
     hazards = [(cell_id, Flag.DAMAGED, MARKED) for (cell_id,) in marked]
     screened = rows_of(database, lot.id) if lot.screened != lot.revision else {}
-    for cell_id, notes in notes_of(database, lot.id).items():
+    for cell_id, row in references_of(database, lot.id).items():
+        notes = row.notes or {}
         noted = [*(notes.get("flags") or "").split("|"), *[Flag.DAMAGED] * bool(notes.get("damaged"))]
         if cell_id in screened:
             hazards += [(cell_id, flag, "a table of capacities says so") for flag in SAFETY_FLAGS if flag in noted]
     rows = _with_rows(database, lot, [cell_id for cell_id, *_ in hazards])
     enter(database, [NewEntry(rows[i], Kind.FLAGGED, {"flag": f.value, "cause": why}, stamp) for i, f, why in hazards])
-    database.execute("UPDATE typed SET damaged = NULL WHERE lot = ?", (lot.id,))
 
 
 def _set_copies_aside(database: Database) -> None:

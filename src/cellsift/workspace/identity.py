@@ -1,10 +1,11 @@
 """Say whether two cells of one id, in different lots, are the same cell."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from cellsift.core.wording import count
 from cellsift.workspace.attention import unfit_in_packs
-from cellsift.workspace.cells import Candidate, cell_named, cells_numbered
+from cellsift.workspace.cells import Candidate, cell_named, cell_table, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
@@ -20,6 +21,20 @@ def told_apart(database: Database, rows: Sequence[int], stamp: Stamp) -> list[Ne
     statement = f"UPDATE cells SET same_as = NULL, distinct_up_to = (SELECT max(id) FROM cells) WHERE id {AMONG}"
     database.execute(statement, (listed(rows),))
     return [NewEntry(row, Kind.IDENTIFIED, {"same_as": None}, stamp) for row in rows]
+
+
+def open_namesakes(database: Database, lot: int) -> dict[str, list[Candidate]]:
+    """By the name of an earlier lot, the cells of this one that have an id of it, and were never told apart."""
+    query = """
+        SELECT cells.id, cells.cell_id, max(other.id) FROM cells JOIN cells AS other
+            ON other.cell_id = cells.cell_id COLLATE NOCASE AND other.listed AND other.id < cells.id
+        WHERE cells.lot = ? AND cells.listed AND cells.distinct_up_to = 0 AND other.lot != cells.lot
+        GROUP BY cells.id"""
+    rows, found = database.execute(query, (lot,)).fetchall(), defaultdict(list)
+    lots = dict(cell_table(database, f"cells.id {AMONG}", listed(row[2] for row in rows), columns=("id", "lot")).rows())
+    for cell, cell_id, other in rows:
+        found[lots[other]].append(Candidate(cell, cell, cell_id))
+    return found
 
 
 def call_new(database: Database, cells: Sequence[Candidate], stamp: Stamp) -> StockChange:

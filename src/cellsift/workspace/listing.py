@@ -72,10 +72,11 @@ def overview(database: Database, lots: Sequence[int], status: str | None) -> Sto
     counts = dict.fromkeys(("cells", *map(str, Route)), pl.Int64())
     yields = _frame(database, query, values, {"lot": pl.String(), "created": pl.String(), **counts})
     yields = yields.with_columns(yield_pct=(100 * pl.col("reuse") / pl.col("cells")).fill_nan(None).round(1))
-    return StockOverview(_totals(database, lots, status), yields, packs, tuple(unfit_in_packs(database)))
+    return StockOverview(totals(database, lots, status), yields, packs, tuple(unfit_in_packs(database)))
 
 
-def _totals(database: Database, lots: Sequence[int], status: str | None) -> pl.DataFrame:
+def totals(database: Database, lots: Sequence[int], status: str | None) -> pl.DataFrame:
+    """`StockOverview.cells`."""
     condition, values = _chosen(lots, status)
     kinds = {"chemistry": pl.String(), "nominal_ah": pl.Float64()} | dict.fromkeys(
         ("status", "route", "grade"), pl.String()
@@ -85,15 +86,15 @@ def _totals(database: Database, lots: Sequence[int], status: str | None) -> pl.D
         SELECT {", ".join(kinds)}, count(*), total(capacity_ah), avg(ocv_v) FROM cells WHERE {condition}
         GROUP BY {", ".join(kinds)}, CAST(ocv_v / 2.25 AS INTEGER)"""
     sums = {"cells": pl.Int64(), "capacity_ah": pl.Float64(), "ocv_v": pl.Float64()}
-    totals = _frame(database, query, values, kinds | sums)
+    groups = _frame(database, query, values, kinds | sums)
     voltage_v = [
         module_voltage(chemistry, np.array([ocv_v], float))[1]
-        for chemistry, ocv_v in totals["chemistry", "ocv_v"].rows()
+        for chemistry, ocv_v in groups["chemistry", "ocv_v"].rows()
     ]
-    totals = totals.with_columns(energy_kwh=pl.col("capacity_ah") * pl.Series(voltage_v, dtype=pl.Float64) / 1000)
-    totals = totals.group_by(*kinds).agg(pl.sum("cells"), pl.sum("energy_kwh").round(4))
+    groups = groups.with_columns(energy_kwh=pl.col("capacity_ah") * pl.Series(voltage_v, dtype=pl.Float64) / 1000)
+    groups = groups.group_by(*kinds).agg(pl.sum("cells"), pl.sum("energy_kwh").round(4))
     order = pl.col("status").cast(pl.Enum(CellStatus)), pl.col("route").cast(pl.Enum(Route))
-    return totals.sort("chemistry", "nominal_ah", *order, "grade", nulls_last=True)
+    return groups.sort("chemistry", "nominal_ah", *order, "grade", nulls_last=True)
 
 
 def _frame(database: Database, query: str, values: Sequence[object], schema: Mapping[str, pl.DataType]) -> pl.DataFrame:

@@ -3,10 +3,11 @@
 import itertools
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from cellsift.core.errors import UsageError
-from cellsift.workspace.errors import NotFoundError
+from cellsift.core.settings import Options, load_settings
+from cellsift.workspace.errors import ConflictError, NotFoundError
 from cellsift.workspace.store import Database, Store
 
 MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
@@ -31,6 +32,11 @@ class LotRow:
     deleted: str | None
     problem: str | None
 
+    @property
+    def is_stale(self) -> bool:
+        """Whether it has results, and has changed since."""
+        return self.screened not in (None, self.revision)
+
 
 def _rows(database: Database, condition: str, *values: object) -> list[LotRow]:
     rows = database.execute(f"SELECT * FROM lots WHERE {condition} ORDER BY id DESC", values)
@@ -39,9 +45,9 @@ def _rows(database: Database, condition: str, *values: object) -> list[LotRow]:
     ]
 
 
-def all_lots(database: Database) -> list[LotRow]:
+def all_lots(database: Database, *, deleted: bool = False) -> list[LotRow]:
     """The newest first."""
-    return _rows(database, "deleted IS NULL")
+    return _rows(database, "(deleted IS NOT NULL) = ?", deleted)
 
 
 def lot_numbered(database: Database, lot: int) -> LotRow:
@@ -85,12 +91,24 @@ def create_lot(store: Store, database: Database, name: str, *, simulated: bool =
     return database.execute(statement, values).lastrowid or 0
 
 
+def rename_lot(database: Database, lot: int, name: str) -> None:
+    if (other := find_lot(database, name := checked_name(name))) and other.id != lot:
+        raise ConflictError("name-taken", "another lot is called {name:quoted}", "Choose another name", name=name)
+    database.execute("UPDATE lots SET name = ? WHERE id = ?", (name, lot))
+
+
+def options_of(database: Database, lot: LotRow) -> Options:
+    """What the lot's files are read and screened with."""
+    return cast(Options, lot.settings)
+
+
 def mark_changed(database: Database, lot: int) -> None:
     """Its results are out of date from now on, and its cells are not planned until it is screened again."""
     database.execute("UPDATE lots SET revision = revision + 1 WHERE id = ?", (lot,))
 
 
 def set_settings(database: Database, lot: int, settings: dict[str, Any]) -> None:
+    load_settings(cast(Options, settings))
     if settings != lot_numbered(database, lot).settings:
         database.execute("UPDATE lots SET settings = ? WHERE id = ?", (json.dumps(settings), lot))
         mark_changed(database, lot)

@@ -37,7 +37,7 @@ class PackRow:
 
 
 def pack_numbered(database: Database, pack: int) -> PackRow:
-    if not (row := database.execute("SELECT * FROM packs WHERE id = ?", (pack,)).fetchone()):
+    if not (0 < pack < 2**62 and (row := database.execute("SELECT * FROM packs WHERE id = ?", (pack,)).fetchone())):
         raise NotFoundError(
             "no-such-pack", "there is no pack {serial}", "Check the number", serial=SERIAL_FORMAT % pack
         )

@@ -57,7 +57,7 @@ def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int
         members.filter(pl.col("id").is_in(new_cells)), stamp.date, pack.settings.regroup.max_check_age_days
     )
     warnings += unfit_in_packs(database, members["id"])
-    swaps = _further_swaps(pack, members, warnings)
+    swaps = further_swaps(pack, members, warnings)
     return sheet_of(database, [pack], members, spares, warnings, replaced=replaced, offered_swaps=swaps)
 
 
@@ -98,7 +98,7 @@ def rebalance_pack(database: Database, pack: PackRow, stamp: Stamp) -> Sheet:
         remedy = "" if pack.status not in LIVE else "Replace that cell first"
         raise ConflictError("cannot-rebalance", cause, remedy, serial=pack.serial, status=pack.status)
     warnings: list[Message] = []
-    if not (swaps := _further_swaps(pack, members, warnings)):
+    if not (swaps := further_swaps(pack, members, warnings)):
         raise ConflictError(
             warnings[0] if warnings else Message("balanced", "{serial} keeps its limits as it is", serial=pack.serial)
         )
@@ -131,7 +131,7 @@ def _limits(pack: PackRow) -> PackLimits:
     return limits.model_copy(update=usual)
 
 
-def _further_swaps(pack: PackRow, members: pl.DataFrame, warnings: list[Message]) -> list[list[dict[str, Any]]]:
+def further_swaps(pack: PackRow, members: pl.DataFrame, warnings: list[Message]) -> list[list[dict[str, Any]]]:
     """The fewest swaps that bring the groups within the limits, with a warning if they are beyond them."""
     cells, limits = pack_cells(with_capacities(members)), _limits(pack)
     groups = members["series_position"].to_numpy().astype(np.intp) - 1

@@ -34,6 +34,13 @@ _FORMAT_2 = (
     "ALTER TABLE lots ADD COLUMN deleted TEXT",
     "ALTER TABLE lots ADD COLUMN problem TEXT",
     "CREATE INDEX lots_by_name ON lots (name COLLATE NOCASE)",
+    """CREATE TABLE reference_rows (
+        id INTEGER PRIMARY KEY, lot INTEGER NOT NULL, cell_id TEXT NOT NULL, capacity_ah REAL, soh_pct REAL,
+        notes TEXT, file TEXT
+    )""",
+    "CREATE INDEX reference_rows_by_cell ON reference_rows (lot, cell_id)",
+    # From here on `typed` only keeps what format 1 had, with its damage marks for `from_format_1` to read.
+    "INSERT INTO reference_rows SELECT NULL, lot, cell_id, capacity_ah, soh_pct, notes, NULL FROM typed",
     """CREATE TABLE screenings (
         id INTEGER PRIMARY KEY, lot INTEGER NOT NULL REFERENCES lots, sha256 TEXT NOT NULL, summary TEXT NOT NULL
     )""",

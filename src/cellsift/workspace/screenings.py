@@ -27,6 +27,12 @@ def latest_screening(database: Database, lot: int) -> int | None:
     return screening
 
 
+def is_latest(database: Database, lot: int, sha256: str) -> bool:
+    """Whether the lot's last screening had these results."""
+    query = "SELECT 1 FROM screenings WHERE id = ? AND sha256 = ?"
+    return bool(database.execute(query, (latest_screening(database, lot), sha256)).fetchone())
+
+
 def settings_of(database: Database, screening: int) -> Settings:
     return limits_in(summary_of(database, screening))
 

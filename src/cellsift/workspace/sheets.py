@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import polars as pl
@@ -12,10 +13,11 @@ from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.packs.summary import pack_summary, pack_warnings
+from cellsift.workspace.history import Kind, pack_history
 from cellsift.workspace.offer import for_planning
 from cellsift.workspace.packs import PackRow, cells_in
 from cellsift.workspace.screenings import latest_screening, summary_of
-from cellsift.workspace.statuses import LIVE, RETIRED
+from cellsift.workspace.statuses import LIVE, RETIRED, PackStatus
 from cellsift.workspace.store import Database
 
 _INTERNAL = (
@@ -24,6 +26,7 @@ _INTERNAL = (
     "own_id",
     "lot_number",
     "simulated",
+    "stale",
     "hold",
     "checks",
     "status",
@@ -94,9 +97,11 @@ def sheet_of(
 
 
 def present_sheet(database: Database, pack: PackRow) -> Sheet:
-    """The sheet of one pack as it is now, without spares."""
-    placed = for_planning(cells_in(database, pack.id))
-    return sheet_of(database, [pack], placed, placed.clear())
+    """The sheet of one pack as it is now, without spares. If it was last repaired, the sheet shows how."""
+    placed, replaced = for_planning(cells_in(database, pack.id)), dict[str, str]()
+    for entry in takewhile(lambda entry: entry.kind == Kind.REPLACED, reversed(pack_history(database, pack.id))):
+        replaced |= {entry.data["out"]: entry.data["in"]} if entry.data["in"] in placed["name"] else {}
+    return sheet_of(database, [pack], placed, placed.clear(), replaced=replaced)
 
 
 def with_capacities(cells: pl.DataFrame) -> pl.DataFrame:
@@ -118,6 +123,9 @@ def _outdated(pack: PackRow, placed: pl.DataFrame) -> str | None:
     if unfit := unfit_names(placed):
         cause = "Do not build from this sheet: {cells:some} must be replaced first"
         return str(Message("outdated", cause, cells=unfit))
+    if pack.status == PackStatus.PLANNED and (lots := placed.filter("stale")["lot"].unique().sort()).len():
+        cause = "Do not build from this sheet yet: the lot {lots:some quoted} has changed, and must be screened again"
+        return str(Message("outdated", cause, lots=lots))
     return None
 
 

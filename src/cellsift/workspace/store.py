@@ -36,6 +36,11 @@ class Store:
         return self.folder / DATABASE_FILE
 
     @property
+    def details_file(self) -> Path:
+        """The maker's own details for passports, as they were saved in the web app."""
+        return self.folder / "details.toml"
+
+    @property
     def scratch(self) -> Path:
         return self.folder / ".uploading"
 

@@ -1,0 +1,146 @@
+"""The work on a lot whose files are kept in the workspace: screen it, and grade further cells with its model."""
+
+import shutil
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from cellsift.api.results import for_interface
+from cellsift.api.screen import MODEL_FILE, plots_of, screen
+from cellsift.api.simulate import LOGS, simulate
+from cellsift.core.errors import InputError
+from cellsift.core.messages import Interface, Message
+from cellsift.core.settings import load_settings
+from cellsift.grading.grader import Grader
+from cellsift.io.discovery import Input, file_input, frame_input
+from cellsift.io.provenance import sha256_of
+from cellsift.io.writing.csv_json import csv_bytes
+from cellsift.parallel.runner import Progress
+from cellsift.soh.model_file import load_model
+from cellsift.workspace import lots
+from cellsift.workspace.adding import add_results
+from cellsift.workspace.curves import save_curves
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.flags import flags_by_hand
+from cellsift.workspace.history import Stamp
+from cellsift.workspace.lot_files import keep, note_files
+from cellsift.workspace.lot_results import last_summary
+from cellsift.workspace.lots import LotRow, options_of
+from cellsift.workspace.references import Reference, add_references, reference_table
+from cellsift.workspace.results import read_results
+from cellsift.workspace.screenings import is_latest, keep_summary
+from cellsift.workspace.sorting_line import with_stock
+from cellsift.workspace.store import Database, Store
+
+_DEMO_CELLS = 120
+
+
+def create_demo(store: Store) -> int:
+    """A simulated lot with its references, not yet screened."""
+    simulation = simulate("pulse", cells=_DEMO_CELLS)
+    first, logs = (
+        simulation.reference.row(0, named=True),
+        {name: csv_bytes(log()) for name, log in simulation.logs.items()},
+    )
+    with store.writing() as database:
+        lot = lots.create_lot(store, database, "Demo (simulated)", simulated=True)
+        store.of(lot, "files", LOGS).mkdir(parents=True)
+        for name, content in logs.items():
+            store.of(lot, "files", LOGS, name).write_bytes(content)
+        note_files(database, lot, ((f"{LOGS}/{name}", "pulse tests", None) for name in logs))
+        lots.set_settings(database, lot, {"nominal": f"{first['nominal_ah']:g}Ah", "chemistry": first["chemistry"]})
+        add_references(
+            database, lot, (Reference(*row) for row in simulation.reference["cell_id", "capacity_ah"].rows())
+        )
+    return lot
+
+
+def _earlier_model(store: Store, lot: int) -> Path:
+    return store.of(lot, "earlier.cellsift")
+
+
+def _earlier_sha256(store: Store, lot: LotRow) -> str | None:
+    return sha256_of(_earlier_model(store, lot.id)) if lot.model_from else None
+
+
+def model_in_use(store: Store, database: Database, lot: LotRow) -> Path | None:
+    """The model that the lot's last screening fitted, unless another was chosen since; or else the chosen one."""
+    fitted, chosen = store.of(lot.id, "results", MODEL_FILE), _earlier_model(store, lot.id)
+    if fitted.is_file() and not lot.is_stale:
+        return fitted
+    if fitted.is_file() and (last_summary(database, lot.id) or {}).get("earlier_model") == _earlier_sha256(store, lot):
+        return fitted
+    return chosen if lot.model_from and chosen.is_file() else None
+
+
+def choose_model(store: Store, database: Database, lot: int, origin: LotRow | None) -> None:
+    """Use that lot's model, or none. A copy is kept, so that later work on the other lot does not change this one."""
+    if origin is None:
+        lots.set_model_from(database, lot, None)
+    elif path := model_in_use(store, database, origin):
+        with store.aside() as folder:
+            keep_model(store, database, lot, Path(shutil.copy(path, folder)), origin.name)
+    else:
+        cause = "the lot {lot:quoted} has no model"
+        raise NotFoundError("no-model", cause, "Screen it with measured capacities first", lot=origin.name)
+
+
+def keep_model(store: Store, database: Database, lot: int, upload: Path, name: str) -> None:
+    load_model(upload)
+    lots.set_model_from(database, lot, name)
+    keep(upload, _earlier_model(store, lot), replace=True)
+
+
+def _references_and_intake(store: Store, database: Database, lot: int) -> tuple[list[Input], list[Input]]:
+    """The intake is the uploaded lists, and the safety flags that were marked or recorded in the stock."""
+    capacities, marks = reference_table(database, lot), flags_by_hand(database, lot)
+    lists = [file_input(path, path.name) for path in sorted(store.of(lot, "intake").glob("*"))]
+    references = [frame_input(capacities, "capacities")] * bool(capacities.height)
+    return references, lists + [frame_input(marks, "damage marks")] * bool(marks.height)
+
+
+def screen_stored(store: Store, number: int, stamp: Stamp, interface: Interface, progress: Progress) -> None:
+    """Screen the lot's files, and enter the results. If it changes meanwhile, they are out of date at once."""
+    with store.reading() as database:
+        lot = lots.lot_numbered(database, number)
+        (references, intake), options = _references_and_intake(store, database, number), options_of(database, lot)
+        chosen = {"lot": lot.name, "model_from": lot.model_from, "earlier_model": _earlier_sha256(store, lot)}
+    if not any(path.is_file() for path in store.of(number, "files").rglob("*")):
+        raise InputError("no-input", "the lot has no files yet", "Add the tester's files first")
+    model = _earlier_model(store, number) if lot.model_from else None
+    result = screen(
+        store.of(number, "files"), reference=references, intake=intake, model=model, progress=progress, **options
+    )
+    progress("Writing the results", 0, 1)
+    named = replace(result, summary={**result.summary, **chosen})
+    for_interface(named, interface, simulated=lot.simulated).write(store.of(number, "results"), force=True)
+    save_curves(store, number, plots_of(result))
+    results = read_results(file_input(store.of(number, "results")))
+    with store.writing() as database:
+        if is_latest(database, number, results.sha256):  # the cells are as they were, but the warnings may not be
+            keep_summary(database, number, results.sha256, results.summary)
+        else:
+            add_results(database, lots.lot_numbered(database, number), results, stamp, whole_lot=True)
+        lots.set_screened(database, number, lot.revision)
+
+
+@lru_cache(maxsize=4)
+def _grader(store: Store, number: int, revision: int, marks: str, model: Path, changed_ns: int) -> Grader:
+    with store.reading() as database:
+        settings = load_settings(options_of(database, lots.lot_numbered(database, number)))
+        references, intake = _references_and_intake(store, database, number)
+    return Grader(load_model(model), references, intake, settings)
+
+
+def grade_stored(store: Store, lot: LotRow, file: Path) -> tuple[list[dict[str, Any]], list[Message]]:
+    """The rows of the file's cells, by the lot's model and all that the stock knows of them. Nothing is stored."""
+    with store.reading() as database:
+        model, marks = model_in_use(store, database, lot), flags_by_hand(database, lot.id)
+    if not model:
+        raise NotFoundError("no-model", "the lot has no model", "Screen it with references, or upload a model file")
+    cells, warnings = _grader(store, lot.id, lot.revision, marks.write_json(), model, model.stat().st_mtime_ns).grade(
+        file
+    )
+    with store.reading() as database:
+        return [with_stock(database, lot, row) for row in cells.to_dicts()], warnings

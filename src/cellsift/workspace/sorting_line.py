@@ -1,0 +1,33 @@
+"""Answer for a cell that a sorting line has just graded, in agreement with the stock."""
+
+from typing import Any
+
+from cellsift.grading.routes import Route
+from cellsift.workspace.cells import cells_numbered
+from cellsift.workspace.history import histories
+from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.lots import LotRow
+from cellsift.workspace.present import FIGURES
+from cellsift.workspace.store import Database
+
+_BY_STRICTNESS = (Route.REUSE, Route.RETEST, Route.RECYCLE, Route.QUARANTINE)
+_OF_A_TEST = ("resistance_mohm", "ocv_v")
+
+
+def with_stock(database: Database, lot: LotRow, graded: dict[str, Any]) -> dict[str, Any]:
+    """The stock's row, if this is the test that it has, or if it knows better. A worse new finding stands."""
+    query = "SELECT coalesce(same_as, id) FROM cells WHERE lot = ? AND cell_id = ?"
+    if not (found := database.execute(query, (lot.id, graded["cell_id"])).fetchone()):
+        return graded
+    stored, known = (
+        cells_numbered(database, found).row(0, named=True),
+        Knowledge.of(histories(database, found)[found[0]]),
+    )
+    stricter_by = _BY_STRICTNESS.index(stored["route"]) - _BY_STRICTNESS.index(graded["route"])
+    same_test = any(graded[name] for name in _OF_A_TEST) and all(
+        graded[name] == known.row.get(name) for name in _OF_A_TEST
+    )
+    knows_better = stricter_by >= 0 and (stored["capacity_source"] == "measured" or stored["route"] == Route.QUARANTINE)
+    if knows_better or (same_test and not lot.is_stale):
+        return graded | {name: stored[name] for name in FIGURES}
+    return graded
