@@ -1,1 +1,1 @@
-"""The workshop's web page: a thin shell over the library, with a workspace for its lots."""
+"""The web app: pages and JSON routes over the stock."""

@@ -1,36 +1,38 @@
-"""Puts the page, its routes and the guard together, and serves them."""
+"""Puts the pages, the routes and the guard together, and serves them."""
 
 import ipaddress
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from importlib.resources import files
 from pathlib import Path
 
 import uvicorn
 from fastapi import FastAPI, Request
+from fastapi.exception_handlers import http_exception_handler, request_validation_exception_handler
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, Response
+from starlette.exceptions import HTTPException
 
-from cellsift.core.errors import CellsiftError, InputError, UsageError
-from cellsift.core.messages import worded
+from cellsift.core.errors import CellsiftError, InputError, OutputError, UsageError
 from cellsift.core.version import __version__
 from cellsift.parallel.threads import one_thread
-from cellsift.report.pages import asset
-from cellsift.web.endpoints import router
+from cellsift.web import pages, routes
 from cellsift.web.guard import Guard
-from cellsift.web.wording import web_field
-from cellsift.web.work import Jobs
+from cellsift.web.jobs import Jobs
+from cellsift.web.pages.forms import Outcomes, RepeatedError
+from cellsift.web.pages.rendering import error_page
+from cellsift.web.routes.responses import Refusal
+from cellsift.web.wording import for_page
 from cellsift.workspace.errors import ConflictError, NotFoundError
 from cellsift.workspace.opening import open_store
 
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
-_POLICY = {"content-security-policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'"}
 _MIN_TOKEN_LENGTH = 16  # our own choice: too long to guess
-_STATUSES = {NotFoundError: 404, ConflictError: 409, UsageError: 400}
+_STATUSES = {NotFoundError: 404, ConflictError: 409, UsageError: 400, OutputError: 507}
 
 
 def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = None) -> FastAPI:
-    jobs = Jobs()
+    store = open_store(workspace)
+    jobs = Jobs(store)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
@@ -47,33 +49,41 @@ def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = Non
         openapi_url="/api/openapi.json",
         lifespan=lifespan,
     )
-    app.state.workspace, app.state.jobs = open_store(workspace), jobs
-    app.include_router(router)
+    app.state.store, app.state.jobs, app.state.outcomes = store, jobs, Outcomes()
+    app.include_router(routes.router, responses={"4XX": {"model": Refusal}})
+    app.include_router(pages.router, include_in_schema=False)
     app.add_middleware(Guard, host=host, token=token)
-    static = {
-        file.name: file.read_text(encoding="utf-8") for file in files("cellsift.web").joinpath("static").iterdir()
-    }
-    static["report.css"] = asset("report.css")
-
-    @app.get("/", include_in_schema=False)
-    @app.get("/static/{name}", include_in_schema=False)
-    async def page(name: str = "index.html") -> Response:
-        if name not in static:
-            raise NotFoundError("no-such-page", "there is no such page")
-        return Response(static[name], media_type=_TYPES[Path(name).suffix], headers=_POLICY)
-
-    @app.exception_handler(CellsiftError)
-    async def refused(request: Request, error: CellsiftError) -> Response:
-        return JSONResponse(
-            {"detail": worded(error.message, web_field), "code": error.code}, _STATUSES.get(type(error), 422)
-        )
-
-    @app.exception_handler(OSError)
-    async def not_stored(request: Request, error: OSError) -> Response:
-        detail = f"that could not be stored ({error.strerror}). Check its name, and the room on the disk."
-        return JSONResponse({"detail": detail}, 507)
-
+    for kind in (CellsiftError, OSError, HTTPException, RequestValidationError, RepeatedError):
+        app.add_exception_handler(kind, _refused)
     return app
+
+
+async def _refused(request: Request, error: Exception) -> Response:
+    """A route answers with JSON, a form with its own page and the typed text, and any other page with an error page."""
+    is_route = request.url.path.startswith("/api/")
+    if isinstance(error, RepeatedError):
+        return error.response
+    if isinstance(error, HTTPException):
+        return (
+            await http_exception_handler(request, error)
+            if is_route
+            else error_page(request, error.status_code, error.detail)
+        )
+    if isinstance(error, RequestValidationError):
+        text = "This address leads nowhere."
+        return (
+            await request_validation_exception_handler(request, error) if is_route else error_page(request, 404, text)
+        )
+    if not isinstance(error, CellsiftError):
+        remedy = "Check its name, and the room on the disk"
+        error = OutputError(
+            "cannot-write", "that could not be stored ({why})", remedy, why=getattr(error, "strerror", "")
+        )
+    text, status = for_page(error.message, request.app.state.store), _STATUSES.get(type(error), 422)
+    if is_route:
+        return JSONResponse({"detail": text, "code": error.code}, status)
+    form = getattr(request.state, "form", None)
+    return form.refuse(text) if form else error_page(request, status, text)
 
 
 def _is_loopback(host: str) -> bool:

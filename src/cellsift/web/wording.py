@@ -1,19 +1,67 @@
-"""How the web page names an option in a message."""
+"""The web app's words for a message: no command-line flag, and no path on the server."""
+
+import re
+
+from cellsift.core.messages import worded
+from cellsift.workspace.store import Store
 
 SOURCE = "web app"  # of an entry in the history
-_FIELDS = {
-    "nominal": "“Nominal capacity”",
-    "chemistry": "“Chemistry”",
-    "reuse_limit": "“Reuse limit”",
-    "soc": "“State of charge”",
-    "model": "“Model of an earlier lot”",
-    "layout": "“Layout”",
-    "packs": "“Packs”",
-    "reference": "“Capacities”",
-    "intake": "“Intake list”",
+SETTING_LABELS = {
+    "nominal": "Nominal capacity",
+    "chemistry": "Chemistry",
+    "reuse_limit": "Reuse limit",
+    "soc": "State of charge",
+    "test": "Kind of test",
+    "window": "Voltage window",
+    "pulse_width": "Pulse width",
+    "pulses": "Pulses",
+    "id_pattern": "Ids from file names",
+    "estimator": "Estimator",
+    "classes": "Number of classes",
 }
+_FIELDS = SETTING_LABELS | {
+    "model": "Model of an earlier lot",
+    "layout": "Layout",
+    "packs": "Number of packs",
+    "reference": "Capacities",
+    "intake": "Intake lists",
+    "note": "Reason",
+    "date": "Date",
+    "status": "Status",
+    "mix_sizes": "Mix sizes",
+    "max_check_age_days": "Warn of checks older than",
+    "regroup.capacity_spread_pct": "Capacity spread of the groups",
+    "regroup.resistance_spread_pct": "Resistance spread of the groups",
+    "regroup.cell_spread_pct": "Capacity spread of the cells",
+    "regroup.lowest_grade": "Lowest grade",
+}
+_PLACES = {
+    "stock.identify": "“Ids in other lots”, on the page of the lot or the cell",
+    "stock.rebalance": "“Make these swaps”, on the pack's page",
+    "stock.documents": "the links on the pack's page",
+}
+# As the command line wrote them into the summary of a lot that was added there.
+_FLAG = re.compile(r"(?:(\w+)(?: = \S+)? under \[(\w+)\] in --config|(?<![\w'-])--([a-z][a-z-]+))")
 
 
 def web_field(option: str, value: str) -> str:
-    """The label of the option's field, or else the name of the setting."""
-    return (_FIELDS.get(option) or f"the setting {option}") + (value and f" set to {value}")
+    """The label of the option's field, or the place in the web app where it is set."""
+    if option in _PLACES:
+        return _PLACES[option]
+    if option.startswith("read."):
+        return "“Columns”, on the file's page"
+    label = (
+        f"“{_FIELDS[option]}”" if option in _FIELDS else f"the setting “{option.rpartition('.')[2].replace('_', ' ')}”"
+    )
+    return label + (value and f" set to {value}")
+
+
+def for_page(message: str, store: Store) -> str:
+    """A message, or a text that was stored as one, with each file named from its lot's folder."""
+    text: str = worded(message, web_field)
+    for folder in (store.folder.as_posix(), str(store.folder)):
+        inside = r"[/\\](?:lots[/\\]\d+[/\\](?:(?:files|intake)[/\\])?|\.uploading[/\\]\w+[/\\])?"
+        text = re.sub(re.escape(folder) + inside, "", text).replace(folder, "the workspace")
+    return _FLAG.sub(
+        lambda found: web_field(found[3].replace("-", "_") if found[3] else f"{found[2]}.{found[1]}", ""), text
+    )

@@ -1,0 +1,9 @@
+"""The pages. Each is drawn on the server from the stock and its address, and each form leads back to a page."""
+
+from fastapi import APIRouter
+
+from cellsift.web.pages import bench, cell, files, home, lot, lot_entries, pack, packs, papers, static, stock
+
+router = APIRouter()
+for module in (static, home, lot, lot_entries, files, cell, stock, packs, pack, papers, bench):
+    router.include_router(module.router)

@@ -1,0 +1,81 @@
+"""Draw a page from its template."""
+
+import secrets
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+from urllib.parse import urlencode
+
+from fastapi import Request
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment
+
+from cellsift.core.flags import Flag
+from cellsift.core.version import __version__
+from cellsift.report.pages import template_environment
+from cellsift.web.dependencies import operator_of
+from cellsift.web.pages.forms import OUTCOME, Outcome
+from cellsift.web.pages.terms import ROUTE_ADVICE, TERMS
+from cellsift.web.wording import for_page
+
+PAGE_SIZE = 50  # rows of a list; our own choice: about two screens
+_POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'self'"
+
+
+@dataclass(frozen=True)
+class Paging:
+    """The rows that a list shows of its `total`, as the parameter of that `name` says."""
+
+    start: int
+    total: int
+    name: str = "start"
+    size: int = PAGE_SIZE
+
+
+@cache
+def _environment() -> Environment:
+    environment = template_environment("cellsift.web")
+    environment.trim_blocks = False  # it would run sentences together
+    environment.filters["sentence"] = lambda text: text[:1].upper() + text[1:]
+    flag_meanings = {flag.value: flag.meaning for flag in Flag}
+    environment.globals |= {
+        "TERMS": TERMS,
+        "ROUTE_ADVICE": ROUTE_ADVICE,
+        "FLAGS": flag_meanings,
+        "version": __version__,
+    }
+    return environment
+
+
+def outcome_of(request: Request) -> Outcome:
+    outcome: Outcome = request.app.state.outcomes.by_key.get(request.query_params.get(OUTCOME), Outcome())
+    return outcome
+
+
+def address(request: Request, **changes: object) -> str:
+    """This page's address with these parameters changed. An empty one is left out, and so is the outcome."""
+    kept = [(name, text) for name, text in request.query_params.multi_items() if name not in (OUTCOME, *changes)]
+    query = urlencode([(name, value) for name, value in (*kept, *changes.items()) if value])
+    return request.url.path + f"?{query}" * bool(query)
+
+
+def page(request: Request, template: str, status: int = 200, **context: Any) -> HTMLResponse:
+    html = (
+        _environment()
+        .get_template(template)
+        .render(
+            query=request.query_params,
+            path=request.url.path,
+            address=partial(address, request),
+            outcome=outcome_of(request),
+            once=secrets.token_hex(8),
+            operator=operator_of(request),
+            worded=partial(for_page, store=request.app.state.store),
+            **context,
+        )
+    )
+    return HTMLResponse(html, status, {"content-security-policy": _POLICY})
+
+
+def error_page(request: Request, status: int, text: str) -> HTMLResponse:
+    return page(request, "error.html", status, text=text, missing=status == 404)

@@ -1,0 +1,9 @@
+"""The JSON routes under /api. docs/web.md describes each."""
+
+from fastapi import APIRouter
+
+from cellsift.web.routes import cells, downloads, files, lots, references
+
+router = APIRouter(prefix="/api")
+for module in (lots, files, references, cells, downloads):
+    router.include_router(module.router)

@@ -1,0 +1,42 @@
+"""The files of a lot's results and of its last plan. None of them passes for current once it is not."""
+
+from html import escape
+
+from fastapi import APIRouter
+from fastapi.responses import FileResponse, HTMLResponse, Response
+
+from cellsift.io.writing.csv_json import csv_bytes
+from cellsift.io.writing.workbooks import workbook_bytes
+from cellsift.web.attachments import attachment
+from cellsift.web.dependencies import TheLot, TheStore
+from cellsift.web.wording import for_page
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.listing import list_cells
+from cellsift.workspace.lot_files import safe_name
+from cellsift.workspace.lot_results import plan_outdated, results_outdated, summary_in
+
+router = APIRouter(tags=["results"])
+_FILE = {
+    "description": "The file.",
+    "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+}
+
+
+@router.get("/lots/{lot_id}/download/{kind}/{name:path}", response_class=FileResponse, responses={200: _FILE})
+def download(lot: TheLot, store: TheStore, kind: str, name: str) -> Response:
+    """An outdated report says so on its face. Outdated tables of cells are written anew from the stock."""
+    if kind not in ("results", "packs") or not (path := store.of(lot.id, kind, safe_name(name))).is_file():
+        raise NotFoundError("no-such-file", "the lot has no result {name:quoted}", name=name)
+    with store.reading() as database:
+        if kind == "results":
+            changes = list(results_outdated(database, lot))
+        else:
+            changes = list(plan_outdated(database, summary_in(path.parent) or {})) if name == "report.html" else []
+        if changes and name in ("cells.csv", "cells.xlsx"):
+            cells = list_cells(database, [lot.id], None)
+            return attachment(name, csv_bytes(cells) if path.suffix == ".csv" else workbook_bytes(cells, "cells"))
+    if name != "report.html":
+        return FileResponse(path, filename=path.name)
+    text = escape(" ".join(for_page(change, store) for change in changes))
+    notice = f'<p class="notice outdated">Outdated. {text}</p>' if changes else ""
+    return HTMLResponse(path.read_text(encoding="utf-8").replace("<main>", f"<main>{notice}", 1))

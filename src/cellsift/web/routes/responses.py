@@ -1,0 +1,152 @@
+"""What the JSON routes answer, as /api/openapi.json declares it."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from cellsift.grading.routes import Route
+
+
+class Refusal(BaseModel):
+    detail: str
+    code: str | None = None
+
+
+class Created(BaseModel):
+    id: int
+
+
+class Saved(BaseModel):
+    saved: int
+
+
+class Deleted(BaseModel):
+    deleted: int
+
+
+class JobState(BaseModel):
+    state: Literal["running", "done", "failed", "cancelled"]
+    stage: str
+    done: int
+    total: int
+    error: str | None
+    cancelling: bool
+
+
+class Summary(BaseModel):
+    """summary.json without its inputs. The counts of routes are those of the stock, as they are now."""
+
+    model_config = ConfigDict(extra="allow")
+    counts: dict[str, int]
+    outputs: list[str]
+
+
+class Lot(BaseModel):
+    id: int
+    name: str
+    created: str
+    simulated: bool
+    settings: dict[str, Any]
+    model_from: str | None
+    revision: int
+    screened: int | None
+    regrouped: int | None
+    stale: bool
+    problem: str | None
+
+
+class ListedLot(Lot):
+    counts: dict[str, int] | None
+    has_model: bool
+
+
+class SkippedFile(BaseModel):
+    file: str
+    reason: str
+
+
+class FileCounts(BaseModel):
+    recognised: dict[str, int]
+    skipped_count: int
+    skipped: list[SkippedFile]
+
+
+class Capacity(BaseModel):
+    cell_id: str
+    capacity_ah: float | None
+    soh_pct: float | None
+
+
+class WholeLot(Lot):
+    job: JobState | None
+    files: FileCounts
+    intake: list[str]
+    capacities: list[Capacity]
+    results: Summary | None
+    packs: Summary | None
+
+
+class ChosenModel(BaseModel):
+    model_from: str | None
+
+
+class ListedCell(BaseModel):
+    cell_id: str
+    route: Route
+    grade: str | None
+    soh_pct: float | None
+    soh_low_pct: float | None
+    soh_high_pct: float | None
+    capacity_ah: float | None
+    capacity_source: Literal["measured", "estimated", "unknown"]
+    resistance_mohm: float | None
+    class_id: int | None
+    flags: str | None
+
+
+class Cell(ListedCell):
+    """A row of cells.csv, with all its further columns."""
+
+    model_config = ConfigDict(extra="allow")
+    reason: str | None
+
+
+class CellList(BaseModel):
+    total: int
+    cells: list[ListedCell]
+
+
+class Curve(BaseModel):
+    x: list[float | None]
+    y: list[float | None]
+
+
+class Plot(BaseModel):
+    title: str
+    x_label: str
+    y_label: str
+    log_x: bool
+    lot: list[Curve]
+    own: Curve
+
+
+class WholeCell(BaseModel):
+    cell: Cell
+    plots: list[Plot]
+    marked_damaged: bool
+
+
+class DamageMark(BaseModel):
+    cell_id: str
+    damaged: bool
+
+
+class Grades(BaseModel):
+    cells: list[Cell]
+    warnings: list[str]
+
+
+class Found(BaseModel):
+    """Whether a scanned text names a cell or a pack of the stock."""
+
+    found: bool
