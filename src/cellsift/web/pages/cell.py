@@ -82,7 +82,7 @@ def record(form: Posted, store: TheStore, number: int) -> Response:
 @router.post("/cells/{number}/damaged")
 def mark_damaged(form: Posted, store: TheStore, number: int) -> Response:
     with store.writing() as database:
-        change = flags.mark_damaged(database, cell_numbered(database, number)["id"], form.stamp(form["damage"]))
+        change = flags.mark_damaged(database, cell_numbered(database, number)["id"], form.stamp())
     return form.changed(change)
 
 

@@ -5,7 +5,7 @@ TERMS = {
     "Interval": "The range that holds the true SOH for nine estimated cells in ten. A measured cell needs none.",
     "Route": "What a cell is fit for: reuse, retest, recycle or quarantine.",
     "Retest": "The fast test cannot settle whether the cell is good enough. Give it a full capacity test.",
-    "Quarantine": "The cell has a safety flag. Keep it apart from the others, and out of every pack.",
+    "Quarantine": "The cell may be unsafe. Keep it apart from the others, and out of every pack.",
     "Grade": "A to D by SOH, with A the best. An estimated cell is graded by the low end of its interval.",
     "Class": "A set of cells in one lot with similar capacity and resistance. Class 1 is the weakest.",
     "Status": "Where a cell is: in stock, reserved for a pack, built in, shipped, failed or recycled.",
