@@ -31,7 +31,7 @@ class Guard:
             await self.app(scope, receive, send)
             return
         request = Request(scope)
-        uploading = scope["path"].startswith("/api/") and scope["path"].endswith(_UPLOADS)
+        uploading = scope["path"].endswith(_UPLOADS) and (scope["path"].startswith("/api/") or request.method == "PUT")
         limit, received = MAX_UPLOAD_BYTES if uploading else MAX_JSON_BYTES, 0
         too_large = f"the upload is beyond the limit of {limit >> 20:,} MB. Split it."
 
