@@ -52,7 +52,7 @@ def bench(request: Request, store: TheStore, scan: str = "", pack: str = "", pla
     unfit, own = unfit_names(members), cells.filter(pack=building.id)
     row = members["id"].index_of(own["id"][0]) if cells.height == own.height == 1 else None
     again = row is not None and done[row]
-    if row is not None and own["name"][0] not in unfit:
+    if row is not None and own["name"][0] not in unfit and not own["hold"][0]:
         done[row] = True
     done = [mark and name not in unfit for mark, name in zip(done, members["name"], strict=True)]
     return page(
