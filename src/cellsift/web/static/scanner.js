@@ -56,6 +56,39 @@ addEventListener("keydown", (event) => {
   }
 }, { capture: true });
 
-// The next scan may begin while this one's page is loading, or after Back. It must not be added to the last.
-scanField.form.addEventListener("submit", () => scanField.select());
-addEventListener("pageshow", ({ persisted }) => persisted && scanField.select());
+// The next scan may begin while a page is loading. It must not cut off a form that is on its way, such as a mark, and
+// its first keys must not be lost: the rest could be another cell's id. So the next page takes it over.
+const LEFT_OVER = "scan";
+let leaving = null; // the form that was sent
+let waiting = "";
+
+addEventListener("formdata", ({ target: form }) => {
+  leaving = form;
+  scanField.value = "";
+}, { capture: true });
+
+scanField.form.addEventListener("submit", (event) => {
+  if (leaving?.method !== "post" || waiting === scanField.value) return; // scanned again: the form seems to be stuck
+  event.preventDefault();
+  [waiting, scanField.value] = [scanField.value, ""];
+});
+
+addEventListener("pagehide", () => {
+  const [text, whole] = scanField.value ? [scanField.value, false] : [waiting, true];
+  if (leaving && text && (!whole || leaving !== scanField.form)) {
+    sessionStorage.setItem(LEFT_OVER, JSON.stringify({ text, whole }));
+  }
+});
+
+const leftOver = JSON.parse(sessionStorage.getItem(LEFT_OVER));
+sessionStorage.removeItem(LEFT_OVER);
+if (leftOver) {
+  scanField.value = leftOver.text;
+  scanField.focus({ preventScroll: true });
+  if (leftOver.whole) scanField.select();
+  // A refusal or a warning, such as a recall, must not be skipped.
+  if (leftOver.whole && !document.querySelector("[data-must-be-read]")) open(leftOver.text);
+}
+
+// A page that Back brings out of the browser's memory may show a cell as fit that has been marked since.
+addEventListener("pageshow", ({ persisted }) => persisted && location.reload());
