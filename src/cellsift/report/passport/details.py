@@ -192,13 +192,12 @@ def _unknown(key: str, known: Iterable[str], path: Path) -> UsageError:
     )
 
 
-def details_template(origins: Iterable[str]) -> str:
-    """A file that names every detail and gives none."""
-    lines = [
-        "# Your details for a draft battery passport. Keep a copy of this file outside this folder.",
-        "# For each value that you know, remove the # before its key, and write the value after the =.",
-        "# Then give the file to `cellsift stock documents` with --details.",
-    ]
+def details_template(origins: Iterable[str], *, as_file: bool = True) -> str:
+    """A text that names every detail and gives none."""
+    lines = ["# For each value that you know, remove the # before its key, and write the value after the =."]
+    if as_file:
+        lines.insert(0, "# Your details for a draft battery passport. Keep a copy of this file outside this folder.")
+        lines.append("# Then give the file to `cellsift stock documents` with --details.")
     for key, (meaning, kind) in DETAILS.items():
         section, _, name = key.partition(".")
         if f"[{section}]" not in lines:

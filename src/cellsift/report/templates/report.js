@@ -12,12 +12,14 @@ const plots = Object.entries(data.figures || {}).map(([id, figure]) => {
   });
   return element;
 });
-addEventListener("beforeprint", () => plots.forEach((plot) => Plotly.relayout(plot, {
-  width: PAPER.width * (plot.closest(".wide") ? 2 : 1), height: PAPER.height, "font.size": 9,
-})));
-addEventListener("afterprint", () => plots.forEach((plot) => Plotly.relayout(plot, {
-  width: null, height: null, autosize: true, "font.size": 12,
-})));
+addEventListener("beforeprint", () => {
+  for (const plot of plots) {
+    Plotly.relayout(plot, { width: PAPER.width * (plot.closest(".wide") ? 2 : 1), height: PAPER.height, "font.size": 9 });
+  }
+});
+addEventListener("afterprint", () => {
+  for (const plot of plots) Plotly.relayout(plot, { width: null, height: null, autosize: true, "font.size": 12 });
+});
 
 function searchableTable(columns) {
   const table = document.getElementById("table");

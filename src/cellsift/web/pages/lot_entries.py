@@ -171,7 +171,7 @@ def save_pasted(form: Posted, lot: TheLot, store: TheStore, jobs: TheJobs, setti
     """Only a text whose preview was shown is saved."""
     if form["then"] == "preview" or form["pasted"].splitlines() != form["previewed"].splitlines():
         return form.go_on(f"/lots/{lot.id}/pasted")
-    with pasted_file(store, form.fields["pasted"][-1]) as path, store.writing() as database:
+    with pasted_file(store, form.fields.get("pasted", [""])[-1]) as path, store.writing() as database:
         table = read_capacity_table(path, settings)
         keep_capacity_table(store, database, lot, path, table, settings, form.stamp())
     return _finish(

@@ -8,7 +8,7 @@ import tempfile
 import zipfile
 
 from fastapi import APIRouter, Request
-from fastapi.responses import HTMLResponse, Response, StreamingResponse
+from fastapi.responses import Response, StreamingResponse
 from starlette.background import BackgroundTask
 
 from cellsift.api.results import for_interface
@@ -21,7 +21,7 @@ from cellsift.report.passport.details import details_template
 from cellsift.web.attachments import attachment, download_headers
 from cellsift.web.dependencies import TheStore
 from cellsift.web.pages.forms import Posted
-from cellsift.web.pages.rendering import page
+from cellsift.web.pages.rendering import page, paper
 from cellsift.web.wording import web_field
 from cellsift.workspace.backup import write_backup
 from cellsift.workspace.cells import cell_numbered
@@ -41,7 +41,7 @@ _PIECE_BYTES = 1 << 20
 def certificate(store: TheStore, number: int) -> Response:
     with store.reading() as database:
         cell = trace_cell(database, cell_numbered(database, number)["id"])
-    return HTMLResponse(cell_documents(cell, today())["certificate.html"]())
+    return paper(cell_documents(cell, today())["certificate.html"]().decode(), f"/cells/{number}")
 
 
 @router.get("/packs/{number}/print/{name}")
@@ -49,10 +49,12 @@ def pack_paper(store: TheStore, number: int, name: str) -> Response:
     with store.reading() as database:
         pack = pack_numbered(database, number)
         if name in ("datasheet", "label"):
-            return HTMLResponse(pack_documents(trace_pack(database, number), today())[f"{name}.html"]())
+            return paper(
+                pack_documents(trace_pack(database, number), today())[f"{name}.html"]().decode(), f"/packs/{number}"
+            )
         sheet = for_interface(as_regrouping(present_sheet(database, pack), today()), web_field)
     if name == "sheet":
-        return HTMLResponse(sheet.report())
+        return paper(sheet.report(), f"/packs/{number}")
     if name == "assignments.csv":
         return attachment(f"{pack.serial}-issue-{pack.issue}.csv", csv_bytes(sheet.assignments))
     raise NotFoundError("no-such-page", "there is no such page")
@@ -75,7 +77,7 @@ def show_passport(request: Request, store: TheStore, number: int) -> Response:
         passport = draft_passport(pack, _details(store), today())
     except CellsiftError as error:
         fault = error.message
-    blank = details_template(dict.fromkeys(cell["origin"] for cell in pack["cells"] if cell["origin"]))
+    blank = details_template(dict.fromkeys(cell["origin"] for cell in pack["cells"] if cell["origin"]), as_file=False)
     return page(
         request,
         "passport.html",

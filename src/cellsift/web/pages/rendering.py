@@ -1,5 +1,6 @@
 """Draw a page from its template."""
 
+import re
 import secrets
 from dataclasses import dataclass
 from functools import cache, partial
@@ -75,6 +76,19 @@ def page(request: Request, template: str, status: int = 200, **context: Any) -> 
         )
     )
     return HTMLResponse(html, status, {"content-security-policy": _POLICY})
+
+
+def paper(html: str, back: str) -> HTMLResponse:
+    """A document to print, with the way back and the scanner above it. Its policy is widened just for these."""
+    policy = re.findall(r'<meta http-equiv="Content-Security-Policy"[^>]*>', html)[0]
+    scripts = " ".join(f"'{digest}'" for digest in re.findall(r"sha256-[\w+/=]+", policy))
+    bar = _environment().get_template("paper_bar.html").render(back=back)
+    return HTMLResponse(
+        html.replace(policy, "", 1).replace("<body>", f"<body>{bar}", 1),
+        headers={
+            "content-security-policy": f"{_POLICY}; style-src 'self' 'unsafe-inline'; script-src 'self' {scripts}"
+        },
+    )
 
 
 def error_page(request: Request, status: int, text: str) -> HTMLResponse:

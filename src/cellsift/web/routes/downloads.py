@@ -1,5 +1,6 @@
 """The files of a lot's results and of its last plan. None of them passes for current once it is not."""
 
+import re
 from html import escape
 
 from fastapi import APIRouter
@@ -39,4 +40,8 @@ def download(lot: TheLot, store: TheStore, kind: str, name: str) -> Response:
         return FileResponse(path, filename=path.name)
     text = escape(" ".join(for_page(change, store) for change in changes))
     notice = f'<p class="notice outdated">Outdated. {text}</p>' if changes else ""
-    return HTMLResponse(path.read_text(encoding="utf-8").replace("<main>", f"<main>{notice}", 1))
+    head, start, rest = path.read_text(encoding="utf-8", errors="replace").partition("<main>")
+    main, end, scripts = rest.partition("</main>")
+    # The report of a lot that was screened on the command line names its flags.
+    main = re.sub(r">[^<]+", lambda text: for_page(text[0], store) if " --" in text[0] else text[0], main)
+    return HTMLResponse(head + start + notice + main + end + scripts)
