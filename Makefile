@@ -6,14 +6,17 @@ BIN := .venv/bin
 demo: .venv/ready
 	$(BIN)/cellsift demo
 
-test: .venv/ready
+# Without npm, the accessibility tests skip.
+test: .venv/ready $(if $(shell command -v npm),node_modules/ready)
 	$(BIN)/pytest -n 2 -q
 
-lint: .venv/ready
+lint: .venv/ready node_modules/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/djlint --lint src/cellsift
+	node_modules/.bin/biome lint --error-on-warnings
 
 # Needs uv. The result is a plain requirements file, so that set-up needs only pip.
 lock:
@@ -24,4 +27,9 @@ lock:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --requirement requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@
+
+# The linter of scripts and styles, and the accessibility check. cellsift itself needs no Node.js.
+node_modules/ready: package.json package-lock.json
+	npm ci --ignore-scripts --no-audit --no-fund
 	touch $@
