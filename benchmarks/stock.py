@@ -46,7 +46,8 @@ def copy_first_lot(database_file: Path, lots: int, *, unique_ids: bool) -> None:
     with closing(sqlite3.connect(database_file)) as database, database:
         database.execute("PRAGMA cache_size = -500000")
         packs = database.execute("SELECT max(id) FROM packs").fetchone()[0]
-        cell, pack = f"+ n * {LOT_CELLS}", f"+ n * {packs}"
+        cells = database.execute("SELECT max(id) FROM cells").fetchone()[0]
+        cell, pack = f"+ n * {cells}", f"+ n * {packs}"
         changed = {
             "lots": {"id": "id + n", "name": "'lot ' || n"},
             "screenings": {"id": "id + n", "lot": "lot + n", "sha256": "sha256 || n"},
