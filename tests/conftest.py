@@ -47,18 +47,24 @@ def run(capsys):
     return call
 
 
-@pytest.fixture
-def page():
-    """A page in headless Chromium that fails the test on a console error or a request to another host."""
+@pytest.fixture(scope="module")
+def browser():
+    """Not for the session: Playwright keeps an event loop running, which other libraries would take for theirs."""
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("no Chromium is on PATH, so the pages were not tested in a browser")
     from playwright.sync_api import sync_playwright
 
-    faults = []
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
-        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
-        context = browser.new_context(viewport={"width": 1200, "height": 900})
+        with playwright.chromium.launch(executable_path=chromium, args=quiet) as browser:
+            yield browser
+
+
+@pytest.fixture
+def page(browser):
+    """A page in headless Chromium that fails the test on a console error or a request to another host."""
+    faults = []
+    with browser.new_context(viewport={"width": 1200, "height": 900}) as context:
         local = ("file:", "data:", "blob:", "http://127.0.0.1:")
         context.on("request", lambda request: request.url.startswith(local) or faults.append(request.url))
         context.on("console", lambda message: message.type == "error" and faults.append(message.text))
@@ -66,5 +72,4 @@ def page():
         page = context.new_page()
         page.faults = faults
         yield page
-        browser.close()
     assert faults == []

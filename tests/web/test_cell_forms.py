@@ -1,0 +1,89 @@
+"""Marks and findings on a cell's page, and the stock's list."""
+
+import re
+import threading
+
+from cellsift.api import stored_lots
+
+from web_helpers import ADDED, MARCH
+
+
+def listed(tab):
+    return re.findall(r'aria-label="Tick ([^"]+)"', tab.html)
+
+
+def test_a_mark_counts_at_once_everywhere_with_no_new_fit(shop):
+    cell_id = shop.fit_cells()[0]
+    assert "Replace it" not in shop.open(shop.cell_page(cell_id)).press("Mark as damaged").text
+    assert listed(shop.open("/stock?route=quarantine")) == listed(shop.open(f"{MARCH}?route=quarantine")) == [cell_id]
+    assert f"{cell_id} Quarantine" in shop.open(f"/bench?scan={cell_id}").text
+    assert f"routed to quarantine: {cell_id}" in shop.open(f"/api{MARCH}/download/results/report.html").text
+    for address in ("/stock.csv", f"/api{MARCH}/download/results/cells.csv"):
+        assert re.search(rf"^{cell_id},.*,quarantine,", shop.http.get(address).text, re.MULTILINE)
+    lot = shop.api("GET", MARCH)
+    assert (lot["results"]["counts"]["quarantine"], lot["stale"], lot["job"]) == (1, False, None)
+
+
+def test_a_mark_during_a_screening_holds(shop, monkeypatch):
+    begun, marked, screen = threading.Event(), threading.Event(), stored_lots.screen
+
+    def held(*arguments, **options):
+        begun.set()
+        marked.wait()
+        return screen(*arguments, **options)
+
+    monkeypatch.setattr(stored_lots, "screen", held)
+    first, second, *_ = shop.fit_cells()
+    shop.mark(first)
+    shop.open(MARCH).press("Save and screen", {"reuse_limit": "55"})
+    try:
+        assert begun.wait(90)
+        shop.open(shop.cell_page(second)).press("Mark as damaged")
+        assert shop.cell(second)["route"] == "quarantine"
+        assert "the lot is busy" in shop.open(MARCH).press("Delete the lot").text.lower()
+    finally:
+        marked.set()
+    assert shop.finished(MARCH) == "done"
+    assert [shop.cell(i)["route"] for i in (first, second)] == ["quarantine"] * 2
+
+
+def test_clearing_a_mark_needs_a_reason_which_is_kept_with_its_author(shop):
+    cell_id = shop.fit_cells()[0]
+    tab = shop.open(shop.cell_page(cell_id)).press("Use this name", {"operator": "Jörg"}).press("Mark as damaged")
+    assert "needs a reason" in tab.press("Clear “damaged”", {"reason": " \r\n"}).text
+    ticked = {"cell": tab.address.path.rpartition("/")[2]}
+    assert "needs a reason" in shop.open(MARCH).press("Clear their safety flags", ticked).text
+    assert shop.cell(cell_id)["route"] == "quarantine"
+    assert "the wrong cell Jörg" in tab.press("Clear “damaged”", {"reason": "the wrong cell"}).text
+    assert shop.cell(cell_id)["route"] == "reuse"
+
+
+def test_findings_are_saved_or_refused_beside_their_field(shop):
+    tab = shop.open(shop.cell_page("1")).press("Save", {"capacity": "8.84 Ah", "voltage": "full", "note": "shelf 2"})
+    assert (tab.refused, tab.fields["capacity"], tab.fields["note"]) == (["voltage"], "8.84 Ah", "shelf 2")
+    assert shop.cell("1", ADDED)["capacity_ah"] == 8.501
+    assert "shelf 2" in tab.press("Save", {"voltage": "3650 mV"}).text
+    assert [shop.cell("1", ADDED)[name] for name in ("capacity_ah", "ocv_v", "route")] == [8.84, 3.65, "reuse"]
+    tab.press("Save", {"note": "swollen"})
+    assert shop.cell("1", ADDED)["route"] == "quarantine"
+
+
+def test_a_storage_check_and_ticked_cells(shop):
+    shop.open("/stock").press("Record", {"table": "cell_id\tvoltage_v\r\n1\t0.4\r\n2\t3.6"})
+    assert [shop.cell(i, ADDED)["route"] for i in "12"] == ["quarantine", "reuse"]
+    shop.open("/stock").press("Mark as recycled", {"cell": shop.cell_page("1").rpartition("/")[2]})
+    assert listed(shop.open("/stock?status=recycled")) == ["1"]
+
+
+def test_the_stock_sorts_as_people_count(shop):
+    assert listed(shop.open("/stock")) == [str(i) for i in range(1, 51)]
+    assert listed(shop.open("/stock?lot=2&sort=-cell_id&start=100")) == [str(i) for i in range(30, 0, -1)]
+    assert listed(shop.open("/stock?search=13&sort=lot")) == ["13", "113", "130", "c013"]
+
+
+def test_an_edited_address_gives_a_page(shop):
+    huge = "9" * 30
+    for address in (f"/?start={huge}", f"/stock?start={huge}&lot=x&sort=--&status=x", "/packs?status=x&start=-1"):
+        assert shop.open(address).status == 200
+    for address in (f"/cells/{huge}", f"/lots/{huge}", "/packs/0", "/packs/x", "/bench?pack=x", "/packs/1/print/x"):
+        assert (shop.open(address).status, "Not found" in shop.open(address).text) == (404, True)

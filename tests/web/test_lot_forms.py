@@ -1,0 +1,154 @@
+"""A lot's name, settings and capacities: nothing typed is lost, and nothing old looks current."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from helpers import pulse_table
+from web_helpers import ADDED, MARCH, PACK
+
+
+def names(shop):
+    return sorted(lot["name"] for lot in shop.api("GET", "/lots"))
+
+
+def paste(shop, text):
+    return shop.open(MARCH).press("Save and screen", {"pasted": text})
+
+
+def test_a_form_that_is_sent_twice_at_once_counts_once(shop):
+    request = shop.open("/packs").request("Plan, and reserve the cells", {"layout": "2s2p", "lot": "2"})
+    with ThreadPoolExecutor() as pool:
+        assert [answer.url.path for answer in pool.map(shop.http.send, [request] * 2)] == ["/packs/2"] * 2
+    assert shop.open("/packs/3").status == 404
+
+
+def test_a_name_that_is_taken_makes_no_second_lot(shop):
+    assert shop.open("/").press("Make the lot", {"name": " march "}).address.path == MARCH
+    tab = shop.open(MARCH).press("Rename", {"name": "ADDED"})
+    assert "Another lot is called" in tab.text and tab.fields["name"] == "ADDED"
+    assert names(shop) == ["Added", "March"]
+
+
+def test_a_lot_is_renamed_deleted_and_brought_back_with_its_marks(shop):
+    shop.mark("c020")
+    tab = shop.open(MARCH).press("Rename", {"name": "April"}).press("Delete the lot")
+    assert names(shop) == ["Added"] and "no cell c020" in shop.open("/find?scan=c020").text
+    tab.press("Bring back")
+    assert names(shop) == ["Added", "April"] and shop.cell("c020")["route"] == "quarantine"
+
+
+def test_a_lot_in_a_pack_is_not_deleted(shop):
+    assert "its cells are in PACK-00001" in shop.open(ADDED).press("Delete the lot").text
+    shop.open(PACK).press("Cancel the pack")
+    shop.open(ADDED).press("Delete the lot")
+    assert names(shop) == ["March"]
+
+
+def test_a_capacity_is_saved_or_refused_beside_its_field(shop):
+    typed = {"c000": "1.84 Ah", "c001": "1,5", "c002": "1600 mAh", "c003": "1.8.4", "c004": "1840"}
+    before = shop.capacities()
+    tab = shop.open(MARCH).press("Save and screen", {f"capacity:{i}": text for i, text in typed.items()})
+    assert shop.capacities() == before | {"c000": 1.84, "c001": 1.5, "c002": 1.6}
+    for _ in range(2):
+        assert tab.refused == ["capacity:c003", "capacity:c004"]
+        assert [tab.fields[name] for name in tab.refused] == ["1.8.4", "1840"]
+        tab.reload()
+
+
+def test_a_refused_setting_keeps_its_text_and_the_pasted_one(shop):
+    tab = shop.open(MARCH).press("Save and screen", {"reuse_limit": "most", "pasted": "c020\t1.5"})
+    assert (tab.refused, tab.fields["reuse_limit"], tab.fields["pasted"]) == (["reuse_limit"], "most", "c020\t1.5")
+
+
+@pytest.mark.parametrize(
+    ("text", "shown", "saved"),
+    [
+        ("c020\t1,5\r\nc021\t1.6 Ah", "c020 1.5 Ah", {"c020": 1.5, "c021": 1.6}),
+        ("c020\t1.5\r\nc021\t\r\nc022\t1.6", "No capacity is given", {"c020": 1.5, "c022": 1.6}),
+        ("c020\t1.5\tshelf 2\r\nc021\t1.6\tswollen", "It goes to quarantine", {"c020": 1.5, "c021": 1.6}),
+    ],
+)
+def test_pasted_capacities_are_shown_before_they_are_saved(shop, text, shown, saved):
+    before, tab = shop.capacities(), paste(shop, text)
+    assert shown in tab.text and shop.capacities() == before
+    tab.press("Save only")
+    assert shop.capacities() == before | saved
+    assert (shop.cell("c021")["route"] == "quarantine") == ("swollen" in text)
+
+
+def test_a_decimal_comma_is_not_taken_for_a_cell_and_its_capacity(shop):
+    before, tab = shop.capacities(), paste(shop, "18,5\r\n19,2")
+    assert "18 5 Ah" not in tab.text and "Save only" not in tab.text
+    assert tab.fields["pasted"].splitlines() == ["18,5", "19,2"] and shop.capacities() == before
+
+
+def test_a_text_that_was_edited_after_its_preview_is_shown_again(shop):
+    tab = paste(shop, "c020\t1.5").press("Save only", {"pasted": "c020\t1.7"})
+    assert "c020 1.7 Ah" in tab.text and "c020" not in shop.capacities()
+
+
+@pytest.mark.parametrize("damaged", [("yes", "no"), ("no", "yes")])
+def test_the_worst_row_of_a_cell_decides(shop, damaged):
+    cell_id = shop.fit_cells()[0]
+    table = "cell_id,capacity_ah,damaged\n" + "".join(f"{cell_id},1.8,{word}\n" for word in damaged)
+    shop.api("PUT", f"{MARCH}/capacity-table?name=a.csv", content=table)
+    assert shop.cell(cell_id)["route"] == "quarantine"
+
+
+@pytest.mark.parametrize("change", [{"reuse_limit": "70"}, {"capacity:c000": "1.5"}, {"model": "3"}])
+def test_a_change_makes_the_results_stale_everywhere(shop, lot, change):
+    shop.api("PUT", f"{shop.new_lot('Other')}/model-file?name=m.cellsift", content=lot.model.read_bytes())
+    shop.open("/packs").press("Plan, and reserve the cells", {"layout": "2s1p", "lot": "1"})
+    cell_id = shop.fit_cells()[0]
+    says = dict.fromkeys(("/", MARCH, shop.cell_page(cell_id), "/stock?lot=1", "/packs", "/packs/2"), "stale")
+    says |= dict.fromkeys((f"/bench?scan={cell_id}", f"/api{MARCH}/download/results/report.html"), "changed since")
+    says["/packs/2/print/sheet"] = "must be screened again"
+    assert [address for address, word in says.items() if word in shop.open(address).text.lower()] == []
+    shop.open(MARCH).press("Save only", change)
+    assert [address for address, word in says.items() if word not in shop.open(address).text.lower()] == []
+
+
+def test_the_next_lot_names_the_model_that_was_used(shop):
+    table = pulse_table(cells=8, seed=1)[0]
+    tab = shop.open(lot := shop.new_lot("Next", table.with_columns("n" + table["cell_id"])))
+    tab.press("Save and screen", {"model": "1"})
+    assert shop.finished(lot) == "done"
+    assert "8 estimated" in tab.reload().text and "The model used was that of March" in tab.text
+    assert "March" in tab.options["model"][tab.fields["model"]]
+    assert "Spot checksNext" in shop.open("/").text
+    tab.press("Save only", {"model": ""})
+    assert "Stale" in tab.text and "The model used was that of March" in tab.text
+    tab.press("Save and screen")
+    assert shop.finished(lot) == "done"
+    assert "0 estimated" in tab.reload().text and "The model used" not in tab.text and "Stale" not in tab.text
+
+
+def test_two_tabs_lose_no_update(shop):
+    first, second, third = (shop.open(MARCH) for _ in range(3))
+    first.press("Save only", {"reuse_limit": "70", "capacity:c000": "1.5"})
+    second.press("Save only", {"nominal": "2Ah", "capacity:c001": "1.6"})
+    third.press("Save only", {"reuse_limit": "80", "capacity:c000": "1.7"})
+    assert third.refused == ["reuse_limit", "capacity:c000"] and third.fields["reuse_limit"] == "80"
+    assert shop.api("GET", MARCH)["settings"] == {"chemistry": "nmc", "reuse_limit": "70", "nominal": "2Ah"}
+    assert [shop.capacities()[i] for i in ("c000", "c001")] == [1.5, 1.6]
+    third.press("Save only")
+    assert shop.api("GET", MARCH)["settings"]["reuse_limit"] == "80"
+
+
+def test_a_failed_screening_still_says_why_after_a_reload(shop):
+    tab = shop.open(lot := shop.new_lot("Empty")).press("Save and screen")
+    assert shop.finished(lot) == "failed"
+    assert all("the lot has no files yet" in text for text in (tab.reload().text, tab.go(lot).text, tab.go("/").text))
+
+
+def test_a_damaged_summary_harms_only_its_lot_and_a_screening_mends_it(shop):
+    summary = shop.workspace / "lots" / "1" / "results" / "summary.json"
+    whole = summary.read_bytes()
+    for content in (b"", b"[]", b"\xff\xfe{", b'{"skipped": [], "counts": {}}', whole[:200]):
+        summary.write_bytes(content)
+        assert [bool(lot["problem"]) for lot in shop.api("GET", "/lots")] == [False, True]
+        assert shop.api("GET", MARCH)["results"] is None
+    assert ["damaged or missing" in shop.open(address).text for address in ("/", MARCH, ADDED)] == [True, True, False]
+    shop.open(MARCH).press("Save and screen")
+    assert shop.finished(MARCH) == "done" and "damaged or missing" not in shop.open(MARCH).text

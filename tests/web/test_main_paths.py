@@ -1,0 +1,169 @@
+"""The day in the workshop, in a browser."""
+
+import re
+
+import fastexcel
+import pytest
+from playwright.sync_api import expect
+
+import cellsift
+
+from helpers import csv, data, write
+from web_helpers import PACK, scan
+
+
+def simulated(folder):
+    lot = cellsift.simulate("pulse", cells=40)
+    lot.write(folder)
+    write(folder / "input", "Dear all", "<img src=x onerror=alert(1)>.txt")
+    return "Choose a folder", folder / "input", "40 files with pulse tests", lot.truth, "32.5"
+
+
+def real(folder):
+    sheet = fastexcel.read_excel(data("pulse", "tables", "NMC_21Ah_W_5000.xlsx")).load_sheet("SOC5").to_polars()
+    table = csv(sheet.select("ID", r"^U\d+$"), folder, "table.csv")
+    return "Choose files", table, "1 file with pulse tests", sheet.select(cell_id="ID", capacity_ah="Q"), "21"
+
+
+def click(page, name, role="button"):
+    page.get_by_role(role, name=name, exact=True).first.click()
+    page.wait_for_load_state()
+
+
+@pytest.mark.parametrize("prepare", [simulated, real])
+def test_from_files_to_a_build_sheet(shop, page, tmp_path, prepare):
+    chooser, path, recognised, truth, nominal = prepare(tmp_path / "sent")
+    capacities = dict(truth.select("cell_id", "capacity_ah").iter_rows())
+    page.goto(shop.address)
+    page.get_by_label("Name of a new lot").fill("<b>May</b>")
+    click(page, "Make the lot")
+    expect(page.locator("h1")).to_have_text("<b>May</b>")
+    page.get_by_label(chooser).set_input_files(path)
+    expect(page.get_by_text(recognised)).to_be_visible()
+    assert page.locator("main img").count() == 0
+    page.get_by_label("Nominal capacity").fill(nominal)
+    click(page, "Save and screen")
+    expect(page.locator(".card.retest .big")).to_have_text(str(truth.height))
+
+    page.wait_for_load_state()
+    first, *others = page.locator(".entries label").all_inner_texts()
+    page.get_by_label(first, exact=True).fill(f"{capacities[first]} Ah".replace(".", ","))
+    page.get_by_label("Or paste from a spreadsheet").fill("\n".join(f"{i}\t{capacities[i]}" for i in others))
+    click(page, "Save and screen")
+    expect(page.locator("tbody tr")).to_have_count(19)
+    click(page, "Save and screen")
+    expect(page.locator("#trust")).to_contain_text("20 measured")
+    expect(page.locator("#trust")).to_contain_text("intervals are ±")
+
+    scan(page, best := max(capacities, key=capacities.get))
+    expect(page.locator(".verdict-word")).to_have_text("reuse")
+    expect(page.locator("polyline.own")).to_have_count(1)
+    click(page, "Mark as damaged")
+    expect(page.locator(".verdict-word")).to_have_text("quarantine")
+
+    click(page, "Packs", "link")
+    page.get_by_label("Layout", exact=True).fill("4s3p")
+    page.get_by_label("<b>May</b>").check()
+    click(page, "Plan, and reserve the cells")
+    click(page, "Build sheet and cell labels", "link")
+    expect(page.locator(".label")).to_have_count(12)
+    expect(page.locator("header .stamp")).to_contain_text("PACK-00002 issue 1")
+    assert shop.places("/packs/2").keys() < capacities.keys() - {best}
+
+
+def test_the_demo_and_its_model_in_the_next_lot(shop, page):
+    page.goto(shop.address)
+    page.get_by_role("button", name="Load the demo").dblclick()
+    expect(page.locator("#trust")).to_contain_text("100 estimated")
+    expect(page.get_by_text("These figures say nothing about real cells.")).to_be_visible()
+    assert len(shop.api("GET", "/lots")) == 3
+    page.goto(shop.address + shop.new_lot("Next"))
+    log = cellsift.simulate("pulse", cells=1, seed=3).logs["SIM-001.csv"]().write_csv()
+    dropped = page.evaluate_handle(
+        "text => { const d = new DataTransfer(); d.items.add(new File([text], 'x.csv')); return d; }", log
+    )
+    page.locator(".drop").dispatch_event("drop", {"dataTransfer": dropped})
+    expect(page.get_by_text("1 file with pulse tests")).to_be_visible()
+    page.get_by_label("Model of an earlier lot").select_option(label="Demo (simulated)")
+    click(page, "Save and screen")
+    expect(page.locator("#trust")).to_contain_text("1 estimated")
+    expect(page.locator("#trust")).to_contain_text("The model used was that of Demo (simulated)")
+
+
+def tab_to(page, name):
+    """Press the control of that text by keyboard alone."""
+    page.wait_for_load_state()
+    for _ in range(60):
+        page.keyboard.press("Tab")
+        if page.evaluate("document.activeElement.textContent.trim()") == name:
+            assert page.evaluate("getComputedStyle(document.activeElement).outlineStyle") != "none"
+            with page.expect_navigation():
+                page.keyboard.press("Enter")
+            return
+    pytest.fail(f"Tab does not reach {name}")
+
+
+def test_a_pack_from_the_bench_to_its_repair_with_no_mouse(shop, page):
+    places, answer = shop.places(), page.locator(".verdict-word")
+    page.goto(shop.address)
+    tab_to(page, "Bench")
+    scan(page, "PACK-00001")
+    for text, objection in (("c001", "Not in this pack"), ("nothing", "Unknown")):
+        scan(page, text)
+        expect(answer).to_have_text(objection)
+    for cell_id, (group, slot) in places.items():
+        expect(page.get_by_role("button", name="Mark as built")).to_have_count(0)
+        scan(page, cell_id)
+        expect(answer).to_have_text(f"Group {group}, slot {slot}")
+    scan(page, cell_id)
+    expect(page.get_by_text("It was scanned before")).to_be_visible()
+    for name in ("Mark as built", "Open the pack", "Mark as shipped"):
+        tab_to(page, name)
+    expect(page.locator("h1")).to_have_text("PACK-00001 shipped")
+    scan(page, cell_id)
+    tab_to(page, "Mark as damaged")
+    expect(page.get_by_text("RECALL PACK-00001")).to_be_visible()
+    for name in ("Replace it in the pack", "Replace it", "Datasheet"):
+        tab_to(page, name)
+    assert places.keys() - shop.places(PACK).keys() == {cell_id}
+
+
+def test_a_double_click_makes_one_lot(shop, page):
+    page.goto(shop.address)
+    page.get_by_label("Name of a new lot").fill("May")
+    page.get_by_role("button", name="Make the lot").dblclick()
+    expect(page.locator("h1")).to_have_text("May")
+    assert len(shop.api("GET", "/lots")) == 3 and page.locator(".notice").count() == 0
+
+
+def test_back_keeps_filter_and_position_and_shows_the_mark(shop, page):
+    page.goto(f"{shop.address}/stock?lot=2&sort=-cell_id&start=50")
+    row = page.locator("tr", has=page.get_by_role("link", name="35", exact=True))
+    row.get_by_role("link").first.click()
+    click(page, "Mark as damaged")
+    click(page, "← Back to the list", "link")
+    expect(row).to_be_in_viewport()
+    for _ in range(3):
+        page.go_back()
+    expect(page).to_have_url(re.compile("lot=2&sort=-cell_id&start=50$"))
+    expect(row).to_contain_text("quarantine")
+    expect(row).to_be_in_viewport()
+
+
+def test_a_reload_keeps_the_error_and_what_was_typed(shop, page):
+    page.goto(f"{shop.address}/lots/1")
+    page.get_by_label("c001", exact=True).fill("1.2.3")
+    click(page, "Save only")
+    page.get_by_label("Reuse limit").fill("70")
+    page.reload()
+    expect(page.get_by_label("c001", exact=True)).to_have_value("1.2.3")
+    expect(page.get_by_label("c001", exact=True)).to_have_accessible_description(re.compile("is no capacity"))
+    expect(page.get_by_label("Reuse limit")).to_have_value("70")
+
+
+def test_a_draft_does_not_undo_another_tabs_change(shop, page):
+    page.goto(f"{shop.address}/lots/1")
+    page.get_by_label("Reuse limit").fill("70")
+    shop.open("/lots/1").press("Save only", {"reuse_limit": "80"})
+    page.reload()
+    expect(page.get_by_label("Reuse limit")).to_have_value("80")

@@ -1,0 +1,73 @@
+"""A pack from its plan to its repair."""
+
+import io
+import zipfile
+
+from web_helpers import ADDED, PACK
+
+PLAN = "Plan, and reserve the cells"
+
+
+def test_a_second_pack_takes_free_cells(shop):
+    first = shop.places()
+    assert shop.open("/packs").press(PLAN, {"layout": "4s2p", "lot": "2"}).address.path == "/packs/2"
+    shop.api("POST", f"{ADDED}/regroup", json={"layout": "4s2p", "packs": 1})
+    assert shop.finished(ADDED) == "done"
+    assert shop.places() == first and len(first | shop.places("/packs/2") | shop.places("/packs/3")) == 24
+
+
+def test_a_plan_that_cannot_be_made_keeps_its_text(shop):
+    tab = shop.open("/packs").press(PLAN, {"layout": "big", "packs": "-1", "cell_spread_pct": "x"})
+    assert tab.refused == ["layout", "packs", "cell_spread_pct"]
+    assert tab.go("/packs").press(PLAN, {"layout": "96s9p"}).fields["layout"] == "96s9p"
+    assert shop.open("/packs/2").status == 404
+
+
+def test_a_damaged_cell_takes_one_swap_and_the_old_sheets_say_so(shop):
+    shop.api("POST", f"{ADDED}/regroup", json={"layout": "14s4p", "packs": 1})
+    assert shop.finished(ADDED) == "done"
+    before, old_sheet = shop.places("/packs/2"), f"/api{ADDED}/download/packs/report.html"
+    assert "Do not build" not in shop.open(old_sheet).text
+    shop.mark(damaged := next(iter(before)), ADDED)
+    assert all("do not build" in shop.open(sheet).text.lower() for sheet in (old_sheet, "/packs/2/print/sheet"))
+    assert "RepairPACK-00002" in shop.open("/").text
+    assert "Nothing else moves" in shop.open("/packs/2").press("Replace it").text
+    after = shop.places("/packs/2")
+    assert len(after) == 56 and dict(before.items() - after.items()) == {damaged: before[damaged]}
+    assert ["do not build" in shop.open(s).text.lower() for s in (old_sheet, "/packs/2/print/sheet")] == [True, False]
+
+
+def test_an_old_tab_cannot_build_a_pack_that_has_changed(shop):
+    unaware, too_late = shop.open(PACK), shop.open(PACK)
+    shop.mark(next(iter(shop.places())), ADDED)
+    assert "PACK-00001 planned" in unaware.press("Mark as built").text
+    shop.open(PACK).press("Replace it")
+    assert "has been changed since you opened" in too_late.press("Mark as built").text
+
+
+def test_shipped_recalled_repaired_and_its_papers(shop):
+    tab = shop.open(PACK).press("Mark as built").press("Mark as shipped", {"note": "order 77"})
+    assert "PACK-00001 shipped" in tab.text and "order 77" in tab.text
+    for paper in ("sheet", "label", "datasheet"):
+        assert "PACK-00001" in shop.open(f"{PACK}/print/{paper}").text
+    cell = shop.open(shop.cell_page(next(iter(shop.places()))))
+    assert "PACK-00001" in shop.open(f"{cell.address.path}/certificate").text
+    assert "RECALL PACK-00001" in cell.press("Mark as damaged").text
+    assert "RecallPACK-00001" in shop.open("/").text and "Recall this pack" in tab.go(PACK).text
+    assert "Recall this pack" not in tab.press("Replace it").text and "RecallPACK" not in shop.open("/").text
+    for address in (f"{PACK}/passport.zip", "/backup.zip"):
+        assert zipfile.ZipFile(io.BytesIO(shop.http.get(address).content)).namelist()
+
+
+def test_a_status_is_corrected_with_a_reason(shop):
+    tab = shop.open(PACK).press("Mark as built")
+    assert "PACK-00001 built" in tab.press("Set it back to planned").text
+    assert "PACK-00001 planned" in tab.press("Set it back to planned", {"reason": "the wrong pack"}).text
+
+
+def test_the_passports_details_are_checked_and_not_overwritten(shop):
+    first, second = shop.open(f"{PACK}/passport"), shop.open(f"{PACK}/passport")
+    assert first.press("Save the details", {"details": "= oops"}).fields["details"] == "= oops"
+    assert "are saved" in first.press("Save the details", {"details": "# ours\r\n# too"}).text
+    assert "meanwhile" in second.press("Save the details", {"details": "# theirs"}).text
+    assert "are saved" in first.press("Save the details", {"details": "# ours"}).text

@@ -1,0 +1,175 @@
+"""The web app in this process, and a tab without a browser that sends the forms just as the pages draw them."""
+
+import csv
+import time
+from dataclasses import dataclass, field
+from html.parser import HTMLParser
+from urllib.parse import urlencode
+
+from cellsift.web.jobs import Jobs
+from cellsift.web.pages.forms import Outcomes
+from cellsift.workspace.opening import open_store
+
+# The workspace of the `shop` fixture. Its one pack is planned as 4s2p, from the second lot.
+MARCH, ADDED, PACK = "/lots/1", "/lots/2", "/packs/1"
+PATIENCE_S = 60
+
+
+class Shop:
+    """The served app, on a workspace of its own."""
+
+    def __init__(self, app, http, workspace):
+        self.app, self.http, self.workspace, self.address = app, http, workspace, str(http.base_url).rstrip("/")
+        app.state.store = store = open_store(workspace)
+        app.state.jobs, app.state.outcomes = Jobs(store), Outcomes()
+        http.cookies.clear()
+
+    def open(self, address):
+        return Tab(self.http).go(address)
+
+    def api(self, method, address, **options):
+        answer = self.http.request(method, f"/api{address}", **options)
+        assert answer.is_success, answer.text
+        return answer.json()
+
+    def new_lot(self, name, table=None):
+        lot = f"/lots/{self.api('POST', '/lots', json={'name': name})['id']}"
+        if table is not None:
+            self.api("PUT", f"{lot}/files?name=tests.csv", content=table.write_csv())
+        return lot
+
+    def finished(self, lot):
+        deadline = time.monotonic() + PATIENCE_S
+        while (job := self.api("GET", f"{lot}/job"))["state"] == "running" and time.monotonic() < deadline:
+            time.sleep(0.03)
+        return job["state"]
+
+    def screen(self, lot):
+        self.api("POST", f"{lot}/screen")
+        assert self.finished(lot) == "done"
+
+    def cell(self, cell_id, lot=MARCH):
+        return self.api("GET", f"{lot}/cell", params={"cell_id": cell_id})["cell"]
+
+    def cell_page(self, name):
+        return self.http.get("/find", params={"scan": name}).url.path
+
+    def mark(self, cell_id, lot=MARCH):
+        self.api("PUT", f"{lot}/damaged", json={"cell_id": cell_id, "damaged": True})
+
+    def fit_cells(self):
+        """Estimated cells of the first lot that are routed to reuse."""
+        cells = self.api("GET", f"{MARCH}/cells?route=reuse&size=40")["cells"]
+        return [cell["cell_id"] for cell in cells if cell["capacity_source"] == "estimated"]
+
+    def capacities(self, lot=MARCH):
+        return {row["cell_id"]: row["capacity_ah"] for row in self.api("GET", lot)["capacities"]}
+
+    def places(self, pack=PACK):
+        """Each cell's group and slot."""
+        rows = csv.DictReader(self.http.get(f"{pack}/print/assignments.csv").content.decode("utf-8-sig").splitlines())
+        return {row["cell_id"]: (row["series_position"], row["slot"]) for row in rows}
+
+
+@dataclass
+class _Form:
+    attributes: dict
+    fields: dict = field(default_factory=dict)
+    buttons: list = field(default_factory=list)
+
+
+class Tab(HTMLParser):
+    """`text` is what the page says, `tags` are its elements, and `fields` and `options` are by the field's name."""
+
+    def __init__(self, http):
+        super().__init__()
+        self.http = http
+
+    def go(self, address):
+        return self._show(self.http.get(address))
+
+    def reload(self):
+        return self.go(self.address)
+
+    def press(self, label, typed=None):
+        """Fill in the fields, and press the first button of that text whose form has them."""
+        return self._show(self.http.send(self.request(label, typed)))
+
+    def request(self, label, typed=None):
+        found = (
+            (form, button)
+            for form in self.forms
+            for button in form.buttons
+            if button["text"].strip() == label and "disabled" not in button and form.fields.keys() >= set(typed or ())
+        )
+        form, button = next(found, (None, None))
+        assert form, f"{self.address} has no button {label!r} with the fields {typed}"
+        fields = form.fields | (typed or {}) | ({button["name"]: button["value"]} if "name" in button else {})
+        body = urlencode({name: text for name, text in fields.items() if text is not None}, doseq=True)
+        headers = {"content-type": "application/x-www-form-urlencoded"}
+        return self.http.build_request("POST", form.attributes["action"], content=body, headers=headers)
+
+    @property
+    def fields(self):
+        return {name: text for form in self.forms for name, text in form.fields.items()}
+
+    @property
+    def refused(self):
+        """The names of the fields that have an error beside them."""
+        return [attributes["name"] for _, attributes in self.tags if "aria-invalid" in attributes]
+
+    def _show(self, answer):
+        assert answer.status_code < 500, answer.url
+        self.status, self.address, self.html = answer.status_code, answer.url, answer.text
+        self.forms, self.tags, self.options, self._texts, self._open = [], [], {}, [], (None, {})
+        self.reset()
+        self.feed(answer.text)
+        self.text = " ".join("".join(self._texts).split())
+        return self
+
+    def handle_starttag(self, tag, pairs):
+        self.tags.append((tag, attributes := dict(pairs)))
+        self._open, name = (tag, attributes), attributes.get("name")
+        if tag == "form":
+            self.forms.append(_Form(attributes))
+        elif tag == "button" and self.forms and "form" not in attributes:
+            attributes["text"] = ""
+            self.forms[-1].buttons.append(attributes)
+        elif tag in ("input", "textarea", "select") and name and self.forms:
+            unticked = attributes.get("type") == "checkbox" and "checked" not in attributes
+            self._name = name
+            self.forms[-1].fields[name] = None if unticked or tag == "select" else attributes.get("value", "")
+        elif tag == "option" and self.forms and ("selected" in attributes or self.forms[-1].fields[self._name] is None):
+            self.forms[-1].fields[self._name] = attributes["value"]
+
+    def handle_endtag(self, tag):
+        self._open = None, {}
+        self._texts.append(" " * (tag in ("td", "th", "dt", "dd", "p", "li")))
+
+    def handle_data(self, text):
+        tag, attributes = self._open
+        if tag == "textarea":
+            self.forms[-1].fields[self._name] = text
+        elif tag == "button" and "text" in attributes:
+            attributes["text"] += text
+        elif tag == "option" and self.forms:
+            self.options.setdefault(self._name, {})[attributes["value"]] = text
+        if tag not in ("script", "style"):
+            self._texts.append(text)
+
+
+def send_keys(page, text, gap_s=0.005, session=None):
+    """Type as a scanner does. Each key has a time stamp of its own, so a busy machine does not slow it down."""
+    session, start = session or page.context.new_cdp_session(page), time.time() - gap_s * len(text)
+    for number, letter in enumerate(text):
+        key = {"key": letter, "text": letter}
+        if letter == "\n":
+            key = {"key": "Enter", "text": "\r", "windowsVirtualKeyCode": 13}
+        session.send("Input.dispatchKeyEvent", {"type": "keyDown", "timestamp": start + number * gap_s, **key})
+
+
+def scan(page, text):
+    """As soon as the page has loaded. The next has loaded when this returns."""
+    page.wait_for_load_state()
+    with page.expect_navigation():
+        send_keys(page, f"{text}\n")
