@@ -1,4 +1,4 @@
-"""The web page under load, over 127.0.0.1: 5,000 uploads, a lot of 20,000 cells, and grading one posted cell."""
+"""The web page under load, over 127.0.0.1: a lot of 5,000 logs, a lot of 20,000 cells, and grading one posted cell."""
 
 import re
 import statistics
@@ -37,10 +37,10 @@ def rows(http: httpx.Client, folder: Path) -> Iterator[list[object]]:
         uploads = pool.map(
             lambda file: http.put(f"{many}/files", params={"name": file[0]}, content=file[1]).raise_for_status(), files
         )
-        yield ["upload 5,000 simulated logs", f"{seconds(lambda: list(uploads)):.0f} s"]
+        list(uploads)
     http.put(f"{many}/settings", json={"nominal": "32.5Ah"})
     http.put(f"{many}/capacity-table", content=lot.reference.write_csv())
-    yield ["screen them", f"{seconds(lambda: screen(many)):.0f} s"]
+    yield ["screen 5,000 uploaded logs", f"{seconds(lambda: screen(many)):.0f} s"]
     grades = [
         seconds(lambda file=file: http.post(f"{many}/grade", content=file[1]).raise_for_status())
         for file in files[:100]

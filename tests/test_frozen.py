@@ -132,7 +132,7 @@ def test_the_workspace_of_format_1_loses_nothing(old):
     files = [path.relative_to(frozen) for path in frozen.glob("lots/**/*") if path.is_file()]
     assert files and all((old / name).read_bytes() == (frozen / name).read_bytes() for name in files)
     kept = {
-        "files": "*",
+        "files": "lot, name, holds, problem",
         "typed": "lot, cell_id, capacity_ah, soh_pct, notes",
         "lots": "id, created, simulated, settings, model_from, screened, regrouped",
     }

@@ -27,6 +27,7 @@ from cellsift.workspace.history import Stamp
 from cellsift.workspace.lot_files import keep, note_files
 from cellsift.workspace.lot_results import last_summary
 from cellsift.workspace.lots import LotRow, options_of
+from cellsift.workspace.recognition import catch_up
 from cellsift.workspace.references import Reference, add_references, reference_table
 from cellsift.workspace.results import read_results
 from cellsift.workspace.screenings import is_latest, keep_summary
@@ -88,6 +89,13 @@ def choose_model(store: Store, database: Database, lot: int, origin: LotRow | No
 
 def keep_model(store: Store, database: Database, lot: int, upload: Path, name: str) -> None:
     load_model(upload)
+    chosen = lots.lot_numbered(database, lot)
+    if (
+        chosen.model_from == name
+        and _earlier_model(store, lot).is_file()
+        and _earlier_sha256(store, chosen) == sha256_of(upload)
+    ):
+        return
     lots.set_model_from(database, lot, name)
     keep(upload, _earlier_model(store, lot), replace=True)
 
@@ -116,6 +124,7 @@ def screen_stored(store: Store, number: int, stamp: Stamp, interface: Interface,
     named = replace(result, summary={**result.summary, **chosen})
     for_interface(named, interface, simulated=lot.simulated).write(store.of(number, "results"), force=True)
     save_curves(store, number, plots_of(result))
+    catch_up(store, number, load_settings(options).read, interface)
     results = read_results(file_input(store.of(number, "results")))
     with store.writing() as database:
         if is_latest(database, number, results.sha256):  # the cells are as they were, but the warnings may not be
@@ -126,7 +135,7 @@ def screen_stored(store: Store, number: int, stamp: Stamp, interface: Interface,
 
 
 @lru_cache(maxsize=4)
-def _grader(store: Store, number: int, revision: int, marks: str, model: Path, changed_ns: int) -> Grader:
+def _grader(store: Store, number: int, revision: int, marks: str, options: str, model: Path, changed_ns: int) -> Grader:
     with store.reading() as database:
         settings = load_settings(options_of(database, lots.lot_numbered(database, number)))
         references, intake = _references_and_intake(store, database, number)
@@ -137,10 +146,11 @@ def grade_stored(store: Store, lot: LotRow, file: Path) -> tuple[list[dict[str, 
     """The rows of the file's cells, by the lot's model and all that the stock knows of them. Nothing is stored."""
     with store.reading() as database:
         model, marks = model_in_use(store, database, lot), flags_by_hand(database, lot.id)
+        options = repr(options_of(database, lot))  # a new layout need not change the lot
     if not model:
         raise NotFoundError("no-model", "the lot has no model", "Screen it with references, or upload a model file")
-    cells, warnings = _grader(store, lot.id, lot.revision, marks.write_json(), model, model.stat().st_mtime_ns).grade(
-        file
-    )
+    cells, warnings = _grader(
+        store, lot.id, lot.revision, marks.write_json(), options, model, model.stat().st_mtime_ns
+    ).grade(file)
     with store.reading() as database:
         return [with_stock(database, lot, row) for row in cells.to_dicts()], warnings

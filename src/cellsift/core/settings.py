@@ -98,6 +98,22 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+CurrentSign: TypeAlias = Literal["auto", "charge-positive", "discharge-positive"]
+
+
+class ColumnLayout(Section):
+    """What the columns mean in a table with exactly this header row. They are numbered from 1.
+
+    A header of empty texts stands for so many columns without one.
+    """
+
+    header: tuple[str, ...]
+    columns: dict[str, int] = Field(default_factory=dict)  # by role, as are the units
+    units: dict[str, str] = Field(default_factory=dict)
+    meanings: dict[int, Meaning] = Field(default_factory=dict)
+    current_sign: CurrentSign = "auto"
+
+
 class ReadOptions(Section):
     """What a file cannot tell by itself. All that the work on a single file may depend on."""
 
@@ -108,7 +124,8 @@ class ReadOptions(Section):
     cells: Annotated[str | None, BeforeValidator(_pattern)] = None  # matches the headers of a string's cells
     units: dict[str, str] = Field(default_factory=dict)
     meanings: dict[str, Meaning] = Field(default_factory=dict)  # by header, in a table of cells
-    current_sign: Literal["auto", "charge-positive", "discharge-positive"] = "auto"
+    current_sign: CurrentSign = "auto"
+    layouts: tuple[ColumnLayout, ...] = ()
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
     encoding: str | None = None

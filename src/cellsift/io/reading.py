@@ -14,6 +14,7 @@ from cellsift.io import formats
 from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
 from cellsift.io.file_names import labels_of, published_labels, with_published_labels
+from cellsift.io.previews import for_headerless
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
@@ -44,6 +45,19 @@ def _opened(source: Source) -> Iterator[Source]:
         release()
 
 
+def _best_reader(source: Source) -> Reader:
+    return max(all_readers(), key=lambda reader: reader.sniff(source))
+
+
+def has_free_columns(path: Path) -> bool:
+    """Whether the settings can name the file's columns. Those of a binary format or a device's own log are fixed."""
+    try:
+        with _opened(Source(path)) as source:
+            return isinstance(reader := _best_reader(source), TableFormat) and not reader.positions
+    except InputError:
+        return False
+
+
 def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
     """Read a file with the reader that is most confident of its format.
 
@@ -65,7 +79,7 @@ def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
         If the file cannot be read. The caller adds the file's name.
     """
     with _opened(file if isinstance(file, Source) else Source(file)) as source:
-        reader = max(all_readers(), key=lambda reader: reader.sniff(source))
+        reader = _best_reader(source)
         if not reader.sniff(source):
             cause = "it is no tester's file that cellsift knows"
             raise InputError("unknown-format", cause, "Export the test as CSV or Excel")
@@ -88,4 +102,5 @@ def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
     with _opened(Source(item.path)) as source:
         if source.container not in TABULAR:
             raise InputError("not-a-table", "it is not a table", "Save it as CSV, Excel or Parquet")
-        return list(read_cell_sheets(sheets_of(source, options), context))
+        context.options = for_headerless(sheets := sheets_of(source, options), options)
+        return list(read_cell_sheets(sheets, context))

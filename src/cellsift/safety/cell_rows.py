@@ -11,6 +11,7 @@ from cellsift.core.arrays import Indices
 from cellsift.core.messages import Message
 from cellsift.core.settings import ReadOptions
 from cellsift.io.tables.headers import name_key
+from cellsift.io.tables.layouts import stated_meaning
 from cellsift.io.tables.numbers import decimal_mark, tidy, to_floats
 from cellsift.safety.hazard_words import plain
 
@@ -60,7 +61,9 @@ class CellRows:
         return plain(header.removeprefix("intake_"))
 
     def meaning(self, name: str) -> str | None:
-        """What the settings say that the column means."""
+        """What its table's layout or the settings say that the column means."""
+        if stated := stated_meaning(name):
+            return stated
         key = name_key(self.header(name).removeprefix("intake_"))
         return next((meaning for header, meaning in self.options.meanings.items() if name_key(header) == key), None)
 

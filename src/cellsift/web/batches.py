@@ -29,9 +29,12 @@ async def unpacked(stream: AsyncIterator[bytes], folder: Path) -> list[tuple[str
         files.append((name, folder / str(number)))
         with files[-1][1].open("wb") as file:
             while missing := size - file.tell():
-                if not (rest := rest or memoryview(await anext(stream, b""))):
-                    raise broken
+                if not rest:
+                    piece = await anext(stream, b"")
+                    if not (rest := memoryview(piece)):
+                        raise broken
                 rest = rest[file.write(rest[:missing]) :]
-    if rest or await anext(stream, b""):
+    more = await anext(stream, b"")
+    if rest or more:
         raise broken
     return files

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_UPLOAD_BYTES = 2 << 30
 MAX_JSON_BYTES = 8 << 20
-_UPLOADS = ("/files", "/intake", "/grade", "/model-file", "/capacity-table")
+_UPLOADS = ("/files", "/intake", "/grade", "/model-file", "/capacity-table", "/replacement")
 _COOKIE = "cellsift_token"
 _HEADERS = [
     (b"x-content-type-options", b"nosniff"),

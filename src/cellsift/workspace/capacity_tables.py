@@ -29,7 +29,7 @@ from cellsift.workspace.flags import raise_flags
 from cellsift.workspace.history import Stamp
 from cellsift.workspace.lot_files import keep
 from cellsift.workspace.lots import LotRow
-from cellsift.workspace.references import Reference, add_references, reference_files, references_of
+from cellsift.workspace.references import Reference, add_references, is_entered, reference_files, references_of
 from cellsift.workspace.store import Database, Store, listed
 
 
@@ -93,6 +93,8 @@ def keep_capacity_table(
     store: Store, database: Database, lot: LotRow, upload: Path, table: CapacityTable, settings: Settings, stamp: Stamp
 ) -> None:
     """A second table of one name gets a number, so that each can be removed. Its hazards count at once."""
+    if is_entered(database, lot.id, upload.name, table.rows):
+        return
     taken = reference_files(database, lot.id)
     numbered = (upload.with_stem(f"{upload.stem} ({number})").name for number in itertools.count(2))
     name = next(name for name in itertools.chain([upload.name], numbered) if name not in taken)

@@ -1,18 +1,39 @@
-"""The files that were uploaded to a lot. They are kept untouched, and none is ever deleted."""
+"""Put uploaded files into a lot, and take them out. They are kept untouched, and none is ever deleted."""
 
+import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple
 
 from cellsift.core.errors import UsageError
 from cellsift.io.provenance import sha256_of
-from cellsift.workspace.errors import ConflictError, NotFoundError
+from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.lots import mark_changed
 from cellsift.workspace.store import Database, Store
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_SYNCS_AT_ONCE = 16  # our own choice: the system joins waits for the disk that overlap
+
+
+class FileRow(NamedTuple):
+    """What a file holds, or else why it is skipped. `read_with` stands for the settings that it was judged by."""
+
+    name: str
+    holds: str | None
+    problem: str | None
+    unused: Sequence[str] = ()
+    read_with: str | None = None
+
+
+class FileOutcome(NamedTuple):
+    """What came of an upload. A file that is `offered` waits for the user to say that it replaces its namesake."""
+
+    file: str
+    outcome: Literal["stored", "unchanged", "offered", "refused"]
+    text: str = ""
 
 
 def safe_name(name: str) -> Path:
@@ -32,47 +53,54 @@ def safe_name(name: str) -> Path:
     return Path(*parts)
 
 
+def name_taken(name: str) -> ConflictError:
+    cause = "the lot already has another file named {name:quoted}"
+    return ConflictError("name-taken", cause, "Rename the new one", name=name)
+
+
+def _sync(path: Path) -> None:
+    handle = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)
+
+
+def sync_files(paths: Iterable[Path]) -> None:
+    """Wait until all of them are on the disk."""
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+        list(pool.map(_sync, paths))
+
+
+def sync_names(paths: Iterable[Path], top: Path) -> None:
+    """Wait until the folders within `top` that lead to these files are on the disk. Windows has no call for that."""
+    folders = {folder for parent in {path.parent for path in paths} for folder in (parent, *parent.parents)}
+    sync_files(folder for folder in folders if os.name == "posix" and folder.is_relative_to(top))
+
+
 def keep(upload: Path, target: Path, *, replace: bool = False) -> None:
     """Move a finished upload into place. Another file of that name is never lost."""
     if target.exists() and not replace and (target.is_dir() or sha256_of(target) != sha256_of(upload)):
-        raise ConflictError(
-            "name-taken",
-            "the lot already has another file named {name:quoted}",
-            "Rename the new one",
-            name=target.name,
-        )
-    with upload.open("r+b") as file:
-        os.fsync(file.fileno())
+        raise name_taken(target.name)
+    _sync(upload)
     target.parent.mkdir(parents=True, exist_ok=True)
     upload.replace(target)
 
 
+def set_aside(store: Store, lot: int, path: Path) -> None:
+    """Move the file, if it is there, to the lot's folder `removed`."""
+    if path.is_file():
+        target = store.of(lot, "removed", sha256_of(path)[:12], path.name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        path.replace(target)
+
+
+def write_rows(database: Database, lot: int, files: Iterable[FileRow]) -> None:
+    rows = ((lot, *file[:3], json.dumps(file.unused) if file.unused else None, file.read_with) for file in files)
+    database.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?)", rows)
+
+
 def note_files(database: Database, lot: int, files: Iterable[tuple[str, str | None, str | None]]) -> None:
-    """Each file's name, what it holds, and otherwise why it is skipped."""
-    database.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?)", ((lot, *file) for file in files))
+    """Enter files that are in place: each one's name, what it holds, and otherwise why it is skipped."""
+    write_rows(database, lot, (FileRow(*file) for file in files))
     mark_changed(database, lot)
-
-
-def remove_file(store: Store, database: Database, lot: int, name: str) -> None:
-    """It is set aside, not deleted."""
-    path = store.of(lot, "files", relative := safe_name(name))
-    if not path.is_file():
-        raise NotFoundError("no-such-file", "the lot has no file {name:quoted}", name=name)
-    keep(path, store.of(lot, "removed", sha256_of(path)[:12], relative.name))
-    database.execute("DELETE FROM files WHERE lot = ? AND name = ?", (lot, relative.as_posix()))
-    mark_changed(database, lot)
-
-
-def file_counts(database: Database, lot: int) -> dict[str, Any]:
-    """How many files hold what, and the first that were skipped."""
-    tally = database.execute(
-        "SELECT holds, count(*) FROM files WHERE lot = ? GROUP BY holds ORDER BY 2 DESC", (lot,)
-    ).fetchall()
-    skipped = database.execute(
-        "SELECT name, problem FROM files WHERE lot = ? AND holds IS NULL ORDER BY name LIMIT 50", (lot,)
-    )
-    return {
-        "recognised": {holds: number for holds, number in tally if holds},
-        "skipped_count": sum(number for holds, number in tally if not holds),
-        "skipped": [{"file": name, "reason": problem} for name, problem in skipped],
-    }

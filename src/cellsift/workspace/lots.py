@@ -98,8 +98,11 @@ def rename_lot(database: Database, lot: int, name: str) -> None:
 
 
 def options_of(database: Database, lot: LotRow) -> Options:
-    """What the lot's files are read and screened with."""
-    return cast(Options, lot.settings)
+    """What the lot's files are read and screened with: its settings, and the remembered layouts of columns."""
+    rows = database.execute("SELECT layout FROM column_layouts WHERE lot IN (0, ?) ORDER BY header", (lot.id,))
+    layouts = [json.loads(layout) for (layout,) in rows]
+    read = {"read": lot.settings.get("read", {}) | {"layouts": layouts}} if layouts else {}
+    return cast(Options, lot.settings | read)
 
 
 def mark_changed(database: Database, lot: int) -> None:

@@ -1,7 +1,7 @@
 """A lot's references: the capacities that were typed, pasted or uploaded for it. A later row overrules an earlier."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -64,6 +64,14 @@ def references_of(database: Database, lot: int) -> dict[str, Reference]:
             kept.pop("confirmed", None)  # it holds only for the value that it came with
         found[cell_id] = (row if row.is_measured else earlier)._replace(notes=kept | json.loads(notes or "{}"))
     return found
+
+
+def is_entered(database: Database, lot: int, file: str, rows: Sequence[Reference]) -> bool:
+    """Whether these rows came from a table of that name already, and nothing has been entered for their cells since."""
+    query = "SELECT cell_id, capacity_ah, soh_pct, notes, file FROM reference_rows WHERE lot = ? ORDER BY id"
+    last = {row[0]: tuple(row) for row in database.execute(query, (lot,))}
+    kept = (row for row in rows if row.is_measured or row.notes)
+    return all(last.get(row.cell_id) == (*row[:3], json.dumps(row.notes or {}), file) for row in kept)
 
 
 def reference_files(database: Database, lot: int) -> dict[str, int]:

@@ -33,6 +33,10 @@ _FORMAT_1 = (
 _FORMAT_2 = (
     "ALTER TABLE lots ADD COLUMN deleted TEXT",
     "ALTER TABLE lots ADD COLUMN problem TEXT",
+    "ALTER TABLE files ADD COLUMN unused TEXT",
+    "ALTER TABLE files ADD COLUMN read_with TEXT",
+    # A layout with `lot` 0 holds in every lot.
+    "CREATE TABLE column_layouts (header TEXT, lot INTEGER, layout TEXT NOT NULL, PRIMARY KEY (header, lot))",
     "CREATE INDEX lots_by_name ON lots (name COLLATE NOCASE)",
     """CREATE TABLE reference_rows (
         id INTEGER PRIMARY KEY, lot INTEGER NOT NULL, cell_id TEXT NOT NULL, capacity_ah REAL, soh_pct REAL,

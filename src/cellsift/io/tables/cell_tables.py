@@ -13,6 +13,7 @@ from cellsift.io.tables.bare_units import with_cell_units
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import clean_ids, without_formula_guard
+from cellsift.io.tables.layouts import with_meaning
 from cellsift.io.tables.numbers import scaled, tidy
 from cellsift.io.tables.sheets import LINE, TOTALS
 from cellsift.io.tables.sign_and_scale import MAX_VOLTAGE_V
@@ -60,7 +61,8 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
             raise InputError("ambiguous-column", cause, remedy, headers=headers, role=role)
     numbers = {role: column for role, column in table.columns.items() if column.units is not None}
     texts = {role: column for role, column in table.columns.items() if role not in numbers and role != "cell_id"}
-    positions = [i for i, header in enumerate(table.headers) if header.strip()]
+    declared = {column.position for column in table.columns.values()} | set(table.meanings)
+    positions = [i for i, header in enumerate(table.headers) if header.strip() or i in declared]
     as_floats = () if context.options.decimal == "," else [column.position for column in numbers.values()]
     known, other = [], []
     for block in table.sheet.blocks(table.first_row, len(table.headers), positions, as_floats, context):
@@ -140,7 +142,10 @@ def _other_columns(block: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
     """The columns that have a header but no role. A repeated header gains `_`."""
     columns: dict[str, pl.Series] = {}
     for position in table.unused_positions():
-        if name := without_formula_guard(pl.Series([table.headers[position].strip()]))[0]:
+        name = without_formula_guard(pl.Series([table.headers[position].strip()]))[0]
+        if meaning := table.meanings.get(position):
+            name = with_meaning(name or f"column {position + 1}", meaning)
+        if name:
             while name in columns:
                 name += "_"
             columns[name] = _clean_text(block[str(position)], table)

@@ -15,6 +15,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import quoted, some
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.headers import Match, Units, Vocabulary, name_key, normalised, unit_key
+from cellsift.io.tables.layouts import layout_of, with_layout
 from cellsift.io.tables.sheets import HEAD_ROWS, Sheet
 
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,:]*(?:[eE][-+]?\d+)?\s*")
@@ -56,6 +57,7 @@ class TableStructure:
     unit_row: Mapping[int, str] = field(default_factory=dict)  # the units written under the header, by position
     indent: int = 0  # rows that fill any of so many leading fields are not data
     cell_pattern: str | None = None  # for the headers of a string's cells, where they are declared
+    meanings: Mapping[int, str] = field(default_factory=dict)  # that its layout declares, by position
 
     def sample(self, rows: int) -> list[Sequence[str]]:
         """The first rows of data, as text."""
@@ -71,8 +73,9 @@ class TableStructure:
         return {role: str(column) for role, column in self.columns.items()}
 
     def unused_positions(self) -> list[int]:
-        """The positions of the columns that have no role."""
+        """The positions of the columns that have no role, and are not declared to be ignored."""
         taken = {column.position for column in self.columns.values()}
+        taken |= {position for position, meaning in self.meanings.items() if meaning == "ignore"}
         return [position for position in range(len(self.headers)) if position not in taken]
 
     def locate(self, line: int) -> dict[str, object]:
@@ -111,12 +114,13 @@ def without_empty_rivals(table: TableStructure, options: ReadOptions) -> TableSt
     """The structure in which an empty column neither takes a role from a filled one, nor competes for it."""
     matches = {i: match for i, header in enumerate(table.headers) if (match := table.vocabulary.match(header))}
     taken = {column.position: role for role, column in table.columns.items()}
+    options = with_layout(options, layout_of(table.headers, options))
     explained = set(map(name_key, options.meanings))
     rivals = {
         i: match
         for i, match in matches.items()
         if i not in taken and match.role in table.columns and match.role not in options.columns
-        if name_key(table.headers[i]) not in explained
+        if name_key(table.headers[i]) not in explained and i not in table.meanings
     }
     if not rivals:
         return table
@@ -176,8 +180,11 @@ def _structure_at(
     sheet: Sheet, row: int, headers: tuple[str, ...], vocabulary: Vocabulary, options: ReadOptions
 ) -> TableStructure:
     """The structure that results from taking this row as the header."""
-    named = _named_in_settings(headers, vocabulary, options)
+    options = with_layout(options, layout := layout_of(headers, options))
+    meanings = {n - 1: meaning for n, meaning in layout.meanings.items() if 0 < n <= len(headers)} if layout else {}
+    named = _named_in_settings(headers, vocabulary, options, is_header=layout is not None)
     matches = {i: match for i, header in enumerate(headers) if (match := named.get(i) or vocabulary.match(header))}
+    matches = {i: match for i, match in matches.items() if i not in meanings}
     for header in options.meanings:  # the user has said what else it means
         matches = {i: match for i, match in matches.items() if name_key(headers[i]) != name_key(header)}
     unit_row, first_row = _unit_row(sheet, row + 1, matches, vocabulary) if matches else ({}, row + 1)
@@ -187,15 +194,20 @@ def _structure_at(
         best = [i for i, match in matches.items() if match.role == role and match.rank == best_rank]
         found = [_column(i, headers[i], matches[i], unit_row.get(i, ""), vocabulary, options) for i in best]
         columns[role], *alternatives[role] = found
-    return TableStructure(sheet, vocabulary, headers, first_row, columns, alternatives, unit_row, 0, options.cells)
+    return TableStructure(
+        sheet, vocabulary, headers, first_row, columns, alternatives, unit_row, 0, options.cells, meanings
+    )
 
 
-def _named_in_settings(headers: Sequence[str], vocabulary: Vocabulary, options: ReadOptions) -> dict[int, Match]:
+def _named_in_settings(
+    headers: Sequence[str], vocabulary: Vocabulary, options: ReadOptions, *, is_header: bool
+) -> dict[int, Match]:
     """The columns that `read.columns` names, by header or by number. They outrank every known spelling."""
     named = {}
     for role, wanted in options.columns.items():
         if isinstance(wanted, int):
-            positions = [wanted - 1] if 0 < wanted <= len(headers) and not any(map(is_quantity, headers)) else []
+            fits = 0 < wanted <= len(headers) and (is_header or not any(map(is_quantity, headers)))
+            positions = [wanted - 1] if fits else []
         else:
             positions = [i for i, header in enumerate(headers) if name_key(header) == name_key(wanted) != ""]
             positions.sort(key=lambda i: headers[i].strip() != wanted.strip())  # `Capacity (Ah)` beside `capacity_ah`
@@ -203,6 +215,8 @@ def _named_in_settings(headers: Sequence[str], vocabulary: Vocabulary, options: 
             last_word = re.search(r"(?:[(\[/_ ]\s*)([^\s(\[/_)\]]+)[)\]]?$", normalised(headers[positions[0]]))
             unit = unit_key(last_word[1]) if last_word else None
             named[positions[0]] = Match(role, -1, unit if unit in (vocabulary.units(role) or ()) else None)
+            if (known := vocabulary.match(headers[positions[0]])) and known.role == role:  # `-Im(Z)` keeps its sign
+                named[positions[0]] = replace(known, rank=-1)
     return named
 
 

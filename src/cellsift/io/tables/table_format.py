@@ -12,6 +12,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Record, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
+from cellsift.io.previews import for_headerless
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
@@ -109,6 +110,7 @@ class TableFormat:
 
     def read_sheets(self, sheets: Sequence[Sheet], path: Path, options: ReadOptions) -> Iterator[Record]:
         """The logs and spectra in these sheets or, if there are none, their tables of cells."""
+        options = for_headerless(sheets, options)
         context = ReadContext(self.name, labels_of(path, options), options)
         found: list[FoundTable] = []
         for sheet in sheets:

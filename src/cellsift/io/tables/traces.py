@@ -25,6 +25,7 @@ from cellsift.io.tables.counters import DIRECTIONS, check_counters
 from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
+from cellsift.io.tables.layouts import layout_of, with_layout
 from cellsift.io.tables.log_headers import TIMES, may_lack_current, with_unnamed_clock
 from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns, warn_of_lookalikes
 from cellsift.io.tables.packs import from_taps, name_packs, pack_columns
@@ -56,6 +57,7 @@ TRACES = TableType("a log", TRACE, _missing_columns, with_unnamed_clock)
 
 def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace | StringLog]:
     """A record for each cell, channel or series string in a log, with time that never falls and charge positive."""
+    context.options = with_layout(context.options, layout_of(table.headers, context.options))
     if not (channels := channel_columns(table)):
         yield from _read_log(table, string_columns(table), context)
     for number, columns in channels.items():

@@ -2,8 +2,22 @@
 
 from fastapi import APIRouter
 
-from cellsift.web.pages import bench, cell, files, home, lot, lot_entries, pack, packs, papers, static, stock, uploads
+from cellsift.web.pages import (
+    bench,
+    cell,
+    file,
+    files,
+    home,
+    lot,
+    lot_entries,
+    pack,
+    packs,
+    papers,
+    static,
+    stock,
+    uploads,
+)
 
 router = APIRouter()
-for module in (static, home, lot, lot_entries, files, uploads, cell, stock, packs, pack, papers, bench):
+for module in (static, home, lot, lot_entries, files, file, uploads, cell, stock, packs, pack, papers, bench):
     router.include_router(module.router)

@@ -3,15 +3,15 @@
 from fastapi import APIRouter
 from pydantic import BaseModel
 
-from cellsift.io.discovery import file_input
-from cellsift.lot.intake import load_intake
-from cellsift.lot.reduction import evidence_of, facts_of
+from cellsift.core.errors import InputError, OutputError
 from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore, Upload
 from cellsift.web.wording import web_field
-from cellsift.workspace import lot_files
-from cellsift.workspace.flags import raise_flags
-from cellsift.workspace.lot_files import keep, safe_name
-from cellsift.workspace.recognition import recognised
+from cellsift.workspace.errors import ConflictError
+from cellsift.workspace.file_changes import add_files, remove_files
+from cellsift.workspace.file_lists import file_named
+from cellsift.workspace.intake_lists import add_intake, described
+from cellsift.workspace.lot_files import safe_name
+from cellsift.workspace.lots import lot_numbered
 
 router = APIRouter(tags=["files"])
 
@@ -32,26 +32,28 @@ class AddedIntake(BaseModel):
 
 @router.put("/lots/{lot_id}/files")
 def put_file(lot: TheLot, store: TheStore, settings: LotSettings, upload: Upload, name: str) -> AddedFile:
-    target = store.of(lot.id, "files", relative := safe_name(name))
-    keep(upload, target)
-    file, holds, problem = found = recognised(target, relative.as_posix(), settings.read, web_field)
-    with store.writing() as database:
-        lot_files.note_files(database, lot.id, [found])
-    return AddedFile(file=file, holds=holds, problem=problem)
+    ((name, outcome, why),) = add_files(store, lot.id, [(name, upload)], settings.read, web_field, "refuse")
+    if outcome == "refused":
+        raise (ConflictError if getattr(why, "code", "") == "name-taken" else OutputError)(why)
+    with store.reading() as database:
+        file = file_named(store, database, lot_numbered(database, lot.id), name)
+    used = file.state == "used"
+    return AddedFile(file=name, holds=file.text if used else None, problem=None if used else file.text)
 
 
 @router.delete("/lots/{lot_id}/files")
 def remove_file(lot: TheLot, store: TheStore, name: str) -> RemovedFile:
     with store.writing() as database:
-        lot_files.remove_file(store, database, lot.id, name)
+        file = file_named(store, database, lot, safe_name(name).as_posix())
+        if refusals := remove_files(store, database, lot.id, [file.name]):
+            raise OutputError(refusals[0].text)
     return RemovedFile(removed=name)
 
 
 @router.put("/lots/{lot_id}/intake")
 def put_intake(lot: TheLot, store: TheStore, settings: LotSettings, stamp: TheStamp, upload: Upload) -> AddedIntake:
-    intake = load_intake([file_input(upload)], settings.read)
+    if problem := described(upload, settings.read).problem:
+        raise InputError(problem)
     with store.writing() as database:
-        keep(upload, store.of(lot.id, "intake", upload.name))
-        lot_files.note_files(database, lot.id, ())
-        raise_flags(database, lot.id, evidence_of(intake), settings.safety, stamp)
-    return AddedIntake(cells=facts_of(intake).height)
+        kept, _ = add_intake(store, database, lot.id, upload, settings, stamp)
+    return AddedIntake(cells=kept.cells)

@@ -14,7 +14,7 @@ from cellsift.web.routes import responses
 from cellsift.web.wording import SETTING_LABELS
 from cellsift.workspace import lots
 from cellsift.workspace.deleting import delete_lot
-from cellsift.workspace.lot_files import file_counts
+from cellsift.workspace.file_lists import file_counts
 from cellsift.workspace.lot_results import problem_of, route_counts, summary_in
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.references import references_of
@@ -68,7 +68,7 @@ def show_lot(lot: TheLot, store: TheStore, jobs: TheJobs) -> Json:
     with store.reading() as database:
         return _described(store, lot) | {
             "job": job and asdict(job),
-            "files": file_counts(database, lot.id),
+            "files": file_counts(store, database, lot),
             "intake": [path.name for path in sorted(store.of(lot.id, "intake").glob("*"))],
             "capacities": [
                 row._asdict() for _, row in sorted(references_of(database, lot.id).items()) if row.is_measured

@@ -58,7 +58,7 @@ function start(input) {
   box.querySelector("button").addEventListener("click", () => control.abort());
   document.querySelector(".upload-report")?.remove();
   showBeside(input, box);
-  const report = { input: input.dataset.upload, said: [], failures: [], stored: 0, unchanged: 0 };
+  const report = { input: input.dataset.upload, said: [], failures: [], stored: 0, unchanged: 0, offered: 0 };
   return { box, signal: control.signal, report, total: 0, done: 0, uploads: 0 };
 }
 
@@ -76,10 +76,11 @@ async function send(input, batch) {
   const { report, signal } = running;
   try {
     const answer = await put(...requestFor(input, batch), signal, (part) => showProgress(running, part * batch.length));
-    for (const { file, outcome, text } of answer.files ?? []) {
+    running.next = answer.next_page;
+    for (const { file, outcome, text } of answer.files) {
       if (outcome === "refused") report.failures.push(text.startsWith(file) ? text : `${file}: ${text}`);
       else if (text) report.said.push(text);
-      else if (outcome in report) report[outcome] += 1;
+      else report[outcome] += 1;
     }
   } catch (error) {
     if (signal.aborted) return;
@@ -107,12 +108,13 @@ async function upload(input, files, failures = []) {
 }
 
 /** The report goes into this entry of the browser's history, so a reload or Back shows it again. */
-function finish({ report, signal, done, total }) {
+function finish({ report, signal, done, total, next }) {
   if (report.stored) report.said.push(`Stored ${counted(report.stored)}.`);
   if (report.unchanged) report.said.push(`The lot had ${counted(report.unchanged)} of these already.`);
+  if (report.offered) report.said.push(`Waiting for your answer below: ${counted(report.offered)}.`);
   if (signal.aborted) report.said.push(`Cancelled after ${done} of ${counted(total)}. Those under way may have arrived.`);
   const failed = report.failures.length;
-  const url = new URL(location.href);
+  const url = new URL(next ?? location.href, location.href);
   url.searchParams.delete("outcome");
   history.replaceState({ upload: { ...report, failed, failures: report.failures.slice(0, MOST_LISTED) } }, "", url);
   running = null;
@@ -120,7 +122,8 @@ function finish({ report, signal, done, total }) {
 }
 
 function showReport({ input: url, said, failed, failures }) {
-  const input = [...document.querySelectorAll("[data-upload]")].find((other) => other.dataset.upload === url);
+  const inputs = [...document.querySelectorAll("[data-upload]")];
+  const input = inputs.find((other) => other.dataset.upload === url) ?? inputs[0];
   if (!input || !(failed || said.length)) return;
   const box = fromTemplate(failed ? "upload-failed" : "upload-done");
   box.querySelector("strong").textContent = [...said, ...(failed ? [`Not stored: ${counted(failed)}.`] : [])].join(" ");

@@ -1,0 +1,266 @@
+"""A lot's files, through the routes that its page and the released API use."""
+
+import html
+import json
+import re
+import time
+
+import pytest
+
+import cellsift
+from cellsift.io.provenance import SUMMARY
+
+from web_helpers import Shop
+
+CELLS = "cell_id,capacity_ah,nominal_ah\na,1.9,2\nb,1.9,2\nc,1.9,2\n"
+ODD = "Kennung;Inhalt;Soll;Regal\na;1900;2;7\nb;1800;2;7\n"
+ODD_COLUMNS = {"meaning-1": "cell_id", "meaning-2": "capacity_ah", "unit-2": "mAh", "meaning-3": "nominal_ah"}
+
+
+class Lot:
+    def __init__(self, http, workspace, name):
+        self.http, self.id = http, http.post("/api/lots", json={"name": name}).json()["id"]
+        self.own, self.api = f"/lots/{self.id}", f"/api/lots/{self.id}"
+        self.folder = workspace / "lots" / str(self.id)
+
+    def upload(self, files):
+        files = {name: text if isinstance(text, bytes) else text.encode() for name, text in files.items()}
+        heading = json.dumps([[name, len(content)] for name, content in files.items()]).encode()
+        answer = self.put("files", b"".join([heading, b"\n", *files.values()]))
+        return {file["file"]: file["outcome"] for file in answer["files"]}
+
+    def put(self, kind, content, **parameters):
+        answer = self.http.put(f"{self.own}/upload/{kind}", content=content, params=parameters)
+        assert answer.status_code == 200
+        return answer.json()
+
+    def post(self, action, **fields):
+        return html.unescape(self.http.post(f"{self.own}/{action}", data={"here": self.own, **fields}).text)
+
+    def page(self, path="", **parameters):
+        answer = self.http.get(self.own + path, params=parameters)
+        assert answer.status_code == 200
+        return html.unescape(answer.text)
+
+    def names(self, **parameters):
+        return re.findall(r'/file\?name=[^"&]+">([^<]+)', self.page(**parameters))
+
+    def map(self, name, choices, **parameters):
+        page = self.page("/file", name=name, **parameters)
+        fields = dict(re.findall(r'name="(place|was|here)" value="([^"]*)"', page))
+        return self.post(re.search(r"file/columns[^\"]+", page)[0], **fields, **choices)
+
+    def screen(self):
+        self.http.post(f"{self.api}/screen")
+        while (job := self.http.get(f"{self.api}/job").json())["state"] == "running":
+            time.sleep(0.02)
+        return job
+
+    def cells(self, column="route"):
+        return {cell["cell_id"]: cell[column] for cell in self.http.get(f"{self.api}/cells").json()["cells"]}
+
+    @property
+    def files(self):
+        return self.http.get(self.api).json()["files"]
+
+    @property
+    def is_stale(self):
+        return "<strong>Stale." in self.page()
+
+
+@pytest.fixture
+def new_lot(served, tmp_path):
+    shop = Shop(*served, tmp_path / "workspace")
+    yield lambda name="lot": Lot(shop.http, shop.workspace, name)
+    shop.app.state.jobs.stop()
+
+
+@pytest.fixture
+def screened(new_lot):
+    lot = new_lot()
+    lot.upload({"cells.csv": CELLS})
+    assert lot.screen()["state"] == "done"
+    return lot
+
+
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    cellsift.simulate("pulse", cells=12).write(folder := tmp_path_factory.mktemp("simulated") / "out")
+    paths = sorted(path for path in folder.rglob("*.*") if not path.name.startswith("."))
+    return {f"sim/{path.relative_to(folder).as_posix()}": path.read_bytes() for path in paths}
+
+
+def test_the_list_has_problems_first_and_then_natural_order(new_lot):
+    lot = new_lot()
+    lot.upload({f"{n}.csv": f"cell_id,capacity_ah,Shelf\nc{n},2,4\n" for n in range(60)} | {"z.txt": "hello"})
+    assert lot.names()[:13] == ["z.txt", *(f"{n}.csv" for n in range(12))]
+    assert lot.names(files_from=50) == lot.names(files_from=999) == [f"{n}.csv" for n in range(49, 60)]
+    assert lot.names(file="9.C") == [f"{n}.csv" for n in range(9, 60, 10)]
+    assert "60 files with capacities or voltages" in lot.page() and "<small>Shelf" in lot.page()
+
+
+def test_one_bad_file_costs_no_other(new_lot):
+    lot = new_lot()
+    outcomes = lot.upload({"../x.csv": CELLS, "a": CELLS, "a/b.csv": CELLS, "empty.csv": ""})
+    assert outcomes == {"../x.csv": "refused", "a": "stored", "a/b.csv": "refused", "empty.csv": "stored"}
+    assert lot.upload({"a/b.csv": CELLS}) == {"a/b.csv": "refused"}
+
+
+@pytest.mark.parametrize("body", [b"", b"[1]\n", b'[["a", 3]]\nxy', b'[["a", 1]]\nxy', b'[["a", -1]]\n'])
+def test_a_broken_batch_stores_nothing(new_lot, body):
+    lot = new_lot()
+    assert lot.http.put(f"{lot.own}/upload/files", content=body).status_code == 400
+    assert lot.names() == []
+
+
+def test_uploads_may_be_larger_than_forms_but_not_from_other_sites(new_lot):
+    lot, large = new_lot(), b"\x01" * (9 << 20)
+    assert lot.put("model-file", large, name="m.cellsift")["files"][0]["outcome"] == "refused"
+    assert lot.http.post(f"{lot.own}/files/remove", content=large).status_code == 413
+    assert lot.http.put(f"{lot.own}/upload/files", headers={"origin": "http://other.example"}).status_code == 403
+
+
+def test_an_upload_that_changes_nothing_leaves_the_results_current(screened):
+    def upload():
+        screened.upload({"cells.csv": CELLS})
+        screened.http.put(f"{screened.api}/files?name=cells.csv", content=CELLS)
+        screened.put("intake", "cell_id,notes\na,fine\n", name="in.csv")
+        screened.put("capacity-table", "cell_id,capacity_ah\na,1.9\n", name="c.csv")
+
+    upload()
+    screened.screen()
+    upload()
+    screened.upload({"Thumbs.db": "x"})
+    assert not screened.is_stale
+
+
+def test_a_changed_file_is_offered_and_no_version_is_lost(screened):
+    second, third = CELLS.replace("1.9", "1.8"), CELLS.replace("1.9", "1.7")
+    assert screened.upload({"cells.csv": second}) == {"cells.csv": "offered"}
+    assert "came again with other content" in screened.page() and not screened.is_stale
+    assert "came again" not in screened.post("files/offers", answer="keep")
+    screened.upload({"cells.csv": third})
+    assert "came again" not in screened.post("files/offers", answer="replace", name="cells.csv")
+    assert screened.is_stale and (screened.folder / "files" / "cells.csv").read_text() == third
+    assert {path.read_text() for path in (screened.folder / "removed").rglob("*.csv")} == {CELLS, second}
+
+
+def test_replacing_and_removing(new_lot):
+    lot = new_lot()
+    lot.upload({"a/1.csv": CELLS, "a/b/2.csv": CELLS, "ab/3.csv": CELLS, "ab/4.csv": "x", "ab/5.csv": "y"})
+    assert lot.put("replacement", "z", name="3.csv", replaces="ab/4.csv")["files"][0]["outcome"] == "refused"
+    assert lot.put("replacement", CELLS, name="6.csv", replaces="ab/4.csv")["next_page"].endswith("ab%2F6.csv")
+    lot.post("files/remove", folder="a")
+    assert "changed meanwhile" in lot.post("files/remove", not_used="1")
+    lot.post("files/remove", not_used=re.search(r'name="not_used" value="(\d+)', lot.page())[1])
+    assert lot.names() == ["ab/3.csv", "ab/6.csv"]
+
+
+def test_a_duplicate_is_skipped_only_while_its_original_is_there(screened):
+    screened.upload({"cells copy.csv": CELLS, "other.txt": "x"})
+    screened.screen()
+    screened.post("files/remove", name="other.txt")
+    assert "duplicate of cells.csv" in screened.files["skipped"][0]["reason"]
+    screened.post("files/remove", name="cells.csv")
+    assert screened.files["skipped"] == []
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_simulated_folder_in_any_order(new_lot, simulated, order):
+    lot = new_lot()
+    for name in sorted(simulated, key=lambda name: name.endswith(SUMMARY))[::order]:
+        lot.http.put(f"{lot.api}/files", params={"name": name}, content=simulated[name])
+    assert lot.files["recognised"] == {"pulse tests": 12}
+    assert [file["file"] for file in lot.files["skipped"]] == ["sim/reference.csv", "sim/summary.json", "sim/truth.csv"]
+    assert "<strong>Simulated." in lot.page()
+    assert "Saved the capacities of 6 cells" in lot.post("files/use", name="sim/reference.csv", **{"as": "capacities"})
+    assert "<strong>Simulated." not in lot.post("files/remove", folder="sim")
+
+
+def test_every_intake_list_counts_at_once_and_its_flags_outlast_it(screened):
+    for cell in "ab":
+        screened.http.put(f"{screened.api}/intake", content=f"cell_id,notes,Shelf\n{cell},swollen,4\n")
+    assert screened.http.get(screened.api).json()["intake"] == ["upload (2).csv", "upload.csv"]
+    assert screened.cells() == {"a": "quarantine", "b": "quarantine", "c": "reuse"}
+    assert "stay until you clear them" in screened.post("intake/remove", name="upload.csv")
+    screened.screen()
+    assert screened.cells() == {"a": "quarantine", "b": "quarantine", "c": "reuse"}
+
+
+def test_an_intake_list_that_is_not_understood_stops_the_screening_until_it_is_mapped(screened):
+    screened.put("intake", "Kennung;Q7\na;ja\nb;nein\n", name="in.csv")
+    assert "cannot be screened" in screened.page()
+    assert "in.csv" in screened.screen()["error"]
+    screened.map("in.csv", {"meaning-1": "cell_id", "meaning-2": "damaged"}, intake=1)
+    assert screened.cells() == {"a": "quarantine", "b": "reuse", "c": "reuse"}
+    assert screened.screen()["state"] == "done"
+
+
+def test_a_meaning_holds_for_its_own_layout_only(screened, new_lot):
+    screened.put("intake", "cell_id,Look\na,burnt\n", name="1.csv")
+    screened.map("1.csv", {"meaning-2": "ignore"}, intake=1)
+    later = new_lot("later")
+    later.upload({"cells.csv": CELLS})
+    later.put("intake", "cell_id,Look\na,burnt\n", name="1.csv")
+    later.put("intake", "cell_id,Look,Shelf\nb,burnt,1\n", name="2.csv")
+    later.screen()
+    assert later.cells() == {"a": "reuse", "b": "quarantine", "c": "reuse"}
+
+
+def test_a_layout_is_remembered_changed_and_forgotten(screened, new_lot):
+    first, second = new_lot("first"), new_lot("second")
+    first.upload({"odd.csv": ODD, "other.csv": ODD.replace("Regal", "Fach")})
+    second.upload({"titled.csv": "Lieferung 7\n\n" + ODD.replace(";", "\t")})
+    assert "2 files, in second" in first.map("odd.csv", ODD_COLUMNS)
+    assert [file["file"] for file in first.files["skipped"]] == ["other.csv"]
+    second.screen()
+    assert second.cells("capacity_ah") == {"a": 1.9, "b": 1.8}
+    assert second.http.get(second.api).json()["results"]["settings"]["read"]["layouts"][0]["units"] == {
+        "capacity_ah": "mAh"
+    }
+    assert "Nothing was changed" in first.map("odd.csv", ODD_COLUMNS) and not second.is_stale
+    first.map("odd.csv", ODD_COLUMNS | {"meaning-4": "ignore"})
+    assert second.is_stale and not screened.is_stale
+    first.map("odd.csv", {"forget": "yes"})
+    assert second.files["recognised"] == {}
+
+
+@pytest.mark.parametrize(
+    ("choices", "said"),
+    [
+        ({"unit-2": "V"}, "cannot be in V"),
+        ({"meaning-3": "capacity_ah"}, "same meaning as column 2"),
+        ({"meaning-4": "frequency_hz"}, "another kind of table"),
+        ({"unit-4": "V"}, "what “Regal” means"),
+    ],
+)
+def test_choices_that_do_not_fit_are_refused_and_kept(new_lot, choices, said):
+    lot = new_lot()
+    lot.upload({"odd.csv": ODD})
+    page = lot.map("odd.csv", ODD_COLUMNS | choices)
+    assert said in page and 'value="cell_id" selected' in page and lot.files["recognised"] == {}
+
+
+@pytest.mark.parametrize("header", ["Rig 4\nK1,K2,K3,K4\n", ""])
+def test_a_log_is_mapped_with_its_units_and_sign(new_lot, header):
+    rows = "".join(f"{minute},{2000 * (0 < minute < 62)},{4200 - 20 * min(minute, 61)},7\n" for minute in range(64))
+    lot, other = new_lot(), new_lot("other")
+    lot.upload({"log.csv": header + rows})
+    other.upload({"log.csv": header + rows})
+    meanings = {"meaning-1": "time_s", "meaning-2": "current_a", "meaning-3": "voltage_v"}
+    units = {"unit-1": "min", "unit-2": "mA", "unit-3": "mV"}
+    page = lot.map("log.csv", meanings | units | {"sign": "discharge-positive"})
+    assert "over 3,780 s, from -2 to 0 A, from 2.98 to 4.2 V" in page
+    assert ("over 3,780 s" in other.page("/file", name="log.csv")) == bool(header)
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"\x00\x01\xff" * 99, b"PK\x03\x04cut", b"one\nword\n", b"\n\n,,\n", b"1,2\n"]
+)
+def test_any_file_has_a_page(new_lot, content):
+    lot = new_lot()
+    lot.upload({"a & b#.csv": content})
+    lot.put("intake", content, name="in.csv")
+    assert "Columns" in lot.page("/file", name="a & b#.csv", header="9-9")
+    assert "Columns" in lot.page("/file", name="in.csv", intake=1)
+    assert lot.http.get(f"{lot.own}/file", params={"name": "../../../workspace.sqlite"}).status_code == 404
