@@ -1,10 +1,12 @@
 import shutil
 import socket
 
+import httpx
 import polars as pl
 import pytest
 
 from helpers import ROOT, by_id
+from web_helpers import PATIENCE_S, Shop
 
 
 def test_a_kill_loses_nothing_and_a_line_gets_its_grades(serve, lot, tmp_path):
@@ -86,14 +88,26 @@ def test_the_frozen_workspace_of_format_1_is_served(serve, tmp_path):
     assert http.get("lots/1/cell?cell_id=007").json()["marked_damaged"]
 
 
-def test_all_that_is_known_of_a_cell_reaches_its_grade(serve, lot):
-    server = serve()
-    own, http = server.new_lot(), server.http
+@pytest.fixture
+def shop(served, tmp_path):
+    """With an empty workspace."""
+    yield (shop := Shop(*served, tmp_path / "workspace"))
+    shop.app.state.jobs.stop()
+
+
+@pytest.fixture
+def http(shop):
+    with httpx.Client(base_url=f"{shop.address}/api/", timeout=PATIENCE_S, trust_env=False) as client:
+        yield client
+
+
+def test_all_that_is_known_of_a_cell_reaches_its_grade(shop, http, lot):
+    own = shop.new_lot("lot")
     http.put(f"{own}/files?name=tests.csv", content=lot.tests.read_bytes())
     reference = lot.truth.head(14).with_columns(batch=pl.lit("b7"), ocv_v=pl.Series([0.4, *[3.6] * 13]))
     http.put(f"{own}/capacity-table", content=reference.write_csv())
     http.post(f"{own}/screen")
-    assert server.finished(own)["state"] == "done"
+    assert shop.finished(own) == "done"
     cell = http.get(f"{own}/cell?cell_id=c000").json()["cell"]
     assert (cell["flags"], cell["batch"]) == ("over-discharged", "b7")
 
@@ -110,27 +124,25 @@ def test_all_that_is_known_of_a_cell_reaches_its_grade(serve, lot):
     assert (answer.status_code, f"'{first}' has a safety fault" in answer.json()["detail"]) == (422, True)
 
 
-def test_hazards_in_a_table_of_capacities_reach_the_results(serve):
-    server = serve()
-    lot, http = server.new_lot(), server.http
+def test_hazards_in_a_table_of_capacities_reach_the_results(shop, http):
+    lot = shop.new_lot("lot")
     http.put(
         f"{lot}/files?name=a.csv", content="cell_id,capacity_ah,nominal_ah\n" + "".join(f"{i},2,2\n" for i in "abc")
     )
     table = "cell_id,capacity_ah,Notes,Leak,Shelf\na,2,swollen,no,1\nb,2,,yes,1\nb,2,,no,1\nc,2,,no,2\n"
     http.put(f"{lot}/capacity-table", content=table)
     http.post(f"{lot}/screen")
-    assert server.finished(lot)["state"] == "done"
+    assert shop.finished(lot) == "done"
     assert [cell["route"] for cell in http.get(f"{lot}/cells").json()["cells"]] == ["quarantine", "quarantine", "reuse"]
     assert http.get(f"{lot}/cell?cell_id=a").json()["cell"]["reason"].endswith("'Notes' says 'swollen'")
     assert [entry["column"] for entry in http.get(lot).json()["results"]["unused_columns"]] == ["Shelf"]
 
 
-def test_a_confirmation_does_not_outlive_its_capacity(serve):
-    server = serve()
-    lot, http = server.new_lot(), server.http
+def test_a_confirmation_does_not_outlive_its_capacity(shop, http):
+    lot = shop.new_lot("lot")
     http.put(f"{lot}/files?name=a.csv", content="cell_id,capacity_ah,nominal_ah\na,2,2\nb,2,2\n")
     http.put(f"{lot}/capacity-table", content="cell_id,capacity_ah,confirmed\na,1.9,yes\nb,1.9,yes\n")
     http.put(f"{lot}/capacities", json={"a": 1.6})
     http.post(f"{lot}/screen")
-    assert server.finished(lot)["state"] == "done"
+    assert shop.finished(lot) == "done"
     assert [http.get(f"{lot}/cell?cell_id={i}").json()["cell"].get("confirmed") for i in "ab"] == [None, "yes"]

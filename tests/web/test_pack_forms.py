@@ -24,7 +24,7 @@ def test_a_plan_that_cannot_be_made_keeps_its_text(shop):
 
 
 def test_a_damaged_cell_takes_one_swap_and_the_old_sheets_say_so(shop):
-    shop.api("POST", f"{ADDED}/regroup", json={"layout": "14s4p", "packs": 1})
+    shop.api("POST", f"{ADDED}/regroup", json={"layout": "7s2p", "packs": 1})
     assert shop.finished(ADDED) == "done"
     before, old_sheet = shop.places("/packs/2"), f"/api{ADDED}/download/packs/report.html"
     assert "Do not build" not in shop.open(old_sheet).text
@@ -33,7 +33,7 @@ def test_a_damaged_cell_takes_one_swap_and_the_old_sheets_say_so(shop):
     assert "RepairPACK-00002" in shop.open("/").text
     assert "Nothing else moves" in shop.open("/packs/2").press("Replace it").text
     after = shop.places("/packs/2")
-    assert len(after) == 56 and dict(before.items() - after.items()) == {damaged: before[damaged]}
+    assert len(after) == 14 and dict(before.items() - after.items()) == {damaged: before[damaged]}
     assert ["do not build" in shop.open(s).text.lower() for s in (old_sheet, "/packs/2/print/sheet")] == [True, False]
 
 
