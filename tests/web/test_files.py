@@ -254,6 +254,12 @@ def test_a_log_is_mapped_with_its_units_and_sign(new_lot, header):
     assert ("over 3,780 s" in other.page("/file", name="log.csv")) == bool(header)
 
 
+def test_the_header_is_found_above_rows_that_begin_with_a_tab(new_lot):
+    lot = new_lot()
+    lot.upload({"a.csv": "Kennung,Inhalt,Soll\n" + "\ta,1,2\n" * 5})
+    assert "Meaning of Inhalt" in lot.page("/file", name="a.csv")
+
+
 @pytest.mark.parametrize(
     "content", [b"", b"\x00\x01\xff" * 99, b"PK\x03\x04cut", b"one\nword\n", b"\n\n,,\n", b"1,2\n"]
 )

@@ -55,8 +55,14 @@ class SheetTop:
 def _tops(sheets: Sequence[Sheet]) -> list[SheetTop]:
     tops = [SheetTop(sheet.name, list(sheet.head())) for sheet in sheets]
     if sheets and sheets[0].delimiter:  # one text, split at each possible delimiter
-        return [next((top for top in tops if top.width > 1), tops[0])]
+        return [next(filter(_is_split, tops), tops[0])]
     return tops
+
+
+def _is_split(top: SheetTop) -> bool:
+    """Whether most rows fill several fields. Some testers begin each row with a tab, and then use commas."""
+    filled = [number for row in top.rows if (number := sum(bool(field.strip()) for field in row))]
+    return median_high(filled or [0]) > 1
 
 
 def sheet_tops(path: Path, options: ReadOptions) -> list[SheetTop]:

@@ -93,7 +93,7 @@ def _table(tops: list[SheetTop], read: dict[str, str], options: ReadOptions, pla
         for sheet, (top, guess) in enumerate(zip(tops, guesses, strict=True), 1)
         for row in _possible_headers(top, guess)
     }
-    if place not in places:
+    if not (chosen := place in places):
         hits = [
             0 if n is None else sum(text.strip() in roles for text in top.rows[n])
             for top, n in zip(tops, guesses, strict=True)
@@ -106,7 +106,7 @@ def _table(tops: list[SheetTop], read: dict[str, str], options: ReadOptions, pla
     layout = layout_of(header, options) if row >= 0 else next(headerless, None)
     first, width = max(0, row - _ROWS_ABOVE), min(max(len(header), top.width), _MOST_COLUMNS)
     shown = enumerate(top.rows[first : row + 1 + _ROWS_SHOWN], first + 1)
-    rows = [(number, [*fields, *[""] * width][:width]) for number, fields in shown]
+    rows = [(number, [*fields, *[""] * width][:width]) for number, fields in shown if any(fields)]
     roles, choices, columns = roles or _roles_by_header(header), choices_in(layout) if layout else {}, []
     for i, text in enumerate(header[:_MOST_COLUMNS]):
         examples = dict.fromkeys(fields[i].strip() for fields in top.rows[row + 1 :] if len(fields) > i)
@@ -117,7 +117,9 @@ def _table(tops: list[SheetTop], read: dict[str, str], options: ReadOptions, pla
         unit = next((shown for shown in UNITS if unit_key(shown) == unit), unit)
         columns.append(ShownColumn(i + 1, text.strip(), [*filter(None, examples)][:3], role, unit, choice))
     labels = [(key, _label(*found)) for key, found in places.items()]
-    return TableView(place, labels, row + 1, header, rows, columns, layout, free and len(header) > 1)
+    # Its reader has reshaped the table, or found it further down, so a choice for these columns would do nothing.
+    elsewhere = read and not layout and not any(column.role for column in columns) and not chosen
+    return TableView(place, labels, row + 1, header, rows, columns, layout, free and len(header) > 1 and not elsewhere)
 
 
 def _possible_headers(top: SheetTop, guess: int | None) -> list[int]:
