@@ -38,6 +38,7 @@ def states(shop, folder):
     yield from (
         f"/api{MARCH}/download/results/report.html",
         lot,
+        f"{lot}/file?name={LONG}.csv",
         "/",
         "/stock",
         "/find?scan=c001",
