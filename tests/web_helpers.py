@@ -139,8 +139,6 @@ class Tab(HTMLParser):
             unticked = attributes.get("type") == "checkbox" and "checked" not in attributes
             self._name = name
             self.forms[-1].fields[name] = None if unticked or tag == "select" else attributes.get("value", "")
-        elif tag == "option" and self.forms and ("selected" in attributes or self.forms[-1].fields[self._name] is None):
-            self.forms[-1].fields[self._name] = attributes["value"]
 
     def handle_endtag(self, tag):
         self._open = None, {}
@@ -153,7 +151,9 @@ class Tab(HTMLParser):
         elif tag == "button" and "text" in attributes:
             attributes["text"] += text
         elif tag == "option" and self.forms:
-            self.options.setdefault(self._name, {})[attributes["value"]] = text
+            self.options.setdefault(self._name, {})[value := attributes.get("value", text)] = text
+            if "selected" in attributes or self.forms[-1].fields[self._name] is None:
+                self.forms[-1].fields[self._name] = value
         if tag not in ("script", "style"):
             self._texts.append(text)
 

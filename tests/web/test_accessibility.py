@@ -21,7 +21,7 @@ CHECK = """async (rules) => {
   return [...found, `${scrollWidth} px wide: ${wide?.outerHTML.slice(0, 150)}`];
 }"""
 # Only these depend on the layout.
-ON_A_PHONE = ["color-contrast", "link-in-text-block", "scrollable-region-focusable", "target-size"]
+ON_A_PHONE = ["scrollable-region-focusable", "target-size"]
 
 
 def states(shop, folder):
@@ -35,16 +35,8 @@ def states(shop, folder):
     lot = shop.new_lot(LONG, pulse_table(cells=3)[0])
     shop.api("PUT", f"{lot}/files?name={LONG}.csv", content="Zeitpunkt,Kanal A\n1,3.6\n2,3.7\n")
     shop.screen(lot)
-    yield from (
-        f"/api{MARCH}/download/results/report.html",
-        lot,
-        f"{lot}/file?name={LONG}.csv",
-        "/",
-        "/stock",
-        "/find?scan=c001",
-        "/bench?scan=c001",
-        f"/find?scan={LONG}",
-    )
+    yield from (f"/api{MARCH}/download/results/report.html", lot, f"{lot}/file?name={LONG}.csv")
+    yield from ("/", "/stock", "/find?scan=c001", "/bench?scan=c001", f"/find?scan={LONG}")
     shop.app.state.jobs.stop()
     Shop(shop.app, shop.http, folder / "empty")
     yield from ("/", "/stock", shop.new_lot("New"))

@@ -80,6 +80,7 @@ def test_users_text_stays_text(shop):
     tabs = [tab, shop.open(shop.cell_page(name)).press("Save", {"note": MARKUP}).press("Mark as damaged")]
     tabs += [shop.open(lot).press("Save only", {field: f"{MARKUP}\t9"}) for field in ("nominal", "pasted")]
     tabs += [shop.open(httpx.URL(path, params={"scan": MARKUP, "search": MARKUP})) for path in ("/find", "/stock")]
+    tabs.append(shop.open(f"{lot}/file?name=tests.csv"))
     for tab in tabs + pages_of(shop, lot, name, "/packs/2"):
         assert tab.status == 200 and ("<blink" in tab.text or tab.address.path.endswith("label")), tab.address
         assert not [tag for tag, attributes in tab.tags if tag == "blink" or "<blink" in attributes], tab.address
@@ -89,7 +90,9 @@ def test_users_text_stays_text(shop):
 def test_no_page_names_a_flag_or_a_path_on_the_server(shop, tmp_path_factory, lot, name):
     tabs = pages_of(shop, lot, name, PACK)
     wrong = ("nominal", "reuse_limit", "soc", "window", "pulse_width", "pulses", "id_pattern", "classes")
+    shop.api("PUT", f"{MARCH}/files?name=unknown.csv", content="Zeitpunkt,Kanal A\n1,3.6\n2,3.7\n")
     tabs += [
+        shop.open(f"{MARCH}/file?name=unknown.csv"),
         shop.open(MARCH).press("Save only", dict.fromkeys(wrong, "(")),
         shop.open(MARCH).press("Save only", {"pasted": "what\tever"}),
         shop.open("/stock").press("Record", {"table": "what\tever"}),

@@ -63,6 +63,7 @@ def test_a_scan_opens_its_cell_from_every_page_and_every_kind_of_control(shop, p
         (MARCH, "#field-model"),
         (MARCH, "input[type=file]"),
         (f"{MARCH}/pasted", "textarea"),
+        (f"{MARCH}/file?name=tests.csv", "button[name=name]"),
         ("/stock", "#filter-search"),
         ("/stock", "tbody input"),
         ("/packs", "#field-layout"),
