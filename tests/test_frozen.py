@@ -181,3 +181,30 @@ def test_the_cells_of_a_damaged_plan_of_format_1_stay_reserved(old, lines):
     plan = old / "lots" / "1" / "packs" / "assignments.csv"
     plan.unlink() if lines is None else plan.write_bytes(b"".join(plan.read_bytes().splitlines(True)[:lines]))
     assert ids_of(cellsift.Workspace(old), "January", status="reserved") == "A03 A06 A07 A08 A09 A17 A18 A20"
+
+
+def test_the_workspace_of_format_2(tmp_path):
+    """Made-up 10 Ah cells. PACK-00001 was shipped with a and b, and c has replaced a. A/e lost 0.5 V in ten days.
+
+    f was flagged, cleared and measured again. Lot B has another e, and lot C the same g.
+    """
+    shutil.copy(FROZEN / "workspace-2.sqlite", tmp_path / "workspace.sqlite")
+    stock = cellsift.Workspace(tmp_path)
+    assert ids_of(stock, "A", status="shipped") == "b c" and ids_of(stock, "A", route="quarantine") == "a e"
+    assert stock.overview().lots["lot"].to_list() == ["A", "B", "C", "Typed"]
+    assert stock.trace("PACK-1")["dates"] == {"planned": "2026-01-02", "built": "2026-01-03", "shipped": "2026-01-04"}
+    cell = stock.trace("f")
+    assert " ".join(entry["kind"] for entry in cell["history"]) == "screened voltage note flagged cleared capacity"
+        "screened",
+        "voltage",
+        "note",
+        "flagged",
+        "cleared",
+        "capacity",
+    ]
+    assert (cell["capacity_ah"], cell["checks"]["damaged"], cell["origin"]) == (7.0, "cleared", "van 1")
+    assert (stock.trace("C/g")["lot"], stock.trace("C/g")["capacity_ah"]) == ("A", 4.9)
+    planned = stock.plan("1s1p").assignments
+    assert (sorted(planned["cell_id"]), planned["pack_serial"].min()) == (["d", "f", "h"], "PACK-00002")
+    query = "SELECT cell_id, capacity_ah, file FROM reference_rows"
+    assert rows_in(tmp_path / "workspace.sqlite", query) == [("007", 1.5, "list.csv")]
