@@ -186,3 +186,11 @@ def test_slips_in_a_passports_details_get_a_warning(tmp_path, mass_kg, donor, ex
 def test_a_date_in_the_header_of_one_voltage_is_its_date(tmp_path, stock):
     stock.record(table(tmp_path, "Cell,V 2026-07-01\na,3.69"))
     assert now(stock, "a", "history")[-1]["date"] == "2026-07-01"
+
+
+def test_a_cell_that_is_not_on_the_intake_list_has_not_passed_its_inspection(tmp_path):
+    cells = pl.DataFrame({"cell_id": list("abc"), "capacity_ah": 9.0})
+    intake = pl.DataFrame({"cell_id": ["a", "b"], "damaged": ["no", "yes"]})
+    stock = cellsift.Workspace(tmp_path)
+    stock.add(cellsift.screen(cells, intake=intake, nominal=10), "A")
+    assert [now(stock, name, "checks")["damaged"] for name in "abc"] == ["passed", "failed", "not made"]

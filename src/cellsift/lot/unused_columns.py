@@ -23,7 +23,7 @@ _OF_FAST_TESTS = {
 }  # fmt: skip
 _INTERVAL = {"capacity_source", "capacity_low_ah", "capacity_high_ah", "soh_low_pct", "soh_high_pct"}
 # What cellsift writes into cells.csv and spares.csv besides. It is nobody's note, so it is not searched or listed.
-_OF_RESULTS = {
+OF_RESULTS = {
     "route", "grade", "reason", "class_id", "soh_left_out_pct", "test", "files", "source_file", "model_sha256", "pack",
     "unchecked_estimate", "pack_serial",
     "series_position", "slot", "window_charge_ah", "relative_charge", "corrected_voltage_v", "position",
@@ -51,7 +51,7 @@ def cell_rows(
     if has_test:
         taken |= _OF_FAST_TESTS | {name for name in frame.columns if re.fullmatch(r"u\d+_v", name)}
     if is_result := {"route", "capacity_source"} <= set(frame.columns):
-        taken |= {*_FACTS, *_INTERVAL, *_OF_RESULTS}
+        taken |= {*_FACTS, *_INTERVAL, *OF_RESULTS}
     headers = {
         name: re.sub(r" \[\S+\]$", "", header) for table in tables for name, header in table.reading.columns.items()
     }

@@ -22,6 +22,7 @@ from cellsift.io.writing.csv_json import csv_bytes
 from cellsift.io.writing.staging import Contents
 from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.lot.carried import origin_column
+from cellsift.lot.unused_columns import OF_RESULTS
 from cellsift.packs.inventory import PLACE, Inventory, read_inventory
 from cellsift.packs.provenance import summary_with
 from cellsift.workspace.screenings import limits_in
@@ -82,21 +83,35 @@ def _entries(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     cells = _with_numbers(inventory.cells.drop("source_file", *PLACE, strict=False))
     origin, sha256_by_name = origin_column(cells.columns), _checksums(summary)
-    # The summary counts the cells that had the data for a check, so only a check of them all holds for each.
-    of_all = {flag for flag, check in summary.get("safety_checks", {}).items() if check["checked"] >= cells.height}
-    judged = {flag.value: set(inventory.judged[flag]) for flag in SAFETY_FLAGS}
+    judged = _checks_made(inventory, summary)
     for cell in cells.iter_rows(named=True):
         row = {name: value for name, value in cell.items() if value is not None}
         cell_id, reason, files = row.pop("cell_id"), row.get("reason", ""), row.get("files", "")
         data = {
             "files": [{"file": name, "sha256": sha256_by_name.get(name)} for name in files.split("|") if name],
-            "checks": [flag for flag, ids in judged.items() if flag in of_all or cell_id in ids],
+            "checks": [flag for flag, ids in judged.items() if cell_id in ids],
             "model_sha256": row.pop("model_sha256", model),
             "origin": row.get(origin or "") or (files if row.get("test") == "pack" else None),
             "cause": reason.removeprefix(UNSAFE).removeprefix(": ") if row["route"] == Route.QUARANTINE else None,
             "unavailable": row.pop("reason") if reason.startswith(NOT_AVAILABLE) else None,
         }
         yield cell_id, {"row": row} | {key: value for key, value in data.items() if value is not None}
+
+
+def _checks_made(inventory: Inventory, summary: Mapping[str, Any]) -> dict[str, set[str]]:
+    """By safety flag, the cells that are known to have had the data for it. The summary only counts them.
+
+    A blank under `damaged` passes a cell that is on the intake list, but cells.csv has the same blank for one that
+    is not. So where the rows show more checks than were made, only those with an entry of the user's own count.
+    """
+    cells, made = inventory.cells, {}
+    own = [name for name in cells.columns if name not in (*CELLS, *OF_RESULTS)]
+    noted = set(cells.filter(pl.any_horizontal(False, *(pl.col(name).is_not_null() for name in own)))["cell_id"])
+    for flag in SAFETY_FLAGS:
+        number, ids = summary.get("safety_checks", {}).get(flag, {}).get("checked", 0), set(inventory.judged[flag])
+        choices = (set(cells["cell_id"]), ids, ids & noted, set[str]())
+        made[flag.value] = next(choice for choice in choices if len(choice) <= number)
+    return made
 
 
 def _with_numbers(cells: pl.DataFrame) -> pl.DataFrame:
