@@ -123,7 +123,9 @@ def test_a_pack_from_the_bench_to_its_repair_with_no_mouse(shop, page):
     scan(page, cell_id)
     tab_to(page, "Mark as damaged")
     expect(page.get_by_text("RECALL PACK-00001")).to_be_visible()
-    for name in ("Replace it in the pack", "Replace it", "Datasheet"):
+    tab_to(page, "Replace it in the pack")
+    page.get_by_label("The pack is back with me").press("Space")
+    for name in ("Replace it", "Datasheet"):
         tab_to(page, name)
     assert places.keys() - shop.places(PACK).keys() == {cell_id}
 

@@ -1,6 +1,7 @@
 """A pack from its plan to its repair."""
 
 import io
+import re
 import zipfile
 
 from web_helpers import ADDED, PACK
@@ -31,7 +32,7 @@ def test_a_damaged_cell_takes_one_swap_and_the_old_sheets_say_so(shop):
     shop.mark(damaged := next(iter(before)), ADDED)
     assert all("do not build" in shop.open(sheet).text.lower() for sheet in (old_sheet, "/packs/2/print/sheet"))
     assert "RepairPACK-00002" in shop.open("/").text
-    assert "Nothing else moves" in shop.open("/packs/2").press("Replace it").text
+    assert f"Take out {damaged} from" in shop.open("/packs/2").press("Replace it").text
     after = shop.places("/packs/2")
     assert len(after) == 14 and dict(before.items() - after.items()) == {damaged: before[damaged]}
     assert ["do not build" in shop.open(s).text.lower() for s in (old_sheet, "/packs/2/print/sheet")] == [True, False]
@@ -54,7 +55,11 @@ def test_shipped_recalled_repaired_and_its_papers(shop):
     assert "PACK-00001" in shop.open(f"{cell.address.path}/certificate").text
     assert "RECALL PACK-00001" in cell.press("Mark as damaged").text
     assert "RecallPACK-00001" in shop.open("/").text and "Recall this pack" in tab.go(PACK).text
-    assert "Recall this pack" not in tab.press("Replace it").text and "RecallPACK" not in shop.open("/").text
+    assert "Recall this pack" in tab.press("Replace it").text  # it is not back yet
+    assert (
+        "Recall this pack" not in tab.press("Replace it", {"returned": "yes"}).text
+        and "RecallPACK" not in shop.open("/").text
+    )
     for address in (f"{PACK}/passport.zip", "/backup.zip"):
         assert zipfile.ZipFile(io.BytesIO(shop.http.get(address).content)).namelist()
 
@@ -71,3 +76,18 @@ def test_the_passports_details_are_checked_and_not_overwritten(shop):
     assert "are saved" in first.press("Save the details", {"details": "# ours\r\n# too"}).text
     assert "meanwhile" in second.press("Save the details", {"details": "# theirs"}).text
     assert "are saved" in first.press("Save the details", {"details": "# ours"}).text
+
+
+def test_a_fit_cell_is_taken_out_only_with_a_reason(shop):
+    before, tab = shop.places(), shop.open(PACK)
+    number = re.search(r"/cells/(\d+)", shop.open(PACK).html)[1]
+    assert "Say what is wrong with it" in tab.press("Replace it", {"cell": number}).text and shop.places() == before
+    tab.press("Replace it", {"cell": number, "why": "its tab broke off"})
+    assert len(shop.places().keys() - before.keys()) == 1
+
+
+def test_the_bench_keeps_its_scans_across_other_pages(shop):
+    shop.open("/bench?pack=1&placed=none")
+    shop.open(f"/bench?pack=1&scan={next(iter(shop.places()))}")
+    assert "1 of 8 cells scanned" in shop.open("/bench?scan=PACK-00001").text
+    assert "0 of 8 cells scanned" in shop.open("/bench?pack=1&placed=none").text

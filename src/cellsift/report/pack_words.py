@@ -3,6 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+VERDICTS = {
+    "keep": "Keep the pack as it is",
+    "balance": "Balance the pack; it need not be opened",
+    "open": "Open the pack",
+    "cannot-tell": "This log cannot tell whether to open the pack",
+}
 _CLAIMS = {"soh_pct": "SOH {:.0f}%", "capacity_ah": "capacity {:.1f} Ah", "soc_pct": "state of charge {:.0f}%"}
 _WORTH_REPLACING = 1.05  # times the balanced capacity; our own choice: a smaller gain does not repay the labour
 

@@ -40,6 +40,11 @@ _PLACES = {
     "stock.rebalance": "“Make these swaps”, on the pack's page",
     "stock.documents": "the links on the pack's page",
 }
+_COMMANDS = {
+    "`cellsift inspect` finds in it": "its own page shows",
+    "`suggest`": "“Capacities”",
+    "`screen`": "the screening",
+}
 # As the command line wrote them into the summary of a lot that was added there.
 _FLAG = re.compile(r"(?:(\w+)(?: = \S+)? under \[(\w+)\] in --config|(?<![\w'-])--([a-z][a-z-]+))")
 
@@ -59,6 +64,8 @@ def web_field(option: str, value: str) -> str:
 def for_page(message: str, store: Store) -> str:
     """A message, or a text that was stored as one, with each file named from its lot's folder."""
     text: str = worded(message, web_field)
+    for command, place in _COMMANDS.items():
+        text = text.replace(command, place)
     for folder in (store.folder.as_posix(), str(store.folder)):
         inside = r"[/\\](?:lots[/\\]\d+[/\\](?:(?:files|intake)[/\\])?|\.uploading[/\\]\w+[/\\])?"
         text = re.sub(re.escape(folder) + inside, "", text).replace(folder, "the workspace")

@@ -39,7 +39,7 @@ def record_by_hand(
     """The capacity of a cell that its lot's model learns from, or waits for, also becomes the lot's reference."""
     own, settings = cell_numbered(database, cell), Settings()
     confirmation = {"confirmed": "yes"} if confirmed and capacity_ah is not None else {}
-    given = {"capacity_ah": capacity_ah, **confirmation, "ocv_v": voltage_v, "note": note or None}
+    given = {"capacity_ah": capacity_ah, **confirmation, "voltage (V)": voltage_v, "note": note or None}
     row = {"cell_id": own["cell_id"]} | {name: value for name, value in given.items() if value is not None}
     (table,) = read_cell_tables(frame_input(pl.DataFrame([row]), stamp.source), settings.read)
     stamp = replace(stamp, dated=True)  # an equal value on another day is a new measurement

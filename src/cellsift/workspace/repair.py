@@ -137,10 +137,15 @@ def further_swaps(pack: PackRow, members: pl.DataFrame, warnings: list[Message])
     groups = members["series_position"].to_numpy().astype(np.intp) - 1
     if not (exceeded := exceeded_limit(cells, groups, limits)):
         return []
+    if getattr(pack.settings.regroup, exceeded.facts["option"].removeprefix("regroup.")) is None:
+        cause = "{what} are now {spread_pct:.3g}% apart, and more than {limit_pct:g}% is unusually wide"
+        exceeded = Message(exceeded.code, cause, **exceeded.facts)
     swaps = fewest_swaps(cells, groups, limits) or []
     remedy = "No swaps within the pack were found that correct it: add cells that are more alike, and replace again"
     if swaps:
-        remedy = "{swaps:#further swap} would correct it. To accept, use {@stock.rebalance:{serial}}"
+        remedy = (
+            "{swaps:#further swap} would correct it. That is your choice: to accept, use {@stock.rebalance:{serial}}"
+        )
     warnings.append(
         Message(
             "beyond-limits", "In {serial} {exceeded}", remedy, serial=pack.serial, exceeded=exceeded, swaps=len(swaps)

@@ -45,7 +45,8 @@ def bench(request: Request, store: TheStore, scan: str = "", pack: str = "", pla
             return page(request, "bench.html", pack=None, cells=cells.to_dicts(), **shown)
         building, members = pack_numbered(database, whole_number(pack)), cells_in(database, whole_number(pack))
     # The issue is in the address too: after a repair the earlier scans no longer tell what is in place.
-    issue, _, marks = placed.partition(".")
+    last_scans = request.app.state.last_scans  # so that the work goes on after a visit to another page
+    issue, _, marks = (placed or last_scans.get(building.id, "")).partition(".")
     done = [
         mark == "1" for mark in (marks if issue == str(building.issue) else "").ljust(members.height)[: members.height]
     ]
@@ -55,12 +56,13 @@ def bench(request: Request, store: TheStore, scan: str = "", pack: str = "", pla
     if row is not None and own["name"][0] not in unfit and not own["hold"][0]:
         done[row] = True
     done = [mark and name not in unfit for mark, name in zip(done, members["name"], strict=True)]
+    last_scans[building.id] = f"{building.issue}." + "".join(str(int(mark)) for mark in done)
     return page(
         request,
         "bench.html",
         pack=building,
         members=members.with_columns(done=pl.Series(done)).to_dicts(),
-        placed=f"{building.issue}." + "".join(str(int(mark)) for mark in done),
+        placed=last_scans[building.id],
         unfit=unfit,
         again=again,
         cells=cells.to_dicts(),

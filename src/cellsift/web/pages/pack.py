@@ -3,7 +3,9 @@
 from fastapi import APIRouter, Request
 from fastapi.responses import Response
 
+from cellsift.core.errors import UsageError
 from cellsift.core.messages import Message
+from cellsift.grading.routes import Route
 from cellsift.web.dependencies import TheStore
 from cellsift.web.pages.cell_lists import whole_number
 from cellsift.web.pages.forms import Posted
@@ -15,7 +17,7 @@ from cellsift.workspace.lots import all_lots
 from cellsift.workspace.offer import for_planning
 from cellsift.workspace.packs import PackRow, cells_in, pack_numbered
 from cellsift.workspace.status_changes import NEXT_STATUSES, earlier_status, set_status
-from cellsift.workspace.statuses import LIVE
+from cellsift.workspace.statuses import LIVE, PackStatus
 from cellsift.workspace.store import Database
 from cellsift.workspace.trace import trace_pack
 
@@ -72,11 +74,15 @@ def replace_cell(form: Posted, store: TheStore, number: int) -> Response:
         pack, cell = _as_shown(database, number, form), cell_numbered(database, whole_number(form["cell"]))
         if cell["pack"] != pack.id:
             raise ConflictError("cell-not-in-pack", "{name} is not in {serial}", name=cell["name"], serial=pack.serial)
+        if pack.status == PackStatus.SHIPPED and not form["returned"]:
+            cause = "{serial} is shipped, and replacing its cell ends any recall"
+            raise ConflictError("not-returned", cause, "Tick that the pack is back with you", serial=pack.serial)
+        if cell["route"] == Route.REUSE and not form["why"]:
+            cause = "{name} is fit, and would count as failed once it is taken out"
+            raise UsageError("no-reason", cause, "Say what is wrong with it, or choose another", name=cell["name"])
         sheet = repair.replace_in_pack(database, [cell["name"]], (), form.stamp(form["why"]))
     ((old, new),) = sheet.summary["replaced"].items()
-    done = (
-        f"Take out {old} from group {cell['series_position']}, slot {cell['slot']}. Put in {new}. Nothing else moves."
-    )
+    done = f"Take out {old} from group {cell['series_position']}, slot {cell['slot']}. Put in {new}."
     warnings = [
         warning for warning in sheet.warnings if warning.code in ("old-checks", "unchecked-lot")
     ]  # the page has the rest
