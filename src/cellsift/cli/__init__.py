@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -13,13 +14,15 @@ from cellsift.core.errors import CellsiftError, UsageError
 
 def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a Windows console's code page lacks many letters of users' ids
-            stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows gives redirected output its code page, which lacks many letters of users' ids.
+            is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
     if arguments is None:  # the process is ours: most of what it makes lives to the end, and need not be swept
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     try:
-        app(arguments, prog_name="cellsift")
+        app(arguments, prog_name="cellsift", windows_expand_args=False)  # see `paths`
     except CellsiftError as error:
         complain("error", error.message)
         sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -23,6 +23,7 @@ from cellsift.cli.options import (
     WorkspaceFolder,
     with_settings,
 )
+from cellsift.cli.paths import with_expanded_paths
 from cellsift.cli.terminal import command_line_option, progress_bar, say, warn
 from cellsift.core.messages import worded
 from cellsift.core.wording import count
@@ -235,13 +236,13 @@ def economics(
     output: Folder,
     cells: Annotated[Path | None, Argument(metavar="CELLS", help="A cells.csv, to work out that lot.")] = None,
     scenario: Annotated[
-        str | None, Option(metavar="NAME|FILE.toml", help="nmc, lfp, lmo, paper, or an edited scenario.toml.")
+        Path | None, Option(metavar="NAME|FILE.toml", help="nmc, lfp, lmo, paper, or an edited scenario.toml.")
     ] = None,
     force: Force = False,
     **options: Any,
 ) -> None:
     """Work out the time, cost and carbon of testing and of recycling."""
-    result = cellsift.economics(cells, scenario=scenario, **options)
+    result = cellsift.economics(cells, scenario=str(scenario) if scenario else None, **options)
     editable = next(path for path in _write(result, output, force) if path.suffix == ".toml")
     say("\n".join(result.summary["conclusions"]))
     say(f"Open {output / 'report.html'}. To change the inputs, edit {editable} and give it as --scenario.")
@@ -295,3 +296,7 @@ def simulate(
         "with reference.csv and truth.csv beside that folder."
     )
     say(f'Try: cellsift screen "{output / "input"}" --reference "{output / "reference.csv"}" -o results')
+
+
+for _command in (*app.registered_commands, *stock.app.registered_commands):
+    _command.callback = _command.callback and with_expanded_paths(_command.callback)

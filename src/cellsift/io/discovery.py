@@ -14,6 +14,7 @@ from cellsift.core.settings import PathLike
 from cellsift.core.wording import printable
 from cellsift.io.frames import Frame, as_polars
 from cellsift.io.provenance import result_files, sha256_of
+from cellsift.io.wildcards import matching
 
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information")
 _WINDOWS_HIDDEN = 2  # FILE_ATTRIBUTE_HIDDEN
@@ -110,11 +111,10 @@ def is_system_file(name: str) -> bool:
 
 
 def _matches(item: Input) -> list[Input]:
-    """Windows' shells leave `*.csv` to the program."""
+    """The input itself, or else the files that its wildcards stand for."""
     if item.path.exists():
         return [item]
-    pattern = Path(item.given)
-    if any(mark in pattern.name for mark in "*?") and (matches := list(pattern.parent.glob(pattern.name))):
+    if matches := matching(Path(item.given)):
         return [file_input(path) for path in matches]
     raise InputError("no-such-file", "no such file or folder", "Check the path", place=item.given)
 
