@@ -195,13 +195,6 @@ def test_the_workspace_of_format_2(tmp_path):
     assert stock.trace("PACK-1")["dates"] == {"planned": "2026-01-02", "built": "2026-01-03", "shipped": "2026-01-04"}
     cell = stock.trace("f")
     assert " ".join(entry["kind"] for entry in cell["history"]) == "screened voltage note flagged cleared capacity"
-        "screened",
-        "voltage",
-        "note",
-        "flagged",
-        "cleared",
-        "capacity",
-    ]
     assert (cell["capacity_ah"], cell["checks"]["damaged"], cell["origin"]) == (7.0, "cleared", "van 1")
     assert (stock.trace("C/g")["lot"], stock.trace("C/g")["capacity_ah"]) == ("A", 4.9)
     planned = stock.plan("1s1p").assignments
