@@ -2,9 +2,12 @@
 
 import gzip
 import io
+import mmap
 import re
 import struct
+import weakref
 import zipfile
+from types import SimpleNamespace
 
 import polars as pl
 import pytest
@@ -153,3 +156,25 @@ def test_doubts_about_a_neware_file_reach_the_results_and_the_cache(tmp_path, mo
         assert doubts("cut.nda", nda(3)[:-2150])["neware-cut-off"].facts["share_pct"] == 50
         assert "results may be incorrect" in doubts("new.nda", nda(4))["neware-unverified"]
         monkeypatch.setattr("fastnda.read", None)
+
+
+@pytest.mark.parametrize("name", ["a.nda", "A.NDA", "a.dat"])
+@pytest.mark.parametrize("version", [3, 99], ids=["sound", "unreadable"])
+def test_a_neware_file_is_let_go_once_it_is_read(tmp_path, monkeypatch, name, version):
+    """Windows neither moves nor deletes a file while it is mapped into memory."""
+    maps, real = [], mmap.mmap
+
+    def noted(*arguments, **options):
+        maps.append(weakref.ref(new := real(*arguments, **options)))
+        return new
+
+    monkeypatch.setattr("fastnda.nda.mmap", SimpleNamespace(mmap=noted, ACCESS_READ=mmap.ACCESS_READ))
+    (tmp_path / name).write_bytes(nda(version))
+    if version == 3:
+        assert cellsift.convert(tmp_path / name).table.height == 100
+    else:
+        with pytest.raises(cellsift.InputError) as refusal:
+            cellsift.convert(tmp_path / name)
+        assert refusal.value.code == "neware-unreadable"
+    assert [reference() for reference in maps] == [None]
+    (tmp_path / name).unlink()

@@ -2,6 +2,7 @@
 
 import html
 import json
+import mimetypes
 import re
 import time
 
@@ -97,6 +98,22 @@ def test_the_list_has_problems_first_and_then_natural_order(new_lot):
     assert lot.names(files_from=50) == lot.names(files_from=999) == [f"{n}.csv" for n in range(49, 60)]
     assert lot.names(file="9.C") == [f"{n}.csv" for n in range(9, 60, 10)]
     assert "60 files with capacities or voltages" in lot.page() and "<small>Shelf" in lot.page()
+
+
+def test_names_that_differ_only_in_case(new_lot):
+    """They are one file on Windows, and two on Linux. Either way, the list has each file once."""
+    lot = new_lot()
+    lot.upload({"logs/a.csv": CELLS})
+    lot.upload({"Logs/A.CSV": CELLS, "Logs/b.csv": CELLS})
+    stored = lot.folder / "files"
+    assert sorted(lot.names()) == sorted(path.relative_to(stored).as_posix() for path in stored.glob("*/*"))
+
+
+def test_a_download_has_its_type_whatever_the_registry_says(screened, monkeypatch):
+    mimetypes.init()
+    monkeypatch.setitem(mimetypes.types_map, ".csv", "application/vnd.ms-excel")
+    answer = screened.http.get(f"{screened.api}/download/results/cells.csv")
+    assert answer.headers["content-type"].startswith("text/csv")
 
 
 def test_one_bad_file_costs_no_other(new_lot):

@@ -1,6 +1,7 @@
 """Add, replace and remove a lot's files, many at a time. One bad file never costs the others."""
 
 import filecmp
+import os
 import shutil
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from cellsift.core.errors import CellsiftError
 from cellsift.core.messages import Interface, Message
 from cellsift.core.settings import ReadOptions
 from cellsift.io.provenance import LEDGER, SUMMARY, read_manifest, unedited
+from cellsift.io.writing.moving import move
 from cellsift.workspace.file_lists import manifest_folders
 from cellsift.workspace.lot_files import (
     FileOutcome,
@@ -38,10 +40,18 @@ def _refused(name: str, error: CellsiftError | OSError) -> FileOutcome:
 
 def _move(path: Path, target: Path) -> Path:
     try:
-        return path.replace(target)
+        return move(path, target)
     except FileNotFoundError:
         target.parent.mkdir(parents=True, exist_ok=True)
-        return path.replace(target)
+        return move(path, target)
+
+
+def _as_spelled(folder: Path, name: Path) -> Path:
+    """The name as the folder has it already. On Windows, `A1.CSV` and `a1.csv` are one file."""
+    if os.name != "nt":
+        return name
+    found = Path(*(folder / name).resolve().parts[-len(name.parts) :])
+    return found if found == name else name  # paths compare without case there; a link leads to another name
 
 
 def _counts(name: str) -> bool:
@@ -65,7 +75,7 @@ def add_files(
     with store.aside() as stage:
         for name, upload in uploads:  # a file's name may hold its cell's id, so it is read under that
             try:
-                if (target := stage / (relative := safe_name(name))).exists():
+                if (target := stage / (relative := _as_spelled(store.of(lot, "files"), safe_name(name)))).exists():
                     raise name_taken(name)
                 staged[relative.as_posix()] = _move(upload, target)
             except (CellsiftError, OSError) as error:

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from cellsift.core.errors import UsageError
 from cellsift.io.provenance import sha256_of
+from cellsift.io.writing.moving import move
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.lots import mark_changed
 from cellsift.workspace.store import Database, Store
@@ -84,7 +85,7 @@ def keep(upload: Path, target: Path, *, replace: bool = False) -> None:
         raise name_taken(target.name)
     _sync(upload)
     target.parent.mkdir(parents=True, exist_ok=True)
-    upload.replace(target)
+    move(upload, target)
 
 
 def set_aside(store: Store, lot: int, path: Path) -> None:
@@ -92,7 +93,7 @@ def set_aside(store: Store, lot: int, path: Path) -> None:
     if path.is_file():
         target = store.of(lot, "removed", sha256_of(path)[:12], path.name)
         target.parent.mkdir(parents=True, exist_ok=True)
-        path.replace(target)
+        move(path, target)
 
 
 def write_rows(database: Database, lot: int, files: Iterable[FileRow]) -> None:

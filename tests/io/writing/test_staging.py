@@ -1,14 +1,16 @@
 import json
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from cellsift import OutputError
 from cellsift.io.provenance import heading
-from cellsift.io.writing import folder_lock
+from cellsift.io.writing import folder_lock, moving
 from cellsift.io.writing.staging import write_file, write_results
 
 
@@ -131,3 +133,27 @@ def test_the_results_of_a_later_release_are_not_replaced(tmp_path):
     with pytest.raises(OutputError, match="later cellsift"):
         results(tmp_path)
     assert (tmp_path / "a.csv").read_bytes() == b"later"
+
+
+@pytest.mark.parametrize("let_go", [False, True])
+def test_a_file_that_a_program_holds_as_on_windows(tmp_path, monkeypatch, let_go):
+    """While it is open, it can be neither replaced nor deleted, under any of its names."""
+    results(tmp_path, b"old")
+    before, replace, unlink = contents(tmp_path), Path.replace, os.unlink
+
+    def check(path, **place):
+        if not held.closed and os.path.samestat(os.stat(path, **place), os.fstat(held.fileno())):  # noqa: PTH116
+            raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(moving, "OPEN_FILES_ARE_LOCKED", True)
+    monkeypatch.setattr(moving, "time", SimpleNamespace(sleep=lambda _: let_go and held.close()))
+    monkeypatch.setattr(Path, "replace", lambda path, target: check(target) or replace(path, target))
+    monkeypatch.setattr(os, "unlink", lambda path, **place: check(path, **place) or unlink(path, **place))
+    with (tmp_path / "b.csv").open("rb") as held:
+        if let_go:
+            results(tmp_path)
+        else:
+            with pytest.raises(OutputError, match="Nothing was changed"):
+                results(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "b.csv", "summary.json"]
+    assert contents(tmp_path)["b.csv"] == b"new" if let_go else contents(tmp_path) == before

@@ -3,6 +3,7 @@
 import struct
 import tempfile
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -36,9 +37,9 @@ class NewareBinary:
         import fastnda
         from fastnda.utils import UnverifiedFormatWarning
 
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # a virus scanner may hold the copy
             path = source.path
-            if source.packed or path.suffix != f".{source.container}":  # fastnda goes by the name's ending
+            if source.packed or path.suffix.lower() != f".{source.container}":  # fastnda goes by the name's ending
                 path = Path(folder, f"test.{source.container}")
                 path.write_bytes(source.whole())
             try:
@@ -47,6 +48,8 @@ class NewareBinary:
                     # By way of text, so that the single-precision 3.7 stays 3.7.
                     frame = fastnda.read(path).select(pl.col(_COLUMNS).cast(pl.String).cast(pl.Float64))
             except (Exception, pl.exceptions.PanicException) as error:  # a damaged binary may fail in any way
+                # The frames hold fastnda's map of the file, and Windows neither moves nor deletes a mapped file.
+                traceback.clear_frames(error.__traceback__)
                 cause = "the Neware file is cut off, damaged, or of a version that cannot be read"
                 raise InputError("neware-unreadable", cause, _EXPORT) from error
             doubts = _cut_off(source.start, path.stat().st_size) if source.container == "nda" else []

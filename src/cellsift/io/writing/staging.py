@@ -12,6 +12,7 @@ from typing import IO, Any
 from cellsift.core.errors import OutputError
 from cellsift.io import provenance
 from cellsift.io.provenance import LEDGER, STAGE_PREFIX, SUMMARY, read_manifest, sha256_of, unedited
+from cellsift.io.writing import moving
 from cellsift.io.writing.csv_json import json_bytes
 from cellsift.io.writing.folder_lock import locked
 
@@ -187,6 +188,15 @@ def _staged(stage: Path, name: str, content: Content, as_input: bool = False) ->
     return {"file": name, "sha256": sha256_of(path), **({"input": True} if as_input else {})}
 
 
+def _keep_copy(path: Path, copy: Path) -> None:
+    """A link is quicker. But on Windows a link to a file that a program has open cannot be deleted again."""
+    if not moving.OPEN_FILES_ARE_LOCKED:
+        with contextlib.suppress(OSError):  # FAT and some network drives have no links
+            os.link(path, copy)
+            return
+    shutil.copy2(path, copy)
+
+
 def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], manifest: str) -> None:
     """Move the staged files into place, and delete the stale ones.
 
@@ -197,25 +207,22 @@ def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], manifes
     touched = [*names, *stale]
     for number, name in enumerate(touched):
         if (folder / name).exists():
-            try:
-                os.link(folder / name, backup / str(number))
-            except OSError:  # FAT and some network drives have no links
-                shutil.copy2(folder / name, backup / str(number))
+            _keep_copy(folder / name, backup / str(number))
     done = 0
     try:
         for name in touched:
             done += 1
             if done <= len(names):
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (stage / name).replace(folder / name)
+                moving.move(stage / name, folder / name)
             else:
                 (folder / name).unlink()
-        (stage / manifest).replace(folder / manifest)
+        moving.move(stage / manifest, folder / manifest)
     except BaseException:
         for number, name in enumerate(touched[:done]):
             with contextlib.suppress(OSError):
                 if (backup / str(number)).exists():
-                    (backup / str(number)).replace(folder / name)
+                    moving.move(backup / str(number), folder / name)
                 else:
                     (folder / name).unlink()
         raise

@@ -8,7 +8,7 @@ from fastapi.responses import FileResponse, HTMLResponse, Response
 
 from cellsift.io.writing.csv_json import csv_bytes
 from cellsift.io.writing.workbooks import workbook_bytes
-from cellsift.web.attachments import attachment
+from cellsift.web.attachments import attachment, media_type
 from cellsift.web.dependencies import TheLot, TheStore
 from cellsift.web.wording import for_page
 from cellsift.workspace.errors import NotFoundError
@@ -37,7 +37,7 @@ def download(lot: TheLot, store: TheStore, kind: str, name: str) -> Response:
             cells = list_cells(database, [lot.id], None)
             return attachment(name, csv_bytes(cells) if path.suffix == ".csv" else workbook_bytes(cells, "cells"))
     if name != "report.html":
-        return FileResponse(path, filename=path.name)
+        return FileResponse(path, filename=path.name, media_type=media_type(name))
     text = escape(" ".join(for_page(change, store) for change in changes))
     notice = f'<p class="notice outdated">Outdated. {text}</p>' if changes else ""
     head, start, rest = path.read_text(encoding="utf-8", errors="replace").partition("<main>")
