@@ -10,5 +10,5 @@ def test_snake_order_by_hand():
 
 def test_cells_in_parallel_are_alike_where_it_costs_nothing():
     cells, groups = PackCells(np.array([1.0, 3, 1, 3]), np.ones(4), np.zeros(4)), np.array([0, 0, 1, 1])
-    assert _match_time_constants(cells, np.zeros((4, 3)), groups).tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
+    assert _match_time_constants(cells, np.zeros((3, 4)), groups).tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
     assert _match_time_constants(cells, contributions(cells, 2), groups).tolist() == [0, 0, 1, 1]

@@ -1,7 +1,7 @@
 """`regroup`: from screened cells to packs that can be built."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
@@ -16,12 +16,13 @@ from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.core.wording import count
 from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
 from cellsift.io.discovery import Input, Inputs, frame_input
+from cellsift.io.writing.csv_json import csv_parts
 from cellsift.packs.earlier_plan import read_earlier_plan
 from cellsift.packs.inventory import PLACE, read_inventory
 from cellsift.packs.layout import parse_layout
 from cellsift.packs.planning import plan_packs
 from cellsift.packs.replacement import replace_cells
-from cellsift.packs.summary import pack_summary, pack_warnings
+from cellsift.packs.summary import pack_summaries, pack_warnings
 from cellsift.parallel.runner import Progress
 from cellsift.report.build_sheet import build_sheet
 
@@ -54,8 +55,10 @@ class Regrouping(FolderResult):
         return dataclasses.replace(frame_input(self.spares, "spares"), summary=self.summary)
 
     def _tables(self) -> Mapping[str, pl.DataFrame]:
-        records = {f"records/pack-{rows['pack'][0]:03d}.csv": rows for rows in self.assignments.partition_by("pack")}
-        return {"assignments.csv": self.assignments, "spares.csv": self.spares, **records}
+        return {"assignments.csv": self.assignments, "spares.csv": self.spares}
+
+    def _others(self) -> dict[str, Callable[[], bytes]]:
+        return {f"records/pack-{pack:03d}.csv": make for pack, make in csv_parts(self.assignments, "pack").items()}
 
 
 def regroup(
@@ -119,7 +122,7 @@ def regroup(
         typed, mixed = with_apparent_types(inventory.cells, mix_sizes=settings.regroup.mix_sizes)
         assignments, spares = plan_packs(typed, shape, packs, settings, runner_for(settings, progress))
     assignments, spares = assignments.drop(APPARENT_TYPE), spares.drop(APPARENT_TYPE)
-    figures = [pack_summary(rows, shape, settings) for rows in assignments.partition_by("pack")]
+    figures = pack_summaries(assignments, shape, settings)
     warnings = (*inventory.warnings, *mixed, *pack_warnings(assignments, figures))
     summary = summary_of("regroup", settings, inventory.files, (), warnings) | {
         "layout": str(shape),

@@ -17,30 +17,46 @@ RESISTANCE_WEIGHT = 0.15  # of a relative difference; our own choice: capacity l
 
 @dataclass(frozen=True, eq=False)
 class PackCells:
-    """Cells for a pack. Every array has one entry for each cell."""
+    """Cells for a pack. Every array has one entry for each cell; for several packs, a row for each pack."""
 
     capacity_ah: Array
     resistance_mohm: Array  # all ones if no resistance is known
     capacity_std_ah: Array  # the standard deviation of an estimate's error; zero for a measured capacity
 
-    def __getitem__(self, rows: Indices) -> "PackCells":
+    def __getitem__(self, rows: Indices | int | slice) -> "PackCells":
         return PackCells(self.capacity_ah[rows], self.resistance_mohm[rows], self.capacity_std_ah[rows])
 
     def group_totals(self, groups: Indices) -> tuple[Array, Array]:
         """Each group's capacity [Ah], and the resistance of its cells in parallel [mΩ]."""
-        capacity_ah = np.bincount(groups, self.capacity_ah).astype(np.float64)
-        return capacity_ah, 1 / np.bincount(groups, 1 / self.resistance_mohm)
+        return sums_by_group(self.capacity_ah, groups), 1 / sums_by_group(1 / self.resistance_mohm, groups)
 
 
-def unchecked_estimates(table: pl.DataFrame) -> int:
-    """How many of these cells were estimated by a model that was unchecked on their lot."""
-    return table.filter(capacity_source="estimated").get_column(UNCHECKED_ESTIMATE, default=pl.Series()).count()
+def sums_by_group(values: Array, groups: Indices) -> Array:
+    """The cells' values summed for each group: of one pack, or of the pack in each row."""
+    rows = np.atleast_2d(groups)
+    numbered_through = rows + (rows.max() + 1) * np.arange(len(rows))[:, None]
+    return np.bincount(numbered_through.ravel(), values.ravel()).astype(np.float64).reshape(*groups.shape[:-1], -1)
+
+
+def is_unchecked_estimate(table: pl.DataFrame) -> pl.Expr:
+    """Whether a cell of this table was estimated by a model that was unchecked on its lot."""
+    marked = pl.col(UNCHECKED_ESTIMATE).is_not_null() if UNCHECKED_ESTIMATE in table else pl.lit(False)
+    return (pl.col("capacity_source") == "estimated") & marked
 
 
 def pack_cells(table: pl.DataFrame) -> PackCells:
     """The cells of a table, with the median resistance for those that have none."""
-    capacity_ah, resistance_mohm = floats(table, "capacity_ah"), floats(table, "resistance_mohm")
-    median_mohm = float(np.nanmedian(resistance_mohm)) if np.isfinite(resistance_mohm).any() else 1.0
+    return cells_by_pack(table, 1)[0]
+
+
+def cells_by_pack(table: pl.DataFrame, pack_count: int) -> PackCells:
+    """The `pack_cells` of packs of one size that follow each other in the table, with a row for each pack."""
+    capacity_ah, low_ah, resistance_mohm = (
+        floats(table, name).reshape(pack_count, -1) for name in ("capacity_ah", "capacity_low_ah", "resistance_mohm")
+    )
+    if (unknown := np.isnan(resistance_mohm)).any():
+        known_mohm = np.where(unknown.all(axis=1, keepdims=True), 1.0, resistance_mohm)
+        resistance_mohm = np.where(unknown, np.nanmedian(known_mohm, axis=1, keepdims=True), resistance_mohm)
     # Only the lower half of the interval counts, because only a weaker cell harms its pack.
-    std_ah = np.maximum(np.nan_to_num(capacity_ah - floats(table, "capacity_low_ah")), 0) / HALF_INTERVAL_STDS
-    return PackCells(capacity_ah, np.nan_to_num(resistance_mohm, nan=median_mohm), std_ah)
+    std_ah = np.maximum(np.nan_to_num(capacity_ah - low_ah), 0) / HALF_INTERVAL_STDS
+    return PackCells(capacity_ah, resistance_mohm, std_ah)

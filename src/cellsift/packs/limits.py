@@ -19,9 +19,9 @@ SPREADS = {  # each setting, and what it limits
 }
 
 
-def spread_pct(values: Array) -> float:
-    """(largest − smallest) / mean, in percent."""
-    return 100 * float(np.ptp(values) / values.mean())
+def spread_pct(values: Array) -> Array:
+    """(largest − smallest) / mean along the last axis, in percent."""
+    return np.asarray(100 * (np.ptp(values, axis=-1) / values.mean(axis=-1)))
 
 
 def exclusion_reason(limits: PackLimits) -> pl.Expr:
@@ -51,10 +51,11 @@ def cell_type_columns(limits: PackLimits) -> list[str]:
 
 def exceeded_limit(cells: PackCells, groups: Indices, limits: PackLimits) -> Message | None:
     """The first limit on a spread that this pack exceeds, in words; None if it keeps them all."""
-    for (name, what), values in zip(SPREADS.items(), (*cells.group_totals(groups), cells.capacity_ah), strict=True):
-        limit_pct, actual_pct = getattr(limits, name), spread_pct(values)
-        if limit_pct is not None and actual_pct > limit_pct + 1e-9:
+    limited = {name: limit_pct for name in SPREADS if (limit_pct := getattr(limits, name)) is not None}
+    values = dict(zip(SPREADS, (*cells.group_totals(groups), cells.capacity_ah), strict=True)) if limited else {}
+    for name, limit_pct in limited.items():
+        if (actual_pct := float(spread_pct(values[name]))) > limit_pct + 1e-9:
             cause = "{what} are {spread_pct:.3g}% apart, which is {excess:.3g} points over {option:{limit_pct:g}}"
             facts = {"spread_pct": actual_pct, "limit_pct": limit_pct, "excess": actual_pct - limit_pct}
-            return Message("spread-over-limit", cause, what=what, option=f"regroup.{name}", **facts)
+            return Message("spread-over-limit", cause, what=SPREADS[name], option=f"regroup.{name}", **facts)
     return None

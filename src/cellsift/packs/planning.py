@@ -12,11 +12,11 @@ from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import worded
 from cellsift.core.settings import PackLimits, Settings
 from cellsift.grading.cell_types import APPARENT_TYPE
-from cellsift.packs.cells import pack_cells
+from cellsift.packs.cells import cells_by_pack, pack_cells
 from cellsift.packs.inventory import PLACE
 from cellsift.packs.layout import PackLayout
 from cellsift.packs.limits import cell_type_columns, exceeded_limit, exclusion_reason
-from cellsift.packs.search import search_groups
+from cellsift.packs.search import batches, search_groups
 from cellsift.packs.selection import earliest_starts, select_cells
 from cellsift.parallel.runner import Runner
 
@@ -51,27 +51,25 @@ def plan_packs(
     possible = _possible_packs(by_type, layout, max_spread)
     if sum(possible) < (pack_count or 1):
         raise _shortage_error(cells, by_type, layout, pack_count or 1, limits)
-    selected: list[pl.DataFrame] = []
-    for most, table in sorted(zip(possible, by_type, strict=True), key=lambda pair: -pair[0]):
-        if count := min(most, (pack_count or sum(possible)) - len(selected)):
-            selected += [table[rows] for rows in select_cells(pack_cells(table), layout.cell_count, count, max_spread)]
-    search = partial(search_groups, series=layout.series, pack_count=len(selected), seed=settings.seed)
-    groupings = runner.map(search, map(pack_cells, selected), stage="Matching the groups")
-    placed: list[pl.DataFrame] = []
-    refusals, reason = [], pl.col("reason")
-    for table, groups in zip(selected, groupings, strict=True):
-        if exceeded := exceeded_limit(pack_cells(table), groups, limits):
-            refusals.append(exceeded)
-            # spares.csv outlives the interface that wrote it, so it names the setting as a settings file does.
-            text = f"in its pack {worded(exceeded, '{} = {}'.format).removesuffix('.')}"
-            reason = pl.when(pl.col("cell_id").is_in(table["cell_id"].implode())).then(pl.lit(text)).otherwise(reason)
-        else:
-            placed.append(_with_places(table, groups, len(placed) + 1, layout))
-    if refusals and (pack_count or not placed):
+    selected = _selected(by_type, possible, layout, pack_count or sum(possible), max_spread)
+    packs = cells_by_pack(selected, count := selected.height // layout.cell_count)
+    search = partial(search_groups, series=layout.series, pack_count=count, seed=settings.seed)
+    groups = np.concatenate(list(runner.map(search, batches(packs), stage="Matching the groups")))
+    exceeded = [exceeded_limit(packs[row], groups[row], limits) for row in range(count)]
+    refusals = [message for message in exceeded if message]
+    if refusals and (pack_count or len(refusals) == count):
         cause = "{refused:#pack} of {packs} cannot keep the limits: {first}"
-        facts = {"refused": len(refusals), "packs": len(selected), "first": refusals[0]}
+        facts = {"refused": len(refusals), "packs": count, "first": refusals[0]}
         raise InputError("packs-over-limit", cause, "Raise that limit, or offer more cells", **facts)
-    assignments = pl.concat(placed).drop("reason")
+    kept = np.array([message is None for message in exceeded])
+    is_placed = kept.repeat(layout.cell_count)
+    assignments = _with_places(selected.filter(is_placed), groups[kept], layout).drop("reason")
+    # spares.csv outlives the interface that wrote it, so it names the setting as a settings file does.
+    texts = [f"in its pack {worded(message, '{} = {}'.format).removesuffix('.')}" for message in refusals]
+    refused = dict(
+        zip(selected["cell_id"].filter(~is_placed), np.repeat(texts, layout.cell_count).tolist(), strict=True)
+    )
+    reason = pl.col("cell_id").replace_strict(refused, default=pl.col("reason"), return_dtype=pl.String)
     built_types = assignments.select(pl.struct(type_columns)).to_series().unique().implode()
     unneeded = pl.lit("not needed, or least like the cells of the packs")
     no_pack = pl.lit("no pack of its chemistry and size was built")
@@ -84,10 +82,23 @@ def _possible_packs(by_type: Sequence[pl.DataFrame], layout: PackLayout, max_spr
     return [len(earliest_starts(floats(table, "capacity_ah"), layout.cell_count, max_spread)) for table in by_type]
 
 
-def _with_places(table: pl.DataFrame, groups: Indices, pack: int, layout: PackLayout) -> pl.DataFrame:
-    """One pack's cells with `pack`, `series_position` and `slot`, in that order."""
-    table = table.with_columns(pack=pl.lit(pack, pl.Int64), series_position=pl.Series(groups + 1, dtype=pl.Int64))
-    return table.sort("series_position", "cell_id").with_columns(slot=pl.int_range(pl.len()) % layout.parallel + 1)
+def _selected(
+    by_type: Sequence[pl.DataFrame], possible: Sequence[int], layout: PackLayout, pack_count: int, max_spread: float
+) -> pl.DataFrame:
+    """The cells of one pack after another, beginning with the type that fills the most packs."""
+    tables = []
+    for most, table in sorted(zip(possible, by_type, strict=True), key=lambda pair: -pair[0]):
+        if count := min(most, pack_count):
+            tables.append(table[np.concatenate(select_cells(pack_cells(table), layout.cell_count, count, max_spread))])
+            pack_count -= count
+    return pl.concat(tables)
+
+
+def _with_places(table: pl.DataFrame, groups: Indices, layout: PackLayout) -> pl.DataFrame:
+    """The cells of one pack after another with `pack`, `series_position` and `slot`, in that order."""
+    row, positions = pl.int_range(pl.len()), pl.Series(groups.ravel() + 1, dtype=pl.Int64)
+    table = table.with_columns(pack=row // layout.cell_count + 1, series_position=positions)
+    return table.sort("pack", "series_position", "cell_id").with_columns(slot=row % layout.parallel + 1)
 
 
 def _shortage_error(

@@ -12,7 +12,8 @@ from cellsift.grading.routes import assign_routes
 from cellsift.packs.cells import PackCells, pack_cells
 from cellsift.packs.inventory import PLACE
 from cellsift.packs.limits import cell_type_columns, exceeded_limit, exclusion_reason
-from cellsift.packs.search import contributions, group_sums, mismatch
+from cellsift.packs.search import contributions
+from cellsift.packs.tabu import group_sums, mismatch
 from cellsift.packs.usable_capacity import usable_ah
 
 MAX_CANDIDATES = 500  # the spares nearest in capacity; our own choice: each trial simulates the whole pack
@@ -91,7 +92,7 @@ def best_spare(
     def cost(cells: PackCells) -> tuple[bool, float]:
         # A weaker group costs capacity outright, and a stronger one only evenness.
         lost_capacity = -np.log(max(usable_ah(cells, groups)[0], 1e-12))
-        unevenness = mismatch(group_sums(contributions(cells, int(groups.max()) + 1)[:, :2], groups))
+        unevenness = float(mismatch(group_sums(contributions(cells, int(groups.max()) + 1)[:2], groups)))
         return exceeded_limit(cells, groups, limits) is not None, lost_capacity + unevenness
 
     best = min(range(candidates.height), key=lambda i: cost(trials[i]))

@@ -10,7 +10,7 @@ from cellsift.core.arrays import Indices, floats
 from cellsift.core.chemistry import ASSUMED_CELL_V, CHEMISTRIES, module_voltage
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
-from cellsift.packs.cells import pack_cells, unchecked_estimates
+from cellsift.packs.cells import PackCells, cells_by_pack, is_unchecked_estimate
 from cellsift.packs.layout import PackLayout
 from cellsift.packs.limits import SPREADS, spread_pct
 from cellsift.packs.search import snake_order
@@ -24,50 +24,74 @@ _NO_INTERVAL = (pl.col("capacity_source") != "measured") & (
 )
 
 
-def pack_summary(table: pl.DataFrame, layout: PackLayout, settings: Settings) -> dict[str, Any]:
-    """The capacity, energy and spreads of the one pack in `table`, beside those of snake order and random order."""
-    cells, groups = pack_cells(table), table["series_position"].to_numpy().astype(np.intp) - 1
+def pack_summaries(table: pl.DataFrame, layout: PackLayout, settings: Settings) -> list[dict[str, Any]]:
+    """The capacity, energy and spreads of each pack, beside those of snake order and random order.
 
-    def mean_evenness(*groupings: Indices) -> dict[str, float | None]:
-        rows = [(spread_pct(ah), spread_pct(mohm), ah.min()) for ah, mohm in map(cells.group_totals, groupings)]
-        capacity_pct, resistance_pct, weakest_ah = np.mean(rows, axis=0).round(4).tolist()
-        return {
-            "capacity_spread_pct": capacity_pct,
-            "resistance_spread_pct": resistance_pct if table["resistance_mohm"].count() else None,
-            "weakest_group_ah": weakest_ah,
-        }
+    The table holds one pack after another, each in the order of its groups.
+    """
+    packs = table.group_by("pack", maintain_order=True).agg(
+        pl.col("chemistry").first(),
+        resistances=pl.col("resistance_mohm").count(),
+        unchecked=is_unchecked_estimate(table).any(),
+        unbounded=_NO_INTERVAL.sum(),
+    )
+    cells = cells_by_pack(table, packs.height)
+    groups = table["series_position"].to_numpy().astype(np.intp).reshape(packs.height, -1) - 1
+
+    def mean_evenness(*groupings: Indices) -> list[dict[str, float | None]]:
+        rows = [(spread_pct(ah), spread_pct(mohm), ah.min(axis=1)) for ah, mohm in map(cells.group_totals, groupings)]
+        means = np.mean(rows, axis=0).round(4).tolist()
+        return [
+            {
+                "capacity_spread_pct": ah_pct,
+                "resistance_spread_pct": mohm_pct if known else None,
+                "weakest_group_ah": ah,
+            }
+            for ah_pct, mohm_pct, ah, known in zip(*means, packs["resistances"], strict=True)
+        ]
 
     random = np.random.default_rng(settings.seed)
-    chemistry, ocv_v = table["chemistry"][0], floats(table, "ocv_v").reshape(layout.series, layout.parallel)
-    series_in_module, module_v = module_voltage(chemistry, ocv_v)
-    voltage_v = layout.series * module_v
-    gaps_v = np.fmax.reduce(ocv_v, axis=1) - np.fmin.reduce(ocv_v, axis=1)
-    too_far_apart = gaps_v > settings.regroup.parallel_gap_v * series_in_module + 1e-9
-    shared = (SHARED_VARIANCE, UNCHECKED_SHARED_VARIANCE) if unchecked_estimates(table) else (SHARED_VARIANCE,)
-    cautious_ah = np.min([usable_ah(cells, groups, fraction) for fraction in shared], axis=0).tolist()
-    capacities_ah = dict(zip(("usable", "usable_low"), cautious_ah, strict=True))
-    capacities_ah["best_possible"] = best_possible_ah(cells.capacity_ah, layout.series)
-    unbounded = table.filter(_NO_INTERVAL).height
-    return {
-        "pack": table["pack"][0],
-        "chemistry": chemistry,
-        "voltage_v": round(voltage_v, 2),
-        **{f"{name}_ah": round(capacity_ah, 4) for name, capacity_ah in capacities_ah.items()},
-        **{f"{name}_wh": round(capacity_ah * voltage_v, 1) for name, capacity_ah in capacities_ah.items()},
-        **dict.fromkeys(("usable_low_ah", "usable_low_wh") if unbounded else ()),
-        "cells_without_interval": unbounded,
-        **mean_evenness(groups),
-        "cell_spread_pct": round(spread_pct(cells.capacity_ah), 3),
-        "snake_order": mean_evenness(snake_order(cells.capacity_ah, layout.series)),
-        "random_order": mean_evenness(*(random.permutation(groups) for _ in range(10))),
-        "groups_to_equalise": (np.flatnonzero(too_far_apart) + 1).tolist(),
-    }
+    planned, snake = mean_evenness(groups), mean_evenness(snake_order(cells.capacity_ah, layout.series))
+    shuffled = mean_evenness(*(groups[:, random.permutation(groups.shape[1])] for _ in range(10)))
+    cell_spreads_pct = spread_pct(cells.capacity_ah).tolist()
+    best_ah = best_possible_ah(cells.capacity_ah, layout.series).tolist()
+    ocv_v = floats(table, "ocv_v").reshape(packs.height, layout.series, layout.parallel)
+    gaps_v = np.fmax.reduce(ocv_v, axis=2) - np.fmin.reduce(ocv_v, axis=2)
+    summaries = []
+    for row, (number, chemistry, _, unchecked, unbounded) in enumerate(packs.iter_rows()):
+        series_in_module, module_v = module_voltage(chemistry, ocv_v[row])
+        voltage_v = layout.series * module_v
+        too_far_apart = gaps_v[row] > settings.regroup.parallel_gap_v * series_in_module + 1e-9
+        capacities_ah = _cautious_ah(cells[row], groups[row], unchecked) | {"best_possible": best_ah[row]}
+        summary = {
+            "pack": number,
+            "chemistry": chemistry,
+            "voltage_v": round(voltage_v, 2),
+            **{f"{name}_ah": round(capacity_ah, 4) for name, capacity_ah in capacities_ah.items()},
+            **{f"{name}_wh": round(capacity_ah * voltage_v, 1) for name, capacity_ah in capacities_ah.items()},
+            **dict.fromkeys(("usable_low_ah", "usable_low_wh") if unbounded else ()),
+            "cells_without_interval": unbounded,
+            **planned[row],
+            "cell_spread_pct": round(cell_spreads_pct[row], 3),
+            "snake_order": snake[row],
+            "random_order": shuffled[row],
+            "groups_to_equalise": (too_far_apart.nonzero()[0] + 1).tolist(),
+        }
+        summaries.append(summary)
+    return summaries
+
+
+def _cautious_ah(cells: PackCells, groups: Indices, unchecked: bool) -> dict[str, float]:
+    """One pack's expected capacity and its lower bound. With unchecked estimates, the lower of two assumptions."""
+    shared = (SHARED_VARIANCE, UNCHECKED_SHARED_VARIANCE) if unchecked else (SHARED_VARIANCE,)
+    expected_ah, low_ah = zip(*(usable_ah(cells, groups, fraction) for fraction in shared), strict=True)
+    return {"usable": min(expected_ah), "usable_low": min(low_ah)}
 
 
 def pack_warnings(assignments: pl.DataFrame, summaries: list[dict[str, Any]]) -> Iterator[Message]:
-    """What a builder should know about these packs, from the `pack_summary` of each, and its `serial` if any."""
+    """What a builder should know about these packs, from their `pack_summaries`, each with its `serial` if any."""
     names = {pack["pack"]: pack.get("serial", pack["pack"]) for pack in summaries}
-    if cells := unchecked_estimates(assignments):
+    if cells := assignments.filter(is_unchecked_estimate(assignments)).height:
         cause = "{cells:#placed cell was/placed cells were} estimated by a model that is unchecked on their lot"
         yield Message("unchecked-lot", cause, "Make that lot's spot checks before you build", cells=cells)
     for name, what in SPREADS.items():

@@ -45,9 +45,9 @@ def usable_ah(cells: PackCells, groups: Indices, shared: float = SHARED_VARIANCE
     return min(float(weakest_ah.mean()), float(capacity_ah.min())), float(np.quantile(weakest_ah, LOWER_QUANTILE))
 
 
-def best_possible_ah(capacity_ah: Array, series: int) -> float:
-    """An upper bound on the weakest group's capacity, however these cells are grouped."""
+def best_possible_ah(capacity_ah: Array, series: int) -> Array:
+    """An upper bound on the weakest group's capacity, however the cells are grouped; one for each row of cells."""
     # The k weakest cells lie in at most k groups. At best, the strongest cells fill the rest of those groups.
-    ordered, parallel, k = np.sort(capacity_ah), len(capacity_ah) // series, np.arange(1, series + 1)
-    weakest_ah, strongest_ah = np.cumsum(ordered), np.concatenate(([0.0], np.cumsum(ordered[::-1])))
-    return float(((weakest_ah[k - 1] + strongest_ah[k * (parallel - 1)]) / k).min())
+    ordered, parallel, k = np.sort(capacity_ah), capacity_ah.shape[-1] // series, np.arange(1, series + 1)
+    weakest_ah, strongest_ah = ordered.cumsum(axis=-1), np.insert(ordered[..., ::-1], 0, 0, axis=-1).cumsum(axis=-1)
+    return np.asarray(((weakest_ah[..., k - 1] + strongest_ah[..., k * (parallel - 1)]) / k).min(axis=-1))

@@ -1,6 +1,8 @@
 """The report of `regroup`: a build sheet, with a drawing of each pack, a pick list and labels."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import polars as pl
@@ -44,7 +46,7 @@ def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mappin
         {},
         summary=summary,
         subject=_serial_numbers(summary["packs"]) if serials else subject_of(summary),
-        packs=list(zip(summary["packs"], map(_groups, shown.partition_by("pack")), strict=False)),
+        packs=list(zip(summary["packs"], _groups(shown), strict=False)),
         picks=_in_id_order(shown).to_dicts(),
         labels=_in_id_order(shown.head(summary["settings"]["regroup"]["labels"])).to_dicts(),
         qr_code=qr_code,
@@ -79,14 +81,14 @@ def _in_id_order(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.sort(natural_order("lot"), "lot", natural_order("cell_id"), "cell_id")
 
 
-def _groups(pack: pl.DataFrame) -> list[dict[str, Any]]:
-    """Each parallel group of one pack, with its cells and its totals."""
-    median_mohm = pack["resistance_mohm"].median()
-    parallel_mohm = 1 / (1 / pl.col("resistance_mohm").fill_null(median_mohm)).sum() if median_mohm else pl.lit(None)
-    groups = pack.group_by("series_position", maintain_order=True).agg(
+def _groups(cells: pl.DataFrame) -> list[list[dict[str, Any]]]:
+    """For each pack, its parallel groups with their cells and totals."""
+    resistance_mohm = pl.col("resistance_mohm")
+    cells = cells.with_columns(resistance_mohm.fill_null(resistance_mohm.median().over("pack")))
+    groups = cells.group_by("pack", "series_position", maintain_order=True).agg(
         cells=pl.struct("name", "lot", "capacity_ah", "capacity_source", "ocv_v"),
         capacity_ah=pl.col("capacity_ah").sum(),
-        resistance_mohm=parallel_mohm,
+        resistance_mohm=pl.when(resistance_mohm.count() > 0).then(1 / (1 / resistance_mohm).sum()),
         gap_mv=1000 * (pl.col("ocv_v").max() - pl.col("ocv_v").min()),
     )
-    return groups.to_dicts()
+    return [list(rows) for _, rows in groupby(groups.to_dicts(), itemgetter("pack"))]

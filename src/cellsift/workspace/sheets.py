@@ -12,7 +12,7 @@ from cellsift.core.flags import SAFETY_FLAGS, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.grading.cell_types import APPARENT_TYPE
-from cellsift.packs.summary import pack_summary, pack_warnings
+from cellsift.packs.summary import pack_summaries, pack_warnings
 from cellsift.workspace.history import Kind, pack_history
 from cellsift.workspace.offer import for_planning
 from cellsift.workspace.packs import PackRow, cells_in
@@ -57,8 +57,8 @@ def sheet_of(
     """Both tables are as `for_planning` gives them. `changes` are the summary's `replaced` and its swaps."""
     layout, settings = packs[0].layout, packs[0].settings
     figures = [
-        figures_of(rows, pack) | {"serial": pack.serial, "issue": pack.issue}
-        for pack, rows in zip(packs, placed.partition_by("pack"), strict=True)
+        own | {"serial": pack.serial, "issue": pack.issue}
+        for pack, own in zip(packs, pack_summaries(with_capacities(placed), layout, settings), strict=True)
     ]
     cells = pl.concat([placed, spares], how="diagonal_relaxed")
     checks = cells.select(flags="checks")
@@ -110,7 +110,7 @@ def with_capacities(cells: pl.DataFrame) -> pl.DataFrame:
 
 
 def figures_of(cells: pl.DataFrame, pack: PackRow) -> dict[str, Any]:
-    return pack_summary(with_capacities(cells), pack.layout, pack.settings)
+    return pack_summaries(with_capacities(cells), pack.layout, pack.settings)[0]
 
 
 def unfit_names(cells: pl.DataFrame) -> list[str]:
