@@ -30,6 +30,8 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
     "test": (str, "NAME", "Read the files as this test only: pulse, discharge, window, impedance or pack."),
     "window": (str, "3.5:4.2", "The voltage window of a partial charge (default: what the lot covers)."),
     "pulse_width": (float, "SECONDS", "The pulse width to use (default: the one nearest 5 s)."),
+    "pulse_rates": (str, "0.5,-0.5,1,-1,2", "Each pulse's C-rate, for a table without currents (default: PulseBat's)."),
+    "pulse_rest": (float, "SECONDS", "The rest after each pulse, for a table that does not state it."),
     "pulses": (str, "P1-P3", "The pulses to estimate from (default: all that are sound)."),
     "soc": (float, "PCT", "Use the tests at this state of charge."),
     "id_pattern": (str, "REGEX", "Take ids from file names; groups: cell_id, temperature_c, soc_pct."),
@@ -47,7 +49,7 @@ _SETTINGS: dict[str, tuple[type, str, str]] = {
 }
 # Reading one file; then reading a lot, and choosing among its tests.
 READING = ("nominal", "chemistry", "test", "id_pattern", "config", "seed", "jobs", "strict")
-LOT = ("window", "pulse_width", "pulses", "soc", *READING, "scheduler")
+LOT = ("window", "pulse_width", "pulse_rates", "pulse_rest", "pulses", "soc", *READING, "scheduler")
 
 
 def with_settings(*names: str) -> Callable[[F], F]:

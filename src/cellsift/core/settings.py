@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Protocol, Self, TypeAlias, TypedDict, TypeVar
 
@@ -61,6 +61,22 @@ def _pulses(value: object) -> object:
     if not re.fullmatch(r"(?i)p?\d+([-~:,]p?\d+)*", str(value)) or listed or not 1 <= numbers[0] <= numbers[-1] <= 10:
         raise ValueError("name one pulse or a run of them, as P3 or P1-P3")
     return numbers[0], numbers[-1]
+
+
+def _pulse_rates(value: object) -> object:
+    if value is None:
+        return None
+    if isinstance(value, str):  # with semicolons between the rates, a comma is a decimal one
+        text = value.lower().replace("c", "").replace("−", "-")
+        value = text.replace(",", ".").split(";") if ";" in text else text.split(",")
+    listed: Sequence[Any] = value if isinstance(value, list | tuple) else [value]
+    try:
+        c_rates = tuple(map(float, listed))
+    except (TypeError, ValueError):
+        c_rates = ()
+    if not 1 <= len(c_rates) <= 10 or not all(0.01 <= abs(c_rate) <= 100 for c_rate in c_rates):
+        raise ValueError("write the C-rate of each pulse, up to ten, with discharges negative, as 0.5,-0.5,1,-1,2")
+    return c_rates
 
 
 def _chemistry(value: object) -> object:
@@ -209,6 +225,8 @@ class Settings(Section):
     reuse_limit: Annotated[float, Field(gt=1, le=150)] = 60
     window: Annotated[tuple[Positive, Positive] | None, BeforeValidator(_window)] = None
     pulse_width: Positive | None = None
+    pulse_rates: Annotated[tuple[float, ...] | None, BeforeValidator(_pulse_rates)] = None
+    pulse_rest: Positive | None = None
     pulses: Annotated[tuple[PositiveInt, PositiveInt] | None, BeforeValidator(_pulses)] = None
     soc: Annotated[float, Field(ge=0, le=100)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -236,6 +254,8 @@ class Options(TypedDict, total=False):
     reuse_limit: float | None
     window: tuple[float, float] | str | None
     pulse_width: float | None
+    pulse_rates: Sequence[float] | str | None
+    pulse_rest: float | None
     pulses: str | None
     soc: float | None
     id_pattern: str | None

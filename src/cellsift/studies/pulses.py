@@ -73,8 +73,8 @@ def study(context: StudyContext) -> Outcome:
         "A later pulse was still preceded by the earlier ones."
     ]
     if context.lot.procedures["pulse"].recipe["rest_s"] is None:
-        note = "The table states no rests. They are taken as 15 times the pulse's width, as in the PulseBat data."
-        notes.append(note)
+        note = "The table states no rests. They are taken as 15 times the pulse's width, as in the PulseBat data"
+        notes.append(Message("assumed-rests", note, "State them with {@pulse_rest}"))
     return _with_programme(Outcome("Which pulses", conclusion, table, plots, tuple(notes)), programmes.compare(context))
 
 

@@ -20,6 +20,7 @@ from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
 from cellsift.fast_tests.pulse import responses
 from cellsift.fast_tests.pulse.logs import MAX_PULSES, from_log
+from cellsift.fast_tests.pulse.stated_programme import check_rates, with_programme
 from cellsift.fast_tests.pulse.tables import VOLTAGE_COLUMNS, from_table
 
 DEFAULT_WIDTH_S, PAPER_PULSES = 5.0, 5  # as in Tao et al. (2024)
@@ -76,8 +77,10 @@ class PulseTest(FastTest):
         return from_log(record, options) if isinstance(record, Trace | StepTable) else None
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
+        if settings.pulse_rates:
+            check_rates(measurements, settings.pulse_rates)
         width_s = _chosen_width_s(measurements, settings.pulse_width)
-        measurements = measurements.filter(~_other_width(measurements, width_s))
+        measurements = with_programme(measurements.filter(~_other_width(measurements, width_s)), settings)
         planned_widths = _planned_relative_widths(measurements)
         whole = ~_cut_pulses(measurements, planned_widths) & np.isfinite(matrix(measurements, "voltages_v")[:, 4::4])
         most = max(int(np.quantile(whole.cumprod(axis=1).sum(axis=1), PULSE_COUNT_QUANTILE, method="higher")), 1)
@@ -86,6 +89,7 @@ class PulseTest(FastTest):
             cause, remedy = "the tests have only {most:#whole pulse}", "Give {@pulses} no more than P{most}"
             raise InputError("too-few-pulses", cause, remedy, most=most)
         currents_a = matrix(measurements, "currents_a").T[:pulses]
+        c_rates = [base.finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")]
         return {
             "pulse_width_s": width_s,
             "rest_s": base.finite_median(floats(measurements, "rest_s")),
@@ -94,7 +98,7 @@ class PulseTest(FastTest):
             "last_rest": pulses >= min(most, PAPER_PULSES),
             "width_shares": planned_widths,
             "currents_a": [base.finite_median(current_a) for current_a in currents_a],
-            "c_rates": [base.finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")],
+            "c_rates": list(settings.pulse_rates[:pulses]) if settings.pulse_rates else c_rates,
         }
 
     def in_words(self, recipe: Recipe) -> str:
@@ -108,12 +112,15 @@ class PulseTest(FastTest):
             cause, remedy = "the model uses {protocol}", "Leave out {option}, or fit a new model with {@reference}"
             option = "pulses" if other_pulses else "pulse_width"
             raise InputError("other-pulses", cause, remedy, protocol=self.in_words(recipe), option=option)
+        if settings.pulse_rates:
+            _check_model_rates(recipe, settings.pulse_rates)
         soc_pct = pl.col("soc_pct").fill_null((100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1))
         chosen = base.at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
         # A cell with no sequence of the right width keeps its others, so that it is flagged and not lost.
         chosen = chosen.with_columns(fits=pl.Series(~_other_width(chosen, recipe["pulse_width_s"])))
         chosen = chosen.filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id")).drop("fits")
-        return _without_duplicates(chosen).sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
+        chosen = with_programme(_without_duplicates(chosen), settings)
+        return chosen.sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
         first, pulses, needed = recipe["first_pulse"] - 1, recipe["pulses"], self.needed_pulses(recipe)
@@ -130,7 +137,8 @@ class PulseTest(FastTest):
         stated, currents = _stated_currents(recipe, needed)
         # Resistance comes from the pulse nearest to a 1C charge, or from the middle one if C-rates are unknown.
         pulse = needed // 2 if stated == "currents_a" else int(np.abs(currents - 1).argmin())
-        assumed_a = floats(measurements, "nominal_ah") * ASSUMED_C_RATES[pulse]
+        c_rate = ASSUMED_C_RATES[pulse] if stated == "currents_a" else round(currents[pulse], 2)  # as programmed
+        assumed_a = floats(measurements, "nominal_ah") * c_rate
         current_a = np.where(np.isnan(all_a[:, pulse]), assumed_a, all_a[:, pulse])
         resistance_mohm = 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / current_a
         written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
@@ -208,6 +216,15 @@ def _stated_currents(recipe: Recipe, pulses: int) -> tuple[str | None, Array]:
     """The field of the recipe that gives the first currents, if one does, and those currents."""
     stated = next((key for key in ("c_rates", "currents_a") if None not in recipe[key][:pulses]), None)
     return stated, np.array((recipe[stated] if stated else ASSUMED_C_RATES)[:pulses])
+
+
+def _check_model_rates(recipe: Recipe, c_rates: tuple[float, ...]) -> None:
+    """Raise an error if a stored model was fitted at other rates. One that knows only amperes is checked by test."""
+    stated, fitted = _stated_currents(recipe, min(recipe["pulses"], len(c_rates)))
+    if stated != "currents_a" and not np.allclose(c_rates[: len(fitted)], fitted, rtol=CURRENT_TOLERANCE):
+        cause = "the model was fitted to pulses of {rates}, and {@pulse_rates} gives others"
+        remedy = "Fit a new model with {@reference}, or test the cells as the model's were"
+        raise InputError("other-pulse-rates", cause, remedy, rates=", ".join(f"{rate:+.3g}C" for rate in fitted))
 
 
 def _sound_voltages_v(voltages_v: Array, unsound: Mask, needed: int) -> Array:
