@@ -52,3 +52,15 @@ def test_the_quickest_programme_that_is_near_the_best_is_recommended(tmp_path):
     assert 90.0 not in programmes["soc_pct"]
     assert result.summary["conclusions"]["pulses"].startswith("Use P1~P2 of 5 s at 30% SOC")
     assert "minutes that a programme takes" in result.report()
+
+
+def test_a_random_split_gives_each_fold_a_fifth_of_every_cell_type(tmp_path):
+    table, truth = pulse_table(30)
+    types = pl.Series("chemistry", ["nmc", "lmo", "nmc", "nca", "lmo", "nmc"] * 5)
+    table, folds = table.with_columns(types), []
+    for seed in (0, 1):
+        found = table.join(evaluated(tmp_path, table, truth, split="random", seed=seed).estimates, "cell_id")
+        sizes = found.group_by("chemistry", "fold").len()
+        assert sorted(sizes.select("chemistry", "len").rows()) == sorted([("lmo", 2), ("nca", 1), ("nmc", 3)] * 5)
+        folds.append(found.sort("cell_id")["fold"].to_list())
+    assert folds[0] != folds[1]

@@ -8,7 +8,7 @@ from cellsift.lot.assembly import Lot
 from cellsift.parallel.runner import Runner
 
 # How tests are left out: by every fifth physical cell; by runs of consecutive ids, which are more like a new delivery;
-# or at random, as Tao et al. 2024 do.
+# or at random within each cell type, as Tao et al. 2024 do.
 SPLITS = ("cell", "blocks", "random")
 
 

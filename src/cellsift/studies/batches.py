@@ -78,7 +78,7 @@ def _left_out(context: StudyContext, sample: trials.Sample, batches: np.ndarray,
 
 def _pooled(context: StudyContext, sample: trials.Sample) -> list[pl.DataFrame]:
     """For each cell type, the errors of a model of all types and of that type alone; nothing if there is one type."""
-    types = trials.types_of(sample)
+    types = trials.types_of(sample.cells)
     by_type = {name: sample.subset(types == name) for name in np.unique(types).tolist()}
     parts = {name: part for name, part in by_type.items() if part.cell_count >= FEWEST_FOR_INTERVAL}
     if len(by_type) < 2 or not parts:

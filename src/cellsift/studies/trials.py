@@ -92,17 +92,17 @@ def common_columns(x: Array) -> Mask:
     return np.asarray(np.isfinite(x).mean(axis=0) >= MIN_COLUMN_SHARE)
 
 
-def types_of(sample: Sample) -> np.ndarray:
+def types_of(cells: pl.DataFrame) -> np.ndarray:
     """Each row's cell type, such as `LMO 10 Ah`."""
     size = pl.col("nominal_ah").cast(pl.String).str.strip_suffix(".0") + " Ah"
     name = pl.concat_str(pl.col("chemistry").str.to_uppercase(), size, separator=" ", ignore_nulls=True)
-    return sample.cells.select(name.replace("", "unknown type")).to_series().to_numpy()
+    return cells.select(name.replace("", "unknown type")).to_series().to_numpy()
 
 
 def batches_of(sample: Sample) -> np.ndarray:
     """Each row's production batch, or its cell type if the references do not name several batches."""
     batch = sample.cells["batch"]
-    return batch.fill_null("no batch").to_numpy() if batch.n_unique() > 1 else types_of(sample)
+    return batch.fill_null("no batch").to_numpy() if batch.n_unique() > 1 else types_of(sample.cells)
 
 
 def sample_of(context: StudyContext, test: str | None = None) -> Sample:
@@ -123,8 +123,14 @@ def sample_of(context: StudyContext, test: str | None = None) -> Sample:
     in_blocks = context.split == "blocks"
     groups = _groups_in_order_of_ids(cells) if in_blocks else cell_groups(cells)
     if context.split == "random":
-        groups = random.permutation(len(rows))
+        groups = _shuffled_within_types(cells, random)
     return Sample(test, quantity, rows, cells, groups, {}, in_blocks).with_features(lot.features[test])
+
+
+def _shuffled_within_types(cells: pl.DataFrame, random: np.random.Generator) -> Indices:
+    """A number for each row, type by type and at random within a type. So each fold gets a fifth of every type."""
+    types = np.unique(types_of(cells), return_inverse=True)[1]
+    return np.argsort(np.lexsort((random.permutation(cells.height), types)))
 
 
 def _groups_in_order_of_ids(cells: pl.DataFrame) -> Indices:
