@@ -14,6 +14,20 @@ import cellsift
 
 Row = tuple[str, str, str, str]
 SAME, OTHER, SIMULATED, LEFT = "reproduced", "other data", "simulated", "not reproduced"
+INTRODUCTION = """# The papers' results beside ours
+
+This page sets each paper's main results beside cellsift's. [Methods](methods.md) cites the papers in full, and lists
+where cellsift departs from them. `python benchmarks/papers.py` measures our results and writes this page.
+
+Each of our errors is measured on physical cells that were left out of the fit. Unless a row says otherwise, an error
+is the mean absolute percentage error of capacity.
+
+| status | meaning |
+|---|---|
+| reproduced | cellsift gets the paper's result, or nearly, from the paper's own inputs |
+| other data | the paper's data are not public, so the method was run on other real cells |
+| simulated | the method was run on simulated cells |
+| not reproduced | cellsift gets another result, or cannot compute one |"""
 
 
 def pulse() -> list[Row]:
@@ -31,29 +45,29 @@ def pulse() -> list[Row]:
     )
     return [
         (
-            "Forest's test error",
-            "1.79%, random split",
-            f"`forest` {spans['forest']}, `auto` {spans['auto']} on four PulseBat lots, split by cell",
-            f"{OTHER}: its 442 samples are not public",
+            "Error of the random forest on test cells",
+            "1.79%, with a random split",
+            f"`forest` {spans['forest']}, `auto` {spans['auto']} on the four PulseBat lots, split by physical cell",
+            f"{OTHER}: the paper's 442 samples are not public",
         ),
         ("Cells per tonne", "21,505", f"{money['cells_per_tonne']:,}", SAME),
         (
-            "Full and pulse test, kWh/t",
+            "Electricity for full tests and for pulse tests, kWh per tonne",
             "483 and 0.58",
             f"{money['full_test_kwh_per_tonne']} and {money['pulse_test_kwh_per_tonne']}",
             SAME,
         ),
         (
-            "Time and electricity ratio at high SOH",
+            "Time and electricity of a pulse test, over those of a full test, at high SOH",
             "0.17 and 0.15",
             f"{new['time_ratio']:.2f} and {new['electricity_ratio']:.2f}",
             SAME,
         ),
         (
-            "Saved per tonne at 50% SOH",
+            "Carbon and money saved per tonne, at 50% SOH",
             "65.43 kg CO₂, $201.02",
             f"{saved['carbon_kg_per_tonne']:.0f} kg, ${saved['cost_usd_per_tonne']:.0f}",
-            f"{LEFT}: the text does not derive them",
+            f"{LEFT}: the paper's text does not derive them",
         ),
     ]
 
@@ -69,18 +83,18 @@ def discharge(folder: Path) -> list[Row]:
     hours = ", ".join(f"{row['fast_tests']:g}" for row in cellsift.economics().summary["bench_hours"])
     return [
         (
-            "GA-BP's largest error on cells 15–20",
-            "2.951%, one run",
+            "Largest error of the network `ga-bp` on cells 15–20",
+            "2.951%, in one run",
             f"{np.median(worst):.2f}%, the median of 20 seeds ({min(worst):.2f}–{max(worst):.2f})",
-            f"{SAME}, within the seeds' range",
+            f"{SAME}: the paper's figure is within the range of our seeds",
         ),
         (
-            "Largest error, 108 simulated cells",
+            "Largest error in a simulated string of 108 cells",
             "under 3%",
-            f"{string:.2f}%, seed 0",
+            f"{string:.2f}%, with seed 0",
             f"{SIMULATED}, with our own constants",
         ),
-        ("Hours for 100, 300 and 500 cells", "33.34, 43.33, 53.33", hours, SAME),
+        ("Hours to screen 100, 300 and 500 cells", "33.34, 43.33, 53.33", hours, SAME),
     ]
 
 
@@ -92,10 +106,10 @@ def window() -> list[Row]:
         for name in ("equal-width", "kmeans")
     )
     found = f"{kmeans:.3f} against {equal:.3f} Ah, in {CLASSES} classes"
-    outcome = "the gain shows" if kmeans < equal else "the gain does not show"
+    outcome = "k-means is better here too" if kmeans < equal else "k-means is no better here"
     return [
         (
-            "Largest difference within a class, RIC-KMC against RICC",
+            "Largest difference of capacity within a class: `kmeans` (RIC-KMC) against `equal-width` (RICC)",
             "0.097 against 0.108 Ah",
             found,
             f"{OTHER}: {outcome}",
@@ -115,13 +129,24 @@ def pack(folder: Path) -> list[Row]:
     gains = ", ".join(f"{100 * (other - ours) / ours:.0f}%" for other in others)
     return [
         (
-            "Overall performance: gain over fuzzy c-means, k-means, random",
+            "Gain in overall performance (eq. 15) over fuzzy c-means, k-means and random classes",
             "18.94%, 4.83%, 34.41%",
-            f"{gains}, without the open-circuit term",
-            f"{SIMULATED}: its pack is not public",
+            f"{gains}, without the term for open-circuit voltage",
+            f"{SIMULATED}: the paper's pack is not public",
         ),
-        ("The same classes in 1,000 runs", "100%", f"{means['same_result_pct'][0]:.0f}%", SIMULATED),
-        ("Four classes; the same at 0.1C and 0.3C", "silhouette 0.7546", "", f"{LEFT}: they are facts of its pack"),
+        ("Share of 1,000 runs that give the same classes", "100%", f"{means['same_result_pct'][0]:.0f}%", SIMULATED),
+        (
+            "Capacity and energy efficiency against rate (Fig. 5a)",
+            "both fall as the rate rises",
+            "given as `efficiency` in `summary.json`",
+            f"{SIMULATED}: checked against a hand calculation",
+        ),
+        (
+            "Four classes, which are the same at 0.1C and at 0.3C",
+            "silhouette 0.7546",
+            "",
+            f"{LEFT}: these are properties of the paper's pack",
+        ),
     ]
 
 
@@ -129,21 +154,16 @@ def spectra(folder: Path) -> list[Row]:
     rmse = own(*warwick(), lambda rows: rows, folder)[0]
     return [
         (
-            "Error of SOH (from the companion article)",
+            "Error of SOH, which the paper quotes from its companion article",
             "1.1",
-            f"{rmse:.2f} points, root mean square, split by cell",
-            "the same data, another model",
+            f"{rmse:.2f} SOH points (root mean square), split by physical cell",
+            "the same data, but another model",
         )
     ]
 
 
 if __name__ == "__main__":
-    lines = [
-        "# The papers' results beside ours\n",
-        "`python benchmarks/papers.py` writes this page. [Methods](methods.md) cites each paper in full, and says "
-        "where we depart",
-        "from it. Every error of ours is measured on physical cells left out of the fit.",
-    ]
+    lines = [INTRODUCTION]
     with tempfile.TemporaryDirectory() as scratch:
         sections = {
             "Pulse test: Tao et al. 2024": pulse(),
