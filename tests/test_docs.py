@@ -54,7 +54,8 @@ def test_the_examples_of_settings(run, tmp_path):
         == 3
     )
     assert (
-        run("economics", "--scenario", write(tmp_path, block("studies.md", "toml"), "e.toml"), "-o", "out").status == 0
+        run("economics", "--scenario", write(tmp_path, block("economics.md", "toml"), "e.toml"), "-o", "out").status
+        == 0
     )
 
 
