@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.fast_tests.base import Curves, Plot
+from cellsift.io.writing.moving import move
 from cellsift.workspace.cells import cell_table
 from cellsift.workspace.store import Database, Store
 
@@ -34,7 +35,7 @@ def save_curves(store: Store, lot: int, plots: Iterable[Plot]) -> None:
     store.of(lot, "view").mkdir(exist_ok=True)
     with store.aside() as folder:
         (pl.concat(curves) if curves else _NO_CURVES).write_parquet(folder / "new.parquet")
-        (folder / "new.parquet").replace(store.of(lot, "view", "curves.parquet"))
+        move(folder / "new.parquet", store.of(lot, "view", "curves.parquet"))
 
 
 @lru_cache(maxsize=4)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from cellsift.core.errors import InputError
+from cellsift.io.writing.moving import move
 from cellsift.workspace.backup import copy_database
 from cellsift.workspace.from_format_1 import fill_stock
 from cellsift.workspace.schema import FORMAT_VERSION, FORMATS, tables_of
@@ -52,7 +53,7 @@ def _migrate(store: Store, database: Database, folder: Path) -> None:
         raise InputError("workspace-emptied", cause, remedy, place=folder)
     if 0 < version < FORMAT_VERSION:
         with store.aside() as scratch:
-            copy_database(store, scratch).replace(store.folder / f"workspace-format-{version}.sqlite")
+            move(copy_database(store, scratch), store.folder / f"workspace-format-{version}.sqlite")
     for statements in FORMATS[version:]:
         for statement in statements:
             database.execute(statement)

@@ -10,6 +10,7 @@ import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import Settings
+from cellsift.io.writing.moving import move
 from cellsift.packs.layout import PackLayout, parse_layout
 from cellsift.workspace.cells import SERIAL_FORMAT, cells_numbered, with_other_columns
 from cellsift.workspace.errors import NotFoundError
@@ -118,6 +119,6 @@ def keep_last_number(store: Store, database: Database) -> None:
             with (folder / _LAST_SERIAL_FILE).open("w", encoding="ascii") as file:
                 print(_new_numbers(store, database, 1).start - 1, file=file, flush=True)
                 os.fsync(file.fileno())
-            (folder / _LAST_SERIAL_FILE).replace(store.folder / _LAST_SERIAL_FILE)
+            move(folder / _LAST_SERIAL_FILE, store.folder / _LAST_SERIAL_FILE)
     except OSError as error:
         raise unwritable(str(error.strerror)).at(store.folder.name) from error

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from cellsift.core.errors import CellsiftError, InputError
 from cellsift.core.wording import count
+from cellsift.io.writing.moving import move
 from cellsift.web.batches import unpacked
 from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore
 from cellsift.web.pages.files import FLAGS_STAY
@@ -66,7 +67,7 @@ def _answer(store: Store, outcomes: Iterable[FileOutcome], next_page: str | None
 def _taken(store: Store, body: Path, name: str, take: Callable[[Path], Uploaded | str]) -> Uploaded:
     """`take` is given the file under its own name. It says what it did, or raises an error."""
     try:
-        done = take(body.replace(body.with_name(safe_name(name).name)))
+        done = take(move(body, body.with_name(safe_name(name).name)))
     except CellsiftError as error:
         return _answer(store, [FileOutcome(name, "refused", error.message)])
     return _answer(store, [FileOutcome(name, "stored", done)]) if isinstance(done, str) else done
