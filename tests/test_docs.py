@@ -50,7 +50,7 @@ def test_the_day_in_the_workshop(run, tmp_path):
 
 def test_the_examples_of_settings(run, tmp_path):
     assert (
-        load_settings({"config": write(tmp_path, block("reference.md", "toml"), "s.toml")}).read.columns["voltage_v"]
+        load_settings({"config": write(tmp_path, block("settings.md", "toml"), "s.toml")}).read.columns["voltage_v"]
         == 3
     )
     assert (

@@ -124,7 +124,7 @@ def screen(
     progress : callable, optional
         Called with the stage's name, the steps done and their total. If it raises, the job stops.
     **options
-        Settings, such as ``nominal="21Ah"`` or ``reuse_limit=70``. docs/reference.md lists them.
+        Settings, such as ``nominal="21Ah"`` or ``reuse_limit=70``. docs/settings.md lists them.
 
     Returns
     -------

@@ -288,7 +288,7 @@ class Workspace:
             )
 
     def trace(self, name: str) -> dict[str, Any]:
-        """All that is known of a pack or a cell, as plain data. docs/stock.md lists the keys."""
+        """All that is known of a pack or a cell, as plain data. docs/history.md lists the keys."""
         with self._store.reading() as database:
             return trace(database, name)
 

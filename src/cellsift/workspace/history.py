@@ -19,7 +19,7 @@ from cellsift.workspace.store import AMONG, Database, listed
 
 
 class Kind(StrEnum):
-    """What an entry is about. docs/stock.md lists the data of each."""
+    """What an entry is about."""
 
     SCREENED = "screened"
     WITHDRAWN = "withdrawn"

@@ -1,4 +1,4 @@
-"""The JSON routes under /api. docs/web.md describes each."""
+"""The JSON routes under /api. docs/http-api.md describes each."""
 
 from fastapi import APIRouter
 

@@ -1,0 +1,31 @@
+"""The manual's reference pages name every command and every setting."""
+
+import re
+
+import typer.main
+
+from cellsift.cli.commands import app
+from cellsift.core.settings import ColumnLayout, Grades, PackLimits, ReadOptions, Safety, Settings
+
+from helpers import ROOT
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def command_lines(command, line):
+    if not hasattr(command, "commands"):
+        return [line]
+    return [found for name, below in command.commands.items() for found in command_lines(below, f"{line} {name}")]
+
+
+def test_every_command_is_listed():
+    text = page("commands.md")
+    assert [line for line in command_lines(typer.main.get_command(app), "cellsift") if f"\n{line} " not in text] == []
+
+
+def test_every_setting_is_explained():
+    named = set(re.findall(r"`\[?(\w+)\]?`", page("settings.md")))
+    sections = (Settings, ReadOptions, ColumnLayout, Grades, Safety, PackLimits)
+    assert {name for section in sections for name in section.model_fields} - named == set()
