@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import polars as pl
@@ -21,6 +22,9 @@ MIN_DISAGREEMENT_SHARE = 0.03  # of each estimate: a very exact model must not f
 NOMINAL_TOLERANCE = 0.02  # relative: nominal capacities that differ only by rounding are of one cell type
 EXTRAPOLATION_MARGIN = 0.1  # of the references' range: so far beyond it an estimate is hardly damped
 NOVEL_SHARE = 0.5  # of a cell's repeated tests: one stray repeat among many does not make it unfamiliar
+
+# Several steps of a run ask for `left_out`. A model never changes, and its entry goes when it does.
+_LEFT_OUT_CACHE: WeakKeyDictionary[Model, dict[tuple[str, ...], pl.DataFrame]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +87,15 @@ def left_out(model: Model, tests: Collection[str] = ()) -> pl.DataFrame:
         A row for each reference: `estimate`, `low`, `high`, `unfamiliar`, `distance`, `cell_id`, `physical_cell`,
         `measured` and `fold`.
     """
+    used = tuple([name for name in model.tests if name in tests] or model.tests)
+    if used not in (known := _LEFT_OUT_CACHE.setdefault(model, {})):
+        known[used] = _left_out(model, used)
+    return known[used]
+
+
+def _left_out(model: Model, tests: Collection[str]) -> pl.DataFrame:
     parts, references = [], model.references
-    for test in [name for name in model.tests if name in tests] or model.tests:
+    for test in tests:
         assigned = assign_submodels(model, test, model.training_sets[test].inputs)
         for index in np.unique(assigned[assigned >= 0]).tolist():
             submodel = model.submodels[index]

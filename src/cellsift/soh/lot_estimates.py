@@ -1,8 +1,7 @@
 """Estimate a lot with a model that is fitted to its references, a stored model, or both."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -18,7 +17,7 @@ from cellsift.soh.contradictions import fit_without_contradicted
 from cellsift.soh.estimating import estimate_cells, left_out
 from cellsift.soh.fitting import fit_model
 from cellsift.soh.model import Model, quantity_of
-from cellsift.soh.stored_estimates import apply_stored
+from cellsift.soh.stored_estimates import StoredEstimates, apply_stored
 from cellsift.soh.track_record import with_lot_recorded
 from cellsift.soh.training_set import unfitted_model
 
@@ -44,7 +43,7 @@ class LotEstimates:
     def quantity(self) -> str:
         return self.model.quantity if self.model else "soh_pct"
 
-    @cached_property
+    @property
     def left_out(self) -> pl.DataFrame | None:
         """The references' cross-validated estimates, from the kinds of test that the lot has."""
         return left_out(self.model, self.tests) if self.model else None
@@ -88,47 +87,77 @@ def estimate_lot(
     quantity = stored.quantity if stored else quantity_of(lot.cells)
     estimator = stored.estimator if stored and "estimator" not in settings.model_fields_set else settings.estimator
     before = apply_stored(stored, lot, runner, learn=learn) if stored else None
-    lot, cells = (before.lot, before.cells) if before else (lot, lot.cells)
-    numbers = before.lot_numbers if before else np.zeros(cells.height, dtype=np.intp)
-    model, estimates, warnings = stored, before.stated if before else None, list(before.warnings if before else ())
-    given, measured = lot.cells[quantity].is_not_null() & learn, cells[quantity].is_not_null()
+    lot, found = before.lot if before else lot, _before_learning(lot, before)
+    given, measured = lot.cells[quantity].is_not_null() & learn, found.cells[quantity].is_not_null()
 
     def fit(without: Collection[str]) -> Model | None:
-        unfitted = unfitted_model(lot, quantity, estimator, settings.seed, stored, numbers, without)
+        unfitted = unfitted_model(lot, quantity, estimator, settings.seed, stored, found.lot_numbers, without)
         return fit_model(unfitted, lot.features, runner) if unfitted else None
 
-    contradicted: set[str] = set()
-    if fitted := bool(given.any()):
-        model, contradicted = fit_without_contradicted(lot, fit)
-        contradicted |= set(lot.cells.filter("doubted")["cell_id"])
-        if model:
-            checks = given & ~lot.cells["cell_id"].is_in(list(contradicted))
-            model = with_lot_recorded(model, lot, before, checks)
-            estimates = with_allowance(estimate_cells(model, lot.features, cells), model, (*lot.features,), numbers)
-            if before:
-                stated = before.stated.with_columns(measured=cells[quantity])
-                warnings += reference_warnings.drift(stated.filter(checks), quantity)
+    warnings = list(found.warnings)
+    if given.any():
+        found, drift = _after_learning(found, lot, before, given, fit)
+        warnings += drift
     elif stored and estimator != stored.estimator:
         cause = "{@estimator} was not used: the stored model is '{estimator}'"
         warnings.append(Message("estimator-not-used", cause, estimator=estimator_name(stored.estimator)))
-    has_capacity = measured | cells["cell_id"].is_in(lot.earlier["cell_id"].implode())
-    warnings += reference_warnings.too_few(lot, given, model) if not has_capacity.all() else []
-    if model is None or estimates is None:
-        findings = dict.fromkeys(("unfamiliar", "disagreeing", "unchecked", "shifted"), False)
-        empty = _NO_ESTIMATES.clear(cells.height).with_columns(**findings)
-        return LotEstimates(cells, numbers, None, False, empty, tuple(warnings))
+    if not (measured | found.cells["cell_id"].is_in(lot.earlier["cell_id"].implode())).all():
+        warnings += reference_warnings.too_few(lot, given, found.model)
+    if found.model and not stored:
+        warnings += reference_warnings.one_sided(lot, given)
+    return _with_doubts(replace(found, warnings=(*warnings,)), before, measured)
 
-    unchecked = ~measured & estimates["estimate"].is_not_null() & pl.Series(~checked_lots(model)[numbers])
+
+def _without_estimates(cells: pl.DataFrame, lot_numbers: Indices) -> LotEstimates:
+    findings = dict.fromkeys(("unfamiliar", "disagreeing", "unchecked", "shifted"), False)
+    empty = _NO_ESTIMATES.clear(cells.height).with_columns(**findings)
+    return LotEstimates(cells, lot_numbers, None, False, empty, ())
+
+
+def _before_learning(lot: Lot, before: StoredEstimates | None) -> LotEstimates:
+    """The stored model's estimates, if there is one."""
+    if before is None:
+        return _without_estimates(lot.cells, np.zeros(lot.cells.height, dtype=np.intp))
+    tests = (*lot.features,)
+    return LotEstimates(before.cells, before.lot_numbers, before.model, False, before.stated, before.warnings, tests)
+
+
+def _after_learning(
+    found: LotEstimates,
+    lot: Lot,
+    before: StoredEstimates | None,
+    given: pl.Series,
+    fit: Callable[[Collection[str]], Model | None],
+) -> tuple[LotEstimates, list[Message]]:
+    """The estimates of a model that has learnt the `given` cells, and a warning if the stored model erred on them."""
+    cells, numbers, tests = found.cells, found.lot_numbers, (*lot.features,)
+    model, suspects = fit_without_contradicted(lot, fit)
+    if model is None:
+        return _without_estimates(cells, numbers), []
+    contradicted = frozenset({*suspects, *lot.cells.filter("doubted")["cell_id"]})
+    checks = given & ~lot.cells["cell_id"].is_in(list(contradicted))
+    model = with_lot_recorded(model, lot, before, checks)
+    estimates = with_allowance(estimate_cells(model, lot.features, cells), model, tests, numbers)
+    learnt = LotEstimates(cells, numbers, model, True, estimates, (), tests, contradicted)
+    if before is None:
+        return learnt, []
+    stated = before.stated.with_columns(measured=cells[model.quantity])
+    return learnt, list(reference_warnings.drift(stated.filter(checks), model.quantity))
+
+
+def _with_doubts(found: LotEstimates, before: StoredEstimates | None, measured: pl.Series) -> LotEstimates:
+    """The estimates marked as `unfamiliar`, `unchecked` or `shifted`, with the warnings on that first."""
+    if (model := found.model) is None:
+        return found
+    unchecked = ~measured & found.estimates["estimate"].is_not_null()
+    unchecked &= pl.Series(~checked_lots(model)[found.lot_numbers])
     shift = [before.shift] if before and before.shift and unchecked.any() else []
-    warnings = [*reference_warnings.unchecked(model, int(unchecked.sum())), *shift, *warnings]
-    warnings += [] if stored else reference_warnings.one_sided(lot, given)
     # A measured cell does not rely on its estimate, so it is flagged only if it was unfamiliar to the stored model.
     surprising = pl.lit(before.estimates["unfamiliar"] if before else False)
-    estimates = estimates.with_columns(
+    estimates = found.estimates.with_columns(
         unfamiliar=pl.when(measured).then(surprising).otherwise("unfamiliar"),
         unchecked=unchecked,
         shifted=unchecked & bool(shift),
     )
-    return LotEstimates(
-        cells, numbers, model, fitted, estimates, (*warnings,), (*lot.features,), frozenset(contradicted)
-    )
+    warnings = (*reference_warnings.unchecked(model, int(unchecked.sum())), *shift, *found.warnings)
+    return replace(found, estimates=estimates, warnings=warnings)

@@ -21,11 +21,12 @@ from cellsift.soh.model import Model
 
 @dataclass(frozen=True, eq=False)
 class StoredEstimates:
-    """A stored model's view of a lot. The frames and `lot_numbers` have a row for each cell."""
+    """A stored model's view of a lot. The frames but `tests`, and `lot_numbers`, have a row for each cell."""
 
     model: Model
     lot: Lot  # without the capacities that belong to earlier lots
     cells: pl.DataFrame  # its cells, also with the capacities that the model remembers
+    tests: pl.DataFrame  # the fingerprints, from `known_cells.tests_of`
     lot_numbers: Indices  # each cell's place in the track record
     estimates: pl.DataFrame  # with the intervals of the model's own lot
     stated: pl.DataFrame  # with the allowance for the cell's lot
@@ -45,6 +46,7 @@ def apply_stored(model: Model, lot: Lot, runner: Runner, *, learn: bool) -> Stor
         model=model,
         lot=replace(lot, cells=cells),
         cells=with_recognised(cells, model, recognised),
+        tests=tests,
         lot_numbers=numbers,
         estimates=estimates,
         stated=with_allowance(estimates, model, tuple(lot.features), numbers),

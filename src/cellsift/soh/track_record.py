@@ -21,17 +21,18 @@ def with_lot_recorded(fitted: Model, lot: Lot, before: StoredEstimates | None, i
     A lot's figures stand once it has had enough spot checks, for later ones meet a model that has learnt that lot.
     """
     if before is None:
-        return replace(fitted, track_record=(_record_of(lot, np.ones(lot.cells.height, dtype=bool)),))
+        return replace(fitted, track_record=(_record_of(lot, tests_of(lot), np.ones(lot.cells.height, dtype=bool)),))
     records, checked = dict(enumerate(before.model.track_record)), checked_lots(before.model)
     for number in np.unique(fitted.references.lot).tolist():
         chosen = before.lot_numbers == number
         if not checked[number] and chosen.any():
-            records[number] = _with_spot_checks(_record_of(lot, chosen), before, is_check & pl.Series(chosen))
+            record = _record_of(lot, before.tests, chosen)
+            records[number] = _with_spot_checks(record, before, is_check & pl.Series(chosen))
     return replace(fitted, track_record=tuple(records.values()), simulated=before.model.simulated)
 
 
-def _record_of(lot: Lot, chosen: Mask) -> LotRecord:
-    tests = tests_of(lot).join(lot.cells.filter(chosen), "cell_id", "semi")
+def _record_of(lot: Lot, tests: pl.DataFrame, chosen: Mask) -> LotRecord:
+    tests = tests.join(lot.cells.filter(chosen), "cell_id", "semi")
     fingerprints, cells = tests["fingerprint"].unique().sort().to_numpy(), tests["cell_id"].n_unique()
     return LotRecord(date.today().isoformat(), cells, fingerprints, profile_of(lot, chosen))
 
