@@ -128,7 +128,8 @@ def negative_log_posterior(logs: Array, x: Array, y: Array, same_cell: Array, pr
     if failed:
         return 1e12, np.zeros(len(logs))
     inverse = lapack.dpotri(root, lower=True)[0]
-    inverse += np.tril(inverse, -1).T
+    inverse += inverse.T  # LAPACK fills only the lower triangle
+    inverse.flat[:: len(y) + 1] /= 2
     weights = inverse @ y
     # The log likelihood's derivative is half the inner product of `outer` with the covariance's derivative.
     outer = np.outer(weights, weights) - inverse
