@@ -1,12 +1,16 @@
-"""Peak memory of `convert` and `inspect` on one huge log, as a ratio to its size. Give that in GB (default 2)."""
+"""Peak memory: of `convert` and `inspect` on one huge log, and of `screen --model` on a table of many cells."""
 
-import sys
+import argparse
 import tempfile
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import polars as pl
 from common import print_table, timed
+from speed import table
+
+import cellsift
 
 
 def write_log(path: Path, size_bytes: float) -> None:
@@ -25,14 +29,40 @@ def write_log(path: Path, size_bytes: float) -> None:
             start += len(row)
 
 
+def measured(rounds: int, folder: Path, *arguments: object) -> list[float]:
+    """The median seconds and peak MB of a command, each time with an empty cache."""
+    runs = [timed("-m", "cellsift", *arguments, XDG_CACHE_HOME=tempfile.mkdtemp(dir=folder)) for _ in range(rounds)]
+    return [median(values) for values in zip(*runs, strict=True)]
+
+
+def huge_log(folder: Path, size_gb: float, rounds: int) -> None:
+    write_log(log := folder / "log.csv", size_gb * 1e9)
+    size_mb = log.stat().st_size / 1e6
+    jobs = {"inspect": ["inspect", log], "convert": ["convert", log, "-o", folder / "out.csv", "--force"]}
+    runs = ((name, measured(rounds, folder, *arguments)) for name, arguments in jobs.items())
+    print_table(
+        ["job", "log, MB", "seconds", "peak, MB", "ratio"],
+        ([name, size_mb, s, mb, mb / size_mb] for name, (s, mb) in runs),
+    )
+
+
+def many_cells(folder: Path, cells: int, rounds: int) -> None:
+    lot, reference = table(folder, 100, 100)
+    cellsift.screen(lot, reference=reference).write(folder / "model")
+    job = ("screen", table(folder, cells, 0)[0], "--model", folder / "model" / "model.cellsift", "-o", folder / "out")
+    row = [f"`screen --model`, a table of {cells:,} cells", *measured(rounds, folder, *job)]
+    print_table(["job", "seconds", "peak, MB"], [row])
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("gigabytes", nargs="?", type=float, default=2.0, help="the size of the log")
+    parser.add_argument("--cells", type=int, default=1_000_000, help="the size of the table")
+    parser.add_argument("--only", choices=("log", "table"))
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        log = Path(scratch, "log.csv")
-        write_log(log, float(sys.argv[1]) * 1e9 if sys.argv[1:] else 2e9)
-        size_mb = log.stat().st_size / 1e6
-        jobs = {"inspect": ["inspect", log], "convert": ["convert", log, "-o", Path(scratch, "out.csv")]}
-        runs = ((name, timed("-m", "cellsift", *arguments)) for name, arguments in jobs.items())
-        print_table(
-            ["job", "log, MB", "seconds", "peak, MB", "ratio"],
-            ([name, size_mb, s, mb, mb / size_mb] for name, (s, mb) in runs),
-        )
+        if options.only != "table":
+            huge_log(Path(scratch), options.gigabytes, options.rounds)
+        if options.only != "log":
+            many_cells(Path(scratch), options.cells, options.rounds)

@@ -17,7 +17,7 @@ from cellsift.core.wording import count
 from cellsift.io.discovery import Input, Inputs, as_inputs
 from cellsift.io.loading import Skipped
 from cellsift.io.writing.bdf import write_bdf
-from cellsift.io.writing.csv_json import csv_bytes, write_csv
+from cellsift.io.writing.csv_json import write_csv
 from cellsift.io.writing.staging import Content, Contents, write_file, write_results
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.report.figures import Figure
@@ -70,7 +70,7 @@ class TableResult:
         ending = Path(path).suffix.lower()
         content: Content
         if ending == ".csv":
-            content = partial(write_csv, self.table)
+            content = _as_csv(self.table)
         elif ending == ".xlsx" and self.table.height <= _EXCEL_ROWS:
             content = workbook_bytes(self.table, "cellsift")
         elif ending == ".parquet":
@@ -122,8 +122,8 @@ class FolderResult(ABC):
         )
 
     def _contents(self) -> Contents:
-        contents = {name: partial(csv_bytes, table) for name, table in self._tables().items()} | self._others()
-        return contents | {"report.html": lambda: self.report().encode(errors="replace")}
+        tables = {name: partial(_as_csv, table) for name, table in self._tables().items()}
+        return {**tables, **self._others(), "report.html": lambda: self.report().encode(errors="replace")}
 
     @abstractmethod
     def _headline(self) -> str:
@@ -159,6 +159,10 @@ class FolderResult(ABC):
 
     def _others(self) -> dict[str, Callable[[], bytes]]:
         return {}
+
+
+def _as_csv(table: pl.DataFrame) -> Content:
+    return partial(write_csv, table)
 
 
 ResultT = TypeVar("ResultT", bound=FolderResult)

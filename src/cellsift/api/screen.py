@@ -26,7 +26,7 @@ from cellsift.grading.summary import summarise
 from cellsift.io.discovery import Input, Inputs, as_inputs, frame_input, hashed
 from cellsift.io.provenance import any_simulated
 from cellsift.io.writing.workbooks import workbook_bytes
-from cellsift.lot.assembly import open_lot
+from cellsift.lot.assembly import for_screening, open_lot
 from cellsift.parallel.runner import Progress
 from cellsift.report.figures import Figure
 from cellsift.report.screening import ReportExtras, screening_figures, screening_report
@@ -144,12 +144,15 @@ def screen(
     stored = model._fitted if isinstance(model, Model) else load_model(model_files[0].path) if model_files else None
     runner = runner_for(settings, progress)
     lot = open_lot(inputs, settings, runner, reference=reference, intake=intake, defaults=model_defaults(stored))
+    lot = for_screening(lot)
     graded = grade_lot(lot, stored, settings, runner)
+    figures, files = summarise(lot, graded, settings.seed), (*lot.files, *map(hashed, model_files))
+    # In a large lot the plots need the room of the estimators' inputs.
+    lot = replace(lot, features={name: replace(features, inputs={}) for name, features in lot.features.items()})
     findings = [
         procedure.test.describe(lot.measurements[name], procedure.recipe, lot.features[name], graded.cells)
         for name, procedure in lot.procedures.items()
     ]
-    figures, files = summarise(lot, graded, settings.seed), (*lot.files, *map(hashed, model_files))
     warnings = [
         *lot.warnings,
         *graded.estimated.warnings,

@@ -13,6 +13,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Columns, Indices, Mask, floats
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity, joined_flags
+from cellsift.core.large_tables import is_large_and_constant
 from cellsift.core.messages import Message
 from cellsift.core.records import Record, StepTable, StringLog, Trace
 from cellsift.core.settings import ReadOptions, Section, Settings
@@ -223,8 +224,15 @@ class FastTest(Protocol):
         A name says what the column is, and ends with its unit. Columns that hold the same numbers share a name.
         """
 
+    def kept_to_describe(self, measurements: Measurements) -> Measurements:
+        """What `describe` needs of the rows from `select`. By default, all of them; the rest is freed."""
+        return measurements
+
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
-        """The test's plots and further results. `cells` is the graded lot: estimates, flags, routes and classes."""
+        """The test's plots and further results. `cells` is the graded lot: estimates, flags, routes and classes.
+
+        By now the `inputs` of the features have been freed.
+        """
 
 
 @dataclass(frozen=True)
@@ -268,6 +276,9 @@ def single_row(**values: str | float | Array | None) -> Columns:
 
 def matrix(measurements: Measurements, name: str) -> Array:
     """A column of curves as a matrix, with one row for each test."""
+    if is_large_and_constant(measurements, name):
+        first = matrix(measurements.head(1), name)
+        return np.broadcast_to(first, (measurements.height, *first.shape[1:]))
     return np.asarray(measurements[name].to_numpy(), dtype=np.float64)
 
 

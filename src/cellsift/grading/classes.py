@@ -20,6 +20,7 @@ from cellsift.soh.model import Model
 _RESISTANCE_WEIGHT = 0.5  # a string's weakest capacity limits it outright; resistance matters less
 _SHARE_WITH_CAPACITY = 0.8  # of the tested cells; with fewer, the tests' health indicator stands in for capacity
 _SHARE_WITH_RESISTANCE = 0.5  # with fewer, resistance is left out
+_USED = ("cell_id", "nominal_ah", "chemistry", "test", "flags", "capacity_ah", "soh_pct", "resistance_mohm")
 
 
 @dataclass(eq=False)
@@ -54,7 +55,7 @@ def classify_lot(
     has_capacity = size.count() >= max(_SHARE_WITH_CAPACITY * health_indicator.count(), 1)
     if not health_indicator.count():  # a list of resistances: the higher, the weaker
         health_indicator = -cells["resistance_mohm"]
-    cells = cells.with_columns(health=size if has_capacity else health_indicator).with_row_index()
+    cells = cells.select(_USED).with_columns(health=size if has_capacity else health_indicator).with_row_index()
     known = cells.drop_nulls("health")
     if stored and len(stored.lot.class_centres) and cells.height < FEWEST_TO_COMPARE and not settings.classes:
         classes.method, known = "stored", known.drop_nulls(stored.quantity)
@@ -66,13 +67,17 @@ def classify_lot(
     elif known.height:
         # The health indicators of different tests cannot be compared.
         kinds = ["nominal_ah", "chemistry", *([] if has_capacity else ["test"])]
-        for group in known.sort(kinds, maintain_order=True).partition_by(kinds):
+        for group in known.select(*kinds, "index", "health", "flags", "resistance_mohm").pipe(_by_kind, kinds):
             classes.place(group["index"].to_numpy(), _classify_by_health(group, settings))
     if len(rows := np.flatnonzero(classes.class_id)):
         # Without capacities, each kind of cell keeps a run of numbers to itself.
         order = floats(cells, "health") if has_capacity or test else classes.class_id.astype(np.float64)
         classes.class_id[rows] = clustering.weakest_first(classes.class_id[rows], order[rows])
     return classes
+
+
+def _by_kind(cells: pl.DataFrame, kinds: list[str]) -> list[pl.DataFrame]:
+    return [cells] if cells.n_unique(kinds) == 1 else cells.sort(kinds, maintain_order=True).partition_by(kinds)
 
 
 def _test_with_class_points(

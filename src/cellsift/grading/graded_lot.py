@@ -7,6 +7,7 @@ import polars as pl
 
 from cellsift.core.arrays import floats
 from cellsift.core.flags import Flag, joined_flags
+from cellsift.core.large_tables import compacted
 from cellsift.core.settings import Settings
 from cellsift.grading.classes import LotClasses, class_centres, classify_lot
 from cellsift.grading.columns import CELLS
@@ -61,11 +62,12 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     learn
         Whether a model may be fitted, or refitted, to the lot's measured cells.
     """
-    estimated, tested = estimate_lot(lot, stored, settings, runner, learn=learn), tested_cells(lot)
-    lot = replace(lot, cells=estimated.cells)
+    tested = compacted(tested_cells(lot))
     safety = check_safety(
         lot.evidence, CellsToCheck(tested, settings.safety, stored.lot.resistance_mohm if stored else {})
     )
+    estimated = estimate_lot(lot, stored, settings, runner, learn=learn)
+    lot = replace(lot, cells=estimated.cells)
     unsafe = lot.cells.with_columns(joined_flags(safety.raised))["flags"]
     estimated, impartial = weigh_sample(lot, estimated, unsafe, settings.reuse_limit, settings.seed)
     health, health_flags = health_of(lot, estimated)

@@ -1,10 +1,11 @@
 """Put a lot together: a row for each cell, the features of its tests, and the evidence on its safety."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
+from cellsift.core.large_tables import compacted
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.fast_tests import test_named
@@ -91,7 +92,11 @@ def open_lot(
     reference, intake = as_inputs(reference, "reference"), as_inputs(intake, "intake")
     references, noted = load_references(reference, settings.read, runner), load_intake(intake, settings.read)
     loaded = load(find_inputs(inputs, besides=[*reference, *intake]), reduce_records, settings.read, runner)
-    lot = assemble(loaded, references, noted, settings, defaults or ModelDefaults())
+    loaded = replace(loaded, tables={name: compacted(table) for name, table in loaded.tables.items()})
+    defaults = defaults or ModelDefaults()
+    lot = _without_features(loaded, references, noted, settings, defaults)
+    del loaded  # the lot has its own sorted copy, and the features need the room
+    lot = _with_features(lot, settings, defaults)
     if settings.strict and lot.skipped:
         raise skipped_error("strict", "{@strict} was given, and not every file could be used.", lot.skipped)
     return lot
@@ -101,6 +106,12 @@ def assemble(
     loaded: LoadedInputs, references: LoadedInputs, intake: LoadedInputs, settings: Settings, defaults: ModelDefaults
 ) -> Lot:
     """The lot, from its reduced tests, references and intake. Nothing here touches a file."""
+    return _with_features(_without_features(loaded, references, intake, settings, defaults), settings, defaults)
+
+
+def _without_features(
+    loaded: LoadedInputs, references: LoadedInputs, intake: LoadedInputs, settings: Settings, defaults: ModelDefaults
+) -> Lot:
     warnings: list[Message] = []
     loaded = with_packs_apart(loaded, warnings)
     if (facts := facts_of(loaded)).is_empty():
@@ -113,41 +124,40 @@ def assemble(
     noted = evidence_of(references).filter(pl.col("rest_days").is_null()), evidence_of(intake)
     for role, table in (("reference", references), ("intake", intake)):
         check_stray_hazards(table, cells, role, settings.safety, warnings)
-    evidence = pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted)])
+    evidence = compacted(pl.concat([evidence_of(loaded), *(rows.join(cells, "cell_id", "semi") for rows in noted)]))
     measured = measured_capacities(facts, facts_of(references), cells, defaults.references, warnings)
     cells = cells.join(measured, "cell_id", "left", maintain_order="left")
-    cells = with_confirmations(cells, facts, facts_of(references))
+    cells = compacted(with_confirmations(cells, facts, facts_of(references)))
     earlier = earlier_estimates(facts, cells, recalibrated=bool(references.files or defaults.procedures))
-    found, selected, procedures, features = {}, {}, {}, {}
-    for name in tests_in(loaded.tables):
-        found[name] = _in_order(
-            loaded.tables[name].join(
-                cells.select("cell_id", "nominal_ah", "chemistry"), "cell_id", maintain_order="left"
-            )
-        )
+    found = {name: _in_order(_with_cell_types(loaded.tables[name], cells)) for name in tests_in(loaded.tables)}
+    carried = carried_columns(pl.concat(map(fields_of, (loaded, references))), intake.tables.get(CARRIED_TABLE))
+    return Lot(cells, evidence, found, {}, {}, {}, carried, unused, read.files, read.skipped, (*warnings,), earlier)
+
+
+def _with_features(lot: Lot, settings: Settings, defaults: ModelDefaults) -> Lot:
+    selected, procedures, features, warnings = {}, {}, {}, list(lot.warnings)
+    for name, found in lot.all_measurements.items():
         test = test_named(name)
-        procedure = procedures[name] = defaults.procedures.get(name) or Procedure(
-            test, test.plan(found[name], settings)
-        )
-        selected[name] = procedure.test.select(found[name], procedure.recipe, settings)
+        procedure = procedures[name] = defaults.procedures.get(name) or Procedure(test, test.plan(found, settings))
+        selected[name] = procedure.test.select(found, procedure.recipe, settings)
         with one_thread():
             features[name] = procedure.test.extract(selected[name], procedure.recipe)
         warnings += features[name].warnings
-    carried = carried_columns(pl.concat(map(fields_of, (loaded, references))), intake.tables.get(CARRIED_TABLE))
-    return Lot(
-        cells,
-        evidence,
-        found,
-        selected,
-        procedures,
-        features,
-        carried,
-        unused,
-        read.files,
-        read.skipped,
-        (*warnings,),
-        earlier,
+    return replace(lot, measurements=selected, procedures=procedures, features=features, warnings=(*warnings,))
+
+
+def for_screening(lot: Lot) -> Lot:
+    """The lot without the measurements that only a study needs. In a large lot they take much of the memory."""
+    kept = {name: how.test.kept_to_describe(lot.measurements[name]) for name, how in lot.procedures.items()}
+    return replace(lot, all_measurements={}, measurements=kept)
+
+
+def _with_cell_types(measurements: Measurements, cells: pl.DataFrame) -> Measurements:
+    known = measurements.filter(pl.col("cell_id").is_in(cells["cell_id"].implode()))
+    types = known.select("cell_id").join(
+        cells.select("cell_id", "nominal_ah", "chemistry"), "cell_id", "left", maintain_order="left"
     )
+    return known.hstack(types.drop("cell_id"))
 
 
 def _in_order(measurements: Measurements) -> Measurements:

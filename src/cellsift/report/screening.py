@@ -55,7 +55,11 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
     mistakes = (
         _mistakes(extras.left_out.drop_nulls("estimate"), limit_pct) if in_soh and extras.left_out is not None else None
     )
-    quarantined_first = cells.sort(pl.col("route") != Route.QUARANTINE, maintain_order=True)
+    quarantined_first = cells[
+        cells.select(
+            pl.arg_sort_by(pl.col("route") != Route.QUARANTINE, maintain_order=True).head(MAX_ROWS)
+        ).to_series()
+    ]
     return render(
         "screening.html",
         {"figures": plots, "table": table_data(quarantined_first, _HEADINGS, _DIGITS)},

@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Indices, Mask
+from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.large_tables import by_slices
 from cellsift.lot.assembly import Lot
 from cellsift.soh.estimators.predictors import FeatureSets
 from cellsift.soh.model import Model
@@ -13,9 +14,13 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # odd, with well mixed bits (Knuth'
 
 def fingerprints(inputs: FeatureSets) -> Indices:
     """A number for each test that identifies it. Model files store these, so the formula must never change."""
-    hashes = np.zeros(len(next(iter(inputs.values()))), dtype=np.uint64)
-    for name in sorted(inputs):
-        bits = (np.nan_to_num(inputs[name].astype(np.float32)) + 0).view(np.uint32)  # too coarse to differ by machine
+    return by_slices(_hashed_rows, *(inputs[name] for name in sorted(inputs)))
+
+
+def _hashed_rows(*matrices: Array) -> Indices:
+    hashes = np.zeros(len(matrices[0]), dtype=np.uint64)
+    for matrix in matrices:
+        bits = (np.nan_to_num(matrix.astype(np.float32)) + 0).view(np.uint32)  # too coarse to differ by machine
         for column in bits.T:
             hashes = (hashes + column) * _MULTIPLIER
     return hashes.view(np.int64)

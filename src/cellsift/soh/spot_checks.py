@@ -19,13 +19,17 @@ def spot_checks(lot: Lot, estimated: LotEstimates, flags: pl.Series) -> list[str
         features.table["cell_id"].gather(sound_rows(features, lot.cells["cell_id"]))
         for features in lot.features.values()
     ]
-    cells = estimated.cells.hstack(estimated.estimates).with_columns(flags=flags, lot=estimated.lot_numbers)
+    cells = estimated.cells.select(
+        "cell_id", "physical_cell", estimated.quantity, flags=flags, lot=estimated.lot_numbers
+    )
+    cells = cells.hstack(estimated.estimates.select("estimate", "unchecked"))
     is_check = pl.col(estimated.quantity).is_not_null() & ~pl.col("cell_id").is_in(list(estimated.contradicted))
     cells = cells.filter(
         pl.col("unchecked").any().over("lot") & pl.col("estimate").is_not_null(),
         is_check | (pl.col("unchecked") & ~has_flag(*SAFETY_FLAGS)),
         pl.col("cell_id").is_in(pl.concat(sound).implode()),
-    ).sort("estimate", "cell_id")
+    )
+    cells = cells.select("cell_id", "physical_cell", "estimate", "unchecked").sort("estimate", "cell_id")
     free, physical = cells["unchecked"].to_numpy().copy(), cells["physical_cell"].rank("dense").to_numpy()
     if not free.any():
         return []

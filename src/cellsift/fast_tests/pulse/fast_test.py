@@ -12,6 +12,7 @@ from pydantic import model_validator
 from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity
+from cellsift.core.large_tables import by_slices, sorted_by
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, Record, StepTable, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
@@ -120,7 +121,7 @@ class PulseTest(FastTest):
         chosen = chosen.with_columns(fits=pl.Series(~_other_width(chosen, recipe["pulse_width_s"])))
         chosen = chosen.filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id")).drop("fits")
         chosen = with_programme(_without_duplicates(chosen), settings)
-        return chosen.sort("cell_id", "soc_pct", maintain_order=True, nulls_last=True)
+        return sorted_by(chosen, "cell_id", "soc_pct")
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
         first, pulses, needed = recipe["first_pulse"] - 1, recipe["pulses"], self.needed_pulses(recipe)
@@ -128,6 +129,8 @@ class PulseTest(FastTest):
         soc_pct, width_s, rest_s = (floats(measurements, name) for name in ("soc_pct", "pulse_width_s", "rest_s"))
         cut = _cut_pulses(measurements, recipe["width_shares"])
         other_current = _other_currents(measurements, recipe, cut)
+        written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
+        all_v = np.asfortranarray(all_v[:, :written])  # column by column, so that the table needs no copy of its own
         voltages_v = _sound_voltages_v(all_v[:, : 4 * pulses + 1], cut[:, :pulses] | other_current, needed)
         cut_short = np.asarray(cut[:, :needed].any(axis=1))
         other = _other_timing(measurements, recipe) | other_current[:, :needed].any(axis=1)
@@ -141,15 +144,14 @@ class PulseTest(FastTest):
         assumed_a = floats(measurements, "nominal_ah") * c_rate
         current_a = np.where(np.isnan(all_a[:, pulse]), assumed_a, all_a[:, pulse])
         resistance_mohm = 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / current_a
-        written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
         table = measurements.select(
             pl.col("cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"),
             *base.temperature_column(measurements),
-            _joined_numbers("pulse_currents_a", all_a.round(4)),
+            _joined_numbers("pulse_currents_a", all_a, 4),
             *map(nullable, VOLTAGE_COLUMNS[:written], all_v.T),
             nullable("resistance_mohm", np.where(cut[:, pulse], np.nan, resistance_mohm)),
             nullable("ocv_v", voltages_v[:, 0]),
-            _joined_numbers("cut_pulses", np.where(cut, np.arange(1.0, MAX_PULSES + 1), np.nan)),
+            _joined_numbers("cut_pulses", np.where(cut, np.arange(1.0, MAX_PULSES + 1), np.nan), 0),
             base.flag_column(flags),
         )
         used_v = paper_v = voltages_v[:, 4 * first :]
@@ -163,8 +165,10 @@ class PulseTest(FastTest):
             table=table,
             inputs={
                 PAPER: paper_v,
-                "rises": np.column_stack((used_v[:, 0], np.diff(used_v, axis=1), soc_pct)),
-                "contrasts": np.column_stack((self.contrasts(used_v, recipe), soc_pct)),
+                "rises": by_slices(lambda v, soc: np.column_stack((v[:, 0], np.diff(v, axis=1), soc)), used_v, soc_pct),
+                "contrasts": by_slices(
+                    lambda v, soc: np.column_stack((self.contrasts(v, recipe), soc)), used_v, soc_pct
+                ),
             },
             paper_names=VOLTAGE_COLUMNS[4 * first :][: paper_v.shape[1]],
             health_indicator=responses.health_indicator(needed_v, currents[first:], soc_pct),
@@ -199,10 +203,15 @@ class PulseTest(FastTest):
             contrasts += [f"p{first}_to_p{last}_{name}" for name in names]
         return {"rises": [rest, *rises, "soc_pct"], "contrasts": [rest, *contrasts, "soc_pct"]}
 
+    def kept_to_describe(self, measurements: Measurements) -> Measurements:
+        return pl.DataFrame(schema=measurements.schema)  # the table of features holds the voltages too
+
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
-        first = measurements.unique("cell_id", keep="first", maintain_order=True)
-        voltages_v = matrix(first, "voltages_v")[:, : 4 * recipe["pulses"] + 1]
-        points, rise_mv = np.arange(1.0, voltages_v.shape[1] + 1), 1000 * (voltages_v - voltages_v[:, :1])
+        names = VOLTAGE_COLUMNS[: 4 * recipe["pulses"] + 1]
+        first = features.table.select("cell_id", *names).filter(pl.col("cell_id").is_first_distinct())
+        points, rise_mv = np.arange(1.0, len(names) + 1), first.drop("cell_id").to_numpy(order="c", writable=True)
+        rise_mv -= floats(first, names[0])[:, None]
+        rise_mv *= 1000
         labels = "Response to the pulses", "Turning point", "Above the rest voltage (mV)"
         return Findings((Curves(*labels, first["cell_id"].to_list(), points, rise_mv),))
 
@@ -231,6 +240,8 @@ def _sound_voltages_v(voltages_v: Array, unsound: Mask, needed: int) -> Array:
     """The turning points, with NaN from the first pulse after the `needed` ones that is unsound or lacks a point."""
     lacking = np.isnan(voltages_v[:, 1:]).reshape(*unsound.shape, 4).any(axis=2)
     lost = np.logical_or.accumulate((unsound | lacking)[:, needed:], axis=1)
+    if not lost.any():
+        return voltages_v
     sound_v = voltages_v.copy()
     sound_v[:, 4 * needed + 1 :][lost.repeat(4, axis=1)] = np.nan
     return sound_v
@@ -326,9 +337,9 @@ def _without_duplicates(measurements: Measurements) -> Measurements:
     return logs_first.unique(["cell_id", *keys], keep="first", maintain_order=True).drop(*keys)
 
 
-def _joined_numbers(name: str, values: Array) -> pl.Series:
+def _joined_numbers(name: str, values: Array, decimals: int) -> pl.Series:
     """A column of text with each row's finite values, joined by `|`; null where there are none."""
     if np.isnan(values).all():
         return pl.Series(name, [], dtype=pl.String).extend_constant(None, len(values))
-    texts = [pl.lit(nullable("", column)).cast(pl.String).str.strip_suffix(".0") for column in values.T]
+    texts = [pl.lit(nullable("", column.round(decimals))).cast(pl.String).str.strip_suffix(".0") for column in values.T]
     return pl.select(pl.concat_str(texts, separator="|", ignore_nulls=True).replace("", None).alias(name)).to_series()

@@ -6,6 +6,7 @@ Thresholds and weights are our own choice, for the reason beside each.
 import numpy as np
 
 from cellsift.core.arrays import Array
+from cellsift.core.large_tables import by_slices
 
 SOC_BIN_PCT = 5  # PulseBat's step between states of charge; tests within one bin are ranked against each other
 MIN_REST_SPREAD_V = 0.008  # smaller differences between rest voltages say little about capacity
@@ -72,8 +73,7 @@ def health_indicator(voltages_v: Array, currents: Array, soc_pct: Array) -> Arra
     creep under it, and in the rest voltage if all cells got the same charge from empty. The score is minus a weighted
     sum of robust z-scores of these three. Resistance is left out, because it is mostly that of the contacts.
     """
-    changes = _changes_per_current(voltages_v, currents)
-    indicators = np.column_stack((changes.sum(axis=2).mean(axis=1), changes[:, :, 1].mean(axis=1), voltages_v[:, 0]))
+    indicators = by_slices(lambda rows_v: _residual_creep_and_rest(rows_v, currents), voltages_v)
     health = np.full(len(indicators), np.nan)
     bins = np.where(np.isfinite(indicators).all(axis=1), np.nan_to_num(soc_pct / SOC_BIN_PCT, nan=-1).round(), np.nan)
     for soc_bin in np.unique(bins[np.isfinite(bins)]):
@@ -83,6 +83,11 @@ def health_indicator(voltages_v: Array, currents: Array, soc_pct: Array) -> Arra
         z_scores = np.clip((indicators[bins == soc_bin] - median) / spread, -MAX_Z_SCORE, MAX_Z_SCORE)
         health[bins == soc_bin] = -z_scores @ (RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT * charged_alike)
     return health
+
+
+def _residual_creep_and_rest(voltages_v: Array, currents: Array) -> Array:
+    changes = _changes_per_current(voltages_v, currents)
+    return np.column_stack((changes.sum(axis=2).mean(axis=1), changes[:, :, 1].mean(axis=1), voltages_v[:, 0]))
 
 
 def _changes_per_current(voltages_v: Array, currents: Array) -> Array:

@@ -17,7 +17,7 @@ from cellsift.io.writing.csv_json import json_bytes
 from cellsift.io.writing.folder_lock import locked
 
 Content = bytes | Callable[[IO[bytes]], object]  # the bytes, or a function that writes them if they are large
-Contents = Mapping[str, Callable[[], bytes]]  # by file name; made one at a time, as they may be large
+Contents = Mapping[str, Callable[[], Content]]  # by file name; made one at a time, as they may be large
 _FORCE = "Choose another place, move the file away, or give {@force}"
 
 
@@ -39,7 +39,7 @@ def write_results(
     folder
         Where to write. Unedited results of an earlier run are replaced, or removed if this run has no such file.
     contents
-        For each file's name, a function that makes its bytes.
+        For each file's name, a function that makes its content.
     summary
         The content of `summary.json`. It gains `outputs`, the name and checksum of each file.
     inputs
