@@ -18,7 +18,7 @@ def losses(result: Screening, folder: Path) -> list[str]:
         if (before := earlier["counts"]["measured"]) > new["counts"]["measured"]:
             notes.append(f"had {count(before, 'measured cell')}, and these have {new['counts']['measured']:,}")
         for flag, now in new["safety_checks"].items():
-            if (before := earlier["safety_checks"][flag]["flagged"]) and not now["checked"]:
+            if (before := earlier["safety_checks"][flag]["flagged"]) and not (now["checked"] or now["flagged"]):
                 notes.append(f"flagged {count(before, 'cell')} as {flag}, and these have no data for that")
     if new["model"] is None and MODEL_FILE in unedited(folder, earlier):
         notes.append(f"had a {MODEL_FILE}, which is gone with them")

@@ -10,6 +10,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import count, quoted
+from cellsift.lot.carried import origin_column
 from cellsift.lot.facts import FACTS
 from cellsift.lot.price_columns import holds_only_amounts, price_column
 from cellsift.safety.cell_rows import CellRows, TableRole
@@ -56,7 +57,10 @@ def cell_rows(
         name: re.sub(r" \[\S+\]$", "", header) for table in tables for name, header in table.reading.columns.items()
     }
     lines = np.concatenate([table.lines for table in tables])
-    used = {"origin", *["grade"] * (role is TableRole.PLANNED)}  # and still searched for hazards
+    used = {
+        origin_column(frame.columns) or "origin",
+        *["grade"] * (role is TableRole.PLANNED),
+    }  # and still searched for hazards
     return CellRows(frame, lines, headers, role, is_result, options, warnings, frozenset(taken), used)
 
 

@@ -48,5 +48,5 @@ def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     return readings.with_columns(failed=pl.col("value") > to_check.limits.drifting_mv_per_day)
 
 
-_UNIT = "mV a day of sinking where it is fastest (drift_mv_per_day is over the whole log)"
+_UNIT = "mV a day of sinking against the rest of its string, in the worst part of the log"
 CHECK = Check(Flag.DRIFTING, _UNIT, _judge, from_log=_from_log)
