@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import fastexcel
 import polars as pl
@@ -14,14 +15,10 @@ from cellsift.core.settings import load_settings
 from helpers import ROOT, data, write
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")
-FIRST_SCREEN, WORKSHOP = README.split("## A day in the workshop")
 
 
 def commands(text):
-    # The tests of the web page start `serve`, which never returns.
-    return [
-        shlex.split(line)[1:] for line in re.findall(r"^cellsift .*", text, re.MULTILINE) if line != "cellsift serve"
-    ]
+    return [shlex.split(line)[1:] for line in re.findall(r"^cellsift .*", text, re.MULTILINE)]
 
 
 def block(page, language):
@@ -30,22 +27,98 @@ def block(page, language):
 
 @pytest.fixture(autouse=True)
 def in_a_checkout(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    for file in ROOT.glob("examples/*/*.*"):  # and not the folders that a reader of the tutorials has made
+        if file.is_file():
+            (folder := tmp_path / "examples" / file.parent.name).mkdir(parents=True, exist_ok=True)
+            shutil.copy(file, folder)
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_first_screen(run):
-    assert [run(*command).status for command in commands(FIRST_SCREEN)] == [0, 0, 0]
+@pytest.fixture
+def follow(run, monkeypatch):
+    """Run a tutorial's commands, and check the output that it quotes. Yields each command with its block's output."""
+
+    def steps(name):
+        page, printed = (ROOT / "docs" / "tutorials" / name).read_text(encoding="utf-8"), ""
+        for language, text in re.findall(r"^```(\w*)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+            if language == "text":
+                for line in text.splitlines():
+                    pattern = ".*".join(map(re.escape, line.split("...")))
+                    assert re.search(f"^{pattern}$", printed, re.MULTILINE), f"{line}\nis not in\n{printed}"
+            elif not language:
+                printed = ""
+                for line in text.splitlines():
+                    assert re.fullmatch(r'(cd|cellsift) [\w ./"-]+', line), "a shell might read this otherwise"
+                    program, *arguments = shlex.split(line)
+                    if program == "cd":
+                        monkeypatch.chdir(*arguments)
+                        continue
+                    result = run(*arguments)
+                    assert result.status == 0, (line, result.err)
+                    printed += (result.err + result.out).replace("\\", "/")
+                    yield line, printed
+
+    return steps
 
 
-def test_the_day_in_the_workshop(run, tmp_path):
-    workbook = shutil.copy(data("pulse", "tables", "LMO_10Ah_W_5000.xlsx"), tmp_path)
-    measured = fastexcel.read_excel(workbook).load_sheet("SOC5").to_polars().select(cell_id="ID", capacity_ah="Q")
-    for command in commands(WORKSHOP):
-        if "results/suggested.csv" in command:
-            measured.join(pl.read_csv("results/suggested.csv"), "cell_id", "semi").write_csv("results/suggested.csv")
-        assert run(*command).status == 0, command
-    assert pl.read_csv("next/cells.csv")["soh_low_pct"].count() == 75  # the model recognises its 20 references
+def cells(file):
+    return pl.read_csv(file, schema_overrides={"cell_id": pl.String})
+
+
+def ids(file):
+    return set(cells(file)["cell_id"])
+
+
+def check_quoted_rows(name, file):
+    """Compare a tutorial's table of cells with the results, to the digits that it gives. Returns the table's ids."""
+    page = (ROOT / "docs" / "tutorials" / name).read_text(encoding="utf-8")
+    table = re.search(r"^\| `cell_id`.*?\n\n", page, re.DOTALL | re.MULTILINE)[0]
+    header, _, *rows = ([field.strip() for field in line.split("|")[1:-1]] for line in table.strip().splitlines())
+    for row in rows:
+        found = cells(file).row(by_predicate=pl.col("cell_id") == row[0], named=True)
+        for column, quoted in zip(header, row, strict=True):
+            value = found[column.strip("`")] if column.startswith("`") else quoted
+            digits = len(quoted.partition(".")[2])
+            assert round(value, digits) == float(quoted) if isinstance(value, float) else (value or "") == quoted, row
+    return {row[0] for row in rows}
+
+
+def test_the_real_cells_of_the_readme(run):
+    assert [run(*command).status for command in commands("".join(README.split("```")[1::2]))] == [0, 0]
+
+
+def test_the_readme_lists_every_page():
+    pages = [page.relative_to(ROOT).as_posix() for page in ROOT.glob("docs/**/*.md")]
+    assert [page for page in pages if f"]({page})" not in README] == []
+
+
+def test_the_workshop_tutorial(follow):
+    for command, _ in follow("workshop.md"):
+        if (first := re.match(r"cellsift screen (\w+)/", command)) and "--reference" not in command:
+            assert ids(f"{first[1]}-results/suggested.csv") == ids(f"{first[1]}-capacities.csv")
+    check_quoted_rows("workshop.md", "january-results/cells.csv")
+    assert set(cells("january-results/cells.csv").filter(route="retest")["cell_id"]) == ids("january-retests.csv")
+    placed = cells("plan/assignments.csv")
+    assert set(placed["lot"]) == {"January", "February"} and placed["capacity_ah"].sum() / 7 == pytest.approx(110, 0.05)
+    assert placed.filter(lot="January", cell_id="SIM-007").is_empty()
+
+
+def test_the_used_pack_tutorial(follow):
+    list(follow("used-pack.md"))
+    check_quoted_rows("used-pack.md", "results/cells.csv")
+    assert 43.8 < cells("second-pack/truth.csv")["capacity_ah"].min() < 48.3  # what the balanced pack truly holds
+
+
+def test_the_harvested_cells_tutorial(follow):
+    for command, printed in follow("harvested-cells.md"):
+        if "--config" in command:  # nothing is left to read, and the flag from a note is not reported as lost
+            assert printed.count("warning:") == 1 and "cell 037" in printed
+        elif " screen " in command:
+            held_back = check_quoted_rows("harvested-cells.md", "results/cells.csv")
+            assert held_back == set(cells("results/cells.csv").filter(pl.col("route") != "reuse")["cell_id"])
+    assert block("tutorials/harvested-cells.md", "toml") in Path("settings.toml").read_text(encoding="utf-8")
+    assert not (held_back - {"037"}) & (ids("pack/assignments.csv") | ids("repair/assignments.csv"))
+    assert cells("repair/spares.csv").filter(cell_id="001")["route"].item() == "quarantine"
 
 
 def test_the_examples_of_settings(run, tmp_path):
@@ -60,7 +133,7 @@ def test_the_examples_of_settings(run, tmp_path):
 
 
 def test_every_link_leads_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
         for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
