@@ -105,15 +105,29 @@ class Knowledge:
             self.tests.insert(-1, entry)
         elif test is entry:
             self._tested(entry)
-        if test is self.tests[-1] or whole_lot:
+        given = Measurement(row.get("capacity_ah"), row.get("soh_pct"), "confirmed" in row, entry)
+        is_measured = row.get("capacity_source") == "measured"
+        # A capacity that no longer counts must not come back as the row of a later screening.
+        comes_back = is_measured and not self.measured and self._no_longer_counts(given)
+        if (test is self.tests[-1] or whole_lot) and not comes_back:
             kept = {name: self.row[name] for name in _KEPT_FROM_EARLIER_ROWS if name in self.row}
             self.screened, self.row = entry, kept | row
-        if row.get("capacity_source") == "measured":
-            given = Measurement(row.get("capacity_ah"), row.get("soh_pct"), "confirmed" in row, entry)
+        if is_measured:
             if given.value not in self._outdated_capacities:
                 self._measure(given)
         elif whole_lot and self.measured and self.measured.entry.data.get("whole_lot"):
             self.measured = None  # it was taken off the lot's own list of capacities
+
+    def _no_longer_counts(self, given: Measurement) -> bool:
+        return given.value in self._outdated_capacities or self._is_before_a_worse_test(given)
+
+    def _is_before_a_worse_test(self, given: Measurement) -> bool:
+        """Whether it is older than a repeated fast test, and above its interval.
+
+        A cell's only test does not count here: its date is often just the day on which it was entered.
+        """
+        above = (given.capacity_ah or 0) > self.row.get("capacity_high_ah", float("inf"))
+        return above and given.entry.date < self.tests[-1].date and len(self.tests) > 1
 
     def _is_older_and_better(self, entry: Entry) -> bool:
         """An old test that is entered late must not hide a newer, worse one."""
@@ -150,7 +164,8 @@ class Knowledge:
     def _measure(self, given: Measurement) -> None:
         earlier, date = self.measured, given.entry.date
         self._capacities.add(given.value)
-        if earlier and date < earlier.entry.date and (given.value or 0) > (earlier.value or 0):
+        before_a_worse_one = earlier and date < earlier.entry.date and (given.value or 0) > (earlier.value or 0)
+        if before_a_worse_one or self._is_before_a_worse_test(given):
             return  # an old figure that is entered late must not hide a newer, worse one
         if earlier and given.value == earlier.value and given.entry.kind == Kind.SCREENED:
             self.measured = earlier._replace(confirmed=earlier.confirmed or given.confirmed)

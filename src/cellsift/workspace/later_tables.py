@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from cellsift.core.errors import InputError
+from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
@@ -18,7 +19,7 @@ from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
 from cellsift.lot.unused_columns import cell_rows, unused_column_warnings, unused_columns
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.checking import evidence_in_table
-from cellsift.safety.dated_voltages import days_of, days_stored, storage_voltages
+from cellsift.safety.dated_voltages import days_of, days_stored, paired_voltages, storage_voltages
 from cellsift.safety.voltage_columns import date_columns, voltage_columns, voltages_in
 from cellsift.workspace.cells import cell_named, cells_numbered
 from cellsift.workspace.doubtful_readings import refuse_lost_readings
@@ -67,8 +68,9 @@ def read_later_table(
     if ahead := sorted({entry.stamp.date for entry in entries if entry.stamp.date > today()}):
         cause = "{dates:some} is in the future. A voltage with too late a date hides a cell's self-discharge"
         warnings.append(Message("future-date", cause, "Record it again with its true date", dates=ahead))
-    if voltages.height:  # they are judged together with the earlier ones
-        evidence = evidence.filter((pl.col("flag") != "self-discharge") | pl.col("stated"))
+    if voltages.height:  # these are judged together with the earlier ones instead
+        of_these = pl.col("column").is_in([rows.header(name) for name in paired_voltages(rows)[0]])
+        evidence = evidence.filter(~(of_these & (pl.col("flag") == Flag.SELF_DISCHARGE)).fill_null(False))
     latest = dict(sorted(zip(cells["id"], stamps, strict=True), key=lambda row: row[1].date))
     return LaterTable(entries, evidence, dict(cells.select("id", "name").rows()), latest)
 
