@@ -194,3 +194,41 @@ def test_a_cell_that_is_not_on_the_intake_list_has_not_passed_its_inspection(tmp
     stock = cellsift.Workspace(tmp_path)
     stock.add(cellsift.screen(cells, intake=intake, nominal=10), "A")
     assert [now(stock, name, "checks")["damaged"] for name in "abc"] == ["passed", "failed", "not made"]
+
+
+def estimated(tmp_path, name, capacity_ah, resistance_mohm):
+    """A screening of cell a, with an estimate and an interval of 0.4 Ah to either side."""
+    sizes = {"capacity_ah": capacity_ah, "capacity_low_ah": capacity_ah - 0.4, "capacity_high_ah": capacity_ah + 0.4}
+    row = {"cell_id": "a", "capacity_source": "estimated", "resistance_mohm": resistance_mohm, **sizes}
+    pl.DataFrame([row]).write_csv(tmp_path / name)
+    return cellsift.screen(tmp_path / name, nominal=10)
+
+
+def test_an_old_capacity_never_hides_a_newer_and_worse_test(tmp_path):
+    stock = cellsift.Workspace(tmp_path / "stock")
+    stock.add(estimated(tmp_path, "first.csv", 8.0, 10.0), "A", date="2025-01-01")
+    stock.add(estimated(tmp_path, "second.csv", 6.8, 14.0), "A", date="2026-06-01")
+    record(stock, "a", "2025-01-02", capacity_ah=8.1)
+    assert now(stock, "a", "capacity_ah", "capacity_source") == (6.8, "estimated")
+
+
+def test_a_capacity_from_before_service_does_not_come_back_with_a_screening(tmp_path):
+    stock = stocked(tmp_path, "a", 9.0, resistance_mohm=10.0)
+    stock.plan("1s1p", date=DAY)
+    stock.set(FIRST, "built", date=DAY)
+    stock.set(FIRST, "dismantled", date="2026-05-01")
+    stock.add(estimated(tmp_path, "worse.csv", 5.0, 20.0), "A", date="2026-06-01")
+    old = pl.DataFrame({"cell_id": ["a"], "capacity_ah": [9.0]})
+    stock.add(cellsift.screen(tmp_path / "worse.csv", reference=old, nominal=10), "A", date="2026-06-02")
+    assert now(stock, "a", "capacity_ah", "route") == (5.0, "recycle")
+
+
+def test_a_stated_self_discharge_counts_beside_a_storage_voltage(stock):
+    record(stock, "a", "2026-02-01", voltage=3.699, self_discharge_mv_per_day=30.0)
+    assert flagged(stock) == {"a": "self-discharge"}
+
+
+def test_a_sheet_warns_of_a_namesake_before_the_pack_is_built(tmp_path, stock, pack):
+    stock.add(screened(pack[:1], 8.0, damaged="yes"), "B")
+    stock.documents(FIRST, tmp_path / "papers")
+    assert "Do not build from this sheet" in (tmp_path / "papers" / "build-sheet.html").read_text(encoding="utf-8")

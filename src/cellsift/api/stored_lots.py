@@ -24,6 +24,7 @@ from cellsift.workspace.curves import save_curves
 from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.flags import flags_by_hand
 from cellsift.workspace.history import Stamp
+from cellsift.workspace.intake_lists import intake_paths
 from cellsift.workspace.lot_files import keep, note_files
 from cellsift.workspace.lot_results import last_summary
 from cellsift.workspace.lots import LotRow, options_of
@@ -103,7 +104,7 @@ def keep_model(store: Store, database: Database, lot: int, upload: Path, name: s
 def _references_and_intake(store: Store, database: Database, lot: int) -> tuple[list[Input], list[Input]]:
     """The intake is the uploaded lists, and the safety flags that were marked or recorded in the stock."""
     capacities, marks = reference_table(database, lot), flags_by_hand(database, lot)
-    lists = [file_input(path, path.name) for path in sorted(store.of(lot, "intake").glob("*"))]
+    lists = [file_input(path, path.name) for path in intake_paths(store, lot)]
     references = [frame_input(capacities, "capacities")] * bool(capacities.height)
     return references, lists + [frame_input(marks, "damage marks")] * bool(marks.height)
 

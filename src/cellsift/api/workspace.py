@@ -19,8 +19,9 @@ from cellsift.api.stock_papers import (
     write_documents,
 )
 from cellsift.core.errors import InputError, UsageError
+from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.core.messages import Interface, Message, python_keyword
-from cellsift.core.settings import Options, PathLike, load_settings
+from cellsift.core.settings import Options, PathLike, load_settings, require_choice
 from cellsift.io.discovery import Inputs, file_input, find_inputs
 from cellsift.io.reading import read_cell_tables
 from cellsift.io.writing.staging import write_file
@@ -216,8 +217,11 @@ class Workspace:
     ) -> StockChange:
         """Clear the safety flags of these cells, or only that `flag`. The `note` is the reason."""
         stamp = self._stamp(operator, date, note)
+        if flag:
+            require_choice("flag", flag, SAFETY_FLAGS)
         with self._store.writing() as database:
-            return flags.clear_flags(database, [cell_named(database, name).cell for name in _each(cells)], flag, stamp)
+            found = (cell_named(database, name).cell for name in _each(cells))
+            return flags.clear_flags(database, dict.fromkeys(found, [flag] if flag else SAFETY_FLAGS), stamp)
 
     def identify(
         self,
@@ -304,6 +308,7 @@ class Workspace:
             The folder to write to.
         details : path, optional
             The maker's own details for the passport. A form to fill in is written as passport/details.toml.
+            The default is those that were saved in the web app, if any.
         force : bool
             As for `Regrouping.write`.
         """
@@ -311,7 +316,8 @@ class Workspace:
             traced = trace(database, name)
             sheet = present_sheet(database, pack_named(database, name)) if traced["kind"] == "pack" else None
         result = for_interface(as_regrouping(sheet, today()), self._interface) if sheet else None
-        return write_documents(traced, result, Path(output), Path(details) if details else None, today(), force=force)
+        saved = self._store.details_file if self._store.details_file.is_file() else None
+        return write_documents(traced, result, Path(output), Path(details) if details else saved, today(), force=force)
 
     def backup(self, file: PathLike, *, force: bool = False) -> Path:
         """Copy the stock, even while others work on it, and give the copy's path.

@@ -1,6 +1,7 @@
 """Small helpers that keep messages readable."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:
@@ -24,3 +25,9 @@ def quoted(value: object, most: int = 40) -> str:
 def printable(name: str) -> str:
     """A file's name need not be valid Unicode."""
     return name.encode(errors="replace").decode()
+
+
+def numbered_name(name: str, is_taken: Callable[[str], object], ending: str = "") -> str:
+    """The first of `name`, `name (2)` and so on that is free, each followed by the `ending`."""
+    names = itertools.chain([name], (f"{name} ({number})" for number in itertools.count(2)))
+    return next(text + ending for text in names if not is_taken(text + ending))

@@ -1,7 +1,6 @@
 """Read the capacities that are typed, pasted or uploaded for a lot, and keep them as its references."""
 
 import codecs
-import itertools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.flags import joined_flags
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings, ampere_hours
+from cellsift.core.wording import numbered_name
 from cellsift.io.discovery import file_input
 from cellsift.io.pasted import with_capacity_header
 from cellsift.io.reading import read_cell_tables
@@ -96,8 +96,7 @@ def keep_capacity_table(
     if is_entered(database, lot.id, upload.name, table.rows):
         return
     taken = reference_files(database, lot.id)
-    numbered = (upload.with_stem(f"{upload.stem} ({number})").name for number in itertools.count(2))
-    name = next(name for name in itertools.chain([upload.name], numbered) if name not in taken)
+    name = numbered_name(upload.stem, lambda text: text in taken, upload.suffix)
     add_references(database, lot.id, (row._replace(file=name) for row in table.rows))
     raise_flags(database, lot.id, table.evidence, settings.safety, replace(stamp, source=name))
     keep(upload, store.of(lot.id, "references", str(lot.revision), name), replace=True)

@@ -9,23 +9,27 @@ from cellsift.core.records import free_names
 from cellsift.lot.similar_ids import SPELLING
 from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.present import FIGURES
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, listed
 
 SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
-STALE_LOT = "its lot has changed since it was screened"
-NAMESAKE = "its id is also that of"
 
 # Two cells of one id are told apart once the user has called either a new cell, while both were in the stock.
-_NAMESAKE = f"""(
-    SELECT '{NAMESAKE} ' || its_lot.name || '/' || bad.cell_id || ', which '
+_NAMESAKE = """(
+    SELECT 'its id is also that of ' || its_lot.name || '/' || bad.cell_id || ', which '
         || CASE bad.status WHEN 'failed' THEN 'has failed' ELSE 'is in quarantine' END
     FROM cells AS bad INDEXED BY cells_in_quarantine JOIN lots AS its_lot ON its_lot.id = bad.lot
     WHERE bad.cell_id = cells.cell_id COLLATE NOCASE AND bad.route = 'quarantine'
         AND bad.id > cells.distinct_up_to AND bad.distinct_up_to < cells.id
 )"""
-HOLD = f"""CASE WHEN cells.route = 'reuse' AND cells.status = 'in-stock' THEN coalesce(
-    {_NAMESAKE}, CASE WHEN lots.screened IS NOT lots.revision THEN '{STALE_LOT}' END, cells.unavailable
-) WHEN cells.route = 'reuse' AND cells.status = 'reserved' THEN coalesce({_NAMESAKE}, cells.unavailable) END"""
+# What was uploaded since a screening may condemn a cell, under any of its names.
+_STALE_LOT = """coalesce(CASE WHEN lots.screened IS NOT lots.revision THEN lots.name END, (
+    SELECT its_lot.name FROM cells AS twin JOIN lots AS its_lot ON its_lot.id = twin.lot
+    WHERE twin.same_as = cells.id AND its_lot.screened != its_lot.revision
+))"""
+HOLD = f"""CASE WHEN cells.route = 'reuse' AND cells.status IN ('in-stock', 'reserved') THEN coalesce(
+    {_NAMESAKE}, 'the lot ' || {_STALE_LOT} || ' has changed since it was screened', cells.unavailable
+) END"""
+UNFIT = "(cells.route != 'reuse' OR cells.status IN ('failed', 'recycled'))"
 _NAME = """CASE WHEN cells.listed AND NOT EXISTS (
     SELECT 1 FROM cells AS other
     WHERE other.cell_id = cells.cell_id COLLATE NOCASE AND other.listed AND other.id != cells.id
@@ -37,7 +41,9 @@ _COLUMNS: dict[str, tuple[str, pl.DataType]] = {
     "lot": ("lots.name", _TEXT),
     "lot_number": ("lots.id", _COUNT),
     "simulated": ("lots.simulated", pl.Boolean()),
-    "stale": ("coalesce(lots.screened != lots.revision, 0)", pl.Boolean()),
+    "stale": (f"{_STALE_LOT} IS NOT NULL", pl.Boolean()),
+    "namesake": (f"{_NAMESAKE} IS NOT NULL", pl.Boolean()),
+    "unfit": (UNFIT, pl.Boolean()),
     "hold": (HOLD, _TEXT),
     "pack": ("packs.id", _COUNT),
     "pack_status": ("packs.status", _TEXT),
@@ -62,6 +68,7 @@ def cell_table(
     """The cells that meet this SQL condition.
 
     `name` is the id, or `LOT/ID` where that is needed. `hold` says why a fit cell is not planned, or not built in.
+    Two of its causes are also columns: a `namesake` in quarantine, and a `stale` lot.
     """
     selected = ", ".join(f"{_COLUMNS[name][0]} AS {name}" for name in columns)
     cursor, schema = database.cursor(), {name: _COLUMNS[name][1] for name in columns}
@@ -78,7 +85,7 @@ def cells_numbered(database: Database, cells: Iterable[int]) -> pl.DataFrame:
 def cell_numbered(database: Database, number: int) -> dict[str, Any]:
     """The row of the cell that this number stands for."""
     condition = "cells.id = (SELECT coalesce(same_as, id) FROM cells WHERE id = ?) AND lots.deleted IS NULL"
-    if not (0 < number < 2**62 and (rows := cell_table(database, condition, number).to_dicts())):
+    if not (0 < number < MAX_ROW_ID and (rows := cell_table(database, condition, number).to_dicts())):
         raise NotFoundError("no-such-cell", "there is no such cell")
     return rows[0]
 

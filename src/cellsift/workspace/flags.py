@@ -1,12 +1,12 @@
 """Raise and clear safety flags by hand."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 
 import polars as pl
 
 from cellsift.core.errors import UsageError
-from cellsift.core.flags import SAFETY_FLAGS, Flag
-from cellsift.core.settings import Safety, require_choice
+from cellsift.core.flags import Flag
+from cellsift.core.settings import Safety
 from cellsift.core.wording import count
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
@@ -40,20 +40,18 @@ def take_back_mark(database: Database, cell: int, stamp: Stamp) -> None:
         if entry.id > cleared and Flag.DAMAGED in str(entry.data.get("flag") or entry.data.get("row", {}).get("flags"))
     ]
     if all(cause.startswith(MARKED) or cause == "'flags' says 'damaged'" for cause in causes):
-        clear_flags(database, [cell], Flag.DAMAGED, stamp)
+        clear_flags(database, {cell: [Flag.DAMAGED]}, stamp)
 
 
-def clear_flags(database: Database, cells: Sequence[int], flag: str | None, stamp: Stamp) -> StockChange:
-    """Clear that flag of these cells, or all of their safety flags. The stamp's note is the reason."""
+def clear_flags(database: Database, flags_by_cell: Mapping[int, Collection[str]], stamp: Stamp) -> StockChange:
+    """Clear those of these flags that the cells have. The stamp's note is the reason."""
     if not stamp.note:
         raise UsageError("no-reason", "a safety flag is cleared only with a reason", "Give it as {@note}")
-    if flag:
-        require_choice("flag", flag, SAFETY_FLAGS)
     entries = [
         NewEntry(cell, Kind.CLEARED, {"flag": raised}, stamp)
-        for cell, history in histories(database, cells).items()
+        for cell, history in histories(database, flags_by_cell).items()
         for raised in Knowledge.of(history).flags
-        if flag in (None, raised)
+        if raised in flags_by_cell[cell]
     ]
     enter(database, entries)
     done = f"Cleared {count(len(entries), 'safety flag')}." if entries else "There is no such safety flag to clear."

@@ -1,7 +1,6 @@
 """A lot's intake lists. All of them count, and one that cannot be read stops the lot's screening."""
 
 import filecmp
-import itertools
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +10,7 @@ from typing import NamedTuple
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions, Settings
+from cellsift.core.wording import numbered_name
 from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
 from cellsift.lot.intake import load_intake
@@ -69,8 +69,7 @@ def add_intake(
     if same := [path for path in paths if filecmp.cmp(path, upload, shallow=False)]:
         return described(same[0], settings.read), False
     taken = {path.name.casefold() for path in paths}
-    numbered = (upload.with_stem(f"{upload.stem} ({number})").name for number in itertools.count(2))
-    name = next(name for name in itertools.chain([upload.name], numbered) if name.casefold() not in taken)
+    name = numbered_name(upload.stem, lambda text: text.casefold() in taken, upload.suffix)
     keep(upload, target := store.of(lot, "intake", name))
     sync_names([target], store.folder)
     mark_changed(database, lot)

@@ -16,6 +16,8 @@ from cellsift.workspace.present import FIGURES
 from cellsift.workspace.statuses import CellStatus
 from cellsift.workspace.store import AMONG, Database, listed
 
+_VOLTAGE_BAND_V = 2.25  # our own choice: every single cell rests in the second band, from 2.25 to 4.5 V
+
 
 @dataclass(frozen=True, eq=False)
 class StockOverview:
@@ -84,7 +86,7 @@ def totals(database: Database, lots: Sequence[int], status: str | None) -> pl.Da
     # A module's voltage shows how many cells it has in series, so unlike voltages are summed apart.
     query = f"""
         SELECT {", ".join(kinds)}, count(*), total(capacity_ah), avg(ocv_v) FROM cells WHERE {condition}
-        GROUP BY {", ".join(kinds)}, CAST(ocv_v / 2.25 AS INTEGER)"""
+        GROUP BY {", ".join(kinds)}, CAST(ocv_v / {_VOLTAGE_BAND_V} AS INTEGER)"""
     sums = {"cells": pl.Int64(), "capacity_ah": pl.Float64(), "ocv_v": pl.Float64()}
     groups = _frame(database, query, values, kinds | sums)
     voltage_v = [

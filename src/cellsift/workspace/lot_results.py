@@ -8,12 +8,11 @@ from typing import Any, Literal, NamedTuple
 from cellsift.core.messages import Message
 from cellsift.grading.routes import Route
 from cellsift.io.provenance import SUMMARY, read_manifest
+from cellsift.workspace.attention import do_not_build, obstacle
 from cellsift.workspace.cells import OF_LOTS, cell_table
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.packs import cells_in, pack_named
 from cellsift.workspace.screenings import latest_screening, summary_of
-from cellsift.workspace.sheets import unfit_names
-from cellsift.workspace.statuses import LIVE
 from cellsift.workspace.store import AMONG, Database, Store, listed
 
 DAMAGED_RESULTS = "The files of its results are damaged or missing. Screen it again. The stock still has its cells."
@@ -105,11 +104,7 @@ def plan_outdated(database: Database, summary: dict[str, Any]) -> Iterator[Messa
             yield Message("old-plan", "This sheet is from before the stock", "Print the sheet on the pack's page")
             return
         pack = pack_named(database, planned["serial"])
-        if pack.status not in LIVE or pack.issue != planned["issue"]:
-            change = "has changed" if pack.status in LIVE else f"is {pack.status}"
-            yield Message(
-                "pack-changed", "Do not build from this sheet: {serial} {change}", serial=pack.serial, change=change
-            )
-        elif unfit := unfit_names(cells_in(database, pack.id)):
-            cause = "Do not build {serial} from this sheet: {cells:some} must be replaced first"
-            yield Message("unfit-cell-in-pack", cause, serial=pack.serial, cells=unfit)
+        if found := obstacle(pack, cells_in(database, pack.id)):
+            yield do_not_build(found)
+        elif pack.issue != planned["issue"]:
+            yield do_not_build(Message("pack-changed", "{serial} has changed", serial=pack.serial))

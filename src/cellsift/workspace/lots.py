@@ -1,14 +1,14 @@
 """The lots: their names, their settings, and whether their results are up to date."""
 
-import itertools
 import json
 from dataclasses import dataclass
 from typing import Any, cast
 
 from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, load_settings
+from cellsift.core.wording import numbered_name
 from cellsift.workspace.errors import ConflictError, NotFoundError
-from cellsift.workspace.store import Database, Store
+from cellsift.workspace.store import MAX_ROW_ID, Database, Store
 
 MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
 
@@ -51,7 +51,7 @@ def all_lots(database: Database, *, deleted: bool = False) -> list[LotRow]:
 
 
 def lot_numbered(database: Database, lot: int) -> LotRow:
-    if not (0 < lot < 2**62 and (rows := _rows(database, "id = ? AND deleted IS NULL", lot))):
+    if not (0 < lot < MAX_ROW_ID and (rows := _rows(database, "id = ? AND deleted IS NULL", lot))):
         raise NotFoundError("no-such-lot", "there is no lot {lot}", lot=lot)
     return rows[0]
 
@@ -77,8 +77,7 @@ def checked_name(name: str) -> str:
 
 def free_name(database: Database, name: str) -> str:
     """The first of `name`, `name (2)` and so on that no lot has."""
-    numbered = (f"{name} ({number})" for number in itertools.count(2))
-    return next(text for text in itertools.chain([name], numbered) if not find_lot(database, text))
+    return numbered_name(name, lambda text: find_lot(database, text))
 
 
 def create_lot(store: Store, database: Database, name: str, *, simulated: bool = False) -> int:

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import polars as pl
 
 from cellsift.core.messages import Message
-from cellsift.grading.routes import UNCHECKED
 from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.packs.inventory import PLACE
-from cellsift.workspace.cells import NAMESAKE, OF_LOTS, STALE_LOT, cell_table, with_other_columns
+from cellsift.workspace.cells import OF_LOTS, cell_table, with_other_columns
 from cellsift.workspace.store import AMONG, Database, listed
 
 _FREE = "cells.status = 'in-stock' AND cells.listed"
@@ -27,12 +26,12 @@ def cells_on_offer(
         cause = "The simulated lot {lots:some quoted} was left out, since a pack never mixes simulated and real cells"
         warnings.append(Message("simulated-left-out", cause, lots=cells.filter(simulated=True)["lot"].unique().sort()))
         cells = cells.filter(simulated=False)
-    if (held := cells.filter(pl.col("hold").str.starts_with(NAMESAKE))).height:
+    if (held := cells.filter(pl.col("hold").is_not_null(), "namesake")).height:
         cause = "{cells:some}: left out, since a cell with that id is in quarantine or has failed"
         warnings.append(
             Message("namesakes-held", cause, "Say which cell each is with {@stock.identify}", cells=held["name"])
         )
-    if (stale := cells.filter(hold=STALE_LOT)).height:
+    if (stale := cells.drop_nulls("hold").filter("stale")).height:
         cause = "The lot {lots:some quoted} was left out, since it has changed since it was screened"
         warnings.append(Message("stale-lots", cause, "Screen it again", lots=stale["lot"].unique().sort()))
     return for_planning(with_other_columns(cells).drop(PLACE))
@@ -44,7 +43,6 @@ def for_planning(cells: pl.DataFrame) -> pl.DataFrame:
     return cells.with_columns(
         own_id="cell_id",
         cell_id="name",
-        unchecked_estimate=pl.when(pl.col("reason").str.contains(UNCHECKED)).then(pl.lit("yes")),
         reason=pl.coalesce(f"{NOT_AVAILABLE}: " + hold, "reason"),
     )
 

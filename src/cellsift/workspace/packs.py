@@ -17,7 +17,7 @@ from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.history import Kind, NewEntry, Stamp, append
 from cellsift.workspace.present import renew
 from cellsift.workspace.statuses import STATUS_IN_PACK, PackStatus
-from cellsift.workspace.store import AMONG, Database, Store, listed, unwritable
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, listed, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
 
@@ -38,7 +38,9 @@ class PackRow:
 
 
 def pack_numbered(database: Database, pack: int) -> PackRow:
-    if not (0 < pack < 2**62 and (row := database.execute("SELECT * FROM packs WHERE id = ?", (pack,)).fetchone())):
+    if not (
+        0 < pack < MAX_ROW_ID and (row := database.execute("SELECT * FROM packs WHERE id = ?", (pack,)).fetchone())
+    ):
         raise NotFoundError(
             "no-such-pack", "there is no pack {serial}", "Check the number", serial=SERIAL_FORMAT % pack
         )

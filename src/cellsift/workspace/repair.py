@@ -14,7 +14,7 @@ from cellsift.packs.limits import exceeded_limit, exclusion_reason
 from cellsift.packs.rebalancing import fewest_swaps
 from cellsift.packs.replacement import best_spare
 from cellsift.packs.summary import WARNING_SPREAD_PCT
-from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.attention import unfit_in_packs, unfit_names
 from cellsift.workspace.cells import cell_named, cells_numbered, with_other_columns
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.history import Kind, NewEntry, Stamp
@@ -22,8 +22,8 @@ from cellsift.workspace.notes import flag_noted_hazard
 from cellsift.workspace.offer import cells_on_offer, for_planning
 from cellsift.workspace.packs import PackRow, cells_in, pack_numbered, placed
 from cellsift.workspace.present import enter
-from cellsift.workspace.sheets import Sheet, old_checks, sheet_of, unfit_names, with_capacities
-from cellsift.workspace.statuses import LIVE, CellStatus
+from cellsift.workspace.sheets import Sheet, old_checks, sheet_of, with_capacities
+from cellsift.workspace.statuses import LIVE, CellStatus, PackStatus
 from cellsift.workspace.store import Database
 
 _PLACE = ("name", "series_position", "slot")
@@ -40,6 +40,11 @@ def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int
         raise ConflictError("several-packs", cause, "Repair one pack at a time", packs=packs)
     pack, warnings = pack_numbered(database, cells["pack"][0]), list[Message]()
     offered = cells_on_offer(database, lots, warnings, simulated=bool(cells["simulated"][0]))
+    if pack.status == PackStatus.SHIPPED:
+        cause = "{serial} is shipped, and this repair ends any recall of it"
+        warnings.append(
+            Message("shipped-pack", cause, "See that it is back with you, and is repaired", serial=pack.serial)
+        )
     replaced, new_cells = {}, list[int]()
     for cell in cells["id"]:
         old, new = _swap_in(database, pack, cell, offered.filter(~pl.col("id").is_in(new_cells)), stamp)

@@ -23,6 +23,7 @@ from cellsift.io.writing.staging import Contents
 from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.lot.carried import origin_column
 from cellsift.lot.unused_columns import OF_RESULTS
+from cellsift.packs.cells import UNCHECKED_ESTIMATE
 from cellsift.packs.inventory import PLACE, Inventory, read_inventory
 from cellsift.packs.provenance import summary_with
 from cellsift.workspace.screenings import limits_in
@@ -82,6 +83,9 @@ def _entries(
     inventory: Inventory, summary: Mapping[str, Any], model: str | None
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     cells = _with_numbers(inventory.cells.drop("source_file", *PLACE, strict=False))
+    if (summary.get("model") or {}).get("checked_on_this_lot") is False:  # a quarantined cell's reason does not say so
+        estimated = pl.col("capacity_source") == "estimated"
+        cells = cells.with_columns(pl.when(estimated).then(pl.lit("yes")).alias(UNCHECKED_ESTIMATE))
     origin, sha256_by_name = origin_column(cells.columns), _checksums(summary)
     judged = _checks_made(inventory, summary)
     for cell in cells.iter_rows(named=True):

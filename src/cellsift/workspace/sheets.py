@@ -13,13 +13,14 @@ from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.packs.summary import pack_summaries, pack_warnings
+from cellsift.workspace.attention import do_not_build, obstacle
 from cellsift.workspace.history import Kind, pack_history
 from cellsift.workspace.offer import for_planning
 from cellsift.workspace.packs import PackRow, cells_in
 from cellsift.workspace.screenings import latest_screening, summary_of
-from cellsift.workspace.statuses import LIVE, RETIRED, PackStatus
 from cellsift.workspace.store import Database
 
+_ALL_BUT_EMPTY_AH = 1e-6  # not zero, by which a spread would divide
 _INTERNAL = (
     "id",
     "name",
@@ -27,6 +28,8 @@ _INTERNAL = (
     "lot_number",
     "simulated",
     "stale",
+    "namesake",
+    "unfit",
     "hold",
     "checks",
     "status",
@@ -82,7 +85,7 @@ def sheet_of(
         "packs": figures,
         "shared_ids": cells.filter(pl.col("name") != pl.col("own_id"))["own_id"].unique().sort().to_list(),
         **({"simulated": True} if placed["simulated"].any() else {}),
-        **({"outdated": text} if (text := _outdated(packs[0], placed)) else {}),
+        **({"outdated": do_not_build(fault)} if (fault := obstacle(packs[0], placed)) else {}),
         **changes,
     }
     tables = (table.with_columns(cell_id="own_id").drop(_INTERNAL, strict=False) for table in (placed, spares))
@@ -106,27 +109,11 @@ def present_sheet(database: Database, pack: PackRow) -> Sheet:
 
 def with_capacities(cells: pl.DataFrame) -> pl.DataFrame:
     """A later screening may have left a placed cell without a capacity. It then counts as all but empty."""
-    return cells.with_columns(pl.col("capacity_ah").fill_null(0).clip(1e-6))
+    return cells.with_columns(pl.col("capacity_ah").fill_null(0).clip(_ALL_BUT_EMPTY_AH))
 
 
 def figures_of(cells: pl.DataFrame, pack: PackRow) -> dict[str, Any]:
     return pack_summaries(with_capacities(cells), pack.layout, pack.settings)[0]
-
-
-def unfit_names(cells: pl.DataFrame) -> list[str]:
-    return cells.filter((pl.col("route") != "reuse") | pl.col("status").is_in(RETIRED))["name"].to_list()
-
-
-def _outdated(pack: PackRow, placed: pl.DataFrame) -> str | None:
-    if pack.status not in LIVE:
-        return f"Do not build from this sheet: {pack.serial} is {pack.status}."
-    if unfit := unfit_names(placed):
-        cause = "Do not build from this sheet: {cells:some} must be replaced first"
-        return str(Message("outdated", cause, cells=unfit))
-    if pack.status == PackStatus.PLANNED and (lots := placed.filter("stale")["lot"].unique().sort()).len():
-        cause = "Do not build from this sheet yet: the lot {lots:some quoted} has changed, and must be screened again"
-        return str(Message("outdated", cause, lots=lots))
-    return None
 
 
 def old_checks(cells: pl.DataFrame, day: str, max_age_days: float) -> Iterator[Message]:

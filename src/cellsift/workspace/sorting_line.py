@@ -3,7 +3,7 @@
 from typing import Any
 
 from cellsift.grading.routes import Route
-from cellsift.workspace.cells import cells_numbered
+from cellsift.workspace.cells import candidates, cell_numbered
 from cellsift.workspace.history import histories
 from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.lots import LotRow
@@ -16,13 +16,10 @@ _OF_A_TEST = ("resistance_mohm", "ocv_v")
 
 def with_stock(database: Database, lot: LotRow, graded: dict[str, Any]) -> dict[str, Any]:
     """The stock's row, if this is the test that it has, or if it knows better. A worse new finding stands."""
-    query = "SELECT coalesce(same_as, id) FROM cells WHERE lot = ? AND cell_id = ?"
-    if not (found := database.execute(query, (lot.id, graded["cell_id"])).fetchone()):
+    if len(found := candidates(database, graded["cell_id"], lot.name)) != 1:
         return graded
-    stored, known = (
-        cells_numbered(database, found).row(0, named=True),
-        Knowledge.of(histories(database, found)[found[0]]),
-    )
+    cell = found[0].cell
+    stored, known = cell_numbered(database, cell), Knowledge.of(histories(database, [cell])[cell])
     stricter_by = _BY_STRICTNESS.index(stored["route"]) - _BY_STRICTNESS.index(graded["route"])
     same_test = any(graded[name] for name in _OF_A_TEST) and all(
         graded[name] == known.row.get(name) for name in _OF_A_TEST

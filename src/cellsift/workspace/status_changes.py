@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-import polars as pl
-
 from cellsift.core.errors import UsageError
 from cellsift.core.messages import Message
 from cellsift.core.settings import require_choice
-from cellsift.workspace.attention import unfit_in_packs
-from cellsift.workspace.cells import NAMESAKE, cell_named, cells_numbered
+from cellsift.workspace.attention import obstacle, unfit_in_packs
+from cellsift.workspace.cells import cell_named, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.history import Kind, NewEntry, Stamp, pack_history, status_dates, today
@@ -16,7 +14,7 @@ from cellsift.workspace.notes import flag_noted_hazard, hazard_in
 from cellsift.workspace.packs import PackRow, cells_in, pack_number, pack_numbered
 from cellsift.workspace.present import enter
 from cellsift.workspace.statuses import IN_SERVICE, LIVE, RETIRED, STATUS_IN_PACK, CellStatus, PackStatus
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import Database
 
 NEXT_STATUSES: dict[str, tuple[PackStatus, ...]] = {
     PackStatus.PLANNED: (PackStatus.BUILT, PackStatus.SHIPPED, PackStatus.CANCELLED),
@@ -75,11 +73,7 @@ def _doubts(database: Database, pack: PackRow, status: str, stamp: Stamp) -> Ite
 
 def earlier_status(database: Database, pack: PackRow) -> str | None:
     """The status before its present one, to which a mistake may be corrected."""
-    path: list[str] = []
-    for entry in pack_history(database, pack.id):
-        if entry.kind == Kind.STATUS:
-            path = path[:-1] if path[-2:-1] == [entry.data["status"]] else [*path, entry.data["status"]]
-    return next(iter(path[-2:-1]), None)
+    return next(iter(list(status_dates(pack_history(database, pack.id)))[-2:-1]), None)
 
 
 def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> list[NewEntry]:
@@ -93,10 +87,8 @@ def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> l
         return [NewEntry(None, Kind.NOTE, data, stamp, pack.id)] * bool(stamp.note)
     facts, cells = {"serial": pack.serial, "now": pack.status, "status": status}, cells_in(database, pack.id)
     if status in NEXT_STATUSES[pack.status]:
-        if status in LIVE:
-            _refuse_unfit_cells(cells, serial=pack.serial, status=status)
-            if pack.status == PackStatus.PLANNED:
-                _refuse_changed_lots(database, cells, serial=pack.serial, status=status)
+        if status in LIVE and (found := obstacle(pack, cells)):
+            raise ConflictError(found.code, "the pack cannot be marked {status}: {found}", **facts, found=found)
     elif status != earlier_status(database, pack):
         remedy = "From there it can become {next:some}" if NEXT_STATUSES[pack.status] else "Plan a new pack"
         cause = "{serial} is {now}, and cannot become {status}"
@@ -110,29 +102,6 @@ def _set_pack(database: Database, pack: PackRow, status: str, stamp: Stamp) -> l
     following = cells.filter(~cells["status"].is_in(RETIRED))["id"]
     of_cells = [NewEntry(cell, Kind.STATUS, {"status": STATUS_IN_PACK[status]}, stamp, pack.id) for cell in following]
     return [NewEntry(None, Kind.STATUS, {"status": status}, stamp, pack.id), *of_cells]
-
-
-def _refuse_unfit_cells(cells: pl.DataFrame, **facts: str) -> None:
-    if (unfit := cells.filter((pl.col("route") != "reuse") | pl.col("status").is_in(RETIRED))).height:
-        cause = "{serial} cannot be marked {status}: it holds {cells:some}, no longer fit ({route}: {reason})"
-        found = {"cells": unfit["name"], "route": unfit["route"][0], "reason": unfit["reason"][0]}
-        raise ConflictError("unfit-cell-in-pack", cause, "Replace that cell first", **facts, **found)
-    if (held := cells.drop_nulls("hold")).height:
-        cause = "{serial} cannot be marked {status}: it holds {cells:some}, in doubt ({reason})"
-        remedy = "Say which cell it is with {@stock.identify}, or replace it"
-        if not held["hold"][0].startswith(NAMESAKE):
-            remedy = "Replace it. If it is there after all, set the cell's status to reserved"
-        raise ConflictError("namesake-in-pack", cause, remedy, **facts, cells=held["name"], reason=held["hold"][0])
-
-
-def _refuse_changed_lots(database: Database, cells: pl.DataFrame, **facts: str) -> None:
-    """What was uploaded since the screening may condemn a cell, under any of its names."""
-    query = f"""
-        SELECT DISTINCT name FROM cells JOIN lots ON lots.id = lot
-        WHERE (cells.id {AMONG} OR same_as {AMONG}) AND screened != revision AND deleted IS NULL ORDER BY name"""
-    if lots := [name for (name,) in database.execute(query, [listed(cells["id"])] * 2)]:
-        cause = "{serial} cannot be marked {status}: the lot {lots:some quoted} has changed since it was screened"
-        raise ConflictError("stale-lot-in-pack", cause, "Screen that lot again first", **facts, lots=lots)
 
 
 def _refuse_moved_cells(database: Database, pack: PackRow) -> None:

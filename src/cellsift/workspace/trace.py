@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 from cellsift.core.flags import SAFETY_FLAGS
+from cellsift.workspace.attention import RECALLED, unfit_names
 from cellsift.workspace.cells import SERIAL_FORMAT, candidates, cell_named, cells_numbered
 from cellsift.workspace.entry_words import entry_as_data
 from cellsift.workspace.history import Entry, Kind, histories, pack_history, status_dates
@@ -13,12 +14,12 @@ from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.packs import cells_in, pack_number, pack_numbered
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.screenings import summary_of
-from cellsift.workspace.sheets import figures_of, unfit_names
-from cellsift.workspace.statuses import LIVE, PackStatus
+from cellsift.workspace.sheets import figures_of
+from cellsift.workspace.statuses import LIVE
 from cellsift.workspace.store import Database
 
 Data = dict[str, Any]
-_AS_THEY_ARE = ("name", "lot", "lot_number", "cell_id", "status", "hold", "origin", "last_checked", *FIGURES)
+_AS_THEY_ARE = ("name", "lot", "lot_number", "cell_id", "status", "hold", "stale", "origin", "last_checked", *FIGURES)
 _OF_A_MODEL = ("estimator", "references", "cell_type", "checked_on_this_lot")
 
 
@@ -58,7 +59,7 @@ def trace_pack(database: Database, number: int) -> Data:
         "simulated": bool(members["simulated"].any()),
         "issue": pack.issue,
         "unfit": unfit_names(members) if pack.status in LIVE else [],
-        "recall": pack.status == PackStatus.SHIPPED and bool((members["route"] == "quarantine").any()),
+        "recall": pack.status in LIVE and not members.filter(RECALLED).is_empty(),
         "figures": figures_of(members, pack),
         "history": list(map(entry_as_data, history)),
         "cells": [

@@ -9,10 +9,10 @@ from fastapi.responses import RedirectResponse, Response
 from cellsift.web.dependencies import TheStore
 from cellsift.web.pages.cell_lists import whole_number
 from cellsift.web.pages.rendering import PAGE_SIZE, page
+from cellsift.workspace.attention import unfit_names
 from cellsift.workspace.browsing import page_of_packs
 from cellsift.workspace.cells import candidates, cells_numbered
 from cellsift.workspace.packs import cells_in, pack_number, pack_numbered
-from cellsift.workspace.sheets import unfit_names
 from cellsift.workspace.statuses import PackStatus
 
 router = APIRouter()

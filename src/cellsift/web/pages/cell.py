@@ -91,7 +91,7 @@ def clear(form: Posted, store: TheStore, number: int) -> Response:
     """Only the flag that the page showed, so that one which was raised since stays."""
     with store.writing() as database:
         change = flags.clear_flags(
-            database, [cell_numbered(database, number)["id"]], form["flag"], form.reason("reason")
+            database, {cell_numbered(database, number)["id"]: [form["flag"]]}, form.reason("reason")
         )
     return form.changed(change)
 

@@ -52,7 +52,8 @@ def change_ticked(form: Posted, store: TheStore) -> Response:
         raise UsageError("no-cells", "no cell is ticked", "Tick the cells in the list first")
     with store.writing() as database:
         if form["action"] == "clear":
-            change = flags.clear_flags(database, cells, None, form.reason("reason"))
+            shown = {cell: form[f"flags:{cell}"].split("|") for cell in cells}  # one that was raised since stays
+            change = flags.clear_flags(database, shown, form.reason("reason"))
         else:
             change = set_status(
                 database, cells_numbered(database, cells)["name"].to_list(), form["action"], form.stamp(form["reason"])

@@ -15,6 +15,7 @@ from cellsift.web.wording import SETTING_LABELS
 from cellsift.workspace import lots
 from cellsift.workspace.deleting import delete_lot
 from cellsift.workspace.file_lists import file_counts
+from cellsift.workspace.intake_lists import intake_paths
 from cellsift.workspace.lot_results import problem_of, route_counts, summary_in
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.references import references_of
@@ -69,7 +70,7 @@ def show_lot(lot: TheLot, store: TheStore, jobs: TheJobs) -> Json:
         return _described(store, lot) | {
             "job": job and asdict(job),
             "files": file_counts(store, database, lot),
-            "intake": [path.name for path in sorted(store.of(lot.id, "intake").glob("*"))],
+            "intake": [path.name for path in intake_paths(store, lot.id)],
             "capacities": [
                 row._asdict() for _, row in sorted(references_of(database, lot.id).items()) if row.is_measured
             ],
