@@ -81,7 +81,7 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     ]
     cells = lot.cells.with_columns(
         *health, *tested.select("test", "resistance_mohm", "ocv_v"), joined_flags(health_flags, flags)
-    )
+    ).pipe(compacted)
     # With a reuse limit, the user asks for earlier estimates to be judged anew.
     stands = pl.col("earlier_route").eq(Route.QUARANTINE) | ("reuse_limit" not in settings.model_fields_set)
     cells = cells.with_columns(route=pl.when(stands).then("earlier_route"))

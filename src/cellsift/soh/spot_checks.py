@@ -7,7 +7,6 @@ from cellsift.core.arrays import Array, floats
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
 from cellsift.lot.assembly import Lot
 from cellsift.soh.lot_estimates import LotEstimates
-from cellsift.soh.training_set import sound_rows
 
 # Our own choice: the middle of each fifth of the estimates. The very ends of a lot say less about the rest.
 SPOT_CHECK_PLACES = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -15,10 +14,7 @@ SPOT_CHECK_PLACES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 def spot_checks(lot: Lot, estimated: LotEstimates, flags: pl.Series) -> list[str]:
     """The ids of the unchecked cells to measure, spread over the estimates. Each measured cell takes one place."""
-    sound = [
-        features.table["cell_id"].gather(sound_rows(features, lot.cells["cell_id"]))
-        for features in lot.features.values()
-    ]
+    sound = [tests.table["cell_id"].filter(tests.usable & ~tests.nonconforming) for tests in lot.features.values()]
     cells = estimated.cells.select(
         "cell_id", "physical_cell", estimated.quantity, flags=flags, lot=estimated.lot_numbers
     )
