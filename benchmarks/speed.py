@@ -144,7 +144,8 @@ def others(folder: Path, rounds: int) -> Iterator[Row]:
 def studies(folder: Path, rounds: int) -> Iterator[Row]:
     lot = data("pulse", "tables", "LMO_10Ah_W_5000.xlsx")
     yield row(
-        "`evaluate`, all studies of the 95 LMO cells", median_run(folder, rounds, "evaluate", lot, "--soc", 5, "-o", folder / "out")
+        "`evaluate`, all studies of the 95 LMO cells",
+        median_run(folder, rounds, "evaluate", lot, "--soc", 5, "-o", folder / "out"),
     )
 
 

@@ -12,9 +12,11 @@ _DIGITS_TO_ONE = bytes.maketrans(b"0123456789.", b"1" * 11)
 
 def detect_encoding(data: bytes) -> str:
     """The name of the codec that chardet finds for these bytes. Binary data gets Windows-1252."""
-    import chardet  # it takes 0.1 s, which a run from the cache need not pay
+    if not (sample := _sample(data)):
+        return "utf-8"
+    import chardet  # it takes 0.1 s, which plain ASCII need not pay
 
-    found = chardet.detect(_sample(data), include_encodings=_ENCODINGS, compat_names=False)
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, compat_names=False)
     return found["encoding"] or "cp1252"
 
 

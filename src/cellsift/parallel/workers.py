@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
+from functools import cache
 from typing import TypeVar
 
 from cellsift.core.errors import CellsiftError
@@ -85,7 +86,10 @@ def _exit_with_parent(parent_id: int) -> None:
     os._exit(1)
 
 
+# Or every collection of garbage walks through all that was imported. So does asking whether that is frozen already.
+_freeze_once = cache(gc.freeze)
+
+
 def _run(work: Callable[[T], R], item: T) -> R:
-    if not gc.get_freeze_count():
-        gc.freeze()  # or every collection of garbage walks through all that was imported
+    _freeze_once()
     return work(item)

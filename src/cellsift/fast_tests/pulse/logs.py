@@ -54,7 +54,8 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     capacity_tests = find_capacity_tests(record, options.chemistry or record.labels.chemistry)
     # The last stages of a full discharge are short only because the cell is empty.
     tails = [stage for test in capacity_tests for stage in test.stages if stage > test.step]
-    is_pulse[np.searchsorted(loads, tails)] = False
+    if tails:
+        is_pulse[np.searchsorted(loads, tails)] = False
     # In a sampled log, charge over current gives the width, whatever the ramps and the rate of logging.
     current_a = np.where(steps.current_a == 0, np.nan, steps.current_a)
     step_widths_s = np.where(steps.sampling_s > 0, steps.charge_ah * 3600 / current_a, steps.duration_s)
@@ -63,19 +64,21 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
         return None
     pulses = np.array([(sequence + [-1] * MAX_PULSES)[:MAX_PULSES] for sequence in sequences])  # indices of steps
     present = pulses >= 0
-    is_last = present & ~np.pad(present[:, 1:], ((0, 0), (0, 1)))
+    is_last = pulses == pulses.max(axis=1, keepdims=True)
     rests = np.minimum(pulses + 1, len(steps) - 1)
     rested = present & (rests > pulses) & (steps.direction[rests] == 0)
     rests_s = np.where(rested, steps.duration_s[rests], np.nan)
     # The rest after the last pulse may run on into a longer wait, so the median of the others is the programmed rest.
     inner_s = np.where(is_last, np.nan, rests_s)
-    no_inner = np.isnan(inner_s).all(axis=1)
-    inner_s[no_inner] = np.nan_to_num(rests_s[no_inner, :1])
-    rest_s = np.sort(inner_s, axis=1)[np.arange(len(inner_s)), np.isfinite(inner_s).sum(axis=1) // 2]
+    inner_s.sort(axis=1)
+    inner = np.isfinite(inner_s).sum(axis=1)
+    only_s = np.where(rested[:, 0], rests_s[:, 0], 0)
+    rest_s = np.where(inner, inner_s[np.arange(len(inner_s)), inner // 2], only_s)
     cut_off = is_last & (rests_s < MIN_LAST_REST * rest_s[:, None] - steps.sampling_s[rests])
     runs_on = is_last & (rests_s > MAX_LAST_REST * rest_s[:, None] + steps.sampling_s[rests])
-    points_v = np.stack((steps.first_v[pulses], steps.last_v[pulses], steps.first_v[rests], steps.last_v[rests]), 2)
-    for row, pulse in np.argwhere(runs_on):
+    points_v = np.array((steps.first_v[pulses], steps.last_v[pulses], steps.first_v[rests], steps.last_v[rests]))
+    points_v = points_v.transpose(1, 2, 0)
+    for row, pulse in zip(*runs_on.nonzero(), strict=True):
         if pulse and isinstance(record, Trace):
             points_v[row, pulse, 3] = _voltage_after_rest_v(record, rests[row, pulse], as_long_as=rests[row, 0])
     points_v[~present, :2] = points_v[~rested, 2:] = np.nan
@@ -88,7 +91,7 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
         "pulse_width_s": _two_digits(np.fmax.reduce(widths_s, axis=1)),  # a voltage limit may cut many, but hardly all
         "rest_s": _two_digits(rest_s),
         "sampling_s": np.where(present, steps.sampling_s[pulses], 0).max(axis=1),
-        "voltages_v": np.column_stack((steps.last_v[pulses[:, 0] - 1], points_v.reshape(len(pulses), -1))),
+        "voltages_v": np.concatenate((steps.last_v[pulses[:, :1] - 1], points_v.reshape(len(pulses), -1)), axis=1),
         "currents_a": np.where(present, steps.current_a[pulses], np.nan),
         "widths_s": widths_s,
     }
@@ -130,8 +133,9 @@ def _voltage_after_rest_v(trace: Trace, rest: int, as_long_as: int) -> float:
 
 def _charged_ah(steps: Steps, capacity_tests: list[CapacityTest], long_loads: Indices, starts: Indices) -> Array:
     """The charge put in from the last full discharge to each of the steps `starts`. Pulses cancel, so do not count."""
-    if not len(emptied := np.array([test.stages[-1] for test in capacity_tests])):
+    if not capacity_tests:
         return np.full(len(starts), np.nan)
+    emptied = np.array([test.stages[-1] for test in capacity_tests])
     total_ah = np.cumsum(np.where(np.isin(np.arange(len(steps)), long_loads), steps.charge_ah, 0))
     latest = np.searchsorted(emptied, starts) - 1
     return np.where(latest >= 0, total_ah[starts] - total_ah[emptied[latest]], np.nan)

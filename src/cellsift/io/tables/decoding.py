@@ -29,9 +29,11 @@ class Text:
         with source.open() as file:
             self._raw = file.read(_BLOCK_BYTES if source.packed else min(_BLOCK_BYTES, source.size))
         self.source, self.is_long = source, len(self._raw) == _BLOCK_BYTES
-        self.encoding = encoding or detect_encoding(self._raw)
+        data, is_ascii = self._raw, self._raw.isascii()
+        self.encoding = encoding or detect_encoding(data[:_TOP_BYTES] if is_ascii else data)
         try:
-            data = self._raw.decode(self.encoding, errors="replace").encode(errors="replace")
+            if not (is_ascii and self.encoding == "utf-8"):
+                data = data.decode(self.encoding, errors="replace").encode(errors="replace")
         except (LookupError, UnicodeError) as error:
             cause, remedy = "the encoding {name:quoted} is not known", "Correct {@read.encoding}"
             raise InputError("unknown-encoding", cause, remedy, name=encoding) from error
@@ -46,7 +48,8 @@ class Text:
         if self.encoding in ("cp1252", "gb18030"):
             remarks.note(f"the text was read as {self.encoding}")
         for block in self._read_blocks() if self.is_long else [self.first_block]:
-            if not block.isascii() and _REPLACEMENT in block and _REPLACEMENT not in self._raw:
+            # One byte is found far more quickly than three.
+            if _REPLACEMENT[0] in block and _REPLACEMENT in block and _REPLACEMENT not in self._raw:
                 cause = "some of its bytes are not {encoding}, and were replaced"
                 remarks.warn("undecodable-bytes", cause, _SET_ENCODING, encoding=self.encoding)
             yield block
@@ -63,13 +66,15 @@ class Text:
 
     def first_rows(self, skip: int) -> list[str]:
         """The first rows after `skip` lines. A row is several lines if a quoted field holds line ends."""
-        if 4 * len(re.findall(r"\x00[^\x00]", self.top)) > len(self.top):  # as in UTF-16 that was read byte by byte
+        # As in UTF-16 that was read byte by byte.
+        if "\x00" in self.top and 4 * len(re.findall(r"\x00[^\x00]", self.top)) > len(self.top):
             raise InputError("not-text", "it is not text in {encoding}", _SET_ENCODING, encoding=self.encoding)
         start = offset_of(self.first_block, skip)
-        top = self.first_block[start : start + _TOP_BYTES].decode(errors="ignore")
+        top = self.first_block[start : start + _TOP_BYTES].decode(errors="ignore") if start else self.top
         if len(lines := top.split("\n", HEAD_ROWS)) <= HEAD_ROWS:
             lines = self.first_block[start:].decode().split("\n", HEAD_ROWS)
-        _checked(max(lines := lines[:HEAD_ROWS], key=len))
+            _checked(max(lines[:HEAD_ROWS], key=len))
+        del lines[HEAD_ROWS:]
         for row, line in enumerate(lines if '"' in top else ()):
             if line.count('"') % 2 and _OPEN_QUOTE.search(line):
                 ends = range(row + 2, row + _MAX_FIELD_LINES)

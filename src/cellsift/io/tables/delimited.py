@@ -124,11 +124,12 @@ def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
     """One sheet for each delimiter that may be the file's. Those found in at least half of the rows come first."""
     rows = text.first_rows(skip)
     sample = [row for row in rows[-_SAMPLE_ROWS:] if row.strip()]
-    rows_with = {mark: sum(mark in row for row in sample) for mark in _DELIMITERS}
+    text_of_sample = "".join(sample)
+    rows_with = {mark: sum(mark in row for row in sample) if mark in text_of_sample else 0 for mark in _DELIMITERS}
     for mark in sorted(_DELIMITERS, key=lambda mark: 2 * rows_with[mark] < len(sample)):
         if rows_with[mark] or mark == "," or mark in text.top:
             yield TextSheet(text, rows, mark, skip)
     # Prose has spaces too, so they are a delimiter only if most rows are mostly numbers.
-    spaced = (row for row in sample if len(row.split()) > 1)
+    spaced = [row for row in sample if len(row.split()) > 1]
     if 2 * sum(2 * len(re.findall(r"(?<!\S)[-+]?\d", row)) >= len(row.split()) for row in spaced) > len(sample):
         yield TextSheet(text, rows, " ", skip)

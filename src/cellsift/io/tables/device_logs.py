@@ -22,13 +22,13 @@ from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables import clocks
 from cellsift.io.tables.bms_columns import MAX_TEMPERATURE_C, MIN_TEMPERATURE_C
-from cellsift.io.tables.contents import sheets_of, text_of
+from cellsift.io.tables.contents import opening, sheets_of, text_of
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
 from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table
-from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.table_format import TableFormat, signature_confidence
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
 
 _CLAIMS = {"soc_pct": PERCENT, "soh_pct": PERCENT, "capacity_ah": AMPERE_HOURS}
@@ -109,9 +109,9 @@ class DeviceLog:
 
     def sniff(self, source: Source) -> float:
         top = text_of(source, None).top if source.container == "text" else ""
-        if (self.mark and self.mark in top) or (self.row and self._row.search(top, 0, _OPENING_CHARS)):
+        if (self.mark and self.mark in top) or (self.row and self._row.search("\n" + top[:_OPENING_CHARS])):
             return _CONFIDENCE
-        return TableFormat(self.name, self.signatures).sniff(source) if self.signatures else 0.0
+        return signature_confidence(tuple(self.signatures), opening(source))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         context = ReadContext(self.name, labels_of(source.path, options), options)
@@ -132,7 +132,8 @@ class DeviceLog:
 
     @cached_property
     def _row(self) -> re.Pattern[str]:
-        return re.compile('^"?' + self.row.replace(";", r'"? ?[;,\t] ?"?'), re.MULTILINE)
+        """A line end and the start of a row. A pattern with `^` would be tried at every character."""
+        return re.compile('\n"?' + self.row.replace(";", r'"? ?[;,\t] ?"?'))
 
     @cached_property
     def _type(self) -> TableType:
@@ -150,7 +151,7 @@ class DeviceLog:
             if not self.row and (found := find_table(sheet, [self._type], options)):
                 return found[1]
             for fields in sheet.head() if self.row else ():
-                if len(fields) >= self.row.count(";") and self._row.match(";".join(fields)):
+                if len(fields) >= self.row.count(";") and self._row.match("\n" + ";".join(fields)):
                     width = len(";".join(fields).rstrip("; ").split(";"))
                     headers = (*self.header[: width - self.trailer], *[""] * len(fields))[: len(fields)]
                     columns = {

@@ -121,19 +121,18 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
 def _jumps(values: Array, limit: float) -> tuple[Indices, Indices]:
     """The rows and columns of the values that lie beyond both their neighbours by more than `limit`."""
     values = values.reshape(len(values), -1)
-    width, found = values.shape[1], [np.arange(0)]
+    width = values.shape[1]
     size = max(1, _BLOCK_VALUES // width)
+    large = np.empty((len(values) + 1, width), dtype=bool)  # for each change, from before the first row on
+    large[0] = large[-1] = True
     for start in range(0, len(values) - 1, size):
         block = values[start : start + size + 1]
         change = block[1:] - block[:-1]
-        if (large := np.abs(change, out=change) > limit).any():
-            found.append(start * width + np.flatnonzero(large))
-    if len(found) == 1:
-        return found[0], found[0]
-    places = np.concatenate(found)
-    # Any row but the last also jumps to the row after it.
-    last = places[places >= (len(values) - 2) * width] + width
-    rows, columns = np.divmod(np.concatenate((places, last)), width)
+        np.greater(np.abs(change, out=change), limit, out=large[start + 1 : start + len(block)])
+    # Such a value has a large change on both sides, and the edge of a step on only one.
+    if not len(places := (large[:-1] & large[1:]).ravel().nonzero()[0]):
+        return places, places
+    rows, columns = np.divmod(places, width)
     before, after = _neighbours(rows, len(values))
     lone = np.abs(_beyond(values[rows, columns], values[before, columns], values[after, columns])) > limit
     return rows[lone], columns[lone]

@@ -97,7 +97,7 @@ class TableFormat:
     def sniff(self, source: Source) -> float:
         if not self.signatures:
             return _PLAIN_CONFIDENCE if source.container in TABULAR else 0.0
-        return _confidence(tuple(self.signatures), opening(source))
+        return signature_confidence(tuple(self.signatures), opening(source))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         skip = self._lines_before_table(source, options)
@@ -191,6 +191,7 @@ def _missing_in_layers(table: TableStructure) -> list[str]:
 
 
 @lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
-def _confidence(signatures: tuple[str, ...], letters: str) -> float:
+def signature_confidence(signatures: tuple[str, ...], letters: str) -> float:
+    """How sure it is that a file which opens with these letters has a format with these signatures."""
     lengths = [len(signature) for signature in signatures if all(word in letters for word in signature.split())]
     return min(_SIGNATURE_CONFIDENCE + max(lengths) / 100, _MAX_SIGNATURE_CONFIDENCE) if lengths else 0.0
