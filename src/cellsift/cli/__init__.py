@@ -8,7 +8,6 @@ import sys
 from collections.abc import Sequence
 
 from cellsift.cli.commands import app
-from cellsift.cli.deferred_imports import defer_unused_imports
 from cellsift.cli.terminal import complain
 from cellsift.core.errors import CellsiftError, UsageError
 
@@ -22,8 +21,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process is ours: most of what it makes lives to the end, and need not be swept
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-        if sys.argv[1:2] == ["screen"]:
-            defer_unused_imports()
     try:
         app(arguments, prog_name="cellsift", windows_expand_args=False)  # see `paths`
     except CellsiftError as error:
