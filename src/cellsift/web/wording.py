@@ -46,7 +46,7 @@ _COMMANDS = {
     "`screen`": "the screening",
 }
 # As the command line wrote them into the summary of a lot that was added there.
-_FLAG = re.compile(r"(?:(\w+)(?: = \S+)? under \[(\w+)\] in --config|(?<![\w'-])--([a-z][a-z-]+))")
+_FLAG = re.compile(r"(?:(\w+)(?: = \S+)? under \[(\w+)\] in [\w-]+|(?<![\w'-])--([a-z][a-z-]+))")
 
 
 def web_field(option: str, value: str) -> str:

@@ -197,7 +197,7 @@ def details_template(origins: Iterable[str], *, as_file: bool = True) -> str:
     lines = ["# For each value that you know, remove the # before its key, and write the value after the =."]
     if as_file:
         lines.insert(0, "# Your details for a draft battery passport. Keep a copy of this file outside this folder.")
-        lines.append("# Then give the file to `cellsift stock documents` with --details.")
+        lines.append("# Then name the file as your details when you write the documents again.")
     for key, (meaning, kind) in DETAILS.items():
         section, _, name = key.partition(".")
         if f"[{section}]" not in lines:

@@ -131,7 +131,7 @@ def _readme(pack: Trace, day: str, notices: list[str], missing: list[dict[str, s
         "nine times in ten (null: no bound is known), and which safety checks were not made. The schemas have no field "
         "for any of this, so pass both files on with them.",
         f"{count(len(missing), 'required field is', 'required fields are')} missing from the filled files. Give these "
-        "keys in a copy of details.toml, and pass it with --details:"
+        "keys in a copy of details.toml, or on the passport's page of the web app:"
         if missing
         else "No required field of the filled files is missing.",
     ]
