@@ -8,7 +8,7 @@ import numpy as np
 
 from cellsift.core.arrays import Array, Indices
 from cellsift.packs.cells import RESISTANCE_WEIGHT, PackCells, sums_by_group
-from cellsift.packs.tabu import group_sums, tabu_search
+from cellsift.packs.tabu import group_sums, mismatch, tabu_search
 from cellsift.parallel.threads import one_thread
 
 TOTAL_SWAPS = 750e6  # candidate swaps that are scored for a whole plan, which takes some seconds
@@ -17,6 +17,10 @@ STEP_OVERHEAD_SWAPS = 8000  # the fixed cost of one step, as the number of swaps
 UNCERTAINTY_WEIGHT = 0.5  # of a group's standard deviation, against its capacity: a risk counts less than a loss
 MAX_MOVABLE_CELLS = 300  # a step scores every pair of cells, so a larger pack is searched in random subsets
 STEPS_PER_SUBSET = 60
+SECTION_GROUPS = 16  # a long pack is searched in sections of at least so many groups
+STEPS_PER_SECTION = 12
+SECTION_ROUNDS = 440  # divided by the cells in parallel, as larger groups are matched sooner
+MIN_SECTION_ROUNDS, MAX_SECTION_ROUNDS = 12, 120
 BATCH_SWAPS = 60_000  # packs are searched together until a step scores so many swaps, which still fit the cache
 
 SMALL_PACK_CELLS = 36  # up to this size, matching resistance can cost real capacity, so capacity is settled first
@@ -83,12 +87,35 @@ def search_groups(cells: PackCells, series: int, pack_count: int, seed: int) -> 
         elif count <= MAX_MOVABLE_CELLS:
             groups = tabu_search(terms, groups, max(steps, count), random)
         else:
-            for _ in range(max(steps // STEPS_PER_SUBSET, series // 2)):
+            rounds = steps // STEPS_PER_SUBSET
+            in_sections = rounds < series // 2 and series >= 2 * SECTION_GROUPS  # too few rounds to reach every group
+            for _ in range(rounds if in_sections else max(rounds, series // 2)):
                 subset = random.permutation(count)[:MAX_MOVABLE_CELLS]
                 groups = tabu_search(terms, groups, STEPS_PER_SUBSET, random, subset=subset)
+            if in_sections:
+                groups = np.stack([_search_sections(terms[:, row], own, seed) for row, own in enumerate(groups)])
     if count > 2 * MAX_MOVABLE_CELLS:
         return groups
     return np.stack([_match_time_constants(pack, terms[:, row], groups[row]) for row, pack in enumerate(packs)])
+
+
+def _search_sections(terms: Array, groups: Indices, seed: int) -> Indices:
+    """The most even groups of one long pack that rounds of short searches reach.
+
+    Each round deals the groups into new sections, and searches those as if they were a batch of small packs.
+    """
+    series, random = int(groups.max()) + 1, np.random.default_rng(seed)
+    parallel, sections = len(groups) // series, series // SECTION_GROUPS
+    start = np.tile(np.arange(series // sections).repeat(parallel), (sections, 1))
+    found = [groups]
+    for _ in range(np.clip(SECTION_ROUNDS // parallel, MIN_SECTION_ROUNDS, MAX_SECTION_ROUNDS)):
+        dealt = random.permutation(series)[series % sections :].reshape(sections, -1)
+        cells = np.argsort(groups, kind="stable").reshape(series, parallel)[dealt].reshape(sections, -1)
+        subset = random.permutation(cells.shape[1])[:MAX_MOVABLE_CELLS]
+        within = tabu_search(terms.take(cells, axis=1), start, STEPS_PER_SECTION, random, subset=subset)
+        found.append(groups := groups.copy())
+        groups[cells] = np.take_along_axis(dealt, within, axis=1)
+    return min(found, key=lambda candidate: float(mismatch(group_sums(terms, candidate))))
 
 
 def _match_time_constants(cells: PackCells, terms: Array, groups: Indices) -> Indices:
@@ -96,18 +123,29 @@ def _match_time_constants(cells: PackCells, terms: Array, groups: Indices) -> In
 
     Such cells share the current in proportion to their capacities. No swap widens the range of the groups' totals.
     """
-    groups, sums, terms = groups.copy(), group_sums(terms, groups).T, terms.T
+    groups, sums = groups.copy(), group_sums(terms, groups)
     log_tau = np.log(cells.capacity_ah * cells.resistance_mohm).round(9)  # processors differ in its last digit
-    lowest, highest = sums.min(axis=0) - 1e-12, sums.max(axis=0) + 1e-12
-    first, second = np.nonzero(np.triu((np.abs(terms[:, None] - terms) <= highest - lowest).all(axis=2), 1))
-    moved, shift = terms[second] - terms[first], log_tau[second] - log_tau[first]
-    for _ in range(len(terms) if len(first) else 0):
-        a, b, group_log_tau = groups[first], groups[second], np.bincount(groups, log_tau)
-        after = sums[a] + moved, sums[b] - moved
-        allowed = (a != b) & np.logical_and.reduce([((lowest <= new) & (new <= highest)).all(axis=1) for new in after])
-        gain = np.where(allowed, shift * (group_log_tau[a] - group_log_tau[b]) + shift**2, 0)
-        if gain[best := int(gain.argmax())] < 1e-9:
+    lowest, highest = sums.min(axis=1)[:, None, None] - 1e-12, sums.max(axis=1)[:, None, None] + 1e-12
+
+    def gains(cells: Indices) -> Array:
+        """What is gained by swapping each of these cells with any other."""
+        moved, shift = terms[:, None] - terms[:, cells, None], log_tau - log_tau[cells, None]
+        own_sums, group_log_tau = sums.take(groups, axis=1), np.bincount(groups, log_tau)[groups]
+        allowed = groups[cells, None] != groups
+        for new in (own_sums[:, cells, None] + moved, own_sums[:, None] - moved):
+            allowed &= ((lowest <= new) & (new <= highest)).all(axis=0)
+        return np.where(allowed, shift * (group_log_tau[cells, None] - group_log_tau) + shift**2, 0)
+
+    gain = gains(np.arange(len(groups)))
+    for _ in range(len(groups)):
+        i, j = divmod(int(gain.argmax()), len(groups))
+        if gain[i, j] < 1e-9:
             break
-        sums[a[best]], sums[b[best]] = after[0][best], after[1][best]
-        groups[first[best]], groups[second[best]] = b[best], a[best]
+        a, b, moved = groups[i], groups[j], terms[:, j] - terms[:, i]
+        sums[:, a] += moved
+        sums[:, b] -= moved
+        groups[i], groups[j] = b, a
+        changed = np.flatnonzero((groups == a) | (groups == b))
+        gain[changed] = gains(changed)
+        gain[:, changed] = gain[changed].T
     return groups
