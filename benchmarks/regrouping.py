@@ -1,5 +1,8 @@
 """How even the packs are, how near the proven optimum, how fast, and whether the 90% bound holds on real cells."""
 
+import argparse
+import json
+import statistics
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +14,8 @@ from common import POINTS, print_table, pulse_lot, screened, timed
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import cellsift
+
+LAYOUTS = ("1s1p", "2s2p", "3s2p", "4s2p", "13s1p", "1s20p", "4s4p", "6s6p", "7s4p", "14s4p", "96s4p")
 
 
 def synthetic(cells: int, seed: int) -> pl.DataFrame:
@@ -108,23 +113,68 @@ def honesty(folder: Path) -> Iterator[list[object]]:
         yield [name, len(results), *np.mean(results, axis=0)]
 
 
-def speed(folder: Path) -> Iterator[list[object]]:
+def command(folder: Path, layout: str, rounds: int, **environment: str) -> tuple[float, float, list[dict[str, Any]]]:
+    """`regroup` of lot.csv into an empty folder: the median of its seconds and of its peak MB, and its packs."""
+    runs = []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory(dir=folder) as output:
+            arguments = ("regroup", folder / "lot.csv", "--layout", layout, "-o", output)
+            runs.append(timed("-m", "cellsift", *arguments, **environment))
+            packs = json.loads(Path(output, "summary.json").read_bytes())["packs"]
+    seconds, peak_mb = map(statistics.median, zip(*runs, strict=True))
+    return seconds, peak_mb, packs
+
+
+def speed(folder: Path, rounds: int) -> Iterator[list[object]]:
     first_s = None
     for cells in (10_000, 100_000):
         synthetic(cells, 0).write_csv(folder / "lot.csv")
-        seconds, peak_mb = timed(
-            "-m", "cellsift", "regroup", folder / "lot.csv", "--layout", "14s10p", "-o", folder / str(cells)
-        )
+        seconds, peak_mb, _ = command(folder, "14s10p", rounds)
         first_s = first_s or seconds
         yield [f"{cells:,}", seconds, seconds / first_s, peak_mb]
 
 
+def layouts(folder: Path, names: list[str], rounds: int, release: Path | None) -> Iterator[list[object]]:
+    """10,000 cells into each layout. The release runs only once, as it takes minutes for small packs."""
+
+    def means(packs: list[dict[str, Any]]) -> str:
+        keys = ("capacity_spread_pct", "resistance_spread_pct", "weakest_group_ah")
+        return ", ".join(f"{statistics.mean(pack[key] for pack in packs):.4f}" for key in keys)
+
+    synthetic(10_000, 0).write_csv(folder / "lot.csv")
+    first_s = None
+    for layout in dict.fromkeys(("14s10p", *names)):
+        seconds, _, packs = command(folder, layout, rounds)
+        first_s = first_s or seconds
+        row = [layout, seconds, seconds / first_s, means(packs)]
+        if release:
+            seconds, _, packs = command(folder, layout, 1, PYTHONPATH=str(release.resolve()))
+            row += [seconds, means(packs)]
+        yield row
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=("evenness", "speed", "layouts", "optimality", "honesty"), help="one table")
+    parser.add_argument("--rounds", type=int, default=5, help="each time is the median of so many runs")
+    parser.add_argument("--layouts", nargs="+", default=LAYOUTS, help="those to time against 14s10p")
+    parser.add_argument("--release", type=Path, help="the src folder of the last release, to compare the layouts with")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(["spread of capacity, resistance, %", "snake order", "cellsift"], evenness(Path(scratch)))
-        print_table(["cells into 14s10p", "seconds", "ratio", "peak, MB"], speed(Path(scratch)))
-        print_table(["layout, worst of 5", "short of the proven optimum, %"], optimality(Path(scratch)))
-        print_table(
-            ["lot", "packs", "true usable, % of the mean group: cellsift", "snake", "random", "90% bound held, %"],
-            honesty(Path(scratch)),
-        )
+        work, figures = Path(scratch), "mean spread of capacity, of resistance (%), weakest group (Ah)"
+        tables = {
+            "evenness": (["spread of capacity, resistance, %", "snake order", "cellsift"], evenness(work)),
+            "speed": (["cells into 14s10p", "seconds", "ratio", "peak, MB"], speed(work, given.rounds)),
+            "layouts": (
+                ["10,000 cells into", "seconds", "ratio", figures]
+                + ["last release: seconds", "its spreads and weakest group"] * bool(given.release),
+                layouts(work, given.layouts, given.rounds, given.release),
+            ),
+            "optimality": (["layout, worst of 5", "short of the proven optimum, %"], optimality(work)),
+            "honesty": (
+                ["lot", "packs", "true usable, % of the mean group: cellsift", "snake", "random", "90% bound held, %"],
+                honesty(work),
+            ),
+        }
+        for name in [given.only] if given.only else tables:
+            print_table(*tables[name])
