@@ -56,7 +56,7 @@ def obstacle(pack: PackRow, cells: pl.DataFrame) -> Message | None:
     if held["namesake"][0]:
         code, remedy = "namesake-in-pack", "Say which cell it is with {@stock.identify}, or replace it"
     elif held["stale"][0]:
-        code, remedy = "stale-lot-in-pack", "Screen that lot again first"
+        code, remedy = "stale-lot-in-pack", "That lot must be screened again first"
     cause = "{serial} holds {cells:some}, in doubt ({reason})"
     return Message(code, cause, remedy, serial=pack.serial, cells=held["name"], reason=held["hold"][0])
 
