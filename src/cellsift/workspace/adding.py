@@ -19,7 +19,7 @@ from cellsift.workspace.other_deliveries import check_same_delivery
 from cellsift.workspace.present import enter
 from cellsift.workspace.results import Results
 from cellsift.workspace.screenings import keep_summary
-from cellsift.workspace.store import Database, listed
+from cellsift.workspace.store import Database, listed, query_frame
 
 
 class RecurringIds(Enum):
@@ -118,9 +118,8 @@ def _namesakes(database: Database, cell_ids: list[str]) -> pl.DataFrame:
     query = f"""
         SELECT value, 1 + (({with_id} OFFSET 1) NOT NULL), oldest.id, name FROM json_each(?)
         CROSS JOIN cells AS oldest ON oldest.id = ({with_id}) CROSS JOIN lots ON lots.id = lot ORDER BY value"""
-    rows = list(map(tuple, database.execute(query, (listed(cell_ids),))))
     schema = {"cell_id": pl.String, "cells": pl.Int64, "first": pl.Int64, "lot": pl.String}
-    return pl.DataFrame(rows, schema, orient="row")
+    return query_frame(database, query, [listed(cell_ids)], schema)
 
 
 def _same_cells(namesakes: pl.DataFrame) -> dict[str, int]:

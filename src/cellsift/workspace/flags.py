@@ -15,7 +15,7 @@ from cellsift.workspace.changes import StockChange
 from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
 from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.present import enter
-from cellsift.workspace.store import Database
+from cellsift.workspace.store import Database, query_frame
 
 MARKED = "it was marked as damaged"
 
@@ -77,7 +77,7 @@ def raise_flags(database: Database, lot: int, evidence: pl.DataFrame, limits: Sa
         SELECT cells.cell_id, own.id, own.nominal_ah, own.chemistry
         FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id) WHERE cells.lot = ?"""
     schema = {"cell_id": pl.String, "id": pl.Int64, "nominal_ah": pl.Float64, "chemistry": pl.String}
-    cells = pl.DataFrame(list(map(tuple, database.execute(query, (lot,)))), schema, orient="row")
+    cells = query_frame(database, query, [lot], schema)
     cells = cells.join(evidence, "cell_id", "semi").with_columns(resistance_mohm=None, resistance_test=None)
     found = check_safety(evidence.join(cells, "cell_id", "semi"), CellsToCheck(cells, limits))
     earlier = histories(database, cells["id"].filter(found.unsafe))

@@ -1,6 +1,6 @@
 """What is in stock: every cell, and the totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import OF_LOTS, SERIAL_FORMAT, cell_table, with_other_columns
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.statuses import CellStatus
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, Database, listed, query_frame
 
 _VOLTAGE_BAND_V = 2.25  # our own choice: every single cell rests in the second band, from 2.25 to 4.5 V
 
@@ -65,14 +65,14 @@ def list_cells(database: Database, lots: Sequence[int], status: str | None) -> p
 def overview(database: Database, lots: Sequence[int], status: str | None) -> StockOverview:
     of_lots, values = (f"AND lots.id {AMONG}", [listed(lots)]) if lots else ("", [])
     query = f"SELECT printf('{SERIAL_FORMAT}', id), layout, status FROM packs ORDER BY id"
-    packs = _frame(database, query, [], dict.fromkeys(("serial", "layout", "status"), pl.String()))
+    packs = query_frame(database, query, [], dict.fromkeys(("serial", "layout", "status"), pl.String()))
     by_route = ", ".join(f"coalesce(sum(own.route = '{route}'), 0)" for route in Route)
     query = f"""
         SELECT lots.name, lots.created, count(own.id), {by_route} FROM lots LEFT JOIN cells ON cells.lot = lots.id
         LEFT JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id) AND own.listed
         WHERE lots.deleted IS NULL {of_lots} GROUP BY lots.id"""
     counts = dict.fromkeys(("cells", *map(str, Route)), pl.Int64())
-    yields = _frame(database, query, values, {"lot": pl.String(), "created": pl.String(), **counts})
+    yields = query_frame(database, query, values, {"lot": pl.String(), "created": pl.String(), **counts})
     yields = yields.with_columns(yield_pct=(100 * pl.col("reuse") / pl.col("cells")).fill_nan(None).round(1))
     return StockOverview(totals(database, lots, status), yields, packs, tuple(unfit_in_packs(database)))
 
@@ -88,7 +88,7 @@ def totals(database: Database, lots: Sequence[int], status: str | None) -> pl.Da
         SELECT {", ".join(kinds)}, count(*), total(capacity_ah), avg(ocv_v) FROM cells WHERE {condition}
         GROUP BY {", ".join(kinds)}, CAST(ocv_v / {_VOLTAGE_BAND_V} AS INTEGER)"""
     sums = {"cells": pl.Int64(), "capacity_ah": pl.Float64(), "ocv_v": pl.Float64()}
-    groups = _frame(database, query, values, kinds | sums)
+    groups = query_frame(database, query, values, kinds | sums)
     voltage_v = [
         module_voltage(chemistry, np.array([ocv_v], float))[1]
         for chemistry, ocv_v in groups["chemistry", "ocv_v"].rows()
@@ -97,7 +97,3 @@ def totals(database: Database, lots: Sequence[int], status: str | None) -> pl.Da
     groups = groups.group_by(*kinds).agg(pl.sum("cells"), pl.sum("energy_kwh").round(4))
     order = pl.col("status").cast(pl.Enum(CellStatus)), pl.col("route").cast(pl.Enum(Route))
     return groups.sort("chemistry", "nominal_ah", *order, "grade", nulls_last=True)
-
-
-def _frame(database: Database, query: str, values: Sequence[object], schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
-    return pl.DataFrame(list(map(tuple, database.execute(query, values))), schema, orient="row")

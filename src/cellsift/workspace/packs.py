@@ -17,7 +17,7 @@ from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.history import Kind, NewEntry, Stamp, append
 from cellsift.workspace.present import renew
 from cellsift.workspace.statuses import STATUS_IN_PACK, PackStatus
-from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, listed, unwritable
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, listed, query_frame, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
 
@@ -63,9 +63,7 @@ def pack_named(database: Database, serial: str) -> PackRow:
 def cells_in(database: Database, pack: int) -> pl.DataFrame:
     """The pack's cells as they are now, by place. A pack that has ended keeps the list of those that it had."""
     query = "SELECT cell, series_position, slot FROM placements WHERE pack = ? ORDER BY 2, 3"
-    places = pl.DataFrame(
-        list(map(tuple, database.execute(query, (pack,)))), ["id", "series_position", "slot"], orient="row"
-    )
+    places = query_frame(database, query, [pack], dict.fromkeys(("id", "series_position", "slot"), pl.Int64))
     cells = cells_numbered(database, places["id"]).drop("series_position", "slot")
     return with_other_columns(places.join(cells, "id", maintain_order="left")).with_columns(
         pack=pl.lit(pack, pl.Int64), pack_serial=pl.lit(SERIAL_FORMAT % pack)

@@ -5,11 +5,13 @@ import re
 import secrets
 import shutil
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import polars as pl
 
 from cellsift.core.errors import CellsiftError, InputError, OutputError
 from cellsift.workspace.errors import ConflictError
@@ -24,6 +26,11 @@ _CACHE_KIB = 64_000  # our own choice: a large lot's pages fit, so none is writt
 
 def listed(values: Iterable[object]) -> str:
     return json.dumps(list(values))
+
+
+def query_frame(database: Database, query: str, values: Sequence[object], schema: Mapping[str, Any]) -> pl.DataFrame:
+    """The query's rows, under the names and types of the schema."""
+    return pl.DataFrame(list(map(tuple, database.execute(query, values))), schema, orient="row")
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,8 @@ def home(request: Request, store: TheStore, jobs: TheJobs, start: int = 0) -> Re
             }
             for lot in lots.all_lots(database)
         ]
-        deleted, (planned, packs) = (
-            lots.all_lots(database, deleted=True),
-            page_of_packs(database, PackStatus.PLANNED, 0, PAGE_SIZE),
-        )
+        deleted = lots.all_lots(database, deleted=True)
+        _, packs = page_of_packs(database, PackStatus.PLANNED, 0, PAGE_SIZE)
     troubled = unfit.group_by("pack", "pack_serial", "pack_status", maintain_order=True).agg(
         "name", recall=RECALLED.any()
     )
@@ -49,7 +47,6 @@ def home(request: Request, store: TheStore, jobs: TheJobs, start: int = 0) -> Re
         paging=Paging(max(start, 0), len(rows)),
         deleted=deleted,
         troubled=troubled.sort("recall", descending=True, maintain_order=True).to_dicts(),
-        planned=planned,
         to_build=[pack for pack in packs if pack["id"] not in troubled["pack"]],
     )
 
