@@ -4,6 +4,10 @@ import io
 import re
 import zipfile
 
+import polars as pl
+
+import cellsift
+
 from web_helpers import ADDED, PACK
 
 PLAN = "Plan, and reserve the cells"
@@ -91,3 +95,11 @@ def test_the_bench_keeps_its_scans_across_other_pages(shop):
     shop.open(f"/bench?pack=1&scan={next(iter(shop.places()))}")
     assert "1 of 8 cells scanned" in shop.open("/bench?scan=PACK-00001").text
     assert "0 of 8 cells scanned" in shop.open("/bench?pack=1&placed=none").text
+
+
+def test_a_pack_names_the_stale_lot_that_its_cell_was_in_again(shop):
+    cells = pl.DataFrame({"cell_id": list(shop.places())[:1], "capacity_ah": 8.6, "nominal_ah": 10})
+    cellsift.Workspace(shop.workspace).add(cellsift.screen(cells, chemistry="nmc"), "Again", same_cells=True)
+    assert "Stale" not in shop.open(PACK).text
+    shop.api("PUT", "/lots/3/settings", json={"reuse_limit": 70})
+    assert "The lot Again has changed since it was screened" in shop.open(PACK).text

@@ -1,6 +1,7 @@
 """The lots: their names, their settings, and whether their results are up to date."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -8,7 +9,7 @@ from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, load_settings
 from cellsift.core.wording import numbered_name
 from cellsift.workspace.errors import ConflictError, NotFoundError
-from cellsift.workspace.store import MAX_ROW_ID, Database, Store
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, listed
 
 MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
 
@@ -48,6 +49,12 @@ def _rows(database: Database, condition: str, *values: object) -> list[LotRow]:
 def all_lots(database: Database, *, deleted: bool = False) -> list[LotRow]:
     """The newest first."""
     return _rows(database, "(deleted IS NOT NULL) = ?", deleted)
+
+
+def stale_lots_of(database: Database, cells: Iterable[int]) -> list[LotRow]:
+    """The stale lots that these cells came with, or were in again later."""
+    condition = f"screened != revision AND id IN (SELECT lot FROM cells WHERE id {AMONG} OR same_as {AMONG})"
+    return _rows(database, condition, *[listed(cells)] * 2)
 
 
 def lot_numbered(database: Database, lot: int) -> LotRow:

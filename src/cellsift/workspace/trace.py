@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
+import polars as pl
+
 from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.workspace.attention import RECALLED, unfit_names
 from cellsift.workspace.cells import SERIAL_FORMAT, candidates, cell_named, cells_numbered
@@ -45,8 +47,10 @@ def trace_cell(database: Database, cell: int) -> Data:
     }
 
 
-def trace_pack(database: Database, number: int) -> Data:
-    pack, members, history = pack_numbered(database, number), cells_in(database, number), pack_history(database, number)
+def trace_pack(database: Database, number: int, members: pl.DataFrame | None = None) -> Data:
+    """`members` are its `cells_in`, if the caller has read them."""
+    pack, history = pack_numbered(database, number), pack_history(database, number)
+    members = cells_in(database, number) if members is None else members
     traced = {cell["name"]: cell for cell in _cells(database, members["id"].to_list())}
     return {
         "kind": "pack",

@@ -13,7 +13,7 @@ from cellsift.web.pages.rendering import page
 from cellsift.workspace import repair
 from cellsift.workspace.cells import cell_numbered
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.lots import all_lots
+from cellsift.workspace.lots import stale_lots_of
 from cellsift.workspace.offer import for_planning
 from cellsift.workspace.packs import PackRow, cells_in, pack_numbered
 from cellsift.workspace.status_changes import NEXT_STATUSES, earlier_status, set_status
@@ -27,12 +27,8 @@ router = APIRouter()
 @router.get("/packs/{number}")
 def show_pack(request: Request, store: TheStore, number: int) -> Response:
     with store.reading() as database:
-        pack, traced, members = (
-            pack_numbered(database, number),
-            trace_pack(database, number),
-            cells_in(database, number),
-        )
-        stale = [lot for lot in all_lots(database) if lot.is_stale and lot.id in members["lot_number"]]
+        pack, members = pack_numbered(database, number), cells_in(database, number)
+        traced, stale = trace_pack(database, number, members), stale_lots_of(database, members["id"])
         earlier = earlier_status(database, pack)
     warnings: list[Message] = []
     repaired = pack.issue > 1 and pack.status in LIVE and not traced["unfit"]
