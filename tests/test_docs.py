@@ -112,7 +112,7 @@ def test_the_used_pack_tutorial(follow):
 def test_the_harvested_cells_tutorial(follow):
     for command, printed in follow("harvested-cells.md"):
         if "--config" in command:  # nothing is left to read, and the flag from a note is not reported as lost
-            assert printed.count("warning:") == 1 and "cell 037" in printed
+            assert "warning:" not in printed
         elif " screen " in command:
             held_back = check_quoted_rows("harvested-cells.md", "results/cells.csv")
             assert held_back == set(cells("results/cells.csv").filter(pl.col("route") != "reuse")["cell_id"])

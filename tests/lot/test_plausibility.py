@@ -164,3 +164,12 @@ def test_a_string_log_with_a_nominal_capacity(tmp_path):
     rows = "".join(f"{10 * i},-5,50,3.6{9 - i},3.5{9 - i}\n" for i in range(5))
     (log,) = read(write(tmp_path, "time_s,current_a,nominal_ah,m1,m2\n" + rows))
     assert (log.cell_ids, log.labels.nominal_ah) == (("m1", "m2"), 50)
+
+
+def test_a_retest_in_another_file_ends_the_warning(tmp_path):
+    cells = listed(tmp_path, "mAh", [22100, 21900, *range(2100, 2110)])
+    retest = write(tmp_path, "ID,mAh\nc0,2210", "retest.csv")
+    twice = write(tmp_path, "ID,mAh\nc0,22100\nc0,2210\nc1,2190", "twice.csv")
+    for reference, expected in ((retest, ("list.csv", ["c1"])), (twice, ("twice.csv", ["c0"]))):
+        warnings = cellsift.screen(cells, reference=reference, nominal=2.6).warnings
+        assert [(w.facts["place"], w.facts["cells"]) for w in warnings if w.code == "impossible-capacity"] == [expected]

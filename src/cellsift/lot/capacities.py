@@ -5,7 +5,7 @@ import polars as pl
 from cellsift.core.messages import Message
 from cellsift.lot.facts import IS_MEASURED
 from cellsift.lot.matching import matched
-from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
+from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities, impossible_warnings
 
 # All of these are our own choices.
 _SAME_CAPACITY = 0.005  # two figures this close differ only by rounding
@@ -37,8 +37,11 @@ def measured_capacities(
     if learnt is not None:
         references = _without_earlier_lots(references, cells, learnt)
     references = matched(references, cells["cell_id"], "reference", warnings, of_other_lots=learnt is not None)
-    found = _one_each(in_input, cells, warnings)
-    given = _one_each(references, cells, warnings)
+    in_input, references = (_checked(rows, cells, warnings) for rows in (in_input, references))
+    retested = references.filter(IS_MEASURED)
+    for rows in (in_input, references):
+        warnings += impossible_warnings(_not_replaced(rows, retested))
+    found, given = (_one_each(rows, warnings) for rows in (in_input, references))
     both = given.join(found, "cell_id").sort("cell_id")
     off = (
         pl.col(name).sub(pl.col(f"{name}_right")).abs() > _SAME_CAPACITY * pl.col(name)
@@ -72,11 +75,24 @@ def _without_earlier_lots(rows: pl.DataFrame, cells: pl.DataFrame, learnt: pl.Da
     return rows.filter(~old | only_ones).drop("entry")
 
 
-def _one_each(rows: pl.DataFrame, cells: pl.DataFrame, warnings: list[Message]) -> pl.DataFrame:
-    nominal_ah, capacity_ah, soh_pct = pl.col("nominal_ah"), pl.col("capacity_ah"), pl.col("soh_pct")
+def _checked(rows: pl.DataFrame, cells: pl.DataFrame, warnings: list[Message]) -> pl.DataFrame:
     rows = rows.drop("nominal_ah").join(cells.select("cell_id", "nominal_ah"), "cell_id")
     rows = rows.sort("cell_id", "file", "capacity_ah", "soh_pct")
-    rows = checked_capacities(rows, warnings, other_cells=cells.height > rows["cell_id"].n_unique())
+    return checked_capacities(rows, warnings, other_cells=cells.height > rows["cell_id"].n_unique())
+
+
+def _not_replaced(rows: pl.DataFrame, retested: pl.DataFrame) -> pl.DataFrame:
+    """The impossible rows, less those of cells with a sound reference in another file.
+
+    In the same file a second row may be another cell under the wrong id.
+    """
+    impossible, sound = rows.drop_nulls(IMPOSSIBLE), retested.select("cell_id", sound_in="file")
+    replaced = impossible.join(sound, "cell_id").filter(pl.col("file") != pl.col("sound_in"))
+    return impossible.join(replaced, ["cell_id", "file"], "anti", maintain_order="left")
+
+
+def _one_each(rows: pl.DataFrame, warnings: list[Message]) -> pl.DataFrame:
+    nominal_ah, capacity_ah, soh_pct = pl.col("nominal_ah"), pl.col("capacity_ah"), pl.col("soh_pct")
     if (odd := rows.filter((100 * capacity_ah / nominal_ah - soh_pct).abs() > _SAME_SOH_POINTS)).height:
         cause = "SOH is not capacity over nominal capacity for {cells:some}; the capacity was used"
         warnings.append(Message("soh-disagrees", cause, place=odd["file"][0], cells=odd["cell_id"].unique().sort()))

@@ -1,5 +1,7 @@
 """Capacities that cannot be true. `screen` and `regroup` both ask here. The thresholds are our own choice."""
 
+from collections.abc import Iterator
+
 import polars as pl
 
 from cellsift.core.errors import InputError
@@ -37,7 +39,7 @@ def checked_capacities(rows: pl.DataFrame, warnings: list[Message], *, other_cel
         With `cell_id`, `file`, `capacity_ah`, `soh_pct` and `nominal_ah`. Where the reader could not settle a unit,
         `bare_capacity` or `bare_current` holds the column's header.
     warnings
-        Gains one for each file with an impossible value, or with a unit that was settled here.
+        Gains one for each file with a unit that was settled here.
     other_cells
         Whether the lot has cells besides these.
 
@@ -54,16 +56,24 @@ def checked_capacities(rows: pl.DataFrame, warnings: list[Message], *, other_cel
     soh = pl.format("SOH of {}%", _as_text(pl.col("soh_pct")))
     only_soh = _CAPACITY.is_null() | ((pl.col("soh_pct") > MAX_SOH_PCT) & (_SOH <= MAX_SOH_PCT))
     value = pl.when(only_soh).then(soh).otherwise(pl.concat_str(capacity, share, separator=" ", ignore_nulls=True))
-    rows = rows.with_columns(
+    return rows.with_columns(
         pl.when(IMPOSSIBLE).then("impossible " + value).alias(IMPOSSIBLE),
         pl.when(~pl.col(IMPOSSIBLE)).then(pl.col("capacity_ah", "soh_pct")),
     )
+
+
+def impossible_warnings(rows: pl.DataFrame) -> Iterator[Message]:
+    """A warning for each file among the rows of `checked_capacities` that has an impossible value."""
     for (file,), found in rows.drop_nulls(IMPOSSIBLE).group_by("file", maintain_order=True):
         cause = "cell {cells[0]} has an {value}, which was not used" + "; likewise {others:some}" * (found.height > 1)
         facts = {"cells": found["cell_id"], "others": found["cell_id"][1:], "value": found[IMPOSSIBLE][0]}
         remedy = "Correct it or test again. If it is right, give the cell's nominal capacity"
-        warnings.append(Message("impossible-capacity", cause, remedy, place=file, **facts))
-    return rows
+        yield Message("impossible-capacity", cause, remedy, place=file, **facts)
+
+
+def largest_capacity_ah(nominal_ah: float | None) -> float:
+    """The most that may be typed for a cell. One without a nominal capacity may get it from its files later."""
+    return min(nominal_ah * MAX_SOH_PCT / 100, MAX_STATED_AH) if nominal_ah else MAX_STATED_AH
 
 
 def impossible_estimate() -> pl.Expr:

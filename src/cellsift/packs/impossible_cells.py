@@ -4,7 +4,7 @@ import polars as pl
 
 from cellsift.core.flags import Flag, has_flag, joined_flags
 from cellsift.core.messages import Message
-from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
+from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities, impossible_warnings
 
 _DERIVED = ("capacity_low_ah", "capacity_high_ah", "soh_low_pct", "soh_high_pct", "grade")
 
@@ -16,6 +16,7 @@ def without_impossible_values(cells: pl.DataFrame, origin: pl.DataFrame, warning
     settled = pl.col("bare_capacity").is_null() | (pl.col("capacity_ah") / pl.col("nominal_ah")).is_null()
     rows = rows.hstack(origin["file", "bare_capacity"]).with_columns(pl.when(settled).then("soh_pct"))
     checked = checked_capacities(rows, warnings)
+    warnings += impossible_warnings(checked)
     found, flag = pl.lit(checked[IMPOSSIBLE].is_not_null()), Flag.IMPOSSIBLE_CAPACITY
     return cells.with_columns(
         *checked["capacity_ah", "soh_pct"],
