@@ -35,3 +35,16 @@ def test_self_discharge_against_the_limit_and_against_the_lot():
 
 def test_resistance_far_above_the_lot():
     assert failing(Flag.HIGH_RESISTANCE, resistance_mohm=[*np.linspace(9, 11, 20).tolist(), 15.0, 25.0]) == [21]
+
+
+def test_a_rounding_error_is_written_as_no_loss():
+    ids, losses = ["a", "b", "c"], [-2.66e-12, 0.001, -0.4]
+    readings = [
+        (i, Flag.SELF_DISCHARGE.value, None, None, loss, None, False) for i, loss in zip(ids, losses, strict=True)
+    ]
+    evidence = pl.DataFrame(readings, EVIDENCE, orient="row").with_columns(file=pl.lit("intake.csv"))
+    cells = pl.DataFrame({"cell_id": ids}).with_columns(
+        nominal_ah=2.0, chemistry=pl.lit("nmc"), resistance_mohm=None, resistance_test=None
+    )
+    found = check_safety(evidence, CellsToCheck(cells, Safety()))
+    assert found.columns["self_discharge_mv_per_day"].to_list() == [0, 0.001, -0.4]

@@ -11,14 +11,15 @@ HAZARDS = [
     "no label, swollen", "not sure if swollen", "no dents but leaking", "don't use", "Do NOT reuse", "not OK",
     "won't hold charge", "slight bulge at neg end", "smells sweet", "0V on arrival", "aufgebläht", "鼓包", "leeking",
     "leak test failed", "not for packs", "no good", "case cracked, label damaged", "failed on the tester", "REJECT",
-    "n.i.O.", "rev. polarity", "wouldn't trust this one", "getting fat", "not for resale",
+    "n.i.O.", "rev. polarity", "wouldn't trust this one", "getting fat", "not for resale", "from Burns Ltd, swollen",
 ]  # fmt: skip
 HARMLESS = [
     "no damage", "no signs of swelling or leakage", "not swollen", "dent-free", "swelling: none", "leak test passed",
     "new heat shrink", "didn't get hot", "from a broken laptop", "label torn", "3.0 V on arrival", "not bad", "无鼓包",
     "checked for dents and leaks - none found", "no dents, leaks or rust", "not used yet", "retest", "undamaged",
     "BMS dead, cells fine", "UltraFire", "the tester failed, so it ran again", "hot pink wrap", "vent holes clear",
-    "inverter failed", "geen lekkage", "hot glue residue on wrap", "sin golpes ni fugas",
+    "inverter failed", "geen lekkage", "hot glue residue on wrap", "sin golpes ni fugas", "Sold to Burns Ltd",
+    "for Mr. Burns",
 ]  # fmt: skip
 
 
@@ -71,3 +72,8 @@ def test_what_a_header_asks(tmp_path, header, fields, held):
     rows = "".join(f"c{i},2.4,2.6,nmc,{field}\n" for i, field in enumerate(fields))
     result = cellsift.screen(write(tmp_path, f"cell_id,capacity_ah,nominal_ah,chemistry,{header}\n{rows}"))
     assert (result.cells["route"] != "reuse").arg_true().to_list() == held
+
+
+@pytest.mark.parametrize("text", ["burns", "burns on the wrap", "burns ltd to the wrap", "burns inc. the terminal"])
+def test_burns_that_are_no_name(text):
+    assert says(text) is Says.HEAT

@@ -18,6 +18,7 @@ from cellsift.safety.evidence import EVIDENCE, CellsToCheck, Check, Log
 
 _NO_CAUSES = pl.DataFrame(schema={"cell_id": pl.String, "cause": pl.String})
 _MOST_QUOTED = 200  # characters of a note
+_ROUNDING_ERROR = 1e-6  # our own choice: a smaller reading is left over from the arithmetic, and is written as 0
 
 
 @cache
@@ -98,7 +99,10 @@ def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindin
         checked[check.flag] = judged["cell_id"].unique()
         causes += [_causes(failed, check)] if failed.height else []
         if check.written_as:
-            highest = judged.group_by("cell_id").agg(pl.col("value").max().alias(check.written_as))
+            value = pl.col("value").max()
+            highest = judged.group_by("cell_id").agg(
+                pl.when(value.abs() < _ROUNDING_ERROR).then(0.0).otherwise(value).alias(check.written_as)
+            )
             columns = columns.join(highest, "cell_id", "left", maintain_order="left")
     by_cell = pl.concat(causes).unique(maintain_order=True).group_by("cell_id").agg(pl.col("cause").str.join("; "))
     in_order = columns.select("cell_id").join(by_cell, "cell_id", "left", maintain_order="left")

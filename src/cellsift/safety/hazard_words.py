@@ -108,6 +108,7 @@ _IDIOMS = _any_word(
     hot~(?:day|weather|room|workshop) (?:bubble|shrink)~wrap\w* (?:pillow|balloon)~(?:pack\w*|bags?)
     smoke~machine (?:crack|split|broke)\w*~(?:the~)?(?:pack|housing)~open
     spark~plugs? vent~(?:side|end) arc~weld\w* (?:price|ir|resistance)~(?:dropped|fell)
+    mrs?\.?~burns burns~(?:ltd|llc|plc|gmbh)(?!\.?~to\b)
     no~voltage~(?:drop|loss|sag) (?:unable|failed)~to~(?:scan|print|upload|save|log)"""
 )
 _NOT_THE_CELL = _any_word(
