@@ -311,3 +311,9 @@ def test_a_cleared_hazard_returns_only_with_a_new_row(stock):
     assert record(stock, "a", note="leaking", date=["2026-02-01"]).entries == 0
     record(stock, ["a", "a"], note="leaking", date=["2026-03-01", "2026-02-01"])  # the newest on top
     assert flagged(stock) == {"a": "damaged"}
+
+
+def test_only_a_worse_route_is_a_warning(stock):
+    assert [warning.code for warning in record(stock, "a", capacity_ah=5.0).warnings] == ["rerouted"]
+    change = record(stock, "a", capacity_ah=8.8)
+    assert ("Now routed to reuse: a" in change.done, change.warnings) == (True, ())

@@ -12,6 +12,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.core.settings import Safety, Settings
 from cellsift.core.wording import count
+from cellsift.grading.routes import Route
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
 from cellsift.safety.overcharge import MODULE_V
@@ -60,7 +61,12 @@ def record_tables(
     done = "Recorded " + ", ".join(count(number, *_NOUNS.get(kind, (kind.value,))) for kind, number in kinds.items())
     done += f" of {count(len({entry.cell for entry in made}), 'cell')}."
     warnings += _doubted_capacities(database, made, routes)
-    return StockChange(done, len(made), (*warnings, *_rerouted(database, routes), *unfit_in_packs(database, routes)))
+    for rerouted in _rerouted(database, routes):
+        if rerouted.facts["route"] == Route.REUSE:
+            done += f"\n{rerouted}"
+        else:
+            warnings.append(rerouted)
+    return StockChange(done, len(made), (*warnings, *unfit_in_packs(database, routes)))
 
 
 def _enter_table(
