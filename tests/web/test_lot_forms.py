@@ -152,3 +152,26 @@ def test_a_damaged_summary_harms_only_its_lot_and_a_screening_mends_it(shop):
     assert ["damaged or missing" in shop.open(address).text for address in ("/", MARCH, ADDED)] == [True, True, False]
     shop.open(MARCH).press("Save and screen")
     assert shop.finished(MARCH) == "done" and "damaged or missing" not in shop.open(MARCH).text
+
+
+def test_the_form_and_the_route_have_one_limit_for_a_capacity(shop):
+    """The cells are rated 2 Ah, so 150% is 3 Ah."""
+    for capacity_ah, refused in ((3.1, True), (-1, True), (3, False)):
+        assert shop.http.put(f"/api{MARCH}/capacities", json={"c000": capacity_ah}).is_client_error == refused
+        assert bool(shop.open(MARCH).press("Save only", {"capacity:c001": str(capacity_ah)}).refused) == refused
+    assert [shop.capacities()[cell_id] for cell_id in ("c000", "c001")] == [3, 3]
+
+
+def test_a_pulse_programme_is_stated_in_the_form(shop):
+    assert not shop.open(MARCH).press("Save only", {"pulse_rates": "0.5,-0.5,1,-1,2", "pulse_rest": "25,5"}).refused
+    assert shop.api("GET", MARCH)["settings"].items() >= {("pulse_rates", "0.5,-0.5,1,-1,2"), ("pulse_rest", "25.5")}
+    assert shop.open(MARCH).press("Save only", {"pulse_rates": "fast"}).refused == ["pulse_rates"]
+
+
+def test_a_downloaded_summary_names_no_folder_of_the_server(shop, tmp_path_factory):
+    shop.api("PUT", f"{MARCH}/files?name=day 2/empty.csv", content="")
+    shop.screen(MARCH)
+    for lot, file in ((MARCH, "day 2/empty.csv"), (ADDED, "cells.csv")):
+        answer = shop.http.get(f"/api{lot}/download/results/summary.json")
+        assert file in [entry["file"] for entry in answer.json()["inputs"]]
+        assert tmp_path_factory.getbasetemp().name not in answer.text + shop.http.get(f"/api{lot}").text

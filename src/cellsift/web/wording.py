@@ -14,6 +14,8 @@ SETTING_LABELS = {
     "test": "Kind of test",
     "window": "Voltage window",
     "pulse_width": "Pulse width",
+    "pulse_rates": "Pulse rates",
+    "pulse_rest": "Pulse rest",
     "pulses": "Pulses",
     "id_pattern": "Ids from file names",
     "estimator": "Estimator",
@@ -61,14 +63,19 @@ def web_field(option: str, value: str) -> str:
     return label + (value and f" set to {value}")
 
 
-def for_page(message: str, store: Store) -> str:
-    """A message, or a text that was stored as one, with each file named from its lot's folder."""
-    text: str = worded(message, web_field)
-    for command, place in _COMMANDS.items():
-        text = text.replace(command, place)
+def without_server_paths(text: str, store: Store) -> str:
+    """The text with each file named from its lot's folder."""
     for folder in (store.folder.as_posix(), str(store.folder)):
         inside = r"[/\\](?:lots[/\\]\d+[/\\](?:(?:files|intake)[/\\])?|\.uploading[/\\]\w+[/\\])?"
         text = re.sub(re.escape(folder) + inside, "", text).replace(folder, "the workspace")
+    return text
+
+
+def for_page(message: str, store: Store) -> str:
+    """A message, or a text that was stored as one, in the web app's words."""
+    text = without_server_paths(worded(message, web_field), store)
+    for command, place in _COMMANDS.items():
+        text = text.replace(command, place)
     return _FLAG.sub(
         lambda found: web_field(found[3].replace("-", "_") if found[3] else f"{found[2]}.{found[1]}", ""), text
     )

@@ -18,9 +18,8 @@ from cellsift.core.wording import numbered_name
 from cellsift.io.discovery import file_input
 from cellsift.io.pasted import with_capacity_header
 from cellsift.io.reading import read_cell_tables
-from cellsift.io.tables.bare_units import MAX_STATED_AH
 from cellsift.lot.facts import IS_MEASURED, facts_in_table
-from cellsift.lot.plausibility import MAX_SOH_PCT
+from cellsift.lot.plausibility import largest_capacity_ah
 from cellsift.lot.reduction import EVIDENCE_TABLE, reduce_table
 from cellsift.safety.checking import check_safety
 from cellsift.safety.evidence import CellsToCheck
@@ -49,15 +48,22 @@ def typed_capacity_ah(text: str, nominal_ah: float | None) -> float:
     except ValueError:
         remedy = "Type it as 8.84, 8.84 Ah or 2600 mAh"
         raise InputError("not-a-capacity", "{text:quoted} is no capacity", remedy, text=text) from None
-    if capacity_ah > (nominal_ah * MAX_SOH_PCT / 100 if nominal_ah else MAX_STATED_AH):
+    return possible_capacity_ah(capacity_ah, nominal_ah)
+
+
+def possible_capacity_ah(capacity_ah: float, nominal_ah: float | None) -> float:
+    """The capacity, unless no such cell can have it."""
+    if 0 <= capacity_ah <= largest_capacity_ah(nominal_ah):
+        return capacity_ah
+    cause, remedy = "{capacity_ah:g} Ah is no capacity", "Correct it"
+    if capacity_ah > 0:
         cause = (
             "{capacity_ah:g} Ah is more than "
             + ("a cell of {nominal_ah:g} Ah" if nominal_ah else "any cell")
             + " holds"
         )
-        remedy = "If it is in mAh, write mAh behind it"
-        raise InputError("impossible-capacity", cause, remedy, capacity_ah=capacity_ah, nominal_ah=nominal_ah)
-    return capacity_ah
+        remedy = "If it is in mAh, divide it by 1000"
+    raise InputError("impossible-capacity", cause, remedy, capacity_ah=capacity_ah, nominal_ah=nominal_ah)
 
 
 def read_capacity_table(path: Path, settings: Settings) -> CapacityTable:
@@ -131,8 +137,7 @@ def reviewed(database: Database, lot: int, table: CapacityTable, settings: Setti
         doubts = {
             "The lot has no cell with this id.": nominals and row.cell_id not in nominals,
             "No capacity is given, so none is saved.": not row.is_measured,
-            "This is more than such a cell holds.": nominal_ah
-            and 100 * (row.capacity_ah or 0) > MAX_SOH_PCT * nominal_ah,
+            "This is more than such a cell holds.": (row.capacity_ah or 0) > largest_capacity_ah(nominal_ah),
             f"It replaces {before.capacity_ah} Ah.": row.is_measured
             and before.capacity_ah not in (None, row.capacity_ah),
             f"It goes to quarantine: {hazard}.": hazard,

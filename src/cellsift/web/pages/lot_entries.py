@@ -120,7 +120,7 @@ def _save_settings(form: Form, store: Store, database: Database, lot: LotRow) ->
             if _changed(form, name, str(lot.settings.get(name, ""))):
                 text = (
                     form[name].replace(",", ".").rstrip("% ")
-                    if name in ("reuse_limit", "soc", "pulse_width")
+                    if name in ("reuse_limit", "soc", "pulse_width", "pulse_rest")
                     else form[name]
                 )
                 changed = {key: value for key, value in (settings | {name: text}).items() if value != ""}

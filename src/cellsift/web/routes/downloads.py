@@ -2,19 +2,23 @@
 
 import re
 from html import escape
+from pathlib import PureWindowsPath
+from typing import Any
 
 from fastapi import APIRouter
 from fastapi.responses import FileResponse, HTMLResponse, Response
 
-from cellsift.io.writing.csv_json import csv_bytes
+from cellsift.io.provenance import SUMMARY, read_manifest
+from cellsift.io.writing.csv_json import csv_bytes, json_bytes
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.web.attachments import attachment, media_type
 from cellsift.web.dependencies import TheLot, TheStore
-from cellsift.web.wording import for_page
+from cellsift.web.wording import for_page, without_server_paths
 from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.listing import list_cells
 from cellsift.workspace.lot_files import safe_name
 from cellsift.workspace.lot_results import plan_outdated, results_outdated, summary_in
+from cellsift.workspace.store import Store
 
 router = APIRouter(tags=["results"])
 _FILE = {
@@ -36,6 +40,8 @@ def download(lot: TheLot, store: TheStore, kind: str, name: str) -> Response:
         if changes and name in ("cells.csv", "cells.xlsx"):
             cells = list_cells(database, [lot.id], None)
             return attachment(name, csv_bytes(cells) if path.suffix == ".csv" else workbook_bytes(cells, "cells"))
+    if name == SUMMARY and (summary := read_manifest(path)):
+        return attachment(name, json_bytes(_without_paths(summary, store)))
     if name != "report.html":
         return FileResponse(path, filename=path.name, media_type=media_type(name))
     text = escape(" ".join(for_page(change, store) for change in changes))
@@ -45,3 +51,14 @@ def download(lot: TheLot, store: TheStore, kind: str, name: str) -> Response:
     # The report of a lot that was screened on the command line names its flags.
     main = re.sub(r">[^<]+", lambda text: for_page(text[0], store) if " --" in text[0] else text[0], main)
     return HTMLResponse(head + start + notice + main + end + scripts)
+
+
+def _without_paths(data: Any, store: Store) -> Any:
+    """The JSON data with each file named from its lot's folder, or by its bare name if it lies elsewhere."""
+    if isinstance(data, dict):
+        data = {key: _without_paths(value, store) for key, value in data.items()}
+        path = PureWindowsPath(str(data.get("file")))  # which knows both kinds of slash
+        return data | {"file": path.name} if path.root else data
+    if isinstance(data, list):
+        return [_without_paths(item, store) for item in data]
+    return without_server_paths(data, store) if isinstance(data, str) else data

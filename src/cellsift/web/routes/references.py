@@ -8,20 +8,27 @@ from cellsift.api.stored_lots import choose_model, keep_model
 from cellsift.core.errors import InputError
 from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore, Upload
 from cellsift.web.routes.responses import ChosenModel, Saved
-from cellsift.workspace.capacity_tables import keep_capacity_table, read_capacity_table
+from cellsift.workspace.capacity_tables import (
+    keep_capacity_table,
+    nominal_capacities,
+    possible_capacity_ah,
+    read_capacity_table,
+)
 from cellsift.workspace.lots import lot_numbered
 from cellsift.workspace.references import Reference, add_references
 
 router = APIRouter(tags=["references"])
-_MAX_TYPED_AH = 10_000  # our own choice: far above any module
 
 
 @router.put("/lots/{lot_id}/capacities")
-def put_capacities(lot: TheLot, store: TheStore, capacities: dict[str, float | None]) -> Saved:
-    if wrong := [cell_id for cell_id, size in capacities.items() if size is not None and not 0 <= size < _MAX_TYPED_AH]:
-        cause = "the capacity of {cells:some} must be from 0 to {most:,} Ah"
-        raise InputError("impossible-capacity", cause, "Correct it", cells=wrong, most=_MAX_TYPED_AH)
+def put_capacities(lot: TheLot, store: TheStore, settings: LotSettings, capacities: dict[str, float | None]) -> Saved:
     with store.writing() as database:
+        nominals = nominal_capacities(database, lot.id)
+        for cell_id, capacity_ah in capacities.items():
+            try:
+                possible_capacity_ah(capacity_ah or 0, settings.nominal or nominals.get(cell_id))
+            except InputError as error:
+                raise error.at(cell_id) from error
         add_references(database, lot.id, (Reference(*row) for row in capacities.items()))
     return Saved(saved=len(capacities))
 
