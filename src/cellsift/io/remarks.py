@@ -23,12 +23,14 @@ class Remarks:
 
     def warn(self, code: str, cause: str, remedy: str = "", /, **facts: object) -> None:
         """Keep a warning, which every command shows. The arguments are those of `Message`."""
-        if (message := Message(code, cause, remedy, **facts)) not in self.warnings:
-            self.warnings.append(message)
+        self.add(Message(code, cause, remedy, **facts))
 
-    def warn_if(self, surprising: bool, code: str, cause: str, /, **facts: object) -> None:
-        """Keep a warning if a correction goes against what the file says, and else only a note."""
-        self.warn(code, cause, **facts) if surprising else self.note(Message(code, cause, **facts).removesuffix("."))
+    def add(self, message: Message, *, routine: bool = False) -> None:
+        """Keep the message as a warning or, if it is `routine`, its cause as a note."""
+        if routine:
+            self.note(Message(message.code, message.templates[0], **message.facts).removesuffix("."))
+        elif message not in self.warnings:
+            self.warnings.append(message)
 
     def copy(self) -> Self:
         """A copy for one of a file's several records, whose further remarks do not apply to the others."""

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.flags import Flag
-from cellsift.core.messages import Message
 from cellsift.core.records import StepTable, StringLog
 from cellsift.core.settings import Safety
+from cellsift.io.tables.temperatures import ROOM_RANGE_F, ROOM_RANGE_K, scale_guessed, to_celsius
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 
@@ -23,9 +23,8 @@ _NOT_THE_CELLS = re.compile(
 )
 _RISE = re.compile(r"\b(rise|delta|increase|diff\w*)\b|δ")
 _ROOM_C = 25.0  # where a rise of temperature is taken to have begun
-_ROOM_F = (60.0, 115.0)  # our own choice: a column without a unit whose median lies here is in Fahrenheit
-_ROOM_K = (270.0, 330.0)  # likewise, in kelvin
-_FEWEST_FOR_UNIT = 3
+_UNITS = ("f|fahrenheit", "c|celsius", "k|kelvin")
+_FEWEST_FOR_UNIT = 3  # our own choice: the median of fewer values may be that of a hot cell
 _USUAL_LIMIT_C = Safety().overheated_c  # a log is reduced before the limit is known
 
 
@@ -36,20 +35,19 @@ def _from_table(rows: CellRows) -> Iterator[pl.DataFrame]:
         values, words = rows.numbers(name, r"°|deg|[cf]\b"), rows.header_words(name)
         # The unit may stand in the header, or behind each number.
         written = rows.frame[name].cast(pl.String).str.to_lowercase() + f" {words}"
-        says_f, says_c = (written.str.contains(rf"(\b|\d|deg)({unit})\b") for unit in ("f|fahrenheit", "c|celsius"))
+        says_f, says_c, says_k = (written.str.contains(rf"(\b|\d|deg)({unit})\b") for unit in _UNITS)
         median = values.to_frame().median().fill_null(0).item()
-        if not (says_f | says_c).any() and values.count() >= _FEWEST_FOR_UNIT and _ROOM_F[0] < median < _ROOM_F[1]:
-            cause, remedy = "{column:quoted} has no unit, and was read as °F", "Add °C to its header if it is that"
-            rows.warnings.append(Message("temperature-unit", cause, remedy, column=rows.header(name)))
+        no_degrees, enough = not (says_f | says_c).any(), values.count() >= _FEWEST_FOR_UNIT
+        if no_degrees and enough and ROOM_RANGE_F[0] < median < ROOM_RANGE_F[1]:
+            rows.warnings.append(scale_guessed(rows.header(name), "°F"))
             says_f = values.is_not_null()
+        celsius = to_celsius(values, "f").zip_with(says_f, values)
         if _RISE.search(words):
             celsius = _ROOM_C + (values / 1.8).zip_with(says_f, values)
-        else:
-            celsius = (
-                values - 273.15
-                if _ROOM_K[0] < median < _ROOM_K[1] and not says_c.any()
-                else ((values - 32) / 1.8).zip_with(says_f, values)
-            )
+        elif no_degrees and (enough or says_k.any()) and ROOM_RANGE_K[0] < median < ROOM_RANGE_K[1]:
+            celsius = to_celsius(values, "k")  # only at such values, since K may be a thermocouple's type
+            if not says_k.any():
+                rows.warnings.append(scale_guessed(rows.header(name), "kelvin"))
         yield rows.readings(name, celsius).with_columns(text=rows.frame[name].cast(pl.String))
 
 

@@ -98,11 +98,8 @@ def with_cell_units(
 
 def _report(header: str, unit: str, rescaled: bool, context: ReadContext) -> None:
     """Warn of the guess, unless it is the usual unit in a known format, or under the symbols Q and Qn."""
-    message = unit_guessed(header, unit)
-    if rescaled or (context.format_name == "table" and header.strip() not in ("Q", "Qn")):
-        context.warn(message.code, *message.templates, **message.facts)
-    else:
-        context.note(message.partition(". To")[0])
+    routine = not rescaled and (context.format_name != "table" or header.strip() in ("Q", "Qn"))
+    context.add(unit_guessed(header, unit), routine=routine)
 
 
 def _holds_mah(values: pl.Series, evidence: pl.DataFrame, other: str, nominal_ah: float | None) -> bool | None:

@@ -1,16 +1,15 @@
-"""What a BMS logs beside its cells: the pack's voltage, temperatures, and its own SOC, SOH and capacity."""
+"""What a BMS logs beside its cells: the pack's voltage, and its own SOC, SOH and capacity."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 
 from cellsift.core.arrays import Array
+from cellsift.core.messages import Message
 from cellsift.core.records import BmsClaims, median_cell_v
-from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.headers import Role, Vocabulary, name_key, normalised, unit_key
+from cellsift.io.remarks import ReadContext
+from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.structure import Column, TableStructure
-from cellsift.io.tables.temperatures import MIN_SCALED, ZERO_C_IN_K, from_bare_scale
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, PERCENT, VOLTS
 
 _BMS = Vocabulary({
@@ -23,16 +22,6 @@ _BMS = Vocabulary({
     "soh_pct": Role("soh|state of health|battery soh|pack soh|bms soh|健康状态|健康度", PERCENT),
     "claimed_ah": Role("full capacity|full charge capacity|fcc|total capacity|pack capacity|满充容量", AMPERE_HOURS),
 })  # fmt: skip
-_TEMPERATURE = re.compile(r"temp|ntc|^t\d+(c|f|degc|degf)?$|温度")
-_NOT_ON_A_CELL = re.compile(
-    r"ambient|outside|outdoor|room|cabin|env|mos|fet|tube|internal|board|pcb|chip|cpu|shunt|bypass|bal|motor|stator"
-    r"|inverter|charger|coolant|heat|over|under|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|环境"
-)
-MIN_TEMPERATURE_C, MAX_TEMPERATURE_C = -39.0, 200.0  # a BMS writes -40 or 255 for a sensor that is not there
-_FAHRENHEIT = (60.0, MIN_SCALED)  # our own choice: a sensor without a unit whose lowest reading lies here is in °F
-_SENSOR_UNITS = {
-    f"{step}{unit}": float(step or 1) for step in ("", "0.1", "0.01") for unit in ("c", "°c", "f", "°f", "k")
-}
 _MAX_PCT, _MAX_PACK_AH = 120, 1500  # our own choice: a larger claim is in some other unit
 # Our own choice: the cells add up if they are within half a cell, or within a pack sensor's error, of the pack.
 _SUM_CELLS, _SUM_SHARE = 0.5, 0.01
@@ -40,19 +29,13 @@ _SAMPLED_ROWS = 2000  # enough for a median
 
 
 def bms_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str, Column]:
-    """The claims' columns by role and, in a string log, `pack_v` and a `sensor N` for each temperature."""
+    """The claims' columns by role and, in a string log, that of `pack_v`."""
     found: dict[str, Column] = {}
     taken = {column.position for column in cells.values()}
     for i in (i for i in table.unused_positions() if i not in taken):
         header = table.headers[i]
         if match := _BMS.match(header):
             found.setdefault(match.role, Column(i, header, _BMS.units(match.role), match.unit))
-        elif cells and _TEMPERATURE.search(key := name_key(header)) and not _NOT_ON_A_CELL.search(key):
-            unit = re.search(
-                r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$",
-                normalised(f"{header} {table.unit_row.get(i, '')}").lower(),
-            )
-            found[f"sensor {i}"] = Column(i, header, _SENSOR_UNITS, unit and unit_key((unit[1] or "") + unit[2]))
     if not cells:
         found.pop("pack_v", None)
     elif "voltage_v" in table.columns:
@@ -72,28 +55,6 @@ def claims_in(numbers: Mapping[str, Array]) -> BmsClaims:
     return BmsClaims(last("soc_pct", _MAX_PCT), last("soh_pct", _MAX_PCT), last("claimed_ah", _MAX_PACK_AH))
 
 
-def hottest_c(numbers: Mapping[str, Array], columns: Mapping[str, Column], context: ReadContext) -> Array | None:
-    """For each row, the highest of a string's temperatures; None if no sensor works."""
-    sensors = []
-    for role, column in columns.items():
-        if not (role.startswith("sensor ") or role == "temperature_c"):
-            continue
-        values = numbers[role]
-        unit = (column.unit or "")[-1:]
-        if not unit and (scaled := from_bare_scale(values, column.header, context)) is not None:
-            values, unit = scaled, "c"
-        lowest = np.fmin.reduce(values[values > 0], initial=np.inf)
-        if not unit and _FAHRENHEIT[1] <= lowest < np.inf:
-            continue  # a placeholder
-        if guessed := (not unit and _FAHRENHEIT[0] < lowest < _FAHRENHEIT[1]):
-            cause, remedy = "{column:quoted} has no unit, and was read as °F", "Add °C to its header if it is that"
-            context.warn("temperature-unit", cause, remedy, column=column.header)
-        celsius = (values - 32) / 1.8 if guessed or unit == "f" else values - ZERO_C_IN_K * (unit == "k")
-        if values[read := (celsius > MIN_TEMPERATURE_C) & (celsius < MAX_TEMPERATURE_C)].any():
-            sensors.append(np.where(read, celsius, np.nan))
-    return np.asarray(np.fmax.reduce(sensors)) if sensors else None
-
-
 def cells_in_use(names: list[str], voltage_v: Array, pack_v: Array | None, context: ReadContext) -> int:
     """How many of the columns are cells, and not unused slots at the end. Warns unless they add up to the pack."""
     every = max(1, len(voltage_v) // _SAMPLED_ROWS)
@@ -108,7 +69,9 @@ def cells_in_use(names: list[str], voltage_v: Array, pack_v: Array | None, conte
     elif in_pack > used + tolerance:
         used = min(round(in_pack), len(names))
     if slots := names[used:]:
-        _report_slots(slots, in_pack is not None and len(slots) > 1, context)
+        cause = "no voltage was ever logged for {slots:some}: left out as unused slots"
+        message = Message("unused-slots", cause, "If they are cells, name all cells with {@read.cells}", slots=slots)
+        context.add(message, routine=in_pack is not None and len(slots) > 1)
     if in_pack is not None and abs(in_pack - used) > tolerance:
         cause = "the pack's voltage is that of {in_pack:.1f} cells, but {cells:#cell was/cells were} read"
         remedy = "Check that the log holds every cell, or name their columns with {@read.cells}"
@@ -125,11 +88,3 @@ def _cells_in_pack(voltage_v: Array, pack_v: Array) -> float | None:
     in_pack = float(np.median(ratios))
     scales = (scale for scale in (100, 1000) if round(in_pack / scale / voltage_v.shape[1]) == 1)  # 10 mV, or mV
     return in_pack / next(scales, 1)
-
-
-def _report_slots(slots: list[str], certain: bool, remarks: Remarks) -> None:
-    cause = "no voltage was ever logged for {slots:some}: left out as unused slots"
-    if certain:
-        remarks.warn_if(False, "unused-slots", cause, slots=slots)
-    else:
-        remarks.warn("unused-slots", cause, "If they are cells, name all cells with {@read.cells}", slots=slots)

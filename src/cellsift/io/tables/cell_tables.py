@@ -7,6 +7,7 @@ import polars as pl
 
 from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.bare_units import with_cell_units
@@ -188,5 +189,5 @@ def _in_percent(cells: pl.DataFrame, role: str, table: TableStructure, remarks: 
         remedy = "Name the column soh if they are fractions, or give capacities instead"
         raise InputError("ambiguous-soh", cause, remedy, header=header, limit=_MAX_SOH_FRACTION)
     cause = "{header:quoted} holds fractions, which were turned into percent"
-    remarks.warn_if(says_percent, "fractions", cause, header=header)
+    remarks.add(Message("fractions", cause, header=header), routine=not says_percent)
     return (values * 100).round(10)

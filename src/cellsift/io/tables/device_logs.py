@@ -21,7 +21,6 @@ from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables import clocks
-from cellsift.io.tables.bms_columns import MAX_TEMPERATURE_C, MIN_TEMPERATURE_C
 from cellsift.io.tables.contents import opening, sheets_of, text_of
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
@@ -29,6 +28,7 @@ from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
 from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table
 from cellsift.io.tables.table_format import TableFormat, signature_confidence
+from cellsift.io.tables.temperatures import READING_RANGE_C
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
 
 _CLAIMS = {"soc_pct": PERCENT, "soh_pct": PERCENT, "capacity_ah": AMPERE_HOURS}
@@ -191,9 +191,7 @@ class DeviceLog:
             texts = {role: column.fields(block) for role, column in columns.items() if role not in numbers}
             part = pl.DataFrame(numeric_columns(block, numbers, table, context) | texts | {LINE: block[LINE]})
             if sensors:
-                hottest = pl.max_horizontal(
-                    pl.when(c.is_between(MIN_TEMPERATURE_C, MAX_TEMPERATURE_C)).then(c) for c in sensors
-                )
+                hottest = pl.max_horizontal(pl.when(c.is_between(*READING_RANGE_C)).then(c) for c in sensors)
                 part = part.with_columns(temperature_c=hottest).drop(r"^sensor .*$")
             # A car logs many rows that are not about its battery.
             parts.append(part.filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel", LINE).is_not_null())))

@@ -27,7 +27,7 @@ _CELL_VOLTAGE = re.compile(r"cell|volt|zell|spannung|^[uv]\d|电压|单体")
 _SECOND_READING = re.compile(r"open|ocv|rest|idle|raw|filt|corr|comp|calib|estim|target|prev|leerlauf|ruhe|开路")
 _FAMILY_TO_STRAYS = 4  # a numbered family is the string if it has so many columns for each other one of like voltage
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
-_CHANNEL_ROLES = ("time_s", "current_a", "voltage_v")
+_CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c")
 _MIN_CELL_V, _MAX_CELL_V, _MAX_MODULE_V = 1.5, 5.5, 60  # a string is made of cells or of modules
 _MIN_RATIO, _MAX_RATIO = 0.55, 1.45  # of a cell's voltage to the string's median; two in series would be beyond
 _LOOKALIKE = 0.15  # a column within this share of the cells' voltage may be one of them
@@ -206,10 +206,12 @@ def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
     currents = repeated.get("current_a", ())
     if len(currents) == len(repeated.get("voltage_v", ())) and len({column.header for column in currents}) == 1:
         for role, columns in repeated.items():
-            for number, column in enumerate(columns, 1):
+            for number, column in enumerate(columns[: len(currents)], 1):
                 channels.setdefault(str(number), {})[role] = column
         return channels
-    for position in table.unused_positions():
+    # `Temp 1` has its role already, and is the first channel's all the same.
+    sensor = [column.position for column in table.columns_for("temperature_c").values()]
+    for position in (*sensor, *table.unused_positions()):
         header = normalised(table.headers[position])
         tag = _CHANNEL.search(header)
         rest = re.sub(r"[\s_]+", " ", header.replace(tag[0], " ", 1)).strip(" :.-") if tag else ""

@@ -70,7 +70,7 @@ def checked_against_clock(time_s: Array, clock_s: Array, surprising: bool, remar
     for unit, unit_s in _UNITS_S.items():
         if _MIN_CLOCK_RATIO < ratio / unit_s < _MAX_CLOCK_RATIO:
             cause = "by the wall clock the test time is in {unit}, and was read so"
-            remarks.warn_if(surprising, "time-unit", cause, unit=unit)
+            remarks.add(Message("time-unit", cause, unit=unit), routine=not surprising)
             return time_s * unit_s if unit_s > 1 else time_s / round(1 / unit_s)
     cause = "the wall clock moves {ratio:.3g} times as fast as the test time, which was kept"
     remarks.warn("clocks-disagree", cause, "Check its unit", ratio=ratio)

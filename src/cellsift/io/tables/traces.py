@@ -14,12 +14,9 @@ from cellsift.core.wording import count
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables import bare_units, clocks, timeline
 from cellsift.io.tables.bms_columns import (
-    MAX_TEMPERATURE_C,
-    MIN_TEMPERATURE_C,
     bms_columns,
     cells_in_use,
     claims_in,
-    hottest_c,
 )
 from cellsift.io.tables.counters import DIRECTIONS, check_counters
 from cellsift.io.tables.data_rows import DataRows, read_rows
@@ -33,7 +30,7 @@ from cellsift.io.tables.sign_and_scale import SignEvidence, charge_positive, dir
 from cellsift.io.tables.sparse_logs import in_sweeps, is_sparse
 from cellsift.io.tables.strays import without_stray_currents, without_stray_voltages
 from cellsift.io.tables.structure import Column, TableStructure, TableType
-from cellsift.io.tables.temperatures import from_bare_scale
+from cellsift.io.tables.temperatures import hottest_c, sensor_columns
 from cellsift.io.tables.vocabularies import TRACE
 
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
@@ -64,7 +61,7 @@ def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace |
         channel = context.copy()
         if len(channels) > 1:
             channel.labels = context.labels.of(f"{context.labels.cell_id}-ch{number}")
-        shared = {role: column for role, column in table.columns.items() if role in TIMES}
+        shared = table.columns_for(*TIMES, "temperature_c")  # unless the channel has its own
         yield from _read_log(replace(table, columns=shared | columns, alternatives={}), {}, channel)
 
 
@@ -75,10 +72,10 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
             cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
     warn_of_lookalikes(table, cells, context)
-    beside, packs = bms_columns(table, cells), pack_columns(table, cells)
+    beside, packs, sensors = bms_columns(table, cells), pack_columns(table, cells), sensor_columns(table, cells)
     if "pack_v" in beside and (pack := packs.get(f"pack {beside['pack_v'].position}")) and pack.units is None:
         del beside["pack_v"]
-    all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside | packs, context)
+    all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside | packs | sensors, context)
     name_packs(all_rows, packs, len(cells), _OWNERS)
     headers = table.headers_by_role()
     if cells:
@@ -105,10 +102,7 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         time_s, current_a, voltage_v = _checked_log(rows, time_s, voltage_v, table, bare, cell_context)
         if "current_a" not in table.columns:
             current_a = np.full(len(time_s), np.nan)
-        sensors = table.columns_for("temperature_c") | beside
-        temperature_c = (
-            hottest_c(rows.numbers, sensors, cell_context) if cells else _temperatures_c(rows, table, cell_context)
-        )
+        temperature_c = hottest_c(rows.numbers, sensors, cell_context, is_string=bool(cells))
         kept = cell_context.reading(dict(headers)), temperature_c, started, claims_in(rows.numbers)
         if cells:
             ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in names)
@@ -127,7 +121,7 @@ def _timed_rows(
     time_role, time_column = next(iter(table.columns_for(*preferred).items()))
     separate_date = time_role == "time_s" and _has_separate_date(table)
     required = [time_role, "current_a", *([] if cells else ["voltage_v"]), *(["clock"] if separate_date else [])]
-    columns = table.columns_for(*required, "step", "nominal_ah", "temperature_c", *_COUNTERS, "state", *_OWNERS)
+    columns = table.columns_for(*required, "step", "nominal_ah", *_COUNTERS, "state", *_OWNERS)
     columns |= {**beside, **{f"cell {name}": column for name, column in cells.items()}}
     if "current_a" not in columns or is_sparse(table, cells):
         required.remove("current_a")
@@ -217,17 +211,6 @@ def _with_nominal(labels: Labels, rows: DataRows, table: TableStructure, context
     if bare_units.is_bare(table, "nominal_ah"):
         nominal = bare_units.nominal_in_ah(nominal, table.columns["nominal_ah"].header, context)
     return replace(labels, nominal_ah=nominal)
-
-
-def _temperatures_c(rows: DataRows, table: TableStructure, remarks: Remarks) -> Array | None:
-    """The logged temperatures, if any. A tester without a sensor fills the column with zeros or a placeholder."""
-    if (logged := rows.numbers.get("temperature_c")) is None:
-        return None
-    column = table.columns["temperature_c"]
-    if column.unit is None and (scaled := from_bare_scale(logged, column.header, remarks)) is not None:
-        logged = scaled
-    read = (logged > MIN_TEMPERATURE_C) & (logged < MAX_TEMPERATURE_C)
-    return np.where(read, logged, np.nan) if logged[read].any() else None
 
 
 def _checked_log(
