@@ -41,7 +41,7 @@ class Features:
     ----------
     table
         What `cellsift features` writes: `CELL_COLUMNS`, the test conditions, named features, `resistance_mohm`,
-        `ocv_v` and `flags`.
+        `ocv_v` and `flags`. If the resistance comes from two rows of a log, `delta_t_s` is the time between them.
     inputs
         The feature matrices, by name. The published estimators use `PAPER`, and `auto` uses all the others. A missing
         value is NaN, and that test is estimated from its other columns. Model files store these names.

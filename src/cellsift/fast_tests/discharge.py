@@ -18,6 +18,7 @@ from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
 from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.interpolation import fill_dropouts, interpolate_columns, interpolate_rows
+from cellsift.signals.resistance import step_start_s
 from cellsift.signals.steps import steps_of
 
 MIN_DURATION_S, MAX_DURATION_S = 60.0, 1800.0  # a shorter one is a pulse; a longer one is no fast test
@@ -257,8 +258,7 @@ def _from_log(record: Trace | StringLog, step: int) -> Columns:
     cell_ids = pl.Series("cell_id", record.cell_ids if isinstance(record, StringLog) else [record.labels.cell_id])
     first, last = int(steps.first_row[step]), int(steps.last_row[step])
     rested = step > 0 and steps.direction[step - 1] == 0
-    gap_s = time_s[first] - time_s[steps.last_row[step - 1]] if step else 0.0
-    start_s = time_s[first] - min(gap_s, time_s[min(first + 1, last)] - time_s[first])  # the paper's t1
+    start_s = step_start_s(time_s, first, last)  # the paper's t1
     first = min(first + int(np.searchsorted(time_s[first:last], start_s + MIN_DELTA_T_S)), last)
     last = max(first, min(last, int(np.searchsorted(time_s, start_s + MAX_DURATION_S, "right")) - 1))
     rest_v = voltage_v[steps.last_row[step - 1]] if rested else np.full(len(cell_ids), np.nan)

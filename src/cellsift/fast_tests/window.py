@@ -18,6 +18,7 @@ from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
 from cellsift.signals.interpolation import interpolate_rows
+from cellsift.signals.resistance import step_start_s
 from cellsift.signals.steps import steps_of
 
 MIN_DURATION_S = 60.0  # a shorter charge is a pulse
@@ -158,7 +159,7 @@ class WindowTest(FastTest):
             nullable("window_charge_ah", charge_ah),
             nullable("relative_charge", relative_charge(charge_ah)),
             *(nullable(f"bin{i}_ah", bin_ah) for i, bin_ah in enumerate(bins_ah.T, 1)),
-            *measurements.select("resistance_mohm", "ocv_v", base.flag_column(flags)),
+            *measurements.select("resistance_mohm", "delta_t_s", "ocv_v", base.flag_column(flags)),
         )
         start_v = np.where(rested_above, np.nan, np.maximum(curve_v[:, 0], lower_v))
         from_top_ah = np.cumsum(bins_ah[:, ::-1], axis=1)
@@ -227,6 +228,7 @@ def _from_log(trace: Trace, charge: list[int]) -> Columns | None:
         ocv_v=rest_v,
         temperature_c=base.starting_temperature_c(trace, rows[:1])[0],
         resistance_mohm=1000 * (voltage_v[0] - rest_v) / current_a[0],
+        delta_t_s=time_s[0] - step_start_s(trace.time_s, rows[0], rows[-1]) if rested else np.nan,
         settled_v=np.interp(time_s[0] + SETTLING_S, time_s, voltage_v) if rested else curve_v[0],
         curve_v=curve_v,
         curve_ah=curve_ah,

@@ -8,6 +8,7 @@ import polars as pl
 from cellsift.core.arrays import floats
 from cellsift.core.flags import Flag, joined_flags
 from cellsift.core.large_tables import compacted
+from cellsift.core.messages import Message
 from cellsift.core.settings import Settings
 from cellsift.grading.classes import LotClasses, class_centres, classify_lot
 from cellsift.grading.columns import CELLS
@@ -19,7 +20,7 @@ from cellsift.lot.tested_cells import tested_cells
 from cellsift.parallel.runner import Runner
 from cellsift.safety.checking import SafetyFindings, check_safety
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, UsualResistance
-from cellsift.safety.high_resistance import usual_resistances
+from cellsift.safety.high_resistance import unchecked_warnings, usual_resistances
 from cellsift.soh.fair_sample import weigh_sample
 from cellsift.soh.lot_estimates import LotEstimates, estimate_lot
 from cellsift.soh.lot_shift import sample
@@ -37,6 +38,7 @@ class GradedLot:
     usual_resistance: Mapping[str, UsualResistance]  # by test
     stored: Model | None
     impartial_checks: tuple[str, ...]  # would show whether the references are a fair sample, where reuse rests on that
+    warnings: tuple[Message, ...]
 
     def model_to_store(self) -> Model | None:
         """The model, if it was fitted in this run, with what is usual in this lot."""
@@ -91,4 +93,5 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     small_class = joined_flags({Flag.SMALL_CLASS: pl.Series(classes.from_small_class)}, [pl.col("flags")])
     cells = cells.with_columns(small_class, class_id=pl.Series(classes.class_id).replace(0, None))
     cells = cells.select(*CELLS).cast(CELLS)
-    return GradedLot(cells, estimated, safety, classes, usual_resistances(tested), stored, tuple(impartial))
+    warnings = tuple(unchecked_warnings(tested, safety.judged[Flag.HIGH_RESISTANCE]))
+    return GradedLot(cells, estimated, safety, classes, usual_resistances(tested), stored, tuple(impartial), warnings)

@@ -43,7 +43,7 @@ class Grader:
         lot = assemble(loaded, references, intake, self._settings, model_defaults(self._model) or ModelDefaults())
         graded = grade_lot(lot, self._model, self._settings, LocalRunner(1), learn=False)
         cells = as_written(graded.cells, graded.safety.columns, [], lot.carried)
-        return cells, [*lot.warnings, *graded.estimated.warnings]
+        return cells, [*lot.warnings, *graded.estimated.warnings, *graded.warnings]
 
 
 def _about(noted: LoadedInputs, posted: pl.DataFrame) -> LoadedInputs:

@@ -24,6 +24,7 @@ _LOWEST_BEST_SOH_PCT, _HIGHEST_SOH_PCT = 25, 115  # our own choice: what is plau
 
 
 def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safety) -> Iterator[Message]:
+    yield from graded.warnings
     yield from _on_nominal_capacity(graded.cells)
     yield from with_apparent_types(graded.cells, mix_sizes=False)[1]
     flagged = graded.cells.drop_nulls("flags")

@@ -12,6 +12,7 @@ from cellsift.core.records import CellTable, Spectrum, StepTable, StringLog, Tra
 from cellsift.core.settings import ReadOptions
 from cellsift.safety.damage import typed_flags
 from cellsift.signals.full_tests import find_capacity_tests
+from cellsift.signals.resistance import read_too_late
 
 _TEXTS = (
     "cell_id", "physical_cell", "batch", "chemistry", "sensor_fault", "bare_capacity", "bare_current", "confirmed",
@@ -51,7 +52,8 @@ def facts_in_measurement(
 
 def facts_in_table(table: CellTable) -> pl.DataFrame:
     """A row of `FACTS` for each row of the table."""
-    known = table.known.select(pl.selectors.by_name(*FACTS, require_all=False))
+    resistance = pl.when(~read_too_late(table.known)).then(pl.col("^resistance_mohm$"))
+    known = table.known.with_columns(resistance).select(pl.selectors.by_name(*FACTS, require_all=False))
     facts = pl.concat([FACTS.to_frame(), known], how="diagonal")
     facts = facts.with_columns(bare_capacity=pl.lit(table.reading.open_unit, pl.String))
     facts = _with_estimates_apart(facts, table.known).with_columns(typed_flags(), pl.col("route").str.to_lowercase())

@@ -5,8 +5,9 @@ import polars as pl
 
 from cellsift.core.arrays import nullable
 from cellsift.lot.assembly import Lot
+from cellsift.signals.resistance import read_too_late
 
-_MEASURES = ("resistance_mohm", "ocv_v", "health_indicator")
+_MEASURES = ("resistance_mohm", "ocv_v", "health_indicator", "apparent_resistance_mohm")
 _TESTS = pl.Schema({
     **dict.fromkeys(("cell_id", "test", "flags"), pl.String()), **dict.fromkeys(_MEASURES, pl.Float64()),
     "sound": pl.Boolean(),
@@ -21,11 +22,14 @@ def tested_cells(lot: Lot) -> pl.DataFrame:
     polars.DataFrame
         `cell_id`, `nominal_ah` and `chemistry`; the names (`test`) and `flags` of all its tests; and from its first
         sound test `resistance_mohm`, `ocv_v`, `health_indicator` and which test gave the resistance
-        (`resistance_test`). A resistance or voltage from a table serves where no test gave one.
+        (`resistance_test`). A resistance or voltage from a table serves where no test gave one. A resistance that
+        was read too late after the step in current is kept apart, as `apparent_resistance_mohm`.
     """
     tables = [
         features.table.with_columns(
             nullable("health_indicator", np.where(features.usable, features.health_indicator, np.nan)),
+            resistance_mohm=pl.when(~read_too_late(features.table)).then("resistance_mohm"),
+            apparent_resistance_mohm=pl.when(read_too_late(features.table)).then("resistance_mohm"),
             test=pl.lit(name),
             sound=pl.Series(features.usable & ~features.nonconforming),
         ).select(*_TESTS)

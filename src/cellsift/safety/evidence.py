@@ -47,7 +47,8 @@ class CellsToCheck:
     Parameters
     ----------
     cells
-        `cell_id`, `nominal_ah`, `chemistry`, `resistance_mohm`, and the `resistance_test` that measured it.
+        `cell_id`, `nominal_ah`, `chemistry`, `resistance_mohm`, and the `resistance_test` that measured it. Cells
+        that come from fast tests also have their `test`, and an `apparent_resistance_mohm`.
     limits
         The settings of the checks.
     stored_resistance

@@ -18,8 +18,6 @@ MAX_ROWS = 40_000  # that are looked at, to bound time and memory
 OFF_S, MIN_TIMES_OFF = 1800.0, 5  # a tester's log may have a gap or two so long; a car's has one for each trip
 STEADY_FRACTION = 0.5  # of the median current: the most that the middle 80% of a steady load's readings spread
 MIN_MOVED_FRACTION = 0.04  # of the voltage, or about 150 mV: a shorter piece of curve shows only the imbalance
-MIN_JUMP_OF_RANGE, MAX_JUMP_S, MIN_JUMP_V = 0.3, 90.0, 0.008  # a smaller or slower jump shows little of resistance
-MIN_JUMPS, MAX_RATIO_SPREAD = 8, 0.3  # if the middle half of the ratios spread more, cells were not read at one instant
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,24 +50,6 @@ def quiet_rows(log: StringLog) -> QuietRows:
         quiet &= load <= np.median(load[quiet])
     offset_v = voltage_v[quiet] - level_v[quiet, None]
     return QuietRows((time_s[quiet] - time_s[0]) / DAY_S, level_v[quiet], direction[quiet], offset_v)
-
-
-def relative_resistance(log: StringLog) -> Array:
-    """Each cell's jump in voltage over the median cell's, when the current jumps. NaN unless the jumps agree."""
-    unknown = np.full(len(log.cell_ids), np.nan)
-    if not log.has_current or len(unknown) < MIN_CELLS:
-        return unknown
-    jumps_a, range_a = np.diff(log.current_a), np.ptp(np.nanquantile(log.current_a, (0.02, 0.98)))
-    rows = np.flatnonzero((np.abs(jumps_a) > MIN_JUMP_OF_RANGE * range_a) & (np.diff(log.time_s) <= MAX_JUMP_S))
-    rows = rows[:: 1 + len(rows) // MAX_ROWS]
-    jumps_v = (log.voltage_v[rows + 1] - log.voltage_v[rows]) * np.sign(jumps_a[rows, None])
-    typical_v = median_cell_v(jumps_v)
-    ratios = jumps_v[clear := typical_v > MIN_JUMP_V] / typical_v[clear, None]
-    if not (enough := np.isfinite(ratios).sum(axis=0) >= MIN_JUMPS).any():
-        return unknown
-    low, ratio, high = np.nanquantile(ratios[:, enough], (0.25, 0.5, 0.75), axis=0)
-    unknown[enough] = np.where(high - low <= MAX_RATIO_SPREAD * ratio, ratio, np.nan)
-    return unknown
 
 
 def is_intermittent(log: StringLog) -> bool:

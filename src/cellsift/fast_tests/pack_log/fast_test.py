@@ -179,7 +179,7 @@ def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recip
     cycles = string.half_cycles
     return string.modules.select(*base.CELL_COLUMNS, "position").with_columns(
         *map(nullable, (*criteria.NAMES, *_FITTED), (*six.T, *fitted)),
-        *string.modules.select("resistance_mohm", "ocv_v"),
+        *string.modules.select("resistance_mohm", "delta_t_s", "ocv_v"),
         odd=pl.Series(estimates.odd) if estimates else False,
         # A number that identifies this log, whatever its file and its modules are called.
         string_key=zlib.crc32(np.sort(np.nan_to_num(cycles[0].first_v)).tobytes()) + 1.0 if cycles else np.nan,

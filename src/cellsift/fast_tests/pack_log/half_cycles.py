@@ -11,11 +11,12 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Indices, floats, nullable
 from cellsift.core.errors import InputError
-from cellsift.core.records import Steps, StringLog, median_cell_v
+from cellsift.core.records import Steps, StringLog
 from cellsift.fast_tests.base import Measurements, matrix
 from cellsift.signals.incremental_capacity import incremental_capacity
 from cellsift.signals.interpolation import fill_dropouts
-from cellsift.signals.ordinary_use import is_intermittent, relative_resistance, steadiest_stretch
+from cellsift.signals.ordinary_use import is_intermittent, steadiest_stretch
+from cellsift.signals.resistance import MAX_DELTA_T_S, relative_resistance, step_resistance_mohm
 from cellsift.signals.steps import only_rests, steps_of
 
 DIRECTIONS = {"charge": 1, "discharge": -1}
@@ -24,11 +25,6 @@ MAIN_AMONG_FIRST = 8  # of a log's half-cycles: by later ones, the modules have 
 MIN_DURATION_S, MIN_ROWS = 300.0, 5  # a shorter half-cycle shows no curve
 MAX_BLIP_S = 30  # so brief a current, as from regenerative braking, does not end a half-cycle
 MIN_CHARGE_FRACTION, LONG_CHARGE_FRACTION = 0.1, 0.7  # of the largest half-cycle: less is a top-up; more is as good
-MIN_JUMP_OF_PEAK, MIN_JUMP_OF_LARGEST = 0.15, 0.5  # a smaller jump in current gives too noisy a resistance
-MAX_JUMPS, MAX_JUMP_S, MAX_JUMP_SAMPLES = 50, 90, 1.5  # a jump that takes longer than both also shows charge passing
-FAST_SAMPLING_S = 5  # when rows are this close, the voltages may be read a row later than the current
-MAX_DRIFT_FRACTION, SENSOR_STEP_V = 0.35, 0.001  # of a jump in voltage: if it drifts more nearby, that is no resistance
-MIN_SINGLE_JUMP_V, AVERAGED_ROWS = 0.008, 10  # a jump of only a few sensor steps is averaged over rows on both sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +55,7 @@ class LoggedString:
     """Modules in series that were logged together, in one file or several. They are sorted by id."""
 
     name: str
-    modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, ocv_v, resistance_mohm
+    modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, ocv_v, resistance_mohm, delta_t_s
     half_cycles: tuple[HalfCycle, ...]
 
     @property
@@ -87,11 +83,12 @@ def measure_half_cycles(log: StringLog) -> Measurements:
     if is_intermittent(log) and not only_rests(log):
         stretch = steadiest_stretch(log)
         steady = stretch is not None and _half_cycle_rows(steps_of(stretch))
-        resistance_mohm = _resistance_mohm(log.time_s, log.current_a, fill_dropouts(log.time_s, log.voltage_v))
+        voltage_v = fill_dropouts(log.time_s, log.voltage_v)
+        resistance_mohm, delta_t_s = step_resistance_mohm(log.time_s, log.current_a, voltage_v)
         resistance_mohm[np.isnan(relative_resistance(log))] = np.nan  # its cells were not read at one instant
         found = measure_half_cycles(stretch) if stretch and steady else _without_half_cycles(log)
         repeated = np.tile(resistance_mohm, found.height // len(resistance_mohm))
-        return found.with_columns(nullable("resistance_mohm", repeated))
+        return found.with_columns(nullable("resistance_mohm", repeated), delta_t_s=delta_t_s)
     steps, time_s, resting = steps_of(log), log.time_s, only_rests(log)
     if not (cycles := [np.array([0, len(time_s) - 1])] if resting else _half_cycle_rows(steps)):
         if np.ptp(time_s) >= MIN_DURATION_S:
@@ -100,9 +97,13 @@ def measure_half_cycles(log: StringLog) -> Measurements:
         raise InputError("no-half-cycle", cause, "Log a whole slow charge or discharge", minutes=MIN_DURATION_S / 60)
     voltage_v, unknown = fill_dropouts(time_s, log.voltage_v), np.full(len(log.cell_ids), np.nan)
     passed_ah = np.append(0.0, np.cumsum(np.diff(time_s) * (log.current_a[1:] + log.current_a[:-1]) / 7200))
+    resistance_mohm, delta_t_s = (
+        (unknown, np.nan) if resting else step_resistance_mohm(time_s, log.current_a, voltage_v)
+    )
     modules = pl.DataFrame({"cell_id": log.cell_ids, "position": np.arange(1, len(log.cell_ids) + 1)}).with_columns(
-        nullable("resistance_mohm", unknown if resting else _resistance_mohm(time_s, log.current_a, voltage_v)),
+        nullable("resistance_mohm", resistance_mohm),
         nullable("ocv_v", voltage_v[steps.last_row[0]] if resting or steps.direction[0] == 0 else unknown),
+        delta_t_s=delta_t_s,
     )
 
     def measure(rows: Indices) -> Measurements:
@@ -155,32 +156,6 @@ def _means_over_charge(charge_ah: Array, columns: Array) -> Array:
     return np.ascontiguousarray((np.diff(at_edges, axis=0) / edges_ah[1]).T)
 
 
-def _resistance_mohm(time_s: Array, current_a: Array, voltage_v: Array) -> Array:
-    """Each module's median ΔV/ΔI over the sharp jumps in current; NaN if there is no clean jump."""
-    intervals_s, min_jump_a, last_row = np.diff(time_s), MIN_JUMP_OF_PEAK * np.abs(current_a).max(), len(time_s) - 1
-    quick = intervals_s <= max(MAX_JUMP_S, MAX_JUMP_SAMPLES * np.median(intervals_s))
-    sharp = quick & (np.abs(np.diff(current_a)) > min_jump_a)
-    before = np.flatnonzero(sharp & ~np.append(False, sharp[:-1]))
-    after = np.minimum(before + np.where(np.append(intervals_s, np.inf)[before + 1] <= FAST_SAMPLING_S, 2, 1), last_row)
-    sizes_a = np.abs(current_a[after] - current_a[before])
-    large = sizes_a > max(MIN_JUMP_OF_LARGEST * sizes_a.max(initial=0), min_jump_a)
-    if not large.any():
-        return np.full(voltage_v.shape[1], np.nan)
-    before, after = before[large][:MAX_JUMPS], after[large][:MAX_JUMPS]
-    jumps_a, jumps_v, jumps_s = (values[after] - values[before] for values in (current_a, voltage_v, time_s))
-    # Near empty or full the voltage moves fast by itself. The three rows on either side show how fast.
-    drifts_v = sum(
-        np.abs(voltage_v[b] - voltage_v[a]) * (jumps_s / np.maximum(time_s[b] - time_s[a], 1e-9))[:, None]
-        for a, b in ((np.maximum(before - 3, 0), before), (after, np.minimum(after + 3, last_row)))
-    )
-    clean = drifts_v < MAX_DRIFT_FRACTION * np.abs(jumps_v) + SENSOR_STEP_V
-    if np.isfinite(jumps_v).any() and np.nanmedian(np.abs(jumps_v)) < MIN_SINGLE_JUMP_V:
-        before_v = [voltage_v[: row + 1][-AVERAGED_ROWS:].mean(axis=0) for row in before]
-        jumps_v = np.array([voltage_v[row:][:AVERAGED_ROWS].mean(axis=0) for row in after]) - before_v
-    resistance_ohm = median_cell_v(np.where(clean, jumps_v / jumps_a[:, None], np.nan).T)
-    return np.where(resistance_ohm > 0, 1000 * resistance_ohm, np.nan)
-
-
 def logged_strings(measurements: Measurements) -> list[LoggedString]:
     """The strings in a lot. Files that share a module's id are of one string, which is named after the first."""
     string_of: dict[str, str] = {}
@@ -195,7 +170,10 @@ def logged_strings(measurements: Measurements) -> list[LoggedString]:
 def _logged_string(name: str, rows: pl.DataFrame) -> LoggedString:
     first_known = pl.col("file", "nominal_ah", "chemistry", "position", "ocv_v").drop_nulls().first()
     loads_first = rows.sort(pl.col("direction") == 0, maintain_order=True)
-    modules = loads_first.group_by("cell_id").agg(first_known, pl.col("resistance_mohm").mean()).sort("cell_id")
+    known = pl.col("resistance_mohm").is_not_null()
+    quick = known & (pl.col("delta_t_s") <= MAX_DELTA_T_S)
+    resistance = pl.col("resistance_mohm", "delta_t_s").filter(quick | (known & ~quick.any())).mean()
+    modules = loads_first.group_by("cell_id").agg(first_known, resistance).sort("cell_id")
     cycles = []
     for _, cycle in sorted(rows.filter(pl.col("direction") != 0).partition_by("file", "start_s", as_dict=True).items()):
         voltage_v = np.full((modules.height, POINTS + 2), np.nan)  # a module may be missing from one of the files

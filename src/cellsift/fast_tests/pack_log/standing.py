@@ -9,7 +9,8 @@ import polars as pl
 from cellsift.core.arrays import nullable
 from cellsift.core.records import BmsClaims, StringLog, median_cell_v
 from cellsift.signals.drift import drift_of
-from cellsift.signals.ordinary_use import DAY_S, quiet_rows, relative_resistance
+from cellsift.signals.ordinary_use import DAY_S, quiet_rows
+from cellsift.signals.resistance import relative_resistance
 
 WRITTEN = ("offset_mv", "drift_mv_per_day", "relative_resistance")  # to cells.csv
 OFFSET_DAYS = 7.0  # at the log's end; our own choice: a week of use visits the usual states of charge
