@@ -16,7 +16,7 @@ import xlsxwriter
 import cellsift
 from cellsift.core.settings import ReadOptions
 from cellsift.io import reading
-from cellsift.io.tables import stray_cells
+from cellsift.io.tables import used_range
 from cellsift.io.tables.table_format import TableFormat
 
 from helpers import write
@@ -78,7 +78,7 @@ def test_a_stray_cell_is_named_and_the_table_read(tmp_path, stray, dimension):
 
 
 def test_an_ordinary_workbook_needs_no_trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(stray_cells, "survives", None)
+    monkeypatch.setattr(used_range, "survives", None)
     assert beside_a_good_file(tmp_path, "x.xlsx", workbook([])).cells.height == 3
 
 

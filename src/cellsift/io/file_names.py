@@ -3,15 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
-from cellsift.core.messages import Message
-from cellsift.core.records import Labels, Record, Spectrum, StepTable
+from cellsift.core.records import Labels
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import printable
 
@@ -22,8 +18,6 @@ _NEBULA = re.compile(
     r"(?P<chemistry>[A-Za-z]+)_C_(?P<nominal_ah>[\d.]+)_B_\d+_SOC_[\d-]+_Part_[\d-]+_ID_(?P<cell_id>.+)"
 )
 _WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC_(?P<soc_pct>\d+)SOC_(\d+)")
-# Rashid et al. (2023) swept from 10 kHz to 10 mHz at ten points a decade, with 52 Hz in place of the mains' 50.
-_WARWICK_HZ = np.where(np.arange(61) == 23, 52, np.logspace(4, -2, 61))
 
 
 def stem_of(path: Path) -> str:
@@ -49,34 +43,6 @@ def published_labels(path: Path, options: ReadOptions) -> Labels:
         return _labels(found.groupdict(), stem).of("")
     # The measured SOH is the last field; the one called SOH is only a target.
     return Labels(soh_pct=int(found[4]) / 100) if (found := _WARWICK.fullmatch(stem)) else Labels()
-
-
-def with_published_labels(record: Record, named: Labels) -> Record:
-    """The record with the `published_labels` if its content is that publisher's, and else with a warning."""
-    if named == Labels():
-        return record
-    if named.soh_pct is None and isinstance(record, StepTable):
-        return replace(record, labels=replace(record.labels, chemistry=named.chemistry, nominal_ah=named.nominal_ah))
-    if named.soh_pct is not None and _is_warwicks(record):
-        return replace(record, labels=replace(record.labels, soh_pct=named.soh_pct))
-    if named.soh_pct is None:
-        cause = "it is named like PulseBat's step tables but is none, so its name gave no chemistry or nominal capacity"
-        remedy = "Give {@chemistry} and {@nominal}, or take them from the name with {@id_pattern}"
-    else:
-        cause = "it is named like Warwick's spectra but is none of them, so the SOH in its name was not used"
-        remedy = "Give measured values as {@reference}, or take them from the name with {@id_pattern}"
-    warnings = (*record.reading.warnings, Message("name-passed-over", cause, remedy))
-    return replace(record, reading=replace(record.reading, warnings=warnings))
-
-
-def _is_warwicks(record: Record) -> bool:
-    """Whether it is a spectrum without a header, on Warwick's own grid of frequencies."""
-    return (
-        isinstance(record, Spectrum)
-        and record.reading.columns.get("frequency_hz") == "column 1"
-        and record.frequency_hz.shape == _WARWICK_HZ.shape
-        and np.allclose(record.frequency_hz, _WARWICK_HZ, rtol=0.01)
-    )
 
 
 def misses_pattern(path: Path, options: ReadOptions) -> bool:

@@ -1,22 +1,20 @@
 """The top of a table that may not be understood yet: its first rows, and which of them is the header."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median_high
 
 from cellsift.core.errors import InputError
-from cellsift.core.settings import ColumnLayout, ReadOptions
+from cellsift.core.settings import ReadOptions
 from cellsift.io.failures import as_input_error
 from cellsift.io.source import Source
 from cellsift.io.tables.clocks import looks_like_time
 from cellsift.io.tables.contents import TABULAR, release, sheets_of
-from cellsift.io.tables.layouts import header_key, layout_of, with_layout
+from cellsift.io.tables.layouts import header_key, layout_of
+from cellsift.io.tables.numbers import is_quantity
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import is_quantity
 
-_SEARCHED_BYTES = 1 << 20  # our own choice: far more than a preamble takes, in any encoding
 _LEAST_FILLED = 0.7  # our own choice: a header names most of the columns that the rows fill, and a title does not
 
 
@@ -52,7 +50,8 @@ class SheetTop:
         return likeliest
 
 
-def _tops(sheets: Sequence[Sheet]) -> list[SheetTop]:
+def tops_of(sheets: Sequence[Sheet]) -> list[SheetTop]:
+    """The top of each sheet of a workbook; of a text, only that at its likeliest delimiter."""
     tops = [SheetTop(sheet.name, list(sheet.head())) for sheet in sheets]
     if sheets and sheets[0].delimiter:  # one text, split at each possible delimiter
         return [next(filter(_is_split, tops), tops[0])]
@@ -71,45 +70,8 @@ def sheet_tops(path: Path, options: ReadOptions) -> list[SheetTop]:
     try:
         with as_input_error():
             source.check_packing()
-            return _tops(sheets_of(source, options)) if source.container in TABULAR else []
+            return tops_of(sheets_of(source, options)) if source.container in TABULAR else []
     except InputError:
         return []
     finally:
         release()
-
-
-def _fits_headerless(layout: ColumnLayout, tops: Sequence[SheetTop]) -> bool:
-    return bool(tops) and tops[0].width == len(layout.header) and tops[0].header_row(ReadOptions()) is None
-
-
-def for_headerless(sheets: Sequence[Sheet], options: ReadOptions) -> ReadOptions:
-    """The options with the layout for so many columns without a header, if these sheets are such and there is one."""
-    if not (layouts := [layout for layout in options.layouts if not any(layout.header)]):
-        return options
-    tops = _tops(sheets[:1] if sheets and not sheets[0].delimiter else sheets)
-    return with_layout(options, next((layout for layout in layouts if _fits_headerless(layout, tops)), None))
-
-
-def has_layout(path: Path, layout: ColumnLayout, options: ReadOptions) -> bool:
-    """Whether any table in the file has the layout's header."""
-    if not (key := header_key(layout.header)):
-        return _fits_headerless(layout, sheet_tops(path, options))
-    return _may_hold(path, key) and any(
-        header_key(row) == key for top in sheet_tops(path, options) for row in top.rows if len(row) >= len(key)
-    )
-
-
-def _may_hold(path: Path, key: Sequence[str]) -> bool:
-    """A quick look at a text's bytes, which spares parsing nearly all files of other layouts."""
-    source = Source(path)
-    try:
-        with as_input_error(), source.open() as file:
-            top = file.read(_SEARCHED_BYTES).replace(b"\0", b"") if source.container == "text" else None
-    except InputError:
-        return False
-    # Outside ASCII, a letter may have been full-width in the file.
-    return (
-        top is None
-        or not top.isascii()
-        or all(word in top for word in re.findall(rb"[A-Za-z]+", " ".join(key).encode()))
-    )

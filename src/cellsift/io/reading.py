@@ -13,14 +13,16 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io import formats
 from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
-from cellsift.io.file_names import labels_of, published_labels, with_published_labels
-from cellsift.io.previews import for_headerless
+from cellsift.io.file_names import labels_of, published_labels
+from cellsift.io.formats import Reader
+from cellsift.io.layout_matching import for_headerless
+from cellsift.io.published_data import with_published_labels
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.contents import TABULAR, release, sheets_of
 from cellsift.io.tables.sheets import frame_sheet
-from cellsift.io.tables.table_format import Reader, TableFormat
+from cellsift.io.tables.table_format import TableFormat
 
 _MAX_BLANK_BYTES = 4096  # `Source.start` shows so many, so a shorter file can be seen to hold only white space
 

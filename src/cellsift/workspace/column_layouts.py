@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cellsift.core.messages import Interface
 from cellsift.core.settings import ColumnLayout, load_settings
-from cellsift.io.previews import has_layout
+from cellsift.io.layout_matching import has_layout
 from cellsift.workspace.history import Stamp
 from cellsift.workspace.intake_lists import intake_paths, raise_hazards
 from cellsift.workspace.lot_files import write_rows

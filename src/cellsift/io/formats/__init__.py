@@ -8,3 +8,23 @@ To add a device, add one module here that defines `READER`. It is found by itsel
 
 `docs/adding-a-tester.md` has a worked example, and says where the test goes.
 """
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from cellsift.core.records import Record
+from cellsift.core.settings import ReadOptions
+from cellsift.io.source import Source
+
+
+class Reader(Protocol):
+    """What each module here offers as its `READER`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def sniff(self, source: Source) -> float:
+        """The confidence, from 0 to 1, that the file is of this format, judged by its content alone."""
+
+    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
+        """The file's records, or an `InputError` with the cause and the remedy."""

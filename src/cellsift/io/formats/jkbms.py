@@ -6,9 +6,9 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io.source import Source
+from cellsift.io.tables.confidence import OWN_TEST_CONFIDENCE
 from cellsift.io.tables.contents import opening
 
-_CONFIDENCE = 0.9  # our own choice: above any `TableFormat`, which would take the pack for one cell
 _HEADERS = ("soccapremain", "mincellvoltageno", "maxcellvoltageno")
 _MAX_CELL_HEADERS = 4  # the highest and lowest voltage, and their cells' numbers; a file with more lists the cells
 
@@ -19,7 +19,7 @@ class JkHistory:
     def sniff(self, source: Source) -> float:
         letters = opening(source)
         header = letters[: letters.find(_HEADERS[0]) + 100]  # the events below it name cells too
-        return _CONFIDENCE * (
+        return OWN_TEST_CONFIDENCE * (
             all(word in letters for word in _HEADERS) and header.count("cellvol") <= _MAX_CELL_HEADERS
         )
 

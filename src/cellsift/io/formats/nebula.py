@@ -9,16 +9,16 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
+from cellsift.io.tables.confidence import OWN_TEST_CONFIDENCE
 from cellsift.io.tables.contents import opening, sheets_of
+from cellsift.io.tables.current_sign import directions
 from cellsift.io.tables.data_rows import read_rows
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.refusals import no_table_error
-from cellsift.io.tables.sign_and_scale import directions
 from cellsift.io.tables.structure import TableType, find_table
 from cellsift.io.tables.timeline import seconds_of
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
 
-_CONFIDENCE = 0.9  # our own choice: above any `TableFormat`, which would take a step table for a log
 _COLUMNS = Vocabulary({
     "duration_s": Role("持续时间", SECONDS),
     "first_v": Role("起始电压", VOLTS),
@@ -38,7 +38,9 @@ class Nebula:
     name = "Nebula step table"
 
     def sniff(self, source: Source) -> float:
-        return _CONFIDENCE * all(word in opening(source) for word in ("起始电压", "结束电压", "持续时间", "状态"))
+        return OWN_TEST_CONFIDENCE * all(
+            word in opening(source) for word in ("起始电压", "结束电压", "持续时间", "状态")
+        )
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         sheets = sheets_of(source, options)

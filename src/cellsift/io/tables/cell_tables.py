@@ -10,16 +10,16 @@ from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.bare_units import with_cell_units
+from cellsift.io.tables.cell_units import with_cell_units
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import clean_ids, without_formula_guard
 from cellsift.io.tables.layouts import with_meaning
 from cellsift.io.tables.numbers import scaled, tidy
 from cellsift.io.tables.sheets import LINE, TOTALS
-from cellsift.io.tables.sign_and_scale import MAX_VOLTAGE_V
 from cellsift.io.tables.structure import TableStructure, TableType
 from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
+from cellsift.io.tables.voltages import MAX_VOLTAGE_V
 
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")

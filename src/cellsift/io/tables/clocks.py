@@ -21,13 +21,20 @@ _DATE = (  # `a`, `b` and `c` are the day, the month and the year, in some order
     r"(?:[ t_,]+(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d(?:[.,]\d+)?))?\s*(?<half>[ap]m)?"
     r"\s*(?:z|utc|(?<zone>[-+]\d\d(?::?\d\d)?):?)?)?$"
 )
-_EXCEL_ZERO_S = -25568 * DAY_S  # a duration in a workbook arrives as a date, counted from the last day of 1899
+_UNIX_EPOCH_DAY = 25569  # a spreadsheet's day number of 1 January 1970
+_EXCEL_ZERO_S = (1 - _UNIX_EPOCH_DAY) * DAY_S  # a workbook's duration arrives as a date, counted from 31 December 1899
 _MAX_EXCEL_DURATION_S = 731 * DAY_S  # our own choice: a date before 1902 is such a duration
 _SERIAL_DAYS = (30_000, 80_000)  # our own choice: a spreadsheet's day numbers of the years 1982 to 2119
 _MAX_LOG_DAYS = 1000  # our own choice: numbers that span more are not the days of one test
-_MIN_UNIX_S = 2e8  # our own choice: no log is from before 1976, so the size of a Unix time shows its unit
+_MIN_UNIX_S = 3650 * DAY_S  # our own choice: no test time starts at 10 years, and no log is from before 1980
 _UNIX_YEARS_S = (9.4e8, 4.1e9)  # our own choice: the years 2000 to 2099
+_SAMPLE_ROWS = 50  # our own choice: enough to tell durations from dates
 _STAMP = re.compile(r"\s*(?:(1\d{9}(?:\d{3}){0,3}(?:\.\d+)?)|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]+\d\d?:\d\d.*)\s*")
+
+
+def is_date(start_s: float) -> bool:
+    """Whether a log that starts so late counts from an epoch, and not from the start of its test."""
+    return bool(start_s > _MIN_UNIX_S)
 
 
 def is_unix_time(seconds: float) -> bool:
@@ -126,7 +133,7 @@ def parse_dates(text: pl.Series) -> Dates:
 
 def parse_times(text: pl.Series) -> Dates:
     """A column of durations or of dates, whichever it holds."""
-    sample = text.drop_nulls().head(50)
+    sample = text.drop_nulls().head(_SAMPLE_ROWS)
     if 2 * np.isfinite(durations_s(sample)).sum() > sample.len():
         seconds = durations_s(text)
         return Dates(seconds, seconds)
@@ -138,5 +145,5 @@ def stamps_s(numbers: Array) -> Array:
     finite = numbers[np.isfinite(numbers)]
     size = float(finite[0]) if len(finite) else 0.0
     if _SERIAL_DAYS[0] < size < _SERIAL_DAYS[1] and np.ptp(finite) < _MAX_LOG_DAYS and (np.diff(finite) < 1).all():
-        return np.round((numbers - 25569) * DAY_S, 3)  # 25569 is the day number of 1 January 1970
+        return np.round((numbers - _UNIX_EPOCH_DAY) * DAY_S, 3)
     return numbers / next((scale for scale in (1e9, 1e6, 1e3) if size > _MIN_UNIX_S * scale), 1.0)

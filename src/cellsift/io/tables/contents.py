@@ -8,7 +8,9 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.source import Source
 from cellsift.io.tables.decoding import Text
 from cellsift.io.tables.delimited import text_sheets
-from cellsift.io.tables.sheets import Sheet, parquet_sheets, workbook_sheets
+from cellsift.io.tables.parquet import parquet_sheets
+from cellsift.io.tables.sheets import Sheet
+from cellsift.io.tables.workbooks import workbook_sheets
 
 TABULAR = ("text", "xlsx", "xls", "parquet")
 _NO_DIGITS = str.maketrans("", "", "0123456789.,;:-+\t\n ")

@@ -12,9 +12,9 @@ from cellsift.core.errors import InputError
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables import clocks
 from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.numbers import decimal_mark, scaled, tidy, to_floats
+from cellsift.io.tables.numbers import decimal_mark, is_number, scaled, tidy, to_floats
 from cellsift.io.tables.sheets import LINE
-from cellsift.io.tables.structure import Column, TableStructure, is_number
+from cellsift.io.tables.structure import Column, TableStructure
 
 _OVERLOAD = 1e30  # instruments write 9.9E37 for a reading beyond their range
 _MAX_PAUSE_INTERVALS = 1000  # our own choice: a log may resume so many sampling intervals after a line of text

@@ -21,13 +21,14 @@ from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
 from cellsift.io.tables import clocks
+from cellsift.io.tables.confidence import MARK_CONFIDENCE, signature_confidence
 from cellsift.io.tables.contents import opening, sheets_of, text_of
 from cellsift.io.tables.data_rows import check_alignment, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
 from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table
-from cellsift.io.tables.table_format import TableFormat, signature_confidence
+from cellsift.io.tables.table_format import TableFormat
 from cellsift.io.tables.temperatures import READING_RANGE_C
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
 
@@ -44,7 +45,6 @@ _PLAIN = {  # the headers of the plain table
     "discharged_ah": "Discharge capacity (Ah)",
     "temperature_c": "Temperature (°C)",
 }
-_CONFIDENCE = 0.6  # our own choice: that of a short signature
 _OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
 _MIN_CELL_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
 _ONE_CELL_RATIO = 1.5  # our own choice: halfway between a pack of one cell and one of two
@@ -110,7 +110,7 @@ class DeviceLog:
     def sniff(self, source: Source) -> float:
         top = text_of(source, None).top if source.container == "text" else ""
         if (self.mark and self.mark in top) or (self.row and self._row.search("\n" + top[:_OPENING_CHARS])):
-            return _CONFIDENCE
+            return MARK_CONFIDENCE
         return signature_confidence(tuple(self.signatures), opening(source))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:

@@ -14,9 +14,10 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.clocks import looks_like_time
 from cellsift.io.tables.headerless_lists import numbered_list
+from cellsift.io.tables.numbers import is_number
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA
-from cellsift.io.tables.structure import FoundTable, TableType, headerless_structure, is_number
+from cellsift.io.tables.structure import FoundTable, TableType, headerless_structure
 from cellsift.io.tables.traces import TRACES
 
 _SPECTRUM_ROLES = ("frequency_hz", "z_real_ohm", "z_imag_ohm")

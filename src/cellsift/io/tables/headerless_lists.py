@@ -7,8 +7,9 @@ from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.delimited import TextSheet
+from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import TableStructure, headerless_structure, is_number, is_quantity
+from cellsift.io.tables.structure import TableStructure, headerless_structure
 from cellsift.io.tables.vocabularies import CELLS
 
 _FEWEST_ROWS = 3  # our own choice: fewer bare numbers may be anything

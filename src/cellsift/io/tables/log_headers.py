@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 
 from cellsift.io.tables.clocks import are_stamps
-from cellsift.io.tables.structure import Column, TableStructure, is_number
+from cellsift.io.tables.numbers import is_number
+from cellsift.io.tables.structure import Column, TableStructure
 from cellsift.io.tables.vocabularies import CELLS, SECONDS
 
 TIMES = ("time_s", "step_time_s", "clock")

@@ -1,5 +1,6 @@
 """Numbers as people and testers write them: either decimal mark, grouped digits, a unit in the field."""
 
+import re
 from collections.abc import Iterable
 
 import polars as pl
@@ -7,10 +8,21 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.io.tables.headers import Units, unit_key
 
+_NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,:]*(?:[eE][-+]?\d+)?\s*")
 _BLANK = r"(?i)^(|-+|—|\?|n/?a|n\.a\.|#n/a|nan|null|none|nil|tbd)$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?$"  # `mark` separates the thousands
 _SAMPLE_ROWS = 5000  # our own choice: enough to show the decimal mark
 _MAX_UNITS = 200  # our own choice: a column with more spellings of units is free text
+
+
+def is_number(text: str) -> bool:
+    """Whether a field is a number or a time of day, with either decimal mark."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def is_quantity(text: str) -> bool:
+    """Whether a field is a number, perhaps with the unit of a capacity, a voltage or a resistance."""
+    return is_number(re.sub(r"(?i)m?(ah|v|ohms?|Ω)\s*$", "", text))
 
 
 def tidy(text: pl.Series) -> pl.Series:

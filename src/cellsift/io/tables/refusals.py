@@ -7,9 +7,10 @@ from contextlib import suppress
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.tables.clocks import looks_like_time
-from cellsift.io.tables.multi_cell_logs import string_columns
+from cellsift.io.tables.numbers import is_number
 from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import TableStructure, TableType, header_candidates, is_number
+from cellsift.io.tables.string_columns import string_columns
+from cellsift.io.tables.structure import TableStructure, TableType, header_candidates
 from cellsift.io.tables.vocabularies import TRACE
 
 _EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
@@ -33,7 +34,7 @@ def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options:
     _, row, type_, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
     cells: set[int] = set()
     if "voltage" in missing:
-        with suppress(InputError):  # a fault in the cells' columns shows once the rest is mended
+        with suppress(InputError):  # a fault in the cells' columns shows once the rest is corrected
             cells = {column.position for column in string_columns(table).values()}
     missing = [name for name in missing if not (cells and name == "voltage")] or missing
     unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip() and i not in cells]

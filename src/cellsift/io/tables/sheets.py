@@ -9,16 +9,11 @@ import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
-from cellsift.io.source import Source
-from cellsift.io.tables.stray_cells import safe_to_load
-from cellsift.io.trial import survives
 
 ColumnPositions: TypeAlias = Collection[int]  # of columns, counted from 0
 HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
 _MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
-_MAX_TRIED_BYTES = 256 << 20  # our own choice: copying a larger Parquet file for a trial takes too much memory
-_MIN_FIELD_BYTES = 2  # a digit and a delimiter: what a Parquet file's field would take as text
 TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
 TOTALS_LEFT_OUT = ("totals-left-out", "the last row holds totals, and was left out")
 
@@ -118,36 +113,6 @@ def check_width(width: int) -> None:
     if width > _MAX_COLUMNS:
         cause = "it has {width:,} columns, and the limit is {limit:,}"
         raise InputError("too-many-columns", cause, "Export fewer columns", width=width, limit=_MAX_COLUMNS)
-
-
-def workbook_sheets(source: Source) -> list[Sheet]:
-    """The sheets of a workbook that are not empty."""
-    import fastexcel
-
-    try:
-        content, strays = safe_to_load(source.whole())
-        book = fastexcel.read_excel(content)
-        # As text, because a column with its header is of mixed type. Numbers keep nine decimals.
-        loaded = [book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names]
-        return [FrameSheet(sheet.name, sheet.to_polars(), strays=strays) for sheet in loaded if sheet.width]
-    except (InputError, MemoryError):
-        raise
-    except (Exception, pl.exceptions.PanicException) as error:  # a damaged archive may fail in any way
-        cause = "the workbook is cut off, damaged or protected by a password"
-        raise InputError("damaged-file", cause, "Save it again") from error
-
-
-def parquet_sheets(source: Source) -> list[Sheet]:
-    try:
-        if source.size <= _MAX_TRIED_BYTES and not survives("parquet", source.whole()):
-            raise pl.exceptions.ComputeError("polars aborts on it")
-        table = pl.scan_parquet(source.whole() if source.packed else source.path, glob=False)
-        # Asked first, since a few bytes can stand for more rows than memory holds, and polars then aborts.
-        source.check_unpacked(_MIN_FIELD_BYTES * table.select(pl.len()).collect().item() * len(table.collect_schema()))
-        frame = table.collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError("damaged-file", "the Parquet file is cut off or damaged", "Export or copy it again") from error
-    return [frame_sheet(frame)]
 
 
 def frame_sheet(frame: pl.DataFrame) -> Sheet:

@@ -16,9 +16,8 @@ from cellsift.core.wording import quoted, some
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.headers import Match, Units, Vocabulary, name_key, normalised, unit_key
 from cellsift.io.tables.layouts import layout_of, with_layout
+from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.sheets import HEAD_ROWS, Sheet
-
-_NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,:]*(?:[eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -146,16 +145,6 @@ def headerless_structure(
     headers = tuple(f"column {i + 1}" for i in range(width))
     columns = {role: _column(i, headers[i], Match(role), "", vocabulary, options) for role, i in positions.items()}
     return TableStructure(sheet, vocabulary, headers, first_row, columns)
-
-
-def is_number(text: str) -> bool:
-    """Whether a field is a number or a time of day, with either decimal mark."""
-    return _NUMBER.fullmatch(text) is not None
-
-
-def is_quantity(text: str) -> bool:
-    """Whether a field is a number, perhaps with the unit of a capacity, a voltage or a resistance."""
-    return is_number(re.sub(r"(?i)m?(ah|v|ohms?|Ω)\s*$", "", text))
 
 
 def header_candidates(

@@ -1,24 +1,25 @@
-"""The `Reader` protocol, and `TableFormat`: a reader that is only a declaration of a format's columns."""
+"""`TableFormat`: a reader that is only a declaration of a format's columns."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Protocol
 
 from cellsift.core.errors import InputError
 from cellsift.core.records import Record, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
-from cellsift.io.previews import for_headerless
+from cellsift.io.layout_matching import for_headerless
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
+from cellsift.io.tables.confidence import PLAIN_CONFIDENCE, signature_confidence
 from cellsift.io.tables.contents import TABULAR, opening, sheets_of, text_of
 from cellsift.io.tables.headerless import find_headerless_table
+from cellsift.io.tables.joining import continues, joined
 from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.reshaping import widened
 from cellsift.io.tables.sheets import Sheet
@@ -30,25 +31,9 @@ from cellsift.io.tables.structure import (
     find_table,
     headerless_structure,
 )
-from cellsift.io.tables.traces import TRACES, continues, joined, read_traces
+from cellsift.io.tables.traces import TRACES, read_traces
 
 _HEADER_ROWS = 4  # a header, its row of units, and empty rows between them
-_PLAIN_CONFIDENCE = 0.1  # our own choice: any format that recognises the file wins over a plain table
-_SIGNATURE_CONFIDENCE = 0.5  # our own choice: it gains 0.01 a character, so that the longer signature wins
-_MAX_SIGNATURE_CONFIDENCE = 0.89  # our own choice: a reader with a test of its own can always outbid a signature
-
-
-class Reader(Protocol):
-    """What a module in `cellsift.io.formats` offers as its `READER`."""
-
-    @property
-    def name(self) -> str: ...
-
-    def sniff(self, source: Source) -> float:
-        """The confidence, from 0 to 1, that the file is of this format, judged by its content alone."""
-
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        """The file's records, or an `InputError` with the cause and the remedy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +81,7 @@ class TableFormat:
 
     def sniff(self, source: Source) -> float:
         if not self.signatures:
-            return _PLAIN_CONFIDENCE if source.container in TABULAR else 0.0
+            return PLAIN_CONFIDENCE if source.container in TABULAR else 0.0
         return signature_confidence(tuple(self.signatures), opening(source))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
@@ -188,10 +173,3 @@ class TableFormat:
 def _missing_in_layers(table: TableStructure) -> list[str]:
     """The header of the steps' summaries has a time and several voltages, and is no string log without a current."""
     return TRACES.missing_columns(table) or ([] if "current_a" in table.columns else ["current"])
-
-
-@lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
-def signature_confidence(signatures: tuple[str, ...], letters: str) -> float:
-    """How sure it is that a file which opens with these letters has a format with these signatures."""
-    lengths = [len(signature) for signature in signatures if all(word in letters for word in signature.split())]
-    return min(_SIGNATURE_CONFIDENCE + max(lengths) / 100, _MAX_SIGNATURE_CONFIDENCE) if lengths else 0.0

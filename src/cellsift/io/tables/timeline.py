@@ -12,12 +12,12 @@ from cellsift.core.arrays import Array, Mask
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.clocks import DAY_S, Dates, stamps_s
+from cellsift.io.tables.clocks import DAY_S, Dates, is_date, stamps_s
 from cellsift.io.tables.data_rows import DataRows
 
 _UNITS_S = {"milliseconds": 1e-3, "microseconds": 1e-6, "minutes": 60.0, "hours": 3600.0, "days": DAY_S}
 _MAX_TEST_TIME = 1e11  # a larger number is a Unix time in milliseconds or less, whatever its header says
-_MAX_START_S, _MAX_SPAN_S = 3650 * DAY_S, 10950 * DAY_S  # no test time starts at 10 years, and no log spans 30
+_MAX_SPAN_S = 10950 * DAY_S  # no log spans 30 years
 _MAX_CLOCK_STEP_S = 30 * DAY_S  # a longer step between two rows is a misread date
 _MIN_CLOCK_RATIO, _MAX_CLOCK_RATIO = 0.6, 1.6  # two clocks agree within these, since units differ by 24 times or more
 _SPIKE_INTERVALS = 100  # one row that is so many sampling intervals ahead of its neighbours has a wrong time
@@ -169,4 +169,4 @@ def from_start(time_s: Array) -> Array:
     if abs(time_s[-1] - time_s[0]) > _MAX_SPAN_S:
         remedy = "Check the time column, or set its unit with {@read.units}"
         raise InputError("times-span-decades", "its times span decades", remedy)
-    return np.round(time_s - time_s[0], 6) if time_s[0] > _MAX_START_S else time_s
+    return np.round(time_s - time_s[0], 6) if is_date(time_s[0]) else time_s

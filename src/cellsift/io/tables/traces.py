@@ -12,31 +12,29 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
 from cellsift.core.wording import count
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables import bare_units, clocks, timeline
-from cellsift.io.tables.bms_columns import (
-    bms_columns,
-    cells_in_use,
-    claims_in,
-)
+from cellsift.io.tables import bare_units, clocks, log_units, timeline
+from cellsift.io.tables.bms_columns import bms_columns, claims_in
+from cellsift.io.tables.channel_columns import channel_columns
 from cellsift.io.tables.counters import DIRECTIONS, check_counters
+from cellsift.io.tables.current_sign import SignEvidence, charge_positive, directions
 from cellsift.io.tables.data_rows import DataRows, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.ids import rows_by_id
 from cellsift.io.tables.layouts import layout_of, with_layout
 from cellsift.io.tables.log_headers import TIMES, may_lack_current, with_unnamed_clock
-from cellsift.io.tables.multi_cell_logs import channel_columns, string_columns, warn_of_lookalikes
-from cellsift.io.tables.packs import from_taps, name_packs, pack_columns
-from cellsift.io.tables.sign_and_scale import SignEvidence, charge_positive, directions, holds_millivolts, in_volts
+from cellsift.io.tables.pack_ids import name_packs, pack_columns
 from cellsift.io.tables.sparse_logs import in_sweeps, is_sparse
-from cellsift.io.tables.strays import without_stray_currents, without_stray_voltages
+from cellsift.io.tables.stray_readings import without_stray_currents, without_stray_voltages
+from cellsift.io.tables.string_columns import string_columns, warn_of_lookalikes
+from cellsift.io.tables.string_voltages import cells_in_use, string_voltages
 from cellsift.io.tables.structure import Column, TableStructure, TableType
 from cellsift.io.tables.temperatures import hottest_c, sensor_columns
 from cellsift.io.tables.vocabularies import TRACE
+from cellsift.io.tables.voltages import in_volts
 
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
 _OWNERS = {"cell_id": "", "channel": "ch", "test_id": "test"}  # what tells cells apart, and its word in their ids
 _NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
-_MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
@@ -90,7 +88,7 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
         if len(rows) == len(all_rows):
             started = started or clocks.as_datetime(first_clock_s)
         if cells:
-            voltage_v = _string_voltages(rows, cells, cell_context)
+            voltage_v = string_voltages(rows, cells, cell_context)
             used = cells_in_use(list(cells), voltage_v, rows.numbers.get("pack_v"), cell_context)
             names, voltage_v = list(cells)[:used], voltage_v[:, :used]
             headers["cells"] = f"{count(used, 'voltage')}, {names[0]} to {names[-1]}"
@@ -138,7 +136,7 @@ def _timed_rows(
             timed_s = timeline.checked_against_clock(time_s, clock_s, surprising, context)
         if timed_s is not None:
             time_s = timed_s
-        elif bare_units.is_bare(table, time_role) and not bare_units.is_date(time_s):
+        elif bare_units.is_bare(table, time_role) and not clocks.is_date(time_s[0]):
             bare["time"] = time_column.header
     if "current_a" not in columns:
         cause = "no current was found, so the log shows drift and over-discharge, but no capacity"
@@ -209,7 +207,7 @@ def _with_nominal(labels: Labels, rows: DataRows, table: TableStructure, context
     if "nominal_ah" not in rows.numbers or not (nominal := float(rows.numbers["nominal_ah"][0])) > 0:
         return labels
     if bare_units.is_bare(table, "nominal_ah"):
-        nominal = bare_units.nominal_in_ah(nominal, table.columns["nominal_ah"].header, context)
+        nominal = log_units.nominal_in_ah(nominal, table.columns["nominal_ah"].header, context)
     return replace(labels, nominal_ah=nominal)
 
 
@@ -221,13 +219,13 @@ def _checked_log(
     smooth_v = without_stray_voltages(time_s, rows.numbers["current_a"], voltage_v, Remarks())
     cell_v = median_cell_v(smooth_v) if smooth_v.ndim > 1 else smooth_v
     rows.numbers["current_a"] = without_stray_currents(time_s, rows.numbers["current_a"], cell_v, context)
-    time_s, current_a = _checked_flow(rows, time_s, cell_v, table, bare, context)
+    time_s, current_a = _checked_time_and_current(rows, time_s, cell_v, table, bare, context)
     if smooth_v is not voltage_v:
         voltage_v = without_stray_voltages(time_s, current_a, voltage_v, context)
     return time_s, current_a, voltage_v
 
 
-def _checked_flow(
+def _checked_time_and_current(
     rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
 ) -> tuple[Array, Array]:
     """The seconds, and the amperes with charge positive, checked against the tester's charge counters."""
@@ -240,7 +238,7 @@ def _checked_flow(
         stated = [rows.numbers[role] for role in _COUNTERS if role in rows.numbers and table.columns[role].unit]
         size_ah = context.labels.nominal_ah or max((float(np.ptp(np.nan_to_num(ah))) for ah in stated), default=None)
         logged = current_a
-        time_s, current_a, context.open_unit = bare_units.log_in_si_units(
+        time_s, current_a, context.open_unit = log_units.log_in_si_units(
             time_s, current_a, voltage_v, bare, size_ah, context
         )
         if current_a is not logged and not stated:  # beside mA, a counter without a unit is in mAh
@@ -248,52 +246,3 @@ def _checked_flow(
     if counted:
         check_counters(time_s, current_a, counted, context)
     return time_s, current_a
-
-
-def _string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remarks) -> Array:
-    """The voltages with a column for each cell, and NaN where a sensor gave no reading."""
-    voltage_v = np.empty((len(rows.numbers["time"]), len(cells)))
-    for i, name in enumerate(cells):
-        voltage_v[:, i] = rows.numbers.pop(f"cell {name}")
-    voltage_v = from_taps(voltage_v, remarks)
-    if any(column.unit for column in cells.values()):
-        voltage_v = in_volts(voltage_v, "a cell's voltage", True, remarks)
-    elif holds_millivolts(voltage_v):
-        remarks.note("the cells' voltages were read as millivolts")
-        voltage_v /= 1000
-    sample = voltage_v[:: max(1, len(voltage_v) // 200)]
-    if not (sample > 0).any():
-        raise InputError("no-cell-voltage", "no cell's column holds a voltage", "Check the export")
-    median_v = float(np.median(sample[sample > 0]))
-    missed = ~((voltage_v > _MIN_READING_RATIO * median_v) & (voltage_v < _MAX_READING_RATIO * median_v))
-    if missed.any():
-        remarks.note(f"{count(int(missed.sum()), 'voltage reading')} dropped out, and were left empty")
-        if (negative := (voltage_v < -_MIN_READING_RATIO * median_v).any(axis=0)).any():
-            cause = "the negative voltages of {cells:some} were left out"
-            remedy = "Check whether that cell was driven into reversal, and mark it as damaged if so"
-            remarks.warn("negative-voltages", cause, remedy, cells=np.array(list(cells))[negative])
-        voltage_v[missed] = np.nan
-    return voltage_v
-
-
-def continues(first: Trace, second: Trace) -> bool:
-    """Whether the second trace is of the same cell, and begins after the first has ended."""
-    return first.labels.cell_id == second.labels.cell_id and 0 < first.time_s[-1] <= second.time_s[0]
-
-
-def joined(first: Trace, second: Trace) -> Trace:
-    """Two pieces of one test as one trace. If the second's time restarts, it follows the first without a pause."""
-    shift_s = 0.0 if second.time_s[0] >= first.time_s[-1] else first.time_s[-1]
-    temperatures_c = [
-        np.full(len(part.time_s), np.nan) if part.temperature_c is None else part.temperature_c
-        for part in (first, second)
-    ]
-    return replace(
-        first,
-        claims=second.claims,
-        temperature_c=None if first.temperature_c is second.temperature_c is None else np.concatenate(temperatures_c),
-        time_s=np.concatenate((first.time_s, np.maximum(second.time_s + shift_s, first.time_s[-1]))),
-        current_a=np.concatenate((first.current_a, second.current_a)),
-        voltage_v=np.concatenate((first.voltage_v, second.voltage_v)),
-        reading=replace(first.reading, warnings=(*first.reading.warnings, *second.reading.warnings)),
-    )

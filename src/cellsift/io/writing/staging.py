@@ -1,7 +1,6 @@
 """Results are written to a hidden staging folder and then swapped in, so a failed run leaves earlier ones whole."""
 
 import contextlib
-import itertools
 import os
 import secrets
 import shutil
@@ -12,13 +11,13 @@ from typing import IO, Any
 from cellsift.core.errors import OutputError
 from cellsift.io import provenance
 from cellsift.io.provenance import LEDGER, STAGE_PREFIX, SUMMARY, read_manifest, sha256_of, unedited
-from cellsift.io.writing import moving
 from cellsift.io.writing.csv_json import json_bytes
 from cellsift.io.writing.folder_lock import locked
+from cellsift.io.writing.protection import FORCE_REMEDY, check_writable, file_identity, free_name
+from cellsift.io.writing.swapping import swap
 
 Content = bytes | Callable[[IO[bytes]], object]  # the bytes, or a function that writes them if they are large
 Contents = Mapping[str, Callable[[], Content]]  # by file name; made one at a time, as they may be large
-_FORCE = "Choose another place, move the file away, or give {@force}"
 
 
 def write_results(
@@ -64,7 +63,7 @@ def write_results(
         If anything cannot or may not be written. Nothing was changed then.
     """
     with _as_output_error(folder), locked(folder):
-        protected = set(map(_identity, inputs))
+        protected = set(map(file_identity, inputs))
         earlier = read_manifest(folder / SUMMARY)
         ours = unedited(folder, earlier)
         for stage in folder.glob(f"{STAGE_PREFIX}*"):  # what a killed run had already swapped in
@@ -75,29 +74,23 @@ def write_results(
             raise OutputError("other-results", cause, remedy, path=folder, command=str(command))
         if provenance.has_later_format(earlier) and not force:
             raise OutputError("later-results", "{path} holds the results of a later cellsift", remedy, path=folder)
-        replaceable = {name for name in ours if _identity(folder / name) not in protected}
-        contents = {_free_name(folder, n, replaceable) if n in to_edit else n: make for n, make in contents.items()}
+        replaceable = {name for name in ours if file_identity(folder / name) not in protected}
+        contents = {free_name(folder, n, replaceable) if n in to_edit else n: make for n, make in contents.items()}
         names = list(contents)
         for name in (*names, SUMMARY):
-            _check_writable(folder / name, protected, force or name in ours or (name == SUMMARY and bool(earlier)))
+            check_writable(folder / name, protected, force or name in ours or (name == SUMMARY and bool(earlier)))
         left_over = sorted(ours - set(names))
         stale = [name for name in left_over if name in replaceable]
         for name in stale:
-            _check_writable(folder / name, protected, True)
+            check_writable(folder / name, protected, True)
         with _stage(folder) as stage:
             outputs = [_staged(stage, name, contents[name](), bool(as_input and as_input(name))) for name in names]
             # An earlier result that served as an input stays, and is still listed as cellsift's.
             outputs += [{"file": name, "sha256": sha256_of(folder / name)} for name in left_over if name not in stale]
             _staged(stage, SUMMARY, json_bytes({**summary, "outputs": outputs}))
             when_staged()
-            _swap(folder, stage, names, stale, SUMMARY)
+            swap(folder, stage, names, stale, SUMMARY)
         return [folder / name for name in (*names, SUMMARY)]
-
-
-def _free_name(folder: Path, name: str, replaceable: Collection[str]) -> str:
-    """The first of `name.csv`, `name-2.csv` and so on that does not exist or may be replaced."""
-    numbered = (Path(name).with_stem(f"{Path(name).stem}-{number}").as_posix() for number in itertools.count(2))
-    return next(n for n in itertools.chain([name], numbered) if n in replaceable or not os.path.lexists(folder / n))
 
 
 def write_file(
@@ -114,11 +107,13 @@ def write_file(
             for entry in entries:
                 if entry.get("command") != command and path.exists() and not force:
                     cause = "{path} is a result of `cellsift {command}`"
-                    raise OutputError("other-results", cause, _FORCE, path=path, command=str(entry.get("command")))
+                    raise OutputError(
+                        "other-results", cause, FORCE_REMEDY, path=path, command=str(entry.get("command"))
+                    )
             ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or identical to the new file
-            _check_writable(path, set(map(_identity, inputs)), force or bool(ours))
+            check_writable(path, set(map(file_identity, inputs)), force or bool(ours))
             _staged(stage, LEDGER, json_bytes({"format_version": provenance.FORMAT_VERSION, "outputs": outputs}))
-            _swap(folder, stage, [path.name], [], LEDGER)
+            swap(folder, stage, [path.name], [], LEDGER)
         return path
 
 
@@ -130,38 +125,6 @@ def _as_output_error(path: Path) -> Iterator[None]:
         cause = "{path} cannot be written ({reason}). Nothing was changed"
         remedy = "Check that there is room, that you may write there, and that no program has the files open"
         raise OutputError("cannot-write", cause, remedy, path=path, reason=error.strerror) from error
-
-
-def _identity(path: Path) -> object:
-    """A value that is equal for all names of one file: its inode or, on drives without inodes, its real path."""
-    with contextlib.suppress(OSError):
-        if (status := path.stat()).st_ino:
-            return status.st_dev, status.st_ino
-    return os.path.realpath(path)
-
-
-def _check_writable(path: Path, protected: set[object], replaceable: bool) -> None:
-    """Refuse to replace an input, a folder, a file that is not `replaceable`, or one that a program has open."""
-    if _identity(path) in protected:
-        cause = "{path} is an input of this run, and is never replaced"
-        raise OutputError("output-is-input", cause, "Choose another place with {@output}", path=path)
-    if not os.path.lexists(path):
-        return
-    if path.is_dir():
-        raise OutputError("output-is-folder", "{path} is a folder", "Name a file, or move the folder away", path=path)
-    if not replaceable:
-        cause = "{path} was edited, or was not written by cellsift, so nothing was changed"
-        raise OutputError("output-edited", cause, _FORCE, path=path)
-    try:
-        path.open("r+b").close()
-    except PermissionError as error:
-        cause = "{path} is open in another program, or read-only"
-        raise OutputError("output-locked", cause, "Close it and run again", path=path) from error
-    # Where files are not locked, spreadsheets leave a marker beside them.
-    for marker in (f"~${path.name}", f".~lock.{path.name}#"):
-        if path.with_name(marker).exists():
-            remedy = "Close it and run again; if it is closed, delete {marker}"
-            raise OutputError("output-open", "{path} is open in a spreadsheet", remedy, path=path, marker=marker)
 
 
 @contextlib.contextmanager
@@ -186,47 +149,3 @@ def _staged(stage: Path, name: str, content: Content, as_input: bool = False) ->
             file.flush()
             os.fsync(file.fileno())
     return {"file": name, "sha256": sha256_of(path), **({"input": True} if as_input else {})}
-
-
-def _keep_copy(path: Path, copy: Path) -> None:
-    """A link is quicker. But on Windows a link to a file that a program has open cannot be deleted again."""
-    if not moving.OPEN_FILES_ARE_LOCKED:
-        with contextlib.suppress(OSError):  # FAT and some network drives have no links
-            os.link(path, copy)
-            return
-    shutil.copy2(path, copy)
-
-
-def _swap(folder: Path, stage: Path, names: list[str], stale: list[str], manifest: str) -> None:
-    """Move the staged files into place, and delete the stale ones.
-
-    No file is ever half written, and the manifest moves last. After a failure the earlier files are put back.
-    """
-    backup = stage / ".earlier"
-    backup.mkdir()
-    touched = [*names, *stale]
-    for number, name in enumerate(touched):
-        if (folder / name).exists():
-            _keep_copy(folder / name, backup / str(number))
-    done = 0
-    try:
-        for name in touched:
-            done += 1
-            if done <= len(names):
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                moving.move(stage / name, folder / name)
-            else:
-                (folder / name).unlink()
-        moving.move(stage / manifest, folder / manifest)
-    except BaseException:
-        for number, name in enumerate(touched[:done]):
-            with contextlib.suppress(OSError):
-                if (backup / str(number)).exists():
-                    moving.move(backup / str(number), folder / name)
-                else:
-                    (folder / name).unlink()
-        raise
-    # Under the lock, any other staging folder is a killed run's. Its summary tells the next results what is ours.
-    for old in folder.glob(f"{STAGE_PREFIX}*"):
-        if manifest == SUMMARY or not (old / SUMMARY).exists():
-            shutil.rmtree(old, ignore_errors=True)

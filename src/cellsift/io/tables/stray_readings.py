@@ -20,7 +20,7 @@ _MIN_RESPONSE_SHARE = 0.2  # of what the log's other steps predict: a voltage th
 _NOISE_SHARE = 0.0005  # of the voltage, about 2 mV: a sensor's last digit
 _SPIKE_SHARE = 0.04  # of the voltage, about 0.15 V: no cell goes so far and back under a steady current
 _SMOOTH_SHARE = 0.25  # of a spike: around the knee of a curve the neighbours differ by more
-_MAX_CELL_V = 4.5  # above any lithium-ion cell's limit of charge
+_MAX_CHARGED_V = 4.5  # above any lithium-ion cell's limit of charge
 _SAME_CURRENT_SHARE = 0.05  # a regulated current stays within this
 _BLOCK_VALUES = 1 << 16  # so many stay in the processor's cache
 _CAUSE = (
@@ -37,18 +37,19 @@ def without_stray_currents(time_s: Array, current_a: Array, voltage_v: Array, re
     jump_a = np.abs(current_a[rows] - (current_a[before] + current_a[after]) / 2)
     response_v = np.abs(_beyond(voltage_v[rows], voltage_v[before], voltage_v[after]))
     noise_v = _NOISE_SHARE * np.abs(voltage_v[rows])
-    mended_a = current_a.copy()
-    mended_a[rows] = current_a[before]
-    rows = rows[response_v < np.maximum(_MIN_RESPONSE_SHARE * _resistance_ohm(mended_a, voltage_v) * jump_a, noise_v)]
+    corrected_a = current_a.copy()
+    corrected_a[rows] = current_a[before]
+    expected_v = _resistance_ohm(corrected_a, voltage_v) * jump_a
+    rows = rows[response_v < np.maximum(_MIN_RESPONSE_SHARE * expected_v, noise_v)]
     if not 0 < len(rows) <= max(_MAX_STRAYS, _MAX_STRAY_SHARE * len(current_a)):
         return current_a
     facts = {"rows": len(rows), "value": current_a[rows[0]], "time_s": time_s[rows[0]]}
     remarks.warn("stray-current", _CAUSE, what="current", unit="A", other="voltage", **facts)
-    mended_a, (before, after) = current_a.copy(), _neighbours(rows, len(current_a))
+    corrected_a, (before, after) = current_a.copy(), _neighbours(rows, len(current_a))
     # At the edge of a step, the voltage tells to which side the row belongs.
     nearer = np.abs(voltage_v[rows] - voltage_v[before]) <= np.abs(voltage_v[rows] - voltage_v[after])
-    mended_a[rows] = current_a[np.where(nearer, before, after)]
-    return mended_a
+    corrected_a[rows] = current_a[np.where(nearer, before, after)]
+    return corrected_a
 
 
 def _lone_currents(current_a: Array) -> Indices:
@@ -102,7 +103,7 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
     if cells_v.shape[1] > 2:  # a BMS may log a load's current a row later than its voltages, but all cells feel it
         shared_v = np.nanmedian(cells_v[rows] - cells_v[before], axis=1)
         smooth &= np.abs(shared_v) < _STEADY_SHARE * np.abs(jump_v)
-    impossible = (spike_v > _MAX_CELL_V) & (np.maximum(before_v, after_v) < _MAX_CELL_V)
+    impossible = (spike_v > _MAX_CHARGED_V) & (np.maximum(before_v, after_v) < _MAX_CHARGED_V)
     stray = (smooth & ~driven) | (impossible & ~(driven & (load_a > 0)))
     # A cell that does it again and again has a fault, or its wiring has, and that must stay in sight.
     stray &= np.bincount(cells, stray)[cells] <= max(_MAX_STRAYS, _MAX_STRAY_SHARE * len(time_s))
@@ -112,10 +113,10 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
     remedy = "If it happens again, check the contacts"
     remarks.warn("stray-voltage", _CAUSE, remedy, what="voltage", unit="V", other="current", **facts)
     nearer = np.nan_to_num(np.abs(rise_a[0]) - np.abs(rise_a[1]))  # the neighbour under the same load counts
-    mended_v = cells_v.copy()
+    corrected_v = cells_v.copy()
     values_v = np.select([nearer < 0, nearer > 0], [before_v, after_v], (before_v + after_v) / 2)
-    mended_v[rows[stray], cells[stray]] = values_v[stray]
-    return mended_v.reshape(voltage_v.shape)
+    corrected_v[rows[stray], cells[stray]] = values_v[stray]
+    return corrected_v.reshape(voltage_v.shape)
 
 
 def _jumps(values: Array, limit: float) -> tuple[Indices, Indices]:

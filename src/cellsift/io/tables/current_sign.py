@@ -1,4 +1,4 @@
-"""Check and correct the sign of the current and the scale of the voltage.
+"""Check and correct the sign of the current.
 
 A run is a stretch of rows under load in one direction. The thresholds are our own choice.
 """
@@ -16,8 +16,7 @@ from cellsift.io.tables.counters import counted_directions, rows_close_intervals
 
 _DISCHARGE = re.compile(r"^d$|dis|dch|dsg|^d-c|entlad|décharge|放电", re.IGNORECASE)
 _CHARGE = re.compile(r"^c$|^cha|^c-c|charg|chg|^lad|充电", re.IGNORECASE)
-MAX_VOLTAGE_V = 1000  # no cell or module has more, so a larger number is in millivolts
-_REST_SHARE = 0.04  # a current below this share of the peak is a sensor's offset
+REST_SHARE = 0.04  # a current below this share of the peak is a sensor's offset
 _STATE_LAG_SHARE = 0.02  # the state may contradict the current in so many rows, as it lags at the edges of steps
 _MIN_RESPONSE_V = 0.003  # a smaller change of voltage over a run is noise
 _WEAKER_SHARE, _MAX_RECOVERY_V = 0.8, 0.15  # after a step down to this share of the current, the voltage recovers
@@ -39,22 +38,6 @@ def directions(states: pl.Series) -> np.ndarray:
     return np.asarray(charging.astype(np.int8) - discharging)
 
 
-def holds_millivolts(voltage: Array) -> bool:
-    """Whether the median reading is too large to be in volts."""
-    sample = voltage[:: max(1, len(voltage) // 200)]
-    sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
-    return bool(len(sample) and np.sort(sample)[len(sample) // 2] > MAX_VOLTAGE_V)
-
-
-def in_volts(voltage: Array, header: str, unit_stated: bool, remarks: Remarks) -> Array:
-    """The voltage in volts, with a warning if it turns out to have been in millivolts."""
-    if not holds_millivolts(voltage):
-        return voltage
-    cause = "{header:quoted} holds thousands" + (", which cannot be volts" if unit_stated else "")
-    remarks.warn("millivolts", cause + "; it was read as millivolts", header=header.strip())
-    return voltage / 1000
-
-
 class SignEvidence(NamedTuple):
     """The columns of a log that may show which way its current flows."""
 
@@ -73,7 +56,7 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
     """
     if context.options.current_sign != "auto":
         return current_a if context.options.current_sign == "charge-positive" else 0.0 - current_a  # never -0.0
-    if not (rest_a := _REST_SHARE * max(float(current_a.max()), -float(current_a.min()))):
+    if not (rest_a := REST_SHARE * max(float(current_a.max()), -float(current_a.min()))):
         return current_a
     sign = (current_a > rest_a).astype(np.int8) - (current_a < -rest_a)
     if context.signed:

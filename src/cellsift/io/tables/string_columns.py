@@ -1,4 +1,4 @@
-"""Logs with several cells side by side: the voltages of a series string, or channels with a current each.
+"""Which columns of a log are the voltages of the cells in a series string.
 
 The main voltage is the column that has the role `voltage_v`. The thresholds are our own choice.
 """
@@ -12,9 +12,15 @@ from cellsift.core.errors import InputError
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.headers import name_key, normalised, splits, unit_key
 from cellsift.io.tables.sheets import HEAD_ROWS
-from cellsift.io.tables.sign_and_scale import MAX_VOLTAGE_V
 from cellsift.io.tables.structure import Column, TableStructure
 from cellsift.io.tables.vocabularies import VOLTS
+from cellsift.io.tables.voltages import (
+    MAX_CELL_V,
+    MAX_LIKE_RATIO,
+    MAX_VOLTAGE_V,
+    MIN_CELL_V,
+    MIN_LIKE_RATIO,
+)
 
 _NOT_A_CELL = re.compile(
     r"temp|^t\d*$|ntc|therm|soc|soh|min|max|avg|aver|mean|delta|diff|spread|high|low|total|sum|power|energy|cap|bal"
@@ -26,10 +32,7 @@ _NOT_A_CELL = re.compile(
 _CELL_VOLTAGE = re.compile(r"cell|volt|zell|spannung|^[uv]\d|电压|单体")
 _SECOND_READING = re.compile(r"open|ocv|rest|idle|raw|filt|corr|comp|calib|estim|target|prev|leerlauf|ruhe|开路")
 _FAMILY_TO_STRAYS = 4  # a numbered family is the string if it has so many columns for each other one of like voltage
-_CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
-_CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c")
-_MIN_CELL_V, _MAX_CELL_V, _MAX_MODULE_V = 1.5, 5.5, 60  # a string is made of cells or of modules
-_MIN_RATIO, _MAX_RATIO = 0.55, 1.45  # of a cell's voltage to the string's median; two in series would be beyond
+_MAX_MODULE_V = 60  # a string is made of cells or of modules
 _LOOKALIKE = 0.15  # a column within this share of the cells' voltage may be one of them
 _CERTAIN_CELLS = 4  # so many columns of like voltage are a string, whatever the main voltage is
 _MAX_REMAINDER = 0.15  # with fewer, the main voltage must be a whole number of cells, to within this share of one
@@ -79,17 +82,17 @@ def _likely_cells(table: TableStructure) -> list[Column]:
         return []
     main = table.columns.get("voltage_v")
     main_v = _typical_values(table, [main.position])[main.position] * main.factor if main else 0.0
-    if main and (main_v < _MAX_CELL_V or _MIN_CELL_V < main_v / 1000 < _MAX_CELL_V):
+    if main and (main_v < MAX_CELL_V or MIN_CELL_V < main_v / 1000 < MAX_CELL_V):
         return []  # the main voltage is one cell's, in volts or millivolts, and any others are auxiliary
     candidates = {i: column for i in table.unused_positions() if _may_be_cell(column := _as_voltage(table, i))}
     candidates = _without_second_readings(table, candidates)
     typical_v = _typical_volts(table, list(candidates))
-    plausible = [i for i, value in typical_v.items() if _MIN_CELL_V < value < _MAX_MODULE_V]
+    plausible = [i for i, value in typical_v.items() if MIN_CELL_V < value < _MAX_MODULE_V]
     if len(plausible) < 2:
         return []
     families = _families(candidates, typical_v)
     median_v = median(typical_v[i] for i in plausible if not families or i in families[0])
-    alike = {i for i, value in typical_v.items() if _MIN_RATIO * median_v < value < _MAX_RATIO * median_v}
+    alike = {i for i, value in typical_v.items() if MIN_LIKE_RATIO * median_v < value < MAX_LIKE_RATIO * median_v}
     if main and len(alike) < _CERTAIN_CELLS and _MAX_REMAINDER < main_v % median_v / median_v < 1 - _MAX_REMAINDER:
         return []
     # A dead sensor shows no plausible voltage, but it is named like its neighbours, or stands among them.
@@ -110,7 +113,7 @@ def _without_second_readings(table: TableStructure, candidates: dict[int, Column
     if not (second := {i for i, column in candidates.items() if _SECOND_READING.search(name_key(column.header))}):
         return candidates
     plain_v = _typical_volts(table, [i for i in candidates if i not in second and _names_voltage(candidates[i])])
-    live = {_family_name(candidates[i]) for i, value in plain_v.items() if _MIN_CELL_V < value < _MAX_MODULE_V}
+    live = {_family_name(candidates[i]) for i, value in plain_v.items() if MIN_CELL_V < value < _MAX_MODULE_V}
     numbers = {_numbers(candidates[i]) for i in plain_v if _family_name(candidates[i]) in live} - {()}
     return {i: column for i, column in candidates.items() if i not in second or _numbers(column) not in numbers}
 
@@ -137,8 +140,8 @@ def _families(candidates: dict[int, Column], typical_v: dict[int, float]) -> lis
         members[_family_name(column)].append(i)
     ranked = []
     for family in members.values():
-        if len(read_v := [typical_v[i] for i in family if _MIN_CELL_V < typical_v[i] < _MAX_MODULE_V]) > 1:
-            ranked.append((_names_voltage(candidates[family[0]]), median(read_v) < _MAX_CELL_V, len(read_v), family))
+        if len(read_v := [typical_v[i] for i in family if MIN_CELL_V < typical_v[i] < _MAX_MODULE_V]) > 1:
+            ranked.append((_names_voltage(candidates[family[0]]), median(read_v) < MAX_CELL_V, len(read_v), family))
     ranked.sort(reverse=True)
     return [family for named, _, _, family in ranked if named == ranked[0][0]]
 
@@ -183,12 +186,14 @@ def _check_no_cell_is_lost(table: TableStructure, median_v: float, last_is_plaus
     """Refuse a string in which a cell would be left out, or would get its neighbour's voltage."""
     nameless = [i for i in table.unused_positions() if i and not table.headers[i].strip()]  # 0 may number the rows
     for position, value in _typical_volts(table, nameless).items():
-        if _MIN_RATIO * median_v < value < _MAX_RATIO * median_v:
+        if MIN_LIKE_RATIO * median_v < value < MAX_LIKE_RATIO * median_v:
             cause = "column {column} holds a cell's voltage, but has no header"
             raise InputError("nameless-cell", cause, "Name its cell, or remove the column", column=position + 1)
     width = max(map(len, table.sample(15)), default=0)
     beyond_v = _typical_volts(table, list(range(len(table.headers), width))).values()
-    if table.sheet.delimiter != "," and any(_MIN_RATIO * median_v < v < _MAX_RATIO * median_v for v in beyond_v):
+    if table.sheet.delimiter != "," and any(
+        MIN_LIKE_RATIO * median_v < v < MAX_LIKE_RATIO * median_v for v in beyond_v
+    ):
         cause = "{where} has voltages beyond the header's last name, so a cell may get its neighbour's"
         remedy = "Replace any doubled delimiter by a single one, or add the missing names"
         raise InputError("too-many-fields", cause, remedy, **table.locate(table.first_row + 1))
@@ -196,28 +201,3 @@ def _check_no_cell_is_lost(table: TableStructure, median_v: float, last_is_plaus
         cause = "{where} and the next have fewer fields than the header has names, so a cell may get its neighbour's"
         remedy = "Remove the name whose column is missing"
         raise InputError("too-few-fields", cause + " voltage", remedy, **table.locate(table.first_row + 1))
-
-
-def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
-    """Each channel's columns by role, if a row holds the current and voltage of several channels; else empty."""
-    channels: dict[str, dict[str, Column]] = {}
-    # Either the same headers come again for each channel, or each header holds its channel's number.
-    repeated = {role: (table.columns[role], *more) for role in _CHANNEL_ROLES if (more := table.alternatives.get(role))}
-    currents = repeated.get("current_a", ())
-    if len(currents) == len(repeated.get("voltage_v", ())) and len({column.header for column in currents}) == 1:
-        for role, columns in repeated.items():
-            for number, column in enumerate(columns[: len(currents)], 1):
-                channels.setdefault(str(number), {})[role] = column
-        return channels
-    # `Temp 1` has its role already, and is the first channel's all the same.
-    sensor = [column.position for column in table.columns_for("temperature_c").values()]
-    for position in (*sensor, *table.unused_positions()):
-        header = normalised(table.headers[position])
-        tag = _CHANNEL.search(header)
-        rest = re.sub(r"[\s_]+", " ", header.replace(tag[0], " ", 1)).strip(" :.-") if tag else ""
-        if tag and rest and (match := table.vocabulary.match(rest)) and match.role in _CHANNEL_ROLES:
-            units, below = table.vocabulary.units(match.role) or {}, unit_key(table.unit_row.get(position, ""))
-            column = Column(position, header, units, below if below in units else match.unit)
-            channels.setdefault(tag[1], {})[match.role] = column
-    complete = {number: roles for number, roles in channels.items() if "current_a" in roles and "voltage_v" in roles}
-    return complete if len(complete) > 1 or "current_a" not in table.columns else {}
