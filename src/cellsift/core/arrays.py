@@ -24,3 +24,8 @@ def floats(frame: pl.DataFrame, name: str) -> Array:
 def nullable(name: str, values: Array) -> pl.Series:
     """The values as a column, in which NaN has become an empty field."""
     return pl.Series(name, values, dtype=pl.Float64, nan_to_null=True)
+
+
+def thinned(values: Array, rows: int = 200) -> Array:
+    """Evenly spaced rows, at least so many if there are. The default is our own choice: enough for a median."""
+    return values[:: max(1, len(values) // rows)]

@@ -28,6 +28,10 @@ class Labels:
     def of(self, cell_id: str) -> "Labels":
         return replace(self, cell_id=cell_id)
 
+    def of_channel(self, number: int | str) -> "Labels":
+        """The labels of one of a file's several channels."""
+        return self.of(f"{self.cell_id}-ch{number}")
+
 
 @dataclass(frozen=True)
 class ReadReport:

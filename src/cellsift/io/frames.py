@@ -24,19 +24,24 @@ def as_polars(value: Any) -> pl.DataFrame | None:
         return value.lazy().collect()
     if not (hasattr(value, "iloc") and hasattr(value, "columns")):
         return None
-    counts_rows = value.index.names == [None] and value.index.dtype.kind in "iu"
-    if not counts_rows:
-        is_id = value.index.names == [None] and value.index.dtype.kind == "O" and "cell_id" not in value.columns
-        index = value.index.to_frame(index=False, name="cell_id") if is_id else value.index.to_frame(index=False)
-        columns = [(name, column) for name, column in index.items() if name not in value.columns]
     # polars' own conversion needs pyarrow for text, and refuses a column that mixes text and numbers.
     series: dict[str, pl.Series] = {}
-    for label, column in [*([] if counts_rows else columns), *value.items()]:
+    for label, column in [*_index_columns(value), *value.items()]:
         name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
         while name in series:
             name += " "  # headers are read without their spaces, so the reader meets the name twice, as in a file
         series[name] = _series(column)
     return pl.DataFrame(series)
+
+
+def _index_columns(frame: Any) -> list[tuple[Any, Any]]:
+    """The levels of the index, with their names. An unnamed one of text holds the ids."""
+    unnamed = frame.index.names == [None]
+    if unnamed and frame.index.dtype.kind in "iu":
+        return []
+    is_id = unnamed and frame.index.dtype.kind == "O" and "cell_id" not in frame.columns
+    index = frame.index.to_frame(index=False, name="cell_id") if is_id else frame.index.to_frame(index=False)
+    return [(name, column) for name, column in index.items() if name not in frame.columns]
 
 
 def _series(column: Any) -> pl.Series:

@@ -15,6 +15,7 @@ from cellsift.io.tables.vocabularies import CELLS
 
 _CAPACITY = r"\d[\d.,]*\s*(?:m?[aA][hH])?"
 _TWO_COLUMNS = "Paste two columns from a spreadsheet: the cell's id, and its capacity"
+_TITLE_ROWS = 5  # our own choice: a pasted header follows its title within so many rows
 
 
 def with_capacity_header(file: Input, options: ReadOptions) -> Input:
@@ -31,7 +32,7 @@ def with_capacity_header(file: Input, options: ReadOptions) -> Input:
         return file
     sizes = [row[1].strip() if len(row) > 1 else "" for row in head]
     if not re.fullmatch(_CAPACITY, next(filter(None, sizes), "")) or (
-        not sizes[0] and any(CELLS.match(text) for row in head[:5] for text in row[:2])
+        not sizes[0] and any(CELLS.match(text) for row in head[:_TITLE_ROWS] for text in row[:2])
     ):
         return file
     width = max(map(len, head)) + 1  # one more, which takes up what a later row has beyond these

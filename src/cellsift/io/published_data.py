@@ -6,9 +6,11 @@ import numpy as np
 
 from cellsift.core.messages import Message
 from cellsift.core.records import Labels, Record, Spectrum, StepTable
+from cellsift.io.remarks import with_warnings
 
 # Rashid et al. (2023) swept from 10 kHz to 10 mHz at ten points a decade, with 52 Hz in place of the mains' 50.
 _WARWICK_HZ = np.where(np.arange(61) == 23, 52, np.logspace(4, -2, 61))
+_GRID_TOLERANCE = 0.01  # our own choice: the files round their frequencies
 
 
 def with_published_labels(record: Record, named: Labels) -> Record:
@@ -25,8 +27,7 @@ def with_published_labels(record: Record, named: Labels) -> Record:
     else:
         cause = "it is named like Warwick's spectra but is none of them, so the SOH in its name was not used"
         remedy = "Give measured values as {@reference}, or take them from the name with {@id_pattern}"
-    warnings = (*record.reading.warnings, Message("name-passed-over", cause, remedy))
-    return replace(record, reading=replace(record.reading, warnings=warnings))
+    return with_warnings(record, [Message("name-passed-over", cause, remedy)])
 
 
 def _is_warwicks(record: Record) -> bool:
@@ -35,5 +36,5 @@ def _is_warwicks(record: Record) -> bool:
         isinstance(record, Spectrum)
         and record.reading.columns.get("frequency_hz") == "column 1"
         and record.frequency_hz.shape == _WARWICK_HZ.shape
-        and np.allclose(record.frequency_hz, _WARWICK_HZ, rtol=0.01)
+        and np.allclose(record.frequency_hz, _WARWICK_HZ, rtol=_GRID_TOLERANCE)
     )

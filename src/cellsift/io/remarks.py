@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from cellsift.core.messages import Message
-from cellsift.core.records import Labels, ReadReport
+from cellsift.core.records import Labels, ReadReport, Record
 from cellsift.core.settings import ReadOptions
 
 
@@ -53,3 +53,8 @@ class ReadContext(Remarks):
         """The account of how a record was read, given the header that was used for each role."""
         notes, warnings = tuple(self.notes), tuple(self.warnings)
         return ReadReport(self.format_name, columns, notes, warnings, self.open_unit, self.rows_close_intervals)
+
+
+def with_warnings(record: Record, warnings: Sequence[Message]) -> Record:
+    """The record with these warnings about its whole file, before its own."""
+    return replace(record, reading=replace(record.reading, warnings=(*warnings, *record.reading.warnings)))

@@ -14,6 +14,7 @@ from cellsift.io.reading import read_file
 from cellsift.io.tables.joining import joined
 
 _MAX_GAP_INTERVALS = 2  # our own choice: between the tests of two cells on one clock there is a longer pause
+_END_ROWS = 20  # our own choice: enough to show the sampling interval
 
 
 class Span(NamedTuple):
@@ -32,7 +33,8 @@ def span_of(record: Record) -> Span | None:
     if not isinstance(record, Trace):
         return None
     time_s = record.time_s
-    interval_s = max((b - a for end in (time_s[:20], time_s[-20:]) for a, b in pairwise(end.tolist())), default=0.0)
+    ends = time_s[:_END_ROWS], time_s[-_END_ROWS:]
+    interval_s = max((b - a for end in ends for a, b in pairwise(end.tolist())), default=0.0)
     return Span(record.labels.cell_id, float(time_s[0]), float(time_s[-1]), interval_s)
 
 

@@ -11,6 +11,7 @@ from cellsift.io.tables.contents import opening
 
 _HEADERS = ("soccapremain", "mincellvoltageno", "maxcellvoltageno")
 _MAX_CELL_HEADERS = 4  # the highest and lowest voltage, and their cells' numbers; a file with more lists the cells
+_HEADER_LETTERS = 100  # our own choice: it ends within so many of the first of `_HEADERS`; events name cells too
 
 
 class JkHistory:
@@ -18,7 +19,7 @@ class JkHistory:
 
     def sniff(self, source: Source) -> float:
         letters = opening(source)
-        header = letters[: letters.find(_HEADERS[0]) + 100]  # the events below it name cells too
+        header = letters[: letters.find(_HEADERS[0]) + _HEADER_LETTERS]
         return OWN_TEST_CONFIDENCE * (
             all(word in letters for word in _HEADERS) and header.count("cellvol") <= _MAX_CELL_HEADERS
         )

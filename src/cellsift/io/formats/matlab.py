@@ -19,6 +19,7 @@ from cellsift.io.trial import survives
 
 _NUMERIC = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 _MAX_SERIES = 4  # our own choice: a wide matrix of so few rows holds one quantity in each row
+_ENDIAN_INDICATOR = slice(126, 128)  # the last bytes of a MAT-file's header
 _REMEDY = "Save one real matrix with save(file, name, '-v7'), or write it as CSV with writematrix."
 
 
@@ -26,7 +27,7 @@ class Matlab:
     name = "MATLAB matrix"
 
     def sniff(self, source: Source) -> float:
-        return float(source.container == "mat" and source.start[126:128] in (b"IM", b"MI"))
+        return float(source.container == "mat" and source.start[_ENDIAN_INDICATOR] in (b"IM", b"MI"))
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         matrix = _matrix(source.whole())

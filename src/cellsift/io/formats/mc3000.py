@@ -8,8 +8,7 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
-from cellsift.io.file_names import labels_of
-from cellsift.io.remarks import Remarks
+from cellsift.io.remarks import Remarks, with_warnings
 from cellsift.io.source import Source
 from cellsift.io.tables.contents import sheets_of
 from cellsift.io.tables.headers import name_key
@@ -31,15 +30,14 @@ class Mc3000:
         return _SLOT.sniff(source)
 
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        remarks, file_id = Remarks(), labels_of(source.path, options).cell_id
+        remarks = Remarks()
         slots = self._slots(source, options, remarks)
         if not slots:
             raise InputError("no-cell-voltage", "no slot holds a voltage", "Save the log while a programme runs")
         for number, rows in slots.items():
             for record in _SLOT.read_sheets([frame_sheet(rows)], source.path, options):
-                labels = record.labels.of(f"{file_id}-ch{number}") if len(slots) > 1 else record.labels
-                reading = replace(record.reading, warnings=(*remarks.warnings, *record.reading.warnings))
-                yield replace(record, labels=labels, reading=reading)
+                labels = record.labels.of_channel(number) if len(slots) > 1 else record.labels
+                yield with_warnings(replace(record, labels=labels), remarks.warnings)
 
     def _slots(self, source: Source, options: ReadOptions, remarks: Remarks) -> dict[int, pl.DataFrame]:
         """The rows of each slot that held a cell, as text."""

@@ -6,7 +6,6 @@ import threading
 import traceback
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -15,6 +14,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
+from cellsift.io.remarks import with_warnings
 from cellsift.io.source import Source
 from cellsift.io.tables.sheets import FrameSheet
 from cellsift.io.tables.table_format import TableFormat
@@ -57,7 +57,7 @@ class NewareBinary:
         for text in sorted({line.partition(" If you can")[0] for lines in said for line in lines.splitlines()}):
             doubts.append(Message("neware-unverified", "its reader, fastnda, warns: {text}", _EXPORT, text=text))
         for record in TableFormat(self.name).read_sheets([FrameSheet("", frame, _COLUMNS)], source.path, options):
-            yield replace(record, reading=replace(record.reading, warnings=(*doubts, *record.reading.warnings)))
+            yield with_warnings(record, doubts)
 
 
 def _cut_off(header: bytes, size_bytes: int) -> list[Message]:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, thinned
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.voltages import MAX_CELL_V, MAX_LIKE_RATIO, MAX_VOLTAGE_V, MIN_CELL_V, MIN_LIKE_RATIO
 
 
 def from_taps(voltage_v: Array, remarks: Remarks) -> Array:
     """Each cell's own voltage, if the columns climb or fall by one cell each; else the voltages as they are."""
-    sample = voltage_v[:: max(1, len(voltage_v) // 200)].T
+    sample = thinned(voltage_v).T
     typical = np.array([np.median(column[column > 0]) if (column > 0).any() else 0.0 for column in sample])
     for order in (slice(None), slice(None, None, -1)):
         if _are_taps(typical[order]):

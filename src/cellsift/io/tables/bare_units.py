@@ -16,13 +16,14 @@ MAX_CELL_AH = 700  # larger than any common cell
 MAX_STATED_AH = 1500  # larger than any cell or module, whatever nominal capacity it claims
 MAX_TIMES_NOMINAL = 30  # halfway to a factor of 1000, on a logarithmic scale
 MIN_CELL_MAH = 150  # smaller cells are not worth grading
+_SAMPLE_ROWS = 50  # enough to show whether the fields carry a unit
 
 
 def is_bare(table: TableStructure, role: str) -> bool:
     """Whether the table has this column, with a unit neither in its header nor in its fields."""
     if (column := table.columns.get(role)) is None or column.unit is not None:
         return False
-    fields = (row[column.position] for row in table.sample(50) if len(row) > column.position)
+    fields = table.sample_of(column.position, _SAMPLE_ROWS)
     return not any(re.search(r"\d:\d|\d\s*[^\W\d_]+\s*$", text) for text in fields)
 
 

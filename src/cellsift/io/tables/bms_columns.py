@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from cellsift.core.arrays import Array
 from cellsift.core.records import BmsClaims
+from cellsift.io.tables.bare_units import MAX_STATED_AH
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.structure import Column, TableStructure
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, PERCENT, VOLTS
@@ -16,9 +17,10 @@ _BMS = Vocabulary({
     ),
     "soc_pct": Role("soc|state of charge|battery soc|pack soc|bms soc|rsoc|荷电状态", PERCENT),
     "soh_pct": Role("soh|state of health|battery soh|pack soh|bms soh|健康状态|健康度", PERCENT),
-    "claimed_ah": Role("full capacity|full charge capacity|fcc|total capacity|pack capacity|满充容量", AMPERE_HOURS),
+    "capacity_ah": Role("full capacity|full charge capacity|fcc|total capacity|pack capacity|满充容量", AMPERE_HOURS),
 })  # fmt: skip
-_MAX_PCT, _MAX_PACK_AH = 120, 1500  # our own choice: a larger claim is in some other unit
+CLAIM_UNITS = {role: _BMS.units(role) for role in ("soc_pct", "soh_pct", "capacity_ah")}
+_MAX_PCT = 120  # our own choice: a larger claim is in some other unit
 
 
 def bms_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str, Column]:
@@ -45,4 +47,4 @@ def claims_in(numbers: Mapping[str, Array]) -> BmsClaims:
         usable = values[((values >= 0) if role == "soc_pct" else (values > 0)) & (values <= highest)]
         return float(usable[-1]) if usable.any() else None
 
-    return BmsClaims(last("soc_pct", _MAX_PCT), last("soh_pct", _MAX_PCT), last("claimed_ah", _MAX_PACK_AH))
+    return BmsClaims(last("soc_pct", _MAX_PCT), last("soh_pct", _MAX_PCT), last("capacity_ah", MAX_STATED_AH))

@@ -15,6 +15,7 @@ from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.structure import TableStructure, TableType, find_table, header_candidates, without_empty_rivals
 
 _TITLE_ROWS = 30  # our own choice: the true header follows a title within so many rows
+_SEARCHED_COLUMNS = 100  # our own choice: a log's time and current stand further left
 
 
 def read_cell_sheets(
@@ -72,7 +73,7 @@ def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) 
     # A log that lacks a column is not a table of cells, though it may name its cell.
     for type_ in tried:
         for fields in sheet.head(max(0, best.first_row - 2), best.first_row + _TITLE_ROWS):
-            roles = {match.role for header in fields[:100] if (match := type_.vocabulary.match(header))}
+            roles = {match.role for header in fields[:_SEARCHED_COLUMNS] if (match := type_.vocabulary.match(header))}
             if roles & {"time_s", "frequency_hz"} and len(roles - {"cell_id"}) > 1 and len(best.columns) < 3:
                 return None
     return None if tried and "cell_id" in best.columns and may_be_log(best) else without_empty_rivals(best, options)

@@ -9,11 +9,12 @@ from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
+from cellsift.io.formula_guard import header_without_guard, without_formula_guard
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.cell_units import with_cell_units
-from cellsift.io.tables.data_rows import check_alignment, numeric_columns
+from cellsift.io.tables.data_rows import check_alignment, float_positions, numeric_columns
 from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.ids import clean_ids, without_formula_guard
+from cellsift.io.tables.ids import clean_ids
 from cellsift.io.tables.layouts import with_meaning
 from cellsift.io.tables.numbers import scaled, tidy
 from cellsift.io.tables.sheets import LINE, TOTALS
@@ -25,6 +26,7 @@ from cellsift.io.tables.voltages import MAX_VOLTAGE_V
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
 _NO_VOLTAGE = r"(?i)^\W*(dead|flat|zero|no volt(s|age)|tot|morte?|muerta)\W*$"  # as people write 0 V
 _MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal capacity, so a larger SOH is in percent
+_RISING_ROWS = 12  # our own choice: a time that rises over so many rows is a log's
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
@@ -42,7 +44,7 @@ def _numbers_the_rows_of_a_log(table: TableStructure) -> bool:
         return False
     for i, header in enumerate(table.headers):
         if (match := TRACE.match(header)) and match.role in ("time_s", "step_time_s"):
-            fields = [row[i].replace(",", ".") for row in table.sample(12) if len(row) > i and row[i].strip()]
+            fields = [text.replace(",", ".") for text in table.sample_of(i, _RISING_ROWS)]
             times = [[float(part) for part in re.findall(r"\d+\.?\d*", text)] for text in fields]
             if times and times == sorted(times) and times[0] != times[-1]:
                 return True
@@ -64,7 +66,7 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     texts = {role: column for role, column in table.columns.items() if role not in numbers and role != "cell_id"}
     declared = {column.position for column in table.columns.values()} | set(table.meanings)
     positions = [i for i, header in enumerate(table.headers) if header.strip() or i in declared]
-    as_floats = () if context.options.decimal == "," else [column.position for column in numbers.values()]
+    as_floats = float_positions(numbers, context)
     known, other = [], []
     for block in table.sheet.blocks(table.first_row, len(table.headers), positions, as_floats, context):
         block = _with_ids(block, table, context)
@@ -143,7 +145,7 @@ def _other_columns(block: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
     """The columns that have a header but no role. A repeated header gains `_`."""
     columns: dict[str, pl.Series] = {}
     for position in table.unused_positions():
-        name = without_formula_guard(pl.Series([table.headers[position].strip()]))[0]
+        name = header_without_guard(table.headers[position].strip())
         if meaning := table.meanings.get(position):
             name = with_meaning(name or f"column {position + 1}", meaning)
         if name:

@@ -26,6 +26,7 @@ _RELAXING_ROWS = 20  # after a rest of fewer rows, the voltage may still be reco
 _LEAP_SHARE = 0.1  # of the peak current: a smaller change hardly moves the voltage
 _CLEAR_SIGMAS = 5  # a majority of leaps is clear if it is so many standard deviations beyond the toss of a coin
 _REVERSAL_SHARE = 0.12  # of the voltage, about 0.5 V: a lighter load does not bring so much back
+_RUN_SAMPLES = 500  # enough to show the shape of a run
 _SET_SIGN = "Check it, and set {@read.current_sign}"
 
 
@@ -159,7 +160,7 @@ def _hides_reversal(voltage_v: Array, runs: _Runs) -> bool:
     if not len(runs.first):
         return False
     run = (runs.last - runs.first).argmax()
-    run_v = voltage_v[runs.first[run] : runs.last[run] + 1 : 1 + (runs.last[run] - runs.first[run]) // 500]
+    run_v = voltage_v[runs.first[run] : runs.last[run] + 1 : 1 + (runs.last[run] - runs.first[run]) // _RUN_SAMPLES]
     rise_v, fall_v = (run_v - np.minimum.accumulate(run_v)).max(), (np.maximum.accumulate(run_v) - run_v).max()
     return bool(min(rise_v, fall_v) > _REVERSAL_SHARE * run_v.max())
 

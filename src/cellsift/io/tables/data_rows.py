@@ -78,10 +78,10 @@ def read_rows(
     """
     sample = table.sample(8)
     texts = {role: column for role, column in columns.items() if column.units is None}
-    times = {role: column for role, column in columns.items() if _holds_times(sample, column)}
+    times = {role: column for role, column in columns.items() if holds_times(sample, column)}
     numbers = {role: column for role, column in columns.items() if role not in texts and role not in times}
     wanted = {column.position for column in columns.values()} | set(range(table.indent))
-    as_floats = () if context.options.decimal == "," else {column.position for column in numbers.values()}
+    as_floats = float_positions(numbers, context)
     parts: list[DataRows] = []
     dropped, first_fault = 0, dict[str, object]()
     for block in table.sheet.blocks(table.first_row, len(table.headers), wanted, as_floats, context, log=True):
@@ -124,6 +124,11 @@ def read_rows(
     return parts[0] if len(parts) == 1 else _concatenated(parts)
 
 
+def float_positions(numbers: Mapping[str, Column], context: ReadContext) -> set[int]:
+    """The columns that a sheet may give as floats: none if the user has said that a point is no decimal mark."""
+    return set() if context.options.decimal == "," else {column.position for column in numbers.values()}
+
+
 def numeric_columns(
     block: pl.DataFrame, columns: Mapping[str, Column], table: TableStructure, context: ReadContext
 ) -> dict[str, pl.Series]:
@@ -154,7 +159,7 @@ def check_alignment(block: pl.DataFrame, table: TableStructure) -> None:
         raise InputError("too-many-fields", cause, remedy + " the missing name", **table.locate(lines[0]))
 
 
-def _holds_times(sample: Sequence[Sequence[str]], column: Column) -> bool:
+def holds_times(sample: Sequence[Sequence[str]], column: Column) -> bool:
     """Whether a column of time is mostly written as durations or dates, and not as plain numbers."""
     if "s" not in (column.units or ()):
         return False

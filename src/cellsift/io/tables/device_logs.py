@@ -20,19 +20,18 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
-from cellsift.io.tables import clocks
+from cellsift.io.tables.bms_columns import CLAIM_UNITS, claims_in
 from cellsift.io.tables.confidence import MARK_CONFIDENCE, signature_confidence
 from cellsift.io.tables.contents import opening, sheets_of, text_of
-from cellsift.io.tables.data_rows import check_alignment, numeric_columns
+from cellsift.io.tables.data_rows import check_alignment, float_positions, holds_times, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.refusals import no_table_error
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
-from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table
+from cellsift.io.tables.structure import SAMPLE_ROWS, Column, TableStructure, TableType, find_table
 from cellsift.io.tables.table_format import TableFormat
 from cellsift.io.tables.temperatures import READING_RANGE_C
-from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELSIUS, NUMBER, PERCENT, TRACE, VOLTS
+from cellsift.io.tables.vocabularies import CELSIUS, NUMBER, TRACE, VOLTS
 
-_CLAIMS = {"soc_pct": PERCENT, "soh_pct": PERCENT, "capacity_ah": AMPERE_HOURS}
 _TIMES = ("time_s", "clock")
 _PLAIN = {  # the headers of the plain table
     "time_s": "Time (s)",
@@ -46,7 +45,7 @@ _PLAIN = {  # the headers of the plain table
     "temperature_c": "Temperature (°C)",
 }
 _OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
-_MIN_CELL_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
+_MIN_SCALED_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
 _ONE_CELL_RATIO = 1.5  # our own choice: halfway between a pack of one cell and one of two
 # Our own choice: the voltage contradicts the declared sign if its changes and the current's correlate below this.
 _CONTRARY_CORRELATION = -0.5
@@ -126,8 +125,7 @@ class DeviceLog:
         for rows in channels:
             channel = context.copy()
             if len(channels) > 1:
-                number = str(rows["channel"][0]).strip("$ ")
-                channel.labels = context.labels.of(f"{context.labels.cell_id}-ch{number}")
+                channel.labels = context.labels.of_channel(str(rows["channel"][0]).strip("$ "))
             yield from self._records(rows, columns, source.path, channel)
 
     @cached_property
@@ -141,7 +139,7 @@ class DeviceLog:
             has_voltage = "voltage_v" in table.columns or _matching(self.cells, table)
             return ["time"] * (not table.columns_for(*_TIMES)) + ["voltage"] * (not has_voltage)
 
-        units = {role: entry.units for role, entry in TRACE.roles.items()} | _CLAIMS
+        units = {role: entry.units for role, entry in TRACE.roles.items()} | CLAIM_UNITS
         roles = {role: Role(names, units.get(role, NUMBER)) for role, names in self.columns.items()}
         return TableType(f"a log of {self.name}", Vocabulary(roles), missing)
 
@@ -167,8 +165,7 @@ class DeviceLog:
         """Every column to read. Of two with the same header, it is the first."""
         columns = dict(table.columns)
         if columns.keys() >= set(_TIMES):  # the first is finer, if it is filled in
-            filled = any("".join(row[columns["time_s"].position :][:1]).strip() for row in table.sample(8))
-            del columns["clock" if filled else "time_s"]
+            del columns["clock" if table.sample_of(columns["time_s"].position) else "time_s"]
         cells = _matching(self.cells, table).items()
         for i, found in sorted(cells, key=lambda cell: int(re.sub(r"\D", "", cell[1][1]))):
             columns.setdefault(f"cell {' '.join(found[1].split())}", Column(i, found[0], VOLTS))
@@ -176,13 +173,13 @@ class DeviceLog:
             columns[f"sensor {i}"] = Column(i, found[0], CELSIUS)
         families = {"cell": "cells", "sensor": "temperatures"}
         scales = {role: self.scales.get(families.get(role.split()[0], role), 1.0) for role in columns}
-        return {role: replace(column, sign=scales[role]) for role, column in columns.items()}  # `sign` is a factor
+        return {role: replace(column, scale=scales[role]) for role, column in columns.items()}
 
     def _frame(self, table: TableStructure, columns: Mapping[str, Column], context: ReadContext) -> pl.DataFrame:
         """The columns by role, in cellsift's units and with the hottest sensor as `temperature_c`."""
-        stamped = {role for role in _TIMES if role in columns and _holds_dates(table, columns[role])}
+        stamped = {role for role in _TIMES if role in columns and holds_times(table.sample(SAMPLE_ROWS), columns[role])}
         numbers = {role: column for role, column in columns.items() if column.units is not None and role not in stamped}
-        floats = () if context.options.decimal == "," else {column.position for column in numbers.values()}
+        floats = float_positions(numbers, context)
         wanted = {column.position for column in columns.values()}
         sensors = [pl.col(role) for role in columns if role.startswith("sensor ")]
         parts = []
@@ -203,7 +200,7 @@ class DeviceLog:
         if pattern := context.options.cells:
             cells = [role for role in cells if re.fullmatch(pattern, columns[role].header)] or cells
         highest_v = [rows.select(pl.col(role).max().fill_null(0)).item() for role in cells]
-        if 0 < max(highest_v, default=0) < _MIN_CELL_V:
+        if 0 < max(highest_v, default=0) < _MIN_SCALED_V:
             cause = "its cells' voltages are not in the unit that {device} writes"
             raise InputError("edited-log", cause, "Use the file as the device wrote it", device=self.name)
         if not (self.charger and "voltage_v" in columns) or pattern:
@@ -220,7 +217,7 @@ class DeviceLog:
     ) -> Iterator[Record]:
         """One channel's log: a string, or a trace if only one cell is connected or none has a lead of its own."""
         cells = self._cells_in_use(rows, columns, context)
-        headers = {role: str(column) for role, column in columns.items() if role in TRACE.roles or role in _CLAIMS}
+        headers = {role: str(column) for role, column in columns.items() if role in TRACE.roles or role in CLAIM_UNITS}
         if sensors := [column.header for role, column in columns.items() if role.startswith("sensor ")]:
             headers["temperature_c"] = sensors[0] if len(sensors) == 1 else f"the hottest of {len(sensors)} sensors"
         prefix = f"{context.labels.cell_id}-" if self.charger else ""
@@ -260,14 +257,9 @@ def _matching(pattern: str, table: TableStructure) -> dict[int, re.Match[str]]:
     return {i: found for i, header in headers if (found := re.fullmatch(pattern, header.strip(), re.IGNORECASE))}
 
 
-def _holds_dates(table: TableStructure, column: Column) -> bool:
-    return any(clocks.looks_like_time(row[column.position]) for row in table.sample(8) if len(row) > column.position)
-
-
 def _claims(rows: pl.DataFrame) -> BmsClaims:
-    """The last figures that were logged. A BMS that did not answer is logged as zero."""
-    logged = {role: rows[role].fill_nan(None).drop_nulls() for role in _CLAIMS if role in rows.columns}
-    return BmsClaims(**{role: kept[-1] for role, values in logged.items() if len(kept := values.filter(values > 0))})
+    """A BMS that did not answer is logged as zero, so here not even an SOC of zero counts."""
+    return claims_in({role: rows[role].replace(0, None).to_numpy() for role in CLAIM_UNITS if role in rows.columns})
 
 
 def _check_sign(log: Trace | StringLog, remarks: Remarks) -> None:

@@ -22,7 +22,7 @@ from cellsift.io.tables.traces import TRACES
 
 _SPECTRUM_ROLES = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
 _TRACE_ROLES = ("time_s", "current_a", "voltage_v")
-_MIN_CELL_V, _MAX_CELL_V = 2, 4.5  # the working range of lithium-ion cells
+_MIN_WORKING_V, _MAX_WORKING_V = 2, 4.5  # the working range of lithium-ion cells
 _MIN_RISING_SHARE = 0.8  # a column of time rises in most rows, though a coarse clock may repeat itself
 _MIN_ONE_WAY_SHARE = 0.9  # a sweep goes one way, except where the next one starts
 _MAX_UNEVENNESS = 0.3  # steps are even if they typically differ from their median by less than this share
@@ -78,7 +78,7 @@ def _roles_from_values(values: Array, positions: list[int], remarks: Remarks) ->
             remarks.note("there is no header; the columns were read as frequency, real part and imaginary part")
             return SPECTRA, dict(zip(_SPECTRUM_ROLES, positions, strict=True))
         rises = np.diff(values, axis=0)
-        is_voltage = ((values > _MIN_CELL_V) & (values < _MAX_CELL_V)).all(axis=0) & rises.any(axis=0)
+        is_voltage = ((values > _MIN_WORKING_V) & (values < _MAX_WORKING_V)).all(axis=0) & rises.any(axis=0)
         is_time = ~is_voltage & (rises >= 0).all(axis=0) & ((rises > 0).mean(axis=0) > _MIN_RISING_SHARE)
         if is_voltage.sum() == is_time.sum() == 1:
             found = [positions[chosen.argmax()] for chosen in (is_time, ~is_time & ~is_voltage, is_voltage)]

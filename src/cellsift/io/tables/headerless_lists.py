@@ -12,8 +12,8 @@ from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.structure import TableStructure, headerless_structure
 from cellsift.io.tables.vocabularies import CELLS
 
-_FEWEST_ROWS = 3  # our own choice: fewer bare numbers may be anything
-_CELL_V = (2.4, 4.35)  # our own choice: a column that stays within this may as well hold rest voltages
+_MIN_ROWS = 3  # our own choice: fewer bare numbers may be anything
+_REST_RANGE_V = (2.4, 4.35)  # our own choice: a column that stays within this may as well hold rest voltages
 
 
 def numbered_roles(options: ReadOptions) -> dict[str, int]:
@@ -49,7 +49,7 @@ def bare_capacities(sheets: Sequence[Sheet], context: ReadContext) -> list[Table
     named = CELLS.match(rows[0][1]) if rows else None
     body = [text for _, text in rows[bool(named) :]]
     quantities = [is_quantity(text) and text.count(",") < 2 for text in body]
-    if len(body) < _FEWEST_ROWS or not quantities[0] or 2 * sum(quantities) <= len(body):
+    if len(body) < _MIN_ROWS or not quantities[0] or 2 * sum(quantities) <= len(body):
         return []  # a stray word further down is refused later, with its line
     if (named and named.role != "capacity_ah") or any(len(row) > 1 for row in sheet.head()):
         return []
@@ -61,7 +61,7 @@ def bare_capacities(sheets: Sequence[Sheet], context: ReadContext) -> list[Table
         column = replace(column, header=rows[0][1], unit=column.unit or named.unit)
         return [replace(table, headers=(column.header,), columns={"capacity_ah": column})]
     numbers = [float(text.replace(",", ".")) for text in body if is_number(text) and text.count(".") < 2]
-    if numbers and 2 * sum(_CELL_V[0] < number < _CELL_V[1] for number in numbers) > len(numbers):
+    if numbers and 2 * sum(_REST_RANGE_V[0] < number < _REST_RANGE_V[1] for number in numbers) > len(numbers):
         cause = "it is one column of numbers without a header, which may be capacities in Ah or voltages"
         raise InputError("no-header", cause, "If they are capacities, write capacity_ah above them")
     context.warn("columns-guessed", "there is no header; its one column was read as capacities")

@@ -7,15 +7,11 @@ import polars as pl
 
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
+from cellsift.io.formula_guard import without_formula_guard
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.structure import TableStructure
 
 _SCIENTIFIC_NOTATION = r"^\d(?:[.,]\d+)?[eE]\+\d+$|^\d\.\d+[eE]\d\d$"
-
-
-def without_formula_guard(text: pl.Series) -> pl.Series:
-    """The text without the `'` that cellsift puts before anything that a spreadsheet would run as a formula."""
-    return text.str.replace(r"^'('*[=+\-@\t\r])", "$1")
 
 
 def clean_ids(text: pl.Series, lines: pl.Series, table: TableStructure, remarks: Remarks) -> pl.Series:

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from cellsift.io.tables.clocks import are_stamps
 from cellsift.io.tables.numbers import is_number
-from cellsift.io.tables.structure import Column, TableStructure
+from cellsift.io.tables.structure import SAMPLE_ROWS, Column, TableStructure
 from cellsift.io.tables.vocabularies import CELLS, SECONDS
 
 TIMES = ("time_s", "step_time_s", "clock")
 _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
-_SAMPLE_ROWS = 30  # our own choice: enough for a coarse clock to move
+_UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 
 
 def with_unnamed_clock(table: TableStructure) -> TableStructure:
@@ -20,9 +20,9 @@ def with_unnamed_clock(table: TableStructure) -> TableStructure:
         return table
     first = next(iter(table.sample(1)), ())
     for i in table.unused_positions():
-        if i >= len(first) or len(first[i]) < 10:  # the digits of a Unix time
+        if i >= len(first) or len(first[i]) < _UNIX_TIME_DIGITS:
             continue
-        if are_stamps([row[i] for row in table.sample(_SAMPLE_ROWS) if len(row) > i and row[i].strip()]):
+        if are_stamps(table.sample_of(i)):
             return replace(table, columns={**table.columns, "clock": Column(i, table.headers[i], SECONDS)})
     return table
 
@@ -33,7 +33,7 @@ def may_lack_current(table: TableStructure) -> bool:
     if _lists_cells(table) or any(_CURRENT.search(name) and not _NOT_THE_STRINGS.search(name) for name in unused):
         return False
     times = [column.position for column in table.columns_for(*TIMES).values()]
-    return len({tuple(row[i] for i in times) for row in table.sample(_SAMPLE_ROWS) if len(row) > max(times)}) > 1
+    return len({tuple(row[i] for i in times) for row in table.sample(SAMPLE_ROWS) if len(row) > max(times)}) > 1
 
 
 def _lists_cells(table: TableStructure) -> bool:

@@ -18,7 +18,6 @@ _PACK = re.compile(
     r"(?:batterypack|pack|string|bank|rack|bms|module|battery|slave|device)"
     r"(id|no|nr|num|number|index|name|addr|address|sn|serial)?|(address|addr)"
 )
-_SAMPLE_ROWS = 30  # our own choice: enough to tell names from numbers
 
 
 def pack_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str, Column]:
@@ -26,7 +25,7 @@ def pack_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str
     named = [(i, found) for i in table.unused_positions() if (found := _PACK.fullmatch(name_key(table.headers[i])))]
     columns: dict[str, Column] = {}
     for i, found in named if cells else ():
-        fields = [row[i] for row in table.sample(_SAMPLE_ROWS) if len(row) > i and row[i].strip()]
+        fields = table.sample_of(i)
         if found.lastindex or (fields and not any(map(is_quantity, fields))):
             columns[f"pack {i}"] = Column(i, table.headers[i])
         elif not table.unit_row.get(i, "").strip():

@@ -7,6 +7,7 @@ from contextlib import suppress
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.tables.clocks import looks_like_time
+from cellsift.io.tables.log_headers import TIMES
 from cellsift.io.tables.numbers import is_number
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.string_columns import string_columns
@@ -61,7 +62,7 @@ def may_be_log(table: TableStructure) -> bool:
     unknown = ({row[i].strip() for row in rows} for i in table.unused_positions())
     if any(len(texts) == len(rows) and not any(is_number(t) or looks_like_time(t) for t in texts) for texts in unknown):
         return False  # a column of names, each in one row
-    timed = bool(roles & {"time_s", "step_time_s", "clock"})
+    timed = bool(roles.intersection(TIMES))
     if has_results or "soh_pct" in table.columns:
         return timed and ("current_a" in roles or "u2_v" in table.columns or (not has_results and "voltage_v" in roles))
     return True

@@ -26,6 +26,7 @@ _LONG = Vocabulary({
 })  # fmt: skip
 _LONG_TABLES = TableType("a long table", _LONG, lambda table: sorted({"time", "sensor", "value"} - {*table.columns}))
 _TITLE_ROWS = 10  # our own choice: exports of databases have a few lines of annotations at most
+_SAMPLE_ROWS = 3  # our own choice: few, since every log is searched for lists
 _MAX_FIELDS = 100_000_000  # our own choice: a wider table would take over a gigabyte
 _VOLTAGE = r"\d+\.\d+|\d{4}"  # in volts or millivolts
 _LIST = re.compile(rf"\s*[\[({{]?\s*(?:{_VOLTAGE})(?:\s*[,;| ]\s*[\d.]+)+[,;|]?\s*[\])}}]?\s*")
@@ -37,7 +38,9 @@ def widened(sheet: Sheet, log: TableStructure | None, context: ReadContext) -> S
     if log:
         positions = [i for i in log.unused_positions() if _holds_list(log, i)]
         return _unpacked(log, positions[0], context) if positions else None
-    if (found := find_table(sheet, [_LONG_TABLES], context.options, stop=_TITLE_ROWS)) and found[1].sample(3)[1:]:
+    if (found := find_table(sheet, [_LONG_TABLES], context.options, stop=_TITLE_ROWS)) and found[1].sample(
+        _SAMPLE_ROWS
+    )[1:]:
         return _pivoted(found[1], context)
     for row, headers in enumerate(sheet.head(0, _TITLE_ROWS), 1):
         table = TableStructure(sheet, TRACE, tuple(headers), row, {})
@@ -51,7 +54,7 @@ def _holds_list(table: TableStructure, position: int) -> bool:
     header = name_key(table.headers[position])
     if not _CELLS.search(header) or re.search("temp|res|bal", header):
         return False
-    return any(_LIST.fullmatch(row[position]) for row in table.sample(3) if len(row) > position)
+    return any(map(_LIST.fullmatch, table.sample_of(position, _SAMPLE_ROWS)))
 
 
 def _unpacked(table: TableStructure, position: int, context: ReadContext) -> Sheet:
@@ -111,7 +114,7 @@ def _pivoted(table: TableStructure, context: ReadContext) -> Sheet | None:
 
 
 def _seconds(rows: pl.DataFrame, column: Column, table: TableStructure, context: ReadContext) -> Array:
-    if any(map(clocks.looks_like_time, column.fields(rows).drop_nulls().head(3))):
+    if any(map(clocks.looks_like_time, column.fields(rows).drop_nulls().head(_SAMPLE_ROWS))):
         return timeline.date_seconds(clocks.parse_times(column.fields(rows)), context)
     return clocks.stamps_s(numeric_columns(rows, {"time": column}, table, context)["time"].to_numpy())
 

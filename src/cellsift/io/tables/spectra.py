@@ -84,7 +84,7 @@ def _sweeps(rows: DataRows, indices: Indices) -> Iterator[Indices]:
     groups = [indices]
     for role in ("temperature_c", "soc_pct"):
         if role in rows.numbers:
-            values = np.nan_to_num(rows.numbers[role], nan=-999)
+            values = np.nan_to_num(rows.numbers[role], nan=-np.inf)
             split = [group[values[group] == level] for group in groups for level in np.unique(values[group])]
             sweep_points = len(np.unique(rows.numbers["frequency_hz"][indices]))
             # A measured temperature wanders, and would cut a sweep into pieces. A set one does not.

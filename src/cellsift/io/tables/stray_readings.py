@@ -6,7 +6,7 @@ The thresholds are our own choice, for the reason beside each.
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array, Indices, thinned
 from cellsift.io.remarks import Remarks
 
 _MIN_ROWS = 10  # fewer do not show what is usual
@@ -22,6 +22,7 @@ _SPIKE_SHARE = 0.04  # of the voltage, about 0.15 V: no cell goes so far and bac
 _SMOOTH_SHARE = 0.25  # of a spike: around the knee of a curve the neighbours differ by more
 _MAX_CHARGED_V = 4.5  # above any lithium-ion cell's limit of charge
 _SAME_CURRENT_SHARE = 0.05  # a regulated current stays within this
+_SAMPLE_ROWS = 20  # enough to show the size of the voltage
 _BLOCK_VALUES = 1 << 16  # so many stay in the processor's cache
 _CAUSE = (
     "a stray {what} in {rows:#row}, first {value:g} {unit} at {time_s:,.0f} s, does not show in the {other}, and was"
@@ -54,7 +55,7 @@ def without_stray_currents(time_s: Array, current_a: Array, voltage_v: Array, re
 
 def _lone_currents(current_a: Array) -> Indices:
     """The rows whose current leaps out of a steady load, or far beyond all that the log holds for two rows."""
-    sample_a = np.abs(current_a[:: max(1, len(current_a) // 200)])
+    sample_a = np.abs(thinned(current_a))
     usual_a = float(np.minimum(sample_a[1:], sample_a[:-1]).max())
     rows = _jumps(current_a, max(_JUMP_SHARE * usual_a, _MIN_STRAY_A))[0]
     if not len(rows):
@@ -86,7 +87,7 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
     if len(time_s) < _MIN_ROWS:
         return voltage_v
     cells_v = voltage_v.reshape(len(time_s), -1)
-    sample_v = cells_v[:: max(1, len(cells_v) // 20)].ravel()
+    sample_v = thinned(cells_v, _SAMPLE_ROWS).ravel()
     if not len(sample_v := np.sort(sample_v[sample_v > 0])):
         return voltage_v
     rows, cells = _jumps(cells_v, _SPIKE_SHARE * float(sample_v[len(sample_v) // 2]))

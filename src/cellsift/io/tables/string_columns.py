@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from statistics import median, median_low
 
 from cellsift.core.errors import InputError
+from cellsift.io.formula_guard import header_without_guard
 from cellsift.io.remarks import Remarks
 from cellsift.io.tables.headers import name_key, normalised, splits, unit_key
 from cellsift.io.tables.sheets import HEAD_ROWS
@@ -36,6 +37,7 @@ _MAX_MODULE_V = 60  # a string is made of cells or of modules
 _LOOKALIKE = 0.15  # a column within this share of the cells' voltage may be one of them
 _CERTAIN_CELLS = 4  # so many columns of like voltage are a string, whatever the main voltage is
 _MAX_REMAINDER = 0.15  # with fewer, the main voltage must be a whole number of cells, to within this share of one
+_SAMPLE_ROWS = 15  # enough for a column's median
 
 
 def string_columns(table: TableStructure) -> dict[str, Column]:
@@ -43,7 +45,7 @@ def string_columns(table: TableStructure) -> dict[str, Column]:
     cells = _declared_cells(table) or _likely_cells(table)
     by_id: dict[str, Column] = {}
     for column in cells:
-        if (cell_id := re.sub(r"^'(?='*[=+\-@])", "", column.header)) in by_id:
+        if (cell_id := header_without_guard(column.header)) in by_id:
             remedy = "Give each cell's voltage a header of its own"
             raise InputError("repeated-cell-column", "two columns are named {id:quoted}", remedy, id=cell_id)
         by_id[cell_id] = column
@@ -162,7 +164,7 @@ def _as_voltage(table: TableStructure, position: int) -> Column:
 
 def _typical_values(table: TableStructure, positions: list[int]) -> dict[int, float]:
     """Each column's median positive number in the first rows, as written; 0 if there is none."""
-    rows, typical = table.sample(15), {}
+    rows, typical = table.sample(_SAMPLE_ROWS), {}
     if not all(any(row[i].strip() for row in rows if len(row) > i) for i in positions):
         rows = table.sample(HEAD_ROWS)  # a sparse log takes many rows to name every cell
     for i in positions:
@@ -189,7 +191,7 @@ def _check_no_cell_is_lost(table: TableStructure, median_v: float, last_is_plaus
         if MIN_LIKE_RATIO * median_v < value < MAX_LIKE_RATIO * median_v:
             cause = "column {column} holds a cell's voltage, but has no header"
             raise InputError("nameless-cell", cause, "Name its cell, or remove the column", column=position + 1)
-    width = max(map(len, table.sample(15)), default=0)
+    width = max(map(len, table.sample(_SAMPLE_ROWS)), default=0)
     beyond_v = _typical_volts(table, list(range(len(table.headers), width))).values()
     if table.sheet.delimiter != "," and any(
         MIN_LIKE_RATIO * median_v < v < MAX_LIKE_RATIO * median_v for v in beyond_v

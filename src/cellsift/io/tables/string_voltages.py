@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, thinned
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import median_cell_v
@@ -21,7 +21,7 @@ from cellsift.io.tables.voltages import (
 _MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
 # The cells add up if they are within half a cell, or within a pack sensor's error, of the pack.
 _SUM_CELLS, _SUM_SHARE = 0.5, 0.01
-_SAMPLED_ROWS = 2000  # enough for a median
+_SAMPLE_ROWS = 2000  # enough for a median
 
 
 def string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remarks) -> Array:
@@ -35,7 +35,7 @@ def string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remark
     elif holds_millivolts(voltage_v):
         remarks.note("the cells' voltages were read as millivolts")
         voltage_v /= 1000
-    sample = voltage_v[:: max(1, len(voltage_v) // 200)]
+    sample = thinned(voltage_v)
     if not (sample > 0).any():
         raise InputError("no-cell-voltage", "no cell's column holds a voltage", "Check the export")
     median_v = float(np.median(sample[sample > 0]))
@@ -52,11 +52,10 @@ def string_voltages(rows: DataRows, cells: Mapping[str, Column], remarks: Remark
 
 def cells_in_use(names: list[str], voltage_v: Array, pack_v: Array | None, context: ReadContext) -> int:
     """How many of the columns are cells, and not unused slots at the end. Warns unless they add up to the pack."""
-    every = max(1, len(voltage_v) // _SAMPLED_ROWS)
     used = len(names)
     while used > 2 and not context.options.cells and np.isnan(voltage_v[:, used - 1]).all():
         used -= 1
-    in_pack = None if pack_v is None else _cells_in_pack(voltage_v[::every, :used], pack_v[::every])
+    in_pack = None if pack_v is None else _cells_in_pack(voltage_v[:, :used], pack_v)
     tolerance = max(_SUM_CELLS, _SUM_SHARE * used)
     # One silent column may as well be a dead sensor. So are those that the pack's voltage needs.
     if in_pack is None:
@@ -76,6 +75,7 @@ def cells_in_use(names: list[str], voltage_v: Array, pack_v: Array | None, conte
 
 def _cells_in_pack(voltage_v: Array, pack_v: Array) -> float | None:
     """The pack's voltage as a number of these cells; None if it was never logged."""
+    voltage_v, pack_v = thinned(voltage_v, _SAMPLE_ROWS), thinned(pack_v, _SAMPLE_ROWS)
     median_v = median_cell_v(voltage_v)
     mean_v = np.where(np.isnan(voltage_v), median_v[:, None], voltage_v).mean(axis=1)
     if not len(ratios := (pack_v / mean_v)[(pack_v > 0) & (mean_v > 0)]):

@@ -19,6 +19,8 @@ from cellsift.io.tables.layouts import layout_of, with_layout
 from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.sheets import HEAD_ROWS, Sheet
 
+SAMPLE_ROWS = 30  # our own choice: enough to tell names from numbers, and for a coarse clock to move
+
 
 @dataclass(frozen=True)
 class Column:
@@ -28,12 +30,12 @@ class Column:
     header: str
     units: Units | None = None  # all that its role allows; None for a column of text
     unit: str | None = None  # None where the file does not say
-    sign: float = 1.0  # -1 under a header such as -Im(Z)
+    scale: float = 1.0  # -1 under a header such as -Im(Z); or the step in which a known device counts
 
     @property
     def factor(self) -> float:
         """What to multiply its values by, to get the unit in the role's name."""
-        return self.sign * (self.units[self.unit] if self.units and self.unit else 1.0)
+        return self.scale * (self.units[self.unit] if self.units and self.unit else 1.0)
 
     def fields(self, block: pl.DataFrame) -> pl.Series:
         """This column's fields in a block of rows from `Sheet.blocks`."""
@@ -62,6 +64,10 @@ class TableStructure:
         """The first rows of data, as text."""
         head = self.sheet.head(self.first_row, self.first_row + rows)
         return [row for row in head if not "".join(row[: self.indent]).strip()]
+
+    def sample_of(self, position: int, rows: int = SAMPLE_ROWS) -> list[str]:
+        """The fields of one column in the first rows, without the empty ones."""
+        return [row[position] for row in self.sample(rows) if len(row) > position and row[position].strip()]
 
     def columns_for(self, *roles: str) -> dict[str, Column]:
         """The columns for those of these roles that the table has."""

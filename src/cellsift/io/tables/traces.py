@@ -58,7 +58,7 @@ def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace |
     for number, columns in channels.items():
         channel = context.copy()
         if len(channels) > 1:
-            channel.labels = context.labels.of(f"{context.labels.cell_id}-ch{number}")
+            channel.labels = context.labels.of_channel(number)
         shared = table.columns_for(*TIMES, "temperature_c")  # unless the channel has its own
         yield from _read_log(replace(table, columns=shared | columns, alternatives={}), {}, channel)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, thinned
 from cellsift.io.remarks import Remarks
 
 MIN_CELL_V, MAX_CELL_V = 1.5, 5.5  # wider than any chemistry's range, and below two cells in series
@@ -12,7 +12,7 @@ MAX_VOLTAGE_V = 1000  # no cell or module has more, so a larger number is in mil
 
 def holds_millivolts(voltage: Array) -> bool:
     """Whether the median reading is too large to be in volts."""
-    sample = voltage[:: max(1, len(voltage) // 200)]
+    sample = thinned(voltage)
     sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
     return bool(len(sample) and np.sort(sample)[len(sample) // 2] > MAX_VOLTAGE_V)
 

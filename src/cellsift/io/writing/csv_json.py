@@ -10,19 +10,13 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-
-def _with_formula_guard(text: pl.Expr) -> pl.Expr:
-    """The text with a `'` before anything that a spreadsheet would run as a formula.
-
-    Text that starts with such a `'` already gets a second one, so that reading it back gives the original.
-    """
-    return text.str.replace(r"^('*[=+\-@\t\r])", "'$1")
+from cellsift.io.formula_guard import with_formula_guard
 
 
 def write_csv(table: pl.DataFrame, file: IO[bytes], *, bom: bool = True, header: bool = True) -> None:
     """Write the table as UTF-8 with a byte-order mark, which Excel needs to recognise that encoding."""
-    names = pl.select(_with_formula_guard(pl.lit(pl.Series(table.columns, dtype=pl.String)))).to_series()
-    safe = table.with_columns(_with_formula_guard(pl.col(pl.String)))
+    names = pl.select(with_formula_guard(pl.lit(pl.Series(table.columns, dtype=pl.String)))).to_series()
+    safe = table.with_columns(with_formula_guard(pl.col(pl.String)))
     safe.rename(dict(zip(table.columns, names, strict=True))).write_csv(file, include_bom=bom, include_header=header)
 
 

@@ -13,6 +13,7 @@ import polars as pl
 
 _SHEET = "xl/worksheets/sheet1.xml"
 _ROUTE_COLOURS = {"reuse": "#D9EFE3", "retest": "#FFF1CC", "recycle": "#E3E6EA", "quarantine": "#F9D9D6"}
+_MEASURED_ROWS, _MAX_WIDTH_CHARS = 200, 40  # our own choice: a column fits its first fields, but not a long note
 _MAX_CHARACTERS = 32_767  # Excel's limit for a field
 # What XML cannot hold is written as _xHHHH_ (ECMA-376, ST_Xstring).
 _UNWRITABLE = (*range(9), *range(11, 32), 0xFFFE, 0xFFFF)
@@ -46,8 +47,8 @@ def _empty_workbook(table: pl.DataFrame, sheet_name: str) -> io.BytesIO:
         text, bold = book.add_format({"num_format": "@"}), book.add_format({"bold": True, "bottom": 1})
         sheet.write_blank(1, 0, None, text)  # only to learn the style's number
         for column, (name, dtype) in enumerate(table.schema.items()):
-            longest = table.to_series(column).head(200).alias("").cast(pl.String).str.len_chars().max()
-            width = max(len(name) + 4, min(longest, 40) + 1 if isinstance(longest, int) else 0)
+            longest = table.to_series(column).head(_MEASURED_ROWS).alias("").cast(pl.String).str.len_chars().max()
+            width = max(len(name) + 4, min(longest, _MAX_WIDTH_CHARS) + 1 if isinstance(longest, int) else 0)
             sheet.set_column(column, column, width, None if dtype.is_numeric() else text)
             sheet.write_string(0, column, name, bold)
         sheet.freeze_panes(1, 1)
