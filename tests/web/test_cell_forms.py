@@ -87,3 +87,13 @@ def test_an_edited_address_gives_a_page(shop):
         assert shop.open(address).status == 200
     for address in (f"/cells/{huge}", f"/lots/{huge}", "/packs/0", "/packs/x", "/bench?pack=x", "/packs/1/print/x"):
         assert (shop.open(address).status, "Not found" in shop.open(address).text) == (404, True)
+
+
+def test_taking_a_mark_back_leaves_the_damage_that_a_list_has_noted(shop):
+    marked, noted, *_ = shop.fit_cells()
+    shop.mark(marked)
+    shop.api("PUT", f"{MARCH}/intake", content=f"cell_id,flags\n{noted},damaged\n")
+    shop.screen(MARCH)
+    for cell_id, route in ((marked, "reuse"), (noted, "quarantine")):
+        shop.api("PUT", f"{MARCH}/damaged", json={"cell_id": cell_id, "damaged": False})
+        assert shop.cell(cell_id)["route"] == route

@@ -83,6 +83,11 @@ class Model:
         return f"<Model: {', '.join(filter(None, [self.cell_type, ' and '.join(self.tests), references]))}>"
 
 
+def fitted_model(public: Model) -> model.Model:
+    """What the other packages work with. It is no attribute of `Model`, which would make it public."""
+    return public._fitted
+
+
 def load_model(path: PathLike) -> Model:
     """Load a model file that `screen` or `Model.save` wrote.
 

@@ -171,7 +171,16 @@ ResultT = TypeVar("ResultT", bound=FolderResult)
 def for_interface(result: ResultT, interface: Interface, *, simulated: bool = False) -> ResultT:
     """The result with its messages worded for a shell, and marked if its cells are simulated."""
     result = replace(result, summary=worded(dict(result.summary), interface))
-    return result._as_simulated() if simulated else result
+    return as_simulated(result) if simulated else result
+
+
+def as_simulated(result: ResultT) -> ResultT:
+    return result._as_simulated()
+
+
+def contents_of(result: FolderResult) -> Contents:
+    """The files that `write` would write, but for summary.json."""
+    return result._contents()
 
 
 def cells_of(given: "Inputs | FolderResult | Iterable[FolderResult] | None") -> list[Input]:

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
-from cellsift.api.load_model import Model
-from cellsift.api.results import FolderResult
+from cellsift.api.load_model import Model, fitted_model
+from cellsift.api.results import FolderResult, as_simulated
 from cellsift.api.suggest import to_fill_in
 from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, PathLike, load_settings
@@ -65,7 +65,7 @@ class Screening(FolderResult):
         if self.model is None or not self.summary["model"]["fitted"]:
             return marked
         summary = {**marked.summary, "model": self.summary["model"] | {"simulated": True}}
-        return replace(marked, summary=summary, model=Model(replace(self.model._fitted, simulated=True)))
+        return replace(marked, summary=summary, model=Model(replace(fitted_model(self.model), simulated=True)))
 
     def _headline(self) -> str:
         counts = self.summary["counts"]
@@ -88,13 +88,19 @@ class Screening(FolderResult):
         others: dict[str, Callable[[], bytes]] = {}
         if self.cells.height < _MAX_WORKBOOK_ROWS:
             others["cells.xlsx"] = partial(workbook_bytes, self.cells, "cells")
-        if self.model and self.summary["model"]["fitted"] and can_be_stored(self.model._fitted):
-            others[MODEL_FILE] = partial(model_bytes, self.model._fitted)
+        if self.model and self.summary["model"]["fitted"] and can_be_stored(fitted_model(self.model)):
+            others[MODEL_FILE] = partial(model_bytes, fitted_model(self.model))
         return others
 
 
 def plots_of(result: Screening) -> tuple[Plot, ...]:
     return result._extras.plots
+
+
+def cells_and_model_of(result: Screening) -> tuple[Input, bytes | None]:
+    """Its cells with their summary, and its model file if it has one."""
+    model_file = result._others().get(MODEL_FILE)
+    return result._as_input(), model_file() if model_file else None
 
 
 def screen(
@@ -141,7 +147,9 @@ def screen(
         cause, remedy = "{@model} is a {kind}", "Give a result's `model`, or the path of a model file"
         raise UsageError("not-a-path", cause, remedy, kind=type(model).__name__)
     settings, model_files = load_settings(options), [] if isinstance(model, Model) else as_inputs(model, "model")[:1]
-    stored = model._fitted if isinstance(model, Model) else load_model(model_files[0].path) if model_files else None
+    stored = (
+        fitted_model(model) if isinstance(model, Model) else load_model(model_files[0].path) if model_files else None
+    )
     runner = runner_for(settings, progress)
     lot = open_lot(inputs, settings, runner, reference=reference, intake=intake, defaults=model_defaults(stored))
     lot = for_screening(lot)
@@ -172,4 +180,4 @@ def screen(
     summary["channel_hours"] = hours_summary(cells, logged_s, settings.full_test_hours, settings.preparation_hours)
     used = graded.model_to_store() or graded.estimated.model
     result = Screening(summary, paths_of(files), cells, extras, Model(used) if used else None)
-    return result._as_simulated() if any_simulated({file.input.path: file.sha256 for file in lot.files}) else result
+    return as_simulated(result) if any_simulated({file.input.path: file.sha256 for file in lot.files}) else result

@@ -8,7 +8,7 @@ from typing import Any
 
 from cellsift.api.common import summary_of
 from cellsift.api.regroup import Regrouping, in_written_order
-from cellsift.api.results import for_interface
+from cellsift.api.results import contents_of, for_interface
 from cellsift.core.errors import InputError, OutputError
 from cellsift.core.messages import Interface
 from cellsift.core.settings import PathLike
@@ -62,7 +62,7 @@ def deliver_sheet(
     worded, serials = for_interface(result, interface), [pack["serial"] for pack in sheet.summary["packs"]]
     cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
     too_late = OutputError("sheet-not-written", cause, "Write it with {@stock.documents}", serials=serials, path=output)
-    _write_and_commit(Path(output), worded._contents(), worded.summary, commit, too_late, force=force)
+    _write_and_commit(Path(output), contents_of(worded), worded.summary, commit, too_late, force=force)
     return result
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, Unpack
 from cellsift.api.common import runner_for
 from cellsift.api.regroup import Regrouping
 from cellsift.api.results import TableResult, for_interface
-from cellsift.api.screen import MODEL_FILE, Screening
+from cellsift.api.screen import Screening, cells_and_model_of
 from cellsift.api.stock_papers import (
     Documents,
     as_regrouping,
@@ -38,7 +38,7 @@ from cellsift.workspace.opening import open_store
 from cellsift.workspace.packs import pack_named
 from cellsift.workspace.planning import plan_from_stock
 from cellsift.workspace.recording import record_tables
-from cellsift.workspace.results import Results, read_results
+from cellsift.workspace.results import read_results
 from cellsift.workspace.sheets import present_sheet
 from cellsift.workspace.status_changes import set_status
 from cellsift.workspace.store import Database
@@ -96,7 +96,7 @@ class Workspace:
             raise UsageError("bad-option", "{@same_cells} and {@new_cells} contradict each other", "Give one of them")
         said = adding.RecurringIds["SAME_CELLS" if same_cells else "NEW_CELLS" if new_cells else "UNSAID"]
         if isinstance(results, Screening):
-            source, read = self._source, as_results(results)
+            source, read = self._source, read_results(*cells_and_model_of(results))
         else:
             source, read = (item := file_input(Path(results))).given, read_results(item)
         stamp, name = stamp_of(source, operator, date or read.summary.get("created"), note), checked_name(lot)
@@ -341,12 +341,6 @@ def shell_workspace(folder: PathLike, source: str, interface: Interface) -> Work
     workspace = Workspace(folder)
     workspace._source, workspace._interface = source, interface
     return workspace
-
-
-def as_results(result: Screening) -> Results:
-    """The result as the stock takes it."""
-    model_file = result._others().get(MODEL_FILE)
-    return read_results(result._as_input(), model_file() if model_file else None)
 
 
 def _each(names: Names) -> Sequence[str]:

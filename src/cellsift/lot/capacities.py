@@ -8,7 +8,7 @@ from cellsift.lot.matching import matched
 from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities, impossible_warnings
 
 # All of these are our own choices.
-_SAME_CAPACITY = 0.005  # two figures this close differ only by rounding
+SAME_CAPACITY = 0.005  # as a share: two figures this close differ only by rounding
 _SAME_ENTRY = 1e-6  # two figures this close were typed alike
 _SAME_SOH_POINTS = 1
 _SAME_CUTOFF_V = 0.06
@@ -44,7 +44,7 @@ def measured_capacities(
     found, given = (_one_each(rows, warnings) for rows in (in_input, references))
     both = given.join(found, "cell_id").sort("cell_id")
     off = (
-        pl.col(name).sub(pl.col(f"{name}_right")).abs() > _SAME_CAPACITY * pl.col(name)
+        pl.col(name).sub(pl.col(f"{name}_right")).abs() > SAME_CAPACITY * pl.col(name)
         for name in ("capacity_ah", "soh_pct")
     )
     if (clashes := both.filter(pl.any_horizontal(off))).height:
@@ -105,7 +105,7 @@ def _one_each(rows: pl.DataFrame, warnings: list[Message]) -> pl.DataFrame:
     each = lowest_first.group_by("cell_id", maintain_order=True).agg(
         pl.col("capacity_ah", "soh_pct", "cutoff_v", "rate_c", "file", IMPOSSIBLE).drop_nulls().first(),
         listed_batch=pl.first("batch"),
-        differs=pl.any_horizontal(size.max() > (1 + _SAME_CAPACITY) * size.min() for size in (capacity_ah, soh_pct)),
+        differs=pl.any_horizontal(size.max() > (1 + SAME_CAPACITY) * size.min() for size in (capacity_ah, soh_pct)),
     )
     if (twice := each.filter("differs")).height:
         cause = "more than one capacity is given for {cells:some}; the lowest was used"

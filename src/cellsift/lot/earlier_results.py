@@ -3,6 +3,7 @@
 import polars as pl
 
 from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
+from cellsift.lot.capacities import SAME_CAPACITY
 from cellsift.lot.facts import ESTIMATE, IS_MEASURED
 
 _YES = (
@@ -10,7 +11,7 @@ _YES = (
     "wahr", "oui", "vrai", "si", "sí", "是",
 )  # fmt: skip
 CONFIRMED = pl.col("confirmed").str.to_lowercase().str.strip_chars(" .!\ufe0f").is_in(_YES)
-_SAME_VALUE = 0.005  # our own choice: two figures this close differ only by rounding
+_SOH_ROUNDING_POINTS = 0.005  # half of the last digit of an SOH with two decimals
 # The safety checks read their flags by themselves, and classes are found anew.
 _KEPT_FLAGS = [flag.value for flag in Flag if flag not in (*SAFETY_FLAGS, Flag.SMALL_CLASS)]
 
@@ -26,7 +27,7 @@ def with_confirmations(cells: pl.DataFrame, facts: pl.DataFrame, references: pl.
     rows = pl.concat(table.filter(IS_MEASURED, CONFIRMED | doubted) for table in (facts, references))
     rows = rows.join(cells.select("cell_id", used_ah="capacity_ah", used_pct="soh_pct"), "cell_id")
     ratio = pl.coalesce(pl.col("capacity_ah") / pl.col("used_ah"), pl.col("soh_pct") / pl.col("used_pct"))
-    rows = rows.filter((ratio - 1).abs() <= _SAME_VALUE)
+    rows = rows.filter((ratio - 1).abs() <= SAME_CAPACITY)
     confirmed, flagged = (
         pl.col("cell_id").is_in(rows.filter(said)["cell_id"].implode()) for said in (CONFIRMED, doubted)
     )
@@ -56,7 +57,7 @@ def earlier_estimates(facts: pl.DataFrame, cells: pl.DataFrame, *, recalibrated:
     for end in ("", "_low", "_high"):
         capacity_ah, soh_pct = pl.col(f"capacity{end}_ah"), pl.col(f"soh{end}_pct")
         derived_pct = (capacity_ah / per_point_ah).round(3)  # the nominal capacity may have been corrected since
-        differs = (derived_pct - soh_pct).abs() > _SAME_VALUE
+        differs = (derived_pct - soh_pct).abs() > _SOH_ROUNDING_POINTS
         sizes[f"soh{end}_pct"] = pl.when(differs).then(derived_pct).otherwise(soh_pct.fill_null(derived_pct))
         sizes[f"capacity{end}_ah"] = capacity_ah.fill_null((soh_pct * per_point_ah).round_sig_figs(6))
     return rows.select(

@@ -9,8 +9,7 @@ from cellsift.core.wording import quoted
 from cellsift.io.loading import LoadedInputs
 from cellsift.lot.reduction import evidence_of, facts_of
 from cellsift.lot.similar_ids import SPELLING, SimilarIds
-from cellsift.safety.checking import check_safety
-from cellsift.safety.evidence import CellsToCheck
+from cellsift.safety.checking import check_noted
 
 
 def matched(
@@ -54,8 +53,8 @@ def check_stray_hazards(
         pl.col(name).fill_null(pl.lit(lot[name].drop_nulls().mode().min(), lot.schema[name]))
         for name in ("nominal_ah", "chemistry")
     )
-    judged = pl.concat([strays, lot], how="diagonal").with_columns(resistance_mohm=None, resistance_test=None)
-    found = check_safety(evidence, CellsToCheck(judged, limits))
+    judged = pl.concat([strays, lot], how="diagonal")
+    found = check_noted(evidence, judged, limits)
     if (unsafe := judged.with_columns(fault=found.causes).filter(found.unsafe).drop_nulls("file")).is_empty():
         return
     similar = SimilarIds(cells["cell_id"], set(facts_of(noted)["cell_id"]))

@@ -13,9 +13,11 @@ from cellsift import safety
 from cellsift.core.arrays import Columns
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.messages import Message
+from cellsift.core.settings import Safety
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import EVIDENCE, CellsToCheck, Check, Log
 
+QUOTED_FIELD = "'{}' says '{}'"  # a cause, from a header and its field
 _NO_CAUSES = pl.DataFrame(schema={"cell_id": pl.String, "cause": pl.String})
 _MOST_QUOTED = 200  # characters of a note
 _ROUNDING_ERROR = 1e-6  # our own choice: a smaller reading is left over from the arithmetic, and is written as 0
@@ -109,11 +111,17 @@ def check_safety(evidence: pl.DataFrame, to_check: CellsToCheck) -> SafetyFindin
     return SafetyFindings(raised, checked, columns, in_order["cause"])
 
 
+def check_noted(evidence: pl.DataFrame, cells: pl.DataFrame, limits: Safety) -> SafetyFindings:
+    """Judge cells without their fast tests, by what tables note of them. They need `cell_id` and `chemistry`."""
+    unknown = {name: None for name in ("nominal_ah", "resistance_mohm", "resistance_test") if name not in cells}
+    return check_safety(evidence.join(cells, "cell_id", "semi"), CellsToCheck(cells.with_columns(**unknown), limits))
+
+
 def _causes(failed: pl.DataFrame, check: Check) -> pl.DataFrame:
     """For each failed reading, such words as "'Start V' is 0.4 V" or "'Leak' says 'yes'"."""
     number = pl.col("value").round_sig_figs(4).cast(pl.String).str.strip_suffix(".0")
     amount = pl.when(~pl.col("stated") & bool(check.unit)).then(number + f" {check.unit}")
-    quote = pl.format("'{}' says '{}'", "column", pl.col("text").str.head(_MOST_QUOTED))
+    quote = pl.format(QUOTED_FIELD, "column", pl.col("text").str.head(_MOST_QUOTED))
     cause = pl.coalesce(
         pl.format("{} ({})", quote, amount),
         quote,

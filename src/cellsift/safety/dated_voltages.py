@@ -37,6 +37,15 @@ def storage_voltages(rows: CellRows) -> pl.DataFrame:
     return voltages.with_columns(date=days_of(pl.concat(dates), rows)).select(*DATED_VOLTAGES).drop_nulls("voltage_v")
 
 
+def voltages_after_storage(rows: CellRows) -> pl.DataFrame:
+    """A lone column such as "V after 30 days" lacks the voltage before, but the stock may have that."""
+    names = voltage_columns(rows)
+    if len(names) != 1 or not days_stored(rows.header_words(names[0])):
+        return pl.DataFrame()
+    rows.used.add(names[0])
+    return rows.frame.select("cell_id", date=None, voltage_v=voltages_in(rows, names[0])).drop_nulls("voltage_v")
+
+
 def days_of(text: pl.Series, rows: CellRows) -> pl.Series:
     """The dates as 2026-03-31. They are refused if the order of day and month is open."""
     times_s, *others = readings_of_dates(text, rows)

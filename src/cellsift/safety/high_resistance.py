@@ -1,4 +1,4 @@
-"""A resistance far above that of like cells, measured by the same test."""
+"""A resistance far above that of like cells, measured by the same test, or far above the cell's own earlier one."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ import polars as pl
 from cellsift.core.arrays import Array, floats
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
+from cellsift.core.settings import Safety
 from cellsift.core.statistics import median_and_deviation
 from cellsift.io.tables.vocabularies import CELLS
 from cellsift.safety.cell_rows import CellRows
@@ -94,6 +95,13 @@ def _compared(measured: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
             continue
         judged.append(cells.with_columns(failed=pl.col("value") > limit_mohm))
     return pl.concat(judged)
+
+
+def rise_since_test(resistance_mohm: float, tested_mohm: float | None, limits: Safety) -> str | None:
+    """The cause of a flag, if a later reading is above the cell's own in its fast test by the set ratio."""
+    if tested_mohm and resistance_mohm > limits.resistance_ratio * tested_mohm:
+        return f"its resistance is {resistance_mohm:g} mΩ, after {tested_mohm:g} mΩ in its test"
+    return None
 
 
 CHECK = Check(Flag.HIGH_RESISTANCE, "mΩ", _judge, _from_table, needs_evidence=False)

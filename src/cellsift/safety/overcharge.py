@@ -15,6 +15,7 @@ from cellsift.signals.steps import steps_of
 # Our own choices: above the highest end of charge that data sheets give, which is 4.35 V, or 3.65 V for LFP.
 _LIMIT_V, _LFP_LIMIT_V = 4.4, 3.9
 MODULE_V = 5.0  # from here on it is taken for a module of cells in series, which cannot be judged
+_FULL_TO_EMPTY = 2.2  # no chemistry's full voltage is more than this times its lowest cut-off
 # For logs; our own choices too.
 _HIGH_VOLTAGE_LIMIT_V = 4.55  # high-voltage LCO is charged to as much as 4.5 V
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
@@ -51,6 +52,11 @@ def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
         ordinary |= ((pl.len() >= _FEWEST_PEERS) & (volts.median() < _ORDINARY_V)).over("file")
     limit_v = pl.when(chemistry == "lfp").then(_LFP_LIMIT_V).when(ordinary).then(_LIMIT_V)
     return single.with_columns(failed=volts > limit_v.otherwise(_HIGH_VOLTAGE_LIMIT_V))
+
+
+def is_impossible(voltage_v: float, known_v: float) -> bool:
+    """Whether a reading is that of a module, or of a larger one, than the cell's highest known voltage allows."""
+    return voltage_v >= MODULE_V and (known_v < MODULE_V or voltage_v > _FULL_TO_EMPTY * known_v)
 
 
 CHECK = Check(Flag.OVERCHARGED, "V", _judge, rest_voltages, _from_log)

@@ -4,8 +4,10 @@ The evidence is of two kinds. Voltages from storage, which are dated or "after N
 compared with the lot. Cells whose rest was logged relax and cool together, so they are compared only with each other.
 """
 
-from collections.abc import Iterator
+import datetime
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -27,7 +29,7 @@ from cellsift.safety.dated_voltages import (
     read_voltages,
     readings_of_dates,
 )
-from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, Check, Log, LogReadings
+from cellsift.safety.evidence import EVIDENCE, FEWEST_TO_COMPARE, CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import voltage_columns, voltages_in
 from cellsift.signals.steps import only_rests, steps_of
 
@@ -40,7 +42,9 @@ _FEWEST_RESTING_TOGETHER = 3
 _AVERAGED_SHARE = 0.1  # of a logged rest, at each of its ends
 _CHARGER_SPREAD_V = 0.05  # sound cells that were charged alike settle this far apart
 _STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
+_LAST_DIGIT_MV = 10  # of a hand meter: between two close readings it would look like a leak
 _WRITTEN_AS = "self_discharge_mv_per_day"
+_LOSSES = {"cell_id": pl.String, "value": pl.Float64, "text": pl.String, "since_test": pl.Boolean}
 
 
 def fails_in_storage(loss_mv_per_day: Array, limits: Safety) -> Mask:
@@ -162,6 +166,44 @@ def _losses(voltages: pl.DataFrame) -> pl.DataFrame:
     return by_cell.agg(pl.last("column"), value=loss, text=dated_v.last().cast(pl.String), readings=pl.len()).sort(
         "cell_id"
     )
+
+
+class StoredCell(NamedTuple):
+    """A cell in the stock: its storage voltages by date, the date and voltage of its test, and the new dates."""
+
+    cell_id: str
+    voltages: Mapping[str, float]
+    test_voltage: tuple[str, float] | None
+    new_dates: Collection[str]
+
+
+def evidence_in_stock(cells: Iterable[StoredCell], limits: Safety, warnings: list[Message]) -> pl.DataFrame:
+    """`EVIDENCE` with each cell's worst loss, from its new voltages and its earlier ones."""
+    worst = (max(_losses_in_stock(cell), default=None) for cell in cells)
+    losses = pl.DataFrame([loss for loss in worst if loss], _LOSSES, orient="row")
+    since_test, value = losses.filter("since_test")["value"], pl.col("value")
+    usual = float(since_test.quantile(0.5) or 0)
+    if since_test.len() >= FEWEST_TO_COMPARE and usual > limits.self_discharge_mv_per_day:
+        cause = "Most of these cells lie far below the voltage of their test, so they were taken to have been "
+        cause += "discharged for storage, and were only compared with each other"
+        warnings.append(Message("discharged-for-storage", cause, "Record their voltages again in a week or two"))
+        losses = losses.with_columns(pl.when("since_test").then(value - usual).otherwise(value))
+    evidence = losses.with_columns(flag=pl.lit(Flag.SELF_DISCHARGE.value), column=pl.lit("voltage"), stated=False)
+    return pl.concat([EVIDENCE.to_frame(), evidence.drop("since_test")], how="diagonal")
+
+
+def _losses_in_stock(cell: StoredCell) -> Iterator[tuple[str, float, str, bool]]:
+    """The loss over each span with a new reading at either end. The test's voltage serves only until another does."""
+    name, voltages, at_test, new_dates = cell
+    stored = sorted(voltages.items())
+    spans = [(first, last, False) for i, last in enumerate(stored) for first in stored[:i]]
+    if at_test:
+        spans += [(at_test, last, True) for last in [reading for reading in stored if reading[0] > at_test[0]][:1]]
+    for (first_day, first_v), (last_day, last_v), since_test in spans:
+        if last_day in new_dates or (first_day in new_dates and not since_test):
+            days = (datetime.date.fromisoformat(last_day) - datetime.date.fromisoformat(first_day)).days
+            fall_mv = 1000 * (first_v - last_v) - (0 if since_test or first_day == stored[0][0] else _LAST_DIGIT_MV)
+            yield name, fall_mv / days, f"{last_v:g} V on {last_day}, after {first_v:g} V on {first_day}", since_test
 
 
 CHECK = Check(Flag.SELF_DISCHARGE, "mV a day", _judge, _from_table, _from_log, _WRITTEN_AS)

@@ -4,6 +4,7 @@ A wrong value also pulls its neighbours' estimates off. So the worst suspects ar
 only by a fit that has seen none of them. A lot without a suspect is fitted once.
 """
 
+import math
 from collections.abc import Callable, Collection
 
 import polars as pl
@@ -50,6 +51,16 @@ def fit_without_contradicted(lot: Lot, fit: Callable[[Collection[str]], Model | 
         model = fit(suspects) or first
         errors = _errors(model, lot)
     return first, set()
+
+
+def is_far_above_estimate(measured_pct: float | None, estimated_pct: float | None, high_pct: float | None) -> bool:
+    """Whether an SOH that was measured after the screening is likely a slip. `high_pct` ends the estimate's interval.
+
+    A lower one is believed, since the cell may have aged.
+    """
+    if not measured_pct or not estimated_pct:
+        return False
+    return measured_pct > max(high_pct or 0, estimated_pct * math.exp(UNFAMILIAR_ERRORS[1]))
 
 
 def _test_misses_bad_cells(wrong: pl.DataFrame) -> bool:

@@ -10,7 +10,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.wording import count, quoted
 from cellsift.workspace.attention import unfit_in_packs
-from cellsift.workspace.cells import OF_LOTS, cell_table
+from cellsift.workspace.cells import HELD_FOR_NAMESAKE, OF_LOTS, cell_table
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
 from cellsift.workspace.identity import told_apart
@@ -139,8 +139,8 @@ def _recurrence(namesakes: pl.DataFrame) -> Iterator[Message]:
 
 
 def _consequences(database: Database, lot: LotRow, results: Results, *, screened_before: bool) -> Iterator[Message]:
-    cells = cell_table(database, OF_LOTS, listed([lot.id]), columns=("id", "cell_id", "hold", "namesake", "route"))
-    if (held := cells.filter(pl.col("hold").is_not_null(), "namesake")).height:
+    cells = cell_table(database, OF_LOTS, listed([lot.id]), columns=("id", "cell_id", "hold", "route"))
+    if (held := cells.filter(HELD_FOR_NAMESAKE)).height:
         cause = "{cells:some}: not planned, since a cell with that id is in quarantine or has failed"
         yield Message("namesakes-held", cause, "Say which cell each is with {@stock.identify}", cells=held["cell_id"])
     if screened_before:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import polars as pl
 
 from cellsift.core.messages import Message
-from cellsift.workspace.cells import UNFIT, cell_table
+from cellsift.workspace.cells import HELD_FOR_NAMESAKE, UNFIT, cell_table
 from cellsift.workspace.packs import PackRow
 from cellsift.workspace.statuses import LIVE, PackStatus
 from cellsift.workspace.store import AMONG, Database, listed
@@ -53,7 +53,7 @@ def obstacle(pack: PackRow, cells: pl.DataFrame) -> Message | None:
     if (held := cells.drop_nulls("hold")).is_empty():
         return None
     code, remedy = "cell-not-available", "Replace it. If it is there after all, set the cell's status to reserved"
-    if held["namesake"][0]:
+    if held.select(HELD_FOR_NAMESAKE).item(0, 0):
         code, remedy = "namesake-in-pack", "Say which cell it is with {@stock.identify}, or replace it"
     elif held["stale"][0]:
         code, remedy = "stale-lot-in-pack", "That lot must be screened again first"

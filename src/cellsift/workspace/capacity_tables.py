@@ -21,8 +21,7 @@ from cellsift.io.reading import read_cell_tables
 from cellsift.lot.facts import IS_MEASURED, facts_in_table
 from cellsift.lot.plausibility import largest_capacity_ah
 from cellsift.lot.reduction import EVIDENCE_TABLE, reduce_table
-from cellsift.safety.checking import check_safety
-from cellsift.safety.evidence import CellsToCheck
+from cellsift.safety.checking import check_noted
 from cellsift.workspace.cells import OF_LOTS, cell_table
 from cellsift.workspace.flags import raise_flags
 from cellsift.workspace.history import Stamp
@@ -39,6 +38,10 @@ class CapacityTable:
     rows: list[Reference]
     evidence: pl.DataFrame
     warnings: list[Message]
+
+    @property
+    def capacity_count(self) -> int:
+        return sum(row.is_measured for row in self.rows)
 
 
 def typed_capacity_ah(text: str, nominal_ah: float | None) -> float:
@@ -83,8 +86,8 @@ def read_capacity_table(path: Path, settings: Settings) -> CapacityTable:
     # Every other column is kept, so that the library judges it when the lot is screened.
     others = [row for table in tables for row in table.whole().drop("capacity_ah", "soh_pct", strict=False).to_dicts()]
     # Only one row of a cell is kept, so the faults that any of its rows show are written out.
-    repeated = facts.filter(pl.col("cell_id").is_duplicated()).unique("cell_id").with_columns(resistance_test=None)
-    found = check_safety(evidence.join(repeated, "cell_id", "semi"), CellsToCheck(repeated, settings.safety))
+    repeated = facts.filter(pl.col("cell_id").is_duplicated()).unique("cell_id")
+    found = check_noted(evidence, repeated, settings.safety)
     notes: dict[str, dict[str, Any]] = {}
     for row in (*others, *repeated.select("cell_id", joined_flags(found.raised)).to_dicts()):
         notes.setdefault(row.pop("cell_id"), {}).update({name: text for name, text in row.items() if text is not None})
@@ -108,6 +111,14 @@ def keep_capacity_table(
     keep(upload, store.of(lot.id, "references", str(lot.revision), name), replace=True)
 
 
+def save_capacity_table(store: Store, lot: LotRow, upload: Path, settings: Settings, stamp: Stamp) -> int:
+    """Read and keep the table, and give the number of its capacities. The stock is not locked while it is read."""
+    table = read_capacity_table(upload, settings)
+    with store.writing() as database:
+        keep_capacity_table(store, database, lot, upload, table, settings, stamp)
+    return table.capacity_count
+
+
 @contextmanager
 def pasted_file(store: Store, text: str) -> Iterator[Path]:
     """The pasted text as a file, so that it is read as an upload is."""
@@ -125,13 +136,8 @@ def reviewed(database: Database, lot: int, table: CapacityTable, settings: Setti
     """Each row as it would be saved, with its `doubts`."""
     nominals, earlier, rows = nominal_capacities(database, lot), references_of(database, lot), []
     cells = pl.DataFrame({"cell_id": [row.cell_id for row in table.rows]})
-    cells = cells.with_columns(
-        nominal_ah=None,
-        chemistry=pl.lit(settings.read.chemistry, pl.String),
-        resistance_mohm=None,
-        resistance_test=None,
-    )
-    hazards = check_safety(table.evidence, CellsToCheck(cells, settings.safety)).causes
+    cells = cells.with_columns(chemistry=pl.lit(settings.read.chemistry, pl.String))
+    hazards = check_noted(table.evidence, cells, settings.safety).causes
     for row, hazard in zip(table.rows, hazards, strict=True):
         nominal_ah, before = settings.nominal or nominals.get(row.cell_id), earlier.get(row.cell_id, Reference(""))
         doubts = {

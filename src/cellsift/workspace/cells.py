@@ -9,13 +9,16 @@ from cellsift.core.records import free_names
 from cellsift.lot.similar_ids import SPELLING
 from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.present import FIGURES
+from cellsift.workspace.statuses import LIVE
 from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, listed
 
 SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
 
+_SAME_ID = "its id is also that of "
+HELD_FOR_NAMESAKE = pl.col("hold").str.starts_with(_SAME_ID)
 # Two cells of one id are told apart once the user has called either a new cell, while both were in the stock.
-_NAMESAKE = """(
-    SELECT 'its id is also that of ' || its_lot.name || '/' || bad.cell_id || ', which '
+_NAMESAKE = f"""(
+    SELECT '{_SAME_ID}' || its_lot.name || '/' || bad.cell_id || ', which '
         || CASE bad.status WHEN 'failed' THEN 'has failed' ELSE 'is in quarantine' END
     FROM cells AS bad INDEXED BY cells_in_quarantine JOIN lots AS its_lot ON its_lot.id = bad.lot
     WHERE bad.cell_id = cells.cell_id COLLATE NOCASE AND bad.route = 'quarantine'
@@ -42,7 +45,6 @@ _COLUMNS: dict[str, tuple[str, pl.DataType]] = {
     "lot_number": ("lots.id", _COUNT),
     "simulated": ("lots.simulated", pl.Boolean()),
     "stale": (f"{_STALE_LOT} IS NOT NULL", pl.Boolean()),
-    "namesake": (f"{_NAMESAKE} IS NOT NULL", pl.Boolean()),
     "unfit": (UNFIT, pl.Boolean()),
     "hold": (HOLD, _TEXT),
     "pack": ("packs.id", _COUNT),
@@ -54,9 +56,10 @@ _COLUMNS: dict[str, tuple[str, pl.DataType]] = {
     **{name: (f"cells.{name}", _TEXT) for name in ("cell_id", "status", "origin", "last_checked", "checks")},
     "other_columns": ("cells.other_columns", _TEXT),
 }
-TABLES = """cells JOIN lots ON lots.id = cells.lot
+# Not the view live_placements: in a LEFT JOIN, SQLite would build all of it to answer for one cell.
+_TABLES = f"""cells JOIN lots ON lots.id = cells.lot
     LEFT JOIN placements ON placements.cell = cells.id
-        AND (SELECT status FROM packs WHERE id = placements.pack) IN ('planned', 'built', 'shipped')
+        AND (SELECT status FROM packs WHERE id = placements.pack) IN {tuple(map(str, LIVE))}
     LEFT JOIN packs ON packs.id = placements.pack"""
 OF_LOTS = f"cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE lot {AMONG})"
 _BATCH_ROWS = 50_000  # bounds the memory that Python's tuples take
@@ -68,12 +71,12 @@ def cell_table(
     """The cells that meet this SQL condition.
 
     `name` is the id, or `LOT/ID` where that is needed. `hold` says why a fit cell is not planned, or not built in.
-    Two of its causes are also columns: a `namesake` in quarantine, and a `stale` lot.
+    `stale` says that one of its lots has changed since it was screened, whatever the cell's route.
     """
     selected = ", ".join(f"{_COLUMNS[name][0]} AS {name}" for name in columns)
     cursor, schema = database.cursor(), {name: _COLUMNS[name][1] for name in columns}
     cursor.row_factory = None
-    cursor.execute(f"SELECT {selected} FROM {TABLES} WHERE {condition}", values)
+    cursor.execute(f"SELECT {selected} FROM {_TABLES} WHERE {condition}", values)
     batches = (pl.DataFrame(rows, schema, orient="row") for rows in iter(lambda: cursor.fetchmany(_BATCH_ROWS), []))
     return pl.concat([pl.DataFrame(schema=schema), *batches], rechunk=True)
 

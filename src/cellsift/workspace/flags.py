@@ -8,20 +8,21 @@ from cellsift.core.errors import UsageError
 from cellsift.core.flags import Flag
 from cellsift.core.settings import Safety
 from cellsift.core.wording import count
-from cellsift.safety.checking import check_safety
-from cellsift.safety.evidence import CellsToCheck
+from cellsift.safety.checking import QUOTED_FIELD, check_noted
 from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
-from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.knowledge import Knowledge, cell_state, cell_states
 from cellsift.workspace.present import enter
 from cellsift.workspace.store import Database, query_frame
 
+# The history stores no more of a finding than its cause, so these tell a mark from other damage. Never reword them.
 MARKED = "it was marked as damaged"
+_MARK_IN_SCREENING = QUOTED_FIELD.format("flags", Flag.DAMAGED.value)  # a screening is given `flags_by_hand`
 
 
 def mark_damaged(database: Database, cell: int, stamp: Stamp) -> StockChange:
-    if Flag.DAMAGED in Knowledge.of(histories(database, [cell])[cell]).flags:
+    if Flag.DAMAGED in cell_state(database, cell).flags:
         return StockChange("It is marked as damaged already.", 0)
     cause = MARKED + (f" ('{stamp.note}')" if stamp.note else "")
     enter(database, [NewEntry(cell, Kind.FLAGGED, {"flag": Flag.DAMAGED.value, "cause": cause}, stamp)])
@@ -39,7 +40,8 @@ def take_back_mark(database: Database, cell: int, stamp: Stamp) -> None:
         for entry in entries
         if entry.id > cleared and Flag.DAMAGED in str(entry.data.get("flag") or entry.data.get("row", {}).get("flags"))
     ]
-    if all(cause.startswith(MARKED) or cause == "'flags' says 'damaged'" for cause in causes):
+    marks = [cause for cause in causes if cause.startswith(MARKED)]
+    if marks and set(causes) <= {*marks, _MARK_IN_SCREENING}:
         clear_flags(database, {cell: [Flag.DAMAGED]}, stamp)
 
 
@@ -49,8 +51,8 @@ def clear_flags(database: Database, flags_by_cell: Mapping[int, Collection[str]]
         raise UsageError("no-reason", "a safety flag is cleared only with a reason", "Give it as {@note}")
     entries = [
         NewEntry(cell, Kind.CLEARED, {"flag": raised}, stamp)
-        for cell, history in histories(database, flags_by_cell).items()
-        for raised in Knowledge.of(history).flags
+        for cell, state in cell_states(database, flags_by_cell).items()
+        for raised in state.flags
         if raised in flags_by_cell[cell]
     ]
     enter(database, entries)
@@ -62,7 +64,10 @@ def flags_by_hand(database: Database, lot: int) -> pl.DataFrame:
     """`cell_id` and `flags` of the lot's cells with a safety flag that was marked or recorded, and still stands."""
     query = """
         SELECT cells.cell_id, own.id FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
-        WHERE cells.lot = ? AND own.route = 'quarantine' ORDER BY 1"""
+        WHERE cells.lot = ? AND own.route = 'quarantine' AND (
+            EXISTS (SELECT 1 FROM history WHERE cell = own.id AND kind = 'flagged')
+            OR EXISTS (SELECT 1 FROM cells AS twin WHERE twin.same_as = own.id)
+        ) ORDER BY 1"""
     held, rows = database.execute(query, (lot,)).fetchall(), []
     entries = histories(database, (cell for _, cell in held))
     for cell_id, cell in held:
@@ -77,14 +82,13 @@ def raise_flags(database: Database, lot: int, evidence: pl.DataFrame, limits: Sa
         SELECT cells.cell_id, own.id, own.nominal_ah, own.chemistry
         FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id) WHERE cells.lot = ?"""
     schema = {"cell_id": pl.String, "id": pl.Int64, "nominal_ah": pl.Float64, "chemistry": pl.String}
-    cells = query_frame(database, query, [lot], schema)
-    cells = cells.join(evidence, "cell_id", "semi").with_columns(resistance_mohm=None, resistance_test=None)
-    found = check_safety(evidence.join(cells, "cell_id", "semi"), CellsToCheck(cells, limits))
-    earlier = histories(database, cells["id"].filter(found.unsafe))
+    cells = query_frame(database, query, [lot], schema).join(evidence, "cell_id", "semi")
+    found = check_noted(evidence, cells, limits)
+    earlier = cell_states(database, cells["id"].filter(found.unsafe))
     entries = [
         NewEntry(cell, Kind.FLAGGED, {"flag": flag.value, "cause": cause}, stamp)
         for flag, raised in found.raised.items()
         for cell, cause in cells.select("id", found.causes).filter(raised).rows()
-        if flag not in Knowledge.of(earlier[cell]).flags
+        if flag not in earlier[cell].flags
     ]
     enter(database, entries)

@@ -17,8 +17,8 @@ from cellsift.packs.layout import PackLayout
 from cellsift.workspace.adding import add_results, rows_of
 from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.flags import MARKED
-from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
-from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.knowledge import cell_states
 from cellsift.workspace.lots import LotRow, all_lots, free_name, mark_changed, set_problem
 from cellsift.workspace.packs import create_packs
 from cellsift.workspace.present import enter
@@ -105,11 +105,11 @@ def _reserve_all_but_spares(store: Store, database: Database, lot: LotRow, stamp
 def _typed_capacities(database: Database, lot: LotRow, stamp: Stamp) -> None:
     """They stay the lot's references. Those typed since its screening count at once, if it had such a cell."""
     rows, entries = rows_of(database, lot.id), []
-    known = histories(database, rows.values())
+    known = cell_states(database, rows.values())
     typed = [row for row in references_of(database, lot.id).values() if row.is_measured]
     for cell_id, capacity_ah, soh_pct, *_ in typed * (lot.screened != lot.revision):
         size, value = ("soh_pct", soh_pct) if capacity_ah is None else ("capacity_ah", capacity_ah)
-        if cell_id in rows and Knowledge.of(known[rows[cell_id]]).row.get(size) != value:
+        if cell_id in rows and known[rows[cell_id]].row.get(size) != value:
             entries.append(NewEntry(rows[cell_id], Kind.CAPACITY, {size: value, "whole_lot": True}, stamp))
     enter(database, entries)
 

@@ -8,8 +8,8 @@ from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import Candidate, cell_named, cell_table, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
-from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.knowledge import Knowledge, cell_state
 from cellsift.workspace.lots import lot_named
 from cellsift.workspace.present import enter, renew
 from cellsift.workspace.statuses import CellStatus
@@ -44,7 +44,7 @@ def call_new(database: Database, cells: Sequence[Candidate], stamp: Stamp) -> St
         cause = "{cells:some} is in {packs:some} as one cell, and it is not known which of the two that is"
         remedy = "Replace it, or cancel the pack, first"
         raise ConflictError("cell-in-pack", cause, remedy, cells=placed["name"], packs=placed["pack_serial"])
-    before = {cell: _known(database, cell.cell) for cell in joined}
+    before = {cell: cell_state(database, cell.cell) for cell in joined}
     entries = told_apart(database, [cell.row for cell in cells], stamp)
     for cell, known in before.items():
         entries += [entry for own in (cell.row, cell.cell) for entry in _bad_news_lost(database, own, known, stamp)]
@@ -68,7 +68,7 @@ def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: S
             raise ConflictError("two-places", cause, remedy, names=taken["name"], statuses=taken["status"])
         kept = taken["id"][0] if taken.height else other.cell
         (merged,) = {other.cell, cell.cell} - {kept}
-        before = [_known(database, own) for own in (kept, merged)]
+        before = [cell_state(database, own) for own in (kept, merged)]
         database.execute(
             "UPDATE cells SET same_as = ?1, listed = 0, status = NULL, route = NULL WHERE ?2 IN (id, same_as)",
             (kept, merged),
@@ -84,15 +84,11 @@ def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: S
     return StockChange(done, len(entries), tuple(unfit_in_packs(database, kept_cells)))
 
 
-def _known(database: Database, cell: int) -> Knowledge:
-    return Knowledge.of(histories(database, [cell])[cell])
-
-
 def _flags_lost(database: Database, cell: int, before: Sequence[Knowledge], stamp: Stamp) -> list[NewEntry]:
     """Raise again each flag that stood before, and that the cell's history no longer shows."""
     flags, shown = (
         {flag: cause for known in before for flag, cause in known.flags.items()},
-        _known(database, cell).flags,
+        cell_state(database, cell).flags,
     )
     lost = (flag for flag in flags if flag not in shown)
     return [NewEntry(cell, Kind.FLAGGED, {"flag": flag, "cause": flags[flag]}, stamp) for flag in lost]
@@ -101,5 +97,5 @@ def _flags_lost(database: Database, cell: int, before: Sequence[Knowledge], stam
 def _bad_news_lost(database: Database, cell: int, before: Knowledge, stamp: Stamp) -> Iterator[NewEntry]:
     """While two cells passed for one, nobody could say which of them was found leaking, or had failed."""
     yield from _flags_lost(database, cell, [before], stamp)
-    if before.failed and not _known(database, cell).failed:
+    if before.failed and not cell_state(database, cell).failed:
         yield NewEntry(cell, Kind.STATUS, {"status": CellStatus.FAILED}, stamp)

@@ -9,8 +9,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from cellsift.core.flags import SAFETY_FLAGS, Flag
-from cellsift.workspace.history import Entry, Kind
+from cellsift.workspace.history import Entry, Kind, histories
 from cellsift.workspace.statuses import IN_SERVICE, CellStatus
+from cellsift.workspace.store import Database
 
 _SAFETY_FLAGS = frozenset(map(str, SAFETY_FLAGS))
 _KEPT_FROM_EARLIER_ROWS = ("nominal_ah", "chemistry")
@@ -243,6 +244,15 @@ _LEARN = {
     Kind.REMOVED.value: Knowledge._status,
     Kind.WITHDRAWN.value: Knowledge._withdrawn,
 }
+
+
+def cell_states(database: Database, cells: Iterable[int]) -> dict[int, Knowledge]:
+    entries = histories(database, cells := list(cells))
+    return {cell: Knowledge.of(entries[cell]) for cell in cells}
+
+
+def cell_state(database: Database, cell: int) -> Knowledge:
+    return cell_states(database, [cell])[cell]
 
 
 def _is_ahead(entry: Entry) -> bool:

@@ -1,6 +1,5 @@
 """Read a table of what was found later: capacities, voltages, damage and notes of cells that are in the stock."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,19 +14,20 @@ from cellsift.lot.availability import unavailable
 from cellsift.lot.carried import origin_column
 from cellsift.lot.earlier_results import CONFIRMED
 from cellsift.lot.facts import facts_in_table
+from cellsift.lot.later_columns import LOT_HEADER, OPERATOR_HEADER, column_headed, refuse_lost_readings, row_dates
 from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
 from cellsift.lot.unused_columns import cell_rows, unused_column_warnings, unused_columns
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.checking import evidence_in_table
-from cellsift.safety.dated_voltages import days_of, days_stored, paired_voltages, storage_voltages
-from cellsift.safety.voltage_columns import date_columns, voltage_columns, voltages_in
+from cellsift.safety.dated_voltages import (
+    paired_voltages,
+    storage_voltages,
+    voltages_after_storage,
+)
 from cellsift.workspace.cells import cell_named, cells_numbered
-from cellsift.workspace.doubtful_readings import refuse_lost_readings
 from cellsift.workspace.history import Kind, NewEntry, Stamp, today
 from cellsift.workspace.store import Database
 
-_LOT = r"(?i)lot( ?name)?"
-_OPERATOR = r"(?i)operator|technician|inspector|(tested|checked|measured) by"
 _OF_THE_STOCK = ("status", "pack_serial")  # in a table that `list` wrote
 
 
@@ -44,7 +44,7 @@ class LaterTable:
 def read_later_table(
     database: Database, table: CellTable, lot: str | None, options: ReadOptions, stamp: Stamp, warnings: list[Message]
 ) -> LaterTable:
-    lot_column, operator_column = (_column(table, header) for header in (_LOT, _OPERATOR))
+    lot_column, operator_column = (column_headed(table, header) for header in (LOT_HEADER, OPERATOR_HEADER))
     cells = _cells_of(database, table, lot_column, lot)
     table = replace(table, known=table.known.with_columns(cell_id=cells["name"]))
     has_capacities = {"capacity_ah", "soh_pct"} & set(table.known.columns)
@@ -55,7 +55,7 @@ def read_later_table(
     voltages = storage_voltages(rows)
     stamps = _stamps(rows, table.other.get_column(operator_column or "", default=None), stamp)
     entries = list(_capacities(table, cells, stamps, stamp.source, warnings))
-    entries += _voltages(voltages if voltages.height else _after_storage(rows), cells, stamps)
+    entries += _voltages(voltages if voltages.height else voltages_after_storage(rows), cells, stamps)
     entries += _resistances_and_notes(rows, cells, stamps)
     found: list[Message] = []
     evidence = evidence_in_table(replace(rows, warnings=found))
@@ -75,10 +75,6 @@ def read_later_table(
     return LaterTable(entries, evidence, dict(cells.select("id", "name").rows()), latest)
 
 
-def _column(table: CellTable, header: str) -> str | None:
-    return next((name for name in table.other.columns if re.fullmatch(header, name.strip())), None)
-
-
 def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot: str | None) -> pl.DataFrame:
     """For each row, its cell's `id`, `name`, `nominal_ah` and `route`."""
     lots = table.other[lot_column] if lot_column else [None] * len(table.lines)
@@ -93,30 +89,13 @@ def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot:
 
 
 def _stamps(rows: CellRows, operators: pl.Series | None, stamp: Stamp) -> list[Stamp]:
-    """A row's own date and operator overrule those of the command. Of several dates, none is the row's."""
+    """A row's own date and operator overrule those of the command."""
     none = [None] * rows.frame.height
-    names = [name for name in date_columns(rows) if not re.search(r"manuf|made|prod|due|next|dur", name.lower())]
-    dates = none
-    if (
-        len(names) == 1
-        and not rows.is_result
-        and re.search(r"date|datum|日期|when| on|stamp", rows.header_words(names[0]))
-    ):
-        dates = days_of(rows.frame[names[0]], rows).to_list()
-        rows.used.add(names[0])
+    dates = none if (days := row_dates(rows)) is None else days
     return [
         replace(stamp, date=date or stamp.date, dated=stamp.dated or bool(date), operator=operator or stamp.operator)
         for date, operator in zip(dates, none if operators is None else operators, strict=True)
     ]
-
-
-def _after_storage(rows: CellRows) -> pl.DataFrame:
-    """A lone column such as "V after 30 days" lacks the voltage before, but the stock may have that."""
-    names = voltage_columns(rows)
-    if len(names) != 1 or not days_stored(rows.header_words(names[0])):
-        return pl.DataFrame()
-    rows.used.add(names[0])
-    return rows.frame.select("cell_id", date=None, voltage_v=voltages_in(rows, names[0])).drop_nulls("voltage_v")
 
 
 def _voltages(voltages: pl.DataFrame, cells: pl.DataFrame, stamps: list[Stamp]) -> Iterator[NewEntry]:

@@ -7,7 +7,7 @@ import polars as pl
 from cellsift.core.messages import Message
 from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.packs.inventory import PLACE
-from cellsift.workspace.cells import OF_LOTS, cell_table, with_other_columns
+from cellsift.workspace.cells import HELD_FOR_NAMESAKE, OF_LOTS, cell_table, with_other_columns
 from cellsift.workspace.store import AMONG, Database, listed
 
 _FREE = "cells.status = 'in-stock' AND cells.listed"
@@ -26,7 +26,7 @@ def cells_on_offer(
         cause = "The simulated lot {lots:some quoted} was left out, since a pack never mixes simulated and real cells"
         warnings.append(Message("simulated-left-out", cause, lots=cells.filter(simulated=True)["lot"].unique().sort()))
         cells = cells.filter(simulated=False)
-    if (held := cells.filter(pl.col("hold").is_not_null(), "namesake")).height:
+    if (held := cells.filter(HELD_FOR_NAMESAKE)).height:
         cause = "{cells:some}: left out, since a cell with that id is in quarantine or has failed"
         warnings.append(
             Message("namesakes-held", cause, "Say which cell each is with {@stock.identify}", cells=held["name"])

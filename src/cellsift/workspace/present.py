@@ -1,7 +1,6 @@
 """Each cell's present figures and route: what follows from its history, by the rules of `screen`."""
 
 import json
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +11,7 @@ from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.settings import Grades, Settings
 from cellsift.grading.columns import ALWAYS_WRITTEN
 from cellsift.grading.routes import Route, assign_routes, letter_grade
-from cellsift.soh.contradictions import UNFAMILIAR_ERRORS
+from cellsift.soh.contradictions import is_far_above_estimate
 from cellsift.workspace.history import NewEntry, append, histories
 from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.screenings import settings_of
@@ -74,7 +73,8 @@ def _row(known: Knowledge) -> dict[str, Any]:
     if (measured := known.measured) and not _shows_measurement(row, known):
         flags = [flag for flag in flags if flag not in _OF_A_CAPACITY]
         row = _with_measurement(row, known)
-        if not measured.confirmed and _far_above_fast_test(row, known):
+        sizes_pct = row["soh_pct"], row["soh_left_out_pct"], known.row.get("soh_high_pct")
+        if not measured.confirmed and is_far_above_estimate(*sizes_pct):
             flags.append(Flag.CHECK_CAPACITY.value)
     if known.withdrawn:
         row |= {"route": Route.RETEST.value, "reason": "its test is no longer among the lot's files"}
@@ -115,11 +115,3 @@ def _with_measurement(row: dict[str, Any], known: Knowledge) -> dict[str, Any]:
     }
     measured = {"capacity_ah": capacity_ah, "soh_pct": soh_pct, "capacity_source": "measured"}
     return kept | measured | {"soh_left_out_pct": estimated_pct} | ({"confirmed": "yes"} if confirmed else {})
-
-
-def _far_above_fast_test(row: dict[str, Any], known: Knowledge) -> bool:
-    """Whether the measurement is likely a slip. A lower one is believed, since the cell may have aged."""
-    measured_pct, estimated_pct = row["soh_pct"], row["soh_left_out_pct"]
-    if not measured_pct or not estimated_pct or measured_pct <= known.row.get("soh_high_pct", 0):
-        return False
-    return bool(measured_pct > estimated_pct * math.exp(UNFAMILIAR_ERRORS[1]))

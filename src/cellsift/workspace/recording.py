@@ -13,20 +13,20 @@ from cellsift.core.records import CellTable
 from cellsift.core.settings import Safety, Settings
 from cellsift.core.wording import count
 from cellsift.grading.routes import Route
-from cellsift.safety.checking import check_safety
-from cellsift.safety.evidence import CellsToCheck
+from cellsift.safety.checking import check_noted
+from cellsift.safety.high_resistance import rise_since_test
 from cellsift.safety.overcharge import MODULE_V
+from cellsift.safety.self_discharge import StoredCell, evidence_in_stock
 from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.doubtful_readings import refuse_impossible_voltages
 from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
+from cellsift.workspace.impossible_voltages import refuse_impossible_voltages
 from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.later_tables import LaterTable, read_later_table
 from cellsift.workspace.notes import flag_noted_hazard
 from cellsift.workspace.present import enter
 from cellsift.workspace.screenings import settings_of
-from cellsift.workspace.storage_checks import storage_losses
 from cellsift.workspace.store import Database
 
 _NOUNS = {Kind.CAPACITY: ("capacity", "capacities"), Kind.FLAGGED: ("safety flag",)}
@@ -87,10 +87,15 @@ def _enter_table(
     known = {cell: Knowledge.of([*earlier[cell], *pending[cell]]) for cell in later.names}
     flagged, checks = [], defaultdict(set)
     for limits, cells in _by_limits(database, known, settings).items():
-        stored = {later.names[cell]: (known[cell], new_dates[cell]) for cell in cells}
-        evidence = pl.concat([later.evidence, storage_losses(stored, limits, warnings)]).with_columns(file=pl.lit(""))
-        judged = _to_check(database, cells)
-        found = check_safety(evidence.join(judged, "cell_id", "semi"), CellsToCheck(judged, limits))
+        stored = (
+            StoredCell(later.names[cell], known[cell].voltages, known[cell].test_voltage, new_dates[cell])
+            for cell in cells
+        )
+        evidence = pl.concat([later.evidence, evidence_in_stock(stored, limits, warnings)]).with_columns(
+            file=pl.lit("")
+        )
+        judged = cells_numbered(database, cells).select("id", "nominal_ah", "chemistry", cell_id="name")
+        found = check_noted(evidence, judged, limits)
         for flag, ids in found.judged.items():
             for cell in judged.filter(pl.col("cell_id").is_in(ids.implode()))["id"]:
                 checks[cell].add(flag.value)
@@ -169,11 +174,6 @@ def _by_limits(database: Database, known: Mapping[int, Knowledge], settings: Set
     return by_limits
 
 
-def _to_check(database: Database, cells: list[int]) -> pl.DataFrame:
-    types = cells_numbered(database, cells).select("id", "nominal_ah", "chemistry", cell_id="name")
-    return types.with_columns(resistance_mohm=None, resistance_test=None)
-
-
 def _resistances_risen(
     database: Database, entries: list[NewEntry], known: Mapping[int, Knowledge], settings: Settings
 ) -> Iterator[tuple[int, Flag, str]]:
@@ -181,9 +181,7 @@ def _resistances_risen(
     readings = {entry.cell or 0: entry.data["resistance_mohm"] for entry in entries if entry.kind == Kind.RESISTANCE}
     for limits, cells in _by_limits(database, {cell: known[cell] for cell in readings}, settings).items():
         for cell in cells:
-            tested_mohm = known[cell].row.get("resistance_mohm")
-            if tested_mohm and readings[cell] > limits.resistance_ratio * tested_mohm:
-                cause = f"its resistance is {readings[cell]:g} mΩ, after {tested_mohm:g} mΩ in its test"
+            if cause := rise_since_test(readings[cell], known[cell].row.get("resistance_mohm"), limits):
                 yield cell, Flag.HIGH_RESISTANCE, cause
 
 

@@ -28,7 +28,6 @@ _INTERNAL = (
     "lot_number",
     "simulated",
     "stale",
-    "namesake",
     "unfit",
     "hold",
     "checks",

@@ -4,8 +4,7 @@ from typing import Any
 
 from cellsift.grading.routes import Route
 from cellsift.workspace.cells import candidates, cell_numbered
-from cellsift.workspace.history import histories
-from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.knowledge import cell_state
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.store import Database
@@ -19,7 +18,7 @@ def with_stock(database: Database, lot: LotRow, graded: dict[str, Any]) -> dict[
     if len(found := candidates(database, graded["cell_id"], lot.name)) != 1:
         return graded
     cell = found[0].cell
-    stored, known = cell_numbered(database, cell), Knowledge.of(histories(database, [cell])[cell])
+    stored, known = cell_numbered(database, cell), cell_state(database, cell)
     stricter_by = _BY_STRICTNESS.index(stored["route"]) - _BY_STRICTNESS.index(graded["route"])
     same_test = any(graded[name] for name in _OF_A_TEST) and all(
         graded[name] == known.row.get(name) for name in _OF_A_TEST

@@ -94,7 +94,7 @@ def use_otherwise(form: Posted, lot: TheLot, store: TheStore, settings: LotSetti
         if form["as"] == "capacities":
             table = read_capacity_table(copy, settings)
             keep_capacity_table(store, database, lot, copy, table, settings, form.stamp())
-            done = f"Saved the capacities of {count(sum(row.is_measured for row in table.rows), 'cell')} from {name}."
+            done = f"Saved the capacities of {count(table.capacity_count, 'cell')} from {name}."
         else:
             intake_lists.add_intake(store, database, lot.id, copy, settings, form.stamp())
             done = f"{name} is now an intake list."

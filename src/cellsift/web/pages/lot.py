@@ -34,6 +34,7 @@ def show_lot(request: Request, lot: TheLot, store: TheStore, jobs: TheJobs) -> R
     with store.reading() as database:
         lot = lots.lot_numbered(database, lot.id)
         others = [other for other in lots.all_lots(database) if other.id != lot.id]
+        due = capacities_due(database, lot.id)
         return page(
             request,
             "lot.html",
@@ -45,8 +46,8 @@ def show_lot(request: Request, lot: TheLot, store: TheStore, jobs: TheJobs) -> R
             chemistries=CHEMISTRIES,
             model_choice=model_choice(lot),
             models=[other for other in others if model_in_use(store, database, other)],
-            due=capacities_due(database, lot.id),
-            capacities=capacity_fields(request, database, lot.id),
+            due=due,
+            capacities=capacity_fields(request, database, lot.id, due.cells),
             capacity_files=reference_files(database, lot.id),
             namesakes=identity.open_namesakes(database, lot.id),
             files=files_section(request, store, database, lot),

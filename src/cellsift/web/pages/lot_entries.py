@@ -24,15 +24,14 @@ from cellsift.web.pages.rendering import Paging, outcome_of, page
 from cellsift.web.wording import SETTING_LABELS, for_page
 from cellsift.workspace import lots
 from cellsift.workspace.capacity_tables import (
-    keep_capacity_table,
     nominal_capacities,
     pasted_file,
     read_capacity_table,
     reviewed,
+    save_capacity_table,
     typed_capacity_ah,
 )
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.lot_results import capacities_due
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.references import Reference, add_references, references_of, remove_references
 from cellsift.workspace.store import Database, Store
@@ -51,16 +50,14 @@ def _as_typed(row: Reference | None) -> str:
     return "" if row is None or row.capacity_ah is None else f"{row.capacity_ah:.12g}"
 
 
-def capacity_fields(request: Request, database: Database, lot: int) -> dict[str, Any]:
-    """A page of `fields`: first the cells that wait for a capacity, then those that have one."""
+def capacity_fields(request: Request, database: Database, lot: int, due: list[str]) -> dict[str, Any]:
+    """A page of `fields`: first the cells whose capacity is `due`, then those that have one."""
     references, known = references_of(database, lot), nominal_capacities(database, lot)
     entered = pl.DataFrame(
         {"cell_id": [i for i, row in references.items() if row.is_measured or (known and i not in known)]},
         {"cell_id": pl.String},
     )
-    cell_ids = list(
-        dict.fromkeys([*capacities_due(database, lot).cells, *entered.sort(natural_order("cell_id"))["cell_id"]])
-    )
+    cell_ids = list(dict.fromkeys([*due, *entered.sort(natural_order("cell_id"))["cell_id"]]))
     start = whole_number(request.query_params.get("capacities", ""))
     fields = [
         {
@@ -171,9 +168,6 @@ def save_pasted(form: Posted, lot: TheLot, store: TheStore, jobs: TheJobs, setti
     """Only a text whose preview was shown is saved."""
     if form["then"] == "preview" or form["pasted"].splitlines() != form["previewed"].splitlines():
         return form.go_on(f"/lots/{lot.id}/pasted")
-    with pasted_file(store, form.fields.get("pasted", [""])[-1]) as path, store.writing() as database:
-        table = read_capacity_table(path, settings)
-        keep_capacity_table(store, database, lot, path, table, settings, form.stamp())
-    return _finish(
-        form, lot, jobs, f"Saved {count(sum(row.is_measured for row in table.rows), 'capacity', 'capacities')}."
-    )
+    with pasted_file(store, form.fields.get("pasted", [""])[-1]) as path:
+        saved = save_capacity_table(store, lot, path, settings, form.stamp())
+    return _finish(form, lot, jobs, f"Saved {count(saved, 'capacity', 'capacities')}.")

@@ -8,14 +8,15 @@ from urllib.parse import urlencode
 from fastapi import APIRouter, Depends, Request
 from pydantic import BaseModel
 
+from cellsift.api.stored_lots import keep_model
 from cellsift.core.errors import CellsiftError, InputError
 from cellsift.core.wording import count
 from cellsift.io.writing.moving import move
 from cellsift.web.batches import unpacked
 from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore
 from cellsift.web.pages.files import FLAGS_STAY
-from cellsift.web.routes.references import put_capacity_table, put_model_file
 from cellsift.web.wording import for_page, web_field
+from cellsift.workspace.capacity_tables import save_capacity_table
 from cellsift.workspace.file_changes import IfChanged, add_files, remove_files
 from cellsift.workspace.file_lists import file_named
 from cellsift.workspace.intake_lists import add_intake, intake_path, remove_intake
@@ -129,7 +130,7 @@ def upload_capacities(
 ) -> Uploaded:
     def take(upload: Path) -> str:
         try:
-            saved = put_capacity_table(lot, store, settings, stamp, upload).saved
+            saved = save_capacity_table(store, lot, upload, settings, stamp)
         except InputError as error:
             if web_field("read.columns", "") not in (text := for_page(error.message, store)):
                 raise
@@ -141,4 +142,9 @@ def upload_capacities(
 
 @router.put("/model-file")
 def upload_model(lot: TheLot, store: TheStore, body: Single, name: str) -> Uploaded:
-    return _taken(store, body, name, lambda upload: f"The model is {put_model_file(lot, store, upload).model_from}.")
+    def take(upload: Path) -> str:
+        with store.writing() as database:
+            keep_model(store, database, lot.id, upload, upload.name)
+        return f"The model is {upload.name}."
+
+    return _taken(store, body, name, take)

@@ -9,10 +9,9 @@ from cellsift.core.errors import InputError
 from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore, Upload
 from cellsift.web.routes.responses import ChosenModel, Saved
 from cellsift.workspace.capacity_tables import (
-    keep_capacity_table,
     nominal_capacities,
     possible_capacity_ah,
-    read_capacity_table,
+    save_capacity_table,
 )
 from cellsift.workspace.lots import lot_numbered
 from cellsift.workspace.references import Reference, add_references
@@ -35,10 +34,7 @@ def put_capacities(lot: TheLot, store: TheStore, settings: LotSettings, capaciti
 
 @router.put("/lots/{lot_id}/capacity-table")
 def put_capacity_table(lot: TheLot, store: TheStore, settings: LotSettings, stamp: TheStamp, upload: Upload) -> Saved:
-    table = read_capacity_table(upload, settings)
-    with store.writing() as database:
-        keep_capacity_table(store, database, lot, upload, table, settings, stamp)
-    return Saved(saved=sum(row.is_measured for row in table.rows))
+    return Saved(saved=save_capacity_table(store, lot, upload, settings, stamp))
 
 
 @router.put("/lots/{lot_id}/model")

@@ -1,18 +1,19 @@
-"""Refuse a later table whose readings would be lost, or cannot be true. Either could pass a bad cell."""
+"""The columns of a table of later findings: each row's lot, operator and date, and readings that would be lost."""
 
 import re
-from collections.abc import Mapping
 
 import polars as pl
 
 from cellsift.core.errors import InputError
-from cellsift.core.flags import Flag
 from cellsift.core.records import CellTable
 from cellsift.safety.cell_rows import CellRows
-from cellsift.safety.overcharge import MODULE_V
-from cellsift.workspace.history import Entry, Kind
-from cellsift.workspace.store import Database
+from cellsift.safety.dated_voltages import days_of
+from cellsift.safety.voltage_columns import date_columns
 
+LOT_HEADER = re.compile(r"(?i)lot( ?name)?")
+OPERATOR_HEADER = re.compile(r"(?i)operator|technician|inspector|(tested|checked|measured) by")
+_DAY_HEADER = re.compile(r"date|datum|日期|when| on|stamp")
+_OTHER_OCCASION = re.compile(r"manuf|made|prod|due|next|dur")
 _MONTH = (
     r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|märz|apr(il)?|ma[iy]|jun[ei]?|jul[iy]?|aug(ust)?|sep(t(ember)?)?|"
     r"o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)"
@@ -22,7 +23,19 @@ _DATE_ALONE = re.compile(
     r"|\d{1,4}([-/._ 年月]\d{1,4}){1,2}[.日]?([ t]\d\d?:[\d:.]+)?|20\d{6}|[45]\d{4}"  # the last is a spreadsheet's day
 )
 _MEASURED = ("ocv_v", "capacity_ah", "soh_pct")
-_FULL_TO_EMPTY = 2.2  # our own choice: no chemistry's full voltage is more than this times its lowest cut-off
+
+
+def column_headed(table: CellTable, header: re.Pattern[str]) -> str | None:
+    return next((name for name in table.other.columns if header.fullmatch(name.strip())), None)
+
+
+def row_dates(rows: CellRows) -> pl.Series | None:
+    """The day of each row's findings. Of several columns of dates, none is the row's."""
+    names = [name for name in date_columns(rows) if not _OTHER_OCCASION.search(name.lower())]
+    if len(names) != 1 or rows.is_result or not _DAY_HEADER.search(rows.header_words(names[0])):
+        return None
+    rows.used.add(names[0])
+    return days_of(rows.frame[names[0]], rows)
 
 
 def refuse_lost_readings(table: CellTable, rows: CellRows) -> None:
@@ -48,31 +61,3 @@ def refuse_lost_readings(table: CellTable, rows: CellRows) -> None:
             remedy = "Write the number (0 V for a dead cell), and any words in a column note. Nothing was recorded"
             facts = {key: warning.facts[key] for key in ("where", "value", "header")}
             raise InputError("not-a-number", cause, remedy, **facts)
-
-
-def refuse_impossible_voltages(
-    database: Database, evidence: pl.DataFrame, names: Mapping[int, str], earlier: Mapping[int, list[Entry]]
-) -> None:
-    """A module's voltage is refused for a single cell. A low one never is, since any cell can die."""
-    cell_of = {name: cell for cell, name in names.items()}
-    high = evidence.filter(pl.col("flag") == Flag.OVERCHARGED.value, pl.col("value") >= MODULE_V)
-    of_lots: dict[int, float | None] = {}
-    for name, voltage_v in high.select("cell_id", "value").rows():
-        known_v = max(map(_voltage_in, earlier[cell_of[name]]), default=0)
-        known_v = known_v or _highest_of_lot(database, cell_of[name], of_lots) or 0
-        if known_v and (known_v < MODULE_V or voltage_v > _FULL_TO_EMPTY * known_v):
-            cause = "cell {name} cannot have {voltage_v:g} V: it, or its lot, has had {known_v:g} V at most"
-            remedy = "Correct it, or measure again. Nothing was recorded"
-            raise InputError("impossible-voltage", cause, remedy, name=name, voltage_v=voltage_v, known_v=known_v)
-
-
-def _voltage_in(entry: Entry) -> float:
-    voltage_v = entry.data["voltage_v"] if entry.kind == Kind.VOLTAGE else entry.data.get("row", {}).get("ocv_v")
-    return max(float(voltage_v or 0), 0)
-
-
-def _highest_of_lot(database: Database, cell: int, found: dict[int, float | None]) -> float | None:
-    (lot,) = database.execute("SELECT lot FROM cells WHERE id = ?", (cell,)).fetchone()
-    if lot not in found:
-        (found[lot],) = database.execute("SELECT max(ocv_v) FROM cells WHERE lot = ?", (lot,)).fetchone()
-    return found[lot]
