@@ -23,7 +23,7 @@ from cellsift.workspace.adding import add_results
 from cellsift.workspace.curves import save_curves
 from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.flags import flags_by_hand
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.intake_lists import intake_paths
 from cellsift.workspace.lot_files import keep, note_files
 from cellsift.workspace.lot_results import last_summary
@@ -109,7 +109,7 @@ def _references_and_intake(store: Store, database: Database, lot: int) -> tuple[
     return references, lists + [frame_input(marks, "damage marks")] * bool(marks.height)
 
 
-def screen_stored(store: Store, number: int, stamp: Stamp, interface: Interface, progress: Progress) -> None:
+def screen_stored(store: Store, number: int, sign_off: SignOff, interface: Interface, progress: Progress) -> None:
     """Screen the lot's files, and enter the results. If it changes meanwhile, they are out of date at once."""
     with store.reading() as database:
         lot = lots.lot_numbered(database, number)
@@ -131,7 +131,7 @@ def screen_stored(store: Store, number: int, stamp: Stamp, interface: Interface,
         if is_latest(database, number, results.sha256):  # the cells are as they were, but the warnings may not be
             keep_summary(database, number, results.sha256, results.summary)
         else:
-            add_results(database, lots.lot_numbered(database, number), results, stamp, whole_lot=True)
+            add_results(database, lots.lot_numbered(database, number), results, sign_off, whole_lot=True)
         lots.set_screened(database, number, lot.revision)
 
 

@@ -31,7 +31,7 @@ from cellsift.workspace import adding, flags, identity, listing, repair
 from cellsift.workspace.backup import write_backup
 from cellsift.workspace.cells import cell_named
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.history import Stamp, stamp_of, today
+from cellsift.workspace.history import SignOff, sign_off_of, today
 from cellsift.workspace.listing import StockOverview
 from cellsift.workspace.lots import checked_name, create_lot, find_lot, lot_named, lot_numbered, set_screened
 from cellsift.workspace.opening import open_store
@@ -99,7 +99,7 @@ class Workspace:
             source, read = self._source, read_results(*cells_and_model_of(results))
         else:
             source, read = (item := file_input(Path(results))).given, read_results(item)
-        stamp, name = stamp_of(source, operator, date or read.summary.get("created"), note), checked_name(lot)
+        sign_off, name = sign_off_of(source, operator, date or read.summary.get("created"), note), checked_name(lot)
         with self._store.writing() as database:
             if earlier := adding.lot_with(database, read):
                 row = lot_named(database, earlier)
@@ -111,7 +111,7 @@ class Workspace:
                 warnings = (*other_lot, *too_late * (same_cells or new_cells))
                 return StockChange("Nothing is new: the stock has these results already.", 0, warnings)
             row = find_lot(database, name) or lot_numbered(database, create_lot(self._store, database, name))
-            change = adding.add_results(database, row, read, stamp, said)
+            change = adding.add_results(database, row, read, sign_off, said)
             if row.screened is None and not row.revision:  # a lot with uploads is out of date until they are screened
                 set_screened(database, row.id, row.revision)
             commit_with_lot_results(self._store, database, row.id, read)
@@ -140,9 +140,9 @@ class Workspace:
         """
         settings, read = load_settings(options), []
         for item in find_inputs(tables):
-            stamp = stamp_of(item.given if item.frame is None else self._source, operator, date, note)
+            sign_off = sign_off_of(item.given if item.frame is None else self._source, operator, date, note)
             try:
-                read += [(table, stamp) for table in read_cell_tables(item, settings.read)]
+                read += [(table, sign_off) for table in read_cell_tables(item, settings.read)]
             except InputError as error:
                 raise error.at(item.given) from error
         with self._store.writing() as database:
@@ -191,10 +191,12 @@ class Workspace:
         """
         if packs is not None and packs < 1:
             raise UsageError("bad-option", "{@packs} must be at least 1")
-        settings, stamp = load_settings(options), self._stamp(operator, date, note)
-        deliver = partial(deliver_sheet, day=stamp.date, output=output, force=force, interface=self._interface)
+        settings, sign_off = load_settings(options), self._sign_off(operator, date, note)
+        deliver = partial(deliver_sheet, day=sign_off.date, output=output, force=force, interface=self._interface)
         runner = runner_for(settings, progress)
-        return plan_from_stock(self._store, parse_layout(layout), packs, _each(lot), settings, stamp, runner, deliver)
+        return plan_from_stock(
+            self._store, parse_layout(layout), packs, _each(lot), settings, sign_off, runner, deliver
+        )
 
     def set(
         self, names: Names, status: str, *, operator: str | None = None, date: Date = None, note: str | None = None
@@ -208,20 +210,20 @@ class Workspace:
             For a pack: planned, built, shipped, cancelled or dismantled. Its cells follow it.
             For a cell: in-stock, reserved, built, shipped, failed or recycled.
         """
-        stamp, status = self._stamp(operator, date, note), status.strip().lower()
+        sign_off, status = self._sign_off(operator, date, note), status.strip().lower()
         with self._store.writing() as database:
-            return set_status(database, _each(names), status, stamp)
+            return set_status(database, _each(names), status, sign_off)
 
     def clear(
         self, cells: Names, *, note: str, flag: str | None = None, operator: str | None = None, date: Date = None
     ) -> StockChange:
         """Clear the safety flags of these cells, or only that `flag`. The `note` is the reason."""
-        stamp = self._stamp(operator, date, note)
+        sign_off = self._sign_off(operator, date, note)
         if flag:
             require_choice("flag", flag, SAFETY_FLAGS)
         with self._store.writing() as database:
             found = (cell_named(database, name).cell for name in _each(cells))
-            return flags.clear_flags(database, dict.fromkeys(found, [flag] if flag else SAFETY_FLAGS), stamp)
+            return flags.clear_flags(database, dict.fromkeys(found, [flag] if flag else SAFETY_FLAGS), sign_off)
 
     def identify(
         self,
@@ -241,13 +243,13 @@ class Workspace:
         same_as : str or None
             The lot whose cell of that id is the same one. None says that it is no other lot's cell.
         """
-        stamp = self._stamp(operator, date, note)
+        sign_off = self._sign_off(operator, date, note)
         with self._store.writing() as database:
             found = [cell_named(database, name) for name in _each(cells)]
             return (
-                identity.call_same(database, found, same_as, stamp)
+                identity.call_same(database, found, same_as, sign_off)
                 if same_as
-                else identity.call_new(database, found, stamp)
+                else identity.call_new(database, found, sign_off)
             )
 
     def replace(
@@ -266,11 +268,11 @@ class Workspace:
         The result's summary names each swap under ``"replaced"``. If the groups are now beyond the limits, it has the
         fewest further swaps that would correct that under ``"offered_swaps"``.
         """
-        stamp = self._stamp(operator, date, note)
+        sign_off = self._sign_off(operator, date, note)
         with self._store.writing() as database:
-            sheet = repair.replace_in_pack(database, _each(cells), _lot_numbers(database, lot), stamp)
+            sheet = repair.replace_in_pack(database, _each(cells), _lot_numbers(database, lot), sign_off)
             return deliver_sheet(
-                sheet, database.commit, day=stamp.date, output=output, force=force, interface=self._interface
+                sheet, database.commit, day=sign_off.date, output=output, force=force, interface=self._interface
             )
 
     def rebalance(
@@ -284,11 +286,11 @@ class Workspace:
         note: str | None = None,
     ) -> Regrouping:
         """Accept the further swaps that `replace` has offered. The result's summary has them under ``"swaps"``."""
-        stamp = self._stamp(operator, date, note)
+        sign_off = self._sign_off(operator, date, note)
         with self._store.writing() as database:
-            sheet = repair.rebalance_pack(database, pack_named(database, pack), stamp)
+            sheet = repair.rebalance_pack(database, pack_named(database, pack), sign_off)
             return deliver_sheet(
-                sheet, database.commit, day=stamp.date, output=output, force=force, interface=self._interface
+                sheet, database.commit, day=sign_off.date, output=output, force=force, interface=self._interface
             )
 
     def trace(self, name: str) -> dict[str, Any]:
@@ -332,8 +334,8 @@ class Workspace:
         content = partial(write_backup, self._store, with_files=Path(file).suffix.lower() == ".zip")
         return write_file(Path(file), content, "stock backup", [self._store.database_file], force=force)
 
-    def _stamp(self, operator: str | None, date: Date, note: str | None) -> Stamp:
-        return stamp_of(self._source, operator, date, note)
+    def _sign_off(self, operator: str | None, date: Date, note: str | None) -> SignOff:
+        return sign_off_of(self._source, operator, date, note)
 
 
 def shell_workspace(folder: PathLike, source: str, interface: Interface) -> Workspace:

@@ -10,7 +10,7 @@ from fastapi import Depends, Request
 from cellsift.core.settings import Settings, load_settings
 from cellsift.web.jobs import Jobs
 from cellsift.web.wording import SOURCE
-from cellsift.workspace.history import Stamp, stamp_of
+from cellsift.workspace.history import SignOff, sign_off_of
 from cellsift.workspace.lot_files import safe_name
 from cellsift.workspace.lots import LotRow, lot_numbered, options_of
 from cellsift.workspace.store import Store
@@ -31,13 +31,13 @@ def operator_of(request: Request) -> str | None:
     return unquote(request.cookies.get(OPERATOR_COOKIE, "")) or None
 
 
-async def _stamp(request: Request) -> Stamp:
-    return stamp_of(SOURCE, operator_of(request))
+async def _sign_off(request: Request) -> SignOff:
+    return sign_off_of(SOURCE, operator_of(request))
 
 
 TheStore = Annotated[Store, Depends(_store)]
 TheJobs = Annotated[Jobs, Depends(_jobs)]
-TheStamp = Annotated[Stamp, Depends(_stamp)]
+TheSignOff = Annotated[SignOff, Depends(_sign_off)]
 
 
 def _lot(lot_id: int, store: TheStore) -> LotRow:

@@ -16,7 +16,7 @@ from cellsift.parallel.runner import Progress
 from cellsift.web.wording import SOURCE, for_page, web_field
 from cellsift.workspace import lots
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.store import Store
 
 _OUR_FAULT = "Something went wrong inside cellsift; the server's window has the details."
@@ -54,11 +54,11 @@ class Jobs:
         if self.running(lot):
             raise ConflictError("busy", "the lot is busy", "Wait for its job, or cancel it")
 
-    def screen(self, lot: int, stamp: Stamp) -> Job:
-        return self._start(lot, partial(self._screen, lot, stamp))
+    def screen(self, lot: int, sign_off: SignOff) -> Job:
+        return self._start(lot, partial(self._screen, lot, sign_off))
 
-    def plan(self, lot: int, layout: str, packs: int | None, stamp: Stamp) -> Job:
-        return self._start(lot, partial(self._plan, lot, layout, packs, stamp))
+    def plan(self, lot: int, layout: str, packs: int | None, sign_off: SignOff) -> Job:
+        return self._start(lot, partial(self._plan, lot, layout, packs, sign_off))
 
     def stop(self) -> None:
         for job in self.by_lot.values():
@@ -84,10 +84,10 @@ class Jobs:
             logging.getLogger(__name__).exception("a job failed")
             job.error, job.state = _OUR_FAULT, "failed"
 
-    def _screen(self, lot: int, stamp: Stamp, progress: Progress) -> None:
+    def _screen(self, lot: int, sign_off: SignOff, progress: Progress) -> None:
         """A failure is kept with the lot, so that it outlasts a reload and a restart."""
         try:
-            screen_stored(self._store, lot, stamp, web_field, progress)
+            screen_stored(self._store, lot, sign_off, web_field, progress)
         except _CancelledError:
             raise
         except (Exception, pl.exceptions.PanicException) as error:
@@ -96,15 +96,15 @@ class Jobs:
                 lots.set_problem(database, lot, f"The last screening failed: {why}")
             raise
 
-    def _plan(self, number: int, layout: str, packs: int | None, stamp: Stamp, progress: Progress) -> None:
+    def _plan(self, number: int, layout: str, packs: int | None, sign_off: SignOff, progress: Progress) -> None:
         """Plan from the lot's free cells. Results that are out of date are made anew first."""
         while True:
             with self._store.reading() as database:
                 lot = lots.lot_numbered(database, number)
             if lot.screened == lot.revision:
                 break
-            self._screen(number, stamp, progress)
+            self._screen(number, sign_off, progress)
         stock, folder = shell_workspace(self._store.folder, SOURCE, web_field), self._store.of(number, "packs")
-        stock.plan(layout, folder, packs=packs, lot=lot.name, force=True, operator=stamp.operator, progress=progress)
+        stock.plan(layout, folder, packs=packs, lot=lot.name, force=True, operator=sign_off.operator, progress=progress)
         with self._store.writing() as database:
             lots.set_regrouped(database, number, lot.revision)

@@ -12,14 +12,14 @@ from cellsift.core.wording import count, quoted
 from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import HELD_FOR_NAMESAKE, OF_LOTS, cell_table
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
+from cellsift.workspace.history import Entry, EntryKind, NewEntry, SignOff, histories
 from cellsift.workspace.identity import told_apart
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.other_deliveries import check_same_delivery
 from cellsift.workspace.present import enter
 from cellsift.workspace.results import Results
 from cellsift.workspace.screenings import keep_summary
-from cellsift.workspace.store import Database, listed, query_frame
+from cellsift.workspace.store import Database, json_list, query_frame
 
 
 class RecurringIds(Enum):
@@ -40,7 +40,7 @@ def add_results(
     database: Database,
     lot: LotRow,
     results: Results,
-    stamp: Stamp,
+    sign_off: SignOff,
     recurring: RecurringIds = RecurringIds.UNSAID,
     *,
     whole_lot: bool = False,
@@ -58,14 +58,14 @@ def add_results(
     rows, screening = rows_of(database, lot.id), keep_summary(database, lot.id, results.sha256, results.summary)
     shared = {"screening": screening} | ({"whole_lot": True} if whole_lot else {})
     known = histories(database, before.values())
-    entries = [NewEntry(rows[i], Kind.SCREENED, data | shared, stamp) for i, data in results.cells.items()]
-    entries += _intake_voltages(results, rows, known, stamp)
+    entries = [NewEntry(rows[i], EntryKind.SCREENED, data | shared, sign_off) for i, data in results.cells.items()]
+    entries += _intake_voltages(results, rows, known, sign_off)
     if whole_lot:
         missing = (row for cell_id, row in before.items() if cell_id not in results.cells)
-        screened = (row for row in missing if _last_kind(known.get(row, [])) == Kind.SCREENED)
-        entries += [NewEntry(row, Kind.WITHDRAWN, {}, stamp) for row in screened]
+        screened = (row for row in missing if _last_kind(known.get(row, [])) == EntryKind.SCREENED)
+        entries += [NewEntry(row, EntryKind.WITHDRAWN, {}, sign_off) for row in screened]
     if recurring is RecurringIds.NEW_CELLS:
-        entries += told_apart(database, [rows[cell_id] for cell_id in namesakes["cell_id"].unique()], stamp)
+        entries += told_apart(database, [rows[cell_id] for cell_id in namesakes["cell_id"].unique()], sign_off)
     enter(database, entries)
     parts = {
         "new": len(new_ids) - len(same_as),
@@ -95,20 +95,22 @@ def _doubts(
 
 
 def _last_kind(entries: list[Entry]) -> str | None:
-    return next((entry.kind for entry in reversed(entries) if entry.kind in (Kind.SCREENED, Kind.WITHDRAWN)), None)
+    return next(
+        (entry.kind for entry in reversed(entries) if entry.kind in (EntryKind.SCREENED, EntryKind.WITHDRAWN)), None
+    )
 
 
 def _intake_voltages(
-    results: Results, rows: dict[str, int], known: dict[int, list[Entry]], stamp: Stamp
+    results: Results, rows: dict[str, int], known: dict[int, list[Entry]], sign_off: SignOff
 ) -> Iterator[NewEntry]:
     """`screen` has judged them. They are kept so that later ones can be judged against them."""
     for cell_id, date, voltage_v in results.voltages.sort("date").iter_rows():
         data, earlier = {"voltage_v": voltage_v}, known.get(rows[cell_id], ())
         if not any(
-            entry.kind == Kind.VOLTAGE and (entry.date, entry.data["voltage_v"]) == (date, voltage_v)
+            entry.kind == EntryKind.VOLTAGE and (entry.date, entry.data["voltage_v"]) == (date, voltage_v)
             for entry in earlier
         ):
-            yield NewEntry(rows[cell_id], Kind.VOLTAGE, data, replace(stamp, date=date))
+            yield NewEntry(rows[cell_id], EntryKind.VOLTAGE, data, replace(sign_off, date=date))
 
 
 def _namesakes(database: Database, cell_ids: list[str]) -> pl.DataFrame:
@@ -119,7 +121,7 @@ def _namesakes(database: Database, cell_ids: list[str]) -> pl.DataFrame:
         SELECT value, 1 + (({with_id} OFFSET 1) NOT NULL), oldest.id, name FROM json_each(?)
         CROSS JOIN cells AS oldest ON oldest.id = ({with_id}) CROSS JOIN lots ON lots.id = lot ORDER BY value"""
     schema = {"cell_id": pl.String, "cells": pl.Int64, "first": pl.Int64, "lot": pl.String}
-    return query_frame(database, query, [listed(cell_ids)], schema)
+    return query_frame(database, query, [json_list(cell_ids)], schema)
 
 
 def _same_cells(namesakes: pl.DataFrame) -> dict[str, int]:
@@ -139,7 +141,7 @@ def _recurrence(namesakes: pl.DataFrame) -> Iterator[Message]:
 
 
 def _consequences(database: Database, lot: LotRow, results: Results, *, screened_before: bool) -> Iterator[Message]:
-    cells = cell_table(database, OF_LOTS, listed([lot.id]), columns=("id", "cell_id", "hold", "route"))
+    cells = cell_table(database, OF_LOTS, json_list([lot.id]), columns=("id", "cell_id", "hold", "route"))
     if (held := cells.filter(HELD_FOR_NAMESAKE)).height:
         cause = "{cells:some}: not planned, since a cell with that id is in quarantine or has failed"
         yield Message("namesakes-held", cause, "Say which cell each is with {@stock.identify}", cells=held["cell_id"])

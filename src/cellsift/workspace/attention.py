@@ -8,7 +8,7 @@ from cellsift.core.messages import Message
 from cellsift.workspace.cells import HELD_FOR_NAMESAKE, UNFIT, cell_table
 from cellsift.workspace.packs import PackRow
 from cellsift.workspace.statuses import LIVE, PackStatus
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, Database, json_list
 
 _COLUMNS = ("name", "route", "status", "reason", "pack", "pack_serial", "pack_status")
 RECALLED = (pl.col("pack_status") == PackStatus.SHIPPED) & (pl.col("route") == "quarantine")
@@ -21,7 +21,7 @@ def unfit_cells(database: Database, cells: Iterable[int] | None = None) -> pl.Da
             database, f"cells.status != 'in-stock' AND {UNFIT} AND packs.id ORDER BY packs.id", columns=_COLUMNS
         )
     return cell_table(
-        database, f"cells.id {AMONG} AND {UNFIT} AND packs.id ORDER BY packs.id", listed(cells), columns=_COLUMNS
+        database, f"cells.id {AMONG} AND {UNFIT} AND packs.id ORDER BY packs.id", json_list(cells), columns=_COLUMNS
     )
 
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from cellsift.core.ids import natural_order
 from cellsift.workspace.cells import HOLD, OF_LOTS, SERIAL_FORMAT, cell_table, cells_numbered
-from cellsift.workspace.store import Database, listed
+from cellsift.workspace.store import Database, json_list
 
 SORTABLE = (
     "cell_id", "lot", "status", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah",
@@ -31,7 +31,7 @@ class CellFilter:
 def page_of_cells(database: Database, chosen: CellFilter, start: int, size: int) -> tuple[int, pl.DataFrame]:
     """How many cells fit, and these of them. Only the ids and the sorted column are read of all."""
     conditions = {f"cells.{name} = ?": getattr(chosen, name) for name in ("status", "route", "grade")}
-    conditions |= {OF_LOTS: chosen.lots and listed(chosen.lots), f"({HOLD} IS NOT NULL) = ?": chosen.held}
+    conditions |= {OF_LOTS: chosen.lots and json_list(chosen.lots), f"({HOLD} IS NOT NULL) = ?": chosen.held}
     given = {condition: value for condition, value in conditions.items() if value}
     column = chosen.sort.lstrip("-") if chosen.sort.lstrip("-") in SORTABLE else "cell_id"
     columns = list(dict.fromkeys(("id", "cell_id", column)))

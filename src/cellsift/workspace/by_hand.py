@@ -11,7 +11,7 @@ from cellsift.io.discovery import frame_input
 from cellsift.io.reading import read_cell_tables
 from cellsift.workspace.cells import cell_numbered
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.lot_results import capacities_due
 from cellsift.workspace.lots import lot_numbered
 from cellsift.workspace.recording import record_tables
@@ -29,7 +29,7 @@ def typed_voltage_v(text: str) -> float:
 def record_by_hand(
     database: Database,
     cell: int,
-    stamp: Stamp,
+    sign_off: SignOff,
     *,
     capacity_ah: float | None = None,
     confirmed: bool = False,
@@ -41,9 +41,9 @@ def record_by_hand(
     confirmation = {"confirmed": "yes"} if confirmed and capacity_ah is not None else {}
     given = {"capacity_ah": capacity_ah, **confirmation, "voltage (V)": voltage_v, "note": note or None}
     row = {"cell_id": own["cell_id"]} | {name: value for name, value in given.items() if value is not None}
-    (table,) = read_cell_tables(frame_input(pl.DataFrame([row]), stamp.source), settings.read)
-    stamp = replace(stamp, dated=True)  # an equal value on another day is a new measurement
-    change = record_tables(database, [(table, stamp)], own["lot"], settings, by_hand=True)
+    (table,) = read_cell_tables(frame_input(pl.DataFrame([row]), sign_off.source), settings.read)
+    sign_off = replace(sign_off, dated=True)  # an equal value on another day is a new measurement
+    change = record_tables(database, [(table, sign_off)], own["lot"], settings, by_hand=True)
     lot, never_used = lot_numbered(database, own["lot_number"]), not _has_been_placed(database, cell)
     is_reference = own["cell_id"] in {*references_of(database, lot.id), *capacities_due(database, lot.id).cells}
     if capacity_ah is not None and lot.revision and is_reference and never_used:

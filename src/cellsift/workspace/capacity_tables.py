@@ -24,11 +24,11 @@ from cellsift.lot.reduction import EVIDENCE_TABLE, reduce_table
 from cellsift.safety.checking import check_noted
 from cellsift.workspace.cells import OF_LOTS, cell_table
 from cellsift.workspace.flags import raise_flags
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.lot_files import keep
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.references import Reference, add_references, is_entered, reference_files, references_of
-from cellsift.workspace.store import Database, Store, listed
+from cellsift.workspace.store import Database, Store, json_list
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,13 @@ def read_capacity_table(path: Path, settings: Settings) -> CapacityTable:
 
 
 def keep_capacity_table(
-    store: Store, database: Database, lot: LotRow, upload: Path, table: CapacityTable, settings: Settings, stamp: Stamp
+    store: Store,
+    database: Database,
+    lot: LotRow,
+    upload: Path,
+    table: CapacityTable,
+    settings: Settings,
+    sign_off: SignOff,
 ) -> None:
     """A second table of one name gets a number, so that each can be removed. Its hazards count at once."""
     if is_entered(database, lot.id, upload.name, table.rows):
@@ -107,15 +113,15 @@ def keep_capacity_table(
     taken = reference_files(database, lot.id)
     name = numbered_name(upload.stem, lambda text: text in taken, upload.suffix)
     add_references(database, lot.id, (row._replace(file=name) for row in table.rows))
-    raise_flags(database, lot.id, table.evidence, settings.safety, replace(stamp, source=name))
+    raise_flags(database, lot.id, table.evidence, settings.safety, replace(sign_off, source=name))
     keep(upload, store.of(lot.id, "references", str(lot.revision), name), replace=True)
 
 
-def save_capacity_table(store: Store, lot: LotRow, upload: Path, settings: Settings, stamp: Stamp) -> int:
+def save_capacity_table(store: Store, lot: LotRow, upload: Path, settings: Settings, sign_off: SignOff) -> int:
     """Read and keep the table, and give the number of its capacities. The stock is not locked while it is read."""
     table = read_capacity_table(upload, settings)
     with store.writing() as database:
-        keep_capacity_table(store, database, lot, upload, table, settings, stamp)
+        keep_capacity_table(store, database, lot, upload, table, settings, sign_off)
     return table.capacity_count
 
 
@@ -129,7 +135,9 @@ def pasted_file(store: Store, text: str) -> Iterator[Path]:
 
 def nominal_capacities(database: Database, lot: int) -> dict[str, float | None]:
     """By the id of each of the lot's cells."""
-    return dict(cell_table(database, f"{OF_LOTS} AND listed", listed([lot]), columns=("cell_id", "nominal_ah")).rows())
+    return dict(
+        cell_table(database, f"{OF_LOTS} AND listed", json_list([lot]), columns=("cell_id", "nominal_ah")).rows()
+    )
 
 
 def reviewed(database: Database, lot: int, table: CapacityTable, settings: Settings) -> list[dict[str, Any]]:

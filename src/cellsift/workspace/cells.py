@@ -10,7 +10,7 @@ from cellsift.lot.similar_ids import SPELLING
 from cellsift.workspace.errors import NotFoundError
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.statuses import LIVE
-from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, listed
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, json_list
 
 SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
 
@@ -82,7 +82,7 @@ def cell_table(
 
 
 def cells_numbered(database: Database, cells: Iterable[int]) -> pl.DataFrame:
-    return cell_table(database, f"cells.id {AMONG}", listed(cells))
+    return cell_table(database, f"cells.id {AMONG}", json_list(cells))
 
 
 def cell_numbered(database: Database, number: int) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from cellsift.core.messages import Interface
 from cellsift.core.settings import ColumnLayout, load_settings
 from cellsift.io.layout_matching import has_layout
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.intake_lists import intake_paths, raise_hazards
 from cellsift.workspace.lot_files import write_rows
 from cellsift.workspace.lots import LotRow, all_lots, mark_changed, options_of
@@ -27,7 +27,7 @@ def _affected(store: Store, lot: LotRow, layout: ColumnLayout) -> tuple[Collecti
     return files, [path for path in intake_paths(store, lot.id) if has_layout(path, layout, options)]
 
 
-def set_layout(store: Store, own: int, layout: ColumnLayout, stamp: Stamp, interface: Interface) -> dict[str, int]:
+def set_layout(store: Store, own: int, layout: ColumnLayout, sign_off: SignOff, interface: Interface) -> dict[str, int]:
     """Remember the layout, or forget it if it declares nothing. Returns how many files it affects, by lot.
 
     These lots become stale. Tables without a header differ only in their width, so their layout holds in the `own`
@@ -50,6 +50,6 @@ def set_layout(store: Store, own: int, layout: ColumnLayout, stamp: Stamp, inter
             settings = load_settings(options_of(database, lot))
             paths = {name: store.of(lot.id, "files", name) for name in _names(database, lot.id).intersection(names)}
             write_rows(database, lot.id, recognised(paths, settings.read, interface))
-            raise_hazards(store, database, lot.id, lists, settings, stamp)
+            raise_hazards(store, database, lot.id, lists, settings, sign_off)
             mark_changed(database, lot.id)
     return {lot.name: len(names) + len(lists) for lot, names, lists in affected if not lot.deleted}

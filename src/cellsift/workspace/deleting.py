@@ -5,12 +5,12 @@ from cellsift.workspace.cells import OF_LOTS, cell_table
 from cellsift.workspace.errors import ConflictError, NotFoundError
 from cellsift.workspace.history import today
 from cellsift.workspace.lots import LotRow, all_lots, free_name
-from cellsift.workspace.present import renew
-from cellsift.workspace.store import Database, listed
+from cellsift.workspace.present import refresh_rows
+from cellsift.workspace.store import Database, json_list
 
 
 def delete_lot(database: Database, lot: LotRow) -> None:
-    cells = cell_table(database, OF_LOTS, listed([lot.id]), columns=("name", "status", "pack_serial"))
+    cells = cell_table(database, OF_LOTS, json_list([lot.id]), columns=("name", "status", "pack_serial"))
     if (placed := cells.drop_nulls("pack_serial")).height:
         cause, packs = (
             "the lot cannot be deleted, since its cells are in {packs:some}",
@@ -27,7 +27,7 @@ def delete_lot(database: Database, lot: LotRow) -> None:
         cause = "the lot cannot be deleted, since it shares cells with the lot {lots:some quoted}"
         raise ConflictError("lot-shares-cells", cause, lots=others)
     database.execute("UPDATE lots SET deleted = ? WHERE id = ?", (today(), lot.id))
-    renew(database, rows_of(database, lot.id).values())
+    refresh_rows(database, rows_of(database, lot.id).values())
 
 
 def restore_lot(database: Database, number: int) -> None:
@@ -35,4 +35,4 @@ def restore_lot(database: Database, number: int) -> None:
     if not (lot := next((lot for lot in all_lots(database, deleted=True) if lot.id == number), None)):
         raise NotFoundError("no-such-lot", "there is no deleted lot {lot}", lot=number)
     database.execute("UPDATE lots SET name = ?, deleted = NULL WHERE id = ?", (free_name(database, lot.name), number))
-    renew(database, rows_of(database, number).values())
+    refresh_rows(database, rows_of(database, number).values())

@@ -3,47 +3,47 @@
 from typing import Any
 
 from cellsift.workspace.cells import SERIAL_FORMAT
-from cellsift.workspace.history import Entry, Kind
+from cellsift.workspace.history import Entry, EntryKind
 
 
 def entry_as_data(entry: Entry) -> dict[str, Any]:
     serial = SERIAL_FORMAT % entry.pack if entry.pack else None
-    stamp = {name: getattr(entry, name) for name in ("date", "kind", "operator", "source", "note", "entered", "data")}
-    return stamp | {"pack_serial": serial, "text": _sentence(entry, serial)}
+    stored = {name: getattr(entry, name) for name in ("date", "kind", "operator", "source", "note", "entered", "data")}
+    return stored | {"pack_serial": serial, "text": _sentence(entry, serial)}
 
 
 def _sentence(entry: Entry, serial: str | None) -> str:
     data = entry.data
     match entry.kind:
-        case Kind.SCREENED:
+        case EntryKind.SCREENED:
             row = data["row"]
             size = f"{row['capacity_source']} {_size(row)}" if row["capacity_source"] != "unknown" else "no capacity"
             return f"Screened: {size}, routed to {row['route']}" + (f" ({row['reason']})." if "reason" in row else ".")
-        case Kind.WITHDRAWN:
+        case EntryKind.WITHDRAWN:
             return "Its test is no longer among the lot's files."
-        case Kind.CAPACITY:
+        case EntryKind.CAPACITY:
             return f"Capacity measured: {_size(data)}{', confirmed' * data.get('confirmed', False)}."
-        case Kind.VOLTAGE:
+        case EntryKind.VOLTAGE:
             return f"Rest voltage: {data['voltage_v']:g} V."
-        case Kind.RESISTANCE:
+        case EntryKind.RESISTANCE:
             return f"Resistance: {data['resistance_mohm']:g} mΩ."
-        case Kind.NOTE if "date_of" in data:
+        case EntryKind.NOTE if "date_of" in data:
             return f"Date corrected: it was {data['date_of']} on this day."
-        case Kind.NOTE:
+        case EntryKind.NOTE:
             return "; ".join(f"{header}: {text}" for header, text in data["fields"].items()) or "Note."
-        case Kind.FLAGGED:
+        case EntryKind.FLAGGED:
             return f"Flagged {data['flag']}: {data['cause']}."
-        case Kind.CLEARED:
+        case EntryKind.CLEARED:
             return f"The flag {data['flag']} was cleared."
-        case Kind.STATUS:
+        case EntryKind.STATUS:
             return f"Now {data['status']}" + (f", with {serial}." if serial and entry.cell else ".")
-        case Kind.IDENTIFIED:
+        case EntryKind.IDENTIFIED:
             return f"It is the same cell as {data['same_as']}." if data["same_as"] else "It is no other cell of its id."
-        case Kind.PLACED:
+        case EntryKind.PLACED:
             return f"Placed in {serial}, {_place(data)}."
-        case Kind.REMOVED:
+        case EntryKind.REMOVED:
             return f"Taken out of {serial} and replaced by {data['replaced_by']}. Now {data['status']}."
-        case Kind.REPLACED:
+        case EntryKind.REPLACED:
             return f"{data['out']} was replaced by {data['in']}, in {_place(data)}."
         case _:
             return "Swapped " + "; ".join(f"{a['name']} with {b['name']}" for a, b in data["swaps"]) + "."

@@ -24,7 +24,7 @@ from cellsift.workspace.lot_files import (
 )
 from cellsift.workspace.lots import mark_changed
 from cellsift.workspace.recognition import is_hidden, recognised
-from cellsift.workspace.store import AMONG, Database, Store, listed
+from cellsift.workspace.store import AMONG, Database, Store, json_list
 
 IfChanged = Literal["refuse", "offer", "replace"]
 
@@ -84,7 +84,7 @@ def add_files(
         rows, placed = recognised(staged, options, interface), []
         with store.writing() as database:
             query = f"SELECT name FROM files WHERE lot = ? AND name {AMONG}"
-            known = {name for (name,) in database.execute(query, (lot, listed(staged)))}
+            known = {name for (name,) in database.execute(query, (lot, json_list(staged)))}
             for name, path in staged.items():
                 try:
                     outcome, target = _place(store, lot, name, path, if_changed)
@@ -154,7 +154,7 @@ def remove_files(store: Store, database: Database, lot: int, names: Collection[s
             removed.append(name)
         except OSError as error:
             refusals.append(_refused(name, error))
-    database.execute(f"DELETE FROM files WHERE lot = ? AND name {AMONG}", (lot, listed(removed)))
+    database.execute(f"DELETE FROM files WHERE lot = ? AND name {AMONG}", (lot, json_list(removed)))
     if any(map(_counts, removed)):
         mark_changed(database, lot)
     # They were dropped into a real lot by mistake. Once they are screened, the stock has their cells for good.

@@ -10,9 +10,9 @@ from cellsift.core.settings import Safety
 from cellsift.core.wording import count
 from cellsift.safety.checking import QUOTED_FIELD, check_noted
 from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cell_state import CellState, cell_state, cell_states
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
-from cellsift.workspace.knowledge import Knowledge, cell_state, cell_states
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff, histories
 from cellsift.workspace.present import enter
 from cellsift.workspace.store import Database, query_frame
 
@@ -21,19 +21,20 @@ MARKED = "it was marked as damaged"
 _MARK_IN_SCREENING = QUOTED_FIELD.format("flags", Flag.DAMAGED.value)  # a screening is given `flags_by_hand`
 
 
-def mark_damaged(database: Database, cell: int, stamp: Stamp) -> StockChange:
+def mark_damaged(database: Database, cell: int, sign_off: SignOff) -> StockChange:
     if Flag.DAMAGED in cell_state(database, cell).flags:
         return StockChange("It is marked as damaged already.", 0)
-    cause = MARKED + (f" ('{stamp.note}')" if stamp.note else "")
-    enter(database, [NewEntry(cell, Kind.FLAGGED, {"flag": Flag.DAMAGED.value, "cause": cause}, stamp)])
+    cause = MARKED + (f" ('{sign_off.note}')" if sign_off.note else "")
+    enter(database, [NewEntry(cell, EntryKind.FLAGGED, {"flag": Flag.DAMAGED.value, "cause": cause}, sign_off)])
     return StockChange("Marked as damaged. Put it in quarantine.", 1, tuple(unfit_in_packs(database, [cell])))
 
 
-def take_back_mark(database: Database, cell: int, stamp: Stamp) -> None:
+def take_back_mark(database: Database, cell: int, sign_off: SignOff) -> None:
     """Clear the flag `damaged` if nothing but a mark stands behind it."""
     entries = histories(database, [cell])[cell]
     cleared = max(
-        (entry.id for entry in entries if entry.kind == Kind.CLEARED and entry.data["flag"] == Flag.DAMAGED), default=0
+        (entry.id for entry in entries if entry.kind == EntryKind.CLEARED and entry.data["flag"] == Flag.DAMAGED),
+        default=0,
     )
     causes = [
         entry.data.get("cause", "")
@@ -42,15 +43,15 @@ def take_back_mark(database: Database, cell: int, stamp: Stamp) -> None:
     ]
     marks = [cause for cause in causes if cause.startswith(MARKED)]
     if marks and set(causes) <= {*marks, _MARK_IN_SCREENING}:
-        clear_flags(database, {cell: [Flag.DAMAGED]}, stamp)
+        clear_flags(database, {cell: [Flag.DAMAGED]}, sign_off)
 
 
-def clear_flags(database: Database, flags_by_cell: Mapping[int, Collection[str]], stamp: Stamp) -> StockChange:
-    """Clear those of these flags that the cells have. The stamp's note is the reason."""
-    if not stamp.note:
+def clear_flags(database: Database, flags_by_cell: Mapping[int, Collection[str]], sign_off: SignOff) -> StockChange:
+    """Clear those of these flags that the cells have. The sign-off's note is the reason."""
+    if not sign_off.note:
         raise UsageError("no-reason", "a safety flag is cleared only with a reason", "Give it as {@note}")
     entries = [
-        NewEntry(cell, Kind.CLEARED, {"flag": raised}, stamp)
+        NewEntry(cell, EntryKind.CLEARED, {"flag": raised}, sign_off)
         for cell, state in cell_states(database, flags_by_cell).items()
         for raised in state.flags
         if raised in flags_by_cell[cell]
@@ -71,12 +72,12 @@ def flags_by_hand(database: Database, lot: int) -> pl.DataFrame:
     held, rows = database.execute(query, (lot,)).fetchall(), []
     entries = histories(database, (cell for _, cell in held))
     for cell_id, cell in held:
-        known = Knowledge.of(entry for entry in entries[cell] if entry.kind in (Kind.FLAGGED, Kind.CLEARED))
+        known = CellState.of(entry for entry in entries[cell] if entry.kind in (EntryKind.FLAGGED, EntryKind.CLEARED))
         rows += [(cell_id, "|".join(known.flags))] * bool(known.flags)
     return pl.DataFrame(rows, {"cell_id": pl.String, "flags": pl.String}, orient="row")
 
 
-def raise_flags(database: Database, lot: int, evidence: pl.DataFrame, limits: Safety, stamp: Stamp) -> None:
+def raise_flags(database: Database, lot: int, evidence: pl.DataFrame, limits: Safety, sign_off: SignOff) -> None:
     """Flag the lot's cells that this evidence condemns, without waiting for the lot to be screened again."""
     query = """
         SELECT cells.cell_id, own.id, own.nominal_ah, own.chemistry
@@ -86,7 +87,7 @@ def raise_flags(database: Database, lot: int, evidence: pl.DataFrame, limits: Sa
     found = check_noted(evidence, cells, limits)
     earlier = cell_states(database, cells["id"].filter(found.unsafe))
     entries = [
-        NewEntry(cell, Kind.FLAGGED, {"flag": flag.value, "cause": cause}, stamp)
+        NewEntry(cell, EntryKind.FLAGGED, {"flag": flag.value, "cause": cause}, sign_off)
         for flag, raised in found.raised.items()
         for cell, cause in cells.select("id", found.causes).filter(raised).rows()
         if flag not in earlier[cell].flags

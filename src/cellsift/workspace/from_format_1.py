@@ -15,10 +15,10 @@ from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.packs.inventory import PLACE, read_inventory
 from cellsift.packs.layout import PackLayout
 from cellsift.workspace.adding import add_results, rows_of
+from cellsift.workspace.cell_state import cell_states
 from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.flags import MARKED
-from cellsift.workspace.history import Kind, NewEntry, Stamp
-from cellsift.workspace.knowledge import cell_states
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff
 from cellsift.workspace.lots import LotRow, all_lots, free_name, mark_changed, set_problem
 from cellsift.workspace.packs import create_packs
 from cellsift.workspace.present import enter
@@ -38,21 +38,21 @@ def fill_stock(store: Store, database: Database) -> None:
     """No file is changed. Format 1 kept no operator, and no date but the lot's, which its entries get."""
     _number_equal_names(database)
     for lot in reversed(all_lots(database)):
-        stamp, problems = Stamp(lot.created, None, _SOURCE), list[str]()
+        sign_off, problems = SignOff(lot.created, None, _SOURCE), list[str]()
         if lot.screened is not None or any(store.of(lot.id, "results").glob("*.csv")):
             with _or_else(database, problems, _NO_RESULTS):
                 results = read_results(file_input(store.of(lot.id, "results")))
-                add_results(database, lot, results, stamp, whole_lot=True)
+                add_results(database, lot, results, sign_off, whole_lot=True)
         if problems:
             mark_changed(database, lot.id)
         if lot.regrouped is not None or any(store.of(lot.id, "packs").glob("*.csv")):
             with _or_else(database, problems, _NO_PLAN):
-                _plan(store, database, lot, stamp)
+                _plan(store, database, lot, sign_off)
         if _NO_PLAN in problems:
-            _reserve_all_but_spares(store, database, lot, stamp)
+            _reserve_all_but_spares(store, database, lot, sign_off)
         set_problem(database, lot.id, " ".join(problems) or None)
-        _typed_capacities(database, lot, stamp)
-        _typed_hazards(database, lot, stamp)
+        _typed_capacities(database, lot, sign_off)
+        _typed_hazards(database, lot, sign_off)
     _set_copies_aside(database)
 
 
@@ -75,7 +75,7 @@ def _or_else(database: Database, problems: list[str], problem: str) -> Iterator[
     database.execute("RELEASE part")
 
 
-def _plan(store: Store, database: Database, lot: LotRow, stamp: Stamp) -> None:
+def _plan(store: Store, database: Database, lot: LotRow, sign_off: SignOff) -> None:
     """Its packs become planned ones. Whether they were built was not kept, and either way their cells are not free."""
     summary, settings = read_manifest(store.of(lot.id, "packs", SUMMARY)) or {}, Settings()
     with suppress(*_UNREADABLE):  # the places matter more than the limits
@@ -88,21 +88,24 @@ def _plan(store: Store, database: Database, lot: LotRow, stamp: Stamp) -> None:
         raise InputError("edited-plan", "it no longer fills each place once")
     rows = _with_rows(database, lot, places["cell_id"].to_list())
     places = places.with_columns(id=pl.col("cell_id").replace_strict(rows))
-    create_packs(store, database, places, layout, settings, stamp)
+    create_packs(store, database, places, layout, settings, sign_off)
 
 
-def _reserve_all_but_spares(store: Store, database: Database, lot: LotRow, stamp: Stamp) -> None:
+def _reserve_all_but_spares(store: Store, database: Database, lot: LotRow, sign_off: SignOff) -> None:
     def ids_in(*parts: str) -> set[str]:
         with suppress(*_UNREADABLE):
             return set(read_inventory(file_input(store.of(lot.id, *parts)), Settings()).cells["cell_id"])
         return set()
 
     cell_ids = ids_in("results", "cells.csv") - ids_in("packs", "spares.csv") | ids_in("packs", "assignments.csv")
-    rows, stamp = _with_rows(database, lot, sorted(cell_ids)), Stamp(stamp.date, None, _SOURCE, _NO_PLAN)
-    enter(database, [NewEntry(rows[i], Kind.STATUS, {"status": CellStatus.RESERVED}, stamp) for i in sorted(cell_ids)])
+    rows, sign_off = _with_rows(database, lot, sorted(cell_ids)), SignOff(sign_off.date, None, _SOURCE, _NO_PLAN)
+    enter(
+        database,
+        [NewEntry(rows[i], EntryKind.STATUS, {"status": CellStatus.RESERVED}, sign_off) for i in sorted(cell_ids)],
+    )
 
 
-def _typed_capacities(database: Database, lot: LotRow, stamp: Stamp) -> None:
+def _typed_capacities(database: Database, lot: LotRow, sign_off: SignOff) -> None:
     """They stay the lot's references. Those typed since its screening count at once, if it had such a cell."""
     rows, entries = rows_of(database, lot.id), []
     known = cell_states(database, rows.values())
@@ -110,11 +113,11 @@ def _typed_capacities(database: Database, lot: LotRow, stamp: Stamp) -> None:
     for cell_id, capacity_ah, soh_pct, *_ in typed * (lot.screened != lot.revision):
         size, value = ("soh_pct", soh_pct) if capacity_ah is None else ("capacity_ah", capacity_ah)
         if cell_id in rows and known[rows[cell_id]].row.get(size) != value:
-            entries.append(NewEntry(rows[cell_id], Kind.CAPACITY, {size: value, "whole_lot": True}, stamp))
+            entries.append(NewEntry(rows[cell_id], EntryKind.CAPACITY, {size: value, "whole_lot": True}, sign_off))
     enter(database, entries)
 
 
-def _typed_hazards(database: Database, lot: LotRow, stamp: Stamp) -> None:
+def _typed_hazards(database: Database, lot: LotRow, sign_off: SignOff) -> None:
     """Damage marks move into the history, and so do the hazards in a table of capacities that was not screened yet."""
     marked = database.execute("SELECT cell_id FROM typed WHERE lot = ? AND damaged", (lot.id,))
     hazards = [(cell_id, Flag.DAMAGED, MARKED) for (cell_id,) in marked]
@@ -125,7 +128,10 @@ def _typed_hazards(database: Database, lot: LotRow, stamp: Stamp) -> None:
         if cell_id in screened:
             hazards += [(cell_id, flag, "a table of capacities says so") for flag in SAFETY_FLAGS if flag in noted]
     rows = _with_rows(database, lot, [cell_id for cell_id, *_ in hazards])
-    enter(database, [NewEntry(rows[i], Kind.FLAGGED, {"flag": f.value, "cause": why}, stamp) for i, f, why in hazards])
+    enter(
+        database,
+        [NewEntry(rows[i], EntryKind.FLAGGED, {"flag": f.value, "cause": why}, sign_off) for i, f, why in hazards],
+    )
 
 
 def _set_copies_aside(database: Database) -> None:
@@ -144,8 +150,8 @@ def _set_copies_aside(database: Database) -> None:
     for cell, lot in cells.filter(status=CellStatus.IN_STOCK.value, route="reuse").select("id", "lot_number").rows():
         if cell in original_of:
             why = f"{NOT_AVAILABLE}: its test is that of {names[original_of[cell]]}"
-            stamp = Stamp(days[lot], None, _SOURCE, why)
-            entries.append(NewEntry(cell, Kind.NOTE, {"fields": {}, "unavailable": why}, stamp))
+            sign_off = SignOff(days[lot], None, _SOURCE, why)
+            entries.append(NewEntry(cell, EntryKind.NOTE, {"fields": {}, "unavailable": why}, sign_off))
     enter(database, entries)
 
 

@@ -15,10 +15,10 @@ import polars as pl
 
 from cellsift.core.errors import UsageError
 from cellsift.io.tables.clocks import parse_dates
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, Database, json_list
 
 
-class Kind(StrEnum):
+class EntryKind(StrEnum):
     """What an entry is about."""
 
     SCREENED = "screened"
@@ -38,7 +38,7 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True)
-class Stamp:
+class SignOff:
     """When something happened, who entered it, from where, and why. `dated` says that the user gave the day."""
 
     date: str
@@ -50,9 +50,9 @@ class Stamp:
 
 class NewEntry(NamedTuple):
     cell: int | None  # None for an entry about the pack itself
-    kind: Kind
+    kind: EntryKind
     data: Mapping[str, Any]
-    stamp: Stamp
+    sign_off: SignOff
     pack: int | None = None
 
 
@@ -73,14 +73,14 @@ def today() -> str:
     return datetime.date.today().isoformat()
 
 
-def stamp_of(
+def sign_off_of(
     source: str, operator: str | None = None, date: datetime.date | str | None = None, note: str | None = None
-) -> Stamp:
+) -> SignOff:
     """Without an operator it is the user who is logged in, and without a date today."""
     if not operator:
         with suppress(OSError, KeyError):  # an account may have no name
             operator = getpass.getuser()
-    return Stamp(_day(str(date)) if date else today(), operator, source, (note or "").strip() or None, bool(date))
+    return SignOff(_day(str(date)) if date else today(), operator, source, (note or "").strip() or None, bool(date))
 
 
 def _day(text: str) -> str:
@@ -97,8 +97,18 @@ def append(database: Database, entries: Iterable[NewEntry]) -> None:
     database.executemany(
         "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         (
-            (cell, pack, kind.value, stamp.date, encode(data), stamp.operator, stamp.source, stamp.note, entered)
-            for cell, kind, data, stamp, pack in entries
+            (
+                cell,
+                pack,
+                kind.value,
+                sign_off.date,
+                encode(data),
+                sign_off.operator,
+                sign_off.source,
+                sign_off.note,
+                entered,
+            )
+            for cell, kind, data, sign_off, pack in entries
         ),
     )
 
@@ -114,7 +124,7 @@ def histories(database: Database, cells: Iterable[int]) -> dict[int, list[Entry]
         )
         SELECT names.cell, history.* FROM names CROSS JOIN history ON history.cell = names.id ORDER BY history.id"""
     found = defaultdict(list)
-    for cell, *row in database.execute(query, (listed(cells),)):
+    for cell, *row in database.execute(query, (json_list(cells),)):
         found[cell].append(_entry(row))
     return found
 
@@ -130,7 +140,7 @@ def status_dates(history: Iterable[Entry]) -> dict[str, str]:
     for entry in history:
         if "date_of" in entry.data:
             dates[entry.data["date_of"]] = entry.date
-        elif entry.kind == Kind.STATUS:
+        elif entry.kind == EntryKind.STATUS:
             if entry.data["status"] in dates:  # a correction takes back the status before it
                 dates.popitem()
             dates.setdefault(entry.data["status"], entry.date)

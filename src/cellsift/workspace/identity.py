@@ -5,22 +5,22 @@ from collections.abc import Iterator, Sequence
 
 from cellsift.core.wording import count
 from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cell_state import CellState, cell_state
 from cellsift.workspace.cells import Candidate, cell_named, cell_table, cells_numbered
 from cellsift.workspace.changes import StockChange
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.history import Kind, NewEntry, Stamp
-from cellsift.workspace.knowledge import Knowledge, cell_state
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff
 from cellsift.workspace.lots import lot_named
-from cellsift.workspace.present import enter, renew
+from cellsift.workspace.present import enter, refresh_rows
 from cellsift.workspace.statuses import CellStatus
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, Database, json_list
 
 
-def told_apart(database: Database, rows: Sequence[int], stamp: Stamp) -> list[NewEntry]:
+def told_apart(database: Database, rows: Sequence[int], sign_off: SignOff) -> list[NewEntry]:
     """Mark these as other cells than any that the stock has so far, and give the entries that say so."""
     statement = f"UPDATE cells SET same_as = NULL, distinct_up_to = (SELECT max(id) FROM cells) WHERE id {AMONG}"
-    database.execute(statement, (listed(rows),))
-    return [NewEntry(row, Kind.IDENTIFIED, {"same_as": None}, stamp) for row in rows]
+    database.execute(statement, (json_list(rows),))
+    return [NewEntry(row, EntryKind.IDENTIFIED, {"same_as": None}, sign_off) for row in rows]
 
 
 def open_namesakes(database: Database, lot: int) -> dict[str, list[Candidate]]:
@@ -31,13 +31,15 @@ def open_namesakes(database: Database, lot: int) -> dict[str, list[Candidate]]:
         WHERE cells.lot = ? AND cells.listed AND cells.distinct_up_to = 0 AND other.lot != cells.lot
         GROUP BY cells.id"""
     rows, found = database.execute(query, (lot,)).fetchall(), defaultdict(list)
-    lots = dict(cell_table(database, f"cells.id {AMONG}", listed(row[2] for row in rows), columns=("id", "lot")).rows())
+    lots = dict(
+        cell_table(database, f"cells.id {AMONG}", json_list(row[2] for row in rows), columns=("id", "lot")).rows()
+    )
     for cell, cell_id, other in rows:
         found[lots[other]].append(Candidate(cell, cell, cell_id))
     return found
 
 
-def call_new(database: Database, cells: Sequence[Candidate], stamp: Stamp) -> StockChange:
+def call_new(database: Database, cells: Sequence[Candidate], sign_off: SignOff) -> StockChange:
     """This also takes back that a cell is the same as another. Bad news of the one then counts for both."""
     joined = [cell for cell in cells if cell.cell != cell.row]
     if (placed := cells_numbered(database, (cell.cell for cell in joined)).drop_nulls("pack")).height:
@@ -45,15 +47,15 @@ def call_new(database: Database, cells: Sequence[Candidate], stamp: Stamp) -> St
         remedy = "Replace it, or cancel the pack, first"
         raise ConflictError("cell-in-pack", cause, remedy, cells=placed["name"], packs=placed["pack_serial"])
     before = {cell: cell_state(database, cell.cell) for cell in joined}
-    entries = told_apart(database, [cell.row for cell in cells], stamp)
+    entries = told_apart(database, [cell.row for cell in cells], sign_off)
     for cell, known in before.items():
-        entries += [entry for own in (cell.row, cell.cell) for entry in _bad_news_lost(database, own, known, stamp)]
+        entries += [entry for own in (cell.row, cell.cell) for entry in _bad_news_lost(database, own, known, sign_off)]
     enter(database, entries)
-    renew(database, (cell.cell for cell in joined))
+    refresh_rows(database, (cell.cell for cell in joined))
     return StockChange(f"{count(len(cells), 'cell')} told apart from all others of the same id.", len(entries))
 
 
-def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: Stamp) -> StockChange:
+def call_same(database: Database, cells: Sequence[Candidate], lot: str, sign_off: SignOff) -> StockChange:
     """Each is the cell of its id in that lot. From now on the two have one history and one place."""
     lot, entries, kept_cells = lot_named(database, lot).name, [], []
     for cell in cells:
@@ -75,27 +77,27 @@ def call_same(database: Database, cells: Sequence[Candidate], lot: str, stamp: S
         )
         # The two histories interleave, so the status is said again.
         status = {"status": pair.filter(id=kept)["status"].item()}
-        entries += [NewEntry(cell.row, Kind.IDENTIFIED, {"same_as": other.name}, stamp)]
-        entries += [NewEntry(kept, Kind.STATUS, status, stamp)] * bool(taken.height)
-        entries += _flags_lost(database, kept, before, stamp)
+        entries += [NewEntry(cell.row, EntryKind.IDENTIFIED, {"same_as": other.name}, sign_off)]
+        entries += [NewEntry(kept, EntryKind.STATUS, status, sign_off)] * bool(taken.height)
+        entries += _flags_lost(database, kept, before, sign_off)
         kept_cells.append(kept)
     enter(database, entries)
     done = f"{count(len(kept_cells), 'cell')} joined with the same id in the lot {lot}."
     return StockChange(done, len(entries), tuple(unfit_in_packs(database, kept_cells)))
 
 
-def _flags_lost(database: Database, cell: int, before: Sequence[Knowledge], stamp: Stamp) -> list[NewEntry]:
+def _flags_lost(database: Database, cell: int, before: Sequence[CellState], sign_off: SignOff) -> list[NewEntry]:
     """Raise again each flag that stood before, and that the cell's history no longer shows."""
     flags, shown = (
         {flag: cause for known in before for flag, cause in known.flags.items()},
         cell_state(database, cell).flags,
     )
     lost = (flag for flag in flags if flag not in shown)
-    return [NewEntry(cell, Kind.FLAGGED, {"flag": flag, "cause": flags[flag]}, stamp) for flag in lost]
+    return [NewEntry(cell, EntryKind.FLAGGED, {"flag": flag, "cause": flags[flag]}, sign_off) for flag in lost]
 
 
-def _bad_news_lost(database: Database, cell: int, before: Knowledge, stamp: Stamp) -> Iterator[NewEntry]:
+def _bad_news_lost(database: Database, cell: int, before: CellState, sign_off: SignOff) -> Iterator[NewEntry]:
     """While two cells passed for one, nobody could say which of them was found leaking, or had failed."""
-    yield from _flags_lost(database, cell, [before], stamp)
+    yield from _flags_lost(database, cell, [before], sign_off)
     if before.failed and not cell_state(database, cell).failed:
-        yield NewEntry(cell, Kind.STATUS, {"status": CellStatus.FAILED}, stamp)
+        yield NewEntry(cell, EntryKind.STATUS, {"status": CellStatus.FAILED}, sign_off)

@@ -7,7 +7,7 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
 from cellsift.safety.overcharge import MODULE_V, is_impossible
-from cellsift.workspace.history import Entry, Kind
+from cellsift.workspace.history import Entry, EntryKind
 from cellsift.workspace.store import Database
 
 
@@ -28,7 +28,7 @@ def refuse_impossible_voltages(
 
 
 def _voltage_in(entry: Entry) -> float:
-    voltage_v = entry.data["voltage_v"] if entry.kind == Kind.VOLTAGE else entry.data.get("row", {}).get("ocv_v")
+    voltage_v = entry.data["voltage_v"] if entry.kind == EntryKind.VOLTAGE else entry.data.get("row", {}).get("ocv_v")
     return max(float(voltage_v or 0), 0)
 
 

@@ -17,7 +17,7 @@ from cellsift.lot.intake import load_intake
 from cellsift.lot.reduction import evidence_of, facts_of, unused_of
 from cellsift.workspace.file_lists import no_such_file
 from cellsift.workspace.flags import raise_flags
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.lot_files import keep, set_aside, sync_names
 from cellsift.workspace.lots import mark_changed
 from cellsift.workspace.store import Database, Store
@@ -62,7 +62,7 @@ def described(path: Path, options: ReadOptions) -> IntakeList:
 
 
 def add_intake(
-    store: Store, database: Database, lot: int, upload: Path, settings: Settings, stamp: Stamp
+    store: Store, database: Database, lot: int, upload: Path, settings: Settings, sign_off: SignOff
 ) -> tuple[IntakeList, bool]:
     """The list as it is kept, and whether it is new. A second of one name gets a number. Its hazards count at once."""
     paths = intake_paths(store, lot)
@@ -73,12 +73,12 @@ def add_intake(
     keep(upload, target := store.of(lot, "intake", name))
     sync_names([target], store.folder)
     mark_changed(database, lot)
-    raise_hazards(store, database, lot, [target], settings, stamp)
+    raise_hazards(store, database, lot, [target], settings, sign_off)
     return described(target, settings.read), True
 
 
 def raise_hazards(
-    store: Store, database: Database, lot: int, lists: Collection[Path], settings: Settings, stamp: Stamp
+    store: Store, database: Database, lot: int, lists: Collection[Path], settings: Settings, sign_off: SignOff
 ) -> None:
     """Flag the cells of these lists. The other lists are read with them, since a leak may show only between two."""
     readable = [path for path in intake_paths(store, lot) if not described(path, settings.read).problem]
@@ -89,7 +89,7 @@ def raise_hazards(
             if len(readable) > 1:
                 together = evidence_of(load_intake(list(map(_input, readable)), settings.read))
                 evidence = together.join(facts_of(own), "cell_id", "semi")
-        raise_flags(database, lot, evidence, settings.safety, replace(stamp, source=path.name))
+        raise_flags(database, lot, evidence, settings.safety, replace(sign_off, source=path.name))
 
 
 def remove_intake(store: Store, database: Database, lot: int, name: str) -> None:

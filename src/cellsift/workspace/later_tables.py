@@ -25,7 +25,7 @@ from cellsift.safety.dated_voltages import (
     voltages_after_storage,
 )
 from cellsift.workspace.cells import cell_named, cells_numbered
-from cellsift.workspace.history import Kind, NewEntry, Stamp, today
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff, today
 from cellsift.workspace.store import Database
 
 _OF_THE_STOCK = ("status", "pack_serial")  # in a table that `list` wrote
@@ -38,11 +38,16 @@ class LaterTable:
     entries: list[NewEntry]
     evidence: pl.DataFrame
     names: dict[int, str]
-    stamps: dict[int, Stamp]  # of each cell's latest row
+    sign_offs: dict[int, SignOff]  # of each cell's latest row
 
 
 def read_later_table(
-    database: Database, table: CellTable, lot: str | None, options: ReadOptions, stamp: Stamp, warnings: list[Message]
+    database: Database,
+    table: CellTable,
+    lot: str | None,
+    options: ReadOptions,
+    sign_off: SignOff,
+    warnings: list[Message],
 ) -> LaterTable:
     lot_column, operator_column = (column_headed(table, header) for header in (LOT_HEADER, OPERATOR_HEADER))
     cells = _cells_of(database, table, lot_column, lot)
@@ -53,25 +58,25 @@ def read_later_table(
     apart = {lot_column, operator_column, *_OF_THE_STOCK * rows.is_result}
     rows = replace(rows, frame=rows.frame.drop(name for name in apart if name in rows.frame.columns))
     voltages = storage_voltages(rows)
-    stamps = _stamps(rows, table.other.get_column(operator_column or "", default=None), stamp)
-    entries = list(_capacities(table, cells, stamps, stamp.source, warnings))
-    entries += _voltages(voltages if voltages.height else voltages_after_storage(rows), cells, stamps)
-    entries += _resistances_and_notes(rows, cells, stamps)
+    sign_offs = _sign_offs(rows, table.other.get_column(operator_column or "", default=None), sign_off)
+    entries = list(_capacities(table, cells, sign_offs, sign_off.source, warnings))
+    entries += _voltages(voltages if voltages.height else voltages_after_storage(rows), cells, sign_offs)
+    entries += _resistances_and_notes(rows, cells, sign_offs)
     found: list[Message] = []
     evidence = evidence_in_table(replace(rows, warnings=found))
     warnings += [warning for warning in found if warning.code != "storage-too-short"]  # the stock has earlier ones
     unused = pl.DataFrame({"column": pl.Series(unused_columns(rows), dtype=pl.String)})
-    warnings += unused_column_warnings(unused.with_columns(file=pl.lit(stamp.source)))
+    warnings += unused_column_warnings(unused.with_columns(file=pl.lit(sign_off.source)))
     # A list from the stock shows a failed cell in quarantine too, and that is no new damage.
     in_quarantine = pl.col("cell_id").is_in(cells.filter(route="quarantine")["name"].implode())
     evidence = evidence.filter(~(in_quarantine & pl.col("column").eq_missing("route")))
-    if ahead := sorted({entry.stamp.date for entry in entries if entry.stamp.date > today()}):
+    if ahead := sorted({entry.sign_off.date for entry in entries if entry.sign_off.date > today()}):
         cause = "{dates:some} is in the future. A voltage with too late a date hides a cell's self-discharge"
         warnings.append(Message("future-date", cause, "Record it again with its true date", dates=ahead))
     if voltages.height:  # these are judged together with the earlier ones instead
         of_these = pl.col("column").is_in([rows.header(name) for name in paired_voltages(rows)[0]])
         evidence = evidence.filter(~(of_these & (pl.col("flag") == Flag.SELF_DISCHARGE)).fill_null(False))
-    latest = dict(sorted(zip(cells["id"], stamps, strict=True), key=lambda row: row[1].date))
+    latest = dict(sorted(zip(cells["id"], sign_offs, strict=True), key=lambda row: row[1].date))
     return LaterTable(entries, evidence, dict(cells.select("id", "name").rows()), latest)
 
 
@@ -88,26 +93,31 @@ def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot:
     return pl.DataFrame({"id": found}).join(cells, "id", maintain_order="left")
 
 
-def _stamps(rows: CellRows, operators: pl.Series | None, stamp: Stamp) -> list[Stamp]:
+def _sign_offs(rows: CellRows, operators: pl.Series | None, sign_off: SignOff) -> list[SignOff]:
     """A row's own date and operator overrule those of the command."""
     none = [None] * rows.frame.height
     dates = none if (days := row_dates(rows)) is None else days
     return [
-        replace(stamp, date=date or stamp.date, dated=stamp.dated or bool(date), operator=operator or stamp.operator)
+        replace(
+            sign_off,
+            date=date or sign_off.date,
+            dated=sign_off.dated or bool(date),
+            operator=operator or sign_off.operator,
+        )
         for date, operator in zip(dates, none if operators is None else operators, strict=True)
     ]
 
 
-def _voltages(voltages: pl.DataFrame, cells: pl.DataFrame, stamps: list[Stamp]) -> Iterator[NewEntry]:
-    ids, last = dict(cells.select("name", "id").rows()), dict(zip(cells["name"], stamps, strict=True))
-    of_day = {(name, stamp.date): stamp for name, stamp in zip(cells["name"], stamps, strict=True)}
+def _voltages(voltages: pl.DataFrame, cells: pl.DataFrame, sign_offs: list[SignOff]) -> Iterator[NewEntry]:
+    ids, last = dict(cells.select("name", "id").rows()), dict(zip(cells["name"], sign_offs, strict=True))
+    of_day = {(name, sign_off.date): sign_off for name, sign_off in zip(cells["name"], sign_offs, strict=True)}
     for name, date, voltage_v in voltages.iter_rows():
-        stamp = replace(of_day.get((name, date), last[name]), date=date, dated=True) if date else last[name]
-        yield NewEntry(ids[name], Kind.VOLTAGE, {"voltage_v": voltage_v}, stamp)
+        sign_off = replace(of_day.get((name, date), last[name]), date=date, dated=True) if date else last[name]
+        yield NewEntry(ids[name], EntryKind.VOLTAGE, {"voltage_v": voltage_v}, sign_off)
 
 
 def _capacities(
-    table: CellTable, cells: pl.DataFrame, stamps: list[Stamp], file: str, warnings: list[Message]
+    table: CellTable, cells: pl.DataFrame, sign_offs: list[SignOff], file: str, warnings: list[Message]
 ) -> Iterator[NewEntry]:
     facts = facts_in_table(table).with_columns(file=pl.lit(file), nominal_ah=cells["nominal_ah"])
     if estimates := facts.select(pl.coalesce("estimate_ah", "estimate_pct").count()).item():
@@ -126,10 +136,10 @@ def _capacities(
         size = "soh_pct" if found["capacity_ah"] is None else "capacity_ah"
         if found[size] is not None:
             data = {size: found[size]} | ({"confirmed": True} if found["confirmed"] else {})
-            yield NewEntry(cells["id"][row], Kind.CAPACITY, data, stamps[row])
+            yield NewEntry(cells["id"][row], EntryKind.CAPACITY, data, sign_offs[row])
 
 
-def _resistances_and_notes(rows: CellRows, cells: pl.DataFrame, stamps: list[Stamp]) -> Iterator[NewEntry]:
+def _resistances_and_notes(rows: CellRows, cells: pl.DataFrame, sign_offs: list[SignOff]) -> Iterator[NewEntry]:
     """Every field that is no capacity, dated voltage or resistance is kept as a note, under its header."""
     entered = {"cell_id", "capacity_ah", "soh_pct", "confirmed", "resistance_mohm", *rows.used - {"origin"}}
     if rows.is_result:
@@ -138,7 +148,7 @@ def _resistances_and_notes(rows: CellRows, cells: pl.DataFrame, stamps: list[Sta
     for row, fields in enumerate(rows.frame.iter_rows(named=True)):
         if fields.get("resistance_mohm") and not rows.is_result:
             yield NewEntry(
-                cells["id"][row], Kind.RESISTANCE, {"resistance_mohm": fields["resistance_mohm"]}, stamps[row]
+                cells["id"][row], EntryKind.RESISTANCE, {"resistance_mohm": fields["resistance_mohm"]}, sign_offs[row]
             )
         noted = {
             rows.header(name): str(value) for name, value in fields.items() if name not in entered and value is not None
@@ -146,4 +156,4 @@ def _resistances_and_notes(rows: CellRows, cells: pl.DataFrame, stamps: list[Sta
         if noted:
             facts = {"origin": fields.get(origin or ""), "unavailable": reasons[row]}
             data = {"fields": noted} | {key: value for key, value in facts.items() if value}
-            yield NewEntry(cells["id"][row], Kind.NOTE, data, stamps[row])
+            yield NewEntry(cells["id"][row], EntryKind.NOTE, data, sign_offs[row])

@@ -14,7 +14,7 @@ from cellsift.workspace.attention import unfit_in_packs
 from cellsift.workspace.cells import OF_LOTS, SERIAL_FORMAT, cell_table, with_other_columns
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.statuses import CellStatus
-from cellsift.workspace.store import AMONG, Database, listed, query_frame
+from cellsift.workspace.store import AMONG, Database, json_list, query_frame
 
 _VOLTAGE_BAND_V = 2.25  # our own choice: every single cell rests in the second band, from 2.25 to 4.5 V
 
@@ -45,7 +45,7 @@ def _chosen(lots: Sequence[int], status: str | None) -> tuple[str, list[str]]:
     """An SQL condition and its values."""
     if status:
         require_choice("status", status, list(CellStatus))
-    conditions = {OF_LOTS: listed(lots) if lots else None, "cells.status = ?": status}
+    conditions = {OF_LOTS: json_list(lots) if lots else None, "cells.status = ?": status}
     given = {condition: value for condition, value in conditions.items() if value}
     return " AND ".join(["cells.listed", *given]), list(given.values())
 
@@ -63,7 +63,7 @@ def list_cells(database: Database, lots: Sequence[int], status: str | None) -> p
 
 
 def overview(database: Database, lots: Sequence[int], status: str | None) -> StockOverview:
-    of_lots, values = (f"AND lots.id {AMONG}", [listed(lots)]) if lots else ("", [])
+    of_lots, values = (f"AND lots.id {AMONG}", [json_list(lots)]) if lots else ("", [])
     query = f"SELECT printf('{SERIAL_FORMAT}', id), layout, status FROM packs ORDER BY id"
     packs = query_frame(database, query, [], dict.fromkeys(("serial", "layout", "status"), pl.String()))
     by_route = ", ".join(f"coalesce(sum(own.route = '{route}'), 0)" for route in Route)

@@ -13,7 +13,7 @@ from cellsift.workspace.cells import OF_LOTS, cell_table
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.packs import cells_in, pack_named
 from cellsift.workspace.screenings import latest_screening, summary_of
-from cellsift.workspace.store import AMONG, Database, Store, listed
+from cellsift.workspace.store import AMONG, Database, Store, json_list
 
 DAMAGED_RESULTS = "The files of its results are damaged or missing. Screen it again. The stock still has its cells."
 _MOST_LISTED = 50  # of a summary's skipped and written files; summary.json has them all
@@ -63,7 +63,7 @@ def capacities_due(database: Database, lot: int) -> CapacitiesDue:
         SELECT cell_id FROM cells WHERE lot = ?1 AND cell_id {AMONG.replace("?", "?2")}
             AND (capacity_source = 'measured' OR route = 'quarantine' OR status != 'in-stock')
         UNION SELECT cell_id FROM reference_rows WHERE lot = ?1 AND coalesce(capacity_ah, soh_pct) NOT NULL"""
-    done = {cell_id for (cell_id,) in database.execute(query, (lot, listed(cells)))} if cells else ()
+    done = {cell_id for (cell_id,) in database.execute(query, (lot, json_list(cells)))} if cells else ()
     waiting = [cell_id for cell_id in cells if cell_id not in done]
     if not model:
         return CapacitiesDue(waiting, "narrower intervals" if "packs" in summary else "model")
@@ -92,7 +92,7 @@ def results_outdated(database: Database, lot: LotRow) -> Iterator[Message]:
     screened = "SELECT max(id) FROM history WHERE cell = cells.id AND kind = 'screened'"
     route_then = f"(SELECT json_extract(data, '$.row.route') FROM history WHERE id = ({screened}))"
     condition = f"{OF_LOTS} AND cells.listed AND cells.route IS NOT {route_then}"
-    changed = cell_table(database, condition, listed([lot.id]), columns=("cell_id", "route"))
+    changed = cell_table(database, condition, json_list([lot.id]), columns=("cell_id", "route"))
     for (route,), cells in changed.sort("route", "cell_id").group_by("route", maintain_order=True):
         yield Message("rerouted", "Since then routed to {route}: {cells:some}", route=route, cells=cells["cell_id"])
 

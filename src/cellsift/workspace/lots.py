@@ -9,7 +9,7 @@ from cellsift.core.errors import UsageError
 from cellsift.core.settings import Options, load_settings
 from cellsift.core.wording import numbered_name
 from cellsift.workspace.errors import ConflictError, NotFoundError
-from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, listed
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, json_list
 
 MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
 
@@ -54,7 +54,7 @@ def all_lots(database: Database, *, deleted: bool = False) -> list[LotRow]:
 def stale_lots_of(database: Database, cells: Iterable[int]) -> list[LotRow]:
     """The stale lots that these cells came with, or were in again later."""
     condition = f"screened != revision AND id IN (SELECT lot FROM cells WHERE id {AMONG} OR same_as {AMONG})"
-    return _rows(database, condition, *[listed(cells)] * 2)
+    return _rows(database, condition, *[json_list(cells)] * 2)
 
 
 def lot_numbered(database: Database, lot: int) -> LotRow:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.safety.hazard_words import Says, says
+from cellsift.workspace.cell_state import CellState
 from cellsift.workspace.cells import cells_numbered
-from cellsift.workspace.history import Kind, NewEntry, Stamp, histories
-from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff, histories
 from cellsift.workspace.present import enter
 from cellsift.workspace.store import Database
 
@@ -17,17 +17,17 @@ def hazard_in(note: str | None) -> Flag | None:
 
 
 def flag_noted_hazard(
-    database: Database, cells: Iterable[int], stamp: Stamp, warnings: list[Message]
+    database: Database, cells: Iterable[int], sign_off: SignOff, warnings: list[Message]
 ) -> list[NewEntry]:
-    """Flag the cells if the stamp's note names a hazard, and give the entries. That day's finding counts only once."""
-    if not (flag := hazard_in(stamp.note)):
+    """Flag the cells if the sign-off's note names a hazard, and give the entries. A day's finding counts once."""
+    if not (flag := hazard_in(sign_off.note)):
         return []
-    finding = {"flag": flag.value, "cause": f"a note says '{stamp.note}'"}
+    finding = {"flag": flag.value, "cause": f"a note says '{sign_off.note}'"}
     entries = [
-        NewEntry(cell, Kind.FLAGGED, finding, stamp)
+        NewEntry(cell, EntryKind.FLAGGED, finding, sign_off)
         for cell, history in histories(database, cells).items()
-        if flag not in Knowledge.of(history).flags
-        and not (stamp.dated and any((entry.data, entry.date) == (finding, stamp.date) for entry in history))
+        if flag not in CellState.of(history).flags
+        and not (sign_off.dated and any((entry.data, entry.date) == (finding, sign_off.date) for entry in history))
     ]
     if entries:
         enter(database, entries)

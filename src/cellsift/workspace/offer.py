@@ -8,7 +8,7 @@ from cellsift.core.messages import Message
 from cellsift.lot.availability import NOT_AVAILABLE
 from cellsift.packs.inventory import PLACE
 from cellsift.workspace.cells import HELD_FOR_NAMESAKE, OF_LOTS, cell_table, with_other_columns
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, Database, json_list
 
 _FREE = "cells.status = 'in-stock' AND cells.listed"
 _DECISIVE = ("id", "status", "route", "hold", "grade", "capacity_ah", "capacity_low_ah", "resistance_mohm")
@@ -18,7 +18,7 @@ def cells_on_offer(
     database: Database, lots: Sequence[int], warnings: list[Message], *, simulated: bool | None = None
 ) -> pl.DataFrame:
     """The cells in stock that are fit, and those in quarantine, which a build sheet warns of. Of these lots, or all."""
-    among, values = (f" AND {OF_LOTS}", [listed(lots)]) if lots else ("", [])
+    among, values = (f" AND {OF_LOTS}", [json_list(lots)]) if lots else ("", [])
     cells = cell_table(database, f"{_FREE} AND cells.route IN ('reuse', 'quarantine'){among}", *values)
     if simulated is not None:
         cells = cells.filter(simulated=simulated)
@@ -49,12 +49,12 @@ def for_planning(cells: pl.DataFrame) -> pl.DataFrame:
 
 def are_unchanged(database: Database, cells: pl.DataFrame) -> bool:
     """Whether these cells are still as they were read. A plan is searched for while others work on the stock."""
-    now = cell_table(database, f"cells.id {AMONG} AND cells.listed", listed(cells["id"]), columns=_DECISIVE)
+    now = cell_table(database, f"cells.id {AMONG} AND cells.listed", json_list(cells["id"]), columns=_DECISIVE)
     return now.sort("id").equals(cells.select(_DECISIVE).sort("id"))
 
 
 def unfit_counts(database: Database, lots: Sequence[int]) -> dict[str, int]:
     """How many cells in stock are routed to retest and to recycle."""
-    among, values = (f" AND {OF_LOTS}", [listed(lots)]) if lots else ("", [])
+    among, values = (f" AND {OF_LOTS}", [json_list(lots)]) if lots else ("", [])
     query = f"SELECT route, count(*) FROM cells WHERE {_FREE} AND route IN ('retest', 'recycle'){among} GROUP BY route"
     return dict(database.execute(query, values))

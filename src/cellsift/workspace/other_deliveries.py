@@ -6,8 +6,8 @@ from typing import Any
 
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.workspace.history import Entry, Kind
-from cellsift.workspace.knowledge import Knowledge, is_same_test
+from cellsift.workspace.cell_state import CellState, is_same_test
+from cellsift.workspace.history import Entry, EntryKind
 from cellsift.workspace.results import Results
 
 _SAME_SIZE = 0.05  # our own choice: a data sheet's least and typical capacity lie this close
@@ -17,7 +17,7 @@ def check_same_delivery(
     lot: str, results: Results, earlier: Mapping[str, list[Entry]], *, vouched_for: bool
 ) -> list[Message]:
     """`earlier` has the history of each id of the lot. The user may have `vouched_for` their being the same cells."""
-    known = {cell_id: Knowledge.of(history) for cell_id, history in earlier.items()}
+    known = {cell_id: CellState.of(history) for cell_id, history in earlier.items()}
     tested = [i for i, data in results.cells.items() if i in known and _is_new_test(data, earlier[i])]
     differences = {i: found for i in tested if (found := _difference(known[i], results.cells[i]))}
     if differences and not vouched_for:
@@ -41,7 +41,7 @@ def check_same_delivery(
 
 def _is_new_test(data: dict[str, Any], history: list[Entry]) -> bool:
     """Screening the same test again may correct its cell's type. Bare capacities are told apart by their values."""
-    row, screenings = data["row"], [entry for entry in history if entry.kind == Kind.SCREENED]
+    row, screenings = data["row"], [entry for entry in history if entry.kind == EntryKind.SCREENED]
     bare = not (data["files"] or row.get("resistance_mohm") or row.get("ocv_v"))
     return bool(screenings) and not any(
         is_same_test(entry, entry._replace(data=data))
@@ -63,7 +63,7 @@ def _other_type(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _difference(known: Knowledge, data: Mapping[str, Any]) -> str | None:
+def _difference(known: CellState, data: Mapping[str, Any]) -> str | None:
     origins = [str(origin) for origin in (known.origin, data.get("origin")) if origin]
     # The origin of a pack's log is its file, and each new log has another name.
     from_log = any(row.get("test") == "pack" for row in (known.row, data["row"]))

@@ -14,10 +14,10 @@ from cellsift.io.writing.moving import move
 from cellsift.packs.layout import PackLayout, parse_layout
 from cellsift.workspace.cells import SERIAL_FORMAT, cells_numbered, with_other_columns
 from cellsift.workspace.errors import NotFoundError
-from cellsift.workspace.history import Kind, NewEntry, Stamp, append
-from cellsift.workspace.present import renew
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff, append
+from cellsift.workspace.present import refresh_rows
 from cellsift.workspace.statuses import STATUS_IN_PACK, PackStatus
-from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, listed, query_frame, unwritable
+from cellsift.workspace.store import AMONG, MAX_ROW_ID, Database, Store, json_list, query_frame, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
 
@@ -71,7 +71,7 @@ def cells_in(database: Database, pack: int) -> pl.DataFrame:
 
 
 def create_packs(
-    store: Store, database: Database, places: pl.DataFrame, layout: PackLayout, settings: Settings, stamp: Stamp
+    store: Store, database: Database, places: pl.DataFrame, layout: PackLayout, settings: Settings, sign_off: SignOff
 ) -> dict[int, int]:
     """Reserve the cells (`id`) at their `series_position` and `slot`. Gives the number of each `pack` in the stock."""
     planned = places["pack"].unique().sort()
@@ -83,20 +83,22 @@ def create_packs(
     )
     rows = places.select(pl.col("pack").replace_strict(numbers), "id", "series_position", "slot").rows()
     database.executemany("INSERT INTO placements VALUES (?, ?, ?, ?)", rows)
-    entries = [NewEntry(None, Kind.STATUS, {"status": PackStatus.PLANNED}, stamp, pack) for pack in numbers.values()]
-    entries += [placed(pack, cell, group, slot, PackStatus.PLANNED, stamp) for pack, cell, group, slot in rows]
+    entries = [
+        NewEntry(None, EntryKind.STATUS, {"status": PackStatus.PLANNED}, sign_off, pack) for pack in numbers.values()
+    ]
+    entries += [placed(pack, cell, group, slot, PackStatus.PLANNED, sign_off) for pack, cell, group, slot in rows]
     append(database, entries)
     # Of a free cell only the status changes, which is far quicker than to work out its row from its history.
-    cells, free = listed(places["id"]), "status = 'in-stock' AND route = 'reuse' AND unavailable IS NULL"
+    cells, free = json_list(places["id"]), "status = 'in-stock' AND route = 'reuse' AND unavailable IS NULL"
     others = database.execute(f"SELECT id FROM cells WHERE id {AMONG} AND ({free}) IS NOT 1", (cells,)).fetchall()
     database.execute(f"UPDATE cells SET status = 'reserved' WHERE id {AMONG}", (cells,))
-    renew(database, (cell for (cell,) in others))
+    refresh_rows(database, (cell for (cell,) in others))
     return numbers
 
 
-def placed(pack: int, cell: int, series_position: int, slot: int, pack_status: str, stamp: Stamp) -> NewEntry:
+def placed(pack: int, cell: int, series_position: int, slot: int, pack_status: str, sign_off: SignOff) -> NewEntry:
     data = {"series_position": series_position, "slot": slot, "status": STATUS_IN_PACK[pack_status]}
-    return NewEntry(cell, Kind.PLACED, data, stamp, pack)
+    return NewEntry(cell, EntryKind.PLACED, data, sign_off, pack)
 
 
 def _new_numbers(store: Store, database: Database, count: int) -> range:

@@ -12,7 +12,7 @@ from cellsift.grading.cell_types import with_apparent_types
 from cellsift.packs.layout import PackLayout
 from cellsift.packs.planning import plan_packs
 from cellsift.parallel.runner import Runner
-from cellsift.workspace.history import Stamp
+from cellsift.workspace.history import SignOff
 from cellsift.workspace.lots import lot_named
 from cellsift.workspace.offer import are_unchanged, cells_on_offer, unfit_counts
 from cellsift.workspace.packs import create_packs, keep_last_number, pack_numbered
@@ -30,7 +30,7 @@ def plan_from_stock(
     pack_count: int | None,
     lots: Sequence[str],
     settings: Settings,
-    stamp: Stamp,
+    sign_off: SignOff,
     runner: Runner,
     deliver: Deliver[T],
 ) -> T:
@@ -45,10 +45,10 @@ def plan_from_stock(
             placed, spares = plan_packs(typed, layout, pack_count, settings, runner)
         except InputError as error:
             raise _explained(error, store, numbers, warnings) from error
-        warnings += [*mixed, *old_checks(placed, stamp.date, settings.regroup.max_check_age_days)]
+        warnings += [*mixed, *old_checks(placed, sign_off.date, settings.regroup.max_check_age_days)]
         with store.writing() as database:
             if are_unchanged(database, placed):
-                return _reserve(store, database, placed, spares, layout, settings, stamp, warnings, deliver)
+                return _reserve(store, database, placed, spares, layout, settings, sign_off, warnings, deliver)
 
 
 def _reserve(
@@ -58,11 +58,11 @@ def _reserve(
     spares: pl.DataFrame,
     layout: PackLayout,
     settings: Settings,
-    stamp: Stamp,
+    sign_off: SignOff,
     warnings: list[Message],
     deliver: Deliver[T],
 ) -> T:
-    numbers = create_packs(store, database, placed, layout, settings, stamp)
+    numbers = create_packs(store, database, placed, layout, settings, sign_off)
     packs = {planned: pack_numbered(database, number) for planned, number in numbers.items()}
     placed = placed.with_columns(pack_serial=pl.col("pack").replace_strict({n: p.serial for n, p in packs.items()}))
 

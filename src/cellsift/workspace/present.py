@@ -12,11 +12,11 @@ from cellsift.core.settings import Grades, Settings
 from cellsift.grading.columns import ALWAYS_WRITTEN
 from cellsift.grading.routes import Route, assign_routes, letter_grade
 from cellsift.soh.contradictions import is_far_above_estimate
+from cellsift.workspace.cell_state import CellState
 from cellsift.workspace.history import NewEntry, append, histories
-from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.screenings import settings_of
 from cellsift.workspace.statuses import CellStatus
-from cellsift.workspace.store import AMONG, Database, listed
+from cellsift.workspace.store import AMONG, Database, json_list
 
 FIGURES = pl.Schema({name: kind for name, kind in ALWAYS_WRITTEN.items() if name != "cell_id"})
 _TEXTS = ("status", "unavailable", "origin", "last_checked", "checks", "other_columns")
@@ -28,21 +28,21 @@ _SAFETY_FLAGS = [flag.value for flag in SAFETY_FLAGS]
 
 
 def enter(database: Database, entries: Iterable[NewEntry]) -> None:
-    """Append the entries, and renew their cells."""
+    """Append the entries, and refresh their cells' rows."""
     entries = list(entries)
     append(database, entries)
-    renew(database, {entry.cell for entry in entries if entry.cell})
+    refresh_rows(database, {entry.cell for entry in entries if entry.cell})
 
 
-def renew(database: Database, cells: Iterable[int]) -> None:
+def refresh_rows(database: Database, cells: Iterable[int]) -> None:
     """Work out these cells' rows anew. Another lot's name for a cell stands for that cell."""
     query = f"""
         SELECT DISTINCT own.id, deleted FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
         JOIN lots ON lots.id = own.lot WHERE cells.id {AMONG}"""
-    deleted = dict(database.execute(query, (listed(cells),)))
+    deleted = dict(database.execute(query, (json_list(cells),)))
     by_screening = defaultdict(list)
     for cell, entries in histories(database, deleted).items():
-        known = Knowledge.of(entries)
+        known = CellState.of(entries)
         shown = not deleted[cell] and (not known.withdrawn or bool(known.flags) or known.status != CellStatus.IN_STOCK)
         by_screening[known.screened and known.screened.data["screening"]].append(
             _row(known) | {"id": cell, "listed": shown}
@@ -64,7 +64,7 @@ def _routed(cells: pl.DataFrame, limit_pct: float) -> pl.DataFrame:
     return ruled.with_columns(reason=pl.coalesce(pl.when(stands).then(cells["reason"]), "reason"))
 
 
-def _row(known: Knowledge) -> dict[str, Any]:
+def _row(known: CellState) -> dict[str, Any]:
     """The cell's row, with only that `route` which the figures alone would not show."""
     row = {"capacity_source": "unknown", **known.row}
     flags = [flag for flag in row.get("flags", "").split("|") if flag and flag not in _SAFETY_FLAGS]
@@ -94,7 +94,7 @@ def _row(known: Knowledge) -> dict[str, Any]:
     }
 
 
-def _shows_measurement(row: dict[str, Any], known: Knowledge) -> bool:
+def _shows_measurement(row: dict[str, Any], known: CellState) -> bool:
     """Whether the screening has already judged the measurement that counts."""
     measured = known.measured
     same = measured and measured.value == row.get("capacity_ah", row.get("soh_pct"))
@@ -103,7 +103,7 @@ def _shows_measurement(row: dict[str, Any], known: Knowledge) -> bool:
     )
 
 
-def _with_measurement(row: dict[str, Any], known: Knowledge) -> dict[str, Any]:
+def _with_measurement(row: dict[str, Any], known: CellState) -> dict[str, Any]:
     assert known.measured
     capacity_ah, soh_pct, confirmed, _ = known.measured
     if nominal_ah := row.get("nominal_ah"):

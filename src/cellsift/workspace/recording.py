@@ -18,23 +18,23 @@ from cellsift.safety.high_resistance import rise_since_test
 from cellsift.safety.overcharge import MODULE_V
 from cellsift.safety.self_discharge import StoredCell, evidence_in_stock
 from cellsift.workspace.attention import unfit_in_packs
+from cellsift.workspace.cell_state import CellState
 from cellsift.workspace.cells import cells_numbered
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.history import Entry, Kind, NewEntry, Stamp, histories
+from cellsift.workspace.history import Entry, EntryKind, NewEntry, SignOff, histories
 from cellsift.workspace.impossible_voltages import refuse_impossible_voltages
-from cellsift.workspace.knowledge import Knowledge
 from cellsift.workspace.later_tables import LaterTable, read_later_table
 from cellsift.workspace.notes import flag_noted_hazard
 from cellsift.workspace.present import enter
 from cellsift.workspace.screenings import settings_of
 from cellsift.workspace.store import Database
 
-_NOUNS = {Kind.CAPACITY: ("capacity", "capacities"), Kind.FLAGGED: ("safety flag",)}
+_NOUNS = {EntryKind.CAPACITY: ("capacity", "capacities"), EntryKind.FLAGGED: ("safety flag",)}
 
 
 def record_tables(
     database: Database,
-    tables: Sequence[tuple[CellTable, Stamp]],
+    tables: Sequence[tuple[CellTable, SignOff]],
     lot: str | None,
     settings: Settings,
     *,
@@ -44,17 +44,19 @@ def record_tables(
     warnings: list[Message] = []
     made: list[NewEntry] = []
     routes: dict[int, str] = {}
-    for table, stamp in tables:
+    for table, sign_off in tables:
         try:
-            warnings += [warning.at(stamp.source) for warning in table.reading.warnings]
-            later = read_later_table(database, table, lot, settings.read, stamp, warnings)
+            warnings += [warning.at(sign_off.source) for warning in table.reading.warnings]
+            later = read_later_table(database, table, lot, settings.read, sign_off, warnings)
             earlier = histories(database, later.names)
             refuse_impossible_voltages(database, later.evidence, later.names, earlier)
         except InputError as error:
-            raise (error if by_hand or error.facts.get("place") == stamp.source else error.at(stamp.source)) from error
+            raise (
+                error if by_hand or error.facts.get("place") == sign_off.source else error.at(sign_off.source)
+            ) from error
         routes = dict(cells_numbered(database, later.names).select("id", "route").rows()) | routes
         made += _enter_table(database, later, earlier, settings, warnings, by_hand=by_hand)
-        made += flag_noted_hazard(database, later.names, stamp, warnings)
+        made += flag_noted_hazard(database, later.names, sign_off, warnings)
     if not made:
         return StockChange("Nothing is new: the stock has all of this already.", 0, tuple(warnings))
     kinds = Counter(entry.kind for entry in made)
@@ -81,10 +83,10 @@ def _enter_table(
     entries = list(_new_ones(later, earlier, warnings, by_hand=by_hand))
     # The checks see each cell as it will be, and their findings are entered with what they rest on.
     new_dates, pending = defaultdict(set), defaultdict(list)
-    for cell, kind, data, stamp, _ in entries:
-        pending[cell].append(Entry(0, cell, None, kind, stamp.date, dict(data), None, stamp.source, None, ""))
-        new_dates[cell].update([stamp.date] * (kind == Kind.VOLTAGE))
-    known = {cell: Knowledge.of([*earlier[cell], *pending[cell]]) for cell in later.names}
+    for cell, kind, data, sign_off, _ in entries:
+        pending[cell].append(Entry(0, cell, None, kind, sign_off.date, dict(data), None, sign_off.source, None, ""))
+        new_dates[cell].update([sign_off.date] * (kind == EntryKind.VOLTAGE))
+    known = {cell: CellState.of([*earlier[cell], *pending[cell]]) for cell in later.names}
     flagged, checks = [], defaultdict(set)
     for limits, cells in _by_limits(database, known, settings).items():
         stored = (
@@ -107,10 +109,14 @@ def _enter_table(
     flagged += _resistances_risen(database, entries, known, settings)
     entries = [entry._replace(data={**entry.data, "checks": sorted(checks[entry.cell])}) for entry in entries]
     for cell, flag, cause in flagged:
-        cleared = not by_hand and not pending[cell] and _entered_before(earlier[cell], flag, cause, later.stamps[cell])
+        cleared = (
+            not by_hand and not pending[cell] and _entered_before(earlier[cell], flag, cause, later.sign_offs[cell])
+        )
         if flag not in known[cell].flags and not cleared:
             known[cell].flags[flag] = cause
-            entries.append(NewEntry(cell, Kind.FLAGGED, {"flag": flag.value, "cause": cause}, later.stamps[cell]))
+            entries.append(
+                NewEntry(cell, EntryKind.FLAGGED, {"flag": flag.value, "cause": cause}, later.sign_offs[cell])
+            )
     enter(database, entries)
     return entries
 
@@ -124,20 +130,22 @@ def _new_ones(
     """
     corrected = []
     for entry in sorted(later.entries, key=_order):
-        cell, kind, data, stamp, _ = entry
+        cell, kind, data, sign_off, _ = entry
         history = earlier[cell or 0]
         said = [(old, _said(old.data)) for old in history if kind in (old.kind, _kind_in(old))]
-        if kind == Kind.CAPACITY:
-            known = Knowledge.of(history)
+        if kind == EntryKind.CAPACITY:
+            known = CellState.of(history)
             said, data = [(old, _in_ah(content, known)) for old, content in said], _in_ah(data, known)
         same = [
             old
             for old, content in (said[-1:] if by_hand else said)
-            if content == data and (old.date == stamp.date or not stamp.dated) and stamp.note in (None, old.note)
+            if content == data
+            and (old.date == sign_off.date or not sign_off.dated)
+            and sign_off.note in (None, old.note)
         ]
         if not same:
             yield entry
-        elif kind == Kind.CAPACITY and said[-1][1] != data:
+        elif kind == EntryKind.CAPACITY and said[-1][1] != data:
             corrected.append(later.names[cell or 0])
     if corrected:
         cause = "{cells:some}: this capacity was entered before, and another has been entered since, which still counts"
@@ -146,24 +154,24 @@ def _new_ones(
 
 def _order(entry: NewEntry) -> tuple[str, bool, float]:
     size = entry.data.get("capacity_ah", entry.data.get("soh_pct", entry.data.get("voltage_v", 0)))
-    return entry.stamp.date, entry.kind != Kind.CAPACITY, -size
+    return entry.sign_off.date, entry.kind != EntryKind.CAPACITY, -size
 
 
-def _kind_in(entry: Entry) -> Kind | None:
+def _kind_in(entry: Entry) -> EntryKind | None:
     """A screening of a measured cell is an entry of its capacity too."""
-    return Kind.CAPACITY if entry.data.get("row", {}).get("capacity_source") == "measured" else None
+    return EntryKind.CAPACITY if entry.data.get("row", {}).get("capacity_source") == "measured" else None
 
 
 def _said(data: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in data.get("row", data).items() if key not in ("checks", "whole_lot")}
 
 
-def _in_ah(data: Mapping[str, Any], known: Knowledge) -> dict[str, Any]:
+def _in_ah(data: Mapping[str, Any], known: CellState) -> dict[str, Any]:
     """One form for a capacity, whether it came in Ah or in percent, or through a list that has rounded it."""
     return {"size": f"{known.capacity_in(data) or data.get('soh_pct', 0):.5g}", "confirmed": "confirmed" in data}
 
 
-def _by_limits(database: Database, known: Mapping[int, Knowledge], settings: Settings) -> dict[Safety, list[int]]:
+def _by_limits(database: Database, known: Mapping[int, CellState], settings: Settings) -> dict[Safety, list[int]]:
     """The cells under the limits of their own screening, unless the user gives others."""
     by_screening, by_limits = defaultdict(list), defaultdict[Safety, list[int]](list)
     for cell, state in known.items():
@@ -175,27 +183,29 @@ def _by_limits(database: Database, known: Mapping[int, Knowledge], settings: Set
 
 
 def _resistances_risen(
-    database: Database, entries: list[NewEntry], known: Mapping[int, Knowledge], settings: Settings
+    database: Database, entries: list[NewEntry], known: Mapping[int, CellState], settings: Settings
 ) -> Iterator[tuple[int, Flag, str]]:
     """A table may hold one cell, so each resistance is also held against the cell's own in its fast test."""
-    readings = {entry.cell or 0: entry.data["resistance_mohm"] for entry in entries if entry.kind == Kind.RESISTANCE}
+    readings = {
+        entry.cell or 0: entry.data["resistance_mohm"] for entry in entries if entry.kind == EntryKind.RESISTANCE
+    }
     for limits, cells in _by_limits(database, {cell: known[cell] for cell in readings}, settings).items():
         for cell in cells:
             if cause := rise_since_test(readings[cell], known[cell].row.get("resistance_mohm"), limits):
                 yield cell, Flag.HIGH_RESISTANCE, cause
 
 
-def _entered_before(entries: list[Entry], flag: Flag, cause: str, stamp: Stamp) -> bool:
+def _entered_before(entries: list[Entry], flag: Flag, cause: str, sign_off: SignOff) -> bool:
     """Whether this very finding, of this day, was entered before. One without a date may be new, and counts again."""
     finding = {"flag": flag, "cause": cause}
-    return stamp.dated and any(entry.data == finding and entry.date == stamp.date for entry in entries)
+    return sign_off.dated and any(entry.data == finding and entry.date == sign_off.date for entry in entries)
 
 
 def _doubted_capacities(
     database: Database, made: list[NewEntry], earlier_routes: Mapping[int, str]
 ) -> Iterator[Message]:
     """Where the doubt changes the route, `_rerouted` tells of it."""
-    cells = cells_numbered(database, {entry.cell or 0 for entry in made if entry.kind == Kind.CAPACITY})
+    cells = cells_numbered(database, {entry.cell or 0 for entry in made if entry.kind == EntryKind.CAPACITY})
     flagged = cells.filter(has_flag(Flag.CHECK_CAPACITY)).select("id", "name", "route").rows()
     if names := [name for cell, name, route in flagged if route == earlier_routes[cell]]:
         cause = "{cells:some}: flagged check-capacity, since this capacity is far above what the fast test showed"

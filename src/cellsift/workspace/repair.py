@@ -17,7 +17,7 @@ from cellsift.packs.summary import WARNING_SPREAD_PCT
 from cellsift.workspace.attention import unfit_in_packs, unfit_names
 from cellsift.workspace.cells import cell_named, cells_numbered, with_other_columns
 from cellsift.workspace.errors import ConflictError
-from cellsift.workspace.history import Kind, NewEntry, Stamp
+from cellsift.workspace.history import EntryKind, NewEntry, SignOff
 from cellsift.workspace.notes import flag_noted_hazard
 from cellsift.workspace.offer import cells_on_offer, for_planning
 from cellsift.workspace.packs import PackRow, cells_in, pack_numbered, placed
@@ -29,7 +29,7 @@ from cellsift.workspace.store import Database
 _PLACE = ("name", "series_position", "slot")
 
 
-def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int], stamp: Stamp) -> Sheet:
+def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int], sign_off: SignOff) -> Sheet:
     """Replace these cells of one pack, one after the other. Nothing else moves."""
     cells = cells_numbered(database, (cell_named(database, name).cell for name in names))
     if (loose := cells.filter(pl.col("pack").is_null())).height:
@@ -47,10 +47,10 @@ def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int
         )
     replaced, new_cells = {}, list[int]()
     for cell in cells["id"]:
-        old, new = _swap_in(database, pack, cell, offered.filter(~pl.col("id").is_in(new_cells)), stamp)
+        old, new = _swap_in(database, pack, cell, offered.filter(~pl.col("id").is_in(new_cells)), sign_off)
         replaced[old] = new["name"][0]
         new_cells.append(new["id"][0])
-    flag_noted_hazard(database, cells["id"], stamp, warnings)
+    flag_noted_hazard(database, cells["id"], sign_off, warnings)
     pack = _next_issue(database, pack)
     members = for_planning(cells_in(database, pack.id))
     taken_out = for_planning(with_other_columns(cells_numbered(database, cells["id"])))
@@ -59,7 +59,7 @@ def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int
     spares = spares.with_columns(reason=exclusion_reason(pack.settings.regroup).fill_null("not needed"))
     spares = pl.concat([spares, taken_out.drop("pack", "series_position", "slot")], how="diagonal_relaxed")
     warnings += old_checks(
-        members.filter(pl.col("id").is_in(new_cells)), stamp.date, pack.settings.regroup.max_check_age_days
+        members.filter(pl.col("id").is_in(new_cells)), sign_off.date, pack.settings.regroup.max_check_age_days
     )
     warnings += unfit_in_packs(database, members["id"])
     swaps = further_swaps(pack, members, warnings)
@@ -67,7 +67,7 @@ def replace_in_pack(database: Database, names: Sequence[str], lots: Sequence[int
 
 
 def _swap_in(
-    database: Database, pack: PackRow, cell: int, offered: pl.DataFrame, stamp: Stamp
+    database: Database, pack: PackRow, cell: int, offered: pl.DataFrame, sign_off: SignOff
 ) -> tuple[str, pl.DataFrame]:
     """The name of the cell that was taken out, and the row of the one that was put in."""
     members = with_capacities(for_planning(cells_in(database, pack.id)))
@@ -87,15 +87,15 @@ def _swap_in(
     removed = {"status": CellStatus.IN_STOCK if goes_back else CellStatus.FAILED, "replaced_by": new["name"][0]}
     swap = {"out": old["name"], "in": new["name"][0], "series_position": place[0], "slot": place[1]}
     entries = [
-        NewEntry(cell, Kind.REMOVED, removed, stamp, pack.id),
-        placed(pack.id, new["id"][0], *place, pack.status, stamp),
-        NewEntry(None, Kind.REPLACED, swap, stamp, pack.id),
+        NewEntry(cell, EntryKind.REMOVED, removed, sign_off, pack.id),
+        placed(pack.id, new["id"][0], *place, pack.status, sign_off),
+        NewEntry(None, EntryKind.REPLACED, swap, sign_off, pack.id),
     ]
     enter(database, entries)
     return old["name"], new
 
 
-def rebalance_pack(database: Database, pack: PackRow, stamp: Stamp) -> Sheet:
+def rebalance_pack(database: Database, pack: PackRow, sign_off: SignOff) -> Sheet:
     """Make the swaps that `replace_in_pack` has offered."""
     members = for_planning(cells_in(database, pack.id))
     if pack.status not in LIVE or unfit_names(members):
@@ -115,8 +115,8 @@ def rebalance_pack(database: Database, pack: PackRow, stamp: Stamp) -> Sheet:
     ]
     database.executemany("DELETE FROM placements WHERE pack = ? AND cell = ?", ((pack.id, move[0]) for move in moves))
     database.executemany("INSERT INTO placements VALUES (?, ?, ?, ?)", ((pack.id, *move) for move in moves))
-    entries = [placed(pack.id, *move, pack.status, stamp) for move in moves]
-    enter(database, [*entries, NewEntry(None, Kind.REBALANCED, {"swaps": swaps}, stamp, pack.id)])
+    entries = [placed(pack.id, *move, pack.status, sign_off) for move in moves]
+    enter(database, [*entries, NewEntry(None, EntryKind.REBALANCED, {"swaps": swaps}, sign_off, pack.id)])
     members = for_planning(cells_in(database, pack.id))
     return sheet_of(database, [_next_issue(database, pack)], members, members.clear(), swaps=swaps)
 

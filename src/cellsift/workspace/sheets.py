@@ -14,7 +14,7 @@ from cellsift.core.settings import Settings
 from cellsift.grading.cell_types import APPARENT_TYPE
 from cellsift.packs.summary import pack_summaries, pack_warnings
 from cellsift.workspace.attention import do_not_build, obstacle
-from cellsift.workspace.history import Kind, pack_history
+from cellsift.workspace.history import EntryKind, pack_history
 from cellsift.workspace.offer import for_planning
 from cellsift.workspace.packs import PackRow, cells_in
 from cellsift.workspace.screenings import latest_screening, summary_of
@@ -101,7 +101,7 @@ def sheet_of(
 def present_sheet(database: Database, pack: PackRow) -> Sheet:
     """The sheet of one pack as it is now, without spares. If it was last repaired, the sheet shows how."""
     placed, replaced = for_planning(cells_in(database, pack.id)), dict[str, str]()
-    for entry in takewhile(lambda entry: entry.kind == Kind.REPLACED, reversed(pack_history(database, pack.id))):
+    for entry in takewhile(lambda entry: entry.kind == EntryKind.REPLACED, reversed(pack_history(database, pack.id))):
         replaced |= {entry.data["out"]: entry.data["in"]} if entry.data["in"] in placed["name"] else {}
     return sheet_of(database, [pack], placed, placed.clear(), replaced=replaced)
 

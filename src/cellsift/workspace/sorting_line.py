@@ -3,8 +3,8 @@
 from typing import Any
 
 from cellsift.grading.routes import Route
+from cellsift.workspace.cell_state import cell_state
 from cellsift.workspace.cells import candidates, cell_numbered
-from cellsift.workspace.knowledge import cell_state
 from cellsift.workspace.lots import LotRow
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.store import Database

@@ -18,13 +18,13 @@ from cellsift.workspace.errors import ConflictError
 
 Database: TypeAlias = sqlite3.Connection
 DATABASE_FILE = "workspace.sqlite"
-AMONG = "IN (SELECT value FROM json_each(?))"  # takes `listed(values)`, which may be any number of them
+AMONG = "IN (SELECT value FROM json_each(?))"  # takes `json_list(values)`, which may be any number of them
 MAX_ROW_ID = 2**63  # SQLite cannot even look for a larger number
 _WAIT_S = 120  # for another program's transaction; our own choice: longer than the largest lot takes to add
 _CACHE_KIB = 64_000  # our own choice: a large lot's pages fit, so none is written twice
 
 
-def listed(values: Iterable[object]) -> str:
+def json_list(values: Iterable[object]) -> str:
     return json.dumps(list(values))
 
 

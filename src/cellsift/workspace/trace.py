@@ -9,10 +9,10 @@ import polars as pl
 
 from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.workspace.attention import RECALLED, unfit_names
+from cellsift.workspace.cell_state import CellState
 from cellsift.workspace.cells import SERIAL_FORMAT, candidates, cell_named, cells_numbered
 from cellsift.workspace.entry_words import entry_as_data
-from cellsift.workspace.history import Entry, Kind, histories, pack_history, status_dates
-from cellsift.workspace.knowledge import Knowledge
+from cellsift.workspace.history import Entry, EntryKind, histories, pack_history, status_dates
 from cellsift.workspace.packs import cells_in, pack_number, pack_numbered
 from cellsift.workspace.present import FIGURES
 from cellsift.workspace.screenings import summary_of
@@ -34,7 +34,7 @@ def trace(database: Database, name: str) -> Data:
 def trace_cell(database: Database, cell: int) -> Data:
     (found,) = _cells(database, [cell])
     of_lot = "cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE lot = ?)"
-    earlier = {entry["pack_serial"] for entry in found["history"] if entry["kind"] == Kind.PLACED}
+    earlier = {entry["pack_serial"] for entry in found["history"] if entry["kind"] == EntryKind.PLACED}
     own = found["pack"] and found["pack"]["serial"]
     return found | {
         "earlier_packs": [
@@ -76,7 +76,7 @@ def _cells(database: Database, cells: list[int]) -> Iterator[Data]:
     rows, entries = cells_numbered(database, cells), histories(database, cells)
     summary = cache(partial(summary_of, database))
     for row in rows.iter_rows(named=True):
-        known = Knowledge.of(entries[row["id"]])
+        known = CellState.of(entries[row["id"]])
         basis = known.measured.entry if known.measured else known.tests[-1] if known.tests else None
         place = {"status": row["pack_status"], "series_position": row["series_position"], "slot": row["slot"]}
         yield {
@@ -109,7 +109,7 @@ def _model(entry: Entry, summary: Callable[[int], Data]) -> Data | None:
     return {"sha256": entry.data.get("model_sha256"), **{name: model.get(name) for name in _OF_A_MODEL}, **accuracy}
 
 
-def _outcome(flag: str, known: Knowledge) -> str:
+def _outcome(flag: str, known: CellState) -> str:
     outcomes = {"failed": known.flags, "cleared": known.cleared, "passed": known.checks}
     return next((outcome for outcome, flags in outcomes.items() if flag in flags), "not made")
 

@@ -56,7 +56,7 @@ def record(form: Posted, store: TheStore, number: int) -> Response:
     readers: dict[str, Callable[[str], Any]] = {
         "capacity": lambda text: typed_capacity_ah(text, cell["nominal_ah"]),
         "voltage": typed_voltage_v,
-        "date": lambda text: form.stamp(date=text),
+        "date": lambda text: form.sign_off(date=text),
     }
     values, errors = {}, {}
     for name, read in readers.items():
@@ -70,7 +70,7 @@ def record(form: Posted, store: TheStore, number: int) -> Response:
         change = record_by_hand(
             database,
             cell["id"],
-            form.stamp(date=form["date"]),
+            form.sign_off(date=form["date"]),
             capacity_ah=values["capacity"],
             confirmed=bool(form["confirmed"]),
             voltage_v=values["voltage"],
@@ -82,7 +82,7 @@ def record(form: Posted, store: TheStore, number: int) -> Response:
 @router.post("/cells/{number}/damaged")
 def mark_damaged(form: Posted, store: TheStore, number: int) -> Response:
     with store.writing() as database:
-        change = flags.mark_damaged(database, cell_numbered(database, number)["id"], form.stamp())
+        change = flags.mark_damaged(database, cell_numbered(database, number)["id"], form.sign_off())
     return form.changed(change)
 
 
@@ -100,7 +100,7 @@ def clear(form: Posted, store: TheStore, number: int) -> Response:
 def change_status(form: Posted, store: TheStore, number: int) -> Response:
     with store.writing() as database:
         change = set_status(
-            database, [cell_numbered(database, number)["name"]], form["status"], form.stamp(form["why"])
+            database, [cell_numbered(database, number)["name"]], form["status"], form.sign_off(form["why"])
         )
     return form.changed(change)
 
@@ -111,7 +111,7 @@ def identify(form: Posted, store: TheStore, number: int) -> Response:
         cell = cell_numbered(database, number)
         cells = [Candidate(cell["id"], cell["id"], cell["name"])]
         if form["same_as"]:
-            change = identity.call_same(database, cells, form["same_as"], form.stamp())
+            change = identity.call_same(database, cells, form["same_as"], form.sign_off())
         else:
-            change = identity.call_new(database, cells, form.stamp())
+            change = identity.call_new(database, cells, form.sign_off())
     return form.changed(change)

@@ -65,7 +65,7 @@ def save_columns(
     elif faults:
         errors = {f"{field}-{number}": fault for (field, number), fault in faults.items()}
         return form.refuse("The columns were not saved.", errors)
-    if not (affected := set_layout(store, lot.id, layout, form.stamp(), web_field)):
+    if not (affected := set_layout(store, lot.id, layout, form.sign_off(), web_field)):
         return form.done("Nothing was changed.")
     done = "The columns are forgotten." if form["forget"] else "The columns are remembered."
     return form.done(f"{done} Read anew: {count(sum(affected.values()), 'file')}, in {some(affected)}.")

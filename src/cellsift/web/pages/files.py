@@ -93,10 +93,10 @@ def use_otherwise(form: Posted, lot: TheLot, store: TheStore, settings: LotSetti
         copy = shutil.copyfile(path := store.of(lot.id, "files", name), folder / path.name)
         if form["as"] == "capacities":
             table = read_capacity_table(copy, settings)
-            keep_capacity_table(store, database, lot, copy, table, settings, form.stamp())
+            keep_capacity_table(store, database, lot, copy, table, settings, form.sign_off())
             done = f"Saved the capacities of {count(table.capacity_count, 'cell')} from {name}."
         else:
-            intake_lists.add_intake(store, database, lot.id, copy, settings, form.stamp())
+            intake_lists.add_intake(store, database, lot.id, copy, settings, form.sign_off())
             done = f"{name} is now an intake list."
         refused = _refusals(file_changes.remove_files(store, database, lot.id, [name]))
     return form.done(done, refused, to=f"/lots/{lot.id}")

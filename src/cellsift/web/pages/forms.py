@@ -22,7 +22,7 @@ from cellsift.core.errors import UsageError
 from cellsift.web.dependencies import operator_of
 from cellsift.web.wording import SOURCE, for_page
 from cellsift.workspace.changes import StockChange
-from cellsift.workspace.history import Stamp, stamp_of
+from cellsift.workspace.history import SignOff, sign_off_of
 
 OUTCOME = "outcome"  # the parameter of the address
 _MOST_KEPT = 500  # outcomes; our own choice: far more than the tabs that are open
@@ -82,14 +82,14 @@ class Form:
         """Those that the page itself has put into the form, such as the ticked rows."""
         return [int(text) for text in self.all(name) if text.isascii() and text.isdigit() and len(text) < 16]
 
-    def stamp(self, note: str = "", date: str = "") -> Stamp:
-        return stamp_of(SOURCE, operator_of(self.request), date, note)
+    def sign_off(self, note: str = "", date: str = "") -> SignOff:
+        return sign_off_of(SOURCE, operator_of(self.request), date, note)
 
-    def reason(self, name: str) -> Stamp:
-        """A stamp whose note is that field, which must be filled."""
+    def reason(self, name: str) -> SignOff:
+        """A sign-off whose note is that field, which must be filled."""
         if not self[name]:
             raise UsageError("no-reason", "this needs a reason", "Say why, and send it again")
-        return self.stamp(self[name])
+        return self.sign_off(self[name])
 
     def done(self, text: str = "", warnings: Iterable[str] = (), *, to: str = "") -> Response:
         store = self.request.app.state.store

@@ -62,7 +62,7 @@ def create_lot(form: Posted, store: TheStore) -> Response:
 
 @router.post("/demo")
 def load_demo(form: Posted, store: TheStore, jobs: TheJobs) -> Response:
-    jobs.screen(lot := create_demo(store), form.stamp())
+    jobs.screen(lot := create_demo(store), form.sign_off())
     return form.done(to=f"/lots/{lot}")
 
 

@@ -22,7 +22,7 @@ from cellsift.workspace.cells import OF_LOTS, cell_table
 from cellsift.workspace.deleting import delete_lot
 from cellsift.workspace.lot_results import capacities_due, last_summary, problem_of, route_counts, summary_in
 from cellsift.workspace.references import reference_files
-from cellsift.workspace.store import Database, Store, listed
+from cellsift.workspace.store import Database, Store, json_list
 
 router = APIRouter()
 _PLOTTED = ("route", "soh_pct", "soh_left_out_pct", "capacity_ah", "resistance_mohm", "ocv_v")
@@ -59,7 +59,7 @@ def show_lot(request: Request, lot: TheLot, store: TheStore, jobs: TheJobs) -> R
 def _results(store: Store, database: Database, lot: int) -> dict[str, Any]:
     if not (summary := last_summary(database, lot)):
         return {"summary": None}
-    cells = cell_table(database, f"{OF_LOTS} AND listed", listed([lot]), columns=_PLOTTED)
+    cells = cell_table(database, f"{OF_LOTS} AND listed", json_list([lot]), columns=_PLOTTED)
     return {
         "summary": summary,
         "counts": route_counts(database, lot).get(lot),
@@ -71,7 +71,7 @@ def _results(store: Store, database: Database, lot: int) -> dict[str, Any]:
 
 @router.post("/lots/{lot_id}/screen")
 def screen(form: Posted, lot: TheLot, jobs: TheJobs) -> Response:
-    jobs.screen(lot.id, form.stamp())
+    jobs.screen(lot.id, form.sign_off())
     return form.done(to=f"/lots/{lot.id}")
 
 
@@ -104,7 +104,7 @@ def identify(form: Posted, lot: TheLot, store: TheStore) -> Response:
         namesakes = identity.open_namesakes(database, lot.id)
         if not form["same_as"]:
             cells = list(dict.fromkeys(cell for found in namesakes.values() for cell in found))
-            change = identity.call_new(database, cells, form.stamp())
+            change = identity.call_new(database, cells, form.sign_off())
         else:
-            change = identity.call_same(database, namesakes.get(form["same_as"], []), form["same_as"], form.stamp())
+            change = identity.call_same(database, namesakes.get(form["same_as"], []), form["same_as"], form.sign_off())
     return form.changed(change)

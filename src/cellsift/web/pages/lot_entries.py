@@ -106,7 +106,7 @@ def _finish(form: Form, lot: LotRow, jobs: Jobs, done: str) -> Response:
         return form.done(
             done, ["The lot is being screened. Screen it again when that has ended."], to=f"/lots/{lot.id}"
         )
-    jobs.screen(lot.id, form.stamp())
+    jobs.screen(lot.id, form.sign_off())
     return form.done(done, to=f"/lots/{lot.id}")
 
 
@@ -169,5 +169,5 @@ def save_pasted(form: Posted, lot: TheLot, store: TheStore, jobs: TheJobs, setti
     if form["then"] == "preview" or form["pasted"].splitlines() != form["previewed"].splitlines():
         return form.go_on(f"/lots/{lot.id}/pasted")
     with pasted_file(store, form.fields.get("pasted", [""])[-1]) as path:
-        saved = save_capacity_table(store, lot, path, settings, form.stamp())
+        saved = save_capacity_table(store, lot, path, settings, form.sign_off())
     return _finish(form, lot, jobs, f"Saved {count(saved, 'capacity', 'capacities')}.")

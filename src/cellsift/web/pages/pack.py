@@ -59,8 +59,8 @@ def _as_shown(database: Database, number: int, form: Posted) -> PackRow:
 @router.post("/packs/{number}/status")
 def change_status(form: Posted, store: TheStore, number: int) -> Response:
     with store.writing() as database:
-        stamp = form.stamp(form["note"] or form["reason"], form["date"])
-        change = set_status(database, [_as_shown(database, number, form).serial], form["status"], stamp)
+        sign_off = form.sign_off(form["note"] or form["reason"], form["date"])
+        change = set_status(database, [_as_shown(database, number, form).serial], form["status"], sign_off)
     return form.changed(change)
 
 
@@ -76,7 +76,7 @@ def replace_cell(form: Posted, store: TheStore, number: int) -> Response:
         if cell["route"] == Route.REUSE and not form["why"]:
             cause = "{name} is fit, and would count as failed once it is taken out"
             raise UsageError("no-reason", cause, "Say what is wrong with it, or choose another", name=cell["name"])
-        sheet = repair.replace_in_pack(database, [cell["name"]], (), form.stamp(form["why"]))
+        sheet = repair.replace_in_pack(database, [cell["name"]], (), form.sign_off(form["why"]))
     ((old, new),) = sheet.summary["replaced"].items()
     done = f"Take out {old} from group {cell['series_position']}, slot {cell['slot']}. Put in {new}."
     warnings = [
@@ -88,7 +88,7 @@ def replace_cell(form: Posted, store: TheStore, number: int) -> Response:
 @router.post("/packs/{number}/rebalance")
 def rebalance(form: Posted, store: TheStore, number: int) -> Response:
     with store.writing() as database:
-        sheet = repair.rebalance_pack(database, _as_shown(database, number, form), form.stamp())
+        sheet = repair.rebalance_pack(database, _as_shown(database, number, form), form.sign_off())
     return form.done(
         " ".join(f"Swap {first['name']} with {second['name']}." for first, second in sheet.summary["swaps"])
     )

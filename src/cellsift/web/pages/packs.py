@@ -63,7 +63,7 @@ def plan(form: Posted, store: TheStore) -> Response:
     with store.reading() as database:
         names = [lots.lot_numbered(database, number).name for number in form.numbers("lot")]
     stock, packs = shell_workspace(store.folder, SOURCE, web_field), whole_number(form["packs"]) or None
-    result = stock.plan(form["layout"], packs=packs, lot=names, operator=form.stamp().operator, regroup=limits)
+    result = stock.plan(form["layout"], packs=packs, lot=names, operator=form.sign_off().operator, regroup=limits)
     first, *others = (pack["serial"] for pack in result.summary["packs"])
     if others:
         return form.done(

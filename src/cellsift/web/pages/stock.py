@@ -56,7 +56,10 @@ def change_ticked(form: Posted, store: TheStore) -> Response:
             change = flags.clear_flags(database, shown, form.reason("reason"))
         else:
             change = set_status(
-                database, cells_numbered(database, cells)["name"].to_list(), form["action"], form.stamp(form["reason"])
+                database,
+                cells_numbered(database, cells)["name"].to_list(),
+                form["action"],
+                form.sign_off(form["reason"]),
             )
     return form.changed(change)
 
@@ -65,8 +68,8 @@ def change_ticked(form: Posted, store: TheStore) -> Response:
 def record_table(form: Posted, store: TheStore) -> Response:
     with pasted_file(store, form.fields.get("table", [""])[-1]) as path:
         tables = read_cell_tables(file_input(path), Settings().read)
-    stamp = form.stamp(date=form["date"])
+    sign_off = form.sign_off(date=form["date"])
     with store.writing() as database:
         lot = lots.lot_numbered(database, whole_number(form["of_lot"])).name if form["of_lot"] else None
-        change = record_tables(database, [(table, stamp) for table in tables], lot, Settings())
+        change = record_tables(database, [(table, sign_off) for table in tables], lot, Settings())
     return form.changed(change)

@@ -13,7 +13,7 @@ from cellsift.core.errors import CellsiftError, InputError
 from cellsift.core.wording import count
 from cellsift.io.writing.moving import move
 from cellsift.web.batches import unpacked
-from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore
+from cellsift.web.dependencies import LotSettings, TheLot, TheSignOff, TheStore
 from cellsift.web.pages.files import FLAGS_STAY
 from cellsift.web.wording import for_page, web_field
 from cellsift.workspace.capacity_tables import save_capacity_table
@@ -105,7 +105,13 @@ def upload_replacement(
 
 @router.put("/intake")
 def upload_intake(
-    lot: TheLot, store: TheStore, settings: LotSettings, stamp: TheStamp, body: Single, name: str, replaces: str = ""
+    lot: TheLot,
+    store: TheStore,
+    settings: LotSettings,
+    sign_off: TheSignOff,
+    body: Single,
+    name: str,
+    replaces: str = "",
 ) -> Uploaded:
     """A list that cannot be read is kept too, so that its columns can be named and it is not forgotten."""
 
@@ -113,7 +119,7 @@ def upload_intake(
         with store.writing() as database:
             if replaces and intake_path(store, lot.id, replaces).read_bytes() != upload.read_bytes():
                 remove_intake(store, database, lot.id, replaces)
-            kept, is_new = add_intake(store, database, lot.id, upload, settings, stamp)
+            kept, is_new = add_intake(store, database, lot.id, upload, settings, sign_off)
         next_page = f"/lots/{lot.id}/file?{urlencode({'name': kept.name, 'intake': 1})}" if replaces else None
         if not is_new:
             return _answer(store, [FileOutcome(name, "unchanged")], next_page)
@@ -126,11 +132,11 @@ def upload_intake(
 
 @router.put("/capacity-table")
 def upload_capacities(
-    lot: TheLot, store: TheStore, settings: LotSettings, stamp: TheStamp, body: Single, name: str
+    lot: TheLot, store: TheStore, settings: LotSettings, sign_off: TheSignOff, body: Single, name: str
 ) -> Uploaded:
     def take(upload: Path) -> str:
         try:
-            saved = save_capacity_table(store, lot, upload, settings, stamp)
+            saved = save_capacity_table(store, lot, upload, settings, sign_off)
         except InputError as error:
             if web_field("read.columns", "") not in (text := for_page(error.message, store)):
                 raise

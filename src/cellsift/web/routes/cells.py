@@ -9,7 +9,7 @@ from fastapi import APIRouter, Body, Query, Request
 from cellsift.api.stored_lots import grade_stored
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
-from cellsift.web.dependencies import UNNAMED, TheLot, TheStamp, TheStore, Upload
+from cellsift.web.dependencies import UNNAMED, TheLot, TheSignOff, TheStore, Upload
 from cellsift.web.routes import responses
 from cellsift.web.wording import for_page
 from cellsift.workspace import flags
@@ -55,7 +55,7 @@ def show_cell(lot: TheLot, store: TheStore, cell_id: str) -> dict[str, Any]:
 def put_damaged(
     lot: TheLot,
     store: TheStore,
-    stamp: TheStamp,
+    sign_off: TheSignOff,
     cell_id: Annotated[str, Body()],
     damaged: Annotated[bool, Body()],
     reason: Annotated[str | None, Body()] = None,
@@ -64,9 +64,9 @@ def put_damaged(
     with store.writing() as database:
         cell = cell_named(database, cell_id, lot.name).cell
         if damaged:
-            flags.mark_damaged(database, cell, replace(stamp, note=reason))
+            flags.mark_damaged(database, cell, replace(sign_off, note=reason))
         else:
-            flags.take_back_mark(database, cell, replace(stamp, note=reason or "a program took the mark back"))
+            flags.take_back_mark(database, cell, replace(sign_off, note=reason or "a program took the mark back"))
     return responses.DamageMark(cell_id=cell_id, damaged=damaged)
 
 

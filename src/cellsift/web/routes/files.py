@@ -4,7 +4,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel
 
 from cellsift.core.errors import InputError, OutputError
-from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore, Upload
+from cellsift.web.dependencies import LotSettings, TheLot, TheSignOff, TheStore, Upload
 from cellsift.web.wording import web_field
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.file_changes import add_files, remove_files
@@ -51,9 +51,11 @@ def remove_file(lot: TheLot, store: TheStore, name: str) -> RemovedFile:
 
 
 @router.put("/lots/{lot_id}/intake")
-def put_intake(lot: TheLot, store: TheStore, settings: LotSettings, stamp: TheStamp, upload: Upload) -> AddedIntake:
+def put_intake(
+    lot: TheLot, store: TheStore, settings: LotSettings, sign_off: TheSignOff, upload: Upload
+) -> AddedIntake:
     if problem := described(upload, settings.read).problem:
         raise InputError(problem)
     with store.writing() as database:
-        kept, _ = add_intake(store, database, lot.id, upload, settings, stamp)
+        kept, _ = add_intake(store, database, lot.id, upload, settings, sign_off)
     return AddedIntake(cells=kept.cells)

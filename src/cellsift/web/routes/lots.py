@@ -9,7 +9,7 @@ from cellsift.api.stored_lots import create_demo, model_in_use
 from cellsift.core.errors import UsageError
 from cellsift.grading.routes import Route
 from cellsift.packs.layout import parse_layout
-from cellsift.web.dependencies import TheJobs, TheLot, TheStamp, TheStore
+from cellsift.web.dependencies import TheJobs, TheLot, TheSignOff, TheStore
 from cellsift.web.routes import responses
 from cellsift.web.wording import SETTING_LABELS
 from cellsift.workspace import lots
@@ -58,8 +58,8 @@ def create_lot(store: TheStore, name: Name) -> responses.Created:
 
 
 @router.post("/demo", status_code=201)
-def create_demo_lot(store: TheStore, jobs: TheJobs, stamp: TheStamp) -> responses.Created:
-    jobs.screen(lot := create_demo(store), stamp)
+def create_demo_lot(store: TheStore, jobs: TheJobs, sign_off: TheSignOff) -> responses.Created:
+    jobs.screen(lot := create_demo(store), sign_off)
     return responses.Created(id=lot)
 
 
@@ -106,20 +106,20 @@ def put_settings(lot: TheLot, store: TheStore, settings: Json) -> dict[str, Any]
 
 
 @router.post("/lots/{lot_id}/screen", status_code=202)
-def start_screening(lot: TheLot, jobs: TheJobs, stamp: TheStamp) -> responses.JobState:
-    return responses.JobState(**asdict(jobs.screen(lot.id, stamp)))
+def start_screening(lot: TheLot, jobs: TheJobs, sign_off: TheSignOff) -> responses.JobState:
+    return responses.JobState(**asdict(jobs.screen(lot.id, sign_off)))
 
 
 @router.post("/lots/{lot_id}/regroup", status_code=202)
 def start_regrouping(
     lot: TheLot,
     jobs: TheJobs,
-    stamp: TheStamp,
+    sign_off: TheSignOff,
     layout: Annotated[str, Body()],
     packs: Annotated[int | None, Body(ge=1)] = None,
 ) -> responses.JobState:
     parse_layout(layout)
-    return responses.JobState(**asdict(jobs.plan(lot.id, layout, packs, stamp)))
+    return responses.JobState(**asdict(jobs.plan(lot.id, layout, packs, sign_off)))
 
 
 @router.get("/lots/{lot_id}/job")

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Body
 
 from cellsift.api.stored_lots import choose_model, keep_model
 from cellsift.core.errors import InputError
-from cellsift.web.dependencies import LotSettings, TheLot, TheStamp, TheStore, Upload
+from cellsift.web.dependencies import LotSettings, TheLot, TheSignOff, TheStore, Upload
 from cellsift.web.routes.responses import ChosenModel, Saved
 from cellsift.workspace.capacity_tables import (
     nominal_capacities,
@@ -33,8 +33,10 @@ def put_capacities(lot: TheLot, store: TheStore, settings: LotSettings, capaciti
 
 
 @router.put("/lots/{lot_id}/capacity-table")
-def put_capacity_table(lot: TheLot, store: TheStore, settings: LotSettings, stamp: TheStamp, upload: Upload) -> Saved:
-    return Saved(saved=save_capacity_table(store, lot, upload, settings, stamp))
+def put_capacity_table(
+    lot: TheLot, store: TheStore, settings: LotSettings, sign_off: TheSignOff, upload: Upload
+) -> Saved:
+    return Saved(saved=save_capacity_table(store, lot, upload, settings, sign_off))
 
 
 @router.put("/lots/{lot_id}/model")

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from cellsift.core.flags import SAFETY_FLAGS, Flag
-from cellsift.workspace.history import Entry, Kind, histories
+from cellsift.workspace.history import Entry, EntryKind, histories
 from cellsift.workspace.statuses import IN_SERVICE, CellStatus
 from cellsift.workspace.store import Database
 
@@ -31,7 +31,7 @@ class Measurement(NamedTuple):
 
 
 @dataclass
-class Knowledge:
+class CellState:
     """The state of a cell after some entries.
 
     Attributes
@@ -76,11 +76,11 @@ class Knowledge:
     _raised: set[tuple[str, str, object]] = field(default_factory=set)  # flag, cause and where it was read
 
     @classmethod
-    def of(cls, entries: Iterable[Entry]) -> "Knowledge":
+    def of(cls, entries: Iterable[Entry]) -> "CellState":
         known = cls()
         for entry in _without_misdated(list(entries)):
-            if learn := _LEARN.get(entry.kind):
-                learn(known, entry)
+            if apply := _APPLY.get(entry.kind):
+                apply(known, entry)
                 known.checks.update(entry.data.get("checks", ()))
         return known
 
@@ -168,7 +168,7 @@ class Knowledge:
         before_a_worse_one = earlier and date < earlier.entry.date and (given.value or 0) > (earlier.value or 0)
         if before_a_worse_one or self._is_before_a_worse_test(given):
             return  # an old figure that is entered late must not hide a newer, worse one
-        if earlier and given.value == earlier.value and given.entry.kind == Kind.SCREENED:
+        if earlier and given.value == earlier.value and given.entry.kind == EntryKind.SCREENED:
             self.measured = earlier._replace(confirmed=earlier.confirmed or given.confirmed)
             return
         self.measured = given
@@ -231,27 +231,27 @@ class Knowledge:
         self.voltages = {date: voltage_v for date, voltage_v in self.voltages.items() if date > until}
 
 
-_LEARN = {
-    Kind.SCREENED.value: Knowledge._screened,
-    Kind.CAPACITY.value: Knowledge._capacity,
-    Kind.VOLTAGE.value: Knowledge._voltage,
-    Kind.RESISTANCE.value: Knowledge._resistance,
-    Kind.NOTE.value: Knowledge._note,
-    Kind.FLAGGED.value: Knowledge._flagged,
-    Kind.CLEARED.value: Knowledge._cleared,
-    Kind.STATUS.value: Knowledge._status,
-    Kind.PLACED.value: Knowledge._status,
-    Kind.REMOVED.value: Knowledge._status,
-    Kind.WITHDRAWN.value: Knowledge._withdrawn,
+_APPLY = {
+    EntryKind.SCREENED.value: CellState._screened,
+    EntryKind.CAPACITY.value: CellState._capacity,
+    EntryKind.VOLTAGE.value: CellState._voltage,
+    EntryKind.RESISTANCE.value: CellState._resistance,
+    EntryKind.NOTE.value: CellState._note,
+    EntryKind.FLAGGED.value: CellState._flagged,
+    EntryKind.CLEARED.value: CellState._cleared,
+    EntryKind.STATUS.value: CellState._status,
+    EntryKind.PLACED.value: CellState._status,
+    EntryKind.REMOVED.value: CellState._status,
+    EntryKind.WITHDRAWN.value: CellState._withdrawn,
 }
 
 
-def cell_states(database: Database, cells: Iterable[int]) -> dict[int, Knowledge]:
+def cell_states(database: Database, cells: Iterable[int]) -> dict[int, CellState]:
     entries = histories(database, cells := list(cells))
-    return {cell: Knowledge.of(entries[cell]) for cell in cells}
+    return {cell: CellState.of(entries[cell]) for cell in cells}
 
 
-def cell_state(database: Database, cell: int) -> Knowledge:
+def cell_state(database: Database, cell: int) -> CellState:
     return cell_states(database, [cell])[cell]
 
 
@@ -270,7 +270,7 @@ def _without_misdated(entries: list[Entry]) -> Iterator[Entry]:
             and all(later.data.get(size) == entry.data.get(size) for size in ("capacity_ah", "soh_pct"))
             for later in islice(entries, place + 1, None)
         )
-        if not (entry.kind in (Kind.VOLTAGE, Kind.CAPACITY) and _is_ahead(entry) and any(corrections)):
+        if not (entry.kind in (EntryKind.VOLTAGE, EntryKind.CAPACITY) and _is_ahead(entry) and any(corrections)):
             yield entry
 
 
