@@ -10,6 +10,7 @@ from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import RELATIVE, TREND
 from cellsift.parallel.threads import one_thread
 from cellsift.soh.estimators import comparison, forests, genetic, predictors
+from cellsift.soh.estimators.extra_trees import fit_extra_trees
 from cellsift.soh.estimators.foreign import fit_regressor
 from cellsift.soh.estimators.gaussian import fit_gaussian
 from cellsift.soh.estimators.predictors import Component, Dense, FeatureSets, KernelSum, Predictor, Trees
@@ -85,5 +86,5 @@ def _fit_auto(inputs: FeatureSets, target: Array, groups: Indices, seed: int) ->
     processes = [(name, predictors.standardising(x), LENGTH_SCALE_PRIOR_SD) for name, x in inputs.items()]
     for name, projection, prior_sd in (*processes, (last, predictors.whitening(inputs[last], WHITENING_FLOOR), 0)):
         yield Component((name,), weight, fit_gaussian(inputs[name], target, groups, projection, prior_sd, seed))
-    trees = forests.fit_extra_trees(np.hstack(list(inputs.values())), target, seed)
+    trees = fit_extra_trees(np.hstack(list(inputs.values())), target, seed)
     yield Component(tuple(inputs), TREES_WEIGHT, trees)

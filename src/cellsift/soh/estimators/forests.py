@@ -1,4 +1,4 @@
-"""Extra trees, and the random forest of Tao et al. 2024 with its Bayesian search."""
+"""The random forest of Tao et al. 2024 with its Bayesian search."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,23 +25,6 @@ def as_trees(fitted: Sequence[Any], inputs: int) -> Trees:
     return Trees(inputs, roots, feature, threshold, children, np.concatenate([tree.value[:, 0, 0] for tree in trees]))
 
 
-def _fit_trees(kind: Any, x: Array, y: Array, counts: Sequence[Array | None], seed: int, **settings: Any) -> list[Any]:
-    """A tree for each set of row weights. On small tables scikit-learn's forests spend most of their time on checks."""
-    from sklearn import config_context
-
-    single, random = np.asfortranarray(x, dtype=np.float32), np.random.RandomState(seed)
-    with config_context(skip_parameter_validation=True):
-        return [kind(random_state=random, **settings).fit(single, y, weights, check_input=False) for weights in counts]
-
-
-def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:
-    """A hundred extremely randomised trees."""
-    from sklearn.tree import ExtraTreeRegressor
-
-    leaf = 1 + len(y) // 1000  # keeps the model of a large lot small
-    return as_trees(_fit_trees(ExtraTreeRegressor, x, y, [None] * 100, seed, min_samples_leaf=leaf), x.shape[1])
-
-
 def fit_forest(x: Array, y: Array, groups: Indices, seed: int) -> Trees:
     """Fit a random forest, with the number of trees, leaf size and number of splits that give the least error.
 
@@ -62,15 +45,19 @@ def fit_forest(x: Array, y: Array, groups: Indices, seed: int) -> Trees:
     ----------
     Tao et al. (2024), eq. 2 and 4.
     """
+    from sklearn import config_context
     from sklearn.tree import DecisionTreeRegressor
 
     cell = np.unique(groups, return_inverse=True)[1]
     cells = int(cell.max()) + 1
     counts = np.random.default_rng(seed).multinomial(cells, np.full(cells, 1 / cells), 100)[:, cell].astype(np.float64)
+    single = np.asfortranarray(x, dtype=np.float32)
 
     def grow(trees: int, leaf: int, splits: int) -> list[Any]:
-        limits = {"min_samples_leaf": leaf, "max_leaf_nodes": splits + 1}
-        return _fit_trees(DecisionTreeRegressor, x, y, list(counts[:trees]), seed, **limits)
+        """Tree by tree, because on small tables scikit-learn's forests spend most of their time on checks."""
+        settings = {"min_samples_leaf": leaf, "max_leaf_nodes": splits + 1, "random_state": np.random.RandomState(seed)}
+        with config_context(skip_parameter_validation=True):
+            return [DecisionTreeRegressor(**settings).fit(single, y, own, check_input=False) for own in counts[:trees]]
 
     def error(point: Indices) -> float:
         unseen = counts[: point[0]] == 0
