@@ -21,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process is ours: most of what it makes lives to the end, and need not be swept
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # see `one_thread`; idle threads would spin as they start
     try:
         app(arguments, prog_name="cellsift", windows_expand_args=False)  # see `paths`
     except CellsiftError as error:

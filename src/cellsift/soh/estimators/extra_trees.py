@@ -1,4 +1,4 @@
-"""Extremely randomised trees, grown side by side, one level at a time.
+"""Extremely randomised trees, grown side by side: all nodes with the same number of rows are cut at once.
 
 scikit-learn has them too. But importing it takes longer than all the fits of a small lot, and `auto` needs it for
 nothing else.
@@ -7,12 +7,12 @@ nothing else.
 import numpy as np
 from numpy.typing import NDArray
 
-from cellsift.core.arrays import Array, Indices
-from cellsift.soh.estimators.predictors import Trees
+from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.soh.estimators.predictors import Trees, blocks
 
 TREES = 100  # the paper's number
 ROWS_PER_LEAF_ROW = 1000  # our own choice: a leaf needs one more row for each so many, which keeps a large model small
-VALUES_AT_ONCE = 500_000  # our own choice: a level of that many feature values stays in the processor's cache
+VALUES_AT_ONCE = 500_000  # our own choice: that many feature values stay in the processor's cache
 TIE_SHARE = 1e-9  # our own choice: gains that differ by less are equal but for rounding
 SAME_TARGET_VARIANCE = 1e-20  # our own choice: a node with less has one target, but for rounding
 
@@ -37,52 +37,48 @@ def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:
     ----------
     Geurts, Ernst and Wehenkel (2006), table 1, with all features tried at each node.
     """
-    random, by_feature = np.random.default_rng(seed), np.ascontiguousarray(x.T, dtype=np.float32)
-    leaf_rows, at_once = 1 + len(y) // ROWS_PER_LEAF_ROW, max(1, VALUES_AT_ONCE // x.size)
-    roots, levels, nodes = [], [], 0
-    for first in range(0, TREES, at_once):
-        trees = min(at_once, TREES - first)
-        roots.append(nodes + np.arange(trees))
-        # A level is its nodes' row numbers, one node after the other, and the number of rows in each node.
-        rows, sizes = np.tile(np.arange(len(y)), trees), np.full(trees, len(y))
-        while len(sizes):
-            node = np.repeat(np.arange(len(sizes)), sizes)
-            mean = np.bincount(node, y[rows]) / sizes
-            residual = y[rows] - mean[node]
-            cuttable = (sizes >= 2 * leaf_rows) & (np.bincount(node, residual**2) > SAME_TARGET_VARIANCE * sizes)
-            feature, threshold = np.zeros(len(sizes), np.intp), np.full(len(sizes), np.nan)
-            if (kept := cuttable[node]).any():
-                values = by_feature.take(rows[kept], axis=1)
-                feature[cuttable], threshold[cuttable] = _best_cuts(
-                    values, residual[kept], sizes[cuttable], leaf_rows, random
-                )
-            is_cut = ~np.isnan(threshold)
-            left_child = 2 * np.cumsum(is_cut) - 2  # its place in the next level
-            children = nodes + np.where(
-                is_cut[:, None], len(sizes) + left_child[:, None] + (0, 1), np.arange(len(sizes))[:, None]
-            )
-            levels.append((feature, np.nan_to_num(threshold), children, mean))
-            nodes += len(sizes)
-            rows, node = rows[is_cut[node]], node[is_cut[node]]
-            child = left_child[node] + (by_feature[feature[node], rows] > threshold[node])
-            rows, sizes = rows[np.argsort(child, kind="stable")], np.bincount(child)
-    return Trees(x.shape[1], np.concatenate(roots), *map(np.concatenate, zip(*levels, strict=True)))
+    random, single = np.random.default_rng(seed), x.astype(np.float32)  # `Trees` compares in single precision
+    leaf_rows = 1 + len(y) // ROWS_PER_LEAF_ROW
+    # Each tree has its own order of the rows, in which a node holds `size` rows from `start` on.
+    order, nodes = np.tile(np.arange(len(y)), TREES), TREES
+    start, size, feature, left = np.zeros((4, 2 * len(order) // leaf_rows), np.intp)
+    threshold, mean = np.zeros((2, len(size)))
+    start[:nodes], size[:nodes], mean[:nodes] = len(y) * np.arange(nodes), len(y), y.mean()
+    for row_count in range(len(y), 2 * leaf_rows - 1, -1):  # downwards, because children are smaller than their parent
+        waiting = np.flatnonzero(size[:nodes] == row_count)
+        for block in blocks(len(waiting), 1 + VALUES_AT_ONCE // (row_count * x.shape[1])):
+            node = waiting[block]
+            places = start[node] + np.arange(row_count)[:, None]
+            rows = order[places]
+            is_cut, *best = _best_cuts(single[rows], y[rows] - mean[node], leaf_rows, random)
+            node, places, rows = node[is_cut], places[:, is_cut], rows[:, is_cut]
+            feature[node], threshold[node] = best
+            is_right = single[rows, feature[node]] > threshold[node]
+            order[places] = rows[is_right.argsort(axis=0, kind="stable"), np.arange(len(node))]
+            left[node] = child = nodes + 2 * np.arange(len(node))
+            for side, held in enumerate((~is_right, is_right)):
+                size[child + side] = held.sum(axis=0)
+                mean[child + side] = (y[rows] * held).sum(axis=0) / size[child + side]
+            start[child], start[child + 1] = start[node], start[node] + size[child]
+            nodes += 2 * len(node)
+    children = np.where(left[:nodes, None] > 0, left[:nodes, None] + (0, 1), np.arange(nodes)[:, None])
+    return Trees(x.shape[1], np.arange(TREES), feature[:nodes], threshold[:nodes], children, mean[:nodes])
 
 
 def _best_cuts(
-    values: NDArray[np.float32], residual: Array, sizes: Indices, leaf_rows: int, random: np.random.Generator
-) -> tuple[Indices, Array]:
-    """Each node's feature and threshold. The threshold is NaN if no cut leaves `leaf_rows` on both sides."""
-    starts = np.cumsum(sizes) - sizes
-    low, high = np.minimum.reduceat(values, starts, axis=1), np.maximum.reduceat(values, starts, axis=1)
+    values: NDArray[np.float32], residual: Array, leaf_rows: int, random: np.random.Generator
+) -> tuple[Mask, Indices, NDArray[np.float32]]:
+    """Which nodes are cut, and their features and thresholds. The axes of `values` are rows, nodes and features."""
+    low, high = values.min(axis=0), values.max(axis=0)
     thresholds = low + (high - low) * random.random(low.shape, np.float32)
-    is_right = values > np.repeat(thresholds, sizes, axis=1)
-    right_rows = np.add.reduceat(is_right, starts, axis=1, dtype=np.int32)
-    left_rows = sizes - right_rows
+    is_right = (values > thresholds).astype(np.float64)
+    right_rows = is_right.sum(axis=0)
+    balance = right_rows * (len(values) - right_rows)
     # The residuals of a node sum to zero, so one side's sum gives the fall in the sum of squares.
-    gain = np.add.reduceat(is_right * residual, starts, axis=1) ** 2 / np.maximum(left_rows * right_rows, 1)
+    gain = np.einsum("rn,rnf->nf", residual, is_right) ** 2 / np.maximum(balance, 1)
     # In a small node many features cut alike. The first of them must not always win.
     gain *= 1 + TIE_SHARE * random.random(gain.shape)
-    gain[np.minimum(left_rows, right_rows) < leaf_rows] = -1
-    best, nodes = gain.argmax(axis=0), np.arange(len(sizes))
-    return best, np.where(gain[best, nodes] < 0, np.nan, thresholds[best, nodes])
+    gain[balance < leaf_rows * (len(values) - leaf_rows)] = -1  # a side would be smaller than a leaf
+    is_cut = (gain.max(axis=1) >= 0) & ((residual**2).mean(axis=0) > SAME_TARGET_VARIANCE)
+    best = gain.argmax(axis=1)[is_cut]
+    return is_cut, best, thresholds[is_cut, best]
