@@ -29,6 +29,7 @@ from cellsift.io.split_logs import Span
 _MAX_BUNDLE_BYTES = 16 << 20  # our own choice: a table that large is read as fast as its copy would be
 # At most 1 GB, all of it inside the database. Writes do not wait for the disk, since the checksums show any damage.
 _SETTINGS = {"timeout": 5, "size_limit": 1 << 30, "disk_min_file_size": 1 << 30, "sqlite_synchronous": 0}
+_SETTINGS["cull_limit"] = 0  # `store` makes room once, and not for each entry
 
 
 def cache_file() -> Path:
@@ -98,9 +99,11 @@ class Cache:
             name = hashlib.sha256(bundle := _encoded(reductions, tables)).hexdigest()
             entries |= {name: bundle} | dict.fromkeys(reductions, name)
         if entries and self._entries is not None:
-            with self._ignoring_faults(), self._entries.transact():
-                for key, value in entries.items():
-                    self._entries.set(key, value)
+            with self._ignoring_faults():
+                with self._entries.transact():
+                    for key, value in entries.items():
+                        self._entries.set(key, value)
+                self._entries.cull()
 
     @contextmanager
     def _ignoring_faults(self) -> Iterator[None]:

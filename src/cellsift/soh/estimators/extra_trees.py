@@ -50,9 +50,9 @@ def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:
             node = waiting[block]
             places = start[node] + np.arange(row_count)[:, None]
             rows = order[places]
-            is_cut, *best = _best_cuts(single[rows], y[rows] - mean[node], leaf_rows, random)
+            is_cut, features, thresholds = _best_cuts(single[rows], y[rows] - mean[node], leaf_rows, random)
             node, places, rows = node[is_cut], places[:, is_cut], rows[:, is_cut]
-            feature[node], threshold[node] = best
+            feature[node], threshold[node] = features, thresholds
             is_right = single[rows, feature[node]] > threshold[node]
             order[places] = rows[is_right.argsort(axis=0, kind="stable"), np.arange(len(node))]
             left[node] = child = nodes + 2 * np.arange(len(node))
