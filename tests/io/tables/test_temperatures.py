@@ -17,7 +17,9 @@ def test_a_log_keeps_its_temperature_and_no_row_is_lost_for_it(tmp_path, header)
     np.testing.assert_equal(trace.temperature_c, [21.5, np.nan, np.nan, np.nan, np.nan, 23])
 
 
-@pytest.mark.parametrize(("header", "value"), [("Temp", 0), ("Temp", -9999), ("Temp", "off"), ("Temp", 127)])
+@pytest.mark.parametrize(
+    ("header", "value"), [("Temp", 0), ("Temp", -9999), ("Temp", "off"), ("Temp", 127), ("Cut-off temp (°F)", 140)]
+)
 def test_a_missing_sensor_gives_no_temperature(tmp_path, header, value):
     assert read(write(tmp_path, log(header, [value] * 4)))[0].temperature_c is None
 

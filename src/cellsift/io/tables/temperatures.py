@@ -30,6 +30,7 @@ _SENSOR = re.compile(r"temp|ntc|^t\d+(c|f|degc|degf)?$|温度")
 _NOT_ON_A_CELL = re.compile(
     r"ambient|outside|outdoor|room|cabin|env|mos|fet|tube|internal|board|pcb|chip|cpu|shunt|bypass|bal|motor|stator"
     r"|inverter|charger|coolant|heat|over|under|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|环境"
+    r"|cutoff|target|threshold"
 )
 _UNIT = re.compile(r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$")
 _UNITS = {f"{step}{scale}": float(step or 1) for step in ("", "0.1", "0.01") for scale in "cfk"}
