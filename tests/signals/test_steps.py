@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from cellsift.core.records import Labels, Trace
 from cellsift.signals.full_tests import find_capacity_tests
-from cellsift.signals.steps import split_steps
+from cellsift.signals.steps import split_steps, steps_of
 
-from helpers import sampled
+from helpers import resistor, sampled
 
 
 def test_a_rest_need_not_be_zero():
@@ -76,3 +76,9 @@ def cycle(top_v, end_v, taper=True, plateau_v=None):
 )
 def test_only_a_discharge_from_full_to_the_cutoff_is_a_capacity(trace, full):
     assert [test.capacity_ah for test in find_capacity_tests(trace, None)] == pytest.approx([2.0] * full)
+
+
+@pytest.mark.parametrize("noise_a", [1e-6, 2e-4])
+def test_noise_in_a_rest_is_no_step(noise_a):
+    assert steps_of(resistor([(0, 30), (-noise_a, 2), (0, 30)], every=1)).direction.tolist() == [0]
+    assert steps_of(resistor([(0, 30), (-2e-4, 2), (0, 30)], every=1, ohm=50)).direction.tolist() == [0, -1, 0]

@@ -12,11 +12,7 @@ from cellsift.io import formats
 from cellsift.io.reading import all_readers
 
 from helpers import ROOT, pulse_steps, read, resistor, write
-
-
-def one(folder, content, **options):
-    (record,) = read(write(folder, content), **options)
-    return record
+from log_helpers import one
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import cellsift
 from cellsift.core.errors import InputError
 
 from helpers import read, write
+from log_helpers import codes
 
 CELLS, VOLTS = "V1,V2,V3,V4", "3.70,3.71,3.72,3.73"
 
@@ -14,10 +15,6 @@ CELLS, VOLTS = "V1,V2,V3,V4", "3.70,3.71,3.72,3.73"
 def logs(folder, header, *fields, **options):
     rows = "".join(f"{60 * i},{fields[i % len(fields)]}\n" for i in range(8))
     return read(write(folder, f"time_s,{header}\n{rows}"), **options)
-
-
-def codes(record):
-    return [warning.code for warning in record.reading.warnings]
 
 
 @pytest.mark.parametrize(

@@ -12,23 +12,15 @@ import cellsift
 from cellsift.core.records import BmsClaims, CellTable
 
 from helpers import read, write
+from log_helpers import codes, one
 
 CASES = Path(os.environ.get("CELLSIFT_DATA", "absent")).parent / "cases" / "logs"
 CELLS, VOLTS = "V1,V2,V3,V4", "3.70,3.71,3.72,3.73"  # they add up to 14.86 V
 
 
-def one(folder, content, **options):
-    (record,) = read(write(folder, content), **options)
-    return record
-
-
 def log(folder, header, fields, **options):
     rows = "".join(f"{60 * i},0,{fields}\n" for i in range(5))
     return one(folder, f"time_s,current_a,{header}\n{rows}", **options)
-
-
-def codes(record):
-    return [warning.code for warning in record.reading.warnings]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import cellsift
 from cellsift.core.errors import InputError
 
 from helpers import read, write
+from log_helpers import HEADER, one
 
 LOG = "time_s,current_a,voltage_v\n"
 ROWS = "0,0,3.7\n1,-1,3.6\n2,-1,3.5\n"
@@ -126,3 +127,18 @@ def test_a_log_is_not_taken_for_a_list_without_ids(tmp_path, header, row):
 def test_an_empty_column_gives_way(tmp_path, header, row):
     (table,) = read(write(tmp_path, f"{header}\n{row}\n"))
     assert table.known.select("cell_id", "capacity_ah").rows() == [("a", 2.1)]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (HEADER + "0,0,0,1377\n1,0,0,1385\n", "more fields than the header"),
+        ("time_s\tcurrent_a\tvoltage_mv\n0\t0\t3,812\n", "decimal comma or a thousands"),
+        ("time_s,current (C),voltage_v\n0,1,3.6\n", r"current is missing.*'current \(C\)'"),
+        (HEADER, "no complete row"),
+        ("1,2,3,4\n2,3,4,5\n3,4,5,6\n", "no header"),
+    ],
+)
+def test_what_cannot_be_told_is_refused(tmp_path, content, message):
+    with pytest.raises(cellsift.InputError, match=message):
+        one(tmp_path, content)
