@@ -1,5 +1,6 @@
 """A lot's name, settings and capacities: nothing typed is lost, and nothing old looks current."""
 
+import csv
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -154,12 +155,18 @@ def test_a_damaged_summary_harms_only_its_lot_and_a_screening_mends_it(shop):
     assert shop.finished(MARCH) == "done" and "damaged or missing" not in shop.open(MARCH).text
 
 
-def test_the_form_and_the_route_have_one_limit_for_a_capacity(shop):
+def test_the_form_refuses_an_impossible_capacity_and_the_released_route_leaves_it_to_the_screening(shop):
     """The cells are rated 2 Ah, so 150% is 3 Ah."""
     for capacity_ah, refused in ((3.1, True), (-1, True), (3, False)):
-        assert shop.http.put(f"/api{MARCH}/capacities", json={"c000": capacity_ah}).is_client_error == refused
         assert bool(shop.open(MARCH).press("Save only", {"capacity:c001": str(capacity_ah)}).refused) == refused
-    assert [shop.capacities()[cell_id] for cell_id in ("c000", "c001")] == [3, 3]
+    assert shop.http.put(f"/api{MARCH}/capacities", json={"c000": -1}).is_client_error
+    shop.api("PUT", f"{MARCH}/capacities", json={"c000": 19.0})
+    assert [shop.capacities()[cell_id] for cell_id in ("c000", "c001")] == [19, 3]
+    shop.screen(MARCH)
+    rows = csv.DictReader(
+        shop.http.get(f"/api{MARCH}/download/results/cells.csv").content.decode("utf-8-sig").splitlines()
+    )
+    assert next(row["route"] for row in rows if row["cell_id"] == "c000") == "retest"
 
 
 def test_a_pulse_programme_is_stated_in_the_form(shop):

@@ -8,26 +8,21 @@ from cellsift.api.stored_lots import choose_model, keep_model
 from cellsift.core.errors import InputError
 from cellsift.web.dependencies import LotSettings, TheLot, TheSignOff, TheStore, Upload
 from cellsift.web.routes.responses import ChosenModel, Saved
-from cellsift.workspace.capacity_tables import (
-    nominal_capacities,
-    possible_capacity_ah,
-    save_capacity_table,
-)
+from cellsift.workspace.capacity_tables import save_capacity_table
 from cellsift.workspace.lots import lot_numbered
 from cellsift.workspace.references import Reference, add_references
 
 router = APIRouter(tags=["references"])
+# The released route took any capacity below this, so it is more lenient than the form. Screening doubts the impossible.
+_MAX_SENT_AH = 10_000
 
 
 @router.put("/lots/{lot_id}/capacities")
-def put_capacities(lot: TheLot, store: TheStore, settings: LotSettings, capacities: dict[str, float | None]) -> Saved:
+def put_capacities(lot: TheLot, store: TheStore, capacities: dict[str, float | None]) -> Saved:
+    if wrong := [cell_id for cell_id, size in capacities.items() if size is not None and not 0 <= size < _MAX_SENT_AH]:
+        cause = "the capacity of {cells:some} must be from 0 to {most:,} Ah"
+        raise InputError("impossible-capacity", cause, "Correct it", cells=wrong, most=_MAX_SENT_AH)
     with store.writing() as database:
-        nominals = nominal_capacities(database, lot.id)
-        for cell_id, capacity_ah in capacities.items():
-            try:
-                possible_capacity_ah(capacity_ah or 0, settings.nominal or nominals.get(cell_id))
-            except InputError as error:
-                raise error.at(cell_id) from error
         add_references(database, lot.id, (Reference(*row) for row in capacities.items()))
     return Saved(saved=len(capacities))
 
