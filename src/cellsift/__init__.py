@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cellsift.api.stock_papers import Documents
     from cellsift.api.suggest import suggest
     from cellsift.api.workspace import Workspace
-    from cellsift.io.loading import Skipped
+    from cellsift.io.skipped import Skipped
     from cellsift.workspace.changes import StockChange
     from cellsift.workspace.listing import StockOverview
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from cellsift.core.settings import Settings
 from cellsift.io.discovery import HashedInput
-from cellsift.io.loading import Skipped
 from cellsift.io.provenance import heading
+from cellsift.io.skipped import Skipped
 from cellsift.parallel.cluster import DaskRunner
 from cellsift.parallel.runner import LocalRunner, Progress, Runner, silent
 

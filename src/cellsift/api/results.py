@@ -15,7 +15,7 @@ from cellsift.core.messages import Interface, worded
 from cellsift.core.settings import PathLike
 from cellsift.core.wording import count
 from cellsift.io.discovery import Input, Inputs, as_inputs
-from cellsift.io.loading import Skipped
+from cellsift.io.skipped import Skipped
 from cellsift.io.writing.bdf import write_bdf
 from cellsift.io.writing.csv_json import write_csv
 from cellsift.io.writing.staging import Content, Contents, write_file, write_results

@@ -10,8 +10,9 @@ from cellsift.core.settings import Settings
 from cellsift.grading.columns import as_written
 from cellsift.grading.graded_lot import grade_lot
 from cellsift.io.discovery import Input, Inputs, find_inputs
-from cellsift.io.loading import LoadedInputs, combine, skipped_error
+from cellsift.io.loading import LoadedInputs, combine
 from cellsift.io.reduction import reduce_inputs
+from cellsift.io.skipped import skipped_error
 from cellsift.lot.assembly import ModelDefaults, assemble
 from cellsift.lot.intake import load_intake
 from cellsift.lot.reduction import EVIDENCE_TABLE, FACTS_TABLE, evidence_of, facts_of, reduce_records

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import Labels
 from cellsift.core.settings import ReadOptions
@@ -20,26 +19,9 @@ from cellsift.io.file_groups import file_groups, reduce_files
 from cellsift.io.file_names import labels_of, published_labels
 from cellsift.io.reduction import Reducer, Reduction, reduce_inputs
 from cellsift.io.row_runs import stacked
+from cellsift.io.skipped import Skipped
 from cellsift.io.split_logs import split_tests
 from cellsift.parallel.runner import Runner
-
-_MOST_LISTED = 10  # of the files that were skipped, in one error
-
-
-@dataclass(frozen=True)
-class Skipped:
-    """A file that could not be used.
-
-    Attributes
-    ----------
-    file
-        Its name, from the folder that was given.
-    reason
-        Why, and what to do about it.
-    """
-
-    file: str
-    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +82,9 @@ def combine(reductions: Mapping[str, Reduction], files: Iterable[HashedInput] = 
     return LoadedInputs(tables, tuple(files), skipped, _grouped_warnings(reductions))
 
 
-def merge(parts: Sequence[LoadedInputs], *, tables: bool = True) -> LoadedInputs:
-    """Several loads as one; without their `tables` if only the files and the warnings are wanted."""
-    names = {name for part in parts for name in part.tables} if tables else ()
+def merge(parts: Sequence[LoadedInputs]) -> LoadedInputs:
+    """Several loads as one."""
+    names = {name for part in parts for name in part.tables}
     return LoadedInputs(
         {name: pl.concat(part.tables[name] for part in parts if name in part.tables) for name in names},
         tuple(file for part in parts for file in part.files),
@@ -121,19 +103,3 @@ def _grouped_warnings(reductions: Mapping[str, Reduction]) -> tuple[Message, ...
         warning.at(f"{file} (likewise in {count(len(others), 'more file')})" if others else file)
         for (file, warning), *others in alike.values()
     )
-
-
-def skipped_error(code: str, cause: str, skipped: Sequence[Skipped]) -> InputError:
-    """An error that lists the first of the skipped files."""
-    listed = skipped[:_MOST_LISTED]
-    lines = "".join(f"\n  {{files[{i}]}}: {{reasons[{i}]}}" for i in range(len(listed)))
-    lines += "\n  and {more:#more file}" * (len(skipped) > len(listed))
-    files, reasons = [entry.file for entry in listed], [entry.reason for entry in listed]
-    more = len(skipped) - len(listed)
-    return InputError(code, cause + lines, files=files, reasons=reasons, number=len(skipped), more=more)
-
-
-def nothing_usable(skipped: Sequence[Skipped]) -> InputError:
-    if len(skipped) == 1:
-        return InputError(skipped[0].reason).at(skipped[0].file)
-    return skipped_error("nothing-usable", "none of the {number:,} files could be used.", skipped)

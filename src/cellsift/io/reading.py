@@ -14,17 +14,15 @@ from cellsift.io import formats
 from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
 from cellsift.io.file_names import labels_of, published_labels
-from cellsift.io.formats import Reader
+from cellsift.io.formats import Reader, plain
 from cellsift.io.layout_matching import for_headerless
 from cellsift.io.published_data import with_published_labels
 from cellsift.io.remarks import ReadContext
-from cellsift.io.source import Source
+from cellsift.io.source import START_BYTES, Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.contents import TABULAR, release, sheets_of
 from cellsift.io.tables.sheets import frame_sheet
 from cellsift.io.tables.table_format import TableFormat
-
-_MAX_BLANK_BYTES = 4096  # `Source.start` shows so many, so a shorter file can be seen to hold only white space
 
 
 @cache
@@ -39,7 +37,7 @@ def _opened(source: Source) -> Iterator[Source]:
     """Refuse an empty file, turn any failure into an error of ours, and free the file's content afterwards."""
     try:
         with as_input_error():
-            if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < _MAX_BLANK_BYTES:
+            if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < START_BYTES:
                 raise InputError("empty-file", "the file is empty", "Export it again")
             source.check_packing()
             yield source
@@ -48,7 +46,12 @@ def _opened(source: Source) -> Iterator[Source]:
 
 
 def _best_reader(source: Source) -> Reader:
-    return max(all_readers(), key=lambda reader: reader.sniff(source))
+    confidences = [reader.sniff(source) for reader in all_readers()]
+    if not (best := max(confidences)):
+        raise InputError(
+            "unknown-format", "it is no tester's file that cellsift knows", "Export the test as CSV or Excel"
+        )
+    return all_readers()[confidences.index(best)]
 
 
 def has_free_columns(path: Path) -> bool:
@@ -81,11 +84,7 @@ def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
         If the file cannot be read. The caller adds the file's name.
     """
     with _opened(file if isinstance(file, Source) else Source(file)) as source:
-        reader = _best_reader(source)
-        if not reader.sniff(source):
-            cause = "it is no tester's file that cellsift knows"
-            raise InputError("unknown-format", cause, "Export the test as CSV or Excel")
-        named = published_labels(source.path, options)
+        reader, named = _best_reader(source), published_labels(source.path, options)
         yield from (with_published_labels(record, named) for record in reader.read(source, options))
 
 
@@ -93,12 +92,12 @@ def read_input(item: Input, options: ReadOptions) -> Iterator[Record]:
     """The records of a file or a frame."""
     if item.frame is None:
         return read_file(item.path, options)
-    return TableFormat("table").read_sheets([frame_sheet(item.frame)], item.path, options)
+    return plain.READER.read_sheets([frame_sheet(item.frame)], item.path, options)
 
 
 def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
     """The tables of cells in a reference, intake or stock input, even if it also has the columns of a log."""
-    context = ReadContext("table", labels_of(item.path, options), options)
+    context = ReadContext(plain.READER.name, labels_of(item.path, options), options)
     if item.frame is not None:
         return list(read_cell_sheets([frame_sheet(item.frame)], context))
     with _opened(Source(item.path)) as source:

@@ -17,7 +17,7 @@ MAX_FILE_BYTES = 16 << 30  # our own choice: several times the longest real log
 MAX_WORKBOOK_BYTES = 4 << 30  # our own choice, once unpacked: a workbook is held in memory whole
 _MAX_PACKING_RATIO = 300  # our own choice: real logs pack 5 to 50 times, and a zip bomb far more
 _HARMLESS_BYTES = 16 << 20  # our own choice: what unpacks to less is accepted at any ratio
-_START_BYTES = 4096
+START_BYTES = 4096  # our own choice: enough to tell the kinds of container apart
 
 _MAGIC = {
     b"PK\x03\x04": "zip",
@@ -82,7 +82,7 @@ class Source:
     def start(self) -> bytes:
         """The first few kilobytes, unpacked."""
         with self.open() as file:
-            return file.read(_START_BYTES)
+            return file.read(START_BYTES)
 
     def whole(self) -> bytes:
         with self.open() as file:

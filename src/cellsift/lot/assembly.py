@@ -11,7 +11,8 @@ from cellsift.core.settings import Settings
 from cellsift.fast_tests import test_named
 from cellsift.fast_tests.base import Features, Measurements, Procedure
 from cellsift.io.discovery import HashedInput, Inputs, as_inputs, find_inputs
-from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
+from cellsift.io.loading import LoadedInputs, load, merge
+from cellsift.io.skipped import Skipped, nothing_usable, skipped_error
 from cellsift.lot.capacities import measured_capacities
 from cellsift.lot.carried import carried_columns
 from cellsift.lot.cells import describe_cells
@@ -116,7 +117,7 @@ def _without_features(
     loaded = with_packs_apart(loaded, warnings)
     if (facts := facts_of(loaded)).is_empty():
         raise nothing_usable(loaded.skipped)
-    read = merge([loaded, references, intake], tables=False)
+    read = merge([replace(part, tables={}) for part in (loaded, references, intake)])
     unused = pl.concat(map(unused_of, (loaded, references, intake))).unique(maintain_order=True)
     warnings += [*read.warnings, *unused_column_warnings(unused)]
     cells = describe_cells(facts, facts_of(references), facts_of(intake), settings, vars(defaults), warnings)

@@ -13,6 +13,7 @@ from cellsift.core.records import Steps, StepTable, StringLog, Trace, median_cel
 MIN_REST_LIMIT, MAX_REST_LIMIT = 0.005, 0.04  # of the peak current: less is within a sensor's error, and more is a load
 MIN_NOISE_SAMPLES = 20  # fewer say nothing of the noise
 NOISE_PEAK_SIGMAS, NOISE_LEVEL_SIGMAS = 7, 3  # a current whose peak and level stay within these is only noise
+SIGMAS_PER_CHANGE = 1.05  # the standard deviation of white noise, in median sizes of its differences
 REST_OFFSETS, REST_NOISE_STEPS = 2, 6.3  # a rest stays within twice the sensor's offset plus six standard deviations
 MAX_FLICKER_ROWS = 5  # a small current that is gone after so few rows is noise
 LEVEL_FRACTION, SPIKE_ONE_IN = 0.8, 50  # a step's level is found among samples near its top; the highest may be spikes
@@ -29,17 +30,22 @@ def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
     peak_a = max(float(current_a.max()), -float(current_a.min()))
     if peak_a < MIN_LOAD_A or (peak_a < FAINT_A and np.ptp(voltage_v) < FAINT_V):
         return peak_a
-    # The standard deviation of white noise is 1.05 times the median size of its differences.
-    noise_a = 1.05 * _quantile_of_size(np.diff(sample_a), 0.5) if len(sample_a) > MIN_NOISE_SAMPLES else 0.0
-    if peak_a < NOISE_PEAK_SIGMAS * noise_a:
-        level_a = max(abs(float(sample_a.mean())), _quantile_of_size(sample_a, 0.5))
-        if level_a < NOISE_LEVEL_SIGMAS * noise_a:
-            return peak_a
+    if len(sample_a) > MIN_NOISE_SAMPLES and _is_noise(sample_a, peak_a):
+        return peak_a
     if len(quiet_a := sample_a[np.abs(sample_a) < MAX_REST_LIMIT * peak_a]) < 2:
         return MIN_REST_LIMIT * peak_a
     offset_a, step_a = _quantile_of_size(quiet_a, 0.25), _quantile_of_size(np.diff(quiet_a), 0.5)
     limit_a = REST_OFFSETS * offset_a + REST_NOISE_STEPS * step_a
     return min(max(limit_a, MIN_REST_LIMIT * peak_a), MAX_REST_LIMIT * peak_a)
+
+
+def _is_noise(sample_a: Array, peak_a: float) -> bool:
+    changes_a = np.abs(sample_a[1:] - sample_a[:-1])
+    # Counting shows far sooner than a median whether the peak lies within the noise.
+    if 2 * np.count_nonzero(changes_a > peak_a / (NOISE_PEAK_SIGMAS * SIGMAS_PER_CHANGE)) < len(changes_a):
+        return False
+    level_a = max(abs(float(sample_a.mean())), _quantile_of_size(sample_a, 0.5))
+    return level_a < NOISE_LEVEL_SIGMAS * SIGMAS_PER_CHANGE * _quantile_of_size(changes_a, 0.5)
 
 
 def _quantile_of_size(values: Array, fraction: float) -> float:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -35,6 +36,7 @@ from cellsift.io.tables.voltages import in_volts
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
 _OWNERS = {"cell_id": "", "channel": "ch", "test_id": "test"}  # what tells cells apart, and its word in their ids
 _NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
+_ORDER_ROWS, _CLOCK_ROWS = 1000, 300  # enough to show which way the time runs, and its unit
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
@@ -109,10 +111,16 @@ def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadC
             yield Trace(labels, time_s, current_a, voltage_v, *kept)
 
 
+class _TimedRows(NamedTuple):
+    rows: DataRows  # with the role `time`
+    per_step: bool  # whether that time restarts with each step
+    bare: dict[str, str]  # the headers of the time and the current, where they state no unit
+    first_clock_s: float
+
+
 def _timed_rows(
     table: TableStructure, cells: Mapping[str, Column], beside: Mapping[str, Column], context: ReadContext
-) -> tuple[DataRows, bool, dict[str, str], float]:
-    """The rows with the role `time`, whether that restarts with each step, the bare headers, and the first clock."""
+) -> _TimedRows:
     bare = {"current": table.columns["current_a"].header} if bare_units.is_bare(table, "current_a") else {}
     # Step times are finer than the wall clock, but only the step's number shows reliably where they restart.
     preferred = TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
@@ -151,7 +159,7 @@ def _timed_rows(
     if not timed.all():
         context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
         rows = rows.take(timed)
-    return rows, time_role == "step_time_s", bare, first_clock_s
+    return _TimedRows(rows, time_role == "step_time_s", bare, first_clock_s)
 
 
 def _has_separate_date(table: TableStructure) -> bool:
@@ -166,7 +174,7 @@ def _has_separate_date(table: TableStructure) -> bool:
 def _first_clock_s(table: TableStructure, time_column: Column, max_rows: int, context: ReadContext) -> Array:
     """The wall clock of the first rows. It only checks the unit of time, so the rest need not be parsed."""
     clock, time = table.columns["clock"].position, time_column.position
-    rows = [row for row in table.sample(300) if len(row) > max(clock, time)]
+    rows = [row for row in table.sample(_CLOCK_ROWS) if len(row) > max(clock, time)]
     text = pl.Series([row[clock] for row in rows if any(c.isdigit() for c in row[time])][:max_rows], dtype=pl.String)
     if text.len() and clocks.looks_like_time(text[0]):
         return timeline.date_seconds(clocks.parse_times(text), context.copy())  # its notes would mislead
@@ -192,7 +200,7 @@ def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -
 
 def _in_time_order(rows: DataRows, voltage_role: str, per_step: bool, remarks: Remarks) -> DataRows:
     """One cell's rows, oldest first and without repeats, with a time that never falls."""
-    first_s = rows.numbers["time"][:1000]
+    first_s = rows.numbers["time"][:_ORDER_ROWS]
     if len(first_s) > 2 and np.count_nonzero(first_s[1:] < first_s[:-1]) > _NEWEST_FIRST_SHARE * (len(first_s) - 1):
         remarks.note("the newest row came first; the order was turned")
         rows = rows.take(slice(None, None, -1))
