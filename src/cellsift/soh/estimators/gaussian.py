@@ -3,6 +3,8 @@
 scikit-learn's has no priors, which a few reference cells need, and its gradient takes rows² × inputs of memory.
 """
 
+from functools import cache
+
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices
@@ -11,6 +13,8 @@ from cellsift.soh.estimators.predictors import KernelSum, Projection, blocks, ma
 # All our own choices.
 MAX_TUNING_ROWS = 400  # enough to find the length scales; the time grows with the cube of the rows
 MAX_CENTRES = 1200  # bounds the model's size and the time of a prediction
+MAX_ITERATIONS = 30  # of the search, which has mostly ended by then
+LOG_LIMITS = (-12, 7)  # of any hyperparameter: far beyond its prior, and short of an overflow
 JITTER = 1e-6  # keeps the covariance positive definite
 # Normal priors on the logarithms of: the signal variance, the linear variance, the noise variance, the variance of a
 # physical cell's offset, and the common inverse length scale. The target is standardised.
@@ -44,14 +48,14 @@ def fit_gaussian(x: Array, y: Array, groups: Indices, projection: Projection, pr
         The posterior mean.
     """
     from scipy.linalg import solve
-    from scipy.optimize import minimize
+    from scipy.optimize import Bounds, minimize
 
     projection = projection.times(1 / np.sqrt(x.shape[1]))
     mean, deviation = float(y.mean()), max(float(y.std()), 1e-9)
     target = (y - mean) / deviation
-    rows, start = subsample(len(y), MAX_TUNING_ROWS, seed), np.concatenate((PRIOR_MEAN, np.zeros(x.shape[1])))
+    rows, start = subsample(len(y), MAX_TUNING_ROWS, seed), _prior(x.shape[1], prior_sd)[0].copy()
     data = (projection(x[rows]), target[rows], same_cell_matrix(target[rows], groups[rows]), prior_sd)
-    search = {"method": "L-BFGS-B", "bounds": [(-12, 7)] * len(start), "options": {"maxiter": 30}}
+    search = {"method": "L-BFGS-B", "bounds": Bounds(*LOG_LIMITS), "options": {"maxiter": MAX_ITERATIONS}}
     tuned = np.exp(minimize(negative_log_posterior, start, data, jac=True, **search).x)
     signal_variance, linear_variance, noise_variance, cell_variance, inverse_length = tuned[:5]
     projection = projection.times(tuned[5:] * inverse_length)
@@ -85,8 +89,8 @@ def same_cell_matrix(y: Array, groups: Indices) -> Array:
 
     It is all 0 if any state was tested twice, because the offsets would then explain the whole target.
     """
-    states = len(np.unique(np.column_stack((groups, y)), axis=0))
-    return np.asarray((groups[:, None] == groups) * float(len(np.unique(groups)) < states == len(y)))
+    cells, states = len(set(groups.tolist())), len(set(zip(groups.tolist(), y.tolist(), strict=True)))
+    return np.asarray((groups[:, None] == groups) * float(cells < states == len(y)))
 
 
 def negative_log_posterior(logs: Array, x: Array, y: Array, same_cell: Array, prior_sd: float) -> tuple[float, Array]:
@@ -116,29 +120,44 @@ def negative_log_posterior(logs: Array, x: Array, y: Array, same_cell: Array, pr
     """
     from scipy.linalg import lapack
 
-    signal_variance, linear_variance, noise_variance, cell_variance, inverse_length = np.exp(logs[:5])
-    z = x * np.exp(logs[5:])
-    squared = squared_distances(z, z) * inverse_length**2
-    scaled = np.sqrt(3 * squared)
-    decay = np.exp(-scaled)
-    signal, linear = (1 + scaled) * decay, z @ z.T
-    covariance = signal_variance * signal + linear_variance * linear + cell_variance * same_cell + 1
+    factors = np.exp(logs)
+    signal_variance, linear_variance, noise_variance, cell_variance, inverse_length = factors[:5].tolist()
+    z = x * factors[5:]
+    linear = z @ z.T
+    norms = linear.diagonal()
+    squared = np.maximum(norms[:, None] + norms - 2 * linear, 0) * (3 * inverse_length**2)  # as Matérn 3/2 scales it
+    scaled = np.sqrt(squared)
+    decay = signal_variance * np.exp(-scaled)
+    signal = (1 + scaled) * decay
+    covariance = signal + linear_variance * linear + cell_variance * same_cell + 1
     covariance.flat[:: len(y) + 1] += noise_variance + JITTER
     root, failed = lapack.dpotrf(covariance, lower=True)
     if failed:
         return 1e12, np.zeros(len(logs))
     inverse = lapack.dpotri(root, lower=True)[0]
-    inverse += inverse.T  # LAPACK fills only the lower triangle
+    inverse = inverse + inverse.T  # LAPACK fills only the lower triangle
     inverse.flat[:: len(y) + 1] /= 2
     weights = inverse @ y
     # The log likelihood's derivative is half the inner product of `outer` with the covariance's derivative.
-    outer = np.outer(weights, weights) - inverse
-    slope = 3 * signal_variance * outer * decay
-    by_feature = 2 * linear_variance * ((outer @ z) * z).sum(axis=0)
-    by_feature -= 2 * inverse_length**2 * (slope.sum(axis=1) @ (z * z) - ((slope @ z) * z).sum(axis=0))
-    common = [signal_variance * np.vdot(outer, signal), linear_variance * np.vdot(outer, linear)]
-    common += [noise_variance * np.trace(outer), cell_variance * np.vdot(outer, same_cell), -np.vdot(slope, squared)]
-    deviations = np.concatenate((PRIOR_SD, np.full(x.shape[1], prior_sd or 1.0)))
-    z_scores = np.concatenate((logs[:5] - PRIOR_MEAN, logs[5:])) / deviations
-    cost = 0.5 * y @ weights + np.log(np.diag(root)).sum() + 0.5 * z_scores @ z_scores
-    return float(cost), -0.5 * np.concatenate((common, by_feature * bool(prior_sd))) + z_scores / deviations
+    outer = weights[:, None] * weights - inverse
+    slope, derivatives = outer * decay, np.zeros(len(logs))
+    derivatives[:2] = np.vdot(outer, signal), linear_variance * np.vdot(outer, linear)
+    derivatives[2:5] = (
+        noise_variance * outer.trace(),
+        cell_variance * np.vdot(outer, same_cell),
+        -np.vdot(slope, squared),
+    )
+    if prior_sd:
+        slope *= 6 * inverse_length**2
+        pull = (2 * linear_variance * outer + slope) @ z - slope.sum(axis=1, keepdims=True) * z
+        derivatives[5:] = (pull * z).sum(axis=0)
+    mean, deviation = _prior(x.shape[1], prior_sd)
+    z_scores = (logs - mean) / deviation
+    cost = 0.5 * (y @ weights + z_scores @ z_scores) + np.log(root.diagonal()).sum()
+    return float(cost), z_scores / deviation - 0.5 * derivatives
+
+
+@cache
+def _prior(features: int, prior_sd: float) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the logarithm of each hyperparameter."""
+    return np.append(PRIOR_MEAN, np.zeros(features)), np.append(PRIOR_SD, np.full(features, prior_sd or 1.0))
