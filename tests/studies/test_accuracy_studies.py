@@ -34,6 +34,15 @@ def test_every_pulse_study(tmp_path, page):
     assert page.locator(".plot").count() == page.locator(".plot .cartesianlayer").count() >= 9
 
 
+@pytest.mark.parametrize("factor", [1, 0.7])
+def test_a_reference_that_screen_would_leave_out_is_named(tmp_path, factor):
+    table, truth = pulse_table(20)
+    truth = truth.with_columns(truth["capacity_ah"] * np.where(np.arange(20) == 3, factor, 1))
+    warnings = evaluated(tmp_path, table, truth, study="features", estimator="linear").warnings
+    named = [warning.facts["cells"] for warning in warnings if warning.code == "check-capacity"]
+    assert named == [[truth["cell_id"][3]]] * (factor != 1)
+
+
 def test_the_seconds_of_table_2_and_other_widths_and_levels(tmp_path):
     table, truth = pulse_table(12)
     tests = pl.concat(

@@ -21,6 +21,7 @@ from cellsift.report.figures import Figure
 from cellsift.report.studies import Outcome, studies_report
 from cellsift.studies import STUDIES
 from cellsift.studies.base import SPLITS, NotApplicableError, StudyContext
+from cellsift.studies.contradictions import contradiction_warnings
 from cellsift.studies.left_out import estimates
 
 
@@ -109,7 +110,8 @@ def evaluate(
         raise InputError("no-study", cause, **reasons)
     cause = "The study {name} was left out: {why}"
     omitted = [Message("study-left-out", cause, name=name, why=why) for name, why in left_out.items() if named]
-    warnings = (*lot.warnings, *omitted)
+    cells = estimates(context)
+    warnings = (*lot.warnings, *contradiction_warnings(context, cells), *omitted)
     measured = lot.cells.filter(IS_MEASURED).height
     text = "{text} (Random split: optimistic)" if split == "random" else "{text}"
     summary = summary_of("evaluate", settings, lot.files, lot.skipped, warnings) | {
@@ -122,5 +124,4 @@ def evaluate(
         "left_out": left_out,
     }
     tables = {name: rounded(outcome.table.fill_nan(None)) for name, outcome in outcomes.items()}
-    cells = estimates(context)
     return Evaluation(summary, paths_of(lot.files), tables, outcomes, None if cells is None else rounded(cells))
