@@ -2,6 +2,7 @@ import pytest
 
 import cellsift
 from cellsift.costs import recycling
+from cellsift.costs.input_names import input_name
 from cellsift.costs.scenario import SHIPPED, load_scenario
 
 from helpers import write
@@ -9,6 +10,15 @@ from helpers import write
 
 def values(name):
     return {key: entry.value for key, entry in load_scenario(name).items()}
+
+
+def test_the_inputs_are_named_in_words():
+    names = {key: input_name(key) for key in load_scenario("nmc")}
+    assert len(set(names.values())) == len(names) and not set("._") & set("".join(names.values()))
+    assert names["energy.gas_price"] == "the price of gas"
+    assert names["direct.gas"] == "the use of gas in direct recycling"
+    assert names["direct.recovery.copper"] == "the recovery of copper in direct recycling"
+    assert "the price of cathode material" in cellsift.economics().summary["conclusions"][-1]
 
 
 def test_the_papers_figures():

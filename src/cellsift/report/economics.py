@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from cellsift.costs.input_names import input_name
 from cellsift.costs.recycling import PROCESSES
 from cellsift.costs.scenario import Scenario
 from cellsift.report import figures
@@ -15,7 +16,7 @@ from cellsift.report.pages import render
 
 def economics_report(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, Any], scenario: Scenario) -> str:
     """The HTML page of `economics`."""
-    inputs = [{"key": key, **asdict(entry)} for key, entry in scenario.items()]
+    inputs = [{"key": key, "name": _label(key), **asdict(entry)} for key, entry in scenario.items()]
     return render("economics.html", {"figures": economics_figures(tables, summary)}, summary=summary, inputs=inputs)
 
 
@@ -27,6 +28,11 @@ def economics_figures(tables: Mapping[str, pl.DataFrame], summary: Mapping[str, 
         "cost": _recycling_figure(tables["recycling"], "cost_usd_per_tonne", "$ per tonne"),
         "sensitivity": _tornado_figure(tables["sensitivity"].head(10), f"Change of {measure}"),
     }
+
+
+def _label(key: str) -> str:
+    name = input_name(key).removeprefix("the ")
+    return name[0].upper() + name[1:]
 
 
 def _ratio_figure(testing: pl.DataFrame, name: str) -> Figure:
@@ -47,7 +53,7 @@ def _recycling_figure(recycling: pl.DataFrame, column: str, label: str) -> Figur
 
 def _tornado_figure(sensitivity: pl.DataFrame, label: str) -> Figure:
     """Two bars for each input: the change if it is lower, and if it is higher."""
-    names = [f"{name} (assumed)" if assumed else name for name, assumed in sensitivity["input", "assumed"].rows()]
+    names = [_label(key) + " (assumed)" * assumed for key, assumed in sensitivity["input", "assumed"].rows()]
     tornado = figures.ranking(names, sensitivity["if_lower_usd"], label)
     lower = tornado["data"][0] | {"name": "A fifth lower", "texttemplate": ""}
     higher = lower | {"name": "A fifth higher", "x": figures.numbers(sensitivity["if_higher_usd"])}
