@@ -74,8 +74,7 @@ class Screening(FolderResult):
         )
 
     def _figures(self) -> Mapping[str, Figure]:
-        plots, titles = screening_figures(self.cells, self.summary, self._extras)
-        return {titles.get(name, "Estimated against measured"): plot for name, plot in plots.items()}
+        return dict(screening_figures(self.cells, self.summary, self._extras).values())
 
     def _as_input(self) -> Input:
         return replace(frame_input(self.cells, "cells"), summary=self.summary)

@@ -129,9 +129,10 @@ def vertical_line(x: float, label: str) -> dict[str, Any]:
 
 
 def parity(
-    measured: Array, estimated: Array, labels: Sequence[str], unit: str, bounds: tuple[Array, Array] | None = None
+    measured: Array, estimated: Array, labels: Sequence[str], quantity: str, bounds: tuple[Array, Array] | None = None
 ) -> Figure:
     """A figure of estimated against measured values, with the intervals' low and high `bounds` as error bars."""
+    unit = "SOH (%)" if quantity == "soh_pct" else "capacity (Ah)"
     ends = [min(measured.min(), estimated.min()), max(measured.max(), estimated.max())]
     too_many = len(measured) > MAX_POINTS
     cloud = density(measured, estimated) if too_many else dots("Left-out cell", measured, estimated, labels, PALETTE[0])

@@ -78,6 +78,5 @@ def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
         scripts=[Markup(script) for script in scripts],
         policy=f"default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; script-src {hashes}",
         data=Markup(embedded),
-        figures=data.get("figures", {}),
         **context,
     )

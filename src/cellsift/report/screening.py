@@ -17,6 +17,7 @@ from cellsift.soh.validation import beats
 
 MAX_ROWS = 50_000  # in the table of cells; our own choice: with more, the page is slow to open
 COMPARED_LIMITS_PCT = (50.0, 60.0, 70.0, 75.0, 80.0, 90.0)  # reuse limits; our own choice: those in common use
+MIN_CLASS_AGREEMENT_PCT = 85  # our own choice: if one cell in seven changes its class, the classes are not stable
 _HEADINGS = {
     "cell_id": "Cell",
     "route": "Route",
@@ -48,33 +49,24 @@ class ReportExtras:
 
 def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: ReportExtras) -> str:
     """The HTML page of `screen`."""
-    settings, validation = summary["settings"], summary["validation"]
-    limit_pct = settings["reuse_limit"]
-    plots, titles = screening_figures(cells, summary, extras)
+    validation, limit_pct = summary["validation"], summary["settings"]["reuse_limit"]
+    titled = screening_figures(cells, summary, extras)
     in_soh = summary["model"] and summary["model"]["quantity"] == "soh_pct"
-    mistakes = (
-        _mistakes(extras.left_out.drop_nulls("estimate"), limit_pct) if in_soh and extras.left_out is not None else None
-    )
-    quarantined_first = cells[
-        cells.select(
-            pl.arg_sort_by(pl.col("route") != Route.QUARANTINE, maintain_order=True).head(MAX_ROWS)
-        ).to_series()
-    ]
+    left_out = extras.left_out if in_soh else None
+    reasons = cells.group_by("route", pl.col("reason").str.replace(":.*", "")).len()
     return render(
         "screening.html",
-        {"figures": plots, "table": table_data(quarantined_first, _HEADINGS, _DIGITS)},
+        {"figures": {name: figure for name, (_, figure) in titled.items()}, "table": _table_data(cells)},
         summary=summary,
         subject=subject_of(summary, set("|".join(cells["files"].drop_nulls().unique()).split("|"))),
         pack_words=pack_words,
-        titles=titles,
+        titles={name: title for name, (title, _) in titled.items() if name != "parity"},
         limits=routes_by_limit(cells, limit_pct) if cells["soh_pct"].count() else [],
-        reasons=cells.group_by("route", pl.col("reason").str.replace(":.*", ""))
-        .len()
-        .sort("len", "reason", descending=True)
-        .to_dicts(),
+        reasons=reasons.sort("len", "reason", descending=True).to_dicts(),
         grades=dict(cells["grade"].drop_nulls().value_counts().sort("grade").iter_rows()),
         classes=_class_ranges(cells),
-        mistakes=mistakes,
+        unstable=min(summary["classes"]["agreement_pct"].values(), default=100) < MIN_CLASS_AGREEMENT_PCT,
+        mistakes=None if left_out is None else _mistakes(left_out.drop_nulls("estimate"), limit_pct),
         weak=validation["mape_pct"] is not None and not beats(validation["mape_pct"], validation["mean_only_mape_pct"]),
         hours=summary["channel_hours"],
         methods=extras.methods,
@@ -84,48 +76,40 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
 
 def screening_figures(
     cells: pl.DataFrame, summary: Mapping[str, Any], extras: ReportExtras
-) -> tuple[dict[str, figures.Figure], dict[str, str]]:
-    """All figures of the report, and the titles of those about the lot, both by element id."""
-    plots, titles = _lot_figures(cells, extras, summary["settings"]["reuse_limit"])
-    if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
-        plots["silhouette"] = lot_figures.silhouettes(silhouettes)
-        titles["silhouette"] = "Silhouette against the number of classes"
-    if extras.left_out is not None:
-        left_out = extras.left_out.drop_nulls("estimate")
-        measured, estimate, low, high = (floats(left_out, name) for name in ("measured", "estimate", "low", "high"))
-        unit = "SOH (%)" if summary["model"]["quantity"] == "soh_pct" else "capacity (Ah)"
-        plots["parity"] = figures.parity(measured, estimate, left_out["cell_id"].to_list(), unit, (low, high))
-    return plots, titles
-
-
-def table_data(rows: pl.DataFrame, headings: Mapping[str, str], digits: Mapping[str, int]) -> list[dict[str, Any]]:
-    """The columns in `headings` that hold any value, as the page's script needs them for its table."""
-    shown = rows.head(MAX_ROWS)
-    return [
-        {"key": name, "title": title, "digits": digits.get(name), "values": shown[name].to_list()}
-        for name, title in headings.items()
-        if name in shown.columns and shown[name].count()
-    ]
-
-
-def _lot_figures(
-    cells: pl.DataFrame, extras: ReportExtras, limit_pct: float
-) -> tuple[dict[str, figures.Figure], dict[str, str]]:
-    """The figures of the lot and their titles, both by element id."""
-    plots, titles = {}, {}
+) -> dict[str, tuple[str, figures.Figure]]:
+    """Each figure of the report with its title, by element id."""
+    titled = {}
     capacities = [name for name in ("soh_pct", "capacity_ah") if cells[name].count()]
     if spread := next((name for name in (*capacities, "resistance_mohm") if cells[name].count()), None):
-        plots["spread"] = lot_figures.distribution(cells, spread, limit_pct)
-        titles["spread"] = {"soh_pct": "State of health", "capacity_ah": "Capacity"}.get(spread, "Resistance")
+        title = {"soh_pct": "State of health", "capacity_ah": "Capacity"}.get(spread, "Resistance")
+        titled["spread"] = title, lot_figures.distribution(cells, spread, summary["settings"]["reuse_limit"])
     other = capacities[-1] if capacities else "ocv_v"
     if cells.select(other, "resistance_mohm").drop_nulls().height:
-        plots["scatter"] = lot_figures.scatter(cells, "resistance_mohm", other)
-        titles["scatter"] = f"{'Capacity' if capacities else 'Rest voltage'} against resistance"
+        title = f"{'Capacity' if capacities else 'Rest voltage'} against resistance"
+        titled["scatter"] = title, lot_figures.scatter(cells, "resistance_mohm", other)
     for number, plot in enumerate(extras.plots):
         if len(plot.cell_ids):
             drawn = lot_figures.curves(plot, cells) if isinstance(plot, Curves) else lot_figures.positions(plot, cells)
-            plots[f"test-{number}"], titles[f"test-{number}"] = drawn, plot.title
-    return plots, titles
+            titled[f"test-{number}"] = plot.title, drawn
+    if len(silhouettes := summary["classes"]["silhouettes"]) > 1:
+        titled["silhouette"] = "Silhouette against the number of classes", lot_figures.silhouettes(silhouettes)
+    if extras.left_out is not None:
+        left_out = extras.left_out.drop_nulls("estimate")
+        measured, estimate, low, high = (floats(left_out, name) for name in ("measured", "estimate", "low", "high"))
+        ids, quantity = left_out["cell_id"].to_list(), summary["model"]["quantity"]
+        titled["parity"] = "Estimated against measured", figures.parity(measured, estimate, ids, quantity, (low, high))
+    return titled
+
+
+def _table_data(cells: pl.DataFrame) -> list[dict[str, Any]]:
+    """The columns that hold any value, as the page's script needs them. The cells in quarantine come first."""
+    order = pl.arg_sort_by(pl.col("route") != Route.QUARANTINE, maintain_order=True).head(MAX_ROWS)
+    shown = cells[cells.select(order).to_series()]
+    return [
+        {"key": name, "title": title, "digits": _DIGITS.get(name), "values": shown[name].to_list()}
+        for name, title in _HEADINGS.items()
+        if name in shown.columns and shown[name].count()
+    ]
 
 
 def routes_by_limit(cells: pl.DataFrame, limit_pct: float) -> list[dict[str, float]]:

@@ -45,9 +45,10 @@ def study(context: StudyContext) -> Outcome:
             boxes, "", "Estimate − measured (%)", showlegend=False
         ),
     }
-    unit, ids = "SOH (%)" if sample.quantity == "soh_pct" else "capacity (Ah)", sample.cells["cell_id"].to_list()
+    ids = sample.cells["cell_id"].to_list()
     for name in dict.fromkeys(("auto", "forest", best["estimator"])):
         if name in estimates:
-            plots[f"{name}: estimated against measured"] = figures.parity(sample.target, estimates[name], ids, unit)
+            parity = figures.parity(sample.target, estimates[name], ids, sample.quantity)
+            plots[f"{name}: estimated against measured"] = parity
     note = "The best of several estimators on one small lot is partly luck. Training error says nothing of accuracy."
     return Outcome("Which estimator", conclusion, table, plots, (note,))

@@ -1,6 +1,6 @@
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
-const PAGE = 25, PRINTED = 2000;
+const PAGE_ROWS = 25, MAX_PRINTED_ROWS = 2000; // our own choice: one screen, and about 40 sheets
 // Half the width of a sheet of A4 or Letter. Plotly measures the screen, so paper needs sizes of its own.
 const PAPER = { width: 335, height: 270 };
 
@@ -29,7 +29,7 @@ function searchableTable(columns) {
   const header = table.createTHead().insertRow(), body = table.createTBody();
   let order = all, rows = all, start = 0, haystack = null;
 
-  function draw(from = start, size = PAGE) {
+  function draw(from = start, size = PAGE_ROWS) {
     body.replaceChildren();
     for (const row of rows.slice(from, from + size)) {
       const line = body.insertRow();
@@ -42,9 +42,9 @@ function searchableTable(columns) {
         cell.textContent = column.digits !== null ? value.toFixed(column.digits) : column.key === "flags" ? value.replaceAll("|", ", ") : value;
       }
     }
-    position.textContent = rows.length ? `${start + 1}–${Math.min(start + PAGE, rows.length)} of ${rows.length.toLocaleString("en")}` : "Nothing found";
+    position.textContent = rows.length ? `${start + 1}–${Math.min(start + PAGE_ROWS, rows.length)} of ${rows.length.toLocaleString("en")}` : "Nothing found";
     previous.disabled = start === 0;
-    next.disabled = start + PAGE >= rows.length;
+    next.disabled = start + PAGE_ROWS >= rows.length;
   }
 
   function filter() {
@@ -71,11 +71,11 @@ function searchableTable(columns) {
     });
   }
   search.addEventListener("input", filter);
-  previous.addEventListener("click", () => { start -= PAGE; draw(); });
-  next.addEventListener("click", () => { start += PAGE; draw(); });
+  previous.addEventListener("click", () => { start -= PAGE_ROWS; draw(); });
+  next.addEventListener("click", () => { start += PAGE_ROWS; draw(); });
   addEventListener("beforeprint", () => {
-    draw(0, PRINTED);
-    const shown = Math.min(rows.length, PRINTED);
+    draw(0, MAX_PRINTED_ROWS);
+    const shown = Math.min(rows.length, MAX_PRINTED_ROWS);
     document.getElementById("unprinted").textContent = shown < all.length ? `${shown} of ${all.length} rows are printed.` : "";
   });
   addEventListener("afterprint", () => draw());

@@ -20,7 +20,6 @@ from cellsift.workspace.curves import plots_of_cell
 from cellsift.workspace.lots import lot_numbered
 from cellsift.workspace.packs import pack_number
 from cellsift.workspace.status_changes import set_status
-from cellsift.workspace.statuses import CellStatus
 from cellsift.workspace.trace import trace_cell
 
 router = APIRouter()
@@ -43,7 +42,6 @@ def show_cell(request: Request, store: TheStore, number: int, back: str = "") ->
                 for other in candidates(database, cell["cell_id"])[:50]
                 if other.cell != number
             ],
-            statuses=list(CellStatus),
             pack_number=pack_number,
             back=back and own_address(back),
         )

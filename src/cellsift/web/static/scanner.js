@@ -8,7 +8,7 @@ const TEXT_FIELDS = "textarea, input:not([type=checkbox], [type=radio], [type=fi
 /** The keys that came in quick succession, and what their field held before them. */
 let burst = { text: "", field: null, before: "", at: -Infinity };
 
-function open(text) {
+function lookUp(text) {
   scanField.value = text;
   scanField.form.requestSubmit();
 }
@@ -23,7 +23,7 @@ async function endBurst({ text, field, before }) {
   if (await isKnown(text)) {
     field.value = before;
     field.dispatchEvent(new Event("input", { bubbles: true }));
-    open(text);
+    lookUp(text);
   } else if (field.matches("textarea")) {
     field.setRangeText("\n", field.selectionStart, field.selectionEnd, "end");
   } else if (field.form.hasAttribute("data-harmless")) {
@@ -87,7 +87,7 @@ if (leftOver) {
   scanField.focus({ preventScroll: true });
   if (leftOver.whole) scanField.select();
   // A refusal or a warning, such as a recall, must not be skipped.
-  if (leftOver.whole && !document.querySelector("[data-must-be-read]")) open(leftOver.text);
+  if (leftOver.whole && !document.querySelector("[data-must-be-read]")) lookUp(leftOver.text);
 }
 
 // A page that Back brings out of the browser's memory may show a cell as fit that has been marked since.

@@ -151,18 +151,18 @@ async function walk(entry, files, failures) {
   }
 }
 
-const named = (files) => [...files].map((file) => ({ name: file.webkitRelativePath || file.name, file }));
+const withNames = (files) => [...files].map((file) => ({ name: file.webkitRelativePath || file.name, file }));
 
 async function dropped(input, { items, files: plain }) {
   const entries = [...items].filter((item) => item.kind === "file").map((item) => item.webkitGetAsEntry());
-  if (entries.includes(null)) return upload(input, named(plain));
+  if (entries.includes(null)) return upload(input, withNames(plain));
   const [files, failures] = [[], []];
   for (const entry of entries) await walk(entry, files, failures);
   return upload(input, files, failures);
 }
 
 addEventListener("change", ({ target: input }) => {
-  if (input.matches("input[data-upload]")) upload(input, named(input.files));
+  if (input.matches("input[data-upload]")) upload(input, withNames(input.files));
 });
 
 for (const zone of document.querySelectorAll(".drop")) {
