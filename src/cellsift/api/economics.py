@@ -17,9 +17,8 @@ from cellsift.costs.channel_hours import screened_hours
 from cellsift.costs.conclusions import conclusions
 from cellsift.costs.lot_value import lot_account, route_totals
 from cellsift.costs.prices import cell_prices
-from cellsift.costs.scenario import SHIPPED, Scenario, as_toml, load_scenario
+from cellsift.costs.scenario import SHIPPED, Scenario, Values, as_toml, load_scenario
 from cellsift.costs.tables import break_evens, costs_usd, recycling_table, savings, sensitivity_table, testing_table
-from cellsift.costs.time_and_energy import Values
 from cellsift.io.discovery import file_input, hashed
 from cellsift.io.frames import Frame
 from cellsift.io.writing.csv_json import rounded

@@ -7,8 +7,8 @@ import polars as pl
 
 from cellsift.core.wording import some
 from cellsift.costs.input_names import input_name
+from cellsift.costs.scenario import Values
 from cellsift.costs.tables import costs_usd
-from cellsift.costs.time_and_energy import Values
 
 
 def conclusions(

@@ -11,7 +11,8 @@ from cellsift.core.arrays import floats
 from cellsift.core.chemistry import module_voltage
 from cellsift.costs.channel_hours import FULLY_TESTED, ChannelHours, fast_tested, tested_otherwise
 from cellsift.costs.recycling import PROCESSES, process_balance
-from cellsift.costs.time_and_energy import Consumption, Values, cells_per_tonne, fast_test, full_test
+from cellsift.costs.scenario import Values
+from cellsift.costs.time_and_energy import Consumption, cells_per_tonne, fast_test, full_test
 
 
 @dataclass(frozen=True)
@@ -112,9 +113,9 @@ def lot_account(totals: list[RouteTotal], values: Values, screened: ChannelHours
     process = max(PROCESSES, key=lambda name: scrap(name)[0])
     reuse_kwh = math.fsum(total.nominal_kwh(values) * total.soh(values) for total in totals if total.route == "reuse")
     quarantined_tonnes = sum(total.tonnes(values) for total in totals if total.route == "quarantine")
-    money = {
-        "reuse_value_usd": reuse_kwh * values["lot.reuse_value"],
-        "recycling_value_usd": scrap(process)[0],
+    scrap_usd, scrap_carbon_kg = scrap(process)
+    income = {"reuse_value_usd": reuse_kwh * values["lot.reuse_value"], "recycling_value_usd": scrap_usd}
+    costs = {
         "quarantine_cost_usd": quarantined_tonnes * values["lot.quarantine_disposal"],
         "purchase_cost_usd": sum(total.purchase_usd(values) for total in totals),
         "testing_cost_usd": spent.cost_usd(values),
@@ -126,9 +127,10 @@ def lot_account(totals: list[RouteTotal], values: Values, screened: ChannelHours
         "hours_from": "screen" if screened else "scenario",
         "reuse_kwh": reuse_kwh,
         "recycling_route": process,
-        **money,
-        "net_value_usd": sum(usd if "value" in name else -usd for name, usd in money.items()),
-        "recycling_carbon_benefit_kg": scrap(process)[1],
+        **income,
+        **costs,
+        "net_value_usd": sum(income.values()) - sum(costs.values()),
+        "recycling_carbon_benefit_kg": scrap_carbon_kg,
         "channel_hours": spent.hours,
         "channel_hours_with_full_tests": hours.all_fully_tested_h,
         "hours_saved": hours.saved_h,

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from cellsift.costs.time_and_energy import Consumption, Values
+from cellsift.costs.scenario import Values
+from cellsift.costs.time_and_energy import Consumption
 
 PROCESSES = ("hydrometallurgical", "direct", "pyrometallurgical")
 ELEMENTS = ("lithium", "nickel", "cobalt", "manganese")

@@ -34,6 +34,7 @@ class ScenarioInput:
 
 
 Scenario = Mapping[str, ScenarioInput]  # by dotted key, such as `price.cobalt`
+Values = Mapping[str, float]  # a scenario's numbers, by the same keys
 
 
 def _shipped(name: str) -> dict[str, Any]:

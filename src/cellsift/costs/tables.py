@@ -9,8 +9,8 @@ from typing import Any
 import polars as pl
 
 from cellsift.costs.recycling import PROCESSES, Balance, break_even, overall_balance
-from cellsift.costs.scenario import Scenario
-from cellsift.costs.time_and_energy import Consumption, Values, fast_test, full_test
+from cellsift.costs.scenario import Scenario, Values
+from cellsift.costs.time_and_energy import Consumption, fast_test, full_test
 
 _TESTS = {"fast": fast_test, "full": full_test}
 _SOH_STEPS_PCT = range(20, 101, 5)

@@ -1,9 +1,8 @@
 """The time and the electricity that a fast test and a full capacity test take."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
-Values = Mapping[str, float]  # a scenario's numbers by key
+from cellsift.costs.scenario import Values
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ TAPER_START, TAPER_END = 0.97, 0.9  # of the current: a constant-voltage phase b
 COVERAGE_QUANTILES = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1)  # a candidate limit is one that this share of charges reaches
 COMMON_BIN_SHARE = 0.9  # of the charges: bins that so many cover can rank the cells when none covers the whole window
 MAX_PLANNING_TESTS, MAX_NEIGHBOURS = 1000, 500  # a larger lot is sampled, to bound the time
+LAST_ROWS, MIN_HELD_ROWS = 5, 3  # the last rows give the voltage that a charger holds, if enough rows are at it
+PLOTTED_POINTS = 64  # of each curve, to keep the report small
 
 _FLAG_CAUSES = {
     Flag.PARTIAL_WINDOW: "covered only part of the window {lower_v:g} to {upper_v:g} V",
@@ -194,7 +196,7 @@ class WindowTest(FastTest):
         columns = features.table.filter(first).select("cell_id", "window_charge_ah", "relative_charge")
         curve_v, curve_ah = (matrix(measurements.filter(first), name) for name in ("curve_v", "curve_ah"))
         since_ah = curve_ah - interpolate_rows(np.array([recipe["lower_v"]]), curve_v, curve_ah)
-        shown = np.linspace(0, CURVE_POINTS - 1, 64).round().astype(int)
+        shown = np.linspace(0, CURVE_POINTS - 1, PLOTTED_POINTS).round().astype(int)
         labels = "The charge", f"Charge since {recipe['lower_v']:g} V (Ah)", "Voltage (V)"
         curves = Curves(*labels, columns["cell_id"].to_list(), since_ah[:, shown], curve_v[:, shown])
         return Findings((curves,), columns)
@@ -237,9 +239,9 @@ def _from_log(trace: Trace, charge: list[int]) -> Columns | None:
 
 def _rows_before_constant_voltage(current_a: Array, voltage_v: Array) -> int:
     """The number of rows of a charge up to its constant-voltage phase; all of them if it has none."""
-    held_v = float(np.median(voltage_v[-5:]))
+    held_v = float(np.median(voltage_v[-LAST_ROWS:]))
     held = np.abs(voltage_v - held_v) <= VOLTAGE_TOLERANCE_V
-    if held.sum() < 3 or current_a[-1] > TAPER_END * current_a[held].max():
+    if held.sum() < MIN_HELD_ROWS or current_a[-1] > TAPER_END * current_a[held].max():
         return len(voltage_v)
     reached = int((voltage_v >= held_v - 1e-9).argmax())
     tapering = int((held & (current_a < TAPER_START * current_a[held.argmax()])).argmax())

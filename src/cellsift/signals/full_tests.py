@@ -13,12 +13,8 @@ from cellsift.signals.steps import steps_of
 
 MIN_STEP_S = 60  # a shorter step is a pulse, which neither fills nor empties a cell
 TAPERED_FRACTION = 0.5  # of its current: a charge that ends below this had a constant-voltage phase
-MAX_LAST_STAGE_RATIO = (
-    2  # to the stages' mean current: a heavier load may touch the cut-off long before the cell is empty
-)
-MIN_TAIL_RATIO = (
-    0.9  # to the current at the cut-off: a gentler stage after it draws charge that a test leaves in the cell
-)
+MAX_LAST_STAGE_RATIO = 2  # to the stages' mean current: a heavier load may touch the cut-off long before empty
+MIN_TAIL_RATIO = 0.9  # to the current at the cut-off: a gentler stage after it draws charge that a test leaves in
 _MAX_EMPTY_V = max(chemistry.empty_v for chemistry in CHEMISTRIES.values())
 LFP_PLATEAU_V, LFP_MAX_FALL_V = (2.95, 3.36), 0.16  # at 20% of a discharge, and from there to 70%: no oxide is so flat
 

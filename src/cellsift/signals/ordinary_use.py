@@ -18,6 +18,7 @@ MAX_ROWS = 40_000  # that are looked at, to bound time and memory
 OFF_S, MIN_TIMES_OFF = 1800.0, 5  # a tester's log may have a gap or two so long; a car's has one for each trip
 STEADY_FRACTION = 0.5  # of the median current: the most that the middle 80% of a steady load's readings spread
 MIN_MOVED_FRACTION = 0.04  # of the voltage, or about 150 mV: a shorter piece of curve shows only the imbalance
+NEGLIGIBLE_LOAD = 0.1  # of a heavy load (the 95th percentile): a lighter one causes little hysteresis
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ def quiet_rows(log: StringLog) -> QuietRows:
     direction = np.zeros(len(load))
     if quiet.any():
         if log.has_current:
-            direction = np.sign(current_a) * (load > 0.1 * np.quantile(load[quiet], 0.95))
+            direction = np.sign(current_a) * (load > NEGLIGIBLE_LOAD * np.quantile(load[quiet], 0.95))
         quiet &= load <= np.median(load[quiet])
     offset_v = voltage_v[quiet] - level_v[quiet, None]
     return QuietRows((time_s[quiet] - time_s[0]) / DAY_S, level_v[quiet], direction[quiet], offset_v)

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from cellsift.core.arrays import Array
 from cellsift.core.flags import Flag
 from cellsift.core.records import StringLog, median_cell_v
 from cellsift.signals.interpolation import DEAD_SENSOR_FRACTION
 
+SAMPLED_ROWS = 2000  # our own choice: enough to show a fault, and it bounds the time
 MIN_STUCK_FRACTION = 0.3  # of the log; our own choice: a cell on its plateau repeats a reading, but not for so long
 NEVER_MOVED_FACTOR = 0.3  # our own choice: less proof is needed against a reading that never changes at all
 MOVED_FRACTION = 0.03 / 3.3  # 30 mV on an LFP cell; our own choice: if the string moves so far, every sound cell moves
@@ -15,13 +17,13 @@ MOVED_FRACTION = 0.03 / 3.3  # 30 mV on an LFP cell; our own choice: if the stri
 
 def sensor_faults(log: StringLog) -> list[Flag | None]:
     """For each cell of the string, the flag for its faulty voltage sensor, or None if the sensor works."""
-    voltage_v = log.voltage_v[:: max(1, len(log.time_s) // 2000)]
+    voltage_v = log.voltage_v[:: max(1, len(log.time_s) // SAMPLED_ROWS)]
     median_v = median_cell_v(voltage_v)
     moved_v = MOVED_FRACTION * float(np.nanmedian(median_v))
     return [_sensor_fault(cell_v, median_v, moved_v) for cell_v in voltage_v.T]
 
 
-def _sensor_fault(cell_v: np.ndarray, median_v: np.ndarray, moved_v: float) -> Flag | None:
+def _sensor_fault(cell_v: Array, median_v: Array, moved_v: float) -> Flag | None:
     """A sensor is stuck if it repeats one reading for long, while the string's median voltage moves by `moved_v`."""
     if (read := np.isfinite(cell_v)).mean() <= 1 - DEAD_SENSOR_FRACTION:
         return Flag.SENSOR_DEAD

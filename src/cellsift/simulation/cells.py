@@ -60,15 +60,15 @@ def retired_cells(
     def scatter(spread: float) -> Array:
         return np.exp(random.normal(0, variety * spread, len(soh)))
 
-    wear, ohm = 1 - soh, 0.045 / nominal_ah  # 45 mV at 1C
+    wear, new_ohm = 1 - soh, 0.045 / nominal_ah  # 45 mV at 1C
     return SimulatedCells(
         ocv_v=ocv_table_v(chemistry),
         nominal_ah=nominal_ah,
         capacity_ah=soh * nominal_ah,
-        r0_ohm=ohm * (1 + 0.8 * wear) * scatter(0.12),
-        r1_ohm=0.45 * ohm * (1 + 2.0 * wear) * scatter(0.04),
+        r0_ohm=new_ohm * (1 + 0.8 * wear) * scatter(0.12),
+        r1_ohm=0.45 * new_ohm * (1 + 2.0 * wear) * scatter(0.04),
         tau1_s=3.0 * (1 + wear) * scatter(0.12),
-        r2_ohm=0.7 * ohm * (1 + 1.5 * wear) * scatter(0.04),
+        r2_ohm=0.7 * new_ohm * (1 + 1.5 * wear) * scatter(0.04),
         tau2_s=45.0 * scatter(0.12),
         bend_v=random.normal(0, variety * 0.004, len(soh)) * (0.3 if chemistry == "lfp" else 1),
         ambient_k=298.0 + random.normal(0, variety * 0.7, len(soh)),

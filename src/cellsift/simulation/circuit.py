@@ -10,6 +10,7 @@ from cellsift.simulation.cells import SimulatedCells
 GAS_CONSTANT = 8.314  # J / (mol K)
 REFERENCE_K = 298.0
 THROUGHPUT_EXPONENT = 0.55  # Lai et al., eq. 9
+FADE_ACTIVATION_J_PER_MOL, FADE_J_PER_MOL_PER_C_RATE = 31700, 370.3  # Lai et al., eq. 9
 FADE_LAW_CELL_AH = 2.0  # eq. 9 was fitted to cells of this size, so throughput is counted as theirs would be
 
 
@@ -60,7 +61,8 @@ def capacity_loss_pct(throughput_ah: float, c_rate: Array | float, temperature_k
     ----------
     Lai et al. (2018), eq. 9.
     """
-    arrhenius = np.exp((-31700 + 370.3 * c_rate) / (GAS_CONSTANT * temperature_k))
+    activation_j_per_mol = FADE_ACTIVATION_J_PER_MOL - FADE_J_PER_MOL_PER_C_RATE * c_rate
+    arrhenius = np.exp(-activation_j_per_mol / (GAS_CONSTANT * temperature_k))
     return np.asarray(factor * arrhenius * throughput_ah**THROUGHPUT_EXPONENT)
 
 

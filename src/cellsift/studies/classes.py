@@ -12,13 +12,14 @@ from cellsift.core.arrays import Array, Indices, floats
 from cellsift.core.messages import Message
 from cellsift.core.wording import some
 from cellsift.fast_tests.pack_log import criteria
-from cellsift.fast_tests.pack_log.half_cycles import LoggedString, logged_strings
+from cellsift.fast_tests.pack_log.strings import LoggedString, logged_strings
 from cellsift.grading import clustering
 from cellsift.grading.clustering import centres
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.studies.base import NotApplicableError, StudyContext
-from cellsift.studies.modules import gradient_and_volatility, module_curves
+from cellsift.studies.class_measures import gradient_and_volatility, overall_performance, spreads
+from cellsift.studies.module_curves import module_curves
 
 RUNS = 1000  # as in the paper
 # Our own choices.
@@ -27,7 +28,7 @@ MAX_CLASSES = 7  # more are of no use in a workshop
 MIN_MEASURED_SHARE = 0.9  # below it, the comparison would lose too many modules
 MIN_RATE_RATIO = 1.5  # currents that differ less count as one rate
 _AFFINITY = "affinity propagation, criteria"
-_TERMS = ("inverse_capacity", "capacity_cv_pct", "ocv_cv_pct", "loaded_cv_pct")
+_FUZZY, _KMEANS = "fuzzy c-means, gradient and volatility", "k-means, capacity"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,9 @@ def study(context: StudyContext) -> Outcome:
         raise NotApplicableError("study-needs-pack", "it needs the log of a pack's charge or discharge")
     pack = max(packs, key=lambda pack: pack.modules.height)
     recipe = lot.procedures["pack"].recipe
-    rules = (recipe["low_v"], recipe["high_v"]), recipe["smoothing_v"]
-    modules, sound, notes = _comparable_modules(context, pack, criteria.centred(criteria.six_criteria(pack, *rules)))
+    plateau_v, smoothing_v = (recipe["low_v"], recipe["high_v"]), recipe["smoothing_v"]
+    points = criteria.centred(criteria.six_criteria(pack, plateau_v, smoothing_v))
+    modules, sound, notes = _comparable_modules(context, pack, points)
     seed = context.settings.seed
     number = len(np.unique(clustering.classify(modules.points, "affinity", context.settings.classes, seed).labels))
     if number < 2:
@@ -65,7 +67,7 @@ def study(context: StudyContext) -> Outcome:
     keys = ["approach", "class_id", "chosen"]
     table = table.join(stability, keys, "full", coalesce=True, maintain_order="left_right")
     table = table.with_columns(pl.col("classes").fill_null(number)).drop("inverse_capacity", strict=False)
-    notes.append(_rate_agreement(pack, sound, rules, number))
+    notes.append(_rate_agreement(pack, sound, plateau_v, smoothing_v, number))
 
     scored = table.drop_nulls("overall_performance").group_by("classes", "approach", maintain_order=True)
     overall = scored.agg(pl.col("overall_performance").mean())
@@ -129,61 +131,15 @@ def _comparable_modules(
     return modules, rows, notes
 
 
-def spreads(values: Array) -> tuple[float, float, float]:
-    """How much the modules of one class differ.
-
-    Parameters
-    ----------
-    values
-        A row for each module: its capacity [Ah], or its voltage [V] at each point of a curve.
-
-    Returns
-    -------
-    range, coefficient of variation [%], standard deviation
-        Each is taken across the modules, and averaged over the columns.
-
-    References
-    ----------
-    Yang et al., eq. 11 to 14 and 16.
-    """
-    if len(values) < 2:
-        return 0.0, 0.0, 0.0
-    deviation = values.std(axis=0, ddof=1)
-    cv_pct = 100 * float(np.mean(deviation / values.mean(axis=0)))
-    return float(np.ptp(values, axis=0).mean()), cv_pct, float(deviation.mean())
-
-
-def overall_performance(table: pl.DataFrame) -> pl.Series:
-    """One score for each class, which is lower for a larger capacity and for more even modules.
-
-    Parameters
-    ----------
-    table
-        A row for each class of each approach, with any of `inverse_capacity` [1/Ah] and the coefficients of
-        variation [%] of capacity, open-circuit voltage and loaded voltage.
-
-    Returns
-    -------
-    polars.Series
-        The mean of those terms, each divided by its largest value in the table.
-
-    References
-    ----------
-    Yang et al., eq. 15.
-    """
-    terms = [pl.col(name) / pl.col(name).max() for name in _TERMS if name in table.columns]
-    return table.select(overall_performance=pl.mean_horizontal(terms)).to_series()
-
-
 def _compare_sortings(modules: _Modules, number: int, seed: int) -> pl.DataFrame:
     """A row for each class of each approach, when the modules are sorted into `number` classes."""
     affinity = clustering.classify(modules.points, "affinity", number, seed).labels
     sortings = {
         _AFFINITY: affinity,
-        "fuzzy c-means, gradient and volatility": centres.fuzzy_cmeans(modules.shape, number, seed),
+        _FUZZY: centres.fuzzy_cmeans(modules.shape, number, seed),
     }
     if modules.capacity_ah is not None:
-        sortings["k-means, capacity"] = clustering.classify(modules.capacity_ah[:, None], "kmeans", number, seed).labels
+        sortings[_KMEANS] = clustering.classify(modules.capacity_ah[:, None], "kmeans", number, seed).labels
     sortings["random"] = np.random.default_rng(seed).permutation(affinity)
     rows = [{"approach": name, **row} for name, labels in sortings.items() for row in _class_rows(modules, labels)]
     table = pl.DataFrame([{"classes": number, **row} for row in rows])
@@ -225,8 +181,8 @@ def _stability(modules: _Modules, number: int, context: StudyContext) -> pl.Data
     """How often each approach gives its commonest result, with a row for each class of that result."""
     approaches: Mapping[str, tuple[str, Array | None]] = {
         _AFFINITY: ("affinity", modules.points),
-        "fuzzy c-means, gradient and volatility": ("fuzzy", modules.shape),
-        "k-means, capacity": ("kmeans", None if modules.capacity_ah is None else modules.capacity_ah[:, None]),
+        _FUZZY: ("fuzzy", modules.shape),
+        _KMEANS: ("kmeans", None if modules.capacity_ah is None else modules.capacity_ah[:, None]),
         "fuzzy c-means, criteria": ("fuzzy", modules.points),
     }
     rows = []
@@ -246,7 +202,9 @@ def _stability(modules: _Modules, number: int, context: StudyContext) -> pl.Data
     return pl.DataFrame(rows, columns, schema_overrides={"ocv_mean_std_mv": pl.Float64}, orient="row")
 
 
-def _rate_agreement(pack: LoggedString, rows: Indices, rules: tuple[tuple[float, float], float], number: int) -> str:
+def _rate_agreement(
+    pack: LoggedString, rows: Indices, plateau_v: criteria.Plateau, smoothing_v: float, number: int
+) -> str:
     """A note on how well the classes from a slow and from a fast log of the pack agree."""
     pairs, by_current = [], sorted(pack.half_cycles, key=lambda half: abs(half.median_current_a))
     for direction in (1, -1):
@@ -255,7 +213,10 @@ def _rate_agreement(pack: LoggedString, rows: Indices, rules: tuple[tuple[float,
             pairs.append((halves[0], faster[0]))
     if not pairs:
         return "Left out: the agreement of two rates. It needs logs of the pack at two currents."
-    sides = ([criteria.three_criteria(pack, half, *rules) for half in side] for side in zip(*pairs, strict=True))
+    sides = (
+        [criteria.three_criteria(pack, half, plateau_v, smoothing_v) for half in side]
+        for side in zip(*pairs, strict=True)
+    )
     points = (np.nan_to_num(criteria.centred(np.hstack(side))[rows]) for side in sides)
     slow, fast = (clustering.classify(x, "affinity", number, 0).labels for x in points)
     currents = " and ".join(f"{abs(half.median_current_a):.3g} A" for half in pairs[0])

@@ -13,7 +13,9 @@ from cellsift.studies.base import StudyContext
 # All our own choices.
 REPEATS = 100  # random draws of each size
 MAX_TRAINING_SHARE = 0.8  # the other cells are needed to measure the error
-NEAR_BEST_RATIO = 1.15  # more references are not worth a smaller gain
+ENOUGH_RATIO = 1.15  # to the error with the most references: more are not worth a smaller gain
+MAX_SIZE_SHARE = 0.9  # of the largest size: a nearer one would only repeat it
+MAX_GOAL_RATIO = 1.5  # to the worst error: a looser goal is met by any number
 _SIZES = (5, 9, 14, 20, 30, 45, 70, 100, 150)
 MAX_TRAINING_ROWS = 150  # per fit: there are hundreds of fits
 _GOALS_PCT = (10, 7, 5, 4, 3, 2.5, 2, 1.5, 1, 0.75, 0.5)
@@ -32,7 +34,7 @@ def study(context: StudyContext) -> Outcome:
     """Fit to random draws of more and more references, and measure the error on the other cells."""
     sample, settings = trials.sample_of(context), context.settings
     largest = min(int(MAX_TRAINING_SHARE * sample.cell_count), _SIZES[-1])
-    sizes = [*(size for size in _SIZES if size < 0.9 * largest), largest]
+    sizes = [*(size for size in _SIZES if size < MAX_SIZE_SHARE * largest), largest]
     draws = [_draw(sample, size, [settings.seed, repeat]) for size in sizes for repeat in range(REPEATS)]
     tasks = (sample.task(settings.estimator, settings.seed, training) for training, _ in draws)
     fits, target = trials.run_fits(context, tasks, "Varying the references"), sample.target
@@ -45,13 +47,13 @@ def study(context: StudyContext) -> Outcome:
 
     conclusion, notes = trials.no_better(baseline[-1]), []
     if beats(median[-1], baseline[-1]):
-        enough = int((median <= NEAR_BEST_RATIO * median[-1]).argmax())
+        enough = int((median <= ENOUGH_RATIO * median[-1]).argmax())
         more = f"{largest} give {median[-1]:.2f}%" if sizes[enough] < largest else "more would probably still help"
         conclusion = f"{sizes[enough]} references give an error of {median[enough]:.2f}%, and {more}."
         needs = [
             f"{goal:g}% needs {sizes[int((median <= goal).argmax())]}"
             for goal in _GOALS_PCT
-            if median.min() <= goal < 1.5 * median.max()
+            if median.min() <= goal < MAX_GOAL_RATIO * median.max()
         ]
         notes = [f"References for a median error: {'; '.join(needs)}."] if needs else []
     notes.append(

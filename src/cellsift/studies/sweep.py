@@ -6,6 +6,7 @@ import polars as pl
 from cellsift.core.arrays import Array
 from cellsift.fast_tests.base import Measurements, matrix
 from cellsift.fast_tests.impedance import GRID_HZ, TEST, sweep_seconds
+from cellsift.fast_tests.impedance.fast_test import PERIODS_PER_POINT, SETTLING_S
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.studies import trials
@@ -15,8 +16,8 @@ _NOISE_PCT = (0.1, 0.3, 1.0)  # of the modulus; our own choice, from a good inst
 _WITHHELD = {"temperature": ["temperature_c"], "state of charge": ["soc_pct"], "both": ["temperature_c", "soc_pct"]}
 
 
-def _with_spectra(lot: Measurements, real_ohm: Array, imag_ohm: Array) -> Measurements:
-    return lot.with_columns(real_ohm=pl.Series(real_ohm), imag_ohm=pl.Series(imag_ohm))
+def _with_spectra(spectra: Measurements, real_ohm: Array, imag_ohm: Array) -> Measurements:
+    return spectra.with_columns(real_ohm=pl.Series(real_ohm), imag_ohm=pl.Series(imag_ohm))
 
 
 def study(context: StudyContext) -> Outcome:
@@ -25,8 +26,8 @@ def study(context: StudyContext) -> Outcome:
     if isinstance(context.settings.estimator, str) and context.settings.estimator != "auto":
         cause = "the published estimators read F1 to F7, which need the whole sweep; leave out {@estimator}"
         raise NotApplicableError("study-needs-auto", cause)
-    lot, recipe = context.lot.measurements["impedance"], context.lot.procedures["impedance"].recipe
-    real_ohm, imag_ohm = matrix(lot, "real_ohm"), matrix(lot, "imag_ohm")
+    spectra, recipe = context.lot.measurements["impedance"], context.lot.procedures["impedance"].recipe
+    real_ohm, imag_ohm = matrix(spectra, "real_ohm"), matrix(spectra, "imag_ohm")
 
     def sample_from(changed: Measurements) -> trials.Sample:
         return sample.with_features(TEST.extract(changed, recipe))
@@ -38,19 +39,21 @@ def study(context: StudyContext) -> Outcome:
         swept = (0.99 * lowest_hz <= GRID_HZ) & (1.01 * recipe["highest_hz"] >= GRID_HZ)
         seconds = float(sweep_seconds(swept))
         rows.append({"change": "shorter sweep", "lowest_hz": float(f"{lowest_hz:.3g}"), "seconds": seconds})
-        samples.append(sample_from(_with_spectra(lot, *np.where(swept, (real_ohm, imag_ohm), np.nan))))
+        samples.append(sample_from(_with_spectra(spectra, *np.where(swept, (real_ohm, imag_ohm), np.nan))))
     if not rows:
         raise NotApplicableError("sweep-too-short", "the sweep is too short to be cut")
     for words, names in _WITHHELD.items():
-        if all(lot[name].n_unique() > 1 for name in names):
+        if all(spectra[name].n_unique() > 1 for name in names):
             rows.append({"change": f"{words} withheld"})
-            samples.append(sample_from(lot.with_columns(pl.lit(None, pl.Float64).alias(name) for name in names)))
+            samples.append(sample_from(spectra.with_columns(pl.lit(None, pl.Float64).alias(name) for name in names)))
     estimates = trials.cross_validate(context, samples, "Shortening the sweep")
 
     # The model learns from the spectra as they are, and is then shown noisier ones.
     seed = context.settings.seed
     noise_ohm = np.random.default_rng(seed).normal(0, 0.01, (2, *real_ohm.shape)) * np.hypot(real_ohm, imag_ohm)
-    noisy = [sample_from(_with_spectra(lot, *(pct * noise_ohm + (real_ohm, imag_ohm)))).inputs for pct in _NOISE_PCT]
+    noisy = [
+        sample_from(_with_spectra(spectra, *(pct * noise_ohm + (real_ohm, imag_ohm)))).inputs for pct in _NOISE_PCT
+    ]
     estimates += list(sample.held_out(trials.run_fits(context, sample.fold_tasks("auto", seed, noisy), "Adding noise")))
     changes = ("as measured", *(f"{pct:g}% noise added" for pct in _NOISE_PCT), "the mean alone")
     rows += [{"change": change} for change in changes]
@@ -74,6 +77,6 @@ def study(context: StudyContext) -> Outcome:
         "Error against the sweep's duration and lowest frequency": plot,
         "Noise, and conditions not recorded": figures.ranking(others["change"], others["mape_pct"], "Error (%)"),
     }
-    note = "Durations assume ten points a decade, each for two periods and 0.3 s more. "
+    note = f"Durations assume ten points a decade, each for {PERIODS_PER_POINT} periods and {SETTLING_S:g} s more. "
     note += "Noise is in percent of the modulus."
     return Outcome("How short the sweep can be", conclusion, table, plots, (note,))

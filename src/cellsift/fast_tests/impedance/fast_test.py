@@ -33,6 +33,7 @@ MIN_SPECTRA_FOR_MEDIAN, SMALL_LOT_LIMIT_PCT = 8, 0.6  # fewer spectra give no su
 LINEAR_FRACTION = 0.15  # of the median rise of Re Z: smaller values are mostly noise, so their logarithm is not taken
 SOC_MARGIN_PCT = 5.0  # further from the references' conditions, impedance differs too much
 TEMPERATURE_BIN_C, SOC_BIN_PCT = 5, 10  # spectra within one bin can be ranked against each other
+PERIODS_PER_POINT, SETTLING_S = 2, 0.3  # what a typical instrument spends at each frequency
 
 
 class _Recipe(Section):
@@ -206,8 +207,8 @@ def _on_grid(frequency_hz: Array, real_ohm: Array, imag_ohm: Array) -> Array:
 
 
 def sweep_seconds(swept: Mask) -> Array:
-    """How long each sweep takes, assuming two periods and 0.3 s at each point of `GRID_HZ` that its row marks."""
-    return np.asarray(swept @ (2 / GRID_HZ + 0.3))
+    """How long each sweep takes, over the points of `GRID_HZ` that its row marks."""
+    return np.asarray(swept @ (PERIODS_PER_POINT / GRID_HZ + SETTLING_S))
 
 
 def _duplicate_warnings(measurements: Measurements) -> list[Message]:

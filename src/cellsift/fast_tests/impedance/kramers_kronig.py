@@ -24,6 +24,10 @@ def kramers_kronig_pct(frequency_hz: Array, real_ohm: Array, imag_ohm: Array) ->
     -------
     float
         The root mean square of the residual [% of the modulus].
+
+    References
+    ----------
+    Boukamp (1995).
     """
     omega, z_ohm = 2 * np.pi * frequency_hz, real_ohm + 1j * imag_ohm
     pairs = min(round(RC_PAIRS_PER_DECADE * np.log10(omega.max() / omega.min())) + 1, len(omega) - 3)

@@ -17,7 +17,7 @@ from cellsift.fast_tests.pack_log.standing import bms_claims
 from cellsift.fast_tests.pack_log.verdicts import FULL_CYCLE, WEAK_FRACTION, Verdict
 
 LOW_OFFSET_MV = -30.0  # for each cell: about where a BMS starts to balance
-HIGH_RESISTANCE = 1.3  # of the typical module's: temperature within a pack, and its busbars, explain less
+NOTABLE_RESISTANCE_RATIO = 1.3  # to the typical module's: temperature and busbars explain less
 _WEEKS = "a minute of every cell's voltage at rest, every few days for two weeks, at a like charge and in one file"
 _JUMPS = "ten sharp changes of load, such as hard accelerations, with the current and every cell read each second"
 _FAULTY_SENSOR = (Flag.SENSOR_DEAD, Flag.SENSOR_STUCK, Flag.ODD_CURVE)
@@ -26,7 +26,7 @@ _FAULTY_SENSOR = (Flag.SENSOR_DEAD, Flag.SENSOR_STUCK, Flag.ODD_CURVE)
 def answers(
     verdict: Verdict,
     modules: pl.DataFrame,
-    most_relative: Array,
+    max_relative_capacity: Array,
     factors: tuple[float, float] | None,
     passed_ah: float,
     cells_per_module: int,
@@ -39,7 +39,7 @@ def answers(
         From `verdicts.judge`.
     modules
         The string's rows of the graded lot, with their standing.
-    most_relative
+    max_relative_capacity
         The upper end of each module's capacity over the typical one's; NaN if it is unknown.
     factors
         From `capacity_factors`, if the verdict has capacities.
@@ -50,7 +50,7 @@ def answers(
     """
     weak = [
         {"cell_id": row["cell_id"], "how": "; ".join(how)}
-        for row in modules.with_columns(most_relative=most_relative)
+        for row in modules.with_columns(max_relative_capacity=max_relative_capacity)
         .sort(pl.col("route") != "quarantine", "offset_mv", "cell_id", nulls_last=True)
         .iter_rows(named=True)
         if (how := list(_weaknesses(row, cells_per_module)))
@@ -70,13 +70,13 @@ def _weaknesses(module: dict[str, Any], cells_per_module: int) -> Iterator[str]:
             yield f"{flag.meaning}, by {-module['drift_mv_per_day']:.2g} mV a day over the whole log"
         elif flag.severity is Severity.UNSAFE or flag in _FAULTY_SENSOR:
             yield flag.meaning
-    if module["most_relative"] < WEAK_FRACTION:
-        yield f"it holds at most {module['most_relative']:.0%} of what the typical one does"
+    if module["max_relative_capacity"] < WEAK_FRACTION:
+        yield f"it holds at most {module['max_relative_capacity']:.0%} of what the typical one does"
     elif module["route"] == "recycle":
         yield "its capacity is below the reuse limit"
     if (module["offset_mv"] or 0) <= LOW_OFFSET_MV * cells_per_module:
         yield f"it lies {-module['offset_mv']:.0f} mV below the typical one"
-    if (module["relative_resistance"] or 0) >= HIGH_RESISTANCE:
+    if (module["relative_resistance"] or 0) >= NOTABLE_RESISTANCE_RATIO:
         yield f"its resistance, with its joints, is {module['relative_resistance']:.1f} times the typical one's"
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cellsift.core.chemistry import OCV_POINTS, typical_ocv
-from cellsift.fast_tests.pack_log.half_cycles import LoggedString
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates
+from cellsift.fast_tests.pack_log.strings import LoggedString
 
 CURVE_DOUBT_V = 0.03  # for each cell: between makes of one chemistry, and from hysteresis and polarisation
 MIN_SOC_RANGE = 0.05  # a log that may have covered less puts no upper limit on capacity
@@ -32,9 +32,8 @@ def capacity_factors(
 def _typical_ah(string: LoggedString, curves: list[str], cells_per_module: int) -> tuple[float, float]:
     """The least and most that the typical module holds, by its voltages at both ends of the largest half-cycle."""
     cycle = max(string.half_cycles, key=lambda cycle: cycle.charge_ah)
-    ohmic_v = cycle.current_a[[0, -1]] * np.median(string.resistance_ohm)
-    # By the end of the half-cycle, polarisation has about doubled the ohmic drop.
-    ends_v = np.sort(np.nanmedian([cycle.first_v, cycle.last_v], axis=1) - ohmic_v * (1, 2)) / cells_per_module
+    ends_v = cycle.open_circuit_ends_v(float(np.median(string.resistance_ohm)))
+    ends_v = np.sort(np.nanmedian(ends_v, axis=1)) / cells_per_module
     ranges = [
         float(np.diff(np.interp(ends_v + np.array([-doubt_v, doubt_v]), ocv_v, soc))[0])
         for soc, ocv_v in map(typical_ocv, curves)

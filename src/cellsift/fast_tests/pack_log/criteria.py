@@ -7,7 +7,7 @@ thresholds for that are our own choice. The usual height of a peak is its 90th p
 import numpy as np
 
 from cellsift.core.arrays import Array
-from cellsift.fast_tests.pack_log.half_cycles import HalfCycle, LoggedString
+from cellsift.fast_tests.pack_log.strings import HalfCycle, LoggedString
 
 Plateau = tuple[float, float]  # its lower and upper voltage
 NAMES = ("vl_charge", "vh_charge", "ic_react_charge", "vl_discharge", "vh_discharge", "ic_react_discharge")

@@ -11,7 +11,7 @@ import numpy as np
 from cellsift.core.arrays import floats
 from cellsift.core.chemistry import typical_ocv
 from cellsift.fast_tests.base import finite_median
-from cellsift.fast_tests.pack_log.half_cycles import HalfCycle, LoggedString
+from cellsift.fast_tests.pack_log.strings import HalfCycle, LoggedString
 
 SAME_RATE = 0.1  # currents within this fraction are one rate
 CUT_OFF_V, OXIDE_TOP_V = 0.15, 0.05  # so near counts as the same cut-off; less at an oxide's top, which is not steep
@@ -24,6 +24,17 @@ def efficiency_by_rate(string: LoggedString, chemistry: str, cells_per_module: i
     """The entries of `efficiency` in summary.json, by rising current. Discharges at one rate are averaged.
 
     Only a discharge from the upper cut-off to the lower one counts. The list is empty unless two rates have one.
+
+    Parameters
+    ----------
+    string
+        The logged string.
+    chemistry, cells_per_module
+        They set the voltages that count as the cut-offs.
+
+    References
+    ----------
+    Yang et al., section 3.3 and Fig. 5a.
     """
     cycles = [cycle for cycle in string.half_cycles if np.isfinite(cycle.voltage_v).all(axis=1).any()]
     pairs = [(a, b) for a, b in pairwise(cycles) if a.direction > 0 > b.direction]

@@ -21,11 +21,12 @@ from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings,
 from cellsift.fast_tests.pack_log import buyer, criteria, verdicts
 from cellsift.fast_tests.pack_log.capacity_range import capacity_factors
 from cellsift.fast_tests.pack_log.efficiency import efficiency_by_rate
-from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, LoggedString, logged_strings, measure_half_cycles
+from cellsift.fast_tests.pack_log.half_cycles import measure_half_cycles
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates, estimate_modules
 from cellsift.fast_tests.pack_log.plots import plots_of, standing_plots
 from cellsift.fast_tests.pack_log.shapes import SHAPE_NAMES, shape_features
 from cellsift.fast_tests.pack_log.standing import WRITTEN, measure_standing, standing_of
+from cellsift.fast_tests.pack_log.strings import DIRECTIONS, LoggedString, logged_strings
 
 LFP_THRESHOLDS_V = (3.2, 3.4)  # the ends of LFP's plateau: Yang et al., eq. 1
 PLATEAU_QUANTILES = (0.1, 0.5, 0.9)  # for other chemistries, the plateau is where the middle 80% of the charge passed
@@ -116,14 +117,14 @@ class PackTest(FastTest):
         # If a log gives only relative capacities, what is learnt on its string holds for no other string.
         only_relative = np.isinf(half_width)
         size = np.where(only_relative, relative_capacity, fitted_ah / np.nan_to_num(floats(table, "nominal_ah"), nan=1))
-        six = table.select(criteria.NAMES).to_numpy()
+        six_criteria = table.select(criteria.NAMES).to_numpy()
         place = np.column_stack((ahead_pct, np.log(misfit_mv + 0.1)))
         shape = np.vstack([shape_features(*fit) for fit in fits])[table["index"]]
         in_string = {base.RELATIVE: np.log(relative_capacity)[:, None], base.SHAPE: shape}
         causes = {Flag.ODD_CURVE: "followed another curve than the rest"}
         return Features(
             table=table.drop(_UNWRITTEN).with_columns(base.flag_column(flags)),
-            inputs={PAPER: six, TREND: np.log(size)[:, None], "place": place, **in_string},
+            inputs={PAPER: six_criteria, TREND: np.log(size)[:, None], "place": place, **in_string},
             paper_names=criteria.NAMES,
             health_indicator=relative_capacity,
             usable=np.isfinite(relative_capacity),
@@ -131,7 +132,7 @@ class PackTest(FastTest):
             duration_s=floats(table, "duration_s"),
             conditions={"pack": (np.where(only_relative, floats(table, "string_key"), 0.0), 0.0)},
             direct_capacity_ah=fitted_ah[:, None] * (1 + np.outer(precise, (0, -1, 1))),
-            class_points=criteria.centred(six),
+            class_points=criteria.centred(six_criteria),
             other_class_points=other_class_points,
             clustering="affinity",
             warnings=base.flag_warnings(table, "module", flags, causes),
@@ -169,8 +170,8 @@ class PackTest(FastTest):
 
 def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recipe: Recipe) -> pl.DataFrame:
     """The features of one string's modules, with the `_UNWRITTEN` columns that only `extract` needs."""
-    six = criteria.six_criteria(string, (recipe["low_v"], recipe["high_v"]), recipe["smoothing_v"])
-    fitted = np.full((len(_FITTED), len(six)), np.nan)
+    six_criteria = criteria.six_criteria(string, (recipe["low_v"], recipe["high_v"]), recipe["smoothing_v"])
+    fitted = np.full((len(_FITTED), len(six_criteria)), np.nan)
     if estimates:
         relative, typical_ah = estimates.relative_capacity, estimates.scale.typical_ah
         ahead_pct = 100 * (estimates.start_ah - np.nanmedian(estimates.start_ah)) / typical_ah
@@ -178,12 +179,12 @@ def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recip
         fitted = np.array([relative, ahead_pct, 1000 * estimates.misfit_v, relative * typical_ah, half_width])
     cycles = string.half_cycles
     return string.modules.select(*base.CELL_COLUMNS, "position").with_columns(
-        *map(nullable, (*criteria.NAMES, *_FITTED), (*six.T, *fitted)),
+        *map(nullable, (*criteria.NAMES, *_FITTED), (*six_criteria.T, *fitted)),
         *string.modules.select("resistance_mohm", "delta_t_s", "ocv_v"),
         odd=pl.Series(estimates.odd) if estimates else False,
         # A number that identifies this log, whatever its file and its modules are called.
         string_key=zlib.crc32(np.sort(np.nan_to_num(cycles[0].first_v)).tobytes()) + 1.0 if cycles else np.nan,
-        duration_s=sum(cycle.duration_s for cycle in cycles) / len(six),  # all modules share one channel
+        duration_s=sum(cycle.duration_s for cycle in cycles) / len(six_criteria),  # all modules share one channel
     )
 
 
@@ -210,13 +211,13 @@ def _answers(
     recipe: Recipe,
 ) -> verdicts.Verdict:
     """What `buyer` adds to the verdict on one string."""
-    series, most_relative, factors = recipe["cells_per_module"], capacity_ah, None
+    series, max_relative_capacity, factors = recipe["cells_per_module"], capacity_ah, None
     if estimates:
-        half_width = np.where(modules["capacity_source"] == "measured", 0, estimates.half_width)
-        most_relative = capacity_ah / np.nanmedian(capacity_ah) * (1 + half_width)
+        relative, half_width = verdicts.relative_capacities(modules, estimates, capacity_ah)
+        max_relative_capacity = relative * (1 + half_width)
         factors = capacity_factors(string, estimates, verdict["basis"], recipe["chemistry"], series)
     passed_ah = max((cycle.charge_ah for cycle in string.half_cycles), default=0.0)
-    return buyer.answers(verdict, modules, most_relative, factors, passed_ah, series)
+    return buyer.answers(verdict, modules, max_relative_capacity, factors, passed_ah, series)
 
 
 def _best_estimates(modules: pl.DataFrame, estimates: ModuleEstimates | None) -> tuple[Array, Array, str]:

@@ -14,9 +14,10 @@ import numpy as np
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.chemistry import typical_ocv
 from cellsift.fast_tests.pack_log.alignment import Alignment, align
-from cellsift.fast_tests.pack_log.half_cycles import POINTS, HalfCycle, LoggedString
+from cellsift.fast_tests.pack_log.half_cycles import POINTS
+from cellsift.fast_tests.pack_log.strings import POLARISATION_FACTOR, HalfCycle, LoggedString
+from cellsift.signals.ordinary_use import MIN_CELLS
 
-MIN_MODULES = 3  # fewer have no typical one
 ODD_TIMES_USUAL, ODD_MARGIN_V = 8, 0.004  # a misfit is odd beyond this many usual ones plus this much for each cell
 MIN_MODULES_FOR_QUARTILE = 20  # among fewer, two odd modules would be the upper quartile, so the median is used
 SETTLING_S, MAX_SETTLING_FRACTION = 400.0, 0.15  # left out at the start, while the polarisation builds up
@@ -73,11 +74,11 @@ def estimate_modules(string: LoggedString, chemistry: str, cells_per_module: int
     Returns
     -------
     ModuleEstimates or None
-        None unless at least `MIN_MODULES` modules have complete curves that resemble each other.
+        None unless at least `MIN_CELLS` modules have complete curves that resemble each other.
     """
     cycles = [cycle for cycle in string.half_cycles if cycle is string.main_half_cycle(cycle.direction)]
     rows = np.flatnonzero(np.all([np.isfinite(cycle.voltage_v).all(axis=1) for cycle in cycles], axis=0))
-    if len(rows) < MIN_MODULES:
+    if len(rows) < MIN_CELLS:
         return None
     # Sorted by their curves, so that the order and the names of the log's columns cannot matter.
     rows = rows[np.lexsort(cycles[0].voltage_v[rows][:, ::30].T)]
@@ -92,11 +93,14 @@ def estimate_modules(string: LoggedString, chemistry: str, cells_per_module: int
     # A sensor's offset or a bad joint looks like a module far ahead, and would distort every capacity.
     detached = np.any([fit.detached() for fit in fits], axis=0)
     odd = detached | np.any([_misfitting(fit.misfit_v, cells_per_module) for fit in fits], axis=0)
-    if len(regular := rows[~odd]) < MIN_MODULES:
+    if len(regular := rows[~odd]) < MIN_CELLS:
         return None
-    ohm = float(np.median(string.resistance_ohm[regular]))
+    resistance_ohm = float(np.median(string.resistance_ohm[regular]))
     pairs = list(zip(cycles, fits, strict=True))
-    scales = [_scale(cycle, fit.covered_by(~odd), regular, ohm, chemistry, cells_per_module) for cycle, fit in pairs]
+    scales = [
+        _scale(cycle, fit.covered_by(~odd), regular, resistance_ohm, chemistry, cells_per_module)
+        for cycle, fit in pairs
+    ]
     scale = scales[min(range(len(cycles)), key=lambda i: (scales[i].half_width, -cycles[i].charge_ah))]
     # Only the first half-cycle tells where the log began, since a later one may be in another file.
     cycle, fit = pairs[0]
@@ -128,13 +132,14 @@ def _aligned(cycle: HalfCycle, resistance_ohm: Array, rows: Indices) -> Alignmen
     return align(1 - x[::-1], voltage_v[:, ::-1], offset_v) if cycle.direction < 0 else align(x, voltage_v, offset_v)
 
 
-def _scale(cycle: HalfCycle, fit: Alignment, rows: Indices, ohm: float, chemistry: str, cells_per_module: int) -> Scale:
+def _scale(
+    cycle: HalfCycle, fit: Alignment, rows: Indices, resistance_ohm: float, chemistry: str, cells_per_module: int
+) -> Scale:
     """Which states of charge the common curve spans: from its end voltages if they are steep, or else its shape."""
     soc, ocv_v = typical_ocv(chemistry)
     ocv_v, current_a = ocv_v * cells_per_module, cycle.median_current_a
     span_ah = np.ptp(fit.position) * cycle.charge_ah / np.median(fit.stretch)
-    # By the end of the half-cycle, polarisation has about doubled the ohmic drop.
-    ends_v = np.array([cycle.first_v - cycle.current_a[0] * ohm, cycle.last_v - 2 * cycle.current_a[-1] * ohm])[:, rows]
+    ends_v = cycle.open_circuit_ends_v(resistance_ohm)[:, rows]
     low, high = np.interp((ends_v.min(), ends_v.max()), ocv_v, soc).tolist()
     empty, full = low < EMPTY_SOC, high > (LFP_FULL_SOC if chemistry == "lfp" else FULL_SOC)
     half_width = SCALE_HALF_WIDTH + PER_UNSEEN_SOC * (low + 1 - high) + PER_C_RATE * abs(current_a) / span_ah
@@ -142,7 +147,7 @@ def _scale(cycle: HalfCycle, fit: Alignment, rows: Indices, ohm: float, chemistr
         lows, highs = ([end] if known else np.linspace(0, 1, 51) for end, known in ((low, empty), (high, full)))
         ranges = np.array([(a, b) for a in lows for b in highs if b > a + MIN_SOC_RANGE])
         expected_v = np.interp(ranges[:, :1] + np.diff(ranges) * np.linspace(0, 1, len(fit.position)), soc, ocv_v)
-        errors_v = fit.voltage_v - 2 * current_a * ohm - expected_v
+        errors_v = fit.voltage_v - POLARISATION_FACTOR * current_a * resistance_ohm - expected_v
         offset_v = np.median(errors_v, axis=1)
         costs_v = np.abs(errors_v - offset_v[:, None]).mean(axis=1) + OFFSET_PENALTY * np.abs(offset_v)
         (low, high), half_width = ranges[costs_v.argmin()].tolist(), np.inf

@@ -7,7 +7,11 @@ import polars as pl
 
 from cellsift.core.arrays import Array, floats
 from cellsift.fast_tests.base import Curves, Plot, StringPlot
-from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, POINTS, LoggedString
+from cellsift.fast_tests.pack_log.half_cycles import POINTS
+from cellsift.fast_tests.pack_log.strings import DIRECTIONS, LoggedString
+
+MIN_SHOWN_FRACTION = 0.04  # of the highest dQ/dV; our own choice: the flat ends would squeeze the peaks
+MAX_SHOWN_POINTS = 200  # of a dQ/dV curve; our own choice: it keeps the report small
 
 
 def standing_plots(modules: pl.DataFrame, suffix: str) -> Iterator[Plot]:
@@ -41,7 +45,7 @@ def plots_of(string: LoggedString, capacity_ah: Array, soc: Array, smoothing_v: 
             labels = f"Voltage on {name}{suffix}", "Charge (Ah)", "Voltage (V)"
             yield Curves(*labels, ids, passed_ah[::2], cycle.voltage_v[:, ::2], "class")
             grid_v, dq_dv = string.incremental_capacity(cycle, smoothing_v)
-            shown = np.flatnonzero(np.nan_to_num(dq_dv).max(axis=0) > 0.04 * np.nanmax(dq_dv))  # without flat ends
-            shown = np.arange(shown[0], shown[-1] + 1, 1 + np.ptp(shown) // 200)
+            shown = np.flatnonzero(np.nan_to_num(dq_dv).max(axis=0) > MIN_SHOWN_FRACTION * np.nanmax(dq_dv))
+            shown = np.arange(shown[0], shown[-1] + 1, 1 + np.ptp(shown) // MAX_SHOWN_POINTS)
             labels = f"Incremental capacity on {name}{suffix}", "Voltage (V)", "dQ/dV (Ah/V)"
             yield Curves(*labels, ids, grid_v[shown], dq_dv[:, shown], "class")

@@ -8,8 +8,10 @@ each.
 import numpy as np
 
 from cellsift.core.arrays import Array
-from cellsift.fast_tests.pack_log.half_cycles import DIRECTIONS, POINTS, LoggedString
-from cellsift.fast_tests.pack_log.module_estimates import MIN_MODULES, ModuleEstimates
+from cellsift.fast_tests.pack_log.half_cycles import POINTS
+from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates
+from cellsift.fast_tests.pack_log.strings import DIRECTIONS, LoggedString
+from cellsift.signals.ordinary_use import MIN_CELLS
 
 BINS = 24  # of equal width in voltage; from 16 to 32 the error hardly changes
 MIN_SHARE = 0.25  # of the modules must pass a bin, and of the bins a module: less leaves too much to fill in
@@ -39,7 +41,7 @@ def _shapes(voltage_v: Array, log_capacity: Array) -> Array:
     charges = np.diff([np.interp(edges_v, curve_v, np.arange(POINTS), np.nan, np.nan) for curve_v in rising_v])
     passed = charges > 0
     rows = passed.mean(axis=1) >= MIN_SHARE
-    if (bins := passed[rows].sum(axis=0) >= max(MIN_SHARE * len(rows), MIN_MODULES)).any():
+    if (bins := passed[rows].sum(axis=0) >= max(MIN_SHARE * len(rows), MIN_CELLS)).any():
         logs = np.log(np.where(passed, charges, np.nan))[np.ix_(rows, bins)]
         per_capacity = _filled(np.column_stack((logs, log_capacity[rows])))[:, :-1] - log_capacity[rows, None]
         shapes[np.ix_(rows, bins)] = per_capacity - np.median(per_capacity, axis=0)

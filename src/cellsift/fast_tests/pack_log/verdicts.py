@@ -48,6 +48,12 @@ def string_capacity(capacity_ah: Array, soc: Array) -> StringCapacity:
     return StringCapacity(now_ah, balanced_ah, replaced_ah, full, empty, weakest)
 
 
+def relative_capacities(modules: pl.DataFrame, estimates: ModuleEstimates, capacity_ah: Array) -> tuple[Array, Array]:
+    """Each module's capacity over the typical one's, and the half-width of that, which is 0 if it was measured."""
+    measured = (modules["capacity_source"] == "measured").to_numpy() & np.isfinite(floats(modules, "capacity_ah"))
+    return capacity_ah / np.nanmedian(capacity_ah), np.where(measured, 0, estimates.half_width)
+
+
 def judge(
     name: str, modules: pl.DataFrame, estimates: ModuleEstimates | None, capacity_ah: Array, soc: Array, basis: str
 ) -> Verdict:
@@ -96,8 +102,7 @@ def judge(
     if estimates is None:
         reason = "The log holds no charge or discharge of three or more like modules, so capacities cannot be compared."
         return verdict("cannot-tell", reason, FULL_CYCLE)
-    measured = (modules["capacity_source"] == "measured").to_numpy() & np.isfinite(floats(modules, "capacity_ah"))
-    relative, half_width = capacity_ah / np.nanmedian(capacity_ah), np.where(measured, 0, estimates.half_width)
+    relative, half_width = relative_capacities(modules, estimates, capacity_ah)
     if len(weak := ids.filter(relative * (1 + half_width) < WEAK_FRACTION)):
         reason = f"{count(len(weak), 'module holds', 'modules hold')} far less than the rest, the weakest "
         reason += f"{np.nanmin(relative):.0%} of the typical one: {some(weak)}. Balancing cannot give that back."

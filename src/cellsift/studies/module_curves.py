@@ -53,15 +53,3 @@ def module_curves(context: StudyContext, cell_ids: pl.Series) -> Array:
         for curves in context.runner.map(read, entries, stage="Reading module tests"):
             found |= curves
     return np.array([found.get(cell_id, np.full((2, len(SOC)), np.nan)) for cell_id in cell_ids])
-
-
-def gradient_and_volatility(voltage_v: Array) -> Array:
-    """The mean and the standard deviation of each charge curve's rise on its flattest fifth, both standardised.
-
-    Yang et al. take these from another paper and give no formulas, so this is the plain reading of their words.
-    """
-    width = voltage_v.shape[1] // 5
-    start = (voltage_v[:, width:] - voltage_v[:, :-width]).argmin(axis=1)
-    rises_v = np.diff(np.take_along_axis(voltage_v, start[:, None] + np.arange(width + 1), axis=1), axis=1)
-    points = np.column_stack((rises_v.mean(axis=1), rises_v.std(axis=1)))
-    return np.asarray((points - points.mean(axis=0)) / np.maximum(points.std(axis=0), 1e-12))
