@@ -5,7 +5,6 @@ from typing import Any
 
 import polars as pl
 
-from cellsift.core.wording import some
 from cellsift.costs.input_names import input_name
 from cellsift.costs.scenario import Values
 from cellsift.costs.tables import costs_usd
@@ -31,4 +30,5 @@ def conclusions(
             f"Counting {account['full_tests']:,} full tests, screening "
             f"{'saved' if account['hours_saved'] >= 0 else 'cost'} {abs(account['hours_saved']):,.0f} channel hours.",
         )
-    return [*lines, f"The answer is most sensitive to {some(map(input_name, sensitivity['input'].head(3)))}."]
+    inputs = "; ".join(map(input_name, sensitivity["input"].head(3)))
+    return [*lines, f"The answer is most sensitive to these inputs: {inputs}."]
