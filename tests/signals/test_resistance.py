@@ -90,5 +90,13 @@ def test_a_partial_charge(rest_every_s, every_s, expected):
     assert screened(pl.concat(logs))[1] == expected
 
 
+@pytest.mark.parametrize("test", ["discharge", "pack"])
+def test_a_reading_that_is_missing_at_the_jump_gives_no_resistance(test):
+    log = string_log(10, np.repeat([0.0, -30.0], [90, 90]), 3.9)  # interpolated, C0 would read about half
+    log = log.with_columns(log["C0"].scatter(90, None))
+    resistance_mohm = cellsift.features(log, test=test).table["resistance_mohm"]
+    assert resistance_mohm.to_list() == [None, *[pytest.approx(1.5 + 10 * 8 / 3600)] * (CELLS - 1)]
+
+
 def test_a_real_car_logged_every_30_s_is_checked_and_loses_no_cell():
     assert screened(data("pack", "cars", "car4.csv.gz"))[1] == (87, 0, False)

@@ -254,7 +254,8 @@ def _has_many_stages(test: CapacityTest, steps: Steps) -> bool:
 def _from_log(record: Trace | StringLog, step: int) -> Columns:
     """The measurements of each cell in the log, from the discharge at index `step` and the rests around it."""
     steps, time_s = steps_of(record), record.time_s
-    voltage_v = fill_dropouts(time_s, record.voltage_v.reshape(len(time_s), -1))
+    logged_v = record.voltage_v.reshape(len(time_s), -1)
+    voltage_v = fill_dropouts(time_s, logged_v)
     cell_ids = pl.Series("cell_id", record.cell_ids if isinstance(record, StringLog) else [record.labels.cell_id])
     first, last = int(steps.first_row[step]), int(steps.last_row[step])
     rested = step > 0 and steps.direction[step - 1] == 0
@@ -262,9 +263,12 @@ def _from_log(record: Trace | StringLog, step: int) -> Columns:
     first = min(first + int(np.searchsorted(time_s[first:last], start_s + MIN_DELTA_T_S)), last)
     last = max(first, min(last, int(np.searchsorted(time_s, start_s + MAX_DURATION_S, "right")) - 1))
     rest_v = voltage_v[steps.last_row[step - 1]] if rested else np.full(len(cell_ids), np.nan)
+    # A reading that was interpolated across the step would make the resistance too small.
+    step_v = logged_v[[steps.last_row[step - 1], first]]
+    first_v = np.where(np.isfinite(step_v).all(axis=0), voltage_v[first], np.nan)
     scalars = {
         "corrected_voltage_v": corrected_voltage_v(rest_v, voltage_v[first], voltage_v[last]),
-        "resistance_mohm": resistance_mohm(rest_v, voltage_v[first], steps.current_a[step]),
+        "resistance_mohm": resistance_mohm(rest_v, first_v, steps.current_a[step]),
         "ocv_v": rest_v,
         "current_a": steps.current_a[step],
         "duration_s": time_s[last] - start_s,

@@ -12,6 +12,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.records import StringLog, median_cell_v
+from cellsift.signals.interpolation import fill_dropouts
 from cellsift.signals.ordinary_use import MAX_ROWS, MIN_CELLS
 
 # By then, an oxide cell of 100 mΩ·Ah and 0.8 V from empty to full has added a fifth to its ohmic drop.
@@ -41,7 +42,8 @@ def step_start_s(time_s: Array, first: int, last: int) -> float:
 def step_resistance_mohm(time_s: Array, current_a: Array, voltage_v: Array) -> tuple[Array, float]:
     """Each cell's median ΔV/ΔI over the jumps in current, and the time that ΔV spans [s]. NaN without a clean jump.
 
-    Rows more than `MAX_DELTA_T_S` apart are used only if the log has no better ones.
+    Rows more than `MAX_DELTA_T_S` apart are used only if the log has no better ones. A cell's jump does not count
+    if its voltage is NaN on either side: an interpolated reading would make the jump smaller.
     """
     intervals_s = np.diff(time_s)
     resistance_mohm, delta_t_s = _over_jumps(time_s, current_a, voltage_v, intervals_s <= MAX_DELTA_T_S)
@@ -61,13 +63,14 @@ def _over_jumps(time_s: Array, current_a: Array, voltage_v: Array, allowed: Mask
     if not large.any():
         return np.full(voltage_v.shape[1], np.nan), np.nan
     before, after = before[large][:MAX_JUMPS], after[large][:MAX_JUMPS]
+    read, voltage_v = np.isfinite(voltage_v[before] + voltage_v[after]), fill_dropouts(time_s, voltage_v)
     jumps_a, jumps_v, jumps_s = (values[after] - values[before] for values in (current_a, voltage_v, time_s))
     # Near empty or full the voltage moves fast by itself. The three rows on either side show how fast.
     drifts_v = sum(
         np.abs(voltage_v[b] - voltage_v[a]) * (jumps_s / np.maximum(time_s[b] - time_s[a], 1e-9))[:, None]
         for a, b in ((np.maximum(before - 3, 0), before), (after, np.minimum(after + 3, last_row)))
     )
-    clean = drifts_v < MAX_DRIFT_FRACTION * np.abs(jumps_v) + SENSOR_STEP_V
+    clean = read & (drifts_v < MAX_DRIFT_FRACTION * np.abs(jumps_v) + SENSOR_STEP_V)
     if np.isfinite(jumps_v).any() and np.nanmedian(np.abs(jumps_v)) < MIN_JUMP_V:
         jumps_v, jumps_s = (_averaged_jumps(values, before, after) for values in (voltage_v, time_s))
     resistance_ohm = median_cell_v(np.where(clean, jumps_v / jumps_a[:, None], np.nan).T)

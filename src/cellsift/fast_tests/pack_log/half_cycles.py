@@ -30,8 +30,7 @@ def measure_half_cycles(log: StringLog) -> Measurements:
     if is_intermittent(log) and not only_rests(log):
         stretch = steadiest_stretch(log)
         steady = stretch is not None and _half_cycle_rows(steps_of(stretch))
-        voltage_v = fill_dropouts(log.time_s, log.voltage_v)
-        resistance_mohm, delta_t_s = step_resistance_mohm(log.time_s, log.current_a, voltage_v)
+        resistance_mohm, delta_t_s = step_resistance_mohm(log.time_s, log.current_a, log.voltage_v)
         resistance_mohm[np.isnan(relative_resistance(log))] = np.nan  # its cells were not read at one instant
         found = measure_half_cycles(stretch) if stretch and steady else _without_half_cycles(log)
         repeated = np.tile(resistance_mohm, found.height // len(resistance_mohm))
@@ -45,7 +44,7 @@ def measure_half_cycles(log: StringLog) -> Measurements:
     voltage_v, unknown = fill_dropouts(time_s, log.voltage_v), np.full(len(log.cell_ids), np.nan)
     passed_ah = np.append(0.0, np.cumsum(np.diff(time_s) * (log.current_a[1:] + log.current_a[:-1]) / 7200))
     resistance_mohm, delta_t_s = (
-        (unknown, np.nan) if resting else step_resistance_mohm(time_s, log.current_a, voltage_v)
+        (unknown, np.nan) if resting else step_resistance_mohm(time_s, log.current_a, log.voltage_v)
     )
     modules = pl.DataFrame({"cell_id": log.cell_ids, "position": np.arange(1, len(log.cell_ids) + 1)}).with_columns(
         nullable("resistance_mohm", resistance_mohm),
