@@ -22,6 +22,7 @@ from cellsift.core.errors import CellsiftError
 T = TypeVar("T")
 R = TypeVar("R")
 
+_IDLE_S = 60  # our own choice: a worker stays for the next stage of a job, and then frees its memory
 _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -32,7 +33,9 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_w
     from joblib.externals.loky import get_reusable_executor
 
     # loky starts fresh interpreters: a fork hangs once polars has started its threads.
-    pool = get_reusable_executor(workers, env=_ONE_THREAD, timeout=60, initializer=_set_up, initargs=(os.getpid(),))
+    pool = get_reusable_executor(
+        workers, env=_ONE_THREAD, timeout=_IDLE_S, initializer=_set_up, initargs=(os.getpid(),)
+    )
     results: deque[Future[R]] = deque(Future() for _ in items)
     queue = deque(zip(items, results, strict=True))
 

@@ -13,7 +13,7 @@ from cellsift.core.arrays import Array, floats
 from cellsift.core.errors import InputError
 from cellsift.fast_tests.base import Features, finite_median
 from cellsift.fast_tests.pulse import TEST
-from cellsift.fast_tests.pulse.fast_test import ASSUMED_REST_PER_WIDTH, DEFAULT_WIDTH_S
+from cellsift.fast_tests.pulse.recipe import ASSUMED_REST_PER_WIDTH, DEFAULT_WIDTH_S
 from cellsift.soh.validation import mape_pct
 from cellsift.studies import trials
 from cellsift.studies.base import StudyContext

@@ -1,55 +1,37 @@
 """From a lot's pulse sequences to its recipe, flags and features.
 
-Thresholds without a source are our own choice, for the reason beside each. Tolerances are fractions.
+Thresholds without a source are our own choice, for the reason beside each.
 """
-
-from typing import Self
 
 import numpy as np
 import polars as pl
-from pydantic import model_validator
 
 from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity
 from cellsift.core.large_tables import by_slices, sorted_by
-from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, Record, StepTable, Trace
-from cellsift.core.settings import Positive, ReadOptions, Section, Settings
-from cellsift.core.wording import some
+from cellsift.core.settings import ReadOptions, Settings
 from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
-from cellsift.fast_tests.pulse import responses
+from cellsift.fast_tests.pulse import departures, responses
 from cellsift.fast_tests.pulse.logs import MAX_PULSES, from_log
+from cellsift.fast_tests.pulse.recipe import (
+    ASSUMED_C_RATES,
+    ASSUMED_REST_PER_WIDTH,
+    PAPER_PULSES,
+    WIDTH_TOLERANCE,
+    PulseRecipe,
+    check_model_rates,
+    chosen_width_s,
+    planned_currents,
+    stated_currents,
+)
 from cellsift.fast_tests.pulse.stated_programme import check_rates, with_programme
 from cellsift.fast_tests.pulse.tables import VOLTAGE_COLUMNS, from_table
 
-DEFAULT_WIDTH_S, PAPER_PULSES = 5.0, 5  # as in Tao et al. (2024)
-ASSUMED_C_RATES = (0.5, -0.5, 1.0, -1.0, 1.5, -1.5, 2.0, -2.0, 2.5, -2.5)  # PulseBat's, for tables without currents
-ASSUMED_REST_PER_WIDTH = 15  # likewise: PulseBat rests for 75 s after a pulse of 5 s
-WIDTH_TOLERANCE = 0.12  # the published widths lie 40% apart, and a log sampled at 2 Hz misses 5 s by 10%
-REST_TOLERANCE, CURRENT_TOLERANCE = 0.2, 0.08  # more than a tester's error, less than the step to another programme
-CUT_TOLERANCE, CUT_SAMPLES = 0.02, 1.2  # a pulse is cut short if it lacks this fraction and this many samples more
 PULSE_COUNT_QUANTILE = 0.75  # a pulse is offered if a quarter of the tests have it whole: the others may be cut short
 SOC_MARGIN_PCT = 2.5  # half of PulseBat's step between states of charge
-
-
-class _Recipe(Section):
-    pulse_width_s: Positive | None
-    rest_s: Positive | None
-    first_pulse: int  # the features use the pulses from this one to number `pulses`, counted from 1
-    pulses: int
-    last_rest: bool  # whether they use the end of the last pulse's rest
-    width_shares: list[float]  # each pulse's planned width, as a fraction of the widest
-    currents_a: list[float | None]
-    c_rates: list[float | None]
-
-    @model_validator(mode="after")
-    def _lengths(self) -> Self:
-        complete = len(self.currents_a) == len(self.c_rates) == self.pulses and len(self.width_shares) == MAX_PULSES
-        if not (complete and 0 < self.first_pulse <= self.pulses <= MAX_PULSES):
-            raise ValueError("the pulses do not add up")
-        return self
 
 
 class PulseTest(FastTest):
@@ -63,7 +45,7 @@ class PulseTest(FastTest):
     """
 
     name = "pulse"
-    recipe_type = _Recipe
+    recipe_type = PulseRecipe
     version = 2
     precedence = 10
     method = (
@@ -80,10 +62,12 @@ class PulseTest(FastTest):
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
         if settings.pulse_rates:
             check_rates(measurements, settings.pulse_rates)
-        width_s = _chosen_width_s(measurements, settings.pulse_width)
-        measurements = with_programme(measurements.filter(~_other_width(measurements, width_s)), settings)
-        planned_widths = _planned_relative_widths(measurements)
-        whole = ~_cut_pulses(measurements, planned_widths) & np.isfinite(matrix(measurements, "voltages_v")[:, 4::4])
+        width_s = chosen_width_s(measurements, settings.pulse_width)
+        measurements = with_programme(measurements.filter(~departures.other_width(measurements, width_s)), settings)
+        planned_widths = departures.planned_relative_widths(measurements)
+        whole = ~departures.cut_pulses(measurements, planned_widths) & np.isfinite(
+            matrix(measurements, "voltages_v")[:, 4::4]
+        )
         most = max(int(np.quantile(whole.cumprod(axis=1).sum(axis=1), PULSE_COUNT_QUANTILE, method="higher")), 1)
         first, pulses = settings.pulses or (1, most)
         if pulses > most:
@@ -104,7 +88,7 @@ class PulseTest(FastTest):
 
     def in_words(self, recipe: Recipe) -> str:
         start = f", from P{recipe['first_pulse']} on" if recipe["first_pulse"] > 1 else ""
-        return f"{recipe['pulses']} {_protocol_in_words(recipe, recipe['pulses'])}{start}"
+        return f"{recipe['pulses']} {departures.protocol_in_words(recipe, recipe['pulses'])}{start}"
 
     def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
         other_pulses = settings.pulses not in (None, (recipe["first_pulse"], recipe["pulses"]))
@@ -114,11 +98,11 @@ class PulseTest(FastTest):
             option = "pulses" if other_pulses else "pulse_width"
             raise InputError("other-pulses", cause, remedy, protocol=self.in_words(recipe), option=option)
         if settings.pulse_rates:
-            _check_model_rates(recipe, settings.pulse_rates)
+            check_model_rates(recipe, settings.pulse_rates)
         soc_pct = pl.col("soc_pct").fill_null((100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1))
         chosen = base.at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
         # A cell with no sequence of the right width keeps its others, so that it is flagged and not lost.
-        chosen = chosen.with_columns(fits=pl.Series(~_other_width(chosen, recipe["pulse_width_s"])))
+        chosen = chosen.with_columns(fits=pl.Series(~departures.other_width(chosen, recipe["pulse_width_s"])))
         chosen = chosen.filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id")).drop("fits")
         chosen = with_programme(_without_duplicates(chosen), settings)
         return sorted_by(chosen, "cell_id", "soc_pct")
@@ -127,17 +111,17 @@ class PulseTest(FastTest):
         first, pulses, needed = recipe["first_pulse"] - 1, recipe["pulses"], self.needed_pulses(recipe)
         all_v, all_a = matrix(measurements, "voltages_v"), matrix(measurements, "currents_a")
         soc_pct, width_s, rest_s = (floats(measurements, name) for name in ("soc_pct", "pulse_width_s", "rest_s"))
-        cut = _cut_pulses(measurements, recipe["width_shares"])
-        other_current = _other_currents(measurements, recipe, cut)
+        cut = departures.cut_pulses(measurements, recipe["width_shares"])
+        other_current = departures.other_currents(measurements, recipe, cut)
         written = max(4 * pulses + 1, int(np.flatnonzero(np.isfinite(all_v).any(axis=0)).max(initial=0)) + 1)
         all_v = np.asfortranarray(all_v[:, :written])  # column by column, so that the table needs no copy of its own
         voltages_v = _sound_voltages_v(all_v[:, : 4 * pulses + 1], cut[:, :pulses] | other_current, needed)
         cut_short = np.asarray(cut[:, :needed].any(axis=1))
-        other = _other_timing(measurements, recipe) | other_current[:, :needed].any(axis=1)
+        other = departures.other_timing(measurements, recipe) | other_current[:, :needed].any(axis=1)
         incomplete = np.isnan(voltages_v[:, : 4 * needed + 1]).any(axis=1) & ~cut_short & ~other
         flags = {Flag.CUT_SHORT: cut_short, Flag.INCOMPLETE: incomplete, Flag.OTHER_PROTOCOL: other}
 
-        stated, currents = _stated_currents(recipe, needed)
+        stated, currents = stated_currents(recipe, needed)
         # Resistance comes from the pulse nearest to a 1C charge, or from the middle one if C-rates are unknown.
         pulse = needed // 2 if stated == "currents_a" else int(np.abs(currents - 1).argmin())
         c_rate = ASSUMED_C_RATES[pulse] if stated == "currents_a" else round(currents[pulse], 2)  # as programmed
@@ -176,7 +160,7 @@ class PulseTest(FastTest):
             nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=applied * width_s + (applied - 1) * rest_s,
             conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT), **base.temperature_condition(measurements)},
-            warnings=_protocol_warnings(measurements, recipe, other),
+            warnings=departures.protocol_warnings(measurements, recipe, other),
         )
 
     def needed_pulses(self, recipe: Recipe) -> int:
@@ -198,7 +182,7 @@ class PulseTest(FastTest):
         rest, contrasts = f"rest_before_p{first}_v", []
         rises = [f"p{pulse}_{part}_v" for pulse in range(first, recipe["pulses"] + 1) for part in responses.PARTS]
         for last in sorted({self.needed_pulses(recipe), recipe["pulses"]}):
-            unit = "ohm" if _stated_currents(recipe, last)[0] == "currents_a" else "v_per_c_rate"
+            unit = "ohm" if stated_currents(recipe, last)[0] == "currents_a" else "v_per_c_rate"
             names = responses.contrast_names(planned_currents(recipe, last), unit)
             contrasts += [f"p{first}_to_p{last}_{name}" for name in names]
         return {"rises": [rest, *rises, "soc_pct"], "contrasts": [rest, *contrasts, "soc_pct"]}
@@ -216,26 +200,6 @@ class PulseTest(FastTest):
         return Findings((Curves(*labels, first["cell_id"].to_list(), points, rise_mv),))
 
 
-def planned_currents(recipe: Recipe, last: int) -> Array:
-    """The currents of the recipe's pulses up to number `last`. Only their proportions count, so the unit may vary."""
-    return _stated_currents(recipe, last)[1][recipe["first_pulse"] - 1 :]
-
-
-def _stated_currents(recipe: Recipe, pulses: int) -> tuple[str | None, Array]:
-    """The field of the recipe that gives the first currents, if one does, and those currents."""
-    stated = next((key for key in ("c_rates", "currents_a") if None not in recipe[key][:pulses]), None)
-    return stated, np.array((recipe[stated] if stated else ASSUMED_C_RATES)[:pulses])
-
-
-def _check_model_rates(recipe: Recipe, c_rates: tuple[float, ...]) -> None:
-    """Raise an error if a stored model was fitted at other rates. One that knows only amperes is checked by test."""
-    stated, fitted = _stated_currents(recipe, min(recipe["pulses"], len(c_rates)))
-    if stated != "currents_a" and not np.allclose(c_rates[: len(fitted)], fitted, rtol=CURRENT_TOLERANCE):
-        cause = "the model was fitted to pulses of {rates}, and {@pulse_rates} gives others"
-        remedy = "Fit a new model with {@reference}, or test the cells as the model's were"
-        raise InputError("other-pulse-rates", cause, remedy, rates=", ".join(f"{rate:+.3g}C" for rate in fitted))
-
-
 def _sound_voltages_v(voltages_v: Array, unsound: Mask, needed: int) -> Array:
     """The turning points, with NaN from the first pulse after the `needed` ones that is unsound or lacks a point."""
     lacking = np.isnan(voltages_v[:, 1:]).reshape(*unsound.shape, 4).any(axis=2)
@@ -245,87 +209,6 @@ def _sound_voltages_v(voltages_v: Array, unsound: Mask, needed: int) -> Array:
     sound_v = voltages_v.copy()
     sound_v[:, 4 * needed + 1 :][lost.repeat(4, axis=1)] = np.nan
     return sound_v
-
-
-def _chosen_width_s(measurements: Measurements, wanted_s: float | None) -> float | None:
-    """The lot's pulse width that is nearest to `wanted_s`; by default, the common one that is nearest to 5 s."""
-    tally = measurements.group_by("pulse_width_s").agg(cells=pl.col("cell_id").n_unique()).drop_nulls()
-    if tally.is_empty():
-        return wanted_s
-    widths_s, cells = (floats(tally.sort("pulse_width_s"), name) for name in ("pulse_width_s", "cells"))
-    if wanted_s is None:
-        widths_s, wanted_s = widths_s[cells >= cells.max() / 2], DEFAULT_WIDTH_S
-    elif base.differs(widths_s, wanted_s, WIDTH_TOLERANCE).all():
-        cause, remedy = "no pulse is {wanted_s:g} s wide", "Give {@pulse_width} one of {widths}"
-        widths = some((f"{width_s:g}" for width_s in widths_s), 12)
-        raise InputError("no-such-width", cause, remedy, wanted_s=wanted_s, widths=widths)
-    return float(widths_s[np.abs(widths_s - wanted_s).argmin()])
-
-
-def _other_width(measurements: Measurements, width_s: float | None) -> Mask:
-    return base.differs(floats(measurements, "pulse_width_s"), width_s, WIDTH_TOLERANCE)
-
-
-def _relative_widths(measurements: Measurements) -> tuple[Array, Array]:
-    """Each pulse's width as a fraction of the widest in its sequence, and each sequence's tolerance for that."""
-    widths_s = matrix(measurements, "widths_s")
-    widest_s = np.fmax(np.fmax.reduce(widths_s, axis=1), 1e-9)[:, None]
-    return widths_s / widest_s, CUT_TOLERANCE + CUT_SAMPLES * floats(measurements, "sampling_s")[:, None] / widest_s
-
-
-def _planned_relative_widths(measurements: Measurements) -> list[float]:
-    """1 for each pulse, unless it is equally much shorter than the others in all tests, of three cells or more."""
-    widths, tolerance = _relative_widths(measurements)
-    enough = measurements["cell_id"].n_unique() > 2
-    known = [column[column > 0] for column in widths.T]
-    return [float(np.median(k)) if enough and len(k) > 2 and np.ptp(k) <= tolerance.max() else 1.0 for k in known]
-
-
-def _cut_pulses(measurements: Measurements, planned_widths: list[float]) -> Mask:
-    """For each test and pulse, whether the pulse or its rest ended early, as it does at a voltage limit."""
-    widths, tolerance = _relative_widths(measurements)
-    return np.asarray((widths < np.array(planned_widths) - tolerance) | (widths == 0))
-
-
-def _other_timing(measurements: Measurements, recipe: Recipe) -> Mask:
-    """The tests whose width or rest is not the recipe's."""
-    other_rest = base.differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
-    return _other_width(measurements, recipe["pulse_width_s"]) | other_rest
-
-
-def _other_currents(measurements: Measurements, recipe: Recipe, cut: Mask) -> Mask:
-    """For each test and pulse, whether its current is not the recipe's. They are compared as C-rates where known."""
-    nominal_ah, other = floats(measurements, "nominal_ah"), np.zeros((len(measurements), recipe["pulses"]), bool)
-    for pulse, current_a in enumerate(matrix(measurements, "currents_a").T[: recipe["pulses"]]):
-        by_current = base.differs(current_a, recipe["currents_a"][pulse], CURRENT_TOLERANCE)
-        by_c_rate = base.differs(current_a / nominal_ah, recipe["c_rates"][pulse], CURRENT_TOLERANCE)
-        no_c_rate = np.isnan(nominal_ah) | (recipe["c_rates"][pulse] is None)
-        other[:, pulse] = np.where(no_c_rate, by_current, by_c_rate) & ~cut[:, : pulse + 1].any(axis=1)
-    return other
-
-
-def _protocol_warnings(measurements: Measurements, recipe: Recipe, other: Mask) -> tuple[Message, ...]:
-    """Warnings about the tests that followed another protocol, and about those whose currents cannot be checked."""
-    warnings = []
-    if other.any():
-        row = measurements.row(int(other.argmax()), named=True)
-        found, expected = (_protocol_in_words(protocol, recipe["pulses"]) for protocol in (row, recipe))
-        cause = "{number:#pulse test} followed another protocol, and cannot be estimated: "
-        cause += "{file} has {found}, where {expected} were expected"
-        facts = {"number": other.sum(), "file": row["file"], "found": found, "expected": expected}
-        warnings.append(Message("other-protocol", cause, **facts))
-    if (np.isnan(matrix(measurements, "currents_a")[:, 0]) != (recipe["currents_a"][0] is None)).any():
-        cause = "Some pulse tests state their currents and others do not; they are taken to follow one protocol"
-        warnings.append(Message("unstated-currents", cause))
-    return tuple(warnings)
-
-
-def _protocol_in_words(protocol: Recipe, pulses: int) -> str:
-    """A recipe or a row of measurements as a phrase, such as "pulses of 5 s at +1, -1 A with rests of 25 s"."""
-    width_s, rest_s, currents_a = protocol["pulse_width_s"], protocol["rest_s"], protocol["currents_a"][:pulses]
-    currents = ", ".join(f"{value:+.3g}" for value in currents_a if value is not None and np.isfinite(value))
-    parts = width_s and f"of {width_s:g} s", currents and f"at {currents} A", rest_s and f"with rests of {rest_s:g} s"
-    return " ".join(["pulses", *filter(None, parts)])
 
 
 def _without_duplicates(measurements: Measurements) -> Measurements:

@@ -5,7 +5,8 @@ from dataclasses import replace
 from cellsift.core.arrays import Array
 from cellsift.fast_tests.base import Features, Measurements, Recipe
 from cellsift.fast_tests.pulse import responses
-from cellsift.fast_tests.pulse.fast_test import PulseTest, planned_currents
+from cellsift.fast_tests.pulse.fast_test import PulseTest
+from cellsift.fast_tests.pulse.recipe import planned_currents
 
 
 class FivePulseTest(PulseTest):
