@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Self, Unpack
 
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
+from cellsift.api.earlier_results import released_cells
 from cellsift.api.results import FolderResult, cells_of
 from cellsift.core.errors import UsageError
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
@@ -46,6 +47,10 @@ class Regrouping(FolderResult):
 
     def report(self) -> str:
         return build_sheet(self.assignments, self.spares, self.summary)
+
+    def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
+        cells = pl.concat([self.assignments, self.spares], how="diagonal_relaxed")
+        return self._with_warnings(released_cells(folder / "spares.csv", earlier, cells, self.summary, force=force))
 
     def _headline(self) -> str:
         counts = self.summary["counts"]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import polars as pl
 
+from cellsift.api.earlier_results import earlier_summary
 from cellsift.core.errors import UsageError
 from cellsift.core.messages import Interface, worded
 from cellsift.core.settings import PathLike
@@ -115,11 +116,17 @@ class FolderResult(ABC):
         folder : path
             It is made if it is not there. If the writing fails, nothing in it has changed.
         force : bool
-            Replace files that were edited, or that cellsift did not write. An input is never replaced.
+            Replace files that were edited, or that cellsift did not write, and results that have a cell in quarantine
+            which this one has forgotten. An input is never replaced.
         """
-        return write_results(
-            Path(folder), self._contents(), self.summary, self.inputs, force=force, to_edit=self._TO_EDIT
-        )
+        return write_as_it_is(in_place_of_earlier(self, Path(folder), force=force), Path(folder), force=force)
+
+    def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
+        """The same result, with what it keeps of the `earlier` one, and warnings of what it drops."""
+        return self
+
+    def _with_warnings(self, warnings: Iterable[str]) -> Self:
+        return replace(self, summary={**self.summary, "warnings": [*warnings, *self.warnings]})
 
     def _contents(self) -> Contents:
         tables = {name: partial(_as_csv, table) for name, table in self._tables().items()}
@@ -172,6 +179,18 @@ def for_interface(result: ResultT, interface: Interface, *, simulated: bool = Fa
     """The result with its messages worded for a shell, and marked if its cells are simulated."""
     result = replace(result, summary=worded(dict(result.summary), interface))
     return as_simulated(result) if simulated else result
+
+
+def in_place_of_earlier(result: ResultT, folder: Path, *, force: bool) -> ResultT:
+    """The result as it is to be written over any earlier one in the folder. It raises if it may not be."""
+    earlier = earlier_summary(folder, result.summary["command"])
+    return result._in_place_of(earlier, folder, force=force) if earlier else result
+
+
+def write_as_it_is(result: FolderResult, folder: Path, *, force: bool) -> list[Path]:
+    """Write the result, without comparing it with the earlier one."""
+    contents = result._contents()
+    return write_results(folder, contents, result.summary, result.inputs, force=force, to_edit=result._TO_EDIT)
 
 
 def as_simulated(result: ResultT) -> ResultT:

@@ -4,12 +4,14 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self, Unpack
+from pathlib import Path
+from typing import Any, Self, Unpack
 
 import numpy as np
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
+from cellsift.api.earlier_results import lost_from_screening, model_to_keep, released_cells
 from cellsift.api.load_model import Model, fitted_model
 from cellsift.api.results import FolderResult, as_simulated
 from cellsift.api.suggest import to_fill_in
@@ -24,7 +26,7 @@ from cellsift.grading.lot_warnings import FOREMOST_WARNINGS, lot_warnings
 from cellsift.grading.routes import Route
 from cellsift.grading.summary import summarise
 from cellsift.io.discovery import Input, Inputs, as_inputs, frame_input, hashed
-from cellsift.io.provenance import any_simulated
+from cellsift.io.provenance import EARLIER_MODEL_FILE, MODEL_FILE, any_simulated
 from cellsift.io.writing.workbooks import workbook_bytes
 from cellsift.lot.assembly import for_screening, open_lot
 from cellsift.parallel.runner import Progress
@@ -33,7 +35,6 @@ from cellsift.report.screening import ReportExtras, screening_figures, screening
 from cellsift.soh.lot_estimates import model_defaults
 from cellsift.soh.model_file import can_be_stored, load_model, model_bytes
 
-MODEL_FILE = "model.cellsift"
 _SUGGESTED_FILE = "suggested.csv"
 _MAX_WORKBOOK_ROWS = 100_000  # our own choice: a larger workbook is too slow to open
 
@@ -55,6 +56,7 @@ class Screening(FolderResult):
     cells: pl.DataFrame
     _extras: ReportExtras = field(repr=False)
     model: Model | None
+    _earlier_model: Path | None = field(default=None, repr=False)
     _TO_EDIT = (_SUGGESTED_FILE,)
 
     def report(self) -> str:
@@ -66,6 +68,12 @@ class Screening(FolderResult):
             return marked
         summary = {**marked.summary, "model": self.summary["model"] | {"simulated": True}}
         return replace(marked, summary=summary, model=Model(replace(fitted_model(self.model), simulated=True)))
+
+    def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
+        released = released_cells(folder / "cells.csv", earlier, self.cells, self.summary, force=force)
+        kept = None if MODEL_FILE in self._others() else model_to_keep(folder, earlier, self.inputs)
+        lost = lost_from_screening(folder, earlier, self.summary, kept)
+        return replace(self._with_warnings([*released, *lost]), _earlier_model=kept)
 
     def _headline(self) -> str:
         counts = self.summary["counts"]
@@ -89,6 +97,8 @@ class Screening(FolderResult):
             others["cells.xlsx"] = partial(workbook_bytes, self.cells, "cells")
         if self.model and self.summary["model"]["fitted"] and can_be_stored(fitted_model(self.model)):
             others[MODEL_FILE] = partial(model_bytes, fitted_model(self.model))
+        if self._earlier_model:
+            others[EARLIER_MODEL_FILE] = self._earlier_model.read_bytes
         return others
 
 

@@ -1,16 +1,17 @@
 """The papers that the stock writes: a lot's results, build sheets, and the documents of a cell or a pack."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from cellsift.api.common import summary_of
+from cellsift.api.earlier_results import earlier_summary
 from cellsift.api.regroup import Regrouping, in_written_order
 from cellsift.api.results import contents_of, for_interface
 from cellsift.core.errors import InputError, OutputError
-from cellsift.core.messages import Interface
+from cellsift.core.messages import Interface, Message
 from cellsift.core.settings import PathLike
 from cellsift.io.discovery import file_input
 from cellsift.io.provenance import STAGE_PREFIX, heading
@@ -18,8 +19,11 @@ from cellsift.io.writing.staging import Contents, write_results
 from cellsift.packs.inventory import PLACE
 from cellsift.report.documents import cell_documents, pack_documents
 from cellsift.report.passport import draft_passport, read_details
+from cellsift.workspace.errors import NotFoundError
+from cellsift.workspace.packs import pack_named
 from cellsift.workspace.results import Results, read_results
 from cellsift.workspace.sheets import Sheet
+from cellsift.workspace.statuses import PackStatus
 from cellsift.workspace.store import Database, Store
 
 
@@ -51,15 +55,42 @@ def as_regrouping(sheet: Sheet, day: str) -> Regrouping:
     return Regrouping(summary, (), assignments, in_written_order(sheet.spares, "reason", "lot"))
 
 
+def unbuilt_packs(store: Store, folder: Path) -> list[str]:
+    """The serial numbers of the packs on the folder's build sheet that are still planned."""
+    earlier, unbuilt = earlier_summary(folder, "stock plan"), []
+    with store.reading() as database, suppress(NotFoundError, LookupError, TypeError):  # another stock's, or edited
+        for pack in earlier["packs"] if earlier else ():
+            if pack_named(database, pack["serial"]).status == PackStatus.PLANNED:
+                unbuilt.append(pack["serial"])
+    return unbuilt
+
+
 def deliver_sheet(
-    sheet: Sheet, commit: Callable[[], None], *, day: str, output: PathLike | None, force: bool, interface: Interface
+    sheet: Sheet,
+    commit: Callable[[], None],
+    *,
+    day: str,
+    output: PathLike | None,
+    force: bool,
+    interface: Interface,
+    unbuilt: Sequence[str],
 ) -> Regrouping:
-    """Commit the change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack."""
+    """Commit the change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack.
+
+    `unbuilt` are the planned packs whose sheet is in the folder now. The stock can write it again, so it is replaced.
+    """
+    serials = [pack["serial"] for pack in sheet.summary["packs"]]
+    if others := [serial for serial in unbuilt if serial not in serials]:
+        cause = "{folder} held the build sheet of {others:some}, which is still planned. This sheet is for {new:some}"
+        remedy = "Get the earlier sheet again with {@stock.documents}. "
+        remedy += "If you do not want one of the packs, free its cells with {@stock.set} and {@status:cancelled}"
+        warning = Message("sheet-replaced", cause, remedy, folder=output, others=others, new=serials)
+        sheet = replace(sheet, warnings=(warning, *sheet.warnings))
     result = as_regrouping(sheet, day)
     if output is None:
         commit()
         return result
-    worded, serials = for_interface(result, interface), [pack["serial"] for pack in sheet.summary["packs"]]
+    worded = for_interface(result, interface)
     cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
     too_late = OutputError("sheet-not-written", cause, "Write it with {@stock.documents}", serials=serials, path=output)
     _write_and_commit(Path(output), contents_of(worded), worded.summary, commit, too_late, force=force)

@@ -6,15 +6,15 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from cellsift.api.results import for_interface
-from cellsift.api.screen import MODEL_FILE, plots_of, screen
+from cellsift.api.results import for_interface, write_as_it_is
+from cellsift.api.screen import plots_of, screen
 from cellsift.api.simulate import LOGS, simulate
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Interface, Message
 from cellsift.core.settings import load_settings
 from cellsift.grading.grader import Grader
 from cellsift.io.discovery import Input, file_input, frame_input
-from cellsift.io.provenance import sha256_of
+from cellsift.io.provenance import MODEL_FILE, sha256_of
 from cellsift.io.writing.csv_json import csv_bytes
 from cellsift.parallel.runner import Progress
 from cellsift.soh.model_file import load_model
@@ -123,7 +123,8 @@ def screen_stored(store: Store, number: int, sign_off: SignOff, interface: Inter
     )
     progress("Writing the results", 0, 1)
     named = replace(result, summary={**result.summary, **chosen})
-    for_interface(named, interface, simulated=lot.simulated).write(store.of(number, "results"), force=True)
+    # The stock keeps the flags, so the earlier results hold nothing that these could lose.
+    write_as_it_is(for_interface(named, interface, simulated=lot.simulated), store.of(number, "results"), force=True)
     save_curves(store, number, plots_of(result))
     catch_up(store, number, load_settings(options).read, interface)
     results = read_results(file_input(store.of(number, "results")))

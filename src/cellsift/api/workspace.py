@@ -16,6 +16,7 @@ from cellsift.api.stock_papers import (
     commit_with_lot_results,
     deliver_sheet,
     finish_lot_results,
+    unbuilt_packs,
     write_documents,
 )
 from cellsift.core.errors import InputError, UsageError
@@ -36,7 +37,7 @@ from cellsift.workspace.listing import StockOverview
 from cellsift.workspace.lots import checked_name, create_lot, find_lot, lot_named, lot_numbered, set_screened
 from cellsift.workspace.opening import open_store
 from cellsift.workspace.packs import pack_named
-from cellsift.workspace.planning import plan_from_stock
+from cellsift.workspace.planning import Deliver, plan_from_stock
 from cellsift.workspace.recording import record_tables
 from cellsift.workspace.results import read_results
 from cellsift.workspace.sheets import present_sheet
@@ -192,7 +193,7 @@ class Workspace:
         if packs is not None and packs < 1:
             raise UsageError("bad-option", "{@packs} must be at least 1")
         settings, sign_off = load_settings(options), self._sign_off(operator, date, note)
-        deliver = partial(deliver_sheet, day=sign_off.date, output=output, force=force, interface=self._interface)
+        deliver = self._delivery(output, sign_off, force=force)
         runner = runner_for(settings, progress)
         return plan_from_stock(
             self._store, parse_layout(layout), packs, _each(lot), settings, sign_off, runner, deliver
@@ -269,11 +270,10 @@ class Workspace:
         fewest further swaps that would correct that under ``"offered_swaps"``.
         """
         sign_off = self._sign_off(operator, date, note)
+        deliver = self._delivery(output, sign_off, force=force)
         with self._store.writing() as database:
             sheet = repair.replace_in_pack(database, _each(cells), _lot_numbers(database, lot), sign_off)
-            return deliver_sheet(
-                sheet, database.commit, day=sign_off.date, output=output, force=force, interface=self._interface
-            )
+            return deliver(sheet, database.commit)
 
     def rebalance(
         self,
@@ -287,11 +287,10 @@ class Workspace:
     ) -> Regrouping:
         """Accept the further swaps that `replace` has offered. The result's summary has them under ``"swaps"``."""
         sign_off = self._sign_off(operator, date, note)
+        deliver = self._delivery(output, sign_off, force=force)
         with self._store.writing() as database:
             sheet = repair.rebalance_pack(database, pack_named(database, pack), sign_off)
-            return deliver_sheet(
-                sheet, database.commit, day=sign_off.date, output=output, force=force, interface=self._interface
-            )
+            return deliver(sheet, database.commit)
 
     def trace(self, name: str) -> dict[str, Any]:
         """All that is known of a pack or a cell, as plain data. docs/history.md lists the keys."""
@@ -333,6 +332,12 @@ class Workspace:
         """
         content = partial(write_backup, self._store, with_files=Path(file).suffix.lower() == ".zip")
         return write_file(Path(file), content, "stock backup", [self._store.database_file], force=force)
+
+    def _delivery(self, output: PathLike | None, sign_off: SignOff, *, force: bool) -> Deliver[Regrouping]:
+        unbuilt = [] if force or output is None else unbuilt_packs(self._store, Path(output))
+        return partial(
+            deliver_sheet, day=sign_off.date, output=output, force=force, interface=self._interface, unbuilt=unbuilt
+        )
 
     def _sign_off(self, operator: str | None, date: Date, note: str | None) -> SignOff:
         return sign_off_of(self._source, operator, date, note)

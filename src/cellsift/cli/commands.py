@@ -41,11 +41,15 @@ app.add_typer(stock.app, name="stock")
 
 def _write(result: Any, output: Path, force: bool) -> Any:
     """Show the result's warnings, and write it with its messages in the command line's words."""
-    from cellsift.api.results import FolderResult, for_interface
+    from cellsift.api.results import FolderResult, for_interface, in_place_of_earlier, write_as_it_is
 
     warn(result.skipped, result.warnings)
-    worded_result = for_interface(result, command_line_option) if isinstance(result, FolderResult) else result
-    return worded_result.write(output, force=force)
+    if not isinstance(result, FolderResult):
+        return result.write(output, force=force)
+    final = in_place_of_earlier(result, output, force=force)
+    written = write_as_it_is(for_interface(final, command_line_option), output, force=force)
+    warn((), (warning for warning in final.warnings if warning not in result.warnings))
+    return written
 
 
 def _version(asked: bool) -> None:
@@ -87,13 +91,9 @@ def screen(
     **options: Any,
 ) -> None:
     """Estimate, grade, route and class every cell of a lot."""
-    from cellsift.cli.rescreening import losses
-
     with progress_bar() as progress:
         result = cellsift.screen(inputs, reference=reference, model=model, intake=intake, progress=progress, **options)
-    lost = losses(result, output)
     written = _write(result, output, force)
-    warn((), lost)
     say("\n".join(summaries.screening_lines(result.summary, written)))
     say(f"Open {output / 'report.html'}")
 
@@ -228,6 +228,8 @@ def regroup(
     _write(result, output, force)
     say("\n".join(summaries.regrouping_lines(result.summary)))
     say(f"Open {output / 'report.html'}")
+    if replace:
+        say(f"Only {output} records this failure. For a further repair, give that folder as --from.")
 
 
 @app.command()

@@ -15,6 +15,8 @@ from cellsift.core.version import __version__
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
+MODEL_FILE = "model.cellsift"
+EARLIER_MODEL_FILE = "earlier-model.cellsift"  # only kept: it made none of the results beside it
 LEDGER = ".cellsift-written.json"
 STAGE_PREFIX = ".cellsift-stage-"
 

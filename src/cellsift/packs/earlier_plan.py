@@ -1,5 +1,7 @@
 """Read an earlier plan back from its folder."""
 
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,6 +45,10 @@ def read_earlier_plan(
         update={"read": settings.read.model_copy(update={"meanings": stored.read.meanings | settings.read.meanings})}
     )
     plan = read_inventory(paths, settings, intake, intake_may_miss=bool(further_cells))
+    with suppress(LookupError, TypeError, AttributeError):  # an edited summary may lack anything
+        # Both tables of the plan are here, so a check of only some cells still counts.
+        checked_then = Counter[str]({flag: check["checked"] for flag, check in summary["safety_checks"].items()})
+        plan = replace(plan, checked=plan.checked | checked_then)
     if not set(PLACE) <= set(plan.cells.columns) or not _fills_every_place(plan.cells, layout):
         cause, remedy = "{file} no longer fills every place of {layout} once", "Undo the edit, or regroup afresh"
         raise InputError("edited-plan", cause, remedy, file=paths[0], layout=str(layout))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cellsift.io.discovery import Input
-from cellsift.io.provenance import SUMMARY, read_manifest
+from cellsift.io.provenance import EARLIER_MODEL_FILE, SUMMARY, read_manifest
 
 
 @dataclass
@@ -29,11 +29,8 @@ def provenance_of(item: Input) -> Provenance:
     found, table = Provenance(), item.path
     if summary := summary_with(item):
         with suppress(LookupError, TypeError, ValueError, AttributeError):  # an edited summary may lack anything
-            models = [
-                entry
-                for entry in (*summary.get("outputs", ()), *summary["inputs"])
-                if entry["file"].endswith(".cellsift")
-            ]
+            outputs = (entry for entry in summary.get("outputs", ()) if entry["file"] != EARLIER_MODEL_FILE)
+            models = [entry for entry in (*outputs, *summary["inputs"]) if entry["file"].endswith(".cellsift")]
             found.model_sha256 = str(models[0]["sha256"]) if models and table.stem == "cells" else None
             # A plan splits its cells between two tables, so only a check of them all holds for each table.
             whole = {"cells": 0}.get(table.stem, summary["counts"]["cells"])
