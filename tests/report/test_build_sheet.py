@@ -63,8 +63,8 @@ def test_serials_lots_and_namesakes(stocked, page, tmp_path):
     assert texts("header .stamp") == [f"PACK-00011 issue 1, PACK-00012 issue 2 · {MADE}"]
     assert texts("#pack-2 h2") == [f"PACK-00012 Issue 2 · {MADE}"]
     assert not any(old in texts("body")[0] for old in ("Pack 1", "P1"))
-    assert texts(".cell")[:2] == ["May/a 2.00 Ah lot May", "b 2.00 Ah lot June"]
-    assert texts(".picks li")[:2] == ["☐ June/a lot June PACK-00012 · G2 · 2", "☐ b lot June PACK-00011 · G1 · 2"]
+    assert texts(".cell")[:2] == ["May/a 2.00 Ah", "June/b 2.00 Ah"]
+    assert texts(".picks li")[:2] == ["☐ June/a PACK-00012 · G2 · 2", "☐ June/b PACK-00011 · G1 · 2"]
     assert texts(".label")[0] == f"June/a PACK-00012 Group 2, slot 2 2.00 Ah, lot June {MADE}"
     assert [image.get_attribute("src") for image in page.locator(".label img").all()[:2]] == [
         qr_code("June/a"),

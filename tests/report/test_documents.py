@@ -6,6 +6,8 @@ import re
 import pytest
 
 from cellsift import __version__
+from cellsift.core.flags import SAFETY_FLAGS
+from cellsift.report.check_words import CHECKED_FOR
 from cellsift.report.documents import cell_documents, pack_documents
 
 from traces import DAY, cell, entry, measured_cell, pack
@@ -50,15 +52,16 @@ def test_an_estimate_is_kept_apart_and_never_rounded_up():
     page = pages(pack())["datasheet"]
     assert "Capacity 8.20 Ah, 1 cell" in words(page, "measured")
     assert "7.99 Ah, 3 cells Pack resistance 5.0 mΩ, without joints" in words(page, "estimated")
-    assert all("15.89 Ah estimated; ≥ 15.45" in words(page) for page in pages(pack()).values())
+    assert all("≥ 15.45 Ah 90% sure; 15.89 estimated" in words(page) for page in pages(pack()).values())
 
 
 def test_the_checks_that_were_not_made_are_listed():
     said = words(pages(cell())["certificate"])
-    assert all(part in said for part in ("self-discharge not made", "overheated not made", "damaged passed"))
+    assert all(part in said for part in ("self-discharge not made", "overheating not made", "damage passed"))
     datasheet, label = map(words, pages(pack()).values())
     assert "it loses voltage at rest 1 – – 3" in datasheet
-    assert "self-discharge 3 ," in label
+    assert "Cells were not checked for: " in label and "self-discharge (3 unchecked)" in label
+    assert set(CHECKED_FOR) == set(SAFETY_FLAGS)
     assert all("The pack itself was not tested" in said for said in (datasheet, label))
 
 

@@ -75,7 +75,7 @@ def demo(output: Folder = Path("cellsift-demo"), force: Force = False) -> None:
     say("This lot is simulated: its figures say nothing about real cells.\n")
     say("\n".join(summaries.screening_lines(result.screening.summary)))
     say(f"Against the simulator's truth, the estimated cells are {result.true_mape_pct:.2f}% off on average.\n")
-    say("\n".join(summaries.regrouping_lines(result.regrouping.summary)))
+    say("\n".join(summaries.regrouping_lines(result.regrouping.summary, result.regrouping.spares["route"])))
     say(f"\nOpen {output / 'report.html'}, and the build sheet {output / 'packs' / 'report.html'}")
 
 
@@ -226,7 +226,7 @@ def regroup(
             cells, layout, packs=packs, intake=intake, replace=replace, earlier=earlier, progress=progress, **options
         )
     _write(result, output, force)
-    say("\n".join(summaries.regrouping_lines(result.summary)))
+    say("\n".join(summaries.regrouping_lines(result.summary, result.spares["route"])))
     say(f"Open {output / 'report.html'}")
     if replace:
         say(f"Only {output} records this failure. For a further repair, give that folder as --from.")

@@ -32,8 +32,8 @@ def _opened(folder: Path, *, create: bool = False) -> "Workspace":
     from cellsift.api.workspace import shell_workspace
 
     if not create and not folder.exists():
-        remedy = "Start one with {@stock.add}, or name yours with {@workspace}"
-        raise cellsift.InputError("no-workspace", "there is no stock in {folder}", remedy, folder=folder)
+        remedy = "Go to the folder that has yours, or name it with {@workspace}. {@stock.add} starts a new one"
+        raise cellsift.InputError("no-workspace", "there is no stock in {folder}", remedy, folder=folder.absolute())
     return shell_workspace(folder, "command line", command_line_option)
 
 
@@ -62,7 +62,9 @@ def add(
     note: Note = None,
 ) -> None:
     """Add the cells of a screening."""
-    stock = _opened(workspace, create=True)
+    is_new, stock = not workspace.exists(), _opened(workspace, create=True)
+    if is_new:
+        say(f"A new stock was started in {workspace.absolute()}")
     _report(
         stock.add(results, lot, same_cells=same_cells, new_cells=new_cells, operator=operator, date=date, note=note)
     )

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from cellsift.cli.summaries import regrouping_lines
 from cellsift.core.wording import count, some
+from cellsift.report.check_words import CHECKED_FOR
 
 if TYPE_CHECKING:
     from cellsift import Documents, Regrouping, StockOverview
 
 Data = Mapping[str, Any]
+_OUTCOMES = {"failed": "FAILED", "cleared": "cleared", "passed": "passed", "not made": "not checked"}
 _MOST_PACKS_NAMED = 12  # of one status; our own choice: `list -o` names them all
 
 
@@ -31,12 +33,16 @@ def _cell_type(cell: Data) -> str:
     return f"{(cell['chemistry'] or '').upper() or 'unknown chemistry,'} {size}"
 
 
+def _grade(cell: Data) -> str | None:
+    return cell["grade"] and f"{cell['grade']}{' but unsafe' * (cell['route'] == 'quarantine')}"
+
+
 def overview_lines(overview: "StockOverview") -> Iterator[str]:
     cells = overview.cells.to_dicts()
     yield f"{count(sum(row['cells'] for row in cells), 'cell')}, {sum(row['energy_kwh'] for row in cells):,.2f} kWh"
     if cells:
         rows = (
-            (_cell_type(r), r["status"], r["route"], r["grade"], f"{r['cells']:,}", f"{r['energy_kwh']:,.2f}")
+            (_cell_type(r), r["status"], r["route"], _grade(r), f"{r['cells']:,}", f"{r['energy_kwh']:,.2f}")
             for r in cells
         )
         yield from _table(("cell type", "status", "route", "grade", "cells", "kWh"), rows, numbers=2)
@@ -69,7 +75,7 @@ def sheet_lines(result: "Regrouping") -> Iterator[str]:
         yield from (
             f"{lead} {a['name']} ({_place(a)}) with {b['name']} ({_place(b)})." for a, b in summary.get(key, ())
         )
-    yield from regrouping_lines({**summary, "replaced": {}})
+    yield from regrouping_lines({**summary, "replaced": {}}, result.spares["route"])
 
 
 def _capacity(cell: Data) -> str:
@@ -113,13 +119,13 @@ def cell_lines(cell: Data) -> Iterator[str]:
         "route": f"{cell['route']}: {cell['reason']}",
         "held back": cell["hold"],
         "type": _cell_type(cell),
-        "capacity": _capacity(cell) + (f"; grade {cell['grade']}" if cell["grade"] else ""),
+        "capacity": _capacity(cell) + (f"; grade {_grade(cell)}" if cell["grade"] else ""),
         "origin": cell["origin"],
         **{f"test {i}": _test(test) for i, test in enumerate(cell["tests"], 1)},
         "model": cell["model"] and _model(cell["model"]),
         **{
-            f"checks {outcome}": ", ".join(flag for flag, own in cell["checks"].items() if own == outcome)
-            for outcome in ("failed", "cleared", "passed", "not made")
+            f"checks {outcome}": ", ".join(CHECKED_FOR[flag] for flag, own in cell["checks"].items() if own == outcome)
+            for outcome in _OUTCOMES
         },
         "earlier packs": packs("earlier_packs"),
         "same lot in": packs("packs_of_same_lot"),
@@ -135,7 +141,8 @@ def pack_lines(pack: Data) -> Iterator[str]:
     yield f"{pack['serial']}, {pack['layout']}{' (simulated)' * pack['simulated']}: {pack['status']}"
     if pack["unfit"]:
         yield f"  {'RECALL. ' * pack['recall']}No longer fit: {some(pack['unfit'], 50)}"
-    yield f"  {figures['usable_ah']:.2f} Ah expected at {figures['voltage_v']:g} V"
+    bound = f"; at least {low_ah:.2f} Ah (90%)" if (low_ah := figures.get("usable_low_ah")) else ""
+    yield f"  {figures['usable_ah']:.2f} Ah expected at {figures['voltage_v']:g} V{bound}"
     rows = (
         (
             f"{c['series_position']}.{c['slot']}",
@@ -152,10 +159,14 @@ def pack_lines(pack: Data) -> Iterator[str]:
     for title, texts in {
         "Tests": (f"{test['test']}: {test['description']}" for cell in cells for test in cell["tests"][-1:]),
         "Models": (_model(cell["model"]) for cell in cells if cell["model"] and cell["capacity_source"] == "estimated"),
-        "Checks": sorted(f"{flag} {outcome}" for cell in cells for flag, outcome in cell["checks"].items()),
     }.items():
         if tally := Counter(texts):
             yield from (title, *(f"  {text} ({count(number, 'cell')})" for text, number in tally.items()))
+    yield "Safety checks"
+    for flag, subject in CHECKED_FOR.items():
+        outcomes = Counter(cell["checks"].get(flag, "not made") for cell in cells)
+        said = (f"{count(outcomes[name], 'cell')} {words}" for name, words in _OUTCOMES.items() if outcomes[name])
+        yield f"  check for {subject}: {', '.join(said)}"
     yield from _history(pack["history"])
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from cellsift.core.wording import count, some
 from cellsift.report.pack_words import capacity_range, claimed, worth_replacing
+from cellsift.report.spare_words import left_over
 
 _SHOWN_RECORDS = 3
 _SHOWN_STEPS = 12
@@ -35,7 +36,8 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
         yield ""
     sources = ", ".join(f"{counts[name]:,} {name}" for name in ("measured", "estimated", "unknown") if counts[name])
     noun = "simulated cell" if summary.get("simulated") else "cell"
-    yield f"{count(counts['cells'], noun)} ({sources}) in {count(counts['classes'], 'class', 'classes')}"
+    classes = f" in {count(counts['classes'], 'class', 'classes')}" * bool(counts["classes"])
+    yield f"{count(counts['cells'], noun)} ({sources}){classes}"
     for name, test in summary["tests"].items():
         yield f"  test: {name}, {test['description']}"
     if (model := summary["model"]) and not model["fitted"] and model["cell_type"]:
@@ -108,10 +110,10 @@ def _pack_lines(pack: Mapping[str, Any]) -> Iterator[str]:
         yield f"  Not shown: {gap['what'].lower()}. That takes {log}."
 
 
-def regrouping_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+def regrouping_lines(summary: Mapping[str, Any], routes_left: Iterable[str]) -> Iterator[str]:
     counts = summary["counts"]
     yield from (f"{old} is replaced by {new}." for old, new in summary["replaced"].items())
-    yield f"{count(counts['packs'], 'pack')} of {summary['layout']}, and {count(counts['spares'], 'spare')}"
+    yield f"{count(counts['packs'], 'pack')} of {summary['layout']}, and {left_over(routes_left)}"
     for pack in summary["packs"][:_SHOWN_PACKS]:
         resistance = (
             "" if pack["resistance_spread_pct"] is None else f", {pack['resistance_spread_pct']:.1f}% in resistance"

@@ -16,15 +16,16 @@ def conclusions(
     """A sentence each on the lot, the fast test, recycling, and what the answer depends on most."""
     route, cost_usd = min(costs_usd(values).items(), key=lambda pair: pair[1])
     lines = [
-        f"At {saved['soh_pct']:g}% SOH the fast test, with its preparation, "
+        f"In general, on cells of {saved['soh_pct']:g}% SOH the fast test, with its preparation, "
         f"saves {saved['time_pct']:.0f}% of the time, and per tonne {saved['kwh_per_tonne']:,.0f} kWh, "
         f"${saved['cost_usd_per_tonne']:,.0f} and {saved['carbon_kg_per_tonne']:,.0f} kg of CO2e.",
-        f"{route.capitalize()} recycling does best, at a {'profit' if cost_usd < 0 else 'loss'} of "
+        f"For cells that are scrapped, {route} recycling does best, at a {'profit' if cost_usd < 0 else 'loss'} of "
         f"${abs(cost_usd):,.0f} a tonne.",
     ]
     if account:
         lines.insert(
             0,
+            f"The fast test {'paid' if account['hours_saved'] > 0 else 'did not pay'} in tester time. "
             f"This lot has {account['reuse_kwh']:,.1f} kWh to reuse, worth ${account['reuse_value_usd']:,.0f}, and "
             f"a net {'value' if account['net_value_usd'] >= 0 else 'loss'} of ${abs(account['net_value_usd']):,.0f}. "
             f"Counting {account['full_tests']:,} full tests, screening "

@@ -116,7 +116,9 @@ def _matches(item: Input) -> list[Input]:
         return [item]
     if matches := matching(Path(item.given)):
         return [file_input(path) for path in matches]
-    raise InputError("no-such-file", "no such file or folder", "Check the path", place=item.given)
+    is_unit = item.given.lower() in ("ah", "mah")
+    remedy = "Write a capacity without a space, as {@nominal:21Ah}" if is_unit else "Check the path"
+    raise InputError("no-such-file", "no such file or folder", remedy, place=item.given)
 
 
 def _walk(folder: Path, below: str, visited: set[str]) -> Iterator[tuple[Path, str, str]]:

@@ -118,7 +118,8 @@ def _without_features(
     if (facts := facts_of(loaded)).is_empty():
         raise nothing_usable(loaded.skipped)
     read = merge([replace(part, tables={}) for part in (loaded, references, intake)])
-    unused = pl.concat(map(unused_of, (loaded, references, intake))).unique(maintain_order=True)
+    unused = pl.concat(map(unused_of, (loaded, references, intake)), how="diagonal")
+    unused = unused.unique(["column", "file"], maintain_order=True)
     warnings += [*read.warnings, *unused_column_warnings(unused)]
     cells = describe_cells(facts, facts_of(references), facts_of(intake), settings, vars(defaults), warnings)
     # The rests in a capacity test follow a full charge or discharge, and cannot be compared with the lot's.

@@ -12,7 +12,7 @@ from cellsift.io.loading import LoadedInputs
 from cellsift.io.reading import read_cell_tables
 from cellsift.lot.facts import FACTS
 from cellsift.lot.reduction import EVIDENCE_TABLE, FACTS_TABLE, UNUSED_TABLE
-from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_columns
+from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_with_notes
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.checking import evidence_in_table
 
@@ -58,13 +58,8 @@ def load_intake(
         carried = carried.group_by("cell_id").agg(every_value)
     evidence = evidence.join(facts.select("cell_id", "file"), "cell_id")
     placed = tuple(warning.at(some(item.name for item in inputs)) for warning in warnings)
-    left = unused_columns(checked)
-    unused = [
-        (header, file)
-        for file, table in tables
-        for header in map(checked.header, table.whole().columns)
-        if header in left
-    ]
+    left = unused_with_notes(checked)
+    unused = [(header, file) for file, table in tables for header in map(checked.header, table.whole().columns)]
     named = {FACTS_TABLE: facts, EVIDENCE_TABLE: evidence, CARRIED_TABLE: carried}
-    named[UNUSED_TABLE] = pl.DataFrame(unused, UNUSED, orient="row")
+    named[UNUSED_TABLE] = pl.DataFrame(unused, UNUSED, orient="row").join(left, "column", maintain_order="left")
     return LoadedInputs(named, tuple(map(hashed, inputs)), (), placed)

@@ -18,7 +18,7 @@ from cellsift.io.tables.numbers import scaled
 
 IMPOSSIBLE = "impossible"  # a column: the value that cannot be true, in words; null for a sound cell
 MAX_SOH_PCT = 150  # no cell holds this much of its nominal capacity
-_MIN_BEST_SOH_PCT = 0.2  # if every cell is below this, the nominal capacity is in mAh
+_MIN_BEST_SOH_PCT = 0.2  # if the cells are below this, the nominal capacity is in mAh
 _FULL_COUNTER_AH = 65.535  # 16 bits of mAh
 _ABOVE_LOT = 1.05  # among cells of its own size, that value may be a true reading
 _FAR_ABOVE_LOT = 5  # a slipped decimal point gives ten times, and the sizes of round cells differ by less
@@ -130,6 +130,8 @@ def _refuse_wrong_units(rows: pl.DataFrame, other_cells: bool) -> None:
     in_file = ((impossible.filter(size > 0).mean() >= _WHOLE_COLUMN) & several).over("place")
     wrong = impossible & (in_file | (impossible.all() & (several | (not other_cells))))
     in_mah = "It looks like mAh: name the column capacity_mah, or divide by 1000. If it is right, "
+    possible = _SOH.filter(~impossible)  # one of them may be a slip of the keyboard, ten times too large
+    all_tiny = (possible.median() < _MIN_BEST_SOH_PCT) & (possible.max() < 10 * _MIN_BEST_SOH_PCT)
     remedies = {
         "Its current has no unit: if it is in mA, give that of current_a in {@read.units}": wrong
         & pl.col("bare_current").is_not_null(),
@@ -138,8 +140,9 @@ def _refuse_wrong_units(rows: pl.DataFrame, other_cells: bool) -> None:
         & (100 * _CAPACITY / _NOMINAL > MAX_SOH_PCT),
         in_mah + "give {@nominal}": wrong & (_CAPACITY > MAX_CELL_AH),
         "That is what a counter shows when it is full. Test the cell again": wrong & pl.col("soh_pct").is_null(),
-        f"That is under {_MIN_BEST_SOH_PCT}% of the nominal capacity, like all the others: the nominal one looks like "
-        "mAh. Write mAh behind it, or name its column nominal_mah": (_SOH.filter(~impossible).max() < _MIN_BEST_SOH_PCT)
+        f"That is under {_MIN_BEST_SOH_PCT}% of the nominal capacity, like the others: the nominal one looks like "
+        "mAh. Write mAh behind it, as in {nominal_ah:g}mAh, or name its column nominal_mah": all_tiny
+        & (_SOH < _MIN_BEST_SOH_PCT)
         & (_CAPACITY / _NOMINAL > 0),
     }
     for remedy, fits in remedies.items():

@@ -17,7 +17,7 @@ from cellsift.lot.carried import FIELDS, fields_to_carry
 from cellsift.lot.facts import FACTS, as_columns, facts_in_measurement, facts_in_table
 from cellsift.lot.recognition import Recognised, recognise, without_faulty_sensors
 from cellsift.lot.several_packs import CLOCK_TABLE, clock_readings
-from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_columns
+from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_with_notes
 from cellsift.safety.cell_rows import TableRole
 from cellsift.safety.checking import evidence_in_log, evidence_in_table
 from cellsift.safety.evidence import EVIDENCE
@@ -57,7 +57,7 @@ def reduce_table(
     rows = cell_rows([table], TableRole.MEASUREMENTS, options, warnings, has_test=has_test)
     facts, evidence = facts_in_table(table).to_dict(), evidence_in_table(rows).to_dict()
     fields = fields_to_carry(rows).to_dict()
-    unused = {"column": pl.Series(unused_columns(rows), dtype=pl.String)}
+    unused = unused_with_notes(rows).to_dict()
     return {FACTS_TABLE: [facts], EVIDENCE_TABLE: [evidence], UNUSED_TABLE: [unused], FIELDS_TABLE: [fields]}
 
 

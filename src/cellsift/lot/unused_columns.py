@@ -72,13 +72,23 @@ def unused_columns(rows: CellRows) -> list[str]:
     return [rows.header(name) for name in unused if rows.meaning(name) != "ignore"]
 
 
+def unused_with_notes(rows: CellRows) -> pl.DataFrame:
+    """Each unused `column`, with the `notes` in it that were not understood."""
+    unused = [(header, rows.unread.get(header)) for header in unused_columns(rows)]
+    return pl.DataFrame(unused, {"column": pl.String, "notes": pl.String}, orient="row")
+
+
 def unused_column_warnings(unused: pl.DataFrame) -> Iterator[Message]:
-    """From `file` and `column`: a warning that names them all, once for all files that have the same."""
-    by_file = unused.group_by("file", maintain_order=True).agg("column")
-    for columns, files in by_file.group_by("column", maintain_order=True).agg("file").iter_rows():
+    """From `file`, `column` and any `notes`: a warning that names them all, once for all files that have the same."""
+    quotes = pl.coalesce(pl.selectors.by_name("notes", require_all=False), pl.lit(None, pl.String))
+    by_file = unused.with_columns(notes=quotes).group_by("file", maintain_order=True)
+    alike = by_file.agg("column", pl.col("notes").drop_nulls().first()).group_by("column", maintain_order=True)
+    alike_files = alike.agg("file", pl.col("notes").drop_nulls().unique(maintain_order=True))
+    for columns, files, notes in alike_files.iter_rows():
         place = files[0] + f" (likewise in {count(len(files) - 1, 'more file')})" * (len(files) > 1)
         cause = "{number:#column still needs/columns still need} reading: {columns}. "
+        cause += "Not understood: {notes:some}. " * bool(notes)
         cause += "Notes there were only searched for words of hazard, and nothing else was used"
-        remedy = "Read them yourself, or say with {@read.meanings} what each means, or that it may be ignored"
+        remedy = 'Read them yourself. If a column does not matter, set it to "ignore" with {@read.meanings}'
         listed = ", ".join(map(quoted, columns))
-        yield Message("unused-columns", cause, remedy, place=place, number=len(columns), columns=listed)
+        yield Message("unused-columns", cause, remedy, place=place, number=len(columns), columns=listed, notes=notes)

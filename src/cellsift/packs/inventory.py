@@ -93,7 +93,7 @@ def read_inventory(
     )
     noted = load_intake(as_inputs(intake, "intake"), settings.read, unavailable)
     items, warnings = find_inputs(named, besides=as_inputs(intake, "intake")), list(noted.warnings)
-    frames, evidence, origins, unused, checked = [], [], [], [*unused_of(noted).rows()], Counter[str]()
+    frames, evidence, origins, unused, checked = [], [], [], [*unused_of(noted).select(*UNUSED).rows()], Counter[str]()
     voltages = [DATED_VOLTAGES.to_frame()]
     for item in items:
         earlier = provenance_of(item)

@@ -107,7 +107,8 @@ def pack_warnings(assignments: pl.DataFrame, summaries: list[dict[str, Any]]) ->
         yield Message("no-interval", cause, remedy, packs=packs, cells=unbounded.height, ids=ids)
     if groups := sum(len(pack["groups_to_equalise"]) for pack in summaries):
         cause = "In {groups:#group} the cells' voltages are too far apart to be connected in parallel as they are"
-        yield Message("voltages-apart", cause, "The report marks them", groups=groups)
+        remedy = "The build sheet marks them: bring those cells to one voltage first"
+        yield Message("voltages-apart", cause, remedy, groups=groups)
     if 0 < (unknown := assignments["resistance_mohm"].null_count()) < assignments.height:
         cause = "{cells:#cell has/cells have} no resistance; the pack's median was used"
         yield Message("resistance-assumed", cause, cells=unknown)

@@ -10,6 +10,7 @@ import polars as pl
 from cellsift.core.ids import natural_order
 from cellsift.report.labels import qr_code
 from cellsift.report.pages import render
+from cellsift.report.spare_words import left_over
 from cellsift.report.stamp import MAX_NAMED, subject_of
 
 MAX_DRAWN_CELLS = 20_000  # our own choice: a longer page is slow to open and to print
@@ -58,6 +59,7 @@ def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mappin
         .sort("count", "reason", descending=True)
         .head(20)
         .rows(),
+        left_over=left_over(spares["route"]),
         held=held.select("name", "reason").rows(),
         has_voltages=shown["ocv_v"].count() > 0,
     )
@@ -86,7 +88,7 @@ def _groups(cells: pl.DataFrame) -> list[list[dict[str, Any]]]:
     resistance_mohm = pl.col("resistance_mohm")
     cells = cells.with_columns(resistance_mohm.fill_null(resistance_mohm.median().over("pack")))
     groups = cells.group_by("pack", "series_position", maintain_order=True).agg(
-        cells=pl.struct("name", "lot", "capacity_ah", "capacity_source", "ocv_v"),
+        cells=pl.struct("name", "cell_id", "lot", "capacity_ah", "capacity_source", "ocv_v"),
         capacity_ah=pl.col("capacity_ah").sum(),
         resistance_mohm=pl.when(resistance_mohm.count() > 0).then(1 / (1 / resistance_mohm).sum()),
         gap_mv=1000 * (pl.col("ocv_v").max() - pl.col("ocv_v").min()),

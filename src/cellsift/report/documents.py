@@ -7,6 +7,7 @@ from typing import Any
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.report import statements
+from cellsift.report.check_words import CHECKED_FOR
 from cellsift.report.labels import qr_code
 from cellsift.report.pages import render
 from cellsift.report.statements import Trace
@@ -56,4 +57,5 @@ def _figure(value: float | None, digits: int, up: bool = False) -> str:
 
 def _page(template: str, day: str, **facts: Any) -> bytes:
     meanings = {flag.value: flag.meaning for flag in SAFETY_FLAGS}
-    return render(template, {}, day=day, figure=_figure, meanings=meanings, **facts).encode(errors="replace")
+    page = render(template, {}, day=day, figure=_figure, meanings=meanings, subjects=CHECKED_FOR, **facts)
+    return page.encode(errors="replace")

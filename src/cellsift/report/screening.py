@@ -54,16 +54,18 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
     in_soh = summary["model"] and summary["model"]["quantity"] == "soh_pct"
     left_out = extras.left_out if in_soh else None
     reasons = cells.group_by("route", pl.col("reason").str.replace(":.*", "")).len()
+    # A grade tells only the capacity, so a reader must not find one on a cell that may be unsafe.
+    graded = cells.with_columns(pl.when(pl.col("route") != Route.QUARANTINE).then("grade"))
     return render(
         "screening.html",
-        {"figures": {name: figure for name, (_, figure) in titled.items()}, "table": _table_data(cells)},
+        {"figures": {name: figure for name, (_, figure) in titled.items()}, "table": _table_data(graded)},
         summary=summary,
         subject=subject_of(summary, set("|".join(cells["files"].drop_nulls().unique()).split("|"))),
         pack_words=pack_words,
         titles={name: title for name, (title, _) in titled.items() if name != "parity"},
         limits=routes_by_limit(cells, limit_pct) if cells["soh_pct"].count() else [],
         reasons=reasons.sort("len", "reason", descending=True).to_dicts(),
-        grades=dict(cells["grade"].drop_nulls().value_counts().sort("grade").iter_rows()),
+        grades=dict(graded["grade"].drop_nulls().value_counts().sort("grade").iter_rows()),
         classes=_class_ranges(cells),
         unstable=min(summary["classes"]["agreement_pct"].values(), default=100) < MIN_CLASS_AGREEMENT_PCT,
         mistakes=None if left_out is None else _mistakes(left_out.drop_nulls("estimate"), limit_pct),

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 import polars as pl
@@ -40,6 +40,8 @@ class CellRows:
         The columns that serve another purpose, such as ids and features.
     used, warnings
         A check adds each column that it has understood in full, and its warnings.
+    unread
+        By header, the first few notes that were not understood, each after its cell's id.
     """
 
     frame: pl.DataFrame
@@ -51,6 +53,7 @@ class CellRows:
     warnings: list[Message]
     taken: frozenset[str]
     used: set[str]
+    unread: dict[str, str] = field(default_factory=dict)
 
     def header(self, name: str) -> str:
         return self.headers.get(name, name)

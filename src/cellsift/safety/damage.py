@@ -13,6 +13,7 @@ import polars as pl
 
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.messages import Message
+from cellsift.core.wording import quoted
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.evidence import CellsToCheck, Check
 from cellsift.safety.hazard_words import Says, Topic, is_about_something_else, names_soundness, says
@@ -40,6 +41,7 @@ _TOPICS = {
     Topic.SOURCE: r"^(cell |pack )?(source|origin|donor|device|salvaged|harvested|herkunft)( (pack|device|from))?$",
     Topic.BUSINESS: r"\b(invoice|payment|order|price|cost|planned|intended|project|application|destination|listing)\b",
 }
+_NOTES_QUOTED = 5  # in a warning
 _TIMES_USUAL = 5  # our own choice: a measured swelling or leakage current this far above the lot's is damage
 _HAZARDS = (Says.HAZARD, Says.HEAT)
 
@@ -98,6 +100,11 @@ def _from_column(rows: CellRows, name: str, asks: _Asks) -> pl.DataFrame:
     is_remarks = asks is _Asks.NOTHING and (rows.meaning(name) or _REMARKS.search(rows.header_words(name)))
     if (bad | sound | (any_of(Says.NOTHING) & bool(is_remarks))).all() and (is_remarks or asks is not _Asks.NOTHING):
         rows.used.add(name)
+    elif is_remarks:
+        unread = rows.frame.select("cell_id", note=fields).filter(~(bad | sound | any_of(Says.NOTHING)))
+        notes = [f"{cell_id} {quoted(note)}" for cell_id, note in unread.head(_NOTES_QUOTED).rows()]
+        more = unread.height - len(notes)
+        rows.unread[rows.header(name)] = ", ".join(notes) + f" and {more:,} more" * bool(more)
     heat = bad & (any_of(Says.HEAT) | (asks is _Asks.DAMAGED and says(rows.header_words(name)) is Says.HEAT))
     flag = pl.when(heat).then(pl.lit(Flag.OVERHEATED.value)).otherwise(pl.lit(Flag.DAMAGED.value))
     readings = rows.readings(name, bad.cast(pl.Float64)).with_columns(text=fields, flag=flag, stated=heat)

@@ -16,7 +16,7 @@ from cellsift.lot.earlier_results import CONFIRMED
 from cellsift.lot.facts import facts_in_table
 from cellsift.lot.later_columns import LOT_HEADER, OPERATOR_HEADER, column_headed, refuse_lost_readings, row_dates
 from cellsift.lot.plausibility import IMPOSSIBLE, checked_capacities
-from cellsift.lot.unused_columns import cell_rows, unused_column_warnings, unused_columns
+from cellsift.lot.unused_columns import cell_rows, unused_column_warnings, unused_with_notes
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.checking import evidence_in_table
 from cellsift.safety.dated_voltages import (
@@ -65,8 +65,7 @@ def read_later_table(
     found: list[Message] = []
     evidence = evidence_in_table(replace(rows, warnings=found))
     warnings += [warning for warning in found if warning.code != "storage-too-short"]  # the stock has earlier ones
-    unused = pl.DataFrame({"column": pl.Series(unused_columns(rows), dtype=pl.String)})
-    warnings += unused_column_warnings(unused.with_columns(file=pl.lit(sign_off.source)))
+    warnings += unused_column_warnings(unused_with_notes(rows).with_columns(file=pl.lit(sign_off.source)))
     # A list from the stock shows a failed cell in quarantine too, and that is no new damage.
     in_quarantine = pl.col("cell_id").is_in(cells.filter(route="quarantine")["name"].implode())
     evidence = evidence.filter(~(in_quarantine & pl.col("column").eq_missing("route")))
@@ -88,7 +87,11 @@ def _cells_of(database: Database, table: CellTable, lot_column: str | None, lot:
         try:
             found.append(cell_named(database, cell_id, own_lot or lot).cell)
         except InputError as error:
-            raise (error.at(f"line {line}") if len(table.lines) > 1 else error) from error
+            said = error
+            if error.code == "ambiguous-cell":
+                remedy = "For a whole table, give {@lot}, or add a column lot"
+                said = type(error)(error.code, "{problem}", remedy, problem=error.message, **error.facts)
+            raise (said.at(f"line {line}") if len(table.lines) > 1 else said) from error
     cells = cells_numbered(database, found).select("id", "name", "nominal_ah", "route")
     return pl.DataFrame({"id": found}).join(cells, "id", maintain_order="left")
 

@@ -6,7 +6,8 @@ TERMS = {
     "Route": "What a cell is fit for: reuse, retest, recycle or quarantine.",
     "Retest": "The fast test cannot settle whether the cell is good enough. Give it a full capacity test.",
     "Quarantine": "The cell may be unsafe. Keep it apart from the others, and out of every pack.",
-    "Grade": "A to D by SOH, with A the best. An estimated cell is graded by the low end of its interval.",
+    "Grade": "A to D by SOH, with A the best. An estimated cell is graded by the low end of its interval. "
+    "A grade says nothing about safety.",
     "Class": "A set of cells in one lot with similar capacity and resistance. Class 1 is the weakest.",
     "Status": "Where a cell is: in stock, reserved for a pack, built in, shipped, failed or recycled.",
     "Held back": "The cell is fit, but is not planned into packs until a question about it is settled.",

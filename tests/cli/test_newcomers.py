@@ -1,0 +1,43 @@
+"""A newcomer's slips get a remedy, and no wording makes an unsafe cell look good."""
+
+from pathlib import Path
+
+import pytest
+
+import cellsift
+
+from helpers import write
+
+ROWS = ("1,2.2,swollen", "2,2.3,label torn", "3,2.4,", "4,2.3,ok", "5,1.0,", "6,2.4,")
+SCREEN = ("screen", "cells.csv", "--chemistry", "nmc", "-o", "out", "--nominal")
+
+
+@pytest.fixture(autouse=True)
+def bench(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path, "\n".join(("cell_id,capacity_ah,Notes", *ROWS)), "cells.csv")
+
+
+def test_a_cell_in_quarantine_is_neither_grade_a_nor_a_spare(run, tmp_path):
+    assert "Not understood: 2 'label torn'." in run(*SCREEN, "2.5Ah").err
+    report = Path("out/report.html").read_text(encoding="utf-8")
+    assert "<b>A</b> 4<" in report and "gives none to the 1 cell in quarantine" in report
+    planned = run("regroup", "out/cells.csv", "--layout", "3s1p", "-o", "pack").out
+    assert "and 1 spare; 2 more cells are not fit for reuse (1 in quarantine)" in planned
+    assert f"A new stock was started in {tmp_path}" in run("stock", "add", "out", "--lot", "A").out
+    assert all("A but unsafe" in run("stock", *command).out for command in (["list"], ["trace", "1"]))
+
+
+def test_a_nominal_capacity_with_a_missing_or_stray_unit(run, tmp_path):
+    write(tmp_path, "cell_id,capacity_ah\n1,22.1\n2,2.2\n3,2.3\n", "cells.csv")
+    refused = run(*SCREEN, "2600")
+    assert refused.status == 1 and "cell 2 " in refused.err and "as in 2600mAh" in refused.err
+    assert "without a space" in run(*SCREEN, "2.6", "Ah").err
+
+
+def test_a_table_of_ids_that_two_lots_use_is_told_of_the_option_lot():
+    stock = cellsift.Workspace("stock")
+    for lot, nominal in (("A", 2.5), ("B", 2.6)):
+        stock.add(cellsift.screen("cells.csv", nominal=nominal), lot, new_cells=True)
+    with pytest.raises(cellsift.InputError, match="For a whole table, give lot="):
+        stock.record("cells.csv")
