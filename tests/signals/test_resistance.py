@@ -66,7 +66,8 @@ def test_a_slow_log_of_a_pack_can_fail_a_cell_but_passes_none(every_s, bad_mohm,
     assert found == expected
     assert result.cells["resistance_mohm"].count() == (0 if every_s == 900 else CELLS)
     not_shown = [gap["what"] for gap in result.summary["packs"][0]["not_shown"]]
-    assert ("Whether a cell has a high resistance" in not_shown) == (every_s == 900)
+    which = "another" if expected[1] else "a"
+    assert (f"Whether {which} cell has a high resistance" in not_shown) == (every_s == 900)
 
 
 @pytest.mark.parametrize(("every_s", "expected"), [(10, (CELLS, 1, False)), (450, (0, 0, True))])  # 4.9 ÷ 2.5 < 2

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from cellsift.core.wording import count, some
-from cellsift.report.pack_words import capacity_range, claimed, worth_replacing
+from cellsift.report import pack_words
+from cellsift.report.pack_words import capacity_range, claimed, usable_when, worth_replacing
 from cellsift.report.spare_words import left_over
 
 _SHOWN_RECORDS = 3
@@ -64,9 +65,7 @@ def screening_lines(summary: Mapping[str, Any], written: Iterable[Path] = ()) ->
         if checked["coverage_pct"] is not None:
             yield f"The 90% intervals held for {checked['coverage_pct']:.0f}% of them."
     if summary["suggested"]:
-        lead = (
-            "A fuller log spares you tests of single cells. If they come out anyway," if "packs" in summary else "Next,"
-        )
+        lead = pack_words.BEFORE_CELL_TESTS if "packs" in summary else "Next,"
         cells = summary["suggested"]
         yield f"{lead} give {count(len(cells), 'cell')} a full capacity test: {some(cells)}."
         sheet = next((path for path in written if path.name.startswith("suggested")), "suggested.csv")
@@ -90,21 +89,25 @@ def _spot_check_lines(model: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _pack_lines(pack: Mapping[str, Any]) -> Iterator[str]:
-    yield f"{pack['pack']}: {pack['verdict'].upper()}. {pack['reason']}"
+    yield f"{pack['pack']}: {pack_words.VERDICTS[pack['verdict']]}. {pack['reason']}"
     if pack["settled_by"]:
         yield f"  To settle it: {pack['settled_by']}."
     if pack.get("basis") == "typical curve":
-        yield f"  Usable now: {capacity_range(pack, 'usable')}. No module was seen both empty and full."
+        yield f"  {usable_when(pack)}: {capacity_range(pack, 'usable')}. No module was seen both empty and full."
     elif "basis" in pack:
-        line = f"  Usable now {capacity_range(pack, 'usable')}; after balancing {capacity_range(pack, 'balanced')}"
+        line = f"  {usable_when(pack)}: {capacity_range(pack, 'usable')}"
+        line += f"; after balancing {capacity_range(pack, 'balanced')}"
         if worth_replacing(pack):
             line += f"; with {some(pack['worst_modules'])} replaced too, {capacity_range(pack, 'replaced')}"
         yield f"{line}."
+    yield from (f"  {note}" for note in pack_words.capacity_notes(pack))
     if claims := claimed(pack):
         yield f"  The BMS claims {claims}. That is no measurement."
     yield from (f"  {cell['cell_id']}: {cell['how']}." for cell in pack["weak_cells"][:_SHOWN_WEAK_CELLS])
     if more := pack["weak_cells"][_SHOWN_WEAK_CELLS:]:
         yield f"  and {count(len(more), 'more weak cell')}"
+    if low := pack_words.low_in_charge(pack):
+        yield f"  Low in charge: {low}"
     for gap in pack["not_shown"]:
         log = "the log above" if gap["log"] == pack["settled_by"] else gap["log"]
         yield f"  Not shown: {gap['what'].lower()}. That takes {log}."
@@ -148,7 +151,8 @@ def _record_lines(record: Mapping[str, Any]) -> Iterator[str]:
     whose = f"cell {record['cell_id']}" if "cell_id" in record else count(record["cells"], "cell")
     yield f"  {record['kind']}: {whose}, {count(record['rows'], 'row')}"
     if record["test"]:
-        yield f"    test: {record['test']} ({record['tests']:,} found)"
+        # A pack's log is one test, however many curves it holds.
+        yield f"    test: {record['test']}" + ("" if record["test"] == "pack" else f" ({record['tests']:,} found)")
     elif record["problem"]:
         yield f"    test: none; {record['problem']}"
     for name in filter(record.__contains__, _SHOWN_FACTS):

@@ -25,6 +25,8 @@ CHEMISTRIES = {
     "lmo": Chemistry(3.75, 2.0, 3.02, 4.09, 4.11),
     "lco": Chemistry(3.7, 2.5, 3.02, 4.09, 4.11),
 }
+MAX_SOH_PCT = 150  # our own choice: no cell holds this much of its nominal capacity
+OTHER_CHEMISTRY = "other-chemistry"  # the code of a warning that voltages do not fit the stated chemistry
 ASSUMED_CELL_V = 3.6  # for an unknown chemistry; our own choice: most lithium-ion cells are rated near it
 
 # Open-circuit voltage by state of charge. The points are rounded from public measurements (Sunil et al. 2025 for NMC

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from cellsift.core.arrays import floats
+from cellsift.core.chemistry import OTHER_CHEMISTRY
 from cellsift.core.flags import Flag, joined_flags
 from cellsift.core.large_tables import compacted
 from cellsift.core.messages import Message
@@ -15,12 +16,13 @@ from cellsift.grading.columns import CELLS
 from cellsift.grading.health import health_of
 from cellsift.grading.routes import Route, assign_routes, letter_grade, with_provisos
 from cellsift.lot.assembly import Lot
-from cellsift.lot.plausibility import IMPOSSIBLE, impossible_estimate
+from cellsift.lot.plausibility import IMPOSSIBLE, without_impossible_estimates
 from cellsift.lot.tested_cells import tested_cells
 from cellsift.parallel.runner import Runner
 from cellsift.safety.checking import SafetyFindings, check_safety
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, UsualResistance
 from cellsift.safety.high_resistance import unchecked_warnings, usual_resistances
+from cellsift.safety.stated_chemistry import chemistry_warnings
 from cellsift.soh.fair_sample import weigh_sample
 from cellsift.soh.lot_estimates import LotEstimates, estimate_lot
 from cellsift.soh.lot_shift import sample
@@ -73,7 +75,7 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     unsafe = lot.cells.with_columns(joined_flags(safety.raised))["flags"]
     estimated, impartial = weigh_sample(lot, estimated, unsafe, settings.reuse_limit, settings.seed)
     health, health_flags = health_of(lot, estimated)
-    health = health.with_columns(lot.cells[IMPOSSIBLE]).with_columns(impossible_estimate())
+    health = without_impossible_estimates(health.with_columns(lot.cells[IMPOSSIBLE]))
     health_flags[Flag.IMPOSSIBLE_CAPACITY] = health[IMPOSSIBLE].is_not_null()
     flags = [
         joined_flags(safety.raised),
@@ -94,4 +96,6 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     cells = cells.with_columns(small_class, class_id=pl.Series(classes.class_id).replace(0, None))
     cells = cells.select(*CELLS).cast(CELLS)
     warnings = tuple(unchecked_warnings(tested, safety.judged[Flag.HIGH_RESISTANCE]))
+    if all(warning.code != OTHER_CHEMISTRY for warning in lot.warnings):  # a pack's curves may have shown it already
+        warnings += tuple(chemistry_warnings(lot.evidence, tested))
     return GradedLot(cells, estimated, safety, classes, usual_resistances(tested), stored, tuple(impartial), warnings)

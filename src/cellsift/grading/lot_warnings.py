@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from cellsift.core.chemistry import OTHER_CHEMISTRY
 from cellsift.core.flags import Flag, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import Safety
@@ -15,6 +16,7 @@ from cellsift.soh.model import Model
 from cellsift.soh.model_file import NOT_STORED, can_be_stored
 
 FOREMOST_WARNINGS = (
+    OTHER_CHEMISTRY,
     "unchecked-lot",
     Flag.LOT_SHIFTED,
     "simulated-model",

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from cellsift.core.chemistry import MAX_SOH_PCT
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.io.tables.bare_units import (
@@ -17,7 +18,6 @@ from cellsift.io.tables.bare_units import (
 from cellsift.io.tables.numbers import scaled
 
 IMPOSSIBLE = "impossible"  # a column: the value that cannot be true, in words; null for a sound cell
-MAX_SOH_PCT = 150  # no cell holds this much of its nominal capacity
 _MIN_BEST_SOH_PCT = 0.2  # if the cells are below this, the nominal capacity is in mAh
 _FULL_COUNTER_AH = 65.535  # 16 bits of mAh
 _ABOVE_LOT = 1.05  # among cells of its own size, that value may be a true reading
@@ -76,11 +76,17 @@ def largest_capacity_ah(nominal_ah: float | None) -> float:
     return min(nominal_ah * MAX_SOH_PCT / 100, MAX_STATED_AH) if nominal_ah else MAX_STATED_AH
 
 
-def impossible_estimate() -> pl.Expr:
-    """The column `impossible`, filled also where a fast test or a model has given what no cell holds."""
+def without_impossible_estimates(health: pl.DataFrame) -> pl.DataFrame:
+    """Fill `impossible` also where a fast test or a model has given what no cell holds, and drop that estimate."""
     soh = pl.when(pl.col("soh_pct") > MAX_SOH_PCT).then(pl.format("SOH of {}%", _as_text(pl.col("soh_pct"))))
     capacity = pl.when(_CAPACITY > MAX_STATED_AH).then(pl.format("capacity of {} Ah", _as_text(_CAPACITY)))
-    return pl.col(IMPOSSIBLE).fill_null("impossible " + pl.coalesce(soh, capacity))
+    value = "impossible " + pl.coalesce(soh, capacity)
+    dropped = value.is_not_null() & (pl.col("capacity_source") == "estimated")
+    return health.with_columns(
+        pl.col(IMPOSSIBLE).fill_null(value),
+        pl.when(~dropped).then(pl.col("^(soh|capacity)_((low|high)_)?(pct|ah)$")),
+        capacity_source=pl.when(dropped).then(pl.lit("unknown")).otherwise("capacity_source"),
+    )
 
 
 def _as_text(number: pl.Expr) -> pl.Expr:

@@ -19,6 +19,12 @@ LABELS = {
     "resistance_mohm": "Resistance (mΩ)",
     "ocv_v": "Rest voltage (V)",
 }
+# `small-class` is about the sorting, and beside a cell it reads as a fault. It stays in cells.csv.
+SHOWN_FLAGS = pl.col("flags").str.replace(rf"\|{Flag.SMALL_CLASS}|^{Flag.SMALL_CLASS}\|?", "").replace("", None)
+# By a plot's unit, what its colours span at least, so that a trifle does not look like a fault. Our own choice: each
+# range reaches a little beyond the value at which a pack's verdict names a cell.
+_LEAST_RANGES = {"%": (85, 105), "mV": (-40, 10), "mV a day": (-0.5, 0.1), "Ratio": (0.9, 1.4)}
+_MAX_NUMBERED_TILES = 400  # our own choice: more are too small for a number
 
 
 def distribution(cells: pl.DataFrame, name: str, limit_pct: float) -> Figure:
@@ -85,7 +91,7 @@ def curves(plot: Curves, cells: pl.DataFrame) -> Figure:
 def positions(plot: StringPlot, cells: pl.DataFrame) -> Figure:
     """A value for each position in a string, as tiles; or a range for each, as bars coloured by class."""
     rows = pl.DataFrame({"cell_id": plot.cell_ids})
-    rows = rows.join(cells.select("cell_id", "class_id", "flags"), "cell_id", "left", maintain_order="left")
+    rows = rows.join(cells.select("cell_id", "class_id", SHOWN_FLAGS), "cell_id", "left", maintain_order="left")
     texts = (f"{name} (class {number or '–'}{f', {flags}' if flags else ''})" for name, number, flags in rows.rows())
     labels, place = np.array(figures.texts(texts)), np.arange(rows.height)
     if plot.ends is not None:
@@ -99,17 +105,25 @@ def positions(plot: StringPlot, cells: pl.DataFrame) -> Figure:
         layout = {"barmode": "overlay", "bargap": 0.15, "showlegend": True}
         return figures.figure(series, "Position in the string", plot.label, **layout)
     width = 10 if rows.height <= 120 else 20 * math.ceil(math.sqrt(rows.height) / 20)
-    column, row = place % width + 1, place // width * width
+    column, row = place % width + 1, place // width
     tiles = figures.heat_map(column.tolist(), row.tolist(), figures.numbers(plot.values), plot.label, xgap=2, ygap=2)
-    tiles |= {"text": labels.tolist(), "hovertemplate": "%{text}<br>%{z}<extra></extra>"}
+    tiles |= {"hovertext": labels.tolist(), "hovertemplate": "%{hovertext}<br>%{z}<extra></extra>"}
+    if rows.height <= _MAX_NUMBERED_TILES:
+        tiles |= {
+            "text": figures.texts(place + 1),
+            "texttemplate": "%{text}",
+            "textfont": {"size": 12 if width == 10 else 9},
+        }
+    if least := _LEAST_RANGES.get(plot.label):
+        spanned = np.append(plot.values, least)
+        tiles |= {"zmin": float(np.nanmin(spanned)), "zmax": float(np.nanmax(spanned))}
     faulty = rows.select(has_flag(*SAFETY_FLAGS, Flag.SENSOR_DEAD, Flag.SENSOR_STUCK)).to_series().to_numpy()
-    faulty_ids = rows["cell_id"].filter(faulty)
-    marks = figures.dots("Safety flag or faulty sensor", column[faulty], row[faulty], faulty_ids, "#ff5030", "x")
-    axes = {
-        "xaxis": {"showgrid": False, "dtick": 1 + width // 15},
-        "yaxis": {"autorange": "reversed", "showgrid": False, "dtick": width},
-    }
-    return figures.figure([tiles, marks], "Position: this number …", "… plus this one", showlegend=True, **axes)
+    corners = 0.46 * np.array([(-1, 1, 1, -1, -1, np.nan), (-1, -1, 1, 1, -1, np.nan)])
+    x, y = ((middle[faulty, None] + corner).ravel() for middle, corner in zip((column, row), corners, strict=True))
+    frames = figures.line("Safety flag or faulty sensor", x.tolist(), y.tolist(), "#ff5030", width=3, hoverinfo="skip")
+    bare = {"showgrid": False, "showticklabels": False, "ticks": ""}
+    axes = {"xaxis": bare, "yaxis": bare | {"autorange": "reversed"}}
+    return figures.figure([tiles, frames], "Cells in the order of the log, row by row", "", showlegend=True, **axes)
 
 
 def silhouettes(scores: Mapping[str, float]) -> Figure:

@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from cellsift.core.wording import count, some
+
 VERDICTS = {
     "keep": "Keep the pack as it is",
     "balance": "Balance the pack; it need not be opened",
     "open": "Open the pack",
     "cannot-tell": "This log cannot tell whether to open the pack",
 }
+LOW_ADVICE = "Balancing restores the charge. Take such a cell out only if it falls behind again."
+BEFORE_CELL_TESTS = "A fuller log spares you tests of single cells. Only if you take the pack apart,"
 _CLAIMS = {"soh_pct": "SOH {:.0f}%", "capacity_ah": "capacity {:.1f} Ah", "soc_pct": "state of charge {:.0f}%"}
 _WORTH_REPLACING = 1.05  # times the balanced capacity; our own choice: a smaller gain does not repay the labour
 
@@ -19,9 +23,32 @@ def capacity_range(pack: Mapping[str, Any], name: str) -> str:
     return f"at least {low_ah:.1f} Ah" if high_ah is None else f"{low_ah:.1f} to {high_ah:.1f} Ah"
 
 
+def usable_when(pack: Mapping[str, Any]) -> str:
+    """The heading of the usable capacity. It is not "now" if there are other logs, or if charge is leaking away."""
+    if files := pack.get("capacity_from"):
+        return f"Usable at the time of {' and '.join(files)}"
+    return "Usable when logged" if pack.get("loses_charge") else "Usable now"
+
+
+def capacity_notes(pack: Mapping[str, Any]) -> list[str]:
+    """Why there is no capacity, or why it may have fallen since."""
+    if because := pack.get("no_capacity_because"):
+        return [f"{because}, so no capacity is given for the pack."]
+    leaks = "basis" in pack and pack.get("loses_charge")
+    return ["The pack gives less as a cell loses charge, and nothing once that cell is empty."] if leaks else []
+
+
+def low_in_charge(pack: Mapping[str, Any]) -> str:
+    """The cells that lie low and show no other fault; empty if there are none."""
+    if not (cells := [cell["cell_id"] for cell in pack.get("low_cells", ())]):
+        return ""
+    return f"{count(len(cells), 'cell')} ({some(cells)}). {LOW_ADVICE}"
+
+
 def worth_replacing(pack: Mapping[str, Any]) -> bool:
     """Whether to name the weakest modules. Every pack has some, but replacing them may gain nothing."""
-    return bool(pack["verdict"] != "keep" and pack["replaced_ah"] > _WORTH_REPLACING * pack["balanced_ah"])
+    replaced_ah, balanced_ah = pack["replaced_ah"] or 0, pack["balanced_ah"] or 0
+    return bool(pack["verdict"] != "keep" and replaced_ah > _WORTH_REPLACING * balanced_ah)
 
 
 def claimed(pack: Mapping[str, Any]) -> str:

@@ -53,7 +53,7 @@ def screening_report(cells: pl.DataFrame, summary: Mapping[str, Any], extras: Re
     titled = screening_figures(cells, summary, extras)
     in_soh = summary["model"] and summary["model"]["quantity"] == "soh_pct"
     left_out = extras.left_out if in_soh else None
-    reasons = cells.group_by("route", pl.col("reason").str.replace(":.*", "")).len()
+    reasons = cells.group_by("route", pl.col("reason").str.replace(r":.*|(^impossible \w+) of .*", "$1")).len()
     # A grade tells only the capacity, so a reader must not find one on a cell that may be unsafe.
     graded = cells.with_columns(pl.when(pl.col("route") != Route.QUARANTINE).then("grade"))
     return render(
@@ -106,7 +106,7 @@ def screening_figures(
 def _table_data(cells: pl.DataFrame) -> list[dict[str, Any]]:
     """The columns that hold any value, as the page's script needs them. The cells in quarantine come first."""
     order = pl.arg_sort_by(pl.col("route") != Route.QUARANTINE, maintain_order=True).head(MAX_ROWS)
-    shown = cells[cells.select(order).to_series()]
+    shown = cells[cells.select(order).to_series()].with_columns(lot_figures.SHOWN_FLAGS)
     return [
         {"key": name, "title": title, "digits": _DIGITS.get(name), "values": shown[name].to_list()}
         for name, title in _HEADINGS.items()
@@ -139,5 +139,6 @@ def _class_ranges(cells: pl.DataFrame) -> list[dict[str, Any]]:
     """Each class's number of cells, and its lowest and highest SOH and resistance."""
     measures = pl.col("soh_pct", "resistance_mohm")
     ends = measures.min().name.suffix("_min"), measures.max().name.suffix("_max")
-    classes = cells.group_by("class_id").agg(*ends, cells=pl.len(), reuse=(pl.col("route") == "reuse").sum())
+    routes = {route.value: (pl.col("route") == route).sum() for route in (Route.REUSE, Route.QUARANTINE)}
+    classes = cells.group_by("class_id").agg(*ends, cells=pl.len(), **routes)
     return classes.drop_nulls("class_id").sort("class_id").to_dicts()

@@ -13,7 +13,7 @@ from cellsift.signals.held_voltage import MIN_HELD_ROWS, held_voltages_v
 from cellsift.signals.steps import steps_of
 
 # Our own choices: above the highest end of charge that data sheets give, which is 4.35 V, or 3.65 V for LFP.
-_LIMIT_V, _LFP_LIMIT_V = 4.4, 3.9
+_LIMIT_V, LFP_LIMIT_V = 4.4, 3.9
 MODULE_V = 5.0  # from here on it is taken for a module of cells in series, which cannot be judged
 _FULL_TO_EMPTY = 2.2  # no chemistry's full voltage is more than this times its lowest cut-off
 # For logs; our own choices too.
@@ -50,7 +50,7 @@ def _judge(readings: pl.DataFrame, to_check: CellsToCheck) -> pl.DataFrame:
     ordinary = chemistry.is_in(["nmc", "nca", "lmo"]).fill_null(False) | pl.col("column").is_not_null()
     if "file" in single.columns:
         ordinary |= ((pl.len() >= _FEWEST_PEERS) & (volts.median() < _ORDINARY_V)).over("file")
-    limit_v = pl.when(chemistry == "lfp").then(_LFP_LIMIT_V).when(ordinary).then(_LIMIT_V)
+    limit_v = pl.when(chemistry == "lfp").then(LFP_LIMIT_V).when(ordinary).then(_LIMIT_V)
     return single.with_columns(failed=volts > limit_v.otherwise(_HIGH_VOLTAGE_LIMIT_V))
 
 

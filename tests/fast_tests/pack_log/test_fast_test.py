@@ -172,7 +172,7 @@ def test_the_real_string_in_any_order_of_columns(tmp_path):
     result = cellsift.screen(path)
     assert result.cells["class_id"].count() == 252
     assert set(result.cells["capacity_source"]) == {"unknown"}  # no cell is seen full
-    assert "three criteria" in result.summary["tests"]["pack"]["description"]
+    assert result.summary["tests"]["pack"]["description"] == "a charge only"
     shuffled = log.select(np.random.default_rng(0).permutation(log.columns).tolist())
     assert by_id(cellsift.screen(csv(shuffled, tmp_path, "x.csv")), "class_id") == by_id(result, "class_id")
 

@@ -7,7 +7,7 @@ alignment, module_estimates    each module's capacity and state of charge
 shapes                         what references can learn from the curves' shapes
 standing                       offset, drift and relative resistance, from any log
 verdicts, buyer                whether to open the pack; its weak cells, and what the log cannot show
-capacity_range                 the doubt about ampere-hours
+capacity_range, doubts         how far ampere-hours may be off; when none can be given
 plots                          the report's plots
 version_1                      the features of earlier models
 """

@@ -7,12 +7,12 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
-from cellsift.core.flags import Flag, Severity
+from cellsift.core.flags import Flag, Severity, has_flag
 from cellsift.fast_tests.pack_log.capacity_range import SENSOR_DOUBT
+from cellsift.fast_tests.pack_log.doubts import most_ah
 from cellsift.fast_tests.pack_log.standing import bms_claims
 from cellsift.fast_tests.pack_log.verdicts import FULL_CYCLE, WEAK_FRACTION, Verdict
 
@@ -48,23 +48,29 @@ def answers(
     cells_per_module
         The number of cells in series within one module.
     """
-    weak = [
-        {"cell_id": row["cell_id"], "how": "; ".join(how)}
-        for row in modules.with_columns(max_relative_capacity=max_relative_capacity)
-        .sort(pl.col("route") != "quarantine", "offset_mv", "cell_id", nulls_last=True)
-        .iter_rows(named=True)
-        if (how := list(_weaknesses(row, cells_per_module)))
-    ]
+    weak: list[dict[str, str]] = []
+    only_low: list[dict[str, str]] = []
+    rows = modules.with_columns(max_relative_capacity=max_relative_capacity)
+    for row in rows.sort(pl.col("route") != "quarantine", "offset_mv", "cell_id", nulls_last=True).to_dicts():
+        faults, is_low = list(_weaknesses(row)), (row["offset_mv"] or 0) <= LOW_OFFSET_MV * cells_per_module
+        if how := faults + ([f"it lies {-row['offset_mv']:.0f} mV below the typical one"] if is_low else []):
+            (weak if faults else only_low).append({"cell_id": row["cell_id"], "how": "; ".join(how)})
     return {
-        **(_intervals(verdict, factors, passed_ah) if factors else {}),
+        **(_intervals(verdict, factors, passed_ah, most_ah(modules)) if factors else {}),
         "logged_days": round(modules.select(pl.max("logged_days")).item(), 2),
         "bms_claims": bms_claims(modules),
         "weak_cells": weak,
+        "low_cells": only_low,
+        "loses_charge": _any_has(modules, Flag.SELF_DISCHARGE, Flag.DRIFTING),
         "not_shown": [{"what": what, "log": log} for what, log in _not_shown(verdict, modules)],
     }
 
 
-def _weaknesses(module: dict[str, Any], cells_per_module: int) -> Iterator[str]:
+def _any_has(modules: pl.DataFrame, *flags: Flag) -> bool:
+    return not modules.filter(has_flag(*flags)).is_empty()
+
+
+def _weaknesses(module: dict[str, Any]) -> Iterator[str]:
     for flag in (flag for flag in Flag if flag in (module["flags"] or "").split("|")):
         if flag is Flag.DRIFTING and (module["drift_mv_per_day"] or 0) < 0:
             yield f"{flag.meaning}, by {-module['drift_mv_per_day']:.2g} mV a day over the whole log"
@@ -74,28 +80,36 @@ def _weaknesses(module: dict[str, Any], cells_per_module: int) -> Iterator[str]:
         yield f"it holds at most {module['max_relative_capacity']:.0%} of what the typical one does"
     elif module["route"] == "recycle":
         yield "its capacity is below the reuse limit"
-    if (module["offset_mv"] or 0) <= LOW_OFFSET_MV * cells_per_module:
-        yield f"it lies {-module['offset_mv']:.0f} mV below the typical one"
     if (module["relative_resistance"] or 0) >= NOTABLE_RESISTANCE_RATIO:
         yield f"its resistance, with its joints, is {module['relative_resistance']:.1f} times the typical one's"
 
 
 def _not_shown(verdict: Verdict, modules: pl.DataFrame) -> Iterator[tuple[str, str]]:
-    if verdict.get("basis") not in ("log", "references"):
+    if verdict.get("basis") not in ("log", "references") and "no_capacity_because" not in verdict:
         yield "How much the pack and each cell hold" + (", except roughly" if "basis" in verdict else ""), FULL_CYCLE
     if not modules["drift_mv_per_day"].count():
-        yield "Whether a cell slowly loses charge", _WEEKS
+        found = _any_has(modules, Flag.SELF_DISCHARGE, Flag.DRIFTING)
+        yield (
+            "Whether other cells lose charge too, more slowly" if found else "Whether a cell slowly loses charge",
+            _WEEKS,
+        )
     if max(modules[name].count() for name in ("relative_resistance", "resistance_mohm")) < modules.height / 2:
-        yield "Whether a cell has a high resistance", _JUMPS
+        yield (
+            f"Whether {'another' if _any_has(modules, Flag.HIGH_RESISTANCE) else 'a'} cell has a high resistance",
+            _JUMPS,
+        )
 
 
-def _intervals(verdict: Verdict, factors: tuple[float, float], passed_ah: float) -> dict[str, float | None]:
-    """Both ends of each capacity, rounded outward. The upper end is None where the log sets no limit."""
+def _intervals(
+    verdict: Verdict, factors: tuple[float, float], passed_ah: float, limit_ah: float
+) -> dict[str, float | None]:
+    """Both ends of each capacity, rounded outward. An upper end or a best guess that no module can hold is None."""
     ends: dict[str, float | None] = {}
     for name in ("usable", "balanced", "replaced"):
         ah = verdict[f"{name}_ah"]
         # The string has shown that it holds what it passed.
         low_ah, high_ah = max(ah * factors[0], min(passed_ah, ah) * (1 - SENSOR_DOUBT)), max(ah * factors[1], passed_ah)
-        ends[f"{name}_low_ah"] = math.floor(10 * low_ah) / 10
-        ends[f"{name}_high_ah"] = math.ceil(10 * high_ah) / 10 if np.isfinite(high_ah) else None
+        ends[f"{name}_low_ah"] = math.floor(10 * min(low_ah, limit_ah)) / 10
+        ends[f"{name}_high_ah"] = math.ceil(10 * high_ah) / 10 if high_ah < limit_ah else None
+        ends[f"{name}_ah"] = ah if ah <= limit_ah else None
     return ends

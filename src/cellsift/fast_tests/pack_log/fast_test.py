@@ -20,10 +20,11 @@ from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings, Measurements, Plot, Recipe
 from cellsift.fast_tests.pack_log import buyer, criteria, verdicts
 from cellsift.fast_tests.pack_log.capacity_range import capacity_factors
+from cellsift.fast_tests.pack_log.doubts import doubt_about, in_a_verdict
 from cellsift.fast_tests.pack_log.efficiency import efficiency_by_rate
 from cellsift.fast_tests.pack_log.half_cycles import measure_half_cycles
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates, estimate_modules
-from cellsift.fast_tests.pack_log.plots import plots_of, standing_plots
+from cellsift.fast_tests.pack_log.plots import capacity_plots, plots_of, standing_plots
 from cellsift.fast_tests.pack_log.shapes import SHAPE_NAMES, shape_features
 from cellsift.fast_tests.pack_log.standing import WRITTEN, measure_standing, standing_of
 from cellsift.fast_tests.pack_log.strings import DIRECTIONS, LoggedString, logged_strings
@@ -98,8 +99,7 @@ class PackTest(FastTest):
     def in_words(self, recipe: Recipe) -> str:
         if not (names := recipe["directions"]):
             return "no long charge or discharge"
-        logged = "charge and discharge, six criteria" if len(names) == 2 else f"a {names[0]} only, so three criteria"
-        return f"{logged}; thresholds {recipe['low_v']:g} and {recipe['high_v']:g} V"
+        return "a charge and a discharge" if len(names) == 2 else f"a {names[0]} only"
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
         strings = logged_strings(measurements)
@@ -121,6 +121,7 @@ class PackTest(FastTest):
         place = np.column_stack((ahead_pct, np.log(misfit_mv + 0.1)))
         shape = np.vstack([shape_features(*fit) for fit in fits])[table["index"]]
         in_string = {base.RELATIVE: np.log(relative_capacity)[:, None], base.SHAPE: shape}
+        doubts = [doubt_about(*fit, recipe["chemistry"], recipe["cells_per_module"]) for fit in fits]
         causes = {Flag.ODD_CURVE: "followed another curve than the rest"}
         return Features(
             table=table.drop(_UNWRITTEN).with_columns(base.flag_column(flags)),
@@ -135,7 +136,7 @@ class PackTest(FastTest):
             class_points=criteria.centred(six_criteria),
             other_class_points=other_class_points,
             clustering="affinity",
-            warnings=base.flag_warnings(table, "module", flags, causes),
+            warnings=(*filter(None, doubts), *base.flag_warnings(table, "module", flags, causes)),
             intermediate=fits,
         )
 
@@ -154,15 +155,21 @@ class PackTest(FastTest):
             modules = string.modules.select("cell_id", "position").join(cells, "cell_id", "left", maintain_order="left")
             modules = modules.join(standing, "cell_id", "left", maintain_order="left")
             capacity_ah, soc, basis = _best_estimates(modules, estimates)
-            verdict = verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis)
+            warning = doubt_about(string, estimates, recipe["chemistry"], recipe["cells_per_module"])
+            doubt = in_a_verdict(warning) if warning else ""
+            soc = np.full_like(soc, np.nan) if doubt else soc
+            verdict = verdicts.judge(string.name, modules, estimates, capacity_ah, soc, basis, doubt)
             judged.append(verdict | _answers(verdict, string, modules, estimates, capacity_ah, recipe))
-            judged[-1]["efficiency"] = efficiency_by_rate(string, recipe["chemistry"], recipe["cells_per_module"])
+            rates = efficiency_by_rate(string, recipe["chemistry"], recipe["cells_per_module"])
+            judged[-1]["efficiency"] = [] if doubt else rates
             if verdict["verdict"] != "open":
-                judged += _open_by_one_log(string, modules, recipe)
+                judged += _open_by_one_log(string, modules, recipe, doubt)
             columns.append(modules.select("cell_id", "position", nullable("soc_start_pct", 100 * soc), *WRITTEN))
             if number < MAX_PLOTTED_STRINGS:
                 suffix = f" ({string.name})" if len(features.intermediate) > 1 else ""
                 plots += standing_plots(modules, suffix)
+                if estimates:
+                    plots += capacity_plots(modules, estimates, capacity_ah, verdict.get("basis"), suffix)
                 plots += plots_of(string, capacity_ah, soc, recipe["smoothing_v"], suffix)
         table = pl.concat(columns).join(features.table.select("cell_id", "relative_capacity"), "cell_id")
         return Findings(tuple(plots), table, verdicts.summary(judged))
@@ -188,7 +195,9 @@ def _module_table(string: LoggedString, estimates: ModuleEstimates | None, recip
     )
 
 
-def _open_by_one_log(string: LoggedString, modules: pl.DataFrame, recipe: Recipe) -> Iterator[verdicts.Verdict]:
+def _open_by_one_log(
+    string: LoggedString, modules: pl.DataFrame, recipe: Recipe, doubt: str
+) -> Iterator[verdicts.Verdict]:
     """The verdict of each file that alone says "open". Were the files of different packs, a sound one could hide it."""
     files = sorted({cycle.file for cycle in string.half_cycles})
     ungraded = modules.with_columns(capacity_ah=pl.when(pl.col("capacity_source") == "measured").then("capacity_ah"))
@@ -196,7 +205,7 @@ def _open_by_one_log(string: LoggedString, modules: pl.DataFrame, recipe: Recipe
         alone = replace(string, half_cycles=tuple(cycle for cycle in string.half_cycles if cycle.file == file))
         estimates = estimate_modules(alone, recipe["chemistry"], recipe["cells_per_module"])
         capacity_ah, soc, basis = _best_estimates(ungraded, estimates)
-        verdict = verdicts.judge(file, ungraded, estimates, capacity_ah, soc, basis)
+        verdict = verdicts.judge(file, ungraded, estimates, capacity_ah, soc, basis, doubt)
         if verdict["verdict"] == "open":
             verdict["reason"] = f"By {file} alone, {verdict['reason']} The other logs disagree: screen it on its own."
             yield verdict | _answers(verdict, alone, ungraded, estimates, capacity_ah, recipe) | {"efficiency": []}
@@ -215,9 +224,12 @@ def _answers(
     if estimates:
         relative, half_width = verdicts.relative_capacities(modules, estimates, capacity_ah)
         max_relative_capacity = relative * (1 + half_width)
-        factors = capacity_factors(string, estimates, verdict["basis"], recipe["chemistry"], series)
+        if "basis" in verdict:
+            factors = capacity_factors(string, estimates, verdict["basis"], recipe["chemistry"], series)
     passed_ah = max((cycle.charge_ah for cycle in string.half_cycles), default=0.0)
-    return buyer.answers(verdict, modules, max_relative_capacity, factors, passed_ah, series)
+    answers = buyer.answers(verdict, modules, max_relative_capacity, factors, passed_ah, series)
+    used = sorted({cycle.file for cycle in map(string.main_half_cycle, DIRECTIONS.values()) if cycle})
+    return answers | ({"capacity_from": used} if factors and len(used) < len(string.files) else {})
 
 
 def _best_estimates(modules: pl.DataFrame, estimates: ModuleEstimates | None) -> tuple[Array, Array, str]:

@@ -56,6 +56,7 @@ class LoggedString:
     name: str
     modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, ocv_v, resistance_mohm, delta_t_s
     half_cycles: tuple[HalfCycle, ...]
+    files: tuple[str, ...]
 
     @property
     def resistance_ohm(self) -> Array:
@@ -102,4 +103,4 @@ def _logged_string(name: str, rows: pl.DataFrame) -> LoggedString:
         first_v, curve_v, last_v = voltage_v[:, 0], voltage_v[:, 1:-1], voltage_v[:, -1]
         current_a = matrix(cycle, "curve_a")[0]
         cycles.append(HalfCycle(current_a=current_a, voltage_v=curve_v, first_v=first_v, last_v=last_v, **shared))
-    return LoggedString(name, modules, tuple(cycles))
+    return LoggedString(name, modules, tuple(cycles), tuple(rows["file"].unique().sort()))

@@ -55,7 +55,13 @@ def relative_capacities(modules: pl.DataFrame, estimates: ModuleEstimates, capac
 
 
 def judge(
-    name: str, modules: pl.DataFrame, estimates: ModuleEstimates | None, capacity_ah: Array, soc: Array, basis: str
+    name: str,
+    modules: pl.DataFrame,
+    estimates: ModuleEstimates | None,
+    capacity_ah: Array,
+    soc: Array,
+    basis: str,
+    doubt: str,
 ) -> Verdict:
     """Decide whether a pack should be opened, balanced or kept as it is. The first rule that applies decides.
 
@@ -71,6 +77,8 @@ def judge(
         The best values of each module's capacity [Ah] and of its starting state of charge, from 0 to 1.
     basis
         What the scale of the capacities is based on: "references", "log" or "typical curve".
+    doubt
+        Why no capacity can be given although the log has curves; usually empty.
 
     Returns
     -------
@@ -79,7 +87,9 @@ def judge(
         test that would decide.
     """
     ids, figures = modules["cell_id"], dict[str, Any](modules=modules.height)
-    if estimates is not None:
+    if doubt:
+        figures["no_capacity_because"] = doubt
+    elif estimates is not None:
         delivers = string_capacity(capacity_ah, soc)
         figures |= {
             "basis": basis,
@@ -117,14 +127,17 @@ def judge(
         reason = f"The curve of {some(odd)} is unlike the others'. The module, a joint or a sensor is at fault."
         test = "the same log, after those modules' voltages and joints were checked with a meter"
         return verdict("cannot-tell", reason, test)
-    apart = f"{figures['soc_spread_pct']:.0f} points apart in state of charge"
+    if doubt:
+        test = "the same log, with the right chemistry and nominal capacity"
+        return verdict("cannot-tell", "The log seems to be of other cells than those stated.", test)
+    apart = f"{count(round(figures['soc_spread_pct']), 'percentage point')} apart in state of charge"
     hidden = f"so a weak module could hide in it. The modules look about {apart}."
     if not estimates.conclusive:
         return verdict("cannot-tell", f"The log does not take modules both to empty and to full, {hidden}", FULL_CYCLE)
     if np.nanmedian(half_width) > MAX_MEDIAN_HALF_WIDTH:
         return verdict("cannot-tell", f"The log shows curves too unlike each other, {hidden}", FULL_CYCLE)
     if len(maybe_weak := ids.filter(relative * (1 - half_width) < MAYBE_WEAK_FRACTION)):
-        reason = f"The log cannot rule out that {some(maybe_weak)} hold far less than the rest."
+        reason = f"The log cannot rule out a far lower capacity in {some(maybe_weak)} than in the rest."
         return verdict("cannot-tell", reason, f"{FULL_CYCLE}; or a full capacity test of those modules")
     if (lost := max(1 - delivers.now_ah / delivers.balanced_ah, 0)) > WORTH_BALANCING:
         reason = f"The modules are alike in capacity, but {apart}. That costs {lost:.0%} of what the pack could give."
