@@ -22,30 +22,26 @@ def bench(tmp_path, monkeypatch):
     write(tmp_path, "cell_id,Notes\n007,slightly swollen\n", "arrival.csv")
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*.*") if not path.name.startswith(".")}
-
-
 @pytest.mark.parametrize("command", [SCREEN, REGROUP])
 @pytest.mark.parametrize("intake", ["Notes\n007,slightly swollen", "Start V\n007,1.1", "damaged\n007,yes"])
-@pytest.mark.parametrize("another", [(), ("--intake", "boxes.csv")])
-def test_a_forgotten_intake_frees_no_cell(run, tmp_path, command, intake, another):
+def test_a_forgotten_intake_is_named_with_its_cell_until_it_is_given_again(run, tmp_path, command, intake):
     write(tmp_path, f"cell_id,{intake}\n", "arrival.csv")
-    write(tmp_path, "cell_id,Box\n007,3\n", "boxes.csv")
     run(*command, "--intake", "arrival.csv")
-    before, again = contents("out"), run(*command, *another)
-    assert again.status == 1 and all(word in again.err for word in ("007", "arrival.csv", "--force"))
-    assert contents("out") == before
+    again = run(*command)
+    assert again.status == 0 and all(words in again.err for words in ("not in these: 007", "without arrival.csv"))
+    assert "not in these: 007" in run(*command).err
+    assert "not in these: 007" in Path("out/report.html").read_text(encoding="utf-8")
+    assert "not in these" not in run(*command, "--intake", "arrival.csv").err
 
 
-def test_the_library_refuses_too_and_a_forced_report_names_the_cell():
+def test_the_library_keeps_the_fault_on_record_until_it_is_forced():
     cellsift.screen("cells.csv", intake="arrival.csv", nominal="2.5Ah").write("out")
     result = cellsift.screen("cells.csv", nominal="2.5Ah")
-    with pytest.raises(cellsift.OutputError, match="007"):
-        result.write("out")
-    result.write("out", force=True)
-    assert "but not in these: 007" in Path("out/report.html").read_text(encoding="utf-8")
-    assert "007" in json.loads(Path("out/summary.json").read_bytes())["warnings"][0]
+    for force in (False, False, True):
+        result.write("out", force=force)
+        summary = json.loads(Path("out/summary.json").read_bytes())
+        assert any("swollen" in warning for warning in summary["warnings"]) != force
+        assert [cell["cell_id"] for cell in summary.get("quarantine_lifted", ())] == ([] if force else ["007"])
 
 
 @pytest.mark.parametrize("command", [SCREEN, REGROUP])
@@ -63,20 +59,18 @@ def test_a_corrected_intake_frees_the_cell_with_a_warning(run, tmp_path, command
 def test_another_lot_may_use_the_folder(run, tmp_path):
     run(*SCREEN, "--intake", "arrival.csv")
     write(tmp_path, CELLS.replace("3.7", "3.6"), "next.csv")
-    assert run("screen", "next.csv", *SCREEN[2:]).status == 0
+    assert ["not in these" in run("screen", "next.csv", *SCREEN[2:]).err for _ in range(2)] == [True, False]
 
 
-def test_a_second_repair_does_not_put_the_failed_cell_back(run):
+def test_a_second_repair_from_the_first_plan_names_the_failed_cell(run):
     run(*REGROUP)
     first, second, *_ = pl.read_csv("out/assignments.csv", infer_schema=False)["cell_id"]
     for _ in range(2):
-        assert run("regroup", "--replace", first, "--from", "out", "-o", "repair").status == 0
-    before = contents("repair")
-    for command in (("regroup", "--replace", second, "--from", "out", "-o"), REGROUP[:-1]):
-        again = run(*command, "repair")
-        assert again.status == 1 and f"{first} failed" in again.err and contents("repair") == before
-    assert run("regroup", "--replace", second, "--from", "repair", "-o", "repair-2").status == 0
-    assert run(*REGROUP[:-1], "repair-2").status == 1
+        assert "not in these" not in run("regroup", "--replace", first, "--from", "out", "-o", "repair").err
+    assert "not in these" not in run("regroup", "--replace", second, "--from", "repair", "-o", "repair-2").err
+    assert f"not in these: {first} (failed" in run("regroup", "--replace", second, "--from", "out", "-o", "repair").err
+    assert f"not in these: {first} (failed" in Path("repair/report.html").read_text(encoding="utf-8")
+    assert f"{second} (failed" in run(*REGROUP[:-1], "repair-2").err
 
 
 def test_a_repair_remembers_what_was_checked():

@@ -9,7 +9,7 @@ from typing import Any, Self, Unpack
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
-from cellsift.api.earlier_results import released_cells
+from cellsift.api.earlier_results import with_lifted_quarantine
 from cellsift.api.results import FolderResult, cells_of
 from cellsift.core.errors import UsageError
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
@@ -50,7 +50,8 @@ class Regrouping(FolderResult):
 
     def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
         cells = pl.concat([self.assignments, self.spares], how="diagonal_relaxed")
-        return self._with_warnings(released_cells(folder / "spares.csv", earlier, cells, self.summary, force=force))
+        summary = with_lifted_quarantine(self.summary, cells, earlier, folder / "spares.csv", force=force)
+        return dataclasses.replace(self, summary=summary)
 
     def _headline(self) -> str:
         counts = self.summary["counts"]

@@ -116,8 +116,8 @@ class FolderResult(ABC):
         folder : path
             It is made if it is not there. If the writing fails, nothing in it has changed.
         force : bool
-            Replace files that were edited, or that cellsift did not write, and results that have a cell in quarantine
-            which this one has forgotten. An input is never replaced.
+            Replace files that were edited, or that cellsift did not write, and forget which cells the earlier results
+            had in quarantine. An input is never replaced.
         """
         return write_as_it_is(in_place_of_earlier(self, Path(folder), force=force), Path(folder), force=force)
 
@@ -182,7 +182,7 @@ def for_interface(result: ResultT, interface: Interface, *, simulated: bool = Fa
 
 
 def in_place_of_earlier(result: ResultT, folder: Path, *, force: bool) -> ResultT:
-    """The result as it is to be written over any earlier one in the folder. It raises if it may not be."""
+    """The result as it is to be written over any earlier one in the folder."""
     earlier = earlier_summary(folder, result.summary["command"])
     return result._in_place_of(earlier, folder, force=force) if earlier else result
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.api.common import paths_of, runner_for, summary_of
-from cellsift.api.earlier_results import lost_from_screening, model_to_keep, released_cells
+from cellsift.api.earlier_results import lost_from_screening, model_to_keep, with_lifted_quarantine
 from cellsift.api.load_model import Model, fitted_model
 from cellsift.api.results import FolderResult, as_simulated
 from cellsift.api.suggest import to_fill_in
@@ -70,10 +70,10 @@ class Screening(FolderResult):
         return replace(marked, summary=summary, model=Model(replace(fitted_model(self.model), simulated=True)))
 
     def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
-        released = released_cells(folder / "cells.csv", earlier, self.cells, self.summary, force=force)
         kept = None if MODEL_FILE in self._others() else model_to_keep(folder, earlier, self.inputs)
-        lost = lost_from_screening(folder, earlier, self.summary, kept)
-        return replace(self._with_warnings([*released, *lost]), _earlier_model=kept)
+        warned = self._with_warnings(lost_from_screening(folder, earlier, self.summary, kept))
+        summary = with_lifted_quarantine(warned.summary, self.cells, earlier, folder / "cells.csv", force=force)
+        return replace(self, summary=summary, _earlier_model=kept)
 
     def _headline(self) -> str:
         counts = self.summary["counts"]

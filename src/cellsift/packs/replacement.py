@@ -16,7 +16,6 @@ from cellsift.packs.search import contributions
 from cellsift.packs.tabu import group_sums, mismatch
 from cellsift.packs.usable_capacity import usable_ah
 
-FAILED = "failed, and was replaced"  # how the reason of such a cell starts
 MAX_CANDIDATES = 500  # the spares nearest in capacity; our own choice: each trial simulates the whole pack
 
 
@@ -66,7 +65,7 @@ def _replace_one(
     new_id: str = spare["cell_id"][0]
     placed = spare.drop("reason").with_columns(failed.select(PLACE))
     retired = assign_routes(failed.drop(PLACE), limit_pct=np.inf, failed=True)
-    retired = retired.with_columns(reason=pl.lit(f"{FAILED} by {new_id}"))
+    retired = retired.with_columns(reason=pl.lit(f"failed, and was replaced by {new_id}"))
     spares = pl.concat([spares.filter(pl.col("cell_id") != new_id), retired], how="diagonal_relaxed").sort("cell_id")
     return pl.concat([others, placed], how="diagonal_relaxed").sort(PLACE), spares, new_id
 
