@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.messages import Message
 
+DAY_S = 86400.0
+
 
 @dataclass(frozen=True)
 class Labels:

@@ -15,7 +15,10 @@ from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, Record, Steps, StringLog, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
+from cellsift.fast_tests.conditions import starting_temperature_c, temperature_column, temperature_condition
+from cellsift.fast_tests.measurements import differs, finite_median, matrix
+from cellsift.fast_tests.raised_flags import flag_column, flag_warnings, has_severity
 from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.interpolation import fill_dropouts, interpolate_columns, interpolate_rows
 from cellsift.signals.resistance import step_start_s
@@ -128,7 +131,7 @@ class DischargeTest(FastTest):
         return None
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
-        medians = {name: base.finite_median(floats(measurements, name)) for name in _SCALARS}
+        medians = {name: finite_median(floats(measurements, name)) for name in _SCALARS}
         rest_v, end_v, drift = (medians[name] or 0 for name in ("ocv_v", "corrected_voltage_v", "drift_mv_per_min"))
         looks_like_lfp = LFP_END_V[0] < end_v < LFP_END_V[1] and rest_v < LFP_MAX_REST_V
         lfp = "lfp" in measurements["chemistry"] if measurements["chemistry"].count() else looks_like_lfp
@@ -156,9 +159,9 @@ class DischargeTest(FastTest):
         flags = {
             Flag.NOT_FULL: rest_v < recipe["full_v"],
             Flag.NOT_RESTED: not_rested,
-            Flag.OTHER_CURRENT: base.differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
-            Flag.OTHER_DURATION: base.differs(duration_s, recipe["duration_s"], DURATION_TOLERANCE),
-            Flag.OTHER_SAMPLING: base.differs(delta_t_s, recipe["delta_t_s"], DELTA_T_TOLERANCE),
+            Flag.OTHER_CURRENT: differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
+            Flag.OTHER_DURATION: differs(duration_s, recipe["duration_s"], DURATION_TOLERANCE),
+            Flag.OTHER_SAMPLING: differs(delta_t_s, recipe["delta_t_s"], DELTA_T_TOLERANCE),
             Flag.INCOMPLETE: ~(corrected_v > 0) & ~not_rested,
         }
         # A discharge that ran longer than the recipe's is read at the recipe's times.
@@ -168,10 +171,10 @@ class DischargeTest(FastTest):
         changes_v = np.diff(np.hstack((curve_v[:, :1], loaded_v, rebound_v)), axis=1)
         end_v = np.where(from_log, corrected_voltage_v(rest_v, curve_v[:, 0], loaded_v[:, -1]), corrected_v)
         expected = {name: abs(recipe[name] or 0) for name in ("full_v", *_PROGRAMME)}
-        warnings = base.flag_warnings(measurements, "discharge", flags, _FLAG_CAUSES, **expected)
-        conditions = *_PROGRAMME, *base.temperature_column(measurements)
+        warnings = flag_warnings(measurements, "discharge", flags, _FLAG_CAUSES, **expected)
+        conditions = *_PROGRAMME, *temperature_column(measurements)
         return Features(
-            table=measurements.select(*base.CELL_COLUMNS, *conditions, *_RESULTS, base.flag_column(flags)),
+            table=measurements.select(*base.CELL_COLUMNS, *conditions, *_RESULTS, flag_column(flags)),
             inputs={
                 PAPER: corrected_v[:, None],
                 "levels": np.column_stack((end_v, rebound_v - rest_v[:, None], loaded_v[:, -1] - loaded_v[:, -4])),
@@ -180,9 +183,9 @@ class DischargeTest(FastTest):
             paper_names=["corrected_voltage_v"],
             health_indicator=end_v,
             usable=corrected_v > 0,
-            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
+            nonconforming=has_severity(flags, Severity.NONCONFORMING),
             duration_s=duration_s,
-            conditions=base.temperature_condition(measurements) if self.version > 1 else {},
+            conditions=temperature_condition(measurements) if self.version > 1 else {},
             warnings=(*warnings, *_repeated_id_warnings(measurements)),
         )
 
@@ -275,7 +278,7 @@ def _from_log(record: Trace | StringLog, step: int) -> Columns:
         "delta_t_s": time_s[first] - start_s,
         "drift_mv_per_min": _drift_mv_per_min(time_s, voltage_v, steps, step - 1) if rested else np.nan,
         "rested_s": steps.duration_s[step - 1] if rested and step > 1 else np.nan,
-        "temperature_c": base.starting_temperature_c(record, steps.first_row[[step]])[0],
+        "temperature_c": starting_temperature_c(record, steps.first_row[[step]])[0],
     }
     curve_s = time_s[first] + (time_s[last] - time_s[first]) * _CURVE_FRACTIONS
     curves = {"curve_v": interpolate_columns(curve_s, time_s[first : last + 1], voltage_v[first : last + 1])}

@@ -16,7 +16,10 @@ from cellsift.core.flags import Flag, Severity
 from cellsift.core.records import Record, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
+from cellsift.fast_tests.conditions import starting_temperature_c, temperature_column, temperature_condition
+from cellsift.fast_tests.measurements import differs, finite_median, matrix, single_row
+from cellsift.fast_tests.raised_flags import flag_column, flag_warnings, has_severity
 from cellsift.signals.interpolation import interpolate_rows
 from cellsift.signals.resistance import step_start_s
 from cellsift.signals.steps import steps_of
@@ -117,7 +120,7 @@ class WindowTest(FastTest):
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
         lower_v, upper_v = settings.window or _best_window(measurements)
-        current_a = base.finite_median(floats(measurements, "current_a"))
+        current_a = finite_median(floats(measurements, "current_a"))
         return {"lower_v": lower_v, "upper_v": upper_v, "current_a": current_a}
 
     def in_words(self, recipe: Recipe) -> str:
@@ -149,11 +152,9 @@ class WindowTest(FastTest):
         flags = {
             Flag.PARTIAL_WINDOW: (starts_late | ends_early) & ~outside,
             Flag.OUTSIDE_WINDOW: outside,
-            Flag.OTHER_CURRENT: base.differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
+            Flag.OTHER_CURRENT: differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
         }
-        table = measurements.select(
-            *base.CELL_COLUMNS, "current_a", *base.temperature_column(measurements)
-        ).with_columns(
+        table = measurements.select(*base.CELL_COLUMNS, "current_a", *temperature_column(measurements)).with_columns(
             pl.lit(lower_v).alias("window_lower_v"),
             pl.lit(upper_v).alias("window_upper_v"),
             nullable("start_v", curve_v[:, 0]),
@@ -161,12 +162,12 @@ class WindowTest(FastTest):
             nullable("window_charge_ah", charge_ah),
             nullable("relative_charge", relative_charge(charge_ah)),
             *(nullable(f"bin{i}_ah", bin_ah) for i, bin_ah in enumerate(bins_ah.T, 1)),
-            *measurements.select("resistance_mohm", "delta_t_s", "ocv_v", base.flag_column(flags)),
+            *measurements.select("resistance_mohm", "delta_t_s", "ocv_v", flag_column(flags)),
         )
         start_v = np.where(rested_above, np.nan, np.maximum(curve_v[:, 0], lower_v))
         from_top_ah = np.cumsum(bins_ah[:, ::-1], axis=1)
         imputed_ah = _imputed_charge_ah(bins_ah, charge_ah)
-        usable = ~base.has_severity(flags, Severity.UNUSABLE) & (np.isfinite(bins_ah).sum(axis=1) > 1)
+        usable = ~has_severity(flags, Severity.UNUSABLE) & (np.isfinite(bins_ah).sum(axis=1) > 1)
         return Features(
             table=table,
             inputs={
@@ -177,11 +178,11 @@ class WindowTest(FastTest):
             paper_names=["window_charge_ah"],
             health_indicator=imputed_ah,
             usable=usable,
-            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
+            nonconforming=has_severity(flags, Severity.NONCONFORMING),
             duration_s=3600 * np.nansum(bins_ah, axis=1) / current_a,
-            conditions=base.temperature_condition(measurements) if self.version > 1 else {},
+            conditions=temperature_condition(measurements) if self.version > 1 else {},
             class_points=np.where(usable, imputed_ah, np.nan)[:, None],
-            warnings=base.flag_warnings(measurements, "charge", flags, _FLAG_CAUSES, **recipe),
+            warnings=flag_warnings(measurements, "charge", flags, _FLAG_CAUSES, **recipe),
         )
 
     def input_names(self, recipe: Recipe) -> base.InputNames:
@@ -224,11 +225,11 @@ def _from_log(trace: Trace, charge: list[int]) -> Columns | None:
     curve_v, curve_ah = _monotonic_curve(voltage_v[:end], passed_ah[:end])
     rested = charge[0] > 0 and steps.direction[charge[0] - 1] == 0
     rest_v = steps.last_v[charge[0] - 1] if rested else np.nan
-    return base.single_row(
+    return single_row(
         cell_id=trace.labels.cell_id,
         current_a=np.average(current_a[:end], weights=passed_ah[:end] + 1e-30),
         ocv_v=rest_v,
-        temperature_c=base.starting_temperature_c(trace, rows[:1])[0],
+        temperature_c=starting_temperature_c(trace, rows[:1])[0],
         resistance_mohm=1000 * (voltage_v[0] - rest_v) / current_a[0],
         delta_t_s=time_s[0] - step_start_s(trace.time_s, rows[0], rows[-1]) if rested else np.nan,
         settled_v=np.interp(time_s[0] + SETTLING_S, time_s, voltage_v) if rested else curve_v[0],

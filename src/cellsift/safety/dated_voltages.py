@@ -6,7 +6,8 @@ import polars as pl
 
 from cellsift.core.arrays import nullable
 from cellsift.core.errors import InputError
-from cellsift.io.tables.clocks import DAY_S, parse_dates
+from cellsift.core.records import DAY_S
+from cellsift.io.tables.clocks import parse_dates
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.numbers import tidy
 from cellsift.safety.cell_rows import CellRows

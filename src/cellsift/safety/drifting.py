@@ -7,10 +7,10 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Mask
 from cellsift.core.flags import Flag
-from cellsift.core.records import StringLog
+from cellsift.core.records import DAY_S, StringLog
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.signals.drift import Drift, drift_of
-from cellsift.signals.ordinary_use import DAY_S, MIN_DAYS, QuietRows, cells_in_series, quiet_rows
+from cellsift.signals.ordinary_use import MIN_DAYS, QuietRows, cells_in_series, quiet_rows
 
 # All of these are our own choices.
 _MIN_FALL_MV = 10.0  # over the whole log: a BMS's sensors wander by a few mV with temperature

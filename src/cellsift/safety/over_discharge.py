@@ -9,11 +9,11 @@ from cellsift.core.arrays import Array, Mask
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
-from cellsift.core.records import StringLog, median_cell_v
+from cellsift.core.records import DAY_S, StringLog, median_cell_v
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 from cellsift.safety.voltage_columns import rest_voltages
 from cellsift.signals.held_voltage import MIN_HELD_ROWS, held_voltages_v
-from cellsift.signals.ordinary_use import DAY_S, MIN_DAYS
+from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 
 _LIMITS_V = {name: chemistry.over_discharged_v for name, chemistry in CHEMISTRIES.items()}

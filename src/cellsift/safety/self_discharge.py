@@ -16,10 +16,9 @@ from cellsift.core.arrays import Array, Mask, floats
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
-from cellsift.core.records import StepTable, StringLog, median_cell_v
+from cellsift.core.records import DAY_S, StepTable, StringLog, median_cell_v
 from cellsift.core.settings import Safety
 from cellsift.core.statistics import median_and_deviation
-from cellsift.io.tables.clocks import DAY_S
 from cellsift.safety.cell_rows import CellRows, TableRole
 from cellsift.safety.dated_voltages import (
     MIN_STORAGE_S,

@@ -9,9 +9,8 @@ import numpy as np
 
 from cellsift.core.arrays import Array, Mask
 from cellsift.core.chemistry import ASSUMED_CELL_V
-from cellsift.core.records import StringLog, median_cell_v
+from cellsift.core.records import DAY_S, StringLog, median_cell_v
 
-DAY_S = 86400.0
 MIN_DAYS = 3.0  # in less, the day's temperature and the last load explain a cell's change
 MIN_CELLS = 3  # fewer have no typical one
 MAX_ROWS = 40_000  # that are looked at, to bound time and memory

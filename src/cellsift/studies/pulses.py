@@ -9,7 +9,8 @@ import polars as pl
 from cellsift.core.arrays import floats
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.fast_tests.base import Features, finite_median
+from cellsift.fast_tests.base import Features
+from cellsift.fast_tests.measurements import finite_median
 from cellsift.report import figures
 from cellsift.report.studies import Outcome
 from cellsift.soh.intervals import FEWEST_FOR_INTERVAL

@@ -17,9 +17,12 @@ from cellsift.core.records import Record, Spectrum
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.core.wording import some
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
+from cellsift.fast_tests.conditions import at_soc, temperature_condition
 from cellsift.fast_tests.impedance.kramers_kronig import kramers_kronig_pct
 from cellsift.fast_tests.impedance.nyquist_points import POINT_COLUMNS, seven_points
+from cellsift.fast_tests.measurements import finite_median, matrix, single_row
+from cellsift.fast_tests.raised_flags import flag_column, flag_warnings
 
 GRID_HZ = 10 ** (np.arange(50, -31, -1) / 10)  # ten a decade, 100 kHz to 1 mHz
 KILOHERTZ_INDEX = 20  # in the grid; above 1 kHz a spectrum shows the fixture more than the cell
@@ -71,7 +74,7 @@ class ImpedanceTest(FastTest):
             cause = "its spectrum is too short: it needs {minimum} frequencies over a decade"
             raise InputError("spectrum-too-short", cause, "If it is cut off, export it again", minimum=MIN_FREQUENCIES)
         real_ohm, imag_ohm = _on_grid(*sweep)
-        return base.single_row(
+        return single_row(
             cell_id=record.labels.cell_id,
             temperature_c=record.labels.temperature_c,
             soc_pct=record.labels.soc_pct,
@@ -92,7 +95,7 @@ class ImpedanceTest(FastTest):
             raise InputError("frequencies-out-of-range", cause, "Check the unit of their frequencies")
         top = max(KILOHERTZ_INDEX, common[0]) if common[-1] >= KILOHERTZ_INDEX + 2 * HALF_DECADE else common[0]
         used = np.arange(top, common[-1] + 1, HALF_DECADE)
-        rise_ohm = base.finite_median(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
+        rise_ohm = finite_median(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
         residuals_pct = floats(measurements, "kramers_kronig_pct")
         limit_pct = float(np.clip(RESIDUAL_TIMES_MEDIAN * np.median(residuals_pct), *RESIDUAL_LIMIT_RANGE_PCT))
         return {
@@ -107,7 +110,7 @@ class ImpedanceTest(FastTest):
         return f"{recipe['highest_hz']:,g} Hz down to {recipe['lowest_hz']:g} Hz"
 
     def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
-        return base.at_soc(measurements, settings.soc, "spectrum")
+        return at_soc(measurements, settings.soc, "spectrum")
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
         used = _used_points(recipe)
@@ -132,10 +135,10 @@ class ImpedanceTest(FastTest):
             measurements["kramers_kronig_pct"].round(4),
             nullable("resistance_mohm", 1000 * real_ohm[:, 0]),
             pl.lit(None, pl.Float64).alias("ocv_v"),
-            base.flag_column(flags),
+            flag_column(flags),
         )
         cause = "failed the Kramers–Kronig check: the cell drifted, or the signal is noisy"
-        warnings = base.flag_warnings(measurements, "sweep", flags, {Flag.INCONSISTENT_SPECTRUM: cause})
+        warnings = flag_warnings(measurements, "sweep", flags, {Flag.INCONSISTENT_SPECTRUM: cause})
         # Fewer frequencies average out less noise. We assume that noise causes half of the squared error.
         sparseness = np.maximum(recipe["points_per_decade"] / floats(measurements, "points_per_decade").round(2), 1)
         paper = np.column_stack((np.log(points[:, ::3]), points[:, 1::3], points[:, 2::3], temperature_c, soc_pct))
@@ -152,7 +155,7 @@ class ImpedanceTest(FastTest):
             usable=np.asarray(np.isfinite(rises_ohm).any(axis=1)),
             nonconforming=flags[Flag.INCONSISTENT_SPECTRUM] | shared,
             duration_s=sweep_seconds(np.isfinite(matrix(measurements, "real_ohm"))),
-            conditions={**base.temperature_condition(measurements), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
+            conditions={**temperature_condition(measurements), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
             interval_factor=np.sqrt((1 + sparseness) / 2),
             warnings=(*warnings, *_duplicate_warnings(measurements)),
         )

@@ -9,7 +9,7 @@ import polars as pl
 from cellsift.core.arrays import floats
 from cellsift.core.chemistry import MAX_SOH_PCT, OTHER_CHEMISTRY
 from cellsift.core.messages import Message
-from cellsift.fast_tests.base import finite_median
+from cellsift.fast_tests.measurements import finite_median
 from cellsift.fast_tests.pack_log.capacity_range import capacity_factors
 from cellsift.fast_tests.pack_log.module_estimates import ModuleEstimates
 from cellsift.fast_tests.pack_log.strings import LoggedString

@@ -10,7 +10,7 @@ import numpy as np
 
 from cellsift.core.arrays import floats
 from cellsift.core.chemistry import typical_ocv
-from cellsift.fast_tests.base import finite_median
+from cellsift.fast_tests.measurements import finite_median
 from cellsift.fast_tests.pack_log.strings import HalfCycle, LoggedString
 
 SAME_RATE = 0.1  # currents within this fraction are one rate

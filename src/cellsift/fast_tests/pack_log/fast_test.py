@@ -18,6 +18,7 @@ from cellsift.core.records import Record, StringLog
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
 from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings, Measurements, Plot, Recipe
+from cellsift.fast_tests.measurements import matrix
 from cellsift.fast_tests.pack_log import buyer, criteria, verdicts
 from cellsift.fast_tests.pack_log.capacity_range import capacity_factors
 from cellsift.fast_tests.pack_log.doubts import doubt_about, in_a_verdict
@@ -28,6 +29,7 @@ from cellsift.fast_tests.pack_log.plots import capacity_plots, plots_of, standin
 from cellsift.fast_tests.pack_log.shapes import SHAPE_NAMES, shape_features
 from cellsift.fast_tests.pack_log.standing import WRITTEN, measure_standing, standing_of
 from cellsift.fast_tests.pack_log.strings import DIRECTIONS, LoggedString, logged_strings
+from cellsift.fast_tests.raised_flags import flag_column, flag_warnings, has_severity
 
 LFP_THRESHOLDS_V = (3.2, 3.4)  # the ends of LFP's plateau: Yang et al., eq. 1
 PLATEAU_QUANTILES = (0.1, 0.5, 0.9)  # for other chemistries, the plateau is where the middle 80% of the charge passed
@@ -78,7 +80,7 @@ class PackTest(FastTest):
         return measure_half_cycles(record).join(standing, "cell_id", maintain_order="left").to_dict()
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
-        curve_v = base.matrix(measurements, "curve_v")
+        curve_v = matrix(measurements, "curve_v")
         low_v, median_v, high_v = LFP_THRESHOLDS_V[0], LFP_CELL_V, LFP_THRESHOLDS_V[1]  # for a log of a rest only
         if (logged := np.isfinite(curve_v)).any():
             low_v, median_v, high_v = np.quantile(curve_v[logged], PLATEAU_QUANTILES).round(3).tolist()
@@ -124,19 +126,19 @@ class PackTest(FastTest):
         doubts = [doubt_about(*fit, recipe["chemistry"], recipe["cells_per_module"]) for fit in fits]
         causes = {Flag.ODD_CURVE: "followed another curve than the rest"}
         return Features(
-            table=table.drop(_UNWRITTEN).with_columns(base.flag_column(flags)),
+            table=table.drop(_UNWRITTEN).with_columns(flag_column(flags)),
             inputs={PAPER: six_criteria, TREND: np.log(size)[:, None], "place": place, **in_string},
             paper_names=criteria.NAMES,
             health_indicator=relative_capacity,
             usable=np.isfinite(relative_capacity),
-            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
+            nonconforming=has_severity(flags, Severity.NONCONFORMING),
             duration_s=floats(table, "duration_s"),
             conditions={"pack": (np.where(only_relative, floats(table, "string_key"), 0.0), 0.0)},
             direct_capacity_ah=fitted_ah[:, None] * (1 + np.outer(precise, (0, -1, 1))),
             class_points=criteria.centred(six_criteria),
             other_class_points=other_class_points,
             clustering="affinity",
-            warnings=(*filter(None, doubts), *base.flag_warnings(table, "module", flags, causes)),
+            warnings=(*filter(None, doubts), *flag_warnings(table, "module", flags, causes)),
             intermediate=fits,
         )
 

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import nullable
-from cellsift.core.records import BmsClaims, StringLog, median_cell_v
+from cellsift.core.records import DAY_S, BmsClaims, StringLog, median_cell_v
 from cellsift.signals.drift import drift_of
-from cellsift.signals.ordinary_use import DAY_S, quiet_rows
+from cellsift.signals.ordinary_use import quiet_rows
 from cellsift.signals.resistance import relative_resistance
 
 WRITTEN = ("offset_mv", "drift_mv_per_day", "relative_resistance")  # to cells.csv

@@ -10,7 +10,8 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, floats
-from cellsift.fast_tests.base import Measurements, matrix
+from cellsift.fast_tests.base import Measurements
+from cellsift.fast_tests.measurements import matrix
 from cellsift.fast_tests.pack_log.half_cycles import POINTS
 from cellsift.signals.incremental_capacity import incremental_capacity
 from cellsift.signals.resistance import MAX_DELTA_T_S

@@ -7,15 +7,15 @@ import numpy as np
 
 from cellsift.core.arrays import Array, Mask, floats
 from cellsift.core.messages import Message
-from cellsift.fast_tests import base
-from cellsift.fast_tests.base import Measurements, Recipe, matrix
+from cellsift.fast_tests.base import Measurements, Recipe
+from cellsift.fast_tests.measurements import differs, matrix
 from cellsift.fast_tests.pulse.recipe import CURRENT_TOLERANCE, REST_TOLERANCE, WIDTH_TOLERANCE
 
 CUT_TOLERANCE, CUT_SAMPLES = 0.02, 1.2  # a pulse is cut short if it lacks this fraction and this many samples more
 
 
 def other_width(measurements: Measurements, width_s: float | None) -> Mask:
-    return base.differs(floats(measurements, "pulse_width_s"), width_s, WIDTH_TOLERANCE)
+    return differs(floats(measurements, "pulse_width_s"), width_s, WIDTH_TOLERANCE)
 
 
 def _relative_widths(measurements: Measurements) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ def cut_pulses(measurements: Measurements, planned_widths: list[float]) -> Mask:
 
 def other_timing(measurements: Measurements, recipe: Recipe) -> Mask:
     """The tests whose width or rest is not the recipe's."""
-    other_rest = base.differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
+    other_rest = differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
     return other_width(measurements, recipe["pulse_width_s"]) | other_rest
 
 
@@ -49,8 +49,8 @@ def other_currents(measurements: Measurements, recipe: Recipe, cut: Mask) -> Mas
     """For each test and pulse, whether its current is not the recipe's. They are compared as C-rates where known."""
     nominal_ah, other = floats(measurements, "nominal_ah"), np.zeros((len(measurements), recipe["pulses"]), bool)
     for pulse, current_a in enumerate(matrix(measurements, "currents_a").T[: recipe["pulses"]]):
-        by_current = base.differs(current_a, recipe["currents_a"][pulse], CURRENT_TOLERANCE)
-        by_c_rate = base.differs(current_a / nominal_ah, recipe["c_rates"][pulse], CURRENT_TOLERANCE)
+        by_current = differs(current_a, recipe["currents_a"][pulse], CURRENT_TOLERANCE)
+        by_c_rate = differs(current_a / nominal_ah, recipe["c_rates"][pulse], CURRENT_TOLERANCE)
         no_c_rate = np.isnan(nominal_ah) | (recipe["c_rates"][pulse] is None)
         other[:, pulse] = np.where(no_c_rate, by_current, by_c_rate) & ~cut[:, : pulse + 1].any(axis=1)
     return other

@@ -13,7 +13,9 @@ from cellsift.core.large_tables import by_slices, sorted_by
 from cellsift.core.records import CellTable, Record, StepTable, Trace
 from cellsift.core.settings import ReadOptions, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe, matrix
+from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
+from cellsift.fast_tests.conditions import at_soc, temperature_column, temperature_condition
+from cellsift.fast_tests.measurements import differs, finite_median, matrix
 from cellsift.fast_tests.pulse import departures, responses
 from cellsift.fast_tests.pulse.logs import MAX_PULSES, from_log
 from cellsift.fast_tests.pulse.recipe import (
@@ -29,6 +31,7 @@ from cellsift.fast_tests.pulse.recipe import (
 )
 from cellsift.fast_tests.pulse.stated_programme import check_rates, with_programme
 from cellsift.fast_tests.pulse.tables import VOLTAGE_COLUMNS, from_table
+from cellsift.fast_tests.raised_flags import flag_column, has_severity
 
 PULSE_COUNT_QUANTILE = 0.75  # a pulse is offered if a quarter of the tests have it whole: the others may be cut short
 SOC_MARGIN_PCT = 2.5  # half of PulseBat's step between states of charge
@@ -74,15 +77,15 @@ class PulseTest(FastTest):
             cause, remedy = "the tests have only {most:#whole pulse}", "Give {@pulses} no more than P{most}"
             raise InputError("too-few-pulses", cause, remedy, most=most)
         currents_a = matrix(measurements, "currents_a").T[:pulses]
-        c_rates = [base.finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")]
+        c_rates = [finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")]
         return {
             "pulse_width_s": width_s,
-            "rest_s": base.finite_median(floats(measurements, "rest_s")),
+            "rest_s": finite_median(floats(measurements, "rest_s")),
             "first_pulse": first,
             "pulses": pulses,
             "last_rest": pulses >= min(most, PAPER_PULSES),
             "width_shares": planned_widths,
-            "currents_a": [base.finite_median(current_a) for current_a in currents_a],
+            "currents_a": [finite_median(current_a) for current_a in currents_a],
             "c_rates": list(settings.pulse_rates[:pulses]) if settings.pulse_rates else c_rates,
         }
 
@@ -93,14 +96,14 @@ class PulseTest(FastTest):
     def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
         other_pulses = settings.pulses not in (None, (recipe["first_pulse"], recipe["pulses"]))
         wanted_s = np.array([settings.pulse_width or np.nan])
-        if other_pulses or base.differs(wanted_s, recipe["pulse_width_s"], 2 * WIDTH_TOLERANCE)[0]:
+        if other_pulses or differs(wanted_s, recipe["pulse_width_s"], 2 * WIDTH_TOLERANCE)[0]:
             cause, remedy = "the model uses {protocol}", "Leave out {option}, or fit a new model with {@reference}"
             option = "pulses" if other_pulses else "pulse_width"
             raise InputError("other-pulses", cause, remedy, protocol=self.in_words(recipe), option=option)
         if settings.pulse_rates:
             check_model_rates(recipe, settings.pulse_rates)
         soc_pct = pl.col("soc_pct").fill_null((100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1))
-        chosen = base.at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
+        chosen = at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
         # A cell with no sequence of the right width keeps its others, so that it is flagged and not lost.
         chosen = chosen.with_columns(fits=pl.Series(~departures.other_width(chosen, recipe["pulse_width_s"])))
         chosen = chosen.filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id")).drop("fits")
@@ -130,13 +133,13 @@ class PulseTest(FastTest):
         resistance_mohm = 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / current_a
         table = measurements.select(
             pl.col("cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"),
-            *base.temperature_column(measurements),
+            *temperature_column(measurements),
             _joined_numbers("pulse_currents_a", all_a, 4),
             *map(nullable, VOLTAGE_COLUMNS[:written], all_v.T),
             nullable("resistance_mohm", np.where(cut[:, pulse], np.nan, resistance_mohm)),
             nullable("ocv_v", voltages_v[:, 0]),
             _joined_numbers("cut_pulses", np.where(cut, np.arange(1.0, MAX_PULSES + 1), np.nan), 0),
-            base.flag_column(flags),
+            flag_column(flags),
         )
         used_v = paper_v = voltages_v[:, 4 * first :]
         if not recipe["last_rest"]:  # a shortened test ends with its last pulse, as in the paper's Table 2
@@ -156,10 +159,10 @@ class PulseTest(FastTest):
             },
             paper_names=VOLTAGE_COLUMNS[4 * first :][: paper_v.shape[1]],
             health_indicator=responses.health_indicator(needed_v, currents[first:], soc_pct),
-            usable=~base.has_severity(flags, Severity.UNUSABLE),
-            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
+            usable=~has_severity(flags, Severity.UNUSABLE),
+            nonconforming=has_severity(flags, Severity.NONCONFORMING),
             duration_s=applied * width_s + (applied - 1) * rest_s,
-            conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT), **base.temperature_condition(measurements)},
+            conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT), **temperature_condition(measurements)},
             warnings=departures.protocol_warnings(measurements, recipe, other),
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from cellsift.core.arrays import Array, Columns, Indices
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
-from cellsift.fast_tests.base import starting_temperature_c
+from cellsift.fast_tests.conditions import starting_temperature_c
 from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.steps import steps_of
 

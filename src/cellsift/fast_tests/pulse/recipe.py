@@ -13,8 +13,8 @@ from cellsift.core.arrays import Array, floats
 from cellsift.core.errors import InputError
 from cellsift.core.settings import Positive, Section
 from cellsift.core.wording import some
-from cellsift.fast_tests import base
 from cellsift.fast_tests.base import Measurements, Recipe
+from cellsift.fast_tests.measurements import differs
 from cellsift.fast_tests.pulse.logs import MAX_PULSES
 
 DEFAULT_WIDTH_S, PAPER_PULSES = 5.0, 5  # as in Tao et al. (2024)
@@ -70,7 +70,7 @@ def chosen_width_s(measurements: Measurements, wanted_s: float | None) -> float 
     widths_s, cells = (floats(tally.sort("pulse_width_s"), name) for name in ("pulse_width_s", "cells"))
     if wanted_s is None:
         widths_s, wanted_s = widths_s[cells >= cells.max() / 2], DEFAULT_WIDTH_S
-    elif base.differs(widths_s, wanted_s, WIDTH_TOLERANCE).all():
+    elif differs(widths_s, wanted_s, WIDTH_TOLERANCE).all():
         cause, remedy = "no pulse is {wanted_s:g} s wide", "Give {@pulse_width} one of {widths}"
         widths = some((f"{width_s:g}" for width_s in widths_s), 12)
         raise InputError("no-such-width", cause, remedy, wanted_s=wanted_s, widths=widths)

@@ -8,7 +8,8 @@ import polars as pl
 from cellsift.core.arrays import floats
 from cellsift.core.errors import InputError
 from cellsift.core.settings import Settings
-from cellsift.fast_tests.base import Measurements, finite_median, matrix
+from cellsift.fast_tests.base import Measurements
+from cellsift.fast_tests.measurements import finite_median, matrix
 
 
 def check_rates(measurements: Measurements, c_rates: Sequence[float]) -> None:

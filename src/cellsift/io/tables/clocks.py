@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
+from cellsift.core.records import DAY_S
 from cellsift.io.tables.numbers import tidy
 
-DAY_S = 86400.0
 _DURATION = (
     r"^(?:(?<days>\d+)\s*(?:days?,?|d|[-.])\s*)?(?<hour>\d+):(?<minute>\d{1,2})(?::(?<second>\d{1,2}))?"
     r"(?:[.,](?<fraction>\d+)|:(?<millisecond>\d{3}))?\s*(?<half>[ap]m)?$"

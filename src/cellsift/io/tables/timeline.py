@@ -11,8 +11,9 @@ import numpy as np
 from cellsift.core.arrays import Array, Mask
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
+from cellsift.core.records import DAY_S
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.clocks import DAY_S, Dates, is_date, stamps_s
+from cellsift.io.tables.clocks import Dates, is_date, stamps_s
 from cellsift.io.tables.data_rows import DataRows
 
 _UNITS_S = {"milliseconds": 1e-3, "microseconds": 1e-6, "minutes": 60.0, "hours": 3600.0, "days": DAY_S}
