@@ -11,6 +11,8 @@ from cellsift.cli.commands import app
 from cellsift.cli.terminal import complain
 from cellsift.core.errors import CellsiftError, UsageError
 
+_OBJECTS_PER_SWEEP = 400_000  # our own choice: more than all the imports of a small job make
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
@@ -19,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
             stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
     if arguments is None:  # the process is ours: most of what it makes lives to the end, and need not be swept
-        gc.set_threshold(50_000)
+        gc.set_threshold(_OBJECTS_PER_SWEEP)
         atexit.register(gc.freeze)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # see `one_thread`; idle threads would spin as they start
     try:

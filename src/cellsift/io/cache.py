@@ -38,10 +38,10 @@ def cache_file() -> Path:
 
 @cache
 def code_version() -> str:
-    """A hash of cellsift's source, so that an edited checkout never reads what other code has stored."""
+    """A hash of the source files' sizes and times, so that an edited checkout never reads what other code stored."""
     sha256 = hashlib.sha256(f"{__version__} {pl.__version__}".encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
-        sha256.update(path.read_text(encoding="utf-8").encode())
+    for status in map(Path.stat, sorted(Path(__file__).parents[1].rglob("*.py"), key=str)):
+        sha256.update(f"{status.st_size} {status.st_mtime_ns}".encode())
     return sha256.hexdigest()
 
 

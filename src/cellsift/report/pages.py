@@ -23,7 +23,8 @@ from cellsift.report.stamp import stamp, subject_of
 def template_environment(package: str) -> Environment:
     """For the templates of that package, with the filters that all pages use."""
     loader = PackageLoader(package)
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    # A command fills each template once, so optimising it would cost more time than it saves.
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, optimized=False)
     environment.trim_blocks = environment.lstrip_blocks = True
     environment.filters["n"] = lambda value, digits=0: "–" if value is None else f"{value:,.{digits}f}"
     environment.filters["count"] = count

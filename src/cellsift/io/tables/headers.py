@@ -132,6 +132,8 @@ def name_key(name: str) -> str:
 
     The marks that matter to impedance become letters: `-Z''` gives `negzpp`, and `|Z|` gives `absz`.
     """
+    if name.isascii() and name.isalnum():  # as most known spellings are
+        return name.lower()
     text = re.sub(r"^'(?=[-=+@])", "", normalised(name).casefold())
     text = "numbersign" if text == "#" else text
     text = re.sub(r"\|(\w+)\|", r"abs\1", re.sub(r"^[-−]", "neg", text))

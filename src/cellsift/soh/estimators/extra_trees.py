@@ -79,6 +79,6 @@ def _best_cuts(
     # In a small node many features cut alike. The first of them must not always win.
     gain *= 1 + TIE_SHARE * random.random(gain.shape)
     gain[balance < leaf_rows * (len(values) - leaf_rows)] = -1  # a side would be smaller than a leaf
-    is_cut = (gain.max(axis=1) >= 0) & ((residual**2).mean(axis=0) > SAME_TARGET_VARIANCE)
-    best = gain.argmax(axis=1)[is_cut]
-    return is_cut, best, thresholds[is_cut, best]
+    best = gain.argmax(axis=1)
+    is_cut = (gain[np.arange(len(best)), best] >= 0) & ((residual**2).mean(axis=0) > SAME_TARGET_VARIANCE)
+    return is_cut, best[is_cut], thresholds[is_cut, best[is_cut]]

@@ -13,7 +13,8 @@ from cellsift.soh.estimators.predictors import KernelSum, Projection, blocks, ma
 # All our own choices.
 MAX_TUNING_ROWS = 400  # enough to find the length scales; the time grows with the cube of the rows
 MAX_CENTRES = 1200  # bounds the model's size and the time of a prediction
-MAX_ITERATIONS = 30  # of the search, which has mostly ended by then
+# The search for hyperparameters has mostly ended after so many steps. A smaller gain hardly moves an estimate.
+_STOPPING = {"maxiter": 30, "ftol": 1e-6}
 LOG_LIMITS = (-12, 7)  # of any hyperparameter: far beyond its prior, and short of an overflow
 JITTER = 1e-6  # keeps the covariance positive definite
 # Normal priors on the logarithms of: the signal variance, the linear variance, the noise variance, the variance of a
@@ -55,7 +56,7 @@ def fit_gaussian(x: Array, y: Array, groups: Indices, projection: Projection, pr
     target = (y - mean) / deviation
     rows, start = subsample(len(y), MAX_TUNING_ROWS, seed), _prior(x.shape[1], prior_sd)[0].copy()
     data = (projection(x[rows]), target[rows], same_cell_matrix(target[rows], groups[rows]), prior_sd)
-    search = {"method": "L-BFGS-B", "bounds": Bounds(*LOG_LIMITS), "options": {"maxiter": MAX_ITERATIONS}}
+    search = {"method": "L-BFGS-B", "bounds": Bounds(*LOG_LIMITS), "options": _STOPPING}
     tuned = np.exp(minimize(negative_log_posterior, start, data, jac=True, **search).x)
     signal_variance, linear_variance, noise_variance, cell_variance, inverse_length = tuned[:5]
     projection = projection.times(tuned[5:] * inverse_length)
