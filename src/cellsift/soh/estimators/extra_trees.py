@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.soh.estimators.predictors import Trees, blocks
 
-TREES = 100  # the paper's number
+TREES = 100  # as in scikit-learn's forests
 ROWS_PER_LEAF_ROW = 1000  # our own choice: a leaf needs one more row for each so many, which keeps a large model small
 VALUES_AT_ONCE = 500_000  # our own choice: that many feature values stay in the processor's cache
 TIE_SHARE = 1e-9  # our own choice: gains that differ by less are equal but for rounding
@@ -35,7 +35,7 @@ def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:
 
     References
     ----------
-    Geurts, Ernst and Wehenkel (2006), table 1, with all features tried at each node.
+    Geurts, Ernst and Wehenkel (2006), with all features tried at each node.
     """
     random, single = np.random.default_rng(seed), x.astype(np.float32)  # `Trees` compares in single precision
     leaf_rows = 1 + len(y) // ROWS_PER_LEAF_ROW
