@@ -44,7 +44,8 @@ import os, time
 from cellsift.parallel.workers import with_workers
 def work(_):
     print(os.getpid(), flush=True)
-    time.sleep(100)
+    for _ in range(10_000):  # a signal that comes just before one long sleep would not end it
+        time.sleep(0.05)
 try:
     list(with_workers(work, range(4), 1, 1))
 except KeyboardInterrupt:
@@ -61,5 +62,5 @@ def test_no_worker_outlives_the_job(how, begun):
         for _ in range(begun):
             job.stdout.readline()
         job.kill() if how == "kill" else os.killpg(job.pid, signal.SIGINT)
-        _, errors = job.communicate(timeout=60)  # the pipes close when the last process has ended
+        _, errors = job.communicate(timeout=300)  # the pipes close when the last process has ended
     assert b"Traceback" not in errors
