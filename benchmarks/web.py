@@ -42,7 +42,7 @@ def rows(http: httpx.Client, folder: Path) -> Iterator[list[object]]:
     http.put(f"{many}/capacity-table", content=lot.reference.write_csv())
     yield ["screen 5,000 uploaded logs", f"{seconds(lambda: screen(many)):.0f} s"]
     grades = [
-        seconds(lambda file=file: http.post(f"{many}/grade", content=file[1]).raise_for_status())
+        seconds(lambda file=file: http.post(f"{many}/grade?name={file[0]}", content=file[1]).raise_for_status())
         for file in files[:100]
     ]
     yield ["grade one posted log, median of 100", f"{1000 * statistics.median(grades):.0f} ms"]
