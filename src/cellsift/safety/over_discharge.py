@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Mask
+from cellsift.core.arrays import Array, Mask, thinned
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
@@ -76,7 +76,7 @@ def _loose_wire(time_s: Array, share: Array) -> Mask:
 
 def _collapsed(log: StringLog) -> Mask:
     """The cells that the others drove far below any cut-off."""
-    usual_v = np.nanmedian(median_cell_v(log.voltage_v[:: max(1, len(log.time_s) // _SAMPLED_ROWS)]))
+    usual_v = np.nanmedian(median_cell_v(thinned(log.voltage_v, _SAMPLED_ROWS)))
     rows = 1 + np.flatnonzero((log.voltage_v[1:] < _COLLAPSED * usual_v).any(axis=1))
     low = (log.voltage_v[rows] < _COLLAPSED * usual_v) & (log.voltage_v[rows - 1] < _FALLING * usual_v)
     return np.asarray(low[median_cell_v(log.voltage_v[rows]) > _STRING_CONNECTED * usual_v].any(axis=0))

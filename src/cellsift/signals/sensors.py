@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, thinned
 from cellsift.core.flags import Flag
 from cellsift.core.records import StringLog, median_cell_v
 from cellsift.signals.interpolation import DEAD_SENSOR_FRACTION
@@ -17,7 +17,7 @@ MOVED_FRACTION = 0.03 / 3.3  # 30 mV on an LFP cell; our own choice: if the stri
 
 def sensor_faults(log: StringLog) -> list[Flag | None]:
     """For each cell of the string, the flag for its faulty voltage sensor, or None if the sensor works."""
-    voltage_v = log.voltage_v[:: max(1, len(log.time_s) // SAMPLED_ROWS)]
+    voltage_v = thinned(log.voltage_v, SAMPLED_ROWS)
     median_v = median_cell_v(voltage_v)
     moved_v = MOVED_FRACTION * float(np.nanmedian(median_v))
     return [_sensor_fault(cell_v, median_v, moved_v) for cell_v in voltage_v.T]

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array, Indices, thinned
 from cellsift.core.records import Steps, StepTable, StringLog, Trace, median_cell_v
 
 MIN_REST_LIMIT, MAX_REST_LIMIT = 0.005, 0.04  # of the peak current: less is within a sensor's error, and more is a load
@@ -27,7 +27,7 @@ STILL_S, STILL_V = 6 * 3600, 0.006  # no real current moves a cell this little i
 
 def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
     """The current below which the cell counts as resting, given the sensor's offset and noise."""
-    sample_a = current_a[:: max(1, len(current_a) // NOISE_SAMPLES)]
+    sample_a = thinned(current_a, NOISE_SAMPLES)
     peak_a = max(float(current_a.max()), -float(current_a.min()))
     if peak_a < MIN_LOAD_A or (peak_a < FAINT_A and np.ptp(voltage_v) < FAINT_V):
         return peak_a
@@ -100,7 +100,7 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
         if not sign:
             continue
         time, current = time_s[start : end + 1], current_a[start : end + 1]
-        levels_a[i] = level_a = sign * _level_a(np.abs(current[:: max(1, len(current) // LEVEL_SAMPLES)]))
+        levels_a[i] = level_a = sign * _level_a(np.abs(thinned(current, LEVEL_SAMPLES)))
         held = current >= HELD_FRACTION * level_a if sign > 0 else current <= HELD_FRACTION * level_a
         up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
         if up and time[up] - time[0] <= MAX_RAMP_S:
