@@ -125,9 +125,6 @@ class FolderResult(ABC):
         """The same result, with what it keeps of the `earlier` one, and warnings of what it drops."""
         return self
 
-    def _with_warnings(self, warnings: Iterable[str]) -> Self:
-        return replace(self, summary={**self.summary, "warnings": [*warnings, *self.warnings]})
-
     def _contents(self) -> Contents:
         tables = {name: partial(_as_csv, table) for name, table in self._tables().items()}
         return {**tables, **self._others(), "report.html": lambda: self.report().encode(errors="replace")}

@@ -71,8 +71,9 @@ class Screening(FolderResult):
 
     def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
         kept = None if MODEL_FILE in self._others() else model_to_keep(folder, earlier, self.inputs)
-        warned = self._with_warnings(lost_from_screening(folder, earlier, self.summary, kept))
-        summary = with_lifted_quarantine(warned.summary, self.cells, earlier, folder / "cells.csv", force=force)
+        warnings = [*lost_from_screening(folder, earlier, self.summary, kept), *self.warnings]
+        warned = {**self.summary, "warnings": warnings}
+        summary = with_lifted_quarantine(warned, self.cells, earlier, folder / "cells.csv", force=force)
         return replace(self, summary=summary, _earlier_model=kept)
 
     def _headline(self) -> str:
