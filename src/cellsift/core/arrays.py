@@ -1,7 +1,7 @@
-"""NumPy's array types, and the way between a frame's empty fields and NaN."""
+"""NumPy's array types, the way between a frame's empty fields and NaN, and ways to divide an array's rows."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,16 @@ Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 # A few rows, before a frame is made of them. An array of objects holds text; one of two dimensions, a curve a row.
 Columns: TypeAlias = Mapping[str, np.ndarray | pl.Series]
+
+
+class ListedRows(NamedTuple):
+    """A few rows, each with values for some of the schema's columns. For a row or two, columns cost far more."""
+
+    schema: pl.Schema
+    rows: Sequence[Mapping[str, Any]]
+
+
+Part: TypeAlias = Columns | ListedRows  # of a table
 
 
 def floats(frame: pl.DataFrame, name: str) -> Array:
@@ -29,3 +39,9 @@ def nullable(name: str, values: Array) -> pl.Series:
 def thinned(values: Array, rows: int = 200) -> Array:
     """Evenly spaced rows, at least so many if there are. The default is our own choice: enough for a median."""
     return values[:: max(1, len(values) // rows)]
+
+
+def runs_of(changes: Mask) -> tuple[Indices, Indices]:
+    """The first and the last row of each run of rows. `changes` says between which neighbours a new run begins."""
+    edges = np.concatenate(([-1], changes.nonzero()[0], [len(changes)]))
+    return edges[:-1] + 1, edges[1:]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.messages import Message
 
+MAX_REST_SHARE = 0.04  # our own choice, of a log's peak current: less may be a sensor's offset, and more is a load
 DAY_S = 86400.0
 
 
@@ -62,7 +63,7 @@ def _same_length(*arrays: NDArray[np.generic]) -> None:
 
 
 def _never_falls(time_s: Array) -> None:
-    if (time_s[1:] < time_s[:-1]).any():
+    if np.count_nonzero(time_s[1:] < time_s[:-1]):
         raise ValueError("a record's time must never fall")
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from cellsift.core.arrays import Columns
+from cellsift.core.arrays import Part
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import Record
@@ -13,11 +13,11 @@ from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
 from cellsift.io.file_names import misses_pattern
 from cellsift.io.reading import read_file, read_input
-from cellsift.io.row_runs import Rows, table_of
+from cellsift.io.row_runs import Rows, height_of, table_of
 from cellsift.io.source import Source
 from cellsift.io.split_logs import Span, read_as_one, span_of
 
-Parts: TypeAlias = Mapping[str, Sequence[Columns]]  # rows for each named table, not yet joined
+Parts: TypeAlias = Mapping[str, Sequence[Part]]  # rows for each named table, not yet joined
 # From an input's records to its rows and warnings. It raises an `InputError` if it can use none of them.
 Reducer: TypeAlias = Callable[[Iterable[Record], ReadOptions], tuple[Parts, list[Message]]]
 
@@ -69,6 +69,6 @@ def with_tables(unfinished: Sequence[tuple[Reduction, Parts]]) -> list[Reduction
         table, start = table_of([part for _, parts in unfinished for part in parts.get(name, ())]), 0
         for reduction, parts in unfinished:
             if name in parts:
-                reduction.tables[name] = Rows(table, start, sum(len(next(iter(part.values()))) for part in parts[name]))
+                reduction.tables[name] = Rows(table, start, sum(map(height_of, parts[name])))
                 start += reduction.tables[name].height
     return [reduction for reduction, _ in unfinished]

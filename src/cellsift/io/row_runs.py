@@ -1,12 +1,13 @@
 """Runs of rows in a table that many files share. Thousands of one-row tables are slow to make, store and stack."""
 
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Columns
+from cellsift.core.arrays import ListedRows, Part
 
 
 class Rows(NamedTuple):
@@ -17,9 +18,21 @@ class Rows(NamedTuple):
     height: int
 
 
-def table_of(parts: Sequence[Columns]) -> pl.DataFrame:
+def table_of(parts: Sequence[Part]) -> pl.DataFrame:
     """The parts one below the other. In a column of numbers NaN becomes an empty field."""
-    return pl.DataFrame([_column([part[name] for part in parts]).alias(name) for name in parts[0]])
+    return pl.concat(_frame_of(list(alike)) for _, alike in groupby(parts, lambda part: isinstance(part, ListedRows)))
+
+
+def height_of(part: Part) -> int:
+    return len(part.rows if isinstance(part, ListedRows) else next(iter(part.values())))
+
+
+def _frame_of(parts: Sequence[Part]) -> pl.DataFrame:
+    """Parts that are all listed, or all in columns, as one frame."""
+    if listed := [part for part in parts if isinstance(part, ListedRows)]:
+        return pl.from_dicts([row for part in listed for row in part.rows], listed[0].schema).fill_nan(None)
+    columns = [part for part in parts if not isinstance(part, ListedRows)]
+    return pl.DataFrame([_column([part[name] for part in columns]).alias(name) for name in columns[0]])
 
 
 def _column(pieces: Sequence[np.ndarray | pl.Series]) -> pl.Series:

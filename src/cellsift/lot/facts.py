@@ -1,12 +1,10 @@
 """What a record says about its cells, besides the features of their tests and the evidence on their safety."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Columns
 from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable, Spectrum, StepTable, StringLog, Trace
 from cellsift.core.settings import ReadOptions
@@ -22,13 +20,6 @@ _NUMBERS = ("capacity_ah", "soh_pct", "nominal_ah", "cutoff_v", "rate_c", "test_
 ESTIMATE = ("estimate_ah", "estimate_pct", "capacity_low_ah", "capacity_high_ah", "soh_low_pct", "soh_high_pct")
 FACTS = pl.Schema({**dict.fromkeys(_TEXTS, pl.String()), **dict.fromkeys((*_NUMBERS, *ESTIMATE), pl.Float64())})
 IS_MEASURED = pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_null()
-
-
-def as_columns(rows: Sequence[Mapping[str, Any]]) -> Columns:
-    """Rows with some of the `FACTS` each, as columns."""
-    numbers = np.array([[row.get(name) for row in rows] for name in (*_NUMBERS, *ESTIMATE)], dtype=np.float64)
-    texts = np.array([[row.get(name) for row in rows] for name in _TEXTS], dtype=object)
-    return dict(zip(FACTS, (*texts, *numbers), strict=True))
 
 
 def facts_in_measurement(

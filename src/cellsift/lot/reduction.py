@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from cellsift.core.arrays import Columns
+from cellsift.core.arrays import ListedRows, Part
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, Record, Spectrum, StringLog
@@ -14,7 +14,7 @@ from cellsift.core.wording import some
 from cellsift.io.loading import LoadedInputs
 from cellsift.io.reduction import Parts
 from cellsift.lot.carried import FIELDS, fields_to_carry
-from cellsift.lot.facts import FACTS, as_columns, facts_in_measurement, facts_in_table
+from cellsift.lot.facts import FACTS, facts_in_measurement, facts_in_table
 from cellsift.lot.recognition import Recognised, recognise, without_faulty_sensors
 from cellsift.lot.several_packs import CLOCK_TABLE, clock_readings
 from cellsift.lot.unused_columns import UNUSED, cell_rows, unused_with_notes
@@ -52,7 +52,7 @@ def fields_of(loaded: LoadedInputs) -> pl.DataFrame:
 
 def reduce_table(
     table: CellTable, options: ReadOptions, warnings: list[Message], *, has_test: bool = False
-) -> dict[str, list[Columns]]:
+) -> dict[str, list[Part]]:
     """The facts, the safety evidence, and the unused and carried columns of a table of features or capacities."""
     rows = cell_rows([table], TableRole.MEASUREMENTS, options, warnings, has_test=has_test)
     facts, evidence = facts_in_table(table).to_dict(), evidence_in_table(rows).to_dict()
@@ -63,7 +63,7 @@ def reduce_table(
 
 def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Message]]:
     """The rows for each table of the lot, and the warnings. This runs in a worker, and its result is cached."""
-    parts: dict[str, list[Columns]] = defaultdict(list)
+    parts: dict[str, list[Part]] = defaultdict(list)
     warnings: list[Message] = []
     unused: dict[Message, list[str]] = defaultdict(list)  # the ids of the records that held nothing, by reason
     for logged in records:
@@ -83,9 +83,11 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
                 ([], False) if isinstance(record, Spectrum) else evidence_in_log(record, cell_ids, warnings)
             )
             useful = stands_alone or bool(facts[0].get("capacity_ah")) or isinstance(found, Recognised)
-            rows = {FACTS_TABLE: [as_columns(facts)], EVIDENCE_TABLE: evidence} if useful else {}
+            rows = {FACTS_TABLE: [ListedRows(FACTS, facts)]} if useful else {}
+            if rows and evidence:
+                rows[EVIDENCE_TABLE] = [ListedRows(EVIDENCE, evidence)]
             if rows and isinstance(record, StringLog):
-                rows[CLOCK_TABLE] = clock_readings(record)
+                rows[CLOCK_TABLE] = [*clock_readings(record)]
         for name in filter(rows.get, rows):
             parts[name] += rows[name]
         if not rows and isinstance(found, Message):
@@ -94,5 +96,5 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
         raise InputError(next(iter(unused), Message("no-data", "it holds no data", "Export it again")))
     for reason, cell_ids in unused.items():
         warnings.append(reason.at(some(cell_ids) or "one of its tables"))
-        parts[FACTS_TABLE] += [as_columns([{"cell_id": cell_id}]) for cell_id in cell_ids]
+        parts[FACTS_TABLE] += [ListedRows(FACTS, [{"cell_id": cell_id}]) for cell_id in cell_ids]
     return parts, list(dict.fromkeys(warnings))

@@ -1,16 +1,17 @@
 """Run every safety check: collect the evidence from tables and logs, and then judge the lot."""
 
 import importlib
+import math
 import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from cellsift import safety
-from cellsift.core.arrays import Columns
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import Safety
@@ -45,20 +46,19 @@ def evidence_in_table(rows: CellRows) -> pl.DataFrame:
     return pl.concat(found, how="diagonal").filter(pl.col("value").is_not_null() | pl.col("stated"))
 
 
-def evidence_in_log(log: Log, cell_ids: Sequence[str], warnings: list[Message]) -> tuple[list[Columns], bool]:
-    """The log's `EVIDENCE`, and whether that alone makes the log worth keeping."""
-    parts: list[Columns] = []
+def evidence_in_log(log: Log, cell_ids: Sequence[str], warnings: list[Message]) -> tuple[list[dict[str, Any]], bool]:
+    """The log's rows of `EVIDENCE`, and whether they alone make the log worth keeping."""
+    rows: list[dict[str, Any]] = []
     stands_alone = False
     for check in all_checks():
         for readings in check.from_log(log):
             warnings += readings.warnings
-            if number := np.count_nonzero(known := np.isfinite(readings.values)):
-                texts = np.full((4, number), None, dtype=object)
-                texts[0], texts[1] = np.array(cell_ids, dtype=object)[known], check.flag.value
-                days, stated = np.full(number, readings.rest_days), np.full(number, readings.stated)
-                parts.append(dict(zip(EVIDENCE, (*texts, readings.values[known], days, stated), strict=True)))
-                stands_alone |= readings.stands_alone
-    return parts, stands_alone
+            shared = {"flag": check.flag.value, "rest_days": readings.rest_days, "stated": readings.stated}
+            for cell_id, value in zip(cell_ids, readings.values.tolist(), strict=True):
+                if math.isfinite(value):
+                    rows.append({"cell_id": cell_id, "value": value, **shared})
+                    stands_alone |= readings.stands_alone
+    return rows, stands_alone
 
 
 @dataclass(frozen=True, eq=False)

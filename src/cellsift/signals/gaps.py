@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array, Indices, thinned
 from cellsift.core.messages import Message
 from cellsift.core.records import Record, StringLog, Trace, median_cell_v
 from cellsift.signals.ordinary_use import is_intermittent
@@ -39,11 +39,11 @@ def without_pauses(record: Record) -> Record:
     Record
         The record with its pauses closed up, and with one warning about them and another about lost rows.
     """
-    if not isinstance(record, Trace | StringLog) or (intervals_s := np.diff(record.time_s)).max(initial=0) < MIN_GAP_S:
+    if not isinstance(record, Trace | StringLog) or not _has_long_interval(record.time_s):
         return record
     if isinstance(record, StringLog) and (not record.has_current or is_intermittent(record)):
         return record  # no charge is counted across its gaps, and drift needs the true time
-    steps = steps_of(record)
+    steps, intervals_s = steps_of(record), np.diff(record.time_s)
     rows, usual_s = _gaps(intervals_s)
     paused, lost = [], []
     for gap, (row, step) in enumerate(zip(rows, np.searchsorted(steps.last_row[:-1], rows), strict=True)):
@@ -65,6 +65,12 @@ def without_pauses(record: Record) -> Record:
         time_s[rows[gap] + 1 :] -= intervals_s[rows[gap]] - usual_s[gap]
     reading = replace(record.reading, warnings=tuple(warnings))
     return replace(record, time_s=np.maximum.accumulate(time_s, out=time_s), reading=reading)
+
+
+def _has_long_interval(time_s: Array) -> bool:
+    """Whether two rows are `MIN_GAP_S` apart. Time never falls, so in a dense log a few of the rows rule that out."""
+    samples_s = np.concatenate((thinned(time_s), time_s[-1:])), time_s
+    return all(np.count_nonzero(sample_s[1:] - sample_s[:-1] >= MIN_GAP_S) for sample_s in samples_s)
 
 
 def _gaps(intervals_s: Array) -> tuple[Indices, Array]:

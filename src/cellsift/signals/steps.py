@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices, thinned
-from cellsift.core.records import Steps, StepTable, StringLog, Trace, median_cell_v
+from cellsift.core.arrays import Array, Indices, runs_of, thinned
+from cellsift.core.records import MAX_REST_SHARE, Steps, StepTable, StringLog, Trace, median_cell_v
 
-MIN_REST_LIMIT, MAX_REST_LIMIT = 0.005, 0.04  # of the peak current: less is within a sensor's error, and more is a load
+MIN_REST_SHARE = 0.005  # of the peak current: less is within a sensor's error
 NOISE_SAMPLES, LEVEL_SAMPLES = 2000, 1000  # of a log and of a step: more would hardly change a median
 MIN_NOISE_SAMPLES = 20  # fewer say nothing of the noise
 NOISE_PEAK_SIGMAS, NOISE_LEVEL_SIGMAS = 7, 3  # a current whose peak and level stay within these is only noise
@@ -33,11 +33,11 @@ def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
         return peak_a
     if len(sample_a) > MIN_NOISE_SAMPLES and _is_noise(sample_a, peak_a):
         return peak_a
-    if len(quiet_a := sample_a[np.abs(sample_a) < MAX_REST_LIMIT * peak_a]) < 2:
-        return MIN_REST_LIMIT * peak_a
-    offset_a, step_a = _quantile_of_size(quiet_a, 0.25), _quantile_of_size(np.diff(quiet_a), 0.5)
+    if len(quiet_a := sample_a[np.abs(sample_a) < MAX_REST_SHARE * peak_a]) < 2 or not np.count_nonzero(quiet_a):
+        return MIN_REST_SHARE * peak_a
+    offset_a, step_a = _quantile_of_size(quiet_a, 0.25), _quantile_of_size(quiet_a[1:] - quiet_a[:-1], 0.5)
     limit_a = REST_OFFSETS * offset_a + REST_NOISE_STEPS * step_a
-    return min(max(limit_a, MIN_REST_LIMIT * peak_a), MAX_REST_LIMIT * peak_a)
+    return min(max(limit_a, MIN_REST_SHARE * peak_a), MAX_REST_SHARE * peak_a)
 
 
 def _is_noise(sample_a: Array, peak_a: float) -> bool:
@@ -51,14 +51,20 @@ def _is_noise(sample_a: Array, peak_a: float) -> bool:
 
 def _quantile_of_size(values: Array, fraction: float) -> float:
     """A quantile of the absolute values, without the overhead of `np.quantile`, which would add up over many logs."""
-    rank = int(len(values) * fraction)
-    return float(np.partition(np.abs(values), rank)[rank])
+    sizes, rank = np.abs(values), int(len(values) * fraction)
+    sizes.partition(rank)
+    return float(sizes[rank])
 
 
-def _runs(direction: np.ndarray) -> tuple[Indices, Indices]:
-    """The first and the last row of each run of equal values."""
-    first = np.concatenate(([0], np.flatnonzero(direction[1:] != direction[:-1]) + 1))
-    return first, np.concatenate((first[1:], [len(direction)])) - 1
+def _steps_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
+    """Each step's direction, and its first and last row. Below `limit_a` the cell rests."""
+    direction = (current_a > limit_a).view(np.int8) - (current_a < -limit_a).view(np.int8)
+    first, last = runs_of(direction[1:] != direction[:-1])
+    if np.count_nonzero(short := last - first < MAX_FLICKER_ROWS):
+        peaks_a = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
+        direction[np.repeat(short & (peaks_a < MAX_REST_SHARE * peaks_a.max()), last - first + 1)] = 0
+        first, last = runs_of(direction[1:] != direction[:-1])
+    return direction[first].astype(np.float64), first, last
 
 
 def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_intervals: bool = False) -> Steps:
@@ -77,22 +83,15 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
         The rests, charges and discharges. A step's first and last voltage are read where its current holds its
         level, so not on the ramps.
     """
-    limit_a = _rest_limit_a(current_a, voltage_v)
-    direction = (current_a > limit_a).astype(np.int8) - (current_a < -limit_a)
-    first, last = _runs(direction)
-    peaks_a = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
-    flicker = (direction[first] != 0) & (peaks_a < MAX_REST_LIMIT * peaks_a.max()) & (last - first < MAX_FLICKER_ROWS)
-    if flicker.any():
-        direction[np.repeat(flicker, last - first + 1)] = 0
-        first, last = _runs(direction)
-    signs = direction[first].astype(np.float64)
+    signs, first, last = _steps_rows(current_a, _rest_limit_a(current_a, voltage_v))
 
     # A step begins and ends somewhere between two rows; testers log at either edge, or at both.
-    span_s = time_s[last] - time_s[first]
-    gaps_s = np.concatenate(([np.inf], time_s[first[1:]] - time_s[last[:-1]], [np.inf]))
+    start_s, end_s, intervals = time_s[first], time_s[last], last - first
+    span_s = end_s - start_s
+    gaps_s = np.concatenate(([np.inf], start_s[1:] - end_s[:-1], [np.inf]))
     edge_s = np.minimum(gaps_s[:-1], np.inf if rows_close_intervals else gaps_s[1:])
     edge_s[np.isinf(edge_s)] = 0  # the log is one step
-    sampling_s = np.where(last > first, span_s / np.maximum(last - first, 1), edge_s)
+    sampling_s = np.divide(span_s, intervals, out=edge_s.copy(), where=intervals > 0)
     edge_s = np.minimum(edge_s, sampling_s)
     levels_a, charge_as = np.zeros(len(first)), np.zeros(len(first))
     held_first, held_last = first.copy(), last.copy()
@@ -100,21 +99,22 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
         if not sign:
             continue
         time, current = time_s[start : end + 1], current_a[start : end + 1]
-        levels_a[i] = level_a = sign * _level_a(np.abs(thinned(current, LEVEL_SAMPLES)))
-        held = current >= HELD_FRACTION * level_a if sign > 0 else current <= HELD_FRACTION * level_a
-        up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
-        if up and time[up] - time[0] <= MAX_RAMP_S:
-            held_first[i] = start + up
-        if start + down < end and time[-1] - time[down] <= MAX_RAMP_S:
-            held_last[i] = start + down
-        charge_as[i] = _integral(time, current)
+        level_a = _level_a(np.abs(thinned(current, LEVEL_SAMPLES)))
+        levels_a[i], charge_as[i] = sign * level_a, _integral(time, current)
+        if min(sign * current[0], sign * current[-1]) < HELD_FRACTION * level_a:
+            held = current >= HELD_FRACTION * level_a if sign > 0 else current <= -HELD_FRACTION * level_a
+            up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
+            if time[up] - time[0] <= MAX_RAMP_S:
+                held_first[i] = start + up
+            if time[-1] - time[down] <= MAX_RAMP_S:
+                held_last[i] = start + down
     charge_as += np.abs(signs) * edge_s * (current_a[first] + current_a[last]) / 2
     duration_s = span_s + edge_s
-    between = np.flatnonzero(signs[1:-1] == 0) + 1  # a rest lasts from load to load, however it was logged
-    duration_s[between] = time_s[first[between + 1]] - time_s[first[between - 1]] - duration_s[between - 1]
+    # A rest lasts from load to load, however it was logged.
+    np.copyto(duration_s[1:-1], start_s[2:] - start_s[:-2] - duration_s[:-2], where=signs[1:-1] == 0)
     return Steps(
         direction=signs,
-        start_s=time_s[first],
+        start_s=start_s,
         duration_s=duration_s,
         current_a=levels_a,
         last_current_a=current_a[held_last],
@@ -139,7 +139,7 @@ def _integral(time_s: Array, values: Array, block: int = 1 << 20) -> float:
     if len(values) > block + 1:
         starts = range(0, len(values) - 1, block)
         return sum(_integral(time_s[i : i + block + 1], values[i : i + block + 1]) for i in starts)
-    return float(((time_s[1:] - time_s[:-1]) * (values[1:] + values[:-1])).sum()) / 2
+    return float(np.add.reduce((time_s[1:] - time_s[:-1]) * (values[1:] + values[:-1]))) / 2
 
 
 @lru_cache(maxsize=1)  # each fast test in turn asks for the same record

@@ -3,6 +3,10 @@
 Thresholds are our own choice, for the reason beside each.
 """
 
+import math
+from collections.abc import Mapping
+from statistics import median_high
+
 import numpy as np
 
 from cellsift.core.arrays import Array, Columns, Indices
@@ -47,68 +51,86 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     Tao et al. (2024), Fig. 3c.
     """
     steps, min_pulses = steps_of(record), 1 if options.test else 2
-    loads = np.flatnonzero(steps.direction)
+    loads = steps.direction.nonzero()[0]
     is_pulse = steps.duration_s[loads] <= MAX_PULSE_S
-    if is_pulse.sum() < min_pulses:
+    if np.count_nonzero(is_pulse) < min_pulses:
         return None
     capacity_tests = find_capacity_tests(record, options.chemistry or record.labels.chemistry)
     # The last stages of a full discharge are short only because the cell is empty.
     tails = [stage for test in capacity_tests for stage in test.stages if stage > test.step]
     if tails:
         is_pulse[np.searchsorted(loads, tails)] = False
-    # In a sampled log, charge over current gives the width, whatever the ramps and the rate of logging.
-    current_a = np.where(steps.current_a == 0, np.nan, steps.current_a)
-    step_widths_s = np.where(steps.sampling_s > 0, steps.charge_ah * 3600 / current_a, steps.duration_s)
-    sequences = [found for found in _sequences(steps, step_widths_s, loads[is_pulse]) if len(found) >= min_pulses]
+    width_s = {pulse: _width_s(steps, pulse) for pulse in loads[is_pulse].tolist()}
+    sequences = [found[:MAX_PULSES] for found in _sequences(steps, width_s) if len(found) >= min_pulses]
     if not sequences:
         return None
-    pulses = np.array([(sequence + [-1] * MAX_PULSES)[:MAX_PULSES] for sequence in sequences])  # indices of steps
-    present = pulses >= 0
-    is_last = pulses == pulses.max(axis=1, keepdims=True)
-    rests = np.minimum(pulses + 1, len(steps) - 1)
-    rested = present & (rests > pulses) & (steps.direction[rests] == 0)
-    rests_s = np.where(rested, steps.duration_s[rests], np.nan)
-    # The rest after the last pulse may run on into a longer wait, so the median of the others is the programmed rest.
-    inner_s = np.where(is_last, np.nan, rests_s)
-    inner_s.sort(axis=1)
-    inner = np.isfinite(inner_s).sum(axis=1)
-    only_s = np.where(rested[:, 0], rests_s[:, 0], 0)
-    rest_s = np.where(inner, inner_s[np.arange(len(inner_s)), inner // 2], only_s)
-    cut_off = is_last & (rests_s < MIN_LAST_REST * rest_s[:, None] - steps.sampling_s[rests])
-    runs_on = is_last & (rests_s > MAX_LAST_REST * rest_s[:, None] + steps.sampling_s[rests])
-    points_v = np.array((steps.first_v[pulses], steps.last_v[pulses], steps.first_v[rests], steps.last_v[rests]))
-    points_v = points_v.transpose(1, 2, 0)
-    for row, pulse in zip(*runs_on.nonzero(), strict=True):
-        if pulse and isinstance(record, Trace):
-            points_v[row, pulse, 3] = _voltage_after_rest_v(record, rests[row, pulse], as_long_as=rests[row, 0])
-    points_v[~present, :2] = points_v[~rested, 2:] = np.nan
-    widths_s = np.where(present, np.where(rested & ~cut_off, step_widths_s[pulses], 0), np.nan)
+    starts = np.array([pulses[0] for pulses in sequences])
+    measured = [_measured(record, pulses, width_s) for pulses in sequences]
     return {
-        "cell_id": np.full(len(pulses), record.labels.cell_id, dtype=object),
-        "soc_pct": np.full(len(pulses), record.labels.soc_pct, dtype=np.float64),
-        "charged_ah": _charged_ah(steps, capacity_tests, loads[~is_pulse], pulses[:, 0]),
-        "temperature_c": starting_temperature_c(record, steps.first_row[pulses[:, 0]]),
-        "pulse_width_s": _two_digits(np.fmax.reduce(widths_s, axis=1)),  # a voltage limit may cut many, but hardly all
-        "rest_s": _two_digits(rest_s),
-        "sampling_s": np.where(present, steps.sampling_s[pulses], 0).max(axis=1),
-        "voltages_v": np.concatenate((steps.last_v[pulses[:, :1] - 1], points_v.reshape(len(pulses), -1)), axis=1),
-        "currents_a": np.where(present, steps.current_a[pulses], np.nan),
-        "widths_s": widths_s,
+        "cell_id": np.array([record.labels.cell_id] * len(starts), dtype=object),
+        "soc_pct": np.array([record.labels.soc_pct] * len(starts), dtype=np.float64),
+        "charged_ah": _charged_ah(steps, capacity_tests, loads[~is_pulse], starts),
+        "temperature_c": starting_temperature_c(record, steps.first_row[starts]),
+        **{name: np.array([row[name] for row in measured], dtype=np.float64) for name in measured[0]},
     }
 
 
-def _two_digits(seconds: Array) -> Array:
-    """Times rounded to two significant digits, since 4.98 s and 5.02 s are the same setting."""
-    return np.array([float(f"{value:.2g}") if value > 0 else np.nan for value in seconds.tolist()])
+def _width_s(steps: Steps, pulse: int) -> float:
+    """A pulse's width. In a sampled log, charge over current gives it, whatever the ramps and the rate of logging."""
+    if steps.sampling_s.item(pulse) > 0:
+        return steps.charge_ah.item(pulse) * 3600 / (steps.current_a.item(pulse) or math.nan)
+    return steps.duration_s.item(pulse)
 
 
-def _sequences(steps: Steps, step_widths_s: Array, pulses: Indices) -> list[list[int]]:
-    """The pulses, split into sequences. One ends at a longer load, at a long wait, or where its programme restarts."""
-    direction, current_a, duration_s, width_s = (
-        values.tolist() for values in (steps.direction, steps.current_a, steps.duration_s, step_widths_s)
-    )
+def _measured(
+    record: Trace | StepTable, pulses: list[int], width_s: Mapping[int, float]
+) -> dict[str, float | list[float]]:
+    """What one sequence of pulses gives for the columns of `from_log`, from `pulse_width_s` on."""
+    steps, last = steps_of(record), pulses[-1]
+    rests_s = {
+        pulse: steps.duration_s.item(pulse + 1)
+        for pulse in pulses
+        if pulse + 1 < len(steps.direction) and steps.direction.item(pulse + 1) == 0
+    }
+    # The rest after the last pulse may run on into a longer wait, so the median of the others is the programmed rest.
+    inner_s = [seconds for pulse, seconds in rests_s.items() if pulse != last and math.isfinite(seconds)]
+    rest_s = median_high(inner_s) if inner_s else rests_s.get(pulses[0], 0.0)
+    voltages_v, widths_s = [steps.last_v.item(pulses[0] - 1)], []
+    for pulse in pulses:
+        voltages_v += steps.first_v.item(pulse), steps.last_v.item(pulse)
+        if pulse in rests_s:
+            voltages_v += steps.first_v.item(pulse + 1), steps.last_v.item(pulse + 1)
+        else:
+            voltages_v += math.nan, math.nan
+        widths_s.append(width_s[pulse] if pulse in rests_s else 0.0)
+    if last in rests_s:
+        leeway_s = steps.sampling_s.item(last + 1)
+        if rests_s[last] < MIN_LAST_REST * rest_s - leeway_s:
+            widths_s[-1] = 0.0
+        elif rests_s[last] > MAX_LAST_REST * rest_s + leeway_s and len(pulses) > 1 and isinstance(record, Trace):
+            voltages_v[-1] = _voltage_after_rest_v(record, last + 1, as_long_as=pulses[0] + 1)
+    padding = [math.nan] * (MAX_PULSES - len(pulses))
+    return {
+        # A voltage limit may cut many pulses short, but hardly all.
+        "pulse_width_s": _two_digits(max(filter(math.isfinite, widths_s), default=0.0)),
+        "rest_s": _two_digits(rest_s),
+        "sampling_s": max(map(steps.sampling_s.item, pulses)),
+        "voltages_v": voltages_v + 4 * padding,
+        "currents_a": [*map(steps.current_a.item, pulses), *padding],
+        "widths_s": widths_s + padding,
+    }
+
+
+def _two_digits(seconds: float) -> float:
+    """A time rounded to two significant digits, since 4.98 s and 5.02 s are the same setting."""
+    return float(f"{seconds:.2g}") if seconds > 0 else math.nan
+
+
+def _sequences(steps: Steps, width_s: Mapping[int, float]) -> list[list[int]]:
+    """The pulses, given with their widths, in sequences. One ends at a longer load, a long wait, or a restart."""
+    direction, current_a, duration_s = steps.direction.tolist(), steps.current_a.tolist(), steps.duration_s.tolist()
     sequences: list[list[int]] = [[]]
-    for pulse in pulses.tolist():
+    for pulse in width_s:
         if sequence := sequences[-1]:
             first_a, between = current_a[sequence[0]], direction[sequence[-1] + 1 : pulse]
             long_rest = len(sequence) > 1 and duration_s[pulse - 1] > WAIT_TIMES_REST * duration_s[sequence[0] + 1] + 1

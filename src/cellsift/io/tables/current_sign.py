@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, runs_of
+from cellsift.core.records import MAX_REST_SHARE
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.counters import counted_directions, rows_close_intervals, signed_by_counters, signed_by_steps
 
 _DISCHARGE = re.compile(r"^d$|dis|dch|dsg|^d-c|entlad|décharge|放电", re.IGNORECASE)
 _CHARGE = re.compile(r"^c$|^cha|^c-c|charg|chg|^lad|充电", re.IGNORECASE)
-REST_SHARE = 0.04  # a current below this share of the peak is a sensor's offset
 _STATE_LAG_SHARE = 0.02  # the state may contradict the current in so many rows, as it lags at the edges of steps
 _MIN_RESPONSE_V = 0.003  # a smaller change of voltage over a run is noise
 _WEAKER_SHARE, _MAX_RECOVERY_V = 0.8, 0.15  # after a step down to this share of the current, the voltage recovers
@@ -57,9 +57,9 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
     """
     if context.options.current_sign != "auto":
         return current_a if context.options.current_sign == "charge-positive" else 0.0 - current_a  # never -0.0
-    if not (rest_a := REST_SHARE * max(float(current_a.max()), -float(current_a.min()))):
+    if not (rest_a := MAX_REST_SHARE * max(float(current_a.max()), -float(current_a.min()))):
         return current_a
-    sign = (current_a > rest_a).astype(np.int8) - (current_a < -rest_a)
+    sign = (current_a > rest_a).view(np.int8) - (current_a < -rest_a).view(np.int8)
     if context.signed:
         if _runs(current_a, log, sign).all_contrary and not _counters_agree(log, sign):
             cause = "the voltage falls under positive current, but this format declares that as charge, so it was kept"
@@ -78,7 +78,7 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
             context.rows_close_intervals = rows_close_intervals(log.time_s, current_a, context.steps_ah)
             return signed_a
     if (signed_a := _by_counters(current_a, log, sign)) is None:
-        return _by_voltage(current_a, log.voltage_v, _runs(current_a, log, sign), context)
+        return _by_voltage(current_a, log, sign, context)
     if signed_a is not current_a:
         context.note("the sign of the current was taken from the charge counters")
     return signed_a
@@ -132,8 +132,7 @@ def _runs(current_a: Array, log: SignEvidence, sign: np.ndarray) -> _Runs:
     changes = sign[1:] != sign[:-1]
     if unsigned and log.steps is not None:
         changes |= log.steps[1:] != log.steps[:-1]
-    first = np.concatenate(([0], np.flatnonzero(changes) + 1))
-    last = np.append(first[1:] - 1, len(sign) - 1)
+    first, last = runs_of(changes)
     first, last = first[sign[first] != 0], last[sign[first] != 0]
     start_v, earlier = voltage_v[np.maximum(first - 1, 0)], np.concatenate(([0], last[:-1]))
     response_v, between = voltage_v[last] - start_v, first - earlier - 1
@@ -165,8 +164,19 @@ def _hides_reversal(voltage_v: Array, runs: _Runs) -> bool:
     return bool(min(rise_v, fall_v) > _REVERSAL_SHARE * run_v.max())
 
 
-def _by_voltage(current_a: Array, voltage_v: Array, runs: _Runs, remarks: Remarks) -> Array:
+def _plainly_follows(voltage_v: Array, sign: np.ndarray) -> bool:
+    """Whether the current has both signs, and no run moves the voltage against its sign. So it is in most logs."""
+    first, last = runs_of(sign[1:] != sign[:-1])
+    signs = sign[first]
+    agreement_v = (voltage_v[last] - voltage_v[np.maximum(first - 1, 0)]) * signs
+    return {-1, 1} <= set(signs.tolist()) and not np.count_nonzero(agreement_v < -_MIN_RESPONSE_V)
+
+
+def _by_voltage(current_a: Array, log: SignEvidence, sign: np.ndarray, remarks: Remarks) -> Array:
     """The current, signed so that charging raises the voltage and discharging lowers it."""
+    if _plainly_follows(voltage_v := log.voltage_v, sign):
+        return current_a
+    runs = _runs(current_a, log, sign)
     if runs.unsigned and _hides_reversal(voltage_v, runs):
         cause = "the current has no sign, and the voltage both rises and falls with no rest between, so charge and"
         remedy = "Export the step, the state or the capacities too"

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
+from cellsift.core.records import MAX_REST_SHARE
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.bare_units import MAX_CELL_AH, MAX_TIMES_NOMINAL, MIN_CELL_MAH, report_guess, unit_unclear
-from cellsift.io.tables.current_sign import REST_SHARE
 
 _MAX_CURRENT_A = 1500  # beyond any cell tester
 _HIGH_CURRENT_A = 100  # as many mA are as common a test current
@@ -61,7 +61,7 @@ def nominal_in_ah(nominal: float, header: str, context: ReadContext) -> float:
 
 def _longest_run(time_s: Array, current_a: Array, voltage_v: Array) -> tuple[float, float]:
     """The duration [s] and the charge [Ah] of the largest charge or discharge, without its gaps; zeros if none."""
-    direction = np.sign(current_a) * (np.abs(current_a) > REST_SHARE * np.abs(current_a).max())
+    direction = np.sign(current_a) * (np.abs(current_a) > MAX_REST_SHARE * np.abs(current_a).max())
     run = np.cumsum(np.diff(direction, prepend=0) != 0)
     rows = pl.DataFrame({"run": run, "t": time_s, "i": np.abs(current_a), "v": voltage_v}).filter(direction != 0)
     duration = pl.col("t").diff().median() * (pl.len() - 1)

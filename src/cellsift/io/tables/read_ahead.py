@@ -1,4 +1,4 @@
-"""Parse the next few small files together with the current one, since each call of polars has a fixed cost.
+"""Parse the next small files together with the current one, since each call of polars has a fixed cost.
 
 That the next files have the same layout is a guess. A file's rows are used only if, in its turn, it asks for the very
 same bytes to be parsed with the very same options. After a wrong guess, no other is made.
@@ -16,7 +16,8 @@ import polars as pl
 
 from cellsift.io.tables.parsing import CsvParser, offset_of, with_plain_ends
 
-_AHEAD_BYTES = 4 << 20  # our own choice: about what stays in the processor's cache
+_AHEAD_BYTES = 14 << 20  # our own choice: a usual group of files, since a call costs as much as parsing 1 MB
+_KEPT_BYTES = 30 << 20  # glibc keeps freed blocks for reuse up to the largest size that it has seen, or 32 MB
 
 
 class ReadAhead:
@@ -25,8 +26,7 @@ class ReadAhead:
     def __init__(self, contents: Iterable[bytes]) -> None:
         self._waiting = deque(contents)
         self._ready: deque[tuple[CsvParser, memoryview, pl.DataFrame]] = deque()
-        # Once glibc has seen a large block freed, it keeps freed memory for reuse. Without this: 1.1 times as long.
-        np.empty(4 * _AHEAD_BYTES, np.uint8)
+        np.empty(_KEPT_BYTES, np.uint8)  # freed at once. Without this, fresh memory makes reading 1.1 times as long
 
     def rows(self, content: bytes | None, line: int, block: bytes, parser: CsvParser) -> pl.DataFrame | None:
         """What `parser.parse(block)` would give, or None. `block` is the text of the file `content` from `line` on."""
@@ -50,10 +50,11 @@ class ReadAhead:
         while self._waiting and self._waiting.popleft() is not content:
             pass
         blocks: list[memoryview] = []
+        size = 0
         for text in chain([block], map(with_plain_ends, self._waiting)):
             start = offset_of(text, line) if blocks else 0
             width = 1 + text.count(parser.separator.encode(), start, text.find(b"\n", start))
-            if width != parser.width or not text.endswith(b"\n") or sum(map(len, blocks)) > _AHEAD_BYTES:
+            if width != parser.width or not text.endswith(b"\n") or (size := size + len(text)) > _AHEAD_BYTES:
                 break
             blocks.append(memoryview(text)[start:])
         return blocks

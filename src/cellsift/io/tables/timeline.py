@@ -106,7 +106,7 @@ def monotonic_time(
     falls = time_s[1:] < time_s[:-1]
     if per_step and steps is not None:
         falls |= (steps[1:] != steps[:-1]) & np.isfinite(steps[1:])
-    if not falls.any():
+    if not np.count_nonzero(falls):
         return time_s, None
     intervals_s = np.diff(time_s[:5000])
     interval_s = float(np.median(intervals_s[intervals_s > 0])) if (intervals_s > 0).any() else 0.0

@@ -153,10 +153,10 @@ def _timed_rows(
     rows.times.clear()
     rows.numbers["time"] = time_s
     rows.numbers.pop(time_role, None)
-    if not (timed := np.isfinite(time_s)).any():
+    if not (timed_rows := np.count_nonzero(timed := np.isfinite(time_s))):
         cause = "{header:quoted} holds no usable time"
         raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=time_column.header)
-    if not timed.all():
+    if timed_rows < len(timed):
         context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
         rows = rows.take(timed)
     return _TimedRows(rows, time_role == "step_time_s", bare, first_clock_s)
