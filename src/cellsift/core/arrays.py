@@ -38,7 +38,7 @@ def nullable(name: str, values: Array) -> pl.Series:
 
 def thinned(values: Array, rows: int = 200) -> Array:
     """Evenly spaced rows, at least so many if there are. The default is our own choice: enough for a median."""
-    return values[:: max(1, len(values) // rows)]
+    return values[:: len(values) // rows or 1]
 
 
 def runs_of(changes: Mask) -> tuple[Indices, Indices]:

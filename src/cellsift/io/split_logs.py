@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from operator import sub
 from typing import NamedTuple
 
 from cellsift.core.records import Record, StepTable, Trace
@@ -33,9 +33,9 @@ def span_of(record: Record) -> Span | None:
     if not isinstance(record, Trace):
         return None
     time_s = record.time_s
-    ends = time_s[:_END_ROWS], time_s[-_END_ROWS:]
-    interval_s = max((b - a for end in ends for a, b in pairwise(end.tolist())), default=0.0)
-    return Span(record.labels.cell_id, float(time_s[0]), float(time_s[-1]), interval_s)
+    first_s, last_s = time_s[:_END_ROWS].tolist(), time_s[-_END_ROWS:].tolist()
+    interval_s = max(map(sub, first_s[1:] + last_s[1:], first_s[:-1] + last_s[:-1]), default=0.0)
+    return Span(record.labels.cell_id, first_s[0], last_s[-1], interval_s)
 
 
 def read_as_one(entries: Sequence[Input], options: ReadOptions) -> Iterator[Record]:

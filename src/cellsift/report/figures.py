@@ -1,6 +1,7 @@
 """Plotly figures as plain dictionaries. They are drawn as SVG, so large lots are binned or thinned."""
 
 import html
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -27,7 +28,7 @@ _VIRIDIS = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), 
 
 def numbers(values: Iterable[float] | Array) -> list[float | None]:
     """The values for JSON: with six digits, and None where they are not finite."""
-    return [float(f"{value:.6g}") if np.isfinite(value) else None for value in map(float, values)]
+    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in map(float, values)]
 
 
 def texts(values: Iterable[object]) -> list[str]:

@@ -27,7 +27,7 @@ def bms_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str,
     """The claims' columns by role and, in a string log, that of `pack_v`."""
     found: dict[str, Column] = {}
     taken = {column.position for column in cells.values()}
-    for i in (i for i in table.unused_positions() if i not in taken):
+    for i in (i for i in table.unused_positions if i not in taken):
         header = table.headers[i]
         if match := _BMS.match(header):
             found.setdefault(match.role, Column(i, header, _BMS.units(match.role), match.unit))

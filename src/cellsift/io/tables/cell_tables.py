@@ -144,7 +144,7 @@ def _clean_text(fields: pl.Series, table: TableStructure) -> pl.Series:
 def _other_columns(block: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
     """The columns that have a header but no role. A repeated header gains `_`."""
     columns: dict[str, pl.Series] = {}
-    for position in table.unused_positions():
+    for position in table.unused_positions:
         name = header_without_guard(table.headers[position].strip())
         if meaning := table.meanings.get(position):
             name = with_meaning(name or f"column {position + 1}", meaning)

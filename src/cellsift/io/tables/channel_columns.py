@@ -22,7 +22,7 @@ def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
         return channels
     # `Temp 1` has its role already, and is the first channel's all the same.
     sensor = [column.position for column in table.columns_for("temperature_c").values()]
-    for position in (*sensor, *table.unused_positions()):
+    for position in (*sensor, *table.unused_positions):
         header = normalised(table.headers[position])
         tag = _CHANNEL.search(header)
         rest = re.sub(r"[\s_]+", " ", header.replace(tag[0], " ", 1)).strip(" :.-") if tag else ""

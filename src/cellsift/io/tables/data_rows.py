@@ -1,5 +1,6 @@
 """The rows of a log or a spectrum as arrays, without the rows that are not measurements."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +17,7 @@ from cellsift.io.tables.numbers import decimal_mark, is_number, scaled, tidy, to
 from cellsift.io.tables.sheets import LINE
 from cellsift.io.tables.structure import Column, TableStructure
 
+_DIGIT = re.compile(r"\d")
 _OVERLOAD = 1e30  # instruments write 9.9E37 for a reading beyond their range
 _MAX_PAUSE_INTERVALS = 1000  # our own choice: a log may resume so many sampling intervals after a line of text
 _MAX_PAUSE_AFTER_GAP_INTERVALS = 3  # our own choice: fewer if a non-data row comes first, as before a new table
@@ -164,7 +166,7 @@ def holds_times(sample: Sequence[Sequence[str]], column: Column) -> bool:
     if "s" not in (column.units or ()):
         return False
     fields = [row[column.position] for row in sample if len(row) > column.position]
-    fields = [text for text in fields if any(c.isdigit() for c in text)]
+    fields = list(filter(_DIGIT.search, fields))
     return 2 * sum(map(clocks.looks_like_time, fields)) > len(fields)
 
 

@@ -19,8 +19,9 @@ def header_key(fields: Sequence[str]) -> tuple[str, ...]:
 
 
 def layout_of(headers: Sequence[str], options: ReadOptions) -> ColumnLayout | None:
-    key = header_key(headers) if options.layouts else ()
-    return next((layout for layout in options.layouts if key and header_key(layout.header) == key), None)
+    if not options.layouts or not (key := header_key(headers)):
+        return None
+    return next((layout for layout in options.layouts if header_key(layout.header) == key), None)
 
 
 def with_layout(options: ReadOptions, layout: ColumnLayout | None) -> ReadOptions:

@@ -19,7 +19,7 @@ def with_unnamed_clock(table: TableStructure) -> TableStructure:
     if table.columns_for(*TIMES) or any(map(is_number, table.headers)) or _lists_cells(table):
         return table
     first = next(iter(table.sample(1)), ())
-    for i in table.unused_positions():
+    for i in table.unused_positions:
         if i >= len(first) or len(first[i]) < _UNIX_TIME_DIGITS:
             continue
         if are_stamps(table.sample_of(i)):
@@ -29,7 +29,7 @@ def with_unnamed_clock(table: TableStructure) -> TableStructure:
 
 def may_lack_current(table: TableStructure) -> bool:
     """Whether the rows follow one another in time, and no header looks like that of a current."""
-    unused = (table.headers[i] for i in table.unused_positions())
+    unused = (table.headers[i] for i in table.unused_positions)
     if _lists_cells(table) or any(_CURRENT.search(name) and not _NOT_THE_STRINGS.search(name) for name in unused):
         return False
     times = [column.position for column in table.columns_for(*TIMES).values()]

@@ -22,7 +22,7 @@ _PACK = re.compile(
 
 def pack_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str, Column]:
     """A string log's columns that may name each row's pack. One of numbers may yet be the pack's voltage."""
-    named = [(i, found) for i in table.unused_positions() if (found := _PACK.fullmatch(name_key(table.headers[i])))]
+    named = [(i, found) for i in table.unused_positions if (found := _PACK.fullmatch(name_key(table.headers[i])))]
     columns: dict[str, Column] = {}
     for i, found in named if cells else ():
         fields = table.sample_of(i)

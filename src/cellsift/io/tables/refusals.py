@@ -38,7 +38,7 @@ def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options:
         with suppress(InputError):  # a fault in the cells' columns shows once the rest is corrected
             cells = {column.position for column in string_columns(table).values()}
     missing = [name for name in missing if not (cells and name == "voltage")] or missing
-    unknown = [table.headers[i] for i in table.unused_positions() if table.headers[i].strip() and i not in cells]
+    unknown = [table.headers[i] for i in table.unused_positions if table.headers[i].strip() and i not in cells]
     if missing == ["voltage"] and len(extremes := list(filter(_EXTREME.match, unknown))) > 1:
         cause = (
             "it logs only the lowest and the highest cell ({headers:some quoted}), which may be any cell in each row"
@@ -59,7 +59,7 @@ def may_be_log(table: TableStructure) -> bool:
     if ids := table.columns.get("cell_id"):
         repeats = 2 * len({row[ids.position] for row in rows}) < len(rows)
         return repeats and {"current_a", "voltage_v"} <= roles and not has_results and "u5_v" not in table.columns
-    unknown = ({row[i].strip() for row in rows} for i in table.unused_positions())
+    unknown = ({row[i].strip() for row in rows} for i in table.unused_positions)
     if any(len(texts) == len(rows) and not any(is_number(t) or looks_like_time(t) for t in texts) for texts in unknown):
         return False  # a column of names, each in one row
     timed = bool(roles.intersection(TIMES))

@@ -36,7 +36,7 @@ _CELLS = re.compile(r"cell|volt|zell|单体")
 def widened(sheet: Sheet, log: TableStructure | None, context: ReadContext) -> Sheet | None:
     """The sheet with a column for each sensor, if it needs reshaping. `log` is the log found in it as it is."""
     if log:
-        positions = [i for i in log.unused_positions() if _holds_list(log, i)]
+        positions = [i for i in log.unused_positions if _holds_list(log, i)]
         return _unpacked(log, positions[0], context) if positions else None
     if (found := find_table(sheet, [_LONG_TABLES], context.options, stop=_TITLE_ROWS)) and found[1].sample(
         _SAMPLE_ROWS

@@ -54,14 +54,16 @@ def string_columns(table: TableStructure) -> dict[str, Column]:
 
 def warn_of_lookalikes(table: TableStructure, cells: Mapping[str, Column], remarks: Remarks) -> None:
     """Warn of columns that were not taken for cells, although their values are those of the cells."""
+    if table.cell_pattern or not cells:
+        return
     taken = [column.position for column in cells.values()]
     stems = Counter(found[0] for name in cells if (found := re.match(r".*\d", name)))
-    if not table.cell_pattern and len(stems) > 1 and min(stems.values()) > 1:
+    if len(stems) > 1 and min(stems.values()) > 1:
         cause = "each number has several columns, as in {headers:some quoted}, and all were read as cells"
         twins = [name for name in cells if re.sub(r"\D*$", "", name) == next(iter(stems))]
         remarks.warn("cells-numbered-twice", cause, "If they are one cell, choose with {@read.cells}", headers=twins)
-    others = [i for i in table.unused_positions() if i not in taken and _may_be_cell(_as_voltage(table, i))]
-    if table.cell_pattern or not cells or not others:
+    others = [i for i in table.unused_positions if i not in taken and _may_be_cell(_as_voltage(table, i))]
+    if not others:
         return
     highest_v = max((v for v in _typical_volts(table, taken).values() if v < _MAX_MODULE_V), default=0)
     typical_v = _typical_volts(table, others)
@@ -74,19 +76,19 @@ def _declared_cells(table: TableStructure) -> list[Column]:
     """The columns whose header, with or without its unit, matches the pattern in the settings."""
     if not (pattern := table.cell_pattern):
         return []
-    columns = (_as_voltage(table, i) for i in table.unused_positions())
+    columns = (_as_voltage(table, i) for i in table.unused_positions)
     named = (c for c in columns if any(re.fullmatch(pattern, n.strip()) for n in (c.header, table.headers[c.position])))
     return [column for column in named if column.unit in (None, *VOLTS)]
 
 
 def _likely_cells(table: TableStructure) -> list[Column]:
-    if len(table.unused_positions()) < 2:
+    if len(table.unused_positions) < 2:
         return []
     main = table.columns.get("voltage_v")
     main_v = _typical_values(table, [main.position])[main.position] * main.factor if main else 0.0
     if main and (main_v < MAX_CELL_V or MIN_CELL_V < main_v / 1000 < MAX_CELL_V):
         return []  # the main voltage is one cell's, in volts or millivolts, and any others are auxiliary
-    candidates = {i: column for i in table.unused_positions() if _may_be_cell(column := _as_voltage(table, i))}
+    candidates = {i: column for i in table.unused_positions if _may_be_cell(column := _as_voltage(table, i))}
     candidates = _without_second_readings(table, candidates)
     typical_v = _typical_volts(table, list(candidates))
     plausible = [i for i, value in typical_v.items() if MIN_CELL_V < value < _MAX_MODULE_V]
@@ -186,7 +188,7 @@ def _typical_volts(table: TableStructure, positions: list[int]) -> dict[int, flo
 
 def _check_no_cell_is_lost(table: TableStructure, median_v: float, last_is_plausible: bool) -> None:
     """Refuse a string in which a cell would be left out, or would get its neighbour's voltage."""
-    nameless = [i for i in table.unused_positions() if i and not table.headers[i].strip()]  # 0 may number the rows
+    nameless = [i for i in table.unused_positions if i and not table.headers[i].strip()]  # 0 may number the rows
     for position, value in _typical_volts(table, nameless).items():
         if MIN_LIKE_RATIO * median_v < value < MAX_LIKE_RATIO * median_v:
             cause = "column {column} holds a cell's voltage, but has no header"

@@ -7,6 +7,7 @@ from 1, as the user sees them.
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import polars as pl
 
@@ -63,7 +64,7 @@ class TableStructure:
     def sample(self, rows: int) -> list[Sequence[str]]:
         """The first rows of data, as text."""
         head = self.sheet.head(self.first_row, self.first_row + rows)
-        return [row for row in head if not "".join(row[: self.indent]).strip()]
+        return [row for row in head if not "".join(row[: self.indent]).strip()] if self.indent else list(head)
 
     def sample_of(self, position: int, rows: int = SAMPLE_ROWS) -> list[str]:
         """The fields of one column in the first rows, without the empty ones."""
@@ -77,7 +78,8 @@ class TableStructure:
         """The header and unit that were read for each role."""
         return {role: str(column) for role, column in self.columns.items()}
 
-    def unused_positions(self) -> list[int]:
+    @cached_property
+    def unused_positions(self) -> Sequence[int]:
         """The positions of the columns that have no role, and are not declared to be ignored."""
         taken = {column.position for column in self.columns.values()}
         taken |= {position for position, meaning in self.meanings.items() if meaning == "ignore"}

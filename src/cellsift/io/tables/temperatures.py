@@ -56,7 +56,7 @@ def sensor_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[s
     found, taken = table.columns_for("temperature_c"), {column.position for column in cells.values()}
     if (main := found.get("temperature_c")) and not main.unit and (stated := _sensor(table, main.position)).unit:
         found["temperature_c"] = stated
-    for i in table.unused_positions():
+    for i in table.unused_positions:
         if i not in taken and _names_sensor(table.headers[i]):
             column = _sensor(table, i)
             if cells or (column.unit or "").endswith(("f", "k")):

@@ -12,8 +12,10 @@ MAX_VOLTAGE_V = 1000  # no cell or module has more, so a larger number is in mil
 
 def holds_millivolts(voltage: Array) -> bool:
     """Whether the median reading is too large to be in volts."""
-    sample = thinned(voltage)
-    sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
+    sample = np.abs(thinned(voltage))
+    if not np.count_nonzero(sample > MAX_VOLTAGE_V):
+        return False
+    sample = sample[np.isfinite(sample) & (sample != 0)]
     return bool(len(sample) and np.sort(sample)[len(sample) // 2] > MAX_VOLTAGE_V)
 
 
