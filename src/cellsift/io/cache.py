@@ -1,8 +1,8 @@
 """What each file was reduced to, kept in the user's cache folder. The cache may fail or vanish at any time.
 
 The reductions of files that were read together share their tables, so they are stored together, as one bundle.
-Three kinds of entry lead from a file to its rows: its size and times give its SHA-256, its key gives the name of its
-bundle, and that name gives the bundle. A bundle is named by its checksum, which shows any damage.
+A file's key gives the name of its bundle, and that name gives the bundle. A bundle is named by its checksum, which
+shows any damage. One more entry for each group of files gives their SHA-256 by their size and times.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ from cellsift.io.split_logs import Span
 _MAX_BUNDLE_BYTES = 16 << 20  # our own choice: a table that large is read as fast as its copy would be
 # At most 1 GB, all of it inside the database. Writes do not wait for the disk, since the checksums show any damage.
 _SETTINGS = {"timeout": 5, "size_limit": 1 << 30, "disk_min_file_size": 1 << 30, "sqlite_synchronous": 0}
-_SETTINGS["cull_limit"] = 0  # `store` makes room once, and not for each entry
+_SETTINGS["cull_limit"] = 0  # `_set` makes room once, and not for each entry
 
 
 def cache_file() -> Path:
@@ -76,29 +76,39 @@ class Cache:
         if self._entries is not None:
             self._entries.close()
 
-    def get(self, key: str) -> Any:
+    def hashes(self, group: str) -> dict[str, str]:
+        """The SHA-256 of a group's files by their stamps, as far as they are known."""
+        text = self._get(f"hashes {group}")
+        lines = text.splitlines() if isinstance(text, str) else ()
+        return {stamp: sha256 for sha256, _, stamp in (line.partition(" ") for line in lines)}
+
+    def reduction(self, key: str) -> Reduction | None:
+        """The reduction that was stored under this key, if any."""
+        if key not in self._fetched and (name := self._get(key)):
+            bundle = self._get(name)
+            if isinstance(bundle, bytes) and hashlib.sha256(bundle).hexdigest() == name:
+                self._fetched |= _decoded(bundle)
+        return self._fetched.get(key)
+
+    def store_hashes(self, group: str, hashes: Mapping[str, str]) -> None:
+        self._set({f"hashes {group}": "\n".join(f"{sha256} {stamp}" for stamp, sha256 in hashes.items())})
+
+    def store_reductions(self, reductions: Mapping[str, Reduction]) -> None:
+        """Keep reductions that share their tables, by key."""
+        tables = {name: rows.table for result in reductions.values() for name, rows in result.tables.items()}
+        if reductions and sum(table.estimated_size() for table in tables.values()) < _MAX_BUNDLE_BYTES:
+            name = hashlib.sha256(bundle := _encoded(reductions, tables)).hexdigest()
+            self._set({name: bundle} | dict.fromkeys(reductions, name))
+
+    def _get(self, key: str) -> Any:
         """The text or bytes under this key, or None."""
         if self._entries is not None:
             with self._ignoring_faults():
                 return self._entries.get(key)
         return None
 
-    def reduction(self, key: str) -> Reduction | None:
-        """The reduction that was stored under this key, if any."""
-        if key not in self._fetched and (name := self.get(key)):
-            bundle = self.get(name)
-            if isinstance(bundle, bytes) and hashlib.sha256(bundle).hexdigest() == name:
-                self._fetched |= _decoded(bundle)
-        return self._fetched.get(key)
-
-    def store(self, reductions: Mapping[str, Reduction], hashes: Mapping[str, str]) -> None:
-        """Keep reductions that share their tables, by key, and the SHA-256 of files, by their size and times."""
-        entries: dict[str, str | bytes] = dict(hashes)
-        tables = {name: rows.table for result in reductions.values() for name, rows in result.tables.items()}
-        if reductions and sum(table.estimated_size() for table in tables.values()) < _MAX_BUNDLE_BYTES:
-            name = hashlib.sha256(bundle := _encoded(reductions, tables)).hexdigest()
-            entries |= {name: bundle} | dict.fromkeys(reductions, name)
-        if entries and self._entries is not None:
+    def _set(self, entries: Mapping[str, str | bytes]) -> None:
+        if self._entries is not None:
             with self._ignoring_faults():
                 with self._entries.transact():
                     for key, value in entries.items():

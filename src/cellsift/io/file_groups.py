@@ -4,7 +4,6 @@ import hashlib
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from cellsift.core.settings import ReadOptions
@@ -16,25 +15,32 @@ from cellsift.io.source import MAX_FILE_BYTES, Source
 from cellsift.io.tables.read_ahead import ReadAhead
 
 _GROUP_BYTES = 16 << 20  # our own choice: a fraction of a second of work, so that an interruption loses little
+_MAX_GROWTH = 3  # our own choice: in a large lot groups are so many times as large, which saves their fixed costs
+_MIN_GROUPS_LEFT = 8  # our own choice: towards the end they shrink again, so that the workers finish together
 _OVERHEAD_BYTES = 100_000  # our own estimate: opening any file takes as long as reading this much
 _COMPRESSED_COST = 40  # our own estimate: a compressed byte takes this many times as long as one of text
 _SETTLED_S = 3.0  # file times may tick as slowly as 2 s (FAT), and a second change within one tick would not show
 
 
 def file_groups(files: Sequence[Input]) -> Iterator[list[Input]]:
-    """The files in their order, in groups that take about equally long to read."""
-    group: list[Input] = []
-    size = 0
-    for file in files:
-        group.append(file)
-        cost = _COMPRESSED_COST if file.name.lower().endswith((".xlsx", ".gz", ".ndax")) else 1
-        with suppress(OSError):  # reading will say why
-            size += _OVERHEAD_BYTES + cost * file.path.stat().st_size
-        if size > _GROUP_BYTES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
+    """The files in their order, in groups. The first is small, since its time decides whether workers start."""
+    costs = list(map(_cost_bytes, files))
+    start, size, limit, left = 0, 0, _GROUP_BYTES, sum(costs)
+    for end, cost in enumerate(costs, 1):
+        size += cost
+        if size > limit or end == len(files):
+            yield list(files[start:end])
+            start, size, left = end, 0, left - size
+            limit = min(max(left // _MIN_GROUPS_LEFT, _GROUP_BYTES), _MAX_GROWTH * _GROUP_BYTES)
+
+
+def _cost_bytes(file: Input) -> int:
+    """The size of a text that takes as long to read."""
+    factor = _COMPRESSED_COST if file.name.lower().endswith((".xlsx", ".gz", ".ndax")) else 1
+    try:
+        return _OVERHEAD_BYTES + factor * file.path.stat().st_size
+    except OSError:  # reading will say why
+        return 0
 
 
 def reduce_files(
@@ -58,18 +64,21 @@ def reduce_files(
     list
         For each file its SHA-256 (empty if it cannot be read) and its reduction.
     """
-    prefix, hashes, reductions, new_hashes, unread = key_prefix(reducer, options), [], [], {}, []
+    prefix, hashes, reductions, unread = key_prefix(reducer, options), [], [], []
     with Cache(cache_file) as cache:
+        known, lasting = cache.hashes(group := ascii(str(files[0].path))), {}
         for i, file in enumerate(files):
             stamp, settled = _stamp(file.path)
-            sha256, content = (known, None) if (known := cache.get(stamp)) else _hashed(file.path)
-            if sha256 and settled and not known and _stamp(file.path)[0] == stamp:
-                new_hashes[stamp] = sha256
+            sha256, content = (known[stamp], None) if stamp in known else _hashed(file.path)
+            if stamp in known or (sha256 and settled and _stamp(file.path)[0] == stamp):
+                lasting[stamp] = sha256
             key = f"{prefix} {sha256} {file.path.name!a}"  # the name may hold the cell's id and conditions
             hashes.append(sha256)
             reductions.append(cache.reduction(key))
             if not reductions[i]:
                 unread.append((i, key, stamp, content))
+        if lasting != known:
+            cache.store_hashes(group, lasting)
         ahead, new_reductions = ReadAhead(content for *_, content in unread if content), {}
         parts = [reduce_to_parts([files[i]], reducer, options, Source(files[i].path, c, ahead)) for i, *_, c in unread]
         for (i, key, stamp, _), reduction in zip(unread, with_tables(parts), strict=True):
@@ -77,7 +86,7 @@ def reduce_files(
             # A tester may still be writing a file, and one that failed may have been locked: neither is stored.
             if hashes[i] and not reduction.problem and _stamp(files[i].path)[0] == stamp:
                 new_reductions[key] = reduction
-        cache.store(new_reductions, new_hashes)
+        cache.store_reductions(new_reductions)
     return list(zip(hashes, filter(None, reductions), strict=True))
 
 

@@ -23,16 +23,17 @@ def subject_of(summary: Mapping[str, Any], test_files: Collection[str] = ()) -> 
     """
     if (lot := summary.get("lot")) and isinstance(lot, str):  # `economics` keeps the lot's value under this key
         return f"Lot {lot}"
-    paths = [PurePosixPath(entry["file"]) for entry in summary.get("inputs", ())]
+    # Paths are taken apart as text: with thousands of files, pathlib would take longer than the page.
+    paths = [entry["file"].rpartition("/") for entry in summary.get("inputs", ())]
     names = {name.rpartition("/")[2] for name in test_files}
-    paths = [path for path in paths if path.name in names] or paths
+    paths = [path for path in paths if path[2] in names] or paths
     if len(paths) <= MAX_NAMED:
-        return f"From {', '.join(dict.fromkeys(path.name for path in paths))}" if paths else ""
+        return f"From {', '.join(dict.fromkeys(name for *_, name in paths))}" if paths else ""
     held: Counter[PurePosixPath] = Counter()
-    for parent, files in Counter(path.parent for path in paths).items():
-        held.update(dict.fromkeys((parent, *parent.parents), files))
+    for above, files in Counter(above + slash for above, slash, _ in paths).items():
+        held.update(dict.fromkeys((PurePosixPath(above), *PurePosixPath(above).parents), files))
     enough = len(paths) * (1 if names else FOLDER_SHARE)
     folder = max((folder for folder in held if held[folder] >= enough), key=lambda f: len(f.parts), default=None)
     if folder and folder.name not in ("", ".."):
         return f"From {folder.name}"
-    return f"From {paths[0].name} and {len(paths) - 1:,} more files"
+    return f"From {paths[0][2]} and {len(paths) - 1:,} more files"

@@ -16,7 +16,7 @@ import polars as pl
 
 from cellsift.io.tables.parsing import CsvParser, offset_of, with_plain_ends
 
-_AHEAD_BYTES = 14 << 20  # our own choice: a usual group of files, since a call costs as much as parsing 1 MB
+_AHEAD_BYTES = 14 << 20  # our own choice: each call costs as much as parsing 1 MB
 _KEPT_BYTES = 30 << 20  # glibc keeps freed blocks for reuse up to the largest size that it has seen, or 32 MB
 
 

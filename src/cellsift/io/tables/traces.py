@@ -151,15 +151,20 @@ def _timed_rows(
         context.warn("no-current", cause, "If it has one, name it with {@read.columns}")
         rows.numbers["current_a"] = np.zeros(len(time_s))  # until the checks of time and sign are through
     rows.times.clear()
+    is_as_read = time_s is rows.numbers.pop(time_role, None)  # and so has a value in every row
     rows.numbers["time"] = time_s
-    rows.numbers.pop(time_role, None)
-    if not (timed_rows := np.count_nonzero(timed := np.isfinite(time_s))):
-        cause = "{header:quoted} holds no usable time"
-        raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=time_column.header)
-    if timed_rows < len(timed):
-        context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
-        rows = rows.take(timed)
+    rows = rows if is_as_read else _without_impossible_dates(rows, time_column.header, context)
     return _TimedRows(rows, time_role == "step_time_s", bare, first_clock_s)
+
+
+def _without_impossible_dates(rows: DataRows, header: str, remarks: Remarks) -> DataRows:
+    if (timed := np.isfinite(rows.numbers["time"])).all():
+        return rows
+    if not timed.any():
+        cause = "{header:quoted} holds no usable time"
+        raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=header)
+    remarks.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
+    return rows.take(timed)
 
 
 def _has_separate_date(table: TableStructure) -> bool:
