@@ -5,8 +5,9 @@ import re
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "gb18030", "cp1252")
 _SAMPLE_BYTES = 4096  # our own choice: several lines of text, for which chardet needs under a millisecond
 _LEAD_BYTES = 64  # our own choice: enough to hold the start of a word
-# All of a plain ASCII text, or else the middle of a run of ASCII. Bytes go in pairs, so that UTF-16 stays aligned.
-_ASCII = re.compile(rb"^[\t-~]*$|(?<=[\t-~])(?:[\t-~]{2})+(?=[\t-~])")
+_PLAIN = bytes(range(ord("\t"), ord("~") + 1))
+# The middle of a run of ASCII. Bytes go in pairs, so that UTF-16 stays aligned.
+_ASCII = re.compile(rb"(?<=[\t-~])(?:[\t-~]{2})+(?=[\t-~])")
 _DIGITS_TO_ONE = bytes.maketrans(b"0123456789.", b"1" * 11)
 
 
@@ -28,4 +29,5 @@ def _sample(data: bytes) -> bytes:
     """
     first = None if data.isascii() else re.search(rb"[\x80-\xff]", data)
     start = max(first.start() - _LEAD_BYTES, 0) // 4 * 4 if first else 0  # never inside a UTF-16 or UTF-32 character
-    return _ASCII.sub(b"", data[start : start + _SAMPLE_BYTES]).translate(_DIGITS_TO_ONE)
+    sample = data[start : start + _SAMPLE_BYTES]
+    return _ASCII.sub(b"", sample).translate(_DIGITS_TO_ONE) if sample.translate(None, _PLAIN) else b""

@@ -99,16 +99,17 @@ def _stamp(path: Path) -> tuple[str, bool]:
         status = path.stat()
     except OSError:
         return "", False
-    stamp = f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {os.fsencode(path)!r}"
+    stamp = f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {str(path)!a}"
     return stamp, os.name == "posix" and time.time() - max(status.st_ctime, status.st_mtime) > _SETTLED_S
 
 
 def _hashed(path: Path) -> tuple[str, bytes | None]:
     """The SHA-256, and with it a small file's content, so that it is read only once."""
     try:
-        if (size := path.stat().st_size) > _GROUP_BYTES:
-            return sha256_of(path) if size <= MAX_FILE_BYTES else "", None
-        content = path.read_bytes()
+        with path.open("rb", buffering=0) as file:
+            if (size := os.fstat(file.fileno()).st_size) > _GROUP_BYTES:
+                return sha256_of(path) if size <= MAX_FILE_BYTES else "", None
+            content = file.read()
     except OSError:
         return "", None
     return hashlib.sha256(content).hexdigest(), content

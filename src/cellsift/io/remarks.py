@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 from cellsift.core.messages import Message
 from cellsift.core.records import Labels, ReadReport, Record
@@ -34,7 +34,8 @@ class Remarks:
 
     def copy(self) -> Self:
         """A copy for one of a file's several records, whose further remarks do not apply to the others."""
-        return replace(self, notes=list(self.notes), warnings=list(self.warnings))
+        fields: dict[str, Any] = vars(self) | {"notes": list(self.notes), "warnings": list(self.warnings)}
+        return type(self)(**fields)
 
 
 @dataclass

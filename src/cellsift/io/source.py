@@ -4,7 +4,7 @@ import gzip
 import io
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -54,12 +54,15 @@ class Source:
         with self._stored() as file:
             return file.read(2) == b"\x1f\x8b"
 
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self) -> AbstractContextManager[IO[bytes]]:
         """The bytes, unpacked if the file is gzipped."""
         limit = _unpacked_limit(self.size, MAX_FILE_BYTES)
+        return self._unpacked(limit) if self.packed else self._stored()
+
+    @contextmanager
+    def _unpacked(self, limit: int) -> Iterator[IO[bytes]]:
         with self._stored() as file:
-            yield io.BufferedReader(_LimitedGzip(file, limit)) if self.packed else file
+            yield io.BufferedReader(_LimitedGzip(file, limit))
 
     def check_packing(self) -> None:
         """Refuse a gzip file that unpacks too large before any of it is parsed, which takes far longer."""

@@ -1,12 +1,11 @@
 """Every long loop goes through a runner, which reports progress and may use more processes."""
 
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias, TypeVar
 
-from cellsift.parallel.workers import with_workers
+from cellsift.parallel.workers import with_workers, worker_count
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,7 +48,7 @@ class LocalRunner:
             yield result
 
     def _results(self, work: Callable[[T], R], todo: list[T]) -> Iterator[R]:
-        usual_s, workers = 0.0, (self.jobs or _cores()) - 1
+        usual_s, workers = 0.0, worker_count(self.jobs)
         for done, item in enumerate(todo):
             left = len(todo) - done
             # The first item also pays for imports, so its time alone is trusted only if much work is left.
@@ -63,7 +62,3 @@ class LocalRunner:
             taken_s = time.perf_counter() - start
             usual_s = taken_s if done < 2 else (usual_s + taken_s) / 2
             yield result
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -5,6 +5,7 @@ tracebacks, and this process idles meanwhile: on 1,500 logs and two cores it too
 """
 
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -15,7 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cellsift.core.errors import CellsiftError
 
@@ -26,16 +27,28 @@ _IDLE_S = 60  # our own choice: a worker stays for the next stage of a job, and 
 _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
+def worker_count(jobs: int | None) -> int:
+    """How many workers help this process, if there are to be `jobs` processes. By default each core has one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return (jobs or cores) - 1
+
+
+def start_workers(workers: int, module: str) -> None:
+    """Have the workers that `with_workers` will use import that module now, without waiting for them."""
+    pool = _pool(workers)
+
+    def start() -> None:
+        _block_ctrl_c()
+        for _ in range(workers):
+            pool.submit(_import, module)
+
+    (thread := threading.Thread(target=start)).start()
+    thread.join()
+
+
 def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_worker: int) -> Iterator[R]:
     """`work(item)` for each item, in order. This process works too, and each worker is sent `per_worker` at a time."""
-    from multiprocessing import resource_tracker
-
-    from joblib.externals.loky import get_reusable_executor
-
-    # loky starts fresh interpreters: a fork hangs once polars has started its threads.
-    pool = get_reusable_executor(
-        workers, env=_ONE_THREAD, timeout=_IDLE_S, initializer=_set_up, initargs=(os.getpid(),)
-    )
+    pool = _pool(workers)
     results: deque[Future[R]] = deque(Future() for _ in items)
     queue = deque(zip(items, results, strict=True))
 
@@ -48,9 +61,7 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_w
                 result.set_exception(error)
 
     def feed_a_worker() -> None:
-        if sys.platform != "win32":  # workers inherit this thread's blocked signals, so Ctrl-C cannot break their start
-            resource_tracker.ensure_running()  # first, because its start unblocks Ctrl-C
-            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        _block_ctrl_c()
         while queue:
             run_next(lambda item: pool.submit(_run, work, item).result())
 
@@ -70,6 +81,28 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_w
         raise
     finally:
         queue.clear()
+
+
+def _pool(workers: int) -> Any:
+    from joblib.externals.loky import get_reusable_executor
+
+    # loky starts fresh interpreters: a fork hangs once polars has started its threads.
+    return get_reusable_executor(
+        workers, env=_ONE_THREAD, timeout=_IDLE_S, initializer=_set_up, initargs=(os.getpid(),)
+    )
+
+
+def _block_ctrl_c() -> None:
+    """Block Ctrl-C in this thread. The workers that it starts inherit that, so Ctrl-C cannot break their start."""
+    from multiprocessing import resource_tracker
+
+    if sys.platform != "win32":
+        resource_tracker.ensure_running()  # first, because its start unblocks Ctrl-C
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+
+def _import(module: str) -> None:
+    importlib.import_module(module)  # not returned, since sending it back would import it there too
 
 
 def _set_up(parent_id: int) -> None:

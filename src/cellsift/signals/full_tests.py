@@ -46,9 +46,10 @@ def find_capacity_tests(record: Trace | StepTable, chemistry: str | None) -> lis
         Partial discharges are left out.
     """
     steps = steps_of(record)
-    low = (steps.direction < 0) & (steps.duration_s > MIN_STEP_S) & (steps.last_v <= _MAX_EMPTY_V)
     tests: list[CapacityTest] = []
-    for step in low.nonzero()[0].tolist():
+    for step in (steps.last_v <= _MAX_EMPTY_V).nonzero()[0].tolist():
+        if not (steps.direction[step] < 0 and steps.duration_s[step] > MIN_STEP_S):
+            continue
         limits = _limits_for(record, [step], chemistry)
         if steps.last_v[step] <= limits.empty_v and _starts_full(steps, step, limits):
             tests.append(_test_of(steps, step, [step]))

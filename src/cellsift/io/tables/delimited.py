@@ -130,6 +130,6 @@ def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
         if rows_with[mark] or mark == "," or mark in text.top:
             yield TextSheet(text, rows, mark, skip)
     # Prose has spaces too, so they are a delimiter only if most rows are mostly numbers.
-    spaced = [row for row in sample if len(row.split()) > 1]
+    spaced = [row for row in sample if len(row.split()) > 1] if len(text_of_sample.split()) > 1 else ()
     if 2 * sum(2 * len(re.findall(r"(?<!\S)[-+]?\d", row)) >= len(row.split()) for row in spaced) > len(sample):
         yield TextSheet(text, rows, " ", skip)
