@@ -16,7 +16,6 @@ import polars as pl
 
 from cellsift.io.tables.parsing import CsvParser, offset_of, with_plain_ends
 
-_AHEAD_BYTES = 14 << 20  # our own choice: each call costs as much as parsing 1 MB
 _KEPT_BYTES = 30 << 20  # glibc keeps freed blocks for reuse up to the largest size that it has seen, or 32 MB
 
 
@@ -50,11 +49,10 @@ class ReadAhead:
         while self._waiting and self._waiting.popleft() is not content:
             pass
         blocks: list[memoryview] = []
-        size = 0
         for text in chain([block], map(with_plain_ends, self._waiting)):
             start = offset_of(text, line) if blocks else 0
             width = 1 + text.count(parser.separator.encode(), start, text.find(b"\n", start))
-            if width != parser.width or not text.endswith(b"\n") or (size := size + len(text)) > _AHEAD_BYTES:
+            if width != parser.width or not text.endswith(b"\n"):
                 break
             blocks.append(memoryview(text)[start:])
         return blocks
