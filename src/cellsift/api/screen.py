@@ -190,4 +190,5 @@ def screen(
     summary["channel_hours"] = hours_summary(cells, logged_s, settings.full_test_hours, settings.preparation_hours)
     used = graded.model_to_store() or graded.estimated.model
     result = Screening(summary, paths_of(files), cells, extras, Model(used) if used else None)
-    return as_simulated(result) if any_simulated({file.input.path: file.sha256 for file in lot.files}) else result
+    simulated = any_simulated((file.input.path for file in lot.files), (file.sha256 for file in lot.files))
+    return as_simulated(result) if simulated else result

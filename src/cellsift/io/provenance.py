@@ -6,7 +6,8 @@ a hidden ledger beside them.
 
 import hashlib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -71,11 +72,11 @@ def result_files(folder: Path) -> set[str]:
     return results | {SUMMARY} if summary else results
 
 
-def any_simulated(sha256_by_path: Mapping[Path, str]) -> bool:
+def any_simulated(paths: Iterable[Path], checksums: Iterable[str]) -> bool:
     """Whether any of these files is listed by a summary of simulated cells, beside it or one folder up."""
-    folders = {path.parent for path in sha256_by_path}
+    folders = {Path(folder) for folder in set(map(os.path.dirname, paths))}  # as text, since there may be thousands
     manifests = (
         read_manifest(folder / SUMMARY) for folder in folders | {folder.absolute().parent for folder in folders}
     )
     listed = {entry["sha256"] for found in manifests if found and found.get("simulated") for entry in found["outputs"]}
-    return not listed.isdisjoint(sha256_by_path.values())
+    return not listed.isdisjoint(checksums)

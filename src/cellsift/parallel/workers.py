@@ -60,14 +60,16 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_w
             except Exception as error:  # raised in its turn, so that the first item's error is always the one reported
                 result.set_exception(error)
 
-    def feed_a_worker() -> None:
+    def feed_a_worker(reserve: int) -> None:
         _block_ctrl_c()
-        while queue:
+        while len(queue) > reserve:
             run_next(lambda item: pool.submit(_run, work, item).result())
 
     try:
-        for _ in range(workers * per_worker):
-            threading.Thread(target=feed_a_worker, daemon=True).start()
+        for number in range(workers * per_worker):
+            # One of the last items must not wait for a busy worker while another process has nothing to do.
+            reserve = 0 if number < workers else workers + 1
+            threading.Thread(target=feed_a_worker, args=(reserve,), daemon=True).start()
         while results:
             while queue and not results[0].done():
                 run_next(work)
