@@ -49,7 +49,7 @@ class Regrouping(FolderResult):
         return build_sheet(self.assignments, self.spares, self.summary)
 
     def _in_place_of(self, earlier: Mapping[str, Any], folder: Path, *, force: bool) -> Self:
-        cells = pl.concat([self.assignments, self.spares], how="diagonal_relaxed")
+        cells = pl.concat(table.select("cell_id", "route") for table in (self.assignments, self.spares))
         summary = with_lifted_quarantine(self.summary, cells, earlier, folder / "spares.csv", force=force)
         return dataclasses.replace(self, summary=summary)
 

@@ -45,3 +45,8 @@ def runs_of(changes: Mask) -> tuple[Indices, Indices]:
     """The first and the last row of each run of rows. `changes` says between which neighbours a new run begins."""
     edges = np.concatenate(([-1], changes.nonzero()[0], [len(changes)]))
     return edges[:-1] + 1, edges[1:]
+
+
+def blocks(rows: int, size: int = 512) -> list[slice]:
+    """Ranges of `size` rows. The default is our own choice: small enough to stay in the processor's cache."""
+    return [slice(start, start + size) for start in range(0, rows, size)]

@@ -148,6 +148,9 @@ class ReadOptions(Section):
     sheet: str | None = None
     cache: bool = True
 
+    def __hash__(self) -> int:  # pydantic's own would fail on the dictionaries
+        return hash((self.id_pattern, self.cells, *self.columns))
+
 
 class Grades(Section):
     """The lowest SOH of each grade, in percent."""

@@ -6,7 +6,7 @@ results. Its length is counted in swaps and never in seconds, so that every comp
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array, Indices, blocks
 from cellsift.packs.cells import RESISTANCE_WEIGHT, PackCells, sums_by_group
 from cellsift.packs.tabu import group_sums, mismatch, tabu_search
 from cellsift.parallel.threads import one_thread
@@ -45,8 +45,7 @@ def contributions(cells: PackCells, series: int) -> Array:
 def batches(cells: PackCells) -> list[PackCells]:
     """The packs, split into the batches that are searched together."""
     pack_count, count = cells.capacity_ah.shape
-    size = max(BATCH_SWAPS // count**2, 1)
-    return [cells[start : start + size] for start in range(0, pack_count, size)]
+    return [cells[packs] for packs in blocks(pack_count, max(BATCH_SWAPS // count**2, 1))]
 
 
 def search_groups(cells: PackCells, series: int, pack_count: int, seed: int) -> Indices:

@@ -7,10 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Indices, Mask, floats, nullable
+from cellsift.core.arrays import Array, Indices, Mask, blocks, floats, nullable
 from cellsift.fast_tests.base import TREND, Features
 from cellsift.parallel.threads import one_thread
-from cellsift.soh.estimators.predictors import blocks
 from cellsift.soh.fusion import mean_of_repeats
 from cellsift.soh.intervals import MAX_REPEATS, NO_FOLD, bounds, calibrate, widening
 from cellsift.soh.missing_features import assign_submodels

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, blocks
 from cellsift.soh.estimators.gaussian import subsample
-from cellsift.soh.estimators.predictors import Projection, blocks, finite, require, squared_distances, whitening
+from cellsift.soh.estimators.predictors import Projection, finite, require, squared_distances, whitening
 
 # All our own choices. Distances are in standard deviations per feature.
 MAX_CENTRES = 1500  # bounds the model's size and the time of a prediction

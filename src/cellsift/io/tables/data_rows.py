@@ -50,10 +50,10 @@ class DataRows:
         return np.abs(self.numbers[role]) < _OVERLOAD
 
     def is_complete(self, role: str) -> bool:
-        """Whether all rows do. The sum of squares shows that in one pass, which counts, as it runs on every block."""
-        if (values := self.numbers.get(role)) is not None and np.einsum("i,i", values, values) < _OVERLOAD**2:
-            return True
-        return bool(self.has_value(role).all())
+        """Whether all rows do. For numbers this makes no temporary array, since it runs on every block."""
+        if role in self.times:
+            return bool(self.has_value(role).all())
+        return bool(-_OVERLOAD < self.numbers[role].min(initial=0) <= self.numbers[role].max(initial=0) < _OVERLOAD)
 
 
 def read_rows(

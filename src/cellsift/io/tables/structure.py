@@ -7,7 +7,8 @@ from 1, as the user sees them.
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import polars as pl
 
@@ -177,6 +178,25 @@ def _structure_at(
     sheet: Sheet, row: int, headers: tuple[str, ...], vocabulary: Vocabulary, options: ReadOptions
 ) -> TableStructure:
     """The structure that results from taking this row as the header."""
+    matches = _roles(headers, (), vocabulary, options).matches
+    unit_row, first_row = _unit_row(sheet, row + 1, matches, vocabulary) if matches else ((), row + 1)
+    _, columns, alternatives, meanings = _roles(headers, unit_row, vocabulary, options)
+    units = dict(enumerate(unit_row))
+    return TableStructure(
+        sheet, vocabulary, headers, first_row, columns, alternatives, units, 0, options.cells, meanings
+    )
+
+
+class _Roles(NamedTuple):
+    matches: Mapping[int, Match]  # by position
+    columns: Mapping[str, Column]  # these three are as in `TableStructure`
+    alternatives: Mapping[str, Sequence[Column]]
+    meanings: Mapping[int, str]
+
+
+@lru_cache(maxsize=16)  # the files of a lot have the same header
+def _roles(headers: tuple[str, ...], unit_row: tuple[str, ...], vocabulary: Vocabulary, options: ReadOptions) -> _Roles:
+    """What each header stands for, and the column for each role."""
     options = with_layout(options, layout := layout_of(headers, options))
     meanings = {n - 1: meaning for n, meaning in layout.meanings.items() if 0 < n <= len(headers)} if layout else {}
     named = _named_in_settings(headers, vocabulary, options, is_header=layout is not None)
@@ -184,16 +204,13 @@ def _structure_at(
     matches = {i: match for i, match in matches.items() if i not in meanings}
     for header in options.meanings:  # the user has said what else it means
         matches = {i: match for i, match in matches.items() if name_key(headers[i]) != name_key(header)}
-    unit_row, first_row = _unit_row(sheet, row + 1, matches, vocabulary) if matches else ({}, row + 1)
-    columns, alternatives = {}, {}
+    columns, alternatives, below = {}, {}, dict(enumerate(unit_row))
     for role in dict.fromkeys(match.role for match in matches.values()):
         best_rank = min(match.rank for match in matches.values() if match.role == role)
         best = [i for i, match in matches.items() if match.role == role and match.rank == best_rank]
-        found = [_column(i, headers[i], matches[i], unit_row.get(i, ""), vocabulary, options) for i in best]
+        found = [_column(i, headers[i], matches[i], below.get(i, ""), vocabulary, options) for i in best]
         columns[role], *alternatives[role] = found
-    return TableStructure(
-        sheet, vocabulary, headers, first_row, columns, alternatives, unit_row, 0, options.cells, meanings
-    )
+    return _Roles(matches, columns, alternatives, meanings)
 
 
 def _named_in_settings(
@@ -217,12 +234,14 @@ def _named_in_settings(
     return named
 
 
-def _unit_row(sheet: Sheet, row: int, matches: dict[int, Match], vocabulary: Vocabulary) -> tuple[dict[int, str], int]:
+def _unit_row(
+    sheet: Sheet, row: int, matches: Mapping[int, Match], vocabulary: Vocabulary
+) -> tuple[tuple[str, ...], int]:
     """The row of units under the header, if there is one, and the first row of data."""
     filled = ((i, fields) for i, fields in enumerate(sheet.head(row, row + 3), row) if "".join(fields).strip())
     below, fields = next(filled, (row, ()))
     known = (unit_key(fields[i]) in (vocabulary.units(m.role) or ()) for i, m in matches.items() if i < len(fields))
-    return (dict(enumerate(fields)), below + 1) if not any(map(is_number, fields)) and any(known) else ({}, row)
+    return (tuple(fields), below + 1) if not any(map(is_number, fields)) and any(known) else ((), row)
 
 
 def _column(index: int, header: str, match: Match, below: str, vocabulary: Vocabulary, options: ReadOptions) -> Column:

@@ -7,8 +7,8 @@ nothing else.
 import numpy as np
 from numpy.typing import NDArray
 
-from cellsift.core.arrays import Array, Indices, Mask
-from cellsift.soh.estimators.predictors import Trees, blocks
+from cellsift.core.arrays import Array, Indices, Mask, blocks
+from cellsift.soh.estimators.predictors import Trees
 
 TREES = 100  # as in scikit-learn's forests
 ROWS_PER_LEAF_ROW = 1000  # our own choice: a leaf needs one more row for each so many, which keeps a large model small

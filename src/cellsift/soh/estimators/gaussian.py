@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
-from cellsift.soh.estimators.predictors import KernelSum, Projection, blocks, matern, squared_distances
+from cellsift.core.arrays import Array, Indices, blocks
+from cellsift.soh.estimators.predictors import KernelSum, Projection, matern, squared_distances
 
 # All our own choices.
 MAX_TUNING_ROWS = 400  # enough to find the length scales; the time grows with the cube of the rows

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.arrays import Array, Indices, Mask, blocks
 from cellsift.soh.estimators.foreign import FittedRegressor
 
 FeatureSets: TypeAlias = Mapping[str, Array]  # named matrices of features, each with a row for each test
@@ -185,8 +185,3 @@ class Predictor:
                 x = np.hstack([inputs[name][block] for name in component.feature_sets])
                 total[block] += component.weight * component.function(x)
         return np.exp(np.clip(total, -30, 30)) if self.logarithmic else total
-
-
-def blocks(rows: int, size: int = 512) -> list[slice]:
-    """Row ranges small enough to stay in the processor's cache."""
-    return [slice(start, start + size) for start in range(0, rows, size)]
