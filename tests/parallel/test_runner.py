@@ -64,3 +64,22 @@ def test_no_worker_outlives_the_job(how, begun):
         job.kill() if how == "kill" else os.killpg(job.pid, signal.SIGINT)
         _, errors = job.communicate(timeout=300)  # the pipes close when the last process has ended
     assert b"Traceback" not in errors
+
+
+EARLY = """
+import os, sys, time
+from cellsift.parallel.workers import start_workers, with_workers
+start_workers(1, "this")
+here = os.getpid()
+def work(_):
+    time.sleep(0.01)
+    return os.getpid() == here, "this" in sys.modules
+print(sorted(set(with_workers(work, range(12), 1, 1))), file=sys.stderr)
+"""
+
+
+def test_a_worker_that_was_started_early_is_the_one_that_works():
+    run = subprocess.run([sys.executable, "-c", EARLY], capture_output=True, text=True, check=True)
+    assert "(False, True)" in run.stderr
+    assert "(False, False)" not in run.stderr
+    assert "(True, True)" not in run.stderr
