@@ -12,14 +12,13 @@ from cellsift.core.messages import Interface, Message
 from cellsift.core.settings import ReadOptions
 from cellsift.io.provenance import LEDGER, SUMMARY, read_manifest, unedited
 from cellsift.io.writing.moving import move
+from cellsift.io.writing.syncing import sync_files, sync_names
 from cellsift.workspace.file_lists import manifest_folders
 from cellsift.workspace.lot_files import (
     FileOutcome,
     name_taken,
     safe_name,
     set_aside,
-    sync_files,
-    sync_names,
     write_rows,
 )
 from cellsift.workspace.lots import mark_changed

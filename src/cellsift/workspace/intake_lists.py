@@ -13,12 +13,13 @@ from cellsift.core.settings import ReadOptions, Settings
 from cellsift.core.wording import numbered_name
 from cellsift.io.discovery import Input
 from cellsift.io.failures import as_input_error
+from cellsift.io.writing.syncing import sync_names
 from cellsift.lot.intake import load_intake
 from cellsift.lot.reduction import evidence_of, facts_of, unused_of
 from cellsift.workspace.file_lists import no_such_file
 from cellsift.workspace.flags import raise_flags
 from cellsift.workspace.history import SignOff
-from cellsift.workspace.lot_files import keep, set_aside, sync_names
+from cellsift.workspace.lot_files import keep, set_aside
 from cellsift.workspace.lots import mark_changed
 from cellsift.workspace.store import Database, Store
 

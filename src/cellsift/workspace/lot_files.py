@@ -4,19 +4,18 @@ import json
 import os
 import re
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from cellsift.core.errors import UsageError
 from cellsift.io.provenance import sha256_of
 from cellsift.io.writing.moving import move
+from cellsift.io.writing.syncing import sync_files
 from cellsift.workspace.errors import ConflictError
 from cellsift.workspace.lots import mark_changed
 from cellsift.workspace.store import Database, Store
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
-_SYNCS_AT_ONCE = 16  # our own choice: the system joins waits for the disk that overlap
 
 
 class FileRow(NamedTuple):
@@ -59,31 +58,11 @@ def name_taken(name: str) -> ConflictError:
     return ConflictError("name-taken", cause, "Rename the new one", name=name)
 
 
-def _sync(path: Path) -> None:
-    handle = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
-    try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)
-
-
-def sync_files(paths: Iterable[Path]) -> None:
-    """Wait until all of them are on the disk."""
-    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
-        list(pool.map(_sync, paths))
-
-
-def sync_names(paths: Iterable[Path], top: Path) -> None:
-    """Wait until the folders within `top` that lead to these files are on the disk. Windows has no call for that."""
-    folders = {folder for parent in {path.parent for path in paths} for folder in (parent, *parent.parents)}
-    sync_files(folder for folder in folders if os.name == "posix" and folder.is_relative_to(top))
-
-
 def keep(upload: Path, target: Path, *, replace: bool = False) -> None:
     """Move a finished upload into place. Another file of that name is never lost."""
     if target.exists() and not replace and (target.is_dir() or sha256_of(target) != sha256_of(upload)):
         raise name_taken(target.name)
-    _sync(upload)
+    sync_files([upload])
     target.parent.mkdir(parents=True, exist_ok=True)
     move(upload, target)
 

@@ -2,11 +2,9 @@
 
 import contextlib
 import hashlib
-import os
 import secrets
 import shutil
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,8 +15,8 @@ from cellsift.io.writing.csv_json import json_bytes
 from cellsift.io.writing.folder_lock import locked
 from cellsift.io.writing.protection import FORCE_REMEDY, check_writable, file_identity, free_name
 from cellsift.io.writing.swapping import swap
+from cellsift.io.writing.syncing import sync_files
 
-_FLUSHES_AT_ONCE = 16  # our own choice: a disk serves them together, which counts with a file for each of many packs
 Content = bytes | Callable[[IO[bytes]], object]  # the bytes, or a function that writes them if they are large
 Contents = Mapping[str, Callable[[], Content]]  # by file name; made one at a time, as they may be large
 
@@ -91,7 +89,8 @@ def write_results(
             # An earlier result that served as an input stays, and is still listed as cellsift's.
             kept = [{"file": name, "sha256": sha256_of(folder / name)} for name in left_over if name not in replaceable]
             _staged(stage, SUMMARY, json_bytes({**summary, "outputs": staged + kept}))
-            _wait_for_disk(stage, staged, SUMMARY)
+            # Thousands of simulated logs can be made again, and are not worth the wait.
+            sync_files([stage / SUMMARY, *(stage / entry["file"] for entry in staged if "input" not in entry)])
             when_staged()
             swap(folder, stage, names, stale, SUMMARY)
         return [folder / name for name in (*names, SUMMARY)]
@@ -117,7 +116,7 @@ def write_file(
             ours = unedited(folder, {"outputs": [*entries, outputs[-1]]})  # or identical to the new file
             check_writable(path, set(map(file_identity, inputs)), force or bool(ours))
             _staged(stage, LEDGER, json_bytes({"format_version": provenance.FORMAT_VERSION, "outputs": outputs}))
-            _wait_for_disk(stage, outputs[-1:], LEDGER)
+            sync_files([stage / LEDGER, stage / path.name])
             swap(folder, stage, [path.name], [], LEDGER)
         return path
 
@@ -152,14 +151,3 @@ def _staged(stage: Path, name: str, content: Content, as_input: bool = False) ->
         file.write(content) if isinstance(content, bytes) else content(file)
     sha256 = hashlib.sha256(content).hexdigest() if isinstance(content, bytes) else sha256_of(path)
     return {"file": name, "sha256": sha256, **({"input": True} if as_input else {})}
-
-
-def _wait_for_disk(stage: Path, entries: Iterable[Mapping[str, Any]], manifest: str) -> None:
-    """Return once the staged files would survive a power cut. Simulated inputs can be made again, so they need not."""
-
-    def flush(name: str) -> None:
-        with (stage / name).open("r+b", buffering=0) as file:
-            os.fsync(file.fileno())
-
-    with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
-        list(threads.map(flush, [*(entry["file"] for entry in entries if not entry.get("input")), manifest]))
