@@ -7,7 +7,7 @@ import pytest
 
 import cellsift
 from cellsift.core.settings import ReadOptions
-from cellsift.io import cache, file_groups
+from cellsift.io import cache, file_groups, hashing
 from cellsift.io.discovery import file_input
 from cellsift.lot.reduction import reduce_records
 
@@ -66,12 +66,12 @@ def test_a_damaged_cache_costs_only_time(tmp_path, reads):
 
 
 def test_a_file_is_hashed_again_only_after_a_change_even_one_that_hides_its_time(tmp_path, reads, monkeypatch):
-    hashed, really = [], file_groups._hashed
-    monkeypatch.setattr(file_groups, "_hashed", lambda path: hashed.append(path.name) or really(path))
+    hashed, really = [], hashing._hashed
+    monkeypatch.setattr(hashing, "_hashed", lambda path: hashed.append(path.name) or really(path))
     cellsift.features(tmp_path / "lot")
     cellsift.features(tmp_path / "lot")
     assert len(hashed) == 6  # written a moment ago, so their times prove nothing yet
-    monkeypatch.setattr(file_groups, "_SETTLED_S", -1)
+    monkeypatch.setattr(hashing, "_SETTLED_S", -1)
     cellsift.features(tmp_path / "lot")
     path, hashed[:] = tmp_path / "lot" / "c0.csv", []
     before = path.stat()
@@ -88,7 +88,7 @@ def test_a_file_that_grows_while_it_is_read_is_not_kept(tmp_path, reads, monkeyp
     path, reduce = tmp_path / "lot" / "c0.csv", file_groups.reduce_to_parts
     hashed = path.read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(file_groups, "_GROUP_BYTES", 1)  # as large files are: read again after hashing
+        patch.setattr(hashing, "_BATCH_BYTES", 1)  # as large files are: read again after hashing
         grown = resistor(pulse_steps(), ohm=0.125, cell_id="c0")
         patch.setattr(file_groups, "reduce_to_parts", lambda *given: save(grown, path.parent) and reduce(*given))
         cellsift.features(path)

@@ -1,5 +1,5 @@
 from cellsift.core.settings import ReadOptions
-from cellsift.io import file_groups
+from cellsift.io import file_groups, hashing
 from cellsift.io.discovery import file_input
 from cellsift.lot.reduction import reduce_records
 
@@ -18,7 +18,7 @@ def test_groups_start_small_grow_threefold_and_shrink_towards_the_end(tmp_path, 
 
 def test_each_file_keeps_its_own_rows_when_batches_mix_cached_new_and_unreadable_files(tmp_path, monkeypatch):
     paths = [save(resistor(pulse_steps(), cell_id=f"c{number}"), tmp_path) for number in range(7)]
-    monkeypatch.setattr(file_groups, "_BATCH_BYTES", 2.5 * paths[0].stat().st_size)
+    monkeypatch.setattr(hashing, "_BATCH_BYTES", 2.5 * paths[0].stat().st_size)
     files, settings = list(map(file_input, paths)), (reduce_records, ReadOptions(), tmp_path / "cache" / "cache.db")
     file_groups.reduce_files(files[1::3], *settings)
     paths[3].unlink()

@@ -1,27 +1,21 @@
 """A worker's share of the files: each is hashed, and then taken from the cache or reduced."""
 
-import hashlib
-import os
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from cellsift.core.settings import ReadOptions
 from cellsift.io.cache import Cache, key_prefix
 from cellsift.io.discovery import Input
-from cellsift.io.provenance import sha256_of
+from cellsift.io.hashing import HashedFile, hashed_batches, stamp_of
 from cellsift.io.reduction import Parts, Reducer, Reduction, reduce_to_parts, with_tables
-from cellsift.io.source import MAX_FILE_BYTES, Source
+from cellsift.io.source import Source
 from cellsift.io.tables.read_ahead import ReadAhead
 
 _GROUP_BYTES = 16 << 20  # our own choice: a fraction of a second of work, so that an interruption loses little
 _MAX_GROWTH = 3  # our own choice: in a large lot groups are so many times as large, which saves their fixed costs
 _MIN_GROUPS_LEFT = 8  # our own choice: towards the end they shrink again, so that the workers finish together
-_BATCH_BYTES = 7 << 20  # our own choice: parsed in one call. Half as much is slower, and twice as much no faster
 _OVERHEAD_BYTES = 100_000  # our own estimate: opening any file takes as long as reading this much
 _COMPRESSED_COST = 40  # our own estimate: a compressed byte takes this many times as long as one of text
-_SETTLED_S = 3.0  # file times may tick as slowly as 2 s (FAT), and a second change within one tick would not show
 
 
 def file_groups(files: Sequence[Input]) -> Iterator[list[Input]]:
@@ -66,11 +60,11 @@ def reduce_files(
     list
         For each file its SHA-256 (empty if it cannot be read) and its reduction.
     """
-    group, hashed = ascii(str(files[0].path)), list[_HashedFile]()
+    group, hashed = ascii(str(files[0].path)), list[HashedFile]()
     parts: dict[int, tuple[Reduction, Parts]] = {}  # by the file's place in the group
     with Cache(cache_file) as cache:
         known = cache.hashes(group)
-        for batch in _hashed_batches(files, known, key_prefix(reducer, options)):
+        for batch in hashed_batches(files, known, key_prefix(reducer, options)):
             unread = {
                 i: content for i, (file, content) in enumerate(batch, len(hashed)) if not cache.reduction(file.key)
             }
@@ -80,57 +74,9 @@ def reduce_files(
             hashed += (file for file, _ in batch)
         new = dict(zip(parts, with_tables(list(parts.values())), strict=True))
         # A tester may still be writing a file, and one that failed may have been locked: neither is stored.
-        whole = {i: file for i, file in enumerate(hashed) if file.sha256 and _stamp(files[i].path)[0] == file.stamp}
+        whole = {i: file for i, file in enumerate(hashed) if file.sha256 and stamp_of(files[i].path)[0] == file.stamp}
         cache.store_reductions({whole[i].key: new[i] for i in new if i in whole and not new[i].problem})
         if (lasting := {file.stamp: file.sha256 for file in whole.values() if file.settled}) != known:
             cache.store_hashes(group, lasting)
         reductions = (new.get(i) or cache.reduction(file.key) for i, file in enumerate(hashed))
         return list(zip((file.sha256 for file in hashed), filter(None, reductions), strict=True))
-
-
-class _HashedFile(NamedTuple):
-    stamp: str  # these two are its `_stamp` before it was hashed
-    settled: bool
-    sha256: str
-    key: str  # of its reduction in the cache
-
-
-def _hashed_batches(
-    files: Sequence[Input], known: Mapping[str, str], prefix: str
-) -> Iterator[list[tuple[_HashedFile, bytes | None]]]:
-    """The files, each with its content if that was loaded for hashing, a few megabytes at a time."""
-    batch, size = [], 0
-    for number, file in enumerate(files, 1):
-        stamp, settled = _stamp(file.path)
-        sha256, content = (known[stamp], None) if stamp in known else _hashed(file.path)
-        key = f"{prefix} {sha256} {file.path.name!a}"  # the name may hold the cell's id and conditions
-        batch.append((_HashedFile(stamp, settled, sha256, key), content))
-        size += len(content or b"")
-        if size > _BATCH_BYTES or number == len(files):
-            yield batch
-            batch, size = [], 0
-
-
-def _stamp(path: Path) -> tuple[str, bool]:
-    """A text made of the file's size and times, and whether any later change to the file is sure to alter it.
-
-    A program can set back the time of modification, but not that of the last change, which Windows does not report.
-    """
-    try:
-        status = path.stat()
-    except OSError:
-        return "", False
-    stamp = f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {str(path)!a}"
-    return stamp, os.name == "posix" and time.time() - max(status.st_ctime, status.st_mtime) > _SETTLED_S
-
-
-def _hashed(path: Path) -> tuple[str, bytes | None]:
-    """The SHA-256, and with it a small file's content, so that it is read only once."""
-    try:
-        with path.open("rb", buffering=0) as file:
-            if (size := os.fstat(file.fileno()).st_size) > _GROUP_BYTES:
-                return sha256_of(path) if size <= MAX_FILE_BYTES else "", None
-            content = file.read()
-    except OSError:
-        return "", None
-    return hashlib.sha256(content).hexdigest(), content

@@ -56,7 +56,7 @@ def _quantile_of_size(values: Array, fraction: float) -> float:
     return float(sizes[rank])
 
 
-def _steps_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
+def _step_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
     """Each step's direction, and its first and last row. Below `limit_a` the cell rests."""
     direction = (current_a > limit_a).view(np.int8) - (current_a < -limit_a).view(np.int8)
     first, last = runs_of(direction[1:] != direction[:-1])
@@ -83,7 +83,7 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
         The rests, charges and discharges. A step's first and last voltage are read where its current holds its
         level, so not on the ramps.
     """
-    signs, first, last = _steps_rows(current_a, _rest_limit_a(current_a, voltage_v))
+    signs, first, last = _step_rows(current_a, _rest_limit_a(current_a, voltage_v))
 
     # A step begins and ends somewhere between two rows; testers log at either edge, or at both.
     start_s, end_s, intervals = time_s[first], time_s[last], last - first

@@ -25,7 +25,8 @@ class ReadAhead:
     def __init__(self, contents: Iterable[bytes]) -> None:
         self._waiting = deque(contents)
         self._ready: deque[tuple[CsvParser, memoryview, pl.DataFrame]] = deque()
-        np.empty(_KEPT_BYTES, np.uint8)  # freed at once. Without this, fresh memory makes reading 1.1 times as long
+        if len(self._waiting) > 1:
+            np.empty(_KEPT_BYTES, np.uint8)  # freed at once. Without this, fresh memory makes reading 1.1 times as long
 
     def rows(self, content: bytes | None, line: int, block: bytes, parser: CsvParser) -> pl.DataFrame | None:
         """What `parser.parse(block)` would give, or None. `block` is the text of the file `content` from `line` on."""
