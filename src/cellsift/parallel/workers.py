@@ -14,7 +14,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -36,14 +36,9 @@ def worker_count(jobs: int | None) -> int:
 def start_workers(workers: int, module: str) -> None:
     """Have the workers that `with_workers` will use import that module now, without waiting for them."""
     pool = _pool(workers)
-
-    def start() -> None:
-        _block_ctrl_c()
+    with _ctrl_c_blocked():
         for _ in range(workers):
             pool.submit(_import, module)
-
-    (thread := threading.Thread(target=start)).start()
-    thread.join()
 
 
 def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_worker: int) -> Iterator[R]:
@@ -61,9 +56,9 @@ def with_workers(work: Callable[[T], R], items: Sequence[T], workers: int, per_w
                 result.set_exception(error)
 
     def feed_a_worker(reserve: int) -> None:
-        _block_ctrl_c()
-        while len(queue) > reserve:
-            run_next(lambda item: pool.submit(_run, work, item).result())
+        with _ctrl_c_blocked():
+            while len(queue) > reserve:
+                run_next(lambda item: pool.submit(_run, work, item).result())
 
     try:
         for number in range(workers * per_worker):
@@ -94,13 +89,20 @@ def _pool(workers: int) -> Any:
     )
 
 
-def _block_ctrl_c() -> None:
-    """Block Ctrl-C in this thread. The workers that it starts inherit that, so Ctrl-C cannot break their start."""
+@contextmanager
+def _ctrl_c_blocked() -> Iterator[None]:
+    """Put off Ctrl-C in this thread. The workers that it starts inherit that, so Ctrl-C cannot break their start."""
     from multiprocessing import resource_tracker
 
-    if sys.platform != "win32":
-        resource_tracker.ensure_running()  # first, because its start unblocks Ctrl-C
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # first, because its start unblocks Ctrl-C
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
 
 def _import(module: str) -> None:
