@@ -41,6 +41,11 @@ def thinned(values: Array, rows: int = 200) -> Array:
     return values[:: len(values) // rows or 1]
 
 
+def signs_beyond(values: Array, limit: float) -> NDArray[np.int8]:
+    """+1 where a value is above `limit`, -1 where it is below `-limit`, and otherwise 0."""
+    return (values > limit).view(np.int8) - (values < -limit).view(np.int8)
+
+
 def runs_of(changes: Mask) -> tuple[Indices, Indices]:
     """The first and the last row of each run of rows. `changes` says between which neighbours a new run begins."""
     edges = np.concatenate(([-1], changes.nonzero()[0], [len(changes)]))

@@ -149,7 +149,7 @@ class ReadOptions(Section):
     cache: bool = True
 
     def __hash__(self) -> int:  # pydantic's own would fail on the dictionaries
-        return hash((self.id_pattern, self.cells, *self.columns))
+        return hash((self.id_pattern, self.cells, frozenset(self.columns)))
 
 
 class Grades(Section):

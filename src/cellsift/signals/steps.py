@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices, runs_of, thinned
+from cellsift.core.arrays import Array, Indices, runs_of, signs_beyond, thinned
 from cellsift.core.records import MAX_REST_SHARE, Steps, StepTable, StringLog, Trace, median_cell_v
 
 MIN_REST_SHARE = 0.005  # of the peak current: less is within a sensor's error
@@ -58,7 +58,7 @@ def _quantile_of_size(values: Array, fraction: float) -> float:
 
 def _step_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
     """Each step's direction, and its first and last row. Below `limit_a` the cell rests."""
-    direction = (current_a > limit_a).view(np.int8) - (current_a < -limit_a).view(np.int8)
+    direction = signs_beyond(current_a, limit_a)
     first, last = runs_of(direction[1:] != direction[:-1])
     if np.count_nonzero(short := last - first < MAX_FLICKER_ROWS):
         peaks_a = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))

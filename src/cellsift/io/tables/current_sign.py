@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, runs_of
+from cellsift.core.arrays import Array, runs_of, signs_beyond
 from cellsift.core.records import MAX_REST_SHARE
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.counters import counted_directions, rows_close_intervals, signed_by_counters, signed_by_steps
@@ -59,7 +59,7 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
         return current_a if context.options.current_sign == "charge-positive" else 0.0 - current_a  # never -0.0
     if not (rest_a := MAX_REST_SHARE * max(float(current_a.max()), -float(current_a.min()))):
         return current_a
-    sign = (current_a > rest_a).view(np.int8) - (current_a < -rest_a).view(np.int8)
+    sign = signs_beyond(current_a, rest_a)
     if context.signed:
         if _runs(current_a, log, sign).all_contrary and not _counters_agree(log, sign):
             cause = "the voltage falls under positive current, but this format declares that as charge, so it was kept"
