@@ -16,7 +16,7 @@ import xlsxwriter
 import cellsift
 from cellsift.core.settings import ReadOptions
 from cellsift.io import reading
-from cellsift.io.tables import used_range
+from cellsift.io.tables.sheets import used_range
 from cellsift.io.tables.table_format import TableFormat
 
 from helpers import write

@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from cellsift.core.messages import Message
-from cellsift.io.tables.numbers import to_floats
+from cellsift.io.tables.columns.numbers import to_floats
 from cellsift.lot.price_columns import DOLLARS, OTHER_CURRENCIES, price_headers
 
 

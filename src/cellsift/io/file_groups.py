@@ -9,7 +9,7 @@ from cellsift.io.discovery import Input
 from cellsift.io.hashing import HashedFile, hashed_batches, stamp_of
 from cellsift.io.reduction import Parts, Reducer, Reduction, reduce_to_parts, with_tables
 from cellsift.io.source import Source
-from cellsift.io.tables.read_ahead import ReadAhead
+from cellsift.io.tables.sheets.read_ahead import ReadAhead
 
 _GROUP_BYTES = 16 << 20  # our own choice: a fraction of a second of work, so that an interruption loses little
 _MAX_GROWTH = 3  # our own choice: in a large lot groups are so many times as large, which saves their fixed costs

@@ -9,8 +9,8 @@ from cellsift.core.settings import ColumnLayout, ReadOptions
 from cellsift.io.failures import as_input_error
 from cellsift.io.previews import SheetTop, sheet_tops, tops_of
 from cellsift.io.source import Source
-from cellsift.io.tables.layouts import header_key, with_layout
-from cellsift.io.tables.sheets import Sheet
+from cellsift.io.tables.columns.layouts import header_key, with_layout
+from cellsift.io.tables.sheets.sheet import Sheet
 
 _SEARCHED_BYTES = 1 << 20  # our own choice: far more than a preamble takes, in any encoding
 

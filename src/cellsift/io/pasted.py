@@ -9,9 +9,9 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.discovery import Input, frame_input
 from cellsift.io.remarks import Remarks
 from cellsift.io.source import Source
-from cellsift.io.tables.decoding import Text
-from cellsift.io.tables.delimited import text_sheets
-from cellsift.io.tables.vocabularies import CELLS
+from cellsift.io.tables.columns.vocabularies import CELLS
+from cellsift.io.tables.sheets.decoding import Text
+from cellsift.io.tables.sheets.delimited import text_sheets
 
 _CAPACITY = r"\d[\d.,]*\s*(?:m?[aA][hH])?"
 _TWO_COLUMNS = "Paste two columns from a spreadsheet: the cell's id, and its capacity"

@@ -9,11 +9,11 @@ from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.failures import as_input_error
 from cellsift.io.source import Source
-from cellsift.io.tables.clocks import looks_like_time
-from cellsift.io.tables.contents import TABULAR, release, sheets_of
-from cellsift.io.tables.layouts import header_key, layout_of
-from cellsift.io.tables.numbers import is_quantity
-from cellsift.io.tables.sheets import Sheet
+from cellsift.io.tables.columns.clocks import looks_like_time
+from cellsift.io.tables.columns.layouts import header_key, layout_of
+from cellsift.io.tables.columns.numbers import is_quantity
+from cellsift.io.tables.sheets.contents import TABULAR, release, sheets_of
+from cellsift.io.tables.sheets.sheet import Sheet
 
 _LEAST_FILLED = 0.7  # our own choice: a header names most of the columns that the rows fill, and a title does not
 

@@ -20,8 +20,8 @@ from cellsift.io.published_data import with_published_labels
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import START_BYTES, Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
-from cellsift.io.tables.contents import TABULAR, release, sheets_of
-from cellsift.io.tables.sheets import frame_sheet
+from cellsift.io.tables.sheets.contents import TABULAR, release, sheets_of
+from cellsift.io.tables.sheets.sheet import frame_sheet
 from cellsift.io.tables.table_format import TableFormat
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from cellsift.core.errors import InputError
-from cellsift.io.tables.read_ahead import ReadAhead
+from cellsift.io.tables.sheets.read_ahead import ReadAhead
 
 MAX_FILE_BYTES = 16 << 30  # our own choice: several times the longest real log
 MAX_WORKBOOK_BYTES = 4 << 30  # our own choice, once unpacked: a workbook is held in memory whole

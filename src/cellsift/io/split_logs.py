@@ -11,7 +11,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.discovery import Input
 from cellsift.io.file_names import PART_NUMBER, stem_of, without_part
 from cellsift.io.reading import read_file
-from cellsift.io.tables.joining import joined
+from cellsift.io.tables.logs.joining import joined
 
 _MAX_GAP_INTERVALS = 2  # our own choice: between the tests of two cells on one clock there is a longer pause
 _END_ROWS = 20  # our own choice: enough to show the sampling interval

@@ -7,7 +7,7 @@ import polars as pl
 from cellsift.core.chemistry import MAX_SOH_PCT
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.io.tables.bare_units import (
+from cellsift.io.tables.columns.bare_units import (
     MAX_CELL_AH,
     MAX_STATED_AH,
     MAX_TIMES_NOMINAL,
@@ -15,7 +15,7 @@ from cellsift.io.tables.bare_units import (
     unit_guessed,
     unit_unclear,
 )
-from cellsift.io.tables.numbers import scaled
+from cellsift.io.tables.columns.numbers import scaled
 
 IMPOSSIBLE = "impossible"  # a column: the value that cannot be true, in words; null for a sound cell
 _MIN_BEST_SOH_PCT = 0.2  # if the cells are below this, the nominal capacity is in mAh

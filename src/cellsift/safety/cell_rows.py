@@ -10,9 +10,9 @@ import polars as pl
 from cellsift.core.arrays import Indices
 from cellsift.core.messages import Message
 from cellsift.core.settings import ReadOptions
-from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.layouts import stated_meaning
-from cellsift.io.tables.numbers import decimal_mark, tidy, to_floats
+from cellsift.io.tables.columns.headers import name_key
+from cellsift.io.tables.columns.layouts import stated_meaning
+from cellsift.io.tables.columns.numbers import decimal_mark, tidy, to_floats
 from cellsift.safety.hazard_words import plain
 
 

@@ -7,9 +7,9 @@ import polars as pl
 from cellsift.core.arrays import nullable
 from cellsift.core.errors import InputError
 from cellsift.core.records import DAY_S
-from cellsift.io.tables.clocks import parse_dates
-from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.numbers import tidy
+from cellsift.io.tables.columns.clocks import parse_dates
+from cellsift.io.tables.columns.headers import name_key
+from cellsift.io.tables.columns.numbers import tidy
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.voltage_columns import CHARGER_SETTING, VOLTAGE_HEADER, date_columns, voltage_columns, voltages_in
 

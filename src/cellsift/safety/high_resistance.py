@@ -10,7 +10,7 @@ from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.core.settings import Safety
 from cellsift.core.statistics import median_and_deviation
-from cellsift.io.tables.vocabularies import CELLS
+from cellsift.io.tables.columns.vocabularies import CELLS
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, CellsToCheck, Check, UsualResistance
 from cellsift.signals.resistance import MAX_DELTA_T_S, read_too_late

@@ -9,7 +9,7 @@ import polars as pl
 from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable, StringLog
 from cellsift.core.settings import Safety
-from cellsift.io.tables.temperatures import ROOM_RANGE_F, ROOM_RANGE_K, scale_guessed, to_celsius
+from cellsift.io.tables.logs.temperatures import ROOM_RANGE_F, ROOM_RANGE_K, scale_guessed, to_celsius
 from cellsift.safety.cell_rows import CellRows
 from cellsift.safety.evidence import CellsToCheck, Check, Log, LogReadings
 

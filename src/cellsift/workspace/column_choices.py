@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, get_args
 
 from cellsift.core.settings import ColumnLayout, Meaning, checked
-from cellsift.io.tables.headers import unit_key
-from cellsift.io.tables.layouts import header_key
-from cellsift.io.tables.vocabularies import CELLS, SPECTRUM, TRACE
+from cellsift.io.tables.columns.headers import unit_key
+from cellsift.io.tables.columns.layouts import header_key
+from cellsift.io.tables.columns.vocabularies import CELLS, SPECTRUM, TRACE
 
 _VOCABULARIES = TRACE, SPECTRUM, CELLS
 MEANINGS = {

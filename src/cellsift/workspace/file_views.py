@@ -13,9 +13,9 @@ from cellsift.io.discovery import file_input
 from cellsift.io.failures import as_input_error
 from cellsift.io.previews import SheetTop, sheet_tops
 from cellsift.io.reading import has_free_columns, read_cell_tables
-from cellsift.io.tables.headers import unit_key
-from cellsift.io.tables.layouts import header_key, layout_of
-from cellsift.io.tables.vocabularies import CELLS, SPECTRUM, TRACE
+from cellsift.io.tables.columns.headers import unit_key
+from cellsift.io.tables.columns.layouts import header_key, layout_of
+from cellsift.io.tables.columns.vocabularies import CELLS, SPECTRUM, TRACE
 from cellsift.lot.inspection import inspect_input
 from cellsift.workspace.column_choices import UNITS, Choice, choices_in
 

@@ -7,7 +7,7 @@ from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io.source import Source
 from cellsift.io.tables.confidence import OWN_TEST_CONFIDENCE
-from cellsift.io.tables.contents import opening
+from cellsift.io.tables.sheets.contents import opening
 
 _HEADERS = ("soccapremain", "mincellvoltageno", "maxcellvoltageno")
 _MAX_CELL_HEADERS = 4  # the highest and lowest voltage, and their cells' numbers; a file with more lists the cells

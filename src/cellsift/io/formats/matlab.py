@@ -13,7 +13,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io.source import MAX_WORKBOOK_BYTES, Source
-from cellsift.io.tables.sheets import FrameSheet, check_width
+from cellsift.io.tables.sheets.sheet import FrameSheet, check_width
 from cellsift.io.tables.table_format import TableFormat
 from cellsift.io.trial import survives
 

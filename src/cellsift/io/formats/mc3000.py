@@ -10,9 +10,9 @@ from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import Remarks, with_warnings
 from cellsift.io.source import Source
-from cellsift.io.tables.contents import sheets_of
-from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.sheets import frame_sheet
+from cellsift.io.tables.columns.headers import name_key
+from cellsift.io.tables.sheets.contents import sheets_of
+from cellsift.io.tables.sheets.sheet import frame_sheet
 from cellsift.io.tables.table_format import TableFormat
 
 _FIELDS = ("Time", "Voltage(V)", "Curent(A)", "Capacity(mAh)", "Batt.Temp(C)")  # they follow a slot's `#1`

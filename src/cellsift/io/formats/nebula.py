@@ -9,15 +9,15 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
+from cellsift.io.tables.columns.data_rows import read_rows
+from cellsift.io.tables.columns.headers import Role, Vocabulary
+from cellsift.io.tables.columns.structure import TableType, find_table
+from cellsift.io.tables.columns.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
 from cellsift.io.tables.confidence import OWN_TEST_CONFIDENCE
-from cellsift.io.tables.contents import opening, sheets_of
-from cellsift.io.tables.current_sign import directions
-from cellsift.io.tables.data_rows import read_rows
-from cellsift.io.tables.headers import Role, Vocabulary
+from cellsift.io.tables.logs.current_sign import directions
+from cellsift.io.tables.logs.timeline import seconds_of
 from cellsift.io.tables.refusals import no_table_error
-from cellsift.io.tables.structure import TableType, find_table
-from cellsift.io.tables.timeline import seconds_of
-from cellsift.io.tables.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
+from cellsift.io.tables.sheets.contents import opening, sheets_of
 
 _COLUMNS = Vocabulary({
     "duration_s": Role("持续时间", SECONDS),

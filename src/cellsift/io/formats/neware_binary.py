@@ -16,7 +16,7 @@ from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import with_warnings
 from cellsift.io.source import Source
-from cellsift.io.tables.sheets import FrameSheet
+from cellsift.io.tables.sheets.sheet import FrameSheet
 from cellsift.io.tables.table_format import TableFormat
 
 _COLUMNS = ("total_time_s", "current_mA", "voltage_V", "step_count")

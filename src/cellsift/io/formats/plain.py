@@ -1,4 +1,4 @@
-"""Any table whose headers are in `cellsift.io.tables.vocabularies`, whichever program wrote it."""
+"""Any table whose headers are in `cellsift.io.tables.columns.vocabularies`, whichever program wrote it."""
 
 from cellsift.io.tables.table_format import TableFormat
 

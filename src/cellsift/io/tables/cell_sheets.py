@@ -9,10 +9,16 @@ from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
+from cellsift.io.tables.columns.structure import (
+    TableStructure,
+    TableType,
+    find_table,
+    header_candidates,
+    without_empty_rivals,
+)
 from cellsift.io.tables.headerless_lists import bare_capacities, numbered_list
 from cellsift.io.tables.refusals import may_be_log, no_table_error
-from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import TableStructure, TableType, find_table, header_candidates, without_empty_rivals
+from cellsift.io.tables.sheets.sheet import Sheet
 
 _TITLE_ROWS = 30  # our own choice: the true header follows a title within so many rows
 _SEARCHED_COLUMNS = 100  # our own choice: a log's time and current stand further left

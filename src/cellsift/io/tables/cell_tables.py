@@ -12,15 +12,15 @@ from cellsift.core.records import CellTable
 from cellsift.io.formula_guard import header_without_guard, without_formula_guard
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.cell_units import with_cell_units
-from cellsift.io.tables.data_rows import check_alignment, float_positions, numeric_columns
-from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.ids import clean_ids
-from cellsift.io.tables.layouts import with_meaning
-from cellsift.io.tables.numbers import scaled, tidy
-from cellsift.io.tables.sheets import LINE, TOTALS
-from cellsift.io.tables.structure import TableStructure, TableType
-from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
-from cellsift.io.tables.voltages import MAX_VOLTAGE_V
+from cellsift.io.tables.columns.data_rows import check_alignment, float_positions, numeric_columns
+from cellsift.io.tables.columns.headers import name_key
+from cellsift.io.tables.columns.ids import clean_ids
+from cellsift.io.tables.columns.layouts import with_meaning
+from cellsift.io.tables.columns.numbers import scaled, tidy
+from cellsift.io.tables.columns.structure import TableStructure, TableType
+from cellsift.io.tables.columns.vocabularies import CELLS, ROW_NUMBERS, TRACE
+from cellsift.io.tables.columns.voltages import MAX_VOLTAGE_V
+from cellsift.io.tables.sheets.sheet import LINE, TOTALS
 
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")

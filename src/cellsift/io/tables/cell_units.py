@@ -3,7 +3,7 @@
 import polars as pl
 
 from cellsift.io.remarks import ReadContext
-from cellsift.io.tables.bare_units import (
+from cellsift.io.tables.columns.bare_units import (
     MAX_CELL_AH,
     MAX_STATED_AH,
     MAX_TIMES_NOMINAL,
@@ -13,8 +13,8 @@ from cellsift.io.tables.bare_units import (
     typical,
     unit_unclear,
 )
-from cellsift.io.tables.numbers import scaled
-from cellsift.io.tables.structure import TableStructure
+from cellsift.io.tables.columns.numbers import scaled
+from cellsift.io.tables.columns.structure import TableStructure
 
 _TIMES_NOMINAL_IF_SMALL = 200  # a smaller number may be a percentage, so it is in mAh only if that fits well
 _MIN_MODULE_V = 10  # the packs of toys, which hold a few hundred mAh, stay below

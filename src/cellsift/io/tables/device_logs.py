@@ -20,17 +20,17 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
-from cellsift.io.tables.bms_columns import CLAIM_UNITS, claims_in
+from cellsift.io.tables.columns.data_rows import check_alignment, float_positions, holds_times, numeric_columns
+from cellsift.io.tables.columns.headers import Role, Vocabulary
+from cellsift.io.tables.columns.structure import SAMPLE_ROWS, Column, TableStructure, TableType, find_table
+from cellsift.io.tables.columns.vocabularies import CELSIUS, NUMBER, TRACE, VOLTS
 from cellsift.io.tables.confidence import MARK_CONFIDENCE, signature_confidence
-from cellsift.io.tables.contents import opening, sheets_of, text_of
-from cellsift.io.tables.data_rows import check_alignment, float_positions, holds_times, numeric_columns
-from cellsift.io.tables.headers import Role, Vocabulary
+from cellsift.io.tables.logs.bms_columns import CLAIM_UNITS, claims_in
+from cellsift.io.tables.logs.temperatures import READING_RANGE_C
 from cellsift.io.tables.refusals import no_table_error
-from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
-from cellsift.io.tables.structure import SAMPLE_ROWS, Column, TableStructure, TableType, find_table
+from cellsift.io.tables.sheets.contents import opening, sheets_of, text_of
+from cellsift.io.tables.sheets.sheet import LINE, FrameSheet, Sheet
 from cellsift.io.tables.table_format import TableFormat
-from cellsift.io.tables.temperatures import READING_RANGE_C
-from cellsift.io.tables.vocabularies import CELSIUS, NUMBER, TRACE, VOLTS
 
 _TIMES = ("time_s", "clock")
 _PLAIN = {  # the headers of the plain table

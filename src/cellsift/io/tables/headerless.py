@@ -12,13 +12,13 @@ from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.clocks import looks_like_time
+from cellsift.io.tables.columns.clocks import looks_like_time
+from cellsift.io.tables.columns.numbers import is_number
+from cellsift.io.tables.columns.structure import FoundTable, TableType, headerless_structure
 from cellsift.io.tables.headerless_lists import numbered_list
-from cellsift.io.tables.numbers import is_number
-from cellsift.io.tables.sheets import Sheet
+from cellsift.io.tables.logs.traces import TRACES
+from cellsift.io.tables.sheets.sheet import Sheet
 from cellsift.io.tables.spectra import SPECTRA
-from cellsift.io.tables.structure import FoundTable, TableType, headerless_structure
-from cellsift.io.tables.traces import TRACES
 
 _SPECTRUM_ROLES = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
 _TRACE_ROLES = ("time_s", "current_a", "voltage_v")

@@ -6,11 +6,11 @@ from dataclasses import replace
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext
-from cellsift.io.tables.delimited import TextSheet
-from cellsift.io.tables.numbers import is_number, is_quantity
-from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.structure import TableStructure, headerless_structure
-from cellsift.io.tables.vocabularies import CELLS
+from cellsift.io.tables.columns.numbers import is_number, is_quantity
+from cellsift.io.tables.columns.structure import TableStructure, headerless_structure
+from cellsift.io.tables.columns.vocabularies import CELLS
+from cellsift.io.tables.sheets.delimited import TextSheet
+from cellsift.io.tables.sheets.sheet import Sheet
 
 _MIN_ROWS = 3  # our own choice: fewer bare numbers may be anything
 _REST_RANGE_V = (2.4, 4.35)  # our own choice: a column that stays within this may as well hold rest voltages

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
-from cellsift.io.tables.clocks import looks_like_time
-from cellsift.io.tables.log_headers import TIMES
-from cellsift.io.tables.numbers import is_number
-from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.string_columns import string_columns
-from cellsift.io.tables.structure import TableStructure, TableType, header_candidates
-from cellsift.io.tables.vocabularies import TRACE
+from cellsift.io.tables.columns.clocks import looks_like_time
+from cellsift.io.tables.columns.numbers import is_number
+from cellsift.io.tables.columns.structure import TableStructure, TableType, header_candidates
+from cellsift.io.tables.columns.vocabularies import TRACE
+from cellsift.io.tables.logs.log_headers import TIMES
+from cellsift.io.tables.logs.string_columns import string_columns
+from cellsift.io.tables.sheets.sheet import Sheet
 
 _EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
 _EXTREME = re.compile(r"(?=.*(min|max|low|high|最))(?=.*(cell|volt|电压))(?!.*temp)|[uv]_?m(in|ax)", re.IGNORECASE)

@@ -16,22 +16,22 @@ from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
-from cellsift.io.tables.confidence import PLAIN_CONFIDENCE, signature_confidence
-from cellsift.io.tables.contents import TABULAR, opening, sheets_of, text_of
-from cellsift.io.tables.headerless import find_headerless_table
-from cellsift.io.tables.joining import continues, joined
-from cellsift.io.tables.refusals import no_table_error
-from cellsift.io.tables.reshaping import widened
-from cellsift.io.tables.sheets import Sheet
-from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_spectra
-from cellsift.io.tables.structure import (
+from cellsift.io.tables.columns.structure import (
     FoundTable,
     TableStructure,
     TableType,
     find_table,
     headerless_structure,
 )
-from cellsift.io.tables.traces import TRACES, read_traces
+from cellsift.io.tables.confidence import PLAIN_CONFIDENCE, signature_confidence
+from cellsift.io.tables.headerless import find_headerless_table
+from cellsift.io.tables.logs.joining import continues, joined
+from cellsift.io.tables.logs.reshaping import widened
+from cellsift.io.tables.logs.traces import TRACES, read_traces
+from cellsift.io.tables.refusals import no_table_error
+from cellsift.io.tables.sheets.contents import TABULAR, opening, sheets_of, text_of
+from cellsift.io.tables.sheets.sheet import Sheet
+from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_spectra
 
 _HEADER_ROWS = 4  # a header, its row of units, and empty rows between them
 
@@ -49,9 +49,9 @@ class TableFormat:
         holds all the words of any one signature. Only letters are compared, in lower case, so ``Test Time (s)`` is
         ``testtimes``. A format without signatures takes any table that no other format recognises.
     columns
-        The tester's headers for the roles in `cellsift.io.tables.vocabularies`. Alternatives are joined by ``|``.
-        ``Load:mA`` gives the unit to assume if the header states none. These headers take precedence over the usual
-        ones. An empty string means that the role is not read.
+        The tester's headers for the roles in `cellsift.io.tables.columns.vocabularies`. Alternatives are joined by
+        ``|``. ``Load:mA`` gives the unit to assume if the header states none. These headers take precedence over the
+        usual ones. An empty string means that the role is not read.
     sheets
         A regular expression for the names of the sheets that hold the measurements.
     start

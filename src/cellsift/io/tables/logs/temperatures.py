@@ -1,0 +1,115 @@
+"""Temperatures in °C: which columns of a log are sensors on its cells, and on which scale they read.
+
+The thresholds are our own choice.
+"""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array
+from cellsift.core.messages import Message
+from cellsift.io.remarks import Remarks
+from cellsift.io.tables.columns.headers import name_key, normalised, unit_key
+from cellsift.io.tables.columns.structure import Column, TableStructure
+
+_Values = TypeVar("_Values", Array, pl.Series)
+
+ROOM_RANGE_F = (60.0, 115.0)  # 16 to 46 °C; no test begins hotter than the upper number, in °C or in °F
+ROOM_RANGE_K = (253.0, 333.0)  # -20 to 60 °C
+_MAX_ROOM_TENTHS_C = 900  # no test begins at 90 °C
+_ZERO_C_IN_K = 273.15
+READING_RANGE_C = (-39.0, 200.0)  # a BMS writes -40 or 255 for a sensor that is not there
+_BYTE_PLACEHOLDERS, _WORD_PLACEHOLDERS = (127, 128, 255), (999, 9999, 32767, 65535)  # or one of these
+_MAX_BYTE, _MAX_STRAY_VALUES = 255, 5  # more different values than these beyond a byte are readings
+_SENSOR = re.compile(r"temp|ntc|^t\d+(c|f|degc|degf)?$|温度")
+_NOT_ON_A_CELL = re.compile(
+    r"ambient|outside|outdoor|room|cabin|env|mos|fet|tube|internal|board|pcb|chip|cpu|shunt|bypass|bal|motor|stator"
+    r"|inverter|charger|coolant|heat|over|under|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|环境"
+    r"|cutoff|target|threshold"
+)
+_UNIT = re.compile(r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$")
+_UNITS = {f"{step}{scale}": float(step or 1) for step in ("", "0.1", "0.01") for scale in "cfk"}
+_STATE_UNIT = "To settle it, end the header with its unit, such as (°C), (°F) or (K)"
+_STATE_STEP = "To settle it, end the header with its unit, such as (0.1°C), (0.01°C) or (K)"
+
+
+def to_celsius(values: _Values, scale: str) -> _Values:
+    """The temperatures in °C. `scale` is `f` for Fahrenheit or `k` for kelvin; any other is Celsius."""
+    return (values - 32) / 1.8 if scale == "f" else values - _ZERO_C_IN_K if scale == "k" else values
+
+
+def scale_guessed(header: str, unit: str, remedy: str = _STATE_UNIT) -> Message:
+    cause = "{column:quoted} has no unit, and was read as {unit}"
+    return Message("temperature-unit", cause, remedy, column=header, unit=unit)
+
+
+def sensor_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str, Column]:
+    """The column for `temperature_c`, and a `sensor N` for each other one that counts.
+
+    In a string, all sensors on the cells count. In one cell's log only those in °F or kelvin do, which get no role.
+    """
+    found, taken = table.columns_for("temperature_c"), {column.position for column in cells.values()}
+    if (main := found.get("temperature_c")) and not main.unit and (stated := _sensor(table, main.position)).unit:
+        found["temperature_c"] = stated
+    for i in table.unused_positions:
+        if i not in taken and _names_sensor(table.headers[i]):
+            column = _sensor(table, i)
+            if cells or (column.unit or "").endswith(("f", "k")):
+                found[f"sensor {i}"] = column
+    return found
+
+
+@lru_cache(maxsize=1024)  # the files of a lot have the same headers
+def _names_sensor(header: str) -> bool:
+    return bool(_SENSOR.search(key := name_key(header)) and not _NOT_ON_A_CELL.search(key))
+
+
+def _sensor(table: TableStructure, position: int) -> Column:
+    unit = _UNIT.search(normalised(f"{table.headers[position]} {table.unit_row.get(position, '')}").lower())
+    return Column(position, table.headers[position], _UNITS, unit and unit_key((unit[1] or "") + unit[2]))
+
+
+def hottest_c(
+    numbers: Mapping[str, Array], sensors: Mapping[str, Column], remarks: Remarks, *, is_string: bool
+) -> Array | None:
+    """For each row, the highest of the sensors' readings. None if no sensor works; a missing one may read zero."""
+    working = []
+    for role, column in sensors.items():
+        values = numbers[role]
+        if column.unit:
+            celsius = to_celsius(values, column.unit[-1])
+        else:
+            celsius = _from_unstated_scale(values, column.header, is_string, remarks)
+        if values[read := (celsius > READING_RANGE_C[0]) & (celsius < READING_RANGE_C[1])].any():
+            working.append(np.where(read, celsius, np.nan))
+    return np.asarray(np.fmax.reduce(working)) if working else None
+
+
+def _from_unstated_scale(values: Array, header: str, is_string: bool, remarks: Remarks) -> Array:
+    """A column without a unit in °C, on the scale that makes its lowest reading a room's temperature."""
+    read = values[values > 0]
+    if not len(read := read[~np.isin(read, _BYTE_PLACEHOLDERS + _WORD_PLACEHOLDERS)]):
+        return np.where(values > 0, np.nan, values)
+    if (lowest := read.min()) < ROOM_RANGE_F[1] and len(np.unique(read[read > _MAX_BYTE])) <= _MAX_STRAY_VALUES:
+        if lowest <= ROOM_RANGE_F[0]:
+            return values
+        # A single cell may really be this hot throughout its log, and must not pass on a guess.
+        remarks.add(scale_guessed(header, "°F" if is_string else "°C"))
+        return to_celsius(values, "f") if is_string else values
+    if ROOM_RANGE_K[0] < lowest < ROOM_RANGE_K[1] and (read % 1).any():
+        unit, celsius = "kelvin", to_celsius(values, "k")
+    elif ROOM_RANGE_K[0] < lowest / 10 < ROOM_RANGE_K[1]:
+        unit, celsius = "tenths of a kelvin", to_celsius(values / 10, "k")
+    elif lowest < _MAX_ROOM_TENTHS_C:
+        unit, celsius = "tenths of a °C", np.where(values == 0, np.nan, values / 10)
+    else:
+        cause = "{column:quoted} has no unit and is too high for degrees, so it was not checked for heat"
+        remarks.warn("temperature-unit", cause, _STATE_STEP, column=header)
+        return np.full(len(values), np.nan)
+    remarks.add(scale_guessed(header, unit, _STATE_STEP))
+    return np.where(np.isin(values, _WORD_PLACEHOLDERS), np.nan, celsius)

@@ -1,0 +1,173 @@
+"""One time axis that never falls, from whatever times a log has.
+
+The test time counts from the start of a test, the step time from the start of each step. The wall clock gives the date
+and the time of day. The thresholds are our own choice.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cellsift.core.arrays import Array, Mask
+from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
+from cellsift.core.records import DAY_S
+from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.columns.clocks import Dates, is_date, stamps_s
+from cellsift.io.tables.columns.data_rows import DataRows
+
+_UNITS_S = {"milliseconds": 1e-3, "microseconds": 1e-6, "minutes": 60.0, "hours": 3600.0, "days": DAY_S}
+_MAX_TEST_TIME = 1e11  # a larger number is a Unix time in milliseconds or less, whatever its header says
+_MAX_SPAN_S = 10950 * DAY_S  # no log spans 30 years
+_MAX_CLOCK_STEP_S = 30 * DAY_S  # a longer step between two rows is a misread date
+_MIN_CLOCK_RATIO, _MAX_CLOCK_RATIO = 0.6, 1.6  # two clocks agree within these, since units differ by 24 times or more
+_SPIKE_INTERVALS = 100  # one row that is so many sampling intervals ahead of its neighbours has a wrong time
+_RESTART_INTERVALS = 2  # a time that falls to within so many sampling intervals of zero has restarted
+_MIDNIGHT_FALL_S = 0.95 * DAY_S  # a time of day that falls by more has passed midnight
+_FAULTS = {
+    "stray-time": "the time is out of line in {number:#row}; each got the time of the row before",
+    "repeated-rows": "left out {number:#repeated row}",
+    "time-restarts": "the time starts again {number:#time}; it was carried on instead",
+    "clock-steps-back": "the clock steps back {number:#time}; the rows' order was kept",
+}
+
+
+def seconds_of(rows: DataRows, role: str, context: ReadContext) -> Array:
+    """A column of time in seconds, whether it was written as numbers, durations or dates."""
+    if role in rows.times:
+        return date_seconds(rows.times[role], context)
+    values = rows.numbers[role]
+    return stamps_s(values) if role == "clock" or values[0] > _MAX_TEST_TIME else values
+
+
+def date_seconds(dates: Dates, context: ReadContext) -> Array:
+    """The dates in seconds. If the order of day and month is open, it is the one that gives the shorter test."""
+    readings = dates.candidates(context.options.day_first)
+    if len(readings) == 1:
+        return readings[0]
+    # Read the wrong way round, the step from one day to the next lasts a month.
+    lengths_s = [np.nansum(np.abs(np.diff(reading))) for reading in readings]
+    if lengths_s[0] != lengths_s[1]:
+        cause = "dates were read {first} first, which gives the shorter test; {@read.day_first} overrules that"
+        context.note(Message("date-order", cause, first="day" if lengths_s[0] < lengths_s[1] else "month"))
+    return readings[int(np.argmin(lengths_s))]
+
+
+def checked_against_clock(time_s: Array, clock_s: Array, surprising: bool, remarks: Remarks) -> Array | None:
+    """The test time in the unit that the wall clock of the first rows shows; None if that clock is too coarse."""
+    rows = np.flatnonzero(np.isfinite(clock_s))
+    test_s, wall_s = np.diff(time_s[rows]), np.diff(clock_s[rows])
+    plausible = (test_s >= 0) & (wall_s >= 0) & (wall_s < _MAX_CLOCK_STEP_S)
+    test_s, wall_s = np.cumsum(test_s[plausible]), np.cumsum(wall_s[plausible])
+    tick_s = next((tick_s for tick_s in (DAY_S, 60.0) if not (clock_s[rows] % tick_s).any()), 1.0)
+    if not len(test_s) or test_s[-1] <= 0 or wall_s[-1] < 1 or (wall_s[-1] < 2 * tick_s and test_s[-1] < 3 * tick_s):
+        return None  # too short for this clock to time
+    # The median of several stretches, so that a pause or a change to summer time does not count.
+    stretches = int(np.clip(wall_s[-1] / tick_s // 10, 1, 9))
+    ends = np.unique(np.searchsorted(test_s, np.linspace(0, test_s[-1], 1 + stretches)[1:]))
+    ratio = float(np.median(np.diff(wall_s[ends], prepend=0) / np.diff(test_s[ends], prepend=0)))
+    if _MIN_CLOCK_RATIO < ratio < _MAX_CLOCK_RATIO:
+        return time_s
+    for unit, unit_s in _UNITS_S.items():
+        if _MIN_CLOCK_RATIO < ratio / unit_s < _MAX_CLOCK_RATIO:
+            cause = "by the wall clock the test time is in {unit}, and was read so"
+            remarks.add(Message("time-unit", cause, unit=unit), routine=not surprising)
+            return time_s * unit_s if unit_s > 1 else time_s / round(1 / unit_s)
+    cause = "the wall clock moves {ratio:.3g} times as fast as the test time, which was kept"
+    remarks.warn("clocks-disagree", cause, "Check its unit", ratio=ratio)
+    return time_s
+
+
+def monotonic_time(
+    time_s: Array, steps: Array | None, readings: Sequence[Array], per_step: bool, remarks: Remarks
+) -> tuple[Array, Mask | None]:
+    """Correct each place where a log's time falls, without changing the order of the rows.
+
+    Parameters
+    ----------
+    time_s
+        The time as logged [s].
+    steps
+        Each row's step number, if the log has one.
+    readings
+        Measured columns, such as current and voltage. They tell a repeated row from a new one.
+    per_step
+        Whether the time is known to restart with each step.
+    remarks
+        Where the corrections are reported.
+
+    Returns
+    -------
+    time_s
+        A time for every row that never falls [s].
+    keep
+        False for the rows that repeat earlier ones. None if there are no such rows.
+    """
+    falls = time_s[1:] < time_s[:-1]
+    if per_step and steps is not None:
+        falls |= (steps[1:] != steps[:-1]) & np.isfinite(steps[1:])
+    if not np.count_nonzero(falls):
+        return time_s, None
+    intervals_s = np.diff(time_s[:5000])
+    interval_s = float(np.median(intervals_s[intervals_s > 0])) if (intervals_s > 0).any() else 0.0
+    time_s, keep = time_s.copy(), np.ones(len(time_s), dtype=bool)
+    shifts_s: dict[int, float] = {}  # what to add to the time from each of these rows on
+    faults = dict.fromkeys(_FAULTS, 0)
+    last_restart = 0
+    for row in (np.flatnonzero(falls) + 1).tolist():
+        if not keep[row]:
+            continue
+        before_s, now_s = time_s[row - 1], time_s[row]
+        after_s = time_s[row + 1] if row + 1 < len(time_s) else np.inf
+        new_step = steps is not None and steps[row] != steps[row - 1]
+        if not (per_step and new_step):
+            if repeats := 0 if new_step else _repeated_rows(time_s, readings, last_restart, row):
+                keep[row : row + repeats] = False
+                time_s[row : row + repeats] = before_s
+                faults["repeated-rows"] += repeats
+                continue
+            ends_past_midnight = before_s - now_s > DAY_S / 2 and after_s == np.inf and now_s > 0
+            dips = not per_step and after_s >= before_s and not ends_past_midnight
+            spikes = row - last_restart > 1 and time_s[row - 2] < now_s < before_s - _SPIKE_INTERVALS * interval_s
+            if dips or spikes:
+                stray = row if dips else row - 1
+                time_s[stray] = time_s[stray - 1]
+                faults["stray-time"] += 1
+                continue
+        last_restart = row
+        if per_step or (new_step and now_s < before_s / 2):
+            shifts_s[row] = before_s
+        elif _MIDNIGHT_FALL_S < before_s - now_s <= DAY_S and before_s <= DAY_S:
+            shifts_s[row] = DAY_S
+            remarks.note("the clock passes midnight")
+        else:
+            restarts = now_s <= _RESTART_INTERVALS * interval_s
+            shifts_s[row] = before_s if restarts else before_s - now_s + interval_s
+            faults["time-restarts" if restarts else "clock-steps-back"] += 1
+    if per_step or (len(shifts_s) > faults["time-restarts"] + faults["clock-steps-back"] and steps is not None):
+        remarks.note("the test time was added up from the steps' own times")
+    for code in filter(faults.get, faults):
+        remarks.warn(code, _FAULTS[code], number=faults[code])
+    edges = [*shifts_s, len(time_s)]
+    for start, stop, shift_s in zip(edges[:-1], edges[1:], np.cumsum(list(shifts_s.values())), strict=True):
+        time_s[start:stop] += shift_s
+    np.maximum.accumulate(time_s, out=time_s)  # sums of floats may fall by a rounding error
+    return time_s, None if keep.all() else keep
+
+
+def _repeated_rows(time_s: Array, readings: Sequence[Array], last_restart: int, row: int) -> int:
+    """How many rows from `row` on are copies of earlier ones."""
+    first = last_restart + int(np.searchsorted(time_s[last_restart:row], time_s[row]))
+    size = min(row - first, len(time_s) - row)
+    same = np.logical_and.reduce([v[first : first + size] == v[row : row + size] for v in (time_s, *readings)])
+    repeats = size if same.all() else int(same.argmin())
+    caught_up = row + repeats == len(time_s) or time_s[row + repeats] >= time_s[row - 1]
+    return repeats if caught_up else 0
+
+
+def from_start(time_s: Array) -> Array:
+    """The time since the first row, if the times are dates. A tester's test time stays as it is."""
+    if abs(time_s[-1] - time_s[0]) > _MAX_SPAN_S:
+        remedy = "Check the time column, or set its unit with {@read.units}"
+        raise InputError("times-span-decades", "its times span decades", remedy)
+    return np.round(time_s - time_s[0], 6) if is_date(time_s[0]) else time_s

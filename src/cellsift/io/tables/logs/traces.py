@@ -1,0 +1,262 @@
+"""From a table of time, current and voltage to traces and string logs. The thresholds are our own choice."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from cellsift.core.arrays import Array
+from cellsift.core.errors import InputError
+from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
+from cellsift.core.wording import count
+from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.tables.columns import bare_units, clocks
+from cellsift.io.tables.columns.data_rows import DataRows, read_rows
+from cellsift.io.tables.columns.headers import name_key
+from cellsift.io.tables.columns.ids import rows_by_id
+from cellsift.io.tables.columns.layouts import layout_of, with_layout
+from cellsift.io.tables.columns.structure import Column, TableStructure, TableType
+from cellsift.io.tables.columns.vocabularies import TRACE
+from cellsift.io.tables.columns.voltages import in_volts
+from cellsift.io.tables.logs import log_units, timeline
+from cellsift.io.tables.logs.bms_columns import bms_columns, claims_in
+from cellsift.io.tables.logs.channel_columns import channel_columns
+from cellsift.io.tables.logs.counters import DIRECTIONS, check_counters
+from cellsift.io.tables.logs.current_sign import SignEvidence, charge_positive, directions
+from cellsift.io.tables.logs.log_headers import TIMES, may_lack_current, with_unnamed_clock
+from cellsift.io.tables.logs.pack_ids import name_packs, pack_columns
+from cellsift.io.tables.logs.sparse_logs import in_sweeps, is_sparse
+from cellsift.io.tables.logs.stray_readings import without_stray_currents, without_stray_voltages
+from cellsift.io.tables.logs.string_columns import string_columns, warn_of_lookalikes
+from cellsift.io.tables.logs.string_voltages import cells_in_use, string_voltages
+from cellsift.io.tables.logs.temperatures import hottest_c, sensor_columns
+
+_COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
+_OWNERS = {"cell_id": "", "channel": "ch", "test_id": "test"}  # what tells cells apart, and its word in their ids
+_NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
+_ORDER_ROWS, _CLOCK_ROWS = 1000, 300  # enough to show which way the time runs, and its unit
+
+
+def _missing_columns(table: TableStructure) -> list[str]:
+    missing = [] if table.columns_for(*TIMES) else ["time"]
+    missing += [role.partition("_")[0] for role in ("current_a", "voltage_v") if role not in table.columns]
+    if missing == ["voltage"] and string_columns(table):
+        return []
+    if missing[:1] == ["current"] and may_lack_current(table) and string_columns(table):
+        return []
+    return [] if missing and "time" not in missing and channel_columns(table) else missing
+
+
+TRACES = TableType("a log", TRACE, _missing_columns, with_unnamed_clock)
+
+
+def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace | StringLog]:
+    """A record for each cell, channel or series string in a log, with time that never falls and charge positive."""
+    context.options = with_layout(context.options, layout_of(table.headers, context.options))
+    if not (channels := channel_columns(table)):
+        yield from _read_log(table, string_columns(table), context)
+    for number, columns in channels.items():
+        channel = context.copy()
+        if len(channels) > 1:
+            channel.labels = context.labels.of_channel(number)
+        shared = table.columns_for(*TIMES, "temperature_c")  # unless the channel has its own
+        yield from _read_log(replace(table, columns=shared | columns, alternatives={}), {}, channel)
+
+
+def _read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadContext) -> Iterator[Trace | StringLog]:
+    """The records of one channel. `cells` holds the voltage column of each cell of a string, and is otherwise empty."""
+    for role in ("current_a",) if cells else ("current_a", "voltage_v"):
+        for ignored in table.alternatives.get(role, ()):
+            cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
+            context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
+    warn_of_lookalikes(table, cells, context)
+    beside, packs, sensors = bms_columns(table, cells), pack_columns(table, cells), sensor_columns(table, cells)
+    if "pack_v" in beside and (pack := packs.get(f"pack {beside['pack_v'].position}")) and pack.units is None:
+        del beside["pack_v"]
+    all_rows, per_step, bare, first_clock_s = _timed_rows(table, cells, beside | packs | sensors, context)
+    name_packs(all_rows, packs, len(cells), _OWNERS)
+    headers = table.headers_by_role()
+    if cells:
+        headers.pop("voltage_v", None)
+    for labels, rows in _rows_by_cell(all_rows, table, context):
+        cell_context = context.copy()
+        if is_sparse(table, cells):
+            rows = in_sweeps(rows, cell_context)
+        rows = _in_time_order(rows, f"cell {next(iter(cells))}" if cells else "voltage_v", per_step, cell_context)
+        time_s = timeline.from_start(rows.numbers["time"])
+        started = clocks.as_datetime(rows.numbers["time"][0])
+        if len(rows) == len(all_rows):
+            started = started or clocks.as_datetime(first_clock_s)
+        if cells:
+            voltage_v = string_voltages(rows, cells, cell_context)
+            used = cells_in_use(list(cells), voltage_v, rows.numbers.get("pack_v"), cell_context)
+            names, voltage_v = list(cells)[:used], voltage_v[:, :used]
+            headers["cells"] = f"{count(used, 'voltage')}, {names[0]} to {names[-1]}"
+        else:
+            column = table.columns["voltage_v"]
+            voltage_v = in_volts(rows.numbers["voltage_v"], column.header, column.unit is not None, cell_context)
+        named = labels is not context.labels  # by a column of ids or channels
+        labels = cell_context.labels = _with_nominal(labels, rows, table, cell_context)
+        time_s, current_a, voltage_v = _checked_log(rows, time_s, voltage_v, table, bare, cell_context)
+        if "current_a" not in table.columns:
+            current_a = np.full(len(time_s), np.nan)
+        temperature_c = hottest_c(rows.numbers, sensors, cell_context, is_string=bool(cells))
+        kept = cell_context.reading(dict(headers)), temperature_c, started, claims_in(rows.numbers)
+        if cells:
+            ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in names)
+            yield StringLog(labels.of(context.labels.cell_id), ids, time_s, current_a, voltage_v, *kept)
+        else:
+            yield Trace(labels, time_s, current_a, voltage_v, *kept)
+
+
+class _TimedRows(NamedTuple):
+    rows: DataRows  # with the role `time`
+    per_step: bool  # whether that time restarts with each step
+    bare: dict[str, str]  # the headers of the time and the current, where they state no unit
+    first_clock_s: float
+
+
+def _timed_rows(
+    table: TableStructure, cells: Mapping[str, Column], beside: Mapping[str, Column], context: ReadContext
+) -> _TimedRows:
+    bare = {"current": table.columns["current_a"].header} if bare_units.is_bare(table, "current_a") else {}
+    # Step times are finer than the wall clock, but only the step's number shows reliably where they restart.
+    preferred = TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
+    time_role, time_column = next(iter(table.columns_for(*preferred).items()))
+    separate_date = time_role == "time_s" and _has_separate_date(table)
+    required = [time_role, "current_a", *([] if cells else ["voltage_v"]), *(["clock"] if separate_date else [])]
+    columns = table.columns_for(*required, "step", "nominal_ah", *_COUNTERS, "state", *_OWNERS)
+    columns |= {**beside, **{f"cell {name}": column for name, column in cells.items()}}
+    if "current_a" not in columns or is_sparse(table, cells):
+        required.remove("current_a")
+    rows, first_clock_s = read_rows(table, columns, required, context), np.nan
+    time_s = timeline.seconds_of(rows, time_role, context)
+    if separate_date:
+        time_s = time_s + timeline.seconds_of(rows, "clock", context)
+    elif time_role in rows.numbers and time_role != "clock":
+        timed_s = None
+        if "clock" in table.columns:
+            clock_s = _first_clock_s(table, time_column, len(time_s), context)
+            first_clock_s = clock_s[0] if len(clock_s) else np.nan
+            surprising = time_column.unit is not None or context.format_name == "table"
+            timed_s = timeline.checked_against_clock(time_s, clock_s, surprising, context)
+        if timed_s is not None:
+            time_s = timed_s
+        elif bare_units.is_bare(table, time_role) and not clocks.is_date(time_s[0]):
+            bare["time"] = time_column.header
+    if "current_a" not in columns:
+        cause = "no current was found, so the log shows drift and over-discharge, but no capacity"
+        context.warn("no-current", cause, "If it has one, name it with {@read.columns}")
+        rows.numbers["current_a"] = np.zeros(len(time_s))  # until the checks of time and sign are through
+    rows.times.clear()
+    is_as_read = time_s is rows.numbers.pop(time_role, None)  # and so has a value in every row
+    rows.numbers["time"] = time_s
+    rows = rows if is_as_read else _without_impossible_dates(rows, time_column.header, context)
+    return _TimedRows(rows, time_role == "step_time_s", bare, first_clock_s)
+
+
+def _without_impossible_dates(rows: DataRows, header: str, remarks: Remarks) -> DataRows:
+    if (timed := np.isfinite(rows.numbers["time"])).all():
+        return rows
+    if not timed.any():
+        cause = "{header:quoted} holds no usable time"
+        raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=header)
+    remarks.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
+    return rows.take(timed)
+
+
+def _has_separate_date(table: TableStructure) -> bool:
+    """Whether one column has the day, and the time column only the time of day."""
+    if "clock" not in table.columns or name_key(table.columns["time_s"].header) not in ("time", "zeit", "时间"):
+        return False
+    day, time = (table.columns[role].position for role in ("clock", "time_s"))
+    row = next((row for row in table.sample(5) if len(row) > max(day, time)), None)
+    return bool(row and ":" in row[time] and re.fullmatch(r"\s*\d+[-/.]\w+[-/.]\d+( 00:00:00)?\s*", row[day]))
+
+
+def _first_clock_s(table: TableStructure, time_column: Column, max_rows: int, context: ReadContext) -> Array:
+    """The wall clock of the first rows. It only checks the unit of time, so the rest need not be parsed."""
+    clock, time = table.columns["clock"].position, time_column.position
+    rows = [row for row in table.sample(_CLOCK_ROWS) if len(row) > max(clock, time)]
+    text = pl.Series([row[clock] for row in rows if any(c.isdigit() for c in row[time])][:max_rows], dtype=pl.String)
+    if text.len() and clocks.looks_like_time(text[0]):
+        return timeline.date_seconds(clocks.parse_times(text), context.copy())  # its notes would mislead
+    numbers = text.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
+    return clocks.stamps_s(np.asarray(numbers.to_numpy(), dtype=np.float64))
+
+
+def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -> Iterator[tuple[Labels, DataRows]]:
+    """Each cell's labels and rows, going by the column of ids, else by that of channels or of tests. Packs go first."""
+    labels = context.labels
+    for role, word in {"pack": "pack", **_OWNERS}.items():
+        text = rows.texts.pop(role, None)
+        distinct = 0 if text is None else text.drop_nulls().n_unique()
+        # A column that differs in every row numbers the rows, whatever it is called.
+        if text is None or not distinct or distinct == len(rows) > 2 or (role != "cell_id" and distinct == 1):
+            continue
+        for name, indices in rows_by_id(text, table, context):
+            cell_id = name if role == "cell_id" else f"{labels.cell_id}-{word}{name.lower().removeprefix(word).strip()}"
+            yield labels.of(cell_id), rows.take(indices) if distinct > 1 else rows
+        return
+    yield labels, rows
+
+
+def _in_time_order(rows: DataRows, voltage_role: str, per_step: bool, remarks: Remarks) -> DataRows:
+    """One cell's rows, oldest first and without repeats, with a time that never falls."""
+    first_s = rows.numbers["time"][:_ORDER_ROWS]
+    if len(first_s) > 2 and np.count_nonzero(first_s[1:] < first_s[:-1]) > _NEWEST_FIRST_SHARE * (len(first_s) - 1):
+        remarks.note("the newest row came first; the order was turned")
+        rows = rows.take(slice(None, None, -1))
+    numbers = rows.numbers
+    readings = [numbers["current_a"], numbers[voltage_role]]
+    numbers["time"], keep = timeline.monotonic_time(numbers["time"], numbers.get("step"), readings, per_step, remarks)
+    return rows if keep is None else rows.take(keep)
+
+
+def _with_nominal(labels: Labels, rows: DataRows, table: TableStructure, context: ReadContext) -> Labels:
+    """The labels with the nominal capacity, if a column gives it."""
+    if "nominal_ah" not in rows.numbers or not (nominal := float(rows.numbers["nominal_ah"][0])) > 0:
+        return labels
+    if bare_units.is_bare(table, "nominal_ah"):
+        nominal = log_units.nominal_in_ah(nominal, table.columns["nominal_ah"].header, context)
+    return replace(labels, nominal_ah=nominal)
+
+
+def _checked_log(
+    rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
+) -> tuple[Array, Array, Array]:
+    """The seconds, amperes and volts, without stray readings."""
+    # Until the current has its sign, a reversal can pass for a spike. So this first pass only serves to find the sign.
+    smooth_v = without_stray_voltages(time_s, rows.numbers["current_a"], voltage_v, Remarks())
+    cell_v = median_cell_v(smooth_v) if smooth_v.ndim > 1 else smooth_v
+    rows.numbers["current_a"] = without_stray_currents(time_s, rows.numbers["current_a"], cell_v, context)
+    time_s, current_a = _checked_time_and_current(rows, time_s, cell_v, table, bare, context)
+    if smooth_v is not voltage_v:
+        voltage_v = without_stray_voltages(time_s, current_a, voltage_v, context)
+    return time_s, current_a, voltage_v
+
+
+def _checked_time_and_current(
+    rows: DataRows, time_s: Array, voltage_v: Array, table: TableStructure, bare: dict[str, str], context: ReadContext
+) -> tuple[Array, Array]:
+    """The seconds, and the amperes with charge positive, checked against the tester's charge counters."""
+    states = directions(rows.texts["state"]) if "state" in rows.texts else None
+    counted = {role: rows.numbers[role] for role in _COUNTERS if role in rows.numbers}
+    one_way = {role: counted[role] for role in DIRECTIONS if role in counted}
+    evidence = SignEvidence(time_s, voltage_v, states, rows.numbers.get("step"), one_way)
+    current_a = charge_positive(rows.numbers["current_a"], evidence, context)
+    if bare:
+        stated = [rows.numbers[role] for role in _COUNTERS if role in rows.numbers and table.columns[role].unit]
+        size_ah = context.labels.nominal_ah or max((float(np.ptp(np.nan_to_num(ah))) for ah in stated), default=None)
+        logged = current_a
+        time_s, current_a, context.open_unit = log_units.log_in_si_units(
+            time_s, current_a, voltage_v, bare, size_ah, context
+        )
+        if current_a is not logged and not stated:  # beside mA, a counter without a unit is in mAh
+            counted = {role: counter / 1000 for role, counter in counted.items()}
+    if counted:
+        check_counters(time_s, current_a, counted, context)
+    return time_s, current_a
