@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -45,12 +45,18 @@ def asset(name: str) -> str:
     return files("cellsift.report").joinpath("templates", name).read_text(encoding="utf-8")
 
 
+class _Script(NamedTuple):
+    text: str
+    source: str  # by which a content security policy allows it
+
+
 @cache
-def plotly_script() -> str:
-    """The text of plotly.min.js, found without the slow import of plotly."""
-    spec = importlib.util.find_spec("plotly")
+def _script(package: str, path: str) -> _Script:
+    """A script among a package's files, found without importing the package, which is slow for plotly."""
+    spec = importlib.util.find_spec(package)
     assert spec and spec.origin
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+    code = (Path(spec.origin).parent / path).read_bytes().replace(b"\r\n", b"\n")  # as a browser hashes it
+    return _Script(code.decode(), f"'sha256-{base64.b64encode(hashlib.sha256(code).digest()).decode()}'")
 
 
 def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
@@ -69,14 +75,15 @@ def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
     -------
     A page of HTML whose content security policy lets it load nothing from elsewhere.
     """
-    scripts = [*([plotly_script()] if data.get("figures") else []), asset("report.js")]
-    hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    scripts = [_script("plotly", "package_data/plotly.min.js")] if data.get("figures") else []
+    scripts.append(_script("cellsift.report", "templates/report.js"))
+    hashes = " ".join(script.source for script in scripts)
     embedded = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
     page = template_environment("cellsift.report").get_template(template)
     return page.render(
         version=__version__,
         style=Markup(asset("report.css")),
-        scripts=[Markup(script) for script in scripts],
+        scripts=[script.text for script in scripts],
         policy=f"default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; script-src {hashes}",
         data=Markup(embedded),
         **context,
