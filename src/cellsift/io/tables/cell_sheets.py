@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 import polars as pl
 
@@ -9,6 +10,7 @@ from cellsift.core.records import CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.io.remarks import ReadContext
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
+from cellsift.io.tables.columns.numbers import is_number
 from cellsift.io.tables.columns.structure import (
     TableStructure,
     TableType,
@@ -77,9 +79,16 @@ def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) 
     while found := find_table(sheet, [CELL_TABLES], options, found[1].first_row, best.first_row + _TITLE_ROWS):
         best = max(best, found[1], key=lambda table: len(table.columns))
     # A log that lacks a column is not a table of cells, though it may name its cell.
-    for type_ in tried:
-        for fields in sheet.head(max(0, best.first_row - 2), best.first_row + _TITLE_ROWS):
-            roles = {match.role for header in fields[:_SEARCHED_COLUMNS] if (match := type_.vocabulary.match(header))}
-            if roles & {"time_s", "frequency_hz"} and len(roles - {"cell_id"}) > 1 and len(best.columns) < 3:
-                return None
+    if len(best.columns) < 3 and any(_is_near_header_of(type_, best) for type_ in tried):
+        return None
     return None if tried and "cell_id" in best.columns and may_be_log(best) else without_empty_rivals(best, options)
+
+
+def _is_near_header_of(type_: TableType, table: TableStructure) -> bool:
+    """Whether a row around the table's header names a time or a frequency, and another column of that type."""
+    for fields in table.sheet.head(max(0, table.first_row - 2), table.first_row + _TITLE_ROWS):
+        headers = filterfalse(is_number, fields[:_SEARCHED_COLUMNS])
+        roles = {match.role for header in headers if (match := type_.vocabulary.match(header))}
+        if roles & {"time_s", "frequency_hz"} and len(roles - {"cell_id"}) > 1:
+            return True
+    return False

@@ -5,12 +5,13 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.io.source import Source
 from cellsift.io.tables.sheets.sheet import FrameSheet, Sheet
-from cellsift.io.tables.sheets.used_range import safe_to_load
 
 
 def workbook_sheets(source: Source) -> list[Sheet]:
     """The sheets of a workbook that are not empty."""
     import fastexcel
+
+    from cellsift.io.tables.sheets.used_range import safe_to_load
 
     try:
         content, strays = safe_to_load(source.whole())
