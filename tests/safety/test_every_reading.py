@@ -52,6 +52,33 @@ def test_temperatures_in_a_log(tmp_path, columns, route, checked):
     assert (cell["route"], checks["overheated"]["checked"]) == (route, checked)
 
 
+ALARMS = [
+    ("Alarm", "", "E03", "hold"),
+    ("BMS fault", "0", "4", "hold"),
+    ("ErrorCode", "0x00", "0x10", "hold"),
+    ("Protection status", "Normal", "COV", "hold"),
+    ("Fault", "7", "7", "hold"),
+    ("OVP", "false", "true", "hold"),
+    ("BMS status", "Discharge", "over temp", "hold"),
+    ("Alarm", "0x0000", "E00", "reuse"),
+    ("Warning", "No error", "OK", "reuse"),
+    ("Voltage error (mV)", "0.2", "0.3", "reuse"),
+    ("Alarm threshold", "4.25", "4.25", "reuse"),
+    ("Event", "1", "2", "reuse"),
+]
+
+
+def test_a_column_of_faults_passes_only_on_its_all_clear(tmp_path):
+    for i, (header, usual, odd, _) in enumerate(ALARMS):
+        discharge(**{header: np.where(TIME_S == 2000, odd, usual)}).write_csv(tmp_path / f"c{i:02}.csv")
+    module = discharge(Alarm=np.where(TIME_S == 2000, 4, 0))
+    taps = {f"Tap {number}": pl.col("voltage_v") for number in (1, 2, 3)}
+    module.with_columns(**taps, voltage_v=3 * pl.col("voltage_v")).write_csv(tmp_path / "module.csv")
+    result = cellsift.screen(tmp_path, nominal=2.2, chemistry="nmc", jobs=1)
+    assert result.cells["route"].to_list() == [*(route for *_, route in ALARMS), "hold"]
+    assert "'Alarm: E03'" in result.cells["reason"][0]
+
+
 def test_the_real_bdf_files_second_sensor_counts():
     flags = [
         cellsift.screen(path).cells["flags"][0]

@@ -48,7 +48,8 @@ class ReadReport:
     open_unit: str | None = None  # the header of a table's capacity or a log's current, if two units make sense
     # The highest reading of each column that holds temperatures, but is not known to be a sensor on a cell [°C].
     other_temperatures: Mapping[str, float] = field(default_factory=dict)
-    alarms: tuple[str, ...] = ()  # the words in a log's columns of alarms and remarks
+    alarms: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by header: the entries in a column of faults
+    remarks: Sequence[str] = ()  # the words in a log's columns of events and comments
     own_resistance_mohm: Sequence[float] = ()  # of each cell, as the device itself measured it
     rows_close_intervals: bool = False  # whether the file shows that each row's current flowed since the row before
     cell_columns: tuple[str, ...] = ()  # the headers of the columns that became a string's cells

@@ -24,7 +24,7 @@ from cellsift.io.loading import LoadedInputs, Parts
 from cellsift.lot.modules import Module
 from cellsift.lot.recognition import Recognised, as_unit, recognise
 from cellsift.lot.several_packs import CLOCK_TABLE, PATTERN_TABLE, string_tables
-from cellsift.safety.checking import TAP, readings_in_log
+from cellsift.safety.checking import OF_WHOLE_LOG, TAP, readings_in_log
 from cellsift.signals.full_tests import find_capacity_tests, largest_discharge
 from cellsift.signals.ordinary_use import MIN_CELLS
 from cellsift.signals.resistance import MAX_DELTA_T_S, step_resistance_mohm
@@ -116,7 +116,7 @@ def _observations_in_log(
     rows = [(kind, row | {"text": row["cell_id"]} if kind is Quantity.DOUBT else row) for kind, row in rows]
     if module:  # its taps show all that its voltage does
         of_taps, taps_stand_alone = _of_taps(module, sensor_faults)
-        rows = [(kind, row) for kind, row in rows if kind is Quantity.TEMPERATURE] + of_taps
+        rows = [(kind, row) for kind, row in rows if kind in OF_WHOLE_LOG] + of_taps
         sensor_faults, stands_alone = (), stands_alone or taps_stand_alone
     for cell_id, own_mohm in zip(cell_ids, log.reading.own_resistance_mohm if not module else (), strict=False):
         rows += [(Quantity.RESISTANCE, {"cell_id": cell_id, "value": own_mohm, **_BY_DEVICE})] * (own_mohm > 0)

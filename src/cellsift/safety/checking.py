@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from cellsift import safety
@@ -31,6 +32,7 @@ MARK = "mark"  # the `column` of a HAZARD that someone has marked by hand
 HOLD = "hold #"  # with its source and its cell, that of a hold by hand
 TAP = "tap "  # with its number, that of a reading of a module's tap
 AS_FOUND = "as found"  # that of one whose `text` is its cause, as an earlier release has put it
+OF_WHOLE_LOG = (Quantity.TEMPERATURE, Quantity.DOUBT)  # what the log of a whole module or pack shows of its cells
 _ROUNDING_ERROR = 1e-6  # our own choice: a smaller reading is left over from the arithmetic, and is written as 0
 
 
@@ -50,7 +52,7 @@ def readings_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[tuple[Quant
     for check in all_checks():
         for readings in check.from_log(log):
             shared = {"basis": readings.basis, "code": readings.code, "column": readings.column}
-            for cell_id, value in zip(cell_ids, readings.values.tolist(), strict=True):
+            for cell_id, value in zip(cell_ids, np.broadcast_to(readings.values, len(cell_ids)).tolist(), strict=True):
                 if math.isfinite(value):
                     rows.append((readings.quantity, {"cell_id": cell_id, "value": value, **shared}))
                     stands_alone |= readings.stands_alone

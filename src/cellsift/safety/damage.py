@@ -4,9 +4,9 @@ No list of hazards is complete. So words pass a cell only if they are plainly ha
 plainly a hazard. Anything else is a question.
 """
 
+import re
 from collections.abc import Callable, Iterator
 
-import numpy as np
 import polars as pl
 
 from cellsift.cells.columns import DATE_ALONE, header_words, is_ticked_if_sound, topic_of
@@ -14,7 +14,7 @@ from cellsift.cells.hazard_words import Says, Topic, is_about_something_else, pl
 from cellsift.cells.observations import WORDS, Quantity
 from cellsift.cells.questions import ASK_EACH, Doubt
 from cellsift.core.flags import Flag
-from cellsift.core.records import StringLog
+from cellsift.core.wording import some
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked
 
 _TIMES_USUAL = 5  # our own choice: a measured swelling or leakage current this far above the lot's is damage
@@ -24,7 +24,8 @@ _NO_WORD = rf"{_NUMBER_OR_DATE}|^\S*\d\S*$|^[^\w\s]?\s*[-+−]?[\d.,]+\s*\S{{1,4
 _ROUND_CELL_SIZE = r"(^|\D)[1-4]\d[3-8]\d0(\D|$)"  # diameter and length in mm, as in IEC 61960
 _ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|stored|getestet|fertig)\W*$"
 _HAS_WORD = pl.col("text").str.contains(r"(^|[\W_])\p{L}{3,}([\W_]|$)|\p{Han}")  # unlike a serial number
-_HAZARDS = (Says.HAZARD, Says.HEAT)
+_NO_FAULT = r"(?i)(0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|alert|warning|fault)s?|[{}\[\]]+"
+_HAZARDS, _CLEAR = (Says.HAZARD, Says.HEAT), (Says.NOTHING, Says.NO, Says.ALL_WELL)
 _TEXT, _OF_COLUMN = pl.col("text"), ("quantity", "column")
 
 
@@ -128,13 +129,13 @@ def _unknown_columns(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Data
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
-    """A tester's alarm may be about the tester, so it only asks."""
-    cells = len(log.cell_ids) if isinstance(log, StringLog) else 1
-    for alarm in log.reading.alarms:
-        if says(alarm) in _HAZARDS:
-            yield LogReadings(
-                Quantity.DOUBT, np.zeros(cells), code=Doubt.LOGGED_ALARM.value, column=alarm, stands_alone=True
-            )
+    """A column of faults passes only on its all-clear. A tester's alarm may be about the tester, so it only asks."""
+    raised = [remark for remark in log.reading.remarks if says(remark) in _HAZARDS]
+    for header, entries in log.reading.alarms.items():
+        if codes := [entry for entry in entries if not re.fullmatch(_NO_FAULT, entry) and says(entry) not in _CLEAR]:
+            raised.append(f"{header}: {some(codes)}")
+    for alarm in raised:
+        yield LogReadings(Quantity.DOUBT, 0.0, code=Doubt.LOGGED_ALARM.value, column=alarm, stands_alone=True)
 
 
 _JUDGED = tuple(quantity for quantity in WORDS if quantity is not Quantity.LABEL)

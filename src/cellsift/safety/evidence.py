@@ -25,10 +25,10 @@ _MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this 
 
 @dataclass(frozen=True, eq=False)
 class LogReadings:
-    """Observations from a log: a value for each of its cells, NaN where there is none."""
+    """Observations from a log: a value for each of its cells, NaN where there is none; or one for them all."""
 
     quantity: Quantity
-    values: Array
+    values: Array | float
     basis: float = np.nan
     code: str | None = None
     column: str | None = None

@@ -8,7 +8,7 @@ import polars as pl
 from cellsift.cells.observations import Quantity
 from cellsift.cells.questions import Doubt
 from cellsift.core.flags import Flag
-from cellsift.core.records import StepTable, StringLog
+from cellsift.core.records import StepTable
 from cellsift.core.settings import Safety
 from cellsift.io.tables.logs.temperatures import ROOM, ROOM_RANGE_K, to_celsius
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked, number
@@ -22,11 +22,10 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     """The highest temperature that two readings in a row reach. In a string it counts for every cell."""
     if isinstance(log, StepTable):
         return
-    cells = len(log.cell_ids) if isinstance(log, StringLog) else 1
 
     def reading(held_c: float, doubt: Doubt | None = None, column: str | None = None) -> LogReadings:
         code, is_hot = doubt.value if doubt else None, held_c > _USUAL_LIMIT_C
-        return LogReadings(Quantity.TEMPERATURE, np.full(cells, held_c), code=code, column=column, stands_alone=is_hot)
+        return LogReadings(Quantity.TEMPERATURE, held_c, code=code, column=column, stands_alone=is_hot)
 
     yield from (reading(held_c, Doubt.UNKNOWN_SENSOR, name) for name, held_c in log.reading.other_temperatures.items())
     if log.temperature_c is None or (read := np.isfinite(log.temperature_c)).sum() < 2:

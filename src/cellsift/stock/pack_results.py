@@ -25,7 +25,7 @@ from cellsift.io.reading import read_cell_tables, read_input
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.vocabularies import CELLS
 from cellsift.lot.recognition import as_unit
-from cellsift.safety.checking import TAP, readings_in_log
+from cellsift.safety.checking import OF_WHOLE_LOG, TAP, readings_in_log
 from cellsift.safety.evidence import Log
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.stock.cells import NOTHING_NEW, SERIAL_FORMAT, StockChange, consequences
@@ -227,7 +227,7 @@ def _readings(
             warnings.append(Message("group-not-read", cause, "Check its wire", groups=list(map(str, unread))))
         shared = []
     else:  # the voltage of the whole pack says nothing of one group
-        shared = [{**row, "quantity": q.value} for q, row in readings_in_log(log, [""])[0] if q is Quantity.TEMPERATURE]
+        shared = [{**row, "quantity": q.value} for q, row in readings_in_log(log, [""])[0] if q in OF_WHOLE_LOG]
     for warning in log.reading.warnings:
         if warning.code == "temperature-unit" and warning.facts.get("unit", "°F") == "°F":
             doubt = {"code": Doubt.LOGGED_TEMPERATURE.value, "column": warning.facts["column"]}

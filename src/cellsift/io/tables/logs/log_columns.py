@@ -23,7 +23,12 @@ from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELLS, NUMBER, PERCENT
 TIMES = ("time_s", "step_time_s", "clock")
 _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
-_ALARM = re.compile(r"alarm|alert|warn|fault|error|event|message|comment|remark|\bnotes?\b|报警|告警", re.IGNORECASE)
+_ALARM = re.compile(
+    r"(?i)alarm|alert|warn|(?<!de)fault|fail|(?<![a-z])(err|trip|dtc|[ou][vtc]p(?![a-z]))|(?-i:Err)|protect|abnormal"
+    r"|(over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
+)
+_AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
+_REMARK = re.compile(r"(?i)event|message|comment|remark|\bnotes?\b|status")
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
 _CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c")
@@ -46,16 +51,26 @@ _PACK = re.compile(
 
 
 def alarm_columns(table: TableStructure) -> dict[str, Column]:
-    """The columns in which a tester or its operator may put a fault into words."""
-    named = (i for i in table.unused_positions if _ALARM.search(table.headers[i]))
-    return {f"alarm {i}": Column(i, table.headers[i]) for i in named}
+    """An `alarm N` for each column that reports faults, and a `remark N` for each that may name one in words."""
+    found = {}
+    for i in table.unused_positions:
+        if _ALARM.search(header := table.headers[i]) and not _AMOUNT.search(header):
+            found[f"alarm {i}"] = Column(i, header)
+        elif _REMARK.search(header):
+            found[f"remark {i}"] = Column(i, header)
+    return found
 
 
-def alarms_in(rows: DataRows, columns: Mapping[str, Column]) -> tuple[str, ...]:
-    """The different entries in those columns, without their numbers."""
-    entries = (rows.texts[role].unique().cast(pl.String).drop_nulls() for role in columns)
-    words = (text for texts in entries for text in texts.str.replace_all(r"\d[\d.,]*", "").str.strip_chars().unique())
-    return tuple(sorted(set(words) - {""}))
+def alarms_in(rows: DataRows, columns: Mapping[str, Column]) -> tuple[dict[str, list[str]], list[str]]:
+    """The different entries in each column of faults; and those in the others, without their numbers."""
+    alarms, remarks = {}, set[str]()
+    for role, column in columns.items():
+        entries = rows.texts[role].unique().cast(pl.String).drop_nulls()
+        if role.startswith("alarm"):
+            alarms[column.header.strip()] = entries.str.strip_chars().unique().sort().to_list()
+        else:
+            remarks |= set(entries.str.replace_all(r"\d[\d.,]*", "").str.strip_chars().unique())
+    return alarms, sorted(remarks)
 
 
 def with_unnamed_clock(table: TableStructure) -> TableStructure:

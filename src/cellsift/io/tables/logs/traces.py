@@ -131,7 +131,8 @@ def _read_log(
         of_cells = tuple(table.headers[cells[name].position].strip() for name in names) if cells else ()
         declared = CELL_VOLTAGE in table.meanings.values()
         reading = replace(reading, other_temperatures=others_c, cell_columns=of_cells, declared_pack=declared)
-        reading = replace(reading, alarms=alarms_in(rows, alarms))
+        faults, remarks = alarms_in(rows, alarms)
+        reading = replace(reading, alarms=faults, remarks=remarks)
         kept = reading, temperature_c, started, claims_in(rows.numbers)
         if cells:
             ids = tuple(f"{labels.cell_id}-{name}" if named else name for name in names)
