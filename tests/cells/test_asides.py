@@ -1,5 +1,7 @@
 """Words outside a table's columns reach the cells that they are about, and ordinary ones ask nothing."""
 
+import zipfile
+
 import openpyxl
 import pytest
 import xlsxwriter
@@ -70,7 +72,7 @@ def test_words_around_and_between_the_rows_reach_their_cells(tmp_path):
     below = "", "Do not use", "since 2026", ",".join(HEADER), 11, 12, "Box 2", 13, 14, 15, 16, "", "C014 and 15 got hot"
     result = screened(write(tmp_path, text_of(*above, *beside, *below), "lot.csv"))
     unfit = dict.fromkeys((row[0] for row in rows_of(1, 2, 3, 4, 5, 6, 11, 12, 14, 15)), "quarantine")
-    assert not_reused(result) == unfit | {"C008 swollen": "hold", "C010": "retest"}
+    assert not_reused(result) == unfit | dict.fromkeys(("C008 swollen", "C013", "C016"), "hold") | {"C010": "retest"}
 
 
 def test_a_hazard_over_a_whole_table_asks_and_an_ordinary_title_does_not(tmp_path):
@@ -96,6 +98,147 @@ def test_comments_and_struck_hidden_and_merged_rows_count(tmp_path):
         sheet.write_comment("B12", "Tom:\nok", {"author": "Tom"})
     unfit = dict.fromkeys(("C001", "C005", "C006", "C007"), "quarantine")
     assert not_reused(screened(path)) == unfit | {"C002": "hold", "C003": "hold"}
+
+
+def coloured(path, formats, columns="AB"):
+    """Twelve cells under a blue header. `formats` has the format of some cells' rows."""
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row("A1", HEADER, book.add_format({"bg_color": "blue"}))
+        for number, row in enumerate(rows_of(*range(1, 13)), 1):
+            sheet.write_row(number, 0, row)
+            for column in columns if number in formats else "":
+                value = dict(zip("AB", row, strict=True)).get(column)
+                sheet.write(f"{column}{number + 1}", value, book.add_format(formats[number]))
+    return path
+
+
+RED = {"bg_color": "red"}
+
+
+@pytest.mark.parametrize(
+    ("formats", "columns", "held"),
+    [
+        ({2: RED, 7: {"font_color": "red"}, 8: {"font_color": "black", "bg_color": "white"}}, "AB", [2, 7]),
+        ({3: RED}, "C", [3]),
+        (dict.fromkeys(range(2, 13), RED), "A", range(1, 13)),
+        (dict.fromkeys(range(1, 13), RED), "B", []),
+        (dict.fromkeys(range(1, 13, 2), RED), "AB", []),
+    ],
+    ids=["rows", "beside", "all but one", "a column", "bands"],
+)
+def test_a_colour_that_sets_rows_apart_is_a_question(tmp_path, formats, columns, held):
+    result = screened(coloured(tmp_path / "lot.xlsx", formats, columns))
+    assert not_reused(result) == {row[0]: "hold" for row in rows_of(*held)}
+
+
+def test_the_marks_in_an_xls_file(tmp_path):
+    import xlwt
+
+    styles = {2: "pattern: pattern solid, fore_colour red", 3: "font: colour red", 4: "font: struck_out on"}
+    sheet = (book := xlwt.Workbook()).add_sheet("Cells")
+    for number, row in enumerate([HEADER, *rows_of(*range(1, 8))]):
+        for column, value in enumerate(row, 1):
+            sheet.write(number + 1, column, value, xlwt.easyxf(styles.get(number, "font: bold on")))
+    sheet.row(6).hidden = True
+    book.save(tmp_path / "lot.xls")
+    assert not_reused(screened(tmp_path / "lot.xls")) == dict.fromkeys(("C002", "C003", "C004", "C005"), "hold")
+
+
+def test_the_marks_in_an_ods_file(tmp_path):
+    styles = (
+        '<style:style style:name="C002"><style:table-cell-properties fo:background-color="#ff0000"/></style:style>'
+        '<style:style style:name="C003"><style:text-properties style:text-line-through-style="solid"/></style:style>'
+    )
+    notes = {"C004": "<office:annotation><text:p>swollen</text:p></office:annotation>"}
+    field = (
+        '<table:table-cell table:style-name="{0}" office:value-type="string">{1}<text:p>{0}</text:p></table:table-cell>'
+    )
+    rows = '<table:table-row table:number-rows-repeated="2"><table:table-cell/></table:table-row>'
+    for row in (HEADER, *rows_of(*range(1, 7))):
+        fields = "".join(field.format(value, notes.get(value, "")) for value in row)
+        shown = "collapse" if row[0] == "C005" else "visible"
+        rows += f'<table:table-row table:visibility="{shown}">{fields}</table:table-row>'
+    spaces = " ".join(f'xmlns:{name}="{name}"' for name in ("office", "table", "text", "style", "fo"))
+    with zipfile.ZipFile(path := tmp_path / "lot.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        table = f'<table:table table:name="s">{rows}</table:table>'
+        book.writestr("content.xml", f"<office:document-content {spaces}>{styles}{table}</office:document-content>")
+    assert not_reused(screened(path)) == {"C002": "hold", "C003": "hold", "C004": "quarantine", "C005": "hold"}
+
+
+@pytest.mark.parametrize(
+    ("parts", "held"),
+    [
+        ((1, "Sold", 2, "Box 1", 3, "Box 2", 4), [3, 4]),
+        (("Ausgemustert", 1, "Box 2", 2), [1, 2]),
+        (("Box 1", 1, "Box 2", 2, "March", 3), []),
+        ((1, 2, ",1200", 3), [2]),
+        ((1, 2, 3, ",1200"), [3]),
+        ((1, 2, 3, ",6906"), []),
+        ((1, 2, ",".join(HEADER), 3, "", ",17"), []),
+    ],
+)
+def test_what_stands_between_the_rows_and_was_not_read_is_a_question(tmp_path, parts, held):
+    result = screened(write(tmp_path, text_of(",".join(HEADER), *parts), "lot.csv"))
+    assert not_reused(result) == {row[0]: "hold" for row in rows_of(*held)}
+
+
+def test_a_field_that_names_another_rows_cell_holds_that_cell(tmp_path):
+    text = text_of(",".join([*HEADER, "Shelf", "Notes"]), "C001,2301,C2,c3 is swollen", 2, 3, 4)
+    assert not_reused(screened(write(tmp_path, text))) == {"C001": "quarantine", "C003": "hold"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ID,Capacity (mAh),IR\nA,2300,45\nID,IR,Capacity (mAh)\nB,2300,450\n",
+        "ID,Capacity (mAh),IR\nA,2300,45\nID,Capacity (mAh),Max temp\nB,2300,80\n",
+        "ID,IR,OCV\nA,45,3.6\nOCV,Cell,IR\n0.4,B,45\n",
+        "ID,Capacity (mAh),,Serial,IR\nA,2300,,B,450\nB,2300,,A,45\n",
+        "ID,Capacity (mAh),,Rejected\n1,2300,,3\n2,2300,,\n3,2300,,\n",
+    ],
+)
+def test_a_second_table_below_or_beside_the_first_is_refused(tmp_path, text):
+    with pytest.raises(cellsift.InputError, match="another table begins"):
+        cellsift.read(write(tmp_path, text))
+
+
+LOG_HEADER = ["Time (s)", "Current (A)", "Voltage (V)"]
+
+
+def discharge(hours=2.3):
+    """From full to empty at 1 A."""
+    return [LOG_HEADER, [0, 0, 4.19], *([36 * hours * i, -1, 4.1 - 1.35 * (i / 100) ** 2] for i in range(1, 101))]
+
+
+@pytest.mark.parametrize(
+    ("others", "held"),
+    [
+        ({"Sheet3": [["Cell", "OCV"], ["B2", 0.4]]}, ["lot-B2"]),
+        ({"Sheet3": [["One of them got hot"]]}, ["lot-A1", "lot-B2"]),
+        ({"Notes": [["riecht komisch"]]}, ["lot-A1", "lot-B2"]),
+        ({"Info": [["Operator", "Ann"], ["Date", "3 Nov 2026"]]}, []),
+    ],
+)
+def test_the_other_sheets_in_a_workbook_of_logs(tmp_path, others, held):
+    result = screened(workbook(tmp_path / "lot.xlsx", {"A1": discharge(), "B2": discharge(2.4), **others}))
+    assert not_reused(result) == dict.fromkeys(held, "hold")
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "route"),
+    [
+        ("Laptop cell, tested by Ann", "End of test", "reuse"),
+        ("Swollen after the test", "", "hold"),
+        ("", "it got hot", "hold"),
+        ("", "Time (s),Voltage (V),Current (A)\n8400,0.4,0", "hold"),
+    ],
+)
+def test_the_words_around_a_log(tmp_path, above, below, route):
+    text = text_of(above, *(",".join(map(str, row)) for row in discharge()), below)
+    assert screened(write(tmp_path, text)).cells["route"].to_list() == [route]
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,11 @@
 
 Most titles only name what follows, and "self-discharge" may be the name of a test. So words over a whole table count
 only if they sound like a hazard, and then only as a question. Words that set some cells apart count as their note.
+Whatever else was not read, such as a colour, is a question.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 
 import polars as pl
@@ -14,11 +16,13 @@ from cellsift.cells.hazard_words import Says, Topic, plain, says
 from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.cells.questions import Doubt
 from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
-from cellsift.core.records import Aside, CellTable
+from cellsift.core.ids import spelling
+from cellsift.core.records import Aside, CellTable, ReadReport
 from cellsift.io.tables.vocabularies import CELLS
 
 _HEADER = "remark"  # stands for a column's header wherever a note is quoted
 _AFTER_NUMBER = r"\d\w*?[\W_]+([^\W\d_]{2}.*)"  # an id's first words name its maker or its lot
+_MAY_BE_ID = r"[\w-]*(?:\pL[\w-]*\d|\d[\w-]*\pL)[\w-]*"
 _ONLY_A_NAME = re.compile(rf".*\d.*|{columns.MONTH}|(all|more|new|main|data|list|sheet|table|cells|tests?| )*")
 
 
@@ -45,9 +49,48 @@ def _meanings(kind: str, text: str) -> Iterator[tuple[Quantity, str]]:
         yield Quantity.NOTE, text
 
 
+def _observed_as(kind: str, text: str) -> list[tuple[Quantity, Doubt | None, str]]:
+    """A later heading may end a section or only divide it. So what would bar the cells there is a question."""
+    meant = dict(_meanings(Aside.SECTION if kind == Aside.EARLIER else kind, text))
+    if kind == Aside.EARLIER:
+        if _warns(text) or Quantity.UNAVAILABLE in meant:
+            return [(Quantity.DOUBT, Doubt.UNREAD, f"The earlier heading '{text}' may hold for these cells too")]
+        meant.pop(Quantity.CHEMISTRY, None)
+    return [(quantity, Doubt.NOTE if quantity is Quantity.DOUBT else None, words) for quantity, words in meant.items()]
+
+
 def remark_in_id(cell_id: str) -> str | None:
     """The words after an id's number, as in `C007_DO_NOT_USE`, if they sound like a hazard."""
     return found[1] if (found := re.search(_AFTER_NUMBER, cell_id)) and _warns(found[1]) else None
+
+
+def doubts_of_log(cell_id: str, reading: ReadReport) -> Iterator[tuple[Doubt, str]]:
+    """What the words in a log's id ask, and those around its table. A sheet that is named for notes asks always."""
+    if remark := remark_in_id(cell_id):
+        yield Doubt.NOTE, remark
+    for kind, text in dict.fromkeys(reading.asides):
+        sheet, _, words = text.rpartition("\n")
+        if kind == Aside.UNREAD:
+            yield Doubt.UNREAD, f"In a file of logs, {text}"
+        elif _warns(words) or (_holds_notes(sheet) and not _is_name(words)):
+            yield Doubt.NOTE, words
+
+
+def _holds_notes(header: str) -> bool:
+    return columns.quantity_under(header) in (Quantity.NOTE, Quantity.DAMAGE)
+
+
+def _named_in_other_rows(table: CellTable) -> Iterator[Observations]:
+    """A field that names another row's cell may be about that one, as in a second table beside the first."""
+    ids = table.known.select("cell_id", key=spelling(pl.col("cell_id")))
+    for fields in table.other:
+        if columns.quantity_under(fields.name) in (Quantity.DETAIL, Quantity.NAME):  # a shelf may be called B2 too
+            continue
+        words = table.known.select(row="cell_id", key=fields.str.extract_all(_MAY_BE_ID)).explode("key").drop_nulls()
+        named = words.with_columns(spelling(pl.col("key"))).join(ids, "key").filter(pl.col("row") != pl.col("cell_id"))
+        text = f"In '{table.labels.cell_id}', the column '{fields.name}' names cells in the rows of others"
+        both = pl.concat([named.select("cell_id"), named.select(cell_id="row")]).unique(maintain_order=True)
+        yield observed(Quantity.DOUBT, both, code=Doubt.UNREAD.value, text=text)
 
 
 def stated_asides(table: CellTable) -> Iterator[Observations]:
@@ -62,21 +105,21 @@ def stated_asides(table: CellTable) -> Iterator[Observations]:
     name = table.labels.cell_id  # a file's name of several words more often tells of a test than of what it found
     if plain(name) not in headers and _warns(name, Topic.CELL if name.isalpha() else Topic.BUSINESS):
         yield observed(Quantity.DOUBT, cells, code=Doubt.NOTE.value, text=name)
+    yield from _named_in_other_rows(table) if table.other.width else ()
     if table.asides.is_empty():
         return
-    meant = [
-        (kind, text, quantity.value, meaning)
-        for kind, text in table.asides.select("kind", "text").unique(maintain_order=True).rows()
-        for line in text.splitlines()
-        if kind != Aside.TITLE or plain(line) not in headers
-        for quantity, meaning in _meanings(kind, line)
-        if quantity is not Quantity.CHEMISTRY or "chemistry" not in table.known
-    ]
-    meanings = pl.DataFrame(meant, dict.fromkeys(("kind", "text", "meant", "meaning"), pl.String), orient="row")
-    said = table.asides.join(meanings, ["kind", "text"], maintain_order="left")
-    said = said.join(cells.with_columns(line=pl.Series(table.lines, dtype=pl.Int64)), "line", maintain_order="left")
-    said = said.select("cell_id", "meant", text="meaning").unique(maintain_order=True)
-    facts = {Quantity.DOUBT: {"code": Doubt.NOTE.value}, Quantity.NOTE: {"column": _HEADER}}
-    for rows in said.partition_by("meant"):
-        quantity = Quantity(rows["meant"][0])
-        yield observed(quantity, rows, **facts.get(quantity, {}))
+    rows = cells.with_columns(line=pl.Series(table.lines, dtype=pl.Int64))
+    meant = defaultdict[tuple[Quantity, Doubt | None], list[tuple[int, str]]](list)
+    for kind, text, lines in table.asides.group_by("kind", "text", maintain_order=True).agg("line").iter_rows():
+        for said in text.splitlines():
+            if kind == Aside.UNREAD:
+                meant[Quantity.DOUBT, Doubt.UNREAD] += [(line, f"In '{name}', {said}") for line in lines]
+            elif kind != Aside.TITLE or plain(said) not in headers:
+                for quantity, doubt, words in _observed_as(kind, said):
+                    reached = table.lines[table.lines >= min(lines)].tolist() if kind == Aside.EARLIER else lines
+                    meant[quantity, doubt] += [(line, words) for line in reached]
+    for (quantity, doubt), texts in meant.items():
+        about = pl.DataFrame(texts, ["line", "text"], orient="row").join(rows, "line", maintain_order="left")
+        facts = {"code": doubt and doubt.value, "column": _HEADER if quantity is Quantity.NOTE else None}
+        if quantity is not Quantity.CHEMISTRY or "chemistry" not in table.known:
+            yield observed(quantity, about.select("cell_id", "text").unique(maintain_order=True), **facts)

@@ -35,7 +35,7 @@ _CELL_DAMAGE = _any_word(
     spark\w* arc(?:ed|ing)? (?:internal|dead|soft|hard|external|micro)~short
     (?:reversed?|rev\.?)~(?:polarity|pol|charged?)
     polarity~reversed cid (?:over|deep|deeply)~?(?:discharg|dischg)\w* over~?(?:charg|chg|volt)\w*
-    self~?(?:discharg|dischg|drain)\w* (?:0|zero|no)~?(?:v|volts?|voltage)(?!~(?:drop|loss|sag|change))
+    self~?(?:discharg|dischg|drain)\w* (?!nov\b)(?:0|zero|no)~?(?:v|volts?|voltage)(?!~(?:drop|loss|sag|change))
     (?:exposed|bare)~(?:can|metal|foil|electrode|jelly)\w*
     (?:can|metal|foil|electrodes?|jelly\w*)~(?:is~)?(?:exposed|showing|visible) rattl\w+ missing~insulat\w+
     insulat\w+~(?:ring~)?(?:is~)?(?:missing|gone)

@@ -84,6 +84,7 @@ class Doubt(StrEnum):
         "{column} is filled for only some cells: {texts}. Are those taken, as by a pack or a buyer, or is it harmless?",
         (TAKEN, HARMLESS),
     )
+    UNREAD = "unread", "{text}. Is that harmless, or a hazard?"
     LOGGED_ALARM = "logged-alarm", "A log says {column}. Is that harmless, or a hazard?"
     BARE_DATES = (
         "bare-dates",

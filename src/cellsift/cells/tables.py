@@ -25,7 +25,7 @@ from cellsift.io.tables.clocks import SPREADSHEET_DAYS, parse_dates, stamps_s
 from cellsift.io.tables.headers import name_key, stated_meaning
 from cellsift.io.tables.histories import cycles_in
 from cellsift.io.tables.logs.temperatures import to_celsius
-from cellsift.io.tables.numbers import decimal_mark, tidy, to_floats
+from cellsift.io.tables.numbers import agreeing, decimal_mark, tidy, to_floats
 from cellsift.io.tables.units import MAX_REST_V
 from cellsift.signals.resistance import read_too_late
 
@@ -81,7 +81,8 @@ class _Table:
         number = text.str.extract(rf"^[<>~≈]?\s*({_NUMBER})\s*\D{{0,6}}$")
         number = number.fill_null(text.str.extract(rf"(?i)(?:^|[\s(~<>])([-−]?\d+(?:[.,]\d+)?)\s*(?:{unit})"))
         mark = decimal_mark([number]) or ","
-        return to_floats(number, name, decimal=self.options.decimal, fallback=mark, units={}, factor=1.0)[0]
+        values = to_floats(number, name, decimal=self.options.decimal, fallback=mark, units={}, factor=1.0)[0]
+        return values if self.options.decimal else agreeing(values, number, self.header(name))
 
     def days(self, text: pl.Series, *, needed: bool) -> pl.Series:
         """The dates. Unclear ones are an error if they are `needed`, and otherwise count as none."""

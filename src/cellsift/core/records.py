@@ -37,6 +37,16 @@ class Labels:
         return self.of(f"{self.cell_id}-ch{number}")
 
 
+class Aside(StrEnum):
+    """How something outside a table's columns bears on a cell."""
+
+    NOTE = auto()  # words about this cell
+    SECTION = auto()  # words that head some of the file's cells, and so set them apart
+    EARLIER = auto()  # the heading before this section's. It may still hold, for this cell and all below
+    TITLE = auto()  # words that head a whole table
+    UNREAD = auto()  # anything else, such as a colour. The text describes it
+
+
 @dataclass(frozen=True)
 class ReadReport:
     """How a file was understood. Notes are routine; warnings deserve the user's eye."""
@@ -50,6 +60,7 @@ class ReadReport:
     other_temperatures: Mapping[str, float] = field(default_factory=dict)
     alarms: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by header: the entries in a column of faults
     remarks: Sequence[str] = ()  # the words in a log's columns of events and comments
+    asides: tuple[tuple[Aside, str], ...] = ()  # what a log's file has outside its table
     own_resistance_mohm: Sequence[float] = ()  # of each cell, as the device itself measured it
     rows_close_intervals: bool = False  # whether the file shows that each row's current flowed since the row before
     cell_columns: tuple[str, ...] = ()  # the headers of the columns that became a string's cells
@@ -171,14 +182,6 @@ class Spectrum:
         _same_length(self.frequency_hz, self.z_real_ohm, self.z_imag_ohm)
         if (self.frequency_hz <= 0).any():
             raise ValueError("frequencies must be positive")
-
-
-class Aside(StrEnum):
-    """How words outside a table's columns bear on a cell."""
-
-    NOTE = auto()  # they are about this cell
-    SECTION = auto()  # they head some of the file's cells, and so set them apart
-    TITLE = auto()  # they head a whole table
 
 
 # `line` is that of the cell's row. The `text` of a heading may have several lines.

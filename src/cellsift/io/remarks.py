@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from cellsift.core.messages import Message
-from cellsift.core.records import Labels, ReadReport, Record
+from cellsift.core.records import Aside, Labels, ReadReport, Record
 from cellsift.core.settings import ReadOptions
 
 
@@ -15,6 +15,7 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[Message] = field(default_factory=list)
+    asides: tuple[tuple[Aside, str], ...] = ()
 
     def note(self, text: str) -> None:
         """Keep a routine remark, which only `inspect` shows."""
@@ -52,9 +53,10 @@ class ReadContext(Remarks):
 
     def reading(self, columns: Mapping[str, str]) -> ReadReport:
         """The account of how a record was read, given the header that was used for each role."""
-        notes, warnings = tuple(self.notes), tuple(self.warnings)
-        closed = self.rows_close_intervals
-        return ReadReport(self.format_name, columns, notes, warnings, self.open_unit, rows_close_intervals=closed)
+        said = tuple(self.notes), tuple(self.warnings), self.open_unit
+        return ReadReport(
+            self.format_name, columns, *said, asides=self.asides, rows_close_intervals=self.rows_close_intervals
+        )
 
 
 def with_warnings(record: Record, warnings: Sequence[Message]) -> Record:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cellsift.cells.asides import remark_in_id
+from cellsift.cells.asides import doubts_of_log
 from cellsift.cells.observations import DEVICE_RESISTANCE, IF_FULL, MEASURED, STATED, Observations, Quantity, observed
 from cellsift.cells.plausibility import BARE_CURRENT
 from cellsift.cells.questions import Doubt
@@ -167,8 +167,8 @@ def _of_taps(module: Module, sensor_faults: Sequence[str | None]) -> tuple[list[
 
 def _of_each_cell(log: Trace | StringLog | StepTable | Spectrum, options: ReadOptions) -> Iterator[_Row]:
     labels = log.labels
-    if remark := remark_in_id(labels.cell_id):
-        yield Quantity.DOUBT, {"code": Doubt.NOTE.value, "text": remark}
+    for doubt, text in doubts_of_log(labels.cell_id, log.reading):
+        yield Quantity.DOUBT, {"code": doubt.value, "text": text}
     if labels.nominal_ah:
         yield Quantity.NOMINAL, {"value": labels.nominal_ah}
     if labels.chemistry:

@@ -1,6 +1,6 @@
-"""Which cells the words outside a table's rows are about: titles, section lines, footers and other sheets.
+"""Which cells the rest of a file is about: titles, section lines, footers, colours and other sheets.
 
-What the words mean is for `cells.asides`.
+Whatever was not read into a table is handed on as an aside. What it means is for `cells.asides`.
 """
 
 import re
@@ -14,14 +14,17 @@ import polars as pl
 
 from cellsift.core.ids import spelling
 from cellsift.core.records import ASIDES, Aside
+from cellsift.io.tables.markup import HIDDEN, STRUCK, Markup
 from cellsift.io.tables.numbers import is_quantity
-from cellsift.io.tables.sheets import LINE, Sheet, is_total
+from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet, is_total
 
 _TOKEN = re.compile(r"[^\W_]+|[#,&+/–-]")
 _CELL_WORD = re.compile(r"cells?|zellen?|modules?|batter(y|ies)|id|no|nr|#")
 _UP_TO = ("-", "–", "to", "bis")
 _JOINING = (*_UP_TO, ",", "&", "+", "/", "and", "und", "or")
 _MOST_TOKENS = 7  # in one id; our own choice: `LOT-7-A-001` has so many
+_FEWEST_BANDS = 4  # our own choice: so many coloured rows, each after a plain one, only guide the eye
+Said = tuple[int, Aside, str]  # of a line
 
 
 class Loose(NamedTuple):
@@ -39,10 +42,6 @@ def words_in(fields: Iterable[object]) -> str:
     return ", ".join(texts) if has_words and not is_total(texts) else ""
 
 
-def _key(text: str) -> str:
-    return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"[\W_]", "", text.lower()))
-
-
 class Names:
     """Finds the ids that a text names: in any spelling, as a range, or by their numbers as in "cells 5 and 6"."""
 
@@ -55,32 +54,37 @@ class Names:
 
     @cached_property
     def _index(self) -> pl.DataFrame:
-        """Each id's `place` under its `_key` and under its last number, sorted, as a lot may have a million."""
+        """Each id's `place` under its spelling and under its last number, sorted, as a lot may have a million."""
         keys = pl.DataFrame({"id": self.ids}).select(key=spelling(pl.col("id"))).with_row_index("place")
         numbers = keys.with_columns(pl.col("key").str.extract(r"\D(\d+)$")).drop_nulls()
         return pl.concat([keys, numbers]).sort("key", maintain_order=True).rechunk()
 
-    def _places(self, key: str) -> list[int]:
-        first, end = self._index["key"].search_sorted(key, "left"), self._index["key"].search_sorted(key, "right")
-        return self._index["place"][first:end].to_list()
+    def _places(self, texts: Sequence[str]) -> list[list[int]]:
+        keys = pl.select(spelling(pl.lit(pl.Series(texts, dtype=pl.String)))).to_series()
+        firsts, ends = (self._index["key"].search_sorted(keys, side) for side in ("left", "right"))
+        return [self._index["place"][a:b].to_list() if a < b else [] for a, b in zip(firsts, ends, strict=True)]
 
     def spelt(self, text: str) -> list[str]:
         """The ids for which this text stands as a whole."""
-        return [self.ids[place] for place in self._places(_key(text))]
+        return [self.ids[place] for place in self._places([text])[0]]
 
     def within(self, text: str) -> tuple[list[str], bool]:
         """The ids, and whether the text has other words too."""
-        tokens = _TOKEN.findall(text.lower()) if re.search(r"\d", text) else []
+        if not (tokens := _TOKEN.findall(text.lower()) if re.search(r"\d", text) else []):
+            return [], False
+        starts = [i for i, token in enumerate(tokens) if token.isalnum()]
+        spans = {(a, b + 1): "".join(tokens[a : b + 1]) for a in starts for b in starts if 0 <= b - a < _MOST_TOKENS}
+        spelt = {span: found for span, found in zip(spans, self._places([*spans.values()]), strict=True) if found}
         places, says_more, start, last_end = list[int](), False, 0, -2
         while start < len(tokens):
             before = tokens[start - 1] if start else ""
             in_list = last_end == start - 1 and before in _JOINING
-            for end in range(min(start + _MOST_TOKENS, len(tokens)), start, -1):
-                key = _key("".join(tokens[start:end]))
+            for end in sorted((end for first, end in spelt if first == start), reverse=True):
                 # A bare number may as well be a batch or a day, and a bare word any word.
-                is_number = key.isdigit() and end == start + 1 and (in_list or _CELL_WORD.fullmatch(before))
-                is_id = not key.isdigit() and re.search(r"\d", key) and tokens[start].isalnum()
-                if (is_number or is_id) and tokens[end - 1].isalnum() and (found := self._places(key)):
+                is_number = spans[start, end].isdigit() and end == start + 1
+                is_id = re.search(r"\d", spans[start, end]) and re.search(r"[^\W\d]", spans[start, end])
+                if is_id or (is_number and (in_list or _CELL_WORD.fullmatch(before))):
+                    found = spelt[start, end]
                     places += [*(range(places[-1], found[0]) if in_list and before in _UP_TO else ()), *found]
                     start = last_end = end
                     break
@@ -90,36 +94,60 @@ class Names:
         return [self.ids[place] for place in dict.fromkeys(places)], says_more
 
 
-def asides_of(cells: pl.DataFrame, loose: Iterable[Loose], notes: Iterable[tuple[int, str]]) -> pl.DataFrame:
-    """The `ASIDES` of the cells, which have `line` and `cell_id`. `notes` are said of a line, as a comment is.
+def marks(rows: pl.DataFrame, markup: Markup) -> Iterator[Said]:
+    """The rows that look unlike the others. `rows` has `line`, and each column by its position."""
+    lines, places = rows[LINE].to_list() if markup != Markup() else [], defaultdict[tuple[int, str], set[int]](set)
+    if not markup.is_known:
+        yield from ((line, Aside.UNREAD, "any colours, strikes and comments could not be read") for line in lines)
+    for line, column, look in markup.looks:
+        places[column, look].add(line)
+    for (column, look), marked in places.items():
+        own = marked.intersection(lines)
+        fields = rows.get_column(str(column), default=pl.Series([None] * rows.height))
+        filled = set(rows[LINE].filter(fields.is_not_null())) or set(lines)
+        is_banded = len(own) >= _FEWEST_BANDS and own in (set(lines[::2]), set(lines[1::2]))
+        if look in (STRUCK, HIDDEN):
+            own = own & filled if look == STRUCK else own
+        elif filled <= own or is_banded:
+            continue
+        elif 2 * len(own) > len(lines):  # then the others are the exception
+            yield from ((line, Aside.UNREAD, f"their rows are not {look}, as most are") for line in filled - own)
+        yield from ((line, Aside.UNREAD, f"their rows are {look}") for line in own)
+
+
+def asides_of(cells: pl.DataFrame, header_line: int, loose: Iterable[Loose], said: Iterable[Said]) -> pl.DataFrame:
+    """The `ASIDES` of the cells, which have `line` and `cell_id`.
 
     Words are about the cells that they name, else the row that they continue, else the section below them. Above the
-    first cell and below the last, they are about the whole table.
+    header and below the last cell, they are about the whole table.
     """
-    loose, notes = list(loose), list(notes)
-    if not loose and not notes:
+    loose, said = list(loose), sorted(set(said))
+    if not loose and not said:
         return ASIDES.to_frame()
     lines, names = cells[LINE].to_list(), Names(cells["cell_id"])
     owner = dict(zip(lines, lines, strict=True))  # of each line, the cell's row that it belongs to
-    loose += [Loose(line, text) for line, text in notes if line < lines[0]]
-    named, sections = list[tuple[str, Aside, str]](), defaultdict[int, list[str]](list)
+    loose += [Loose(line, text) for line, _, text in said if line < lines[0]]
+    named, titles, sections = list[tuple[str, Aside, str]](), list[str](), defaultdict[int, list[str]](list)
     for line, text, follow_on in sorted(loose):
         ids, _ = names.within(text)
         if 0 < len(ids) < len(names.ids):
             named += [(cell_id, Aside.NOTE, text) for cell_id in ids]
         elif follow_on and line - 1 in owner:
             owner[line] = owner[line - 1]
-            notes.append((line, text))
+            said.append((line, Aside.NOTE, text))
         else:
-            sections[bisect(lines, line) % len(lines)].append(text)
-    own = [(owner[line], Aside.NOTE, text) for line, text in notes if line in owner]
-    title = "\n".join(dict.fromkeys(sections.pop(0, ()))) or None
-    starts = {lines[row]: "\n".join(texts) for row, texts in sections.items()}
+            (sections[lines[bisect(lines, line)]] if header_line < line < lines[-1] else titles).append(text)
+    if list(sections) == lines[:1]:  # it sets no cells apart
+        titles += sections.pop(lines[0])
+    starts = {line: "\n".join(texts) for line, texts in sections.items()}
+    said += [(line, Aside.EARLIER, text) for line, text in zip(list(starts)[1:], starts.values(), strict=False)]
+    own = [(owner[line], kind, text) for line, kind, text in said if line in owner]
+    title = pl.lit("\n".join(dict.fromkeys(titles)) or None, pl.String)
     section = pl.col(LINE).replace_strict(starts, default=None, return_dtype=pl.String).forward_fill()
     return pl.concat([
         pl.DataFrame(own, ASIDES, orient="row"),
         on_lines(by_id(named), cells),
-        said_of(cells.select(LINE), Aside.TITLE, pl.lit(title, pl.String)).cast(ASIDES),
+        said_of(cells.select(LINE), Aside.TITLE, title).cast(ASIDES),
         said_of(cells.select(LINE), Aside.SECTION, section).cast(ASIDES),
     ])  # fmt: skip
 
@@ -137,12 +165,15 @@ def on_lines(asides: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
     return cells.join(asides, "cell_id", maintain_order="left").select(*ASIDES).cast(ASIDES)
 
 
+def _filled_rows(sheet: Sheet) -> Iterator[list[str]]:
+    rows = sheet.frame.iter_rows() if isinstance(sheet, FrameSheet) else sheet.head()
+    return filter(None, ([field for field in row if field and field.strip()] for row in rows))
+
+
 def mentions(sheet: Sheet, names: Names) -> Iterator[tuple[str, Aside, str]]:
     """What a sheet that is no table of cells says of them. Of a bare list of ids, that is its name and its title."""
     heading = [sheet.name]
-    for row in sheet.head():
-        if not (fields := [field for field in row if field.strip()]):
-            continue
+    for fields in _filled_rows(sheet):
         ids, says_more = names.within(text := words_in(fields))
         if not ids and (numbered := names.spelt(fields[0])):  # a number that may only happen to be an id
             yield from ((cell_id, Aside.TITLE, "\n".join([*heading, text])) for cell_id in numbered)
@@ -151,3 +182,19 @@ def mentions(sheet: Sheet, names: Names) -> Iterator[tuple[str, Aside, str]]:
         for cell_id in ids if len(ids) < len(names.ids) else ():
             yield cell_id, Aside.TITLE, "\n".join(heading)
             yield (cell_id, Aside.NOTE, text) if says_more else (cell_id, Aside.SECTION, sheet.name)
+
+
+def beside_logs(sheets: Sequence[Sheet], names: Sequence[Sequence[str]]) -> list[list[tuple[Aside, str]]]:
+    """What these other sheets say of each of a workbook's logs, which goes by its `names`."""
+    index, said = Names(pl.Series([name for own in names for name in own])), [list[tuple[Aside, str]]() for _ in names]
+    for sheet in sheets:
+        for fields in filter(words_in, sheet.head()):
+            text, spelt = words_in(fields), {*fields, *words_in(fields).split()}
+            ids = {*index.within(text)[0], *(name for name in spelt.intersection(index.ids) if not name.isdigit())}
+            named = [not ids.isdisjoint(own) for own in names]
+            for of_log, is_named in zip(said, named, strict=True):
+                if is_named and not all(named):
+                    of_log.append((Aside.UNREAD, f"the sheet '{sheet.name}' names them, and was not read"))
+                elif is_named or not any(named):
+                    of_log.append((Aside.TITLE, f"{sheet.name}\n{text}"))
+    return said

@@ -9,14 +9,14 @@ import polars as pl
 from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.core.records import CellTable
+from cellsift.core.records import Aside, CellTable
 from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.asides import Loose, asides_of, words_in
-from cellsift.io.tables.data_rows import check_alignment, clean_ids, float_positions, numeric_columns
+from cellsift.io.tables.asides import Loose, Names, Said, asides_of, marks, words_in
+from cellsift.io.tables.data_rows import check_alignment, clean_ids, numeric_columns
 from cellsift.io.tables.delimited import header_without_guard, without_formula_guard
 from cellsift.io.tables.headers import name_key, with_meaning
 from cellsift.io.tables.markup import Markup
-from cellsift.io.tables.numbers import scaled, tidy
+from cellsift.io.tables.numbers import agreeing, scaled, tidy
 from cellsift.io.tables.sheets import LINE, FrameSheet, Wanted, labels_totals
 from cellsift.io.tables.structure import TableStructure, TableType
 from cellsift.io.tables.units import MAX_VOLTAGE_V, with_cell_units
@@ -31,6 +31,7 @@ _IDS_OR_TYPES = ("cell", "battery", "module", "zelle")
 _UNEVEN_STEPS = 0.5  # our own choice: a counter's steps typically differ from their median by a smaller share
 _RISING_ROWS = 12  # our own choice: a time that rises over so many rows is a log's
 _USUAL_SHARE = 0.75  # our own choice: so many of a table's ids show how they are formed
+_ROUNDING = 0.005  # our own choice: a sum or a mean is shown with three digits or more
 _SPARE_COLUMNS = 8  # our own choice: a note beside a text's table stands no further beyond its first rows
 
 
@@ -68,15 +69,22 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     texts = {role: column for role, column in table.columns.items() if role not in numbers and role != "cell_id"}
     declared = {column.position for column in table.columns.values()} | set(table.meanings)
     positions = [i for i, header in enumerate(table.headers) if header.strip() or i in declared]
-    as_floats = float_positions(numbers, table, context)
+    as_floats = [] if table.sheet.delimiter else [column.position for column in numbers.values()]
     markup, spare = (table.sheet.markup(), 0) if isinstance(table.sheet, FrameSheet) else (Markup(), _SPARE_COLUMNS)
     width = max(map(len, table.sheet.head())) + spare
     known, other, loose = [], [], list(_titles(table))
+    said: list[Said] = [
+        (line, Aside.NOTE, text) for line, words in markup.comments if (text := " ".join(words.split()))
+    ]
     for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), as_floats), context):
         whole = _unmerged(whole, markup, table)
         unnamed = [str(i) for i in range(width) if i not in positions and whole[str(i)].count()]
         block = _with_ids(whole, [*map(str, positions)], table, context)
-        loose += _loose(whole.join(block, LINE, "anti") if block.height < whole.height else whole.clear(), table)
+        _refuse_a_second_table(block, table)
+        if block.height < whole.height:
+            loose += _loose(left_out := whole.join(block, LINE, "anti"), table)
+            said += _stray_readings(left_out, block, table)
+        said += marks(block, markup)
         check_alignment(block, table)
         if (insulation := numbers.get("insulation_megaohm")) and insulation.fields(block).dtype == pl.String:
             block = block.with_columns(_without_range_marks(insulation.fields(block)))
@@ -94,7 +102,7 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     _refuse_a_counter(cells, table)
     lines, reading = cells[LINE].to_numpy().astype(np.intp), context.reading(table.headers_by_role())
     _refuse_better_ids(cells["cell_id"], others := pl.concat(other, how="diagonal"), table, context)
-    asides = asides_of(cells.select(LINE, "cell_id"), loose, markup.notes)
+    asides = asides_of(cells.select(LINE, "cell_id"), table.first_row, loose, said)
     return CellTable(context.labels, cells.drop(LINE), others, lines, reading, asides)
 
 
@@ -115,6 +123,51 @@ def _loose(rows: pl.DataFrame, table: TableStructure) -> Iterator[Loose]:
         cell_id = (fields[ids.position] or "").strip() if ids else ""
         if (text := words_in(fields)) and not (ids and cell_id == ids.header.strip()):
             yield Loose(line, text, follow_on=not cell_id and not str(fields[0] or "").strip())
+
+
+def _stray_readings(rows: pl.DataFrame, cells: pl.DataFrame, table: TableStructure) -> Iterator[Said]:
+    """Numbers in a row without an id may be of the cell above, unless they sum up their column or only repeat it."""
+    if not (ids := table.columns.get("cell_id")) or cells.is_empty():
+        return
+    rows = rows.filter(
+        tidy(ids.fields(rows)).is_null(), ~pl.any_horizontal(labels_totals(pl.col(pl.String)).fill_null(False))
+    )
+    rows = rows.filter(pl.col(LINE).is_between(cells[LINE][0], cells[LINE][-1] + 1))
+    measured = {column.position for column in table.columns.values() if column.units is not None}
+    for name in map(str, measured.union(range(ids.position + 1, len(table.headers))) if rows.height else ()):
+        number = pl.col(name).cast(pl.String).str.extract(r"^\s*(\d*[.,]?\d+)\D*$").str.replace(",", ".").cast(float)
+        column = cells.select(number).to_series()
+        known = pl.Series([0, column.sum(), column.mean() or 0, column.count()], dtype=pl.Float64).to_numpy()
+        for line, value in rows.select(LINE, number).drop_nulls().iter_rows():
+            above = cells[LINE].search_sorted(line) - 1
+            is_sum = line > cells[LINE][-1] and np.isclose(value, known, rtol=_ROUNDING).any()
+            if not is_sum and value != column[above]:
+                yield (
+                    cells[LINE][above],
+                    Aside.UNREAD,
+                    "the rows below theirs have numbers but no id, and were not read",
+                )
+
+
+def _refuse_a_second_table(rows: pl.DataFrame, table: TableStructure) -> None:
+    """Its fields would be taken for those of other columns, or of other cells."""
+    cause, remedy = "another table begins {where}", "Give each table a sheet or a file of its own"
+    ids, width = rows["cell_id"], len(table.headers)
+    headers = [text for text in ids.filter(~ids.str.contains(r"\d")).unique() if CELLS.match(text)]
+    for row in rows.filter(ids.is_in(headers)).iter_rows(named=True):
+        if sum(bool(CELLS.match(str(row[str(i)]))) for i in range(width)) > 1:
+            raise InputError("two-tables", cause, remedy, where=f"at {table.locate(row[LINE])['where']}")
+    names, taken = Names(ids), {column.position for column in table.columns.values()}
+    for i in (i for i in range(min(taken) + 2, rows.width - 2) if i not in taken):
+        header, before = (table.headers[n].strip() if n < width else "" for n in (i, i - 1))
+        if before or tidy(rows[str(i - 1)]).count() or not (fields := tidy(rows[str(i)]).drop_nulls()).len():
+            continue
+        names_ids = (match := CELLS.match(header)) and match.role == "cell_id" and "".join(table.headers[i + 1 :])
+        is_list = fields.len() < rows.height and fields.is_unique().all()
+        if names_ids or (
+            is_list and 2 * sum(bool(names.spelt(text)) for text in fields[:_RISING_ROWS]) > len(fields[:_RISING_ROWS])
+        ):
+            raise InputError("two-tables", cause, remedy, where=f"in column {i + 1}, beside the first")
 
 
 def _unmerged(block: pl.DataFrame, markup: Markup, table: TableStructure) -> pl.DataFrame:
@@ -153,7 +206,9 @@ def _refuse_better_ids(ids: pl.Series, others: pl.DataFrame, table: TableStructu
 
 def _ambiguous(role: str, *headers: str) -> InputError:
     cause = "both {headers[0]:quoted} and {headers[1]:quoted} could be {role}"
-    remedy = "Rename one, or name the right one with {@read.columns}"
+    remedy = (
+        "Rename one, or name the right one with {@read.columns}. If they are of two tables, give each its own sheet"
+    )
     return InputError("ambiguous-column", cause, remedy, headers=list(headers), role=role)
 
 
@@ -190,7 +245,9 @@ def _with_ids(block: pl.DataFrame, named: list[str], table: TableStructure, cont
             cause = "left out {rows:#row} {what}, first at {where}. Words there still count as notes or headings"
             context.warn("rows-without-cell", cause, rows=lines.len(), what=what, **table.locate(lines[0]))
             block = block.filter(~left_out)
-    return block.filter(cell_id.ne_missing(column.header.strip()))
+    fields = (pl.col(str(i)).cast(pl.String).str.strip_chars() == text.strip() for i, text in enumerate(table.headers))
+    repeats_header = (cell_id == column.header.strip()) & pl.all_horizontal(fields).fill_null(True)
+    return block.filter(~repeats_header)
 
 
 def _without_range_marks(text: pl.Series) -> pl.Series:
@@ -198,19 +255,27 @@ def _without_range_marks(text: pl.Series) -> pl.Series:
     return text.str.replace(r"^\s*[>≥]=?\s*", "").str.replace(r"^\s*[<≤].*", "0")
 
 
-def _checked(role: str, values: pl.Series, block: pl.DataFrame, table: TableStructure, remarks: Remarks) -> pl.Series:
+def _checked(
+    role: str, values: pl.Series, block: pl.DataFrame, table: TableStructure, context: ReadContext
+) -> pl.Series:
     """The parsed values, with null and a warning where a field is no number. In a critical role that is an error."""
     written, values = table.columns[role].fields(block), values.fill_nan(None)
     faulty = values.is_infinite().fill_null(False)
+    if written.dtype == pl.String and not context.options.decimal:
+        values = agreeing(values, written, table.columns[role].header)
     if written.dtype == pl.String and values.null_count() > written.null_count():
         faulty = faulty | (values.is_null() & tidy(written).is_not_null())
     if (row := faulty.index_of(True)) is not None:
-        cause = "{where} has {value:quoted} under {header:quoted}, which is no number"
+        cause = "{where} has {value:quoted} under {header:quoted}"
         facts = {"value": str(written[row]), "header": table.columns[role].header, **table.locate(block[LINE][row])}
         if role in _CRITICAL_ROLES:
             hint = " Write a reading beyond the meter's range as >500." if role == "insulation_megaohm" else ""
-            raise InputError("not-a-number", cause, "Correct it, or leave the field empty." + hint, **facts)
-        remarks.warn("not-a-number", cause + "; {fields:#such field} counted as empty", fields=faulty.sum(), **facts)
+            raise InputError(
+                "not-a-number", cause + ", which is no number", "Correct it, or leave the field empty." + hint, **facts
+            )
+        cause += " in place of a plain number. {fields:#such entry/such entries} will be "
+        cause += "judged as written" if role in _UNREAD_AS else "left out"
+        context.warn("not-a-number", cause, fields=faulty.sum(), **facts)
         values = values.set(faulty, None)
     return values.alias(role)
 

@@ -13,6 +13,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.errors import InputError
+from cellsift.core.records import Aside
 from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.tables.clocks import Dates, looks_like_time, parse_times
 from cellsift.io.tables.delimited import without_formula_guard
@@ -23,6 +24,7 @@ from cellsift.io.tables.structure import Column, TableStructure
 
 _DIGIT = re.compile(r"\d")
 _SAMPLE_ROWS = 8  # our own choice: enough to show how a column is written
+_MOST_REMARKS = 1000  # our own choice: more lines of text within a log are not looked at
 _OVERLOAD = 1e30  # instruments write 9.9E37 for a reading beyond their range
 _MAX_PAUSE_INTERVALS = 1000  # our own choice: a log may resume so many sampling intervals after a line of text
 _MAX_PAUSE_AFTER_GAP_INTERVALS = 3  # our own choice: fewer if a non-data row comes first, as before a new table
@@ -91,7 +93,9 @@ def read_rows(
         if not all(map(part.is_complete, required)):
             usable = np.logical_and.reduce([part.has_value(role) for role in required])
             order = part.times[required[0]].day_first_s if required[0] in times else part.numbers[required[0]]
-            end, faulty = _end_and_faulty_rows(block, [columns[role] for role in required], usable, order)
+            end, faulty = _end_and_faulty_rows(
+                block, table, [columns[role] for role in required], usable, order, context
+            )
             if len(faulty) and not dropped:
                 row = int(faulty[0])
                 column = next(columns[role] for role in required if not part.has_value(role)[row])
@@ -164,7 +168,9 @@ def holds_times(sample: Sequence[Sequence[str]], column: Column) -> bool:
     return 2 * sum(map(looks_like_time, fields)) > len(fields)
 
 
-def _end_and_faulty_rows(block: pl.DataFrame, columns: list[Column], usable: Mask, order: Array) -> tuple[int, Indices]:
+def _end_and_faulty_rows(
+    block: pl.DataFrame, table: TableStructure, columns: list[Column], usable: Mask, order: Array, remarks: Remarks
+) -> tuple[int, Indices]:
     """The row at which another table begins (else the block's height), and the faulty rows before it.
 
     Empty rows and repeats of the header are not faulty. `order` holds each row's time or frequency.
@@ -173,12 +179,21 @@ def _end_and_faulty_rows(block: pl.DataFrame, columns: list[Column], usable: Mas
     fields = [tidy(column.fields(block)[unusable].cast(pl.String)).fill_null("") for column in columns]
     faulty = np.logical_or.reduce([(text.str.strip_chars("-=") != "").to_numpy() for text in fields])
     has_words = np.sum([text.str.contains(r"\p{L}").to_numpy() for text in fields], axis=0) > 1
-    for i in np.flatnonzero(has_words)[:1000].tolist():
+    said = pl.select(
+        pl.concat_str(fields, separator=" ").str.replace_all(r"[-\d.,:]{2,}|\d", "").unique(maintain_order=True)
+    )
+    remarks.asides += tuple(
+        (Aside.TITLE, words) for text in said.to_series()[:_MOST_REMARKS] if (words := text.strip())
+    )
+    for i in np.flatnonzero(has_words)[:_MOST_REMARKS].tolist():
         row, texts = int(unusable[i]), [text[i] for text in fields]
         if all(name_key(text) == name_key(column.header) for text, column in zip(texts, columns, strict=True)):
             faulty[i] = False
             continue
         kept_before = int(np.searchsorted(kept, row))
+        if kept_before and all(map(table.vocabulary.match, texts)):
+            remarks.asides += ((Aside.UNREAD, "the header changes part of the way down, and the rest was not read"),)
+            return row, unusable[:i][faulty[:i]]
         after_gap = i > 0 and unusable[i - 1] == row - 1
         under_repeated_header = after_gap and has_words[i - 1] and not faulty[i - 1]  # so it is the row of units
         if not kept_before or any(map(is_number, texts)) or under_repeated_header:

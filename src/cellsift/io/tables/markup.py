@@ -1,58 +1,87 @@
-"""What an .xlsx sheet shows besides its values: comments, rows that are struck through or hidden, and merged fields.
+"""What a sheet shows besides its values: comments, colours, strikes, hidden rows and merged fields.
 
-fastexcel gives none of these. The sheet's own XML may be huge, so it is only searched, and not parsed.
+fastexcel gives none of these. The XML of an .xlsx sheet may be huge, so it is only searched, and not parsed.
 """
 
 import io
 import re
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import reduce
+from itertools import product
 from posixpath import basename, dirname, join, normpath
-from typing import NamedTuple
 from xml.etree.ElementTree import Element, fromstring
+from zipfile import ZipFile
 
+STRUCK, HIDDEN = "struck through", "hidden"
 _BOOK = "xl/workbook.xml"
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
 _HIDDEN = re.compile(rb"""row\s(?=[^<>]*\bhidden=["'][1t])[^<>]*?\br=["'](\d+)""")
-_STYLED = rb"""c\s(?=[^<>]*\bs=["'](?:%b)["'])[^<>]*?\br=["'][A-Z]+(\d+)[^<>]*+(?<!/)>(?!</)"""
+_STYLED = rb"""c\s(?=[^<>]*\bs=["'](%b)["'])[^<>]*?\br=["']([A-Z]+)(\d+)"""
 # Excel begins a comment with a line for its author, or with its own advice on threaded comments.
 _ADVICE = r"\[[^\]]*\]\n.*?linkid=870924\s*[^\n]*\n"
+_PLAIN_FILL = re.compile(r"#FFFFFF|TRANSPARENT|THEME 0|INDEXED (1|9|64|65)|")
+_PLAIN_INK = re.compile(r"#([0-3].){3}|THEME (1|10)|INDEXED (0|8|64)|")  # black, nearly black, or that of a link
+_MOST_REPEATS = 1000  # our own choice: more of an .ods file's equal rows or fields are the empty rest of the sheet
 
 
-class Markup(NamedTuple):
-    """Lines count from 1, and positions from 0."""
+@dataclass
+class Markup:
+    """Lines count from 1, and columns from 0."""
 
-    notes: Sequence[tuple[int, str]] = ()  # a line, and what is said of it
-    merged: Sequence[tuple[int, int, int]] = ()  # a position, and the first and last line
+    comments: list[tuple[int, str]] = field(default_factory=list)  # a line, and what is said of it
+    looks: list[tuple[int, int, str]] = field(default_factory=list)  # a line, a column, and what is not plain there
+    merged: list[tuple[int, int, int]] = field(default_factory=list)  # a column, and the first and last line
+    is_known: bool = True
 
 
 def markup_of(content: bytes, sheet_name: str, first_column: int) -> Markup:
-    """`first_column` is the number of empty columns on the left, which positions do not count."""
-    if not content.startswith(b"PK") or _BOOK not in (archive := zipfile.ZipFile(io.BytesIO(content))).namelist():
-        return Markup()
-    entry = next(sheet for sheet in _tree(archive, _BOOK).iterfind(".//{*}sheet") if sheet.get("name") == sheet_name)
-    link = next(value for key, value in entry.items() if key.endswith("}id"))
-    xml = archive.read(part := _links(archive, _BOOK, link)[0])
-    notes = [note for name in _links(archive, part, "comments") for note in _comments(_tree(archive, name))]
-    if styles := [i for name in _links(archive, _BOOK, "styles") for i in _struck_styles(_tree(archive, name))]:
-        lines = dict.fromkeys(re.findall(_STYLED % b"|".join(styles), xml))
-        notes += [(int(line), "struck through in the workbook") for line in lines]
-    if b"hidden=" in xml and b"filterColumn" not in xml:  # a filter hides rows by fields, which are read
-        notes += [(int(line), "hidden in the workbook") for line in _HIDDEN.findall(xml)]
-    spans = ((column_number(left) - 1 - first_column, int(top), int(end)) for left, top, end in _MERGED.findall(xml))
-    return Markup(notes, [span for span in spans if span[1] < span[2]])
+    """`first_column` is the number of empty columns on the left, which are not counted."""
+    try:
+        if not content.startswith(b"PK"):
+            found = _of_xls(content, sheet_name)
+        else:
+            archive = ZipFile(io.BytesIO(content))
+            found = (_of_ods if "content.xml" in archive.namelist() else _of_xlsx)(archive, sheet_name)
+    except Exception:  # an .xlsb file, or one that is damaged in any way
+        return Markup(is_known=False)
+    found.looks = [(line, column - first_column, look) for line, column, look in found.looks]
+    found.merged = [(column - first_column, first, last) for column, first, last in found.merged if first < last]
+    return found
+
+
+def _looks(fill: str, ink: str, is_struck: object) -> list[str]:
+    looks = [] if _PLAIN_FILL.fullmatch(fill.upper()) else [f"filled with the colour {fill}"]
+    looks += [] if _PLAIN_INK.fullmatch(ink.upper()) else [f"written in the colour {ink}"]
+    return [*looks, STRUCK] if is_struck else looks
+
+
+def _tree(archive: ZipFile, name: str) -> Element:
+    return fromstring(archive.read(name)) if name in archive.namelist() else Element("missing")
+
+
+def _attributes(*elements: Element) -> dict[str, str]:
+    return {key.rpartition("}")[2]: value for element in elements for key, value in element.items()}
 
 
 def column_number(letters: bytes) -> int:
     return reduce(lambda number, letter: 26 * number + letter - ord("A") + 1, letters, 0)
 
 
-def _tree(archive: zipfile.ZipFile, name: str) -> Element:
-    return fromstring(archive.read(name)) if name in archive.namelist() else Element("missing")
+def _of_xlsx(archive: ZipFile, sheet_name: str) -> Markup:
+    entry = next(sheet for sheet in _tree(archive, _BOOK).iterfind(".//{*}sheet") if sheet.get("name") == sheet_name)
+    xml = archive.read(part := _links(archive, _BOOK, _attributes(entry)["id"])[0])
+    comments = [found for name in _links(archive, part, "comments") for found in _comments(_tree(archive, name))]
+    styles = dict(style for name in _links(archive, _BOOK, "styles") for style in _styles(_tree(archive, name)))
+    styled = re.findall(_STYLED % b"|".join(styles), xml) if styles else []
+    looks = [(int(line), column_number(column) - 1, look) for style, column, line in styled for look in styles[style]]
+    if b"hidden=" in xml and b"filterColumn" not in xml:  # a filter hides rows by fields, which are read
+        looks += [(int(line), 0, HIDDEN) for line in _HIDDEN.findall(xml)]
+    merged = [(column_number(left) - 1, int(top), int(end)) for left, top, end in _MERGED.findall(xml)]
+    return Markup(comments, looks, merged)
 
 
-def _links(archive: zipfile.ZipFile, part: str, wanted: str) -> list[str]:
+def _links(archive: ZipFile, part: str, wanted: str) -> list[str]:
     """The names of the parts that this one refers to, by that id or as that type."""
     links = _tree(archive, f"{dirname(part)}/_rels/{basename(part)}.rels")
     targets = (link.get("Target", "") for link in links if wanted in (link.get("Id"), basename(link.get("Type", ""))))
@@ -64,11 +93,72 @@ def _comments(tree: Element) -> Iterator[tuple[int, str]]:
     opening = re.compile("|".join([_ADVICE, *(rf"{author}\s*\n" for author in authors)]), re.DOTALL)
     for comment in tree.iterfind(".//{*}comment"):
         text = "".join(run.text or "" for run in comment.iterfind(".//{*}t"))
-        if words := text[found.end() if (found := opening.match(text)) else 0 :].split():
-            yield int(re.sub(r"\D", "", comment.get("ref", "").partition(":")[0])), " ".join(words)
+        line = int(re.sub(r"\D", "", comment.get("ref", "").partition(":")[0]))
+        yield line, text[found.end() if (found := opening.match(text)) else 0 :]
 
 
-def _struck_styles(tree: Element) -> list[bytes]:
-    strikes = (font.find("{*}strike") for font in tree.iterfind("{*}fonts/{*}font"))
-    fonts = {str(i) for i, strike in enumerate(strikes) if strike is not None and strike.get("val", "1")[:1] in "1t"}
-    return [b"%d" % i for i, style in enumerate(tree.iterfind("{*}cellXfs/{*}xf")) if style.get("fontId") in fonts]
+def _styles(tree: Element) -> Iterator[tuple[bytes, list[str]]]:
+    """The number and the looks of each style that is not plain."""
+    fonts, fills = tree.findall("{*}fonts/{*}font"), tree.findall("{*}fills/{*}fill")
+    for number, style in enumerate(tree.iterfind("{*}cellXfs/{*}xf")):
+        font, fill = fonts[int(style.get("fontId", 0))], fills[int(style.get("fillId", 0))]
+        is_struck = any(strike.get("val", "1")[:1] in "1t" for strike in font.iterfind("{*}strike"))
+        paints = fill.findall("{*}patternFill[@patternType!='none']/{*}fgColor") + fill.findall(".//{*}stop/{*}color")
+        if looks := _looks(_colour(*paints), _colour(*font.iterfind("{*}color")), is_struck):
+            yield b"%d" % number, looks
+
+
+def _colour(*elements: Element) -> str:
+    stated = _attributes(*elements)
+    if "rgb" in stated:
+        return f"#{stated['rgb'][-6:]}"
+    return " ".join(
+        f"{key} {stated[key][:5]}" for key in ("theme", "indexed", "tint") if stated.get(key, "0.0") != "0.0"
+    )
+
+
+def _of_xls(content: bytes, sheet_name: str) -> Markup:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+    colours = {index: f"#{bytes(rgb).hex()}" if rgb else "" for index, rgb in book.colour_map.items()}
+    styles = []
+    for style in book.xf_list:
+        font, paint = book.font_list[style.font_index], style.background
+        fill = colours.get(paint.pattern_colour_index, "") if paint.fill_pattern else ""
+        styles.append(_looks(fill, colours.get(font.colour_index, ""), font.struck_out))
+    sheet = book.sheet_by_name(sheet_name)
+    places = product(range(sheet.nrows), range(sheet.ncols))
+    looks = [(row + 1, column, look) for row, column in places for look in styles[sheet.cell_xf_index(row, column)]]
+    looks += [(row + 1, 0, HIDDEN) for row, about in sheet.rowinfo_map.items() if about.hidden]
+    comments = [(note.rowx + 1, note.text.removeprefix(f"{note.author}:")) for note in sheet.cell_note_map.values()]
+    return Markup(comments, looks, [(left, top + 1, end) for top, end, left, _ in sheet.merged_cells])
+
+
+def _of_ods(archive: ZipFile, sheet_name: str) -> Markup:
+    content, stated, styles = _tree(archive, "content.xml"), dict[str | None, dict[str, str]](), {}
+    for style in (*_tree(archive, "styles.xml").iterfind(".//{*}style"), *content.iterfind(".//{*}style")):
+        own = _attributes(style, *style)
+        own = stated[own["name"]] = stated.get(own.get("parent-style-name"), {}) | own
+        is_struck = own.get("text-line-through-style", "none") != "none"
+        styles[own["name"]] = _looks(own.get("background-color", ""), own.get("color", ""), is_struck)
+    sheet = next(table for table in content.iterfind(".//{*}table") if _attributes(table)["name"] == sheet_name)
+    defaults = {column: about for column, _, about in _numbered(sheet.findall(".//{*}table-column"), "columns")}
+    found = Markup()
+    for row, fields, of_row in _numbered(sheet.findall(".//{*}table-row"), "rows"):
+        found.looks += [(row + 1, 0, HIDDEN)] * (of_row.get("visibility") == "collapse")
+        for column, element, about in _numbered(list(fields), "columns"):
+            name = about.get("style-name") or (defaults.get(column, {}) | of_row).get("default-cell-style-name", "")
+            found.looks += [(row + 1, column, look) for look in styles.get(name, ())]
+            found.comments += [(row + 1, "".join(text.itertext())) for text in element.iterfind("{*}annotation/{*}p")]
+            found.merged.append((column, row + 1, row + int(about.get("number-rows-spanned", 1))))
+    return found
+
+
+def _numbered(elements: list[Element], kind: str) -> Iterator[tuple[int, Element, dict[str, str]]]:
+    """The number and the attributes of each row or column, for one element may stand for several."""
+    first = 0
+    for element in elements:
+        repeats = int((about := _attributes(element)).get(f"number-{kind}-repeated", 1))
+        yield from ((first + i, element, about) for i in range(repeats if repeats < _MOST_REPEATS else 1))
+        first += repeats

@@ -4,15 +4,16 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, takewhile
 from pathlib import Path
 
 from cellsift.core.errors import InputError
-from cellsift.core.records import Record, Trace
+from cellsift.core.records import Aside, Record, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.io.file_names import labels_of
 from cellsift.io.remarks import ReadContext
 from cellsift.io.source import Source
+from cellsift.io.tables.asides import beside_logs, words_in
 from cellsift.io.tables.cell_sheets import no_table_error, read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import (
@@ -39,6 +40,7 @@ from cellsift.io.tables.structure import (
     with_rows,
 )
 
+_REMARK = re.compile(r"(?i)\W*(comment|remark|note|kommentar|备注)")  # the rest of a preamble is the tester's own
 _HEADER_ROWS = 4  # a header, its row of units, and empty rows between them
 
 
@@ -93,8 +95,6 @@ class TableFormat:
     def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
         skip = self._lines_before_table(source, options)
         sheets = sheets_of(source, options, skip)
-        if self.sheets and not options.sheet:
-            sheets = [sheet for sheet in sheets if re.search(self.sheets, sheet.name, re.IGNORECASE)] or sheets
         read = self._read_by_position if skip and self.positions else self.read_sheets
         records = read(sheets, source.path, options)
         return map(self.finish, records) if self.finish else records
@@ -104,7 +104,8 @@ class TableFormat:
         options = for_headerless(sheets, options)
         context = ReadContext(self.name, labels_of(path, options), options)
         found: list[FoundTable] = []
-        for sheet in sheets:
+        own = [sheet for sheet in sheets if re.search(self.sheets, sheet.name, re.IGNORECASE)]
+        for sheet in own or sheets:
             table = find_table(sheet, self._measurement_types, options)
             if wide := widened(sheet, table[1] if table else None, reshaped := context.copy()):
                 table, context = find_table(wide, self._measurement_types, options), reshaped
@@ -121,7 +122,9 @@ class TableFormat:
         if len(found) > 1:
             filled = with_rows([table for _, table in found])
             found = [(type_, table) for type_, table in found if table in filled]
-        return self._read_table(*found[0], context) if len(found) == 1 else self._read_several(found, context)
+        if others := [sheet for sheet in sheets if all(sheet.name != table.sheet.name for _, table in found)]:
+            return self._read_several(found, others, context)
+        return self._read_table(*found[0], context) if len(found) == 1 else self._read_several(found, [], context)
 
     @cached_property
     def _measurement_types(self) -> tuple[TableType, TableType]:
@@ -141,6 +144,9 @@ class TableFormat:
         return self._read_table(SPECTRA, table, ReadContext(self.name, labels_of(path, options), options))
 
     def _read_table(self, type_: TableType, table: TableStructure, context: ReadContext) -> Iterator[Record]:
+        above = takewhile(lambda row: tuple(row) != table.headers, table.sheet.head(0, table.first_row))
+        titles = (words for words in map(words_in, above) if (_REMARK.match(words) if self.signatures else words))
+        context.asides += tuple((Aside.TITLE, words) for words in titles)
         if type_.name != SPECTRA.name:
             return self._read_log(table, context)
         # Some testers write impedance columns into every log, and fill them only during a sweep.
@@ -160,7 +166,7 @@ class TableFormat:
             table = replace(table, indent=next(i for i, header in enumerate(table.headers) if header.strip()))
         return read_traces(table, context)
 
-    def _read_several(self, found: list[FoundTable], context: ReadContext) -> Iterator[Record]:
+    def _read_several(self, found: list[FoundTable], others: list[Sheet], context: ReadContext) -> Iterator[Record]:
         """The records of several sheets. A sheet is a separate cell, unless its time continues the sheet before."""
         records: list[tuple[str, Record]] = []
         for type_, table in found:
@@ -173,8 +179,10 @@ class TableFormat:
         file_id = context.labels.cell_id
         # A tester that names its own sheets puts one cell's log on one of them, and its sweeps on another.
         kinds = [kind for _, kind in {(sheet_name, type(record)) for sheet_name, record in records}]
-        one_cell = len(records) == 1 or (bool(self.sheets) and len(kinds) == len(set(kinds)) > 1)
-        for sheet_name, record in records:
+        one_cell = len(found) == 1 or len(records) == 1 or (bool(self.sheets) and len(kinds) == len(set(kinds)) > 1)
+        names = [(sheet_name, record.labels.cell_id) for sheet_name, record in records]
+        for (sheet_name, record), asides in zip(records, beside_logs(others, names), strict=True):
+            record = replace(record, reading=replace(record.reading, asides=(*record.reading.asides, *asides)))
             unnamed = not one_cell and record.labels.cell_id == file_id
             yield replace(record, labels=record.labels.of(f"{file_id}-{sheet_name}")) if unnamed else record
 
