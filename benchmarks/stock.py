@@ -51,12 +51,13 @@ def copy_first_lot(database_file: Path, lots: int, *, unique_ids: bool) -> None:
         last = {table: database.execute(f"SELECT max(id) FROM {table}").fetchone()[0] for table in _NUMBERED}
         cell, pack, source = (f"+ n * {last[table]}" for table in _NUMBERED)
         of_lot = {"lot": "lot + n"} | ({"cell_id": "n || '-' || cell_id"} if unique_ids else {})
+        spelt = {"spelling": "n || '-' || spelling"} if unique_ids else {}
         changed = {
             "lots": {"id": "id + n", "name": "'lot ' || n"},
             "sources": {"id": f"id {source}", "lot": "lot + n", "sha256": "sha256 || n"},
             "source_lots": {"source": f"source {source}", "lot": "lot + n"},
             "observations": of_lot | {"source": f"source {source}", "first_source": f"first_source {source}"},
-            "cells": of_lot | {"id": f"id {cell}", "origin": "origin || '/' || n"},
+            "cells": of_lot | {"id": f"id {cell}", "origin": "origin || '/' || n"} | spelt,
             "packs": {"id": f"id {pack}"},
             "placements": {"pack": f"pack {pack}", "cell": f"cell {cell}"},
             "history": {

@@ -80,7 +80,7 @@ def undo_last(stock):
 
 def assert_cache_follows_from_record(folder):
     """Wiping all that is worked out, and judging every lot anew, changes nothing."""
-    facts = ("id", "lot", "cell_id", "status", "same_as", "distinct_up_to", "taken_for_new")
+    facts = ("id", "lot", "cell_id", "spelling", "status", "same_as", "distinct_up_to", "taken_for_new")
     queries = ("SELECT * FROM cells", "SELECT * FROM questions ORDER BY lot, question_id")
     with open_store(folder).writing() as database:
         before = [list(map(dict, database.execute(query))) for query in queries]

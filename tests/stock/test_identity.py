@@ -2,12 +2,26 @@
 
 import json
 
+import polars as pl
 import pytest
 
 import cellsift
 from cellsift import CellsiftError
 
-from stock_helpers import FIRST, SECOND, answer, column, members, now, planned, record, screened, stocked, undo_last
+from stock_helpers import (
+    FIRST,
+    SECOND,
+    answer,
+    assert_cache_follows_from_record,
+    column,
+    members,
+    now,
+    planned,
+    record,
+    screened,
+    stocked,
+    undo_last,
+)
 
 
 @pytest.fixture
@@ -148,6 +162,44 @@ def test_a_pack_is_not_built_while_a_namesake_is_in_doubt(stock):
     assert now(stock, FIRST, "unfit") == []
     undo_last(stock)
     assert now(stock, FIRST, "unfit") == ["A/b"]
+
+
+@pytest.mark.parametrize("bad", [{"note": ["leaking"]}, {"ah": 4.0}])
+@pytest.mark.parametrize(("said", "is_free"), [("same cells", False), ("other cells", True)])
+def test_bad_news_of_another_spelling_in_a_later_lot_is_a_question(tmp_path, bad, said, is_free):
+    stock = stocked(tmp_path, ["005", "006"])
+    stock.add(screened(["5"], **bad), "B")
+    assert planned(stock) == {"A/006"}
+    stock.record(stock.questions(lot="A").table.with_columns(answer=pl.lit(said)))
+    assert (now(stock, "A/005", "route") == "reuse", stock.questions().table.height) == (is_free, 0)
+    assert_cache_follows_from_record(tmp_path / "stock")
+
+
+def test_a_low_capacity_of_a_held_namesake_holds_the_earlier_cell_too(tmp_path):
+    stock = stocked(tmp_path, ["005"])
+    stock.add(screened(["5"], 8.0), "B")
+    assert column(stock, "route") == {"005": "reuse", "5": "hold"}
+    record(stock, "B/5", capacity_ah=4.0)
+    assert column(stock, "route") == {"005": "hold", "5": "hold"}
+    undo_last(stock)
+    assert now(stock, "005", "route") == "reuse"
+
+
+def test_a_table_that_may_have_lost_its_zeros_must_name_its_lot(tmp_path):
+    stock = stocked(tmp_path, ["005"])
+    stock.add(screened(["5"], 8.0), "B", new_cells=True)
+    with pytest.raises(CellsiftError, match="add a column lot"):
+        record(stock, "5", note="leaking")
+    record(stock, "5", note="leaking", lot="B")
+    assert column(stock, "route") == {"005": "reuse", "5": "quarantine"}
+
+
+def test_ids_that_agree_to_the_letter_are_joined_first(tmp_path):
+    stock = stocked(tmp_path, ["1-11", "11-1", "007"], [9.0, 8.0, 7.0])
+    stock.add(screened(["11-1", "1-11", "7"], [7.9, 8.9, 6.9]), "B", same_cells=True)
+    assert column(stock, "capacity_ah") == {"1-11": 8.9, "11-1": 7.9, "007": 6.9}
+    with pytest.raises(CellsiftError, match="not known which are the same"):
+        stock.add(screened(["111"]), "C", same_cells=True)
 
 
 ODD_IDS = ["007", "7", "a/b", "=1+1", "<b>x</b>", "电池一", "50%_", "it's", "1e3"]

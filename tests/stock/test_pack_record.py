@@ -133,7 +133,7 @@ def test_a_result_below_the_bound_holds_the_pack(stock, tmp_path):
     measure(stock, 18.0, "2026-01-13")
     assert not is_held()
     undo_last(stock)
-    stock.replace(members(stock)[0], note="for another pack", date="2026-01-14")
+    stock.replace(members(stock)[0], note="for another pack", state="sound", date="2026-01-14")
     assert is_held()
     measure(stock, 17.5, "2026-01-14")
     stock.clear(FIRST, note="sold as 17 Ah")
@@ -209,7 +209,7 @@ def test_a_pack_of_modules_is_logged_by_tap_or_by_module(tmp_path, taps):
 
 def test_a_log_from_before_a_repair_spares_the_new_cell(stock):
     old, stays = group(stock, 2)
-    stock.replace(old, note="for another pack", date="2026-07-01")
+    stock.replace(old, note="for another pack", state="sound", date="2026-07-01")
     assert "log-before-repair" in codes(stock.record(field_log("2026-05-01", sinking=2), pack=FIRST))
     assert now(stock, FIRST, "unfit") == [stays]
 
@@ -252,17 +252,32 @@ def test_a_returned_pack_keeps_its_cells(stock):
 
 
 @pytest.mark.parametrize(
-    ("note", "after"),
+    ("note", "state", "after", "said"),
     [
-        ("no leaks", ("in-stock", "retest")),
-        ("the customer asked", ("in-stock", "retest")),
-        ("leaks", ("failed", "quarantine")),
+        ("no leaks", None, ("in-stock", "retest"), "is back in stock, routed to retest"),
+        ("the forklift met it", None, ("in-stock", "hold"), "Answer its question"),
+        ("the customer asked", "sound", ("in-stock", "retest"), "is back in stock, routed to retest"),
+        ("leaks", None, ("failed", "quarantine"), "Keep it apart"),
     ],
 )
-def test_a_fit_cell_fails_only_for_a_hazard(stock, note, after):
-    said = " ".join(stock.replace(cell := members(stock)[0], note=note).warnings)
+def test_the_reason_for_a_swap_is_judged_unless_a_state_is_given(stock, note, state, after, said):
+    assert said in " ".join(stock.replace(cell := members(stock)[0], note=note, state=state).warnings)
     assert now(stock, cell, "status", "route") == after
-    assert ("Keep it apart" if "failed" in after else f"{cell} is back in stock, routed to retest") in said
+
+
+def test_a_cell_is_held_and_a_return_taken_back_on_the_command_line(stock, run, tmp_path):
+    def command(*arguments):
+        return run("stock", *arguments, "--note", "a second look", "--workspace", tmp_path / "stock")
+
+    stock.set(FIRST, "shipped")
+    stock.set(FIRST, "returned")
+    assert "is shipped" in command("set", FIRST, "--status", "shipped", "--back").out
+    assert (list(now(stock, FIRST, "dates")), len(now(stock, FIRST, "shipments"))) == (
+        ["planned", "built", "shipped"],
+        1,
+    )
+    assert "tell the customer" in command("hold", cell := members(stock)[0]).err
+    assert now(stock, cell, "route") == "hold" and stock.questions().table["cells"].to_list() == [cell]
 
 
 def test_a_test_is_of_the_time_since_the_pack_was_built_or_repaired(stock):
@@ -271,7 +286,7 @@ def test_a_test_is_of_the_time_since_the_pack_was_built_or_repaired(stock):
             measure(stock, 9.0, day)
     stock.set(FIRST, "built", date="2025-06-01", note="it is entered late")
     measure(stock, 18.1, "2025-06-02")
-    stock.replace(members(stock)[0], note="weak", date="2026-02-01")
+    stock.replace(members(stock)[0], note="weak", state="sound", date="2026-02-01")
     assert measure(stock, 18.1, "2025-06-02").entries == 0  # as in a growing list
     with pytest.raises(CellsiftError, match="before its repair of 2026-02-01"):
         measure(stock, 18.2, "2026-01-31")

@@ -74,11 +74,12 @@ class Stock(RuleBasedStateMachine):
         return list(self.cells.items())[number % len(self.cells)]
 
     def in_doubt(self, name):
-        """A later cell waits until it is told apart from its namesake, and an earlier one if the later is unsafe."""
+        """A later cell waits until it is told apart from its namesake, and an earlier one if the later is unfit."""
         pair = [(key, cell) for key, cell in self.cells.items() if key[2:] == name[2:]]
         last, later = pair[-1]
         on_shelf = self.packs.get(self.cells[name].pack, "planned") == "planned"
-        return len(pair) == 2 and on_shelf and not later.told_apart and (name == last or later.flagged or later.failed)
+        is_unfit = later.flagged or later.failed or later.weak
+        return len(pair) == 2 and on_shelf and not later.told_apart and (name == last or is_unfit)
 
     def usable(self, name):
         return self.cells[name].fit and not self.in_doubt(name)

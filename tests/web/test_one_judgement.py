@@ -1,11 +1,12 @@
 """The same facts give the same routes, by whichever way, in whichever order and in however many files they come."""
 
 import datetime
+import os
 from functools import partial
-from random import Random
 
 import polars as pl
-import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import cellsift
 
@@ -40,19 +41,24 @@ DRAWN = IDS[4:18]
 RIGHT = {i: "reuse" for i in IDS if i not in DRAWN} | {"C01": "quarantine", "C02": "hold", "C03": "recycle"}
 
 
-def drawn_facts(random):
-    """Every value of every kind, each for any of these cells. One large lot costs no more to judge than a small one."""
-    for name, values in FACTS.items():
-        for value in values:
-            day = {"date": str(START + datetime.timedelta(random.randint(1, 60)))} if name in DATED else {}
-            yield {"cell_id": random.choice(DRAWN), name: value, **day}
+DAYS = st.dates(START + datetime.timedelta(1), START + datetime.timedelta(60)).map(str)
+# Every value of every kind, each for any of these cells. One large lot costs no more to judge than a small one.
+DRAWN_FACTS = st.tuples(
+    *(
+        st.fixed_dictionaries(
+            {"cell_id": st.sampled_from(DRAWN), name: st.just(value)} | ({"date": DAYS} if name in DATED else {})
+        )
+        for name, values in FACTS.items()
+        for value in values
+    )
+)
 
 
-def files_of(found, random, folder):
-    """The rows in a new order. A file holds some rows with the same columns."""
+def files_of(found, draw, folder):
+    """The rows in any order. A file holds some rows with the same columns."""
     tables = {}
-    for row in random.sample(found, len(found)):
-        tables.setdefault((*row, random.randrange(2)), []).append(row)
+    for row in draw(st.permutations(found)):
+        tables.setdefault((*row, draw(st.booleans())), []).append(row)
     folder.mkdir()
     for number, table in enumerate(tables.values()):
         pl.DataFrame(table).write_csv(folder / f"{number}.csv")
@@ -111,11 +117,12 @@ def by_http(lot, files, folder, served):
 WAYS = (by_screen, by_screen_as_input, by_regroup, by_regroup_of_results, by_stock_add, by_stock_record)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_every_way_in_gives_the_same_routes_and_the_right_ones(served, tmp_path, seed):
-    found = [*KNOWN, *drawn_facts(random := Random(seed))]
-    LOT.write_csv(lot := tmp_path / "lot.csv")
+@settings(max_examples=int(os.environ.get("CELLSIFT_EXAMPLES", 3)))
+@given(facts=DRAWN_FACTS, data=st.data())
+def test_every_way_in_gives_the_same_routes_and_the_right_ones(served, tmp_path_factory, facts, data):
+    found, folder = [*KNOWN, *facts], tmp_path_factory.mktemp("ways")
+    LOT.write_csv(lot := folder / "lot.csv")
     ways = {way.__name__: way for way in WAYS} | {"by_http": partial(by_http, served=served)}
-    answers = {name: way(lot, files_of(found, random, tmp_path / name), tmp_path) for name, way in ways.items()}
+    answers = {name: way(lot, files_of(found, data.draw, folder / name), folder) for name, way in ways.items()}
     assert answers == dict.fromkeys(answers, answers["by_screen"])
     assert answers["by_screen"].items() >= RIGHT.items()

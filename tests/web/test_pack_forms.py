@@ -146,8 +146,7 @@ def test_a_fit_cell_is_taken_out_only_with_a_reason(shop):
     before, tab = shop.places(), shop.open(PACK)
     number = re.search(r"/cells/(\d+)", shop.open(PACK).html)[1]
     assert "Say why you take it out" in tab.press("Replace it", {"cell": number}).text and shop.places() == before
-    assert "Choose the state" in tab.press("Replace it", {"cell": number, "why": "its tab broke off"}).text
-    tab.press("Replace it", {"state": "damaged"})
+    assert "is kept out of packs" in tab.press("Replace it", {"cell": number, "why": "it looks odd"}).text
     assert len(shop.places().keys() - before.keys()) == 1
 
 

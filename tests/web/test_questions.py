@@ -2,9 +2,6 @@
 
 import pytest
 
-from cellsift.stock.sources import Kind
-from cellsift.web.wording import SOURCE_KINDS
-
 from web_helpers import ADDED, MARCH, PACK, table_of
 
 
@@ -143,7 +140,3 @@ def test_an_undone_screening_brings_back_the_one_before(shop):
     shop.open(f"{MARCH}/settings").press("Save and screen", {"reuse_limit": "90"})
     assert shop.finished(MARCH) == "done" and shop.routes(MARCH) != before
     assert "Stale" in undo_last(shop, MARCH).text and shop.routes(MARCH) == before
-
-
-def test_the_history_has_words_for_every_kind_of_source():
-    assert SOURCE_KINDS.keys() == set(Kind)

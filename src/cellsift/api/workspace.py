@@ -230,7 +230,14 @@ class Workspace:
         return plan_from_stock(self._store, shape, packs, each(lot), settings, sign_off, runner, deliver)
 
     def set(
-        self, names: Names, status: str, *, operator: str | None = None, date: Date = None, note: str | None = None
+        self,
+        names: Names,
+        status: str,
+        *,
+        back: bool = False,
+        operator: str | None = None,
+        date: Date = None,
+        note: str | None = None,
     ) -> StockChange:
         """Set the status of packs or cells. Going back to an earlier one takes a `note` that says why.
 
@@ -240,11 +247,19 @@ class Workspace:
         status : str
             For a pack: planned, built, shipped, returned, cancelled or dismantled. Its cells follow it.
             For a cell: in-stock, reserved, built, shipped, failed or recycled.
+        back : bool
+            Take back a pack's last step as a mistake. Only so does ``shipped`` undo a return, and not follow it.
         """
         sign_off, status = sign_off_of(self._source, operator, date, note), status.strip().lower()
         refresh_expired(self._store)
         with self._store.writing() as database:
-            return set_status(database, each(names), status, sign_off)
+            return set_status(database, each(names), status, sign_off, back=back)
+
+    def hold(self, cells: Names, *, note: str, operator: str | None = None, date: Date = None) -> StockChange:
+        """Keep these cells out of packs until each one's question is answered. The `note` is the reason."""
+        with self._store.writing() as database:
+            numbers = [cell_named(database, name).cell for name in each(cells)]
+            return recording.hold_cells(database, numbers, sign_off_of(self._source, operator, date, note))
 
     def clear(
         self, cells: Names, *, note: str, flag: str | None = None, operator: str | None = None, date: Date = None
@@ -289,6 +304,7 @@ class Workspace:
         cells: Names,
         output: PathLike | None = None,
         *,
+        state: str | None = None,
         lot: Names = (),
         force: bool = False,
         operator: str | None = None,
@@ -297,8 +313,9 @@ class Workspace:
     ) -> Regrouping:
         """Swap a cell of a pack, or several, for the best free ones. The other arguments are those of `plan`.
 
-        A shipped pack must be ``returned`` first. A cell that is fit is taken out only with a `note` that says why, and
-        goes back to the stock, unless the note names a hazard. A warning says where each cell went.
+        A shipped pack must be ``returned`` first. A cell that is fit is taken out only with a `note` that says why.
+        That is judged like any note on the cell, unless you give its `state`: sound, damaged or missing. A warning says
+        where each cell went.
 
         The result's summary names each swap under ``"replaced"``. If the groups are now beyond the limits, it has the
         fewest further swaps that would correct that under ``"offered_swaps"``.
@@ -306,7 +323,7 @@ class Workspace:
         sign_off = sign_off_of(self._source, operator, date, note)
         deliver = delivery(self._store, output, sign_off.date, self._interface, force)
         with self._store.writing() as database:
-            sheet = sheets.replace_in_pack(database, each(cells), _lot_numbers(database, lot), sign_off)
+            sheet = sheets.replace_in_pack(database, each(cells), _lot_numbers(database, lot), sign_off, state)
             return deliver(sheet, database.commit)
 
     def rebalance(

@@ -36,7 +36,7 @@ Namesakes = Annotated[list[str], Argument(metavar="LOT/ID...", help="Cells whose
 Pack = Annotated[str, Argument(metavar="PACK", help="Its serial number.")]
 Tables = Annotated[list[Path], Argument(metavar="TABLE...", help="Tables with cell ids or pack_serial; or logs.")]
 Layout = Annotated[str, Option(metavar="14s4p", help="Groups in series, and cells in each.")]
-Reason = Annotated[str, Option(metavar="REASON", help="Why it no longer holds.")]
+Reason = Annotated[str, Option(metavar="REASON", help="Why, for the history.")]
 QuestionsFile = Annotated[Path, Option("-o", "--output", metavar="FILE", help="Write them to .csv or .xlsx.")]
 SourceNumber = Annotated[int, Argument(metavar="NUMBER", help="The source's number, from `log`.")]
 BackupFile = Annotated[Path, Argument(metavar="FILE", help="With the ending .zip, it holds the lots' files too.")]
@@ -113,10 +113,16 @@ def plan(layout: Layout, output: Folder, workspace: Stock = USUAL, force: Force 
     _report_sheet(with_progress(_opened(workspace).plan, layout, output, force=force, **options), output)
 
 
-@command(app, *_SIGNED)
+@command(app, *_SIGNED, back=(bool, "", "Take back a pack's last step, such as a return, as a mistake."))
 def set_(names: Names, status: Status, workspace: Stock = USUAL, **options: Any) -> None:
     """Set the status of packs or cells."""
     _report(_opened(workspace).set(names, status, **options))
+
+
+@command(app, "operator", "date")
+def hold(cells: Cells, note: Reason, workspace: Stock = USUAL, **options: Any) -> None:
+    """Keep cells out of packs until each one's question is answered."""
+    _report(_opened(workspace).hold(cells, note=note, **options))
 
 
 @command(app, "operator", "date", flag=(str, "FLAG", "Only this flag, such as self-discharge."))
@@ -138,7 +144,7 @@ def identify(cells: Namesakes, workspace: Stock = USUAL, **options: Any) -> None
     _report(_opened(workspace).identify(cells, **options))
 
 
-@command(app, "lot", *_SIGNED)
+@command(app, "lot", *_SIGNED, state=(str, "STATE", "sound, damaged or missing (default: by the note)."))
 def replace(cells: Cells, output: Folder, workspace: Stock = USUAL, force: Force = False, **options: Any) -> None:
     """Swap a cell of a pack for the best free one."""
     _report_sheet(_opened(workspace).replace(cells, output, force=force, **options), output)

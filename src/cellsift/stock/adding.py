@@ -3,7 +3,7 @@
 import datetime
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from cellsift.cells.questions import Doubt
 from cellsift.cells.similar_ids import SPELLING
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.core.routes import IN_BARRED, Route
+from cellsift.core.routes import Route
 from cellsift.core.settings import Settings
 from cellsift.core.wording import count, quoted, rating_words
 from cellsift.grading.assess import assess_as_recorded
@@ -25,11 +25,21 @@ from cellsift.grading.stored_results import CELLS_FILE, read_lots, refuse_unread
 from cellsift.io.discovery import Input
 from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest, unedited
 from cellsift.results.staging import Contents
-from cellsift.stock.cells import OF_LOTS, StockChange, candidates, cell_table, cells_numbered, consequences, mixed_packs
+from cellsift.stock.cells import (
+    OF_LOTS,
+    ROW,
+    StockChange,
+    candidates,
+    cell_table,
+    cells_numbered,
+    consequences,
+    mixed_packs,
+    spelt_like,
+)
 from cellsift.stock.history import SignOff, names_hazard
-from cellsift.stock.identity import say_distinct, say_same
+from cellsift.stock.identity import counterparts, say_distinct, say_same
 from cellsift.stock.lots import LotRow
-from cellsift.stock.present import FIGURES, enter, for_whole_stock
+from cellsift.stock.present import FIGURES, SPELT, enter, for_whole_stock
 from cellsift.stock.sources import Kind, flags_as_found, new_source, observations_of, of_lot, standing
 from cellsift.stock.store import Database
 
@@ -117,9 +127,11 @@ def add_results(
 ) -> StockChange:
     """Enter them as a further screening of the lot. The user may have said which cells their recurring ids are."""
     before = cell_table(database, "cells.listed", lots=[lot.id])
-    new_ids = with_rows(database, lot.id, results.cells["cell_id"])
+    new_rows = with_rows(database, lot.id, results.cells["cell_id"])
     source = new_source(database, Kind.RESULTS, sign_off, lot=lot.id, sha256=results.sha256, summary=results.summary)
-    joined = _identify(database, source, lot.id, new_ids, same=same_cells) if same_cells or new_cells else 0
+    joined = counterparts(database, new_rows if same_cells else new_rows.clear())
+    say_same(database, source, joined)
+    say_distinct(database, source, new_rows if new_cells else new_rows.clear())
     observations, retested = _in_time(results.observations, observations_of(database, lot.id), source, sign_off)
     doubts = list(_other_delivery(lot, results.cells, retested, before, vouched_for=same_cells))
     observations += _types_left_out(before, results.cells) + noted_hazard(results, sign_off)
@@ -127,7 +139,8 @@ def add_results(
     doubts += mixed_packs(database) if before.height else ()
 
     cells = results.cells.height
-    parts = {"new": len(new_ids) - joined, "known from other lots": joined, "screened again": cells - len(new_ids)}
+    new, known = new_rows.height - joined.height, joined.height
+    parts = {"new": new, "known from other lots": known, "screened again": cells - new - known}
     done = f"Added {count(cells, 'cell')} to the lot {quoted(lot.name, 200)}: "
     done += ", ".join(f"{number:,} {what}" for what, number in parts.items() if number) + "."
     # A new screening is meant to change routes. Only a freed cell, or a change in another lot, is news.
@@ -155,29 +168,13 @@ def add_screening(database: Database, lot: int, results: Results, sign_off: Sign
     _store(database, lot, source, observations, results.summary, sign_off)
 
 
-def with_rows(database: Database, lot: int, cell_ids: pl.Series) -> list[str]:
-    """See that the lot has a row for each id. Gives the ids that are new to it."""
-    known = set(
-        database.column("SELECT cell_id FROM cells WHERE lot = ? AND (route NOT NULL OR same_as NOT NULL)", lot)
-    )
-    new_ids = [cell_id for cell_id in cell_ids if cell_id not in known]
-    statement = "INSERT OR IGNORE INTO cells (lot, cell_id, status) VALUES (?, ?, 'in-stock')"
-    database.executemany(statement, ((lot, cell_id) for cell_id in new_ids))
-    return new_ids
-
-
-def _identify(database: Database, source: int, lot: int, cell_ids: list[str], *, same: bool) -> int:
-    """Join these cells with their namesakes, or tell them apart. Gives the number that were joined."""
-    namesakes = _namesakes(database, lot, cell_ids)
-    if not same:
-        say_distinct(database, source, namesakes)
-        return 0
-    if (several := namesakes.filter("has_more")).height:
-        cause = "several lots have a cell {ids:some quoted}, so {@same_cells} does not say which is meant"
-        remedy = "Add the results under the name of the lot that the cells came with"
-        raise InputError("ambiguous-cell", cause, remedy, ids=several["cell_id"])
-    say_same(database, source, namesakes)
-    return namesakes.height
+def with_rows(database: Database, lot: int, cell_ids: pl.Series) -> pl.DataFrame:
+    """See that the lot has a row for each id. Gives the `id`, `lot_number` and `cell_id` of those that are new."""
+    rows = cell_ids.to_frame("cell_id").select(pl.lit(lot), "cell_id", SPELT)
+    statement = "INSERT OR IGNORE INTO cells (lot, cell_id, spelling, status) VALUES (?, ?, ?, 'in-stock')"
+    database.executemany(statement, rows.iter_rows())
+    unjudged = "cells.lot = ? AND route IS NULL AND same_as IS NULL"
+    return cell_table(database, unjudged, lot, columns=ROW).join(rows, "cell_id", "semi")
 
 
 def _in_time(new: Observations, known: Observations, source: int, sign_off: SignOff) -> tuple[Observations, pl.Series]:
@@ -249,18 +246,6 @@ def _store(
     return enter(database, source, sign_off, [for_whole_stock(of_lot(observations, lot))])
 
 
-def _namesakes(database: Database, lot: int, cell_ids: list[str]) -> pl.DataFrame:
-    """Those of the lot's ids that the stock has already: the `other` cell of each, and whether it `has_more`."""
-    # A thousand lots may all use an id, so only its first two cells are looked at.
-    with_id = """
-        SELECT id FROM cells WHERE cell_id = value COLLATE NOCASE AND (listed OR route = 'quarantine') AND lot != ?1
-        LIMIT 1"""
-    query = f"""
-        SELECT ?1, value, ({with_id} OFFSET 1) NOT NULL, ({with_id}) AS other FROM json_each(?2) WHERE other NOT NULL"""
-    schema = {"lot_number": pl.Int64, "cell_id": pl.String, "has_more": pl.Boolean, "other": pl.Int64}
-    return database.frame(query, lot, cell_ids, **schema)
-
-
 def _other_delivery(
     lot: LotRow, cells: pl.DataFrame, retested: pl.Series, before: pl.DataFrame, *, vouched_for: bool
 ) -> Iterator[Message]:
@@ -325,39 +310,21 @@ def _overruled(database: Database, lot: LotRow, results: Results) -> Iterator[Me
 def with_stock(database: Database, lot: LotRow, posted: Observations) -> pl.DataFrame:
     """The posted cells' rows of cells.csv. Nothing is stored."""
     cell_ids = posted.cell_ids()
-    known = observations_of(database, lot.id, [*cell_ids, *_strays_like(database, lot, cell_ids)])
+    # An id in the lot's tables that matches none of its cells may be a slip for a posted one.
+    query = """
+        SELECT DISTINCT cell_id FROM observations WHERE lot = ?1 AND quantity = 'mentioned'
+            AND cell_id NOT IN (SELECT cell_id FROM cells WHERE lot = ?1)"""
+    strays = database.frame(query, lot.id, cell_id=pl.String).join(cell_ids.to_frame(), SPELLING, "semi")
+    known = observations_of(database, lot.id, [*cell_ids, *strays["cell_id"]])
     known += Observations.joined(_of_stock(database, lot, cell_id, posted) for cell_id in cell_ids)
     new = as_of_first_entry(posted.entered(known.last_source() + 1), known)
     return as_written(assess_as_recorded(known + new).about(cell_ids))
 
 
-def _strays_like(database: Database, lot: LotRow, cell_ids: pl.Series) -> pl.Series:
-    """The ids in the lot's tables that match none of its cells, and may be slips for these."""
-    query = """
-        SELECT DISTINCT cell_id FROM observations WHERE lot = ?1 AND quantity = 'mentioned'
-            AND cell_id NOT IN (SELECT cell_id FROM cells WHERE lot = ?1)"""
-    return _spelt_like(database.frame(query, lot.id, cell_id=pl.String), cell_ids)["cell_id"]
-
-
-def _spelt_like(rows: pl.DataFrame, cell_ids: Iterable[str]) -> pl.DataFrame:
-    spellings = pl.DataFrame({"cell_id": list(cell_ids)}).select(SPELLING).to_series()
-    return rows.filter(SPELLING.is_in(spellings.implode()))
-
-
-def _may_be_a_barred_cell(database: Database, lot: LotRow, cell_id: str) -> Observations:
-    """An id that is new to the lot may be a slip for that of a cell which must not be used."""
-    query = f"""
-        SELECT cells.cell_id, own.route FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
-        WHERE cells.lot = ? AND own.route {IN_BARRED}"""
-    alike = _spelt_like(database.frame(query, lot.id, cell_id=pl.String, route=pl.String), [cell_id])
-    why = pl.format("it may be {}, which is routed to {}", "cell_id", "route")
-    return observed(Quantity.DOUBT, alike, cell_id=cell_id, code=Doubt.HELD_BEFORE.value, text=why).entered()
-
-
 def _of_stock(database: Database, lot: LotRow, cell_id: str, posted: Observations) -> Observations:
-    """What its peers have shown of the lot's own cell; or else what another lot knows of a cell with this id."""
+    """What its peers have shown of the lot's own cell; or else what the stock knows of cells with such an id."""
     own = candidates(database, cell_id, lot.name)
-    cells = cells_numbered(database, (one.cell for one in own or candidates(database, cell_id)))
+    cells = cells_numbered(database, (one.cell for one in own)) if own else spelt_like(database, cell_id)
     barred = cells.filter(~pl.col("route").is_in([Route.REUSE, Route.RETEST]))
     barred = barred.with_columns(cell_id=pl.lit(cell_id))
     if own:
@@ -367,8 +334,8 @@ def _of_stock(database: Database, lot: LotRow, cell_id: str, posted: Observation
         there = there.with_columns(cell_id=pl.when(pl.col("cell_id").is_not_null()).then(pl.lit(cell_id)))
         if _has_test_of(there, posted, cell_id):
             return there + _as_judged(barred.filter(id=cell["id"]))
-    namesakes = observed(Quantity.DOUBT, barred, code=Doubt.NAMESAKE.value, text=pl.col("lot")).entered()
-    return namesakes + _may_be_a_barred_cell(database, lot, cell_id)
+    why = pl.format("it may be {}, which is routed to {}", "name", "route")
+    return observed(Quantity.DOUBT, barred, code=Doubt.HELD_BEFORE.value, text=why).entered()
 
 
 def _has_test_of(known: Observations, posted: Observations, cell_id: str) -> bool:

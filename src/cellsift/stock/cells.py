@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from cellsift.cells.similar_ids import SPELLING
 from cellsift.core.errors import NotFoundError
 from cellsift.core.ids import lasting_lot_number
 from cellsift.core.messages import Message
@@ -14,7 +13,7 @@ from cellsift.core.records import free_names
 from cellsift.core.routes import Route
 from cellsift.core.wording import count
 from cellsift.stock.history import LIVE, PackStatus
-from cellsift.stock.present import CACHED, FIGURES
+from cellsift.stock.present import CACHED, FIGURES, SPELT
 from cellsift.stock.store import AMONG, Database
 
 SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
@@ -59,6 +58,7 @@ _TABLES = f"""cells JOIN lots ON lots.id = cells.lot
         AND (SELECT status FROM packs WHERE id = placements.pack) IN {tuple(map(str, LIVE))}
     LEFT JOIN packs ON packs.id = placements.pack"""
 OF_LOTS = f"cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE lot {AMONG})"
+ROW = ("id", "lot_number", "cell_id")  # the columns that say which row of the table a cell is
 _OF_UNFIT = ("name", "route", "pack_serial", "pack_status")
 
 
@@ -164,18 +164,17 @@ def cell_named(database: Database, name: str, lot: str | None = None) -> Candida
         cause, remedy = "several lots have a cell {name:quoted}", "Name it with its lot: {names:some}"
         raise NotFoundError("ambiguous-cell", cause, remedy, name=name, names=[one.name for one in found])
     if not found:
-        near = _spelt_alike(database, name)
+        near = spelt_like(database, name.rpartition("/")[2])["name"].to_list()
         cause = "the lot {lot:quoted} has no cell {name:quoted}" if lot else "the stock has no cell {name:quoted}"
         remedy = "Did you mean {near:some}?" if near else "Check the id, and that its lot has been added"
         raise NotFoundError("no-such-cell", cause, remedy, name=name, lot=lot, near=near)
     return found[0]
 
 
-def _spelt_alike(database: Database, name: str) -> list[str]:
-    spelling = pl.DataFrame({"cell_id": [name.rpartition("/")[2]]}).select(SPELLING).item()
-    pattern = "%" + "%".join(spelling[-4:]) + "%"
-    rows = cell_table(database, "listed AND cells.cell_id LIKE ? LIMIT 50000", pattern, columns=("cell_id", "lot"))
-    return rows.filter(spelling == SPELLING).select(pl.format("{}/{}", "lot", "cell_id")).to_series().to_list()
+def spelt_like(database: Database, cell_id: str) -> pl.DataFrame:
+    """The cells that have this id in any lot, in any spelling."""
+    condition = "cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE spelling = ?) AND cells.listed"
+    return cell_table(database, condition, pl.DataFrame({"cell_id": [cell_id]}).select(SPELT).item())
 
 
 @dataclass(frozen=True)

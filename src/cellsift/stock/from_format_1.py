@@ -32,8 +32,9 @@ _NO_RESULTS = "Its results could not be read. Screen it again."
 _NO_PLAN = "Its plan could not be read, so the cells that may be in it are reserved. Set the free ones to in-stock."
 
 
-def fill_stock(store: Store, database: Database) -> None:
+def fill_stock(database: Database) -> None:
     """No file is changed. Format 1 kept no operator, and no date but the lot's, which its entries get."""
+    store = database.store
     _number_equal_names(database)
     for lot in reversed(all_lots(database)):
         sign_off, problems = SignOff(lot.created, None, _SOURCE), list[str]()
@@ -52,7 +53,7 @@ def fill_stock(store: Store, database: Database) -> None:
         if _NO_PLAN in problems:
             _reserve_all_but_spares(store, database, lot, sign_off)
         set_problem(database, lot.id, " ".join(problems) or None)
-        typed_references(database, lot)
+        typed_references(database, lot, "SELECT rowid AS id, *, NULL AS file FROM typed")
         _marks(database, lot, sign_off)
     _set_copies_aside(database)
 
@@ -114,7 +115,9 @@ def _marks(database: Database, lot: LotRow, sign_off: SignOff) -> None:
     _with_rows(database, lot, marked["cell_id"].to_list())
     if marked.height:
         rows = of_lot(observed(Quantity.HAZARD, marked, code=Flag.DAMAGED.value, column=MARK), lot.id)
-        enter(database, new_source(database, Kind.MARK, sign_off, lot=lot.id), sign_off, [rows])
+        enter(
+            database, new_source(database, Kind.MARK, sign_off, lot=lot.id, about=marked["cell_id"]), sign_off, [rows]
+        )
     refresh(database, [lot.id])
 
 

@@ -35,9 +35,9 @@ from cellsift.stock.adding import read_results, with_checksums
 from cellsift.stock.history import CellStatus, Entry, EntryKind, SignOff, histories, today
 from cellsift.stock.identity import refresh_identities
 from cellsift.stock.lots import LotRow, all_lots
-from cellsift.stock.present import FIGURES, refresh
+from cellsift.stock.present import FIGURES, refresh, spell_ids
 from cellsift.stock.sources import Kind, new_source, of_cells, of_lot, store_observations, summary_of
-from cellsift.stock.store import Database, Store
+from cellsift.stock.store import Database
 
 Row: TypeAlias = dict[str, Any]
 
@@ -281,7 +281,7 @@ class OldCell:
         return {"value": value, "column": name, "code": name, **when}
 
 
-def fill_record(store: Store, database: Database) -> None:
+def fill_record(database: Database) -> None:
     """Each old screening becomes a source of the same number. What was entered besides follows in two more.
 
     The `earlier` of these has what was cleared or outdated since, and the `later` what still counts.
@@ -289,10 +289,11 @@ def fill_record(store: Store, database: Database) -> None:
     before = _routes(database)
     database.execute("UPDATE cells SET taken_for_new = 1")
     database.execute("UPDATE cells SET status = 'in-stock' WHERE status IS NULL AND same_as IS NULL")
-    _screenings_as_sources(store, database)
+    spell_ids(database)
+    _screenings_as_sources(database)
     lots = all_lots(database) + all_lots(database, deleted=True)
     for lot in lots:
-        typed_references(database, lot)
+        typed_references(database, lot, "SELECT * FROM reference_rows")
     sign_off = SignOff(today(), None, "workspace of format 2")
     earlier, later = (new_source(database, Kind.MIGRATION, sign_off) for _ in range(2))
     screenings: dict[int, int] = {}
@@ -330,7 +331,7 @@ def _keep_stricter_routes(database: Database, before: pl.DataFrame, screenings: 
     refresh(database, cells["lot_number"])
 
 
-def _screenings_as_sources(store: Store, database: Database) -> None:
+def _screenings_as_sources(database: Database) -> None:
     """One without entries is left out: it found what the one before it had, and only brought new warnings."""
     query = """
         SELECT screenings.*, source, date, operator, note, entered, json_extract(data, '$.whole_lot') AS whole_lot,
@@ -343,7 +344,7 @@ def _screenings_as_sources(store: Store, database: Database) -> None:
     screenings, of_uploads = list(map(dict, database.execute(query))), dict[int, int]()
     for lot, last in {row["lot"]: row for row in screenings}.items():
         with suppress(CellsiftError):  # so that the stock knows these results if they are added again
-            last["sha256"] = read_results(file_input(store.of(lot, "results"))).sha256
+            last["sha256"] = read_results(file_input(database.store.of(lot, "results"))).sha256
     for row in screenings:
         summary = json.loads(row["summary"]) | {"model_sha256": row["model_sha256"]}
         row |= {"kind": Kind.RESULTS.value, "replaces": None, "summary": json.dumps(summary)}
@@ -353,10 +354,9 @@ def _screenings_as_sources(store: Store, database: Database) -> None:
         database.execute(statement, row)
 
 
-def typed_references(database: Database, lot: LotRow) -> None:
+def typed_references(database: Database, lot: LotRow, query: str) -> None:
     """The capacities that were typed or uploaded for the lot: a source for each table. A cell's last one counts."""
-    query = "SELECT * FROM reference_rows WHERE lot = ? ORDER BY id"
-    rows, tables = database.execute(query, (lot.id,)).fetchall(), defaultdict(list)
+    rows, tables = database.run(f"{query} WHERE lot = ? ORDER BY id", lot.id).fetchall(), defaultdict(list)
     counting = {row["cell_id"]: row["id"] for row in rows if (row["capacity_ah"], row["soh_pct"]) != (None, None)}
     for row in rows:
         fields = {name: str(text) for name, text in json.loads(row["notes"] or "{}").items() if text is not None}
@@ -364,7 +364,8 @@ def typed_references(database: Database, lot: LotRow) -> None:
         tables[row["file"]].append(fields | sizes | {"cell_id": row["cell_id"]})
     for file, table in tables.items():
         sign_off = SignOff(lot.created, None, file or "web app")
-        source = new_source(database, Kind.CAPACITIES if file else Kind.TYPED, sign_off, lot=lot.id)
+        kind, about = Kind.CAPACITIES if file else Kind.TYPED, (row["cell_id"] for row in table)
+        source = new_source(database, kind, sign_off, lot=lot.id, about=about)
         found = _read(table, ReadOptions(), ("capacity_ah", "soh_pct"))
         found = found.with_columns(file=file, entered_on=sign_off.day)
         store_observations(database, source, of_lot(found, lot.id))

@@ -18,15 +18,15 @@ from cellsift.cells.questions import (
     answers_of,
     refuse_unusable_answers,
 )
-from cellsift.core.errors import ConflictError
+from cellsift.core.errors import ConflictError, InputError, NotFoundError
 from cellsift.core.messages import Message
 from cellsift.core.wording import count, some
 from cellsift.stock.cells import (
     NOTHING_NEW,
+    ROW,
     Candidate,
     StockChange,
     candidates,
-    cell_named,
     cell_table,
     cells_numbered,
     consequences,
@@ -49,7 +49,6 @@ from cellsift.stock.sources import (
 from cellsift.stock.store import AMONG, Database
 
 _IDENTITIES = "observations INDEXED BY identities WHERE quantity IN ('same_as', 'distinct')"
-_OWN = ("id", "lot_number", "cell_id")
 _SCHEMA = pl.Schema({"lot": pl.Int64(), "lot_name": pl.String(), **QUESTIONS})
 
 
@@ -89,17 +88,42 @@ def _identities_in(database: Database, lots: set[int]) -> tuple[dict[int, int], 
     return same_as, distinct_up_to
 
 
+def counterparts(database: Database, rows: pl.DataFrame, lot: int | None = None) -> pl.DataFrame:
+    """Those of the rows whose id this lot has too, or else any other lot, each with that `other` cell.
+
+    Of ids that are spelt alike, those that agree to the letter belong together.
+    """
+    query = f"""
+        SELECT DISTINCT own.id, cells.id, name.cell_id = own.cell_id FROM cells AS own
+        CROSS JOIN cells AS name INDEXED BY cells_by_spelling USING (spelling)
+        CROSS JOIN cells ON cells.id = coalesce(name.same_as, name.id)
+        WHERE own.id {AMONG} AND coalesce(name.lot = ?2, name.lot != own.lot)
+            AND (cells.listed OR cells.route = 'quarantine' OR ?2 AND cells.route NOT NULL)"""
+    pairs, exact = (
+        database.frame(query, rows["id"], lot, id=pl.Int64, other=pl.Int64, exact=pl.Boolean),
+        pl.col("exact"),
+    )
+    pairs = rows.join(pairs.filter(exact | ~(exact.any().over("id") | exact.any().over("other"))), "id")
+    if (several := pairs.filter(pl.col("id").is_duplicated() | (pl.col("other").is_duplicated() & ~exact))).height:
+        cause = "several cells have an id like {ids:some quoted}, so it is not known which are the same"
+        remedy = "Name each with {@stock.identify}, or add the results under the lot that the cells came with"
+        raise InputError("ambiguous-cell", cause, remedy, ids=several["cell_id"].unique(maintain_order=True))
+    return pairs.drop("exact")
+
+
 def say_same(database: Database, source: int, rows: pl.DataFrame) -> None:
     """Each row's `lot_number` and `cell_id` is another name for the cell numbered `other`."""
-    store_observations(database, source, of_cells(Quantity.SAME_AS, rows, value=pl.col("other")))
-    refresh_identities(database, rows["lot_number"].unique())
+    if rows.height:
+        store_observations(database, source, of_cells(Quantity.SAME_AS, rows, value=pl.col("other")))
+        refresh_identities(database, rows["lot_number"].unique())
 
 
 def say_distinct(database: Database, source: int, rows: pl.DataFrame) -> None:
     """Each is another cell than any that the stock has so far."""
-    last = database.value("SELECT max(id) FROM cells")
-    store_observations(database, source, of_cells(Quantity.DISTINCT, rows, value=last))
-    refresh_identities(database, rows["lot_number"].unique())
+    if rows.height:
+        last = database.value("SELECT max(id) FROM cells")
+        store_observations(database, source, of_cells(Quantity.DISTINCT, rows, value=last))
+        refresh_identities(database, rows["lot_number"].unique())
 
 
 def refuse_parting_placed_cells(joined: pl.DataFrame) -> None:
@@ -115,10 +139,10 @@ def call_new(database: Database, cells: Sequence[Candidate], sign_off: SignOff) 
     shared = cells_numbered(database, set(kept_as.values()))
     refuse_parting_placed_cells(shared)
     source = new_source(database, Kind.IDENTITY, sign_off)
-    rows = cells_numbered(database, (cell.row for cell in cells), *_OWN)
+    rows = cells_numbered(database, (cell.row for cell in cells), *ROW)
     say_distinct(database, source, rows)
     kept = pl.col("id").replace_strict(kept_as, return_dtype=pl.Int64)
-    parted = cells_numbered(database, kept_as, *_OWN).with_columns(kept=kept)
+    parted = cells_numbered(database, kept_as, *ROW).with_columns(kept=kept)
     parted = parted.join(shared.select("flags", "cause", "status", kept="id"), "kept")
     failed = parted.filter(status=CellStatus.FAILED.value)
     set_cell_status(database, failed["id"], CellStatus.FAILED)
@@ -132,18 +156,24 @@ def call_new(database: Database, cells: Sequence[Candidate], sign_off: SignOff) 
 
 def call_same(database: Database, cells: Sequence[Candidate], lot: str, sign_off: SignOff) -> StockChange:
     """Each is the cell of its id in that lot. From now on the two have one history and one place."""
-    lot, entries, kept_as = lot_named(database, lot).name, [], {}
-    for cell in cells:
-        cell_id = database.value("SELECT cell_id FROM cells WHERE id = ?", cell.row)
-        if (other := cell_named(database, cell_id, lot)).cell != cell.cell:
-            kept, merged = _kept_and_merged(database, other.cell, cell.cell)
+    named, entries, kept_as = lot_named(database, lot), [], {}
+    pairs = counterparts(database, cells_numbered(database, (cell.row for cell in cells), *ROW), named.id)
+    if pairs.is_empty():
+        cause, names = "the lot {lot:quoted} has no cell with the id of {names:some}", [cell.name for cell in cells]
+        raise NotFoundError("no-such-cell", cause, lot=named.name, names=names)
+    cell_of = {cell.row: cell.cell for cell in cells}
+    for row, other in pairs.select("id", "other").rows():
+        if other != cell_of[row]:
+            kept, merged = _kept_and_merged(database, other, cell_of[row])
             kept_as[merged] = kept
-            entries.append(NewEntry(cell.row, EntryKind.IDENTIFIED, {"same_as": other.name}))
-    done = f"{count(len(kept_as), 'cell')} joined with the same id in the lot {lot}."
+            query = "SELECT cell_id FROM cells WHERE lot = ?1 AND ?2 IN (id, same_as)"
+            name = f"{named.name}/{database.value(query, named.id, other)}"
+            entries.append(NewEntry(row, EntryKind.IDENTIFIED, {"same_as": name}))
+    done = f"{count(len(kept_as), 'cell')} joined with the same id in the lot {named.name}."
     if not kept_as:
         return StockChange(done, 0)
     before = cells_numbered(database, {*kept_as, *kept_as.values()})
-    source, rows = new_source(database, Kind.IDENTITY, sign_off), cells_numbered(database, kept_as, *_OWN)
+    source, rows = new_source(database, Kind.IDENTITY, sign_off), cells_numbered(database, kept_as, *ROW)
     say_same(database, source, rows.with_columns(other=pl.col("id").replace_strict(kept_as)))
     bad_news = _flags_at_risk(database, before)
     rerouted = enter(database, source, sign_off, [bad_news], entries, also=set(rows["lot_number"]))

@@ -418,7 +418,7 @@ def accept_test(database: Database, pack: int, sign_off: SignOff) -> StockChange
     history, serial = history_in_force(database, pack), SERIAL_FORMAT % pack
     if not (hold := pack_hold(pack, history)):
         return StockChange(f"{serial} is not held by its test.", 0)
-    source = new_source(database, Kind.CLEARANCE, sign_off, name=f"hold of {serial} cleared")
+    source = new_source(database, Kind.CLEARANCE, sign_off, name=f"hold of {serial} cleared", about=[serial])
     append(database, source, sign_off, [NewEntry(None, EntryKind.ACCEPTED, {"test": hold.facts["test"]}, pack)])
     papers = f"give {test['capacity_ah']:g} Ah" if (test := final_test(history)) else "say that it was not tested"
     done = f"The {hold.facts['capacity_ah']:g} Ah of {serial} is accepted. Its papers {papers}."

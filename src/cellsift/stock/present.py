@@ -12,6 +12,7 @@ import polars as pl
 from cellsift.cells.columns import origin_column
 from cellsift.cells.observations import WORDS, Observations, Quantity, observed
 from cellsift.cells.questions import OF_WORDS, Doubt
+from cellsift.core.ids import spelling
 from cellsift.core.routes import BARRED, Route, strictness
 from cellsift.core.version import __version__
 from cellsift.grading.assess import Assessment, assess_as_recorded
@@ -38,16 +39,27 @@ _PACKAGES_WITH_RULES = ("core", "cells", "safety", "grading")
 _KEPT_APART = ("notes", "origin", "availability")  # from the other columns
 _REROUTED = pl.Schema({"id": pl.Int64(), "before": pl.String(), "route": pl.String(), "reason": pl.String()})
 
-_SAME_ID = "other.cell_id = cells.cell_id COLLATE NOCASE AND other.lot != cells.lot"
-_UNTOLD = f"{_SAME_ID} AND other.id > cells.distinct_up_to AND other.distinct_up_to < cells.id"
-# The lot of another cell with this id, which nobody has told apart from it. A later cell waits for that answer, and an
-# earlier one only if the later is unsafe. Earlier releases took later cells for new ones, and those stay so.
+_ALIKE = "other.spelling = cells.spelling AND other.lot != cells.lot"
+_UNTOLD = f"{_ALIKE} AND other.id > cells.distinct_up_to AND other.distinct_up_to < cells.id"
+_UNSOUND = "(other.route = 'quarantine' OR other.soh_pct < other.reuse_limit_pct AND NOT other.taken_for_new)"
+# The lot of another cell whose id is spelt alike, and which nobody has told apart from this one. A later cell waits for
+# that answer, and an earlier one only if the later is unsafe or too weak. Earlier releases took later cells for new
+# ones, and those stay so.
 _NAMESAKE = f"""CASE WHEN cells.status IN ('in-stock', 'reserved') THEN coalesce(
-    (SELECT other.lot FROM cells AS other INDEXED BY cells_in_quarantine
-        WHERE {_UNTOLD} AND other.route = 'quarantine' ORDER BY other.id DESC),
-    (SELECT other.lot FROM cells AS other INDEXED BY cells_by_id_in_order
+    (SELECT other.lot FROM cells AS other INDEXED BY cells_unsound
+        WHERE {_UNTOLD} AND {_UNSOUND} AND (other.route = 'quarantine' OR other.id > cells.id) ORDER BY other.id DESC),
+    (SELECT other.lot FROM cells AS other INDEXED BY cells_by_spelling
         WHERE {_UNTOLD} AND other.id < cells.id AND other.listed AND NOT cells.taken_for_new ORDER BY other.id DESC)
 ) END"""
+# The same for ids that differ only in case, punctuation or leading zeros. An id of bare signs has only itself.
+SPELT = pl.coalesce(spelling(pl.col("cell_id")).replace("", None), "cell_id").alias("spelling")
+
+
+def spell_ids(database: Database) -> None:
+    """Bring each cell's `spelling` up to date."""
+    rows = database.frame("SELECT id, cell_id, spelling FROM cells", id=pl.Int64, cell_id=pl.String, was=pl.String)
+    changed = rows.filter(SPELT.ne_missing(pl.col("was"))).select(SPELT, "id")
+    database.executemany("UPDATE cells SET spelling = ? WHERE id = ?", changed.iter_rows())
 
 
 def enter(
@@ -138,6 +150,7 @@ def refresh_by_new_rules(store: Store) -> None:
         if database.column("SELECT sha256 FROM rules") == [_rules_sha256()]:
             return
     with store.writing() as database:
+        spell_ids(database)
         if (rerouted := refresh(database, database.column("SELECT DISTINCT lot FROM cells"))).height:
             sign_off = sign_off_of(f"the rules of cellsift {__version__}")
             _append_new_routes(database, new_source(database, Kind.MIGRATION, sign_off), sign_off, rerouted)
@@ -168,8 +181,8 @@ def _with_twin_lots(database: Database, lot: int) -> set[int]:
 def lots_of_namesakes(database: Database, changed: Iterable[int], *, told_apart_too: bool = False) -> set[int]:
     """Those in which the change of these cells has raised or ended a doubt on a cell's identity."""
     query = f"""
-        SELECT DISTINCT cells.lot FROM cells AS other CROSS JOIN cells INDEXED BY cells_by_id_in_order
-        WHERE other.id {AMONG} AND {_SAME_ID if told_apart_too else _UNTOLD}
+        SELECT DISTINCT cells.lot FROM cells AS other CROSS JOIN cells INDEXED BY cells_by_spelling
+        WHERE other.id {AMONG} AND {_ALIKE if told_apart_too else _UNTOLD}
             AND cells.route NOT NULL AND cells.namesake IS NOT {_NAMESAKE}"""
     return set(database.column(query, changed))
 
@@ -241,12 +254,13 @@ def _as_cached(assessment: Assessment) -> pl.DataFrame:
 
 
 def _keep(database: Database, lots: Collection[int], judged: pl.DataFrame) -> pl.DataFrame:
-    """Store the rows that differ. Gives those whose route or listing has changed, with their route `before`."""
+    """Store the rows that differ. Gives those that a namesake must heed anew, with their route `before`."""
     before = database.frame(f"SELECT {', '.join(CACHED)}, id FROM cells WHERE lot {AMONG}", lots, **CACHED, id=pl.Int64)
     # Another lot's name for a cell shows nothing of its own.
     now = before.select("id").join(judged, "id", "left").with_columns(pl.col("listed").fill_null(False))
     changed = now.select(before.columns).join(before, before.columns, "anti", nulls_equal=True).sort("id")
     statement = f"UPDATE cells SET {', '.join(f'{name} = ?' for name in CACHED)} WHERE id = ?"
     database.executemany(statement, changed.iter_rows())
-    both = changed.join(before.select("id", before="route", was_listed="listed"), "id")
-    return both.filter(pl.col("route").ne_missing(pl.col("before")) | (pl.col("listed") != pl.col("was_listed")))
+    state = pl.struct("route", "listed", is_weak=pl.col("soh_pct") < pl.col("reuse_limit_pct"))
+    both = changed.join(before.select("id", before="route", state=state), "id")
+    return both.filter(state.ne_missing(pl.col("state")))

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import groupby
 from typing import NamedTuple
 
 import polars as pl
@@ -14,7 +15,7 @@ import polars as pl
 from cellsift.cells.columns import LOT_HEADER
 from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, Observations, Quantity, observed, settings_observed
 from cellsift.cells.plausibility import IMPOSSIBLE, settled, with_impossible
-from cellsift.cells.stated_results import is_result, states_lives
+from cellsift.cells.stated_results import is_result
 from cellsift.cells.tables import observations_in
 from cellsift.core.errors import CellsiftError, InputError, NotFoundError
 from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
@@ -22,7 +23,7 @@ from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.core.routes import BARRED, Route
 from cellsift.core.settings import ReadOptions, Settings, in_unit, load_settings
-from cellsift.core.wording import count
+from cellsift.core.wording import count, some
 from cellsift.grading.capacity import SAME_CAPACITY, newest
 from cellsift.io.discovery import frame_input
 from cellsift.io.reading import read_cell_tables
@@ -36,11 +37,12 @@ from cellsift.stock.cells import (
     cells_numbered,
     consequences,
     mixed_packs,
+    spelt_like,
     unfit_in_packs,
 )
 from cellsift.stock.history import SignOff, require_reason
 from cellsift.stock.lots import lot_numbered, mark_changed
-from cellsift.stock.present import enter
+from cellsift.stock.present import SPELT, enter
 from cellsift.stock.sources import (
     SCREENINGS,
     Kind,
@@ -169,34 +171,31 @@ def _possible(observations: Observations, types: pl.DataFrame, warnings: list[Me
 
 
 def _cells_of(database: Database, table: CellTable, lot: str | None) -> list[int]:
-    """The number of each row's cell."""
+    """The number of each row's cell. A spreadsheet may have changed an id's spelling, so that tells no lots apart."""
     lots = table.other[column] if (column := _lot_column(table)) else [None] * len(table.lines)
-    names = list(zip(table.known["cell_id"], lots, strict=True))
-    found: dict[tuple[str, str | None], int] = {}
-    for line, name in zip(table.lines, names, strict=True):
+    names = [(cell_id, own or lot) for cell_id, own in zip(table.known["cell_id"], lots, strict=True)]
+    found = {name: candidates(database, *name) for name in dict.fromkeys(names)}
+    bare = [own[0].row for (cell_id, named), own in found.items() if own and not named and own[0].name != cell_id]
+    query = f"""
+        SELECT own.cell_id, other.id FROM cells AS own CROSS JOIN cells AS other USING (spelling)
+        WHERE own.id {AMONG} AND other.listed AND other.lot != own.lot AND other.id IS NOT own.same_as"""
+    if shared := database.run(query, bare).fetchone():
+        cause = "several lots have a cell with an id like {name:quoted}: {names:some}"
+        facts = {"name": shared[0], "names": spelt_like(database, shared[0])["name"]}
+        raise NotFoundError("ambiguous-cell", cause, "Give {@lot}, or add a column lot", **facts)
+    if unknown := {line: name for line, name in zip(table.lines, names, strict=True) if len(found[name]) != 1}:
         try:
-            found[name] = found.get(name) or cell_named(database, name[0], name[1] or lot).cell
-        except InputError as error:
-            said = error
-            if error.code == "ambiguous-cell":
-                remedy = "For a whole table, give {@lot}, or add a column lot"
-                said = type(error)(error.code, "{problem}", remedy, problem=error.message, **error.facts)
-            elif states_lives(table.other):
-                unknown = [not candidates(database, cell_id, own or lot) for cell_id, own in names]
-                raise _lives_of_others(table, pl.Series(unknown)) from error
-            raise (said.at(f"line {line}") if len(table.lines) > 1 else said) from error
-    return [found[name] for name in names]
+            cell_named(database, *next(iter(unknown.values())))
+        except NotFoundError as error:
+            raise error.at(_lines(list(unknown))) if len(table.lines) > 1 else error from None
+    return [found[name][0].cell for name in names]
 
 
-def _lives_of_others(table: CellTable, unknown: pl.Series) -> NotFoundError:
-    """life.csv also has the aged cells that its forecast has learnt from, and those are seldom in the stock."""
-    rows = table.known.select(_ID, line=pl.Series(table.lines, dtype=pl.Int64)).filter(unknown)
-    runs = rows.group_by(run=pl.col("line") - pl.int_range(pl.len()), maintain_order=True).agg("line")["line"]
-    lines = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    cause = "{number:#cell is/cells are} not in the stock: {ids:some}"
-    remedy = "If they were only aged for the forecast, delete their lines ({lines}) and record the file again. "
-    remedy += "The other cells' lives stay as they are. Otherwise add their lot first"
-    return NotFoundError("no-such-cell", cause, remedy, number=rows.height, ids=rows["cell_id"], lines=lines)
+def _lines(numbers: Sequence[int]) -> str:
+    """'lines 2 to 4, 6'."""
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    texts = (f"{run[0]} to {run[-1]}" if run[1:] else run[0] for run in runs)
+    return f"line{'s' * (len(numbers) > 1)} {some(texts, 20)}"
 
 
 def _without_repeats(new: Observations, known: Observations, cells: pl.DataFrame) -> Observations:
@@ -237,11 +236,14 @@ def with_foreign_doubts(database: Database, lot: int, observations: Observations
     if (rows := observations.of(Quantity.CAPACITY)).is_empty():
         return observations
     query = """
-        SELECT DISTINCT value, other.capacity_ah FROM json_each(?2)
-        CROSS JOIN cells AS other ON other.cell_id = value COLLATE NOCASE
-        WHERE other.listed AND other.lot != ?1
-            AND other.id IS NOT (SELECT coalesce(same_as, id) FROM cells WHERE lot = ?1 AND cell_id = value)"""
-    others = database.frame(query, lot, rows["cell_id"].unique(), cell_id=pl.String, other_ah=pl.Float64)
+        SELECT DISTINCT value, other.capacity_ah FROM json_each(?2) CROSS JOIN cells AS other ON other.spelling = value
+        WHERE other.listed AND other.lot != ?1 AND other.id NOT IN (
+            SELECT same_as FROM cells WHERE lot = ?1 AND same_as NOT NULL
+        )"""
+    others = database.frame(
+        query, lot, rows.select(SPELT.unique())["spelling"], spelling=pl.String, other_ah=pl.Float64
+    )
+    others = rows.select(_ID, SPELT).unique().join(others, "spelling")
     copies = rows.join(others, "cell_id").filter((pl.col("value") - pl.col("other_ah")).abs() < _SAME_FIGURE_AH)
     if (copies := copies.select(_ID, "value", is_copy=True).unique()).is_empty():
         return observations
@@ -260,7 +262,8 @@ def enter_findings(
     findings = rows.filter(~pl.col("quantity").is_in(_NO_FINDINGS), pl.col("text").ne_missing(""))
     if findings.is_empty():
         return replace(NOTHING_NEW, warnings=warnings)
-    rerouted = enter(database, new_source(database, kind, sign_off, lot=lot), sign_off, [rows])
+    about = findings["cell_id"].drop_nulls().unique().sort()
+    rerouted = enter(database, new_source(database, kind, sign_off, lot=lot, about=about), sign_off, [rows])
     if Quantity.CHEMISTRY in findings["quantity"]:
         warnings += tuple(mixed_packs(database))
     kinds = Counter(_NOUNS.get(Quantity(name), _OTHER_NOUN) for name in findings["quantity"])
@@ -402,7 +405,12 @@ def set_mark(database: Database, cell: int, sign_off: SignOff, *, damaged: bool)
         )
     if damaged == bool(marks.height):
         return StockChange("It is marked as damaged already." if damaged else "It has no mark.", 0)
-    rerouted = enter(database, new_source(database, Kind.MARK if damaged else Kind.UNMARK, sign_off), sign_off, [rows])
+    rerouted = enter(
+        database,
+        new_source(database, Kind.MARK if damaged else Kind.UNMARK, sign_off, about=own["cell_id"]),
+        sign_off,
+        [rows],
+    )
     return consequences(database, done, 1, rerouted)
 
 
@@ -410,8 +418,8 @@ def hold_cells(database: Database, numbers: Collection[int], sign_off: SignOff) 
     """The sign-off's note is the reason."""
     require_reason(sign_off, "cells are held")
     rows = held_for(database, cells := cells_numbered(database, numbers), sign_off.note)
-    enter(database, new_source(database, Kind.HOLD, sign_off), sign_off, [rows])
-    done = f"Put {count(cells.height, 'cell')} on hold. Answer for each on its page, or for all on their lot's."
+    enter(database, new_source(database, Kind.HOLD, sign_off, about=cells["cell_id"]), sign_off, [rows])
+    done = f"Put {count(cells.height, 'cell')} on hold. Each has a question, whose answer ends its hold."
     return StockChange(done, cells.height, tuple(unfit_in_packs(database, numbers)))
 
 
@@ -424,5 +432,7 @@ def clear_flags(database: Database, flags_by_cell: Mapping[int, Collection[str]]
         cleared.append(of_cells(Quantity.CLEARED, cells.filter(wanted, has_flag(flag)), code=flag.value))
     if not (number := sum(map(len, cleared))):
         return StockChange("There is no such safety flag to clear.", 0)
-    rerouted = enter(database, new_source(database, Kind.CLEARANCE, sign_off), sign_off, cleared)
+    rerouted = enter(
+        database, new_source(database, Kind.CLEARANCE, sign_off, about=cells["cell_id"]), sign_off, cleared
+    )
     return consequences(database, f"Cleared {count(number, 'safety flag')}.", number, rerouted)

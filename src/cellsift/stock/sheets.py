@@ -16,7 +16,7 @@ from cellsift.core.errors import ConflictError, InputError, UsageError
 from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.routes import Route
-from cellsift.core.settings import PackLimits, Settings
+from cellsift.core.settings import PackLimits, Settings, require_choice
 from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
 from cellsift.packs.cells import PLACE, PackLayout, exceeded_limit, exclusion_reason, pack_cells, why_unusable
 from cellsift.packs.planning import plan_packs
@@ -224,8 +224,10 @@ def replace_in_pack(
 ) -> Sheet:
     """Replace these cells of one pack, one after the other. Nothing else moves.
 
-    Their `state` is sound, damaged or missing. Only if it is not given does a hazard in the reason count against them.
+    Their `state` is sound, damaged or missing. If it is not given, the reason is judged as a note on them.
     """
+    if state:
+        require_choice("state", state, ("sound", "damaged", "missing"))
     cells = cells_numbered(database, (cell_named(database, name).cell for name in names))
     if (loose := cells.filter(pl.col("pack").is_null())).height:
         cause = "{name} is in no pack: it is {status}"
@@ -263,6 +265,8 @@ def _where_it_went(cell: dict[str, Any]) -> Message:
         cause, remedy = "{cell} is in quarantine ({reason})", "Keep it apart from the other cells"
         return Message("taken-out-unsafe", cause, remedy, **facts)
     cause = "{cell} is kept out of packs ({reason})" if cell["hold"] else "{cell} is back in stock, routed to {route}"
+    if cell["route"] == Route.HOLD:
+        return Message("taken-out-held", cause, "Answer its question with {@stock.questions}", **facts)
     return Message("taken-out-fit", cause, "If it is faulty, set its status to failed", **facts)
 
 
@@ -283,7 +287,7 @@ def _swap_in(
     state: str | None,
 ) -> tuple[list[pl.DataFrame], list[NewEntry]]:
     is_hazard = state != "sound" and names_hazard(sign_off.note)
-    found = [noted_on(old, sign_off)] * is_hazard
+    found = [noted_on(old, sign_off)] * (is_hazard or not state)
     if state == "damaged":
         found.append(of_cells(Quantity.HAZARD, old, code=Flag.DAMAGED.value, column=MARK))
     elif state == "missing":

@@ -3,14 +3,16 @@
 import datetime
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from enum import StrEnum, auto
-from typing import Any, NamedTuple
+from enum import StrEnum
+from pathlib import PureWindowsPath
+from typing import Any, NamedTuple, Self
 
 import polars as pl
 
 from cellsift.cells.observations import LOT, OBSERVATION, Observations, Quantity, observed
 from cellsift.cells.questions import Doubt
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
+from cellsift.core.wording import some
 from cellsift.safety.checking import AS_FOUND, HOLD
 from cellsift.stock.history import SignOff, names_hazard, timestamp
 from cellsift.stock.store import AMONG, Database
@@ -24,45 +26,42 @@ _MOST_SKIPPED = 50  # of a summary's skipped files; the lot's results keep them 
 
 
 class Kind(StrEnum):
-    """What a source is. Stocks store these names."""
+    """What a source is: the name that stocks store, and the template for its `Source.title`."""
 
-    RESULTS = auto()  # a screening that was added
-    SCREENING = auto()  # of all the lot's uploaded files. It replaces the one before
-    TABLE = auto()  # recorded
-    INTAKE = auto()  # uploaded for a lot
-    CAPACITIES = auto()  # likewise
-    PACK = auto()  # a test or a log of whole packs
-    TYPED = auto()
-    REMOVAL = auto()  # of an upload; it keeps the hazards that rested on it
-    MARK = auto()  # as damaged
-    UNMARK = auto()
-    HOLD = auto()
-    CLEARANCE = auto()
-    IDENTITY = auto()
-    ANSWERS = auto()
-    STATUS = auto()  # or any other change of a pack
-    UNDO = auto()
-    MIGRATION = auto()
+    words: str
+
+    def __new__(cls, name: str, words: str = "") -> Self:
+        kind = str.__new__(cls, name)
+        kind._value_, kind.words = name, words
+        return kind
+
+    RESULTS = "results", "Results added from {file}"
+    SCREENING = "screening", "Screening of the lot’s files"  # it replaces the one before
+    TABLE = "table", "Findings from {file}"
+    INTAKE = "intake", "Intake list {file}"
+    CAPACITIES = "capacities", "Capacities from {file}"
+    PACK = "pack", "A pack’s own test or log: {file}"
+    TYPED = "typed", "Typed for {about}"
+    REMOVAL = "removal", "Hazards kept: {file}"  # of an upload that was removed
+    MARK = "mark", "Marked as damaged: {about}"
+    UNMARK = "unmark", "Damage mark taken back: {about}"
+    HOLD = "hold", "Put on hold: {about}"
+    CLEARANCE = "clearance", "Cleared: {about}"
+    IDENTITY = "identity", "Told which cell is which"
+    ANSWERS = "answers", "Answered: {name}"
+    STATUS = "status", "Recorded: {name}"  # or any other change of a pack
+    UNDO = "undo", "Undid number {undoes}"
+    MIGRATION = "migration", "Taken over from an earlier release"
 
 
 SCREENINGS = (Kind.RESULTS, Kind.SCREENING)
-_CALLED: dict[str, str] = {
-    Kind.RESULTS: "the results from {}",
-    Kind.SCREENING: "the screening",
-    Kind.PACK: "the test or log from {}",
-    Kind.TYPED: "what was typed",
-    Kind.REMOVAL: "the hazards that were kept of {}",
-    Kind.MARK: "the damage mark",
-    Kind.UNMARK: "the removal of the damage mark",
-    Kind.HOLD: "the hold",
-    Kind.CLEARANCE: "the clearance",
-    Kind.IDENTITY: "the answer on which cell is which",
-    Kind.ANSWERS: "the answers",
-}
 
 
 class Source(NamedTuple):
-    """A row of the table `sources`, but for its summary. `ended_by` is the source that has undone or replaced it."""
+    """A row of the table `sources`, but for its summary. `ended_by` is the source that has undone or replaced it.
+
+    `about` names the cells of one that was entered by hand.
+    """
 
     id: int
     kind: str
@@ -72,14 +71,23 @@ class Source(NamedTuple):
     note: str | None
     entered: str
     lot: int | None
+    about: str | None
     sha256: str | None
     undoes: int | None
     replaces: int | None
     ended_by: int | None
 
+    @property
+    def title(self) -> str:
+        file = PureWindowsPath(self.name).name  # which knows both kinds of slash
+        return Kind(self.kind).words.format(file=file, **self._asdict())
+
+    @property
+    def can_be_undone(self) -> bool:
+        return self.kind not in (Kind.STATUS, Kind.UNDO, Kind.MIGRATION) and not self.ended_by
+
     def said_undone(self) -> str:
-        what = _CALLED.get(self.kind, "the findings from {}").format(self.name)
-        return f"Undone: {what} (number {self.id}, of {self.date})."
+        return f"Undone: “{self.title}” (number {self.id}, of {self.date})."
 
 
 def new_source(
@@ -93,6 +101,7 @@ def new_source(
     undoes: int | None = None,
     replaces: int | None = None,
     name: str = "",
+    about: Iterable[str] = (),
 ) -> int:
     """Its number. Without a `name` it has the sign-off's. A screening's files are kept with each cell instead."""
     text = None
@@ -100,8 +109,8 @@ def new_source(
         kept = {key: value for key, value in summary.items() if key not in ("inputs", "outputs")}
         text = json.dumps(kept | {"skipped": summary.get("skipped", [])[:_MOST_SKIPPED]})
     signed = name or sign_off.source, sign_off.date, sign_off.operator, sign_off.note, timestamp()
-    values = (kind.value, *signed, lot, sha256, undoes, replaces, text)
-    return database.execute("INSERT INTO sources VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid or 0
+    values = (kind.value, *signed, lot, some(about) or None, sha256, undoes, replaces, text)
+    return database.execute(f"INSERT INTO sources VALUES (NULL{', ?' * len(values)})", values).lastrowid or 0
 
 
 def sources_where(database: Database, condition: str, *values: object) -> list[Source]:

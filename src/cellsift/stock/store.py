@@ -46,6 +46,8 @@ def _bound(value: object) -> object:
 class Database(sqlite3.Connection):
     """In these queries, a collection is a value for `AMONG`, and a number that is too large matches no row."""
 
+    store: "Store"
+
     def run(self, query: str, *values: object) -> sqlite3.Cursor:
         return self.execute(query, list(map(_bound, values)))
 
@@ -118,7 +120,7 @@ class Store:
             with closing(
                 sqlite3.connect(self.database_file, _WAIT_S, isolation_level=None, factory=Database)
             ) as database:
-                database.row_factory = sqlite3.Row
+                database.store, database.row_factory = self, sqlite3.Row
                 database.execute("PRAGMA foreign_keys = ON")
                 database.execute("PRAGMA synchronous = EXTRA")
                 database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")

@@ -40,10 +40,6 @@ _LOG = pl.Schema({
 _COLUMNS = ("id", "name", "lot_number", "cell_id", "route", "status", "pack_serial")
 
 
-def can_be_undone(source: Source) -> bool:
-    return source.kind not in _REMEDIES and not source.ended_by
-
-
 def sources_of(database: Database, lots: Sequence[int]) -> list[Source]:
     """Those that say anything of these lots or their cells, and those that undo them. Without any lot, all."""
     if not lots:
@@ -98,7 +94,7 @@ def _refuse_lasting(database: Database, source: Source) -> None:
     facts = {"number": source.id, "later": source.ended_by}
     if source.ended_by:
         raise ConflictError("cannot-undo", "source {number} no longer counts: see source {later}", **facts)
-    if not can_be_undone(source):
+    if not source.can_be_undone:
         raise ConflictError("cannot-undo", "source {number} cannot be undone", _REMEDIES[source.kind], **facts)
     if source.kind in SCREENINGS and source.id < last_migration(database):
         cause = "source {number} is from before the upgrade, which has not kept what it had replaced"

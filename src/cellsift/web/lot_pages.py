@@ -129,7 +129,7 @@ def show_settings(tab: Tab) -> Response:
 @router.get("/lots/{lot_id}/history")
 def show_history(tab: Tab, start: str = "") -> Response:
     sources, first = tab.desk.lots.history(tab.lot), whole_number(start)
-    return tab.show("history", sources=sources[first : first + PAGE_SIZE], paging=Paging(first, len(sources)))
+    return tab.show("history", sources=sources, paging=Paging(first, len(sources)))
 
 
 @router.post("/lots/{lot_id}/screen")

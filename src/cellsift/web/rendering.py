@@ -21,7 +21,7 @@ from cellsift.fast_tests import all_tests
 from cellsift.report.pages import template_environment
 from cellsift.soh.estimators import ESTIMATORS
 from cellsift.web.requests import OUTCOME, Outcome, operator_of
-from cellsift.web.wording import ROUTE_ADVICE, SOURCE_KINDS, TERMS, for_page
+from cellsift.web.wording import ROUTE_ADVICE, TERMS, for_page
 
 PAGE_SIZE = 50  # rows of a list; our own choice: about two screens
 _POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'self'"
@@ -91,7 +91,7 @@ def _environment() -> Environment:
     environment.trim_blocks = False  # it would run sentences together
     environment.filters["sentence"] = lambda text: text[:1].upper() + text[1:]
     environment.filters["file_name"] = lambda path: PureWindowsPath(path).name  # which knows both kinds of slash
-    environment.globals.update(TERMS=TERMS, ROUTE_ADVICE=ROUTE_ADVICE, SOURCE_KINDS=SOURCE_KINDS, version=__version__)
+    environment.globals.update(TERMS=TERMS, ROUTE_ADVICE=ROUTE_ADVICE, version=__version__)
     environment.globals.update(FLAGS={flag.value: flag.meaning for flag in Flag}, CELL_STATUSES=list(CellStatus))
     environment.globals.update(TESTS=[test.name for test in all_tests()], ESTIMATORS=ESTIMATORS)
     environment.globals.update(lasting_name=lasting_name, pack_number=pack_number)

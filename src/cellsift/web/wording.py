@@ -93,25 +93,6 @@ ROUTE_ADVICE = {
     Route.HOLD: "A question is open: answer it first.",
     Route.QUARANTINE: "A safety flag: keep it apart.",
 }
-SOURCE_KINDS = {
-    "pack": "A pack’s own test or log: {name}",
-    "results": "Results added from {name}",
-    "screening": "Screening of the lot’s files",
-    "table": "Findings from {name}",
-    "intake": "Intake list {name}",
-    "capacities": "Capacities from {name}",
-    "typed": "Typed for {cells}",
-    "removal": "Hazards kept: {name}",
-    "mark": "Marked as damaged: {cells}",
-    "unmark": "Damage mark taken back: {cells}",
-    "hold": "Put on hold: {cells}",
-    "clearance": "Safety flags cleared on {cells}",
-    "identity": "Told which cell is which",
-    "answers": "Answered: {what}",
-    "status": "Recorded: {what}",
-    "undo": "Undid number {undoes}",
-    "migration": "Taken over from an earlier release",
-}
 # As the command line wrote them into the summary of a lot that was added there.
 _FLAG = re.compile(r"(?:(\w+)(?: = \S+)? under \[(\w+)\] in [\w-]+|(?<![\w'-])--([a-z][a-z-]+))")
 

@@ -1,6 +1,5 @@
 """The lots: where each stands and what to do with it next, its history, and its name."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from enum import StrEnum, auto
@@ -34,13 +33,12 @@ from cellsift.stock.lots import (
     summary_in,
 )
 from cellsift.stock.recording import references_of
-from cellsift.stock.sources import Kind, last_summary
-from cellsift.stock.store import AMONG, Database, Store, json_list
-from cellsift.stock.undoing import can_be_undone, sources_of
+from cellsift.stock.sources import Source, last_summary
+from cellsift.stock.store import Database, Store, json_list
+from cellsift.stock.undoing import sources_of
 from cellsift.uploads.lot_tables import as_typed, intake_paths, lot_cells
 from cellsift.uploads.screened import model_in_use
 
-_BY_HAND = (Kind.TYPED, Kind.MARK, Kind.UNMARK, Kind.HOLD, Kind.CLEARANCE)
 _FOR_STANDING = ("cell_id", "route", "risk_pct", "flags", "capacity_source")
 
 
@@ -173,23 +171,9 @@ class Lots(Part):
                 + [name for name, rows in to_fill_in.items() if rows and stored],
             }
 
-    def history(self, lot: LotRow) -> list[Data]:
-        """Its sources, the newest first. One that was entered by hand has no name to know it by, but its `cells`."""
+    def history(self, lot: LotRow) -> list[Source]:
         with self._store.reading() as database:
-            sources = sources_of(database, [lot.id])[::-1]
-            by_hand = json_list(source.id for source in sources if source.kind in _BY_HAND)
-            query = f"""
-                SELECT DISTINCT source, cell_id FROM observations
-                WHERE lot = ? AND source {AMONG} AND cell_id NOT NULL"""
-            cells = defaultdict(list)
-            for source, cell_id in database.execute(query, (lot.id, by_hand)):
-                cells[source].append(cell_id)
-        undone = {source.undoes for source in sources}
-        return [
-            source._asdict()
-            | {"undoable": can_be_undone(source), "undone": source.id in undone, "cells": cells[source.id]}
-            for source in sources
-        ]
+            return sources_of(database, [lot.id])[::-1]
 
     def programme(self, lot: LotRow, entries: Mapping[str, Any]) -> Programme:
         """If the lot has a model of this test, the programme that it was fitted to."""

@@ -187,8 +187,6 @@ class Packs(Part):
             if old["pack"] != pack.id:
                 cause = "{name} is not in {serial}"
                 raise ConflictError("cell-not-in-pack", cause, name=old["name"], serial=pack.serial)
-            if why and not state and not old["unfit"]:
-                raise UsageError("missing-option", "nothing was replaced", "Choose the state of the cell too")
             return old, sheets.replace_in_pack(database, [cell_name(database, cell)], [], self._sign_off(why), state)
 
     def rebalance(self, number: int, issue: int) -> Sheet:
