@@ -26,13 +26,13 @@ AS_IT_WAS = dict.fromkeys([*(f"c{i:03d}" for i in range(40)), *(f"s{i}" for i in
     cell_id: route for route, cell_ids in ROUTED.items() for cell_id in cell_ids
 }
 # On its page c025 got 1.1 Ah, and truly has 1.6. That is a reference now, so its fast test contradicts it.
-# c032 is at 58%.
+# c032 is at 58%. u2 was typed as 0.9 Ah, and its undated file, which is entered only now, says 1.8 Ah.
 SCREENED_AGAIN = AS_IT_WAS | {
     "c025": "retest",
     "c032": "recycle",
     "s2": "recycle",
     "u1": "quarantine",
-    "u2": "recycle",
+    "u2": "hold",
     "u3": "reuse",
 }
 

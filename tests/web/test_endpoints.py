@@ -113,7 +113,8 @@ def test_all_that_is_known_of_a_cell_reaches_its_grade(shop, http, lot):
     assert route(first) == "reuse"
     http.put(f"{own}/damaged", json={"cell_id": first, "damaged": True})
     assert (route(first), route(second), route("c000")) == ("quarantine", "reuse", "quarantine")
-    assert (route(first, first.upper()), route(first, first.replace("c0", "c-"))) == ("quarantine", "hold")
+    respelt = first.replace("c0", "c-")  # with the marked cell's own test it is that cell; with another it may be
+    assert (route(first, first.upper()), route(first, respelt), route(second, respelt)) == (*["quarantine"] * 2, "hold")
 
 
 def test_hazards_in_a_table_of_capacities_reach_the_results(shop, http):
