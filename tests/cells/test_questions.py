@@ -125,7 +125,7 @@ def test_a_doubt_that_a_model_a_stock_or_a_folder_raises(doubt, effects):
 def test_no_kind_of_doubt_is_left_untested():
     in_logs, raised = {Doubt.LOOSE_WIRE, Doubt.LOGGED_TEMPERATURE}, {Doubt.NAMESAKE, Doubt.EARLIER_RESULTS}
     beside_their_rules = {Doubt.UNKNOWN_SENSOR, Doubt.TEMPERATURE_JUMP, Doubt.UNREAD_TAP, Doubt.SEVERAL_PACKS}
-    in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.ABOVE_LFP}
+    in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.IMBALANCE, Doubt.ABOVE_LFP}
     raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.UNKNOWN_HEAT, Doubt.LOGGED_ALARM}  # test_unused_columns
     raised |= {Doubt.OTHER_CAPACITY, Doubt.IN_USE}
     in_stock = {Doubt.WHICH_LOT, Doubt.FOREIGN_CAPACITY, Doubt.HELD_BY_HAND, Doubt.SPELLINGS, Doubt.CAPACITY_ROSE}

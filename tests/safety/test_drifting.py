@@ -35,7 +35,7 @@ def in_use(chemistry="nmc", days=40, *, leak=0.0, onset=0, behind=0.0, capacity=
 
 
 def sinking(log):
-    return [cell for readings in drifting.CHECK.from_log(log) for cell in np.flatnonzero(readings.values > 0.3)]
+    return [cell for readings in [*drifting.CHECK.from_log(log)][1:] for cell in np.flatnonzero(readings.values > 0.3)]
 
 
 @pytest.mark.parametrize("current", [True, False])

@@ -8,7 +8,7 @@ import pytest
 
 import cellsift
 
-from helpers import data
+from helpers import by_id, data
 
 TIME_S = np.arange(0, 4800, 10.0)
 LOADED = (TIME_S >= 300) & (TIME_S < 3900)
@@ -134,6 +134,52 @@ def test_a_slow_loss_fails_even_if_the_whole_lot_has_it():
 def test_a_rest_too_short_to_show_a_leak_is_no_check(tmp_path):
     rest = pl.DataFrame({"time_s": np.arange(0, 3 * 3600, 60.0), "current_a": 0.0, "voltage_v": 3.7})
     assert judged(tmp_path, rest)[1]["self-discharge"]["checked"] == 0
+
+
+def rest_log(hours, volts, after_a=0.0):
+    """A rest whose voltage is a function of its hours, after ten minutes at `after_a`."""
+    time_s = np.arange(-600 * bool(after_a), hours * 3600 + 1, 60.0)
+    voltage_v = volts(time_s.clip(0) / 3600) + np.where(time_s < 0, 0.03 * after_a, 0)
+    return pl.DataFrame({"time_s": time_s + 600, "current_a": after_a * (time_s < 0), "voltage_v": voltage_v.round(3)})
+
+
+RESTS = {
+    "steady": ("nmc", rest_log(10, lambda h: 4.1 - 0.03 * h), "quarantine"),
+    "steady-after-charge": ("nmc", rest_log(10, lambda h: 3.3 - 0.03 * h, 1.0), "quarantine"),
+    "steady-lfp": ("lfp", rest_log(10, lambda h: 3.3 - 0.03 * h, -1.0), "quarantine"),
+    "steady-lto": ("lto", rest_log(10, lambda h: 2.5 - 0.03 * h), "quarantine"),
+    "slow-under-relaxation": ("nmc", rest_log(48, lambda h: 4.1 + 0.06 * np.exp(-h) - 0.0005 * h), "quarantine"),
+    "sudden": ("nmc", rest_log(10, lambda h: np.interp(h, [3, 4], [4.0, 3.7])), "hold"),
+    "quick": ("nmc", rest_log(1, lambda h: 4.0 - 0.3 * h, 1.0), "hold"),
+    "relaxing": ("nmc", rest_log(24, lambda h: 4.1 + 0.09 * np.exp(-h / 0.7)), "reuse"),
+    "relaxing-for-long": ("nmc", rest_log(24, lambda h: 4.19 - 0.008 * np.log1p(60 * h), 1.0), "reuse"),
+    "relaxing-lfp": ("lfp", rest_log(12, lambda h: 3.34 + 0.3 * np.exp(-h / 1.5), 1.0), "reuse"),
+    "recovering": ("nmc", rest_log(12, lambda h: 3.4 - 0.3 * np.exp(-h), -1.0), "reuse"),
+    "taken-out": ("nmc", rest_log(12, lambda h: 3.8 * (h < 9), 1.0), "reuse"),
+}
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_a_fall_in_a_logged_rest_is_told_from_relaxation(tmp_path, together):
+    for name, (_, log, _) in RESTS.items():
+        log.write_csv(tmp_path / f"{name}.csv")
+    for names in [sorted(RESTS)] if together else [[name] for name in RESTS]:
+        table = cells([RESTS[name][0] for name in names], len(names)).with_columns(cell_id=pl.Series(names))
+        result = cellsift.screen([table, *(tmp_path / f"{name}.csv" for name in names)], jobs=1)
+        assert by_id(result, "route") == {name: RESTS[name][2] for name in names}
+
+
+def test_taps_that_all_fall_at_rest_hold_their_module(tmp_path):
+    log = rest_log(10, lambda h: 4.1 - 0.01 * h)
+    log.with_columns(pl.col("voltage_v").alias(f"Tap {n}") for n in (1, 2, 3)).drop("voltage_v").write_csv(
+        tmp_path / "c00.csv"
+    )
+    assert by_id(cellsift.screen([cells(number=1), tmp_path]), "route") == {"c00": "hold"}
+
+
+def test_without_a_voltage_curve_a_large_loss_in_storage_asks():
+    table = cells("lto", 2, OCV=2.45, **{"V after 30 days": [2.44, 2.32]})
+    assert cellsift.screen(table).cells["route"].to_list() == ["reuse", "hold"]
 
 
 def test_resistance_is_read_a_second_after_the_step(tmp_path):

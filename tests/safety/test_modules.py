@@ -62,6 +62,41 @@ def test_the_taps_in_a_table_are_cells():
     ]
 
 
+SPREADS = [  # the chemistry, one tap's voltage, that of the others, and the route
+    ("nmc", 2.7, 3.8, "hold"),
+    ("nmc", 4.15, 3.6, "hold"),
+    ("nmc", 3.7, 3.8, "reuse"),
+    ("lfp", 3.2, 3.3, "hold"),  # a tenth full, and half full
+    ("lfp", 3.35, 3.55, "reuse"),  # both full
+    ("lmo", 2.7, 3.8, "hold"),
+    ("lmo", 2.7, 3.4, "reuse"),  # both empty
+    ("lto", 1.9, 2.3, "hold"),
+    (None, 3.2, 3.3, "hold"),
+]
+
+
+@pytest.mark.parametrize("given", ["log", "loaded log", "table"])
+def test_the_spread_between_taps_is_judged_as_charge(tmp_path, given):
+    chemistries, odd_v, usual_v, routes = map(list, zip(*SPREADS, strict=True))
+    taps_v = np.column_stack((odd_v, *[usual_v] * 5))
+    table = listed(taps_v.sum(axis=1), chemistry=chemistries, cells_in_series=6)
+    for i, rest_v in enumerate(taps_v if "log" in given else ()):
+        tapped(rest_v, 0.0005 + 1e-6 * i, steps=pulse_steps(30)[given != "log" :]).write_csv(tmp_path / f"M{i}.csv")
+    taps = pl.DataFrame(taps_v, [f"Cell {number} (V)" for number in range(1, 7)], orient="row")
+    inputs = [table.drop("ocv_v"), tmp_path] if "log" in given else table.hstack(taps)
+    assert cellsift.screen(inputs, jobs=1).cells["route"].to_list() == routes
+
+
+def test_the_lowest_tap_alone_is_held_against_the_modules_mean():
+    table = listed([22.7, 21.7], **{"Lowest cell V": [3.75, 2.7]})
+    assert cellsift.screen(table, chemistry="nmc", series=6).cells["route"].to_list() == ["reuse", "hold"]
+
+
+def test_a_packs_cell_that_lies_far_below_the_others_is_held(tmp_path):
+    log = tapped([3.8, 3.7, 2.7, 3.8, 3.9], name="Cell {} (V)", steps=[(0, 300), (10, 600), (0, 60)])
+    assert (screen_logs(tmp_path, {"A": log}).cells["route"] == "hold").arg_true().to_list() == [2]
+
+
 def test_energy_follows_the_series_and_lengths_never_share_a_pack():
     table = listed([22.2] * 4 + [29.6] * 3, cells_in_series=[6] * 4 + [8] * 3)
     plan = cellsift.regroup(table, layout="2s2p", chemistry="nmc", mix_sizes=True)

@@ -44,9 +44,11 @@ class Quantity(StrEnum):
     START_VOLTAGE = auto()  # on arrival or around a capacity test, so it ends no storage; or a charger's `SETTING`
     STORED_VOLTAGE = auto()  # after `basis` days of storage
     TEST_VOLTAGE = auto()  # at rest in a fast test: as a table's `column` states it, or as the test's own figure
-    LOWEST_VOLTAGE = auto()  # held in a log. In these three, `column` names a module's tap
+    LOWEST_VOLTAGE = auto()  # held in a log. In these five, `column` names a module's tap
     HIGHEST_VOLTAGE = auto()
     LOADED_VOLTAGE = auto()  # the lowest in a log, however brief
+    SERIES_VOLTAGE = auto()  # of one of several cells in series, as its log begins; `high` is that of the typical one
+    FALLEN_VOLTAGE = auto()  # at the end of a logged rest, in which it fell from `high` by more than it can relax
     BARE_DATED = auto()  # a number under a header that is only a date
     # Other readings.
     VOLTAGE_LOSS = auto()  # [mV a day]; over a logged rest of `basis` days, or else in storage

@@ -143,6 +143,13 @@ class Doubt(StrEnum):
         _EITHER,
         Flag.OVER_DISCHARGED,
     )
+    IMBALANCE = (
+        "imbalance",
+        "Cells in series lie far apart in charge: {texts}. That is harmless if the low one is only out of balance, and "
+        "keeps its charge. Is it?",
+        _EITHER,
+        Flag.DRIFTING,
+    )
     SEVERAL_PACKS = (
         "several-packs",
         "{text} name their cells alike. Are they logs of one pack, or of separate packs? To join them, answer and "

@@ -32,7 +32,8 @@ _SOURCES = {
     SERIES: (Quantity.SERIES, "value", "series"),
 }
 OPEN_SERIES = "open_series"  # a column: the module's voltage, where it leaves the number open
-VOLTAGES = (*AT_REST, Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.LOADED_VOLTAGE, Quantity.VOLTAGE_LOSS)
+_OF_TAPS = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.SERIES_VOLTAGE)  # what a table's tap is
+VOLTAGES = (*AT_REST, *_OF_TAPS, Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.VOLTAGE_LOSS)
 _LOWEST_MODULE_V = min(chemistry.module_v for chemistry in CHEMISTRIES.values())
 _NAMES_TAP = pl.col("column").str.contains(r"(?i)tap|cell|zelle|group|aux|单体|^[uv][ _]?\d+(\W|_v|$)").fill_null(False)
 _VALUE, _KIND = pl.col("value"), ("chemistry", "nominal_ah")
@@ -208,8 +209,8 @@ def per_cell(observations: Observations, cells: pl.DataFrame) -> Observations:
         is_loss = pl.col("quantity") == Quantity.VOLTAGE_LOSS
         of_tap = pl.col(SERIES).is_not_null() & pl.when(is_loss).then(_NAMES_TAP).otherwise(_is_tap("chemistry"))
         both = both.with_columns(of_tap=of_tap, at_rest=pl.col("quantity").is_in([*map(str, AT_REST)]))
-        value = pl.when("of_tap").then(_VALUE).otherwise(_VALUE / pl.col(SERIES).fill_null(1))
+        value = pl.col("value", "high") / pl.when("of_tap").then(1).otherwise(pl.col(SERIES).fill_null(1))
         return both.filter(~(pl.col("of_tap") & pl.col("at_rest"))).with_columns(value).select(rows.columns)
 
-    extremes = (observed(quantity, taps) for quantity in (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE))
+    extremes = (observed(quantity, taps) for quantity in _OF_TAPS)
     return Observations.joined([observations.map(divided, *VOLTAGES), *extremes])

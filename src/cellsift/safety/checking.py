@@ -14,7 +14,7 @@ import polars as pl
 from cellsift import safety
 from cellsift.cells.observations import DAY, Quantity
 from cellsift.cells.questions import HAZARD, MOST_QUOTED, NO, ONE_PACK, SAME_CELLS, Doubt
-from cellsift.cells.types import SERIES, VOLTAGES, per_cell
+from cellsift.cells.types import SERIES, per_cell
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.safety.evidence import Check, Evidence, Log, number
 from cellsift.safety.stated_chemistry import chemistry_doubts
@@ -52,9 +52,9 @@ def readings_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[tuple[Quant
     for check in all_checks():
         for readings in check.from_log(log):
             shared = {"basis": readings.basis, "code": readings.code, "column": readings.column}
-            for cell_id, value in zip(cell_ids, np.broadcast_to(readings.values, len(cell_ids)).tolist(), strict=True):
+            for cell_id, value, high in np.broadcast(cell_ids, readings.values, readings.high):
                 if math.isfinite(value):
-                    rows.append((readings.quantity, {"cell_id": cell_id, "value": value, **shared}))
+                    rows.append((readings.quantity, {"cell_id": str(cell_id), "value": value, "high": high, **shared}))
                     stands_alone |= readings.stands_alone
     return rows, stands_alone
 
@@ -79,7 +79,7 @@ def check_safety(evidence: Evidence) -> SafetyFindings:
     for check in all_checks():
         judged = [(before.filter(code=check.flag.value) if before.height else before)["cell_id", "value"]]
         for rows in check.judge(evidence) if evidence.observations.has(*check.reads) else ():
-            if modules.height and set(check.reads) & set(VOLTAGES):
+            if modules.height and check.unit in ("V", "mV a day"):
                 rows = rows.with_columns(per_cell=of_module)
             if "question_id" in rows.columns:
                 doubts.append(rows)

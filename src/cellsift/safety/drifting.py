@@ -1,30 +1,39 @@
-"""Drifting: a cell whose voltage sinks against the rest of its string, over days or weeks. Values are in mV a day."""
+"""Drifting: a cell that sinks against the others in series over days or weeks, or that already lies far below them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import Quantity
+from cellsift.cells.observations import AT_REST, Quantity
+from cellsift.cells.questions import Doubt
 from cellsift.core.arrays import Array, Mask
 from cellsift.core.chemistry import LFP_PLATEAU_V, LFP_RESTS_V, looks_like_lfp
 from cellsift.core.flags import Flag
-from cellsift.core.records import DAY_S, StringLog
-from cellsift.safety.evidence import Check, Evidence, Log, LogReadings
+from cellsift.core.records import DAY_S, StringLog, median_cell_v
+from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number, with_lost_charge
 from cellsift.signals.ordinary_use import MIN_DAYS, Drift, QuietRows, drift_of, quiet_rows
+from cellsift.signals.steps import steps_of
 
 # All of these are our own choices.
 _MIN_FALL_MV = 10.0  # over the whole log: a BMS's sensors wander by a few mV with temperature
 _MIN_FALL_IN_PART_MV = 30.0  # several parts are searched, and each has fewer readings, so more proof is needed
 _MIN_BELOW_MV = 5.0  # at the end: a balancer brings a high cell down to the others, but no further
 _LAST_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)  # of the log, for a leak that began late
+_TAPS_APART_PCT = 20.0  # of the charge: a tap that holds a quarter less lags so far in a nearly empty module
+_BEHIND_IN_PACK_PCT = 40.0  # the typical cell: those of the sound pack of Yang et al. lay 30 points apart
+_FIRST_ROWS = 5  # whose median is taken, since one reading may be the sensor's
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
-    """How fast each cell sinks, if it surely does, and otherwise 0."""
-    if not isinstance(log, StringLog) or np.ptp(log.time_s) < MIN_DAYS * DAY_S:
+    """Where each cell begins; and how fast it sinks [mV a day], if it surely does, and otherwise 0."""
+    if not isinstance(log, StringLog):
         return
-    if (whole := drift_of(rows := quiet_rows(log))) is None:
+    first_v = median_cell_v(log.voltage_v[:_FIRST_ROWS].T)
+    # Cells that carry no current together may be loose ones on a logger.
+    in_series = log.has_current and steps_of(log).direction.any()
+    yield LogReadings(Quantity.SERIES_VOLTAGE, first_v, high=median_cell_v(first_v[None]) if in_series else np.nan)
+    if np.ptp(log.time_s) < MIN_DAYS * DAY_S or (whole := drift_of(rows := quiet_rows(log))) is None:
         return
     sinking = _sinking(whole, _MIN_FALL_MV)
     for part in filter(None, (drift_of(rows, chosen) for chosen in _parts(rows))):
@@ -46,7 +55,25 @@ def _sinking(drift: Drift, min_fall_mv: float) -> Array:
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     yield evidence.of(Quantity.DRIFT).with_columns(failed=pl.col("value") > evidence.limits.drifting_mv_per_day)
+    rows, volts = evidence.of(Quantity.SERIES_VOLTAGE), pl.col("value")
+    of_taps, occasion = pl.col("column").is_not_null(), ("cell_id", "source", "file", "measured_at")
+    # A table may give only the lowest tap, or the highest. The module's voltage shows the mean one.
+    means = evidence.of(*AT_REST).drop_nulls("column").join(rows.filter(of_taps), occasion, "semi", nulls_equal=True)
+    taps = pl.concat([rows.filter(of_taps), means]).group_by(occasion)
+    is_tap = pl.col("quantity") == Quantity.SERIES_VOLTAGE
+    modules = taps.agg(
+        pl.max("first_source"),
+        value=pl.min_horizontal(volts.filter(is_tap).min(), volts.filter(~is_tap).max()),
+        high=pl.max_horizontal(volts.filter(is_tap).max(), volts.filter(~is_tap).min()),
+    )
+    for cells, most_pct, other in (
+        (modules, _TAPS_APART_PCT, "another tap"),
+        (rows.filter(~of_taps), _BEHIND_IN_PACK_PCT, "the typical cell"),
+    ):
+        apart = with_lost_charge(evidence.typed(cells)).filter(pl.col("maybe_lost_pct") > most_pct)
+        text = pl.format("{} V, where {} has {} V", number(volts), pl.lit(other), number("high"))
+        yield asked_of_readings(evidence.uncleared(apart, Flag.DRIFTING), Doubt.IMBALANCE, text, pl.col("file"))
 
 
 _UNIT = "mV a day of sinking against the rest of its string, in the worst part of the log"
-CHECK = Check(Flag.DRIFTING, _UNIT, (Quantity.DRIFT,), _judge, _from_log)
+CHECK = Check(Flag.DRIFTING, _UNIT, (Quantity.DRIFT, Quantity.SERIES_VOLTAGE), _judge, _from_log)

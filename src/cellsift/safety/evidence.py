@@ -11,7 +11,8 @@ import polars as pl
 from cellsift.cells.observations import AT_REST, Observations, Quantity
 from cellsift.cells.questions import Doubt, answers_of
 from cellsift.cells.types import TYPE
-from cellsift.core.arrays import Array
+from cellsift.core.arrays import Array, Mask, floats, nullable
+from cellsift.core.chemistry import CHEMISTRIES, LFP, UNKNOWN, Chemistry
 from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable, StringLog, Trace
 from cellsift.core.settings import Safety
@@ -30,6 +31,7 @@ class LogReadings:
     quantity: Quantity
     values: Array | float
     basis: float = np.nan
+    high: Array | float = np.nan
     code: str | None = None
     column: str | None = None
     stands_alone: bool = False  # the log is worth keeping for this, even if it holds no test
@@ -95,6 +97,28 @@ def asked_of_readings(rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl
     subjects = subjects.filter(pl.col("len") > _MOST_ASKED_SINGLY)
     shared = subjects.select("alike", shared=doubt.ids_of(subjects["together"]))
     return asked(rows.join(shared, "alike", "left"), doubt, pl.coalesce("shared", "own"))
+
+
+def with_lost_charge(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows with a `chemistry`, and now with the least share of its charge [%] that lies between `high` and `value`.
+
+    That is `lost_pct` by the chemistry's voltage curve, which for an unknown one is an oxide's. It is 0 without a
+    curve. `maybe_lost_pct` also allows for LFP, or goes by a rough line. So it can raise a question, but fail no cell.
+    """
+    high_v, low_v, (lost_pct, maybe_pct) = floats(rows, "high"), floats(rows, "value"), np.zeros((2, rows.height))
+
+    def by_curve(own: Chemistry, alike: Mask) -> Array:
+        soc, ocv_v = own.curve or ((0, 0.5, 1), (own.empty_v, own.nominal_v, own.rested_full_v))
+        return 100 * (np.interp(high_v[alike], ocv_v, soc) - np.interp(low_v[alike] + own.hysteresis_v, ocv_v, soc))
+
+    for name in rows["chemistry"].unique():
+        own, alike = CHEMISTRIES.get(name, UNKNOWN), rows["chemistry"].eq_missing(name).to_numpy()
+        maybe_pct[alike] = by_curve(own, alike)
+        lost_pct[alike] = maybe_pct[alike] if own.curve else 0
+        if own is UNKNOWN:
+            maybe_lfp = alike & (high_v <= LFP.full_v)
+            maybe_pct[maybe_lfp] = np.maximum(maybe_pct[maybe_lfp], by_curve(LFP, maybe_lfp))
+    return rows.with_columns(nullable("lost_pct", lost_pct), nullable("maybe_lost_pct", maybe_pct))
 
 
 def number(value: pl.Expr | str, digits: int = 4) -> pl.Expr:

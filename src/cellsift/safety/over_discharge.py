@@ -15,10 +15,9 @@ from cellsift.core.records import DAY_S, StepTable, StringLog, Trace, median_cel
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number
 from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
-from cellsift.signals.voltages import MIN_HELD_ROWS, held_voltages_v
+from cellsift.signals.voltages import MIN_HELD_ROWS, UNPLUGGED_V, held_voltages_v
 
 UNDER_LOAD_V = 0.55  # our own choice: tests and cold cells go half a volt below the cut-off, and recover
-_UNPLUGGED_V = 0.3  # our own choice: an empty holder reads less
 _RECOVERED_S = 300.0  # our own choice: after so long a rest, a cell has left its voltage under load
 # Shares of a string's usual cell voltage; our own choices.
 _COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
@@ -52,7 +51,7 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
 def _after_loads(log: Trace | StepTable) -> Iterator[LogReadings]:
     """The lowest voltage in any discharge, and at the end of any long rest but the first."""
     steps = steps_of(log)
-    rested = (steps.direction == 0) & (steps.duration_s >= _RECOVERED_S) & (steps.last_v > _UNPLUGGED_V)
+    rested = (steps.direction == 0) & (steps.duration_s >= _RECOVERED_S) & (steps.last_v > UNPLUGGED_V)
     if len(rest_v := steps.last_v[1:][rested[1:]]):
         yield LogReadings(Quantity.LOWEST_VOLTAGE, rest_v.min(keepdims=True), code=RECOVERED)
     loaded_v = steps.last_v[steps.direction < 0]
@@ -60,7 +59,7 @@ def _after_loads(log: Trace | StepTable) -> Iterator[LogReadings]:
         # Two readings in a row, since a cell that is pulled out of its holder leaves one of zero.
         rows = np.column_stack((steps.first_row, steps.last_row))[steps.direction < 0].tolist()
         pairs_v = (np.maximum(log.voltage_v[first:last], log.voltage_v[first + 1 : last + 1]) for first, last in rows)
-        loaded_v = np.append(loaded_v[loaded_v > _UNPLUGGED_V], [volts.min() for volts in pairs_v if len(volts)])
+        loaded_v = np.append(loaded_v[loaded_v > UNPLUGGED_V], [volts.min() for volts in pairs_v if len(volts)])
     if len(loaded_v := loaded_v[np.isfinite(loaded_v)]):
         is_deep = bool(loaded_v.min() < UNKNOWN.over_discharged_v - UNDER_LOAD_V)
         yield LogReadings(Quantity.LOADED_VOLTAGE, loaded_v.min(keepdims=True), stands_alone=is_deep)

@@ -1,11 +1,12 @@
 """Self-discharge: a cell that loses charge at rest. Values are in mV a day.
 
-The evidence is of two kinds. Voltages from storage, which are dated or "after N days", are held to the limit,
-compared with the lot, and turned into lost charge by the chemistry's voltage curve. Cells whose rest was logged relax
-and cool together, so they are compared only with each other.
+Voltages from storage, which are dated or "after N days", are held to the limit, compared with the lot, and turned into
+lost charge by the chemistry's voltage curve. So are logged rests, less what relaxation explains: that dies away, where
+a leak goes on. All thresholds are our own choice.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,12 +14,11 @@ import polars as pl
 from cellsift.cells.observations import DAY, SETTING, Quantity, Service
 from cellsift.cells.questions import HARMLESS, Doubt
 from cellsift.cells.types import TYPE
-from cellsift.core.arrays import Array, Mask, floats
-from cellsift.core.chemistry import CHEMISTRIES, LFP, Chemistry, by_chemistry, chemistry_of
+from cellsift.core.arrays import Array, floats
+from cellsift.core.chemistry import CHEMISTRIES, UNKNOWN, by_chemistry
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.core.records import DAY_S, StepTable, StringLog, median_cell_v
-from cellsift.core.settings import Safety
 from cellsift.core.statistics import median_and_deviation
 from cellsift.safety.evidence import (
     FEWEST_TO_COMPARE,
@@ -29,99 +29,103 @@ from cellsift.safety.evidence import (
     asked,
     asked_of_readings,
     number,
+    with_lost_charge,
 )
-from cellsift.signals.steps import only_rests, steps_of
+from cellsift.signals.ordinary_use import MIN_CELLS, is_intermittent
+from cellsift.signals.steps import has_faint_load, only_rests, steps_of
+from cellsift.signals.voltages import UNPLUGGED_V
 
-# All of these are our own choices.
 _MIN_EXCESS_MV_PER_DAY = 2.0  # over the lot's loss: a meter's last digit and the day's temperature explain less
-_MIN_FALL_MV = 2.5  # over a logged rest: a sensor's last digit explains less
-_MIN_LOGGED_REST_S = 2 * 3600.0
-_MIN_REST_DAYS_ALONE = 0.4  # with no other cells to compare: in a shorter rest, relaxation looks like a leak
-_FEWEST_RESTING_TOGETHER = 3
-_AVERAGED_SHARE = 0.1  # of a logged rest, at each of its ends
+_SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell loses at first, and then in each month
 _CHARGER_SPREAD_V = 0.05  # sound cells that were charged alike settle this far apart
-_STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
 _LAST_DIGIT_MV = 10  # of a hand meter: between two close readings it would look like a leak
 _PLAIN_FALL = 0.0125  # of the voltage, or about 50 mV: no meter and no relaxation explains more
-USUAL_STORAGE_DAYS = 30  # a fall that would fail in this time passes only if its dates are right
-_SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell loses at first, and then in each month
-_YEAR_DAYS = 365
+USUAL_STORAGE_DAYS, _YEAR_DAYS = 30, 365  # a fall that would fail in a month passes only if its dates are right
+
+_SHORTEST_REST_S, _SHORTEST_FOR_RATE_S = 600.0, 2 * 3600.0
+_MIN_DAYS_ALONE = 0.35  # or a rest of ten hours: with no cells to compare, a shorter one cannot show a slow leak
+_RESOLVED_MV = 2.5  # over a logged rest: a sensor's last digit explains less
+_BY_ROOM_MV, _BY_SLOW_RELAXATION_MV = 10.0, 30.0  # the most that all cells may fall in a long rest, and in a short one
+_RELAXING_SHARE, _RELAXING_S = 0.07, 300.0  # of its voltage a cell may shed after a charge, and half in this time
+_AVERAGED_SHARE = 0.1  # of a logged rest, around each moment that is read
+_STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
+
 _IN_STORAGE = (Quantity.REST_VOLTAGE, Quantity.STORED_VOLTAGE)
 _VALUE, _FLAG = pl.col("value"), Flag.SELF_DISCHARGE
 
 
-def fails_in_storage(loss_mv_per_day: Array, limits: Safety) -> Mask:
-    """The cells whose loss is above the limit, or far above the lot's."""
-    limit = limits.self_discharge_mv_per_day
-    if len(loss_mv_per_day) >= FEWEST_TO_COMPARE:
-        median, deviation = median_and_deviation(loss_mv_per_day)
-        limit = min(limit, median + max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY))
-    return loss_mv_per_day > limit
+class _Rest(NamedTuple):
+    time_s: Array  # since it began
+    voltage_v: Array  # a column for each cell
+    follows_load: bool
+    may_be_used: bool = False  # under a faint load, or while the logger was off; so its cells are only compared
 
 
-def fails_at_logged_rest(loss_mv_per_day: Array, days: Array, limits: Safety) -> Mask:
-    """The cells that lost far more than those that rested with them. One or two cells are held to the limit itself."""
-    limit, resolved = limits.self_discharge_mv_per_day, _MIN_FALL_MV / days
-    if len(days) < _FEWEST_RESTING_TOGETHER:
-        return (loss_mv_per_day > np.maximum(limit, resolved)) & (days >= _MIN_REST_DAYS_ALONE)
-    median, deviation = median_and_deviation(loss_mv_per_day)
-    excess = max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY if len(days) >= FEWEST_TO_COMPARE else limit)
-    return loss_mv_per_day - median > np.maximum(excess, resolved)
+def _from_log(log: Log) -> Iterator[LogReadings]:
+    """The rate of loss in the longest rest, and each fall in any rest that is more than relaxation."""
+    rests = [rest for rest in _rests(log) if not rest.may_be_used or rest.voltage_v.shape[1] >= MIN_CELLS]
+    if rests and not isinstance(log, StepTable):
+        yield from _rate_of_loss(max(rests, key=lambda rest: rest.time_s[-1]))
+    for time_s, voltage_v, *_ in (rest for rest in rests if not rest.may_be_used):
+        settled_v = voltage_v * (1 - _RELAXING_SHARE / (1 + time_s[:, None] / _RELAXING_S))
+        high_v, last_v = settled_v[0], voltage_v[-1]
+        if len(time_s) > 2:  # two readings in a row must show each end, since one may be the sensor's
+            high_v = np.fmax.reduce(np.minimum(settled_v[1:], voltage_v[:-1]))
+            last_v = np.fmax.reduce(np.where(np.isfinite(voltage_v[::-1]).cumsum(axis=0) <= 2, voltage_v[::-1], np.nan))
+        fallen_v = np.where(last_v < high_v - UNKNOWN.hysteresis_v, last_v, np.nan)
+        yield LogReadings(Quantity.FALLEN_VOLTAGE, fallen_v, high=high_v, stands_alone=True)
 
 
-def _lost_pct(rows: pl.DataFrame, chemistry: Chemistry) -> Array:
-    """The least share of its charge that a cell lost in falling from `first_v` to `value`."""
-    soc, ocv_v = chemistry.ocv_curve()
-    first, later = np.interp([floats(rows, "first_v"), floats(rows, "value") + chemistry.hysteresis_v], ocv_v, soc)
-    return np.asarray(100 * (first - later))
+def _rests(log: Log) -> Iterator[_Rest]:
+    if isinstance(log, StringLog) and not log.has_current:
+        level_v = median_cell_v(log.voltage_v)  # in use, a cell of low capacity would look like one that leaks
+        if np.nanmax(level_v) - np.nanmin(level_v) >= _STILL_SHARE * np.nanmedian(level_v):
+            return
+    steps = steps_of(log)
+    rests = np.flatnonzero((steps.direction == 0) & (steps.duration_s >= _SHORTEST_REST_S))
+    if isinstance(log, StepTable):
+        for rest in rests[steps.last_v[rests] > UNPLUGGED_V]:
+            ends_v = np.array([[steps.first_v[rest]], [steps.last_v[rest]]])
+            yield _Rest(np.array([0, steps.duration_s[rest]]), ends_v, follows_load=True)
+        return
+    spans = [slice(steps.first_row[rest], steps.last_row[rest] + 1) for rest in rests]
+    for rows in [slice(0, None)] if (only_rest := only_rests(log)) else spans:
+        time_s = log.time_s[rows] - log.time_s[rows.start]
+        voltage_v = np.where(log.voltage_v[rows] > UNPLUGGED_V, log.voltage_v[rows], np.nan).reshape(len(time_s), -1)
+        used = not only_rest and (has_faint_load(log, rows) or (isinstance(log, StringLog) and is_intermittent(log)))
+        yield _Rest(time_s, voltage_v, rows.start > 0, used)
 
 
-def _with_lost_charge(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows with `chemistry`, `first_v`, `value` and `days`, and now `lost`: in words, a loss that is too large.
+def _rate_of_loss(rest: _Rest) -> Iterator[LogReadings]:
+    """The loss over a rest, or after a load over its second half, less the relaxation that its cells share.
 
-    `lost_if_lfp` says that the loss of a cell of unknown chemistry would be, were it LFP.
+    A relaxing cell falls no further in the second half of a rest than in the quarter before; a leaking one does.
     """
-    allowed_pct, lost_pct = _SETTLING_PCT + _MONTHLY_PCT * floats(rows, "days") / 30, np.zeros(rows.height)
-    known = rows["chemistry"].is_in(list(CHEMISTRIES)).fill_null(False).to_numpy()
-    for name in rows["chemistry"].unique():
-        if (chemistry := chemistry_of(name)).curve:
-            own = rows["chemistry"].eq_missing(name).to_numpy()
-            lost_pct[own] = _lost_pct(rows.filter(own), chemistry)
-    if_lfp = ~known & (floats(rows, "first_v") <= LFP.full_v) & (_lost_pct(rows, LFP) > allowed_pct)
-    words = pl.format(
-        "from {} V to {} V in {} days it lost at least {}% of its charge",
-        *(number("first_v"), number(_VALUE), number(pl.col("days").cast(pl.Float64)), number(pl.lit(lost_pct).floor())),
+    time_s, voltage_v, follows_load, may_be_used = rest
+    if (span_s := np.ptp(time_s[time_s >= follows_load * time_s[-1] / 2])) < _SHORTEST_FOR_RATE_S:
+        return
+
+    def around(moment_s: float, reach_s: float) -> tuple[float, Array]:
+        rows = np.abs(time_s - moment_s) <= reach_s
+        mean_mv = 1000 * np.ma.masked_invalid(voltage_v[rows]).mean(axis=0).filled(np.nan)
+        return float(time_s[rows].mean()) / DAY_S if rows.any() else np.nan, mean_mv
+
+    reach_s = _AVERAGED_SHARE * span_s / 2
+    (first_day, first_mv), (last_day, last_mv) = (
+        around(moment_s, reach_s + 1e-6) for moment_s in (time_s[-1] - span_s + reach_s, time_s[-1] - reach_s)
     )
-    return rows.with_columns(lost=pl.when(pl.lit(lost_pct > allowed_pct)).then(words), lost_if_lfp=if_lfp)
-
-
-def _by_lost_charge(rows: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """The failures and the doubts among rows from `_with_lost_charge`."""
-    worst = rows.drop_nulls("lost").sort(pl.col("first_v") - _VALUE, "lost").unique("cell_id", keep="last")
-    yield worst.with_columns(text="lost", column=None, value=None, failed=True)
-    text = pl.lit("On LFP, the fall of their voltage would be a large loss of charge")
-    yield asked(rows.filter("lost_if_lfp"), Doubt.CHEMISTRY, pl.col("chemistry").fill_null(""), text=text)
-
-
-def no_curve_warnings(cells: pl.DataFrame) -> Iterator[Message]:
-    """For the judged cells whose self-discharge could not be turned into charge."""
-    checked = cells.filter(pl.col("checks").str.contains(_FLAG))["chemistry"].unique()
-    if names := [name.upper() for name in checked if name in CHEMISTRIES and not CHEMISTRIES[name].curve]:
-        cause = "cellsift has no voltage curve for {names:some}, so self-discharge was judged in mV a day alone"
-        yield Message("no-voltage-curve", cause, names=sorted(names))
+    loss = (first_mv - last_mv) / (days := last_day - first_day)
+    (_, quarter_mv), (half_day, half_mv) = (around(share * last_day * DAY_S, reach_s) for share in (1 / 4, 1 / 2))
+    late_mv = half_mv - last_mv
+    steady = 2 * (late_mv - np.maximum(quarter_mv - half_mv, late_mv / 2)) / (last_day - half_day)
+    relaxing = np.nan_to_num(loss if may_be_used else loss - np.maximum(steady, 0)).clip(0)
+    shared = relaxing if len(loss) < MIN_CELLS else np.median(relaxing)
+    yield LogReadings(Quantity.VOLTAGE_LOSS, loss - shared, days, stands_alone=True)
 
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     limits, given = evidence.limits, evidence.of(Quantity.VOLTAGE_LOSS)
-    # A cell's longest rest is compared with those of its string, or with all that were logged singly.
-    logged = given.drop_nulls("basis").with_columns(string=pl.when(pl.len().over("file") > 1).then("file"))
-    longest = logged.sort("basis", "value").unique(["cell_id", "column", "source"], keep="last")
-    for _, cells in longest.group_by("string", "source"):
-        days = floats(cells, "basis")
-        could_fail = (days >= _MIN_REST_DAYS_ALONE) | (cells.height >= _FEWEST_RESTING_TOGETHER)
-        failed = fails_at_logged_rest(floats(cells, "value"), days, limits)
-        yield cells.with_columns(failed=pl.when(pl.lit(could_fail)).then(pl.lit(failed)))
-
+    yield from _at_logged_rest(given.drop_nulls("basis"), evidence)
     found = [evidence.uncleared(given.filter(pl.col("basis").is_null()), _FLAG)]
     if evidence.observations.has(*_IN_STORAGE):
         readings = _readings(evidence)
@@ -130,12 +134,69 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     decided = {"question_id", "failed"}
     yield from (rows for rows in found if decided & set(rows.columns))
     losses = pl.concat((rows for rows in found if not decided & set(rows.columns)), how="diagonal_relaxed")
-    losses = losses.drop(TYPE, strict=False)
-    conclusive = pl.coalesce(pl.col("^could_fail$"), True)
-    worst = losses.with_columns(could_fail=conclusive.any().over("cell_id")).sort("value", "column", "text")
+    conclusive = pl.coalesce(pl.col("^could_fail$"), True).any().over("cell_id")
+    worst = losses.drop(TYPE, strict=False).with_columns(could_fail=conclusive).sort("value", "column", "text")
     for _, cells in evidence.typed(worst.unique("cell_id", keep="last")).group_by("chemistry"):
-        leaks = pl.lit(pl.Series(fails_in_storage(floats(cells, "value"), limits)))
-        yield cells.with_columns(failed=pl.when(leaks | pl.col("could_fail")).then(leaks))
+        limit = limits.self_discharge_mv_per_day
+        if cells.height >= FEWEST_TO_COMPARE:
+            median, deviation = median_and_deviation(floats(cells, "value"))
+            limit = min(limit, median + max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY))
+        yield cells.with_columns(failed=pl.when(_VALUE.gt(limit) | pl.col("could_fail")).then(_VALUE.gt(limit)))
+
+
+def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """A cell's longest rest is held to the limit, and compared with its string, or with all that were logged singly."""
+    limit, days = evidence.limits.self_discharge_mv_per_day, pl.col("basis")
+    losses = losses.with_columns(string=pl.when(pl.len().over("file") > 1).then("file"))
+    longest = losses.sort("basis", "value").unique(["cell_id", "column", "source"], keep="last")
+    for (string, _), cells in longest.group_by("string", "source"):
+        alone, is_long = cells.height < MIN_CELLS, days >= _MIN_DAYS_ALONE
+        least_mv = pl.when(is_long).then(_RESOLVED_MV if alone else _BY_ROOM_MV).otherwise(_BY_SLOW_RELAXATION_MV)
+        leaks = _VALUE.gt(limit) & (_VALUE * days > least_mv)
+        if alone:
+            yield cells.with_columns(failed=pl.when(leaks | is_long).then(leaks))
+            continue
+        median, deviation = median_and_deviation(floats(cells, "value"))
+        excess = _MIN_EXCESS_MV_PER_DAY if cells.height >= FEWEST_TO_COMPARE else limit
+        excess = max(excess, evidence.limits.lot_deviations * deviation)
+        stands_out = _VALUE.gt(median + excess) & ((_VALUE - median) * days > _RESOLVED_MV)
+        yield cells.with_columns(failed=stands_out if string else stands_out | leaks)
+        if string:  # a load that is too small for its sensor draws on all cells alike
+            text = pl.format("by {} mV a day in a logged rest", number(_VALUE, 2))
+            yield asked_of_readings(cells.filter(leaks, ~stands_out), Doubt.VOLTAGE_FALL, text, pl.col("file"))
+    fallen = with_lost_charge(evidence.typed(evidence.uncleared(evidence.of(Quantity.FALLEN_VOLTAGE), _FLAG)))
+    worst = fallen.filter(pl.col("maybe_lost_pct") > _SETTLING_PCT).sort("maybe_lost_pct", "value")
+    text = pl.format("from {} V or more to {} V within a logged rest", number("high", 3), number(_VALUE))
+    yield asked_of_readings(worst.unique("cell_id", keep="last"), Doubt.VOLTAGE_FALL, text, pl.col("file"))
+
+
+def _losing_charge(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows with a fall from `high` to `value` in `days`, and now whether so much charge `is_lost`, or `may_be_lost`."""
+    allowed_pct = _SETTLING_PCT + _MONTHLY_PCT * pl.col("days") / 30
+    words = pl.format("from {} V to {} V in {} days", *map(number, ("high", "value", pl.col("days").cast(pl.Float64))))
+    return with_lost_charge(rows).with_columns(
+        is_lost=pl.col("lost_pct") > allowed_pct, may_be_lost=pl.col("maybe_lost_pct") > allowed_pct, fall=words
+    )
+
+
+def _by_lost_charge(rows: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """The failures and the doubts among rows from `_losing_charge`."""
+    worst = rows.filter("is_lost").sort("lost_pct", "fall").unique("cell_id", keep="last")
+    text = pl.format("{} it lost at least {}% of its charge", "fall", number(pl.col("lost_pct").floor()))
+    yield worst.with_columns(text=text, column=None, value=None, failed=True)
+    chemistry, unsure = pl.col("chemistry").fill_null(""), rows.filter("may_be_lost", ~pl.col("is_lost"))
+    text = pl.lit("On LFP, the fall of their voltage would be a large loss of charge")
+    is_known = chemistry.is_in(list(CHEMISTRIES))
+    yield asked(unsure.filter(~is_known), Doubt.CHEMISTRY, chemistry, text=text)
+    yield asked_of_readings(unsure.filter(is_known), Doubt.VOLTAGE_FALL, pl.col("fall"), chemistry)
+
+
+def no_curve_warnings(cells: pl.DataFrame) -> Iterator[Message]:
+    """For the judged cells whose self-discharge could not be turned into charge."""
+    checked = cells.filter(pl.col("checks").str.contains(_FLAG))["chemistry"].unique()
+    if names := [name.upper() for name in checked if name in CHEMISTRIES and not CHEMISTRIES[name].curve]:
+        cause = "cellsift has no voltage curve for {names:some}, so it can only roughly tell how much charge they lost"
+        yield Message("no-voltage-curve", cause, names=sorted(names))
 
 
 def _readings(evidence: Evidence) -> pl.DataFrame:
@@ -154,12 +215,12 @@ def _falls_within_a_day(readings: pl.DataFrame) -> pl.DataFrame:
     rows = readings.drop_nulls("column").filter(
         pl.col("quantity") != Quantity.STORED_VOLTAGE, pl.col("code").ne_missing(SETTING)
     )
-    high = rows.group_by(*keys, first_column="column").agg(first_v=_VALUE.max())
-    low = rows.filter("later").sort("value").unique([*keys, "column"], keep="first")
-    falls = low.join(high, keys).filter(pl.col("first_v") - _VALUE > _PLAIN_FALL * pl.col("first_v"))
+    high = rows.group_by(*keys, first_column="column").agg(high=_VALUE.max())
+    low = rows.filter("later").drop("high").sort("value").unique([*keys, "column"], keep="first")
+    falls = low.join(high, keys).filter(pl.col("high") - _VALUE > _PLAIN_FALL * pl.col("high"))
     text = pl.format(
         "from {} V ('{}') to {} V ('{}') with no day between",
-        number("first_v"),
+        number("high"),
         "first_column",
         number(_VALUE),
         "column",
@@ -189,15 +250,15 @@ def _after_stated_days(readings: pl.DataFrame, evidence: Evidence) -> Iterator[p
         fitting = falls.filter(pl.col("fall_v") > -_CHARGER_SPREAD_V).sort(pl.col("fall_v").abs(), "start").head(1)
         starts = others.join(fitting, "start", "semi")
         yield (paired := rows.join(starts, "cell_id")).with_columns(value=loss_from(pl.col("start_v")))
-        yield from _by_lost_charge(_with_lost_charge(paired.with_columns(first_v="start_v", days="basis")))
+        yield from _by_lost_charge(_losing_charge(paired.with_columns(high="start_v", days="basis")))
         rows = rows.with_columns(
             guessed=loss_from(_VALUE.quantile(0.75, "higher") - _CHARGER_SPREAD_V).clip(0),
             best_v=_VALUE.max(),
             could_fail=loss_from(full) <= limit,  # it would pass even if it had been full
         ).join(starts, "cell_id", "anti")
         yield rows.with_columns(value="guessed")
-        first_v = _VALUE + pl.col("guessed") * pl.col("basis") / 1000
-        yield from _by_lost_charge(_with_lost_charge(rows.with_columns(first_v=first_v, days="basis")))
+        high = _VALUE + pl.col("guessed") * pl.col("basis") / 1000
+        yield from _by_lost_charge(_losing_charge(rows.with_columns(high=high, days="basis")))
         below_best = rows.filter(pl.col("guessed") <= limit, loss_from(pl.col("best_v") - _CHARGER_SPREAD_V) > limit)
         text = pl.format("to {} V under '{}', where another cell has kept {} V", "text", "column", number("best_v"))
         yield asked_of_readings(below_best, Doubt.VOLTAGE_FALL, text, pl.col("column"))
@@ -207,11 +268,11 @@ def _between_dates(readings: pl.DataFrame, falls: pl.DataFrame, evidence: Eviden
     """The loss to each storage voltage from the cell's earlier ones, where nothing has changed its charge between."""
     limit = evidence.limits.self_discharge_mv_per_day
     spans = _spans(readings, evidence.with_answer(falls).filter(answer=HARMLESS), evidence)
-    days, fall_mv = (pl.col("day") - pl.col("first_day")).dt.total_days(), 1000 * (pl.col("first_v") - _VALUE)
-    text = pl.format("{} V on {}, after {} V on {}", number(_VALUE), "day", number("first_v"), "first_day")
-    spans = _with_lost_charge(evidence.typed(spans).with_columns(days=days, fall_mv=fall_mv, text=text, column=None))
-    spans = spans.with_columns(later_v=_VALUE, value=(fall_mv - pl.col("digit_mv")) / days)
-    too_much = (limit < _VALUE) | pl.col("lost").is_not_null()
+    days, fall_mv = (pl.col("day") - pl.col("first_day")).dt.total_days(), 1000 * (pl.col("high") - _VALUE)
+    text = pl.format("{} V on {}, after {} V on {}", number(_VALUE), "day", number("high"), "first_day")
+    spans = _losing_charge(evidence.typed(spans).with_columns(days=days, fall_mv=fall_mv, text=text, column=None))
+    spans = spans.with_columns(value=(fall_mv - pl.col("digit_mv")) / days)
+    too_much = (limit < _VALUE) | pl.col("is_lost")
 
     # Cells are often discharged for storage after their test. If most have fallen, they are compared with each other.
     from_test = spans.filter("from_test")
@@ -220,14 +281,15 @@ def _between_dates(readings: pl.DataFrame, falls: pl.DataFrame, evidence: Eviden
         yield asked_of_readings(from_test.filter(too_much), Doubt.VOLTAGE_FALL, pl.col("text"), pl.lit(""))
         spans = spans.with_columns(
             value=pl.when("from_test").then(_VALUE - usual).otherwise(_VALUE),
-            lost=pl.when(~pl.col("from_test")).then("lost"),
+            is_lost=pl.col("is_lost") & ~pl.col("from_test"),
+            may_be_lost=pl.col("may_be_lost") & ~pl.col("from_test"),
             could_fail=~pl.col("from_test"),
         )
     # A test on the day of the later reading may have come before it, or after.
     unordered = pl.col("tested_that_day") & too_much
     yield asked_of_readings(spans.filter(unordered), Doubt.VOLTAGE_FALL, pl.col("text"), pl.col("day"))
     yield spans.filter(~unordered)
-    yield from _by_lost_charge(spans.filter(~unordered).with_columns(value="later_v"))
+    yield from _by_lost_charge(spans.filter(~unordered))
 
     a_year_less = pl.when(pl.col("days") > _YEAR_DAYS).then(pl.col("days") - _YEAR_DAYS)
     at_most = pl.min_horizontal(a_year_less, USUAL_STORAGE_DAYS)
@@ -292,7 +354,7 @@ def _spans(readings: pl.DataFrame, explained: pl.DataFrame, evidence: Evidence) 
         ends.filter(where).select(
             *keys,
             *("value", "file", "first_source"),
-            first_v=f"{kind}_high_v",
+            high=f"{kind}_high_v",
             first_day=f"{kind}_day",
             digit_mv=_LAST_DIGIT_MV * (kind == "worst"),
             from_test=kind == "test",
@@ -302,31 +364,5 @@ def _spans(readings: pl.DataFrame, explained: pl.DataFrame, evidence: Evidence) 
     return spans.join(dated, keys, "left").with_columns(pl.col("tested_that_day").fill_null(False))
 
 
-def _from_log(log: Log) -> Iterator[LogReadings]:
-    """The loss over the longest rest. After a load only its second half counts, since the first is relaxation."""
-    if isinstance(log, StepTable) or log.time_s[-1] - log.time_s[0] < _MIN_LOGGED_REST_S:
-        return
-    if isinstance(log, StringLog) and not log.has_current and not _stands_still(log):
-        return
-    steps, time_s = steps_of(log), log.time_s
-    start_s, end_s = time_s[0], time_s[-1]
-    if not only_rests(log):
-        spans_s = np.where(steps.direction == 0, time_s[steps.last_row] - time_s[steps.first_row], 0)
-        end_s = time_s[steps.last_row[rest := int(spans_s.argmax())]]
-        start_s = end_s - spans_s[rest] / (2 if rest else 1)
-    rows = slice(int(np.searchsorted(time_s, start_s)), int(np.searchsorted(time_s, end_s, "right")))
-    time_s, voltage_v = time_s[rows], log.voltage_v[rows].reshape(rows.stop - rows.start, -1)
-    if (span_s := np.ptp(time_s)) >= _MIN_LOGGED_REST_S:
-        early, late = time_s <= time_s[0] + _AVERAGED_SHARE * span_s, time_s >= time_s[-1] - _AVERAGED_SHARE * span_s
-        days = float(time_s[late].mean() - time_s[early].mean()) / DAY_S
-        early_v, late_v = (np.ma.masked_invalid(voltage_v[end]).mean(axis=0).filled(np.nan) for end in (early, late))
-        yield LogReadings(Quantity.VOLTAGE_LOSS, 1000 * (early_v - late_v) / days, days, stands_alone=True)
-
-
-def _stands_still(log: StringLog) -> bool:
-    """Whether the string's voltage shows a rest. In use, a cell of low capacity would look like one that leaks."""
-    level_v = median_cell_v(log.voltage_v)
-    return bool(np.nanmax(level_v) - np.nanmin(level_v) < _STILL_SHARE * np.nanmedian(level_v))
-
-
-CHECK = Check(_FLAG, "mV a day", (Quantity.VOLTAGE_LOSS, *_IN_STORAGE), _judge, _from_log, "self_discharge_mv_per_day")
+_READS = (Quantity.VOLTAGE_LOSS, Quantity.FALLEN_VOLTAGE, *_IN_STORAGE)
+CHECK = Check(_FLAG, "mV a day", _READS, _judge, _from_log, "self_discharge_mv_per_day")

@@ -21,6 +21,7 @@ NOISE_PEAK_SIGMAS, NOISE_LEVEL_SIGMAS = 7, 3  # a current whose peak and level s
 MIN_CORRELATION, MIN_MOVED_SHARE = 0.7, 0.05  # of the changes, and of the voltage: neither chance nor relaxation
 SIGMAS_PER_CHANGE = 1.05  # the standard deviation of white noise, in median sizes of its differences
 REST_OFFSETS, REST_NOISE_STEPS = 2, 6.3  # a rest stays within twice the sensor's offset plus six standard deviations
+QUIETEST_SHARE = 0.01  # of a log's rows: at least so many show the sensor's offset alone
 MAX_FLICKER_ROWS = 5  # a small current that is gone after so few rows is noise
 LEVEL_FRACTION, SPIKE_ONE_IN = 0.8, 50  # a step's level is found among samples near its top; the highest may be spikes
 HELD_FRACTION = 0.9  # of a step's level: samples below it are ramps
@@ -161,6 +162,13 @@ def only_rests(log: Trace | StringLog) -> bool:
     steps = steps_of(log)
     still = np.ptp(log.time_s) > STILL_S and np.ptp(np.concatenate((steps.first_v, steps.last_v))) < STILL_V
     return not steps.direction.any() or bool(still)
+
+
+def has_faint_load(log: Trace | StringLog, rest: slice) -> bool:
+    """Whether the rows of a rest draw more than the sensor's offset, as a standby does, or a slow step among pulses."""
+    current_a, offset_a = log.current_a[rest], _quantile_of_size(thinned(log.current_a, NOISE_SAMPLES), QUIETEST_SHARE)
+    noise_a = np.median(np.abs(np.diff(current_a, prepend=0)))
+    return bool(-current_a.mean() > REST_OFFSETS * offset_a + REST_NOISE_STEPS * noise_a + MIN_LOAD_A)
 
 
 def without_pauses(record: Record) -> Record:

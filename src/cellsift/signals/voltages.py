@@ -15,6 +15,7 @@ MOVED_FRACTION = 0.03 / 3.3  # 30 mV on an LFP cell; our own choice: if the stri
 FLOATING_FRACTION, WIRE_REACH = 0.06, 2  # our own choice: about 0.2 V off the string, within two cells of a dropout
 MOSTLY_READ = 0.9  # our own choice: in a log with more gaps, a missing reading is no dropout
 
+UNPLUGGED_V = 0.3  # our own choice: an empty holder reads less
 MIN_HELD_ROWS = 3  # our own choice: fewer readings may all be the sensor's
 
 DEAD_SENSOR_FRACTION = 0.5  # of its readings are missing; our own choice: more would be made up than was read
