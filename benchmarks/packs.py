@@ -109,7 +109,7 @@ def added_leaks() -> None:
         found = 0
         for cell in np.eye(len(log.cell_ids), dtype=bool):
             leaking = replace(log, voltage_v=voltage_v - np.outer(time_s / 86400 * mv_per_day / 1000, cell))
-            (readings,) = drifting.CHECK.from_log(leaking)
+            *_, readings = drifting.CHECK.from_log(leaking)
             found += np.array_equal(readings.values > Safety().drifting_mv_per_day, cell)
         rows.append((mv_per_day, f"{found} of {len(log.cell_ids)}"))
     print_table(("leak added to one cell of car 4, mV a day", "that cell alone is found"), rows)

@@ -173,7 +173,7 @@ def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Dat
 def _losing_charge(rows: pl.DataFrame) -> pl.DataFrame:
     """Rows with a fall from `high` to `value` in `days`, and now whether so much charge `is_lost`, or `may_be_lost`."""
     allowed_pct = _SETTLING_PCT + _MONTHLY_PCT * pl.col("days") / 30
-    words = pl.format("from {} V to {} V in {} days", *map(number, ("high", "value", pl.col("days").cast(pl.Float64))))
+    words = pl.format("from {} V to {} V in {} days", number("high"), number(_VALUE), number(pl.col("days") * 1.0))
     return with_lost_charge(rows).with_columns(
         is_lost=pl.col("lost_pct") > allowed_pct, may_be_lost=pl.col("maybe_lost_pct") > allowed_pct, fall=words
     )

@@ -195,7 +195,10 @@ def test_one_sensors_offset_does_not_stretch_the_other_modules(tmp_path, chemist
     result = cellsift.screen(csv(log.with_columns(pl.col(middling) + offset_v), tmp_path, "p.csv"), nominal=60)
     assert mape_pct(result, truth) < 1
     assert result.cells.filter(pl.col("flags").str.contains("odd-curve")).select("cell_id", "route").rows() == [
-        (middling, "hold" if offset_v > 0.2 and chemistry == "nmc" else "retest")  # it seems to pass 4.25 V
+        (
+            middling,
+            "hold" if chemistry == "nmc" else "retest",
+        )  # it seems to pass 4.25 V, or to be empty among full ones
     ]
     assert (result.summary["verdict"], middling in result.summary["verdict_reason"]) == ("cannot-tell", True)
 
