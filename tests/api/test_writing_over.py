@@ -245,6 +245,42 @@ def test_a_new_plan_does_not_place_the_cell_that_failed_in_its_folders_plan(run,
     assert refused.status == 1 and f"has {failed} as unsafe" in refused.err
 
 
+def test_the_screening_behind_a_repaired_plan_no_longer_offers_the_failed_cell(run):
+    run(*SCREEN)
+    run("regroup", "out/cells.csv", "--layout", "2s2p", "--packs", "1", "-o", "plan")
+    repair(run, first := placed("plan")[0], "plan", "repair")
+    repair(run, second := placed("repair")[1], "repair", "repair-2")
+    assert set(cellsift.regroup("out", "1s1p").spares["cell_id"]) == {first, second}
+
+
+def test_the_spares_of_a_plan_are_held_for_what_their_screening_has_learnt_since(run, tmp_path):
+    run(*SCREEN)
+    run("regroup", "out/cells.csv", "--layout", "2s2p", "--packs", "1", "-o", "plan")
+    spare = pl.read_csv("plan/spares.csv", infer_schema=False)["cell_id"][0]
+    run(*SCREEN, "--intake", write(tmp_path, f"cell_id,Notes\n{spare},leaking\n", "later.csv"))
+    assert cellsift.regroup("plan/spares.csv", "1s1p").spares["cell_id", "route"].rows() == [(spare, "hold")]
+
+
+@pytest.mark.parametrize(("answer", "left"), [(None, ["007", "7"]), ("harmless", ["007"]), ("hazard", ["007", "7"])])
+def test_an_unfit_cell_holds_its_namesake_in_another_lot(tmp_path, answer, left):
+    lots = [cellsift.screen("cells.csv", intake="arrival.csv", nominal=2.5)]
+    lots.append(cellsift.screen(write(tmp_path, CELLS.replace("\n00", "\n"), "saved.csv"), nominal=2.5))
+    answers = cellsift.regroup(lots, "1s1p").questions.with_columns(answer=pl.lit(answer, pl.String))
+    assert sorted(cellsift.regroup(lots, "1s1p", answers=answers).spares["cell_id"]) == left
+
+
+def test_a_list_without_a_nominal_capacity_places_no_cell_far_below_its_kind(tmp_path):
+    plan = cellsift.regroup(write(tmp_path, CELLS.replace("2.07", "0.9"), "bare.csv"), "1s1p")
+    assert plan.spares["cell_id", "route"].rows() == [("007", "retest")]
+
+
+def test_results_without_a_record_keep_a_low_retest(run, tmp_path):
+    run(*SCREEN, "--reference", write(tmp_path, "cell_id,capacity_ah\n007,0.9\n", "more.csv"))
+    Path("out/observations.parquet").unlink()
+    again = run(*SCREEN, "--force")
+    assert again.status == 1 and "more.csv" in again.err and routes() == {"007": "recycle"}
+
+
 def test_a_repair_of_the_wrong_cell_can_be_taken_back(run):
     run(*REGROUP)
     wrong, right, *_ = placed("out")

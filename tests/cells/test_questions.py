@@ -105,7 +105,7 @@ def test_a_list_of_capacities_for_several_lots(tmp_path):
     [
         (Doubt.FOREIGN_CAPACITY, {"yes": "reuse", "no": "retest"}),
         (Doubt.NAMESAKE, {"same cells": "reuse", "other cells": "reuse"}),
-        (Doubt.EARLIER_RESULTS, EITHER),
+        (Doubt.OTHER_RESULTS, EITHER),
     ],
 )
 def test_a_doubt_that_a_model_a_stock_or_a_folder_raises(doubt, effects):
@@ -123,10 +123,10 @@ def test_a_doubt_that_a_model_a_stock_or_a_folder_raises(doubt, effects):
 
 
 def test_no_kind_of_doubt_is_left_untested():
-    in_logs, raised = {Doubt.LOOSE_WIRE, Doubt.LOGGED_TEMPERATURE}, {Doubt.NAMESAKE, Doubt.EARLIER_RESULTS}
+    in_logs, raised = {Doubt.LOOSE_WIRE, Doubt.LOGGED_TEMPERATURE}, {Doubt.NAMESAKE, Doubt.OTHER_RESULTS}
     beside_their_rules = {Doubt.UNKNOWN_SENSOR, Doubt.TEMPERATURE_JUMP, Doubt.UNREAD_TAP, Doubt.SEVERAL_PACKS}
     in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.IMBALANCE, Doubt.ABOVE_LFP}
-    raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.UNKNOWN_HEAT, Doubt.LOGGED_ALARM}  # test_unused_columns
+    raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.ODD_NUMBER, Doubt.LOGGED_ALARM}  # test_unused_columns
     raised |= {Doubt.OTHER_CAPACITY, Doubt.IN_USE}
     in_stock = {Doubt.WHICH_LOT, Doubt.FOREIGN_CAPACITY, Doubt.HELD_BY_HAND, Doubt.SPELLINGS, Doubt.CAPACITY_ROSE}
     assert {*IN_TABLES, *in_logs, *raised, *in_stock} == set(Doubt)

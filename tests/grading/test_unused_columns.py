@@ -1,11 +1,12 @@
 """Columns and words that are only carried along must not let a bad cell through, nor ask about sound ones."""
 
+import numpy as np
 import polars as pl
 import pytest
 
 import cellsift
 
-from helpers import by_id, write
+from helpers import by_id, pulse_table, write
 
 TYPE = {"nominal": 2.6, "chemistry": "nmc"}
 # The header, what the sound cells have in turn, and what one cell has instead.
@@ -20,14 +21,18 @@ DOUBTFUL = [
     ("Pack", "", "P3"), ("Pack #", "", "3"), ("Date sold", "", "2024-11-02"), ("Customer", "", "Miller"),
     ("Pass", "x", ""), ("Notes", "", "not too swollen"), ("Comment", "", "no further swelling"),
     ("Remarks", "", "not very hot"), ("Notiz", "", "!"), ("IR (mOhm)", "45 50", ">999"), ("Temp (C)", "30", ">55"),
+    ("K value", "0.05 0.04 0.06", "25"), ("Health", "97 80 88", "55"), ("Left (%)", "84 86", "35"), ("SD", "0", "40"),
+    ("IR 2", "45 50 41", "300"), ("Wärme", "30 33 28", "78 °C"), ("V after storage", "4.15 4.16", "3.45"),
+    ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"),
 ]  # fmt: skip
 UNFIT = [("T (C)", "30", "78"), ("Zustand", "gut", "kein gut")]
 ORDINARY = [
     ("Weight", "45", "68"), ("Price", "3.5", "1.5"), ("Stars", "3 4", "1"), ("Jahr", "2019 2021", "2015"),
-    ("Energy (Wh)", "8.5", "3.3"), ("Charge (mAh)", "1200", "600"), ("Capacity loss (mAh)", "300", "500"),
+    ("Wh in", "8.5 9.4", "7.3"), ("Charge (mAh)", "1200 1700 900", "600"), ("Capacity loss (mAh)", "300 200", "500"),
+    ("Wait", "1 2 5 12 30", "200"), ("SOC (%)", "100", "30"),
     ("Test current", "1000", "500"), ("Test run", "1", "2"), ("As found", "3.7", "3.1"), ("Pack no", "P1 P2", ""),
     ("Supplier", "Scrap_Kings", "Scrap_Kings"), ("Nominal V", "3.7", "3.6"), ("Visual", "ok", ""),
-    ("Condition", "", "very good, no dents"), ("Original capacity", "2600", "2900"), ("Sag (mV)", "200", "300"),
+    ("Condition", "", "very good, no dents"), ("Original capacity", "2600", "2900"), ("Sag", "200 240", "300"),
 ]  # fmt: skip
 
 
@@ -66,6 +71,36 @@ def test_an_answer_says_what_the_column_is(tmp_path, case, answer, column, expec
     path = table(tmp_path, [case])
     result = cellsift.screen(path, answers=answered(cellsift.screen(path, **TYPE), answer), **TYPE)
     assert (by_id(result, column)["c0"], by_id(result, "route")["c1"], len(result.questions)) == (expected, "reuse", 0)
+
+
+def test_a_fall_is_from_the_cells_own_voltage(tmp_path):
+    path = table(tmp_path, [("Day 0", "3.7 4.15 3.9", "4.15"), ("Day 30", "3.69 4.14 3.89", "4.14")])
+    assert {
+        cell_id for cell_id, route in by_id(cellsift.screen(path, **TYPE), "route").items() if route != "reuse"
+    } == {"c0"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ordinary_numbers_of_any_shape_ask_nothing(seed):
+    random, cells = np.random.default_rng(seed), 10 * 3**seed
+    shapes = {
+        "a": random.normal(500, 60, cells),
+        "b": random.lognormal(6, 1, cells),
+        "c": random.uniform(0, 900, cells),
+    }
+    frame = pl.DataFrame({"cell_id": np.arange(cells), "capacity_ah": 2.3, **shapes, "d": random.poisson(3, cells)})
+    assert cellsift.screen(frame, **TYPE).questions.is_empty()
+
+
+@pytest.mark.parametrize("more", ["K value\nC1,0.05\nC2,0.06\nC3,0.05\nc04,25", "capacity_ah\nc1,2.2\nC04,0.9"])
+def test_an_odd_number_or_a_low_capacity_under_a_misspelt_id_holds_its_cell(tmp_path, more):
+    result = cellsift.screen(table(tmp_path, [], 6), intake=write(tmp_path, f"cell_id,{more}\n", "more.csv"), **TYPE)
+    assert result.cells.filter(pl.col("route") != "reuse")["cell_id", "route"].rows() == [("c4", "hold")]
+
+
+def test_an_odd_number_beside_a_fast_test_holds_its_cell():
+    tests = pulse_table(12, seed=1)[0].with_columns(pl.Series("K value", [25.0] + [0.05] * 11))
+    assert cellsift.screen(tests).cells.filter(route="hold")["cell_id"].to_list() == [tests["cell_id"][0]]
 
 
 def test_no_cell_passes_by_its_label_beside_its_test(tmp_path):

@@ -18,7 +18,7 @@ from cellsift.core.routes import BARRED, Route, strictness
 from cellsift.core.settings import Settings
 from cellsift.core.wording import count
 from cellsift.grading.assess import Assessment, assess_as_recorded
-from cellsift.grading.stored_results import edited_tables, read_lots, recorded_lots
+from cellsift.grading.stored_results import edited_tables, read_lots, recorded_lots, tables_of
 from cellsift.io.discovery import file_input
 from cellsift.io.provenance import EARLIER_MODEL_FILE, MODEL_FILE, unedited
 from cellsift.results.staging import file_identity
@@ -53,7 +53,7 @@ def lost_hazards(
     changed = [entry.file for entry in earlier.inputs if entry.sha256 not in checksums]
     all_gone = earlier.inputs and len(changed) == len(earlier.inputs) and names.isdisjoint(changed)
     if all_gone and not _shares_a_test(before, new):
-        asked = {"code": Doubt.EARLIER_RESULTS.value, "column": "", "file": _NO_FILE}
+        asked = {"code": Doubt.OTHER_RESULTS.value, "text": "this folder's earlier results", "file": _NO_FILE}
         return observed(Quantity.DOUBT, before.cells.select(_ID), **asked)
     findings = before.findings.drop_nulls("file")
     if not lots[0].from_record:  # a table does not say which file a finding rests on, unless only one can be meant
@@ -96,7 +96,8 @@ def refuse_forgetting(
         return
     if force and not any({entry.file, entry.sha256} & inputs for entry in earlier.inputs):
         return
-    before, now = Observations.joined(lots := recorded_lots(folder, earlier)), Observations.joined(new)
+    lots = recorded_lots(folder, earlier) or _lots_in_tables(folder, earlier, inputs)
+    before, now = Observations.joined(lots), Observations.joined(new)
     given = _judged_by(now)
     settings = {key: value for key, value in _judged_by(before).items() if key not in given}
     read_before, read_now = (_keys({"read": side.get("read")}) for side in (earlier.settings, summary["settings"]))
@@ -133,6 +134,17 @@ def refuse_forgetting(
         remedy = "Give that again, corrected if it was wrong. For other cells, use a new folder"
         facts = {"lacking": lacking, "cells": freed["cell_id"], "was": freed["said_before"][0]}
         raise OutputError("earlier-input-missing", cause, remedy, folder=folder, **facts)
+
+
+def _lots_in_tables(folder: Path, earlier: StoredSummary, inputs: set[str]) -> list[Observations]:
+    """Those of results without a record. Their tables do not say which file gave a row, so any absent one may have."""
+    absent = [entry.file for entry in earlier.inputs if not {entry.file, entry.sha256} & inputs]
+    try:
+        lots = [lot.observations for lot in read_lots(tables_of(folder), Settings(), [])]
+    except InputError:  # they are empty, or edited beyond use
+        return []
+    of_absent = pl.col("quantity").is_in([Quantity.CAPACITY.value, Quantity.UNAVAILABLE.value]) & bool(absent)
+    return [lot.with_columns(file=pl.when(of_absent).then(pl.lit(" or ".join(absent)))) for lot in lots]
 
 
 def _keys(settings: Any, *sections: str) -> _Keys:

@@ -40,6 +40,7 @@ from cellsift.packs.inventory import (
     read_earlier_plan,
     read_inventory,
     read_taken_out,
+    screenings_behind,
 )
 from cellsift.packs.planning import plan_packs
 from cellsift.packs.repair import replace_cells
@@ -197,7 +198,7 @@ def regroup(
     try:
         if plan:
             assignments, spares, replacements = _repaired(plan, inventory.table(), failed)
-            outdated, remarks = _to_be_told(plan.folders)
+            outdated, remarks = _to_be_told(plan.folders, sources := screenings_behind(inventory))
         else:
             typed, remarks = with_apparent_types(inventory.table(), mix_sizes=settings.regroup.mix_sizes)
             assignments, spares = plan_packs(typed, shape, packs, settings, runner_for(settings, progress))
@@ -209,7 +210,7 @@ def regroup(
     counts = {"packs": len(figures), "placed": assignments.height, "spares": spares.height}
     summary = summary_of("regroup", settings, inventory.files, (), warnings) | dict(judged)
     summary |= {"layout": str(shape), "counts": judged["counts"] | counts, "replaced": replacements, "packs": figures}
-    summary |= {"outdates": list(map(str, plan.folders))} if plan else {}
+    summary |= {"outdates": [*map(str, dict.fromkeys((*plan.folders, *sources)))]} if plan else {}
     placed, left = in_written_order(assignments, *PLACE), in_written_order(spares, "reason")
     questions = to_answer(assessment.questions)
     return Regrouping(summary, paths_of(inventory.files), placed, left, questions, inventory, outdated)
@@ -226,9 +227,9 @@ def _with_questions(error: InputError, assessment: Assessment) -> InputError:
     return held
 
 
-def _to_be_told(folders: Sequence[Path]) -> tuple[list[Path], list[Message]]:
-    """The folder of the repaired plan, and those of its forerunners that are still where they were."""
-    there = [folders[0], *(folder for folder in folders[1:] if (folder / TAKEN_OUT_FILE).is_file())]
+def _to_be_told(folders: Sequence[Path], sources: Sequence[Path]) -> tuple[list[Path], list[Message]]:
+    """The folder of the repaired plan, its `sources`, and its forerunners that are still where they were."""
+    there = [folders[0], *sources, *(folder for folder in folders[1:] if (folder / TAKEN_OUT_FILE).is_file())]
     locked = [folder for folder in there if not os.access(folder, os.W_OK)]
     cause, remedy = "{folder} is read-only, so its plan cannot be marked as outdated", "Do not repair from it again"
     warnings = [Message("plan-not-marked", cause, remedy, folder=folder) for folder in locked]

@@ -68,11 +68,9 @@ class Doubt(StrEnum):
         _EITHER,
         Flag.SELF_DISCHARGE,
     )
-    UNKNOWN_HEAT = (
-        "unknown-heat",
-        "{column} has {texts}. As a cell's temperature in °C, that is too hot. Is it harmless, or a hazard?",
-        _EITHER,
-        Flag.OVERHEATED,
+    ODD_NUMBER = (
+        "odd-number",
+        "{column} is not understood, and {texts} is far from the rest. Is it harmless, or a hazard?",
     )
     OTHER_CAPACITY = (
         "other-capacity",
@@ -221,10 +219,9 @@ class Doubt(StrEnum):
         "These ids may be two names for one cell: {texts}. Are they the same cells, or other cells?",
         (SAME_CELLS, OTHER_CELLS),
     )
-    EARLIER_RESULTS = (
-        "earlier-results",
-        "In the earlier results in this folder, cells with these ids were not safe to use. That is harmless if they "
-        "were of another lot. Is it?",
+    OTHER_RESULTS = (
+        "other-results",
+        "In {text}, cells with such ids are not fit for use. That is harmless if they are other cells. Is it?",
     )
     HELD_BY_HAND = "held-by-hand", "Put on hold: {note}. What did the check show: harmless, or a hazard?"
     HELD_BEFORE = "held-before", "A table has it on hold ({text}). Is that harmless, or a hazard?"

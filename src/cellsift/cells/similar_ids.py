@@ -79,14 +79,18 @@ class SimilarIds:
         if len({re.sub("9+", "9", form) for form in self._forms}) < len(self._forms):  # numbers without leading zeros
             self._forms |= {f"{form}9" for form in self._forms}
 
+    def spelt_like(self, stray: str) -> list[str]:
+        key = pl.DataFrame({"cell_id": [stray]}).select(SPELLING).item()
+        return sorted(self._lot.filter(key=key)["cell_id"])
+
     def meant_by(self, stray: str) -> list[str]:
         """The cells that it is another spelling of, or else one slip away from, or the one that it begins or ends.
 
         An id formed like the lot's may be a neighbouring serial number. It does not stand for a listed cell.
         """
-        plain, key = pl.DataFrame({"cell_id": [stray]}).select(_PLAIN, key=SPELLING).row(0)
-        if spelt_alike := self._lot.filter(key=key)["cell_id"].to_list():
-            return sorted(spelt_alike)
+        if spelt_alike := self.spelt_like(stray):
+            return spelt_alike
+        plain = pl.DataFrame({"cell_id": [stray]}).select(_PLAIN).item()
         slips = (slip for slip in self._slips(plain) if max(len(slip), len(plain)) >= _SHORTEST_FOR_SLIP)
         meant = {cell_id for slip in slips for cell_id in self._by_plain.get(slip, ())}
         if len(plain) >= _SHORTEST_PART:

@@ -44,6 +44,7 @@ _UNIT = r"m?v(olts?)?|(°|deg\w*)? ?[cfk]?|celsius|fahrenheit|[mk]?(ω|ohms?|r)"
 _SCALES = {"f": "f|fahrenheit", "c": "c|celsius", "k": "k|kelvin"}
 _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_LOSS)
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
+_MOST_BESIDE_A_TEST = 12  # our own choice: more unknown columns of numbers than this are the test's own figures
 _ROOM_C = 25.0  # where a rise of temperature is taken to have begun
 _MIN_KELVIN = 200  # a smaller number is not in kelvin, whatever the header says: K is a type of thermocouple too
 
@@ -174,6 +175,8 @@ def observations_in(
     found += [stated_lives(read, table.options), *stated_asides(read)]
     found += _of_fast_test(table, rows) if has_test and not of_result else ()
     found += _voltages(table, rows, voltages, own_dates, of_result=of_result)
+    if has_test and len(unknown := [name for name in own if own[name] is Quantity.FIELD]) > _MOST_BESIDE_A_TEST:
+        own |= {name: Quantity.LABEL for name in unknown if not table.text(name).str.contains(r"\p{L}{2}").any()}
     for name, quantity in own.items():
         if name != row_date:
             found += _column(table, rows, name, quantity, of_result=of_result, has_test=has_test)
@@ -351,8 +354,10 @@ def _column(
         rows = rows.filter(~understood)
         if columns.TYPE_HEADER.search(table.words(name)) and not of_result:
             yield _chemistries(rows.drop_nulls("text"))
-    if has_test and quantity in (Quantity.FIELD, Quantity.NAME, Quantity.LABEL):  # its features may be a great many
-        rows = rows.filter(pl.col("text").cast(pl.Float64, strict=False).is_null() & pl.col("text").is_not_null())
+    if has_test and quantity in (Quantity.FIELD, Quantity.NAME, Quantity.LABEL):  # its numbers are not shown
+        is_number = pl.col("text").cast(pl.Float64, strict=False).is_not_null()
+        yield observed(quantity, rows.filter(is_number & (quantity is Quantity.FIELD)), code=None)
+        rows = rows.filter(~is_number).drop_nulls("text")
     if quantity is Quantity.NOTE and of_result:
         rows = rows.with_columns(pl.col("text").str.split("|")).explode("text")
     # A blank says no under a kind of damage, and may say so among ticks. In a result it may only lack a row.

@@ -25,7 +25,7 @@ from cellsift.core.messages import Message
 from cellsift.core.routes import Route
 from cellsift.core.settings import Safety, Settings
 from cellsift.core.wording import quoted
-from cellsift.grading.capacity import capacities, disagreeing_sohs, unused_capacities
+from cellsift.grading.capacity import capacities, disagreeing_sohs, measurements, unused_capacities
 from cellsift.grading.figures import TEST_CURRENT, in_order, last_of_each, test_figures
 from cellsift.grading.routes import letter_grade, with_routes
 from cellsift.grading.unused_columns import unused_columns
@@ -77,7 +77,7 @@ class Assessment:
         """Those of different cells, as one."""
         if len(parts) == 1:
             return cls(**vars(parts[0]))
-        cells = pl.concat(part.cells for part in parts).sort("cell_id")
+        cells = pl.concat((part.cells for part in parts), how="diagonal").sort("cell_id")
         observations = Observations.joined(part.observations for part in parts)
         return cls(cells, pl.concat(part.findings for part in parts), observations)
 
@@ -99,7 +99,7 @@ def evidence_of(observations: Observations, settings: Settings) -> tuple[Evidenc
     if cells["chemistries"].count():
         torn = pl.format("The files disagree: they say {}", "chemistries")
         doubts.append(asked(cells.drop_nulls("chemistries"), Doubt.CHEMISTRY, pl.col("chemistries"), text=torn))
-    return evidence, [*doubts, *_series_doubts(cells), *_stray_doubts(strays, observations, evidence)]
+    return evidence, [*doubts, *_series_doubts(cells), *_stray_doubts(strays, observations, cells, settings)]
 
 
 def assess(observations: Observations, settings: Settings) -> Assessment:
@@ -283,30 +283,39 @@ def _with_both_spellings(observations: Observations, cell_ids: pl.Series) -> tup
     return observations + shared, [doubts.with_columns(cell_id="ids").explode("cell_id")]
 
 
-def _stray_doubts(strays: pl.Series, observations: Observations, evidence: Evidence) -> list[pl.DataFrame]:
-    """A hazard or a doubt under an id that matches no cell holds the cells that may be meant.
+def _stray_doubts(
+    strays: pl.Series, observations: Observations, cells: pl.DataFrame, settings: Settings
+) -> list[pl.DataFrame]:
+    """A hazard, a doubt or a low capacity under an id that matches no cell holds the cells that may be meant.
 
-    Those are its look-alikes. Without any, they are the cells of which its table says nothing.
+    Those are its look-alikes. Without any, a hazard or a doubt holds the cells of which its table says nothing.
     """
-    if strays.is_empty() or evidence.cells.is_empty():
+    if strays.is_empty() or cells.is_empty():
         return []
-    lot = evidence.cells.select("cell_id", *TYPE)
-    commonest = (pl.lit(lot[name].drop_nulls().mode().min(), lot.schema[name]).alias(name) for name in lot.columns[1:])
-    everyone = pl.concat([lot, strays.to_frame().with_columns(commonest)])
-    found = check_safety(Evidence(observations, everyone, evidence.limits)).findings
-    found = found.filter(_ID.is_in(strays.implode()), pl.col("doubt").ne_missing(Doubt.CHEMISTRY))
-    if found.is_empty():
+    lot, is_stray = cells.select("cell_id", *TYPE), _ID.is_in(strays.implode())
+    commonest = (pl.lit(lot[name].drop_nulls().mode().min(), lot.schema[name]).alias(name) for name in TYPE)
+    everyone = Evidence(observations, pl.concat([lot, strays.to_frame().with_columns(commonest)]), settings.safety)
+    odd = settled(as_findings(unused_columns(everyone, settings.reuse_limit)[1]), everyone)
+    odd = odd.filter(~pl.col("doubt").is_in((Doubt.IN_USE, Doubt.OTHER_CAPACITY)).fill_null(False))
+    found = pl.concat([check_safety(everyone).findings, odd])
+    found = found.filter(is_stray, pl.col("doubt").ne_missing(Doubt.CHEMISTRY))
+    origin = pl.col("file", "first_source").max()
+    unsafe = causes_of(found).join(found.group_by(_ID).agg(origin), "cell_id").with_columns(is_unsafe=True)
+    low = measurements(everyone)[0].filter(is_stray).join(unsafe, "cell_id", "anti")
+    low = low.filter(pl.col("soh_pct") < settings.reuse_limit)
+    low = low.group_by(_ID).agg(pl.lit("a capacity is below the limit").alias("cause"), origin, is_unsafe=False)
+    if (causes := pl.concat([unsafe, low]).sort("cell_id")).is_empty():
         return []
     mentioned = observations.of(Quantity.MENTIONED)["cell_id"]
     similar, unlisted = SimilarIds(lot["cell_id"], set(mentioned)), lot.filter(~_ID.is_in(mentioned.implode()))
-    origins = found.group_by("cell_id").agg(pl.col("file", "first_source").max())
     doubts = []
-    for stray, cause, file, source in causes_of(found).join(origins, "cell_id").sort("cell_id").iter_rows():
-        meant = similar.meant_by(stray)
-        held = lot.filter(_ID.is_in(meant)) if meant else unlisted if unlisted.height else lot
+    for stray, cause, file, source, is_unsafe in causes.iter_rows():
+        # A running list has the capacities of other lots, whose ids may be one slip from ours.
+        meant = similar.meant_by(stray) if is_unsafe else similar.spelt_like(stray)
+        held = lot.filter(_ID.is_in(meant)) if meant or not is_unsafe else unlisted if unlisted.height else lot
         facts = {"text": f"Under the id {quoted(stray)}, {cause}", "choices": [HARMLESS, *meant], "file": file}
         literals = {name: pl.lit(fact) for name, fact in (facts | {"first_source": source}).items()}
-        doubts.append(asked(held, Doubt.STRAY_HAZARD, stray, **literals))
+        doubts += [asked(held, Doubt.STRAY_HAZARD, stray, **literals)] if held.height else []
     return doubts
 
 

@@ -7,11 +7,13 @@ import polars as pl
 
 from cellsift.cells.observations import Proviso
 from cellsift.cells.plausibility import IMPOSSIBLE
+from cellsift.cells.types import TYPE
 from cellsift.core.flags import UNTRUSTED_FLAGS, Flag, has_flag
 from cellsift.core.large_tables import SLICE_ROWS
 from cellsift.core.routes import Route, strictness
 from cellsift.core.settings import Grades, Settings
 from cellsift.core.statistics import student_95
+from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
 
 _MEASURED = pl.col("capacity_source") == "measured"
 _WITHOUT_SOH = "its capacity is known"
@@ -70,8 +72,14 @@ def with_routes(cells: pl.DataFrame, most_risk_pct: float) -> pl.DataFrame:
     """The cells with a `route` by the first rule that fits, that `rule` in words, and the `reason` with its facts.
 
     A route that a table states (`routed`) stands if it is stricter than that table's figures and limit explain.
-    A cell that was never `screened` needs no SOH: a list of bare capacities is the user's own choice of cells.
+    A cell that was never `screened` needs no SOH, for a list of bare capacities is the user's own choice of cells,
+    unless it would miss the limit even if the usual cell of its type were new.
     """
+    if cells.select((~pl.col("screened") & pl.col("soh_pct").is_null()).any()).item():
+        usual_ah = pl.col("capacity_ah").median().over(*TYPE, APPARENT_TYPE)
+        too_low = (100 * pl.col("capacity_ah") / usual_ah < pl.col("reuse_limit_pct")).fill_null(False)
+        typed, _ = with_apparent_types(cells, mix_sizes=False)
+        cells = cells.with_columns(typed.select(pl.col("screened") | too_low))
     # Each rule makes a text for every cell, which in a large lot would double the memory.
     parts = (cells.slice(start, SLICE_ROWS) for start in range(0, cells.height or 1, SLICE_ROWS))
     return cells.with_columns(pl.concat([_routes_of(part, most_risk_pct) for part in parts], rechunk=True))

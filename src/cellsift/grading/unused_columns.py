@@ -1,7 +1,8 @@
 """The columns that a table only carries along, and the questions on those that could change a route.
 
-A column's header or its numbers show what it may be. It asks only about the cells that would then fail, so it never
-passes a cell, and fails one only by an answer. The thresholds are our own choice.
+Numbers that look like voltages or capacities ask about the cells that would then fail. Any others ask about the cells
+that stand far from the rest. So such a column never passes a cell, and fails one only by an answer. The thresholds are
+our own choice.
 """
 
 import re
@@ -10,7 +11,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from cellsift.cells import columns
-from cellsift.cells.observations import Observations, Quantity, observed
+from cellsift.cells.observations import AT_REST, Observations, Quantity, observed
 from cellsift.cells.questions import MEASURED, NOMINAL, TAKEN, Doubt
 from cellsift.cells.types import SERIES
 from cellsift.core.chemistry import by_chemistry
@@ -23,8 +24,9 @@ from cellsift.safety.self_discharge import USUAL_STORAGE_DAYS
 _MOST = 2 / 3  # of a column's numbers show what it is
 _NEAR = (0.8, 1.2)  # times a cell's measured or nominal capacity: another test of it gives about so much
 _ANY_CAPACITY = (0.02, 5)  # times the nominal one; the sizes of round cells differ by less
-_USUAL_C, _HOTTEST_C = (15, 45), 200  # what most cells show on a bench, and the most that a thermometer there does
-_OUTLYING_DEVIATIONS = 9  # median deviations, or six standard ones
+_FAR_WIDTHS = 3  # of the rest's range; in a large lot that is about eight standard deviations
+_BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value lies far from it by chance
+_LEAST_SHARE, _LEAST_COUNT = 0.03, 2  # a value is never far by less than this share of the usual one, or by so few
 _YEARS = (1990, 2040)
 _FEWEST_ALIKE = 3  # so many tests never give the very same capacity
 _NEARLY_ALL = 0.8  # of a lot: what is filled for more cells tells where they came from
@@ -32,21 +34,25 @@ _NEARLY_ALL = 0.8  # of a lot: what is filled for more cells tells where they ca
 _OPEN = [Quantity.FIELD.value, Quantity.NOTE.value]
 _CARRIED = (Quantity.FIELD, Quantity.NOTE, Quantity.DETAIL, Quantity.NAME)
 _ANSWERS = {MEASURED: Quantity.CAPACITY, NOMINAL: Quantity.NOMINAL}
-_NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+)\s*(?:m?[vV]|m?[aA][hH]|°?C)?$"
-_OTHER_UNIT = re.compile(
-    r"[%$€£ω]|\b(k?wh|m?w|[cm]m|k?g|m?a|amps?|current|\w*strom|m?ohms?|ir|sec|minutes|hours|cycles?|count|no|nr|id|"
-    r"limit|class|insulation|hi ?pot)\b|\D (s|h|min)$"
+_NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+)\s*(?:[^\d\s]{1,4})?$"
+_NOT_OF_HEALTH = re.compile(
+    r"[$€£]|\b([cm]m|k?g|m?a|amps?|current|\w*strom|sec|minutes|hours|cycles?|count|no|nr|id|soc|limit|class|"
+    r"insulation|hi ?pot)\b|\D (s|h|min)$"
 )
+_OTHER_UNIT = re.compile(r"ω|\b(k?wh|m?w|m?ohms?|ir)\b")
+_AFTER_STORAGE = re.compile(r"after|later|stor(ed|age)|nach|apres|despues|后")
 _CAPACITY = re.compile(r"\b(m?ah|cap|m ah)\b|[ck]apa[cz]|容量")
 _OF_A_TEST = re.compile(r"test|measur|actual|remain|result")
+_HEALTH = re.compile(r"health|soh|life|reten|remain|score|zustand|健康")
 _CHARGED = re.compile(r"\b(charg\w*|chg)\b")  # a charge seldom begins with an empty cell
 _VALUE, _NOMINAL_AH = pl.col("value"), pl.col("nominal_ah")
+_MODULE_V, _HIGHEST_V = by_chemistry(lambda own: own.module_v), by_chemistry(lambda own: own.highest_v)
 _HAS_DECIMALS = (_VALUE % 1 != 0).any()  # whole numbers of this size count or rate something
 
 
 def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, list[pl.DataFrame]]:
     """What the answers make of these columns, and the doubts on them."""
-    found, doubts = [], []
+    found, doubts, voltages = [], list[pl.DataFrame](), []
     for (header,), rows in evidence.of(*_CARRIED).drop_nulls("column").group_by("column"):
         words = columns.header_words(str(header))
         if columns.WHEREABOUTS.fullmatch(words):
@@ -56,21 +62,29 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
                 found.append(observed(Quantity.UNAVAILABLE, rows, text=quote, code=None))
             elif rows["cell_id"].n_unique() <= _NEARLY_ALL * evidence.cells.height:
                 doubts.append(asked(rows, Doubt.IN_USE, words))
-        elif not (columns.names_date(str(header)) or _OTHER_UNIT.search(words)):
-            rows = _numbers(rows.filter(pl.col("quantity").is_in(_OPEN)), evidence)
-            if rows.is_empty():
-                continue
-            doubts += _as_readings(rows, words, columns.days_stored(str(header)), evidence)
-            capacities = _as_capacities(rows, words, evidence)
-            if kind := _ANSWERS.get(_answer(evidence, Doubt.OTHER_CAPACITY, words)):
-                found.append(observed(kind, capacities, text=None, code=None, column=None))
-            else:
-                doubts.append(asked(capacities.filter(_changes_route(limit_pct)), Doubt.OTHER_CAPACITY, words))
-    cutoffs = evidence.of(Quantity.FIGURE).filter(code="cutoff_v")
-    if cutoffs.height:
-        cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit("cut-off voltage"), text=number(_VALUE))
-        doubts += _as_readings(cutoffs, "end voltage", None, evidence)
+            continue
+        if columns.names_date(str(header)) or _NOT_OF_HEALTH.search(words):
+            continue
+        if (rows := _numbers(rows.filter(pl.col("quantity").is_in(_OPEN)), evidence)).is_empty():
+            continue
+        capacities, volts = _as_capacities(rows, words, evidence), _as_voltages(rows, words)
+        if kind := _ANSWERS.get(_answer(evidence, Doubt.OTHER_CAPACITY, words)):
+            found.append(observed(kind, capacities, text=None, code=None, column=None))
+        else:
+            doubts.append(asked(capacities.filter(_changes_route(limit_pct)), Doubt.OTHER_CAPACITY, words))
+        doubts += _as_falls(rows, words, evidence)
+        voltages += [volts] * bool(volts.height)
+        if not (capacities.height or volts.height):
+            doubts.append(_ask(rows.filter(_is_far(_VALUE)), Doubt.ODD_NUMBER))
+    if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
+        cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit("end voltage"), text=number(_VALUE))
+        voltages.append(_as_voltages(cutoffs, "end voltage"))
+    doubts += _voltage_doubts(voltages, evidence)
     return Observations.joined(found), [rows.with_columns(value=None) for rows in doubts]
+
+
+def _ask(rows: pl.DataFrame, doubt: Doubt) -> pl.DataFrame:
+    return asked_of_readings(rows, doubt, pl.col("text"), pl.col("column"))
 
 
 def _answer(evidence: Evidence, doubt: Doubt, subject: str) -> str:
@@ -82,42 +96,73 @@ def _numbers(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
     return evidence.typed(rows.with_columns(value=value).drop_nulls("value"))
 
 
-def _stands_out(excess: pl.Expr) -> pl.Expr:
-    return excess > _OUTLYING_DEVIATIONS * excess.abs().median()
+def _is_far(value: pl.Expr) -> pl.Expr:
+    """Whether a value lies far outside the range of the rest, which are the three quarters nearest to the median.
+
+    It must do so by its ratio too, or the long tail of a skewed column would count.
+    """
+    distance = (value - value.median()).abs()
+    is_rest = distance <= distance.quantile(0.75, "lower")
+
+    def beyond(scaled: pl.Expr, widths: pl.Expr | float) -> pl.Expr:
+        low, high = scaled.filter(is_rest).min(), scaled.filter(is_rest).max()
+        return pl.max_horizontal(low - scaled, scaled - high) > widths * (high - low)
+
+    widths = (_BY_CHANCE ** (-1 / (is_rest.sum() - 1))).clip(_FAR_WIDTHS)
+    by_ratio = (value.filter(is_rest).min() <= 0) | (value <= 0) | beyond(value.log(), _FAR_WIDTHS)
+    least = pl.max_horizontal(_LEAST_SHARE * value.median().abs(), _LEAST_COUNT * ~_HAS_DECIMALS)
+    return (is_rest.sum() > 1) & beyond(value, widths) & by_ratio & (distance > least)
 
 
-def _as_readings(rows: pl.DataFrame, words: str, days: float | None, evidence: Evidence) -> Iterator[pl.DataFrame]:
-    """The doubts on numbers that would fail as a voltage, as a fall of voltage or as a temperature."""
-    if _CAPACITY.search(words):
+def _leak_v(evidence: Evidence, header: str) -> float:
+    return evidence.limits.self_discharge_mv_per_day * (columns.days_stored(header) or USUAL_STORAGE_DAYS) / 1000
+
+
+def _as_falls(rows: pl.DataFrame, words: str, evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """The doubts on numbers under a header such as "voltage drop"."""
+    of_voltage = (columns.VOLTAGE.search(words) or re.search(r"drop|dv", words)) and not re.search(r"load|sag", words)
+    if of_voltage and columns.DIFFERENCE.search(words) and not _CAPACITY.search(words):
+        fall, leak_v = _VALUE.abs() / pl.col(SERIES), _leak_v(evidence, rows["column"][0])
+        in_mv = (fall.max() > _MODULE_V) | ~_HAS_DECIMALS | ("mv" in words)
+        yield _ask(rows.filter(fall > pl.when(in_mv).then(1000 * leak_v).otherwise(leak_v)), Doubt.UNKNOWN_FALL)
+
+
+def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
+    """The rows with the `value` in volts for each cell in series; none if they are no voltages."""
+    if _CAPACITY.search(words) or columns.DIFFERENCE.search(words) or _OTHER_UNIT.search(words):
+        return rows.clear()
+    in_volts, series = bool(columns.VOLTAGE.search(words)), pl.col(SERIES)
+    volts = pl.when(in_volts & (MAX_REST_V * series < _VALUE)).then(_VALUE / 1000).otherwise(_VALUE)
+    volts = pl.when(volts.median() < _MODULE_V).then(volts).otherwise(volts / series)
+    is_stored = columns.days_stored(rows["column"][0]) is not None
+    is_named = (in_volts | (_HAS_DECIMALS & is_stored)) & (volts.median() < _MODULE_V)
+    is_like = _HAS_DECIMALS & (volts.is_between(by_chemistry(lambda own: own.empty_v), _HIGHEST_V).mean() >= _MOST)
+    return rows.with_columns(value=volts, fits=is_named | is_like).filter("fits")
+
+
+def _voltage_doubts(unknown: list[pl.DataFrame], evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """On the `unknown` columns of voltages, and on a voltage after a storage of no stated length."""
+    headers = evidence.of(Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE)["column"].unique().drop_nulls()
+    stored = [name for name in headers if _AFTER_STORAGE.search(columns.header_words(name))]
+    if not (unknown or stored):
         return
-    limits, series, in_volts = evidence.limits, pl.col(SERIES), bool(columns.VOLTAGE.search(words))
-    leak_v = limits.self_discharge_mv_per_day * (days or USUAL_STORAGE_DAYS) / 1000
-    module_v, highest_v = by_chemistry(lambda own: own.module_v), by_chemistry(lambda own: own.highest_v)
-
-    def ask(doubt: Doubt, fails: pl.Expr) -> pl.DataFrame:
-        return asked_of_readings(rows.filter(fails), doubt, pl.col("text"), pl.col("column"))
-
-    if columns.DIFFERENCE.search(words):
-        if (in_volts or re.search(r"drop|dv", words)) and not re.search(r"load|sag", words):
-            in_mv = (_VALUE.abs().max() > module_v * series) | ~_HAS_DECIMALS | ("mv" in words)
-            yield ask(Doubt.UNKNOWN_FALL, _VALUE.abs() / series > pl.when(in_mv).then(1000 * leak_v).otherwise(leak_v))
-        return
-    volts, in_mv = pl.col("volts"), in_volts & (MAX_REST_V * series < _VALUE)
-    rows = rows.with_columns(volts=pl.when(in_mv).then(_VALUE / 1000).otherwise(_VALUE))
-    rows = rows.with_columns(volts=pl.when(volts.median() < module_v).then(volts).otherwise(volts / series))
-    lowest_v = limits.over_discharged_v or by_chemistry(lambda own: own.over_discharged_v)
-    is_named = (in_volts | (_HAS_DECIMALS & (days is not None))) & (volts.median() < module_v)
-    is_like = _HAS_DECIMALS & (volts.is_between(by_chemistry(lambda own: own.empty_v), highest_v).mean() >= _MOST)
-    # Under a header that names a voltage, only those that were not read at rest are left over.
-    beyond = ~volts.is_between(lowest_v - UNDER_LOAD_V * in_volts, limits.overcharged_v or highest_v)
-    below_v = volts.median() - volts
-    were_charged = (volts.median() > by_chemistry(lambda own: own.nominal_v)) & (not columns.ON_ARRIVAL.search(words))
-    sunk = were_charged & (below_v > leak_v) & _stands_out(below_v) & (not columns.RATING.search(words))
-    yield ask(Doubt.UNKNOWN_VOLTAGE, (is_named | is_like) & beyond)
-    yield ask(Doubt.UNKNOWN_FALL, (is_named | is_like) & ~beyond & sunk)
-    if not in_volts:
-        is_hot = _VALUE.is_between(limits.overheated_c, _HOTTEST_C, "none") & _stands_out(_VALUE - _VALUE.median())
-        yield ask(Doubt.UNKNOWN_HEAT, _VALUE.median().is_between(*_USUAL_C) & is_hot)
+    known = evidence.typed(evidence.of(*AT_REST)).with_columns(text=number(_VALUE), value=_VALUE / pl.col(SERIES))
+    every = pl.concat(rows.select("cell_id", "value") for rows in (known, *unknown))
+    highest = every.group_by("cell_id").agg(highest_v=_VALUE.max())
+    lowest_v = evidence.limits.over_discharged_v or by_chemistry(lambda own: own.over_discharged_v)
+    for rows in (*unknown, *(known.filter(column=name) for name in stored)):
+        if rows.is_empty():
+            continue
+        words, leak_v = columns.header_words(header := rows["column"][0]), _leak_v(evidence, header)
+        # Under a header that names a voltage, only those that were not read at rest are left over.
+        allowed_v = lowest_v - UNDER_LOAD_V * bool(columns.VOLTAGE.search(words))
+        beyond = ~_VALUE.is_between(allowed_v, evidence.limits.overcharged_v or _HIGHEST_V)
+        yield _ask(rows.filter(beyond & (header not in stored)), Doubt.UNKNOWN_VOLTAGE)
+        if not (columns.ON_ARRIVAL.search(words) or columns.RATING.search(words)):
+            were_charged = _VALUE.median() > by_chemistry(lambda own: own.nominal_v)
+            sunk = were_charged & (_VALUE.median() - _VALUE > leak_v) & _is_far(_VALUE)
+            fell = (pl.col("highest_v") - _VALUE > leak_v) & (columns.days_stored(header) is not None)
+            yield _ask(rows.join(highest, "cell_id").filter(~beyond, sunk | fell), Doubt.UNKNOWN_FALL)
 
 
 def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.DataFrame:
@@ -125,14 +170,21 @@ def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.Dat
     known = evidence.of(Quantity.CAPACITY, Quantity.ESTIMATE_AH).group_by("cell_id").agg(known_ah=_VALUE.max())
     rows = rows.join(known, "cell_id", "left").drop_nulls("nominal_ah")
     is_named = bool(_CAPACITY.search(words))
-    if columns.DIFFERENCE.search(words) or _CHARGED.search(words) or (columns.VOLTAGE.search(words) and not is_named):
+    is_other = any(kind.search(words) for kind in (columns.DIFFERENCE, _CHARGED, _OTHER_UNIT))
+    if is_other or (columns.VOLTAGE.search(words) and not is_named):
         return rows.clear()
     in_mah = (_VALUE.max() > MAX_TIMES_NOMINAL * _NOMINAL_AH) | bool(re.search(r"\bm ?ah\b", words))
     has_thousands = pl.col("text").str.contains(r"^[1-9]\d?[.,]\d{3}\b")
     capacity_ah = pl.when(in_mah & ~has_thousands).then(_VALUE / 1000).otherwise(_VALUE)
-    share = capacity_ah / _NOMINAL_AH
-    is_near = share.is_between(*_NEAR) | (capacity_ah / pl.col("known_ah")).is_between(*_NEAR).fill_null(False)
-    is_like = (is_near.mean() >= _MOST) & ~_VALUE.is_between(*_YEARS).all()
+
+    def are_near(size_ah: pl.Expr) -> pl.Expr:
+        near = ((size_ah / other).is_between(*_NEAR) for other in (_NOMINAL_AH, pl.col("known_ah")))
+        return pl.any_horizontal(near).fill_null(False).mean() >= _MOST
+
+    by_pct = _VALUE / 100 * _NOMINAL_AH
+    in_pct = ("%" in words) | (are_near(by_pct) & ~are_near(capacity_ah) & bool(_HEALTH.search(words)))
+    capacity_ah = pl.when(in_pct).then(by_pct).otherwise(capacity_ah)
+    share, is_like = capacity_ah / _NOMINAL_AH, are_near(capacity_ah) & ~_VALUE.is_between(*_YEARS).all()
     of_a_test = share.is_between(*_ANY_CAPACITY).any() & bool(_OF_A_TEST.search(words))
     only_counts = ~_HAS_DECIMALS & (_VALUE.max() < 10)
     fits = (is_named | ((is_like | of_a_test) & ~only_counts)) & share.is_between(0, _ANY_CAPACITY[1])

@@ -1,10 +1,11 @@
 """The cells on offer for packs: results, tables and an earlier plan, with what is noted of them since, judged.
 
-A repair leaves `TAKEN_OUT_FILE` in the folder of each plan that it makes outdated. It lists the cells that are kept out
-of packs, so whoever uses such a plan again knows of them.
+A repair leaves `TAKEN_OUT_FILE` in the folder of each plan or screening that it makes outdated. It lists the cells that
+are kept out of packs, so whoever uses those results again knows of them.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ import polars as pl
 
 from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.cells.questions import Doubt, read_answers, refuse_unusable_answers
-from cellsift.cells.similar_ids import unknown_ids
+from cellsift.cells.similar_ids import SPELLING, unknown_ids
 from cellsift.cells.tables import read_tables
 from cellsift.core.errors import InputError, UsageError
 from cellsift.core.flags import SAFETY_FLAGS
@@ -32,7 +33,7 @@ from cellsift.io.reading import read_cell_tables
 from cellsift.packs.cells import PLACE, PackLayout, parse_layout, why_unusable
 from cellsift.results.csv_json import write_csv
 from cellsift.results.staging import write_file
-from cellsift.results.summary import stored_summary
+from cellsift.results.summary import File, stored_summary
 from cellsift.safety.checking import AS_FOUND
 
 TAKEN_OUT_FILE = "taken-out.csv"
@@ -132,6 +133,8 @@ def read_inventory(
     ]
     if listed[1:] and (twice := pl.concat(listed).filter(pl.col("cell_id").is_duplicated()).sort("cell_id")).height:
         raise duplicate_error(twice["cell_id"][0], twice.filter(cell_id=twice["cell_id"][0])["file"])
+    if doubts := _doubts_from_other_results(found, settings):
+        found = found.with_found(doubts)
     whole = found.assessment
     refuse_unusable_answers(noted, whole.questions)
     warnings += record_warnings(whole)
@@ -139,6 +142,46 @@ def read_inventory(
         cause = "The reuse limit was not applied to {cells:#cell} without a nominal capacity"
         warnings.append(Message("no-nominal", cause, "Give {@nominal} to apply it", cells=number))
     return replace(found, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _doubts_from_other_results(found: Inventory, settings: Settings) -> Observations:
+    """On the usable cells whose id, however spelt, is of an unfit cell in another lot, or in a table changed since."""
+    others = [(lot.items[0].name, judged.cells) for lot, judged in zip(found.lots, found.judged, strict=True)]
+    for item in {item for lot in found.lots for item in _sources(lot) if item.path.is_file()}:
+        with suppress(InputError):  # it is no table of cells
+            if hashed(item).sha256 not in {file.sha256 for lot in found.lots for file in _inputs_of(lot)}:
+                lots = stored_results.read_lots([item], settings, [])
+                others += [(item.given, assess_as_recorded(lot.observations).cells) for lot in lots]
+    if len(others) == 1:
+        return Observations()
+    is_unfit = BARRED | (pl.col("route") == Route.RECYCLE) | pl.col("unavailable").is_not_null()
+    cells = pl.concat(
+        rows.select("cell_id", key=SPELLING, unfit=is_unfit, lot=number, text=pl.lit(name))
+        for number, (name, rows) in enumerate(others)
+    )
+    own = cells.filter(pl.col("lot") < len(found.lots))
+    usable = own.filter(~pl.col("unfit").any().over("cell_id")).select("cell_id", "key", "lot")
+    pairs = usable.join(cells.filter("unfit"), "key").filter(pl.col("lot") != pl.col("lot_right"))
+    subject = pl.col("cell_id").unique().sort().str.join("|").over("text")
+    return observed(Quantity.DOUBT, pairs, code=Doubt.OTHER_RESULTS.value, column=subject)
+
+
+def _inputs_of(lot: OfferedLot) -> Sequence[File]:
+    is_stored_plan = lot.summary and lot.summary.command == "regroup" and lot.items[0].frame is None
+    return lot.summary.inputs if lot.summary and is_stored_plan else ()
+
+
+def _sources(lot: OfferedLot) -> list[Input]:
+    """The files that this plan was made from. A summary may be anyone's, so it leads to no other drive or computer."""
+    items = (file_input(Path(entry.file)) for entry in _inputs_of(lot))
+    return [item for item in items if item.path.anchor == lot.items[0].path.anchor]
+
+
+def screenings_behind(inventory: Inventory) -> list[Path]:
+    """The folders of the results that its plans were made from, where those are as they were."""
+    checksums = {file.sha256 for lot in inventory.lots for file in _inputs_of(lot)}
+    tables = (item for lot in inventory.lots for item in _sources(lot) if item.path.is_file())
+    return [t.path.parent.resolve() for t in tables if stored_results.summary_with(t) and hashed(t).sha256 in checksums]
 
 
 @dataclass(frozen=True, eq=False)
