@@ -2,7 +2,7 @@
 
 import json
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from cellsift.safety.checking import AS_FOUND, causes_of
 _ID = pl.col("cell_id")
 _NO_FILE = "the earlier results"  # as the `file` of a finding that no input can take back
 _OF_THE_TYPE = (Quantity.CHEMISTRY, Quantity.NOMINAL, Quantity.SERIES)
+Judged = tuple[Observations, Assessment]  # a lot's record, and what follows from it
 _Keys = dict[tuple[str, ...], Any]  # settings, each under its sections and its name
 
 
@@ -85,11 +86,12 @@ def standing_hazards(before: Assessment, findings: pl.DataFrame, new: Observatio
 
 
 def refuse_forgetting(
-    folder: Path, earlier: StoredSummary, summary: Mapping[str, Any], new: Sequence[Observations], *, force: bool
+    folder: Path, earlier: StoredSummary, summary: Mapping[str, Any], new: Sequence[Judged], *, force: bool
 ) -> None:
     """Refuse the `new` lots if a cell becomes usable only because rows or settings of the earlier run are absent.
 
-    They are judged once more with what they lack. With no file in common, `force` says that the lot is another.
+    The earlier run's cells are judged once more with what they lack. With no file in common, `force` says that the lot
+    is another.
     """
     inputs = {entry[key] for entry in summary["inputs"] for key in ("file", "sha256")}
     if all(entry.sha256 in inputs for entry in earlier.inputs) and earlier.settings == summary["settings"]:
@@ -97,7 +99,8 @@ def refuse_forgetting(
     if force and not any({entry.file, entry.sha256} & inputs for entry in earlier.inputs):
         return
     lots = recorded_lots(folder, earlier) or _lots_in_tables(folder, earlier, inputs)
-    before, now = Observations.joined(lots), Observations.joined(new)
+    cell_ids = (before := Observations.joined(lots)).cell_ids()
+    now = Observations.joined(own := [record.about(cell_ids) for record, _ in new])
     given = _judged_by(now)
     settings = {key: value for key, value in _judged_by(before).items() if key not in given}
     read_before, read_now = (_keys({"read": side.get("read")}) for side in (earlier.settings, summary["settings"]))
@@ -106,15 +109,17 @@ def refuse_forgetting(
     if not reading:  # otherwise the same file may now say less
         restated = now.of(Quantity.LISTED, Quantity.MENTIONED).select(_ID, "file")
         rows = rows.map(lambda part: part.join(restated, ["cell_id", "file"], "anti"))
-    if not (rows or settings):
+    if not (rows or settings) or not now.has(Quantity.LISTED):
         return
     rows, whole = rows.with_columns(entered_on=None), []  # as if they were given again today
-    for lot in new:
+    for lot in (lot for lot in own if lot.has(Quantity.LISTED)):
         whole.append(lot + rows.about(lot.cell_ids()).entered(lot.last_source()))
         for key, value in settings.items():
             text = json.dumps(reduce(lambda inner, name: {name: inner}, reversed(key), value))
             whole[-1] += observed(Quantity.SETTINGS, text=text, code=LOT).entered(whole[-1].last_source() + 1)
-    cells = _standing(new, "").join(_standing(lots, "_before"), "cell_id").join(_standing(whole, "_whole"), "cell_id")
+    cells = _standing(judged.about(cell_ids) for _, judged in new)
+    for records, suffix in ((lots, "_before"), (whole, "_whole")):
+        cells = cells.join(_standing(map(assess_as_recorded, records)), "cell_id", suffix=suffix)
     rank, was = pl.col("rank"), pl.min_horizontal("rank_before", "rank_whole")
     retyped = _ID.is_in(rows.of(*_OF_THE_TYPE)["cell_id"].implode()) & (pl.col("type") != pl.col("type_whole"))
     freed = cells.filter(
@@ -158,9 +163,9 @@ def _judged_by(record: Observations) -> _Keys:
     return {key: value for text in texts for key, value in _keys(json.loads(text)).items()}
 
 
-def _standing(lots: Sequence[Observations], suffix: str) -> pl.DataFrame:
+def _standing(lots: Iterable[Assessment]) -> pl.DataFrame:
     """Each cell's `rank`, which is 0 if it may go into a pack, whether it is `barred`, its `type`, and its words."""
-    cells, gone = Assessment.joined([*map(assess_as_recorded, lots)]).cells, pl.col("unavailable")
+    cells, gone = Assessment.joined([*lots]).cells, pl.col("unavailable")
     said = pl.concat_str(
         pl.col("chemistry").str.to_uppercase(),
         "route",
@@ -170,7 +175,7 @@ def _standing(lots: Sequence[Observations], suffix: str) -> pl.DataFrame:
     )
     rank = strictness(pl.col("route")).cast(pl.Int32) + (gone.is_not_null() & (pl.col("route") == Route.REUSE))
     cells = cells.select(_ID, rank=rank, barred=BARRED, type=pl.struct(TYPE).struct.json_encode(), said=said)
-    return cells.sort("rank").unique("cell_id", keep="last").select(_ID, pl.exclude("cell_id").name.suffix(suffix))
+    return cells.sort("rank").unique("cell_id", keep="last")
 
 
 def kept_warning(folder: Path, before: Assessment, after: Assessment) -> Iterator[Message]:

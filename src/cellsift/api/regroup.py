@@ -103,7 +103,7 @@ class Regrouping(FolderResult):
             cause = "the plan in {folder} has {cells:some} as unsafe or on hold, and this one would not"
             remedy = "Give every {@intake} again, and repair from the latest plan. For other cells, use a new folder"
             raise OutputError("hazard-forgotten", cause, remedy, folder=folder, cells=freed["cell_id"].sort())
-        lots = [lot.observations for lot in self._inventory.lots]
+        lots = [*zip((lot.observations for lot in self._inventory.lots), self._inventory.judged, strict=True)]
         refuse_forgetting(folder, earlier, self.summary, lots, force=force)
         return self
 

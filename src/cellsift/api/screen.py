@@ -99,10 +99,11 @@ class Screening(FolderResult):
         tables = sorted({folder / CELLS_FILE, *edited_tables(folder, earlier)})
         lost = Observations.joined(lost_hazards(t, earlier, self._assessment, self.summary["inputs"]) for t in tables)
         observations = self._observations + lost.entered(self._observations.last_source())
-        refuse_forgetting(folder, earlier, self.summary, [observations], force=force)
+        assessment = assess_as_recorded(observations) if lost else self._assessment
+        refuse_forgetting(folder, earlier, self.summary, [(observations, assessment)], force=force)
         if not lost:
             return result
-        judged = judged_summary(assessment := assess_as_recorded(observations))
+        judged = judged_summary(assessment)
         summary = {**result.summary, **judged, "counts": self.summary["counts"] | judged["counts"]}
         summary["suggested"] = with_asked(assessment.cells, (), summary["suggested"])
         summary["standing"] = standing_of(assessment.cells, summary["suggested"])
