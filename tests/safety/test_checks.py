@@ -3,7 +3,7 @@ import polars as pl
 
 import cellsift
 from cellsift.core.flags import SAFETY_FLAGS, Flag
-from cellsift.safety.checking import all_checks
+from cellsift.safety.checking import CHECKS
 
 
 def judged(**columns):
@@ -17,7 +17,7 @@ def failing(flag, **columns):
 
 
 def test_every_safety_flag_has_one_check():
-    assert [check.flag for check in all_checks()] == list(SAFETY_FLAGS)
+    assert [check.flag for check in CHECKS] == list(SAFETY_FLAGS)
 
 
 def test_over_discharge_depends_on_the_chemistry():

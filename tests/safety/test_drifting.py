@@ -13,7 +13,7 @@ from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.records import BmsClaims, Labels, StringLog
 from cellsift.fast_tests.pack_log.strings import bms_claims, measure_standing
 from cellsift.report.words import claimed
-from cellsift.safety import drifting, over_discharge, self_discharge
+from cellsift.safety import drifting, self_discharge, voltage_limits
 
 CELLS, ODD = 12, 4
 IDS = tuple(f"C{number:02}" for number in range(CELLS))
@@ -90,7 +90,7 @@ def test_voltages_alone_show_over_discharge_but_a_loose_wire_is_none(fall_rows, 
     log = in_use(days=2, current=False)
     dip = np.interp(np.arange(len(log.time_s)), [200 - fall_rows, 200, 220, 220 + fall_rows], [0, 1, 1, 0])
     log.voltage_v[:, ODD] += dip * (1.9 - log.voltage_v[:, ODD])
-    *_, held, loose = over_discharge.CHECK.from_log(log)
+    *_, held, loose = voltage_limits.OVER_DISCHARGE.from_log(log)
     assert (held.values < 2).tolist() == (ONE & low).tolist()
     assert (loose.code, np.isfinite(loose.values).tolist()) == ("loose-wire", (ONE & (not low)).tolist())
 

@@ -220,6 +220,19 @@ def test_expiry_and_bms_faults_are_hazards(header, entries):
     assert cellsift.screen(cells(**{header: entries})).cells["route"].to_list() == ["quarantine", "reuse", "reuse"]
 
 
+@pytest.mark.parametrize(
+    "column", [{"Fault code": ["0x10", "0x00", None]}, {"DTC": ["P0A80", None, None]}, {"Alarm": [4, 0, 0]}]
+)
+def test_a_code_of_a_fault_in_a_table_asks(column):
+    assert cellsift.screen(cells(**column)).cells["route"].to_list() == ["hold", "reuse", "reuse"]
+
+
+def test_a_log_without_a_test_still_counts_if_it_shows_a_fault(tmp_path):
+    for i, rest_v in enumerate((2.3, 4.5, 3.7)):
+        rest_log(0.2, lambda h, rest_v=rest_v: rest_v + 0 * h).write_csv(tmp_path / f"c{i:02}.csv")
+    assert cellsift.screen([cells(), tmp_path]).cells["flags"].to_list() == ["over-discharged", "overcharged", None]
+
+
 def test_a_cell_that_expires_on_the_shelf_is_not_planned(tmp_path, monkeypatch):
     today = datetime.date.today()
     stock = cellsift.Workspace(tmp_path)
@@ -231,7 +244,7 @@ def test_a_cell_that_expires_on_the_shelf_is_not_planned(tmp_path, monkeypatch):
         def today(cls):
             return today + datetime.timedelta(2)
 
-    for module in ("cellsift.safety.expiry", "cellsift.stock.present"):
+    for module in ("cellsift.safety.damage", "cellsift.stock.present"):
         monkeypatch.setattr(f"{module}.datetime", type("Clock", (), {"date": Later}))
     with pytest.raises(cellsift.InputError, match="too few cells"):
         stock.plan(layout="3s1p")

@@ -46,6 +46,8 @@ class Features:
     # For each condition, such as temperature: its values, and how far they may lie from those of the reference cells.
     # Model files store these names.
     conditions: Mapping[str, tuple[Array, float]] = field(default_factory=dict)
+    # Further matrices, which count only for a module's weakest tap.
+    tap_inputs: Mapping[str, Array] = field(default_factory=dict)
     interval_factor: Array | None = None  # widens the interval of a test that is less precise than the recipe's
     direct_capacity_ah: Array | None = None  # if the test itself determines capacity: it, and both ends of its interval
     class_points: Array | None = None  # the coordinates by which the test's paper sorts cells into classes, if it does

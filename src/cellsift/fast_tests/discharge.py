@@ -280,7 +280,7 @@ def _from_log(record: Trace | StringLog, step: int) -> Columns:
         "delta_t_s": time_s[first] - start_s,
         "drift_mv_per_min": _drift_mv_per_min(time_s, voltage_v, steps, step - 1) if rested else np.nan,
         "rested_s": steps.duration_s[step - 1] if rested and step > 1 else np.nan,
-        "temperature_c": starting_temperature_c(record, steps.first_row[[step]])[0],
+        "temperature_c": starting_temperature_c(record, steps.first_row[step]),
     }
     curve_s = time_s[first] + (time_s[last] - time_s[first]) * _CURVE_FRACTIONS
     curves = {"curve_v": interpolate_columns(curve_s, time_s[first : last + 1], voltage_v[first : last + 1])}

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Columns, Indices, Mask, floats
+from cellsift.core.arrays import Array, Columns, Mask, floats
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity, joined_flags
 from cellsift.core.large_tables import is_large_and_constant
@@ -44,15 +44,15 @@ def differs(values: Array, expected: float | None, tolerance: float) -> Mask:
     return np.zeros(len(values), bool) if expected is None else np.abs(values - expected) > tolerance * abs(expected)
 
 
-def starting_temperature_c(log: Trace | StringLog | StepTable, rows: Indices) -> Array:
-    """The temperature logged last before each of these rows, else the log's first, else the one in the file's name.
+def starting_temperature_c(log: Trace | StringLog | StepTable, row: int) -> float:
+    """The temperature logged last before this row, else the log's first, else the one in the file's name.
 
     Readings after a test's start include its own heat, of which a worn cell makes more.
     """
     if isinstance(log, StepTable) or log.temperature_c is None:
-        return np.full(len(rows), log.labels.temperature_c, dtype=np.float64)
+        return np.nan if log.labels.temperature_c is None else log.labels.temperature_c
     read = np.flatnonzero(np.isfinite(log.temperature_c))
-    return log.temperature_c[read[np.maximum(np.searchsorted(read, rows, "right") - 1, 0)]]
+    return float(log.temperature_c[read[read <= row].max(initial=read[0])])
 
 
 def temperature_condition(measurements: Measurements) -> dict[str, tuple[Array, float]]:

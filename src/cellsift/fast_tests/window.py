@@ -246,7 +246,7 @@ def _from_log(trace: Trace, charge: list[int]) -> Columns | None:
         cell_id=trace.labels.cell_id,
         current_a=np.average(current_a[:end], weights=passed_ah[:end] + 1e-30),
         ocv_v=rest_v,
-        temperature_c=starting_temperature_c(trace, rows[:1])[0],
+        temperature_c=starting_temperature_c(trace, rows[0]),
         first_jump_mohm=1000 * (voltage_v[0] - rest_v) / current_a[0],
         resistance_mohm=1000 * (voltage_v[read] - rest_v) / current_a[read],
         delta_t_s=time_s[read] - start_s if rested else np.nan,

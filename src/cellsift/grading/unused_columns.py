@@ -18,8 +18,8 @@ from cellsift.core.chemistry import by_chemistry
 from cellsift.io.tables.numbers import tidy
 from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL
 from cellsift.safety.evidence import Evidence, asked, asked_of_readings, number
-from cellsift.safety.over_discharge import UNDER_LOAD_V
 from cellsift.safety.self_discharge import USUAL_STORAGE_DAYS
+from cellsift.safety.voltage_limits import UNDER_LOAD_V
 
 _MOST = 2 / 3  # of a column's numbers show what it is
 _NEAR = (0.8, 1.2)  # times a cell's measured or nominal capacity: another test of it gives about so much

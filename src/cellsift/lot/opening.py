@@ -32,10 +32,9 @@ from cellsift.core.large_tables import compacted
 from cellsift.core.messages import Message
 from cellsift.core.settings import ReadOptions, Settings
 from cellsift.fast_tests import test_named
-from cellsift.fast_tests.base import Features, Measurements, Procedure
+from cellsift.fast_tests.base import OF_TAP, PAPER, Features, Measurements, Procedure
 from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
-from cellsift.lot.modules import with_weakest_taps
 from cellsift.lot.reduction import OF_WEAKEST_TAP, observations_of, reduce_records, tests_in
 from cellsift.lot.several_packs import with_packs_apart
 from cellsift.parallel.runner import Runner, one_thread
@@ -70,36 +69,20 @@ class ModelDefaults:
 
 @dataclass(frozen=True, eq=False)
 class Lot:
-    """The cells that are screened together. Capacities are never among the features.
+    """The cells that are screened together. Each mapping is by fast test. Capacities are never among the features."""
 
-    Attributes
-    ----------
-    cells
-        Sorted by `cell_id`, with its `TYPE` and its tests' `health_indicator`.
-        `grading.graded_lot.with_references` adds the capacities that a model may learn from.
-    observations
-        What its files say, and what its tests show without a model. They are of one `source`.
-    known
-        What a stock knew of the lot before.
-    all_measurements, measurements
-        By fast test: all that the files hold, and what the settings select of it.
-    weakest_taps
-        By fast test: the measurements of modules, were all their cells like the weakest tap.
-    procedures, features
-        By fast test: how its features were made, and those features.
-    """
-
+    # Sorted by `cell_id`, with its `TYPE` and its tests' `health_indicator`. `grading.graded_lot.with_references` adds
+    # the capacities that a model may learn from.
     cells: pl.DataFrame
-    observations: Observations
-    known: Observations
+    observations: Observations  # what its files say, and what its tests show without a model; all of one `source`
+    known: Observations  # what a stock knew of the lot before
     source: int
-    all_measurements: Mapping[str, Measurements]
+    all_measurements: Mapping[str, Measurements]  # all that the files hold; a module's also under `OF_WEAKEST_TAP`
     files: tuple[HashedInput, ...]
     skipped: tuple[Skipped, ...]
     warnings: tuple[Message, ...]
-    weakest_taps: Mapping[str, Measurements] = field(default_factory=dict)
-    measurements: Mapping[str, Measurements] = field(default_factory=dict)
-    procedures: Mapping[str, Procedure] = field(default_factory=dict)
+    measurements: Mapping[str, Measurements] = field(default_factory=dict)  # what the settings select of them
+    procedures: Mapping[str, Procedure] = field(default_factory=dict)  # how the features were made
     features: Mapping[str, Features] = field(default_factory=dict)
 
 
@@ -211,10 +194,7 @@ def _without_features(
     warnings += read.warnings
     warnings += unknown_ids(capacities, cell_ids, "reference", may_all_miss=defaults.references is not None)
     warnings += unknown_ids((notes.others + strays).of(Quantity.MENTIONED), cell_ids, "intake", may_all_miss=True)
-    for name, quantity, column in (
-        ("nominal_ah", Quantity.NOMINAL, "value"),
-        ("chemistry", Quantity.CHEMISTRY, "text"),
-    ):
+    for name, quantity, column in ("nominal_ah", Quantity.NOMINAL, "value"), ("chemistry", Quantity.CHEMISTRY, "text"):
         if (assumed := getattr(defaults, name)) is not None:
             unstated = types.filter(pl.col(name).is_null()).select("cell_id")
             observations += observed(quantity, unstated, code=ASSUMED, **{column: assumed}).entered(source)
@@ -222,13 +202,9 @@ def _without_features(
     warnings += type_warnings(known + observations, settings, types)
     observations = settled(observations, cells := compacted(types.drop("chemistries", OPEN_SERIES)), warnings)
     days = own.of(Quantity.LISTED).select("cell_id", "file", "measured_at").drop_nulls()
-
-    def measurements(name: str) -> Measurements:
-        return _in_order(_with_cell_types(_latest(name, loaded.tables[name], days), cells))
-
-    found = {name: measurements(name) for name in tests_in(loaded.tables)}
-    taps = {name: measurements(OF_WEAKEST_TAP + name) for name in found if OF_WEAKEST_TAP + name in loaded.tables}
-    return Lot(cells, observations, known, source, found, read.files, read.skipped, (*warnings,), taps)
+    tests = [lead + name for name in tests_in(loaded.tables) for lead in ("", OF_WEAKEST_TAP)]
+    found = {name: _measurements(name, loaded.tables[name], days, cells) for name in tests if name in loaded.tables}
+    return Lot(cells, observations, known, source, found, read.files, read.skipped, (*warnings,))
 
 
 def _without_earlier_lots(references: Observations, cell_ids: pl.Series, learnt: pl.DataFrame | None) -> Observations:
@@ -249,23 +225,28 @@ def same_capacity(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
     return both.filter((ratio - 1).abs() < _SAME_ENTRY).select(rows.columns)
 
 
-def _latest(test: str, measurements: Measurements, days: pl.DataFrame) -> Measurements:
-    """Without the tests that were made long before their cell's last one. A pack's logs over time belong together."""
-    if test == "pack" or days.is_empty():
-        return measurements
-    tested = days.join(measurements.select("cell_id", "file"), ["cell_id", "file"], "semi")
-    day = pl.col("measured_at")
-    age_days = (day.max().over("cell_id") - day.max().over("cell_id", "file")).dt.total_days()
-    old = tested.filter(age_days > _SAME_OCCASION_DAYS)
-    return measurements.join(old, ["cell_id", "file"], "anti", maintain_order="left")
+def _measurements(test: str, rows: Measurements, days: pl.DataFrame, cells: pl.DataFrame) -> Measurements:
+    """The recent tests of the lot's cells, with their type. They are sorted by cell and content, and not by file."""
+    if test != "pack" and days.height:  # a pack's logs over time belong together
+        tested, day = days.join(rows.select("cell_id", "file"), ["cell_id", "file"], "semi"), pl.col("measured_at")
+        age_days = (day.max().over("cell_id") - day.max().over("cell_id", "file")).dt.total_days()
+        old = tested.filter(age_days > _SAME_OCCASION_DAYS)
+        rows = rows.join(old, ["cell_id", "file"], "anti", maintain_order="left")
+    rows = rows.filter(pl.col("cell_id").is_in(cells["cell_id"].implode()))
+    rows = rows.hstack(rows.select("cell_id").join(cells, "cell_id", "left", maintain_order="left").select(TYPE))
+    if rows["cell_id"].n_unique() == rows.height:
+        return rows.sort("cell_id")
+    curves = {name: kind.size for name, kind in rows.schema.items() if isinstance(kind, pl.Array)}
+    points = [pl.col(name).arr.get(i) for name, size in curves.items() for i in range(min(size, _CURVE_POINTS_SORTED))]
+    return rows.sort("cell_id", pl.selectors.float(), *points, "file", maintain_order=True)
 
 
 def _with_features(lot: Lot, settings: Settings, defaults: ModelDefaults, earlier: Observations) -> Lot:
     selected, procedures, features, warnings = {}, {}, {}, list(lot.warnings)
-    for name, found in lot.all_measurements.items():
-        test = test_named(name)
+    for name in tests_in(lot.all_measurements):
+        test, found = test_named(name), lot.all_measurements[name]
         procedure = procedures[name] = defaults.procedures.get(name) or Procedure(test, test.plan(found, settings))
-        test, recipe, taps = procedure.test, procedure.recipe, lot.weakest_taps.get(name)
+        test, recipe, taps = procedure.test, procedure.recipe, lot.all_measurements.get(OF_WEAKEST_TAP + name)
         selected[name] = test.select(found, recipe, settings)
         with one_thread():
             features[name] = test.extract(selected[name], recipe)
@@ -273,16 +254,27 @@ def _with_features(lot: Lot, settings: Settings, defaults: ModelDefaults, earlie
                 of_taps = None
                 with suppress(InputError):  # a dead tap is far from the test's voltages, and safety reports it
                     of_taps = None if taps is None else test.extract(test.select(taps, recipe, settings), recipe)
-                features[name] = with_weakest_taps(features[name], of_taps)
+                features[name] = _with_weakest_taps(features[name], of_taps)
         warnings += features[name].warnings
     lot = replace(lot, measurements=selected, procedures=procedures, features=features, warnings=(*warnings,))
     tests = _tests_of(lot)
-    shown = Observations.joined([*_observed_in_tests(tests), *_chemistry_doubts(lot)])
-    observations = lot.observations + shown.entered(lot.source)
+    observations = lot.observations + Observations.joined(_observed_in_tests(tests, lot)).entered(lot.source)
     tests = tests.select("cell_id", "health_indicator")
     indicator = lot.cells.select("cell_id").join(tests, "cell_id", "left", maintain_order="left")["health_indicator"]
     observations = with_first_entries(observations, lot.known + earlier) if lot.known or earlier else observations
     return replace(lot, cells=lot.cells.with_columns(indicator), observations=observations)
+
+
+def _with_weakest_taps(modules: Features, taps: Features | None) -> Features:
+    """The modules' features, and those of each test's weakest tap as further matrices: NaN for a test without taps."""
+    taps, keys = taps or replace(modules, usable=np.zeros_like(modules.usable)), ["cell_id", "file"]
+    ours, theirs = (tests.table.select(*keys, turn=pl.int_range(pl.len()).over(keys)) for tests in (modules, taps))
+    row = ours.join(theirs.with_row_index().filter(taps.usable), ours.columns, "left", maintain_order="left")["index"]
+    has_tap, row_of_tap = row.is_not_null().to_numpy(), row.fill_null(0).to_numpy()
+    of_taps = {name: x for name, x in {**taps.tap_inputs, **taps.inputs}.items() if name != PAPER}
+    more = {OF_TAP + name: np.where(has_tap[:, None], x[row_of_tap], np.nan) for name, x in of_taps.items()}
+    indicator = np.where(has_tap, taps.health_indicator[row_of_tap], modules.health_indicator)
+    return replace(modules, inputs={**modules.inputs, **more}, health_indicator=indicator)
 
 
 def _tests_of(lot: Lot) -> pl.DataFrame:
@@ -326,7 +318,7 @@ def _tests_of(lot: Lot) -> pl.DataFrame:
     return compacted(tests)
 
 
-def _observed_in_tests(tests: pl.DataFrame) -> Iterator[Observations]:
+def _observed_in_tests(tests: pl.DataFrame, lot: Lot) -> Iterator[Observations]:
     test, resistance, apparent = pl.col("test"), pl.col("resistance_mohm"), pl.col("apparent_resistance_mohm")
     figures = {"value": resistance, "basis": pl.col("ocv_v"), "column": pl.col("checksum")}
     yield observed(Quantity.TEST, tests, code=test, text=pl.col("flags"), **figures)
@@ -335,10 +327,7 @@ def _observed_in_tests(tests: pl.DataFrame) -> Iterator[Observations]:
     yield observed(Quantity.TEST_RESISTANCE, tests.filter(resistance.is_not_null()), value=resistance, **how)
     only_late = tests.filter(resistance.is_null(), apparent.is_not_null())
     yield observed(Quantity.APPARENT_RESISTANCE, only_late, code=test, value=apparent)
-
-
-def _chemistry_doubts(lot: Lot) -> Iterator[Observations]:
-    """A pack's curves may show that its chemistry is another."""
+    # A pack's curves may show that its chemistry is another.
     for name in sorted({warning.facts["chemistry"] for warning in lot.warnings if warning.code == OTHER_CHEMISTRY}):
         cells = lot.cells.filter(chemistry=name.lower()).select("cell_id")
         text = f"The pack's curves do not look like {name}"
@@ -349,18 +338,3 @@ def for_screening(lot: Lot) -> Lot:
     """The lot without the measurements that only a study needs. In a large lot they take much of the memory."""
     kept = {name: how.test.kept_to_describe(lot.measurements[name]) for name, how in lot.procedures.items()}
     return replace(lot, all_measurements={}, measurements=kept)
-
-
-def _with_cell_types(measurements: Measurements, cells: pl.DataFrame) -> Measurements:
-    known = measurements.filter(pl.col("cell_id").is_in(cells["cell_id"].implode()))
-    types = known.select("cell_id").join(cells.select("cell_id", *TYPE), "cell_id", "left", maintain_order="left")
-    return known.hstack(types.drop("cell_id"))
-
-
-def _in_order(measurements: Measurements) -> Measurements:
-    """Sorted by cell, and a cell's tests by their content, so that the order of files and rows cannot matter."""
-    if measurements["cell_id"].n_unique() == measurements.height:
-        return measurements.sort("cell_id")
-    curves = {name: kind.size for name, kind in measurements.schema.items() if isinstance(kind, pl.Array)}
-    points = [pl.col(name).arr.get(i) for name, size in curves.items() for i in range(min(size, _CURVE_POINTS_SORTED))]
-    return measurements.sort("cell_id", pl.selectors.float(), *points, "file", maintain_order=True)

@@ -1,63 +1,93 @@
-"""Which fast test a record holds, or why it holds none; and all that is understood of a file, for `inspect`."""
+"""What a record is the test of, which fast test it holds or why it holds none; and all of that for `inspect`."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Columns
+from cellsift.core.arrays import Array, Columns, thinned
+from cellsift.core.chemistry import chemistry_of
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.core.records import CellTable, Record, Spectrum, StepTable, StringLog, Trace
+from cellsift.core.records import CellTable, Record, Spectrum, StepTable, StringLog, Trace, median_cell_v
 from cellsift.core.settings import ReadOptions
 from cellsift.fast_tests import all_tests, test_named
+from cellsift.fast_tests.pulse.sequences import MAX_PULSE_S, MAX_PULSES
 from cellsift.io.discovery import Input
 from cellsift.io.reading import read_input
-from cellsift.lot.modules import Module, as_module
 from cellsift.signals.full_tests import find_capacity_tests, largest_discharge
 from cellsift.signals.steps import steps_of, without_pauses
 from cellsift.signals.voltages import sensor_faults, without_faults
 
-_KINDS = {
-    Trace: "trace",
-    StringLog: "string log",
-    StepTable: "step table",
-    Spectrum: "spectrum",
-    CellTable: "table of cells",
-}
+_TAP = re.compile(r"(?i)aux|tap|辅助")  # what a cycler calls its further voltages, where a BMS says cell
+_MOST_TAPS = 32  # our own choice: a longer string is a pack, whatever its columns are called
+_KINDS = {Trace: "trace", StringLog: "string log", StepTable: "step table", Spectrum: "spectrum"}
 _LISTED_STEPS = 200
-
-
-class Recognised(NamedTuple):
-    test: str
-    measurements: Columns
 
 
 class Unit(NamedTuple):
     """A record as it is graded: without pauses and faulty sensors, and for a module, with the voltage of the whole."""
 
     record: Record
-    sensor_faults: list[str | None]  # of each cell or tap in a string
-    module: Module | None
     options: ReadOptions  # with a module's cells in series
+    sensor_faults: list[str | None]  # of each cell or tap in a string
+    taps: StringLog | None = None  # of a module
+    weakest_tap: int | None = None  # counted from 0
 
 
 def as_unit(record: Record, options: ReadOptions) -> Unit:
     if not isinstance(record := without_pauses(record), StringLog):
-        return Unit(record, [], None, options)
-    faults = sensor_faults(record)
-    if module := as_module(log := without_faults(record, faults), options):
-        return Unit(module.whole, [*faults], module, options.model_copy(update={"series": len(faults)}))
-    return Unit(log, [*faults], None, options)
+        return Unit(record, options, [])
+    log = without_faults(record, faults := sensor_faults(record))
+    chemistry = chemistry_of(options.chemistry or log.labels.chemistry)
+    if np.nanmedian(thinned(log.voltage_v)) >= chemistry.module_v or not _is_one_module(log, options):
+        return Unit(log, options, [*faults])
+    whole, taps = as_whole(log)
+    # The weakest tap has collapsed, or else the loads move it furthest. The jump at their start shows the contacts.
+    steps, lowest_v, weakest = steps_of(whole), np.fmin.reduce(taps.voltage_v), None
+    moved_v = steps.direction @ (taps.voltage_v[steps.last_row] - taps.voltage_v[steps.first_row])
+    if (lowest_v < chemistry.over_discharged_v).any():
+        weakest = int(np.nanargmin(lowest_v))
+    elif steps.direction.any() and np.isfinite(moved_v).any():
+        weakest = int(np.nanargmax(moved_v))
+    return Unit(whole, options.model_copy(update={"series": len(faults)}), [*faults], taps, weakest)
 
 
-def recognise(record: Record, options: ReadOptions) -> Recognised | Message:
-    """The first test that takes the record, with what it measured; or the reason why none does."""
+def _is_one_module(log: StringLog, options: ReadOptions) -> bool:
+    """Whether the user says so, a cycler logged its taps as auxiliary channels, or it is one sequence of pulses."""
+    if options.series not in (None, 1, taps := len(log.cell_ids)):
+        cause = "it has the voltages of {taps} single cells, but {@series:{series}} was given"
+        remedy = "Leave that out, or export one file for each module, with all its taps"
+        raise InputError("other-series", cause, remedy, taps=taps, series=options.series)
+    if options.series:
+        return options.series > 1
+    if options.test == "pack" or log.reading.declared_pack or taps > _MOST_TAPS or not log.has_current:
+        return False
+    steps = steps_of(log)
+    loads_s, from_rest = steps.duration_s[steps.direction != 0], not steps.direction[::2].any()
+    only_pulses = from_rest and 1 < len(loads_s) <= MAX_PULSES and bool((loads_s <= MAX_PULSE_S).all())
+    return only_pulses or all(map(_TAP.search, log.cell_ids))
+
+
+def as_whole(log: StringLog) -> tuple[Trace, StringLog]:
+    """The sum of a string's cells, which leaves out its contacts; and the string in the same rows."""
+    summed_v = np.where(np.isnan(log.voltage_v), median_cell_v(log.voltage_v)[:, None], log.voltage_v).sum(axis=1)
+    rows = np.isfinite(summed_v)
+    time_s, current_a, taps_v = log.time_s[rows], log.current_a[rows], log.voltage_v[rows]
+    temperature_c = None if log.temperature_c is None else log.temperature_c[rows]
+    labels, beside = log.labels.of(log.unit_id or log.labels.cell_id), (log.reading, temperature_c, log.started)
+    whole = Trace(labels, time_s, np.nan_to_num(current_a), summed_v[rows], *beside, taps_v=taps_v)
+    return whole, StringLog(log.labels, log.cell_ids, time_s, current_a, taps_v)
+
+
+def recognise(record: Record, options: ReadOptions) -> tuple[str, Columns] | Message:
+    """The name of the first test that takes the record, with what it measured; or the reason why none does."""
     reasons = []
     for test in [test_named(options.test)] if options.test else all_tests():
         try:
             if (measurements := test.reduce(record, options)) is not None:
-                return Recognised(test.name, measurements)
+                return test.name, measurements
         except InputError as error:
             reasons.append(error.message)
     return reasons[0] if reasons else _no_test(record, options)
@@ -80,9 +110,8 @@ def _no_test(record: Record, options: ReadOptions) -> Message:
     if nearest and (nearest.short_of_full_v or nearest.short_of_empty_v):
         return nearest.missed_end()
     rests, charges, discharges = ((steps_of(record).direction == sign).sum() for sign in (0, 1, -1))
-    cause = (
-        "it holds no {test} test and no full capacity test ({rests:#rest}, {charges:#charge}, {discharges:#discharge})"
-    )
+    cause = "it holds no {test} test and no full capacity test "
+    cause += "({rests:#rest}, {charges:#charge}, {discharges:#discharge})"
     remedy = "It may be cut off, or its time may be in another unit; see what `cellsift inspect` finds in it"
     return Message("no-test-in-log", cause, remedy, test=test, rests=rests, charges=charges, discharges=discharges)
 
@@ -97,16 +126,16 @@ def inspect_input(item: Input, options: ReadOptions) -> dict[str, Any]:
 
 
 def _describe(record: Record, options: ReadOptions) -> dict[str, Any]:
-    unit, faults, module, options = as_unit(record, options)
-    found, record = recognise(unit, options), unit if module else without_pauses(record)
-    test, tests = (found.test, len(found.measurements["cell_id"])) if isinstance(found, Recognised) else (None, 0)
+    unit, options, _, taps, _ = as_unit(record, options)
+    found, record = recognise(unit, options), unit if taps else without_pauses(record)
+    test, tests = (None, 0) if isinstance(found, Message) else (found[0], len(found[1]["cell_id"]))
     labels = {name: value for name, value in vars(record.labels).items() if value is not None}
     if isinstance(record, CellTable | StringLog):
         del labels["cell_id"]
     facts = _contents(record, options)
     is_reference = "capacity_ah" in facts or {"capacity_ah", "soh_pct"} & record.reading.columns.keys()
     return {
-        "kind": _KINDS[type(record)],
+        "kind": _KINDS.get(type(record), "table of cells"),
         **labels,
         "test": test,
         "tests": tests,
@@ -114,13 +143,13 @@ def _describe(record: Record, options: ReadOptions) -> dict[str, Any]:
         "columns": dict(record.reading.columns),
         **({"cell_columns": list(record.reading.cell_columns)} if record.reading.cell_columns else {}),
         **facts,
-        **({"taps": len(faults)} if module else {}),
+        **({"taps": len(taps.cell_ids)} if taps else {}),
         "notes": list(record.reading.notes),
         "warnings": list(record.reading.warnings),
     }
 
 
-def _range(values: np.ndarray) -> list[float]:
+def _range(values: Array) -> list[float]:
     return [float(np.nanmin(values)), float(np.nanmax(values))]
 
 
@@ -130,26 +159,22 @@ def _contents(record: Record, options: ReadOptions) -> dict[str, Any]:
         return {"rows": cell_ids.len(), "cells": cell_ids.n_unique(), "other_columns": record.other.columns}
     if isinstance(record, Spectrum):
         return {"rows": len(record.frequency_hz), "frequency_hz": _range(record.frequency_hz)}
-    if isinstance(record, StringLog) and not record.has_current:  # without a current there are no steps
-        extent = {"rows": len(record.time_s), "duration_s": float(np.ptp(record.time_s))}
-        return extent | {"voltage_v": _range(record.voltage_v), "cells": len(record.cell_ids)}
     steps = steps_of(record)
-    source = (steps.current_a, steps.last_v) if isinstance(record, StepTable) else (record.current_a, record.voltage_v)
-    facts: dict[str, Any] = {
-        "rows": len(source[0]),
-        "duration_s": float(steps.duration_s.sum() if isinstance(record, StepTable) else np.ptp(record.time_s)),
-        "current_a": _range(source[0]),
-        "voltage_v": _range(source[1]),
-        "step_count": len(steps),
-    }
+    if isinstance(record, StepTable):
+        current_a, voltage_v, duration_s = steps.current_a, steps.last_v, steps.duration_s.sum()
+    else:
+        current_a, voltage_v, duration_s = record.current_a, record.voltage_v, np.ptp(record.time_s)
+    facts: dict[str, Any] = {"rows": len(current_a), "duration_s": float(duration_s), "voltage_v": _range(voltage_v)}
     if isinstance(record, StringLog):
         facts["cells"] = len(record.cell_ids)
+        if not record.has_current:  # and so no steps
+            return facts
     elif tests := find_capacity_tests(record, options):
         facts |= {"capacity_ah": round(tests[-1].capacity_ah, 9), "cutoff_v": tests[-1].cutoff_v}
     names = ("duration_s", "current_a", "first_v", "last_v", "charge_ah")
-    facts["steps"] = [
+    listed = [
         {"kind": ("rest", "charge", "discharge")[int(steps.direction[i])]}
         | {name: None if np.isnan(value := getattr(steps, name)[i]) else float(f"{value:.6g}") for name in names}
         for i in range(min(len(steps), _LISTED_STEPS))
     ]
-    return facts
+    return facts | {"current_a": _range(current_a), "step_count": len(steps), "steps": listed}

@@ -1,8 +1,9 @@
 """What a lot keeps of one file's records: the measurements of its fast tests, and its observations."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import compress, zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,16 @@ from cellsift.cells.tables import observations_in
 from cellsift.core.arrays import Columns
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.core.records import CellTable, ReadReport, Record, Spectrum, StepTable, StringLog, Trace
+from cellsift.core.records import CellTable, Record, Spectrum, StringLog, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import some
+from cellsift.fast_tests import test_named
 from cellsift.io.loading import LoadedInputs, Parts
-from cellsift.lot.modules import Module
-from cellsift.lot.recognition import Recognised, as_unit, recognise
-from cellsift.lot.several_packs import CLOCK_TABLE, PATTERN_TABLE, string_tables
+from cellsift.lot.recognition import Unit, as_unit, recognise
+from cellsift.lot.several_packs import STRING_TABLES, string_tables
 from cellsift.safety.checking import OF_WHOLE_LOG, TAP, readings_in_log
+from cellsift.safety.evidence import Log
+from cellsift.safety.voltage_limits import may_break_limits
 from cellsift.signals.full_tests import find_capacity_tests, largest_discharge
 from cellsift.signals.ordinary_use import MIN_CELLS
 from cellsift.signals.resistance import MAX_DELTA_T_S, step_resistance_mohm
@@ -43,7 +46,7 @@ _Row = tuple[Quantity, dict[str, Any]]
 
 
 def tests_in(tables: Iterable[str]) -> list[str]:
-    return [name for name in tables if not name.startswith((_OBSERVED, OF_WEAKEST_TAP, CLOCK_TABLE, PATTERN_TABLE))]
+    return [name for name in tables if not name.startswith((_OBSERVED, OF_WEAKEST_TAP, *STRING_TABLES))]
 
 
 def observations_of(loaded: LoadedInputs) -> Observations:
@@ -56,12 +59,6 @@ def observations_of(loaded: LoadedInputs) -> Observations:
     return Observations.joined([*stated, *(observed(Quantity(rows["quantity"][0]), rows) for rows in in_logs)])
 
 
-def _as_columns(rows: Sequence[_Row]) -> Columns:
-    """NumPy's arrays, which for a few rows cost far less than a frame."""
-    columns = {name: np.array([row.get(name) for _, row in rows], kind) for name, kind in _ROW_TYPES.items()}
-    return columns | {"quantity": np.array([quantity.value for quantity, _ in rows], object)}
-
-
 def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Message]]:
     """The rows for each table of the lot, and the warnings. This runs in a worker, and its result is cached."""
     parts: dict[str, list[Columns]] = defaultdict(list)
@@ -69,103 +66,94 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
     shown: list[_Row] = []
     unused: dict[Message, list[str]] = defaultdict(list)  # the ids of the records that held nothing, by reason
     for logged in records:
-        record, sensor_faults, module, own_options = as_unit(logged, options)
+        record, own_options, _, taps, weakest_tap = unit = as_unit(logged, options)
         warnings += record.reading.warnings
-        if isinstance(found := recognise(record, own_options), Recognised):
-            parts[found.test].append(found.measurements)
-            if module and (tap := module.weakest_tap) is not None:
-                weakest = recognise(module.if_all_were(tap), own_options)
-                if isinstance(weakest, Recognised) and weakest.test == found.test:
-                    parts[OF_WEAKEST_TAP + found.test].append(weakest.measurements)
+        if not isinstance(found := recognise(record, own_options), Message):
+            parts[found[0]].append(found[1])
+            if taps and isinstance(record, Trace) and weakest_tap is not None:
+                all_weak = replace(record, voltage_v=len(taps.cell_ids) * taps.voltage_v[:, weakest_tap])
+                if (weakest := test_named(found[0]).reduce(all_weak, own_options)) is not None:
+                    parts[OF_WEAKEST_TAP + found[0]].append(weakest)
         if isinstance(record, CellTable):
             # A table of notes belongs to the lot as much as one of capacities, but one of broken tests does not.
-            useful = isinstance(found, Recognised) or found.code == "no-test-in-table"
-            useful = useful or bool({"capacity_ah", "soh_pct"} & set(record.known.columns))
-            said = observations_in(record, options, warnings, as_test=True).parts if useful else {}
-            for quantity, rows in said.items():
+            has_capacity = not {"capacity_ah", "soh_pct"}.isdisjoint(record.known.columns)
+            if isinstance(found, Message) and found.code != "no-test-in-table" and not has_capacity:
+                unused[found] += []
+                continue
+            for quantity, rows in observations_in(record, options, warnings, as_test=True).parts.items():
                 parts[_OBSERVED + quantity].append(rows.select(*STATED).to_dict())
-        else:
-            listed, stands_alone = _observations_in_log(record, sensor_faults, module, own_options)
-            if not stands_alone and isinstance(found, Message) and (unsure := _capacity_if_full(record, own_options)):
-                listed, stands_alone = [*listed, unsure], True
-            useful = stands_alone or isinstance(found, Recognised)
-            shown += listed if useful else ()
-            for name, columns in string_tables(record).items() if useful and isinstance(record, StringLog) else ():
-                parts[name].append(columns)
-        if not useful and isinstance(found, Message):
-            unused[found] += [] if isinstance(record, CellTable) else [record.labels.cell_id]
+            continue
+        listed, stands_alone = _observations_in_log(record, unit, has_test=not isinstance(found, Message))
+        if isinstance(found, Message) and not stands_alone:
+            unused[found].append(record.labels.cell_id)
+            continue
+        shown += listed
+        for name, columns in string_tables(record).items() if isinstance(record, StringLog) else ():
+            parts[name].append(columns)
     if not parts and not shown:
         raise InputError(next(iter(unused), Message("no-data", "it holds no data", "Export it again")))
     for reason, cell_ids in unused.items():
         warnings.append(reason.at(some(cell_ids) or "one of its tables"))
         shown += [(Quantity.MENTIONED, {"cell_id": cell_id}) for cell_id in cell_ids]
-    if shown:
-        parts[_IN_LOGS].append(_as_columns(shown))
+    if shown:  # as NumPy's arrays, which for a few rows cost far less than a frame
+        columns = {name: np.array([row.get(name) for _, row in shown], kind) for name, kind in _ROW_TYPES.items()}
+        parts[_IN_LOGS].append(columns | {"quantity": np.array([quantity.value for quantity, _ in shown], object)})
     return dict(parts), list(dict.fromkeys(warnings))
 
 
-def _observations_in_log(
-    log: Trace | StringLog | StepTable | Spectrum,
-    sensor_faults: Sequence[str | None],
-    module: Module | None,
-    options: ReadOptions,
-) -> tuple[list[_Row], bool]:
+def _observations_in_log(log: Log | Spectrum, unit: Unit, *, has_test: bool) -> tuple[list[_Row], bool]:
     """The observations, and whether they alone make the log worth keeping."""
     cell_ids = log.cell_ids if isinstance(log, StringLog) else (log.labels.cell_id,)
     rows, stands_alone = ([], False) if isinstance(log, Spectrum) else readings_in_log(log, cell_ids)
     rows = [(kind, row | {"text": row["cell_id"]} if kind is Quantity.DOUBT else row) for kind, row in rows]
-    if module:  # its taps show all that its voltage does
-        of_taps, taps_stand_alone = _of_taps(module, sensor_faults)
+    own_mohm, faults = log.reading.own_resistance_mohm, unit.sensor_faults
+    if unit.taps:  # they show all that the module's voltage does
+        of_taps, taps_stand_alone = _of_taps(unit.taps, unit)
         rows = [(kind, row) for kind, row in rows if kind in OF_WHOLE_LOG] + of_taps
-        sensor_faults, stands_alone = (), stands_alone or taps_stand_alone
-    for cell_id, own_mohm in zip(cell_ids, log.reading.own_resistance_mohm if not module else (), strict=False):
-        rows += [(Quantity.RESISTANCE, {"cell_id": cell_id, "value": own_mohm, **_BY_DEVICE})] * (own_mohm > 0)
-    for cell_id, fault in zip(cell_ids, sensor_faults or [None], strict=True):
-        rows.append((Quantity.MENTIONED, {"cell_id": cell_id, "text": fault and str(fault)}))
-        rows += [(quantity, row | {"cell_id": cell_id}) for quantity, row in _of_each_cell(log, options)]
+        own_mohm, faults, stands_alone = (), [], stands_alone or taps_stand_alone
+    stands_alone = stands_alone or any(may_break_limits(kind, row.get("value", 0), unit.options) for kind, row in rows)
+    for cell_id, fault, mohm in zip_longest(cell_ids, faults, own_mohm[: len(cell_ids)]):
+        own: list[_Row] = [(Quantity.MENTIONED, {"text": fault and str(fault)}), *_of_each_cell(log, unit.options)]
+        own += [(Quantity.RESISTANCE, {"value": mohm, **_BY_DEVICE})] if mohm and mohm > 0 else []
+        rows += [(quantity, row | {"cell_id": cell_id}) for quantity, row in own]
+    stands_alone = stands_alone or any(quantity in MEASURED and row["value"] for quantity, row in rows)
+    # The start of a discharge to the cut-off may be in doubt, as in a log that begins under load.
+    if isinstance(log, Trace) and not (has_test or stands_alone or log.reading.open_unit or unit.options.test):
+        test = largest_discharge(log, unit.options)
+        if test and (stands_alone := test.may_be_full and not test.short_of_empty_v):
+            start = {"code": IF_FULL, "text": f"{test.start_v:.4g} V ({test.short_of_full_v:.2g} V short)"}
+            rows.append((Quantity.CAPACITY, {"cell_id": cell_ids[0], "value": test.capacity_ah, **start}))
     day = log.started.date() if isinstance(log, Trace | StringLog) and log.started else None
-    measured = any(quantity in MEASURED and row["value"] for quantity, row in rows)
-    return [(quantity, row | {"measured_at": day}) for quantity, row in rows], stands_alone or measured
+    return [(quantity, row | {"measured_at": day}) for quantity, row in rows], stands_alone
 
 
-def _capacity_if_full(log: Trace | StringLog | StepTable | Spectrum, options: ReadOptions) -> _Row | None:
-    """A discharge to the cut-off whose start is in doubt, as that of a log which begins under load."""
-    if not isinstance(log, Trace) or log.reading.open_unit or options.test:
-        return None
-    if not (test := largest_discharge(log, options)) or test.short_of_empty_v or not test.may_be_full:
-        return None
-    start = f"{test.start_v:.4g} V ({test.short_of_full_v:.2g} V short)"
-    row = {"cell_id": log.labels.cell_id, "value": test.capacity_ah, "code": IF_FULL, "text": start}
-    return Quantity.CAPACITY, row | {"measured_at": log.started.date() if log.started else None}
-
-
-def _of_taps(module: Module, sensor_faults: Sequence[str | None]) -> tuple[list[_Row], bool]:
+def _of_taps(taps: StringLog, module: Unit) -> tuple[list[_Row], bool]:
     """Each tap's readings as the module's, and the figures that compare the taps."""
-    taps, cell_id = module.taps, module.whole.labels.cell_id
+    cell_id, steps = module.record.labels.cell_id, steps_of(taps)
     names = [f"{TAP}{number}" for number in range(1, len(taps.cell_ids) + 1)]
-    found, stands_alone = readings_in_log(replace(taps, temperature_c=None, reading=ReadReport()), names)
-    unread = (name for name, fault in zip(names, sensor_faults, strict=True) if fault)
+    found, stands_alone = readings_in_log(taps, names)
+    unread = compress(names, module.sensor_faults)
     found += [(Quantity.DOUBT, {"cell_id": name, "code": Doubt.UNREAD_TAP.value}) for name in unread]
-    own_mohm = np.array(taps.reading.own_resistance_mohm)
-    if not len(own_mohm) and steps_of(module.whole).direction.any():
+    own_mohm = np.array(module.record.reading.own_resistance_mohm)
+    if not len(own_mohm) and steps.direction.any():
         own_mohm = step_resistance_mohm(taps.time_s, taps.current_a, taps.voltage_v)[0]
     if len(read := np.flatnonzero(own_mohm > 0)) >= MIN_CELLS:
         usual = {"basis": float(np.median(own_mohm[read]))}
         found += [(Quantity.TAP_RESISTANCE, {"cell_id": names[i], "value": own_mohm[i], **usual}) for i in read]
-    words = {Quantity.DOUBT: "{tap} of {cell_id}", Quantity.HAZARD: "{tap} fell far below the others"}
-    rows: list[_Row] = []
+    words = {Quantity.DOUBT: "{} of {}", Quantity.HAZARD: "{} fell far below the others"}
+    rows: list[_Row] = [(Quantity.SERIES, {"value": len(names)})]
     for kind, row in found:
-        tap = row["cell_id"]
-        named = {"text": words[kind].format(tap=tap, cell_id=cell_id)} if kind in words else {"column": tap}
+        named = {"text": words[kind].format(row["cell_id"], cell_id)} if kind in words else {"column": row["cell_id"]}
         rows.append((kind, row | named))
-    rows.append((Quantity.SERIES, {"value": len(names)}))
-    rows.append((Quantity.FIGURE, {"code": "tap_spread_mv", "value": module.tap_spread_mv}))
-    if (weakest := module.weakest_tap) is not None:
-        rows.append((Quantity.FIGURE, {"code": "weakest_tap", "value": weakest + 1, "column": WHOLE_NUMBER}))
+    first_v = taps.voltage_v[steps.last_row[0] if steps.direction[0] == 0 else 0]  # after the first rest, if any
+    spread_mv = round(1000 * float(np.fmax.reduce(first_v) - np.fmin.reduce(first_v)), 1)
+    rows.append((Quantity.FIGURE, {"code": "tap_spread_mv", "value": spread_mv}))
+    if module.weakest_tap is not None:
+        rows.append((Quantity.FIGURE, {"code": "weakest_tap", "value": module.weakest_tap + 1, "column": WHOLE_NUMBER}))
     return [(kind, row | {"cell_id": cell_id}) for kind, row in rows], stands_alone
 
 
-def _of_each_cell(log: Trace | StringLog | StepTable | Spectrum, options: ReadOptions) -> Iterator[_Row]:
+def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
     labels = log.labels
     for doubt, text in doubts_of_log(labels.cell_id, log.reading):
         yield Quantity.DOUBT, {"code": doubt.value, "text": text}

@@ -21,7 +21,7 @@ from cellsift.core.wording import some
 from cellsift.io.loading import LoadedInputs
 from cellsift.signals.ordinary_use import MIN_DAYS, quiet_rows
 
-CLOCK_TABLE, PATTERN_TABLE = "string voltage by the clock", "string pattern"
+STRING_TABLES = CLOCK_TABLE, PATTERN_TABLE = "string voltage by the clock", "string pattern"
 _MOMENTS = ("first_v", "last_v", "lowest_v", "highest_v")  # each cell's voltage when the string's was that
 _SLOT_S = 600  # between the readings that are kept
 _FEWEST_SLOTS = 3  # in common: logs that follow each other may share one or two
@@ -58,17 +58,15 @@ def with_packs_apart(
         return loaded, Observations()
     cells = rows.unique(["file", "cell_id"], maintain_order=True)
     logs = {str(file): log for (file,), log in cells.partition_by("file", as_dict=True).items()}
-    clock = loaded.tables.get(CLOCK_TABLE, pl.DataFrame(schema=["file"])).partition_by("file", as_dict=True)
+    clock = loaded.tables.get(CLOCK_TABLE, pl.DataFrame(schema={"file": pl.String, "slot": pl.Float64}))
     answers = answer_by_id(known)
     first_of_pack, unclear = dict[str, str](), dict[str, str]()
-    for files in _sharing_ids(cells):
+    for files in _linked(cells.group_by("cell_id").agg(pl.col("file").sort())["file"].unique().to_list()):
         subject = "|".join(files)
-        if answers.get(Doubt.SEVERAL_PACKS.id_of(subject)) == ONE_PACK:
+        if len(files) == 1 or answers.get(Doubt.SEVERAL_PACKS.id_of(subject)) == ONE_PACK:
             continue
-        are_one = {
-            (a, b): one_pack if one_pack is not None else _are_one(logs[a], logs[b], clock.get((a,)), clock.get((b,)))
-            for a, b in combinations(files, 2)
-        }
+        pairs = combinations(files, 2)
+        are_one = {(a, b): _are_one(logs[a], logs[b], clock) if one_pack is None else False for a, b in pairs}
         packs = _linked([[file] for file in files] + [list(pair) for pair, same in are_one.items() if same])
         if len(packs) == 1 and False not in are_one.values():
             cause = "{files:some} show the same pattern of voltages, so they were taken for logs of one pack"
@@ -95,12 +93,6 @@ def with_packs_apart(
     return replace(loaded, tables={**loaded.tables, **renamed}), Observations.joined(doubts)
 
 
-def _sharing_ids(cells: pl.DataFrame) -> list[list[str]]:
-    """The groups of two or more files that are linked by a cell's id."""
-    by_cell = cells.group_by("cell_id").agg(pl.col("file").sort())["file"].unique().to_list()
-    return [files for files in _linked(by_cell) if len(files) > 1]
-
-
 def _linked(lists: list[list[str]]) -> list[list[str]]:
     """The lists, joined wherever they share an entry."""
     groups: list[set[str]] = []
@@ -110,16 +102,13 @@ def _linked(lists: list[list[str]]) -> list[list[str]]:
     return sorted(map(sorted, groups))
 
 
-def _are_one(
-    a: pl.DataFrame, b: pl.DataFrame, a_clock: pl.DataFrame | None, b_clock: pl.DataFrame | None
-) -> bool | None:
+def _are_one(a: pl.DataFrame, b: pl.DataFrame, clock: pl.DataFrame) -> bool | None:
     """Whether two logs are of one pack; None if they do not show it."""
     if abs(a.height - b.height) > max(1, _MISSING_SHARE * a.height):
         return False
-    if a_clock is not None and b_clock is not None:
-        apart_v = a_clock.join(b_clock, "slot").select(pl.col("string_v") - pl.col("string_v_right")).to_numpy()
-        if len(apart_v) >= _FEWEST_SLOTS:
-            return bool(np.median(np.abs(apart_v)) <= _SAME_V)
+    a_clock, b_clock = (clock.filter(file=log["file"][0]) for log in (a, b))
+    if len(at_once := a_clock.join(b_clock, "slot")) >= _FEWEST_SLOTS:
+        return bool(np.median(np.abs(at_once["string_v"] - at_once["string_v_right"])) <= _SAME_V)
     both = a.join(b, "cell_id")
     if (in_use := _rank_alike(floats(both, "usual_v"), floats(both, "usual_v_right"), in_use=True)) is not None:
         return in_use

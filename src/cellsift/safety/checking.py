@@ -1,23 +1,21 @@
 """Run every safety check: take their readings from logs, and judge a lot's observations."""
 
-import importlib
 import math
-import pkgutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from cellsift import safety
 from cellsift.cells.observations import DAY, Quantity
 from cellsift.cells.questions import HAZARD, MOST_QUOTED, NO, ONE_PACK, SAME_CELLS, Doubt
 from cellsift.cells.types import SERIES, per_cell
 from cellsift.core.flags import SAFETY_FLAGS, Flag
-from cellsift.safety.evidence import Check, Evidence, Log, number
-from cellsift.safety.stated_chemistry import chemistry_doubts
+from cellsift.safety import damage, drifting, high_resistance, overheating, self_discharge, voltage_limits
+from cellsift.safety.evidence import Evidence, Log, number
+from cellsift.safety.voltage_limits import chemistry_doubts
 
 # A safety flag, or with a `question_id` an open doubt, and the observation behind it.
 FINDING = pl.Schema({
@@ -33,23 +31,17 @@ HOLD = "hold #"  # with its source and its cell, that of a hold by hand
 TAP = "tap "  # with its number, that of a reading of a module's tap
 AS_FOUND = "as found"  # that of one whose `text` is its cause, as an earlier release has put it
 OF_WHOLE_LOG = (Quantity.TEMPERATURE, Quantity.DOUBT)  # what the log of a whole module or pack shows of its cells
-_ROUNDING_ERROR = 1e-6  # our own choice: a smaller reading is left over from the arithmetic, and is written as 0
-
-
-@cache
-def all_checks() -> list[Check]:
-    """The `CHECK` of every module in this package, in the order of their flags."""
-    modules = (
-        importlib.import_module(f"{safety.__name__}.{name}") for _, name, _ in pkgutil.iter_modules(safety.__path__)
-    )
-    checks = (module.CHECK for module in modules if hasattr(module, "CHECK"))
-    return sorted(checks, key=lambda check: SAFETY_FLAGS.index(check.flag))
+CHECKS = (
+    damage.DAMAGE, damage.EXPIRY, overheating.CHECK, damage.INSULATION, voltage_limits.OVER_DISCHARGE,
+    voltage_limits.OVERCHARGE, self_discharge.CHECK, drifting.CHECK, high_resistance.CHECK,
+)  # fmt: skip
+_DECIMALS = 9  # of a written reading; our own choice: any further ones are left over from the arithmetic
 
 
 def readings_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[tuple[Quantity, dict[str, Any]]], bool]:
     """The log's observations, and whether they alone make the log worth keeping."""
     rows, stands_alone = [], False
-    for check in all_checks():
+    for check in CHECKS:
         for readings in check.from_log(log):
             shared = {"basis": readings.basis, "code": readings.code, "column": readings.column}
             for cell_id, value, high in np.broadcast(cell_ids, readings.values, readings.high):
@@ -75,25 +67,21 @@ def check_safety(evidence: Evidence) -> SafetyFindings:
     of_module = pl.col("cell_id").is_in(modules["cell_id"].implode())
     stated = evidence.of(Quantity.HAZARD).with_columns(_dated_if(pl.col("column") == MARK), flag="code", value=None)
     failed, doubts, checked, figures = [stated], [*_stated_doubts(evidence), *chemistry_doubts(evidence)], {}, {}
-    before = evidence.of(Quantity.CHECKED)
-    for check in all_checks():
-        judged = [(before.filter(code=check.flag.value) if before.height else before)["cell_id", "value"]]
+    for check in CHECKS:
+        judged = [evidence.of(Quantity.CHECKED).filter(code=check.flag.value)["cell_id", "value"]]
         for rows in check.judge(evidence) if evidence.observations.has(*check.reads) else ():
             if modules.height and check.unit in ("V", "mV a day"):
                 rows = rows.with_columns(per_cell=of_module)
             if "question_id" in rows.columns:
                 doubts.append(rows)
                 continue
-            failed.append(
-                rows.filter("failed").with_columns(flag="flag" if "flag" in rows else pl.lit(check.flag.value))
-            )
+            failed.append(rows.filter("failed").with_columns(flag=pl.coalesce(pl.col("^flag$"), pl.lit(check.flag))))
             judged.append(rows["cell_id", "value"].filter(rows["failed"].is_not_null()).cast({"value": pl.Float64}))
         checked[check.flag] = (readings := pl.concat(judged))["cell_id"]
         if check.written_as:
-            highest = pl.col("value").max()
-            value = pl.when(highest.abs() < _ROUNDING_ERROR).then(0.0).otherwise(highest)
-            worst = readings.group_by("cell_id").agg(value.alias("value")).join(modules, "cell_id", "left")
-            figures[check.written_as] = worst.select("cell_id", pl.col("value") * pl.col(SERIES).fill_null(1))
+            worst = readings.group_by("cell_id").agg(pl.max("value")).join(modules, "cell_id", "left")
+            value = pl.col("value").round(_DECIMALS) * pl.col(SERIES).fill_null(1)
+            figures[check.written_as] = worst.select("cell_id", value + 0.0)
     findings = pl.concat([as_findings(failed), settled(as_findings(doubts), evidence)])
     is_open = pl.col("question_id").is_not_null()
     standing = evidence.uncleared(findings.filter(~is_open), pl.col("flag"))
@@ -129,13 +117,12 @@ def settled(doubts: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
         return doubts
     choices = {doubt.value: list(doubt.choices) for doubt in Doubt}
     # The table's own question may have been of any kind.
-    choices[Doubt.HELD_BEFORE] = sorted({choice for doubt in Doubt for choice in doubt.choices} - {NO, SAME_CELLS})
-    choices[Doubt.HELD_BEFORE].remove(ONE_PACK)
+    choices[Doubt.HELD_BEFORE] = sorted(set(chain(*choices.values())) - {NO, SAME_CELLS, ONE_PACK})
     usual = pl.col("doubt").replace_strict(choices, return_dtype=FINDING["choices"])
     allowed = pl.coalesce("choices", usual).list.eval(pl.element().str.to_lowercase())
-    doubts = evidence.with_answer(doubts).with_columns(valid=allowed.list.contains(pl.col("answer")).fill_null(False))
-    # Until a screening joins the logs, each cell stands twice.
-    doubts = doubts.with_columns(pl.col("valid") & (pl.col("answer") != ONE_PACK).fill_null(False))
+    # Until a screening joins the logs of one pack, each cell stands twice.
+    valid = allowed.list.contains(pl.col("answer")) & (pl.col("answer") != ONE_PACK)
+    doubts = evidence.with_answer(doubts).with_columns(valid=valid.fill_null(False))
     hazards = doubts.filter("valid", answer=HAZARD).with_columns(
         first_source=pl.max_horizontal("first_source", "answered_by"), question_id=None, doubt=None, value=None
     )
@@ -148,7 +135,7 @@ def causes_of(flagged: pl.DataFrame) -> pl.DataFrame:
     if flagged.is_empty():
         return pl.DataFrame(schema={"cell_id": pl.String, "cause": pl.String})
     flag, column, text = pl.col("flag"), pl.col("column"), pl.col("text").str.head(MOST_QUOTED)
-    unit = flag.replace_strict({check.flag.value: check.unit or None for check in all_checks()}, return_dtype=pl.String)
+    unit = flag.replace_strict({check.flag.value: check.unit or None for check in CHECKS}, return_dtype=pl.String)
     unit = pl.when("per_cell").then(unit + " for each cell").otherwise(unit)
     amount, quote = pl.format("{} {}", number("value"), unit), pl.format('"{}"', text)
     wrong = {own.value: own.meaning for own in SAFETY_FLAGS} | {Flag.DAMAGED.value: "marked as damaged"}

@@ -1,9 +1,10 @@
-"""Damage, a hazard or a prohibition that someone has put into words.
+"""What an inspection finds: damage or a hazard in words, a logged fault, an expiry date and low insulation.
 
 No list of hazards is complete. So words pass a cell only if they are plainly harmless, and fail it only if they are
 plainly a hazard. Anything else is a question.
 """
 
+import datetime
 import re
 from collections.abc import Callable, Iterator
 
@@ -24,7 +25,8 @@ _NO_WORD = rf"{_NUMBER_OR_DATE}|^\S*\d\S*$|^[^\w\s]?\s*[-+−]?[\d.,]+\s*\S{{1,4
 _ROUND_CELL_SIZE = r"(^|\D)[1-4]\d[3-8]\d0(\D|$)"  # diameter and length in mm, as in IEC 61960
 _ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|stored|getestet|fertig)\W*$"
 _HAS_WORD = pl.col("text").str.contains(r"(^|[\W_])\p{L}{3,}([\W_]|$)|\p{Han}")  # unlike a serial number
-_NO_FAULT = r"(?i)(0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|alert|warning|fault)s?|[{}\[\]]+"
+_OF_FAULTS, _CODE = r"(?i)alarm|alert|warning|(^|[^e])fault|error|dtc|fehler|报警|故障", r"^[\w #-]*\d\w*$"
+_NO_FAULT = r"(?i)^((0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|warning|fault)s?|[{}\[\]]+)$"
 _HAZARDS, _CLEAR = (Says.HAZARD, Says.HEAT), (Says.NOTHING, Says.NO, Says.ALL_WELL)
 _TEXT, _OF_COLUMN = pl.col("text"), ("quantity", "column")
 
@@ -60,7 +62,8 @@ def _with_what_they_say(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     kept = ("cell_id", *_OF_COLUMN, "text", "file", "first_source", "measured_at")
-    rows = _with_what_they_say(evidence.of(*_JUDGED).select(kept).filter(~_is(Quantity.NAME) | _HAS_WORD))
+    rows = evidence.of(*(quantity for quantity in WORDS if quantity is not Quantity.LABEL)).select(kept)
+    rows = _with_what_they_say(rows.filter(~_is(Quantity.NAME) | _HAS_WORD))
     # A name fails no cell, and one that all share, such as "Scrap Kings", is only a name.
     names = rows.filter(_is(Quantity.NAME))
     yield _each_entry(names.filter(_said(*_HAZARDS), pl.col("plainly") | ~_is_of_all(evidence)))
@@ -91,6 +94,10 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     flag = pl.when(heat).then(pl.lit(Flag.OVERHEATED.value)).otherwise(pl.lit(Flag.DAMAGED.value))
     rows = rows.with_columns(failed=failed, flag=flag, value=pl.lit(None, pl.Float64))
     yield rows
+
+    # A code says nothing in words, so under a header of faults it passes only if it is the all-clear.
+    is_code = pl.col("column").str.contains(_OF_FAULTS) & _TEXT.str.contains(_CODE) & ~_TEXT.str.contains(_NO_FAULT)
+    yield _each_entry(rows.filter(is_code, pl.col("failed").ne_missing(True), ~_is(Quantity.NOTE)))
 
     # Where the sound cells are ticked and none is crossed out, a blank may be how a cell has failed.
     only_passes = (~blank).any() & ~(no | cross | x_fails).any()
@@ -132,11 +139,20 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     """A column of faults passes only on its all-clear. A tester's alarm may be about the tester, so it only asks."""
     raised = [remark for remark in log.reading.remarks if says(remark) in _HAZARDS]
     for header, entries in log.reading.alarms.items():
-        if codes := [entry for entry in entries if not re.fullmatch(_NO_FAULT, entry) and says(entry) not in _CLEAR]:
+        if codes := [entry for entry in entries if not re.match(_NO_FAULT, entry) and says(entry) not in _CLEAR]:
             raised.append(f"{header}: {some(codes)}")
     for alarm in raised:
         yield LogReadings(Quantity.DOUBT, 0.0, code=Doubt.LOGGED_ALARM.value, column=alarm, stands_alone=True)
 
 
-_JUDGED = tuple(quantity for quantity in WORDS if quantity is not Quantity.LABEL)
-CHECK = Check(Flag.DAMAGED, "", _JUDGED, _judge, _from_log)
+def _expired(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    yield evidence.of(Quantity.EXPIRY).with_columns(failed=pl.col("code") < str(datetime.date.today()), value=None)
+
+
+def _badly_insulated(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    yield evidence.of(Quantity.INSULATION).with_columns(failed=pl.col("value") < evidence.limits.insulation_megaohm)
+
+
+DAMAGE = Check(Flag.DAMAGED, "", WORDS, _judge, _from_log)
+EXPIRY = Check(Flag.EXPIRED, "", (Quantity.EXPIRY,), _expired)
+INSULATION = Check(Flag.LOW_INSULATION, "MΩ", (Quantity.INSULATION,), _badly_insulated)

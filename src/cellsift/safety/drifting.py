@@ -7,12 +7,11 @@ import polars as pl
 
 from cellsift.cells.observations import AT_REST, Quantity
 from cellsift.cells.questions import Doubt
-from cellsift.core.arrays import Array, Mask
-from cellsift.core.chemistry import LFP_PLATEAU_V, LFP_RESTS_V, looks_like_lfp
+from cellsift.core.chemistry import LFP_PLATEAU_V, LFP_RESTS_V, UNKNOWN, looks_like_lfp
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StringLog, median_cell_v
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number, with_lost_charge
-from cellsift.signals.ordinary_use import MIN_DAYS, Drift, QuietRows, drift_of, quiet_rows
+from cellsift.signals.ordinary_use import MIN_DAYS, drift_of, quiet_rows
 from cellsift.signals.steps import steps_of
 
 # All of these are our own choices.
@@ -32,25 +31,22 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     first_v = median_cell_v(log.voltage_v[:_FIRST_ROWS].T)
     # Cells that carry no current together may be loose ones on a logger.
     in_series = log.has_current and steps_of(log).direction.any()
-    yield LogReadings(Quantity.SERIES_VOLTAGE, first_v, high=median_cell_v(first_v[None]) if in_series else np.nan)
+    typical_v = median_cell_v(first_v[None]) if in_series else np.nan
+    is_uneven = bool((first_v < np.fmax.reduce(first_v) - UNKNOWN.hysteresis_v).any())
+    yield LogReadings(Quantity.SERIES_VOLTAGE, first_v, high=typical_v, stands_alone=is_uneven)
     if np.ptp(log.time_s) < MIN_DAYS * DAY_S or (whole := drift_of(rows := quiet_rows(log))) is None:
         return
-    sinking = _sinking(whole, _MIN_FALL_MV)
-    for part in filter(None, (drift_of(rows, chosen) for chosen in _parts(rows))):
-        sinking = np.fmax(sinking, _sinking(part, _MIN_FALL_IN_PART_MV))
-    yield LogReadings(Quantity.DRIFT, sinking / rows.series, stands_alone=True)
-
-
-def _parts(rows: QuietRows) -> Iterator[Mask]:
-    """The parts of a log that may show a leak which the whole hides."""
-    yield from (rows.day >= rows.day[-1] - share * np.ptp(rows.day) for share in _LAST_SHARES)
-    cell_v = rows.level_v / rows.series
-    if looks_like_lfp(float(np.median(cell_v))):  # on whose plateau lost charge hardly shows
-        yield from (cell_v < LFP_PLATEAU_V[0], cell_v > LFP_RESTS_V[1])
-
-
-def _sinking(drift: Drift, min_fall_mv: float) -> Array:
-    return -drift.mv_per_day * ((drift.fall_mv >= min_fall_mv) & (drift.last_offset_mv <= -_MIN_BELOW_MV))
+    # A part of the log may show a leak which the whole hides.
+    parts = [rows.day >= rows.day[-1] - share * np.ptp(rows.day) for share in _LAST_SHARES]
+    if looks_like_lfp(float(np.median(cell_v := rows.level_v / rows.series))):  # its plateau hardly shows lost charge
+        parts += [cell_v < LFP_PLATEAU_V[0], cell_v > LFP_RESTS_V[1]]
+    drifts = [(whole, _MIN_FALL_MV), *((drift_of(rows, part), _MIN_FALL_IN_PART_MV) for part in parts)]
+    sinking = [
+        -drift.mv_per_day * ((drift.fall_mv >= min_fall_mv) & (drift.last_offset_mv <= -_MIN_BELOW_MV))
+        for drift, min_fall_mv in drifts
+        if drift
+    ]
+    yield LogReadings(Quantity.DRIFT, np.fmax.reduce(sinking) / rows.series, stands_alone=True)
 
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:

@@ -51,7 +51,7 @@ class Evidence:
     def typed(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows with their cell's `TYPE`."""
         types = self.cells.select(TYPE)
-        if self._has_one_type:  # a join would take much room in a large lot
+        if all(column.n_unique() == 1 for column in types):  # a join would take much room in a large lot
             return rows.with_columns(pl.lit(column[0], column.dtype).alias(column.name) for column in types)
         return rows.join(self.cells.select("cell_id", *types.columns), "cell_id")
 
@@ -76,10 +76,6 @@ class Evidence:
     @cached_property
     def answers(self) -> pl.DataFrame:
         return answers_of(self.observations)
-
-    @cached_property
-    def _has_one_type(self) -> bool:
-        return all(self.cells[name].n_unique() == 1 for name in TYPE)
 
 
 def asked(rows: pl.DataFrame, doubt: Doubt, subject: pl.Expr | str, **facts: pl.Expr) -> pl.DataFrame:
@@ -129,28 +125,15 @@ def number(value: pl.Expr | str, digits: int = 4) -> pl.Expr:
 
 @dataclass(frozen=True)
 class Check:
-    """One safety check.
+    """One safety check, from the readings that it takes of a log to its flag and its questions.
 
-    Parameters
-    ----------
-    flag
-        What a cell gets that fails it.
-    unit
-        Of its readings; empty if they are no quantity.
-    reads
-        The quantities, without any of which it has nothing to judge.
-    judge
-        Gives frames of two kinds. One has readings with `failed`, which is null where a reading could not have
-        failed. The other has doubts, from `asked`.
-    from_log
-        The readings in a log.
-    written_as
-        The column of cells.csv that gets each cell's highest reading, if there is one.
+    `judge` gives frames of two kinds. One has readings with `failed`, which is null where a reading could not have
+    failed. The other has doubts, from `asked`.
     """
 
-    flag: Flag
-    unit: str
-    reads: tuple[Quantity, ...]
+    flag: Flag  # what a cell gets that fails it
+    unit: str  # of its readings; empty if they are no quantity
+    reads: tuple[Quantity, ...]  # without any of these it has nothing to judge
     judge: Callable[[Evidence], Iterable[pl.DataFrame]]
     from_log: Callable[[Log], Iterable[LogReadings]] = lambda log: ()
-    written_as: str = ""
+    written_as: str = ""  # the column of cells.csv that gets each cell's highest reading, if there is one

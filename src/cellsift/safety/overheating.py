@@ -44,10 +44,7 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     """A number without a unit is taken for °C. If that would fail the cell, and another unit would not, it asks."""
     value, limit_c, answer = pl.col("value"), evidence.limits.overheated_c, pl.col("answer")
-    stated, code = evidence.of(Quantity.TEMPERATURE), pl.col("code")
-    # The room can overheat a cell, but says nothing of the cell's own heat.
-    of_room = pl.col("column").str.contains(ROOM.pattern).fill_null(False)
-    yield stated.filter(code.is_null()).with_columns(failed=pl.when((value > limit_c) | ~of_room).then(value > limit_c))
+    stated = evidence.of(Quantity.TEMPERATURE)
     hot, amount = stated.filter(value > limit_c), number(value) + " °C"
     yield asked(hot.filter(code=Doubt.UNKNOWN_SENSOR.value), Doubt.UNKNOWN_SENSOR, pl.col("column"), text=amount)
     jumped = hot.filter(code=Doubt.TEMPERATURE_JUMP.value)
@@ -60,7 +57,10 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     in_f = pl.when(answer == "fahrenheit").then(to_celsius(value, "f"))
     celsius = in_f.when(answer == "kelvin").then(to_celsius(value, "k")).otherwise(value)
     known = bare.filter(~pl.col("in_doubt")).drop("question_id", "doubt", "flag")
-    yield known.with_columns(value=celsius, failed=pl.when((celsius > limit_c) | ~of_room).then(celsius > limit_c))
+    # The room can overheat a cell, but says nothing of the cell's own heat.
+    could_fail = (value > limit_c) | ~pl.col("column").str.contains(ROOM.pattern).fill_null(False)
+    for rows in (stated.filter(pl.col("code").is_null()), known.with_columns(value=celsius)):
+        yield rows.with_columns(failed=pl.when(could_fail).then(value > limit_c))
 
 
 CHECK = Check(Flag.OVERHEATED, "°C", (Quantity.TEMPERATURE, Quantity.BARE_TEMPERATURE), _judge, _from_log)

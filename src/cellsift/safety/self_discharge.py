@@ -203,28 +203,21 @@ def _readings(evidence: Evidence) -> pl.DataFrame:
     """The rest voltages of the cells that have one from storage. Only those are `later` readings."""
     rows = evidence.of(*_IN_STORAGE, Quantity.START_VOLTAGE, Quantity.TEST_VOLTAGE)
     later = pl.col("quantity").is_in([quantity.value for quantity in _IN_STORAGE])
-    rows = rows.filter(
-        later.any().over("cell_id"), pl.col("column").is_null() | (pl.col("quantity") != Quantity.TEST_VOLTAGE)
-    )
+    in_table = pl.col("column").is_not_null() & (pl.col("quantity") == Quantity.TEST_VOLTAGE)
+    rows = rows.filter(later.any().over("cell_id"), ~in_table)
     return evidence.uncleared(rows, _FLAG).with_columns(day=DAY, later=later)
 
 
 def _falls_within_a_day(readings: pl.DataFrame) -> pl.DataFrame:
     """Two voltages whose order is unknown cannot give a rate. If they lie far apart, that is a question."""
     keys = ["cell_id", "day"]
-    rows = readings.drop_nulls("column").filter(
-        pl.col("quantity") != Quantity.STORED_VOLTAGE, pl.col("code").ne_missing(SETTING)
-    )
+    is_reading = (pl.col("quantity") != Quantity.STORED_VOLTAGE) & pl.col("code").ne_missing(SETTING)
+    rows = readings.drop_nulls("column").filter(is_reading)
     high = rows.group_by(*keys, first_column="column").agg(high=_VALUE.max())
     low = rows.filter("later").drop("high").sort("value").unique([*keys, "column"], keep="first")
     falls = low.join(high, keys).filter(pl.col("high") - _VALUE > _PLAIN_FALL * pl.col("high"))
-    text = pl.format(
-        "from {} V ('{}') to {} V ('{}') with no day between",
-        number("high"),
-        "first_column",
-        number(_VALUE),
-        "column",
-    )
+    ends = number("high"), "first_column", number(_VALUE), "column"
+    text = pl.format("from {} V ('{}') to {} V ('{}') with no day between", *ends)
     return asked_of_readings(falls, Doubt.VOLTAGE_FALL, text, pl.format("{} {}", "first_column", "column"))
 
 
@@ -235,9 +228,8 @@ def _after_stated_days(readings: pl.DataFrame, evidence: Evidence) -> Iterator[p
     and those that kept their voltage best show where all began. Such a guess can fail a cell, but cannot pass one.
     """
     is_stored = pl.col("quantity") == Quantity.STORED_VOLTAGE
-    others = (
-        readings.filter(~is_stored).drop_nulls("column").group_by("cell_id", start="column").agg(start_v=_VALUE.max())
-    )
+    named = readings.filter(~is_stored).drop_nulls("column")
+    others = named.group_by("cell_id", start="column").agg(start_v=_VALUE.max())
     full = by_chemistry(lambda chemistry: chemistry.rested_full_v)
     limit = evidence.limits.self_discharge_mv_per_day
 
@@ -291,15 +283,9 @@ def _between_dates(readings: pl.DataFrame, falls: pl.DataFrame, evidence: Eviden
     yield spans.filter(~unordered)
     yield from _by_lost_charge(spans.filter(~unordered))
 
-    a_year_less = pl.when(pl.col("days") > _YEAR_DAYS).then(pl.col("days") - _YEAR_DAYS)
-    at_most = pl.min_horizontal(a_year_less, USUAL_STORAGE_DAYS)
-    slow = spans.filter(
-        ~pl.col("from_test"),
-        limit >= _VALUE,
-        pl.col("fall_mv") - _LAST_DIGIT_MV > limit * at_most,
-        pl.col("days") > at_most,
-    )
-    slow = slow.sort("day", "first_day").unique("cell_id", keep="first")
+    at_most = pl.min_horizontal(pl.when(days > _YEAR_DAYS).then(days - _YEAR_DAYS), USUAL_STORAGE_DAYS)
+    needs_its_dates = (pl.col("fall_mv") - _LAST_DIGIT_MV > limit * at_most) & (days > at_most) & _VALUE.le(limit)
+    slow = spans.filter(~pl.col("from_test"), needs_its_dates).sort("day", "first_day").unique("cell_id", keep="first")
     yield asked_of_readings(slow, Doubt.SLOW_FALL, pl.col("text"), pl.col("first_day"))
 
 
@@ -321,45 +307,30 @@ def _spans(readings: pl.DataFrame, explained: pl.DataFrame, evidence: Evidence) 
     )
     daily = daily.join(lower, keys, "left").with_columns(high_v=pl.when("explained").then(_VALUE).otherwise("high_v"))
     # Within a day, a reading ends the storage before a change of charge, and begins the one after it.
-    events = pl.concat(
-        [
-            daily.filter("later").select(*keys, "value", "file", "first_source", turn=0),
-            changes.select(*keys, service=pl.when("is_service").then(_VALUE), turn=1),
-            daily.select(*keys, "high_v", from_storage="later", turn=2),
-        ],
-        how="diagonal",
-    ).sort(*keys, "turn", maintain_order=True)
+    turns = (
+        daily.filter("later").select(*keys, "value", "file", "first_source", turn=0),
+        changes.select(*keys, service=pl.when("is_service").then(_VALUE), turn=1),
+        daily.select(*keys, "high_v", from_storage="later", turn=2),
+    )
+    events = pl.concat(turns, how="diagonal").sort(*keys, "turn", maintain_order=True)
     storage = (pl.col("cell_id").is_first_distinct() | (pl.col("turn") == 1)).cum_sum()
     shipped = pl.col("service").forward_fill().over("cell_id").eq_missing(Service.SHIPPED)
     stored_v = pl.when("from_storage").then("high_v")
     # The worst earlier reading lies highest above a line that falls by the limit.
     height = 1000 * stored_v + evidence.limits.self_discharge_mv_per_day * day.cast(pl.Int32)
     events = events.with_columns(storage=storage, shipped=shipped, height=height)
-    chosen = {
-        "first": pl.col("from_storage").cum_sum().eq(1) & pl.col("from_storage"),
-        "worst": pl.col("height") == pl.col("height").cum_max(),
-        "test": ~pl.col("from_storage"),
-    }
-    ends = events.with_columns(
-        pl.when(which).then(name).forward_fill().over("storage").alias(f"{kind}_{name}")
-        for kind, which in chosen.items()
-        for name in ("high_v", "day")
-    ).filter(pl.col("turn") == 0, ~pl.col("shipped"))
-    applies = {
-        "first": pl.col("first_day").is_not_null(),
-        "worst": pl.col("worst_day") != pl.col("first_day"),
-        "test": pl.col("first_day").is_null() & pl.col("test_day").is_not_null(),
-    }
+
+    def since(is_start: pl.Expr) -> pl.DataFrame:
+        high_v, first_day = (pl.when(is_start).then(name).forward_fill().over("storage") for name in ("high_v", "day"))
+        ends = events.with_columns(high=high_v, first_day=first_day).filter(pl.col("turn") == 0, ~pl.col("shipped"))
+        return ends.select(*keys, "value", "file", "first_source", "high", "first_day").drop_nulls("first_day")
+
+    first = since(pl.col("from_storage").cum_sum().eq(1) & pl.col("from_storage"))
+    worst = since(pl.col("height") == pl.col("height").cum_max()).join(first, [*keys, "first_day"], "anti")
+    from_test = since(~pl.col("from_storage")).join(first, keys, "anti")
     spans = pl.concat(
-        ends.filter(where).select(
-            *keys,
-            *("value", "file", "first_source"),
-            high=f"{kind}_high_v",
-            first_day=f"{kind}_day",
-            digit_mv=_LAST_DIGIT_MV * (kind == "worst"),
-            from_test=kind == "test",
-        )
-        for kind, where in applies.items()
+        rows.with_columns(digit_mv=_LAST_DIGIT_MV * (rows is worst), from_test=rows is from_test)
+        for rows in (first, worst, from_test)
     )
     return spans.join(dated, keys, "left").with_columns(pl.col("tested_that_day").fill_null(False))
 

@@ -165,6 +165,7 @@ class PulseTest(FastTest):
             nonconforming=has_severity(flags, Severity.NONCONFORMING),
             duration_s=applied * width_s + (applied - 1) * rest_s,
             conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT), **temperature},
+            tap_inputs={"charge": matrix(measurements, "charge_rises_v")},
             warnings=protocol.protocol_warnings(measurements, recipe, other),
         )
 

@@ -24,36 +24,23 @@ MAX_PULSE_S = 61.0  # a longer step changes the state of charge; the extra secon
 MIN_LAST_REST, MAX_LAST_REST = 0.9, 1.1  # times the other rests: a shorter one is cut off, and a longer one runs on
 WAIT_TIMES_REST = 3  # a rest this many times the first one is a wait between two sequences
 SAME_CURRENT_TOLERANCE, RESTART_RATIO = 0.1, 1.2  # a restart has the first current again, but wider or after stronger
+_CHARGE_SHARES = np.linspace(0.2, 1, 9)  # of the preparation's charge; before them the cell is still polarising
 
 VOLTAGE_COLUMNS = [f"u{i}_v" for i in range(1, 4 * MAX_PULSES + 2)]
 
 
 def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
-    """Measure each sequence of pulses in a log.
+    """A row for each sequence of pulses in one cell's log (Tao et al. 2024, Fig. 3c); None if there is none.
 
-    Parameters
-    ----------
-    record
-        One cell's log, or the tester's table of its steps.
-    options
-        A lone pulse may be a discharge that broke off, so it counts only if `options.test` asks for pulses.
+    A lone pulse may be a discharge that broke off, so it counts only if `options.test` asks for pulses.
 
-    Returns
-    -------
-    Columns or None
-        A row for each sequence, or None if there is none. The last three columns are padded with NaN.
-
-        - `charged_ah`: the charge put in since the cell was last empty, if the log shows that [Ah].
-        - `temperature_c`: the temperature as the sequence starts, if it is known [°C].
-        - `pulse_width_s`, `rest_s`: the programmed length of a pulse and of a rest [s].
-        - `sampling_s`: the time between samples under load, which limits how well widths are known [s].
-        - `voltages_v`: the turning points [V].
-        - `currents_a`: the current of each pulse [A].
-        - `widths_s`: the width of each pulse [s]. It is 0 if the rest after it is missing or too short.
-
-    References
-    ----------
-    Tao et al. (2024), Fig. 3c.
+    - `charged_ah`: the charge put in since the cell was last empty, if the log shows that.
+    - `charge_rises_v`: of a module, how its voltage rose in that charge. On LFP this tells more than the pulses do.
+    - `temperature_c`: the temperature as the sequence starts, if it is known.
+    - `pulse_width_s`, `rest_s`: the programmed length of a pulse and of a rest.
+    - `sampling_s`: the time between samples under load, which limits how well widths are known.
+    - `voltages_v`, `currents_a`, `widths_s`: the turning points, and each pulse's current and width, padded with NaN.
+      A width is 0 if the rest after it is missing or too short.
     """
     steps, min_pulses = steps_of(record), 1 if options.test else 2
     loads = steps.direction.nonzero()[0]
@@ -70,15 +57,26 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     sequences = [found for found in sequences if options.test or not _is_one_load(steps, found)]
     if not sequences:
         return None
-    starts = np.array([pulses[0] for pulses in sequences])
-    emptied = sorted({*emptying_steps(record, options), *(test.stages[-1] for test in capacity_tests)})
-    measured = [_measured(record, pulses, width_s) for pulses in sequences]
+    emptied = {*emptying_steps(record, options), *(test.stages[-1] for test in capacity_tests)}
+    rows = [_prepared(record, emptied, loads[~is_pulse], own[0]) | _measured(record, own, width_s) for own in sequences]
+    cell_ids = np.array([record.labels.cell_id] * len(rows), object)
+    return {"cell_id": cell_ids} | {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+
+
+def _prepared(record: Trace | StepTable, emptied: set[int], long_loads: Indices, start: int) -> dict[str, object]:
+    """The state in which the sequence that begins with the step `start` finds its cell. Pulses cancel out."""
+    steps, rises_v = steps_of(record), np.full(len(_CHARGE_SHARES) - 1, np.nan)
+    empty = max((step for step in emptied if step < start), default=start)
+    since = long_loads[(empty < long_loads) & (long_loads < start)]
+    if isinstance(record, Trace) and record.taps_v is not None and steps.direction[since].tolist() == [1]:
+        moments_s = steps.start_s[since] + steps.duration_s[since] * _CHARGE_SHARES
+        rows = slice(steps.first_row[since[0]], steps.last_row[since[0]] + 1)
+        rises_v = np.diff(np.interp(moments_s, record.time_s[rows], record.voltage_v[rows]))
     return {
-        "cell_id": np.array([record.labels.cell_id] * len(starts), dtype=object),
-        "soc_pct": np.array([record.labels.soc_pct] * len(starts), dtype=np.float64),
-        "charged_ah": _charged_ah(steps, np.array(emptied, np.intp), loads[~is_pulse], starts),
-        "temperature_c": starting_temperature_c(record, steps.first_row[starts]),
-        **{name: np.array([row[name] for row in measured], dtype=np.float64) for name in measured[0]},
+        "soc_pct": record.labels.soc_pct,
+        "charged_ah": steps.charge_ah[since].sum() if empty < start else None,
+        "charge_rises_v": rises_v,
+        "temperature_c": starting_temperature_c(record, steps.first_row[start]),
     }
 
 
@@ -114,7 +112,9 @@ def _measured(record: Trace | StepTable, pulses: list[int], width_s: Mapping[int
         if rests_s[last] < MIN_LAST_REST * rest_s - leeway_s:
             widths_s[-1] = 0.0
         elif rests_s[last] > MAX_LAST_REST * rest_s + leeway_s and len(pulses) > 1 and isinstance(record, Trace):
-            voltages_v[-1] = _voltage_after_rest_v(record, last + 1, as_long_as=pulses[0] + 1)
+            time_s, rows = record.time_s, slice(steps.first_row[last + 1], steps.last_row[last + 1] + 1)
+            usual_s = time_s[steps.last_row[pulses[0] + 1]] - time_s[steps.first_row[pulses[0] + 1]]
+            voltages_v[-1] = float(np.interp(steps.start_s[last + 1] + usual_s, time_s[rows], record.voltage_v[rows]))
     padding = [math.nan] * (MAX_PULSES - len(pulses))
     return {
         # A voltage limit may cut many pulses short, but hardly all.
@@ -151,23 +151,6 @@ def _sequences(steps: Steps, width_s: Mapping[int, float]) -> list[list[int]]:
     return sequences
 
 
-def _voltage_after_rest_v(trace: Trace, rest: int, as_long_as: int) -> float:
-    """The voltage in the step `rest`, once it has lasted as long as the step `as_long_as`."""
-    steps = steps_of(trace)
-    span_s = trace.time_s[steps.last_row[as_long_as]] - trace.time_s[steps.first_row[as_long_as]]
-    rows = slice(steps.first_row[rest], steps.last_row[rest] + 1)
-    return float(np.interp(steps.start_s[rest] + span_s, trace.time_s[rows], trace.voltage_v[rows]))
-
-
-def _charged_ah(steps: Steps, emptied: Indices, long_loads: Indices, starts: Indices) -> Array:
-    """The charge put in from the last of the steps `emptied` to each of `starts`. Pulses cancel, so do not count."""
-    if not len(emptied):
-        return np.full(len(starts), np.nan)
-    total_ah = np.cumsum(np.where(np.isin(np.arange(len(steps)), long_loads), steps.charge_ah, 0))
-    latest = np.searchsorted(emptied, starts) - 1
-    return np.where(latest >= 0, total_ah[starts] - total_ah[emptied[latest]], np.nan)
-
-
 def from_table(table: pl.DataFrame) -> Columns | None:
     """The same columns as `from_log` gives, for each row; None if the table holds no turning points."""
     present = [name in table.columns for name in VOLTAGE_COLUMNS]
@@ -185,6 +168,7 @@ def from_table(table: pl.DataFrame) -> Columns | None:
         "cell_id": table["cell_id"],
         "soc_pct": floats(table, "soc_pct"),
         "charged_ah": np.full(table.height, np.nan),
+        "charge_rises_v": np.full((table.height, len(_CHARGE_SHARES) - 1), np.nan),
         "temperature_c": floats(table, "temperature_c"),
         "pulse_width_s": width_s,
         "rest_s": floats(table, "rest_s"),

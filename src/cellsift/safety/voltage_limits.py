@@ -1,0 +1,234 @@
+"""Over-discharge and overcharge: a voltage beyond the limits of the cell's chemistry. Values are in V.
+
+A cell is over-discharged below the lowest cut-off at rest, or far below it under load. It is overcharged if it rests,
+or is held, above a full charge. The thresholds here are our own choice; the limits are in `core/chemistry.py`.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from cellsift.cells.observations import AT_REST, RECOVERED, Quantity
+from cellsift.cells.questions import Doubt
+from cellsift.cells.types import SERIES, TYPE
+from cellsift.core.arrays import Array, Mask, thinned
+from cellsift.core.chemistry import (
+    CHARGER_TOLERANCE_V,
+    CHEMISTRIES,
+    LFP,
+    LFP_MOSTLY_RESTS_V,
+    NMC,
+    UNKNOWN,
+    by_chemistry,
+)
+from cellsift.core.flags import Flag
+from cellsift.core.records import DAY_S, StepTable, StringLog, Trace, median_cell_v
+from cellsift.core.settings import ReadOptions
+from cellsift.safety.evidence import (
+    FEWEST_TO_COMPARE,
+    Check,
+    Evidence,
+    Log,
+    LogReadings,
+    asked,
+    asked_of_readings,
+    number,
+)
+from cellsift.signals.ordinary_use import MIN_DAYS
+from cellsift.signals.steps import steps_of
+from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
+
+UNDER_LOAD_V = 0.55  # tests and cold cells go half a volt below the cut-off, and recover
+_RECOVERED_S = 300.0  # after so long a rest, a cell has left its voltage under load
+# Shares of a string's usual cell voltage.
+_COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
+_FALLING = 0.8  # the reading before must be below this, since one low reading alone may be the sensor's
+_STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
+_LOW_FOR_S = 600.0  # a sag under load, or a stray reading, is over sooner
+_WIRE_JUMP = 0.25  # from one reading to the next
+_MISSING_SHARE = 0.75  # of a cell's voltage: a dead cell may keep the rest
+_OUTLYING_DEVIATIONS = 6  # median deviations, or four standard ones: modules arrive unevenly charged
+_LOWEST = (Quantity.LOWEST_VOLTAGE, Quantity.LOADED_VOLTAGE)
+
+_ERROR_CODE_V = 5.0  # no sensor of a string of single cells reads so much
+_ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
+_RATING_STEP_V = 0.05  # makers state the end of charge in such steps
+_HIGH_FOR_S = 300.0  # a charging pulse, or a stray reading, is over sooner
+_WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes about as much from its neighbour
+
+_FEWEST_TOO_HIGH = 3  # fewer may simply be overcharged
+_SHARE_ON_PLATEAU = 0.8  # emptied cells of other chemistries scatter more widely
+
+
+def _lowest_in(log: Log) -> Iterator[LogReadings]:
+    """The lowest voltage at which each cell rested or stayed, and the lowest that a load drove it to."""
+    steps = steps_of(log)
+    if isinstance(log, StringLog):
+        yield from (*_collapses(log), *_lowest_held(log))
+        if log.has_current and steps.direction[0] == 0:
+            yield LogReadings(Quantity.LOWEST_VOLTAGE, np.fmax.reduce(log.voltage_v[: steps.last_row[0] + 1]))
+        return
+    if steps.direction[0] == 0:
+        yield LogReadings(Quantity.LOWEST_VOLTAGE, steps.last_v[0])
+    rested = (steps.direction == 0) & (steps.duration_s >= _RECOVERED_S) & (steps.last_v > UNPLUGGED_V)
+    if len(rest_v := steps.last_v[1:][rested[1:]]):
+        yield LogReadings(Quantity.LOWEST_VOLTAGE, rest_v.min(), code=RECOVERED)
+    loaded_v = steps.last_v[steps.direction < 0]
+    if isinstance(log, Trace) and len(loaded_v):
+        # Two readings in a row, since a cell that is pulled out of its holder leaves one of zero.
+        rows = np.column_stack((steps.first_row, steps.last_row))[steps.direction < 0].tolist()
+        pairs_v = (np.maximum(log.voltage_v[first:last], log.voltage_v[first + 1 : last + 1]) for first, last in rows)
+        loaded_v = np.append(loaded_v[loaded_v > UNPLUGGED_V], [volts.min() for volts in pairs_v if len(volts)])
+    if len(loaded_v := loaded_v[np.isfinite(loaded_v)]):
+        yield LogReadings(Quantity.LOADED_VOLTAGE, loaded_v.min())
+
+
+def _lowest_held(log: StringLog) -> Iterator[LogReadings]:
+    """The lowest voltage that each cell stayed under for `_LOW_FOR_S`, while the string was connected."""
+    level_v = median_cell_v(log.voltage_v)
+    connected = level_v > _STRING_CONNECTED * np.nanmedian(level_v)
+    voltage_v = log.voltage_v[connected]
+    if not len(voltage_v) or log.time_s[-1] == log.time_s[0]:
+        return
+    dropped_out = np.full(len(log.cell_ids), np.nan)
+    for cell, cell_v in enumerate(voltage_v.T):
+        cell_v[loose := _loose_wire(log.time_s[connected], cell_v / level_v[connected])] = np.nan
+        dropped_out[cell] = 0.0 if loose.sum() >= MIN_HELD_ROWS else np.nan
+    lowest_v = np.fmin.reduce(held_voltages_v(log.time_s, voltage_v, _LOW_FOR_S, np.fmax))
+    in_use = not log.has_current or bool(np.ptp(log.time_s) >= MIN_DAYS * DAY_S)
+    yield LogReadings(Quantity.LOWEST_VOLTAGE, lowest_v, code=RECOVERED, stands_alone=in_use)
+    yield LogReadings(Quantity.DOUBT, dropped_out, code=Doubt.LOOSE_WIRE.value)
+
+
+def _loose_wire(time_s: Array, share: Array) -> Mask:
+    """The rows from a sudden drop in a cell's share of the median voltage to a jump back. No cell recovers so."""
+    read, loose = np.flatnonzero(np.isfinite(share)), np.zeros(len(share), bool)
+    jumps = np.diff(share[read])
+    ups = read[1:][jumps > _WIRE_JUMP]
+    for down in read[1:][(jumps < -_WIRE_JUMP) & (np.diff(time_s[read]) <= _LOW_FOR_S)]:
+        if (up := np.searchsorted(ups, down)) < len(ups):
+            loose[down : ups[up]] = True
+    return loose
+
+
+def _collapses(log: StringLog) -> Iterator[LogReadings]:
+    """How low the others drove each cell that fell far behind them. Some are too low for any chemistry."""
+    usual_v = np.nanmedian(median_cell_v(thinned(log.voltage_v, SAMPLED_ROWS)))
+    rows = 1 + np.flatnonzero((log.voltage_v[:-1] < _FALLING * usual_v).any(axis=1))
+    rows = rows[median_cell_v(log.voltage_v[rows]) > _STRING_CONNECTED * usual_v]
+    if len(rows):
+        lowest_v = np.fmin.reduce(np.where(log.voltage_v[rows - 1] < _FALLING * usual_v, log.voltage_v[rows], np.nan))
+        yield LogReadings(Quantity.LOADED_VOLTAGE, lowest_v)
+        collapsed = np.where(lowest_v < _COLLAPSED * usual_v, 0.0, np.nan)
+        yield LogReadings(Quantity.HAZARD, collapsed, code=Flag.OVER_DISCHARGED.value)
+
+
+def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    limit_v = evidence.limits.over_discharged_v or by_chemistry(lambda chemistry: chemistry.over_discharged_v)
+    allowance_v = pl.when(quantity=Quantity.LOADED_VOLTAGE.value).then(UNDER_LOAD_V).otherwise(0)
+    yield evidence.voltages(*_LOWEST).with_columns(failed=pl.col("value") < limit_v - allowance_v)
+    if (modules := evidence.cells.filter(pl.col(SERIES) > 1)).height:
+        yield _short_of_a_cell(evidence, modules["cell_id"])
+
+
+def _short_of_a_cell(evidence: Evidence, modules: pl.Series) -> pl.DataFrame:
+    """Without taps, a dead cell shows only as a module that rests about one cell's voltage below the others."""
+    volts, alike = pl.col("value"), (*TYPE, "quantity", "column")
+    logged = evidence.of(Quantity.LOWEST_VOLTAGE)
+    with_taps = logged.drop_nulls("column")["cell_id"]
+    first_rests = evidence.typed(logged.filter(pl.col("column").is_null(), pl.col("code").is_null()))
+    rows = pl.concat([evidence.voltages(), first_rests], how="diagonal_relaxed")
+    rows = rows.filter(pl.col("cell_id").is_in(modules.implode()))
+    rows = rows.with_columns(usual_v=volts.quantile(0.5, "higher").over(alike))
+    below_v, stored_v = pl.col("usual_v") - volts, by_chemistry(lambda chemistry: chemistry.stored_v)
+    stands_out = below_v > _OUTLYING_DEVIATIONS * below_v.abs().median().over(alike)
+    stands_out |= (volts < stored_v) & (pl.col("usual_v") >= stored_v)
+    rows = rows.filter(
+        below_v * pl.col(SERIES) >= _MISSING_SHARE * pl.col("usual_v"),
+        stands_out,
+        ~pl.col("cell_id").is_in(with_taps.implode()),
+    )
+    text = pl.format("{} V, where others show {} V", *(number(v * pl.col(SERIES)) for v in (volts, pl.col("usual_v"))))
+    return asked_of_readings(rows, Doubt.DEAD_CELL, text, pl.col("cell_id"))
+
+
+def _highest_in(log: Log) -> Iterator[LogReadings]:
+    """The highest voltage that each cell stayed above for `_HIGH_FOR_S`, or throughout a shorter log."""
+    if isinstance(log, StepTable):
+        held_v = log.steps.last_v[(log.steps.direction == 0) & (log.steps.duration_s >= _HIGH_FOR_S), None]
+    elif len(log.time_s) >= MIN_HELD_ROWS and log.time_s[-1] > log.time_s[0]:
+        held_v = held_voltages_v(log.time_s, log.voltage_v.reshape(len(log.time_s), -1), _HIGH_FOR_S, np.fmin)
+    else:
+        return
+    if held_v.shape[1] >= _FEWEST_PEERS:
+        level_v = median_cell_v(held_v)[:, None]
+        above_v = np.pad(held_v - level_v, ((0, 0), (1, 1)))
+        own_v, neighbour_v = above_v[:, 1:-1], np.fmin(above_v[:, :-2], above_v[:, 2:])
+        loose = (own_v > _WIRE_V) & (np.abs(own_v + neighbour_v) < own_v / 4)
+        # Among single cells, a module's voltage is a sensor's error code, and must not hide what the cell held.
+        held_v[loose | ((held_v >= _ERROR_CODE_V) & (np.fmax.reduce(level_v) < _ERROR_CODE_V))] = np.nan
+    yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.fmax.reduce(held_v, initial=np.nan))
+
+
+def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """Some types are rated above their chemistry's usual end of charge. So without a setting, that is a question."""
+    volts, rows = pl.col("value"), evidence.voltages(Quantity.HIGHEST_VOLTAGE)
+    # A high-voltage cell sinks once it is off the charger, and is not logged among ordinary ones.
+    ordinary = pl.col("column").is_not_null()
+    if evidence.observations.has(Quantity.HIGHEST_VOLTAGE):
+        ordinary |= ((pl.len() >= _FEWEST_PEERS) & (volts.median() < _ORDINARY_V)).over("file")
+    highest_v = by_chemistry(lambda chemistry: chemistry.highest_v)
+    highest_v = pl.when(ordinary).then(highest_v.clip(upper_bound=NMC.highest_v)).otherwise(highest_v)
+    usual_v = by_chemistry(lambda chemistry: chemistry.full_v + CHARGER_TOLERANCE_V)
+    if rated_v := evidence.limits.overcharged_v:
+        highest_v = usual_v = pl.lit(rated_v)
+    possible, in_doubt = volts < UNKNOWN.module_v, (volts > usual_v + 1e-9) & (volts <= highest_v)
+    yield rows.filter(possible).with_columns(failed=volts > highest_v)
+    rating = number((volts / _RATING_STEP_V - 1e-9).ceil() * _RATING_STEP_V) + " V"
+    worst = rows.filter(in_doubt).sort("value").unique("cell_id", keep="last")
+    yield asked(worst, Doubt.HIGH_VOLTAGE, pl.format("{} {}", pl.col("chemistry").fill_null(""), "text"), text=rating)
+    whole = number(volts * pl.col("cells_in_series")) + " V"
+    yield asked_of_readings(rows.filter(~possible), Doubt.IMPOSSIBLE_VOLTAGE, whole, pl.lit(""))
+
+
+def chemistry_doubts(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """A doubt on every cell of a chemistry that most of its cells' voltages contradict: its limits would be wrong."""
+    volts, is_known = pl.col("value"), pl.col("chemistry").is_in(list(CHEMISTRIES)).fill_null(False)
+    # Among cells of unknown chemistry that mostly rest where LFP does, some would be overcharged LFP cells. That is no
+    # question of chemistry: its answer would hold for the whole lot, and so put two chemistries in one pack.
+    unknown, above_lfp = evidence.voltages().filter(~is_known), volts > LFP.full_v + CHARGER_TOLERANCE_V
+    if unknown.filter(above_lfp).height:
+        like_lfp = volts.quantile(0.5, "lower").over("chemistry").is_between(*LFP_MOSTLY_RESTS_V)
+        high = unknown.group_by("chemistry", "cell_id").agg(volts.max()).filter(like_lfp, above_lfp)
+        yield asked_of_readings(high, Doubt.ABOVE_LFP, number(volts, 3) + " V", pl.lit(""))
+
+    # Other fast tests than a pack's log are often made on emptied cells, which rest where LFP does.
+    emptied = pl.col("cell_id").is_in(evidence.of(Quantity.TEST).filter(pl.col("code") != "pack")["cell_id"].implode())
+    rows = evidence.voltages(Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE).filter(
+        is_known, volts < UNKNOWN.module_v
+    )
+    for (name,), readings in rows.group_by("chemistry"):
+        own = CHEMISTRIES[name]
+        limit_v = pl.when(quantity=Quantity.HIGHEST_VOLTAGE.value).then(own.highest_v).otherwise(own.full_v)
+        cells = readings.group_by("cell_id").agg(volts.max(), too_high=(volts > limit_v).any())
+        too_high, on_plateau = cells["too_high"].sum(), cells.filter(~emptied)["value"].is_between(*LFP_MOSTLY_RESTS_V)
+        is_high = own.full_v < UNKNOWN.full_v and too_high >= _FEWEST_TOO_HIGH and 2 * too_high > cells.height
+        is_lfp = len(on_plateau) >= FEWEST_TO_COMPARE and on_plateau.sum() >= _SHARE_ON_PLATEAU * len(on_plateau)
+        if is_high or (is_lfp and own.stored_v > LFP_MOSTLY_RESTS_V[0]):
+            text = f"These do not look like {name.upper()}: the typical cell shows {np.median(cells['value']):.2f} V, "
+            text += "which is too high" if is_high else "which is where LFP rests"
+            yield asked(evidence.cells.filter(chemistry=name), Doubt.CHEMISTRY, name, text=pl.lit(text))
+
+
+def may_break_limits(quantity: Quantity, value: float, options: ReadOptions) -> bool:
+    """Whether a log's reading must reach the judgement even without a test, as that of a cell too dead to start on."""
+    own = CHEMISTRIES.get(options.chemistry or "", NMC)
+    cell_v = value / (options.series or own.likeliest_series(value)) if value >= UNKNOWN.module_v else value
+    if quantity in _LOWEST:
+        return cell_v < own.over_discharged_v - UNDER_LOAD_V * (quantity is Quantity.LOADED_VOLTAGE)
+    return quantity is Quantity.HIGHEST_VOLTAGE and cell_v > own.full_v + CHARGER_TOLERANCE_V
+
+
+OVER_DISCHARGE = Check(Flag.OVER_DISCHARGED, "V", (*AT_REST, *_LOWEST), _judge_lowest, _lowest_in)
+OVERCHARGE = Check(Flag.OVERCHARGED, "V", (*AT_REST, Quantity.HIGHEST_VOLTAGE), _judge_highest, _highest_in)
