@@ -194,21 +194,31 @@ def tester() -> None:
     )
 
 
+def picked_rounds(lot: pl.DataFrame, measured: list[str]) -> Iterator[tuple[int, int, float]]:
+    """After each round: the estimated cells at `reuse`, those of them that are below 80%, and the stated risk."""
+    while True:
+        reference = lot.filter(pl.col("cell_id").is_in(measured)).select(*TRUTH, confirmed=True)
+        result = screened(tests_of(lot), reference, reuse_limit=80, jobs=1)
+        reused = result.cells.filter(route="reuse", capacity_source="estimated").height
+        yield reused, wrongly_reused(result, lot, 80), result.summary["standing"]["expected_below_limit"]
+        if not result.summary["suggested"]:
+            return
+        measured = measured + result.summary["suggested"]
+
+
 def picked_references() -> Iterator[list[object]]:
-    lot = pulse_lot("LFP 35 Ah").filter(soc_pct=5)
-    truth, good = lot.select(TRUTH), lot.filter(pl.col("capacity_ah") > 0.84 * pl.col("nominal_ah"))
-    for seed in range(5):
-        references = good.sample(20, seed=seed).select(TRUTH)
-        before = screened(tests_of(lot), references, reuse_limit=80)
-        checks = truth.filter(pl.col("cell_id").is_in(before.summary["suggested"]))
-        after = screened(tests_of(lot), pl.concat([references, checks]), reuse_limit=80)
-        warned = any(warning.code == "references-may-be-picked" for warning in before.warnings)
-        yield [seed, warned, wrongly_reused(before, truth, 80), checks.height, wrongly_reused(after, truth, 80)]
+    lot, soh = pulse_lot("LFP 35 Ah").filter(soc_pct=5), pl.col("capacity_ah") / pl.col("nominal_ah")
+    good, bad = lot.filter(soh > 0.84)["cell_id"], lot.filter(soh < 0.8)["cell_id"]
+    for number, with_bad in ((20, 0), (19, 1), (12, 0)):
+        draws = ([*good.sample(number, seed=seed), *bad.sample(with_bad, seed=seed)] for seed in range(5))
+        reused, wrongly, stated = zip(*(state for draw in draws for state in picked_rounds(lot, draw)), strict=True)
+        yield [f"{number} good, {with_bad} bad", len(reused), sum(reused), sum(wrongly), sum(stated), max(wrongly)]
 
 
 def picked() -> None:
-    """References that are all good cells."""
-    print_table(["draw", "warned", "bad cells reused", "checks", "bad cells reused after"], picked_references())
+    """References that the user picked among the good cells, and a user who may stop after any round."""
+    header = ["references", "rounds", "reused", "below the limit", "as stated", "most in one round"]
+    print_table(header, picked_references())
 
 
 def measured_lots() -> Iterator[tuple[str, Lot]]:

@@ -232,20 +232,3 @@ def test_a_model_of_simulated_cells_says_so_for_good(tmp_path):
     result = cellsift.screen(tmp_path / "later", reference=reference, model=stored(result, tmp_path / "a"))
     assert "simulated-model" in codes(result) and "fitted to simulated cells" in result.report()
     assert load_model(stored(result, tmp_path / "b")).simulated
-
-
-@pytest.mark.parametrize("bad", [7, 10])
-def test_reuse_that_rests_on_picked_references_says_so(tmp_path, bad):
-    """The pulses say nothing of these capacities. Some cells are bad, but none of those was measured."""
-    table, truth = pulse_table(50)
-    truth = truth.with_columns(capacity_ah=np.r_[np.linspace(1.7, 1.8, 50 - bad), [1.4] * bad])
-    picked = screened(tmp_path, table, truth.head(20), reuse_limit=80)
-    assert codes(picked)[0] == "references-may-be-picked" and picked.summary["suggested"]
-    assert picked.cells.filter(capacity_source="estimated", route="reuse")["reason"].str.contains("fair sample").all()
-    settled = screened(tmp_path, table, pl.concat([truth.head(20), suggested_of(picked, truth)]), reuse_limit=80)
-    assert "references-may-be-picked" not in codes(settled)
-    assert settled.cells.tail(bad).filter(route="reuse").is_empty()
-
-
-def test_a_model_with_skill_needs_no_such_trust(tmp_path):
-    assert "references-may-be-picked" not in codes(screened(tmp_path, FIRST, FIRST_TRUTH.head(20), reuse_limit=40))

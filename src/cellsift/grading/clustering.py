@@ -1,10 +1,10 @@
 """Classes of similar cells. A point is one cell's row of numbers, and a label is the number of its class."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.grading.affinity import adaptive_solutions, even_sample, nearest, solution_with, squared_distances
@@ -14,6 +14,7 @@ MIN_CELLS_TO_SPLIT = 4  # our own choice: fewer cells cannot make two pairs
 
 MAX_FITTED_POINTS = 5000  # our own choice: more points hardly move the centres
 KMEANS_STARTS = 10  # our own choice: one start often ends in a poor local minimum
+KMEANS_ITERATIONS = 30  # our own choice: after so many the centres hardly move
 FUZZY_ITERATIONS, FUZZY_TOLERANCE = 200, 1e-5  # our own choice: so small a change of membership moves no cell
 
 
@@ -64,14 +65,15 @@ def agreement(first: Indices, second: Indices) -> float:
     return float(table[linear_sum_assignment(table, maximize=True)].sum() / len(first))
 
 
-def kmeans(points: Array, class_count: int, seed: int, init: str = "k-means++", starts: int = KMEANS_STARTS) -> Indices:
-    """Each point's label from scikit-learn's k-means, as the best of several starts."""
-    from sklearn.cluster import KMeans
+def kmeans(points: Array, class_count: int, seed: int, init: str = "++", starts: int = KMEANS_STARTS) -> Indices:
+    """Each point's label from k-means, as the best of several starts. SciPy's is far quicker to import than others."""
+    from scipy.cluster.vq import kmeans2
 
-    sample = even_sample(points, MAX_FITTED_POINTS)
-    search = KMeans(min(class_count, len(np.unique(sample, axis=0))), init=init, n_init=starts, random_state=seed)
-    with threadpool_limits(1):  # its sums depend on the number of threads
-        return nearest(points, search.fit(sample).cluster_centers_)
+    sample, random = even_sample(points, MAX_FITTED_POINTS), np.random.default_rng(seed)
+    class_count = min(class_count, len(np.unique(sample, axis=0)))
+    with warnings.catch_warnings(action="ignore"):  # of a class that has run empty, whose start then loses
+        tried = [kmeans2(sample, class_count, KMEANS_ITERATIONS, minit=init, rng=random)[0] for _ in range(starts)]
+    return nearest(points, min(tried, key=lambda centres: squared_distances(sample, centres).min(axis=1).sum()))
 
 
 def fuzzy_cmeans(points: Array, class_count: int, seed: int) -> Indices:

@@ -23,7 +23,7 @@ from cellsift.io.loading import combine, reduce_inputs, skipped_error
 from cellsift.lot.opening import IS_MEASURED, Lot, Notes, assemble
 from cellsift.lot.reduction import reduce_records
 from cellsift.parallel.runner import LocalRunner, Runner
-from cellsift.planner.rounds import weigh_sample
+from cellsift.planner.fair_sample import weigh_sample
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, UsualResistance
 from cellsift.safety.high_resistance import usual_resistances
 from cellsift.soh.lot_estimates import LotEstimates, estimate_lot, model_defaults

@@ -18,7 +18,8 @@ from cellsift.grading.assess import Assessment, record_warnings
 from cellsift.grading.cell_types import with_apparent_types
 from cellsift.grading.graded_lot import GradedLot
 from cellsift.lot.opening import Lot
-from cellsift.planner.rounds import next_round, picked_warning, standing_of, with_asked
+from cellsift.planner.fair_sample import picked_warning
+from cellsift.planner.rounds import next_round, standing_of, with_asked
 from cellsift.results.summary import Judged, Screened
 from cellsift.soh.estimating import left_out
 from cellsift.soh.lot_estimates import LotEstimates
@@ -148,7 +149,7 @@ def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safet
     if graded.estimated.model and graded.estimated.fitted and not can_be_stored(graded.estimated.model):
         yield NOT_STORED
     if graded.impartial_checks:
-        yield picked_warning(graded.cells, len(graded.impartial_checks))
+        yield picked_warning(len(graded.impartial_checks))
     if graded.stored:
         yield from _on_stored_model(graded, graded.stored, limits)
 

@@ -153,8 +153,7 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
         distances += np.bincount(cell, part.distance[used] / submodel.usual_distance, cell_count)
         # One kind of test is enough to make a cell unfamiliar, even if the others carry the estimate.
         unfamiliar[cell] |= ~on_protocol[cell] | (novel[cell] >= NOVEL_SHARE * count[cell])
-        follows_trend = any(TREND in component.feature_sets for component in submodel.predictor.components)
-        undamped[cell] |= follows_trend or bool(submodel.predictor.processes)
+        undamped[cell] |= any(TREND in component.feature_sets for component in submodel.predictor.components)
 
     fused, half_widths = np.full((2, cell_count), np.nan)
     keys = pl.DataFrame(np.column_stack((np.minimum(repeats, MAX_REPEATS), folds))).with_row_index("row")
@@ -167,7 +166,7 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
                 half_widths[rows] = calibration.half_width * (widenings[np.ix_(rows, present)] @ calibration.weights)
 
     # No error was ever measured beyond the references' range, and extrapolation overshoots. So the estimate is damped
-    # there, unless it follows a physical trend, or its interval grows by itself.
+    # there, unless it follows a physical trend.
     lowest, highest = _reference_range(model, folds)
     excess = np.where(undamped, 0, fused - np.clip(fused, lowest, highest))
     margin = EXTRAPOLATION_MARGIN * (highest - lowest) + 1e-9

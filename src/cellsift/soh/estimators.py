@@ -65,10 +65,8 @@ def _fit_auto(inputs: FeatureSets, target: Array, groups: Indices, seed: int, ke
     rows = predictors.subsample(len(target), MAX_AVERAGED_ROWS, seed)
     rows = np.arange(len(target))[rows][without_repeats(take_rows(inputs, rows), groups[rows])]
     processes = fit_processes(take_rows(inputs, rows), target[rows], [*(kernels or candidates_for(inputs))])
-    if len(target) < FEWEST_TO_TUNE:
-        return Predictor((), True, processes, 1.0)
-    share = float(np.interp(len(target), (FEWEST_TO_TUNE, ENOUGH_TO_TUNE), (0.5, 0)))
-    return Predictor(tuple(tuned), True, processes, share)
+    share = float(np.interp(len(target), (FEWEST_TO_TUNE, ENOUGH_TO_TUNE), (0.5, 0), left=1))
+    return Predictor(tuple(tuned) if share < 1 else (), True, processes, share, relative_errors=True)
 
 
 def _fit_tuned(inputs: FeatureSets, target: Array, groups: Indices, seed: int) -> Iterator[Component]:

@@ -1,6 +1,7 @@
 """The model file: a zip of one JSON manifest and `.npy` arrays. Nothing in it is code.
 
 A record is stored as its dataclass's fields. If you rename a class or a field, keep its stored name in `RECORDS`.
+A field with a default may be absent, as in a file from before it was added.
 """
 
 import io
@@ -8,7 +9,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -94,7 +95,7 @@ def _decoded(value: Any, declared: Any, archive: zipfile.ZipFile) -> Any:
         require(value["type"] in records, "a record is of the wrong type")
         record = records[value["type"]]
         keys, types = RECORDS[record][1], get_type_hints(record)
-        names = (own.name for own in fields(record))
+        names = (own.name for own in fields(record) if keys.get(own.name, own.name) in value or own.default is MISSING)
         return record(**{name: _decoded(value[keys.get(name, name)], types[name], archive) for name in names})
     number = float(value) if float in choices and isinstance(value, int) else value
     require(isinstance(number, choices), "a value is of the wrong type")
@@ -103,11 +104,7 @@ def _decoded(value: Any, declared: Any, archive: zipfile.ZipFile) -> Any:
 
 def _from_format_2(model: dict[str, Any]) -> dict[str, Any]:
     """A manifest's model with what format 3 added. Its predictors have no processes, so need no half-widths."""
-    without = {"processes": [], "process_share": 0.0}
-    members = [
-        member | {"predictor": member["predictor"] | without, "held_out_half_widths": member["left_out_distance"]}
-        for member in model["members"]
-    ]
+    members = [member | {"held_out_half_widths": member["left_out_distance"]} for member in model["members"]]
     return model | {"members": members}
 
 
@@ -118,7 +115,6 @@ def _from_format_1(model: dict[str, Any]) -> dict[str, Any]:
         "references": model["references"] | {"lot": np.zeros(cells, np.intp)},
         "lot": model["lot"] | {"distances": np.empty(0)},
         "track_record": [_encoded(LotRecord("", cells, no_tests, {}), {}) | {"fingerprints": no_tests}],
-        "simulated": False,
     }
 
 

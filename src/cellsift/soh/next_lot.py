@@ -260,7 +260,7 @@ def _profile_of(lot: Lot, chosen: Mask) -> Profile:
 
 def _p_value(new: Array, known: Array, alternative: str) -> float:
     """The chance of such ranks, if the new values are like the known ones (Mann and Whitney, 1947)."""
-    from scipy.stats import mannwhitneyu
+    from scipy.stats import mannwhitneyu  # slow to import, so it is asked only about a difference that matters
 
     return float(mannwhitneyu(new, known, alternative=alternative, method="asymptotic").pvalue)
 
@@ -276,16 +276,16 @@ def _shift_warning(model: Model, lot: Lot, chosen: Mask, distances: Array) -> Me
     known_distances = np.append(sample(floats(left_out(model, lot.features), "distance")), model.lot.distances)
     profile, distances = _profile_of(lot, chosen), sample(distances[chosen])
     earlier = [record.profile for record, ok in zip(model.track_record, checked_lots(model), strict=False) if ok]
-    further = _p_value(distances, known_distances, "greater") < DISTANCE_P_VALUE
-    further = further and bool(np.median(distances) > MIN_DISTANCE_RATIO * np.median(known_distances))
-    differing = dict(_differences(profile, earlier, VOLTAGE_P_VALUE))
-    without_soc = (
-        test
+    further = bool(np.median(distances) > MIN_DISTANCE_RATIO * np.median(known_distances))
+    further = further and _p_value(distances, known_distances, "greater") < DISTANCE_P_VALUE
+    without_soc = [
+        f"{test} ocv_v"
         for test, features in lot.features.items()
         if test in model.training_sets and (own := features.conditions.get("soc_pct"))
         if np.isnan(np.append(own[0], model.training_sets[test].conditions["soc_pct"])).any()
-    )
-    if not further and not any(f"{test} ocv_v" in differing for test in without_soc):
+    ]
+    rest_voltages = {key: values for key, values in profile.items() if key in without_soc}
+    if not further and not any(_differences(rest_voltages, earlier, VOLTAGE_P_VALUE)):
         return None
     causes = {key.split()[1]: cause for key, cause in _differences(profile, earlier, CAUSE_P_VALUE)}
     cause = "The lot as a whole differs from the model's, so its estimated cells wait at retest for spot checks"
@@ -299,14 +299,15 @@ def _differences(profile: Profile, earlier: list[Profile], level: float) -> Iter
     """Each quantity in which the lot is unlike all earlier ones, and in words how it differs from the nearest."""
     for key, new in profile.items():
         name, known = key.split()[1], [lot[key] for lot in earlier if key in lot]
-        if not known or any(_p_value(new, old, "two-sided") >= level for old in known):
+        if not known:
             continue
         median = float(np.median(new))
         nearest = min((float(np.median(old)) for old in known), key=lambda old: abs(old - median))
         difference, side = abs(median - nearest), "higher" if median > nearest else "lower"
         share = difference / abs(nearest) if nearest else np.inf
         words = _SHIFT_CAUSES[name].format(mv=1000 * difference, pct=100 * share, difference=difference, side=side)
-        if (share if name == "resistance_mohm" else difference) >= MIN_DIFFERENCE[name]:
+        matters = (share if name == "resistance_mohm" else difference) >= MIN_DIFFERENCE[name]
+        if matters and all(_p_value(new, old, "two-sided") < level for old in known):
             yield key, words
 
 

@@ -175,7 +175,7 @@ def _repeat_sorting(task: tuple[str, Array, Array, int, range]) -> list[bytes]:
             order = np.random.default_rng(seed).permutation(len(points))
             labels = clustering.classify(points[order], method, number, seed).labels[np.argsort(order)]
         else:
-            sort = fuzzy_cmeans if method == "fuzzy" else partial(kmeans, init="random", starts=1)
+            sort = fuzzy_cmeans if method == "fuzzy" else partial(kmeans, init="points", starts=1)
             labels = sort(points, number, seed)
         results.append(clustering.weakest_first(labels, health).tobytes())
     return results

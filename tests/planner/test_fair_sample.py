@@ -1,0 +1,45 @@
+"""References that cellsift did not choose cannot vouch for the lot."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import cellsift
+
+from helpers import pulse_table
+
+TABLE, TRUTH = pulse_table(50)
+# The pulses say nothing of these capacities. The first 20 cells are the best, and the last eight are below 80%.
+BLIND = TRUTH.with_columns(
+    capacity_ah=np.r_[np.linspace(1.82, 1.74, 20), np.linspace(1.74, 1.6, 22), np.linspace(1.59, 1.5, 8)],
+    confirmed=True,
+)
+
+
+def screened(truth, ids, limit_pct):
+    return cellsift.screen(TABLE, reference=truth.filter(pl.col("cell_id").is_in(ids)), reuse_limit=limit_pct)
+
+
+def is_warned(result):
+    return "references-may-be-picked" in [warning.code for warning in result.warnings]
+
+
+@pytest.mark.parametrize("with_bad", [0, 1])
+def test_no_bad_cell_passes_on_picked_references_before_or_after_the_first_cells(with_bad):
+    ids = [*BLIND["cell_id"].head(20), *BLIND["cell_id"].tail(with_bad)]
+    first = screened(BLIND, ids, 80)
+    second = screened(BLIND, ids + first.summary["suggested"], 80)
+    assert is_warned(first) and not is_warned(second)
+    for result in (first, second):
+        assert "reuse" not in result.cells.tail(8)["route"]
+
+
+def test_the_cells_of_suggest_are_trusted():
+    ids = cellsift.suggest(TABLE, 20).table["cell_id"].to_list()
+    truth = BLIND.with_columns(capacity_ah=np.linspace(1.7, 1.8, 50))
+    result = screened(truth, ids, 80)
+    assert not is_warned(result) and set(result.cells["route"]) == {"reuse"}
+
+
+def test_a_model_with_skill_needs_no_such_trust():
+    assert not is_warned(screened(TRUTH, TRUTH["cell_id"].head(20).to_list(), 70))
