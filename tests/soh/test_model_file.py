@@ -1,5 +1,7 @@
 import io
 import json
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 import cellsift
 from cellsift.soh.model_file import load_model, model_bytes
 
-from helpers import by_id, write
+from helpers import by_id, csv, pulse_table, write
 
 
 def altered(model, folder, change):
@@ -34,6 +36,10 @@ def part(manifest, index):
     return manifest["model"]["members"][0]["predictor"]["parts"][index]["function"]
 
 
+def process(manifest):
+    return manifest["model"]["members"][0]["predictor"]["processes"][0]
+
+
 @pytest.fixture(scope="module")
 def tuned_model(lot, tmp_path_factory):
     """With enough references to have every kind of part."""
@@ -49,14 +55,27 @@ def test_a_stored_model_gives_the_same_estimates(lot):
     assert model_bytes(load_model(lot.model)) == lot.model.read_bytes()
 
 
+def test_a_stored_model_needs_none_of_the_slow_imports(lot, tuned_model, tmp_path):
+    tests = csv(pulse_table(200, seed=1)[0], tmp_path, "next.csv")
+    code = f"""
+import sys, cellsift
+cellsift.screen({str(tests)!r}, model={str(tuned_model)!r}).report()
+print(sorted({{"sklearn", "scipy.stats"}} & set(sys.modules)))
+"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda m, p: m.update(format_version=99), "later cellsift"),
         (lambda m, p: p.pop("3.npy"), "a part is missing"),
         (lambda m, p: part(m, 0).update(offset=9.0), "stored estimates"),
-        (lambda m, p: p.update({part(m, 0)["weights"]: npy(np.ones(2))}), "shapes differ"),
-        (lambda m, p: p.update({part(m, -1)["roots"]: npy(np.array([10**9]))}), "not there"),
+        (lambda m, p: p.update({part(m, 0)["weights"]: npy(np.ones(2))}), "stored estimates"),
+        (lambda m, p: p.update({part(m, -1)["roots"]: npy(np.array([10**9]))}), "stored estimates"),
+        (lambda m, p: part(m, 0).update(type="FittedRegressor"), "wrong type"),
+        (lambda m, p: process(m).update(scales=process(m)["centres"]), "stored estimates"),
+        (lambda m, p: p.update({process(m)["noises"]: npy(np.full(6, np.nan))}), "stored estimates"),
         (lambda m, p: p.update({"0.npy": npy(np.array([{}], dtype=object))}), "an array is wrong"),
         (lambda m, p: m["model"]["examples"]["pulse"]["recipe"].update(pulses=99), "damaged"),
     ],

@@ -145,7 +145,7 @@ def _fit_regressor(unfitted: Regressor, x: Array, y: Array, seed: int) -> predic
     columns = tuple(np.sort(np.unique(x, axis=1, return_index=True)[1]).tolist())
     regressor.set_params(**dict.fromkeys(open_seeds, seed))
     regressor.fit(x[:, columns], y)
-    return predictors.FittedRegressor(regressor, columns, x.shape[1])
+    return predictors.FittedRegressor(regressor, columns)
 
 
 def fit_extra_trees(x: Array, y: Array, seed: int) -> Trees:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.cells.observations import ESTIMATES
-from cellsift.core.arrays import Indices, floats
+from cellsift.core.arrays import Indices
 from cellsift.core.messages import Message
 from cellsift.core.settings import Settings, estimator_name
 from cellsift.fast_tests.base import OF_TAP
@@ -22,10 +22,6 @@ from cellsift.soh.training_set import sound_rows, unfitted_model, with_learnable
 from cellsift.soh.validation import fit_without_contradicted
 
 _NO_ESTIMATES = pl.DataFrame(schema=dict.fromkeys(("estimate", "low", "high", "distance"), pl.Float64))
-
-# All our own choices, which keep false alarms rare.
-MIN_WEAKER_CELLS = 5  # fewer are ordinary outliers
-ONE_SIDED_P_VALUE = 0.01  # the chance that a random choice of references misses all the weaker cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +101,6 @@ def estimate_lot(
         findings = dict.fromkeys(("unfamiliar", "disagreeing", "unchecked", "shifted"), False)
         empty = _NO_ESTIMATES.clear(cells.height).with_columns(**findings)
         return LotEstimates(cells, numbers, None, False, empty, (*warnings,))
-    warnings += () if stored else _one_sided_warnings(lot, given)
     unchecked = ~measured & estimates["estimate"].is_not_null() & pl.Series(~next_lot.checked_lots(model)[numbers])
     shift = [before.shift] if before and before.shift and unchecked.any() else []
     # A measured cell does not rely on its estimate, so it is flagged only if it was unfamiliar to the stored model.
@@ -140,18 +135,3 @@ def _too_few_warnings(lot: Lot, measured: pl.Series, model: Model | None) -> lis
         remedy = "Measure the suggested cells, and give them with {@reference}"
         warnings.append(Message("too-few-references", cause, remedy, **facts, have=have, needed=FEWEST_REFERENCES))
     return warnings
-
-
-def _one_sided_warnings(lot: Lot, measured: pl.Series) -> list[Message]:
-    """A warning if only healthy-looking cells were measured, since the intervals hold for cells like the references."""
-    for features in lot.features.values():
-        tests = features.table.select("cell_id", health=pl.Series(features.health_indicator)).filter(features.usable)
-        cells = tests.drop_nans().group_by("cell_id").median()
-        known = cells["cell_id"].is_in(lot.cells["cell_id"].filter(measured).implode()).to_numpy()
-        health = floats(cells, "health")
-        weaker = int((health < health[known].min()).sum()) if known.sum() >= FEWEST_REFERENCES else 0
-        if weaker >= MIN_WEAKER_CELLS and (1 - weaker / len(health)) ** known.sum() < ONE_SIDED_P_VALUE:
-            cause = "{cells:#cell} look weaker than every reference, so their estimates may be too high"
-            remedy = "Measure a few of them; `suggest` names which"
-            return [Message("one-sided-references", cause, remedy, cells=weaker)]
-    return []

@@ -1,4 +1,4 @@
-"""A fitted model as plain data. Each record validates itself, because it may come from an untrusted file."""
+"""A fitted model as plain data. It may come from an untrusted file, so each record checks what a trial would miss."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from cellsift.core.settings import Estimator
 from cellsift.fast_tests import stored_version
 from cellsift.fast_tests.base import PAPER, RELATIVE, SHAPE, TREND, Procedure
 from cellsift.soh import predictors
-from cellsift.soh.predictors import FeatureSets, Predictor, Projection, finite, require
+from cellsift.soh.predictors import FeatureSets, Predictor, Projection, require
 
 T = TypeVar("T")
 FEWEST_REFERENCES = 5  # physical cells; our own choice: with fewer, cross-validation says nothing
@@ -24,6 +24,10 @@ EARLIER = " (earlier)"  # added to the name of a reference when a later lot uses
 # All our own choices. A test's distance from those that were learnt is in standard deviations per feature.
 MAX_CENTRES = 1500  # bounds the model's size and the time of a prediction
 WHITENING_FLOOR = 0.3  # keeps directions that hold only noise from dominating the distance
+
+
+def finite(*arrays: Array | float) -> bool:
+    return all(np.isfinite(array).all() for array in arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +87,6 @@ class Neighbourhood:
     projection: Projection
     centres: Array
 
-    def __post_init__(self) -> None:
-        require(self.centres.shape[1:] == self.projection.matrix.shape[1:], "a neighbourhood's shapes differ")
-        require(len(self.centres) and finite(self.centres), "a neighbourhood is empty")
-
     @classmethod
     def of(cls, x: Array, seed: int) -> Self:
         projection = predictors.whitening(x, WHITENING_FLOOR).times(1 / np.sqrt(x.shape[1]))
@@ -121,15 +121,8 @@ class Submodel:
         require(self.rows.ndim == 1 and len(self.rows) and (np.diff(self.rows) > 0).all(), "a submodel has no rows")
         shapes = {values.shape for values in (self.rows, estimates, distances, self.held_out_half_widths)}
         require(len(shapes) == 1, "a submodel's shapes differ")
-        require(finite(estimates, distances, self.distance_limit), "a submodel is not finite")
-        require(self.usual_distance > 0 and len(self.check_estimates), "it is incomplete")
-        require(self.predictor.components or self.predictor.processes, "it is incomplete")
+        require(finite(estimates, distances, self.distance_limit) and self.usual_distance > 0, "a submodel is wrong")
         require(not self.predictor.processes or (self.held_out_half_widths > 0).all(), "an interval is wrong")
-        for kernel in (process.kernel for process in self.predictor.processes):
-            require(len(kernel.projection.mean) == self.columns[kernel.feature_set].sum(), "its inputs differ")
-        for component in self.predictor.components:
-            width = sum(self.columns[name].sum() for name in component.feature_sets)
-            require(component.function.inputs == width, "its inputs differ")
 
     def widening(self, distances: Array, half_widths: Array) -> Array:
         """What the calibration's half-width is multiplied by. If the predictor does not say, it grows with distance."""

@@ -1,6 +1,6 @@
 """The model file: a zip of one JSON manifest and `.npy` arrays. Nothing in it is code.
 
-A record is stored as its dataclass's fields. If you rename a class or a field, keep its stored name in `RECORDS`.
+A record is stored as its dataclass's fields. If you rename a class or a field, keep its stored name in `_STORED_AS`.
 A field with a default may be absent, as in a file from before it was added.
 """
 
@@ -9,7 +9,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -22,35 +22,23 @@ from cellsift.core.messages import Message
 from cellsift.core.settings import Estimator
 from cellsift.core.version import __version__
 from cellsift.fast_tests import stored_version
-from cellsift.soh import predictors
 from cellsift.soh.estimators import ESTIMATORS
-from cellsift.soh.model import (
-    Calibration,
-    LotRecord,
-    LotStatistics,
-    Model,
-    Neighbourhood,
-    References,
-    Submodel,
-    TrainingSet,
-    novelty_inputs,
-    select_features,
-)
-from cellsift.soh.predictors import Dense, Kernel, KernelSum, Process, Projection, Shortfall, Trees, require
+from cellsift.soh.model import LotRecord, Model, Submodel, TrainingSet, finite, novelty_inputs, select_features
+from cellsift.soh.predictors import FittedRegressor, require
 
-# The stored name of each kind of record, and the keys that are not named like its attributes.
-RECORDS: Mapping[type, tuple[str, Mapping[str, str]]] = {
-    Model: ("Model", {"training_sets": "examples", "submodels": "members"}),
-    TrainingSet: ("Examples", {}),
-    Submodel: (
-        "Member",
-        {"held_out_estimates": "left_out", "held_out_distances": "left_out_distance", "check_estimates": "replay"},
-    ),
-    Calibration: ("Calibration", {"submodels": "members", "repeats": "tests"}),
-    predictors.Predictor: ("Predictor", {"components": "parts"}),
-    predictors.Component: ("Part", {"feature_sets": "views"}),
-    **{kind: (kind.__name__, {}) for kind in (References, LotStatistics, LotRecord, Neighbourhood, Projection)},
-    **{kind: (kind.__name__, {}) for kind in (Process, Kernel, Trees, KernelSum, Dense, Shortfall)},
+# The records and the fields that are not stored under their own names.
+_STORED_AS = {
+    "TrainingSet": "Examples",
+    "Submodel": "Member",
+    "Component": "Part",
+    "training_sets": "examples",
+    "submodels": "members",
+    "held_out_estimates": "left_out",
+    "held_out_distances": "left_out_distance",
+    "check_estimates": "replay",
+    "repeats": "tests",
+    "components": "parts",
+    "feature_sets": "views",
 }
 _DTYPES: Mapping[Any, np.dtype[Any]] = {Array: np.dtype(np.float64), Indices: np.dtype(np.intp), Mask: np.dtype(bool)}
 
@@ -65,15 +53,19 @@ NOT_STORED = Message(
 MAX_UNPACKED_BYTES = 1 << 30  # our own choice: far above any real model, and it stops a zip bomb
 
 
+def _stored(name: str) -> str:
+    return _STORED_AS.get(name, name)
+
+
 def _encoded(value: Any, entries: dict[str, bytes]) -> Any:
     """The value as JSON data. Each array is added to the zip's `entries`, and its name there stands for it."""
     if isinstance(value, np.ndarray):
         np.save(data := io.BytesIO(), np.ascontiguousarray(value), allow_pickle=False)
         entries[name := f"{len(entries)}.npy"] = data.getvalue()
         return name
-    if type(value) in RECORDS:
-        name, keys = RECORDS[type(value)]
-        value = {"type": name} | {keys.get(own.name, own.name): getattr(value, own.name) for own in fields(value)}
+    if is_dataclass(value):
+        own = {_stored(field.name): getattr(value, field.name) for field in fields(value)}
+        value = {"type": _stored(type(value).__name__), **own}
     if isinstance(value, Mapping):
         return {key: _encoded(item, entries) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -82,7 +74,7 @@ def _encoded(value: Any, entries: dict[str, bytes]) -> Any:
 
 
 def _decoded(value: Any, declared: Any, archive: zipfile.ZipFile) -> Any:
-    """The value as the type that its field declares. A file can never choose a type that is not among `RECORDS`."""
+    """The value as the type that its field declares. A file can choose no other."""
     if declared in _DTYPES:
         return value if isinstance(value, np.ndarray) else _load_array(archive, value, _DTYPES[declared])
     if get_origin(declared) is tuple:
@@ -91,12 +83,13 @@ def _decoded(value: Any, declared: Any, archive: zipfile.ZipFile) -> Any:
         return {key: _decoded(item, get_args(declared)[1], archive) for key, item in value.items()}
     declared = {Estimator: str, Any: object}.get(declared, declared)  # the user's own estimator is never stored
     choices = get_args(declared) if isinstance(declared, UnionType) else (declared,)
-    if records := {RECORDS[kind][0]: kind for kind in choices if kind in RECORDS}:
-        require(value["type"] in records, "a record is of the wrong type")
-        record = records[value["type"]]
-        keys, types = RECORDS[record][1], get_type_hints(record)
-        names = (own.name for own in fields(record) if keys.get(own.name, own.name) in value or own.default is MISSING)
-        return record(**{name: _decoded(value[keys.get(name, name)], types[name], archive) for name in names})
+    records = {_stored(kind.__name__): kind for kind in choices if is_dataclass(kind) and isinstance(kind, type)}
+    if records:
+        require(records.get(value["type"]) not in (None, FittedRegressor), "a record is of the wrong type")
+        record: Any = records[value["type"]]
+        types = get_type_hints(record)
+        names = (field.name for field in fields(record) if _stored(field.name) in value or field.default is MISSING)
+        return record(**{name: _decoded(value[_stored(name)], types[name], archive) for name in names})
     number = float(value) if float in choices and isinstance(value, int) else value
     require(isinstance(number, choices), "a value is of the wrong type")
     return number
@@ -190,7 +183,16 @@ def _check(model: Model, path: Path) -> None:
             raise InputError("unknown-model-test", cause, _UPGRADE, place=path, test=name)
         test.recipe_type.model_validate(training_set.recipe)
     for submodel in model.submodels:
-        expected, data = submodel.check_estimates, model.training_sets[submodel.test]
+        require(_replays(submodel, model.training_sets[submodel.test]), "it no longer gives its stored estimates")
+
+
+def _replays(submodel: Submodel, data: TrainingSet) -> bool:
+    """Try it on its first tests. An array of the wrong shape, or a value that is not finite, spoils the result."""
+    expected = submodel.check_estimates
+    try:
         inputs = select_features(data.inputs, submodel.columns, submodel.rows[: len(expected)])
-        submodel.neighbourhood.distance(novelty_inputs(inputs))  # raises if the shapes differ
-        require(np.allclose(submodel.predictor(inputs), expected, rtol=1e-6), "it no longer gives its stored estimates")
+        estimates, half_widths = submodel.predictor.with_half_widths(inputs)
+        widening = submodel.widening(distances := submodel.neighbourhood.distance(novelty_inputs(inputs)), half_widths)
+        return len(expected) > 0 and finite(distances, widening) and np.allclose(estimates, expected, rtol=1e-6)
+    except (ValueError, IndexError, StopIteration):
+        return False

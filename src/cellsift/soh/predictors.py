@@ -1,4 +1,4 @@
-"""Fitted models as plain arrays, run with NumPy alone. Each checks its shapes, since it may come from a file."""
+"""Fitted models as plain arrays, run with NumPy alone. `model_file` tries each one that comes from a file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,10 +29,6 @@ def require(condition: object, what: str) -> None:
         raise ValueError(what)
 
 
-def finite(*arrays: Array | float) -> bool:
-    return all(np.isfinite(array).all() for array in arrays)
-
-
 def squared_distances(a: Array, b: Array) -> Array:
     distances: Array = a @ (-2 * b.T)
     distances += (a * a).sum(axis=1)[:, None]
@@ -46,10 +42,6 @@ class Projection:
 
     mean: Array
     matrix: Array
-
-    def __post_init__(self) -> None:
-        require(self.matrix.ndim == 2 and self.mean.shape == self.matrix.shape[:1], "a projection's shapes differ")
-        require(finite(self.mean, self.matrix), "a projection is not finite")
 
     def __call__(self, x: Array) -> Array:
         return (x - self.mean) @ self.matrix
@@ -86,14 +78,15 @@ class Trees:
     value: Array
 
     def __post_init__(self) -> None:
+        """Trying a few rows would not visit every node."""
         nodes = len(self.value)
         require(self.feature.shape == self.threshold.shape == self.value.shape == (nodes,), "a tree's shapes differ")
-        require(self.children.shape == (nodes, 2) and self.roots.ndim == 1, "a tree's shapes differ")
+        require(self.children.shape == (nodes, 2) and self.children.max() < nodes, "a node is not there")
         require(0 <= self.feature.min() <= self.feature.max() < self.inputs, "a tree uses an input that is not there")
-        require(len(self.roots) and 0 <= self.roots.min() <= self.roots.max() < nodes, "a root is not there")
-        require(self.children.max() < nodes, "a node is not there")
         # Children come after their parent, so every walk ends.
-        require((self.children >= np.arange(nodes)[:, None]).all() and finite(self.value), "a tree has a loop")
+        require(
+            (self.children >= np.arange(nodes)[:, None]).all() and np.isfinite(self.value).all(), "a tree has a loop"
+        )
 
     def __call__(self, x: Array) -> Array:
         flat = x.astype(np.float32).ravel()  # scikit-learn splits in single precision
@@ -124,16 +117,6 @@ class KernelSum:
     offset: float
     alpha: float = 0.0
 
-    def __post_init__(self) -> None:
-        width = self.projection.matrix.shape[1]
-        require(self.weights.ndim == 1 and self.centres.shape == (len(self.weights), width), "a kernel's shapes differ")
-        require(self.slopes.shape == (width,), "a kernel's shapes differ")
-        require(finite(self.centres, self.weights, self.slopes, self.offset, self.alpha), "a kernel is not finite")
-
-    @property
-    def inputs(self) -> int:
-        return len(self.projection.mean)
-
     def __call__(self, x: Array) -> Array:
         z = self.projection(x)
         squared = squared_distances(z, self.centres)
@@ -149,19 +132,6 @@ class Dense:
     weights: tuple[Array, ...]
     biases: tuple[Array, ...]
 
-    def __post_init__(self) -> None:
-        width = self.projection.matrix.shape[1]
-        require(len(self.weights) == len(self.biases) > 0, "a network has no layers")
-        for weights, biases in zip(self.weights, self.biases, strict=True):
-            require(biases.ndim == 1 and weights.shape == (width, len(biases)), "a network's shapes differ")
-            require(finite(weights, biases), "a network is not finite")
-            width = len(biases)
-        require(width == 1, "a network has more than one output")
-
-    @property
-    def inputs(self) -> int:
-        return len(self.projection.mean)
-
     def __call__(self, x: Array) -> Array:
         z = self.projection(x)
         for weights, biases in zip(self.weights[:-1], self.biases[:-1], strict=True):
@@ -174,7 +144,6 @@ class Shortfall:
     """How far its one input lies below `edge`, as a negative number."""
 
     edge: float
-    inputs: ClassVar[int] = 1
 
     def __call__(self, x: Array) -> Array:
         return np.minimum(x[:, 0] - self.edge, 0)
@@ -209,14 +178,6 @@ class Process:
     level: float
     LEVEL_VARIANCE: ClassVar[float] = 1000.0  # so large that the references alone set the level
 
-    def __post_init__(self) -> None:
-        rows, levels = len(self.along), len(self.noises)
-        require(self.centres.shape == (rows, self.kernel.projection.matrix.shape[1]), "a process's shapes differ")
-        require((self.axes.shape, self.inverse.shape) == ((rows, rows), (levels, rows)), "a process's shapes differ")
-        require(self.along.ndim == 1 and self.scales.shape == self.weights.shape == (levels,), "its shapes differ")
-        arrays = (self.centres, self.axes, self.along, self.inverse, self.noises, self.scales, self.weights)
-        require(finite(*arrays, self.level, self.kernel.curved, self.kernel.linear), "a process is not finite")
-
     def moments(self, x: Array) -> tuple[Array, Array]:
         """This process's share of the average's mean and of its mean square."""
         kernel, z = self.kernel, self.kernel.projection(x)
@@ -233,7 +194,6 @@ class FittedRegressor:
 
     regressor: Regressor
     columns: tuple[int, ...]  # the feature sets share some columns, and it reads each once
-    inputs: int
 
     def __call__(self, x: Array) -> Array:
         estimates = np.ravel(self.regressor.predict(x[:, self.columns])).astype(np.float64)
