@@ -122,10 +122,10 @@ def test_a_gzip_bomb_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
 def test_any_failure_costs_only_its_file(tmp_path, monkeypatch, failure, code):
     read = TableFormat.read
 
-    def failing(self, source, options):
+    def failing(self, source, context):
         if source.path.name == "x.csv":
             raise failure
-        return read(self, source, options)
+        return read(self, source, context)
 
     monkeypatch.setattr(TableFormat, "read", failing)
     assert why_skipped(tmp_path, "x.csv", LOG) == code

@@ -27,8 +27,8 @@ from cellsift.core.records import Labels, Record, StepTable, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import count
 from cellsift.io import cache
+from cellsift.io.context import PART_NUMBER, labels_of, pattern_match, published_labels, stem_of, without_part
 from cellsift.io.discovery import HashedInput, Input, hashed
-from cellsift.io.file_names import PART_NUMBER, labels_of, misses_pattern, published_labels, stem_of, without_part
 from cellsift.io.reading import read_file, read_input
 from cellsift.io.source import Source, as_input_error
 from cellsift.io.tables.logs.timeline import joined
@@ -195,7 +195,7 @@ def reduce_inputs(
             reduction.tables, reduction.warnings = reducer(read, options)
     except InputError as error:
         return Reduction(problem=error.message, span=reduction.span)
-    if misses_pattern(pieces[0].path, options):
+    if options.id_pattern and not pattern_match(pieces[0].path, options):
         reduction.warnings.append(Message("id-pattern-misses", "{@id_pattern} does not match the file's name"))
     return reduction
 

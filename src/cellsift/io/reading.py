@@ -12,18 +12,18 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable, Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io import formats
+from cellsift.io.context import ReadContext, labels_of, published_labels, with_published_labels
 from cellsift.io.discovery import Input
-from cellsift.io.file_names import labels_of, published_labels, with_published_labels
-from cellsift.io.formats import Reader
-from cellsift.io.remarks import ReadContext
-from cellsift.io.source import START_BYTES, Source, as_input_error
+from cellsift.io.formats import OwnFormat
+from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import read_cell_sheets
-from cellsift.io.tables.contents import TABULAR, for_headerless, release, sheets_of
+from cellsift.io.tables.contents import TABULAR, for_headerless, opened, sheets_of
+from cellsift.io.tables.device_logs import DeviceLog
 from cellsift.io.tables.histories import read_history_sheets
-from cellsift.io.tables.sheets import frame_sheet
-from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.sheets import Sheet, frame_sheet
+from cellsift.io.tables.table_format import PLAIN_TABLE, TableFormat
 
-_PLAIN = TableFormat("table")  # any table whose headers are in `tables.vocabularies`, whichever program wrote it
+Reader = TableFormat | DeviceLog | OwnFormat
 
 
 @cache
@@ -31,21 +31,8 @@ def all_readers() -> tuple[Reader, ...]:
     """Those in `formats` in the order of their names, which settles a tie, and that of plain tables."""
     names = (f"{formats.__name__}.{module.name}" for module in pkgutil.iter_modules(formats.__path__))
     public = (value for name in names for key, value in vars(importlib.import_module(name)).items() if key[0] != "_")
-    readers = [value for value in public if isinstance(value, Reader) and not isinstance(value, type)]
-    return *sorted(readers, key=lambda reader: reader.name.lower()), _PLAIN
-
-
-@contextmanager
-def _opened(source: Source) -> Iterator[Source]:
-    """Refuse an empty file, turn any failure into an error of ours, and free the file's content afterwards."""
-    try:
-        with as_input_error():
-            if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < START_BYTES:
-                raise InputError("empty-file", "the file is empty", "Export it again")
-            source.check_packing()
-            yield source
-    finally:
-        release()
+    readers = [value for value in public if isinstance(value, Reader) and value is not PLAIN_TABLE]
+    return *sorted(readers, key=lambda reader: reader.name.lower()), PLAIN_TABLE
 
 
 def _best_reader(source: Source) -> Reader:
@@ -59,7 +46,7 @@ def _best_reader(source: Source) -> Reader:
 def has_free_columns(path: Path) -> bool:
     """Whether the settings can name the file's columns. Those of a binary format or a device's own log are fixed."""
     try:
-        with _opened(Source(path)) as source:
+        with opened(Source(path)) as source:
             return isinstance(reader := _best_reader(source), TableFormat) and not reader.positions
     except InputError:
         return False
@@ -67,35 +54,42 @@ def has_free_columns(path: Path) -> bool:
 
 def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
     """The records in a file, by the reader that is surest of its format. The caller adds its name to any error."""
-    with _opened(file if isinstance(file, Source) else Source(file)) as source:
+    with opened(file if isinstance(file, Source) else Source(file)) as source:
         reader, named = _best_reader(source), published_labels(source.path, options)
-        yield from (with_published_labels(record, named) for record in reader.read(source, options))
+        records = reader.read(source, ReadContext(reader.name, labels_of(source.path, options), options))
+        yield from (with_published_labels(record, named) for record in records)
 
 
 def read_input(item: Input, options: ReadOptions) -> Iterator[Record]:
     """The records of a file or a frame."""
     if item.frame is None:
         return read_file(item.path, options)
-    return _PLAIN.read_sheets([frame_sheet(item.frame)], item.path, options)
+    return PLAIN_TABLE.read_sheets(
+        [frame_sheet(item.frame)], ReadContext(PLAIN_TABLE.name, labels_of(item.path, options), options)
+    )
+
+
+@contextmanager
+def _sheets(item: Input, options: ReadOptions) -> Iterator[list[Sheet] | None]:
+    if item.frame is not None:
+        yield [frame_sheet(item.frame)]
+        return
+    with opened(Source(item.path)) as source:
+        yield sheets_of(source, options) if source.container in TABULAR else None
 
 
 def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
     """The tables of cells in a reference, intake or stock input, even if it also has the columns of a log."""
-    context = ReadContext(_PLAIN.name, labels_of(item.path, options), options)
-    if item.frame is not None:
-        return list(read_cell_sheets([frame_sheet(item.frame)], context))
-    with _opened(Source(item.path)) as source:
-        if source.container not in TABULAR:
+    with _sheets(item, options) as sheets:
+        if sheets is None:
             raise InputError("not-a-table", "it is not a table", "Save it as CSV, Excel or Parquet")
-        context.options = for_headerless(sheets := sheets_of(source, options), options)
+        context = ReadContext(PLAIN_TABLE.name, labels_of(item.path, options), for_headerless(sheets, options))
         return list(read_cell_sheets(sheets, context))
 
 
 def read_history_tables(item: Input, options: ReadOptions, nominal_ah: float | None) -> list[CellTable]:
     """The input's tables of capacity against cycles, if it has any. `nominal_ah` settles a unit that is not stated."""
     labels = labels_of(item.path, options)
-    context = ReadContext(_PLAIN.name, replace(labels, nominal_ah=labels.nominal_ah or nominal_ah), options)
-    if item.frame is not None:
-        return list(read_history_sheets([frame_sheet(item.frame)], context))
-    with _opened(Source(item.path)) as source:
-        return list(read_history_sheets(sheets_of(source, options), context)) if source.container in TABULAR else []
+    context = ReadContext(PLAIN_TABLE.name, replace(labels, nominal_ah=labels.nominal_ah or nominal_ah), options)
+    with _sheets(item, options) as sheets:
+        return list(read_history_sheets(sheets or [], context))

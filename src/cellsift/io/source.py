@@ -3,15 +3,14 @@
 import gzip
 import hashlib
 import io
+import traceback
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
-
-import polars as pl
+from typing import IO, cast
 
 from cellsift.core.errors import CellsiftError, InputError
 from cellsift.io.provenance import sha256_of
@@ -22,7 +21,7 @@ _MAX_PACKING_RATIO = 300  # our own choice: real logs pack 5 to 50 times, and a 
 _HARMLESS_BYTES = 16 << 20  # our own choice: what unpacks to less is accepted at any ratio
 _SMALL_BYTES = 8 << 20  # our own choice: such a file is read from the disk only once
 START_BYTES = 4096  # our own choice: enough to tell the kinds of container apart
-
+_IN_PARTS = "Export it as plain CSV, in parts if need be"
 _MAGIC = {
     b"PK\x03\x04": "zip",
     b"\xd0\xcf\x11\xe0": "xls",
@@ -60,32 +59,21 @@ class Source:
 
     @cached_property
     def packed(self) -> bool:
-        """Whether the file is gzipped."""
+        """Whether the file is gzipped. One that is damaged or unpacks too large is refused before it is parsed."""
         with self._stored() as file:
-            return file.read(2) == b"\x1f\x8b"
+            if file.read(2) != b"\x1f\x8b":
+                return False
+            file.seek(0)
+            with damage_as("the gzip archive is cut off or damaged", "Copy or pack it again"), gzip.open(file) as text:
+                while text.read(1 << 20):
+                    check_unpacked(text.tell(), file.tell(), MAX_FILE_BYTES)
+        return True
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The bytes, unpacked if the file is gzipped."""
         with self._stored() as file:
-            yield io.BufferedReader(_LimitedGzip(file, _unpacked_limit(self.size))) if self.packed else file
-
-    def check_packing(self) -> None:
-        """Refuse a gzip file that unpacks too large before any of it is parsed, which takes far longer."""
-        if not self.packed:
-            return
-        with self._stored() as file:
-            file.seek(max(0, self.size - 4))
-            stated_bytes = int.from_bytes(file.read(), "little")
-        if stated_bytes > _unpacked_limit(self.size):
-            with self.open() as file:  # the end of a cut file states any size, so only unpacking tells
-                while file.read(1 << 20):
-                    pass
-
-    def check_unpacked(self, size_bytes: int) -> None:
-        """Refuse content of this size, which is to be held in memory whole, if it is out of proportion or too large."""
-        if size_bytes > _unpacked_limit(self.size, MAX_WORKBOOK_BYTES):
-            raise _too_large()
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if self.packed else file
 
     @cached_property
     def start(self) -> bytes:
@@ -101,53 +89,42 @@ class Source:
     def container(self) -> str:
         """`text`, or the binary kind that the first bytes show."""
         kind = next((kind for magic, kind in _MAGIC.items() if self.start.startswith(magic)), "text")
-        return self._zip_kind() if kind == "zip" else kind
-
-    def _zip_kind(self) -> str:
-        try:
-            with zipfile.ZipFile(io.BytesIO(self.whole()) if self.packed else self.path) as archive:
-                entries = archive.infolist()
-        except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
-            cause = "the workbook or archive is cut off or damaged"
-            raise InputError("damaged-file", cause, "Export or copy it again") from error
-        self.check_unpacked(sum(entry.file_size for entry in entries))
-        names = {entry.filename for entry in entries}
-        if any(name.startswith("xl/") for name in names) or "content.xml" in names:
+        if kind != "zip":
+            return kind
+        with (
+            damage_as("the workbook or archive is cut off or damaged", "Export or copy it again"),
+            zipfile.ZipFile(io.BytesIO(self.whole()) if self.packed else self.path) as archive,
+        ):
+            sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+        check_unpacked(sum(sizes.values()), self.size)
+        if any(name.startswith("xl/") for name in sizes) or "content.xml" in sizes:
             return "xlsx"
-        return "ndax" if any(name.endswith(".ndc") for name in names) else "zip"
+        return "ndax" if any(name.endswith(".ndc") for name in sizes) else "zip"
 
 
-def _unpacked_limit(packed_bytes: int, most_bytes: int = MAX_FILE_BYTES) -> int:
-    return min(most_bytes, max(_HARMLESS_BYTES, _MAX_PACKING_RATIO * packed_bytes))
+def check_unpacked(size_bytes: int, packed_bytes: int, most_bytes: int = MAX_WORKBOOK_BYTES) -> None:
+    """Refuse content that is too large, or out of proportion to its file."""
+    if size_bytes > min(most_bytes, max(_HARMLESS_BYTES, _MAX_PACKING_RATIO * packed_bytes)):
+        cause = "its unpacked size is beyond the limit ({ratio} times its own size, and {limit_gb} GB)"
+        raise InputError("unpacks-too-large", cause, _IN_PARTS, ratio=_MAX_PACKING_RATIO, limit_gb=most_bytes >> 30)
 
 
-def _too_large() -> InputError:
-    cause = "its unpacked size is beyond the limit ({ratio} times its own size, {workbook_gb} GB for a workbook, "
-    facts = {"ratio": _MAX_PACKING_RATIO, "workbook_gb": MAX_WORKBOOK_BYTES >> 30, "text_gb": MAX_FILE_BYTES >> 30}
-    remedy = "Export it as plain CSV, in parts if need be"
-    return InputError("unpacks-too-large", cause + "{text_gb} GB for text)", remedy, **facts)
+def _is_failure(error: BaseException) -> bool:
+    """Each library that is written in Rust has a PanicException of its own, and none of them is an Exception."""
+    return isinstance(error, Exception) or type(error).__name__ == "PanicException"
 
 
-class _LimitedGzip(io.RawIOBase):
-    """Unpacks a file, and raises an error once that has given `limit` bytes, or too many for what was read so far."""
-
-    def __init__(self, file: IO[bytes], limit: int) -> None:
-        self._packed, self._file, self._limit = file, gzip.GzipFile(fileobj=file, mode="rb"), limit
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            size = self._file.readinto(buffer)
-        except Exception as error:  # not only zlib's: importing fastnda puts isal, with its own errors, in zlib's place
-            if isinstance(error, MemoryError) or getattr(error, "errno", None):
-                raise
-            cause = "the gzip archive is cut off or damaged"
-            raise InputError("damaged-file", cause, "Copy or pack it again") from error
-        if self._file.tell() > _unpacked_limit(self._packed.tell(), self._limit):
-            raise _too_large()
-        return size
+@contextmanager
+def damage_as(cause: str, remedy: str, code: str = "damaged-file") -> Iterator[None]:
+    """A damaged file may make a library fail in any way. This names the cause, unless that is the system's."""
+    try:
+        yield
+    except BaseException as error:
+        if not _is_failure(error) or isinstance(error, InputError | MemoryError | PermissionError):
+            raise
+        # The frames may hold a map of the file, and Windows neither moves nor deletes a mapped file.
+        traceback.clear_frames(error.__traceback__)
+        raise InputError(code, cause, remedy) from error
 
 
 @contextmanager
@@ -161,11 +138,9 @@ def as_input_error() -> Iterator[None]:
         remedy, reason = "Check the path, and close other programs", error.strerror or str(error)
         raise InputError("cannot-open", "it cannot be opened ({reason})", remedy, reason=reason) from error
     except MemoryError as error:
-        cause, remedy = "there is not enough memory to read it", "Export it as plain CSV, in parts if need be"
-        raise InputError("out-of-memory", cause, remedy) from error
+        raise InputError("out-of-memory", "there is not enough memory to read it", _IN_PARTS) from error
     except BaseException as error:
-        # Each Rust library has a PanicException of its own, and none of them is an Exception.
-        if not isinstance(error, Exception) and type(error).__name__ != pl.exceptions.PanicException.__name__:
+        if not _is_failure(error):
             raise
         cause = "reading it failed ({kind}: {detail:quoted})"
         remedy = "Export it again. If the file is sound, report this as a fault of cellsift"

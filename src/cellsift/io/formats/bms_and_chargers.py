@@ -1,19 +1,15 @@
 """The logs of battery management systems, of the apps that read them, and of hobby chargers."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from typing import NoReturn
 
 import polars as pl
 
 from cellsift.core.errors import InputError
-from cellsift.core.records import Record
-from cellsift.core.settings import ReadOptions
-from cellsift.io.remarks import Remarks, with_warnings
+from cellsift.io.context import ReadContext
+from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
-from cellsift.io.tables.contents import OWN_TEST_CONFIDENCE, opening, sheets_of
+from cellsift.io.tables.contents import opening
 from cellsift.io.tables.device_logs import DeviceLog
-from cellsift.io.tables.headers import name_key
-from cellsift.io.tables.sheets import Wanted, frame_sheet
 from cellsift.io.tables.table_format import TableFormat
 
 # The cell logs on the SD card of a diyBMS v4 controller. They have no current, and count the cells from 0.
@@ -27,7 +23,7 @@ DIYBMS = DeviceLog(
 )
 
 
-def _without_shunt_marks(rows: pl.DataFrame, _: Remarks) -> pl.DataFrame:
+def _without_shunt_marks(rows: pl.DataFrame, _: ReadContext) -> pl.DataFrame:
     """A minus sign marks a cell pair that is being balanced."""
     return rows.with_columns(pl.col("^cell .*$").abs())
 
@@ -69,13 +65,13 @@ SCAN_MY_TESLA = DeviceLog(
 )
 
 
-def _with_mean_current(rows: pl.DataFrame, remarks: Remarks) -> pl.DataFrame:
+def _with_mean_current(rows: pl.DataFrame, context: ReadContext) -> pl.DataFrame:
     """The load is off from each loaded reading to the unloaded one."""
     if "unloaded_s" not in rows.columns:
         return rows
     share = rows.select((pl.col("unloaded_s") - pl.col("time_s")).mean() / pl.col("time_s").diff().median()).item()
     share = share if 0 < (share or 0) < 1 else 0
-    remarks.note(
+    context.note(
         f"the loaded readings were read. The load was off for {share:.0%} of the time, so the current is its mean"
     )
     return rows.with_columns(pl.col("current_a") * (1 - share))
@@ -104,23 +100,18 @@ _MAX_CELL_HEADERS = 4  # the highest and lowest voltage, and their cells' number
 _JK_HEADER_LETTERS = 100  # our own choice: it ends within so many of the first of those; events name cells too
 
 
-class JkHistory:
-    """The history that a JK BMS exports. It lists events, with only the highest and lowest cell, and is refused."""
-
-    name = "JK BMS history"
-
-    def sniff(self, source: Source) -> float:
-        letters = opening(source)
-        header = letters[: letters.find(_JK_HEADERS[0]) + _JK_HEADER_LETTERS]
-        is_history = all(word in letters for word in _JK_HEADERS) and header.count("cellvol") <= _MAX_CELL_HEADERS
-        return OWN_TEST_CONFIDENCE * is_history
-
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        cause = "it is a JK BMS's history of events, which has only the highest and the lowest cell"
-        raise InputError("event-log", cause, "Log every cell's voltage and the current at a fixed interval")
+def _is_jk_history(source: Source) -> bool:
+    letters = opening(source)
+    header = letters[: letters.find(_JK_HEADERS[0]) + _JK_HEADER_LETTERS]
+    return all(word in letters for word in _JK_HEADERS) and header.count("cellvol") <= _MAX_CELL_HEADERS
 
 
-JK_BMS = JkHistory()
+def _refuse_jk_history(*_: object) -> NoReturn:
+    cause = "it is a JK BMS's history of events, which has only the highest and the lowest cell"
+    raise InputError("event-log", cause, "Log every cell's voltage and the current at a fixed interval")
+
+
+JK_BMS = OwnFormat("JK BMS history", _is_jk_history, _refuse_jk_history)
 
 
 # The text export of the Charge Control Software for Revolectrix's Cellpro PowerLab chargers.
@@ -144,7 +135,7 @@ POWERLAB = DeviceLog(
 _MAX_STATE = 99  # our own choice: the states of a test end at 12, and a row with three digits here is no reading
 
 
-def _readings(rows: pl.DataFrame, _: Remarks) -> pl.DataFrame:
+def _readings(rows: pl.DataFrame, _: ReadContext) -> pl.DataFrame:
     return rows.filter(pl.col("kind") <= _MAX_STATE, pl.col("channel").str.starts_with("$"))
 
 
@@ -173,45 +164,9 @@ ICHARGER = DeviceLog(
 )
 
 
-_FIELDS = ("Time", "Voltage(V)", "Curent(A)", "Capacity(mAh)", "Batt.Temp(C)")  # they follow a slot's `#1`
-_SLOT = TableFormat(
+# What SkyRC's PC software saves for an MC3000: its four slots side by side, each until it stopped.
+MC3000 = TableFormat(
     "SkyRC MC3000",
     signatures=("timevoltagevcurentacapacitymahbatttemp",),
     columns={"current_a": "Curent", "temperature_c": "Batt.Temp"},
 )
-
-
-class Mc3000:
-    """What SkyRC's PC software saves for an MC3000: its four slots side by side, each until it stopped."""
-
-    name = _SLOT.name
-
-    def sniff(self, source: Source) -> float:
-        return _SLOT.sniff(source)
-
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        remarks = Remarks()
-        slots = _slots_in(source, options, remarks)
-        if not slots:
-            raise InputError("no-cell-voltage", "no slot holds a voltage", "Save the log while a programme runs")
-        for number, rows in slots.items():
-            for record in _SLOT.read_sheets([frame_sheet(rows)], source.path, options):
-                labels = record.labels.of_channel(number) if len(slots) > 1 else record.labels
-                yield with_warnings(replace(record, labels=labels), remarks.warnings)
-
-
-def _slots_in(source: Source, options: ReadOptions, remarks: Remarks) -> dict[int, pl.DataFrame]:
-    """The rows of each slot that held a cell, as text."""
-    for sheet in sheets_of(source, options):
-        for row, fields in enumerate(sheet.head(), 1):
-            keys = list(map(name_key, fields))
-            if starts := [i for i in range(len(keys)) if keys[i : i + len(_FIELDS)] == [*map(name_key, _FIELDS)]]:
-                if not (blocks := list(sheet.blocks(Wanted(row, len(keys), range(len(keys)), log=True), remarks))):
-                    return {}
-                columns = ({name: str(start + i) for i, name in enumerate(_FIELDS)} for start in starts)
-                slots = (pl.concat(blocks).select(**own).drop_nulls("Time") for own in columns)
-                return {n: rows for n, rows in enumerate(slots, 1) if rows["Voltage(V)"].str.contains("[1-9]").any()}
-    return {}
-
-
-MC3000 = Mc3000()

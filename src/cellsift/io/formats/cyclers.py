@@ -8,17 +8,15 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.records import CellTable, Record, Steps, StepTable
-from cellsift.core.settings import ReadOptions
-from cellsift.io.file_names import labels_of
-from cellsift.io.remarks import ReadContext
+from cellsift.io.context import ReadContext
+from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import no_table_error
-from cellsift.io.tables.contents import OWN_TEST_CONFIDENCE, opening, sheets_of
+from cellsift.io.tables.contents import opening, sheets_of
 from cellsift.io.tables.data_rows import read_rows
 from cellsift.io.tables.device_logs import DeviceLog
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.logs.current_sign import directions
-from cellsift.io.tables.logs.timeline import seconds_of
 from cellsift.io.tables.structure import TableType, find_table
 from cellsift.io.tables.table_format import TableFormat
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
@@ -201,6 +199,7 @@ def _with_physical_cells(record: Record) -> Record:
 PULSEBAT = TableFormat("PulseBat table", signatures=("matnoidqn",), finish=_with_physical_cells)
 
 
+# Bitrode's CSV exports, with their header or without.
 _BITRODE_COLUMNS = {
     "time_s": "Total Time:s|Time:s",
     "step": "Step",
@@ -208,33 +207,18 @@ _BITRODE_COLUMNS = {
     "voltage_v": "Voltage:V",
     "counter_ah": "Amp-Hours:Ah|Capacity:Ah",
 }
-_WITH_HEADER = TableFormat(
+BITRODE = TableFormat(
     "Bitrode",
     signatures=("totaltime cycleloopcounter", "excludetime cyclelooplooploopstep"),
     columns=_BITRODE_COLUMNS | {"temperature_c": "Temperature A1"},
 )
 _NUMBER = r"-?[\d.,]{1,12}"
-_WITHOUT_HEADER = DeviceLog(
+BITRODE_WITHOUT_HEADER = DeviceLog(
     "Bitrode",
     row=rf"(?:No|Yes);[\d.,:]{{1,14}};\d+;\d+;\d+;\d+;\d+;[\d.,:]{{1,14}};{';'.join([_NUMBER] * 5)};(?:REST|CHRG|DCHG)",
     header=("Exclude", "Time", "Cycle", *["Loop"] * 3, "Step", "Step time", "Current", "Voltage", "Power", "Capacity"),
     columns=_BITRODE_COLUMNS,
 )
-
-
-class Bitrode:
-    """Bitrode's CSV exports, with their header or without."""
-
-    name = "Bitrode"
-
-    def sniff(self, source: Source) -> float:
-        return _WITH_HEADER.sniff(source) or _WITHOUT_HEADER.sniff(source)
-
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        return (_WITH_HEADER if _WITH_HEADER.sniff(source) else _WITHOUT_HEADER).read(source, options)
-
-
-BITRODE = Bitrode()
 
 
 _STEP_COLUMNS = Vocabulary({
@@ -254,40 +238,33 @@ _STEP_TABLE = TableType(
 )
 
 
-class Nebula:
-    """Step tables of Nebula testers: one row per step, with Chinese headers."""
-
-    name = "Nebula step table"
-
-    def sniff(self, source: Source) -> float:
-        words = ("起始电压", "结束电压", "持续时间", "状态")
-        return OWN_TEST_CONFIDENCE * all(word in opening(source) for word in words)
-
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        sheets = sheets_of(source, options)
-        found = next(filter(None, (find_table(sheet, [_STEP_TABLE], options) for sheet in sheets)), None)
-        if found is None:
-            raise no_table_error(sheets, [_STEP_TABLE], options)
-        table, context = found[1], ReadContext(self.name, labels_of(source.path, options), options)
-        # The publishers' blank steps have none of the three required fields, so they drop out as empty rows.
-        rows = read_rows(table, table.columns, ("duration_s", "first_v", "last_v"), context)
-        column = {role: np.nan_to_num(values) for role, values in rows.numbers.items()}
-        duration_s = seconds_of(rows, "duration_s", context)
-        direction = directions(rows.texts["state"]).astype(np.float64)
-        steps = Steps(
-            direction=direction,
-            start_s=np.cumsum(duration_s) - duration_s,
-            duration_s=duration_s,
-            current_a=direction * np.maximum(np.abs(column["first_current_a"]), np.abs(column["last_current_a"])),
-            last_current_a=direction * np.abs(column["last_current_a"]),
-            first_v=column["first_v"],
-            last_v=column["last_v"],
-            charge_ah=np.abs(column["charged_ah"]) - np.abs(column["discharged_ah"]),
-            sampling_s=np.zeros(len(rows)),
-            first_row=np.arange(len(rows)),
-            last_row=np.arange(len(rows)),
-        )
-        yield StepTable(context.labels, steps, context.reading(table.headers_by_role()))
+def _read_nebula(source: Source, context: ReadContext) -> Iterator[Record]:
+    sheets = sheets_of(source, options := context.options)
+    if not (table := next(filter(None, (find_table(sheet, [_STEP_TABLE], options) for sheet in sheets)), None)):
+        raise no_table_error(sheets, [_STEP_TABLE], options)
+    # The publishers' blank steps have none of the three required fields, so they drop out as empty rows.
+    rows = read_rows(table, table.columns, ("duration_s", "first_v", "last_v"), context)
+    column = {role: np.nan_to_num(values) for role, values in rows.numbers.items()}
+    duration_s, direction = column["duration_s"], directions(rows.texts["state"]).astype(np.float64)
+    steps = Steps(
+        direction=direction,
+        start_s=np.cumsum(duration_s) - duration_s,
+        duration_s=duration_s,
+        current_a=direction * np.maximum(np.abs(column["first_current_a"]), np.abs(column["last_current_a"])),
+        last_current_a=direction * np.abs(column["last_current_a"]),
+        first_v=column["first_v"],
+        last_v=column["last_v"],
+        charge_ah=np.abs(column["charged_ah"]) - np.abs(column["discharged_ah"]),
+        sampling_s=np.zeros(len(rows)),
+        first_row=np.arange(len(rows)),
+        last_row=np.arange(len(rows)),
+    )
+    yield StepTable(context.labels, steps, context.reading(table.headers_by_role()))
 
 
-NEBULA = Nebula()
+# Step tables of Nebula testers: one row per step, with Chinese headers.
+NEBULA = OwnFormat(
+    "Nebula step table",
+    lambda source: all(word in opening(source) for word in ("起始电压", "结束电压", "持续时间", "状态")),
+    _read_nebula,
+)

@@ -7,11 +7,11 @@ import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.records import Record
-from cellsift.core.settings import ReadOptions
+from cellsift.io.context import ReadContext
+from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
-from cellsift.io.tables.contents import OWN_TEST_CONFIDENCE
-from cellsift.io.tables.sheets import FrameSheet
-from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.sheets import frame_sheet
+from cellsift.io.tables.table_format import PLAIN_TABLE, TableFormat
 
 # Autolab's exports for ZView. The header is one quoted string, and the rows have commas.
 AUTOLAB = TableFormat(
@@ -52,24 +52,16 @@ _IVIUM_HEADER = ("Z real (ohm)", "Z imag (ohm)", "Frequency (Hz)")
 _IVIUM_BLOCK = re.compile(r"^primary_data\s+3\s+(\d+)\s", re.MULTILINE)  # the numbers of columns and of rows follow
 
 
-class Ivium:
-    """IviumSoft's .idf files of an impedance sweep: lines of text between binary parts."""
-
-    name = "Ivium"
-
-    def sniff(self, source: Source) -> float:
-        return OWN_TEST_CONFIDENCE if re.search(rb"Method=.*\s+Technique=", source.start) else 0.0
-
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        text = source.whole().decode("latin-1")
-        if "Method=Impedance" not in text or not (block := _IVIUM_BLOCK.search(text)):
-            cause = "it is an Ivium file, but of no impedance sweep"
-            raise InputError("no-battery-data", cause, "Export its time, current and voltage as text")
-        rows = [line.split() for line in text[block.end() :].strip().splitlines()[: int(block[1])]]
-        if len(rows) < int(block[1]) or any(len(row) != len(_IVIUM_HEADER) for row in rows):
-            raise InputError("damaged-file", "its sweep is cut off or damaged", "Save or copy it again")
-        sheet = FrameSheet("", pl.DataFrame(rows, [*"012"], orient="row"), _IVIUM_HEADER)
-        return TableFormat(self.name).read_sheets([sheet], source.path, options)
+def _read_ivium(source: Source, context: ReadContext) -> Iterator[Record]:
+    text = source.whole().decode("latin-1")
+    if "Method=Impedance" not in text or not (block := _IVIUM_BLOCK.search(text)):
+        cause = "it is an Ivium file, but of no impedance sweep"
+        raise InputError("no-battery-data", cause, "Export its time, current and voltage as text")
+    rows = [line.split() for line in text[block.end() :].strip().splitlines()[: int(block[1])]]
+    if len(rows) < int(block[1]) or any(len(row) != len(_IVIUM_HEADER) for row in rows):
+        raise InputError("damaged-file", "its sweep is cut off or damaged", "Save or copy it again")
+    return PLAIN_TABLE.read_sheets([frame_sheet(pl.DataFrame(rows, _IVIUM_HEADER, orient="row"))], context)
 
 
-IVIUM = Ivium()
+# IviumSoft's .idf files of an impedance sweep: lines of text between binary parts.
+IVIUM = OwnFormat("Ivium", lambda source: bool(re.search(rb"Method=.*\s+Technique=", source.start)), _read_ivium)

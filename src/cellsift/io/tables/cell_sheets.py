@@ -11,13 +11,13 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.records import Aside, CellTable
 from cellsift.core.settings import ReadOptions
-from cellsift.io.remarks import ReadContext
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.asides import Names, by_id, mentions, on_lines, said_of
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
 from cellsift.io.tables.clocks import looks_like_time
 from cellsift.io.tables.headerless import bare_capacities, numbered_list
-from cellsift.io.tables.logs.log_columns import TIMES
-from cellsift.io.tables.logs.string_columns import string_columns
+from cellsift.io.tables.logs.strings import string_columns
+from cellsift.io.tables.logs.timeline import TIMES
 from cellsift.io.tables.numbers import is_number
 from cellsift.io.tables.sheets import HEAD_ROWS, LINE, Sheet
 from cellsift.io.tables.structure import (
@@ -46,13 +46,9 @@ def read_cell_sheets(
     """
     tables = numbered_list(sheets, context.options)
     tables = tables or [table for sheet in sheets if (table := _best_table(sheet, tried, context.options))]
-    if tables and all(_splits_a_log(table, sheets, tried, context.options) for table in tables):
-        raise no_table_error(sheets, tried, context.options)
     if not (tables := tables or bare_capacities(sheets, context)):
         raise no_table_error(sheets, [*tried, CELL_TABLES], context.options)
-    if tables[0].sheet.delimiter:  # the sheets are one text, split at different delimiters
-        tables = [max(tables, key=_how_well_split)]
-    if len(sheets) > 1 and not tables[0].sheet.delimiter:
+    if len(sheets) > 1:
         return _read_workbook(sheets, with_rows(tables), context)
     cells = read_cell_table(tables[0], context.copy())
     name = said_of(_places(cells).select(LINE), Aside.TITLE, pl.lit(tables[0].sheet.name or None, pl.String))
@@ -103,34 +99,17 @@ def _without_repeats(cells: CellTable, earlier: Sequence[CellTable]) -> CellTabl
     return replace(cells, known=cells.known[rows], other=other, lines=cells.lines[rows.to_numpy()])
 
 
-def _how_well_split(table: TableStructure) -> tuple[bool, int]:
-    """Spaces may cut headers into more known words than the true delimiter gives, so they count last."""
-    return table.sheet.delimiter != " " and len(table.headers) > 1, len(table.columns)
-
-
-def _splits_a_log(
-    table: TableStructure, sheets: Sequence[Sheet], tried: Sequence[TableType], options: ReadOptions
-) -> bool:
-    """Whether the header is that of a log, which the wrong delimiter has cut into words such as `Cell`."""
-    if not table.sheet.delimiter or any(len(row) >= len(table.headers) for row in table.sample(TITLE_ROWS)):
-        return False
-    rows = max(0, table.first_row - 1), table.first_row
-    other_sheets = (sheet for sheet in sheets if sheet is not table.sheet)
-    found = (other for sheet in other_sheets for _, _, other in header_candidates(sheet, tried, options, *rows))
-    return any(len(other.columns) > 1 for other in found)
-
-
 def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) -> TableStructure | None:
     """The table with the fullest header, since a title such as `Battery, lot 7` can pass for a header too."""
     if not (found := find_table(sheet, [CELL_TABLES], options)):
         return None
-    best = found[1]
-    while found := find_table(sheet, [CELL_TABLES], options, found[1].first_row, best.first_row + TITLE_ROWS):
-        best = max(best, found[1], key=lambda table: len(table.columns))
+    best = found
+    while found := find_table(sheet, [CELL_TABLES], options, found.first_row, best.first_row + TITLE_ROWS):
+        best = max(best, found, key=lambda table: len(table.columns))
     # A log that lacks a column is not a table of cells, though it may name its cell.
     if len(best.columns) < 3 and any(_is_near_header_of(type_, best) for type_ in tried):
         return None
-    return None if tried and "cell_id" in best.columns and may_be_log(best) else without_empty_rivals(best, options)
+    return None if tried and "cell_id" in best.columns and may_be_log(best) else without_empty_rivals(best)
 
 
 def _is_near_header_of(type_: TableType, table: TableStructure) -> bool:
@@ -146,17 +125,17 @@ def _is_near_header_of(type_: TableType, table: TableStructure) -> bool:
 def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options: ReadOptions) -> InputError:
     """The error for a file without a usable table, which names the columns that its likeliest header lacks."""
     incomplete = [
-        (len(table.columns) + ("frequency_hz" in table.columns) - len(missing) / 10, row, type_, table, missing)
+        (len(table.columns) + ("frequency_hz" in table.columns) - len(missing) / 10, row, table, missing)
         for sheet in sheets
-        for row, type_, table in header_candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
-        if (missing := type_.missing_columns(table))
+        for row, table in header_candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
+        if (missing := table.type.missing_columns(table))
         and not (missing == ["cell_id"] and len(types) > 1 and may_be_log(table))
     ]
     if not incomplete:
         cause = "no battery data was recognised: there is no header that names time, current and voltage, or frequency"
         remedy = "If it is such a table, name its columns with {@read.columns}: by their numbers if it has no header"
         return InputError("no-battery-data", cause + " and impedance, or cell_id", remedy)
-    _, row, type_, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
+    _, row, table, missing = max(incomplete, key=lambda entry: (entry[0], -entry[1]))
     cells: set[int] = set()
     if "voltage" in missing:
         with suppress(InputError):  # a fault in the cells' columns shows once the rest is corrected
@@ -175,7 +154,7 @@ def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options:
         remedy += ". If the rows are evenly spaced, give the seconds between them as {@read.interval_s}"
     if "frequency_hz" in table.columns:
         remedy += ": z_real_ohm and z_imag_ohm, or z_modulus_ohm and z_phase_deg"
-    facts = {"table": type_.name, "missing": " and ".join(missing), "unknown": unknown}
+    facts = {"table": table.type.name, "missing": " and ".join(missing), "unknown": unknown}
     return InputError("missing-column", cause, remedy, **facts, **table.locate(row + 1))
 
 

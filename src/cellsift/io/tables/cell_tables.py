@@ -10,14 +10,14 @@ from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import Aside, CellTable
-from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.asides import Loose, Names, Said, asides_of, marks, words_in
 from cellsift.io.tables.data_rows import check_alignment, clean_ids, numeric_columns
-from cellsift.io.tables.delimited import header_without_guard, without_formula_guard
+from cellsift.io.tables.delimited import TextSheet, header_without_guard, without_formula_guard
 from cellsift.io.tables.headers import name_key, with_meaning
 from cellsift.io.tables.markup import Markup
 from cellsift.io.tables.numbers import agreeing, scaled, tidy
-from cellsift.io.tables.sheets import LINE, FrameSheet, Wanted, labels_totals
+from cellsift.io.tables.sheets import LINE, Wanted, labels_totals
 from cellsift.io.tables.structure import TableStructure, TableType
 from cellsift.io.tables.units import MAX_VOLTAGE_V, with_cell_units
 from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
@@ -25,7 +25,11 @@ from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
 _UNREAD_AS = {"ocv_v": "rest-voltage", "resistance_mohm": "resistance", "temperature_c": "temperature"}
-_NO_VOLTAGE = r"(?i)^\W*(dead|flat|zero|no volt(s|age)|tot|morte?|muerta)\W*$"  # as people write 0 V
+_STANDS_FOR = (
+    ("ocv_v", r"(?i)^\W*(dead|flat|zero|no volt(s|age)|tot|morte?|muerta)\W*$", "0"),
+    ("insulation_megaohm", r"^\s*[>≥]=?\s*", ""),  # beyond the meter's range, the lowest possible value counts
+    ("insulation_megaohm", r"^\s*[<≤].*", "0"),
+)
 _MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal capacity, so a larger SOH is in percent
 _IDS_OR_TYPES = ("cell", "battery", "module", "zelle")
 _UNEVEN_STEPS = 0.5  # our own choice: a counter's steps typically differ from their median by a smaller share
@@ -66,36 +70,34 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
         if alternatives := table.alternatives.get(role):
             raise _ambiguous(role, table.columns[role].header, alternatives[0].header)
     numbers = {role: column for role, column in table.columns.items() if column.units is not None}
-    texts = {role: column for role, column in table.columns.items() if role not in numbers and role != "cell_id"}
     declared = {column.position for column in table.columns.values()} | set(table.meanings)
-    positions = [i for i, header in enumerate(table.headers) if header.strip() or i in declared]
-    as_floats = [] if table.sheet.delimiter else [column.position for column in numbers.values()]
-    markup, spare = (table.sheet.markup(), 0) if isinstance(table.sheet, FrameSheet) else (Markup(), _SPARE_COLUMNS)
-    width = max(map(len, table.sheet.head())) + spare
-    known, other, loose = [], [], list(_titles(table))
-    said: list[Said] = [
-        (line, Aside.NOTE, text) for line, words in markup.comments if (text := " ".join(words.split()))
-    ]
-    for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), as_floats), context):
-        whole = _unmerged(whole, markup, table)
-        unnamed = [str(i) for i in range(width) if i not in positions and whole[str(i)].count()]
-        block = _with_ids(whole, [*map(str, positions)], table, context)
-        _refuse_a_second_table(block, table)
+    named = [str(i) for i, header in enumerate(table.headers) if header.strip() or i in declared]
+    # A text's numbers are taken as they are written, since that shows what a separator stands for.
+    spare, floats = (
+        (_SPARE_COLUMNS, []) if isinstance(table.sheet, TextSheet) else (0, [c.position for c in numbers.values()])
+    )
+    width, markup = max(map(len, table.sheet.head())) + spare, table.sheet.markup()
+    loose = [Loose(line, text) for line, row in enumerate(table.titles(), 1) if (text := words_in(row))]
+    said = [(line, Aside.NOTE, " ".join(words.split())) for line, words in markup.comments if words.strip()]
+    known, other = [], []
+    for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), floats), context):
+        block = _with_ids(whole := _unmerged(whole, markup, table), named, table, context)
+        _refuse_a_second_table(block, width, table)
+        check_alignment(block, table)
         if block.height < whole.height:
             loose += _loose(left_out := whole.join(block, LINE, "anti"), table)
             said += _stray_readings(left_out, block, table)
         said += marks(block, markup)
-        check_alignment(block, table)
-        if (insulation := numbers.get("insulation_megaohm")) and insulation.fields(block).dtype == pl.String:
-            block = block.with_columns(_without_range_marks(insulation.fields(block)))
-        if (voltage := numbers.get("ocv_v")) and voltage.fields(block).dtype == pl.String:
-            block = block.with_columns(voltage.fields(block).str.replace(_NO_VOLTAGE, "0"))
+        for role, pattern, number in _STANDS_FOR:
+            if role in numbers and (fields := numbers[role].fields(block)).dtype == pl.String:
+                block = block.with_columns(fields.str.replace(pattern, number))
         parsed = numeric_columns(block, numbers, table, context)
         values = [_checked(role, series, block, table, context) for role, series in parsed.items()]
+        texts = {role: column for role, column in table.columns.items() if role not in (*numbers, "cell_id")}
         values += [_clean_text(column.fields(block), table).alias(role) for role, column in texts.items()]
         known.append(pl.DataFrame([block[LINE], block["cell_id"], *values]))
-        words = [*_unread(block, table, parsed), *_unnamed_columns(block.select(unnamed))]
-        other.append(pl.DataFrame([*_other_columns(block, table), *words]))
+        unnamed = [block[name] for name in map(str, range(width)) if name not in named and block[name].count()]
+        other.append(_other_columns(block, unnamed, parsed, table))
     if not sum(frame.height for frame in known):
         raise InputError("no-rows", "it has a header but no rows", "Fill it in, or export it again")
     cells, context.open_unit = with_cell_units(_standardised(pl.concat(known), table, context), table, context)
@@ -104,15 +106,6 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     _refuse_better_ids(cells["cell_id"], others := pl.concat(other, how="diagonal"), table, context)
     asides = asides_of(cells.select(LINE, "cell_id"), table.first_row, loose, said)
     return CellTable(context.labels, cells.drop(LINE), others, lines, reading, asides)
-
-
-def _titles(table: TableStructure) -> Iterator[Loose]:
-    """The words above the header."""
-    for line, row in enumerate(table.sheet.head(0, table.first_row), 1):
-        if tuple(row) == table.headers:
-            return
-        if text := words_in(row):
-            yield Loose(line, text)
 
 
 def _loose(rows: pl.DataFrame, table: TableStructure) -> Iterator[Loose]:
@@ -127,46 +120,35 @@ def _loose(rows: pl.DataFrame, table: TableStructure) -> Iterator[Loose]:
 
 def _stray_readings(rows: pl.DataFrame, cells: pl.DataFrame, table: TableStructure) -> Iterator[Said]:
     """Numbers in a row without an id may be of the cell above, unless they sum up their column or only repeat it."""
-    if not (ids := table.columns.get("cell_id")) or cells.is_empty():
+    if not (ids := table.columns.get("cell_id")) or (lines := cells[LINE]).is_empty():
         return
-    rows = rows.filter(
-        tidy(ids.fields(rows)).is_null(), ~pl.any_horizontal(labels_totals(pl.col(pl.String)).fill_null(False))
-    )
-    rows = rows.filter(pl.col(LINE).is_between(cells[LINE][0], cells[LINE][-1] + 1))
+    is_total = pl.any_horizontal(labels_totals(pl.col(pl.String)).fill_null(False))
+    rows = rows.filter(tidy(ids.fields(rows)).is_null(), ~is_total, pl.col(LINE).is_between(lines[0], lines[-1] + 1))
     measured = {column.position for column in table.columns.values() if column.units is not None}
     for name in map(str, measured.union(range(ids.position + 1, len(table.headers))) if rows.height else ()):
-        number = pl.col(name).cast(pl.String).str.extract(r"^\s*(\d*[.,]?\d+)\D*$").str.replace(",", ".").cast(float)
-        column = cells.select(number).to_series()
-        known = pl.Series([0, column.sum(), column.mean() or 0, column.count()], dtype=pl.Float64).to_numpy()
-        for line, value in rows.select(LINE, number).drop_nulls().iter_rows():
-            above = cells[LINE].search_sorted(line) - 1
-            is_sum = line > cells[LINE][-1] and np.isclose(value, known, rtol=_ROUNDING).any()
+        number = pl.col(name).cast(pl.String).str.extract(r"^\s*(\d*[.,]?\d+)\D*$").str.replace(",", ".")
+        column = cells.select(number.cast(float, strict=False)).to_series()
+        sums = np.array([0, column.sum(), column.mean(), column.count()], dtype=np.float64)
+        for line, value in rows.select(LINE, number.cast(float, strict=False)).drop_nulls().iter_rows():
+            is_sum, above = line > lines[-1] and np.isclose(value, sums, _ROUNDING).any(), lines.search_sorted(line) - 1
             if not is_sum and value != column[above]:
-                yield (
-                    cells[LINE][above],
-                    Aside.UNREAD,
-                    "the rows below theirs have numbers but no id, and were not read",
-                )
+                yield lines[above], Aside.UNREAD, "the rows below theirs have numbers but no id, and were not read"
 
 
-def _refuse_a_second_table(rows: pl.DataFrame, table: TableStructure) -> None:
+def _refuse_a_second_table(rows: pl.DataFrame, width: int, table: TableStructure) -> None:
     """Its fields would be taken for those of other columns, or of other cells."""
-    cause, remedy = "another table begins {where}", "Give each table a sheet or a file of its own"
-    ids, width = rows["cell_id"], len(table.headers)
-    headers = [text for text in ids.filter(~ids.str.contains(r"\d")).unique() if CELLS.match(text)]
-    for row in rows.filter(ids.is_in(headers)).iter_rows(named=True):
-        if sum(bool(CELLS.match(str(row[str(i)]))) for i in range(width)) > 1:
-            raise InputError("two-tables", cause, remedy, where=f"at {table.locate(row[LINE])['where']}")
-    names, taken = Names(ids), {column.position for column in table.columns.values()}
-    for i in (i for i in range(min(taken) + 2, rows.width - 2) if i not in taken):
-        header, before = (table.headers[n].strip() if n < width else "" for n in (i, i - 1))
-        if before or tidy(rows[str(i - 1)]).count() or not (fields := tidy(rows[str(i)]).drop_nulls()).len():
+    cause, remedy, ids = "another table begins {where}", "Give each table a sheet or a file of its own", rows["cell_id"]
+    known = [text for text in ids.filter(~ids.str.contains(r"\d")).unique() if CELLS.match(text)]
+    for line, *fields in rows.filter(ids.is_in(known)).drop("cell_id").iter_rows():
+        if sum(bool(CELLS.match(str(field))) for field in fields) > 1:
+            raise InputError("two-tables", cause, remedy, where=f"at {table.locate(line)['where']}")
+    headers, taken = [*map(str.strip, table.headers), *[""] * width], {c.position for c in table.columns.values()}
+    for i in set(range(min(taken) + 2, width)) - taken:  # a column after an empty one
+        if headers[i - 1] or not rows[str(i)].count() or tidy(rows[str(i - 1)]).count():
             continue
-        names_ids = (match := CELLS.match(header)) and match.role == "cell_id" and "".join(table.headers[i + 1 :])
-        is_list = fields.len() < rows.height and fields.is_unique().all()
-        if names_ids or (
-            is_list and 2 * sum(bool(names.spelt(text)) for text in fields[:_RISING_ROWS]) > len(fields[:_RISING_ROWS])
-        ):
+        fields, match, names = tidy(rows[str(i)]).drop_nulls().to_list(), CELLS.match(headers[i]), Names(ids)
+        lists_ids = len(set(fields)) == len(fields) < len(ids) and all(map(names.spelt, fields[:_RISING_ROWS] or [""]))
+        if lists_ids or (match and match.role == "cell_id" and any(headers[i + 1 :])):
             raise InputError("two-tables", cause, remedy, where=f"in column {i + 1}, beside the first")
 
 
@@ -250,11 +232,6 @@ def _with_ids(block: pl.DataFrame, named: list[str], table: TableStructure, cont
     return block.filter(~repeats_header)
 
 
-def _without_range_marks(text: pl.Series) -> pl.Series:
-    """Insulation readings beyond the meter's range as their lowest possible value: `>550` is 550, and `<1` is 0."""
-    return text.str.replace(r"^\s*[>≥]=?\s*", "").str.replace(r"^\s*[<≤].*", "0")
-
-
 def _checked(
     role: str, values: pl.Series, block: pl.DataFrame, table: TableStructure, context: ReadContext
 ) -> pl.Series:
@@ -280,22 +257,15 @@ def _checked(
     return values.alias(role)
 
 
-def _unread(block: pl.DataFrame, table: TableStructure, parsed: Mapping[str, pl.Series]) -> Iterator[pl.Series]:
-    """The words that stand in the place of a reading, as a column of their own. They are seldom good news."""
-    for role in _UNREAD_AS:
-        if role in parsed and (written := table.columns[role].fields(block)).dtype == pl.String:
-            words = tidy(written).set(parsed[role].fill_nan(None).is_not_null(), None)
-            if words.count():
-                yield words.alias(with_meaning(table.columns[role].header, _UNREAD_AS[role]))
-
-
 def _clean_text(fields: pl.Series, table: TableStructure) -> pl.Series:
     text = fields.str.strip_chars().replace("", None)
     return without_formula_guard(text) if table.sheet.delimiter else text
 
 
-def _other_columns(block: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
-    """The columns that have a header but no role. A repeated header gains `_`."""
+def _other_columns(
+    block: pl.DataFrame, unnamed: list[pl.Series], parsed: Mapping[str, pl.Series], table: TableStructure
+) -> pl.DataFrame:
+    """The columns without a role, and any words in the place of a reading. A repeated header gains `_`."""
     columns: dict[str, pl.Series] = {}
     for position in table.unused_positions:
         name = header_without_guard(table.headers[position].strip())
@@ -305,36 +275,36 @@ def _other_columns(block: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
             while name in columns:
                 name += "_"
             columns[name] = _clean_text(block[str(position)], table)
-    return pl.DataFrame(columns)
+    words = {}
+    for role, column in table.columns_for(*_UNREAD_AS).items():
+        if (written := column.fields(block)).dtype == pl.String:
+            is_read = parsed[role].fill_nan(None).is_not_null()
+            words[with_meaning(column.header, _UNREAD_AS[role])] = tidy(written).set(is_read, None)
+    text = pl.first().str.strip_chars()
+    for fields in unnamed:  # numbers and totals without a header are the user's own sums
+        is_word = text.str.contains(r"[^\d\s.,:%=+\-]") & ~labels_totals(text)
+        words[f"column {int(fields.name) + 1}"] = fields.to_frame().select(pl.when(is_word).then(text)).to_series()
+    return pl.DataFrame(columns | {name: fields for name, fields in words.items() if fields.count()})
 
 
-def _unnamed_columns(fields: pl.DataFrame) -> Iterator[pl.Series]:
-    """The columns without a header that hold words. Numbers and totals there are the user's own sums."""
-    for column in fields:
-        text = pl.col(column.name).str.strip_chars()
-        words = fields.select(pl.when(text.str.contains(r"[^\d\s.,:%=+\-]") & ~labels_totals(text)).then(text))
-        if words.to_series().count():
-            yield words.to_series().alias(f"column {int(column.name) + 1}")
-
-
-def _standardised(cells: pl.DataFrame, table: TableStructure, remarks: Remarks) -> pl.DataFrame:
+def _standardised(cells: pl.DataFrame, table: TableStructure, context: ReadContext) -> pl.DataFrame:
     """The cells with the units that only the values can tell, and with standard names for the chemistries."""
     unscaled = [role for role, column in table.columns.items() if column.factor == 1]
     percentages = [role for role in ("soh_pct", "soh_low_pct", "soh_high_pct", "soc_pct") if role in unscaled]
-    cells = cells.with_columns(_in_percent(cells, role, table, remarks) for role in percentages)
+    cells = cells.with_columns(_in_percent(cells, role, table, context) for role in percentages)
     voltages = [cells[role] for role in unscaled if role.endswith("_v")]
     if millivolts := [values for values in voltages if 2 * (values > MAX_VOLTAGE_V).sum() > values.count()]:
-        remarks.warn("millivolts", "the voltages are in the thousands, and were read as millivolts")
+        context.warn("millivolts", "the voltages are in the thousands, and were read as millivolts")
         cells = cells.with_columns(scaled(values, 1e-3) for values in millivolts)
     if "chemistry" in cells.columns:
         keys = {text: chemistry_key(text) for text in cells["chemistry"].drop_nulls().unique()}
         cells = cells.with_columns(pl.col("chemistry").replace(keys))
     if "physical_cell" in cells.columns:
-        cells = cells.with_columns(clean_ids(cells["physical_cell"], cells[LINE], table, Remarks()))
+        cells = cells.with_columns(clean_ids(cells["physical_cell"], cells[LINE], table, ReadContext()))
     return cells
 
 
-def _in_percent(cells: pl.DataFrame, role: str, table: TableStructure, remarks: Remarks) -> pl.Series:
+def _in_percent(cells: pl.DataFrame, role: str, table: TableStructure, context: ReadContext) -> pl.Series:
     """A column of SOH or SOC in percent. A spreadsheet stores 85% as 0.85, under whatever header."""
     values, header = cells[role], table.columns[role].header
     fraction = (values > 0) & (values <= (1 if role == "soc_pct" else _MAX_SOH_FRACTION))
@@ -353,5 +323,5 @@ def _in_percent(cells: pl.DataFrame, role: str, table: TableStructure, remarks: 
         remedy = "Name the column soh if they are fractions, or give capacities instead"
         raise InputError("ambiguous-soh", cause, remedy, header=header, limit=_MAX_SOH_FRACTION)
     cause = "{header:quoted} holds fractions, which were turned into percent"
-    remarks.add(Message("fractions", cause, header=header), routine=not says_percent)
+    context.add(Message("fractions", cause, header=header), routine=not says_percent)
     return (values * 100).round(10)

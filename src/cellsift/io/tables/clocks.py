@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
+from cellsift.core.messages import Message
 from cellsift.core.records import DAY_S
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.numbers import tidy
 
 _DURATION = (
@@ -78,8 +80,7 @@ def durations_s(text: pl.Series) -> Array:
     return _fields(text, _DURATION).select(seconds).to_series().to_numpy(writable=True)
 
 
-@dataclass(frozen=True, eq=False)
-class Dates:
+class Dates(NamedTuple):
     """Seconds since 1970 under both orders of day and month; NaN where a field is no date in that order."""
 
     day_first_s: Array
@@ -89,10 +90,9 @@ class Dates:
         """The readings that fit the most fields: one, or two if the order of day and month stays open."""
         if day_first is not None:
             return [self.day_first_s if day_first else self.month_first_s]
-        both = [self.day_first_s, self.month_first_s]
-        if np.array_equal(both[0], both[1], equal_nan=True):
-            return both[:1]
-        return [reading for reading in both if np.isfinite(reading).sum() == np.isfinite(both).sum(axis=1).max()]
+        if np.array_equal(self.day_first_s, self.month_first_s, equal_nan=True):
+            return [self.day_first_s]
+        return [reading for reading in self if np.isfinite(reading).sum() == np.isfinite(self).sum(axis=1).max()]
 
 
 def parse_dates(text: pl.Series) -> Dates:
@@ -124,6 +124,17 @@ def parse_dates(text: pl.Series) -> Dates:
     named_month = a.str.contains("[a-z]")
     either_order = b.str.contains(r"\d") & (pl.col("mark") != ".")  # nobody puts the month first with dots
     return Dates(seconds(named_month), seconds(named_month | either_order))
+
+
+def date_seconds(dates: Dates, context: ReadContext) -> Array:
+    """The dates in seconds. If the order of day and month is open, it is the one that gives the shorter test."""
+    readings = dates.candidates(context.options.day_first)
+    # Read the wrong way round, the step from one day to the next lasts a month.
+    lengths_s = [np.nansum(np.abs(np.diff(reading))) for reading in readings]
+    if lengths_s[0] != lengths_s[-1]:
+        cause = "dates were read {first} first, which gives the shorter test; {@read.day_first} overrules that"
+        context.note(Message("date-order", cause, first="day" if lengths_s[0] < lengths_s[1] else "month"))
+    return np.ascontiguousarray(readings[int(np.argmin(lengths_s))])
 
 
 def parse_times(text: pl.Series) -> Dates:

@@ -1,10 +1,11 @@
 """A file's sheets, and what their first rows show before the table is understood: its format, header and layout.
 
-Every reader asks for the sheets or the text, so those of the file being read are kept until `release`.
+Every reader asks for the sheets or the text, so those of the file being read are kept while it is `opened`.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -12,9 +13,9 @@ from statistics import median_high
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ColumnLayout, ReadOptions
-from cellsift.io.source import Source, as_input_error
+from cellsift.io.source import START_BYTES, Source, as_input_error
 from cellsift.io.tables.clocks import looks_like_time
-from cellsift.io.tables.delimited import Text, text_sheets
+from cellsift.io.tables.delimited import Text, text_sheet
 from cellsift.io.tables.headers import header_key, layout_of, with_layout
 from cellsift.io.tables.numbers import is_quantity
 from cellsift.io.tables.sheets import Sheet, parquet_sheets, workbook_sheets
@@ -28,10 +29,8 @@ text_of = lru_cache(maxsize=1)(Text)
 PLAIN_CONFIDENCE = 0.1  # any format that recognises the file wins over a plain table
 _SIGNATURE_CONFIDENCE = 0.5  # it gains 0.01 a character, so that the longer signature wins
 MARK_CONFIDENCE = 0.6  # for a device's mark or the form of its rows: that of a short signature
-_MAX_SIGNATURE_CONFIDENCE = 0.89
-OWN_TEST_CONFIDENCE = 0.9  # a reader with a test of its own outbids any signature
+_MAX_SIGNATURE_CONFIDENCE = 0.89  # a format with a test of its own outbids any signature
 _LEAST_FILLED = 0.7  # our own choice: a header names most of the columns that the rows fill, and a title does not
-_SEARCHED_BYTES = 1 << 20  # our own choice: far more than a preamble takes, in any encoding
 
 
 @lru_cache(maxsize=1)
@@ -53,9 +52,9 @@ def opening(source: Source) -> str:
 
 
 def sheets_of(source: Source, options: ReadOptions, skip: int = 0) -> list[Sheet]:
-    """A workbook's sheets; for text, one sheet for each possible delimiter, starting after `skip` lines."""
+    """A workbook's sheets; or a text's only one, starting after `skip` lines."""
     if source.container == "text":
-        return list(text_sheets(text_of(source, options.encoding), skip))
+        return [text_sheet(text_of(source, options.encoding), skip)]
     sheets = _stored_sheets(source)
     if options.sheet is None or source.container == "parquet":
         return sheets
@@ -65,10 +64,17 @@ def sheets_of(source: Source, options: ReadOptions, skip: int = 0) -> list[Sheet
     raise InputError("no-such-sheet", cause, "Correct {@read.sheet}", sheet=options.sheet, sheets=names)
 
 
-def release() -> None:
-    """Let go of the last file's content."""
-    for cached in (text_of, _stored_sheets, opening):
-        cached.cache_clear()
+@contextmanager
+def opened(source: Source) -> Iterator[Source]:
+    """Refuse an empty file, turn any failure into an error of ours, and free the file's content afterwards."""
+    try:
+        with as_input_error():
+            if not source.start.strip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n") and source.size < START_BYTES:
+                raise InputError("empty-file", "the file is empty", "Export it again")
+            yield source
+    finally:
+        for cached in (text_of, _stored_sheets, opening):
+            cached.cache_clear()
 
 
 @lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
@@ -110,62 +116,32 @@ class SheetTop:
         return likeliest
 
 
-def tops_of(sheets: Sequence[Sheet]) -> list[SheetTop]:
-    """The top of each sheet of a workbook; of a text, only that at its likeliest delimiter."""
-    tops = [SheetTop(sheet.name, list(sheet.head())) for sheet in sheets]
-    if sheets and sheets[0].delimiter:  # one text, split at each possible delimiter
-        return [next(filter(_is_split, tops), tops[0])]
-    return tops
-
-
-def _is_split(top: SheetTop) -> bool:
-    """Whether most rows fill several fields. Some testers begin each row with a tab, and then use commas."""
-    filled = [number for row in top.rows if (number := sum(bool(field.strip()) for field in row))]
-    return median_high(filled or [0]) > 1
-
-
 def sheet_tops(path: Path, options: ReadOptions) -> list[SheetTop]:
     """The top of each sheet; none if the file is no table, or cannot be opened."""
-    source = Source(path)
     try:
-        with as_input_error():
-            source.check_packing()
-            return tops_of(sheets_of(source, options)) if source.container in TABULAR else []
+        with opened(Source(path)) as source:
+            sheets = sheets_of(source, options) if source.container in TABULAR else []
+            return [SheetTop(sheet.name, list(sheet.head())) for sheet in sheets]
     except InputError:
         return []
-    finally:
-        release()
 
 
-def _fits_headerless(layout: ColumnLayout, tops: Sequence[SheetTop]) -> bool:
-    return bool(tops) and tops[0].width == len(layout.header) and tops[0].header_row(ReadOptions()) is None
+def _fits_headerless(layout: ColumnLayout, top: SheetTop) -> bool:
+    return top.width == len(layout.header) and top.header_row(ReadOptions()) is None
 
 
 def for_headerless(sheets: Sequence[Sheet], options: ReadOptions) -> ReadOptions:
     """The options with the layout for so many columns without a header, if these sheets are such and there is one."""
-    if not (layouts := [layout for layout in options.layouts if not any(layout.header)]):
-        return options
-    tops = tops_of(sheets[:1] if sheets and not sheets[0].delimiter else sheets)
-    return with_layout(options, next((layout for layout in layouts if _fits_headerless(layout, tops)), None))
+    layouts = (layout for layout in options.layouts if sheets and not any(layout.header))
+    fitting = (layout for layout in layouts if _fits_headerless(layout, SheetTop("", list(sheets[0].head()))))
+    return with_layout(options, next(fitting, None))
 
 
 def has_layout(path: Path, layout: ColumnLayout, options: ReadOptions) -> bool:
     """Whether any table in the file has the layout's header."""
+    tops = sheet_tops(path, options)
     if not (key := header_key(layout.header)):
-        return _fits_headerless(layout, sheet_tops(path, options))
-    return _may_hold(path, key) and any(
-        header_key(row) == key for top in sheet_tops(path, options) for row in top.rows if len(row) >= len(key)
+        return bool(tops) and _fits_headerless(layout, tops[0])
+    return any(
+        header_key(row[:1]) == header_key(key[:1]) and header_key(row) == key for top in tops for row in top.rows
     )
-
-
-def _may_hold(path: Path, key: Sequence[str]) -> bool:
-    """A quick look at a text's bytes, which spares parsing nearly all files of other layouts."""
-    source = Source(path)
-    try:
-        with as_input_error(), source.open() as file:
-            top = file.read(_SEARCHED_BYTES).replace(b"\0", b"") if source.container == "text" else None
-    except InputError:
-        return False
-    # Outside ASCII, a letter may have been full-width in the file.
-    words = re.findall(rb"[A-Za-z]+", " ".join(key).encode())
-    return top is None or not top.isascii() or all(word in top for word in words)

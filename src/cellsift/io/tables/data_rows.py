@@ -5,7 +5,7 @@ Identifiers are text. What spreadsheets do to them is undone, or refused if it c
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,8 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.errors import InputError
 from cellsift.core.records import Aside
-from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.clocks import Dates, looks_like_time, parse_times
+from cellsift.io.context import ReadContext
+from cellsift.io.tables.clocks import Dates, date_seconds, looks_like_time, parse_times
 from cellsift.io.tables.delimited import without_formula_guard
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.numbers import decimal_mark, is_number, scaled, tidy, to_floats
@@ -35,9 +35,8 @@ _SCIENTIFIC_NOTATION = r"^\d(?:[.,]\d+)?[eE]\+\d+$|^\d\.\d+[eE]\d\d$"
 class DataRows:
     """A table's parsed columns by role, all of the same length."""
 
-    numbers: dict[str, Array] = field(default_factory=dict)
-    times: dict[str, Dates] = field(default_factory=dict)  # columns written as durations or dates
-    texts: dict[str, pl.Series] = field(default_factory=dict)  # as categories, since their values repeat
+    numbers: dict[str, Array]
+    texts: dict[str, pl.Series]  # as categories, since their values repeat
 
     def __len__(self) -> int:
         return len(next(iter(self.numbers.values())))
@@ -45,23 +44,13 @@ class DataRows:
     def take(self, rows: Mask | Indices | slice) -> "DataRows":
         """Only these rows."""
         indices = np.flatnonzero(rows) if isinstance(rows, np.ndarray) and rows.dtype == np.bool_ else rows
-        return DataRows(
-            {role: values[indices] for role, values in self.numbers.items()},
-            {role: Dates(d.day_first_s[indices], d.month_first_s[indices]) for role, d in self.times.items()},
-            {role: text[indices] for role, text in self.texts.items()},
-        )
+        numbers = {role: values[indices] for role, values in self.numbers.items()}
+        return DataRows(numbers, {role: text[indices] for role, text in self.texts.items()})
 
     def has_value(self, role: str) -> Mask:
-        """Which rows hold a usable value for this role."""
-        if role in self.times:
-            return np.asarray(np.isfinite(self.times[role].day_first_s) | np.isfinite(self.times[role].month_first_s))
-        return np.abs(self.numbers[role]) < _OVERLOAD
-
-    def is_complete(self, role: str) -> bool:
-        """Whether all rows do."""
-        if role in self.times:
-            return bool(self.has_value(role).all())
-        return bool(-_OVERLOAD < self.numbers[role].min(initial=0) <= self.numbers[role].max(initial=0) < _OVERLOAD)
+        """Which rows hold a usable value for this role; for a date, in either order of day and month."""
+        usable = np.abs(self.numbers[role]) < _OVERLOAD
+        return usable if usable.ndim == 1 else np.asarray(usable.any(axis=1))
 
 
 def read_rows(
@@ -72,30 +61,22 @@ def read_rows(
     A row without a value for each `required` role is left out, with a warning. The first of these roles is the one that
     orders the rows, such as the time.
     """
-    sample = table.sample(_SAMPLE_ROWS)
     texts = {role: column for role, column in columns.items() if column.units is None}
-    times = {role: column for role, column in columns.items() if holds_times(sample, column)}
+    times = {role: column for role, column in columns.items() if holds_times(table, column)}
     numbers = {role: column for role, column in columns.items() if role not in texts and role not in times}
     wanted = {column.position for column in columns.values()} | set(range(table.indent))
-    as_floats = float_positions(numbers, table, context)
-    parts: list[DataRows] = []
-    dropped, first_fault = 0, dict[str, object]()
-    for block in table.blocks(context, wanted, as_floats, log=True):
+    parts, dropped, first_fault = list[DataRows](), 0, dict[str, object]()
+    for block in table.blocks(context, wanted, float_positions(numbers, table), log=True):
         if table.indent:
             block = block.filter(pl.col(str(i)).str.strip_chars().fill_null("") == "" for i in range(table.indent))
-        parsed = numeric_columns(block, numbers, table, context)
-        part = DataRows(
-            {role: np.asarray(series.to_numpy(), dtype=np.float64) for role, series in parsed.items()},
-            {role: parse_times(column.fields(block)) for role, column in times.items()},
-            {role: column.fields(block).cast(pl.Categorical) for role, column in texts.items()},
-        )
+        values = {role: series.to_numpy() for role, series in numeric_columns(block, numbers, table, context).items()}
+        values |= {role: np.column_stack(parse_times(column.fields(block))) for role, column in times.items()}
+        part = DataRows(values, {role: column.fields(block).cast(pl.Categorical) for role, column in texts.items()})
         end = block.height
-        if not all(map(part.is_complete, required)):
+        if not all(part.has_value(role).all() for role in required):
             usable = np.logical_and.reduce([part.has_value(role) for role in required])
-            order = part.times[required[0]].day_first_s if required[0] in times else part.numbers[required[0]]
-            end, faulty = _end_and_faulty_rows(
-                block, table, [columns[role] for role in required], usable, order, context
-            )
+            order = values[required[0]].reshape(end, -1)[:, 0]
+            end, faulty = _end_and_faulty_rows(block, table, [columns[r] for r in required], usable, order, context)
             if len(faulty) and not dropped:
                 row = int(faulty[0])
                 column = next(columns[role] for role in required if not part.has_value(role)[row])
@@ -119,14 +100,19 @@ def read_rows(
     if dropped:
         cause = "left out {rows:#row} without a usable value; " + example
         context.warn("unusable-rows", cause, rows=dropped, **first_fault)
-    return parts[0] if len(parts) == 1 else _concatenated(parts)
+    rows = parts[0]
+    if len(parts) > 1:  # the parts are emptied column by column, so that only one column is in memory twice
+        joined = {role: np.concatenate([part.numbers.pop(role) for part in parts]) for role in (*numbers, *times)}
+        rows = DataRows(joined, {role: pl.concat(part.texts[role] for part in parts) for role in texts})
+    rows.numbers |= {role: date_seconds(Dates(*rows.numbers[role].T), context) for role in times}
+    return rows
 
 
-def float_positions(numbers: Mapping[str, Column], table: TableStructure, context: ReadContext) -> set[int]:
+def float_positions(numbers: Mapping[str, Column], table: TableStructure) -> set[int]:
     """The columns that a sheet may give as floats: none where a point may be no decimal mark."""
     positions = {column.position for column in numbers.values()}
     fields = (row[i] for row in table.sample(_SAMPLE_ROWS) for i in positions if i < len(row))
-    return set() if context.options.decimal == "," or any("," in text for text in fields) else positions
+    return set() if table.options.decimal == "," or any("," in text for text in fields) else positions
 
 
 def numeric_columns(
@@ -150,26 +136,22 @@ def numeric_columns(
 
 def check_alignment(block: pl.DataFrame, table: TableStructure) -> None:
     """Refuse rows with more numbers than the header has names, since their fields may be shifted."""
-    beyond = str(len(table.headers))
-    if table.sheet.delimiter != "," or beyond not in block.columns or block[beyond].null_count() == block.height:
-        return
-    if lines := block.filter(pl.col(beyond).str.contains(r"^\s*-?\d+(\.\d*)?\s*$"))[LINE].head(1).to_list():
+    if table.sheet.delimiter == "," and (beyond := str(len(table.headers))) in block and block[beyond].count():
+        if (row := block[beyond].cast(pl.String).str.contains(r"^\s*-?\d+(\.\d*)?\s*$").index_of(True)) is None:
+            return
         cause = "{where} has more fields than the header has names"
         remedy = "If its numbers have decimal commas, save the file with semicolons between the fields; otherwise add"
-        raise InputError("too-many-fields", cause, remedy + " the missing name", **table.locate(lines[0]))
+        raise InputError("too-many-fields", cause, remedy + " the missing name", **table.locate(block[LINE][row]))
 
 
-def holds_times(sample: Sequence[Sequence[str]], column: Column) -> bool:
+def holds_times(table: TableStructure, column: Column) -> bool:
     """Whether a column of time is mostly written as durations or dates, and not as plain numbers."""
-    if "s" not in (column.units or ()):
-        return False
-    fields = [row[column.position] for row in sample if len(row) > column.position]
-    fields = list(filter(_DIGIT.search, fields))
+    fields = [*filter(_DIGIT.search, table.sample_of(column.position))] if "s" in (column.units or ()) else []
     return 2 * sum(map(looks_like_time, fields)) > len(fields)
 
 
 def _end_and_faulty_rows(
-    block: pl.DataFrame, table: TableStructure, columns: list[Column], usable: Mask, order: Array, remarks: Remarks
+    block: pl.DataFrame, table: TableStructure, columns: list[Column], usable: Mask, order: Array, context: ReadContext
 ) -> tuple[int, Indices]:
     """The row at which another table begins (else the block's height), and the faulty rows before it.
 
@@ -182,7 +164,7 @@ def _end_and_faulty_rows(
     said = pl.select(
         pl.concat_str(fields, separator=" ").str.replace_all(r"[-\d.,:]{2,}|\d", "").unique(maintain_order=True)
     )
-    remarks.asides += tuple(
+    context.asides += tuple(
         (Aside.TITLE, words) for text in said.to_series()[:_MOST_REMARKS] if (words := text.strip())
     )
     for i in np.flatnonzero(has_words)[:_MOST_REMARKS].tolist():
@@ -191,8 +173,8 @@ def _end_and_faulty_rows(
             faulty[i] = False
             continue
         kept_before = int(np.searchsorted(kept, row))
-        if kept_before and all(map(table.vocabulary.match, texts)):
-            remarks.asides += ((Aside.UNREAD, "the header changes part of the way down, and the rest was not read"),)
+        if kept_before and all(map(table.type.vocabulary.match, texts)):
+            context.asides += ((Aside.UNREAD, "the header changes part of the way down, and the rest was not read"),)
             return row, unusable[:i][faulty[:i]]
         after_gap = i > 0 and unusable[i - 1] == row - 1
         under_repeated_header = after_gap and has_words[i - 1] and not faulty[i - 1]  # so it is the row of units
@@ -208,21 +190,7 @@ def _end_and_faulty_rows(
     return len(usable), unusable[faulty]
 
 
-def _concatenated(parts: list[DataRows]) -> DataRows:
-    """The parts as one. They are emptied column by column, so that only one column is in memory twice."""
-    whole = DataRows(texts={role: pl.concat([part.texts[role] for part in parts]) for role in parts[0].texts})
-    for role in list(parts[0].numbers):
-        whole.numbers[role] = np.concatenate([part.numbers.pop(role) for part in parts])
-    for role in list(parts[0].times):
-        dates = [part.times.pop(role) for part in parts]
-        day_first_s = month_first_s = np.concatenate([d.day_first_s for d in dates])
-        if any(d.day_first_s is not d.month_first_s for d in dates):
-            month_first_s = np.concatenate([d.month_first_s for d in dates])
-        whole.times[role] = Dates(day_first_s, month_first_s)
-    return whole
-
-
-def clean_ids(text: pl.Series, lines: pl.Series, table: TableStructure, remarks: Remarks) -> pl.Series:
+def clean_ids(text: pl.Series, lines: pl.Series, table: TableStructure, context: ReadContext) -> pl.Series:
     """The ids without padding or a spreadsheet's `.0`, and null where a field is empty."""
     ids = text.str.strip_chars(" \t\n\u00a0\u3000\u200b\ufeff").str.normalize("NFC")
     if table.sheet.delimiter:
@@ -234,17 +202,17 @@ def clean_ids(text: pl.Series, lines: pl.Series, table: TableStructure, remarks:
     whole = ids.str.contains(r"^\d+[.,]0+$")
     # Beside 12.1, the id 12.0 is a name and not a number.
     if whole.any() and not (ids.str.contains(r"^\d+[.,]\d+$") & ~whole).any():
-        remarks.note("ids such as 12.0 were read as 12")
+        context.note("ids such as 12.0 were read as 12")
         ids = ids.str.replace(r"^(\d+)[.,]0+$", "$1")
     return ids.replace("", None)
 
 
-def rows_by_id(text: pl.Series, table: TableStructure, remarks: Remarks) -> Iterator[tuple[str, Indices]]:
+def rows_by_id(text: pl.Series, table: TableStructure, context: ReadContext) -> Iterator[tuple[str, Indices]]:
     """The rows of each id in a log. An id that is written only in its first row holds until the next."""
     rows = text.forward_fill().backward_fill().to_frame("text").with_row_index("row")
     groups = rows.group_by("text", maintain_order=True).agg("row")
     lines = groups["row"].list.first() + table.first_row + 1
-    ids = clean_ids(groups["text"].cast(pl.String), lines, table, remarks)
+    ids = clean_ids(groups["text"].cast(pl.String), lines, table, context)
     if (row := ids.index_of(None)) is not None:
         raise InputError("missing-id", "{where} has no id", "Fill it in", **table.locate(lines[row]))
     merged = groups.with_columns(text=ids).group_by("text", maintain_order=True).agg(pl.col("row").explode().sort())

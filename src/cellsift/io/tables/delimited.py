@@ -8,18 +8,21 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import detect_encoding
-from cellsift.io.remarks import Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.source import Source
-from cellsift.io.tables.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, Wanted, check_width, is_total
+from cellsift.io.tables.sheets import HEAD_ROWS, LINE, TOTALS_LEFT_OUT, Sheet, Wanted, check_width, is_total
+from cellsift.io.tables.vocabularies import CELLS, SPECTRUM, TRACE
 
 _BLOCK_BYTES = 8 << 20  # our own choice: polars is at full speed, and memory stays small
 _TOP_BYTES = 30_000  # our own choice: the first `HEAD_ROWS` lines of most files
@@ -30,6 +33,8 @@ _WRAPPED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _REPLACEMENT = "\ufffd".encode()  # what Python puts for bytes that do not decode
 _SET_ENCODING = "Save the file as UTF-8, or name its encoding with {@read.encoding}"
 _DELIMITERS = "\t;|,"  # the comma comes last, since it may be a decimal mark between any of the others
+_LETTER, _NUMERIC = re.compile(r"[^\W\d_]"), re.compile(r"[-+]?\d")
+_COMMA_PARTS = re.compile(r",\S*,|\D,|,\D|[;|]")  # as no decimal comma stands
 _USUAL_ROWS = 20  # our own choice: enough rows to show what is usual in a file
 _MAX_LEAP = 2  # our own choice: times the largest recent step; a number further off the trend has lost digits
 _TAIL_BYTES = 200_000  # our own choice: holds `_USUAL_ROWS` rows of a wide table
@@ -60,14 +65,14 @@ class Text:
             self.first_block = _unwrapped(self.first_block)
         self.top = self.first_block[:_TOP_BYTES].decode(errors="ignore")
 
-    def blocks(self, remarks: Remarks) -> Iterator[bytes]:
+    def blocks(self, context: ReadContext) -> Iterator[bytes]:
         """The whole text in pieces that end where a row does. Bytes that do not decode are warned of."""
         if self.encoding in ("cp1252", "gb18030"):
-            remarks.note(f"the text was read as {self.encoding}")
+            context.note(f"the text was read as {self.encoding}")
         for block in self._read_blocks() if self.is_long else [self.first_block]:
             if _REPLACEMENT[0] in block and _REPLACEMENT in block and _REPLACEMENT not in self._raw:
                 cause = "some of its bytes are not {encoding}, and were replaced"
-                remarks.warn("undecodable-bytes", cause, _SET_ENCODING, encoding=self.encoding)
+                context.warn("undecodable-bytes", cause, _SET_ENCODING, encoding=self.encoding)
             yield block
 
     def _read_blocks(self) -> Iterator[bytes]:
@@ -122,19 +127,17 @@ def _checked(line: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class TextSheet:
+class TextSheet(Sheet):
     """The text cut at one delimiter. `rows` are its first rows, after `skip` lines. A space means any white space."""
 
     text: Text
     rows: Sequence[str]
-    delimiter: str
     skip: int = 0
-    name: str = ""
 
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
-        return map(self._split, self.rows[start:stop])
+        return map(self.split, self.rows[start:stop])
 
-    def _split(self, row: str) -> list[str]:
+    def split(self, row: str) -> list[str]:
         fields = row.split(self.delimiter)
         if self.delimiter == " ":
             fields = re.findall(r"\S+(?: [(\[]\S*[)\]])?", row)  # a unit in brackets stays with its name
@@ -144,25 +147,25 @@ class TextSheet:
         check_width(len(fields))
         return fields
 
-    def blocks(self, wanted: Wanted, remarks: Remarks) -> Iterator[pl.DataFrame]:
+    def blocks(self, wanted: Wanted, context: ReadContext) -> Iterator[pl.DataFrame]:
         line = self.skip + wanted.first_row + sum(row.count("\n") for row in self.rows[: wanted.first_row])
-        for number, block in enumerate(self.text.blocks(remarks)):
+        for number, block in enumerate(self.text.blocks(context)):
             if number == 0:
                 block = block[_offset_of(block, line) :]
             if wanted.log and not block.endswith(b"\n"):
-                block = self._without_cut_line(block, max(wanted.columns), remarks)
+                block = self._without_cut_line(block, max(wanted.columns), context)
             last = block[-_TAIL_BYTES // _USUAL_ROWS :].rstrip().rpartition(b"\n")[2]
             if wanted.log and is_total(last.decode(errors="ignore").split(self.delimiter, 1)):
-                remarks.warn(*TOTALS_LEFT_OUT)
+                context.warn(*TOTALS_LEFT_OUT)
                 block = block[: block.rfind(last)]
             if block and not block.isspace():
                 yield self._parse(block, line + 1, wanted)
             line += block.count(b"\n") if self.text.is_long else 0
 
-    def _without_cut_line(self, block: bytes, last_used: int, remarks: Remarks) -> bytes:
+    def _without_cut_line(self, block: bytes, last_used: int, context: ReadContext) -> bytes:
         """The block without its last line, if that has fewer fields than the lines before it, or half a number."""
         block = block.rstrip(b"\x00\x1a")
-        *before, last = map(self._split, block[-_TAIL_BYTES:].decode(errors="ignore").split("\n")[-_USUAL_ROWS - 1 :])
+        *before, last = map(self.split, block[-_TAIL_BYTES:].decode(errors="ignore").split("\n")[-_USUAL_ROWS - 1 :])
         before = [row for row in before[1:] if len(row) > 1]
         if not before or not "".join(last).strip():
             return block
@@ -170,11 +173,11 @@ class TextSheet:
         if not cut and len(last) - 1 == last_used and before[-1][-1].strip()[-1:].isdigit():
             cut = _is_cut_number(last[-1].strip(), [row[-1].strip() for row in before])
         if cut:
-            remarks.warn("last-line-cut", "the last line is cut off, and was left out")
+            context.warn("last-line-cut", "the last line is cut off, and was left out")
         return block[: block.rfind(b"\n") + 1] if cut else block
 
     def _parse(self, block: bytes, line: int, wanted: Wanted) -> pl.DataFrame:
-        """The rows of a block that starts at that line. One column more is read: a field there shows a shifted row."""
+        """The rows of a block that starts at that line. One column more is read: a number there shows a shifted row."""
         separator, quote = self.delimiter, '"' if b'"' in block and self._quotes_fields(block) else None
         if separator == " ":
             block, separator = re.sub(rb"[ \t]+", b"\t", re.sub(rb"(?m)^[ \t]+", b"", block)), "\t"
@@ -187,8 +190,8 @@ class TextSheet:
                 has_header=False,
                 separator=separator,
                 quote_char=quote,
-                schema={str(i): _FLOAT if i in floats else _STRING for i in range(wanted.width + 1)},
-                ignore_errors=bool(floats),
+                schema={str(i): _FLOAT if i in (*floats, wanted.width) else _STRING for i in range(wanted.width + 1)},
+                ignore_errors=True,
                 truncate_ragged_lines=True,
                 missing_columns="insert",
                 extra_columns="ignore",
@@ -228,19 +231,30 @@ def _is_cut_number(last: str, before: Sequence[str]) -> bool:
     return bool(before[-1].startswith(last) and abs(steps[-1] - steps[-2]) > _MAX_LEAP * np.abs(steps[:-1]).max())
 
 
-def text_sheets(text: Text, skip: int = 0) -> Iterator[TextSheet]:
-    """One sheet for each delimiter that may be the file's. Those found in at least half of the rows come first."""
+def text_sheet(text: Text, skip: int = 0) -> TextSheet:
+    """The text at the delimiter that parts a header's known names, or else at the one that parts most rows alike."""
     rows = text.first_rows(skip)
-    sample = [row for row in rows[-_USUAL_ROWS:] if row.strip()]
-    text_of_sample = "".join(sample)
-    rows_with = {mark: sum(mark in row for row in sample) if mark in text_of_sample else 0 for mark in _DELIMITERS}
-    for mark in sorted(_DELIMITERS, key=lambda mark: 2 * rows_with[mark] < len(sample)):
-        if rows_with[mark] or mark == "," or mark in text.top:
-            yield TextSheet(text, rows, mark, skip)
+    last = [row.strip() for row in rows[-_USUAL_ROWS:] if row.strip()]
+    sheets = [
+        TextSheet("", text, rows, skip, delimiter=mark) for mark in _DELIMITERS if any(mark in row for row in last)
+    ]
     # Prose has spaces too, so they are a delimiter only if most rows are mostly numbers.
-    spaced = [row for row in sample if len(row.split()) > 1] if len(text_of_sample.split()) > 1 else ()
-    if 2 * sum(2 * len(re.findall(r"(?<!\S)[-+]?\d", row)) >= len(row.split()) for row in spaced) > len(sample):
-        yield TextSheet(text, rows, " ", skip)
+    spaced = [words for row in last if len(words := row.split()) > 1 and not _COMMA_PARTS.search(row)]
+    if 2 * sum(2 * sum(bool(_NUMERIC.match(word)) for word in words) >= len(words) for words in spaced) > len(last):
+        sheets.insert(sum(sheet.delimiter != "," for sheet in sheets), TextSheet("", text, rows, skip, delimiter=" "))
+    if len(sheets) < 2:
+        return sheets[0] if sheets else TextSheet("", text, rows, skip, delimiter=",")
+    for row, sheet in product(filter(_LETTER.search, rows), (sheet for sheet in sheets if sheet.delimiter != " ")):
+        fields = sheet.split(row) if sheet.delimiter in row.strip() else ()
+        if sum(any(known.match(field) for known in (TRACE, CELLS, SPECTRUM)) for field in fields) > 1:
+            return sheet
+    return max(sheets, key=_rows_alike)
+
+
+def _rows_alike(sheet: TextSheet) -> int:
+    """How many rows have the most usual number of several fields."""
+    widths = Counter(len(sheet.split(row.strip())) for row in sheet.rows)
+    return max((rows for width, rows in widths.items() if width > 1), default=0)
 
 
 def _offset_of(text: bytes, line: int) -> int:

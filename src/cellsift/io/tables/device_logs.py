@@ -1,23 +1,21 @@
 """`DeviceLog`: a reader that is only a declaration of the columns that a BMS or a charger logs.
 
-No other column is ever parsed, so a car's VIN or position cannot reach a result. The declared ones are rewritten as a
-plain table, which then gets every check that any log gets.
+No other column is ever parsed, so a car's VIN or position cannot reach a result. The declared ones get every check
+that any log gets.
 """
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.errors import InputError
-from cellsift.core.records import BmsClaims, Record, StringLog, Trace, median_cell_v
+from cellsift.core.records import Record
 from cellsift.core.settings import ReadOptions
-from cellsift.io.file_names import labels_of
-from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import no_table_error
 from cellsift.io.tables.contents import MARK_CONFIDENCE, opening, sheets_of, signature_confidence, text_of
@@ -25,28 +23,17 @@ from cellsift.io.tables.data_rows import check_alignment, float_positions, holds
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.logs.log_columns import CLAIM_UNITS, claims_in
 from cellsift.io.tables.logs.temperatures import READING_RANGE_C
+from cellsift.io.tables.logs.traces import TRACES, read_log
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
-from cellsift.io.tables.structure import SAMPLE_ROWS, Column, TableStructure, TableType, find_table
-from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table, structure_at
 from cellsift.io.tables.vocabularies import CELSIUS, NUMBER, TRACE, VOLTS
 
 _TIMES = ("time_s", "clock")
-_PLAIN = {  # the headers of the plain table
-    "time_s": "Time (s)",
-    "clock": "Timestamp",
-    "step": "Step",
-    "current_a": "Current (A)",
-    "voltage_v": "Voltage (V)",
-    "counter_ah": "Capacity (Ah)",
-    "charged_ah": "Charge capacity (Ah)",
-    "discharged_ah": "Discharge capacity (Ah)",
-    "temperature_c": "Temperature (°C)",
-}
+_UNITS = {"time_s": "s", "clock": "s", "step": "", "current_a": "a", "voltage_v": "v", "temperature_c": "c"}
+_UNITS |= dict.fromkeys(("counter_ah", "charged_ah", "discharged_ah"), "ah")
 _OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
 _MIN_SCALED_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
 _ONE_CELL_RATIO = 1.5  # our own choice: halfway between a pack of one cell and one of two
-# Our own choice: the voltage contradicts the declared sign if its changes and the current's correlate below this.
-_CONTRARY_CORRELATION = -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +79,7 @@ class DeviceLog:
     row: str = ""
     header: Sequence[str] = ()
     trailer: int = 0
-    adjust: Callable[[pl.DataFrame, Remarks], pl.DataFrame] | None = None
+    adjust: Callable[[pl.DataFrame, ReadContext], pl.DataFrame] | None = None
 
     def sniff(self, source: Source) -> float:
         top = text_of(source, None).top if source.container == "text" else ""
@@ -100,9 +87,8 @@ class DeviceLog:
             return MARK_CONFIDENCE
         return signature_confidence(tuple(self.signatures), opening(source))
 
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        context = ReadContext(self.name, labels_of(source.path, options), options)
-        table = self._find(sheets_of(source, options), options)
+    def read(self, source: Source, context: ReadContext) -> Iterator[Record]:
+        table = self._find(sheets_of(source, context.options), context.options)
         columns = self._columns(table)
         frame = self._frame(table, columns, context)
         if self.adjust and frame.height:
@@ -114,7 +100,7 @@ class DeviceLog:
             channel = context.copy()
             if len(channels) > 1:
                 channel.labels = context.labels.of_channel(str(rows["channel"][0]).strip("$ "))
-            yield from self._records(rows, columns, source.path, channel)
+            yield from self._records(rows, columns, channel)
 
     @cached_property
     def _row(self) -> re.Pattern[str]:
@@ -132,21 +118,15 @@ class DeviceLog:
         return TableType(f"a log of {self.name}", Vocabulary(roles), missing)
 
     def _find(self, sheets: Sequence[Sheet], options: ReadOptions) -> TableStructure:
-        vocabulary = self._type.vocabulary
         for sheet in sheets:
-            if not self.row and (found := find_table(sheet, [self._type], options)):
-                return found[1]
+            if not self.row and (table := find_table(sheet, [self._type], options)):
+                return table
             for fields in sheet.head() if self.row else ():
                 if len(fields) >= self.row.count(";") and self._row.match("\n" + ";".join(fields)):
                     width = len(";".join(fields).rstrip("; ").split(";"))
                     headers = (*self.header[: width - self.trailer], *[""] * len(fields))[: len(fields)]
-                    columns = {
-                        match.role: Column(i, header, vocabulary.units(match.role), match.unit)
-                        for i, header in enumerate(headers)
-                        if (match := vocabulary.match(header))
-                    }
                     first_row = [len(row) for row in sheet.head()].index(len(fields))  # it may have a faulty field
-                    return TableStructure(sheet, vocabulary, headers, first_row, columns)
+                    return replace(structure_at(sheet, 0, headers, self._type, ReadOptions()), first_row=first_row)
         raise no_table_error(sheets, [self._type], options)
 
     def _columns(self, table: TableStructure) -> dict[str, Column]:
@@ -167,13 +147,12 @@ class DeviceLog:
 
     def _frame(self, table: TableStructure, columns: Mapping[str, Column], context: ReadContext) -> pl.DataFrame:
         """The columns by role, in cellsift's units and with the hottest sensor as `temperature_c`."""
-        stamped = {role for role in _TIMES if role in columns and holds_times(table.sample(SAMPLE_ROWS), columns[role])}
+        stamped = {role for role in _TIMES if role in columns and holds_times(table, columns[role])}
         numbers = {role: column for role, column in columns.items() if column.units is not None and role not in stamped}
-        floats = float_positions(numbers, table, context)
         wanted = {column.position for column in columns.values()}
         sensors = [pl.col(role) for role in columns if role.startswith("sensor ")]
         parts = []
-        for block in table.blocks(context, wanted, floats, log=True):
+        for block in table.blocks(context, wanted, float_positions(numbers, table), log=True):
             check_alignment(block, table)
             texts = {role: column.fields(block) for role, column in columns.items() if role not in numbers}
             part = pl.DataFrame(numeric_columns(block, numbers, table, context) | texts | {LINE: block[LINE]})
@@ -202,63 +181,40 @@ class DeviceLog:
             context.warn("cells-do-not-add-up", cause, "Check the balance leads")
         return cells
 
-    def _records(
-        self, rows: pl.DataFrame, columns: Mapping[str, Column], path: Path, context: ReadContext
-    ) -> Iterator[Record]:
+    def _records(self, rows: pl.DataFrame, columns: Mapping[str, Column], context: ReadContext) -> Iterator[Record]:
         """One channel's log: a string, or a trace if only one cell is connected or none has a lead of its own."""
-        cells = self._cells_in_use(rows, columns, context)
-        headers = {role: str(column) for role, column in columns.items() if role in TRACE.roles or role in CLAIM_UNITS}
-        if sensors := [column.header for role, column in columns.items() if role.startswith("sensor ")]:
+        in_use, context.signed = self._cells_in_use(rows, columns, context), True
+        if self.discharge_positive and context.options.current_sign == "auto" and "current_a" in rows:
+            rows = rows.with_columns(current_a=0.0 - pl.col("current_a"))
+        headers = {role: column.header for role, column in columns.items()}
+        if sensors := [header for role, header in headers.items() if role.startswith("sensor ")]:
             headers["temperature_c"] = sensors[0] if len(sensors) == 1 else f"the hottest of {len(sensors)} sensors"
+        read = {
+            role: Column(rows.columns.index(role), headers[role], {unit: 1}, unit)
+            for role, unit in _UNITS.items()
+            if role in rows
+        }
         prefix = f"{context.labels.cell_id}-" if self.charger else ""
-        ids = [("Cell " if self.charger else "") + role.removeprefix("cell ") for role in cells]
-        plain = {_PLAIN[role]: pl.col(role) for role in rows.columns if role in _PLAIN}
+        cells = {
+            prefix + role.removeprefix("cell "): Column(rows.columns.index(role), headers[role], VOLTS, "v")
+            for role in in_use
+        }
         if len(cells) == 1:
-            plain[_PLAIN["voltage_v"]], headers["voltage_v"] = pl.col(cells[0]), columns[cells[0]].header
-        elif cells:
-            plain |= {f"{name} (V)": pl.col(role) for name, role in zip(ids, cells, strict=True)}
-            headers.pop("voltage_v", None)
-        declared = context.options.current_sign == "auto"
-        if declared and self.discharge_positive and "current_a" in rows.columns:
-            plain[_PLAIN["current_a"]] = 0.0 - pl.col("current_a")
-        settled: dict[str, object] = {"columns": {}, "units": {}, "decimal": None}
-        if context.options.cells or (self.charger and len(cells) > 1):
-            settled["cells"] = "|".join(map(re.escape, ids)) if len(cells) > 1 else None
-        if declared:
-            settled["current_sign"] = "charge-positive"
-        sheet = FrameSheet("", rows.select(**plain), tuple(plain), lines=rows[LINE])
-        for record in TableFormat(self.name).read_sheets([sheet], path, context.options.model_copy(update=settled)):
-            if not isinstance(record, Trace | StringLog) or isinstance(record, StringLog) != (len(cells) > 1):
-                raise InputError("no-cell-voltage", "its cells' columns hold no voltages", "Check the export")
-            if isinstance(record, StringLog):
-                headers["cells"] = record.reading.columns["cells"]
-                if prefix:
-                    record = replace(record, cell_ids=tuple(prefix + name.split()[1] for name in record.cell_ids))
-            if declared:
-                _check_sign(record, context)
-            context.notes += record.reading.notes
-            context.warnings += record.reading.warnings
-            own = (rows.get_column(f"resistance of {role}", default=pl.Series([0.0])) for role in cells)
-            own_mohm = [float(np.median(read)) if len(read := mohm.filter(mohm > 0)) else 0.0 for mohm in own]
-            reading = replace(context.reading(headers), own_resistance_mohm=own_mohm if any(own_mohm) else ())
-            yield replace(record, labels=context.labels, reading=reading, claims=_claims(rows))
+            read["voltage_v"] = cells.popitem()[1]
+        if self.charger:  # its unused leads are known
+            context.options = context.options.model_copy(update={"cells": self.cells})
+        table = TableStructure(FrameSheet("", rows, lines=rows[LINE]), TRACES, ("",) * rows.width, 0, read)
+        # A BMS that did not answer is logged as zero, so here not even an SOC of zero counts.
+        claims = {role: rows[role].replace(0, None).to_numpy() for role in CLAIM_UNITS if role in rows}
+        own = (rows.get_column(f"resistance of {role}", default=pl.Series([0.0])) for role in in_use)
+        own_mohm = tuple(float(np.median(logged)) if len(logged := mohm.filter(mohm > 0)) else 0.0 for mohm in own)
+        for log in read_log(table, cells, context):
+            shown = {role: str(columns[role]) for role in claims} | dict(log.reading.columns)
+            reading = replace(log.reading, columns=shown, cell_columns=(), own_resistance_mohm=own_mohm * any(own_mohm))
+            yield replace(log, reading=reading, claims=claims_in(claims))
 
 
 def _matching(pattern: str, table: TableStructure) -> dict[int, re.Match[str]]:
     """The headers that the pattern matches in full, by position."""
     headers = enumerate(table.headers if pattern else ())
     return {i: found for i, header in headers if (found := re.fullmatch(pattern, header.strip(), re.IGNORECASE))}
-
-
-def _claims(rows: pl.DataFrame) -> BmsClaims:
-    """A BMS that did not answer is logged as zero, so here not even an SOC of zero counts."""
-    return claims_in({role: rows[role].replace(0, None).to_numpy() for role in CLAIM_UNITS if role in rows.columns})
-
-
-def _check_sign(log: Trace | StringLog, remarks: Remarks) -> None:
-    """Warn if the voltage falls where the charging current rises. The sign is left as the format declares it."""
-    voltage_v = median_cell_v(log.voltage_v) if isinstance(log, StringLog) else log.voltage_v
-    change_a, change_v = np.nan_to_num(np.diff(log.current_a)), np.nan_to_num(np.diff(voltage_v))
-    if change_a @ change_v < _CONTRARY_CORRELATION * np.linalg.norm(change_a) * np.linalg.norm(change_v):
-        cause = "the voltage does not follow the sign that this device gives its current"
-        remarks.warn("current-sign-unclear", cause, "Check it, and set {@read.current_sign}")

@@ -13,16 +13,17 @@ import polars as pl
 from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
+from cellsift.io.context import ReadContext
 from cellsift.io.discovery import Input, frame_input
-from cellsift.io.remarks import ReadContext, Remarks
 from cellsift.io.source import Source
+from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.clocks import looks_like_time
-from cellsift.io.tables.delimited import Text, TextSheet, text_sheets
+from cellsift.io.tables.delimited import Text, TextSheet, text_sheet
 from cellsift.io.tables.logs.traces import TRACES
 from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.sheets import Sheet, Wanted
 from cellsift.io.tables.spectra import SPECTRA
-from cellsift.io.tables.structure import FoundTable, TableStructure, TableType, headerless_structure
+from cellsift.io.tables.structure import TableStructure, TableType, headerless_structure
 from cellsift.io.tables.vocabularies import CELLS
 
 _SPECTRUM_ROLES = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
@@ -39,7 +40,7 @@ _TWO_COLUMNS = "Paste two columns from a spreadsheet: the cell's id, and its cap
 _PASTED_TITLE_ROWS = 5  # our own choice: a pasted header follows its title within so many rows
 
 
-def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> FoundTable | None:
+def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> TableStructure | None:
     """The first table of three or more rows and columns of numbers, unless a header stands above it."""
     if numbered_list(sheets, context.options):
         return None
@@ -62,14 +63,14 @@ def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> Foun
         except ValueError:
             continue
         type_, roles = _roles_from_settings(context.options, width) or _roles_from_values(values, positions, context)
-        table = headerless_structure(sheet, first, width, roles, type_.vocabulary, context.options)
+        table = headerless_structure(sheet, first, width, roles, type_, context.options)
         layouts = (layout for layout in context.options.layouts if layout.header == ("",) * width)
         meanings = {number - 1: meaning for layout in layouts for number, meaning in layout.meanings.items()}
-        table = replace(table, cell_pattern=context.options.cells, meanings=meanings)
+        table = replace(table, meanings=meanings)
         if type_.missing_columns(table):
             cause = "it has no header, and no columns that look like the voltages of a string's cells"
             raise InputError("no-header", cause, "Give the number of voltage_v too in {@read.columns}")
-        return type_, table
+        return table
     return None
 
 
@@ -85,10 +86,10 @@ def _roles_from_settings(options: ReadOptions, width: int) -> tuple[TableType, d
     return None
 
 
-def _roles_from_values(values: Array, positions: list[int], remarks: Remarks) -> tuple[TableType, dict[str, int]]:
+def _roles_from_values(values: Array, positions: list[int], context: ReadContext) -> tuple[TableType, dict[str, int]]:
     if values.shape[1] == 3 and len(values) > 2 and np.isfinite(values).all():
         if _is_sweep(values[:, 0]):
-            remarks.note("there is no header; the columns were read as frequency, real part and imaginary part")
+            context.note("there is no header; the columns were read as frequency, real part and imaginary part")
             return SPECTRA, dict(zip(_SPECTRUM_ROLES, positions, strict=True))
         rises = np.diff(values, axis=0)
         is_voltage = ((values > _MIN_WORKING_V) & (values < _MAX_WORKING_V)).all(axis=0) & rises.any(axis=0)
@@ -96,7 +97,7 @@ def _roles_from_values(values: Array, positions: list[int], remarks: Remarks) ->
         if is_voltage.sum() == is_time.sum() == 1:
             found = [positions[chosen.argmax()] for chosen in (is_time, ~is_time & ~is_voltage, is_voltage)]
             cause = "there is no header; by their values column {columns[0]} was read as seconds, {columns[1]} as"
-            remarks.warn("columns-guessed", cause + " amperes and {columns[2]} as volts", columns=np.add(found, 1))
+            context.warn("columns-guessed", cause + " amperes and {columns[2]} as volts", columns=np.add(found, 1))
             return TRACES, dict(zip(_TRACE_ROLES, found, strict=True))
     cause = "it has {columns} columns of numbers and no header, and their values do not tell which is which"
     remedy = "Add a header, or number them with {@read.columns}, as in time_s = 1 and current_a = 2 for a log,"
@@ -136,7 +137,7 @@ def numbered_list(sheets: Sequence[Sheet], options: ReadOptions) -> list[TableSt
         if any(is_quantity(rows[first][i]) for i in numeric if i < len(rows[first])):
             while first and sum(bool(text.strip()) for text in rows[first - 1]) > 1:
                 first -= 1  # a cell that was not measured
-            tables.append(headerless_structure(sheet, first, width, roles, CELLS, options))
+            tables.append(headerless_structure(sheet, first, width, roles, CELL_TABLES, options))
     return tables
 
 
@@ -163,7 +164,7 @@ def bare_capacities(sheets: Sequence[Sheet], context: ReadContext) -> list[Table
             "Write a header above it: cell_id,capacity_mah or cell_id,capacity_ah for two columns, capacity_ah for one"
         )
         raise InputError("ambiguous-comma", cause, remedy, value=body[0])
-    table = headerless_structure(sheet, rows[bool(named)][0], 1, {"capacity_ah": 0}, CELLS, context.options)
+    table = headerless_structure(sheet, rows[bool(named)][0], 1, {"capacity_ah": 0}, CELL_TABLES, context.options)
     if named:
         column = table.columns["capacity_ah"]
         column = replace(column, header=rows[0][1], unit=column.unit or named.unit)
@@ -180,9 +181,9 @@ def with_capacity_header(file: Input, options: ReadOptions, header: str = "capac
     """A frame of `cell_id`, that `header` and notes, if the file is such rows without a header; otherwise the file."""
     if (source := Source(file.path)).container != "text":
         return file
-    sheet = next(text_sheets(Text(source, options.encoding)))
+    sheet = text_sheet(Text(source, options.encoding))
     head = [row for row in sheet.head() if "".join(row).strip()]
-    lines = [(sheet.delimiter or "").join(row).strip() for row in head]
+    lines = [sheet.delimiter.join(row).strip() for row in head]
     if lines and all(re.fullmatch(_CAPACITY, line) and "." not in line.partition(",")[2] for line in lines):
         cause = "each line is one number, such as {line:quoted}, so it does not say which cell is meant"
         raise InputError("no-id-column", cause, _TWO_COLUMNS, line=lines[0])
@@ -196,7 +197,7 @@ def with_capacity_header(file: Input, options: ReadOptions, header: str = "capac
     ):
         return file
     width = max(map(len, head)) + 1  # one more, which takes up what a later row has beyond these
-    rows = pl.concat(sheet.blocks(Wanted(0, width, range(width)), Remarks()), how="diagonal")
+    rows = pl.concat(sheet.blocks(Wanted(0, width, range(width)), ReadContext()), how="diagonal")
     if sheet.delimiter == "," and rows["2"].str.contains(r"^\s*\d").any():
         raise InputError("shifted-row", "a row has more than two fields", "Put semicolons between ids and capacities")
     notes = {
@@ -210,7 +211,7 @@ def _spaced(sheet: TextSheet) -> pl.DataFrame | None:
     lines = [line for line in sheet.rows if line.strip()]
     if not lines or not all(re.match(_SPACED, line) for line in lines):
         return None
-    whole = pl.concat(replace(sheet, delimiter="\t").blocks(Wanted(0, 1, range(1)), Remarks()))["0"]
+    whole = pl.concat(replace(sheet, delimiter="\t").blocks(Wanted(0, 1, range(1)), ReadContext()))["0"]
     rows = whole.filter(whole.str.contains(r"\S")).str.extract_groups(_SPACED).struct.unnest()
     # In "cell 1,2450" and "cell 2,2300" the comma parts the columns.
     is_comma_list = rows["size"].str.contains(",").all() and rows["cell_id"].is_duplicated().any()

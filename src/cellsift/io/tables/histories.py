@@ -8,7 +8,7 @@ import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable
-from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.cell_tables import read_cell_table
 from cellsift.io.tables.data_rows import check_alignment
 from cellsift.io.tables.headers import Role, Vocabulary, splits
@@ -65,11 +65,9 @@ def read_history_sheets(sheets: Sequence[Sheet], context: ReadContext) -> Iterat
     A sheet without ids is about one cell, which is named after the file, and after the sheet if there are several.
     """
     for sheet in sheets:
-        own, is_one_of_several = context.copy(), len(sheets) > 1 and not sheet.delimiter
+        own, is_one_of_several = context.copy(), len(sheets) > 1
         if table := _by_rows(sheet, sheet.name if is_one_of_several else "", own) or _by_columns(sheet, own):
             yield _with_cycles(read_cell_table(table, own), table)
-            if sheet.delimiter:  # the other sheets are the same text, split at another delimiter
-                return
 
 
 def _with_cycles(read: CellTable, table: TableStructure) -> CellTable:
@@ -85,9 +83,9 @@ def _with_cycles(read: CellTable, table: TableStructure) -> CellTable:
     return replace(read, known=read.known.with_columns(cycles.fill_null(0)))
 
 
-def _fields(table: TableStructure, remarks: Remarks) -> pl.DataFrame:
+def _fields(table: TableStructure, context: ReadContext) -> pl.DataFrame:
     """The table's rows as text, with each column named by its position."""
-    if not (blocks := list(table.blocks(remarks))):
+    if not (blocks := list(table.blocks(context))):
         raise InputError("no-rows", "it has a header but no rows", "Fill it in, or export it again")
     rows = pl.concat(blocks, how="diagonal")
     check_alignment(rows, table)
@@ -116,7 +114,7 @@ def _by_rows(sheet: Sheet, sheet_name: str, context: ReadContext) -> TableStruct
     """A row for each reading. An id that is written only in its first row holds until the next."""
     if not (found := find_table(sheet, [_READINGS], context.options)):
         return None
-    table = without_empty_rivals(found[1], context.options)
+    table = without_empty_rivals(found)
     if rivals := table.alternatives.get("cycles"):
         cause = "both {headers[0]:quoted} and {headers[1]:quoted} could be the cycles"
         remedy = "Keep one column of cycles, or name the right one with {@read.columns}"
@@ -149,7 +147,7 @@ def _by_columns(sheet: Sheet, context: ReadContext) -> TableStructure | None:
             raise InputError("unclear-history", cause, remedy, headers=[headers[i] for i in found])
         if others := [headers[i] for i in parts if i not in found]:
             context.warn("column-ignored", "the columns {headers:some quoted} were not read", headers=others)
-        table = TableStructure(sheet, _HISTORY, tuple(headers), row + 1, {})
+        table = TableStructure(sheet, _READINGS, tuple(headers), row + 1, {})
         unit, first = next(iter(units), None), headers[min(found)]
         size = "soh_pct" if unit in PERCENT or "soh" in first.lower() else "capacity_ah"
         rows = _fields(table, context).rename({str(side): down})

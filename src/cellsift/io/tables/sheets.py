@@ -7,18 +7,19 @@ every workbook is first tried in another process.
 import io
 import re
 import zipfile
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
-from cellsift.io.remarks import Remarks
-from cellsift.io.source import Source
+from cellsift.io.context import ReadContext
+from cellsift.io.source import Source, check_unpacked, damage_as
 from cellsift.io.tables.markup import Markup, column_number, markup_of
 from cellsift.io.trial import survives
 
@@ -44,33 +45,30 @@ class Wanted(NamedTuple):
     log: bool = False  # whether to leave out a last row that is half written or holds totals
 
 
-class Sheet(Protocol):
-    @property
-    def name(self) -> str:
-        """The sheet's name within a workbook; empty otherwise."""
+@dataclass(frozen=True, eq=False)
+class Sheet(ABC):
+    name: str  # within a workbook; empty otherwise
+    _: KW_ONLY
+    delimiter: str = ""  # empty unless the sheet is text
+    markup: Callable[[], Markup] = Markup  # read only on demand, since a log has no use for it
 
-    @property
-    def delimiter(self) -> str:
-        """Empty unless the sheet is text."""
-
+    @abstractmethod
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
         """Some of the first rows as text, to look for a header in."""
 
-    def blocks(self, wanted: Wanted, remarks: Remarks) -> Iterator[pl.DataFrame]:
+    @abstractmethod
+    def blocks(self, wanted: Wanted, context: ReadContext) -> Iterator[pl.DataFrame]:
         """The rows as one frame or several: `line`, the row's number in the file, and each column by its position."""
 
 
 @dataclass(frozen=True, eq=False)
-class FrameSheet:
+class FrameSheet(Sheet):
     """A grid that is in memory. `header` is a row that stands above the frame's own. `strays` were left out."""
 
-    name: str
     frame: pl.DataFrame
     header: tuple[str, ...] = ()
-    delimiter: str = ""
     strays: Sequence[str] = ()
     lines: pl.Series | None = None  # of rearranged rows: where each stands in the file, so that a message names it
-    markup: Callable[[], Markup] = Markup  # read only on demand, since a log has no use for it
 
     @cached_property
     def _top(self) -> list[tuple[str, ...]]:
@@ -80,13 +78,13 @@ class FrameSheet:
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
         return iter(self._top[start:stop])
 
-    def blocks(self, wanted: Wanted, remarks: Remarks) -> Iterator[pl.DataFrame]:
+    def blocks(self, wanted: Wanted, context: ReadContext) -> Iterator[pl.DataFrame]:
         if self.strays:
             cause = "the workbook has stray cells far outside its tables, which were left out: {places:some}"
-            remarks.warn("stray-cells", cause, "Delete them, or move them into the table", places=self.strays)
+            context.warn("stray-cells", cause, "Delete them, or move them into the table", places=self.strays)
         body = self.frame.slice(start := wanted.first_row - bool(self.header))
         if wanted.log and body.height and is_total(body.row(-1)):
-            remarks.warn(*TOTALS_LEFT_OUT)
+            context.warn(*TOTALS_LEFT_OUT)
             body = body.head(-1)
         floats = {i for i, dtype in enumerate(body.dtypes) if i in wanted.numeric and dtype.is_numeric()}
         kinds = {i: pl.Float64 if i in floats else pl.String for i in sorted(wanted.columns)}
@@ -119,38 +117,31 @@ def frame_sheet(frame: pl.DataFrame) -> Sheet:
 
 
 def parquet_sheets(source: Source) -> list[Sheet]:
-    try:
+    with damage_as("the Parquet file is cut off or damaged", "Export or copy it again"):
         if source.size <= _MAX_TRIED_BYTES and not survives("parquet", source.whole()):
-            raise pl.exceptions.ComputeError("polars aborts on it")
+            raise ValueError("polars aborts on it")
         table = pl.scan_parquet(source.whole() if source.packed else source.path, glob=False)
         # Asked first, since a few bytes can stand for more rows than memory holds, and polars then aborts.
-        source.check_unpacked(_MIN_FIELD_BYTES * table.select(pl.len()).collect().item() * len(table.collect_schema()))
-        frame = table.collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError("damaged-file", "the Parquet file is cut off or damaged", "Export or copy it again") from error
-    return [frame_sheet(frame)]
+        fields = table.select(pl.len()).collect().item() * len(table.collect_schema())
+        check_unpacked(_MIN_FIELD_BYTES * fields, source.size)
+        return [frame_sheet(table.collect())]
 
 
 def workbook_sheets(source: Source) -> list[Sheet]:
     """The sheets of a workbook that are not empty."""
-    try:
+    with damage_as("the workbook is cut off, damaged or protected by a password", "Save it again"):
         frames, strays = _frames(content := source.whole()), list[str]()
         if content.startswith(b"PK") and (frames is None or any(_has_gap(frame) for frame, _ in frames.values())):
             content, strays = _without_strays(content)
             frames = _frames(content) if strays else frames
-        if frames is None:
-            cause = "a sheet is too large to load: it has cells far outside its table, or the workbook is damaged"
-            remedy = "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell"
-            raise InputError("sheet-too-large", cause, remedy)
-        return [
-            FrameSheet(name, frame, strays=strays, markup=partial(markup_of, content, name, first_column))
-            for name, (frame, first_column) in frames.items()
-        ]
-    except (InputError, MemoryError):
-        raise
-    except (Exception, pl.exceptions.PanicException) as error:  # a damaged archive may fail in any way
-        cause = "the workbook is cut off, damaged or protected by a password"
-        raise InputError("damaged-file", cause, "Save it again") from error
+    if frames is None:
+        cause = "a sheet is too large to load: it has cells far outside its table, or the workbook is damaged"
+        remedy = "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell"
+        raise InputError("sheet-too-large", cause, remedy)
+    return [
+        FrameSheet(name, frame, strays=strays, markup=partial(markup_of, content, name, first_column))
+        for name, (frame, first_column) in frames.items()
+    ]
 
 
 def _frames(content: bytes) -> dict[str, tuple[pl.DataFrame, int]] | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cellsift.core.arrays import Array, Indices
 from cellsift.core.records import Labels, Spectrum
-from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.data_rows import DataRows, read_rows, rows_by_id
 from cellsift.io.tables.structure import TableStructure, TableType
 from cellsift.io.tables.units import unit_unclear
@@ -110,11 +110,11 @@ def _with_conditions(labels: Labels, rows: DataRows, sweep: Indices) -> Labels:
     return replace(labels, **{role: value for role, value in medians.items() if role != "nominal_ah" or value > 0})
 
 
-def _true_imaginary_part(frequency_hz: Array, imag_ohm: Array, remarks: Remarks) -> Array:
+def _true_imaginary_part(frequency_hz: Array, imag_ohm: Array, context: ReadContext) -> Array:
     """The imaginary part with capacitive negative. Many tables hold −Im without saying so."""
     low_ohm = imag_ohm[frequency_hz <= _CAPACITIVE_BELOW_HZ]
     if len(low_ohm) >= _MIN_POINTS and np.mean(low_ohm > 0) > _NEGATED_SHARE:
         cause = "the imaginary part is positive at low frequencies, so it was taken for −Im and its sign was turned"
-        remarks.warn("imaginary-sign-turned", cause)
+        context.warn("imaginary-sign-turned", cause)
         return 0.0 - imag_ohm
     return imag_ohm

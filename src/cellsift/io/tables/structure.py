@@ -5,17 +5,18 @@ from 1, as the user sees them.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
+from itertools import takewhile
 
 import polars as pl
 
 from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import quoted, some
-from cellsift.io.remarks import Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.headers import Match, Units, Vocabulary, layout_of, name_key, normalised, unit_key, with_layout
 from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.sheets import HEAD_ROWS, Sheet, Wanted
@@ -52,7 +53,7 @@ class TableStructure:
     """Where a table's data begin in a sheet, and the column for each role."""
 
     sheet: Sheet
-    vocabulary: Vocabulary
+    type: "TableType"
     headers: tuple[str, ...]
     first_row: int
     columns: Mapping[str, Column]
@@ -60,13 +61,16 @@ class TableStructure:
     unit_row: Mapping[int, str] = field(default_factory=dict)  # the units written under the header, by position
     meanings: Mapping[int, str] = field(default_factory=dict)  # that its layout declares, by position
     indent: int = 0  # rows that fill any of so many leading fields are not data
-    cell_pattern: str | None = None  # for the headers of a string's cells, where they are declared
-    interval_s: float | None = None  # between the rows, where it is declared
+    options: ReadOptions = field(default_factory=ReadOptions)  # with those of its layout
 
     def sample(self, rows: int) -> list[Sequence[str]]:
         """The first rows of data, as text."""
         head = self.sheet.head(self.first_row, self.first_row + rows)
         return [row for row in head if not "".join(row[: self.indent]).strip()] if self.indent else list(head)
+
+    def titles(self) -> Iterator[Sequence[str]]:
+        """The rows above the header."""
+        return takewhile(lambda row: tuple(row) != self.headers, self.sheet.head(0, self.first_row))
 
     def sample_of(self, position: int, rows: int = SAMPLE_ROWS) -> list[str]:
         """The fields of one column in the first rows, without the empty ones."""
@@ -74,7 +78,7 @@ class TableStructure:
 
     def blocks(
         self,
-        remarks: Remarks,
+        context: ReadContext,
         columns: Collection[int] | None = None,
         numeric: Collection[int] = (),
         *,
@@ -82,7 +86,7 @@ class TableStructure:
     ) -> Iterator[pl.DataFrame]:
         """The rows of data, in these columns or in all. See `Wanted`."""
         width = len(self.headers)
-        return self.sheet.blocks(Wanted(self.first_row, width, columns or range(width), numeric, log), remarks)
+        return self.sheet.blocks(Wanted(self.first_row, width, columns or range(width), numeric, log), context)
 
     def columns_for(self, *roles: str) -> dict[str, Column]:
         """The columns for those of these roles that the table has."""
@@ -120,15 +124,12 @@ class TableType:
         return replace(self, vocabulary=self.vocabulary.with_spellings(spellings)) if spellings else self
 
 
-FoundTable = tuple[TableType, TableStructure]
-
-
 def find_table(
     sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int = 0, stop: int = HEAD_ROWS
-) -> FoundTable | None:
+) -> TableStructure | None:
     """The first table of one of these types that has all its columns, and its header between `start` and `stop`."""
     candidates = header_candidates(sheet, types, options, start, stop)
-    return next(((type_, table) for _, type_, table in candidates if not type_.missing_columns(table)), None)
+    return next((table for _, table in candidates if not table.type.missing_columns(table)), None)
 
 
 def with_rows(tables: list[TableStructure]) -> list[TableStructure]:
@@ -136,54 +137,37 @@ def with_rows(tables: list[TableStructure]) -> list[TableStructure]:
     return [table for table in tables if any("".join(row).strip() for row in table.sample(HEAD_ROWS))] or tables
 
 
-def without_empty_rivals(table: TableStructure, options: ReadOptions) -> TableStructure:
+def without_empty_rivals(table: TableStructure) -> TableStructure:
     """The structure in which an empty column neither takes a role from a filled one, nor competes for it."""
-    matches = {i: match for i, header in enumerate(table.headers) if (match := table.vocabulary.match(header))}
-    taken = {column.position: role for role, column in table.columns.items()}
-    options = with_layout(options, layout_of(table.headers, options))
-    explained = set(map(name_key, options.meanings))
-    rivals = {
-        i: match
-        for i, match in matches.items()
-        if i not in taken and match.role in table.columns and match.role not in options.columns
-        if name_key(table.headers[i]) not in explained and i not in table.meanings
-    }
-    if not rivals:
-        return table
-    roles = {match.role for match in rivals.values()}
-    rivals |= {i: matches[i] for i, role in taken.items() if role in roles and i in matches}
-    filled: set[int] = set()
-    for block in table.blocks(Remarks(), rivals):
-        filled |= {i for i in rivals if block[str(i)].cast(pl.String).str.contains(r"\S").any()}
-    columns, alternatives = dict(table.columns), dict(table.alternatives)
-    for role in roles:
-        ranked = sorted((match.rank, i) for i, match in rivals.items() if match.role == role and i in filled)
-        best = [i for rank, i in ranked if rank == ranked[0][0]] or [columns[role].position]
-        columns[role], *alternatives[role] = (
-            _column(i, table.headers[i], rivals[i], table.unit_row.get(i, ""), table.vocabulary, options) for i in best
-        )
-    return replace(table, columns=columns, alternatives=alternatives)
+    matches = _matches(table.headers, table.type.vocabulary, table.options)
+    counts = Counter(match.role for match in matches.values())
+    empty = {i for i, match in matches.items() if counts[match.role] > 1 and match.role not in table.options.columns}
+    for block in table.blocks(ReadContext(), sorted(empty)) if empty else ():
+        empty -= {i for i in empty if block[str(i)].cast(pl.String).str.contains(r"\S").any()}
+    filled = {i: match for i, match in matches.items() if i not in empty}
+    columns, alternatives = _columns(table.headers, filled, table.unit_row, table.type.vocabulary, table.options)
+    return replace(table, columns={**table.columns, **columns}, alternatives=alternatives)
 
 
 def headerless_structure(
-    sheet: Sheet, first_row: int, width: int, positions: Mapping[str, int], vocabulary: Vocabulary, options: ReadOptions
+    sheet: Sheet, first_row: int, width: int, positions: Mapping[str, int], type_: TableType, options: ReadOptions
 ) -> TableStructure:
     """The structure of a table without a header, given each role's position."""
     headers = tuple(f"column {i + 1}" for i in range(width))
-    columns = {role: _column(i, headers[i], Match(role), "", vocabulary, options) for role, i in positions.items()}
-    return TableStructure(sheet, vocabulary, headers, first_row, columns, interval_s=options.interval_s)
+    columns, _ = _columns(headers, {i: Match(role) for role, i in positions.items()}, {}, type_.vocabulary, options)
+    return TableStructure(sheet, type_, headers, first_row, columns, options=options)
 
 
 def header_candidates(
     sheet: Sheet, types: Sequence[TableType], options: ReadOptions, start: int, stop: int
-) -> Iterator[tuple[int, TableType, TableStructure]]:
-    """Each row that may be a header, with the type and structure of the table that it would begin."""
+) -> Iterator[tuple[int, TableStructure]]:
+    """Each row that may be a header, with the structure of the table that it would begin."""
     for row, fields in enumerate(sheet.head(start, stop), start):
         if len(fields) > 1 and sum(bool(text.strip()) and not is_number(text) for text in fields[:60]) > 1:
             for type_ in types:
-                table = type_.by_values(_structure_at(sheet, row, tuple(fields), type_.vocabulary, options))
+                table = type_.by_values(structure_at(sheet, row, tuple(fields), type_, options))
                 if len(table.columns) > 1 or (table.columns and _is_rectangular(table)):
-                    yield row, type_, table
+                    yield row, table
 
 
 def _is_rectangular(table: TableStructure) -> bool:
@@ -192,41 +176,45 @@ def _is_rectangular(table: TableStructure) -> bool:
     return 2 * sum(len(row) == len(table.headers) for row in rows) >= len(rows)
 
 
-def _structure_at(
-    sheet: Sheet, row: int, headers: tuple[str, ...], vocabulary: Vocabulary, options: ReadOptions
+def structure_at(
+    sheet: Sheet, row: int, headers: tuple[str, ...], type_: TableType, options: ReadOptions
 ) -> TableStructure:
     """The structure that results from taking this row as the header."""
-    matches = _roles(headers, (), vocabulary, options).matches
-    unit_row, first_row = _unit_row(sheet, row + 1, matches, vocabulary) if matches else ((), row + 1)
-    _, columns, alternatives, meanings = _roles(headers, unit_row, vocabulary, options)
-    found = headers, first_row, columns, alternatives, dict(enumerate(unit_row)), meanings
-    return TableStructure(sheet, vocabulary, *found, cell_pattern=options.cells, interval_s=options.interval_s)
-
-
-class _Roles(NamedTuple):
-    matches: Mapping[int, Match]  # by position
-    columns: Mapping[str, Column]  # these three are as in `TableStructure`
-    alternatives: Mapping[str, Sequence[Column]]
-    meanings: Mapping[int, str]
-
-
-@lru_cache(maxsize=16)  # the files of a lot have the same header
-def _roles(headers: tuple[str, ...], unit_row: tuple[str, ...], vocabulary: Vocabulary, options: ReadOptions) -> _Roles:
-    """What each header stands for, and the column for each role."""
     options = with_layout(options, layout := layout_of(headers, options))
     meanings = {n - 1: meaning for n, meaning in layout.meanings.items() if 0 < n <= len(headers)} if layout else {}
+    matches = _matches(headers, type_.vocabulary, options)
+    unit_row, first_row = _unit_row(sheet, row + 1, matches, type_.vocabulary) if matches else ({}, row + 1)
+    columns, alternatives = _columns(headers, matches, unit_row, type_.vocabulary, options)
+    return TableStructure(sheet, type_, headers, first_row, columns, alternatives, unit_row, meanings, options=options)
+
+
+def _matches(headers: Sequence[str], vocabulary: Vocabulary, options: ReadOptions) -> dict[int, Match]:
+    """What each header stands for, by position, unless the user has said what else it means."""
+    layout = layout_of(headers, options)
     named = _named_in_settings(headers, vocabulary, options, is_header=layout is not None)
-    matches = {i: match for i, header in enumerate(headers) if (match := named.get(i) or vocabulary.match(header))}
-    matches = {i: match for i, match in matches.items() if i not in meanings}
-    for header in options.meanings:  # the user has said what else it means
-        matches = {i: match for i, match in matches.items() if name_key(headers[i]) != name_key(header)}
-    columns, alternatives, below = {}, {}, dict(enumerate(unit_row))
+    explained = {
+        i for name in options.meanings for i, header in enumerate(headers) if name_key(header) == name_key(name)
+    }
+    explained |= {number - 1 for number in layout.meanings} if layout else set()
+    found = ((i, named.get(i) or vocabulary.match(header)) for i, header in enumerate(headers) if i not in explained)
+    return {i: match for i, match in found if match}
+
+
+def _columns(
+    headers: Sequence[str],
+    matches: Mapping[int, Match],
+    below: Mapping[int, str],
+    vocabulary: Vocabulary,
+    options: ReadOptions,
+) -> tuple[dict[str, Column], dict[str, list[Column]]]:
+    """The first column with the best spelling for each role, and the later ones that are spelt as well."""
+    columns, alternatives = {}, {}
     for role in dict.fromkeys(match.role for match in matches.values()):
         best_rank = min(match.rank for match in matches.values() if match.role == role)
         best = [i for i, match in matches.items() if match.role == role and match.rank == best_rank]
         found = [_column(i, headers[i], matches[i], below.get(i, ""), vocabulary, options) for i in best]
         columns[role], *alternatives[role] = found
-    return _Roles(matches, columns, alternatives, meanings)
+    return columns, alternatives
 
 
 def _named_in_settings(
@@ -252,7 +240,7 @@ def _named_in_settings(
 
 def _unit_row(
     sheet: Sheet, row: int, matches: Mapping[int, Match], vocabulary: Vocabulary
-) -> tuple[tuple[str, ...], int]:
+) -> tuple[dict[int, str], int]:
     """The row of units under the header, if there is one, and the first row of data."""
     filled = ((i, fields) for i, fields in enumerate(sheet.head(row, row + 3), row) if "".join(fields).strip())
     below, fields = next(filled, (row, ()))
@@ -261,7 +249,7 @@ def _unit_row(
     # Under the known columns there may be only dashes, or nothing.
     only_units = bool(words) and not words.keys() & matches and vocabulary.all_units.issuperset(words.values())
     is_unit_row = (fitting or only_units) and not any(map(is_number, fields))
-    return (tuple(fields), below + 1) if is_unit_row else ((), row)
+    return (dict(enumerate(fields)), below + 1) if is_unit_row else ({}, row)
 
 
 def _column(index: int, header: str, match: Match, below: str, vocabulary: Vocabulary, options: ReadOptions) -> Column:

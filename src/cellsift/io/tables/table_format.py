@@ -4,14 +4,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, takewhile
-from pathlib import Path
+from itertools import chain
 
 from cellsift.core.errors import InputError
 from cellsift.core.records import Aside, Record, Trace
-from cellsift.core.settings import ReadOptions
-from cellsift.io.file_names import labels_of
-from cellsift.io.remarks import ReadContext
+from cellsift.io.context import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.asides import beside_logs, words_in
 from cellsift.io.tables.cell_sheets import no_table_error, read_cell_sheets
@@ -32,7 +29,6 @@ from cellsift.io.tables.logs.traces import TRACES, read_traces
 from cellsift.io.tables.sheets import Sheet
 from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_spectra
 from cellsift.io.tables.structure import (
-    FoundTable,
     TableStructure,
     TableType,
     find_table,
@@ -92,85 +88,72 @@ class TableFormat:
             return PLAIN_CONFIDENCE if source.container in TABULAR else 0.0
         return signature_confidence(tuple(self.signatures), opening(source))
 
-    def read(self, source: Source, options: ReadOptions) -> Iterator[Record]:
-        skip = self._lines_before_table(source, options)
-        sheets = sheets_of(source, options, skip)
-        read = self._read_by_position if skip and self.positions else self.read_sheets
-        records = read(sheets, source.path, options)
+    def read(self, source: Source, context: ReadContext) -> Iterator[Record]:
+        skip = 0
+        if self.start and source.container == "text":
+            text = text_of(source, context.options.encoding).first_block.decode()
+            found = re.search(self.start, text, re.MULTILINE)
+            skip = text.count("\n", 0, found.end()) + 1 if found else 0
+        sheets = sheets_of(source, context.options, skip)
+        if skip and self.positions:
+            width = max([max(self.positions.values()) + 1, *map(len, sheets[0].head(0, 5))])
+            table = headerless_structure(sheets[0], 0, width, self.positions, SPECTRA, context.options)
+            return self._read_table(table, context)
+        records = self.read_sheets(sheets, context)
         return map(self.finish, records) if self.finish else records
 
-    def read_sheets(self, sheets: Sequence[Sheet], path: Path, options: ReadOptions) -> Iterator[Record]:
+    def read_sheets(self, sheets: Sequence[Sheet], context: ReadContext) -> Iterator[Record]:
         """The logs and spectra in these sheets or, if there are none, their tables of cells."""
-        options = for_headerless(sheets, options)
-        context = ReadContext(self.name, labels_of(path, options), options)
-        found: list[FoundTable] = []
-        own = [sheet for sheet in sheets if re.search(self.sheets, sheet.name, re.IGNORECASE)]
-        for sheet in own or sheets:
+        options = context.options = for_headerless(sheets, context.options)
+        found: list[TableStructure] = []
+        for sheet in [sheet for sheet in sheets if re.search(self.sheets, sheet.name, re.IGNORECASE)] or sheets:
             table = find_table(sheet, self._measurement_types, options)
-            if wide := widened(sheet, table[1] if table else None, reshaped := context.copy()):
-                table, context = find_table(wide, self._measurement_types, options), reshaped
-                if not table:
-                    raise no_table_error([wide], [TRACES], options)
-            if table:
-                found.append(table)
-                if sheet.delimiter:
-                    break  # the other sheets are the same text, split at another delimiter
+            if (wide := widened(sheet, table, context)) and not (
+                table := find_table(wide, self._measurement_types, options)
+            ):
+                raise no_table_error([wide], [TRACES], options)
+            found += [table] if table else []
         if not found and not any(find_table(sheet, [CELL_TABLES], options) for sheet in sheets):
             found = [table] if (table := find_headerless_table(sheets, context)) else []
         if not found:
             return read_cell_sheets(sheets, context, self._measurement_types)
-        if len(found) > 1:
-            filled = with_rows([table for _, table in found])
-            found = [(type_, table) for type_, table in found if table in filled]
-        if others := [sheet for sheet in sheets if all(sheet.name != table.sheet.name for _, table in found)]:
-            return self._read_several(found, others, context)
-        return self._read_table(*found[0], context) if len(found) == 1 else self._read_several(found, [], context)
+        if len(sheets) == 1:
+            return self._read_table(found[0], context)
+        others = [sheet for sheet in sheets if all(sheet.name != table.sheet.name for table in found)]
+        return self._read_several(with_rows(found), others, context)
 
     @cached_property
     def _measurement_types(self) -> tuple[TableType, TableType]:
         logs = replace(TRACES, missing_columns=_missing_in_layers) if self.layered else TRACES
         return SPECTRA.with_spellings(self.columns), logs.with_spellings(self.columns)
 
-    def _lines_before_table(self, source: Source, options: ReadOptions) -> int:
-        if not self.start or source.container != "text":
-            return 0
-        text = text_of(source, options.encoding).first_block.decode()
-        found = re.search(self.start, text, re.MULTILINE)
-        return text.count("\n", 0, found.end()) + 1 if found else 0
-
-    def _read_by_position(self, sheets: Sequence[Sheet], path: Path, options: ReadOptions) -> Iterator[Record]:
-        width = max([max(self.positions.values()) + 1, *map(len, sheets[0].head(0, 5))])
-        table = headerless_structure(sheets[0], 0, width, self.positions, SPECTRA.vocabulary, options)
-        return self._read_table(SPECTRA, table, ReadContext(self.name, labels_of(path, options), options))
-
-    def _read_table(self, type_: TableType, table: TableStructure, context: ReadContext) -> Iterator[Record]:
-        above = takewhile(lambda row: tuple(row) != table.headers, table.sheet.head(0, table.first_row))
-        titles = (words for words in map(words_in, above) if (_REMARK.match(words) if self.signatures else words))
+    def _read_table(self, table: TableStructure, context: ReadContext) -> Iterator[Record]:
+        titles = filter(_REMARK.match if self.signatures else None, map(words_in, table.titles()))
         context.asides += tuple((Aside.TITLE, words) for words in titles)
-        if type_.name != SPECTRA.name:
+        if table.type.name != SPECTRA.name:
             return self._read_log(table, context)
         # Some testers write impedance columns into every log, and fill them only during a sweep.
         header_rows = max(0, table.first_row - _HEADER_ROWS), table.first_row
-        found = find_table(table.sheet, self._measurement_types[1:], context.options, *header_rows)
-        if found and has_rows_between_sweeps(table, found[1], context):
-            return chain(self._read_log(found[1], context.copy()), read_spectra(table, context, amid_log=True))
+        log = find_table(table.sheet, self._measurement_types[1:], context.options, *header_rows)
+        if log and has_rows_between_sweeps(table, log, context):
+            return chain(self._read_log(log, context.copy()), read_spectra(table, context, amid_log=True))
         if spectra := list(read_spectra(table, context)):
             return iter(spectra)
         raise InputError("no-frequency", "no row has a frequency above zero", "Check the export")
 
     def _read_log(self, table: TableStructure, context: ReadContext) -> Iterator[Record]:
-        context.signed = self.signed
+        context.signed, context.options = self.signed, table.options
         if self.steps_ah:
             context.steps_ah = self.steps_ah(table.sheet.head(0, table.first_row))
         if self.layered:
             table = replace(table, indent=next(i for i, header in enumerate(table.headers) if header.strip()))
         return read_traces(table, context)
 
-    def _read_several(self, found: list[FoundTable], others: list[Sheet], context: ReadContext) -> Iterator[Record]:
+    def _read_several(self, found: list[TableStructure], others: list[Sheet], context: ReadContext) -> Iterator[Record]:
         """The records of several sheets. A sheet is a separate cell, unless its time continues the sheet before."""
         records: list[tuple[str, Record]] = []
-        for type_, table in found:
-            for record in self._read_table(type_, table, context.copy()):
+        for table in found:
+            for record in self._read_table(table, context.copy()):
                 before = records[-1][1] if records else None
                 if isinstance(record, Trace) and isinstance(before, Trace) and continues(before, record):
                     records[-1] = (records[-1][0], joined(before, record))
@@ -185,6 +168,9 @@ class TableFormat:
             record = replace(record, reading=replace(record.reading, asides=(*record.reading.asides, *asides)))
             unnamed = not one_cell and record.labels.cell_id == file_id
             yield replace(record, labels=record.labels.of(f"{file_id}-{sheet_name}")) if unnamed else record
+
+
+PLAIN_TABLE = TableFormat("table")  # any table whose headers are in `vocabularies`, whichever program wrote it
 
 
 def _missing_in_layers(table: TableStructure) -> list[str]:

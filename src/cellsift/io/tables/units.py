@@ -14,7 +14,7 @@ from cellsift.core.chemistry import CHEMISTRIES, UNKNOWN
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import MAX_REST_SHARE
-from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.numbers import scaled
 from cellsift.io.tables.structure import TableStructure
 
@@ -58,12 +58,12 @@ def holds_millivolts(voltage: Array) -> bool:
     return bool(len(sample) and sample[len(sample) // 2] > MAX_VOLTAGE_V)
 
 
-def in_volts(voltage: Array, header: str, unit_stated: bool, remarks: Remarks) -> Array:
+def in_volts(voltage: Array, header: str, unit_stated: bool, context: ReadContext) -> Array:
     """The voltage in volts, with a warning if it turns out to have been in millivolts."""
     if not holds_millivolts(voltage):
         return voltage
     cause = "{header:quoted} holds thousands" + (", which cannot be volts" if unit_stated else "")
-    remarks.warn("millivolts", cause + "; it was read as millivolts", header=header.strip())
+    context.warn("millivolts", cause + "; it was read as millivolts", header=header.strip())
     return voltage / 1000
 
 
@@ -172,8 +172,8 @@ def log_in_si_units(
     bare: dict[str, str],
     size_ah: float | None,
     context: ReadContext,
-) -> tuple[Array, Array, str | None]:
-    """A log's time in seconds and its current in amperes, and the current's header if it may be in mA after all.
+) -> tuple[Array, Array]:
+    """A log's time in seconds and its current in amperes. If that may be in mA after all, the context says so.
 
     `bare` has the headers without a unit, under the keys `time` and `current`. `size_ah` is the cell's nominal capacity
     or the range of its charge counter, if the log states either with a unit. Charge must be positive.
@@ -192,18 +192,13 @@ def log_in_si_units(
             time_s, charge = time_s / 1000, charge / 1000
         report_guess(bare["time"], "milliseconds" if in_ms else "seconds", in_ms, context)
     if "current" not in bare:
-        return time_s, current_a, None
+        return time_s, current_a
     nominal_ah = context.labels.nominal_ah
     in_ma = charge > most_ah or peak > (_MAX_C_RATE * nominal_ah if nominal_ah else _MAX_CURRENT_A)
     report_guess(bare["current"], "milliamperes" if in_ma else "amperes", in_ma, context)
     unsettled = not in_ma and not size_ah and (charge >= MIN_CELL_MAH or peak >= _HIGH_CURRENT_A)
-    return time_s, current_a / 1000 if in_ma else current_a, bare["current"] if unsettled else None
-
-
-def nominal_in_ah(nominal: float, header: str, context: ReadContext) -> float:
-    """A nominal capacity that a log gives without a unit."""
-    report_guess(header, "mAh" if nominal > MAX_CELL_AH else "Ah", nominal > MAX_CELL_AH, context)
-    return nominal / 1000 if nominal > MAX_CELL_AH else nominal
+    context.open_unit = bare["current"] if unsettled else None
+    return time_s, current_a / 1000 if in_ma else current_a
 
 
 def _longest_run(time_s: Array, current_a: Array, voltage_v: Array) -> tuple[float, float, bool]:

@@ -12,7 +12,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array, runs_of, signs_beyond
 from cellsift.core.records import MAX_REST_SHARE
-from cellsift.io.remarks import ReadContext, Remarks
+from cellsift.io.context import ReadContext
 
 _DISCHARGE = re.compile(r"^d$|dis|dch|dsg|^d-c|entlad|décharge|放电", re.IGNORECASE)
 _CHARGE = re.compile(r"^c$|^cha|^c-c|charg|chg|^lad|充电", re.IGNORECASE)
@@ -68,7 +68,9 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
         return current_a
     sign = signs_beyond(current_a, rest_a)
     if context.signed:
-        if _runs(current_a, log, sign).all_contrary and not _counters_agree(log, sign):
+        counters_agree = log.counters_ah and (_counted_directions(log.counters_ah) * sign).sum() > 0
+        is_contrary = _runs(current_a, log, sign).all_contrary or _direction_of_leaps(current_a, log.voltage_v) < 0
+        if is_contrary and not counters_agree:
             cause = "the voltage falls under positive current, but this format declares that as charge, so it was kept"
             context.warn("current-sign-unclear", cause, _SET_SIGN)
         return current_a
@@ -79,10 +81,9 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
         context.note("the sign of the current was taken from the state column")
         return np.where(log.states == 0, current_a, np.copysign(current_a, log.states)) + 0.0
     if context.steps_ah and not (sign < 0).any():
-        signed_a = signed_by_steps(log.time_s, current_a, log.voltage_v, context.steps_ah, context)
+        signed_a = _signed_by_steps(log.time_s, current_a, log.voltage_v, context)
         if signed_a is not None:
             context.note("the sign of the current was taken from the table of steps")
-            context.rows_close_intervals = rows_close_intervals(log.time_s, current_a, context.steps_ah)
             return signed_a
     if (signed_a := _by_counters(current_a, log, sign)) is None:
         return _by_voltage(current_a, log, sign, context)
@@ -91,15 +92,11 @@ def charge_positive(current_a: Array, log: SignEvidence, context: ReadContext) -
     return signed_a
 
 
-def _counters_agree(log: SignEvidence, sign: np.ndarray) -> bool:
-    return bool(log.counters_ah) and (counted_directions(log.counters_ah) * sign).sum() > 0
-
-
 def _by_counters(current_a: Array, log: SignEvidence, sign: np.ndarray) -> Array | None:
     """The current, signed as the counters of charge and discharge rise; None if they do not settle it."""
     if not log.counters_ah:
         return None
-    counted = counted_directions(log.counters_ah)
+    counted = _counted_directions(log.counters_ah)
     if not (stated := np.count_nonzero(agreement := counted * sign)):
         return None
     contrary, unsigned = np.count_nonzero(agreement < 0) / stated, not sign.min() < 0 < sign.max()
@@ -109,7 +106,7 @@ def _by_counters(current_a: Array, log: SignEvidence, sign: np.ndarray) -> Array
         return current_a if contrary < 1 / 2 else 0.0 - current_a
     if not contrary and (len(log.counters_ah) > 1 or sign.min() < 0):
         return current_a
-    signed_a = signed_by_counters(log.time_s, current_a, counted, list(log.counters_ah))
+    signed_a = _signed_by_counters(log.time_s, current_a, counted, list(log.counters_ah))
     if len(log.counters_ah) == 1:  # some testers count every step under one such name
         runs = _runs(signed_a, log, np.abs(sign) * np.sign(signed_a))
         if runs.agreement_v.min(initial=0) < -_MAX_RECOVERY_V or runs.all_contrary:
@@ -171,23 +168,13 @@ def _hides_reversal(voltage_v: Array, runs: _Runs) -> bool:
     return bool(min(rise_v, fall_v) > _REVERSAL_SHARE * run_v.max())
 
 
-def _plainly_follows(voltage_v: Array, sign: np.ndarray) -> bool:
-    """Whether the current has both signs, and no run moves the voltage against its sign. So it is in most logs."""
-    first, last = runs_of(sign[1:] != sign[:-1])
-    signs = sign[first]
-    agreement_v = (voltage_v[last] - voltage_v[np.maximum(first - 1, 0)]) * signs
-    return {-1, 1} <= set(signs.tolist()) and not np.count_nonzero(agreement_v < -_MIN_RESPONSE_V)
-
-
-def _by_voltage(current_a: Array, log: SignEvidence, sign: np.ndarray, remarks: Remarks) -> Array:
+def _by_voltage(current_a: Array, log: SignEvidence, sign: np.ndarray, context: ReadContext) -> Array:
     """The current, signed so that charging raises the voltage and discharging lowers it."""
-    if _plainly_follows(voltage_v := log.voltage_v, sign):
-        return current_a
-    runs = _runs(current_a, log, sign)
+    runs, voltage_v = _runs(current_a, log, sign), log.voltage_v
     if runs.unsigned and _hides_reversal(voltage_v, runs):
         cause = "the current has no sign, and the voltage both rises and falls with no rest between, so charge and"
         remedy = "Export the step, the state or the capacities too"
-        remarks.warn("hidden-reversal", cause + " discharge cannot be told apart", remedy)
+        context.warn("hidden-reversal", cause + " discharge cannot be told apart", remedy)
     if _outweighs(runs.agreement_v):
         return current_a
     leaps = 0 if runs.unsigned or runs.all_contrary else _direction_of_leaps(current_a, voltage_v)
@@ -195,12 +182,12 @@ def _by_voltage(current_a: Array, log: SignEvidence, sign: np.ndarray, remarks: 
         return current_a
     if runs.all_contrary or leaps < 0:
         cause = "the voltage falls under positive current, so the sign was turned: charge is positive"
-        remarks.warn("current-sign-turned", cause)
+        context.warn("current-sign-turned", cause)
         return 0.0 - current_a
     if not runs.unsigned or len(runs.first) >= _MAX_RUNS:
-        remarks.warn("current-sign-unclear", "the voltage does not follow the sign of the current", _SET_SIGN)
+        context.warn("current-sign-unclear", "the voltage does not follow the sign of the current", _SET_SIGN)
         return current_a
-    remarks.warn("current-unsigned", "the current has no sign; each step got the one that its voltage shows")
+    context.warn("current-unsigned", "the current has no sign; each step got the one that its voltage shows")
     current_a, turned = current_a.copy(), False
     for start, last, agreement_v, follows in zip(*runs[:4], strict=True):
         # A run without a clear response keeps the direction of the run that it follows.
@@ -210,7 +197,7 @@ def _by_voltage(current_a: Array, log: SignEvidence, sign: np.ndarray, remarks: 
     return current_a
 
 
-def counted_directions(counters_ah: Mapping[str, Array]) -> np.ndarray:
+def _counted_directions(counters_ah: Mapping[str, Array]) -> np.ndarray:
     """For each row: +1 if the charge counter rose, -1 if the discharge counter did, and 0 if neither or both."""
     counted = np.zeros(len(next(iter(counters_ah.values()))), dtype=np.int8)
     for role, counter_ah in counters_ah.items():
@@ -219,8 +206,8 @@ def counted_directions(counters_ah: Mapping[str, Array]) -> np.ndarray:
     return counted
 
 
-def signed_by_counters(time_s: Array, current_a: Array, counted: np.ndarray, roles: Sequence[str]) -> Array:
-    """An unsigned current with the signs of `counted_directions`, also between the ticks of a coarse counter."""
+def _signed_by_counters(time_s: Array, current_a: Array, counted: np.ndarray, roles: Sequence[str]) -> Array:
+    """An unsigned current with the signs of `_counted_directions`, also between the ticks of a coarse counter."""
     ticks, rows = np.flatnonzero(counted), np.arange(len(counted))
     following = np.searchsorted(ticks, rows)
     later, earlier = ticks[np.minimum(following, len(ticks) - 1)], ticks[np.maximum(following - 1, 0)]
@@ -234,25 +221,14 @@ def signed_by_counters(time_s: Array, current_a: Array, counted: np.ndarray, rol
     return np.asarray(np.copysign(current_a, signs) + 0.0)
 
 
-def rows_close_intervals(time_s: Array, current_a: Array, steps_ah: Sequence[float]) -> bool:
-    """Whether the table of steps adds up to the digit if each row's current has flowed since the row before."""
-    passed_ah = np.abs(current_a[1:]) @ np.diff(time_s) / 3600
-    return bool(abs(passed_ah - np.abs(steps_ah).sum()) <= _STEP_ROUNDING_AH * len(steps_ah))
-
-
-def signed_by_steps(
-    time_s: Array, current_a: Array, voltage_v: Array, steps_ah: Sequence[float], remarks: Remarks
-) -> Array | None:
-    """An unsigned current with the signs of the file's table of steps; None if that table does not fit the log.
-
-    `steps_ah` holds the charge of each step, negative for a discharge.
-    """
-    size_a, declared_ah = np.abs(current_a), np.cumsum(np.abs(steps_ah))
+def _signed_by_steps(time_s: Array, current_a: Array, voltage_v: Array, context: ReadContext) -> Array | None:
+    """An unsigned current with the signs of the file's table of steps; None if that table does not fit the log."""
+    size_a, declared_ah = np.abs(current_a), np.cumsum(np.abs(steps_ah := context.steps_ah))
     rows_ah = size_a * np.diff(time_s, prepend=time_s[0]) / 3600
     passed_ah, signs = np.cumsum(rows_ah), np.sign(steps_ah)
     slack_ah = _STEP_ROUNDING_AH * len(steps_ah) + rows_ah.max()
     if abs(passed_ah[-1] - declared_ah[-1]) > _COUNTER_TOLERANCE * declared_ah[-1] + slack_ah:
-        _warn_of_mismatch(float(passed_ah[-1]), float(declared_ah[-1]), "table of steps", remarks)
+        _warn_of_mismatch(float(passed_ah[-1]), float(declared_ah[-1]), "table of steps", context)
         return None
     signed_a, start, error_ah = signs[0] * size_a, 0, 0.0
     for step in np.flatnonzero(signs[1:] != signs[:-1]).tolist():
@@ -266,10 +242,11 @@ def signed_by_steps(
             start = int(near[(signs[step + 1] * (voltage_v[near] - voltage_v[near - 1])).argmax()])
         error_ah = passed_ah[start - 1] - declared_ah[step]
         signed_a[start:] = signs[step + 1] * size_a[start:]
+    context.rows_close_intervals = bool(abs(passed_ah[-1] - declared_ah[-1]) <= _STEP_ROUNDING_AH * len(steps_ah))
     return np.asarray(signed_a + 0.0)
 
 
-def check_counters(time_s: Array, current_a: Array, counters_ah: Mapping[str, Array], remarks: Remarks) -> None:
+def check_counters(time_s: Array, current_a: Array, counters_ah: Mapping[str, Array], context: ReadContext) -> None:
     """Warn if current × time differs from the tester's counters, which are given by role."""
     has_both = counters_ah.keys() >= DIRECTIONS.keys()
     roles = [*DIRECTIONS] if has_both else [min(counters_ah, key=DIRECTIONS.__contains__)]
@@ -289,10 +266,10 @@ def check_counters(time_s: Array, current_a: Array, counters_ah: Mapping[str, Ar
         # The first row of a step is not steady, so the figures are scaled to all that the user sees in the file.
         whole_ah = sum(float(np.diff(size_ah).clip(0).sum()) for size_ah in sizes_ah)
         scale = max(whole_ah / counted_ah, 1)
-        _warn_of_mismatch(scale * integral_ah, scale * counted_ah, "counter", remarks)
+        _warn_of_mismatch(scale * integral_ah, scale * counted_ah, "counter", context)
 
 
-def _warn_of_mismatch(integral_ah: float, counted_ah: float, source: str, remarks: Remarks) -> None:
+def _warn_of_mismatch(integral_ah: float, counted_ah: float, source: str, context: ReadContext) -> None:
     cause = "current × time gives {integral_ah:.4g} Ah where the file's own " + source + " gives {counted_ah:.4g} Ah"
     remedy = "Check the units of current and time"
-    remarks.warn("counter-disagrees", cause, remedy, integral_ah=integral_ah, counted_ah=counted_ah)
+    context.warn("counter-disagrees", cause, remedy, integral_ah=integral_ah, counted_ah=counted_ah)

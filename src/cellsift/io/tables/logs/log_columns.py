@@ -15,12 +15,12 @@ from cellsift.core.records import BmsClaims
 from cellsift.io.tables.clocks import are_stamps
 from cellsift.io.tables.data_rows import DataRows
 from cellsift.io.tables.headers import Role, Vocabulary, name_key, normalised, unit_key
+from cellsift.io.tables.logs.timeline import TIMES
 from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.structure import SAMPLE_ROWS, Column, TableStructure
 from cellsift.io.tables.units import MAX_STATED_AH, MIN_CELL_V
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELLS, NUMBER, PERCENT, SECONDS, VOLTS
 
-TIMES = ("time_s", "step_time_s", "clock")
 _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
 _ALARM = re.compile(
@@ -31,7 +31,7 @@ _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|%|[(\[/_ ] ?
 _REMARK = re.compile(r"(?i)event|message|comment|remark|\bnotes?\b|status")
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
-_CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c")
+_CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c", "counter_ah")
 _BMS = Vocabulary({
     "pack_v": Role(
         "pack voltage|total voltage|string voltage|stack voltage|sum voltage|pack volts:v|pack v:v|pack|v tot|v total"
@@ -78,12 +78,9 @@ def with_unnamed_clock(table: TableStructure) -> TableStructure:
     if table.columns_for(*TIMES) or any(map(is_number, table.headers)) or lists_cells(table):
         return table
     first = next(iter(table.sample(1)), ())
-    for i in table.unused_positions:
-        if i >= len(first) or len(first[i]) < _UNIX_TIME_DIGITS:
-            continue
-        if are_stamps(table.sample_of(i)):
-            return replace(table, columns={**table.columns, "clock": Column(i, table.headers[i], SECONDS)})
-    return table
+    long = (i for i in table.unused_positions if i < len(first) and len(first[i]) >= _UNIX_TIME_DIGITS)
+    clocks = [Column(i, table.headers[i], SECONDS) for i in long if are_stamps(table.sample_of(i))]
+    return replace(table, columns={**table.columns, "clock": clocks[0]}) if clocks else table
 
 
 def may_lack_current(table: TableStructure) -> bool:
@@ -120,34 +117,22 @@ def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
         header = normalised(table.headers[position])
         tag = _CHANNEL.search(header)
         rest = re.sub(r"[\s_]+", " ", header.replace(tag[0], " ", 1)).strip(" :.-") if tag else ""
-        if tag and rest and (match := table.vocabulary.match(rest)) and match.role in _CHANNEL_ROLES:
-            units, below = table.vocabulary.units(match.role) or {}, unit_key(table.unit_row.get(position, ""))
+        if tag and rest and (match := table.type.vocabulary.match(rest)) and match.role in _CHANNEL_ROLES:
+            units, below = table.type.vocabulary.units(match.role) or {}, unit_key(table.unit_row.get(position, ""))
             column = Column(position, header, units, below if below in units else match.unit)
             channels.setdefault(tag[1], {})[match.role] = column
     complete = {number: roles for number, roles in channels.items() if "current_a" in roles and "voltage_v" in roles}
     return complete if len(complete) > 1 or "current_a" not in table.columns else {}
 
 
-def bms_columns(table: TableStructure, cells: Mapping[str, Column]) -> dict[str, Column]:
-    """The claims' columns by role and, in a string log, that of `pack_v`."""
+def bms_columns(table: TableStructure, cells: Mapping[str, Column], packs: Mapping[str, Column]) -> dict[str, Column]:
+    """The claims' columns by role, and that of `pack_v`, which may hold the sum of the cells' voltages."""
+    taken = {column.position for column in (*cells.values(), *(pack for pack in packs.values() if pack.units is None))}
     found: dict[str, Column] = {}
-    taken = {column.position for column in cells.values()}
-    for i in (i for i in table.unused_positions if i not in taken):
-        header = table.headers[i]
-        if match := _BMS.match(header):
-            found.setdefault(match.role, Column(i, header, _BMS.units(match.role), match.unit))
-    if not cells:
-        found.pop("pack_v", None)
-    elif "voltage_v" in table.columns:
-        found.setdefault("pack_v", table.columns["voltage_v"])
-    return found
-
-
-def pack_voltage_column(table: TableStructure) -> Column | None:
-    """The column that may hold the sum of the cells' voltages."""
-    found = ((i, _BMS.match(table.headers[i])) for i in table.unused_positions)
-    columns = (Column(i, table.headers[i], VOLTS, match.unit) for i, match in found if match and match.role == "pack_v")
-    return next(columns, table.columns.get("voltage_v"))
+    for i in table.unused_positions:
+        if i not in taken and (match := _BMS.match(table.headers[i])):
+            found.setdefault(match.role, Column(i, table.headers[i], _BMS.units(match.role), match.unit))
+    return {"pack_v": table.columns["voltage_v"], **found} if cells and "voltage_v" in table.columns else found
 
 
 def claims_in(numbers: Mapping[str, Array]) -> BmsClaims:

@@ -7,16 +7,14 @@ from itertools import takewhile
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
-from cellsift.io.remarks import ReadContext
-from cellsift.io.tables.clocks import is_unix_time, looks_like_time, parse_times, stamps_s
-from cellsift.io.tables.data_rows import numeric_columns
+from cellsift.io.context import ReadContext
+from cellsift.io.tables.clocks import date_seconds, is_unix_time, parse_times, stamps_s
+from cellsift.io.tables.data_rows import holds_times, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary, name_key
-from cellsift.io.tables.logs.timeline import date_seconds
 from cellsift.io.tables.logs.traces import TRACES
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet, check_width
-from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table
+from cellsift.io.tables.structure import TableStructure, TableType, find_table
 from cellsift.io.tables.vocabularies import NUMBER, SECONDS, TRACE
 
 _LONG = Vocabulary({
@@ -40,13 +38,13 @@ def widened(sheet: Sheet, log: TableStructure | None, context: ReadContext) -> S
         positions = [i for i in log.unused_positions if _holds_list(log, i)]
         return _unpacked(log, positions[0], context) if positions else None
     found = find_table(sheet, [_LONG_TABLES], context.options, stop=_TITLE_ROWS)
-    if found and len(found[1].sample(_SAMPLE_ROWS)) > 1:
-        return _pivoted(found[1], context)
+    if found and len(found.sample(_SAMPLE_ROWS)) > 1:
+        return _pivoted(found, context)
     for row, headers in enumerate(sheet.head(0, _TITLE_ROWS), 1):
-        table = TableStructure(sheet, TRACE, tuple(headers), row, {})
+        table = TableStructure(sheet, TRACES, tuple(headers), row, {})
         if positions := [i for i in range(len(headers)) if _holds_list(table, i)]:
-            wide = _unpacked(table, positions[0], context)
-            return wide if find_table(wide, [TRACES], context.options) else None
+            wide = _unpacked(table, positions[0], context.copy())
+            return _unpacked(table, positions[0], context) if find_table(wide, [TRACES], context.options) else None
     return None
 
 
@@ -59,7 +57,6 @@ def _holds_list(table: TableStructure, position: int) -> bool:
 
 def _unpacked(table: TableStructure, position: int, context: ReadContext) -> Sheet:
     """The table with the list in one column spread over the columns `Cell 1`, `Cell 2` and so on."""
-    width = len(table.headers)
     rows = pl.concat(table.blocks(context, log=True))
     lists = rows[str(position)].str.extract_all(r"[^\s,;|\[\](){}]+")
     cells = max(lists.list.len().drop_nulls().mode(), default=0)
@@ -68,7 +65,7 @@ def _unpacked(table: TableStructure, position: int, context: ReadContext) -> She
         cause = "left out {rows:#row} without exactly {cells} voltages, first at {where}"
         place = table.locate(rows[LINE].filter(uneven)[0])
         context.warn("uneven-lists", cause, rows=uneven.sum(), cells=cells, **place)
-    others = [i for i in range(width) if i != position]
+    others = [i for i in range(len(table.headers)) if i != position]
     columns = [*(rows[str(i)] for i in others), *(lists.list.get(i, null_on_oob=True) for i in range(cells))]
     headers = (*(table.headers[i] for i in others), *(f"Cell {i + 1}" for i in range(cells)))
     context.note(f"the cells' voltages were taken from the one column '{table.headers[position].strip()}'")
@@ -86,7 +83,10 @@ def _pivoted(table: TableStructure, context: ReadContext) -> Sheet | None:
         return None  # a list of settings or of cells
     if "unit" in columns:
         names = names + (" (" + columns["unit"].fields(rows).replace("", None) + ")").fill_null("")
-    time_s = _seconds(rows, columns["time"], table, context)
+    if holds_times(table, columns["time"]):
+        time_s = date_seconds(parse_times(columns["time"].fields(rows)), context)
+    else:
+        time_s = stamps_s(numeric_columns(rows, table.columns_for("time"), table, context)["time"].to_numpy())
     value = numeric_columns(rows, {"value": columns["value"]}, table, context)["value"].fill_null(np.nan)
     long = pl.DataFrame({"time": time_s, "sensor": names, "value": value}, nan_to_null=True).drop_nulls()
     if long.is_empty():
@@ -109,12 +109,6 @@ def _pivoted(table: TableStructure, context: ReadContext) -> Sheet | None:
     time_header = "Timestamp" if dated else "Time (s)" if columns["time"].unit else "Time"
     context.note("it is a long table; each sensor became a column, whose value holds until its next row")
     return FrameSheet(table.sheet.name, wide, (time_header, *_without_device(sensors)))
-
-
-def _seconds(rows: pl.DataFrame, column: Column, table: TableStructure, context: ReadContext) -> Array:
-    if any(map(looks_like_time, column.fields(rows).drop_nulls().head(_SAMPLE_ROWS))):
-        return date_seconds(parse_times(column.fields(rows)), context)
-    return stamps_s(numeric_columns(rows, {"time": column}, table, context)["time"].to_numpy())
 
 
 def _without_device(sensors: Sequence[str]) -> list[str]:

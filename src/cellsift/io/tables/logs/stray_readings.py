@@ -7,7 +7,7 @@ The thresholds are our own choice, for the reason beside each.
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices, thinned
-from cellsift.io.remarks import Remarks
+from cellsift.io.context import ReadContext
 
 _MIN_ROWS = 10  # fewer do not show what is usual
 _MAX_STRAYS, _MAX_STRAY_SHARE = 3, 0.01  # more than both of these are how the load behaves
@@ -23,14 +23,13 @@ _SMOOTH_SHARE = 0.25  # of a spike: around the knee of a curve the neighbours di
 _MAX_CHARGED_V = 4.5  # above any lithium-ion cell's limit of charge
 _SAME_CURRENT_SHARE = 0.05  # a regulated current stays within this
 _SAMPLE_ROWS = 20  # enough to show the size of the voltage
-_BLOCK_VALUES = 1 << 16  # so many stay in the processor's cache
 _CAUSE = (
     "a stray {what} in {rows:#row}, first {value:g} {unit} at {time_s:,.0f} s, does not show in the {other}, and was"
     " replaced by its neighbours' value"
 )
 
 
-def without_stray_currents(time_s: Array, current_a: Array, voltage_v: Array, remarks: Remarks) -> Array:
+def without_stray_currents(time_s: Array, current_a: Array, voltage_v: Array, context: ReadContext) -> Array:
     """The current without the jumps of one row that the voltage does not follow."""
     if len(current_a) < _MIN_ROWS or not len(rows := _lone_currents(current_a)):
         return current_a
@@ -45,7 +44,7 @@ def without_stray_currents(time_s: Array, current_a: Array, voltage_v: Array, re
     if not 0 < len(rows) <= max(_MAX_STRAYS, _MAX_STRAY_SHARE * len(current_a)):
         return current_a
     facts = {"rows": len(rows), "value": current_a[rows[0]], "time_s": time_s[rows[0]]}
-    remarks.warn("stray-current", _CAUSE, what="current", unit="A", other="voltage", **facts)
+    context.warn("stray-current", _CAUSE, what="current", unit="A", other="voltage", **facts)
     corrected_a, (before, after) = current_a.copy(), _neighbours(rows, len(current_a))
     # At the edge of a step, the voltage tells to which side the row belongs.
     nearer = np.abs(voltage_v[rows] - voltage_v[before]) <= np.abs(voltage_v[rows] - voltage_v[after])
@@ -82,7 +81,7 @@ def _resistance_ohm(current_a: Array, voltage_v: Array) -> float:
     return float(np.quantile(ohms, 0.5, method="lower")) if len(ohms) else 0.0
 
 
-def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, remarks: Remarks) -> Array:
+def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, context: ReadContext) -> Array:
     """The voltage of a cell, or of each cell of a string, without the spikes of one row that no current explains."""
     if len(time_s) < _MIN_ROWS:
         return voltage_v
@@ -112,7 +111,7 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
         return voltage_v
     facts = {"rows": len(set(rows[stray])), "value": spike_v[stray][0], "time_s": time_s[rows[stray][0]]}
     remedy = "If it happens again, check the contacts"
-    remarks.warn("stray-voltage", _CAUSE, remedy, what="voltage", unit="V", other="current", **facts)
+    context.warn("stray-voltage", _CAUSE, remedy, what="voltage", unit="V", other="current", **facts)
     nearer = np.nan_to_num(np.abs(rise_a[0]) - np.abs(rise_a[1]))  # the neighbour under the same load counts
     corrected_v = cells_v.copy()
     values_v = np.select([nearer < 0, nearer > 0], [before_v, after_v], (before_v + after_v) / 2)
@@ -123,18 +122,12 @@ def without_stray_voltages(time_s: Array, current_a: Array, voltage_v: Array, re
 def _jumps(values: Array, limit: float) -> tuple[Indices, Indices]:
     """The rows and columns of the values that lie beyond both their neighbours by more than `limit`."""
     values = values.reshape(len(values), -1)
-    width = values.shape[1]
-    size = max(1, _BLOCK_VALUES // width)
-    large = np.empty((len(values) + 1, width), dtype=bool)  # for each change, from before the first row on
-    large[0] = large[-1] = True
-    for start in range(0, len(values) - 1, size):
-        block = values[start : start + size + 1]
-        change = block[1:] - block[:-1]
-        np.greater(np.abs(change, out=change), limit, out=large[start + 1 : start + len(block)])
+    large = np.ones((len(values) + 1, values.shape[1]), dtype=bool)  # for each change, from before the first row on
+    large[1:-1] = np.abs(values[1:] - values[:-1]) > limit
     # Such a value has a large change on both sides, and the edge of a step on only one.
-    if not len(places := (large[:-1] & large[1:]).ravel().nonzero()[0]):
-        return places, places
-    rows, columns = np.divmod(places, width)
+    rows, columns = np.divmod(np.flatnonzero(large[:-1] & large[1:]), values.shape[1])
+    if not len(rows):
+        return rows, columns
     before, after = _neighbours(rows, len(values))
     lone = np.abs(_beyond(values[rows, columns], values[before, columns], values[after, columns])) > limit
     return rows[lone], columns[lone]

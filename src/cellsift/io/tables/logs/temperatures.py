@@ -13,7 +13,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array
 from cellsift.core.messages import Message
-from cellsift.io.remarks import Remarks
+from cellsift.io.context import ReadContext
 from cellsift.io.tables.headers import name_key, normalised, unit_key
 from cellsift.io.tables.structure import Column, TableStructure
 
@@ -87,7 +87,7 @@ class Temperatures(NamedTuple):
 
 
 def temperatures_in(
-    numbers: Mapping[str, Array], sensors: Mapping[str, Column], remarks: Remarks, *, is_string: bool
+    numbers: Mapping[str, Array], sensors: Mapping[str, Column], context: ReadContext, *, is_string: bool
 ) -> Temperatures:
     """The room's sensors serve only where none on a cell works. A missing one may read zero."""
     working, others_c = {}, {}
@@ -96,7 +96,7 @@ def temperatures_in(
         if column.unit or is_other:
             celsius = to_celsius(values, (column.unit or "c")[-1])
         else:
-            celsius = _from_unstated_scale(values, column.header, is_string, remarks)
+            celsius = _from_unstated_scale(values, column.header, is_string, context)
         if not values[read := (celsius > READING_RANGE_C[0]) & (celsius < READING_RANGE_C[1])].any():
             continue
         if not is_other:
@@ -108,7 +108,7 @@ def temperatures_in(
     return Temperatures(hottest_c, ", ".join(working), others_c)
 
 
-def _from_unstated_scale(values: Array, header: str, is_string: bool, remarks: Remarks) -> Array:
+def _from_unstated_scale(values: Array, header: str, is_string: bool, context: ReadContext) -> Array:
     """A column without a unit in °C, on the scale that makes its lowest reading a room's temperature."""
     read = values[values > 0]
     if not len(read := read[~np.isin(read, _BYTE_PLACEHOLDERS + _WORD_PLACEHOLDERS)]):
@@ -117,7 +117,7 @@ def _from_unstated_scale(values: Array, header: str, is_string: bool, remarks: R
         if lowest <= ROOM_RANGE_F[0]:
             return values
         # A single cell may really be this hot throughout its log, and must not pass on a guess.
-        remarks.add(scale_guessed(header, "°F" if is_string else "°C"))
+        context.add(scale_guessed(header, "°F" if is_string else "°C"))
         return to_celsius(values, "f") if is_string else values
     if ROOM_RANGE_K[0] < lowest < ROOM_RANGE_K[1] and (read % 1).any():
         unit, celsius = "kelvin", to_celsius(values, "k")
@@ -127,7 +127,7 @@ def _from_unstated_scale(values: Array, header: str, is_string: bool, remarks: R
         unit, celsius = "tenths of a °C", np.where(values == 0, np.nan, values / 10)
     else:
         cause = "{column:quoted} has no unit and is too high for degrees, so it was not checked for heat"
-        remarks.warn("temperature-unit", cause, _STATE_STEP, column=header)
+        context.warn("temperature-unit", cause, _STATE_STEP, column=header)
         return np.full(len(values), np.nan)
-    remarks.add(scale_guessed(header, unit, _STATE_STEP))
+    context.add(scale_guessed(header, unit, _STATE_STEP))
     return np.where(np.isin(values, _WORD_PLACEHOLDERS), np.nan, celsius)

@@ -5,8 +5,9 @@ and the time of day. The thresholds are our own choice.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,12 +16,15 @@ from cellsift.core.arrays import Array, Mask
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import DAY_S, Trace
-from cellsift.io.remarks import ReadContext, Remarks
-from cellsift.io.tables.clocks import Dates, is_date, looks_like_time, parse_times, stamps_s
-from cellsift.io.tables.data_rows import DataRows
+from cellsift.io.context import ReadContext
+from cellsift.io.tables.clocks import date_seconds, is_date, parse_times, stamps_s
+from cellsift.io.tables.data_rows import DataRows, holds_times, read_rows
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.structure import Column, TableStructure
+from cellsift.io.tables.units import is_bare
 
+TIMES = ("time_s", "step_time_s", "clock")
+_TWO_PARTS = re.compile(r"\s*(\d+:\d\d)?\s*")  # minutes and seconds, or hours and minutes
 _UNITS_S = {"milliseconds": 1e-3, "microseconds": 1e-6, "minutes": 60.0, "hours": 3600.0, "days": DAY_S}
 _MAX_TEST_TIME = 1e11  # a larger number is a Unix time in milliseconds or less, whatever its header says
 _MAX_SPAN_S = 10950 * DAY_S  # no log spans 30 years
@@ -30,7 +34,7 @@ _SPIKE_INTERVALS = 100  # one row that is so many sampling intervals ahead of it
 _RESTART_INTERVALS = 2  # a time that falls to within so many sampling intervals of zero has restarted
 _MIDNIGHT_FALL_S = 0.95 * DAY_S  # a time of day that falls by more has passed midnight
 _NEWEST_FIRST_SHARE = 0.8  # if the time falls in more of the rows, the log was written backwards
-_ORDER_ROWS, _CLOCK_ROWS = 1000, 300  # enough to show which way the time runs, and its unit
+_ORDER_ROWS, _CLOCK_ROWS, _SEEN_ROWS = 1000, 300, 50  # enough to show the time's direction, unit and notation
 _FAULTS = {
     "stray-time": "the time is out of line in {number:#row}; each got the time of the row before",
     "repeated-rows": "left out {number:#repeated row}",
@@ -39,28 +43,72 @@ _FAULTS = {
 }
 
 
-def seconds_of(rows: DataRows, role: str, context: ReadContext) -> Array:
-    """A column of time in seconds, whether it was written as numbers, durations or dates."""
-    if role in rows.times:
-        return date_seconds(rows.times[role], context)
-    values = rows.numbers[role]
-    return stamps_s(values) if role == "clock" or values[0] > _MAX_TEST_TIME else values
+class TimedRows(NamedTuple):
+    rows: DataRows  # with the role `time`
+    per_step: bool  # whether that time restarts with each step
+    bare: dict[str, str]  # the header of the time, if nothing shows its unit
+    first_clock_s: float = np.nan
 
 
-def date_seconds(dates: Dates, context: ReadContext) -> Array:
-    """The dates in seconds. If the order of day and month is open, it is the one that gives the shorter test."""
-    readings = dates.candidates(context.options.day_first)
-    if len(readings) == 1:
-        return readings[0]
-    # Read the wrong way round, the step from one day to the next lasts a month.
-    lengths_s = [np.nansum(np.abs(np.diff(reading))) for reading in readings]
-    if lengths_s[0] != lengths_s[1]:
-        cause = "dates were read {first} first, which gives the shorter test; {@read.day_first} overrules that"
-        context.note(Message("date-order", cause, first="day" if lengths_s[0] < lengths_s[1] else "month"))
-    return readings[int(np.argmin(lengths_s))]
+def timed_rows(
+    table: TableStructure, columns: Mapping[str, Column], required: list[str], context: ReadContext
+) -> TimedRows:
+    """The rows of these columns, each with a time in seconds from the best of the table's times."""
+    # Step times are finer than the wall clock, but only the step's number shows reliably where they restart.
+    preferred = TIMES if "step" in table.columns else ("time_s", "clock", "step_time_s")
+    if not (role := next(iter(table.columns_for(*preferred)), None)):
+        rows = read_rows(table, columns, required, context)
+        rows.numbers["time"] = np.arange(len(rows), dtype=np.float64) * (table.options.interval_s or 0)
+        return TimedRows(rows, False, {})
+    times = table.columns_for(role, *["clock"] * (role == "time_s" and _has_separate_date(table)))
+    rows, column = read_rows(table, {**times, **columns}, [*times, *required], context), times[role]
+    time_s, is_text, is_bare_time, first_clock_s = rows.numbers.pop(role), holds_times(table, column), False, np.nan
+    if not is_text and (role == "clock" or time_s[0] > _MAX_TEST_TIME):
+        time_s = stamps_s(time_s)
+    if len(times) > 1:
+        time_s = time_s + rows.numbers.pop("clock")
+    elif not is_text and role != "clock":
+        clock_s = _clock_of_first_rows(table, column, context)[: len(time_s)]
+        surprising = column.unit is not None or context.format_name == "table"
+        timed_s = _checked_against_clock(time_s, clock_s, surprising, context) if len(clock_s) else None
+        is_bare_time = timed_s is None and is_bare(table, role) and not is_date(time_s[0])
+        time_s, first_clock_s = time_s if timed_s is None else timed_s, next(iter(clock_s), np.nan)
+    elif is_text and all(map(_TWO_PARTS.fullmatch, table.sample_of(column.position, _SEEN_ROWS))):
+        in_hours = column.factor > 1 or re.search("(?i)h:m", column.header)
+        is_bare_time = not (in_hours or column.unit or re.search("(?i)m:s", column.header))
+        time_s = time_s * 60 if in_hours else time_s
+    rows.numbers["time"] = time_s
+    if is_text and not (timed := np.isfinite(time_s)).all():
+        if not timed.any():
+            cause = "{header:quoted} holds no usable time"
+            raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=column.header)
+        context.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
+        rows = rows.take(timed)
+    return TimedRows(rows, role == "step_time_s", {"time": column.header} if is_bare_time else {}, first_clock_s)
 
 
-def checked_against_clock(time_s: Array, clock_s: Array, surprising: bool, remarks: Remarks) -> Array | None:
+def _has_separate_date(table: TableStructure) -> bool:
+    """Whether one column has the day, and the time column only the time of day."""
+    if "clock" not in table.columns or name_key(table.columns["time_s"].header) not in ("time", "zeit", "时间"):
+        return False
+    day, time = (next(iter(table.sample_of(table.columns[role].position)), "") for role in ("clock", "time_s"))
+    return ":" in time and bool(re.fullmatch(r"\s*\d+[-/.]\w+[-/.]\d+( 00:00:00)?\s*", day))
+
+
+def _clock_of_first_rows(table: TableStructure, time_column: Column, context: ReadContext) -> Array:
+    """The wall clock of the first rows, if any. It only checks the unit of time, so the rest need not be parsed."""
+    if not (clock := table.columns.get("clock")):
+        return np.empty(0)
+    rows = [row for row in table.sample(_CLOCK_ROWS) if len(row) > max(clock.position, time_column.position)]
+    text = pl.Series(
+        [row[clock.position] for row in rows if re.search(r"\d", row[time_column.position])], dtype=pl.String
+    )
+    if holds_times(table, clock):
+        return date_seconds(parse_times(text), context.copy())  # its notes would mislead
+    return stamps_s(text.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy())
+
+
+def _checked_against_clock(time_s: Array, clock_s: Array, surprising: bool, context: ReadContext) -> Array | None:
     """The test time in the unit that the wall clock of the first rows shows; None if that clock is too coarse."""
     rows = np.flatnonzero(np.isfinite(clock_s))
     test_s, wall_s = np.diff(time_s[rows]), np.diff(clock_s[rows])
@@ -78,15 +126,15 @@ def checked_against_clock(time_s: Array, clock_s: Array, surprising: bool, remar
     for unit, unit_s in _UNITS_S.items():
         if _MIN_CLOCK_RATIO < ratio / unit_s < _MAX_CLOCK_RATIO:
             cause = "by the wall clock the test time is in {unit}, and was read so"
-            remarks.add(Message("time-unit", cause, unit=unit), routine=not surprising)
+            context.add(Message("time-unit", cause, unit=unit), routine=not surprising)
             return time_s * unit_s if unit_s > 1 else time_s / round(1 / unit_s)
     cause = "the wall clock moves {ratio:.3g} times as fast as the test time, which was kept"
-    remarks.warn("clocks-disagree", cause, "Check its unit", ratio=ratio)
+    context.warn("clocks-disagree", cause, "Check its unit", ratio=ratio)
     return time_s
 
 
 def _monotonic_time(
-    time_s: Array, steps: Array | None, readings: Sequence[Array], per_step: bool, remarks: Remarks
+    time_s: Array, steps: Array | None, readings: Sequence[Array], per_step: bool, context: ReadContext
 ) -> tuple[Array, Mask | None]:
     """A time for every row that never falls, with the rows in their order; and which to keep, if any are repeats.
 
@@ -129,15 +177,15 @@ def _monotonic_time(
             shifts_s[row] = before_s
         elif _MIDNIGHT_FALL_S < before_s - now_s <= DAY_S and before_s <= DAY_S:
             shifts_s[row] = DAY_S
-            remarks.note("the clock passes midnight")
+            context.note("the clock passes midnight")
         else:
             restarts = now_s <= _RESTART_INTERVALS * interval_s
             shifts_s[row] = before_s if restarts else before_s - now_s + interval_s
             faults["time-restarts" if restarts else "clock-steps-back"] += 1
     if per_step or (len(shifts_s) > faults["time-restarts"] + faults["clock-steps-back"] and steps is not None):
-        remarks.note("the test time was added up from the steps' own times")
+        context.note("the test time was added up from the steps' own times")
     for code in filter(faults.get, faults):
-        remarks.warn(code, _FAULTS[code], number=faults[code])
+        context.warn(code, _FAULTS[code], number=faults[code])
     edges = [*shifts_s, len(time_s)]
     for start, stop, shift_s in zip(edges[:-1], edges[1:], np.cumsum(list(shifts_s.values())), strict=True):
         time_s[start:stop] += shift_s
@@ -187,43 +235,13 @@ def joined(first: Trace, second: Trace) -> Trace:
     )
 
 
-def has_separate_date(table: TableStructure) -> bool:
-    """Whether one column has the day, and the time column only the time of day."""
-    if "clock" not in table.columns or name_key(table.columns["time_s"].header) not in ("time", "zeit", "时间"):
-        return False
-    day, time = (table.columns[role].position for role in ("clock", "time_s"))
-    row = next((row for row in table.sample(5) if len(row) > max(day, time)), None)
-    return bool(row and ":" in row[time] and re.fullmatch(r"\s*\d+[-/.]\w+[-/.]\d+( 00:00:00)?\s*", row[day]))
-
-
-def clock_of_first_rows(table: TableStructure, time_column: Column, max_rows: int, context: ReadContext) -> Array:
-    """The wall clock of the first rows. It only checks the unit of time, so the rest need not be parsed."""
-    clock, time = table.columns["clock"].position, time_column.position
-    rows = [row for row in table.sample(_CLOCK_ROWS) if len(row) > max(clock, time)]
-    text = pl.Series([row[clock] for row in rows if any(c.isdigit() for c in row[time])][:max_rows], dtype=pl.String)
-    if text.len() and looks_like_time(text[0]):
-        return date_seconds(parse_times(text), context.copy())  # its notes would mislead
-    numbers = text.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
-    return stamps_s(np.asarray(numbers.to_numpy(), dtype=np.float64))
-
-
-def without_impossible_dates(rows: DataRows, header: str, remarks: Remarks) -> DataRows:
-    if (timed := np.isfinite(rows.numbers["time"])).all():
-        return rows
-    if not timed.any():
-        cause = "{header:quoted} holds no usable time"
-        raise InputError("no-usable-time", cause, "Check {@read.day_first}", header=header)
-    remarks.warn("impossible-dates", "left out {rows:#row} with an impossible date", rows=(~timed).sum())
-    return rows.take(timed)
-
-
-def in_time_order(rows: DataRows, voltage_role: str, per_step: bool, remarks: Remarks) -> DataRows:
+def in_time_order(rows: DataRows, voltage_role: str, per_step: bool, context: ReadContext) -> DataRows:
     """One cell's rows, oldest first and without repeats, with a time that never falls."""
     first_s = rows.numbers["time"][:_ORDER_ROWS]
     if len(first_s) > 2 and np.count_nonzero(first_s[1:] < first_s[:-1]) > _NEWEST_FIRST_SHARE * (len(first_s) - 1):
-        remarks.note("the newest row came first; the order was turned")
+        context.note("the newest row came first; the order was turned")
         rows = rows.take(slice(None, None, -1))
     numbers = rows.numbers
     readings = [numbers["current_a"], numbers[voltage_role]]
-    numbers["time"], keep = _monotonic_time(numbers["time"], numbers.get("step"), readings, per_step, remarks)
+    numbers["time"], keep = _monotonic_time(numbers["time"], numbers.get("step"), readings, per_step, context)
     return rows if keep is None else rows.take(keep)

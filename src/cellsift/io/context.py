@@ -1,20 +1,23 @@
-"""What a file's name says about its cell. A data set's way of naming files holds only for that data set's content."""
+"""What a file's name says about its cell, and what a reader reports, so that nothing is changed in silence.
+
+A data set's way of naming files holds only for that data set's content.
+"""
 
 import re
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
 from cellsift.core.chemistry import chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.core.records import Labels, Record, Spectrum, StepTable
+from cellsift.core.records import Aside, Labels, ReadReport, Record, Spectrum, StepTable
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import printable
-from cellsift.io.remarks import with_warnings
 
 PART_NUMBER = re.compile(r"[ _.-]*(?<![a-z])part[ _-]?(\d+)(?:(?:-|of)\d+)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:[ _.-]+(?:\d+|[a-z]|cont\w*)|\s*\(\d+\))$", re.IGNORECASE)
@@ -37,7 +40,7 @@ def stem_of(path: Path) -> str:
 def labels_of(path: Path, options: ReadOptions) -> Labels:
     """The labels by the user's id pattern; else the id and the test's conditions, as far as the name gives them."""
     stem = stem_of(path)
-    if found := _pattern_match(path, options):
+    if found := pattern_match(path, options):
         return _labels(found.groupdict() or {"cell_id": found[1] if found.groups() else found[0]}, stem)
     if found := _NEBULA.fullmatch(stem):
         return Labels(found["cell_id"])
@@ -46,19 +49,14 @@ def labels_of(path: Path, options: ReadOptions) -> Labels:
 
 def published_labels(path: Path, options: ReadOptions) -> Labels:
     """What else the name says by a data set's convention. It holds only for a file of that data set."""
-    stem = "" if _pattern_match(path, options) else stem_of(path)
+    stem = "" if pattern_match(path, options) else stem_of(path)
     if found := _NEBULA.fullmatch(stem):
         return _labels(found.groupdict(), stem).of("")
     # The measured SOH is the last field; the one called SOH is only a target.
     return Labels(soh_pct=int(found[4]) / 100) if (found := _WARWICK.fullmatch(stem)) else Labels()
 
 
-def misses_pattern(path: Path, options: ReadOptions) -> bool:
-    """Whether the user gave an id pattern that the file's name does not match."""
-    return bool(options.id_pattern) and not _pattern_match(path, options)
-
-
-def _pattern_match(path: Path, options: ReadOptions) -> re.Match[str] | None:
+def pattern_match(path: Path, options: ReadOptions) -> re.Match[str] | None:
     pattern = options.id_pattern
     return re.search(pattern, stem_of(path)) or re.search(pattern, path.name) if pattern else None
 
@@ -97,13 +95,15 @@ def with_published_labels(record: Record, named: Labels) -> Record:
     if named.soh_pct is None:
         cause = "it is named like PulseBat's step tables but is none, so its name gave no chemistry or nominal capacity"
         remedy = "Give {@chemistry} and {@nominal}, or take them from the name with {@id_pattern}"
+        said = Message("name-passed-over", cause, remedy)
     elif _is_warwicks(record):
         said = Message("soh-from-name", "the SOH in its name counts as measured, since it is one of Warwick's spectra")
-        return with_warnings(replace(record, labels=replace(record.labels, soh_pct=named.soh_pct)), [said])
+        record = replace(record, labels=replace(record.labels, soh_pct=named.soh_pct))
     else:
         cause = "it is named like Warwick's spectra but is none of them, so the SOH in its name was not used"
         remedy = "Give measured values as {@reference}, or take them from the name with {@id_pattern}"
-    return with_warnings(record, [Message("name-passed-over", cause, remedy)])
+        said = Message("name-passed-over", cause, remedy)
+    return replace(record, reading=replace(record.reading, warnings=(said, *record.reading.warnings)))
 
 
 def _is_warwicks(record: Record) -> bool:
@@ -114,3 +114,43 @@ def _is_warwicks(record: Record) -> bool:
         and record.frequency_hz.shape == _WARWICK_HZ.shape
         and np.allclose(record.frequency_hz, _WARWICK_HZ, rtol=_GRID_TOLERANCE)
     )
+
+
+@dataclass
+class ReadContext:
+    """What each step of reading needs, and what it has to report about one record. Each remark is kept once."""
+
+    format_name: str = "table"
+    labels: Labels = field(default_factory=Labels)  # from the file's name
+    options: ReadOptions = field(default_factory=ReadOptions)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
+    asides: tuple[tuple[Aside, str], ...] = ()
+    open_unit: str | None = None
+    rows_close_intervals: bool = False
+    signed: bool = False  # these two are what the format and the file declare; see `TableFormat`
+    steps_ah: Sequence[float] = ()
+
+    def note(self, text: str) -> None:
+        """Keep a routine remark, which only `inspect` shows."""
+        self.notes += (text,) * (text not in self.notes)
+
+    def warn(self, code: str, cause: str, remedy: str = "", /, **facts: object) -> None:
+        """Keep a warning, which every command shows. The arguments are those of `Message`."""
+        self.add(Message(code, cause, remedy, **facts))
+
+    def add(self, message: Message, *, routine: bool = False) -> None:
+        """Keep the message as a warning or, if it is `routine`, its cause as a note."""
+        if routine:
+            self.note(Message(message.code, message.templates[0], **message.facts).removesuffix("."))
+        elif message not in self.warnings:
+            self.warnings += (message,)
+
+    def copy(self) -> Self:
+        """A copy for one of a file's several records, whose further remarks do not apply to the others."""
+        return replace(self)
+
+    def reading(self, columns: Mapping[str, str], **found: Any) -> ReadReport:
+        """The account of how a record was read, given the header that was used for each role."""
+        found |= {"asides": self.asides, "rows_close_intervals": self.rows_close_intervals}
+        return ReadReport(self.format_name, columns, self.notes, self.warnings, self.open_unit, **found)
