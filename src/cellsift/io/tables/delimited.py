@@ -238,9 +238,7 @@ def text_sheet(text: Text, skip: int = 0) -> TextSheet:
     sheets = [
         TextSheet("", text, rows, skip, delimiter=mark) for mark in _DELIMITERS if any(mark in row for row in last)
     ]
-    # Prose has spaces too, so they are a delimiter only if most rows are mostly numbers.
-    spaced = [words for row in last if len(words := row.split()) > 1 and not _COMMA_PARTS.search(row)]
-    if 2 * sum(2 * sum(bool(_NUMERIC.match(word)) for word in words) >= len(words) for words in spaced) > len(last):
+    if 2 * sum(map(_is_spaced, last)) > len(last):
         sheets.insert(sum(sheet.delimiter != "," for sheet in sheets), TextSheet("", text, rows, skip, delimiter=" "))
     if len(sheets) < 2:
         return sheets[0] if sheets else TextSheet("", text, rows, skip, delimiter=",")
@@ -249,6 +247,12 @@ def text_sheet(text: Text, skip: int = 0) -> TextSheet:
         if sum(any(known.match(field) for known in (TRACE, CELLS, SPECTRUM)) for field in fields) > 1:
             return sheet
     return max(sheets, key=_rows_alike)
+
+
+def _is_spaced(row: str) -> bool:
+    """Whether it is mostly numbers between spaces. In `cell 1,2450` the comma is the likelier delimiter."""
+    words = row.split() if not _COMMA_PARTS.search(row) else []
+    return len(words) > 1 and 2 * sum(bool(_NUMERIC.match(word)) for word in words) >= len(words) + ("," in row)
 
 
 def _rows_alike(sheet: TextSheet) -> int:
