@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cellsift.api.studies import Evaluation, evaluate, features, suggest
     from cellsift.api.workspace import Workspace
     from cellsift.io.loading import Skipped
-    from cellsift.stock.cells import StockChange
+    from cellsift.stock.changes import StockChange
     from cellsift.stock.listing import StockOverview
 
 __all__ = [

@@ -7,7 +7,7 @@ from cellsift.stock.schema import open_store
 
 def with_a_lot(workspace):
     with workspace.writing() as database:
-        workspace.of(lot := create_lot(workspace, database, "lot"), "files").mkdir(parents=True)
+        workspace.of(lot := create_lot(database, "lot"), "files").mkdir(parents=True)
     return lot
 
 

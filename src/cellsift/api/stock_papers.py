@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from cellsift.api.regroup import Regrouping, in_written_order
 from cellsift.api.results import for_interface, summary_of
@@ -25,8 +25,6 @@ from cellsift.stock.packs import pack_named
 from cellsift.stock.sheets import Deliver, Sheet
 from cellsift.stock.sources import SCREENINGS, Source, standing
 from cellsift.stock.store import Database, Store
-
-Commit: TypeAlias = Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -61,27 +59,18 @@ def as_regrouping(sheet: Sheet, day: str) -> Regrouping:
     return Regrouping(summary, (), assignments, spares, to_answer(QUESTIONS.to_frame()))
 
 
-def _unbuilt_packs(store: Store, folder: Path) -> list[str]:
-    """The serial numbers of the packs on the folder's build sheet that are still planned."""
-    earlier, unbuilt = read_manifest(folder / SUMMARY), []
-    with store.reading() as database, suppress(NotFoundError, LookupError, TypeError):  # another stock's, or edited
-        for pack in earlier["packs"] if earlier else ():
-            if pack_named(database, pack["serial"]).status == PackStatus.PLANNED:
-                unbuilt.append(pack["serial"])
-    return unbuilt
-
-
 def delivery(store: Store, output: PathLike | None, day: str, interface: Interface, force: bool) -> Deliver[Regrouping]:
     """It commits a change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack."""
     # The stock can write the sheet of a planned pack again, so the one in the folder is replaced.
-    unbuilt = [] if force or output is None else _unbuilt_packs(store, Path(output))
+    earlier, unbuilt = None if force or output is None else read_manifest(Path(output, SUMMARY)), []
+    with store.reading() as database, suppress(NotFoundError, LookupError, TypeError):  # another stock's, or edited
+        packs = [pack_named(database, pack["serial"]) for pack in earlier["packs"]] if earlier else []
+        unbuilt = [pack.serial for pack in packs if pack.status == PackStatus.PLANNED]
 
-    def deliver(sheet: Sheet, commit: Commit) -> Regrouping:
+    def deliver(sheet: Sheet, commit: Callable[[], None]) -> Regrouping:
         serials = [pack["serial"] for pack in sheet.summary["packs"]]
         if others := [serial for serial in unbuilt if serial not in serials]:
-            cause = (
-                "{folder} held the build sheet of {others:some}, which is still planned. This sheet is for {new:some}"
-            )
+            cause = "{folder} held the build sheet of {others:some}, which is still planned. This one is for {new:some}"
             remedy = "Get the earlier sheet again with {@stock.documents}. "
             remedy += "If you do not want one of the packs, free its cells with {@stock.set} and {@status:cancelled}"
             warning = Message("sheet-replaced", cause, remedy, folder=output, others=others, new=serials)
@@ -100,15 +89,20 @@ def delivery(store: Store, output: PathLike | None, day: str, interface: Interfa
     return deliver
 
 
-def commit_with_lot_results(store: Store, database: Database, lot: int, results: Results) -> None:
+def commit_with_lot_results(database: Database, lot: int, results: Results) -> None:
     """Put the results into the lot's folder, which never shows results that the stock lacks."""
-    folder = store.of(lot, "results")
+    store, folder = database.store, database.store.of(lot, "results")
     for earlier in standing(database, lot, *SCREENINGS)[-2:-1]:
         if folder.is_dir() and not (kept := _kept_results(store, lot, earlier)).exists():
             with suppress(OSError), store.aside() as scratch:  # only an undo would miss them
                 kept.parent.mkdir(exist_ok=True)
                 move(Path(shutil.copytree(folder, scratch / "results")), kept)
-    cause = "the stock has the cells, but their results could not be put into {path}"
+    _commit_with(database, lot, results)
+
+
+def _commit_with(database: Database, lot: int, results: Results) -> None:
+    folder = database.store.of(lot, "results")
+    cause = "the stock has the change, but the lot's results could not be put into {path}"
     too_late = OutputError("results-not-kept", cause, "Add them again", path=folder)
     _write_and_commit(folder, results.files, results.summary, database.commit, too_late, force=True)
 
@@ -117,40 +111,39 @@ def _kept_results(store: Store, lot: int, source: Source) -> Path:
     return store.of(lot, "removed", f"results-{source.id}")
 
 
-def restore_lot_results(store: Store, database: Database, lot: int, undone: Source) -> None:
+def restore_lot_results(database: Database, lot: int, undone: Source) -> None:
     """Put back the results that an undone screening had replaced. Without them, the folder is set aside."""
-    folder, screenings = store.of(lot, "results"), standing(database, lot, *SCREENINGS)
+    store, screenings = database.store, standing(database, lot, *SCREENINGS)
     if screenings and screenings[-1].id > undone.id:
         return
-    if screenings and (results := _results_in(_kept_results(store, lot, screenings[-1]))):
-        cause = "the source is undone, but the earlier results could not be put into {path}"
-        too_late = OutputError("results-not-kept", cause, "Add them again", path=folder)
-        _write_and_commit(folder, results.files, results.summary, database.commit, too_late, force=True)
+    with suppress(InputError, IndexError):
+        earlier = read_results(file_input(_kept_results(store, lot, screenings[-1])))
+        _commit_with(database, lot, earlier)
         return
     database.commit()
     with suppress(OSError):  # the stock no longer reads them
         (kept := _kept_results(store, lot, undone)).parent.mkdir(exist_ok=True)
-        move(folder, kept)
+        move(store.of(lot, "results"), kept)
 
 
-def _results_in(folder: Path) -> Results | None:
-    try:
-        return read_results(file_input(folder))
-    except InputError:
-        return None
-
-
-def finish_lot_results(store: Store, database: Database, lot: int, results: Results) -> None:
+def finish_lot_results(database: Database, lot: int, results: Results) -> None:
     """Put the lot's last results into its folder, if the run that added them was stopped before it had."""
-    folder = store.of(lot, "results")
+    folder = database.store.of(lot, "results")
+    with suppress(InputError):
+        if read_results(file_input(folder)).sha256 == results.sha256 and not any(folder.glob(f"{STAGE_PREFIX}*")):
+            return
     if standing(database, lot, *SCREENINGS)[-1].sha256 == results.sha256:
-        kept = _results_in(folder)
-        if not kept or kept.sha256 != results.sha256 or any(folder.glob(f"{STAGE_PREFIX}*")):
-            commit_with_lot_results(store, database, lot, results)
+        commit_with_lot_results(database, lot, results)
 
 
 def _write_and_commit(
-    folder: Path, files: Contents, summary: Mapping[str, Any], commit: Commit, too_late: OutputError, *, force: bool
+    folder: Path,
+    files: Contents,
+    summary: Mapping[str, Any],
+    commit: Callable[[], None],
+    too_late: OutputError,
+    *,
+    force: bool,
 ) -> None:
     """`too_late` is raised if the files fail after the commit, when "nothing was changed" would be untrue."""
     committed = []
@@ -177,10 +170,7 @@ def write_pack_documents(
 ) -> Documents:
     summary, passport = heading("stock documents") | {"of": pack["serial"]}, draft_passport(pack, details, today())
     files = pack_documents(pack, today(), current) | {"build-sheet.html": lambda: sheet.report().encode()}
-    inputs, to_edit = (
-        [details.path] if details.path else [],
-        [name for name in passport.files if name.endswith(".toml")],
-    )
+    inputs, to_edit = list(filter(None, [details.path])), [name for name in passport.files if name.endswith(".toml")]
     paths = write_results(folder, files | passport.files, summary, inputs, force=force, to_edit=to_edit)
     return Documents(tuple(paths), tuple(passport.missing), passport.not_filled, passport.warnings, passport.unknown)
 

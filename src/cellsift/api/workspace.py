@@ -2,10 +2,12 @@
 
 import dataclasses
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, Unpack
+
+import polars as pl
 
 from cellsift.api.regroup import Regrouping
 from cellsift.api.results import Names, TableResult, each, for_interface, runner_for
@@ -22,9 +24,9 @@ from cellsift.api.stock_papers import (
     write_pack_documents,
 )
 from cellsift.cells.questions import answers_in, to_answer
-from cellsift.core.errors import InputError, UsageError
+from cellsift.core.errors import CellsiftError, InputError, UsageError
 from cellsift.core.flags import SAFETY_FLAGS
-from cellsift.core.messages import Interface, Message, python_keyword
+from cellsift.core.messages import Interface, python_keyword
 from cellsift.core.settings import Options, PathLike, Settings, load_settings, require_choice
 from cellsift.io.discovery import Input, Inputs, file_input, find_inputs
 from cellsift.io.reading import read_cell_tables
@@ -32,23 +34,24 @@ from cellsift.packs.cells import parse_layout
 from cellsift.parallel.runner import Progress
 from cellsift.report.passport import read_details
 from cellsift.results.staging import write_file
-from cellsift.stock import adding, identity, listing, recording, sheets, undoing
-from cellsift.stock.cells import StockChange, cell_named, together
+from cellsift.stock import adding, listing, recording, sheets, undoing
+from cellsift.stock.cells import cell_named
+from cellsift.stock.changes import StockChange, together
 from cellsift.stock.history import SignOff, sign_off_of, today
-from cellsift.stock.identity import open_questions, record_answers
+from cellsift.stock.identity import identify, open_questions, record_answers
 from cellsift.stock.listing import StockOverview
-from cellsift.stock.lots import LotRow, checked_name, create_lot, find_lot, lot_named, lot_numbered, set_screened
+from cellsift.stock.lots import checked_name, create_lot, find_lot, lot_named, lot_numbered
 from cellsift.stock.pack_results import accept_test, pack_tables_in, record_pack_log, record_pack_tables
-from cellsift.stock.packs import pack_named, pack_number
-from cellsift.stock.present import refresh_expired
-from cellsift.stock.recording import enter_findings, record_tables
+from cellsift.stock.packs import pack_named, pack_number, pack_numbered
+from cellsift.stock.present import changing, refresh_expired
+from cellsift.stock.recording import record_tables
 from cellsift.stock.schema import open_store
 from cellsift.stock.sheets import plan_from_stock, present_sheet
-from cellsift.stock.sources import SCREENINGS, Kind, of_lot, sources_where
-from cellsift.stock.status_changes import set_status
+from cellsift.stock.sources import SCREENINGS, Kind, sources_where
+from cellsift.stock.status_changes import set_cells, set_pack
 from cellsift.stock.store import Database, refuse_other_backup, write_backup
-from cellsift.stock.trace import trace, trace_for_papers
-from cellsift.uploads.lot_tables import set_list_aside
+from cellsift.stock.trace import trace_cell, trace_for_papers, trace_pack
+from cellsift.uploads.lot_files import set_aside
 
 Date: TypeAlias = datetime.date | str | None
 
@@ -73,6 +76,9 @@ class Workspace:
 
     def __repr__(self) -> str:
         return f"<Workspace {self._store.folder}>"
+
+    def _table(self, command: str, table: pl.DataFrame) -> TableResult:
+        return TableResult(table, (), (), (self._store.database_file,), f"stock {command}")
 
     def add(
         self,
@@ -105,20 +111,15 @@ class Workspace:
             source, read = (item := file_input(Path(results))).given, adding.read_results(item)
         sign_off, name = sign_off_of(source, operator, date or read.summary.get("created"), note), checked_name(lot)
         sign_off = dataclasses.replace(sign_off, dated=bool(date))
-        with self._store.writing() as database:
+        with changing(self._store) as database:
             same = "sha256 = ? AND id NOT IN ended_sources AND lot IN (SELECT id FROM lots WHERE deleted IS NULL)"
             if earlier := sources_where(database, same, read.sha256):
                 row = lot_numbered(database, earlier[-1].lot or 0)
-                warnings = _added_before(row, find_lot(database, name), identified=same_cells or new_cells)
-                finish_lot_results(self._store, database, row.id, read)
-                if noted := adding.noted_hazard(read, sign_off):
-                    return enter_findings(database, Kind.HOLD, sign_off, of_lot(noted, row.id), *warnings)
-                return StockChange("Nothing is new: the stock has these results already.", 0, tuple(warnings))
-            row = find_lot(database, name) or lot_numbered(database, create_lot(self._store, database, name))
+                finish_lot_results(database, row.id, read)
+                return adding.add_again(database, row, name, read, sign_off, identified=same_cells or new_cells)
+            row = find_lot(database, name) or lot_numbered(database, create_lot(database, name))
             change = adding.add_results(database, row, read, sign_off, same_cells=same_cells, new_cells=new_cells)
-            if row.screened is None and not row.revision:  # a lot with uploads is out of date until they are screened
-                set_screened(database, row.id, row.revision)
-            commit_with_lot_results(self._store, database, row.id, read)
+            commit_with_lot_results(database, row.id, read)
         return change
 
     def record(
@@ -147,17 +148,20 @@ class Workspace:
             Settings, as for `screen`. Without any, a cell is held to the safety limits of its own screening.
         """
         settings, changes = load_settings(options), []
-        with self._store.writing() as database, recording.whole_or_nothing():
-            for item in find_inputs(tables):
-                sign_off = sign_off_of(item.given if item.frame is None else self._source, operator, date, note)
-                changes.append(record_input(database, item, sign_off, settings, lot, pack))
+        try:
+            with changing(self._store) as database:
+                for item in find_inputs(tables):
+                    sign_off = sign_off_of(item.given if item.frame is None else self._source, operator, date, note)
+                    changes.append(_record(database, item, sign_off, settings, lot, pack))
+        except CellsiftError as error:  # the rows and files before the fault were not kept either
+            cause, remedy = error.message.templates
+            raise type(error)(error.code, cause, f"Nothing was recorded. {remedy}".strip(), **error.facts) from error
         return together(changes)
 
     def questions(self, *, lot: Names = ()) -> TableResult:
         """What holds the cells of these lots, or of all. Fill in its `table`'s `answer`, and give that to `record`."""
         with self._store.reading() as database:
-            asked = to_answer(open_questions(database, _lot_numbers(database, lot)))
-        return TableResult(asked, (), (), (self._store.database_file,), "stock questions")
+            return self._table("questions", to_answer(open_questions(database, _lot_numbers(database, lot))))
 
     def log(self, *, lot: Names = ()) -> TableResult:
         """Each source of these lots, or of all, in the order of entry.
@@ -166,18 +170,17 @@ class Workspace:
         source that it `undoes`, and the one that it was undone or replaced by, as `ended_by`.
         """
         with self._store.reading() as database:
-            sources = undoing.log(database, _lot_numbers(database, lot))
-        return TableResult(sources, (), (), (self._store.database_file,), "stock log")
+            return self._table("log", undoing.log(database, _lot_numbers(database, lot)))
 
     def undo(self, number: int, *, note: str, operator: str | None = None, date: Date = None) -> StockChange:
         """Take back the source with this number in the `log`, as a whole. The `note` is the reason."""
         sign_off = sign_off_of(self._source, operator, date, note)
-        with self._store.writing() as database:
-            change = undoing.undo(database, source := undoing.source_numbered(database, int(number)), sign_off)
+        with changing(self._store) as database:
+            source, change = undoing.undo(database, int(number), sign_off)
             if source.lot and source.kind in SCREENINGS:
-                restore_lot_results(self._store, database, source.lot, source)
+                restore_lot_results(database, source.lot, source)
             elif source.lot and source.kind == Kind.INTAKE:
-                set_list_aside(self._store, source.lot, source.name)
+                set_aside(self._store, source.lot, self._store.of(source.lot, "intake", source.name))
         return change
 
     def list(self, *, lot: Names = (), status: str | None = None) -> TableResult:
@@ -186,8 +189,7 @@ class Workspace:
         The `table` has the columns of cells.csv, with `lot`, `status` and `pack_serial`.
         """
         with self._store.reading() as database:
-            cells = listing.list_cells(database, _lot_numbers(database, lot), status)
-        return TableResult(cells, (), (), (self._store.database_file,), "stock list")
+            return self._table("list", listing.list_cells(database, _lot_numbers(database, lot), status))
 
     def overview(self, *, lot: Names = (), status: str | None = None) -> StockOverview:
         """The totals of those cells, each lot's yield, the packs, and the packs to recall."""
@@ -251,13 +253,15 @@ class Workspace:
             Take back a pack's last step as a mistake. Only so does ``shipped`` undo a return, and not follow it.
         """
         sign_off, status = sign_off_of(self._source, operator, date, note), status.strip().lower()
-        refresh_expired(self._store)
-        with self._store.writing() as database:
-            return set_status(database, each(names), status, sign_off, back=back)
+        with changing(self._store) as database:
+            packs, cells = _packs_and_cells(database, names)
+            changes = [set_pack(pack_numbered(database, pack), status, sign_off, back=back) for pack in packs]
+            changes += [set_cells(database, cells, status, sign_off)] if cells else []
+        return dataclasses.replace(together(changes), done="\n".join(change.done for change in changes))
 
     def hold(self, cells: Names, *, note: str, operator: str | None = None, date: Date = None) -> StockChange:
         """Keep these cells out of packs until each one's question is answered. The `note` is the reason."""
-        with self._store.writing() as database:
+        with changing(self._store) as database:
             numbers = [cell_named(database, name).cell for name in each(cells)]
             return recording.hold_cells(database, numbers, sign_off_of(self._source, operator, date, note))
 
@@ -268,12 +272,10 @@ class Workspace:
         sign_off = sign_off_of(self._source, operator, date, note)
         if flag:
             require_choice("flag", flag, SAFETY_FLAGS)
-        with self._store.writing() as database:
-            names = each(cells)
-            packs = [pack_named(database, name) for name in names if pack_number(name) is not None]
-            changes = [accept_test(database, pack.id, sign_off) for pack in packs]
-            if found := [cell_named(database, name).cell for name in names if pack_number(name) is None]:
-                chosen = dict.fromkeys(found, [flag] if flag else SAFETY_FLAGS)
+        with changing(self._store) as database:
+            packs, numbers = _packs_and_cells(database, cells)
+            changes = [accept_test(pack_numbered(database, pack), sign_off) for pack in packs]
+            if chosen := dict.fromkeys(numbers, [flag] if flag else SAFETY_FLAGS):
                 changes.append(recording.clear_flags(database, chosen, sign_off))
             return together(changes)
 
@@ -296,8 +298,8 @@ class Workspace:
             The lot whose cell of that id is the same one. None says that it is no other lot's cell.
         """
         sign_off = sign_off_of(self._source, operator, date, note)
-        with self._store.writing() as database:
-            return identify_cells(database, each(cells), same_as, sign_off)
+        with changing(self._store) as database:
+            return identify(database, [cell_named(database, name) for name in each(cells)], same_as, sign_off)
 
     def replace(
         self,
@@ -322,8 +324,9 @@ class Workspace:
         """
         sign_off = sign_off_of(self._source, operator, date, note)
         deliver = delivery(self._store, output, sign_off.date, self._interface, force)
-        with self._store.writing() as database:
-            sheet = sheets.replace_in_pack(database, each(cells), _lot_numbers(database, lot), sign_off, state)
+        with changing(self._store) as database:
+            numbers = [cell_named(database, name).cell for name in each(cells)]
+            sheet = sheets.replace_in_pack(database, numbers, _lot_numbers(database, lot), sign_off, state)
             return deliver(sheet, database.commit)
 
     def rebalance(
@@ -339,14 +342,15 @@ class Workspace:
         """Accept the further swaps that `replace` has offered. The result's summary has them under ``"swaps"``."""
         sign_off = sign_off_of(self._source, operator, date, note)
         deliver = delivery(self._store, output, sign_off.date, self._interface, force)
-        with self._store.writing() as database:
-            sheet = sheets.rebalance_pack(database, pack_named(database, pack), sign_off)
-            return deliver(sheet, database.commit)
+        with changing(self._store) as database:
+            return deliver(sheets.rebalance_pack(pack_named(database, pack), sign_off), database.commit)
 
     def trace(self, name: str) -> dict[str, Any]:
         """All that is known of a pack or a cell, as plain data. docs/results.md lists the keys."""
         with self._store.reading() as database:
-            return trace(database, name)
+            if pack_number(name) is None:
+                return trace_cell(database, cell_named(database, name).cell)
+            return trace_pack(pack_named(database, name))
 
     def documents(
         self,
@@ -374,18 +378,17 @@ class Workspace:
         force : bool
             As for `Regrouping.write`.
         """
+        if pack_number(name) is None:
+            cell = self.trace(name)
+            if current is not None:
+                cause = "{@current} is for a pack's datasheet, and {name} is a cell"
+                raise UsageError("current-for-a-cell", cause, "Leave it out, or name a pack", name=cell["name"])
+            return write_cell_documents(cell, Path(output), force=force)
         with self._store.reading() as database:
-            number = pack_number(name)
-            traced = trace(database, name) if number is None else trace_for_papers(database, number)
-            sheet = None if number is None else present_sheet(database, pack_named(database, name))
-        if sheet:
-            result = for_interface(as_regrouping(sheet, today()), self._interface)
-            read = read_details(Path(details), shared=False) if details else saved_details(self._store)
-            return write_pack_documents(traced, result, Path(output), read, current, force)
-        if current is not None:
-            cause, remedy = "{@current} is for a pack's datasheet, and {name} is a cell", "Leave it out, or name a pack"
-            raise UsageError("current-for-a-cell", cause, remedy, name=traced["name"])
-        return write_cell_documents(traced, Path(output), force=force)
+            traced, sheet = trace_for_papers(pack := pack_named(database, name)), present_sheet(pack)
+        result = for_interface(as_regrouping(sheet, today()), self._interface)
+        read = read_details(Path(details), shared=False) if details else saved_details(self._store)
+        return write_pack_documents(traced, result, Path(output), read, current, force)
 
     def backup(self, file: PathLike, *, force: bool = False) -> Path:
         """Copy the stock, even while others work on it, and give the copy's path.
@@ -410,13 +413,8 @@ def shell_workspace(folder: PathLike, source: str, interface: Interface) -> Work
     return workspace
 
 
-def record_input(
-    database: Database,
-    item: Input,
-    sign_off: SignOff,
-    settings: Settings,
-    lot: str | None = None,
-    pack: str | None = None,
+def _record(
+    database: Database, item: Input, sign_off: SignOff, settings: Settings, lot: str | None, pack: str | None
 ) -> StockChange:
     """Record one file or frame as what it is: answers, tests of packs, a log of `pack`, or findings on cells."""
     if (answers := answers_in(item, settings.read)) is not None:
@@ -425,27 +423,18 @@ def record_input(
         if of_packs := pack_tables_in(item, settings.read):
             return record_pack_tables(database, of_packs, sign_off, settings.read)
         if pack:
-            return record_pack_log(database, pack_named(database, pack), item, sign_off, settings.read)
+            return record_pack_log(pack_named(database, pack), item, sign_off, settings.read)
         read = read_cell_tables(item, settings.read)
     except InputError as error:
         raise error.at(item.given) from error
     return record_tables(database, read, lot and lot_named(database, lot).name, sign_off, settings)
 
 
-def identify_cells(database: Database, names: Sequence[str], same_as: str | None, sign_off: SignOff) -> StockChange:
-    found = [cell_named(database, name) for name in names]
-    if same_as:
-        return identity.call_same(database, found, same_as, sign_off)
-    return identity.call_new(database, found, sign_off)
-
-
-def _added_before(lot: LotRow, named: LotRow | None, *, identified: bool) -> Iterator[Message]:
-    if lot != named:
-        cause = "These results are in the stock already, as the lot {lot:quoted}. No other lot was made"
-        yield Message("added-before", cause, lot=lot.name)
-    if identified:
-        cause = "{@same_cells} and {@new_cells} count only when results are first added"
-        yield Message("identify-instead", cause, "Say which cells they are with {@stock.identify}")
+def _packs_and_cells(database: Database, names: Names) -> tuple[list[int], list[int]]:
+    """The numbers of those that are named."""
+    numbers = {name: pack_number(name) for name in each(names)}
+    cells = [cell_named(database, name).cell for name, number in numbers.items() if number is None]
+    return [number for number in numbers.values() if number is not None], cells
 
 
 def _lot_numbers(database: Database, names: Names | None) -> Sequence[int]:

@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -25,22 +26,14 @@ from cellsift.grading.stored_results import CELLS_FILE, read_lots, refuse_unread
 from cellsift.io.discovery import Input
 from cellsift.io.provenance import SUMMARY, has_later_format, read_manifest, unedited
 from cellsift.results.staging import Contents
-from cellsift.stock.cells import (
-    OF_LOTS,
-    ROW,
-    StockChange,
-    candidates,
-    cell_table,
-    cells_numbered,
-    consequences,
-    mixed_packs,
-    spelt_like,
-)
+from cellsift.stock.cells import OF_LOTS, ROW, candidates, cell_table, cells_numbered, mixed_packs, spelt_like
+from cellsift.stock.changes import Change, StockChange
 from cellsift.stock.history import SignOff, names_hazard
 from cellsift.stock.identity import counterparts, say_distinct, say_same
-from cellsift.stock.lots import LotRow
-from cellsift.stock.present import FIGURES, SPELT, enter, for_whole_stock
-from cellsift.stock.sources import Kind, flags_as_found, new_source, observations_of, of_lot, standing
+from cellsift.stock.lots import MOST_LISTED, LotRow, find_lot, update_lot
+from cellsift.stock.present import FIGURES, SPELT
+from cellsift.stock.recording import enter_findings
+from cellsift.stock.sources import Kind, flags_as_found, observations_of, of_lot, standing
 from cellsift.stock.store import Database
 
 _SAME_SIZE = 0.05  # our own choice: a data sheet's least and typical capacity lie this close
@@ -68,6 +61,12 @@ class Results:
         is_checksum = pl.col("quantity").is_in([Quantity.LISTED, Quantity.TEST])
         rows = rows.with_columns(column=pl.when(~is_checksum).then("column"))
         return hashlib.sha256(rows.sort(pl.all()).write_csv().encode()).hexdigest()
+
+    def as_source(self, lot: int) -> dict[str, object]:
+        """Its columns in the table `sources`. Its files are kept with each cell instead."""
+        kept = {key: value for key, value in self.summary.items() if key not in ("inputs", "outputs")}
+        summary = json.dumps(kept | {"skipped": kept.get("skipped", [])[:MOST_LISTED]})
+        return {"lot": lot, "sha256": self.sha256, "summary": summary}
 
 
 def read_results(item: Input) -> Results:
@@ -128,14 +127,24 @@ def add_results(
     """Enter them as a further screening of the lot. The user may have said which cells their recurring ids are."""
     before = cell_table(database, "cells.listed", lots=[lot.id])
     new_rows = with_rows(database, lot.id, results.cells["cell_id"])
-    source = new_source(database, Kind.RESULTS, sign_off, lot=lot.id, sha256=results.sha256, summary=results.summary)
-    joined = counterparts(database, new_rows if same_cells else new_rows.clear())
-    say_same(database, source, joined)
-    say_distinct(database, source, new_rows if new_cells else new_rows.clear())
-    observations, retested = _in_time(results.observations, observations_of(database, lot.id), source, sign_off)
+    change, joined = Change(database, Kind.RESULTS, sign_off, **results.as_source(lot.id)), new_rows.clear()
+    if same_cells:
+        say_same(change, joined := counterparts(database, new_rows))
+    elif new_cells:
+        say_distinct(change, new_rows)
+    observations, retested = _in_time(results.observations, observations_of(database, lot.id), change.source, sign_off)
     doubts = list(_other_delivery(lot, results.cells, retested, before, vouched_for=same_cells))
-    observations += _types_left_out(before, results.cells) + noted_hazard(results, sign_off)
-    rerouted = _store(database, lot.id, source, observations, results.summary, sign_off)
+    # A cell keeps its type if a later screening names none.
+    for name, quantity, column in (
+        ("nominal_ah", Quantity.NOMINAL, "value"),
+        ("chemistry", Quantity.CHEMISTRY, "text"),
+    ):
+        kept = before.select(_ID, pl.col(name).alias(column)).drop_nulls()
+        kept = kept.join(results.cells.filter(pl.col(name).is_null()), "cell_id", "semi")
+        observations += observed(quantity, kept, code=ASSUMED)
+    _enter(change, lot.id, observations + _noted_hazard(results, sign_off), results)
+    if lot.screened is None and not lot.revision:  # a lot with uploads is out of date until they are screened
+        update_lot(database, lot.id, screened=lot.revision, problem=None)
     doubts += mixed_packs(database) if before.height else ()
 
     cells = results.cells.height
@@ -144,13 +153,28 @@ def add_results(
     done = f"Added {count(cells, 'cell')} to the lot {quoted(lot.name, 200)}: "
     done += ", ".join(f"{number:,} {what}" for what, number in parts.items() if number) + "."
     # A new screening is meant to change routes. Only a freed cell, or a change in another lot, is news.
-    was_barred, is_of_lot = pl.col("before").is_in([Route.HOLD, Route.QUARANTINE]), before["id"].implode()
-    news = rerouted.filter(was_barred | ~pl.col("id").is_in(is_of_lot))
+    expected = pl.col("id").is_in(before["id"].implode()) & ~pl.col("before").is_in([Route.HOLD, Route.QUARANTINE])
     warnings = *results.warnings, *doubts, *_overruled(database, lot, results)
-    return consequences(database, done, cells, news, *warnings, cells=rerouted["id"])
+    return change.outcome(done, cells, *warnings, expected=expected, cells=change.rerouted["id"])
 
 
-def noted_hazard(results: Results, sign_off: SignOff) -> Observations:
+def add_again(
+    database: Database, lot: LotRow, name: str, results: Results, sign_off: SignOff, *, identified: bool
+) -> StockChange:
+    """Of results that this lot has, and that are now given under a lot's `name`, only a hazard in the note is new."""
+    warnings = []
+    if lot != find_lot(database, name):
+        cause = "These results are in the stock already, as the lot {lot:quoted}. No other lot was made"
+        warnings.append(Message("added-before", cause, lot=lot.name))
+    if identified:
+        cause = "{@same_cells} and {@new_cells} count only when results are first added"
+        warnings.append(Message("identify-instead", cause, "Say which cells they are with {@stock.identify}"))
+    if noted := _noted_hazard(results, sign_off):
+        return enter_findings(database, Kind.HOLD, sign_off, of_lot(noted, lot.id), *warnings)
+    return StockChange("Nothing is new: the stock has these results already.", 0, tuple(warnings))
+
+
+def _noted_hazard(results: Results, sign_off: SignOff) -> Observations:
     """A hazard in the note on a delivery may be of any of its cells, or of none, so it holds them all."""
     cells = results.cells.select(_ID).filter(names_hazard(sign_off.note))
     return observed(Quantity.DOUBT, cells, code=Doubt.NOTE.value, text=sign_off.note)
@@ -160,12 +184,16 @@ def add_screening(database: Database, lot: int, results: Results, sign_off: Sign
     """Enter the screening of all the lot's uploaded files, in the place of the one before."""
     with_rows(database, lot, results.observations.cell_ids())
     known, earlier = observations_of(database, lot), standing(database, lot, Kind.SCREENING)
-    kept: dict[str, Any] = {"sha256": results.sha256, "summary": results.summary}
-    source = new_source(
-        database, Kind.SCREENING, sign_off, lot=lot, replaces=earlier[-1].id if earlier else None, **kept
-    )
-    observations = as_of_first_entry(results.observations.entered(source), known)
-    _store(database, lot, source, observations, results.summary, sign_off)
+    replaces = earlier[-1].id if earlier else None
+    change = Change(database, Kind.SCREENING, sign_off, replaces=replaces, **results.as_source(lot))
+    _enter(change, lot, as_of_first_entry(results.observations.entered(change.source), known), results)
+
+
+def _enter(change: Change, lot: int, observations: Observations, results: Results) -> None:
+    if "simulated" in results.summary:
+        change.database.update("lots", lot, simulated=True)
+    change.store(of_lot(observations, lot))
+    change.judge()
 
 
 def with_rows(database: Database, lot: int, cell_ids: pl.Series) -> pl.DataFrame:
@@ -229,23 +257,6 @@ def as_of_first_entry(new: Observations, known: Observations) -> Observations:
     return with_first_entries(new, known).map(kept, Quantity.CAPACITY)
 
 
-def _types_left_out(before: pl.DataFrame, now: pl.DataFrame) -> Observations:
-    """A cell keeps its type if a later screening names none."""
-
-    def left_out(name: str) -> pl.DataFrame:
-        return before.select(_ID, name).drop_nulls().join(now.filter(pl.col(name).is_null()), "cell_id", "semi")
-
-    nominals = observed(Quantity.NOMINAL, left_out("nominal_ah"), code=ASSUMED, value=pl.col("nominal_ah"))
-    return nominals + observed(Quantity.CHEMISTRY, left_out("chemistry"), code=ASSUMED, text=pl.col("chemistry"))
-
-
-def _store(
-    database: Database, lot: int, source: int, observations: Observations, summary: Mapping[str, Any], sign_off: SignOff
-) -> pl.DataFrame:
-    database.execute("UPDATE lots SET simulated = 1 WHERE id = ? AND ?", (lot, "simulated" in summary))
-    return enter(database, source, sign_off, [for_whole_stock(of_lot(observations, lot))])
-
-
 def _other_delivery(
     lot: LotRow, cells: pl.DataFrame, retested: pl.Series, before: pl.DataFrame, *, vouched_for: bool
 ) -> Iterator[Message]:
@@ -264,9 +275,7 @@ def _other_delivery(
         raise InputError("other-delivery", cause, remedy, lot=lot.name, **facts)
     if ids := [row["cell_id"] for row in again]:
         cause = "{number:#cell} that the lot {lot:quoted} had already got a NEW test ({ids:some})"
-        remedy = (
-            "If these are other cells with the same ids, take this back with {@stock.undo}, and add it as a new lot"
-        )
+        remedy = "If these are other cells with the same ids, take this back with {@stock.undo}, and add a new lot"
         yield Message("tested-again", cause, remedy, lot=lot.name, number=len(ids), ids=ids)
     types = before.select("chemistry", "nominal_ah").unique(maintain_order=True).to_dicts()
     new = (row for row in now.iter_rows(named=True) if row["cell_id"] not in known)
@@ -332,16 +341,12 @@ def _of_stock(database: Database, lot: LotRow, cell_id: str, posted: Observation
     for cell in cells.sort("id", descending=True).head(_MOST_COMPARED).iter_rows(named=True):
         there = observations_of(database, cell["lot_number"], [cell["cell_id"]])
         there = there.with_columns(cell_id=pl.when(pl.col("cell_id").is_not_null()).then(pl.lit(cell_id)))
-        if _has_test_of(there, posted, cell_id):
+        source = there.last_source() + 1
+        tests = with_first_entries(posted.only(Quantity.TEST).entered(source), there).of(Quantity.TEST)
+        if tests.filter(pl.col("first_source") < source, cell_id=cell_id).height:  # it has this very test
             return there + _as_judged(barred.filter(id=cell["id"]))
     why = pl.format("it may be {}, which is routed to {}", "name", "route")
     return observed(Quantity.DOUBT, barred, code=Doubt.HELD_BEFORE.value, text=why).entered()
-
-
-def _has_test_of(known: Observations, posted: Observations, cell_id: str) -> bool:
-    source = known.last_source() + 1
-    tests = with_first_entries(posted.only(Quantity.TEST).entered(source), known).of(Quantity.TEST)
-    return not tests.filter(pl.col("first_source") < source, cell_id=cell_id).is_empty()
 
 
 def _as_judged(cells: pl.DataFrame) -> Observations:

@@ -1,7 +1,6 @@
 """The cells as they are now: as tables, by name, and those that need attention after a change."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -14,7 +13,7 @@ from cellsift.core.routes import Route
 from cellsift.core.wording import count
 from cellsift.stock.history import LIVE, PackStatus
 from cellsift.stock.present import CACHED, FIGURES, SPELT
-from cellsift.stock.store import AMONG, Database
+from cellsift.stock.store import AMONG, WITH_OWN, Database
 
 SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
 
@@ -23,7 +22,7 @@ _STALE_LOT = """coalesce(CASE WHEN lots.screened IS NOT lots.revision THEN lots.
     SELECT its_lot.name FROM cells AS twin JOIN lots AS its_lot ON its_lot.id = twin.lot
     WHERE twin.same_as = cells.id AND its_lot.screened != its_lot.revision
 ))"""
-HOLD = f"""CASE WHEN cells.route = 'hold' THEN cells.reason
+WHY_HELD = f"""CASE WHEN cells.route = 'hold' THEN cells.reason
     WHEN cells.route = 'reuse' AND cells.status IN ('in-stock', 'reserved', 'built') THEN coalesce(
         'the lot ' || {_STALE_LOT} || ' has changed since it was screened', 'not available: ' || cells.unavailable
     ) END"""
@@ -42,7 +41,7 @@ _COLUMNS: dict[str, tuple[str, pl.DataType]] = {
     "simulated": ("lots.simulated", pl.Boolean()),
     "stale": (f"{_STALE_LOT} IS NOT NULL", pl.Boolean()),
     "unfit": (UNFIT, pl.Boolean()),
-    "hold": (HOLD, _TEXT),
+    "hold": (WHY_HELD, _TEXT),
     "pack": ("packs.id", _COUNT),
     "pack_status": ("packs.status", _TEXT),
     "pack_serial": (f"CASE WHEN packs.id THEN printf('{SERIAL_FORMAT}', packs.id) END", _TEXT),
@@ -59,7 +58,6 @@ _TABLES = f"""cells JOIN lots ON lots.id = cells.lot
     LEFT JOIN packs ON packs.id = placements.pack"""
 OF_LOTS = f"cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE lot {AMONG})"
 ROW = ("id", "lot_number", "cell_id")  # the columns that say which row of the table a cell is
-_OF_UNFIT = ("name", "route", "pack_serial", "pack_status")
 
 
 def cell_table(
@@ -86,13 +84,18 @@ def cells_numbered(database: Database, cells: Iterable[int], *columns: str, also
     return cell_table(database, f"cells.id {AMONG}", cells, columns=columns or (*_COLUMNS, *also))
 
 
-def cell_numbered(database: Database, number: int) -> dict[str, Any]:
-    """The row of the cell that this number stands for."""
-    condition = """cells.id = (SELECT coalesce(same_as, id) FROM cells WHERE id = ?)
-        AND lots.deleted IS NULL AND cells.route NOT NULL"""
-    if not (rows := cell_table(database, condition, number).to_dicts()):
+def cells_known_as(database: Database, numbers: Collection[int], also: Sequence[str] = ()) -> pl.DataFrame:
+    """The cells that these numbers stand for. They may come from a page, and so be out of date or wrong."""
+    query = f"""
+        SELECT own.id FROM {WITH_OWN} JOIN lots ON lots.id = own.lot
+        WHERE cells.id {AMONG} AND deleted IS NULL AND own.route NOT NULL"""
+    if len(found := database.column(query, numbers)) < len(set(numbers)):
         raise NotFoundError("no-such-cell", "there is no such cell")
-    return rows[0]
+    return cells_numbered(database, found, also=also)
+
+
+def cell_numbered(database: Database, number: int) -> dict[str, Any]:
+    return cells_known_as(database, [number]).row(0, named=True)
 
 
 def set_cell_status(database: Database, cells: Iterable[int], status: str) -> None:
@@ -143,7 +146,7 @@ def candidates(database: Database, name: str, lot: str | None = None, *, printed
     return []
 
 
-def cells_scanned(database: Database, text: str) -> pl.DataFrame:
+def cells_scanned(database: Database, text: str) -> list[dict[str, Any]]:
     """The cells that a label with this text may be on.
 
     Release 0.2.0 forgot a renamed lot's name. It printed `LOT/ID` only where lots shared the id, so those are offered.
@@ -155,7 +158,7 @@ def cells_scanned(database: Database, text: str) -> pl.DataFrame:
             UNION SELECT 1 FROM former_lot_names WHERE name = ?1"""
         if not database.value(query, lot) and len(sharing := candidates(database, cell_id)) > 1:
             found = sharing
-    return cells_numbered(database, (one.cell for one in found))
+    return cells_numbered(database, (one.cell for one in found)).to_dicts()
 
 
 def cell_named(database: Database, name: str, lot: str | None = None) -> Candidate:
@@ -177,49 +180,19 @@ def spelt_like(database: Database, cell_id: str) -> pl.DataFrame:
     return cell_table(database, condition, pl.DataFrame({"cell_id": [cell_id]}).select(SPELT).item())
 
 
-@dataclass(frozen=True)
-class StockChange:
-    """The result of a method of `Workspace` that changes the stock.
-
-    Attributes
-    ----------
-    done : str
-        What was done, in a sentence or two.
-    entries : int
-        How many entries the history has gained. It is 0 if all was known already.
-    warnings : tuple of str
-        What deserves a look. Each also has a `code`, its `facts` and a `remedy`.
-    """
-
-    done: str
-    entries: int
-    warnings: tuple[str, ...] = ()
-
-
-NOTHING_NEW = StockChange("Nothing is new: the stock has all of this already.", 0)
-
-
-def together(changes: Sequence[StockChange]) -> StockChange:
-    """Several as one. Those that did nothing are not told of, unless none did anything."""
-    done = "\n".join(change.done for change in [change for change in changes if change.entries] or changes[:1])
-    warnings = (warning for change in changes for warning in change.warnings)
-    return StockChange(done, sum(change.entries for change in changes), tuple(dict.fromkeys(warnings)))
-
-
 def unfit_in_packs(database: Database, cells: Iterable[int] | None = None) -> Iterator[Message]:
     """A warning for each live pack that holds an unfit one of these cells, or of all."""
     chosen, values = ("cells.status != 'in-stock'", []) if cells is None else (f"cells.id {AMONG}", [cells])
-    unfit = cell_table(database, f"{chosen} AND {UNFIT} AND packs.id ORDER BY packs.id", *values, columns=_OF_UNFIT)
-    for rows in unfit.partition_by("pack_serial"):
-        yield on_unfit(rows["pack_serial"][0], rows["pack_status"][0], dict(rows["name", "route"].rows()))
+    columns = ("name", "route", "pack_serial", "pack_status")
+    unfit = cell_table(database, f"{chosen} AND {UNFIT} AND packs.id ORDER BY packs.id", *values, columns=columns)
+    return (on_unfit(own, own["pack_status"][0]) for own in unfit.partition_by("pack_serial"))
 
 
-def on_unfit(serial: str, status: str, routes: Mapping[str, str]) -> Message:
-    """What to do about a pack's unfit cells, from each one's route. One that is `held` may yet prove fit."""
-    unsafe = [name for name in routes if routes[name] == Route.QUARANTINE]
-    held = [name for name in routes if routes[name] == Route.HOLD]
-    lost = [name for name in routes if routes[name] != Route.HOLD]
-    facts = {"serial": serial, "status": status, "lost": lost, "held": held}
+def on_unfit(unfit: pl.DataFrame, status: str) -> Message:
+    """What to do about the unfit cells of a pack with this status. One that is `held` may yet prove fit."""
+    unsafe, held = (unfit.filter(route=route.value)["name"].to_list() for route in (Route.QUARANTINE, Route.HOLD))
+    lost = [name for name in unfit["name"] if name not in held]
+    facts = {"serial": unfit["pack_serial"][0], "status": status, "lost": lost, "held": held}
     if status == PackStatus.SHIPPED and unsafe:
         cause = "RECALL {serial}: tell the customer not to use it, and get it back. "
         cause += "It holds {number:#cell} in quarantine or failed"
@@ -232,16 +205,18 @@ def on_unfit(serial: str, status: str, routes: Mapping[str, str]) -> Message:
         states = ["{number:#cell} no longer fit for reuse"] * bool(lost)
         states += [f"{count(len(held), 'cell')} on hold"] * bool(held)
         cause, steps = f"{cause}. It is shipped, and holds {', and '.join(states)}", []
-    return Message("unfit-cell-in-pack", cause, ". ".join(steps), cells=list(routes), number=len(lost), **facts)
+    return Message("unfit-cell-in-pack", cause, ". ".join(steps), cells=unfit["name"], number=len(lost), **facts)
 
 
-def mixed_packs(database: Database) -> Iterator[Message]:
-    """A warning for each live pack whose cells have turned out to be of several chemistries."""
-    columns = ("name", "chemistry", "pack_serial")
-    return _mixed(cell_table(database, "cells.status != 'in-stock' AND packs.id", columns=columns))
+def has_unsafe_cell(database: Database, pack: int) -> bool:
+    query = "SELECT 1 FROM placements CROSS JOIN cells ON id = cell WHERE pack = ? AND route = 'quarantine'"
+    return bool(database.value(query, pack))
 
 
-def _mixed(cells: pl.DataFrame) -> Iterator[Message]:
+def mixed_packs(database: Database, pack: int | None = None) -> Iterator[Message]:
+    """A warning for each live pack, or this one, whose cells have turned out to be of several chemistries."""
+    chosen = f"cells.id IN (SELECT cell FROM placements WHERE pack = {pack})" if pack else "cells.status != 'in-stock'"
+    cells = cell_table(database, f"{chosen} AND packs.id", columns=("name", "chemistry", "pack_serial"))
     chemistry = pl.col("chemistry")
     cells = cells.with_columns(chemistry.str.to_uppercase().fill_null("of unknown chemistry"))
     for own in cells.filter(chemistry.n_unique().over("pack_serial") > 1).partition_by("pack_serial"):
@@ -250,50 +225,3 @@ def _mixed(cells: pl.DataFrame) -> Iterator[Message]:
         remedy = "Replace what does not belong, and say why. If a chemistry is wrong or missing, put the record right"
         facts = {"cells": odd["name"], "own": odd["chemistry"].unique().sort(), "usual": usual}
         yield Message("mixed-pack", cause, remedy, serial=own["pack_serial"][0], **facts)
-
-
-def consequences(
-    database: Database, done: str, entries: int, rerouted: pl.DataFrame, *said: str, cells: Iterable[int] = ()
-) -> StockChange:
-    """What was done, with the cells that it has freed.
-
-    The warnings are those `said` already, the other new routes, and the packs of their cells and of these `cells`.
-    """
-    names = cells_numbered(database, rerouted["id"], "id", "name", "listed").filter("listed")
-    warnings = list(said)
-    for (route,), rows in rerouted.join(names, "id").sort("route", "id").group_by("route", maintain_order=True):
-        cause = "Now routed to {route}: {cells:some} ({reason}" + ", and so on" * (rows["reason"].n_unique() > 1) + ")"
-        remedy = "Get the question with {@stock.questions}" * (route == Route.HOLD)
-        message = Message("rerouted", cause, remedy, route=route, cells=rows["name"], reason=rows["reason"][0])
-        if route == Route.REUSE:
-            done += f"\n{message}"
-        else:
-            warnings.append(message)
-    return StockChange(done, entries, (*warnings, *unfit_in_packs(database, {*rerouted["id"], *cells})))
-
-
-def obstacle(serial: str, status: str, cells: pl.DataFrame) -> Message | None:
-    """Why nobody may build or ship this pack as it is. Statuses, sheets and downloads all ask here."""
-    if status not in LIVE:
-        return Message("pack-ended", "{serial} is {status}", serial=serial, status=status)
-    if (unfit := cells.filter("unfit")).height:
-        found = on_unfit(serial, status, dict(unfit["name", "route"].rows()))
-        (cause, remedy), facts = (
-            found.templates,
-            unfit["name", "route", "reason"].row(0, named=True) | dict(found.facts),
-        )
-        return Message("unfit-cell-in-pack", cause + " ({name}: {reason})", remedy, **facts)
-    if mixed := next(_mixed(cells), None):
-        return mixed
-    if (held := cells.drop_nulls("hold")).is_empty():
-        return None
-    code, remedy = "cell-not-available", "Replace it. If it is there after all, set the cell's status to reserved"
-    if held["stale"][0]:
-        code, remedy = "stale-lot-in-pack", "That lot must be screened again first"
-    cause = "{serial} holds {cells:some}, in doubt ({reason})"
-    return Message(code, cause, remedy, serial=serial, cells=held["name"], reason=held["hold"][0])
-
-
-def do_not_build(found: Message) -> Message:
-    """The obstacle, as a build sheet shows it on its face."""
-    return Message(found.code, "Do not build from this sheet: {found}", found=found)

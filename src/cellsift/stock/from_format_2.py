@@ -28,15 +28,17 @@ from cellsift.core.errors import CellsiftError
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.routes import Route, strictness
 from cellsift.core.settings import ReadOptions, Settings
+from cellsift.core.wording import some
 from cellsift.io.discovery import file_input, frame_input
 from cellsift.io.reading import read_cell_tables
 from cellsift.safety.checking import AS_FOUND, MARK
 from cellsift.stock.adding import read_results, with_checksums
-from cellsift.stock.history import CellStatus, Entry, EntryKind, SignOff, histories, today
+from cellsift.stock.changes import Change
+from cellsift.stock.history import SERVICE_OF, CellStatus, Entry, EntryKind, SignOff, histories, today
 from cellsift.stock.identity import refresh_identities
 from cellsift.stock.lots import LotRow, all_lots
 from cellsift.stock.present import FIGURES, refresh, spell_ids
-from cellsift.stock.sources import Kind, new_source, of_cells, of_lot, store_observations, summary_of
+from cellsift.stock.sources import Kind, of_cells, of_lot, store_observations, stored_where, summary_of
 from cellsift.stock.store import Database
 
 Row: TypeAlias = dict[str, Any]
@@ -44,7 +46,6 @@ Row: TypeAlias = dict[str, Any]
 # As format 2 has worded them. It gave a lot's marks to its screening as a column of flags.
 _MARKED, _MARK_IN_SCREENING, _MARKS_COLUMN = "it was marked as damaged", "'flags' says 'damaged'", "intake_flags"
 _IN_SERVICE = "it has been in service, and needs a new test"
-_SERVICE = {CellStatus.BUILT: Service.BUILT, CellStatus.SHIPPED: Service.SHIPPED}
 _OF_CAPACITY = (Quantity.CAPACITY, Quantity.CONFIRMED, Quantity.CONTRADICTED)
 _ROUTES = {"id": pl.Int64, "lot_number": pl.Int64, "cell_id": pl.String, "route": pl.String, "reason": pl.String}
 
@@ -83,12 +84,9 @@ class OldCell:
         return [entry for entry in self.history if entry.kind == kind]
 
     @cached_property
-    def _screened(self) -> Entry | None:
-        """The entry that its row rests on. That is not always the last, which may have been of an older test."""
-        entries, withdrawn = self._entries(EntryKind.SCREENED), self._entries(EntryKind.WITHDRAWN)
-        if not entries or (withdrawn and withdrawn[-1].id > entries[-1].id and not self.row["listed"]):
-            return None
-        if entries[-1].data.get("whole_lot"):
+    def basis(self) -> Entry:
+        """The screening that its row rests on. That is not always the last, which may have been of an older test."""
+        if (entries := self._entries(EntryKind.SCREENED))[-1].data.get("whole_lot"):
             return entries[-1]
         present = json.loads(self.row["other_columns"] or "{}") | self.row
 
@@ -97,18 +95,13 @@ class OldCell:
 
         return sorted(entries, key=agreement)[-1]
 
-    @property
+    @cached_property
     def screening(self) -> int | None:
-        return self._screened and int(self._screened.data["screening"])
-
-    @property
-    def _basis(self) -> Entry:
-        assert self._screened
-        return self._screened
-
-    @property
-    def files(self) -> list[Row]:
-        return list(self._basis.data["files"])
+        """The number of its `basis`; None if it has none, or that was withdrawn."""
+        entries, withdrawn = self._entries(EntryKind.SCREENED), self._entries(EntryKind.WITHDRAWN)
+        if not entries or (withdrawn and withdrawn[-1].id > entries[-1].id and not self.row["listed"]):
+            return None
+        return int(self.basis.data["screening"])
 
     @cached_property
     def _tests(self) -> list[Entry]:
@@ -121,7 +114,7 @@ class OldCell:
 
     @cached_property
     def _present_test(self) -> Entry:
-        return next((test for test in self._tests if _is_same_test(test, self._basis)), self._basis)
+        return next((test for test in self._tests if _is_same_test(test, self.basis)), self.basis)
 
     @cached_property
     def _service(self) -> tuple[float, Entry] | None:
@@ -129,8 +122,8 @@ class OldCell:
         found: list[tuple[float, Entry]] = []
         for entry in self.history:
             status, in_service = entry.data.get("status"), bool(found) and found[-1][0] != Service.RETURNED
-            if status in _SERVICE:
-                found.append((_SERVICE[status], entry))
+            if status in SERVICE_OF:
+                found.append((SERVICE_OF[status], entry))
             elif in_service and status == CellStatus.IN_STOCK:
                 found.append((Service.RETURNED, entry))
             elif in_service and status == CellStatus.RESERVED and entry.pack:  # its pack was marked built by mistake
@@ -157,19 +150,19 @@ class OldCell:
         others = json.loads(self.row["other_columns"] or "{}")
         others.pop(_MARKS_COLUMN, None)
         flags = "|".join(flag for flag in (self.row["flags"] or "").split("|") if flag not in SAFETY_FLAGS)
-        own = {"flags": flags or None, "route": None, "reason": None, "ocv_v": self._basis.data["row"].get("ocv_v")}
+        own = {"flags": flags or None, "route": None, "reason": None, "ocv_v": self.basis.data["row"].get("ocv_v")}
         return dict(others) | {name: self.row[name] for name in ("cell_id", *FIGURES)} | own
 
     def times(self) -> Row:
         """When the test and the capacity in that row were made."""
-        screened, capacity_ah = self._basis.data["row"], self.row["capacity_ah"]
+        screened, capacity_ah = self.basis.data["row"], self.row["capacity_ah"]
         recorded = [
             entry
             for entry in self._entries(EntryKind.CAPACITY)
             if self.row["capacity_source"] == "measured" and entry.data.get("capacity_ah", capacity_ah) == capacity_ah
         ]
         if screened["capacity_source"] == "measured" and screened.get("capacity_ah") == capacity_ah:
-            recorded = [entry for entry in recorded if entry.id > self._basis.id]
+            recorded = [entry for entry in recorded if entry.id > self.basis.id]
         brought = (e for e in self._entries(EntryKind.SCREENED) if e.data["row"].get("capacity_ah") == capacity_ah)
         is_untested = self.row["reason"] == _IN_SERVICE or self.row["route"] == Route.QUARANTINE
         return {
@@ -189,19 +182,13 @@ class OldCell:
 
     def observations(self) -> Iterator[Row]:
         """All besides its row and its notes."""
-        parts = [self._identity()]
-        if not self.row["same_as"]:
-            parts += [self._flags(), self._standing(), self._past(), self._readings()]
-        for part in parts:
-            for quantity, facts in part:
-                yield {"cell_id": self.row["cell_id"], "quantity": quantity.value, "source": self.later} | facts
-
-    def _identity(self) -> Iterator[tuple[Quantity, Row]]:
-        if self.row["distinct_up_to"]:
-            yield Quantity.DISTINCT, {"value": self.row["distinct_up_to"]}
+        found = [(Quantity.DISTINCT, {"value": self.row["distinct_up_to"]})] * bool(self.row["distinct_up_to"])
         if self.row["same_as"]:
-            yield Quantity.SAME_AS, {"value": self.row["same_as"]}
-            yield Quantity.LISTED, {}
+            found += [(Quantity.SAME_AS, {"value": self.row["same_as"]}), (Quantity.LISTED, {})]
+        else:
+            found += [*self._flags(), *self._standing(), *self._past(), *self._readings()]
+        for quantity, facts in found:
+            yield {"cell_id": self.row["cell_id"], "quantity": quantity.value, "source": self.later} | facts
 
     def _causes(self) -> dict[str, set[str]]:
         """By flag, those that were given since it was last cleared."""
@@ -248,14 +235,14 @@ class OldCell:
             yield Quantity.CAPACITY, {"value": capacity_ah, "entered_on": _day(entry), "source": self.earlier}
         if self.outdated_capacities:
             yield Quantity.WITHDRAWN, {"code": Quantity.CAPACITY.value, "value": self.earlier}
-        for entry in self._tests if self._screened else ():
+        for entry in self._tests if self.screening else ():
             row, screening = entry.data["row"], entry.data["screening"]
             if entry is self._present_test or "test" not in row:
                 continue
             when, checksums = {"source": screening, "entered_on": _day(entry)}, "|".join(sorted(_checksums(entry)))
             figures = {"value": row.get("resistance_mohm"), "basis": row.get("ocv_v")}
             yield Quantity.TEST, {"code": row["test"], "column": checksums or None, **figures, **when}
-            for file in entry.data["files"] if entry.id < self._basis.id else ():  # the last listing gives the limits
+            for file in entry.data["files"] if entry.id < self.basis.id else ():  # the last listing gives the limits
                 yield Quantity.LISTED, {"file": file["file"], "column": file["sha256"], **when}
 
     def _readings(self) -> Iterator[tuple[Quantity, Row]]:
@@ -295,10 +282,12 @@ def fill_record(database: Database) -> None:
     for lot in lots:
         typed_references(database, lot, "SELECT * FROM reference_rows")
     sign_off = SignOff(today(), None, "workspace of format 2")
-    earlier, later = (new_source(database, Kind.MIGRATION, sign_off) for _ in range(2))
+    earlier, later = (Change(database, Kind.MIGRATION, sign_off).source for _ in range(2))
     screenings: dict[int, int] = {}
     for lot in lots:
-        cells = _old_cells(database, lot.id, earlier, later)
+        rows = list(map(dict, database.run("SELECT * FROM cells WHERE lot = ?", lot.id)))
+        entries = histories(database, (row["id"] for row in rows if not row["same_as"]))
+        cells = [OldCell(row, entries[row["id"]], earlier, later) for row in rows]
         _store_cells(database, lot.id, cells, later)
         screenings |= {cell.row["id"]: cell.screening for cell in cells if cell.screening}
     refresh_identities(database, (lot.id for lot in lots))
@@ -334,24 +323,21 @@ def _keep_stricter_routes(database: Database, before: pl.DataFrame, screenings: 
 def _screenings_as_sources(database: Database) -> None:
     """One without entries is left out: it found what the one before it had, and only brought new warnings."""
     query = """
-        SELECT screenings.*, source, date, operator, note, entered, json_extract(data, '$.whole_lot') AS whole_lot,
-            max(json_extract(data, '$.model_sha256')) AS model_sha256
+        SELECT screenings.*, source AS name, date, operator, note, entered,
+            json_extract(data, '$.whole_lot') AS whole_lot, max(json_extract(data, '$.model_sha256')) AS model_sha256
         FROM history CROSS JOIN screenings ON screenings.id = json_extract(data, '$.screening')
         WHERE kind = 'screened' GROUP BY screenings.id ORDER BY screenings.id"""
-    statement = """
-        INSERT INTO sources (id, kind, name, date, operator, note, entered, lot, sha256, replaces, summary)
-        VALUES (:id, :kind, :source, :date, :operator, :note, :entered, :lot, :sha256, :replaces, :summary)"""
     screenings, of_uploads = list(map(dict, database.execute(query))), dict[int, int]()
     for lot, last in {row["lot"]: row for row in screenings}.items():
         with suppress(CellsiftError):  # so that the stock knows these results if they are added again
             last["sha256"] = read_results(file_input(database.store.of(lot, "results"))).sha256
     for row in screenings:
-        summary = json.loads(row["summary"]) | {"model_sha256": row["model_sha256"]}
-        row |= {"kind": Kind.RESULTS.value, "replaces": None, "summary": json.dumps(summary)}
-        if row["whole_lot"]:
+        summary = json.loads(row["summary"]) | {"model_sha256": row.pop("model_sha256")}
+        row |= {"kind": Kind.RESULTS.value, "summary": json.dumps(summary)}
+        if row.pop("whole_lot"):
             row |= {"kind": Kind.SCREENING.value, "replaces": of_uploads.get(row["lot"])}
             of_uploads[row["lot"]] = row["id"]
-        database.execute(statement, row)
+        database.insert("sources", **row)
 
 
 def typed_references(database: Database, lot: LotRow, query: str) -> None:
@@ -364,11 +350,10 @@ def typed_references(database: Database, lot: LotRow, query: str) -> None:
         tables[row["file"]].append(fields | sizes | {"cell_id": row["cell_id"]})
     for file, table in tables.items():
         sign_off = SignOff(lot.created, None, file or "web app")
-        kind, about = Kind.CAPACITIES if file else Kind.TYPED, (row["cell_id"] for row in table)
-        source = new_source(database, kind, sign_off, lot=lot.id, about=about)
+        kind, about = Kind.CAPACITIES if file else Kind.TYPED, some(row["cell_id"] for row in table)
         found = _read(table, ReadOptions(), ("capacity_ah", "soh_pct"))
         found = found.with_columns(file=file, entered_on=sign_off.day)
-        store_observations(database, source, of_lot(found, lot.id))
+        Change(database, kind, sign_off, lot=lot.id, about=about).store(of_lot(found, lot.id))
 
 
 def _read(rows: Sequence[Row], options: ReadOptions, essential: Sequence[str] = ()) -> Observations:
@@ -388,12 +373,6 @@ def _read(rows: Sequence[Row], options: ReadOptions, essential: Sequence[str] = 
     return found + observed(Quantity.MENTIONED, frame.select("cell_id"))
 
 
-def _old_cells(database: Database, lot: int, earlier: int, later: int) -> list[OldCell]:
-    rows = list(map(dict, database.execute("SELECT * FROM cells WHERE lot = ?", (lot,))))
-    entries = histories(database, (row["id"] for row in rows if not row["same_as"]))
-    return [OldCell(row, entries[row["id"]], earlier, later) for row in rows]
-
-
 def _store_cells(database: Database, lot: int, cells: Sequence[OldCell], later: int) -> None:
     by_screening, noted = defaultdict(list), defaultdict(list)
     for cell in cells:
@@ -405,46 +384,33 @@ def _store_cells(database: Database, lot: int, cells: Sequence[OldCell], later: 
     parts += (_screened(database, screening, members, later) for screening, members in by_screening.items())
     for (source, day, _), table in noted.items():
         parts.append(_read(table, ReadOptions()).without(Quantity.UNAVAILABLE).entered(source, day).table())
-    parts.append(_superseded_references(database, lot, cells, later))
+    # Each typed capacity that the cell has had, and has no longer, is taken back.
+    outdated = {cell.row["cell_id"]: cell.outdated_capacities for cell in cells}
+    typed = stored_where(database, "lot = ? AND quantity = 'capacity'", lot).select("cell_id", "source", "value")
+    gone = typed.filter([capacity_ah in outdated.get(cell_id, ()) for cell_id, _, capacity_ah in typed.rows()])
+    withdrawn = {"value": pl.col("source"), "code": Quantity.CAPACITY.value, "source": later}
+    parts.append(observed(Quantity.WITHDRAWN, gone, **withdrawn).table())
     for part in pl.concat(parts).partition_by("source"):
         store_observations(database, part["source"][0], part.with_columns(lot=lot))
 
 
-def _superseded_references(database: Database, lot: int, cells: Sequence[OldCell], later: int) -> pl.DataFrame:
-    """Takes back each typed capacity that the cell has had, and has no longer."""
-    query = "SELECT cell_id, value, source FROM observations WHERE lot = ? AND quantity = 'capacity'"
-    outdated = {cell.row["cell_id"]: cell.outdated_capacities for cell in cells}
-    typed = database.execute(query, (lot,))
-    gone = [(cell_id, source) for cell_id, capacity_ah, source in typed if capacity_ah in outdated.get(cell_id, ())]
-    rows = pl.DataFrame(gone, {"cell_id": pl.String, "value": pl.Float64}, orient="row")
-    return observed(Quantity.WITHDRAWN, rows, code=Quantity.CAPACITY.value, source=later).table()
-
-
 def _screened(database: Database, screening: int, cells: Sequence[OldCell], later: int) -> pl.DataFrame:
     """The present rows of the cells that rest on this screening, each part with its source and its day."""
-    settings = _limits(summary_of(database, screening))
+    stored = summary_of(database, screening).get("settings", {})  # each cell's row has its type
+    limits = {name: stored[name] for name in ("reuse_limit", "grades", "safety") if name in stored}
+    settings = Settings.model_validate(limits | {"read": {"meanings": stored.get("read", {}).get("meanings", {})}})
     found = as_listed(_read([cell.as_screened() for cell in cells], settings.read, (*FIGURES, "test", "files")))
-    checksums = {file["file"]: file["sha256"] for cell in cells for file in cell.files if file["sha256"]}
+    checksums = {file["file"]: file["sha256"] for cell in cells for file in cell.basis.data["files"] if file["sha256"]}
     found = with_checksums(found, checksums).without(Quantity.UNAVAILABLE) + settings_observed(settings, SCREENING)
     times = pl.DataFrame([cell.times() for cell in cells], infer_schema_length=None)
     of_capacity, is_estimate = pl.col("quantity").is_in(_OF_CAPACITY), pl.col("quantity").is_in(ESTIMATES)
     recorded_later = of_capacity & pl.col("recorded_later")
     # A return from service is in the `earlier` source, so only what is in the `later` is a test since then.
     counts_as_later = recorded_later | ((of_capacity | is_estimate) & pl.col("tested_since_service"))
-    rows = (
-        found.table()
-        .join(times, "cell_id", "left")
-        .with_columns(
-            source=pl.when(recorded_later).then(later).otherwise(screening),
-            first_source=pl.when(counts_as_later).then(later).otherwise(pl.col("tested_by").fill_null(screening)),
-            entered_on=pl.when(of_capacity).then("measured_on").otherwise("tested_on"),
-        )
+    rows = found.table().join(times, "cell_id", "left")
+    rows = rows.with_columns(
+        source=pl.when(recorded_later).then(later).otherwise(screening),
+        first_source=pl.when(counts_as_later).then(later).otherwise(pl.col("tested_by").fill_null(screening)),
+        entered_on=pl.when(of_capacity).then("measured_on").otherwise("tested_on"),
     )
     return rows.select(*OBSERVATION).cast(OBSERVATION)
-
-
-def _limits(summary: Mapping[str, Any]) -> Settings:
-    """The settings by which a summary's cells were judged. Each cell's row has its type."""
-    stored = summary.get("settings", {})
-    limits = {name: stored[name] for name in ("reuse_limit", "grades", "safety") if name in stored}
-    return Settings.model_validate(limits | {"read": {"meanings": stored.get("read", {}).get("meanings", {})}})

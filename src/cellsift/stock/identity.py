@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -21,31 +21,12 @@ from cellsift.cells.questions import (
 from cellsift.core.errors import ConflictError, InputError, NotFoundError
 from cellsift.core.messages import Message
 from cellsift.core.wording import count, some
-from cellsift.stock.cells import (
-    NOTHING_NEW,
-    ROW,
-    Candidate,
-    StockChange,
-    candidates,
-    cell_table,
-    cells_numbered,
-    consequences,
-    set_cell_status,
-    together,
-)
-from cellsift.stock.history import CellStatus, EntryKind, NewEntry, SignOff
-from cellsift.stock.lots import lot_named
-from cellsift.stock.present import enter, for_whole_stock, lots_of_namesakes
-from cellsift.stock.sources import (
-    IN_FORCE,
-    Kind,
-    flags_as_found,
-    new_source,
-    of_cells,
-    record_by_lot,
-    store_observations,
-    stored_where,
-)
+from cellsift.stock.cells import ROW, Candidate, candidates, cell_table, cells_numbered, set_cell_status
+from cellsift.stock.changes import NOTHING_NEW, Change, StockChange, together
+from cellsift.stock.history import CellStatus, EntryKind, SignOff
+from cellsift.stock.lots import LotRow, lot_named
+from cellsift.stock.present import lots_of_namesakes
+from cellsift.stock.sources import IN_FORCE, Kind, flags_as_found, for_whole_stock, record_by_lot, stored_where
 from cellsift.stock.store import AMONG, Database
 
 _IDENTITIES = "observations INDEXED BY identities WHERE quantity IN ('same_as', 'distinct')"
@@ -59,9 +40,8 @@ def refresh_identities(database: Database, lots: Iterable[int]) -> list[int]:
         SELECT DISTINCT lot, (SELECT lot FROM cells WHERE id = value) FROM {_IDENTITIES} AND quantity = 'same_as'"""
     concerned = {*lots, *(lot for pair in database.run(query) for lot in pair)}
     same_as, distinct_up_to = _identities_in(database, concerned)
-    stored = set(
-        map(tuple, database.run(f"SELECT id, same_as, distinct_up_to FROM cells WHERE lot {AMONG}", concerned))
-    )
+    rows = database.run(f"SELECT id, same_as, distinct_up_to FROM cells WHERE lot {AMONG}", concerned)
+    stored = set(map(tuple, rows))
     now = {(row, same_as.get(row), distinct_up_to.get(row, 0)) for row, _, _ in stored}
     statement = """
         UPDATE cells SET same_as = ?2, distinct_up_to = ?3,
@@ -111,19 +91,16 @@ def counterparts(database: Database, rows: pl.DataFrame, lot: int | None = None)
     return pairs.drop("exact")
 
 
-def say_same(database: Database, source: int, rows: pl.DataFrame) -> None:
-    """Each row's `lot_number` and `cell_id` is another name for the cell numbered `other`."""
-    if rows.height:
-        store_observations(database, source, of_cells(Quantity.SAME_AS, rows, value=pl.col("other")))
-        refresh_identities(database, rows["lot_number"].unique())
+def say_same(change: Change, rows: pl.DataFrame) -> None:
+    """Each row is another name for the cell numbered `other`."""
+    change.observe(Quantity.SAME_AS, rows, value=pl.col("other"))
+    refresh_identities(change.database, rows["lot_number"].unique())
 
 
-def say_distinct(database: Database, source: int, rows: pl.DataFrame) -> None:
+def say_distinct(change: Change, rows: pl.DataFrame) -> None:
     """Each is another cell than any that the stock has so far."""
-    if rows.height:
-        last = database.value("SELECT max(id) FROM cells")
-        store_observations(database, source, of_cells(Quantity.DISTINCT, rows, value=last))
-        refresh_identities(database, rows["lot_number"].unique())
+    change.observe(Quantity.DISTINCT, rows, value=change.database.value("SELECT max(id) FROM cells"))
+    refresh_identities(change.database, rows["lot_number"].unique())
 
 
 def refuse_parting_placed_cells(joined: pl.DataFrame) -> None:
@@ -133,54 +110,53 @@ def refuse_parting_placed_cells(joined: pl.DataFrame) -> None:
         raise ConflictError("cell-in-pack", cause, remedy, cells=placed["name"], packs=placed["pack_serial"])
 
 
-def call_new(database: Database, cells: Sequence[Candidate], sign_off: SignOff) -> StockChange:
-    """This also takes back that a cell is the same as another. Nobody can say which of them was found unsafe."""
-    kept_as = {row: cell.cell for cell in cells if cell.cell != cell.row for row in (cell.cell, cell.row)}
-    shared = cells_numbered(database, set(kept_as.values()))
-    refuse_parting_placed_cells(shared)
-    source = new_source(database, Kind.IDENTITY, sign_off)
+def identify(database: Database, cells: Sequence[Candidate], same_as: str | None, sign_off: SignOff) -> StockChange:
+    """Each is the cell of its id in the lot `same_as`, or else no other lot's cell."""
     rows = cells_numbered(database, (cell.row for cell in cells), *ROW)
-    say_distinct(database, source, rows)
+    cell_of = {cell.row: cell.cell for cell in cells}
+    if same_as:
+        return _call_same(database, rows, cell_of, lot_named(database, same_as), sign_off)
+    # This also takes back that a cell is the same as another. Nobody can say which of them was found unsafe.
+    kept_as = {name: cell for row, cell in cell_of.items() if cell != row for name in (cell, row)}
+    refuse_parting_placed_cells(shared := cells_numbered(database, kept_as.values()))
+    say_distinct(change := Change(database, Kind.IDENTITY, sign_off), rows)
     kept = pl.col("id").replace_strict(kept_as, return_dtype=pl.Int64)
     parted = cells_numbered(database, kept_as, *ROW).with_columns(kept=kept)
     parted = parted.join(shared.select("flags", "cause", "status", kept="id"), "kept")
-    failed = parted.filter(status=CellStatus.FAILED.value)
-    set_cell_status(database, failed["id"], CellStatus.FAILED)
-    bad_news = [flags_as_found(parted), of_cells(Quantity.FAILED, failed)]
-    entries = [NewEntry(cell.row, EntryKind.IDENTIFIED, {"same_as": None}) for cell in cells]
-    lots = {*rows["lot_number"], *shared["lot_number"], *lots_of_namesakes(database, rows["id"], told_apart_too=True)}
-    rerouted = enter(database, source, sign_off, bad_news, entries, also=lots)
-    done = f"{count(len(cells), 'cell')} told apart from all others of the same id."
-    return consequences(database, done, len(cells), rerouted)
+    set_cell_status(database, (failed := parted.filter(status=CellStatus.FAILED.value))["id"], CellStatus.FAILED)
+    change.observe(Quantity.FAILED, failed)
+    change.store(flags_as_found(parted))
+    for row in cell_of:
+        change.log(EntryKind.IDENTIFIED, {"same_as": None}, cell=row)
+    change.judge(*shared["lot_number"], *lots_of_namesakes(database, rows["id"], told_apart_too=True))
+    return change.outcome(f"{count(len(cells), 'cell')} told apart from all others of the same id.", len(cells))
 
 
-def call_same(database: Database, cells: Sequence[Candidate], lot: str, sign_off: SignOff) -> StockChange:
-    """Each is the cell of its id in that lot. From now on the two have one history and one place."""
-    named, entries, kept_as = lot_named(database, lot), [], {}
-    pairs = counterparts(database, cells_numbered(database, (cell.row for cell in cells), *ROW), named.id)
-    if pairs.is_empty():
-        cause, names = "the lot {lot:quoted} has no cell with the id of {names:some}", [cell.name for cell in cells]
-        raise NotFoundError("no-such-cell", cause, lot=named.name, names=names)
-    cell_of = {cell.row: cell.cell for cell in cells}
-    for row, other in pairs.select("id", "other").rows():
-        if other != cell_of[row]:
-            kept, merged = _kept_and_merged(database, other, cell_of[row])
-            kept_as[merged] = kept
-            query = "SELECT cell_id FROM cells WHERE lot = ?1 AND ?2 IN (id, same_as)"
-            name = f"{named.name}/{database.value(query, named.id, other)}"
-            entries.append(NewEntry(row, EntryKind.IDENTIFIED, {"same_as": name}))
-    done = f"{count(len(kept_as), 'cell')} joined with the same id in the lot {named.name}."
+def _call_same(
+    database: Database, rows: pl.DataFrame, cell_of: Mapping[int, int], lot: LotRow, sign_off: SignOff
+) -> StockChange:
+    """From now on each two have one history and one place."""
+    if (pairs := counterparts(database, rows, lot.id)).is_empty():
+        cause = "the lot {lot:quoted} has no cell {ids:some quoted}"
+        raise NotFoundError("no-such-cell", cause, lot=lot.name, ids=rows["cell_id"])
+    new = {row: other for row, other in pairs["id", "other"].rows() if other != cell_of[row]}
+    kept_as = dict(_merged_and_kept(database, cell_of[row], other) for row, other in new.items())
+    done = f"{count(len(kept_as), 'cell')} joined with the same id in the lot {lot.name}."
     if not kept_as:
         return StockChange(done, 0)
-    before = cells_numbered(database, {*kept_as, *kept_as.values()})
-    source, rows = new_source(database, Kind.IDENTITY, sign_off), cells_numbered(database, kept_as, *ROW)
-    say_same(database, source, rows.with_columns(other=pl.col("id").replace_strict(kept_as)))
-    bad_news = _flags_at_risk(database, before)
-    rerouted = enter(database, source, sign_off, [bad_news], entries, also=set(rows["lot_number"]))
-    return consequences(database, done, len(entries), rerouted)
+    flags = flags_as_found(cells_numbered(database, {*kept_as, *kept_as.values()}))
+    change = Change(database, Kind.IDENTITY, sign_off)
+    for row, other in new.items():
+        cell_id = database.value("SELECT cell_id FROM cells WHERE lot = ? AND ? IN (id, same_as)", lot.id, other)
+        change.log(EntryKind.IDENTIFIED, {"same_as": f"{lot.name}/{cell_id}"}, cell=row)
+    say_same(change, cells_numbered(database, kept_as, *ROW).with_columns(other=pl.col("id").replace_strict(kept_as)))
+    # A clearance under the other name must not end the flags that the cells have now.
+    for own, known in record_by_lot(database, flags.with_columns(lot_number="lot")):
+        change.store(own.join(known.of(Quantity.CLEARED), ["cell_id", "code"], "semi"))
+    return change.outcome(done, len(new))
 
 
-def _kept_and_merged(database: Database, first: int, second: int) -> tuple[int, int]:
+def _merged_and_kept(database: Database, first: int, second: int) -> tuple[int, int]:
     """A cell that has left the shelf keeps its row, and so its place."""
     taken = database.column("SELECT id FROM cells WHERE id IN (?, ?) AND status != 'in-stock'", first, second)
     if len(taken) > 1:
@@ -188,15 +164,7 @@ def _kept_and_merged(database: Database, first: int, second: int) -> tuple[int, 
         cause = "{names[0]} is {statuses[0]} and {names[1]} is {statuses[1]}, so they cannot be one cell"
         remedy = "Put right the one that is wrong, or replace it in its pack, first"
         raise ConflictError("two-places", cause, remedy, names=pair["name"], statuses=pair["status"])
-    return (second, first) if second in taken else (first, second)
-
-
-def _flags_at_risk(database: Database, cells: pl.DataFrame) -> pl.DataFrame:
-    """The flags that the cells had when they were joined, where a clearance under another name might end them."""
-    flags, at_risk = flags_as_found(cells), []
-    for own, known in record_by_lot(database, flags.with_columns(lot_number="lot")):
-        at_risk.append(own.join(known.of(Quantity.CLEARED), ["cell_id", "code"], "semi").drop("lot_number"))
-    return pl.concat([flags.clear(), *at_risk])
+    return (second, first) if first in taken else (first, second)
 
 
 def _open(database: Database, lots: Sequence[int] = ()) -> pl.DataFrame:
@@ -234,14 +202,12 @@ def open_questions(database: Database, lots: Sequence[int] = (), *, holds_as_one
         choices=pl.first("choices"),
         packs=packs,
     )
-    shipped = pl.Series(map(_in_shipped_packs, questions["packs"].to_list()), dtype=pl.String)
-    return questions.with_columns(pl.col("question") + shipped).drop("subject", "packs")
-
-
-def _in_shipped_packs(serials: list[str]) -> str:
-    """From the serial of each cell that is in one."""
-    where = f"{count(len(serials), 'cell is', 'cells are')} inside a shipped pack ({some(sorted(set(serials)))})"
-    return f" {where}: answer only after a check there." if serials else ""
+    warning = " {} inside a shipped pack ({}): answer only after a check there."
+    shipped = [
+        warning.format(count(len(serials), "cell is", "cells are"), some(sorted(set(serials)))) if serials else ""
+        for serials in questions["packs"].to_list()
+    ]
+    return questions.with_columns(pl.col("question") + pl.Series(shipped, dtype=pl.String)).drop("subject", "packs")
 
 
 def record_answers(database: Database, answers: Observations, sign_off: SignOff) -> StockChange:
@@ -254,26 +220,24 @@ def record_answers(database: Database, answers: Observations, sign_off: SignOff)
     matched, changes = matched.unique(["lot", "question_id"]).sort("lot", "question_id"), []
     on_identity = (pl.col("doubt") == Doubt.NAMESAKE) & pl.col("answer").is_in([SAME_CELLS, OTHER_CELLS])
     for lot_name, cell_ids, answer in matched.filter(on_identity).select("lot_name", "cells", "answer").rows():
-        changes.append(_identified(database, lot_name, cell_ids, sign_off, same=answer == SAME_CELLS))
+        cells = [cell for cell_id in cell_ids for cell in candidates(database, cell_id, lot_name)]
+        query = "SELECT name FROM cells JOIN lots ON lots.id = namesake WHERE cells.id = ?"
+        if answer == OTHER_CELLS:
+            changes.append(identify(database, [cell._replace(row=cell.cell) for cell in cells], None, sign_off))
+        elif other := database.value(query, cells[0].cell):
+            changes.append(identify(database, cells, other, sign_off))
     closed, warnings = _earlier_answers(database, given.join(matched, "code", "anti"))
     new = pl.concat([matched.filter(~on_identity).with_columns(code="question_id"), closed], how="diagonal")
     said = new.group_by("answer").agg(pl.col("cells").fill_null(pl.concat_list("code")).explode()).sort("answer").rows()
     name = "; ".join(f"{answer} for {some(sorted(set(cells)))}" for answer, cells in said)
     if (new := for_whole_stock(new).unique(["lot", "code"])).height:
-        rerouted = enter(database, new_source(database, Kind.ANSWERS, sign_off, name=name), sign_off, [new])
+        entering = Change(database, Kind.ANSWERS, sign_off, name=name)
+        entering.store(new)
+        changes.append(entering.outcome(f"Recorded {count(new.height, 'answer')}.", new.height))
         still_open = _open(database).join(matched, ["lot", "question_id"], "semi")
         refuse_unusable_answers(Observations.from_table(new.with_columns(source=0)), still_open)
-        changes.append(consequences(database, f"Recorded {count(new.height, 'answer')}.", new.height, rerouted))
     change = together(changes or [NOTHING_NEW if given.height else StockChange("No answer is filled in.", 0)])
     return replace(change, warnings=(*warnings, *change.warnings))
-
-
-def _identified(database: Database, lot: str, cell_ids: list[str], sign_off: SignOff, *, same: bool) -> StockChange:
-    cells = [cell for cell_id in cell_ids for cell in candidates(database, cell_id, lot)]
-    if not same:
-        return call_new(database, [cell._replace(row=cell.cell) for cell in cells], sign_off)
-    other = database.value("SELECT name FROM cells JOIN lots ON lots.id = namesake WHERE cells.id = ?", cells[0].cell)
-    return call_same(database, cells, other, sign_off) if other else NOTHING_NEW
 
 
 def _earlier_answers(database: Database, given: pl.DataFrame) -> tuple[pl.DataFrame, list[Message]]:

@@ -1,7 +1,6 @@
 """What is in stock: the totals, every cell, or one page of cells or packs, filtered and sorted as people count."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,25 +8,24 @@ import polars as pl
 
 from cellsift.core.chemistry import nominal_voltage_v
 from cellsift.core.ids import natural_order
-from cellsift.core.messages import Message
 from cellsift.core.routes import Route
 from cellsift.core.settings import require_choice
 from cellsift.stock.cells import (
-    HOLD,
     OF_LOTS,
     SERIAL_FORMAT,
     UNFIT,
+    WHY_HELD,
+    cell_numbered,
     cell_table,
     cells_numbered,
-    unfit_in_packs,
     with_other_columns,
 )
-from cellsift.stock.history import CellStatus, returned_under_recall
+from cellsift.stock.history import CellStatus
 from cellsift.stock.lots import all_lots, route_counts
-from cellsift.stock.pack_results import held_packs, wrong_papers
+from cellsift.stock.packs import packs_in_trouble
 from cellsift.stock.present import FIGURES
 from cellsift.stock.sources import IN_FORCE
-from cellsift.stock.store import AMONG, Database
+from cellsift.stock.store import AMONG, WITH_NAMES, Database
 
 _LISTED = ("cell_id", "lot", "status", "pack_serial", *FIGURES, "origin", "last_checked", "notes", "other_columns")
 SORTABLE = (
@@ -67,18 +65,12 @@ def _of_status(status: str | None) -> str:
 
 
 def list_cells(database: Database, lots: Sequence[int], status: str | None) -> pl.DataFrame:
-    """The columns of cells.csv, with `lot`, `status` and `pack_serial`."""
     cells = cell_table(database, _of_status(status), columns=(*_LISTED, "hold", "lot_number"), lots=lots)
     return _as_listed(cells.sort("lot_number", natural_order("cell_id"), "cell_id"))
 
 
-def list_numbered(database: Database, numbers: pl.Series) -> pl.DataFrame:
-    """As `list_cells`, of these cells and in their order."""
-    cells = cells_numbered(database, numbers, *_LISTED, "hold", "id")
-    return _as_listed(numbers.to_frame("id").join(cells, "id", maintain_order="left"))
-
-
 def _as_listed(cells: pl.DataFrame) -> pl.DataFrame:
+    """The columns of cells.csv, with `lot`, `status` and `pack_serial`."""
     cells = with_other_columns(cells.with_columns(reason=pl.coalesce("hold", "reason")).select(_LISTED))
     return cells.with_columns(pl.lit(None, pl.String).alias(name) for name in ("test", "files") if name not in cells)
 
@@ -88,21 +80,11 @@ def overview(database: Database, lots: Sequence[int], status: str | None) -> Sto
     packs = database.frame(query, serial=pl.String, layout=pl.String, status=pl.String)
     counts, names = route_counts(database), ("cells", *map(str, Route))
     chosen = (lot for lot in reversed(all_lots(database)) if not lots or lot.id in lots)
-    rows = [(lot.name, lot.created, *(counts.get(lot.id, {}).get(name, 0) for name in names)) for lot in chosen]
-    yields = pl.DataFrame(
-        rows, {"lot": pl.String, "created": pl.String, **dict.fromkeys(names, pl.Int64)}, orient="row"
-    )
-    yields = yields.with_columns(yield_pct=(100 * pl.col("reuse") / pl.col("cells")).fill_nan(None).round(1))
-    return StockOverview(totals(database, lots, status), yields, packs, tuple(_pack_warnings(database)))
-
-
-def _pack_warnings(database: Database) -> Iterator[Message]:
-    yield from unfit_in_packs(database)
-    yield from wrong_papers(database).values()
-    for pack in returned_under_recall(database):
-        cause = "RECALL {serial}: it is back with you, and the recall stays open until it is repaired and shipped again"
-        yield Message("recall", cause, serial=SERIAL_FORMAT % pack)
-    yield from (hold for _, hold in held_packs(database))
+    rows = [(lot.name, lot.created, *(counts[lot.id][name] for name in names)) for lot in chosen]
+    schema = {"lot": pl.String, "created": pl.String, **dict.fromkeys(names, pl.Int64)}
+    yield_pct = (100 * pl.col("reuse") / pl.col("cells")).fill_nan(None).round(1)
+    yields = pl.DataFrame(rows, schema, orient="row").with_columns(yield_pct=yield_pct)
+    return StockOverview(totals(database, lots, status), yields, packs, tuple(packs_in_trouble(database)))
 
 
 def totals(database: Database, lots: Sequence[int], status: str | None) -> pl.DataFrame:
@@ -137,14 +119,14 @@ class CellFilter:
     donor: str = ""
 
 
-def cells_that_fit(database: Database, chosen: CellFilter) -> pl.Series:
-    """Their numbers, in order. Only the columns that this needs are read."""
+def _cells_that_fit(database: Database, chosen: CellFilter) -> pl.DataFrame:
+    """Their `id`, in order. Only the columns that this needs are read."""
     conditions = {
         "cells.status = ?": chosen.status,
         "cells.route = ?": chosen.route,
         f"cells.grade = ? AND NOT {UNFIT}": chosen.grade,
         OF_LOTS: chosen.lots,
-        f"({HOLD} IS NOT NULL) = ?": chosen.held,
+        f"({WHY_HELD} IS NOT NULL) = ?": chosen.held,
         f"cells.origin {AMONG}": chosen.donor.strip() and _donors_meant(database, chosen.donor.strip()),
     }
     given = {condition: value for condition, value in conditions.items() if value}
@@ -157,7 +139,7 @@ def cells_that_fit(database: Database, chosen: CellFilter) -> pl.Series:
     key = pl.when(~pl.col("unfit")).then("grade") if column == "fit_grade" else key
     keys = [key, *[natural_order("cell_id")] * (column != "cell_id"), pl.col("id")]
     descending = [chosen.sort.startswith("-"), *[False] * (len(keys) - 1)]
-    return cells.sort(keys, descending=descending, nulls_last=True)["id"]
+    return cells.sort(keys, descending=descending, nulls_last=True).select("id")
 
 
 def _donors_meant(database: Database, text: str) -> list[str]:
@@ -167,14 +149,20 @@ def _donors_meant(database: Database, text: str) -> list[str]:
     return named or [name for name in donors if text.casefold() in name.casefold()] or [text]
 
 
-def page_of_cells(database: Database, chosen: CellFilter, start: int, size: int) -> tuple[int, pl.DataFrame]:
+def page_of_cells(database: Database, chosen: CellFilter, start: int, size: int) -> tuple[int, list[dict[str, Any]]]:
     """How many cells fit, and these of them."""
-    shown = (numbers := cells_that_fit(database, chosen)).slice(start, size)
-    return numbers.len(), shown.to_frame().join(cells_numbered(database, shown), "id", maintain_order="left")
+    shown = (numbers := _cells_that_fit(database, chosen)).slice(start, size)
+    return numbers.height, shown.join(cells_numbered(database, shown["id"]), "id", maintain_order="left").to_dicts()
 
 
-def siblings_of(database: Database, cell: Mapping[str, Any]) -> pl.DataFrame:
+def table_of_cells(database: Database, chosen: CellFilter) -> pl.DataFrame:
+    cells = cells_numbered(database, (numbers := _cells_that_fit(database, chosen))["id"], *_LISTED, "hold", "id")
+    return _as_listed(numbers.join(cells, "id", maintain_order="left"))
+
+
+def siblings_of(database: Database, number: int) -> pl.DataFrame:
     """The other cells of its donor, in any lot, wherever they are now. Recycled ones are gone."""
+    cell = cell_numbered(database, number)
     condition = "cells.origin = ? AND cells.listed AND cells.id != ? AND cells.status != 'recycled'"
     columns = ("id", "name", "route", "status", "pack", "pack_serial")
     return cell_table(database, condition, cell["origin"], cell["id"], columns=columns).sort(natural_order("name"))
@@ -187,19 +175,8 @@ def page_of_packs(database: Database, status: str, start: int, size: int) -> tup
         SELECT id, printf('{SERIAL_FORMAT}', id) AS serial, layout, status, issue,
             (SELECT date FROM history WHERE pack = packs.id AND cell IS NULL ORDER BY id DESC) AS date
         {chosen} ORDER BY id DESC LIMIT ?2 OFFSET ?3"""
-    return database.value(f"SELECT count(*) {chosen}", status), list(
-        map(dict, database.run(query, status, size, start))
-    )
-
-
-def free_cells_by_lot(database: Database) -> tuple[int, dict[int, int]]:
-    """How many cells are in stock and fit for reuse: in all, and by lot. One may have been in several lots."""
-    free = "cells.status = 'in-stock' AND cells.route = 'reuse' AND cells.listed"
-    by_lot = Counter(dict(database.execute(f"SELECT lot, count(*) FROM cells WHERE {free} GROUP BY lot")))
-    again = f"""
-        SELECT name.lot, count(*) FROM cells AS name INDEXED BY other_names CROSS JOIN cells ON cells.id = name.same_as
-        WHERE name.same_as NOT NULL AND {free} GROUP BY name.lot"""
-    return by_lot.total(), by_lot + Counter(dict(database.execute(again)))
+    packs = list(map(dict, database.run(query, status, size, start)))
+    return database.value(f"SELECT count(*) {chosen}", status), packs
 
 
 def stock_readings(database: Database, lots: Sequence[int]) -> pl.DataFrame:
@@ -211,14 +188,11 @@ def stock_readings(database: Database, lots: Sequence[int]) -> pl.DataFrame:
     columns = ("id", "name", "cell_id", "lot", "simulated", "nominal_ah", "chemistry", *sizes)
     cells = cell_table(database, "cells.listed", columns=columns, lots=lots)
     query = f"""
-        SELECT own.id, low, value, basis FROM cells AS own
-        CROSS JOIN cells ON cells.id = own.id OR cells.same_as = own.id
+        SELECT own.id, low, value, basis FROM {WITH_NAMES}
         CROSS JOIN observations AS found ON found.lot = cells.lot AND found.cell_id = cells.cell_id
         WHERE own.id {AMONG} AND quantity = 'capacity' AND low NOT NULL AND {IN_FORCE} AND NOT EXISTS (
             SELECT 1 FROM observations WHERE lot = found.lot AND cell_id = found.cell_id
                 AND quantity = 'withdrawn' AND code = 'capacity' AND value = found.source AND {IN_FORCE}
         )"""
-    cycled = database.frame(
-        query, cells["id"], id=pl.Int64, cycles=pl.Float64, capacity_ah=pl.Float64, soh_pct=pl.Float64
-    )
+    cycled = database.frame(query, cells["id"], id=pl.Int64, **dict.fromkeys(("cycles", *sizes[:2]), pl.Float64))
     return pl.concat([cycled.join(cells.drop(sizes), "id"), cells.join(cycled, "id", "anti")], how="diagonal")

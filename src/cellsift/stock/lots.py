@@ -4,8 +4,9 @@ A deleted lot keeps its files, cells and history, out of sight.
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, cast
@@ -20,12 +21,12 @@ from cellsift.stock.cells import OF_LOTS, cell_table
 from cellsift.stock.history import today
 from cellsift.stock.present import refresh
 from cellsift.stock.sources import SCREENINGS, last_summary, standing
-from cellsift.stock.store import AMONG, Database, Store
+from cellsift.stock.store import AMONG, WITH_OWN, Database
 
 MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
 DAMAGED_RESULTS = "The files of its results are damaged or missing. Screen it again. The stock still has its cells."
 COUNTS = ("cells", *map(str, Route), "free", "waiting", "unsafe", "no_nominal")
-_MOST_LISTED = 50  # of a summary's skipped and written files; summary.json has them all
+MOST_LISTED = 50  # of a summary's skipped and written files; summary.json has them all
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,8 @@ class LotRow:
 
 def _rows(database: Database, condition: str, *values: object) -> list[LotRow]:
     rows = database.run(f"SELECT * FROM lots WHERE {condition} ORDER BY id DESC", *values)
-    return [
-        LotRow(**{**row, "simulated": bool(row["simulated"]), "settings": json.loads(row["settings"])}) for row in rows
-    ]
+    lots = (LotRow(*row) for row in rows)
+    return [replace(lot, simulated=bool(lot.simulated), settings=json.loads(str(lot.settings))) for lot in lots]
 
 
 def all_lots(database: Database, *, deleted: bool = False) -> list[LotRow]:
@@ -106,14 +106,10 @@ def free_name(database: Database, name: str) -> str:
     return numbered_name(name, lambda text: find_lot(database, text))
 
 
-def create_lot(store: Store, database: Database, name: str, *, simulated: bool = False) -> int:
+def create_lot(database: Database, name: str, *, simulated: bool = False) -> int:
     """The new lot's number. It is above every folder's too, since an older backup does not know the last lots."""
-    statement = (
-        "INSERT INTO lots (id, name, simulated) "
-        "SELECT 1 + max(?, coalesce(max(seq), 0)), ?, ? FROM sqlite_sequence WHERE name = 'lots'"
-    )
-    values = store.last_lot_folder(), free_name(database, checked_name(name)), simulated
-    return database.execute(statement, values).lastrowid or 0
+    number = 1 + max(database.store.last_lot_folder(), database.value("SELECT max(id) FROM lots") or 0)
+    return database.insert("lots", id=number, name=free_name(database, checked_name(name)), simulated=simulated)
 
 
 def options_of(database: Database, lot: LotRow) -> Options:
@@ -124,33 +120,21 @@ def options_of(database: Database, lot: LotRow) -> Options:
     return cast(Options, lot.settings | read)
 
 
-def mark_changed(database: Database, lot: int) -> None:
+def mark_changed(database: Database, lot: int, **values: object) -> None:
     """Its results are out of date from now on, and its cells are not planned until it is screened again."""
-    database.execute("UPDATE lots SET revision = revision + 1 WHERE id = ?", (lot,))
+    update_lot(database, lot, revision=1 + database.value("SELECT revision FROM lots WHERE id = ?", lot), **values)
+
+
+def update_lot(database: Database, lot: int, /, **values: object) -> None:
+    database.update("lots", lot, **values)
 
 
 def set_settings(database: Database, lot: int, settings: dict[str, Any]) -> None:
+    """An empty one is not set."""
+    settings = {name: value for name, value in settings.items() if value not in (None, "")}
     load_settings(cast(Options, settings))
     if settings != lot_numbered(database, lot).settings:
-        database.execute("UPDATE lots SET settings = ? WHERE id = ?", (json.dumps(settings), lot))
-        mark_changed(database, lot)
-
-
-def set_model_from(database: Database, lot: int, origin: str | None) -> None:
-    database.execute("UPDATE lots SET model_from = ? WHERE id = ?", (origin, lot))
-    mark_changed(database, lot)
-
-
-def set_screened(database: Database, lot: int, revision: int) -> None:
-    database.execute("UPDATE lots SET screened = ?, problem = NULL WHERE id = ?", (revision, lot))
-
-
-def set_regrouped(database: Database, lot: int, revision: int) -> None:
-    database.execute("UPDATE lots SET regrouped = ? WHERE id = ?", (revision, lot))
-
-
-def set_problem(database: Database, lot: int, problem: str | None) -> None:
-    database.execute("UPDATE lots SET problem = ? WHERE id = ?", (problem, lot))
+        mark_changed(database, lot, settings=json.dumps(settings))
 
 
 def rename_lot(database: Database, lot: int, name: str) -> None:
@@ -161,10 +145,10 @@ def rename_lot(database: Database, lot: int, name: str) -> None:
     refresh(database, asking)
 
 
-def _set_name(database: Database, lot: int, name: str) -> None:
+def _set_name(database: Database, lot: int, name: str, **more: object) -> None:
     """The name that it had is kept, since labels may carry it."""
     database.execute("INSERT OR IGNORE INTO former_lot_names SELECT name, id FROM lots WHERE id = ?", (lot,))
-    database.execute("UPDATE lots SET name = ? WHERE id = ?", (name, lot))
+    update_lot(database, lot, name=name, **more)
 
 
 def delete_lot(database: Database, lot: LotRow) -> None:
@@ -183,7 +167,7 @@ def delete_lot(database: Database, lot: LotRow) -> None:
         cause = "the lot cannot be deleted, since it shares cells with the lot {lots:some quoted}"
         remedy = "If they are other cells, take that back with {@stock.undo}"
         raise ConflictError("lot-shares-cells", cause, remedy, lots=others)
-    database.execute("UPDATE lots SET deleted = ? WHERE id = ?", (today(), lot.id))
+    update_lot(database, lot.id, deleted=today())
     refresh(database, [lot.id])
 
 
@@ -191,8 +175,7 @@ def restore_lot(database: Database, number: int) -> None:
     """If another lot has taken its name, it gets a number."""
     if not (found := _rows(database, "id = ? AND deleted NOT NULL", number)):
         raise NotFoundError("no-such-lot", "there is no deleted lot {lot}", lot=number)
-    _set_name(database, number, free_name(database, found[0].name))
-    database.execute("UPDATE lots SET deleted = NULL WHERE id = ?", (number,))
+    _set_name(database, number, free_name(database, found[0].name), deleted=None)
     refresh(database, [number])
 
 
@@ -202,7 +185,7 @@ def _summary(path: Path, changed_ns: int, size: int) -> dict[str, Any] | None:
     if not summary or not isinstance(summary.get("skipped"), list) or not isinstance(summary.get("counts"), dict):
         return None
     outputs = [entry["file"] for entry in summary["outputs"]]
-    lists = {"skipped": summary["skipped"][:_MOST_LISTED], "outputs": outputs[:_MOST_LISTED]}
+    lists = {"skipped": summary["skipped"][:MOST_LISTED], "outputs": outputs[:MOST_LISTED]}
     return {key: value for key, value in summary.items() if key != "inputs"} | lists
 
 
@@ -215,8 +198,8 @@ def summary_in(folder: Path) -> dict[str, Any] | None:
     return _summary(folder / SUMMARY, status.st_mtime_ns, status.st_size)
 
 
-def problem_of(store: Store, lot: LotRow) -> str | None:
-    damaged = lot.screened is not None and not summary_in(store.of(lot.id, "results"))
+def problem_of(database: Database, lot: LotRow) -> str | None:
+    damaged = lot.screened is not None and not summary_in(database.store.of(lot.id, "results"))
     return lot.problem or (DAMAGED_RESULTS if damaged else None)
 
 
@@ -229,11 +212,10 @@ class CapacitiesDue(NamedTuple):
 
 def capacities_due(database: Database, lot: int) -> CapacitiesDue:
     """Without those that have a capacity since, or are unsafe, on hold or off the shelf."""
-    summary = last_summary(database, lot) or {}
+    summary = last_summary(database, lot)
     model, cells = summary.get("model"), summary.get("suggested", [])
     query = f"""
-        SELECT cells.cell_id FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
-        WHERE cells.lot = ? AND cells.cell_id {AMONG}
+        SELECT cells.cell_id FROM {WITH_OWN} WHERE cells.lot = ? AND cells.cell_id {AMONG}
             AND (own.capacity_source = 'measured' OR own.route {IN_BARRED} OR own.status != 'in-stock')"""
     done = set(database.column(query, lot, cells))
     waiting = [cell_id for cell_id in cells if cell_id not in done]
@@ -251,11 +233,10 @@ def route_counts(database: Database, only: int | None = None) -> dict[int, dict[
     query = f"""
         SELECT cells.lot, own.route, count(*), sum(own.status = 'in-stock'),
             sum(own.status NOT IN ('recycled', 'shipped')), sum(own.status = 'in-stock' AND own.nominal_ah IS NULL)
-        FROM cells JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)
-        WHERE own.listed {"AND cells.lot = ?" if only else ""} GROUP BY 1, 2"""
-    counts: dict[int, dict[str, int]] = {}
+        FROM {WITH_OWN} WHERE own.listed {"AND cells.lot = ?" if only else ""} GROUP BY 1, 2"""
+    counts = defaultdict[int, dict[str, int]](lambda: dict.fromkeys(COUNTS, 0))
     for lot, route, number, in_stock, here, no_nominal in database.execute(query, [only] if only else []):
-        own = counts.setdefault(lot, dict.fromkeys(COUNTS, 0))
+        own = counts[lot]
         own |= {route: number, "cells": own["cells"] + number}
         if route == Route.QUARANTINE:
             own["unsafe"] = here

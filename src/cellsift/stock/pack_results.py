@@ -1,17 +1,17 @@
-"""What was measured on a whole pack: its tests and logs, which test counts, and whether that holds the pack."""
+"""Record what was measured on a whole pack: its tests and its logs."""
 
 import datetime
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from cellsift.cells.columns import OPERATOR_HEADER
-from cellsift.cells.observations import STATED, WORDS, Observations, Quantity, observed
+from cellsift.cells.observations import STATED, WORDS, Observations, Quantity
 from cellsift.cells.plausibility import settled
 from cellsift.cells.questions import Doubt
 from cellsift.cells.tables import observations_in
@@ -28,28 +28,12 @@ from cellsift.lot.recognition import as_unit
 from cellsift.safety.checking import OF_WHOLE_LOG, TAP, readings_in_log
 from cellsift.safety.evidence import Log
 from cellsift.signals.full_tests import find_capacity_tests
-from cellsift.stock.cells import NOTHING_NEW, SERIAL_FORMAT, StockChange, consequences
-from cellsift.stock.history import (
-    IN_WORKSHOP,
-    LIVE,
-    REPAIRS,
-    Entry,
-    EntryKind,
-    NewEntry,
-    PackStatus,
-    SignOff,
-    append,
-    names_hazard,
-    pack_history,
-    require_reason,
-    status_dates,
-    status_steps,
-    today,
-)
-from cellsift.stock.packs import PackRow, cells_in, figures_of, pack_named
-from cellsift.stock.present import enter
-from cellsift.stock.sources import Kind, new_source, of_lot, remarked_on_pack
-from cellsift.stock.store import AMONG, Database
+from cellsift.stock.cells import ROW
+from cellsift.stock.changes import NOTHING_NEW, Change, StockChange
+from cellsift.stock.history import LIVE, REPAIRS, EntryKind, PackStatus, SignOff, names_hazard, today
+from cellsift.stock.packs import Pack, pack_named
+from cellsift.stock.sources import Kind
+from cellsift.stock.store import Database
 
 PACK_SERIAL = "pack_serial"
 MOST_OF_PLAN = 1.15  # times the expected capacity; our own choice: more is a slip, or another pack's result
@@ -59,6 +43,16 @@ _OF_EACH_CELL = (
     Quantity.DAMAGE, Quantity.INSPECTION, Quantity.EXAMINATION, Quantity.INSULATION, Quantity.TEMPERATURE,
     Quantity.BARE_TEMPERATURE,
 )  # fmt: skip
+
+
+class _News(NamedTuple):
+    """What a file says of one pack. `rows` are observations of its cells, and `logged` is the entry of a log."""
+
+    pack: Pack
+    tests: Sequence[tuple[dict[str, Any], SignOff]]
+    rows: pl.DataFrame
+    remarks: Sequence[str] = ()
+    logged: dict[str, Any] | None = None
 
 
 def pack_tables_in(item: Input, options: ReadOptions) -> list[CellTable] | None:
@@ -80,38 +74,31 @@ def record_pack_tables(
 ) -> StockChange:
     """Enter the tables of one file as a source. A row that was recorded before changes nothing."""
     warnings = [warning for table in tables for warning in table.reading.warnings]
-    found = Observations.joined(observations_in(table, options, warnings) for table in tables)
+    found, news = Observations.joined(observations_in(table, options, warnings) for table in tables), []
     if found.has(Quantity.DOUBT):
         warnings.append(Message("impossible-date", "a date cannot be true, so its row counts as undated"))
-    entries, rows, packs = list[tuple[SignOff, NewEntry]](), list[pl.DataFrame](), list[PackRow]()
     for serial in pl.concat(table.known["cell_id"] for table in tables).unique(maintain_order=True):
         pack, own = _live(pack_named(database, serial)), found.about(pl.Series([serial]))
-        cells = cells_in(database, pack.id)
-        figures = figures_of(cells, pack)
-        types = pl.DataFrame({"cell_id": [serial, ""], "nominal_ah": [figures["usable_ah"], None]})
-        if (tests := settled(own, types, warnings).of(Quantity.CAPACITY).drop_nulls("value")).is_empty():
+        types = pl.DataFrame({"cell_id": [serial, ""], "nominal_ah": [pack.figures["usable_ah"], None]})
+        if (rows := settled(own, types, warnings).of(Quantity.CAPACITY).drop_nulls("value")).is_empty():
             cause, remedy = "it gives no capacity for {serial}", "Give it in a column capacity_ah, or delete the row"
             raise InputError("no-pack-capacity", cause, remedy, serial=pack.serial)
-        history, words, before = history_in_force(database, pack.id), own.of(*WORDS).drop_nulls("text"), len(entries)
-        for day, capacity_ah in tests.select("measured_at", "value").unique(maintain_order=True).rows():
-            signed = _signed_row(sign_off, day, words)
-            alike = (entry for entry in _tests(history) if entry.data["capacity_ah"] == round(capacity_ah, 4))
+        tests = []
+        for day, capacity_ah in rows.select("measured_at", "value").unique(maintain_order=True).rows():
+            signed = _signed_row(sign_off, day, own.of(*WORDS).drop_nulls("text"))
+            alike = (entry for entry in pack.tests if entry.data["capacity_ah"] == round(capacity_ah, 4))
             if not any(entry.date == signed.date or not signed.dated for entry in alike):
-                if fault := _misdated(pack, history, signed.date):
+                if fault := _misdated(pack, signed.date):
                     raise InputError(fault)
-                entries.append((signed, _tested(pack, cells, figures, capacity_ah, "table")))
-        told = "" if len(entries) > before else " ".join(entry.note or "" for entry in history)
+                tests.append((_tested(pack, capacity_ah, "table"), signed))
+        told = "" if tests else " ".join(entry.note or "" for entry in pack.entries(*EntryKind))
         texts = own.without(*_OF_EACH_CELL).of(*WORDS)["text"].drop_nulls()
         remarks = [text for text in texts if text not in told]  # so that a list can be recorded again
-        of_cells = own.of(*_OF_EACH_CELL).unique(maintain_order=True)
-        if len(entries) > before or of_cells.height or any(map(names_hazard, remarks)):
-            packs.append(pack)
-            rows += _of_cells(of_cells.drop("cell_id").join(cells.select("cell_id", "lot_number"), how="cross"))
-            rows.append(remarked_on_pack(database, cells, sign_off.note, *remarks))
-    if not packs:
-        return NOTHING_NEW
-    done = f"Recorded {count(len(entries), 'test')} of {count(len(packs), 'pack')}."
-    return _entered(database, packs, sign_off, entries, rows, done, warnings)
+        of_cells = own.of(*_OF_EACH_CELL).unique(maintain_order=True).drop("cell_id")
+        if tests or of_cells.height or any(map(names_hazard, remarks)):
+            news.append(_News(pack, tests, of_cells.join(pack.cells.select(ROW), how="cross"), remarks))
+    done = f"Recorded {count(sum(len(new.tests) for new in news), 'test')} of {count(len(news), 'pack')}."
+    return _entered(news, sign_off, done, warnings) if news else NOTHING_NEW
 
 
 def _signed_row(sign_off: SignOff, day: datetime.date | None, words: pl.DataFrame) -> SignOff:
@@ -123,59 +110,51 @@ def _signed_row(sign_off: SignOff, day: datetime.date | None, words: pl.DataFram
     return replace(signed, date=str(day), dated=True) if day else signed
 
 
-def record_pack_log(
-    database: Database, pack: PackRow, item: Input, sign_off: SignOff, options: ReadOptions
-) -> StockChange:
+def record_pack_log(pack: Pack, item: Input, sign_off: SignOff, options: ReadOptions) -> StockChange:
     """Enter a log as a source. Each group's readings are its cells', and a full discharge is a test of the pack."""
-    sha256, history = hashed(item).sha256, history_in_force(database, _live(pack).id)
-    if any(entry.data.get("sha256") == sha256 for entry in history):
+    sha256 = hashed(item).sha256
+    if any(entry.data["sha256"] == sha256 for entry in _live(pack).entries(EntryKind.LOGGED)):
         return NOTHING_NEW
-    cells = cells_in(database, pack.id)
-    figures = figures_of(cells, pack)
-    options = options.model_copy(update={"chemistry": options.chemistry or figures["chemistry"], "series": 1})
+    options = options.model_copy(update={"chemistry": options.chemistry or pack.figures["chemistry"], "series": 1})
     log, faults = _one_log(item, options)
-    warnings, rows, began = list(log.reading.warnings), list[pl.DataFrame](), sign_off.date
+    warnings, began, tests = list(log.reading.warnings), sign_off.date, []
     if not isinstance(log, StepTable) and log.started:
         ended = log.started + datetime.timedelta(seconds=float(np.ptp(log.time_s)))
         began, sign_off = str(log.started.date()), replace(sign_off, date=str(ended.date()), dated=True)
-    in_series = figures["cells_in_series"]
-    readings = _readings(log, faults, pack, in_series, warnings)
-    places = _in_place_since(database, pack, cells, began, warnings).select("cell_id", "lot_number", "series_position")
-    readings = readings.with_columns(measured_at=sign_off.day, file=pl.lit(item.name))
-    rows += _of_cells(readings.drop("cell_id").join(places, "series_position"))
-    rows.append(remarked_on_pack(database, cells, sign_off.note))
+    readings = _readings(log, faults, pack, warnings).with_columns(measured_at=sign_off.day, file=pl.lit(item.name))
+    rows = readings.drop("cell_id").join(_in_place_since(pack, began, warnings), "series_position")
     groups = pack.layout.series if isinstance(log, StringLog) else 0
-    entries = [NewEntry(None, EntryKind.LOGGED, {"sha256": sha256, "began": began, "groups": groups}, pack.id)]
     done = f"Recorded the log of {pack.serial}."
     done += " Its first voltage is taken for group 1, at the negative end." * bool(groups)
-    whole = options.model_copy(update={"series": pack.layout.series * in_series})
+    whole = options.model_copy(update={"series": pack.layout.series * pack.figures["cells_in_series"]})
     if capacity_ah := _capacity_ah(log, whole):
         # A log's clock cannot be corrected, and its hazards must count. So must a result that is too low.
-        test, fault = _tested(pack, cells, figures, capacity_ah, "log"), _misdated(pack, history, sign_off.date)
-        entries += [test] * (not fault or _fails(test))
+        test, fault = _tested(pack, capacity_ah, "log"), _misdated(pack, sign_off.date)
+        tests = [(test, sign_off)] * (not fault or test["capacity_ah"] < test["bound_ah"])
         if fault:
             cause = "{serial} gave {capacity_ah:.4g} Ah, but by the log's clock on {date}, {when}"
             remedy = "Record that capacity by itself, with the right date"
             warnings.append(Message(fault.code, cause, remedy, capacity_ah=capacity_ah, **fault.facts))
-    elif not groups and not any(map(len, rows)):
+    elif not (groups or rows.height or names_hazard(sign_off.note)):
         cause = "it has no voltage of each group, and no discharge of a {layout} pack from full to empty"
         remedy = "Give the capacity in a table, with the columns pack_serial and capacity_ah"
         raise InputError("no-test-in-log", cause, remedy, layout=str(pack.layout))
     else:
         done += " It holds no discharge from full to empty, so it gives no capacity."
-    return _entered(database, [pack], sign_off, [(sign_off, entry) for entry in entries], rows, done, warnings)
+    logged = {"sha256": sha256, "began": began, "groups": groups}
+    return _entered([_News(pack, tests, rows, logged=logged)], sign_off, done, warnings)
 
 
-def _live(pack: PackRow) -> PackRow:
+def _live(pack: Pack) -> Pack:
     if pack.status not in LIVE:
         cause, remedy = "{serial} is {status}", "Check the serial number, or record the results of its cells"
         raise ConflictError("pack-ended", cause, remedy, serial=pack.serial, status=pack.status)
     return pack
 
 
-def _misdated(pack: PackRow, history: Sequence[Entry], day: str) -> Message | None:
+def _misdated(pack: Pack, day: str) -> Message | None:
     """Why the pack, with its present cells, cannot have been tested on that day."""
-    dates, repairs = status_dates(history), [entry.date for entry in history if entry.kind in REPAIRS]
+    dates, repairs = pack.dates(), [entry.date for entry in pack.entries(*REPAIRS)]
     began = PackStatus.BUILT if PackStatus.BUILT in dates else PackStatus.PLANNED
     when, remedy = "which is in the future", "Give the test's right date"
     if day < dates[began]:
@@ -201,13 +180,11 @@ def _one_log(item: Input, options: ReadOptions) -> tuple[Log, list[str | None]]:
     return log, units[0].sensor_faults
 
 
-def _readings(
-    log: Log, faults: Sequence[str | None], pack: PackRow, in_series: int, warnings: list[Message]
-) -> pl.DataFrame:
+def _readings(log: Log, faults: Sequence[str | None], pack: Pack, warnings: list[Message]) -> pl.DataFrame:
     """The safety readings as observations, each with the `series_position` of its group."""
     groups, found = pack.layout.series, list[dict[str, Any]]()
     if isinstance(log, StringLog):
-        if len(log.cell_ids) not in (groups, groups * in_series):
+        if len(log.cell_ids) not in (groups, groups * pack.figures["cells_in_series"]):
             cause = "it has {voltages:#voltage} in series, but {serial} has {groups:#group}"
             remedy = "Check the serial number, or name the groups' columns with {@read.cells}"
             raise InputError("other-layout", cause, remedy, voltages=len(faults), serial=pack.serial, groups=groups)
@@ -236,18 +213,15 @@ def _readings(
     return pl.DataFrame(found, {**STATED, "quantity": pl.String, "series_position": pl.Int64})
 
 
-def _in_place_since(
-    database: Database, pack: PackRow, cells: pl.DataFrame, day: str, warnings: list[Message]
-) -> pl.DataFrame:
+def _in_place_since(pack: Pack, day: str, warnings: list[Message]) -> pl.DataFrame:
     """The cells that no repair has moved since that day."""
-    repairs = [entry for entry in pack_history(database, pack.id) if entry.kind in REPAIRS and entry.date > day]
+    repairs, cells = [entry for entry in pack.entries(*REPAIRS) if entry.date > day], pack.cells
     places = (place for entry in repairs for pair in entry.data.get("swaps", [[entry.data]]) for place in pair)
     changed = {(place["series_position"], place["slot"]) for place in places}
-    moved = pl.Series([place in changed for place in cells.select("series_position", "slot").rows()])
-    if moved.any():
+    if (moved := pl.Series([place in changed for place in cells.select("series_position", "slot").rows()])).any():
         cause = "it began before the repair of {date}, so it does not count for {cells:some}"
         warnings.append(Message("log-before-repair", cause, date=repairs[-1].date, cells=cells.filter(moved)["name"]))
-    return cells.filter(~moved)
+    return cells.filter(~moved).select(*ROW, "series_position")
 
 
 def _capacity_ah(log: Log, options: ReadOptions) -> float | None:
@@ -263,51 +237,37 @@ def _capacity_ah(log: Log, options: ReadOptions) -> float | None:
     return next((test.capacity_ah for test in reversed(find_capacity_tests(log, options))), None)
 
 
-def _of_cells(rows: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """Rows with a `quantity` and a `lot_number`, as tables to store."""
-    for (quantity, lot), own in rows.partition_by("quantity", "lot_number", as_dict=True).items():
-        yield of_lot(observed(Quantity(str(quantity)), own), int(str(lot)))
-
-
-def _tested(pack: PackRow, cells: pl.DataFrame, figures: dict[str, Any], capacity_ah: float, method: str) -> NewEntry:
-    """The bound is the one that its datasheet prints."""
+def _tested(pack: Pack, capacity_ah: float, method: str) -> dict[str, Any]:
+    """The data of its entry. The bound is the one that its datasheet prints."""
     high_ah = pl.when(capacity_source="measured").then("capacity_ah").otherwise("capacity_high_ah").fill_null(math.inf)
-    most_ah = min(cells.group_by("series_position").agg(high_ah.sum())["capacity_ah"])  # of the weakest group
-    if not 0 < capacity_ah <= min(MOST_OF_CELLS * most_ah, MOST_OF_PLAN * figures["usable_ah"]):
+    most_ah = min(pack.cells.group_by("series_position").agg(high_ah.sum())["capacity_ah"])  # of the weakest group
+    if not 0 < capacity_ah <= min(MOST_OF_CELLS * most_ah, MOST_OF_PLAN * (usable_ah := pack.figures["usable_ah"])):
         cause = "{serial} cannot hold {capacity_ah:.4g} Ah: its cells give about {usable_ah:.4g} Ah"
-        facts = {"serial": pack.serial, "capacity_ah": capacity_ah, "usable_ah": figures["usable_ah"]}
+        facts = {"serial": pack.serial, "capacity_ah": capacity_ah, "usable_ah": pack.figures["usable_ah"]}
         remedy = "Check the figure, its unit and the serial number. If it is right, measure the cells again"
         raise InputError("impossible-capacity", cause, remedy, **facts)
-    bound_ah = math.floor(round(100 * (figures["usable_low_ah"] or figures["usable_ah"]), 6)) / 100
-    data = {"capacity_ah": round(capacity_ah, 4), "method": method, "bound_ah": bound_ah}
-    return NewEntry(None, EntryKind.TESTED, data, pack.id)
+    bound_ah = math.floor(round(100 * (pack.figures["usable_low_ah"] or usable_ah), 6)) / 100
+    return {"capacity_ah": round(capacity_ah, 4), "method": method, "bound_ah": bound_ah}
 
 
-def _entered(
-    database: Database,
-    packs: Sequence[PackRow],
-    sign_off: SignOff,
-    entries: Sequence[tuple[SignOff, NewEntry]],
-    rows: Sequence[pl.DataFrame],
-    done: str,
-    warnings: Sequence[Message],
-) -> StockChange:
-    gave = [
-        f"{SERIAL_FORMAT % new.pack} gave {new.data['capacity_ah']:.4g} Ah"
-        for _, new in entries
-        if "bound_ah" in new.data
-    ]
-    name = f"{sign_off.source} ({some(gave or [pack.serial for pack in packs])})"
-    source, said = new_source(database, Kind.PACK, sign_off, name=name), [own.at(sign_off.source) for own in warnings]
-    for signed, new in entries:
-        append(database, source, signed, [new])
-    rerouted = enter(database, source, sign_off, rows)
-    for pack in packs:
-        # So that the history of each of its lots lists the source.
-        lots = "SELECT ?, lot FROM placements JOIN cells ON id = cell WHERE pack = ?"
-        database.run(f"INSERT OR IGNORE INTO source_lots {lots}", source, pack.id)
-        history = history_in_force(database, pack.id)
-        for entry in (entry for entry in history if entry.source_id == source):
+def _entered(news: Sequence[_News], sign_off: SignOff, done: str, warnings: Sequence[Message]) -> StockChange:
+    database, said = news[0].pack.database, [warning.at(sign_off.source) for warning in warnings]
+    gave = [f"{new.pack.serial} gave {test['capacity_ah']:.4g} Ah" for new in news for test, _ in new.tests]
+    name = f"{sign_off.source} ({some(gave or [new.pack.serial for new in news])})"
+    change = Change(database, Kind.PACK, sign_off, name=name)
+    for pack, tests, rows, remarks, logged in news:
+        if logged:
+            change.log(EntryKind.LOGGED, logged, pack=pack.id)
+        for test, signed in tests:
+            change.log(EntryKind.TESTED, test, signed, pack=pack.id)
+        for own in rows.partition_by("quantity"):
+            change.observe(Quantity(own["quantity"][0]), own)
+        change.remark_on_pack(pack.cells, *remarks)
+        for lot in pack.cells["lot_number"].unique():  # so that the history of each lists the source
+            database.run("INSERT OR IGNORE INTO source_lots VALUES (?, ?)", change.source, lot)
+    change.judge()
+    for pack in (new.pack.anew() for new in news):
+        for entry in (entry for entry in pack.history if entry.source_id == change.source):
             if entry.kind == EntryKind.HARMED:
                 done += f"\nIn group {', '.join(map(str, entry.data['groups']))}: {', '.join(entry.data['cells'])}"
                 done += f" ({', '.join(entry.data['flags'])})."
@@ -315,111 +275,22 @@ def _entered(
                 done += f"\n{pack.serial} gave {entry.data['capacity_ah']:.4g} Ah."
                 if pack.status == PackStatus.SHIPPED:
                     done += " It is shipped, so its papers stay as they were issued."
-                elif not (test := final_test(history)) or test["source_id"] != source:
+                elif (pack.final_test or {}).get("source_id") != change.source:
                     cause = "The {capacity_ah:g} Ah does not count: a lower result of that day, or a newer test, "
                     cause += "repair or return of {serial}, overrules it"
                     remedy = "If the other result was a slip, undo that one"
                     said.append(Message("test-not-newest", cause, remedy, serial=pack.serial, **entry.data))
-        if pack.status != PackStatus.SHIPPED and (hold := pack_hold(pack.id, history)):
-            said.append(hold)
-    return consequences(database, done, max(len(entries), 1), rerouted, *said)
+        said += filter(None, [pack.hold])
+    return change.outcome(done, max(len(gave) + bool(news[0].logged), 1), *said)
 
 
-def history_in_force(database: Database, pack: int) -> list[Entry]:
-    history, query = pack_history(database, pack), f"SELECT id FROM sources WHERE id {AMONG} AND id IN ended_sources"
-    undone = database.column(query, {entry.source_id for entry in history})
-    return [entry for entry in history if entry.source_id not in undone]
-
-
-def _changes(history: Sequence[Entry]) -> list[Entry]:
-    """What outdates a test: each repair, and each time in service."""
-    returns = [step for step in status_steps(history) if step.data["status"] == PackStatus.RETURNED]
-    return [entry for entry in history if entry.kind in REPAIRS] + returns
-
-
-def _tests(history: Sequence[Entry]) -> list[Entry]:
-    """From the oldest to the newest. Of one day's tests, the worst comes last."""
-    changes = _changes(history)
-    tests = (entry for entry in history if entry.kind == EntryKind.TESTED)
-    return sorted(tests, key=lambda test: (_count_before(test, changes), test.date, -test.data["capacity_ah"]))
-
-
-def _count_before(test: Entry, changes: Sequence[Entry]) -> int:
-    return sum(change.id < test.id and change.date <= test.date for change in changes)
-
-
-def _fails(test: Entry | NewEntry) -> bool:
-    return bool(test.data["capacity_ah"] < test.data["bound_ah"])
-
-
-def final_test(history: Sequence[Entry]) -> dict[str, Any] | None:
-    """The newest test, which gives the pack's capacity if the pack is still as it was then."""
-    for test in _tests(history)[-1:]:
-        if _count_before(test, changes := _changes(history)) == len(changes):
-            return test.data | {"date": test.date, "source_id": test.source_id}
-    return None
-
-
-def pack_hold(pack: int, history: Sequence[Entry]) -> Message | None:
-    """Why the pack's own test forbids shipping it.
-
-    A low result stands until it is accepted, or a newer test is entered. So no slip in its date can hide it, and a
-    repair alone ends no hold: it may not have helped.
-    """
-    accepted, tests = [entry.data["test"] for entry in history if entry.kind == EntryKind.ACCEPTED], _tests(history)
-    for place, test in reversed(list(enumerate(tests, 1))):
-        is_outdone = any((newer.source_id or 0) >= (test.source_id or 0) for newer in tests[place:])
-        if _fails(test) and not is_outdone and test.id not in accepted:
-            cause = "{serial} is on hold: it gave {capacity_ah:g} Ah on {date}, "
-            cause += "and its plan says at least {bound_ah:g} Ah"
-            remedy = "Balance or repair it, and record a test of a later day. If this result was a slip, undo it. "
-            remedy += "To ship it as it is, give your reason with {@stock.clear}"
-            facts = {"serial": SERIAL_FORMAT % pack, "date": test.date, "test": test.id, **test.data}
-            return Message("pack-on-hold", cause, remedy, **facts)
-    return None
-
-
-def held_packs(database: Database) -> Iterator[tuple[int, Message]]:
-    query = f"""
-        SELECT id FROM packs WHERE status {AMONG}
-        AND EXISTS (SELECT 1 FROM history WHERE pack = packs.id AND cell IS NULL AND kind = '{EntryKind.TESTED}')"""
-    for pack in database.column(query, IN_WORKSHOP):
-        if hold := pack_hold(pack, history_in_force(database, pack)):
-            yield pack, hold
-
-
-def undone_test(database: Database, shipment: Entry) -> float | None:
-    """The capacity on the papers of this shipment, if its test has been undone since."""
-    query = """SELECT json_extract(trace, '$.final_test.capacity_ah') FROM issued
-        WHERE entry = ? AND json_extract(trace, '$.final_test.source_id') IN ended_sources"""
-    return next(iter(database.column(query, shipment.id)), None)
-
-
-def wrong_papers(database: Database) -> dict[int, Message]:
-    """By number, the shipped packs whose papers give a test that was undone."""
-    query = f"""
-        SELECT id FROM packs WHERE status = 'shipped' AND EXISTS (SELECT 1 FROM history
-            WHERE pack = packs.id AND cell IS NULL AND kind = '{EntryKind.TESTED}' AND source_id IN ended_sources)"""
-    found = {}
-    for pack in database.column(query):
-        *_, before, shipment = status_steps(pack_history(database, pack))
-        if capacity_ah := undone_test(database, shipment):
-            cause = "{serial}: tell the customer that the {capacity_ah:g} Ah on its papers is wrong"
-            remedy = "For new papers, correct its status back to {before}, record the right test if it is missing, "
-            remedy += "and mark it as shipped on {date} again"
-            facts = {"capacity_ah": capacity_ah, "before": before.data["status"], "date": shipment.date}
-            found[pack] = Message("wrong-papers", cause, remedy, serial=SERIAL_FORMAT % pack, **facts)
-    return found
-
-
-def accept_test(database: Database, pack: int, sign_off: SignOff) -> StockChange:
+def accept_test(pack: Pack, sign_off: SignOff) -> StockChange:
     """End the hold. That covers this one result, and no later one."""
-    require_reason(sign_off, "a pack's hold is cleared")
-    history, serial = history_in_force(database, pack), SERIAL_FORMAT % pack
-    if not (hold := pack_hold(pack, history)):
-        return StockChange(f"{serial} is not held by its test.", 0)
-    source = new_source(database, Kind.CLEARANCE, sign_off, name=f"hold of {serial} cleared", about=[serial])
-    append(database, source, sign_off, [NewEntry(None, EntryKind.ACCEPTED, {"test": hold.facts["test"]}, pack)])
-    papers = f"give {test['capacity_ah']:g} Ah" if (test := final_test(history)) else "say that it was not tested"
-    done = f"The {hold.facts['capacity_ah']:g} Ah of {serial} is accepted. Its papers {papers}."
-    return StockChange(done, 1, tuple(filter(None, [pack_hold(pack, history_in_force(database, pack))])))
+    sign_off.require_reason("a pack's hold is cleared")
+    if not (hold := pack.hold):
+        return StockChange(f"{pack.serial} is not held by its test.", 0)
+    change = Change(pack.database, Kind.CLEARANCE, sign_off, name=f"hold of {pack.serial} cleared", about=pack.serial)
+    change.log(EntryKind.ACCEPTED, {"test": hold.facts["test"]}, pack=pack.id)
+    papers = f"give {test['capacity_ah']:g} Ah" if (test := pack.final_test) else "say that it was not tested"
+    done = f"The {hold.facts['capacity_ah']:g} Ah of {pack.serial} is accepted. Its papers {papers}."
+    return StockChange(done, 1, tuple(filter(None, [pack.anew().hold])))

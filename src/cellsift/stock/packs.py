@@ -1,59 +1,63 @@
-"""The packs: their serial numbers, which cell is where, and which cells the builder has scanned."""
+"""The packs: their serial numbers, their cells, and what follows from their histories."""
 
 import datetime
+import itertools
 import json
-import os
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
 from cellsift.core.errors import InputError, NotFoundError
 from cellsift.core.messages import Message
-from cellsift.core.routes import Route
 from cellsift.core.settings import Settings
 from cellsift.core.wording import some
 from cellsift.packs.cells import PackLayout, parse_layout
-from cellsift.packs.summary import pack_summaries, widest_gap_v
-from cellsift.results.staging import move
+from cellsift.packs.summary import pack_summaries
+from cellsift.results.staging import move, sync_files
 from cellsift.stock.cells import (
     SERIAL_FORMAT,
     cells_numbered,
-    cells_scanned,
-    do_not_build,
-    obstacle,
+    has_unsafe_cell,
+    mixed_packs,
     on_unfit,
     set_cell_status,
+    unfit_in_packs,
     with_other_columns,
 )
+from cellsift.stock.changes import Change
 from cellsift.stock.history import (
     IN_WORKSHOP,
     LIVE,
+    NEXT_STATUSES,
+    REPAIRS,
     STATUS_IN_PACK,
     CellStatus,
+    Entry,
     EntryKind,
-    NewEntry,
     PackStatus,
     SignOff,
-    append,
-    today,
+    entries_in,
 )
-from cellsift.stock.sources import Kind, new_source
-from cellsift.stock.store import Database, Store, unwritable
+from cellsift.stock.sources import Kind
+from cellsift.stock.store import AMONG, Database, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
-Data = dict[str, Any]
+_KEPT_SETTINGS = {"seed", "regroup"}
 _ALL_BUT_EMPTY_AH = 1e-6  # not zero, by which a spread would divide
-_SHOWN = ("id", "name", "series_position", "slot", "route", "unfit", "hold", "ocv_v", "last_checked", "cells_in_series")
 
 
-@dataclass(frozen=True)
-class PackRow:
-    """`issue` rises with each change of its cells or their places. `settings` are those that it was planned with."""
+@dataclass(frozen=True, eq=False)
+class Pack:
+    """A pack as it stood when it was read. What is worked out of it needs that transaction.
 
+    `issue` rises with each change of its cells or their places. `settings` are those that it was planned with.
+    """
+
+    database: Database
     id: int
     layout: PackLayout
     settings: Settings
@@ -64,14 +68,161 @@ class PackRow:
     def serial(self) -> str:
         return SERIAL_FORMAT % self.id
 
+    def anew(self) -> "Pack":
+        return pack_numbered(self.database, self.id)
 
-def pack_numbered(database: Database, pack: int) -> PackRow:
-    row = database.run("SELECT * FROM packs WHERE id = ?", pack).fetchone()
-    if not row:
+    @cached_property
+    def cells(self) -> pl.DataFrame:
+        """By place. A pack that has ended keeps the list of those that it had."""
+        query = "SELECT cell, series_position, slot FROM placements WHERE pack = ? ORDER BY 2, 3"
+        places = self.database.frame(query, self.id, id=pl.Int64, series_position=pl.Int64, slot=pl.Int64)
+        cells = cells_numbered(self.database, places["id"]).drop("series_position", "slot")
+        cells = with_other_columns(places.join(cells, "id", maintain_order="left"))
+        return cells.with_columns(pack=pl.lit(self.id, pl.Int64), pack_serial=pl.lit(self.serial))
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        return pack_summaries(with_capacities(self.cells), self.layout, self.settings)[0]
+
+    @cached_property
+    def history(self) -> list[Entry]:
+        return entries_in(self.database, "history WHERE pack = ? AND cell IS NULL", self.id)
+
+    def entries(self, *kinds: EntryKind) -> list[Entry]:
+        """Those of these kinds that were not undone."""
+        return [entry for entry in self.history if entry.kind in kinds and not entry.undone]
+
+    @cached_property
+    def steps(self) -> list[Entry]:
+        """The entries of its statuses, without the mistakes that were taken back, and with the corrected dates."""
+        steps: list[Entry] = []
+        for entry in self.history:
+            if "date_of" in entry.data:
+                last = max(i for i, step in enumerate(steps) if step.data["status"] == entry.data["date_of"])
+                steps[last] = steps[last]._replace(date=entry.date)
+            elif entry.kind == EntryKind.STATUS:
+                goes_on = len(steps) < 2 or entry.data["status"] in NEXT_STATUSES[steps[-1].data["status"]]
+                steps = [*steps, entry] if goes_on and not entry.data.get("back") else steps[:-1]
+        return steps
+
+    def steps_to(self, status: PackStatus) -> list[Entry]:
+        return [step for step in self.steps if step.data["status"] == status]
+
+    def dates(self, until: Entry | None = None) -> dict[str, str]:
+        """The day on which it last reached each of its statuses, in their order."""
+        last = {step.data["status"]: step for step in self.steps if not until or step.id <= until.id}
+        return {step.data["status"]: step.date for step in sorted(last.values())}
+
+    @property
+    def is_repaired(self) -> bool:
+        """Since it got its present status."""
+        return any(entry.id > self.steps[-1].id for entry in self.entries(*REPAIRS))
+
+    @property
+    def earlier_status(self) -> str | None:
+        """The status to which a mistake may be corrected. A repaired pack is no longer what was shipped."""
+        if len(self.steps) < 2 or (self.status == PackStatus.RETURNED and self.is_repaired):
+            return None
+        return str(self.steps[-2].data["status"])
+
+    @property
+    def is_recalled(self) -> bool:
+        if self.status == PackStatus.RETURNED:
+            return bool(self.steps[-1].data.get("recall"))
+        return self.status == PackStatus.SHIPPED and has_unsafe_cell(self.database, self.id)
+
+    @cached_property
+    def false_alarms(self) -> set[int]:
+        """The ids of the entries on a quarantine whose cells were all freed again, and of those that free them."""
+        false, freeing = set[int](), dict[int, int]()
+        needed = set[int]()  # to say which cells of a real alarm were sound
+        for entry in reversed(self.history):
+            if entry.kind == EntryKind.FREED:
+                freeing |= dict.fromkeys(entry.data["numbers"], entry.id)
+                false.add(entry.id)
+            elif entry.kind == EntryKind.HARMED and freeing.keys() >= set(entry.data["numbers"]):
+                false.add(entry.id)
+            elif entry.kind == EntryKind.HARMED:
+                needed |= {freeing[cell] for cell in entry.data["numbers"] if cell in freeing}
+        return false - needed
+
+    def _outdated_by(self, test: Entry) -> int:
+        """How many repairs and times in service have followed."""
+        changes = self.entries(*REPAIRS) + self.steps_to(PackStatus.RETURNED)
+        return sum(change.id > test.id or change.date > test.date for change in changes)
+
+    @cached_property
+    def tests(self) -> list[Entry]:
+        """From the oldest to the newest. Of one day's tests, the worst comes last."""
+        tests = self.entries(EntryKind.TESTED)
+        return sorted(tests, key=lambda test: (-self._outdated_by(test), test.date, -test.data["capacity_ah"]))
+
+    @property
+    def final_test(self) -> dict[str, Any] | None:
+        """The newest test, which gives the pack's capacity if the pack is still as it was then."""
+        if not self.tests or self._outdated_by(test := self.tests[-1]):
+            return None
+        return test.data | {"date": test.date, "source_id": test.source_id}
+
+    @property
+    def hold(self) -> Message | None:
+        """Why its own test forbids shipping it.
+
+        A low result stands until it is accepted, or a newer test is entered. So no slip in its date can hide it, and a
+        repair alone ends no hold: it may not have helped.
+        """
+        accepted = [entry.data["test"] for entry in self.entries(EntryKind.ACCEPTED)]
+        for place, test in reversed(list(enumerate(self.tests if self.status in IN_WORKSHOP else (), 1))):
+            is_outdone = any((newer.source_id or 0) >= (test.source_id or 0) for newer in self.tests[place:])
+            if test.data["capacity_ah"] < test.data["bound_ah"] and not is_outdone and test.id not in accepted:
+                cause = "{serial} is on hold: it gave {capacity_ah:g} Ah on {date}, "
+                cause += "and its plan says at least {bound_ah:g} Ah"
+                remedy = "Balance or repair it, and record a test of a later day. If this result was a slip, undo it. "
+                remedy += "To ship it as it is, give your reason with {@stock.clear}"
+                facts = {"serial": self.serial, "date": test.date, "test": test.id, **test.data}
+                return Message("pack-on-hold", cause, remedy, **facts)
+        return None
+
+    def undone_test(self, shipment: Entry) -> Any:
+        """The capacity on the papers of this shipment, if its test has been undone since."""
+        query = """SELECT json_extract(trace, '$.final_test.capacity_ah') FROM issued
+            WHERE entry = ? AND json_extract(trace, '$.final_test.source_id') IN ended_sources"""
+        return self.database.value(query, shipment.id)
+
+    @property
+    def wrong_papers(self) -> Message | None:
+        if self.status != PackStatus.SHIPPED or not (capacity_ah := self.undone_test(self.steps[-1])):
+            return None
+        cause = "{serial}: tell the customer that the {capacity_ah:g} Ah on its papers is wrong"
+        remedy = "For new papers, correct its status back to {before}, record the right test if it is missing, "
+        remedy += "and mark it as shipped on {date} again"
+        facts = {"capacity_ah": capacity_ah, "before": self.earlier_status, "date": self.steps[-1].date}
+        return Message("wrong-papers", cause, remedy, serial=self.serial, **facts)
+
+    @property
+    def obstacle(self) -> Message | None:
+        """Why nobody may build or ship it with these cells. Statuses, sheets and downloads all ask here."""
+        if self.status not in LIVE:
+            return Message("pack-ended", "{serial} is {status}", serial=self.serial, status=self.status)
+        if (unfit := self.cells.filter("unfit")).height:
+            found, first = on_unfit(unfit, self.status), unfit["name", "route", "reason"].row(0, named=True)
+            cause, remedy = found.templates
+            return Message("unfit-cell-in-pack", cause + " ({name}: {reason})", remedy, **first, **found.facts)
+        if (mixed := next(mixed_packs(self.database, self.id), None)) or not self.cells["hold"].count():
+            return mixed
+        code, remedy = "cell-not-available", "Replace it. If it is there after all, set the cell's status to reserved"
+        if (held := self.cells.drop_nulls("hold"))["stale"][0]:
+            code, remedy = "stale-lot-in-pack", "That lot must be screened again first"
+        cause = "{serial} holds {cells:some}, in doubt ({reason})"
+        return Message(code, cause, remedy, serial=self.serial, cells=held["name"], reason=held["hold"][0])
+
+
+def pack_numbered(database: Database, pack: int) -> Pack:
+    if not (row := database.run("SELECT * FROM packs WHERE id = ?", pack).fetchone()):
         serial = SERIAL_FORMAT % pack
         raise NotFoundError("no-such-pack", "there is no pack {serial}", "Check the number", serial=serial)
     settings = Settings.model_validate(json.loads(row["settings"]))
-    return PackRow(pack, parse_layout(row["layout"]), settings, row["issue"], row["status"])
+    return Pack(database, pack, parse_layout(row["layout"]), settings, row["issue"], row["status"])
 
 
 def pack_number(name: str) -> int | None:
@@ -79,30 +230,32 @@ def pack_number(name: str) -> int | None:
     return int(found[1]) if (found := re.fullmatch(r"(?i)\s*pack-([0-9]{1,15})\s*", name)) else None
 
 
-def pack_named(database: Database, serial: str) -> PackRow:
+def pack_named(database: Database, serial: str) -> Pack:
     if (number := pack_number(serial)) is None:
         cause, remedy = "{serial:quoted} is no pack's serial number", "Write it as {example}"
         raise NotFoundError("no-such-pack", cause, remedy, serial=serial, example=SERIAL_FORMAT % 12)
     return pack_numbered(database, number)
 
 
-def cells_in(database: Database, pack: int) -> pl.DataFrame:
-    """The pack's cells as they are now, by place. A pack that has ended keeps the list of those that it had."""
-    query = "SELECT cell, series_position, slot FROM placements WHERE pack = ? ORDER BY 2, 3"
-    places = database.frame(query, pack, id=pl.Int64, series_position=pl.Int64, slot=pl.Int64)
-    cells = cells_numbered(database, places["id"]).drop("series_position", "slot")
-    return with_other_columns(places.join(cells, "id", maintain_order="left")).with_columns(
-        pack=pl.lit(pack, pl.Int64), pack_serial=pl.lit(SERIAL_FORMAT % pack)
-    )
+def packs_in_trouble(database: Database) -> list[Message]:
+    """A warning, with its `serial`, for each pack that has an unfit cell, wrong papers, an open recall or a hold."""
+    query = f"""
+        SELECT id FROM packs WHERE status = 'returned' OR status {AMONG} AND EXISTS (
+            SELECT 1 FROM history WHERE pack = packs.id AND cell IS NULL AND kind = 'tested'
+                AND (status != 'shipped' OR source_id IN ended_sources)
+        )"""
+    found = list(unfit_in_packs(database))
+    for pack in (pack_numbered(database, number) for number in database.column(query, LIVE)):
+        if pack.status == PackStatus.RETURNED and pack.is_recalled:
+            cause = "RECALL {serial}: it is back with you, and the recall stays open until it is repaired and shipped"
+            found.append(Message("recall", cause + " again", serial=pack.serial, status=pack.status))
+        found += filter(None, (pack.wrong_papers, pack.hold))
+    return found
 
 
 def with_capacities(cells: pl.DataFrame) -> pl.DataFrame:
     """A later screening may have left a placed cell without a capacity. It then counts as all but empty."""
     return cells.with_columns(pl.col("capacity_ah").fill_null(0).clip(_ALL_BUT_EMPTY_AH))
-
-
-def figures_of(cells: pl.DataFrame, pack: PackRow) -> dict[str, Any]:
-    return pack_summaries(with_capacities(cells), pack.layout, pack.settings)[0]
 
 
 def checked_too_long_ago(day: str, max_age_days: float) -> pl.Expr:
@@ -111,157 +264,49 @@ def checked_too_long_ago(day: str, max_age_days: float) -> pl.Expr:
 
 
 def create_packs(
-    store: Store, database: Database, places: pl.DataFrame, layout: PackLayout, settings: Settings, sign_off: SignOff
-) -> dict[int, int]:
-    """Reserve the cells (`id`) at their `series_position` and `slot`. Gives the number of each `pack` in the stock."""
-    planned = places["pack"].unique().sort()
-    numbers = dict(zip(planned, _new_numbers(store, database, planned.len()), strict=True))
-    kept = settings.model_dump_json(include={"seed", "regroup"})
-    database.executemany(
-        "INSERT INTO packs (id, layout, settings, status) VALUES (?, ?, ?, 'planned')",
-        ((number, str(layout), kept) for number in numbers.values()),
-    )
-    rows = places.select(pl.col("pack").replace_strict(numbers), "id", "series_position", "slot").rows()
-    database.executemany("INSERT INTO placements VALUES (?, ?, ?, ?)", rows)
-    entries = [NewEntry(None, EntryKind.STATUS, {"status": PackStatus.PLANNED}, pack) for pack in numbers.values()]
-    entries += [placed(pack, cell, group, slot, PackStatus.PLANNED) for pack, cell, group, slot in rows]
+    database: Database, places: pl.DataFrame, layout: PackLayout, settings: Settings, sign_off: SignOff
+) -> dict[int, Pack]:
+    """Reserve the cells (`id`) at their `series_position` and `slot`. Gives what each `pack` is in the stock."""
+    numbers = dict(zip(places["pack"].unique().sort(), itertools.count(_last_number(database) + 1)))
     name = f"plan of {some(SERIAL_FORMAT % number for number in numbers.values())}"
-    append(database, new_source(database, Kind.STATUS, sign_off, name=name), sign_off, entries)
+    change, kept = Change(database, Kind.STATUS, sign_off, name=name), settings.model_dump_json(include=_KEPT_SETTINGS)
+    for number in numbers.values():
+        database.insert("packs", id=number, layout=str(layout), settings=kept, status=PackStatus.PLANNED)
+        change.log(EntryKind.STATUS, {"status": PackStatus.PLANNED}, pack=number)
+    packs = {planned: pack_numbered(database, number) for planned, number in numbers.items()}
+    for planned, *place in places.select("pack", "id", "series_position", "slot").iter_rows():
+        put_in(change, packs[planned], *place)
     set_cell_status(database, places["id"], CellStatus.RESERVED)  # which says nothing of health, so no route changes
-    return numbers
+    return packs
 
 
-def placed(pack: int, cell: int, series_position: int, slot: int, pack_status: str) -> NewEntry:
-    data = {"series_position": series_position, "slot": slot, "status": STATUS_IN_PACK[pack_status]}
-    return NewEntry(cell, EntryKind.PLACED, data, pack)
+def put_in(change: Change, pack: Pack, cell: int, series_position: int, slot: int) -> None:
+    """Its place must be empty."""
+    place = {"series_position": series_position, "slot": slot}
+    change.database.insert("placements", pack=pack.id, cell=cell, **place)
+    change.log(EntryKind.PLACED, place | {"status": STATUS_IN_PACK[pack.status]}, cell=cell, pack=pack.id)
 
 
-def _new_numbers(store: Store, database: Database, count: int) -> range:
-    """The last number is kept beside the database too, since an older backup does not know the packs made since."""
-    last = database.value("SELECT coalesce(max(id), 0) FROM packs")
+def _last_number(database: Database) -> int:
+    """It is kept beside the database too, since an older backup does not know the packs made since."""
+    last: int = database.value("SELECT coalesce(max(id), 0) FROM packs")
     with suppress(FileNotFoundError):
         # It may have been typed in Notepad: as a whole serial, with a byte order mark, or in UTF-16.
-        text = (store.folder / _LAST_SERIAL_FILE).read_bytes().replace(b"\0", b"")
+        text = (database.store.folder / _LAST_SERIAL_FILE).read_bytes().replace(b"\0", b"")
         if not (found := re.fullmatch(rb"\D*(\d{1,14})\D*", text)):
             cause, remedy = "it holds no single number", "Write the number of your last pack into it"
             raise InputError("bad-workspace", cause, remedy, place=_LAST_SERIAL_FILE)
         last = max(last, int(found[1]))
-    return range(last + 1, last + 1 + count)
+    return last
 
 
-def keep_last_number(store: Store, database: Database) -> None:
-    """Call it just before new packs are committed, so that a plan that is refused takes no numbers."""
+def commit_new_packs(database: Database) -> None:
+    """Their last number is kept only now, so that a plan that is refused takes no numbers."""
     try:
-        with store.aside() as folder:
-            with (folder / _LAST_SERIAL_FILE).open("w", encoding="ascii") as file:
-                print(_new_numbers(store, database, 1).start - 1, file=file, flush=True)
-                os.fsync(file.fileno())
-            move(folder / _LAST_SERIAL_FILE, store.folder / _LAST_SERIAL_FILE)
+        with database.store.aside() as folder:
+            (folder / _LAST_SERIAL_FILE).write_text(f"{_last_number(database)}\n", encoding="ascii")
+            sync_files([folder / _LAST_SERIAL_FILE])
+            move(folder / _LAST_SERIAL_FILE, database.store.folder / _LAST_SERIAL_FILE)
     except OSError as error:
-        raise unwritable(str(error.strerror)).at(store.folder.name) from error
-
-
-@dataclass(frozen=True)
-class Build:
-    """Each of the `cells` says whether it is `scanned`, and whether it is `stopped`.
-
-    A cell is stopped if it is `unfit` or has a `hold`, if its last check is `old`, or if its group's voltages are
-    `apart`. Then the cells that are too `low` must be charged to the group's `high_v`.
-    """
-
-    pack: PackRow
-    cells: list[Data]
-
-    @property
-    def scanned(self) -> int:
-        return sum(cell["scanned"] for cell in self.cells)
-
-    @property
-    def is_complete(self) -> bool:
-        return all(cell["scanned"] and not cell["stopped"] for cell in self.cells)
-
-    @property
-    def unfit(self) -> Message | None:
-        routes = {cell["name"]: cell["route"] for cell in self.cells if cell["unfit"]}
-        return on_unfit(self.pack.serial, self.pack.status, routes) if routes and self.pack.status in LIVE else None
-
-    def place_of(self, cell: int) -> Data | None:
-        return next((own for own in self.cells if own["id"] == cell), None)
-
-
-def build_of(database: Database, pack: PackRow) -> Build:
-    cells, limits = cells_in(database, pack.id).select(_SHOWN), pack.settings.regroup
-    scans = database.column("SELECT cell FROM build_scans WHERE pack = ?", pack.id)
-    planned = pl.lit(pack.status == PackStatus.PLANNED)  # once cells are connected, earlier voltages say nothing
-    loose = planned | pl.col("id").is_in(_put_in_by_repair(database, pack))
-    high_v = pl.col("ocv_v").max().over("series_position")
-    low = (high_v - pl.col("ocv_v") > widest_gap_v(limits, cells["cells_in_series"][0] or 1)).fill_null(False)
-    cells = cells.with_columns(
-        scanned=pl.col("id").is_in(scans) & ~pl.col("unfit") & planned,
-        old=checked_too_long_ago(today(), limits.max_check_age_days) & loose,
-        low=low & planned,
-        high_v=high_v,
-    ).with_columns(apart=pl.col("low").any().over("series_position"))
-    stopped = pl.any_horizontal("unfit", "old", "apart", pl.col("hold").is_not_null())
-    return Build(pack, cells.with_columns(stopped=stopped).to_dicts())
-
-
-def voltages_apart(database: Database, pack: PackRow) -> Message | None:
-    """Why the cells of a planned pack must not be connected yet. The bench stops the builder for the same cells."""
-    if not (low := [cell for cell in build_of(database, pack).cells if cell["low"]]):
-        return None
-    charges = [f"{cell['name']} from {cell['ocv_v']:.3f} V to {cell['high_v']:.3f} V" for cell in low]
-    cause = "the voltages in group {groups:some} of {serial} are too far apart to connect. Charge {charges:some}"
-    remedy = "Then record the new voltages, at the bench or with {@stock.record}. "
-    remedy += "If the pack is built already, record those at which its cells were connected"
-    groups = dict.fromkeys(cell["series_position"] for cell in low)
-    return Message("voltages-apart", cause, remedy, serial=pack.serial, groups=list(groups), charges=charges)
-
-
-def _put_in_by_repair(database: Database, pack: PackRow) -> list[int]:
-    """The cells that got their places since the pack was built, or came back."""
-    query = """
-        SELECT placements.cell FROM placements CROSS JOIN history ON history.cell = placements.cell
-        WHERE placements.pack = ?1 AND kind = 'placed'
-            AND history.id > (SELECT max(id) FROM history WHERE pack = ?1 AND cell IS NULL AND kind = 'status')"""
-    return database.column(query, pack.id) if pack.status in IN_WORKSHOP else []
-
-
-def cells_meant(database: Database, pack: int, text: str) -> tuple[list[Data], list[Data]]:
-    """The cells that a scan may mean while this pack is built, and the others of that id which were passed over.
-
-    Of several, it is the pack's own. But one that is in quarantine in the workshop is never passed over.
-    """
-    cells = cells_scanned(database, text).to_dicts()
-    own = [cell for cell in cells if cell["pack"] == pack]
-    others = [cell for cell in cells if cell["pack"] != pack and cell["status"] != CellStatus.SHIPPED]
-    if not own or any(cell["route"] == Route.QUARANTINE and cell["status"] != CellStatus.RECYCLED for cell in others):
-        return cells, []
-    return own, others
-
-
-def tick_off(database: Database, pack: PackRow, text: str) -> bool:
-    """Keep the scan of a cell that may go in. Gives whether it had been scanned before."""
-    cells, _ = cells_meant(database, pack.id, text)
-    if pack.status != PackStatus.PLANNED or len(cells) != 1:
-        return False
-    if not (place := build_of(database, pack).place_of(cells[0]["id"])) or place["stopped"]:
-        return False
-    return not database.execute("INSERT OR IGNORE INTO build_scans VALUES (?, ?)", (pack.id, place["id"])).rowcount
-
-
-def forget_scans(database: Database, pack: PackRow) -> None:
-    database.execute("DELETE FROM build_scans WHERE pack = ?", (pack.id,))
-
-
-def plan_outdated(database: Database, summary: dict[str, Any]) -> Iterator[Message]:
-    """Why nobody should build from a plan that was written earlier."""
-    for planned in summary.get("packs", ()):
-        if "serial" not in planned:
-            yield Message("old-plan", "This sheet is from before the stock", "Print the sheet on the pack's page")
-            return
-        pack = pack_named(database, planned["serial"])
-        if found := obstacle(pack.serial, pack.status, cells_in(database, pack.id)):
-            yield do_not_build(found)
-        elif pack.issue != planned["issue"]:
-            yield do_not_build(Message("pack-changed", "{serial} has changed", serial=pack.serial))
+        raise unwritable(str(error.strerror)).at(database.store.folder.name) from error
+    database.commit()

@@ -1,32 +1,21 @@
 """The present state of the cells: the judgement of their observations, kept in the tables `cells` and `questions`."""
 
 import datetime
-import hashlib
 import json
 from collections.abc import Collection, Iterable
-from functools import cache
-from pathlib import Path
+from contextlib import AbstractContextManager
 
 import polars as pl
 
 from cellsift.cells.columns import origin_column
-from cellsift.cells.observations import WORDS, Observations, Quantity, observed
-from cellsift.cells.questions import OF_WORDS, Doubt
+from cellsift.cells.observations import Observations, Quantity, observed
+from cellsift.cells.questions import Doubt
 from cellsift.core.ids import spelling
 from cellsift.core.routes import BARRED, Route, strictness
-from cellsift.core.version import __version__
 from cellsift.grading.assess import Assessment, assess_as_recorded
 from cellsift.grading.columns import ALWAYS_WRITTEN, as_written
-from cellsift.stock.history import CellStatus, EntryKind, NewEntry, SignOff, append, pack_entries, sign_off_of
-from cellsift.stock.sources import (
-    EVERY_LOT,
-    Kind,
-    new_source,
-    observations_of,
-    store_observations,
-    stored_where,
-    twins_of,
-)
+from cellsift.stock.history import CellStatus
+from cellsift.stock.sources import observations_of, twins_of
 from cellsift.stock.store import AMONG, Database, Store
 
 FIGURES = pl.Schema({name: kind for name, kind in ALWAYS_WRITTEN.items() if name != "cell_id"})
@@ -35,9 +24,8 @@ CACHED = pl.Schema({
     **FIGURES, **dict.fromkeys(_TEXTS, pl.String()), "reuse_limit_pct": pl.Float64(), "estimated_by": pl.Int64(),
     "namesake": pl.Int64(), "listed": pl.Boolean(),
 })  # fmt: skip
-_PACKAGES_WITH_RULES = ("core", "cells", "safety", "grading")
 _KEPT_APART = ("notes", "origin", "availability")  # from the other columns
-_REROUTED = pl.Schema({"id": pl.Int64(), "before": pl.String(), "route": pl.String(), "reason": pl.String()})
+REROUTED = pl.Schema({"id": pl.Int64(), "before": pl.String(), "route": pl.String(), "reason": pl.String()})
 
 _ALIKE = "other.spelling = cells.spelling AND other.lot != cells.lot"
 _UNTOLD = f"{_ALIKE} AND other.id > cells.distinct_up_to AND other.distinct_up_to < cells.id"
@@ -62,71 +50,23 @@ def spell_ids(database: Database) -> None:
     database.executemany("UPDATE cells SET spelling = ? WHERE id = ?", changed.iter_rows())
 
 
-def enter(
-    database: Database,
-    source: int,
-    sign_off: SignOff,
-    observations: Iterable[pl.DataFrame] = (),
-    entries: Iterable[NewEntry] = (),
-    *,
-    also: Collection[int] = (),
-) -> pl.DataFrame:
-    """Store a source's observations and its entries, and judge their lots, and `also` these, anew.
+def refresh(database: Database, lots: Iterable[int]) -> pl.DataFrame:
+    """Judge these lots anew, with those that share cells or doubts with them.
 
     Gives the cells whose route has changed: their `id`, the route `before`, `route` and `reason`.
     """
-    lots = set(also)
-    for rows in filter(len, observations):
-        lots |= set(rows["lot"].unique()) - {EVERY_LOT}
-        if (answers := rows.filter(lot=EVERY_LOT)).height:
-            lots |= _lots_affected_by(database, answers)
-        store_observations(database, source, rows)
-    append(database, source, sign_off, entries)
-    _append_new_routes(database, source, sign_off, rerouted := refresh(database, lots))
-    return rerouted
-
-
-def _append_new_routes(database: Database, source: int, sign_off: SignOff, rerouted: pl.DataFrame) -> None:
-    new_routes = (NewEntry(row.pop("id"), EntryKind.REROUTED, row) for row in rerouted.iter_rows(named=True))
-    append(database, source, sign_off, new_routes)
-    append(database, source, sign_off, list(pack_entries(database, rerouted)))
-
-
-def _lots_affected_by(database: Database, answers: pl.DataFrame) -> set[int]:
-    """By these new answers on words. If one differs from an earlier answer, any lot may have relied on that."""
-    codes = answers["code"]
-    earlier = stored_where(database, f"quantity = 'answer' AND code {AMONG}", codes).join(answers, "code")
-    if earlier.filter(pl.col("text") != pl.col("text_right")).height:
-        return lots_with_words(database)
-    # The questions of a cell in quarantine are not asked, and words under a stray id are asked of other cells.
-    query = f"""
-        SELECT lot FROM questions WHERE question_id {AMONG} OR doubt = '{Doubt.STRAY_HAZARD}' UNION
-        SELECT lot FROM cells WHERE route = 'quarantine' AND json_extract(other_columns, '$.question_id') NOT NULL"""
-    return set(database.column(query, codes))
-
-
-def lots_with_words(database: Database) -> set[int]:
-    query = f"SELECT DISTINCT lot FROM observations WHERE quantity {AMONG}"
-    return set(database.column(query, [*WORDS, Quantity.DOUBT]))
-
-
-def for_whole_stock(rows: pl.DataFrame) -> pl.DataFrame:
-    """The table to store, where each answer on what words mean holds for every lot."""
-    on_words = (pl.col("quantity") == Quantity.ANSWER) & pl.col("code").str.starts_with(OF_WORDS)
-    return rows.with_columns(lot=pl.when(on_words).then(EVERY_LOT).otherwise("lot"))
-
-
-def refresh(database: Database, lots: Iterable[int]) -> pl.DataFrame:
-    """Judge these lots anew, with those that share cells or doubts with them. Gives what `enter` gives."""
-    changes, waiting = [_REROUTED.to_frame()], set(lots)
+    changes, waiting = [REROUTED.to_frame()], set(lots)
     while waiting:
-        group = _with_twin_lots(database, waiting.pop())
+        group, twins = set[int](), {waiting.pop()}
+        while twins:
+            group |= twins
+            twins = {other for lot in twins for other in twins_of(database, lot)["lot"]} - group
         judged = pl.concat(_judged(database, lot) for lot in sorted(group))
         # A cell is compared with its peers in each of its lots, and the strictest outcome stands.
         order = strictness(pl.col("route")), pl.col("namesake").is_not_null(), pl.col("lot")
         judged = judged.with_columns(pl.col("listed").any().over("id")).sort(order).unique("id", keep="last")
         changed = _keep(database, group, judged)
-        changes.append(changed.filter(pl.col("route") != pl.col("before")).select(*_REROUTED))
+        changes.append(changed.filter(pl.col("route") != pl.col("before")).select(*REROUTED))
         waiting = (waiting - group) | lots_of_namesakes(database, changed["id"])
     both = pl.concat(changes).group_by("id").agg(pl.first("before"), pl.last("route", "reason"))
     return both.filter(pl.col("route") != pl.col("before")).sort("id")
@@ -144,38 +84,10 @@ def refresh_expired(store: Store) -> None:
             refresh(database, lots)
 
 
-def refresh_by_new_rules(store: Store) -> None:
-    """Judge all lots anew if other rules have judged them, as after an upgrade. The history notes each new route."""
-    with store.reading() as database:
-        if database.column("SELECT sha256 FROM rules") == [_rules_sha256()]:
-            return
-    with store.writing() as database:
-        spell_ids(database)
-        if (rerouted := refresh(database, database.column("SELECT DISTINCT lot FROM cells"))).height:
-            sign_off = sign_off_of(f"the rules of cellsift {__version__}")
-            _append_new_routes(database, new_source(database, Kind.MIGRATION, sign_off), sign_off, rerouted)
-        mark_as_judged(database)
-
-
-def mark_as_judged(database: Database) -> None:
-    database.execute("DELETE FROM rules")
-    database.execute("INSERT INTO rules VALUES (?)", (_rules_sha256(),))
-
-
-@cache
-def _rules_sha256() -> str:
-    """Of the code itself, so that nobody has to remember to raise a number with a rule."""
-    folders = (Path(__file__).parents[1] / package for package in _PACKAGES_WITH_RULES)
-    paths = (path for folder in folders for path in sorted(folder.glob("*.py"), key=lambda path: path.name))
-    return hashlib.sha256("".join(path.read_text("utf-8") for path in paths).encode()).hexdigest()
-
-
-def _with_twin_lots(database: Database, lot: int) -> set[int]:
-    found, waiting = set[int](), {lot}
-    while waiting:
-        found.add(lot := waiting.pop())
-        waiting |= set(twins_of(database, lot)["lot"]) - found
-    return found
+def changing(store: Store) -> AbstractContextManager[Database]:
+    """A transaction for a change, which finds the cells as they are today."""
+    refresh_expired(store)
+    return store.writing()
 
 
 def lots_of_namesakes(database: Database, changed: Iterable[int], *, told_apart_too: bool = False) -> set[int]:
@@ -187,46 +99,36 @@ def lots_of_namesakes(database: Database, changed: Iterable[int], *, told_apart_
     return set(database.column(query, changed))
 
 
-def _rows_of(database: Database, lot: int) -> pl.DataFrame:
-    """Each `cell_id` of the lot, with the `id` of the cell that it stands for, its `status`, and any `namesake`."""
+def known_of(database: Database, lot: int, without: int | None = None) -> tuple[Observations, pl.DataFrame]:
+    """All that a judgement of the lot rests on, or all but one source. And a row for each `cell_id` of the lot.
+
+    That has the `id` of the cell that it stands for, its `status`, any `namesake`, and whether it is `tested` here.
+    """
+    known = observations_of(database, lot)
+    if without:
+        known = known.map(lambda part: part.filter(pl.col("source") != without))
     query = f"""
         SELECT name.cell_id, cells.id, cells.status, {_NAMESAKE}
         FROM cells AS name CROSS JOIN cells ON cells.id = coalesce(name.same_as, name.id) WHERE name.lot = ?"""
-    return database.frame(query, lot, cell_id=pl.String, id=pl.Int64, status=pl.String, namesake=pl.Int64)
-
-
-def _with_former_cells(observations: Observations, rows: pl.DataFrame) -> Observations:
-    """A cell whose test is gone stays in its lot if anything else is known of it, or it has left the shelf."""
-    former = rows.filter(~pl.col("cell_id").is_in(observations.cell_ids().implode()))
-    if former.is_empty():
-        return observations
-    noted = observations.without(Quantity.DISTINCT).table()["cell_id"].implode()
-    kept = former.filter(pl.col("cell_id").is_in(noted) | (pl.col("status") != CellStatus.IN_STOCK))
-    return observations + observed(Quantity.LISTED, kept.select("cell_id")).entered()
-
-
-def known_of(database: Database, lot: int, without: int | None = None) -> Observations:
-    """All that a judgement of the lot rests on, or all but one source."""
-    rows, observations = _rows_of(database, lot), observations_of(database, lot)
-    observations = observations.map(lambda part: part.filter(pl.col("source").ne_missing(without)))
-    return _with_former_cells(observations, rows) + _namesake_doubts(database, lot, rows)
-
-
-def _namesake_doubts(database: Database, lot: int, rows: pl.DataFrame) -> Observations:
+    rows = database.frame(query, lot, cell_id=pl.String, id=pl.Int64, status=pl.String, namesake=pl.Int64)
+    rows = rows.with_columns(tested=pl.col("cell_id").is_in(known.cell_ids().implode()))
+    # A cell whose test is gone stays in its lot if anything else is known of it, or it has left the shelf.
+    if (former := rows.filter(tested=False)).height:
+        noted = known.without(Quantity.DISTINCT).table()["cell_id"].implode()
+        kept = former.filter(pl.col("cell_id").is_in(noted) | (pl.col("status") != CellStatus.IN_STOCK))
+        known += observed(Quantity.LISTED, kept.select("cell_id")).entered()
     doubted, other = rows.drop_nulls("namesake"), pl.col("namesake")
     names = dict(database.run(f"SELECT id, name FROM lots WHERE id {AMONG}", doubted["namesake"].unique()))
     facts = {"column": pl.format("{} {}", lot, other), "text": other.replace_strict(names, return_dtype=pl.String)}
-    return observed(Quantity.DOUBT, doubted, code=Doubt.NAMESAKE.value, **facts).entered()
+    return known + observed(Quantity.DOUBT, doubted, code=Doubt.NAMESAKE.value, **facts).entered(), rows
 
 
 def _judged(database: Database, lot: int) -> pl.DataFrame:
     """The lot's rows of `CACHED`, each with the `id` of the cell that it stands for. Its questions are stored."""
-    rows, observations = _rows_of(database, lot), observations_of(database, lot)
-    tested = pl.col("cell_id").is_in(observations.cell_ids().implode())
-    observations = _with_former_cells(observations, rows)
+    observations, rows = known_of(database, lot)
     database.execute("DELETE FROM questions WHERE lot = ?", (lot,))
     if observations.has(Quantity.LISTED):
-        assessment = assess_as_recorded(observations + _namesake_doubts(database, lot, rows))
+        assessment = assess_as_recorded(observations)
         asked = ((lot, *row[:-2], *map(json.dumps, row[-2:])) for row in assessment.questions.iter_rows())
         database.executemany("INSERT INTO questions VALUES (?, ?, ?, ?, ?, ?)", asked)
         rows = rows.join(_as_cached(assessment), "cell_id", "left")
@@ -234,7 +136,7 @@ def _judged(database: Database, lot: int) -> pl.DataFrame:
     deleted = database.value("SELECT deleted FROM lots WHERE id = ?", lot)
     # A former cell is shown only while it needs attention, or must stay traceable.
     is_unsafe = (pl.col("route") == Route.QUARANTINE) | (BARRED & pl.col("namesake").is_null())
-    shown = (tested | is_unsafe | (pl.col("status") != CellStatus.IN_STOCK)).fill_null(False)
+    shown = (pl.col("tested") | is_unsafe | (pl.col("status") != CellStatus.IN_STOCK)).fill_null(False)
     rows = rows.with_columns(pl.when(pl.col("route").is_not_null()).then("namesake"), listed=shown & (not deleted))
     return rows.select(*CACHED, "id", lot=lot)
 

@@ -3,9 +3,9 @@
 Every capacity that is entered for a lot beside its screenings is a reference for its model.
 """
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -17,45 +17,33 @@ from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, Observations, Q
 from cellsift.cells.plausibility import IMPOSSIBLE, settled, with_impossible
 from cellsift.cells.stated_results import is_result
 from cellsift.cells.tables import observations_in
-from cellsift.core.errors import CellsiftError, InputError, NotFoundError
+from cellsift.core.errors import InputError, NotFoundError
 from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
+from cellsift.core.ids import natural_order
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable
 from cellsift.core.routes import BARRED, Route
-from cellsift.core.settings import ReadOptions, Settings, in_unit, load_settings
+from cellsift.core.settings import ReadOptions, Settings, load_settings
 from cellsift.core.wording import count, some
 from cellsift.grading.capacity import SAME_CAPACITY, newest
 from cellsift.io.discovery import frame_input
 from cellsift.io.reading import read_cell_tables
 from cellsift.safety.checking import MARK
 from cellsift.stock.cells import (
-    NOTHING_NEW,
-    StockChange,
+    ROW,
     candidates,
     cell_named,
     cell_numbered,
+    cells_known_as,
     cells_numbered,
-    consequences,
     mixed_packs,
     spelt_like,
-    unfit_in_packs,
 )
-from cellsift.stock.history import SignOff, require_reason
+from cellsift.stock.changes import NOTHING_NEW, Change, StockChange
+from cellsift.stock.history import SignOff
 from cellsift.stock.lots import lot_numbered, mark_changed
-from cellsift.stock.present import SPELT, enter
-from cellsift.stock.sources import (
-    SCREENINGS,
-    Kind,
-    held_for,
-    last_summary,
-    new_source,
-    noted_on,
-    of_cells,
-    of_lot,
-    record_by_lot,
-    stored_where,
-    withdrawn,
-)
+from cellsift.stock.present import SPELT
+from cellsift.stock.sources import SCREENINGS, Kind, last_summary, of_lot, record_by_lot, stored_where
 from cellsift.stock.store import AMONG, Database
 
 _ID = pl.col("cell_id")
@@ -63,22 +51,11 @@ _ID = pl.col("cell_id")
 _OF_A_SCREENING = (*ESTIMATES, Quantity.TEST, Quantity.TEST_VOLTAGE, Quantity.LEFT_OUT, Quantity.LIMIT, Quantity.FIGURE)
 _NO_FINDINGS = (Quantity.MENTIONED, Quantity.FOREIGN)
 _BESIDE_SCREENINGS = [kind for kind in Kind if kind not in SCREENINGS]
-_SAID_BY = ("lot_number", "cell_id", "source")
 _SAME_FIGURE_AH = 1e-6
 _NOUNS = {Quantity.CAPACITY: ("capacity", "capacities"), Quantity.NOTE: ("note",), Quantity.RESISTANCE: ("resistance",)}
 _NOUNS |= {Quantity.WITHDRAWN: ("correction",), Quantity.LIFE: ("life", "lives")}
 _NOUNS |= dict.fromkeys((Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE, Quantity.STORED_VOLTAGE), ("voltage",))
 _OTHER_NOUN = ("other entry", "other entries")
-
-
-@contextmanager
-def whole_or_nothing() -> Iterator[None]:
-    """Within one transaction: a refusal says that the rows and files before the fault were not kept either."""
-    try:
-        yield
-    except CellsiftError as error:
-        cause, remedy = error.message.templates
-        raise type(error)(error.code, cause, f"Nothing was recorded. {remedy}".strip(), **error.facts) from error
 
 
 def record_tables(
@@ -94,23 +71,21 @@ def record_tables(
     found = Observations.joined(observations for _, observations in read).with_columns(file=sign_off.source)
     if sign_off.dated:  # that is the date of every row without its own
         found = found.with_columns(measured_at=pl.col("measured_at").fill_null(sign_off.day))
-    rows, limits = [noted_on(cells, sign_off)], settings_observed(settings)
+    rows, limits = [], settings_observed(settings)
     if limits.table().equals(settings_observed(load_settings({})).table()):
         limits = Observations()
     for own, known in record_by_lot(database, cells):
-        number, news = own["lot_number"][0], _under_own_ids(found, own)
-        if not (sign_off.note or limits):
+        named = found.table().join(own.select(cell_id="name", own_id="cell_id"), "cell_id", maintain_order="left")
+        number, news = own["lot_number"][0], Observations.from_table(named.with_columns(cell_id="own_id"))
+        if sign_off.note:
+            news += observed(Quantity.NOTE, own, column="note", text=sign_off.note)
+        elif not limits:
             news = _without_repeats(news, known, own)
         if not _lot_column(tables[0]):
             news = with_foreign_doubts(database, number, news)
         rows.append(of_lot(news + limits, number))
     placed = (warning.at(sign_off.source) for warning in warnings)
-    return enter_findings(database, Kind.TABLE, sign_off, pl.concat(rows), *placed)
-
-
-def _under_own_ids(observations: Observations, cells: pl.DataFrame) -> Observations:
-    names = cells.select(cell_id="name", own_id="cell_id")
-    return observations.map(lambda rows: rows.join(names, "cell_id").with_columns(cell_id="own_id").drop("own_id"))
+    return enter_findings(database, Kind.TABLE, sign_off, pl.concat(rows or [of_lot(Observations(), 0)]), *placed)
 
 
 def _lot_column(table: CellTable) -> str | None:
@@ -262,16 +237,15 @@ def enter_findings(
     findings = rows.filter(~pl.col("quantity").is_in(_NO_FINDINGS), pl.col("text").ne_missing(""))
     if findings.is_empty():
         return replace(NOTHING_NEW, warnings=warnings)
-    about = findings["cell_id"].drop_nulls().unique().sort()
-    rerouted = enter(database, new_source(database, kind, sign_off, lot=lot, about=about), sign_off, [rows])
+    change = Change(database, kind, sign_off, lot=lot, about=some(findings["cell_id"].drop_nulls().unique().sort()))
+    change.store(rows)
+    change.judge()
     if Quantity.CHEMISTRY in findings["quantity"]:
         warnings += tuple(mixed_packs(database))
     kinds = Counter(_NOUNS.get(Quantity(name), _OTHER_NOUN) for name in findings["quantity"])
     done = "Recorded " + ", ".join(count(number, *noun) for noun, number in kinds.items())
     done += f" of {count(findings.drop_nulls('cell_id').n_unique(['lot', 'cell_id']), 'cell')}."
-    return consequences(
-        database, done, findings.height, rerouted, *warnings, *_unused_capacities(database, rows, rerouted)
-    )
+    return change.outcome(done, findings.height, *warnings, *_unused_capacities(database, rows, change.rerouted))
 
 
 def _unused_capacities(database: Database, rows: pl.DataFrame, rerouted: pl.DataFrame) -> Iterator[Message]:
@@ -291,97 +265,63 @@ def _unused_capacities(database: Database, rows: pl.DataFrame, rerouted: pl.Data
         yield Message("lower-capacity-stands", cause, remedy, cells=unused["name"])
 
 
-def typed_voltage_v(text: str) -> float:
-    """From such a text as `3.65`, `3,65 V` or `3650 mV`."""
-    try:
-        return float(str(in_unit("V")(text)))
-    except ValueError:
-        remedy = "Type it as 3.65, or 3650 mV"
-        raise InputError("not-a-voltage", "{text:quoted} is no voltage", remedy, text=text) from None
-
-
 class Reference(NamedTuple):
-    """`file` is the table that it came from, unless it was typed."""
-
     cell_id: str
     capacity_ah: float | None = None
     soh_pct: float | None = None
-    file: str | None = None
 
 
 def _entered(database: Database, lot: int, kinds: Sequence[Kind] = _BESIDE_SCREENINGS) -> pl.DataFrame:
     """The lot's capacities from sources of these kinds that were not taken back."""
     of_kind = f"(SELECT kind FROM sources WHERE id = source) {AMONG}"
     condition = f"lot = ? AND quantity IN ('capacity', 'withdrawn') AND {of_kind}"
-    rows = stored_where(database, condition, lot, kinds)
-    return Observations.from_table(rows).in_force().of(Quantity.CAPACITY).with_columns(lot_number=pl.lit(lot, pl.Int64))
+    return Observations.from_table(stored_where(database, condition, lot, kinds)).in_force().of(Quantity.CAPACITY)
+
+
+def _taken_back(capacities: pl.DataFrame) -> Observations:
+    return observed(Quantity.WITHDRAWN, capacities.select(_ID, value="source").unique(), code=Quantity.CAPACITY.value)
 
 
 def references_of(database: Database, lot: int) -> dict[str, Reference]:
     """The one that counts for each cell."""
     rows = newest(_entered(database, lot), pl.coalesce("value", "basis"))
-    return {row[0]: Reference(*row) for row in rows.select("cell_id", "value", "basis", "file").sort("cell_id").rows()}
+    rows = rows.select("cell_id", "value", "basis").sort(natural_order("cell_id"))
+    return {row[0]: Reference(*row) for row in rows.iter_rows()}
 
 
 def set_capacities(
     database: Database, lot: int, capacities_ah: Mapping[str, float | None], sign_off: SignOff, *, seen: bool
 ) -> None:
     """Each corrects the cell's typed capacities. None takes back all, and so does one typed over what was `seen`."""
-    present = references_of(database, lot)
-
-    def is_change(cell_id: str, capacity_ah: float | None) -> bool:
-        if cell_id not in present:
-            return capacity_ah is not None
-        return capacity_ah is None or capacity_ah != present[cell_id].capacity_ah
-
-    changed = [given for given in capacities_ah.items() if is_change(*given)]
+    entered = references_of(database, lot).values()
+    present = {row.cell_id: math.nan if row.capacity_ah is None else row.capacity_ah for row in entered}
+    changed = [(cell_id, size) for cell_id, size in capacities_ah.items() if size != present.get(cell_id)]
     if (rows := pl.DataFrame(changed, {"cell_id": pl.String, "value": pl.Float64}, orient="row")).is_empty():
         return
     corrected = _entered(database, lot, [Kind.TYPED]).join(rows, "cell_id", "semi")
     taken_back = _entered(database, lot).join(rows.filter(pl.col("value").is_null() | seen), "cell_id", "semi")
     found = observed(Quantity.CAPACITY, rows.drop_nulls()) + observed(Quantity.MENTIONED, rows.drop_nulls(), value=None)
-    gone = withdrawn(Quantity.CAPACITY, pl.concat([corrected, taken_back]).select(_SAID_BY).unique())
-    enter_findings(database, Kind.TYPED, sign_off, pl.concat([of_lot(found, lot), gone]), lot=lot)
+    found += _taken_back(pl.concat([corrected, taken_back]))
+    enter_findings(database, Kind.TYPED, sign_off, of_lot(found, lot), lot=lot)
     if lot_numbered(database, lot).has_uploads:  # no other lot could be screened again
         mark_changed(database, lot)
 
 
-def record_by_hand(
-    database: Database,
-    cell: int,
-    sign_off: SignOff,
-    *,
-    capacity_ah: float | None = None,
-    confirmed: bool = False,
-    voltage_v: float | None = None,
-    note: str = "",
-) -> StockChange:
+def record_by_hand(database: Database, cell: int, found: Mapping[str, object], sign_off: SignOff) -> StockChange:
     """What is typed on a cell's page, as a table of one row. A capacity corrects one typed for the same day."""
     own = cell_numbered(database, cell)
     lot, cell_id = lot_numbered(database, own["lot_number"]), own["cell_id"]
-    given = {
-        "capacity_ah": capacity_ah,
-        "confirmed": "yes" if confirmed and capacity_ah is not None else None,
-        "voltage (V)": voltage_v,
-        "note": note or None,
-    }
-    row = {"cell_id": cell_id} | {name: value for name, value in given.items() if value is not None}
-    (table,) = read_cell_tables(frame_input(pl.DataFrame([row]), sign_off.source), ReadOptions())
-    found = [of_lot(observations_in(table, ReadOptions(), []).with_columns(measured_at=sign_off.day), lot.id)]
-    if capacity_ah is not None:
-        typed = _entered(database, lot.id, [Kind.TYPED]).filter(sign_off.day == DAY, cell_id=cell_id)
-        found.append(withdrawn(Quantity.CAPACITY, typed.select(_SAID_BY).unique()))
-        if lot.revision and _calls_for_screening(database, lot.id, cell, cell_id):
+    row = frame_input(pl.DataFrame([{"cell_id": cell_id, **found}]), sign_off.source)
+    (table,) = read_cell_tables(row, ReadOptions())
+    typed = observations_in(table, ReadOptions(), []).with_columns(measured_at=sign_off.day)
+    if "capacity_ah" in found:
+        typed += _taken_back(_entered(database, lot.id, [Kind.TYPED]).filter(sign_off.day == DAY, cell_id=cell_id))
+        # Any capacity improves the next screening, but only one that the model waits for, or has used, calls for it.
+        wanted = {*last_summary(database, lot.id).get("suggested", ()), *references_of(database, lot.id)}
+        was_placed = database.value("SELECT 1 FROM history WHERE cell = ? AND kind = 'placed'", own["id"])
+        if lot.revision and cell_id in wanted and not was_placed:
             mark_changed(database, lot.id)
-    return enter_findings(database, Kind.TYPED, sign_off, pl.concat(found), lot=lot.id)
-
-
-def _calls_for_screening(database: Database, lot: int, cell: int, cell_id: str) -> bool:
-    """Any capacity improves the next screening, but only one that the model waits for, or has used, calls for it."""
-    if database.value("SELECT 1 FROM history WHERE cell = ? AND kind = 'placed'", cell):
-        return False
-    suggested = (last_summary(database, lot) or {}).get("suggested", ())
-    return cell_id in suggested or cell_id in references_of(database, lot)
+    return enter_findings(database, Kind.TYPED, sign_off, of_lot(typed, lot.id), lot=lot.id)
 
 
 def standing_marks(observations: Observations) -> pl.DataFrame:
@@ -391,48 +331,38 @@ def standing_marks(observations: Observations) -> pl.DataFrame:
 
 
 def set_mark(database: Database, cell: int, sign_off: SignOff, *, damaged: bool) -> StockChange:
-    """Taking a mark back leaves any other damage as it stands."""
-    ((own, known),) = record_by_lot(database, cells_numbered(database, [cell]))
-    marks = standing_marks(known)
-    if damaged:
-        done = "Marked as damaged. Put it in quarantine."
-        rows = of_cells(Quantity.HAZARD, own, code=Flag.DAMAGED.value, column=MARK, text=sign_off.note)
-    else:
-        require_reason(sign_off, "a mark is taken back")
-        done, rows = (
-            "The mark is taken back.",
-            withdrawn(Quantity.HAZARD, own.join(marks.select("source"), how="cross")),
-        )
-    if damaged == bool(marks.height):
+    """Taking a mark back needs a reason, and leaves any other damage as it stands."""
+    ((own, known),) = record_by_lot(database, cells_known_as(database, [cell]))
+    if not damaged:
+        sign_off.require_reason("a mark is taken back")
+    if damaged == bool((marks := standing_marks(known)).height):
         return StockChange("It is marked as damaged already." if damaged else "It has no mark.", 0)
-    rerouted = enter(
-        database,
-        new_source(database, Kind.MARK if damaged else Kind.UNMARK, sign_off, about=own["cell_id"]),
-        sign_off,
-        [rows],
-    )
-    return consequences(database, done, 1, rerouted)
+    change = Change(database, Kind.MARK if damaged else Kind.UNMARK, sign_off, about=own["cell_id"][0])
+    if not damaged:
+        change.withdraw(Quantity.HAZARD, own.join(marks, "cell_id"))
+        return change.outcome("The mark is taken back.", 1)
+    change.observe(Quantity.HAZARD, own, code=Flag.DAMAGED.value, column=MARK, text=sign_off.note)
+    done, expected = "Marked as damaged. Put it in quarantine.", pl.col("route") == Route.QUARANTINE
+    return change.outcome(done, 1, expected=expected, cells=own["id"])
 
 
 def hold_cells(database: Database, numbers: Collection[int], sign_off: SignOff) -> StockChange:
     """The sign-off's note is the reason."""
-    require_reason(sign_off, "cells are held")
-    rows = held_for(database, cells := cells_numbered(database, numbers), sign_off.note)
-    enter(database, new_source(database, Kind.HOLD, sign_off, about=cells["cell_id"]), sign_off, [rows])
+    sign_off.require_reason("cells are held")
+    cells = cells_known_as(database, numbers)
+    change = Change(database, Kind.HOLD, sign_off, about=some(cells["cell_id"]))
+    change.hold(cells, sign_off.note)
     done = f"Put {count(cells.height, 'cell')} on hold. Each has a question, whose answer ends its hold."
-    return StockChange(done, cells.height, tuple(unfit_in_packs(database, numbers)))
+    return change.outcome(done, cells.height, expected=pl.lit(True), cells=cells["id"])
 
 
 def clear_flags(database: Database, flags_by_cell: Mapping[int, Collection[str]], sign_off: SignOff) -> StockChange:
     """Clear those of these flags that the cells have. The sign-off's note is the reason."""
-    require_reason(sign_off, "a safety flag is cleared")
-    cells, cleared = cells_numbered(database, flags_by_cell), []
-    for flag in SAFETY_FLAGS:
-        wanted = pl.col("id").is_in([cell for cell, flags in flags_by_cell.items() if flag in flags])
-        cleared.append(of_cells(Quantity.CLEARED, cells.filter(wanted, has_flag(flag)), code=flag.value))
-    if not (number := sum(map(len, cleared))):
+    sign_off.require_reason("a safety flag is cleared")
+    cells = cells_known_as(database, flags_by_cell).select(*ROW, code=pl.col("flags").str.split("|")).explode("code")
+    named = [code in SAFETY_FLAGS and code in flags_by_cell.get(cell, ()) for cell, code in cells["id", "code"].rows()]
+    if (cleared := cells.filter(named)).is_empty():
         return StockChange("There is no such safety flag to clear.", 0)
-    rerouted = enter(
-        database, new_source(database, Kind.CLEARANCE, sign_off, about=cells["cell_id"]), sign_off, cleared
-    )
-    return consequences(database, f"Cleared {count(number, 'safety flag')}.", number, rerouted)
+    change = Change(database, Kind.CLEARANCE, sign_off, about=some(cleared["cell_id"].unique(maintain_order=True)))
+    change.observe(Quantity.CLEARED, cleared)
+    return change.outcome(f"Cleared {count(cleared.height, 'safety flag')}.", cleared.height)

@@ -4,14 +4,21 @@ An earlier format's rows are copied into these tables. Those of its tables that 
 `from_format_1` and `from_format_2` to read. The syntax is that of SQLite 3.31.
 """
 
+import hashlib
 from collections.abc import Collection
+from functools import cache
 from pathlib import Path
 
 from cellsift.core.errors import InputError
+from cellsift.core.version import __version__
 from cellsift.results.staging import move
+from cellsift.stock.changes import Change
 from cellsift.stock.from_format_1 import fill_stock
 from cellsift.stock.from_format_2 import fill_record
-from cellsift.stock.present import mark_as_judged, refresh_by_new_rules, refresh_expired
+from cellsift.stock.history import sign_off_of
+from cellsift.stock.packs import pack_numbered
+from cellsift.stock.present import refresh, refresh_expired, spell_ids
+from cellsift.stock.sources import Kind
 from cellsift.stock.store import Database, Store, copy_database, damaged
 from cellsift.stock.trace import keep_as_issued
 
@@ -145,7 +152,7 @@ def open_store(folder: Path) -> Store:
         if version < FORMAT_VERSION:
             with store.writing() as database:
                 _migrate(database, folder)
-        refresh_by_new_rules(store)
+        _judge_by_new_rules(store)
         refresh_expired(store)
     except OSError as error:
         cause = "it cannot be used as a workspace ({why})"
@@ -190,8 +197,8 @@ def _migrate(database: Database, folder: Path) -> None:
     elif version == 2:
         fill_record(database)
         for pack in database.column("SELECT id FROM packs WHERE status IN ('shipped', 'dismantled')"):
-            keep_as_issued(database, pack, late=True)  # format 2 kept no papers, so this is the nearest to them
-    mark_as_judged(database)
+            keep_as_issued(pack_numbered(database, pack), late=True)  # the nearest to papers that were not kept
+    database.insert("rules", sha256=_rules_sha256())
     database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
 
@@ -211,3 +218,24 @@ def _make_tables(database: Database, earlier: Collection[str]) -> None:
         database.execute(f"INSERT INTO {name} ({columns}) SELECT {columns} FROM earlier_{name}")
     for name, definition in _TRIGGERS.items():
         database.execute(f"CREATE TRIGGER {name} {definition}")
+
+
+def _judge_by_new_rules(store: Store) -> None:
+    """Judge all lots anew if other rules have judged them, as after an upgrade. The history notes each new route."""
+    with store.reading() as database:
+        if database.column("SELECT sha256 FROM rules") == [_rules_sha256()]:
+            return
+    with store.writing() as database:
+        spell_ids(database)
+        if (rerouted := refresh(database, database.column("SELECT DISTINCT lot FROM cells"))).height:
+            Change(database, Kind.RULES, sign_off_of(f"the rules of cellsift {__version__}")).log_routes(rerouted)
+        database.execute("DELETE FROM rules")
+        database.insert("rules", sha256=_rules_sha256())
+
+
+@cache
+def _rules_sha256() -> str:
+    """Of the code itself, so that nobody has to remember to raise a number with a rule."""
+    folders = (Path(__file__).parents[1] / package for package in ("core", "cells", "safety", "grading"))
+    paths = (path for folder in folders for path in sorted(folder.glob("*.py"), key=lambda path: path.name))
+    return hashlib.sha256("".join(path.read_text("utf-8") for path in paths).encode()).hexdigest()

@@ -2,7 +2,7 @@
 
 import datetime
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from pathlib import PureWindowsPath
 from typing import Any, NamedTuple, Self
@@ -10,11 +10,9 @@ from typing import Any, NamedTuple, Self
 import polars as pl
 
 from cellsift.cells.observations import LOT, OBSERVATION, Observations, Quantity, observed
-from cellsift.cells.questions import Doubt
+from cellsift.cells.questions import OF_WORDS
 from cellsift.core.flags import SAFETY_FLAGS, has_flag
-from cellsift.core.wording import some
-from cellsift.safety.checking import AS_FOUND, HOLD
-from cellsift.stock.history import SignOff, names_hazard, timestamp
+from cellsift.safety.checking import AS_FOUND
 from cellsift.stock.store import AMONG, Database
 
 EVERY_LOT = 0  # the `lot` of an observation that holds for the whole stock
@@ -22,7 +20,6 @@ IN_FORCE = "source NOT IN ended_sources"
 _DAYS = ("measured_at", "entered_on")
 _STORED = pl.Schema({"lot": pl.Int64(), **OBSERVATION, **dict.fromkeys((*_DAYS, "quantity"), pl.String())})
 _NAMES = ", ".join(f'"{name}"' for name in _STORED)
-_MOST_SKIPPED = 50  # of a summary's skipped files; the lot's results keep them all
 
 
 class Kind(StrEnum):
@@ -51,6 +48,7 @@ class Kind(StrEnum):
     ANSWERS = "answers", "Answered: {name}"
     STATUS = "status", "Recorded: {name}"  # or any other change of a pack
     UNDO = "undo", "Undid number {undoes}"
+    RULES = "rules", "Judged anew by {name}"
     MIGRATION = "migration", "Taken over from an earlier release"
 
 
@@ -84,33 +82,10 @@ class Source(NamedTuple):
 
     @property
     def can_be_undone(self) -> bool:
-        return self.kind not in (Kind.STATUS, Kind.UNDO, Kind.MIGRATION) and not self.ended_by
+        return self.kind not in (Kind.STATUS, Kind.UNDO, Kind.RULES, Kind.MIGRATION) and not self.ended_by
 
     def said_undone(self) -> str:
         return f"Undone: “{self.title}” (number {self.id}, of {self.date})."
-
-
-def new_source(
-    database: Database,
-    kind: Kind,
-    sign_off: SignOff,
-    *,
-    lot: int | None = None,
-    sha256: str | None = None,
-    summary: Mapping[str, Any] | None = None,
-    undoes: int | None = None,
-    replaces: int | None = None,
-    name: str = "",
-    about: Iterable[str] = (),
-) -> int:
-    """Its number. Without a `name` it has the sign-off's. A screening's files are kept with each cell instead."""
-    text = None
-    if summary is not None:
-        kept = {key: value for key, value in summary.items() if key not in ("inputs", "outputs")}
-        text = json.dumps(kept | {"skipped": summary.get("skipped", [])[:_MOST_SKIPPED]})
-    signed = name or sign_off.source, sign_off.date, sign_off.operator, sign_off.note, timestamp()
-    values = (kind.value, *signed, lot, some(about) or None, sha256, undoes, replaces, text)
-    return database.execute(f"INSERT INTO sources VALUES (NULL{', ?' * len(values)})", values).lastrowid or 0
 
 
 def sources_where(database: Database, condition: str, *values: object) -> list[Source]:
@@ -136,9 +111,9 @@ def summary_of(database: Database, source: int) -> dict[str, Any]:
     return dict(json.loads(database.value("SELECT summary FROM sources WHERE id = ?", source) or "{}"))
 
 
-def last_summary(database: Database, lot: int) -> dict[str, Any] | None:
-    """That of the lot's last screening."""
-    return summary_of(database, found[-1].id) if (found := standing(database, lot, *SCREENINGS)) else None
+def last_summary(database: Database, lot: int) -> dict[str, Any]:
+    """That of the lot's last screening; empty without one."""
+    return summary_of(database, found[-1].id) if (found := standing(database, lot, *SCREENINGS)) else {}
 
 
 def of_lot(observations: Observations, lot: int) -> pl.DataFrame:
@@ -151,27 +126,10 @@ def of_cells(quantity: Quantity, cells: pl.DataFrame, **values: Any) -> pl.DataF
     return observed(quantity, cells, **values).table().with_columns(lot=cells["lot_number"])
 
 
-def withdrawn(quantity: Quantity, rows: pl.DataFrame) -> pl.DataFrame:
-    """A table to store, which takes back what each row's `source` has said of this quantity of its cell."""
-    return of_cells(Quantity.WITHDRAWN, rows, code=quantity.value, value=pl.col("source"))
-
-
-def noted_on(cells: pl.DataFrame, sign_off: SignOff) -> pl.DataFrame:
-    """A command's note as a note on each of these cells, to be judged like one in a table."""
-    return of_cells(Quantity.NOTE, cells if sign_off.note else cells.clear(), column="note", text=sign_off.note)
-
-
-def held_for(database: Database, cells: pl.DataFrame, reason: str | None) -> pl.DataFrame:
-    """A table for the next source to store. It asks a question of each cell, since each is checked by itself."""
-    source = database.value("SELECT coalesce(max(id), 0) + 1 FROM sources")
-    subject = pl.format(f"{HOLD}{source} {{}}", "id")  # so that the answer to an earlier hold does not end this one
-    return of_cells(Quantity.DOUBT, cells, code=Doubt.HELD_BY_HAND.value, column=subject, text=reason)
-
-
-def remarked_on_pack(database: Database, cells: pl.DataFrame, *remarks: str | None) -> pl.DataFrame:
-    """A remark on a pack does not say which cell it concerns, so a hazard in it holds them all, and condemns none."""
-    hazards = "; ".join(dict.fromkeys(text for text in remarks if text and names_hazard(text)))
-    return held_for(database, cells if hazards else cells.clear(), hazards)
+def for_whole_stock(rows: pl.DataFrame) -> pl.DataFrame:
+    """The table to store, where each answer on what words mean holds for every lot."""
+    on_words = (pl.col("quantity") == Quantity.ANSWER) & pl.col("code").str.starts_with(OF_WORDS)
+    return rows.with_columns(lot=pl.when(on_words).then(EVERY_LOT).otherwise("lot"))
 
 
 def flags_as_found(cells: pl.DataFrame) -> pl.DataFrame:
@@ -199,10 +157,6 @@ def stored_where(database: Database, condition: str, *values: object) -> pl.Data
     return rows.with_columns(pl.col(_DAYS).str.to_date("%Y-%m-%d"), pl.col("quantity").cast(OBSERVATION["quantity"]))
 
 
-def stored_of_cells(database: Database, lot: int, cell_ids: Iterable[str]) -> pl.DataFrame:
-    return stored_where(database, f"lot = ? AND cell_id {AMONG}", lot, cell_ids)
-
-
 def twins_of(database: Database, lot: int) -> pl.DataFrame:
     """For each `own_id` of the lot that is known in other lots too: such a `lot`, and the `cell_id` there."""
     query = """
@@ -214,17 +168,15 @@ def twins_of(database: Database, lot: int) -> pl.DataFrame:
 
 def observations_of(database: Database, lot: int, cell_ids: Sequence[str] | pl.Series | None = None) -> Observations:
     """All that counts for the lot's cells, or for these of them, also under their names in other lots."""
-    twins = twins_of(database, lot)
+    twins, of_cells = twins_of(database, lot), f"lot = ? AND cell_id {AMONG}"
     if cell_ids is None:
         parts = [stored_where(database, "lot IN (?, ?)", EVERY_LOT, lot)]
     else:
-        parts = [
-            stored_where(database, "lot IN (?, ?) AND cell_id IS NULL", EVERY_LOT, lot),
-            stored_of_cells(database, lot, cell_ids),
-        ]
+        parts = [stored_where(database, "lot IN (?, ?) AND cell_id IS NULL", EVERY_LOT, lot)]
+        parts.append(stored_where(database, of_cells, lot, cell_ids))
         twins = twins.filter(pl.col("own_id").is_in(list(cell_ids)))
     for (other,), names in twins.group_by("lot"):
-        rows = stored_of_cells(database, int(str(other)), names["cell_id"]).join(names.drop("lot"), "cell_id")
+        rows = stored_where(database, of_cells, other, names["cell_id"]).join(names.drop("lot"), "cell_id")
         parts.append(rows.with_columns(cell_id="own_id").drop("own_id"))
         parts.append(stored_where(database, "lot = ? AND cell_id IS NULL AND code IS NOT ?", other, LOT))
     return Observations.from_table(pl.concat(parts))

@@ -21,26 +21,26 @@ from cellsift.results.staging import LOCK
 
 DATABASE_FILE = "workspace.sqlite"
 AMONG = "IN (SELECT value FROM json_each(?))"  # takes a collection of any size as one value
+# Each cell as `own`, with its rows in all lots. CROSS fixes the order of joins, for SQLite would rather read a
+# whole table than sort a few rows.
+WITH_NAMES = "cells AS own CROSS JOIN cells ON cells.id = own.id OR cells.same_as = own.id"
+WITH_OWN = "cells CROSS JOIN cells AS own ON own.id = coalesce(cells.same_as, cells.id)"  # each row, with its cell
 _MAX_INTEGER = 2**63  # SQLite cannot even look for a larger number
 _WAIT_S = 120  # for another program's transaction; our own choice: longer than the largest lot takes to add
 _BATCH_ROWS = 50_000  # bounds the memory that Python's tuples take
 _CACHE_KIB = 64_000  # our own choice: a large lot's pages fit, so none is written twice
-_LAST_ROWS = {
-    "lots": "id, created",
-    "cells": "id, lot, cell_id",
-    "history": "id, cell, data, entered",
-    "sources": "id, name, sha256, entered",
-}
-
-
-def json_list(values: Iterable[object]) -> str:
-    return json.dumps(list(values))
+_LAST_ROWS = (
+    "SELECT id, created FROM lots",
+    "SELECT id, lot, cell_id FROM cells",
+    "SELECT id, cell, data, entered FROM history",
+    "SELECT id, name, sha256, entered FROM sources",
+)
 
 
 def _bound(value: object) -> object:
     if isinstance(value, int) and abs(value) >= _MAX_INTEGER:
         return None
-    return json_list(value) if isinstance(value, Iterable) and not isinstance(value, str) else value
+    return json.dumps(list(value)) if isinstance(value, Iterable) and not isinstance(value, str) else value
 
 
 class Database(sqlite3.Connection):
@@ -65,6 +65,14 @@ class Database(sqlite3.Connection):
         batches = iter(lambda: cursor.fetchmany(_BATCH_ROWS), [])
         frames = (pl.DataFrame(rows, schema, orient="row") for rows in batches)
         return pl.concat([pl.DataFrame(schema=schema), *frames], rechunk=True)
+
+    def insert(self, table: str, **row: object) -> int:
+        """Gives the row's number."""
+        statement = f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
+        return self.run(statement, *row.values()).lastrowid or 0
+
+    def update(self, table: str, number: int, **values: object) -> None:
+        self.run(f"UPDATE {table} SET {' = ?, '.join(values)} = ? WHERE id = ?", *values.values(), number)
 
 
 @dataclass(frozen=True)
@@ -117,9 +125,8 @@ class Store:
     def _transaction(self, begin: str) -> Iterator[Database]:
         # The rollback journal stays: a write-ahead log fails on network drives, and spoils a file that is copied back.
         try:
-            with closing(
-                sqlite3.connect(self.database_file, _WAIT_S, isolation_level=None, factory=Database)
-            ) as database:
+            database = sqlite3.connect(self.database_file, _WAIT_S, isolation_level=None, factory=Database)
+            with closing(database):
                 database.store, database.row_factory = self, sqlite3.Row
                 database.execute("PRAGMA foreign_keys = ON")
                 database.execute("PRAGMA synchronous = EXTRA")
@@ -143,10 +150,8 @@ def damaged(why: str) -> InputError:
 
 
 def unwritable(why: str) -> OutputError:
-    cause = "the stock cannot be written ({why}). Nothing was changed"
-    return OutputError(
-        "cannot-write", cause, "Check that there is room on the disk, and that you may write there", why=why
-    )
+    remedy = "Check that there is room on the disk, and that you may write there"
+    return OutputError("cannot-write", "the stock cannot be written ({why}). Nothing was changed", remedy, why=why)
 
 
 def _refusal(error: sqlite3.DatabaseError) -> CellsiftError | None:
@@ -178,29 +183,20 @@ def refuse_other_backup(store: Store, file: Path) -> None:
     """A backup may give way only to one that has all of its entries. So another stock's stays, and a later one too."""
     with store.aside() as scratch:
         try:
-            copy = _database_in(file, scratch)
+            if zipfile.is_zipfile(file):
+                with zipfile.ZipFile(file) as archive:
+                    archive.extract(DATABASE_FILE, scratch)
+            else:
+                shutil.copy(file, scratch / DATABASE_FILE)
         except (OSError, KeyError, zipfile.BadZipFile):
             return  # it is no backup, and writing decides whether it may be replaced
-        with store.reading() as database, closing(sqlite3.connect(copy)) as backup:
-            if any(_lacks_last_row(database, backup, table) for table in _LAST_ROWS):
-                cause = "{path} is the backup of another stock, or has entries that this one lacks"
-                raise OutputError("other-backup", cause, "Choose another name, or give {@force}", path=file)
-
-
-def _database_in(file: Path, scratch: Path) -> Path:
-    if not zipfile.is_zipfile(file):
-        return Path(shutil.copy(file, scratch))
-    with zipfile.ZipFile(file) as archive:
-        return Path(archive.extract(DATABASE_FILE, scratch))
-
-
-def _lacks_last_row(database: Database, backup: sqlite3.Connection, table: str) -> bool:
-    rows = f"SELECT {_LAST_ROWS[table]} FROM {table}"
-    try:
-        last = backup.execute(f"{rows} ORDER BY id DESC").fetchone()
-    except sqlite3.DatabaseError:  # an earlier format lacks a table, and any other file all
-        return False
-    return bool(last) and last != tuple(database.execute(f"{rows} WHERE id = ?", last[:1]).fetchone() or ())
+        with store.reading() as database, closing(sqlite3.connect(scratch / DATABASE_FILE)) as backup:
+            for rows in _LAST_ROWS:
+                with suppress(sqlite3.DatabaseError):  # an earlier format lacks a table, and any other file all
+                    last = backup.execute(f"{rows} ORDER BY id DESC").fetchone()
+                    if last and last != tuple(database.run(f"{rows} WHERE id = ?", last[0]).fetchone() or ()):
+                        cause = "{path} is the backup of another stock, or has entries that this one lacks"
+                        raise OutputError("other-backup", cause, "Choose another name, or give {@force}", path=file)
 
 
 def write_backup(store: Store, file: IO[bytes], *, with_files: bool) -> None:

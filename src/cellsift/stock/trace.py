@@ -8,6 +8,7 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
+from itertools import groupby
 from typing import Any
 
 from cellsift.cells.columns import OPERATOR_HEADER
@@ -16,27 +17,12 @@ from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.core.wording import capacity_unit, capacity_words, some
 from cellsift.grading.columns import ALWAYS_WRITTEN
 from cellsift.safety.checking import MARK
-from cellsift.stock.cells import SERIAL_FORMAT, candidates, cell_named, cells_numbered
-from cellsift.stock.history import (
-    IN_WORKSHOP,
-    LIVE,
-    Entry,
-    EntryKind,
-    PackStatus,
-    false_alarms,
-    harmful_events,
-    histories,
-    is_recalled,
-    pack_history,
-    status_dates,
-    status_steps,
-    today,
-)
-from cellsift.stock.pack_results import final_test, history_in_force, pack_hold, undone_test
-from cellsift.stock.packs import cells_in, figures_of, pack_number, pack_numbered
+from cellsift.stock.cells import SERIAL_FORMAT, candidates, cell_numbered, cells_numbered
+from cellsift.stock.history import LIVE, Entry, EntryKind, PackStatus, histories, today
+from cellsift.stock.packs import Pack, pack_number, pack_numbered
 from cellsift.stock.present import FIGURES
 from cellsift.stock.sources import SCREENINGS, Kind, Source, last_migration, sources_where, summary_of
-from cellsift.stock.store import AMONG, Database
+from cellsift.stock.store import AMONG, WITH_NAMES, Database
 
 Data = dict[str, Any]
 _AS_THEY_ARE = ("name", "lot", "lot_number", "cell_id", "status", "hold", "stale", "origin", "last_checked", "notes")
@@ -67,14 +53,8 @@ _SENTENCES: dict[str, str] = {
 _Said = tuple[EntryKind, str | None, dict[str, Any]]  # an entry's kind, its day if it has its own, and its data
 
 
-def trace(database: Database, name: str) -> Data:
-    if (number := pack_number(name)) is not None:
-        return trace_pack(database, number)
-    return trace_cell(database, cell_named(database, name).cell)
-
-
 def trace_cell(database: Database, cell: int) -> Data:
-    (found,) = _cells(database, [cell])
+    (found,) = _cells(database, [cell := cell_numbered(database, cell)["id"]])
     of_lot = """
         SELECT id FROM cells WHERE lot = ?1 AND status != 'in-stock'
         UNION SELECT same_as FROM cells WHERE lot = ?1 AND same_as NOT NULL"""
@@ -92,11 +72,10 @@ def trace_cell(database: Database, cell: int) -> Data:
     }
 
 
-def trace_pack(database: Database, number: int) -> Data:
-    pack, history = pack_numbered(database, number), pack_history(database, number)
-    members = cells_in(database, number)
-    traced = {cell["name"]: cell for cell in _cells(database, members["id"].to_list())}
-    in_force, day_of = history_in_force(database, number), _real_days(database)
+def trace_pack(pack: Pack) -> Data:
+    traced = {cell["name"]: cell for cell in _cells(pack.database, pack.cells["id"].to_list())}
+    day_of, places = _real_days(pack.database), pack.cells.select("name", "series_position", "slot").to_dicts()
+    harmed = (entry for entry in pack.history if entry.kind == EntryKind.HARMED and entry.id not in pack.false_alarms)
     return {
         "kind": "pack",
         "serial": pack.serial,
@@ -104,46 +83,53 @@ def trace_pack(database: Database, number: int) -> Data:
         "layout": str(pack.layout),
         "series": pack.layout.series,
         "parallel": pack.layout.parallel,
-        "dates": status_dates(history),
-        "simulated": bool(members["simulated"].any()),
+        "dates": pack.dates(),
+        "simulated": bool(pack.cells["simulated"].any()),
         "issue": pack.issue,
-        "unfit": members.filter("unfit")["name"].to_list() if pack.status in LIVE else [],
-        "recall": is_recalled(database, number, pack.status),
-        "hold": pack_hold(number, in_force) if pack.status in IN_WORKSHOP else None,
-        "final_test": final_test(in_force),
-        "harmful_events": harmful_events(history),
-        "shipments": [
-            {key: kept[key] for key in _OF_A_SHIPMENT} for kept in kept_traces(database, history, PackStatus.SHIPPED)
-        ],
-        "figures": figures_of(members, pack),
-        "history": [entry_as_data(entry, day_of(entry), undone=entry not in in_force) for entry in history],
-        "cells": [
-            traced[place["name"]] | place for place in members.select("name", "series_position", "slot").to_dicts()
-        ],
+        "unfit": pack.cells.filter("unfit")["name"].to_list() if pack.status in LIVE else [],
+        "recall": pack.is_recalled,
+        "hold": pack.hold,
+        "final_test": pack.final_test,
+        "harmful_events": [{"date": e.date, "groups": e.data["groups"], "flags": e.data["flags"]} for e in harmed],
+        "shipments": [{key: kept[key] for key in _OF_A_SHIPMENT} for kept in _kept_traces(pack, PackStatus.SHIPPED)],
+        "figures": pack.figures,
+        "history": [_as_data(entry, day_of(entry)) for entry in pack.history],
+        "cells": [traced[place["name"]] | place for place in places],
     }
 
 
-def trace_for_papers(database: Database, number: int) -> Data:
+def trace_for_papers(pack: Pack) -> Data:
     """The pack as its papers show it: as it is now while it is in the workshop, and otherwise as it left.
 
     Under `earlier` are the other shipments, from the first on.
     """
-    shown, history = trace_pack(database, number), pack_history(database, number)
-    kept = kept_traces(database, history, PackStatus.SHIPPED) or kept_traces(database, history, PackStatus.DISMANTLED)
-    if kept and shown["status"] in (PackStatus.SHIPPED, PackStatus.DISMANTLED):
+    shown, kept = trace_pack(pack), _kept_traces(pack, PackStatus.SHIPPED) or _kept_traces(pack, PackStatus.DISMANTLED)
+    if kept and pack.status in (PackStatus.SHIPPED, PackStatus.DISMANTLED):
         shown = kept.pop() | {key: shown[key] for key in _OF_TODAY}
     return shown | {"earlier": [shipment | {"superseded": True} for shipment in kept]}
 
 
-def keep_as_issued(database: Database, number: int, *, late: bool = False) -> None:
+def keep_as_issued(pack: Pack, *, late: bool = False) -> None:
     """Keep the pack under its last shipment, or if it had none, under its present status. `late` is not on that day."""
-    steps = status_steps(pack_history(database, number))
-    step = ([step for step in steps if step.data["status"] == PackStatus.SHIPPED] or steps)[-1]
-    if not database.value("SELECT 1 FROM issued WHERE entry = ?", step.id):
-        traced = trace_pack(database, number)
+    step = (pack.steps_to(PackStatus.SHIPPED) or pack.steps)[-1]
+    if not pack.database.value("SELECT 1 FROM issued WHERE entry = ?", step.id):
+        traced = trace_pack(pack)
         cells = [{key: value for key, value in cell.items() if key not in _NOT_ON_PAPERS} for cell in traced["cells"]]
         text = json.dumps(traced | {"cells": cells, "shipments": []}, separators=(",", ":"))
-        database.run("INSERT INTO issued VALUES (?, ?, ?)", step.id, today() if late else None, text)
+        pack.database.insert("issued", entry=step.id, kept_on=today() if late else None, trace=text)
+
+
+def _kept_traces(pack: Pack, status: PackStatus) -> list[Data]:
+    """The pack at each time that it got this status, with that day as `issued_on`. A corrected mistake is left out."""
+    found, day_of = [], _real_days(pack.database)
+    for step in pack.steps_to(status):
+        for kept_on, text in pack.database.run("SELECT kept_on, trace FROM issued WHERE entry = ?", step.id):
+            kept = json.loads(text)  # its figures stay, but a date or an entry may have been corrected since
+            for shown, entry in zip(kept["history"], pack.history, strict=False):
+                shown["happened_on"] = day_of(entry)
+            kept |= {"test_undone": bool(pack.undone_test(step)), "dates": kept["dates"] | pack.dates(step)}
+            found.append(kept | {"issued_on": kept_on or step.date, "kept_on": kept_on or step.entered[:10]})
+    return found
 
 
 def _cells(database: Database, cells: list[int]) -> Iterator[Data]:
@@ -165,7 +151,7 @@ def _cells(database: Database, cells: list[int]) -> Iterator[Data]:
             "model": screening and _model(summary(screening)),
             "checks": _checks(cell, rows),
             "life": life_of(rows),
-            "history": [entry_as_data(entry, day_of(entry), cell["nominal_ah"]) for entry in history],
+            "history": [_as_data(entry, day_of(entry), cell["nominal_ah"]) for entry in history],
             "pack": cell["pack"] and {"serial": cell["pack_serial"], **place},
         }
 
@@ -173,8 +159,7 @@ def _cells(database: Database, cells: list[int]) -> Iterator[Data]:
 def _record_of(database: Database, cells: list[int]) -> tuple[dict[int, list[sqlite3.Row]], dict[int, Source]]:
     """Each cell's observations under all its names, and their sources with those that have ended them."""
     query = f"""
-        SELECT own.id AS cell, observations.* FROM cells AS own
-        CROSS JOIN cells ON cells.id = own.id OR cells.same_as = own.id
+        SELECT own.id AS cell, observations.* FROM {WITH_NAMES}
         CROSS JOIN observations ON observations.lot = cells.lot AND observations.cell_id = cells.cell_id
         WHERE own.id {AMONG} ORDER BY source, observations.rowid"""
     observed = defaultdict(list)
@@ -224,41 +209,23 @@ def _packs_with(database: Database, cells: str, value: object, besides: str | No
     return [pack for pack in packs if pack["serial"] != besides]
 
 
-def kept_traces(database: Database, history: Sequence[Entry], status: PackStatus) -> list[Data]:
-    """The pack at each time that it got this status, with that day as `issued_on`. A corrected mistake is left out."""
-    found, steps, day_of = [], status_steps(history), _real_days(database)
-    for step in (step for step in steps if step.data["status"] == status):
-        for kept_on, text in database.execute("SELECT kept_on, trace FROM issued WHERE entry = ?", (step.id,)):
-            kept = json.loads(text)  # its figures stay, but a date or an entry may have been corrected since
-            for shown, entry in zip(kept["history"], history, strict=False):
-                shown["happened_on"] = day_of(entry)
-            kept["test_undone"] = bool(undone_test(database, step))
-            kept["dates"] |= status_dates(steps[: steps.index(step) + 1])
-            found.append(kept | {"issued_on": kept_on or step.date, "kept_on": kept_on or step.entered[:10]})
-    return found
-
-
 def _real_days(database: Database) -> Callable[[Entry], str | None]:
     """Gives the day on which an entry happened, as corrected. A mistake or false alarm has none, nor has its end."""
-    undoings = dict(database.execute("SELECT id, undoes FROM sources WHERE undoes NOT NULL").fetchall())
-    undone = set(undoings.values())
-
-    @cache
-    def of_statuses(pack: int) -> dict[int, str | None]:
-        """By source, which a pack's entry shares with those of its cells. Format 2 had no sources."""
-        entries = [entry for entry in pack_history(database, pack) if entry.kind in (EntryKind.STATUS, EntryKind.NOTE)]
-        days = {step.id: step.date for step in status_steps(entries)}
-        return {entry.source_id or -entry.id: days.get(entry.id) for entry in entries}
-
-    false_alarms_of = cache(lambda pack: false_alarms(pack_history(database, pack)))
+    undoings = set(database.column("SELECT id FROM sources WHERE undoes NOT NULL"))
+    pack_of = cache(partial(pack_numbered, database))
 
     def day_of(entry: Entry) -> str | None:
-        if entry.kind in (EntryKind.HARMED, EntryKind.FREED) and entry.id in false_alarms_of(entry.pack):
+        if entry.undone or (entry.source_id in undoings and entry.kind != EntryKind.HARMED):
             return None
-        if entry.source_id in undone or (entry.source_id in undoings and entry.kind != EntryKind.HARMED):
+        if entry.kind in (EntryKind.HARMED, EntryKind.FREED) and entry.id in pack_of(entry.pack).false_alarms:
             return None
-        statuses = of_statuses(entry.pack) if entry.pack and entry.kind == EntryKind.STATUS else {}
-        return statuses.get(entry.source_id or -entry.id, entry.date)
+        if not entry.pack or entry.kind != EntryKind.STATUS:
+            return entry.date
+        # A pack's entry shares its source with those of its cells. Format 2 had no sources.
+        pack = pack_of(entry.pack)
+        days = dict.fromkeys(own.source_id or -own.id for own in pack.entries(EntryKind.STATUS))
+        days |= {step.source_id or -step.id: step.date for step in pack.steps}
+        return days.get(entry.source_id or -entry.id, entry.date)
 
     return day_of
 
@@ -290,29 +257,23 @@ def history_of(
 
     What format 2 knew is shown by its own entries, and not by the sources up to the `migration`.
     """
-    by_source, shown = defaultdict(list), list(entries)
-    is_of_format_2 = any(entry.source_id is None for entry in entries)
-    for row in rows:
-        by_source[row["source"]].append(row)
-    for number, own in by_source.items():
-        source = sources[number]
+
+    def show(kind: EntryKind, day: str | None, data: Data, source: Source, operator: str | None = None) -> None:
+        signature = operator or source.operator, source.name, source.note, source.entered, source.id
+        shown.append(Entry(0, None, None, kind.value, day or source.date, data, *signature, source.id in undoings))
+
+    shown, is_of_format_2 = list(entries), any(entry.source_id is None for entry in entries)
+    undoings = {source.undoes: source for source in sources.values()}
+    for number, group in groupby(rows, lambda row: row["source"]):
+        own, source = list(group), sources[number]
         if number > migration or not is_of_format_2:
-            operators = {row["measured_at"]: row["text"] for row in own if _names_operator(row)}
-            shown += (_signed(said, source, operators.get(said[1])) for said in _said(own, source))
-        if source.ended_by and sources[source.ended_by].undoes:
-            undone = EntryKind.WITHDRAWN, None, {"text": source.said_undone()}
-            shown.append(_signed(undone, sources[source.ended_by]))
+            signed = (row for row in own if OPERATOR_HEADER.fullmatch(row["column"] or ""))
+            operators = {row["measured_at"]: row["text"] for row in signed}
+            for kind, day, data in _said(own, source):
+                show(kind, day, data, source, operators.get(day))
+        if number in undoings:
+            show(EntryKind.WITHDRAWN, None, {"text": source.said_undone()}, undoings[number])
     return sorted(shown, key=lambda entry: (entry.source_id or 0, entry.id))
-
-
-def _names_operator(row: sqlite3.Row) -> bool:
-    return bool(OPERATOR_HEADER.fullmatch(row["column"] or ""))
-
-
-def _signed(said: _Said, source: Source, operator: str | None = None) -> Entry:
-    kind, day, data = said
-    signature = operator or source.operator, source.name, source.note, source.entered, source.id
-    return Entry(0, None, None, kind.value, day or source.date, data, *signature)
 
 
 def _said(rows: Sequence[sqlite3.Row], source: Source) -> Iterator[_Said]:
@@ -382,7 +343,7 @@ def _fields(rows: Sequence[sqlite3.Row], source: Source) -> dict[str | None, dic
         quantity, day, header, text = row["quantity"], row["measured_at"], row["column"], row["text"]
         if quantity in _UNITS and header:
             fields[day][header] = text or f"{row['value']:g}{_UNITS[quantity]}"
-        elif quantity in WORDS and text and not _names_operator(row):
+        elif quantity in WORDS and text and not OPERATOR_HEADER.fullmatch(header or ""):
             if row["code"] is None and text == source.note:
                 fields.setdefault(day, {})
             elif quantity != Quantity.LABEL or header not in read:
@@ -390,12 +351,12 @@ def _fields(rows: Sequence[sqlite3.Row], source: Source) -> dict[str | None, dic
     return fields
 
 
-def entry_as_data(entry: Entry, day: str | None, nominal_ah: float | None = None, *, undone: bool = False) -> Data:
+def _as_data(entry: Entry, day: str | None, nominal_ah: float | None = None) -> Data:
     """`nominal_ah` is that of its cell, and decides between Ah and mAh."""
     serial = SERIAL_FORMAT % entry.pack if entry.pack else None
     stored = {name: value for name, value in entry._asdict().items() if name not in ("id", "cell", "pack")}
-    text = _sentence(entry, serial, nominal_ah) + " (Undone.)" * undone
-    return stored | {"pack_serial": serial, "text": text, "undone": undone, "happened_on": day}
+    text = _sentence(entry, serial, nominal_ah) + " (Undone.)" * entry.undone
+    return stored | {"pack_serial": serial, "text": text, "happened_on": day}
 
 
 def _sentence(entry: Entry, serial: str | None, nominal_ah: float | None) -> str:

@@ -7,11 +7,12 @@ import polars as pl
 from cellsift.cells.observations import Quantity
 from cellsift.core.errors import ConflictError, NotFoundError
 from cellsift.core.routes import BARRED
-from cellsift.stock.cells import OF_LOTS, StockChange, cell_table, consequences
-from cellsift.stock.history import SignOff, require_reason, today
+from cellsift.stock.cells import OF_LOTS, cell_table
+from cellsift.stock.changes import Change, StockChange, lots_with_words
+from cellsift.stock.history import SignOff, today
 from cellsift.stock.identity import refresh_identities, refuse_parting_placed_cells
-from cellsift.stock.pack_results import wrong_papers
-from cellsift.stock.present import enter, lots_of_namesakes, lots_with_words
+from cellsift.stock.packs import packs_in_trouble
+from cellsift.stock.present import lots_of_namesakes
 from cellsift.stock.sources import (
     EVERY_LOT,
     IN_FORCE,
@@ -19,7 +20,6 @@ from cellsift.stock.sources import (
     Kind,
     Source,
     last_migration,
-    new_source,
     record_by_lot,
     sources_where,
     standing,
@@ -31,7 +31,6 @@ from cellsift.stock.store import AMONG, Database
 _REMEDIES: dict[str, str] = {
     Kind.STATUS: "To correct a status, set the earlier one again with {@stock.set} and a {@note}",
     Kind.UNDO: "Enter that source again",
-    Kind.MIGRATION: "Clear a flag with {@stock.clear}, or record a newer finding",
 }
 _LOG = pl.Schema({
     "number": pl.Int64(), **dict.fromkeys(("date", "operator", "name", "kind", "lot", "note", "entered"), pl.String()),
@@ -60,45 +59,40 @@ def log(database: Database, lots: Sequence[int]) -> pl.DataFrame:
     return pl.DataFrame(rows, _LOG, orient="row")
 
 
-def source_numbered(database: Database, number: int) -> Source:
-    if not (found := sources_where(database, "id = ?", number)):
-        raise NotFoundError("no-such-source", "there is no source {number}", "{@stock.log} lists them", number=number)
-    return found[0]
-
-
-def undo(database: Database, source: Source, sign_off: SignOff) -> StockChange:
+def undo(database: Database, number: int, sign_off: SignOff) -> tuple[Source, StockChange]:
     """Its observations no longer count, and those that it had replaced do again. Both steps stay in the history."""
-    require_reason(sign_off, "an entry is undone")
-    _refuse_lasting(database, source)
+    source = _undoable(database, number)
+    sign_off.require_reason("an entry is undone")
     lots = set(database.column("SELECT lot FROM source_lots WHERE source IN (?, ?)", source.id, source.replaces))
-    before = cell_table(database, OF_LOTS, lots, columns=_COLUMNS)
+    before, known = cell_table(database, OF_LOTS, lots, columns=_COLUMNS), packs_in_trouble(database)
     if source.kind == Kind.IDENTITY:
         _refuse_parting(database, source, before)
-    known = wrong_papers(database)
-    number = new_source(database, Kind.UNDO, sign_off, undoes=source.id)
+    change = Change(database, Kind.UNDO, sign_off, undoes=source.id)
     if source.kind in (Kind.IDENTITY, Kind.RESULTS):
         lots |= lots_of_namesakes(database, refresh_identities(database, lots), told_apart_too=True)
     if source.kind in SCREENINGS and source.lot:
         _refuse_losing_used_cells(database, source, before)
         _after_screening(database, source.lot)
     if source.kind in (*SCREENINGS, Kind.INTAKE, Kind.CAPACITIES, Kind.TYPED):  # a lot with uploads is now out of date
-        database.execute("UPDATE lots SET revision = revision + 1 WHERE id = ? AND revision", (source.lot,))
-    if EVERY_LOT in lots:
-        lots = lots - {EVERY_LOT} | lots_with_words(database)
-    rerouted = enter(database, number, sign_off, also={*lots, *before["lot_number"]})
-    papers = (found for pack, found in wrong_papers(database).items() if pack not in known)
-    return consequences(database, source.said_undone(), 1, rerouted, *papers)
+        database.run("UPDATE lots SET revision = revision + 1 WHERE id = ? AND revision", source.lot)
+    change.judge(*lots, *before["lot_number"].unique(), *(lots_with_words(database) if EVERY_LOT in lots else ()))
+    papers = (found for found in packs_in_trouble(database) if found.code == "wrong-papers" and found not in known)
+    return source, change.outcome(source.said_undone(), 1, *papers)
 
 
-def _refuse_lasting(database: Database, source: Source) -> None:
-    facts = {"number": source.id, "later": source.ended_by}
+def _undoable(database: Database, number: int) -> Source:
+    if not (found := sources_where(database, "id = ?", number)):
+        raise NotFoundError("no-such-source", "there is no source {number}", "{@stock.log} lists them", number=number)
+    source, facts = found[0], {"number": number, "later": found[0].ended_by}
     if source.ended_by:
         raise ConflictError("cannot-undo", "source {number} no longer counts: see source {later}", **facts)
     if not source.can_be_undone:
-        raise ConflictError("cannot-undo", "source {number} cannot be undone", _REMEDIES[source.kind], **facts)
+        remedy = _REMEDIES.get(source.kind, "Clear a flag with {@stock.clear}, or record a newer finding")
+        raise ConflictError("cannot-undo", "source {number} cannot be undone", remedy, **facts)
     if source.kind in SCREENINGS and source.id < last_migration(database):
         cause = "source {number} is from before the upgrade, which has not kept what it had replaced"
         raise ConflictError("cannot-undo", cause, "Add the right results, or delete the lot in the web app", **facts)
+    return source
 
 
 def _refuse_parting(database: Database, source: Source, cells: pl.DataFrame) -> None:

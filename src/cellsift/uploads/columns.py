@@ -3,9 +3,9 @@
 import hashlib
 import json
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
 from cellsift.core.errors import InputError
@@ -19,10 +19,10 @@ from cellsift.io.tables.headers import header_key, layout_of, unit_key
 from cellsift.io.tables.vocabularies import CELLS, SPECTRUM, TRACE
 from cellsift.lot.recognition import inspect_input
 from cellsift.stock.lots import all_lots, mark_changed, options_of
-from cellsift.stock.store import Database
 from cellsift.uploads.lot_files import ListedFile, write_rows
 from cellsift.uploads.lot_tables import LotTables, intake_paths
 
+_FILES = "SELECT name FROM files WHERE lot = ?"
 _VOCABULARIES = TRACE, SPECTRUM, CELLS
 MEANINGS = {
     "Any table": {
@@ -101,12 +101,6 @@ def units_for(role: str) -> list[str]:
     return [unit for unit in UNITS if unit_key(unit) in allowed and (role, unit) != ("insulation_megaohm", "mΩ")]
 
 
-def choices_in(layout: ColumnLayout) -> dict[int, Choice]:
-    """By the column's number."""
-    roles = {number: Choice(role, layout.units.get(role, "")) for role, number in layout.columns.items()}
-    return roles | {number: Choice(meaning) for number, meaning in layout.meanings.items()}
-
-
 def layout_from(
     header: Sequence[str], choices: Mapping[int, Choice], read_as: Mapping[int, str], sign: str
 ) -> tuple[ColumnLayout, dict[tuple[str, int], str]]:
@@ -170,22 +164,19 @@ class TableView:
         return hashlib.sha256(repr((self.header, self.layout)).encode()).hexdigest()[:16]
 
 
-@dataclass(frozen=True)
-class FileView:
-    """`records` are as `inspect` describes them."""
+def view_of(files: LotTables, name: str, place: str, *, intake: bool) -> tuple[ListedFile, dict[str, Any]]:
+    """One of the tester's files or an intake list, as `inspect` describes it, and with its `table`.
 
-    format: str | None
-    records: list[dict[str, Any]]
-    table: TableView | None
-
-
-def view_of(files: LotTables, name: str, place: str, *, intake: bool) -> tuple[ListedFile, FileView]:
-    """One of the tester's files or an intake list, with its header in the row that `place` names."""
+    That has its header in the row that `place` names.
+    """
     options = files.settings.read
     if intake:
         _, cell_count, problem = files.described(path := files.intake_path(name))
         file = ListedFile(name, "skipped" if problem else "used", problem or f"notes on {count(cell_count, 'cell')}")
-        found: dict[str, Any] = {"format": None, "records": _lists_in(path, options)}
+        found: dict[str, Any] = {"format": None, "records": []}
+        with suppress(InputError), as_input_error():
+            for own in read_cell_tables(file_input(path), options):
+                found["records"].append({"kind": "table of cells", "rows": own.known.height, **vars(own.reading)})
     else:
         file, path = files.named(name), files.path("files", name)
         found = inspect_input(file_input(path), options)
@@ -193,16 +184,7 @@ def view_of(files: LotTables, name: str, place: str, *, intake: bool) -> tuple[L
     cells = {text for record in found["records"] for text in record.get("cell_columns", ())}
     tops = [top for top in sheet_tops(path, options) if top.width]
     table = _table(tops, read, cells, options, place, intake or has_free_columns(path)) if tops else None
-    return file, FileView(found["format"], found["records"], table)
-
-
-def _lists_in(path: Path, options: ReadOptions) -> list[dict[str, Any]]:
-    try:
-        with as_input_error():
-            tables = read_cell_tables(file_input(path), options)
-    except InputError:
-        return []
-    return [{"kind": "table of cells", "rows": table.known.height, **vars(table.reading)} for table in tables]
+    return file, found | {"table": table}
 
 
 def _table(
@@ -232,7 +214,9 @@ def _table(
     first, width = max(0, row - _ROWS_ABOVE), min(max(len(header), top.width), _MOST_COLUMNS)
     shown = enumerate(top.rows[first : row + 1 + _ROWS_SHOWN], first + 1)
     rows = [(number, [*fields, *[""] * width][:width]) for number, fields in shown if any(fields)]
-    roles, choices, columns = roles or _roles_by_header(header), choices_in(layout) if layout else {}, []
+    roles, declared, columns = roles or _roles_by_header(header), layout or ColumnLayout(header=()), []
+    choices = {number: Choice(role, declared.units.get(role, "")) for role, number in declared.columns.items()}
+    choices |= {number: Choice(meaning) for number, meaning in declared.meanings.items()}
     for i, text in enumerate(header[:_MOST_COLUMNS]):
         examples = dict.fromkeys(fields[i].strip() for fields in top.rows[row + 1 :] if len(fields) > i)
         role, unit = roles.pop(text.strip() or f"column {i + 1}", ("", ""))
@@ -268,18 +252,6 @@ def _roles_by_header(header: Sequence[str]) -> dict[str, tuple[str, str]]:
     return max(matches, key=len)
 
 
-def _names(database: Database, lot: int) -> set[str]:
-    return {name for (name,) in database.execute("SELECT name FROM files WHERE lot = ?", (lot,))}
-
-
-def _affected(files: LotTables, layout: ColumnLayout) -> tuple[Collection[str], Collection[Path]]:
-    """The lot's files and intake lists that have the layout."""
-    with files.store.reading() as database:
-        names, options = _names(database, files.lot.id), load_settings(options_of(database, files.lot)).read
-    lists = [path for path in intake_paths(files.store, files.lot.id) if has_layout(path, layout, options)]
-    return [name for name in names if has_layout(files.path("files", name), layout, options)], lists
-
-
 def set_layout(own: LotTables, layout: ColumnLayout) -> dict[str, int]:
     """Remember the layout, or forget it if it declares nothing. Returns how many files it affects, by lot.
 
@@ -289,20 +261,23 @@ def set_layout(own: LotTables, layout: ColumnLayout) -> dict[str, int]:
     store, key = own.store, (json.dumps(layout.header), 0 if any(layout.header) else own.lot.id)
     text = None if layout == ColumnLayout(header=layout.header) else layout.model_dump_json()
     with store.reading() as database:
-        before = database.execute("SELECT layout FROM column_layouts WHERE header = ? AND lot = ?", key).fetchone()
+        if text == database.value("SELECT layout FROM column_layouts WHERE header = ? AND lot = ?", *key):
+            return {}
         lots = [lot for lot in all_lots(database) + all_lots(database, deleted=True) if key[1] in (0, lot.id)]
-    if text == (before and before[0]):
-        return {}
-    found = [(lot, *_affected(replace(own, lot=lot), layout)) for lot in lots]  # slow, so no writer waits for it
-    affected = [(lot, names, lists) for lot, names, lists in found if names or lists]
+        held = [(lot, database.column(_FILES, lot.id), load_settings(options_of(database, lot)).read) for lot in lots]
+    affected = []  # the search is slow, so no writer waits for it
+    for lot, names, options in held:
+        paths = {name: store.of(lot.id, "files", name) for name in names}
+        paths = {name: path for name, path in paths.items() if has_layout(path, layout, options)}
+        if number := len(paths) + sum(has_layout(path, layout, options) for path in intake_paths(store, lot.id)):
+            affected.append((lot, paths, number))
     with store.writing() as database:
-        database.execute("DELETE FROM column_layouts WHERE header = ? AND lot = ?", key)
+        database.run("DELETE FROM column_layouts WHERE header = ? AND lot = ?", *key)
         if text:
-            database.execute("INSERT INTO column_layouts VALUES (?, ?, ?)", (*key, text))
-        for lot, names, _ in affected:
-            files = replace(own, lot=lot, options=options_of(database, lot))
-            paths = {name: files.path("files", name) for name in _names(database, lot.id).intersection(names)}
-            write_rows(database, lot.id, files.recognised(paths))
+            database.run("INSERT INTO column_layouts VALUES (?, ?, ?)", *key, text)
+        for lot, paths, _ in affected:
+            files, kept = replace(own, lot=lot, options=options_of(database, lot)), database.column(_FILES, lot.id)
+            write_rows(database, lot.id, files.recognised({name: paths[name] for name in paths.keys() & kept}))
             files.enter_lists(database)
             mark_changed(database, lot.id)
-    return {lot.name: len(names) + len(lists) for lot, names, lists in affected if not lot.deleted}
+    return {lot.name: number for lot, _, number in affected if not lot.deleted}

@@ -29,12 +29,12 @@ from cellsift.lot.reduction import reduce_records, tests_in
 from cellsift.parallel.runner import LocalRunner
 from cellsift.results.staging import move, sync_files, sync_names
 from cellsift.stock.history import SignOff
-from cellsift.stock.lots import LotRow, lot_numbered, mark_changed
-from cellsift.stock.store import AMONG, Database, Store, json_list
+from cellsift.stock.lots import LotRow, lot_numbered, mark_changed, update_lot
+from cellsift.stock.store import AMONG, Database, Store
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 IfChanged = Literal["refuse", "offer", "replace"]
-Placed = Literal["stored", "unchanged", "offered"]
+Outcome = Literal["stored", "unchanged", "offered", "refused"]
 _HIDDEN = "it is a hidden or system file. Nothing needs doing."
 _RESULT = "cellsift wrote it as a result, not as a measurement. Add the tester's own files instead."
 _WRITTEN = {
@@ -57,7 +57,7 @@ class FileOutcome(NamedTuple):
     """What came of an upload. A file that is `offered` waits for the user to say that it replaces its namesake."""
 
     file: str
-    outcome: Literal["stored", "unchanged", "offered", "refused"]
+    outcome: Outcome
     text: str = ""
 
 
@@ -72,9 +72,7 @@ class ListedFile(NamedTuple):
 def safe_name(name: str) -> Path:
     """A relative path that stays inside its folder, on every system."""
     parts = name.replace("\\", "/").split("/")
-    fine = (
-        part.strip(". ") and len(part.encode(errors="replace")) < 250 and not _DEVICES.fullmatch(part) for part in parts
-    )
+    fine = (p.strip(". ") and len(p.encode(errors="replace")) < 250 and not _DEVICES.fullmatch(p) for p in parts)
     windows = os.name == "nt" and re.search(r'[<>"|?*]|[. ]([/\\]|$)', name)
     if len(name) > 800 or not all(fine) or windows or re.search(r"[\x00-\x1f:]", name):
         cause, remedy = "the file name {name:quoted} is not allowed", "Use a plain name, with / between folders"
@@ -227,7 +225,7 @@ class LotFiles:
             rows, placed = self.recognised(staged), []
             with self.store.writing() as database:
                 query = f"SELECT name FROM files WHERE lot = ? AND name {AMONG}"
-                known = {name for (name,) in database.execute(query, (self.lot.id, json_list(staged)))}
+                known = set(database.column(query, self.lot.id, staged))
                 for name, path in staged.items():
                     try:
                         outcome, target = self._place(name, path, if_changed)
@@ -242,13 +240,11 @@ class LotFiles:
                 stored = {file for file, outcome, _ in outcomes if outcome == "stored"}
                 write_rows(database, self.lot.id, (row for row in rows if row.name in stored))
                 if any(map(_counts, stored)):
-                    mark_changed(database, self.lot.id)
-                    marked = database.execute("SELECT simulated FROM lots WHERE id = ?", (self.lot.id,)).fetchone()[0]
-                    if not marked and self._simulated(database):
-                        database.execute("UPDATE lots SET simulated = 1 WHERE id = ?", (self.lot.id,))
+                    is_simulated = lot_numbered(database, self.lot.id).simulated or bool(self._simulated(database))
+                    mark_changed(database, self.lot.id, simulated=is_simulated)
         return outcomes
 
-    def _place(self, name: str, path: Path, if_changed: IfChanged) -> tuple[Placed, Path]:
+    def _place(self, name: str, path: Path, if_changed: IfChanged) -> tuple[Outcome, Path]:
         if (target := self.path("files", name)).exists():
             if filecmp.cmp(path, target, shallow=False):
                 return "unchanged", target
@@ -314,12 +310,12 @@ class LotFiles:
                 removed.append(name)
             except OSError as error:
                 refusals.append(_refused(name, error))
-        database.execute(f"DELETE FROM files WHERE lot = ? AND name {AMONG}", (self.lot.id, json_list(removed)))
+        database.run(f"DELETE FROM files WHERE lot = ? AND name {AMONG}", self.lot.id, removed)
         if any(map(_counts, removed)):
             mark_changed(database, self.lot.id)
         # They were dropped into a real lot by mistake. It is stale now, and its next screening drops their cells.
         if simulated and not any(path.exists() for path in simulated):
-            database.execute("UPDATE lots SET simulated = 0 WHERE id = ?", (self.lot.id,))
+            update_lot(database, self.lot.id, simulated=False)
         return refusals
 
     def _simulated(self, database: Database) -> list[Path]:
@@ -334,17 +330,7 @@ class LotFiles:
     def _manifest_folders(self, database: Database) -> set[str]:
         """The folders among the lot's files that cellsift may have written."""
         query = "SELECT name FROM files WHERE lot = ? AND (name LIKE ? OR name LIKE ?)"
-        names = database.execute(query, (self.lot.id, f"%{SUMMARY}", f"%{LEDGER}"))
-        return {name.rpartition("/")[0] for (name,) in names}
-
-    def _written_by_cellsift(self, database: Database) -> dict[str, str]:
-        """Why a screening passes over each. The folders are asked as they are now, so no order of upload matters."""
-        return {
-            PurePosixPath(folder, name).as_posix(): _WRITTEN.get(name, _RESULT)
-            for folder in self._manifest_folders(database)
-            for name in result_files(self.path("files", folder))
-            if "/" not in name
-        }
+        return {name.rpartition("/")[0] for name in database.column(query, self.lot.id, f"%{SUMMARY}", f"%{LEDGER}")}
 
     def _skipped_last_time(self, database: Database) -> Mapping[str, str]:
         """Once the lot has changed, a duplicate counts only while it and its original are still as they were."""
@@ -377,18 +363,21 @@ class LotFiles:
 
     def _listed_in(self, database: Database, only: str | None = None) -> list[ListedFile]:
         """All files, or the one of that name: the skipped, the ignored, and then the used, in natural order."""
-        written, skipped = self._written_by_cellsift(database), self._skipped_last_time(database)
+        written = {  # the folders are asked as they are now, so no order of upload matters
+            PurePosixPath(folder, name).as_posix(): _WRITTEN.get(name, _RESULT)
+            for folder in self._manifest_folders(database)
+            for name in result_files(self.path("files", folder))
+            if "/" not in name
+        }
         query = "SELECT name, holds, problem FROM files WHERE lot = ?" + " AND name = ?" * (only is not None)
-        files = []
-        for name, holds, problem in database.execute(query, (self.lot.id,) if only is None else (self.lot.id, only)):
+        skipped, files = self._skipped_last_time(database), []
+        for name, holds, problem in database.run(query, self.lot.id, *[only] * (only is not None)):
             if why := _HIDDEN if is_hidden(name) else written.get(name):
                 files.append(ListedFile(name, "ignored", why))
             elif why := problem or skipped.get(name):
                 files.append(ListedFile(name, "skipped", why))
             else:
                 files.append(ListedFile(name, "used", holds))
-        keys = pl.DataFrame(
-            {"state": [file.state for file in files], "name": [file.name.casefold() for file in files]},
-            {"state": pl.Enum(["skipped", "ignored", "used"]), "name": pl.String},
-        )
+        order = pl.Schema({"state": pl.Enum(["skipped", "ignored", "used"]), "name": pl.String()})
+        keys = pl.DataFrame([(file.state, file.name.casefold()) for file in files], order, orient="row")
         return [files[i] for i in keys.select(pl.arg_sort_by("state", natural_order("name"))).to_series()]

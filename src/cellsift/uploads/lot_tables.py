@@ -3,17 +3,15 @@
 All intake lists count, and one that cannot be read stops the lot's screening.
 """
 
-import codecs
 import filecmp
 import hashlib
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import polars as pl
 
@@ -25,32 +23,23 @@ from cellsift.cells.types import TYPE, refuse_other_type
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.routes import BARRED
-from cellsift.core.settings import ReadOptions, ampere_hours
-from cellsift.core.wording import capacity_unit, count, numbered_name
+from cellsift.core.settings import Options, ReadOptions, ampere_hours, in_unit, load_settings
+from cellsift.core.wording import capacity_unit, capacity_words, count, numbered_name
 from cellsift.grading.assess import assess
-from cellsift.io.discovery import Input
+from cellsift.io.discovery import file_input
 from cellsift.io.provenance import sha256_of
 from cellsift.io.source import as_input_error
 from cellsift.io.tables.headerless import with_capacity_header
 from cellsift.results.staging import sync_names
-from cellsift.stock.cells import OF_LOTS, StockChange, cell_table
+from cellsift.stock.cells import cell_table
+from cellsift.stock.changes import Change, StockChange
 from cellsift.stock.lots import LotRow, mark_changed
-from cellsift.stock.present import enter
 from cellsift.stock.recording import Reference, references_of, with_foreign_doubts
-from cellsift.stock.sources import Kind, new_source, observations_of, of_lot, standing
-from cellsift.stock.store import Database, Store, json_list
-from cellsift.uploads.lot_files import FileOutcome, LotFiles, keep, no_such_file, set_aside
+from cellsift.stock.sources import Kind, observations_of, of_lot, standing
+from cellsift.stock.store import Database, Store
+from cellsift.uploads.lot_files import FileOutcome, LotFiles, keep, no_such_file
 
 UNITS_PER_AH = {"Ah": 1, "mAh": 1000}
-
-
-@dataclass(frozen=True, eq=False)
-class CapacityTable:
-    """What was understood of a table. `capacity_count` leaves out the ids that the lot is known not to have."""
-
-    observations: Observations
-    warnings: list[Message]
-    capacity_count: int
 
 
 class IntakeList(NamedTuple):
@@ -59,6 +48,15 @@ class IntakeList(NamedTuple):
     name: str
     cells: int = 0
     problem: str | None = None
+
+
+def typed_voltage_v(text: str) -> float:
+    """From such a text as `3.65`, `3,65 V` or `3650 mV`."""
+    try:
+        return float(str(in_unit("V")(text)))
+    except ValueError:
+        remedy = "Type it as 3.65, or 3650 mV"
+        raise InputError("not-a-voltage", "{text:quoted} is no voltage", remedy, text=text) from None
 
 
 def typed_capacity_ah(text: str, nominal_ah: float | None, unit: str = "Ah") -> float:
@@ -90,13 +88,15 @@ def possible_capacity_ah(capacity_ah: float, nominal_ah: float | None, unit: str
     raise InputError("impossible-capacity", cause, remedy, size=size, nominal=nominal, unit=unit)
 
 
-def as_typed(capacity_ah: float, unit: str) -> str:
-    return f"{capacity_ah * UNITS_PER_AH[unit]:.10g} {unit}"
-
-
 def lot_cells(database: Database, lot: int) -> pl.DataFrame:
     """The `cell_id` and the type of each of the lot's cells. It has none before its first screening."""
-    return cell_table(database, f"{OF_LOTS} AND listed", json_list([lot]), columns=("cell_id", *TYPE))
+    return cell_table(database, "listed", columns=("cell_id", *TYPE), lots=[lot])
+
+
+def nominals_of(lot: LotRow, cells: pl.DataFrame, cell_ids: Iterable[str]) -> dict[str, float | None]:
+    """The nominal capacity that limits what may be entered under each id, in a lot with these `lot_cells`."""
+    set_ah, own = load_settings(cast(Options, lot.settings)).nominal, dict(cells["cell_id", "nominal_ah"].rows())
+    return {cell_id: set_ah or own.get(cell_id) for cell_id in cell_ids}
 
 
 def stray_capacities(lot: LotRow, cells: pl.DataFrame, rows: pl.DataFrame) -> list[Message]:
@@ -104,44 +104,15 @@ def stray_capacities(lot: LotRow, cells: pl.DataFrame, rows: pl.DataFrame) -> li
     return unknown_ids(rows, cells["cell_id"], "capacity", may_all_miss=lot.is_stale) if cells.height else []
 
 
-def capacity_files(database: Database, lot: int) -> dict[str, int]:
-    """The tables of capacities that count for the lot, each with its number of cells."""
-    query = """
-        SELECT count(DISTINCT cell_id) FROM observations
-        WHERE lot = ? AND source = ? AND quantity IN ('capacity', 'withdrawn')"""
-    return {
-        found.name: database.execute(query, (lot, found.id)).fetchone()[0]
-        for found in standing(database, lot, Kind.CAPACITIES)
-    }
-
-
-@contextmanager
-def pasted_file(store: Store, text: str) -> Iterator[Path]:
-    """The pasted text as a file, so that it is read as an upload is."""
-    with store.aside() as folder:
-        (folder / "pasted.txt").write_bytes(codecs.BOM_UTF8 + text.encode() + b"\n")
-        yield folder / "pasted.txt"
-
-
 def intake_paths(store: Store, lot: int) -> list[Path]:
     return sorted(store.of(lot, "intake").glob("*"))
-
-
-def set_list_aside(store: Store, lot: int, name: str) -> None:
-    for path in intake_paths(store, lot):
-        if path.name == name:
-            set_aside(store, lot, path)
-
-
-def _input(path: Path) -> Input:
-    return Input(path.absolute(), path.name, path.name)
 
 
 @lru_cache(maxsize=256)
 def _described(path: Path, changed_ns: int, size: int, options: str) -> IntakeList:
     try:
         with as_input_error():
-            found = read_tables([_input(path)], ReadOptions.model_validate_json(options), [])
+            found = read_tables([file_input(path, path.name)], ReadOptions.model_validate_json(options), [])
     except InputError as error:
         return IntakeList(path.name, problem=error.message)
     return IntakeList(path.name, found.of(Quantity.MENTIONED)["cell_id"].n_unique())
@@ -150,99 +121,82 @@ def _described(path: Path, changed_ns: int, size: int, options: str) -> IntakeLi
 class LotTables(LotFiles):
     """The lot's tables, besides its tester's files."""
 
-    def _read_capacities(self, path: Path, cells: pl.DataFrame) -> CapacityTable:
-        """For a lot with these `lot_cells`. Columns that were pasted from a spreadsheet may lack their header."""
+    def _read_capacities(self, path: Path, cells: pl.DataFrame) -> tuple[Observations, StockChange]:
+        """For a lot with these `lot_cells`, with what saving it will do. Pasted columns may lack their header."""
         warnings: list[Message] = []
         is_small = capacity_unit(self.settings.nominal or cells.select(pl.max("nominal_ah")).item()) == "mAh"
-        table = with_capacity_header(_input(path), self.settings.read, "capacity" if is_small else "capacity_ah")
+        header = "capacity" if is_small else "capacity_ah"
+        table = with_capacity_header(file_input(path, path.name), self.settings.read, header)
         found = read_tables([table], self.settings.read, warnings)
         if (rows := found.of(Quantity.CAPACITY, Quantity.BARE_CAPACITY)).is_empty():
-            raise InputError(
-                "no-capacity", "no capacity was found", "Give two columns: the cell's id, and its capacity"
-            )
+            remedy = "Give two columns: the cell's id, and its capacity"
+            raise InputError("no-capacity", "no capacity was found", remedy)
         if cells.height:
             refuse_other_type(found, cells)
             warnings += stray_capacities(self.lot, cells, rows)
             rows = rows.join(cells, "cell_id", "semi")
-        return CapacityTable(found, warnings, rows["cell_id"].n_unique())
+        done = f"Saved the capacities of {count(saved := rows['cell_id'].n_unique(), 'cell')} from {path.name}."
+        return self._in_ampere_hours(found, cells), StockChange(done, saved, tuple(warnings))
 
-    def _nominals(self, database: Database) -> dict[str, float | None]:
-        """By the id of each of the lot's cells."""
-        return dict(lot_cells(database, self.lot.id).select("cell_id", "nominal_ah").rows())
-
-    def _in_ampere_hours(self, database: Database, found: Observations) -> Observations:
-        nominals = dict.fromkeys([*found.of(Quantity.MENTIONED)["cell_id"], ""]) | self._nominals(database)
-        rows = [(cell_id, self.settings.nominal or nominal_ah) for cell_id, nominal_ah in nominals.items()]
-        return settled(found, pl.DataFrame(rows, {"cell_id": pl.String, "nominal_ah": pl.Float64}, orient="row"), [])
+    def _in_ampere_hours(self, found: Observations, cells: pl.DataFrame) -> Observations:
+        nominals = nominals_of(self.lot, cells, [*found.of(Quantity.MENTIONED)["cell_id"], "", *cells["cell_id"]])
+        types = pl.DataFrame(list(nominals.items()), {"cell_id": pl.String, "nominal_ah": pl.Float64}, orient="row")
+        return settled(found, types, [])
 
     def _enter(
         self, database: Database, kind: Kind, found: Observations, name: str, sha256: str, replaces: int | None = None
     ) -> None:
         """It counts at once. It makes neither a capacity that the lot has, nor a list that is read anew, any newer."""
-        lot, sign_off = self.lot.id, replace(self.sign_off, source=name)
-        known = observations_of(database, lot)
-        source = new_source(database, kind, sign_off, lot=lot, sha256=sha256, replaces=replaces)
-        found = with_foreign_doubts(database, lot, self._in_ampere_hours(database, found))
-        found = found.with_columns(file=name).entered(source)
-        found = with_first_entries(found, known if replaces else known.only(Quantity.CAPACITY))
-        enter(database, source, sign_off, [of_lot(found, lot)], also=[lot])
+        known = observations_of(database, lot := self.lot.id)
+        change = Change(database, kind, replace(self.sign_off, source=name), lot=lot, sha256=sha256, replaces=replaces)
+        found = with_foreign_doubts(database, lot, found).with_columns(file=name).entered(change.source)
+        change.store(of_lot(with_first_entries(found, known if replaces else known.only(Quantity.CAPACITY)), lot))
+        change.judge(lot)
         mark_changed(database, lot)
 
-    def _keep_capacities(self, database: Database, upload: Path, table: CapacityTable, shown: str) -> StockChange:
+    def _keep_capacities(self, database: Database, upload: Path, found: Observations) -> None:
         """A second table of one name gets a number, so that each can be removed. Its hazards count at once."""
         earlier, sha256 = standing(database, self.lot.id, Kind.CAPACITIES, Kind.TYPED), sha256_of(upload)
         if not earlier or earlier[-1].sha256 != sha256:
             taken = {source.name for source in earlier}
             name = numbered_name(upload.stem, lambda text: text in taken, upload.suffix)
-            self._enter(database, Kind.CAPACITIES, table.observations, name, sha256)
+            self._enter(database, Kind.CAPACITIES, found, name, sha256)
             keep(upload, self.path("references", str(self.lot.revision), name), replace=True)
-        done = f"Saved the capacities of {count(table.capacity_count, 'cell')} from {shown}."
-        return StockChange(done, table.capacity_count, tuple(table.warnings))
 
     def add_capacities(self, upload: Path) -> StockChange:
         """Read and keep the table. The stock is not locked while it is read."""
         with self.store.reading() as database:
             cells = lot_cells(database, self.lot.id)
-        table = self._read_capacities(upload, cells)
+        found, done = self._read_capacities(upload, cells)
         with self.store.writing() as database:
-            return self._keep_capacities(database, upload, table, upload.name)
+            self._keep_capacities(database, upload, found)
+        return done
 
-    def add_pasted(self, text: str) -> StockChange:
-        with pasted_file(self.store, text) as path:
-            return self.add_capacities(path)
-
-    def preview_pasted(self, text: str) -> tuple[list[dict[str, Any]], list[Message]]:
-        with pasted_file(self.store, text) as path, self.store.reading() as database:
-            table = self._read_capacities(path, lot_cells(database, self.lot.id))
-            return self._reviewed(database, table), table.warnings
-
-    def _reviewed(self, database: Database, table: CapacityTable) -> list[dict[str, Any]]:
-        """Each row as it would be saved, with its `doubts`."""
-        nominals, earlier, rows = self._nominals(database), references_of(database, self.lot.id), []
-        found = self._in_ampere_hours(database, table.observations)
+    def preview(self, path: Path) -> tuple[list[dict[str, Any]], Sequence[str]]:
+        """Each row of a table of capacities as it would be saved, with its `doubts`; and the warnings."""
+        with self.store.reading() as database:
+            cells, earlier = lot_cells(database, self.lot.id), references_of(database, self.lot.id)
+        (found, done), known, rows = self._read_capacities(path, cells), set(cells["cell_id"]), []
         judged = assess(as_listed(found).entered(), self.settings).cells.filter(BARRED)
         causes = judged.select("cell_id", "route", pl.coalesce("cause", "reason")).rows()
         barred = {cell_id: f"It goes to {route}: {why}" for cell_id, route, why in causes}
         lowest_last = found.of(Quantity.CAPACITY).sort("value", descending=True)
         sizes = {row[0]: Reference(*row) for row in lowest_last.select("cell_id", "value", "basis").rows()}
         words = found.of(*WORDS).filter(pl.col("text") != "").partition_by("cell_id", as_dict=True)
-        for cell_id in found.of(Quantity.MENTIONED)["cell_id"].unique(maintain_order=True):
-            row, before = sizes.get(cell_id, Reference(cell_id)), earlier.get(cell_id, Reference(cell_id))
-            unit = capacity_unit(nominal_ah := self.settings.nominal or nominals.get(cell_id))
-            already = as_typed(before.capacity_ah or 0, unit)
+        for cell_id, nominal_ah in nominals_of(self.lot, cells, found.of(Quantity.MENTIONED)["cell_id"]).items():
+            row, before_ah = sizes.get(cell_id, Reference(cell_id)), earlier.get(cell_id, Reference("")).capacity_ah
+            differs = cell_id in sizes and before_ah not in (None, row.capacity_ah)
             doubts = {
-                "The lot has no cell with this id.": nominals and cell_id not in nominals,
+                "The lot has no cell with this id.": known and cell_id not in known,
                 "No capacity is given, so none is saved.": cell_id not in sizes,
                 "This is more than such a cell holds.": (row.capacity_ah or 0) > largest_capacity_ah(nominal_ah),
-                f"It has {already} already. Of one day, the lower counts.": cell_id in sizes
-                and before.capacity_ah not in (None, row.capacity_ah),
+                f"It has {capacity_words(before_ah, nominal_ah)} already. Of one day, the lower counts.": differs,
                 barred.get(cell_id, ""): cell_id in barred,
             }
             notes = dict(words[cell_id,].select("column", "text").rows()) if (cell_id,) in words else {}
-            size = None if row.capacity_ah is None else as_typed(row.capacity_ah, unit)
             raised = [doubt for doubt, holds in doubts.items() if holds]
-            rows.append(row._asdict() | {"size": size, "notes": notes, "doubts": raised})
-        return rows
+            rows.append(row._asdict() | {"nominal_ah": nominal_ah, "notes": notes, "doubts": raised})
+        return rows, done.warnings
 
     def use_otherwise(self, name: str, use: str) -> tuple[StockChange, list[FileOutcome]]:
         """Take a table that was dropped among the tester's files as `capacities`, or else as an intake list."""
@@ -250,8 +204,8 @@ class LotTables(LotFiles):
             name = self.named_in(database, name).name
             copy = shutil.copyfile(path := self.path("files", name), folder / path.name)
             if use == "capacities":
-                table = self._read_capacities(copy, lot_cells(database, self.lot.id))
-                done = self._keep_capacities(database, copy, table, name)
+                found, done = self._read_capacities(copy, lot_cells(database, self.lot.id))
+                self._keep_capacities(database, copy, found)
             else:
                 self.keep_list(database, copy)
                 done = StockChange(f"{name} is now an intake list.", 1)
@@ -287,7 +241,11 @@ class LotTables(LotFiles):
         entered = {source.name: source for source in standing(database, self.lot.id, Kind.INTAKE)}
         for path in intake_paths(self.store, self.lot.id):
             if not self.described(path).problem:
-                found, earlier = read_tables([_input(path)], self.settings.read, []), entered.get(path.name)
+                found, earlier = (
+                    read_tables([file_input(path, path.name)], self.settings.read, []),
+                    entered.get(path.name),
+                )
                 sha256 = hashlib.sha256(found.table().write_csv().encode()).hexdigest()
                 if not earlier or earlier.sha256 != sha256:
+                    found = self._in_ampere_hours(found, lot_cells(database, self.lot.id))
                     self._enter(database, Kind.INTAKE, found, path.name, sha256, earlier and earlier.id)

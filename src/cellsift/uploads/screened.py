@@ -14,70 +14,60 @@ from cellsift.fast_tests.base import Curves, Plot
 from cellsift.io.provenance import MODEL_FILE, sha256_of
 from cellsift.results.staging import move
 from cellsift.soh.model_file import load_model
-from cellsift.stock import lots
 from cellsift.stock.cells import cell_table
-from cellsift.stock.lots import LotRow
+from cellsift.stock.lots import LotRow, lot_numbered, mark_changed
 from cellsift.stock.sources import last_summary
 from cellsift.stock.store import Database, Store
 from cellsift.uploads.lot_files import keep
 
 _PEERS = 40  # curves of other cells, drawn behind a cell's; our own choice: more only cover each other
 _MOST_PLOTS = 4
+_TITLES = ("title", "x_label", "y_label", "log_x")
 _NO_CURVES = pl.DataFrame(schema={"cell_id": pl.String, "title": pl.String})
-
-
-def earlier_model(store: Store, lot: int) -> Path:
-    return store.of(lot, "earlier.cellsift")
+EARLIER_MODEL = "earlier.cellsift"  # in the folder of the lot that has chosen it
 
 
 def earlier_sha256(store: Store, lot: LotRow) -> str | None:
-    return sha256_of(earlier_model(store, lot.id)) if lot.model_from else None
+    return sha256_of(store.of(lot.id, EARLIER_MODEL)) if lot.model_from else None
 
 
-def model_in_use(store: Store, database: Database, lot: LotRow) -> Path | None:
+def model_in_use(database: Database, lot: LotRow) -> Path | None:
     """The model that the lot's last screening fitted, unless another was chosen since; or else the chosen one."""
-    fitted, chosen = store.of(lot.id, "results", MODEL_FILE), earlier_model(store, lot.id)
-    if fitted.is_file() and not lot.is_stale:
-        return fitted
-    if fitted.is_file() and (last_summary(database, lot.id) or {}).get("earlier_model") == earlier_sha256(store, lot):
+    store = database.store
+    fitted, chosen = store.of(lot.id, "results", MODEL_FILE), store.of(lot.id, EARLIER_MODEL)
+    was_chosen = lot.is_stale and last_summary(database, lot.id).get("earlier_model")
+    if fitted.is_file() and (not lot.is_stale or was_chosen == earlier_sha256(store, lot)):
         return fitted
     return chosen if lot.model_from and chosen.is_file() else None
 
 
-def choose_model(store: Store, database: Database, lot: int, origin: LotRow | None) -> None:
-    """Use that lot's model, or none. A copy is kept, so that later work on the other lot does not change this one."""
-    if origin is None:
-        lots.set_model_from(database, lot, None)
-    elif path := model_in_use(store, database, origin):
-        with store.aside() as folder:
-            keep_model(store, database, lot, Path(shutil.copy(path, folder)), origin.name)
-    else:
+def choose_model(database: Database, lot: int, of_lot: int | None) -> str | None:
+    """Use that lot's model, or none, and give its name. A copy is kept, which later work on that lot leaves alone."""
+    if of_lot is None:
+        mark_changed(database, lot, model_from=None)
+        return None
+    if not (path := model_in_use(database, origin := lot_numbered(database, of_lot))):
         cause = "the lot {lot:quoted} has no model"
         raise NotFoundError("no-model", cause, "Screen it with measured capacities first", lot=origin.name)
+    with database.store.aside() as folder:
+        keep_model(database, lot, Path(shutil.copy(path, folder)), origin.name)
+    return origin.name
 
 
-def keep_model(store: Store, database: Database, lot: int, upload: Path, name: str) -> None:
+def keep_model(database: Database, lot: int, upload: Path, name: str) -> None:
     load_model(upload)
-    chosen, target = lots.lot_numbered(database, lot), earlier_model(store, lot)
+    chosen, target = lot_numbered(database, lot), database.store.of(lot, EARLIER_MODEL)
     if not (chosen.model_from == name and target.is_file() and sha256_of(target) == sha256_of(upload)):
-        lots.set_model_from(database, lot, name)
+        mark_changed(database, lot, model_from=name)
         keep(upload, target, replace=True)
 
 
 def save_curves(store: Store, lot: int, plots: Iterable[Plot]) -> None:
-    curves = [
-        pl.DataFrame(
-            {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, plot.y.shape).copy(), "y": plot.y}
-        ).with_columns(
-            pl.col("x", "y").arr.to_list(),
-            title=pl.lit(plot.title),
-            x_label=pl.lit(plot.x_label),
-            y_label=pl.lit(plot.y_label),
-            log_x=plot.log_x,
-        )
-        for plot in plots
-        if isinstance(plot, Curves) and len(plot.cell_ids)
-    ]
+    curves = []
+    for plot in (plot for plot in plots if isinstance(plot, Curves) and len(plot.cell_ids)):
+        points = {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, plot.y.shape).copy(), "y": plot.y}
+        titles = {name: pl.lit(getattr(plot, name)) for name in _TITLES}
+        curves.append(pl.DataFrame(points).with_columns(pl.col("x", "y").arr.to_list(), **titles))
     store.of(lot, "view").mkdir(exist_ok=True)
     with store.aside() as folder:
         (pl.concat(curves) if curves else _NO_CURVES).write_parquet(folder / "new.parquet")
@@ -89,9 +79,9 @@ def _read(path: Path, changed_ns: int) -> pl.DataFrame:
     return pl.read_parquet(path.read_bytes())
 
 
-def plots_of_cell(store: Store, database: Database, lot: int, cell_id: str) -> list[dict[str, Any]]:
+def plots_of_cell(database: Database, lot: int, cell_id: str) -> list[dict[str, Any]]:
     """Each plot's titles, the cell's `own` curve, and a sample of those of its `lot`."""
-    path = store.of(lot, "view", "curves.parquet")
+    path = database.store.of(lot, "view", "curves.parquet")
     try:
         curves = _read(path, path.stat().st_mtime_ns)
     except (OSError, pl.exceptions.PolarsError):  # a lot that was added as results has none
@@ -103,6 +93,5 @@ def plots_of_cell(store: Store, database: Database, lot: int, cell_id: str) -> l
         peers = like.join(odd, "cell_id", "anti", maintain_order="left")
         lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), like.filter(cell_id=cell_id)])
         points = lines.select(pl.col("x", "y").list.eval(pl.element().fill_nan(None).round_sig_figs(6))).to_dicts()
-        titles = {key: curve[key] for key in ("title", "x_label", "y_label", "log_x")}
-        plots.append(titles | {"lot": points[:-1], "own": points[-1]})
+        plots.append({key: curve[key] for key in _TITLES} | {"lot": points[:-1], "own": points[-1]})
     return plots

@@ -7,8 +7,8 @@ from urllib.parse import urlencode
 from fastapi import APIRouter, Request
 from fastapi.responses import RedirectResponse, Response
 
-from cellsift.api.desk import Build, CellStatus, PackStatus, StockChange, pack_number
-from cellsift.core.errors import NotFoundError, UsageError
+from cellsift.api.desk import Build, CellStatus, PackStatus, pack_number
+from cellsift.core.errors import NotFoundError
 from cellsift.core.ids import lasting_name
 from cellsift.core.routes import Route
 from cellsift.core.wording import count, some
@@ -139,7 +139,7 @@ def find(request: Request, desk: TheDesk, scan: str = "") -> Response:
     """Only a whole id opens a cell, so that a scan which was cut short cannot open another."""
     if (pack := pack_number(scan)) is not None:
         return RedirectResponse(f"/packs/{pack}", 303)
-    if len(cells := desk.cells.named(scan)) == 1:
+    if len(cells := desk.cells_scanned(scan)) == 1:
         return RedirectResponse(f"/cells/{cells[0]['id']}", 303)
     return page(request, "find.html", scan=scan, cells=cells)
 
@@ -150,41 +150,36 @@ def bench(request: Request, desk: TheDesk, scan: str = "", pack: str = "", again
     build, cells, verdict = None, list[dict[str, Any]](), None
     if (number := pack_number(scan := scan.strip())) is not None:
         try:
-            build, _, _ = desk.packs.at_bench(number)
+            build, _, _ = desk.at_bench(number)
             verdict = _of_pack(build)
         except NotFoundError:
             verdict = _UNKNOWN
     if pack and not build:
-        build, cells, passed_over = desk.packs.at_bench(whole_number(pack), scan)
+        build, cells, passed_over = desk.at_bench(whole_number(pack), scan)
         verdict = _at_build(build, cells, passed_over, again=bool(again)) if scan else None
     elif scan and not verdict:
-        verdict = _of_cells(cells := desk.cells.named(scan))
+        verdict = _of_cells(cells := desk.cells_scanned(scan))
     for cell in cells:
         cell["label"] = lasting_name(cell["lot_number"], cell["cell_id"])
-    planned = [] if build else desk.packs.listed(PackStatus.PLANNED, 0, PAGE_SIZE)[1]
+    planned = [] if build else desk.page_of_packs(PackStatus.PLANNED, 0, PAGE_SIZE)[1]
     return page(request, "bench.html", scan=scan, verdict=verdict, cells=cells, build=build, planned=planned)
 
 
 @router.post("/bench/{pack}/scan")
 def scan_into_pack(form: Posted, desk: TheDesk, pack: int) -> Response:
-    again = {"again": "yes"} if desk.packs.scan_into(pack, form["scan"]) else {}
+    again = {"again": "yes"} if desk.tick_off(pack, form["scan"]) else {}
     return RedirectResponse(f"/bench?{urlencode({'pack': pack, 'scan': form['scan'], **again})}", 303)
 
 
 @router.post("/bench/{pack}/voltage")
 def record_voltage(form: Posted, desk: TheDesk, pack: int) -> Response:
     """The cell is still in the builder's hand, so it need not be scanned again."""
-    if not form["voltage"]:
-        raise UsageError("nothing-typed", "type the voltage first")
-    typed = dict.fromkeys(("capacity", "confirmed", "date", "note"), "") | {"voltage": form["voltage"]}
-    done = desk.cells.record_typed(form.number("cell"), typed)
-    if not isinstance(done, StockChange):
-        return form.refuse_fields("Nothing was saved.", done)
-    desk.packs.scan_into(pack, form["label"])
+    done = desk.record_typed(form.number("cell"), {"voltage": form["voltage"]}, desk.sign_off())
+    desk.tick_off(pack, form["label"])
     return form.changed(done, to=f"/bench?{urlencode({'pack': pack, 'scan': form['label']})}")
 
 
 @router.post("/bench/{pack}/restart")
 def start_again(form: Posted, desk: TheDesk, pack: int) -> Response:
-    desk.packs.forget_scans(pack)
+    desk.forget_scans(pack)
     return form.done("No cell counts as scanned now.", to=f"/bench?pack={pack}")

@@ -8,13 +8,15 @@ from fastapi import APIRouter, Request
 from fastapi.responses import FileResponse, Response
 from starlette.background import BackgroundTask
 
-from cellsift.api.desk import CellFilter, Desk, StockChange, today
+from cellsift.api.desk import CellFilter, Desk, today
 from cellsift.core.errors import UsageError
+from cellsift.core.ids import lasting_name
 from cellsift.report.pages import render
 from cellsift.report.screening import among_its_lot
+from cellsift.report.statements import cell_documents
 from cellsift.results.csv_json import csv_bytes
 from cellsift.web.rendering import PAGE_SIZE, Paging, attachment, download_headers, page, paper
-from cellsift.web.requests import Posted, TheDesk, own_address, whole_number
+from cellsift.web.requests import Posted, TheDesk, own_address, pasted_file, whole_number
 
 router = APIRouter()
 
@@ -29,19 +31,20 @@ def cell_filter(request: Request, lots: Sequence[int]) -> CellFilter:
 def cell_list(request: Request, desk: Desk, lots: Sequence[int]) -> dict[str, Any]:
     """The template's `cells` and `paging`."""
     start = whole_number(request.query_params.get("start", ""))
-    total, cells = desk.cells.listed(cell_filter(request, lots), start, PAGE_SIZE)
+    total, cells = desk.page_of_cells(cell_filter(request, lots), start, PAGE_SIZE)
     return {"cells": cells, "paging": Paging(start, total)}
 
 
 @router.get("/stock")
 def show_stock(request: Request, desk: TheDesk, lot: str = "") -> Response:
     chosen = [whole_number(lot)] if lot else []
-    return page(request, "stock.html", **desk.cells.in_stock(chosen), **cell_list(request, desk, chosen))
+    totals = desk.totals(chosen, None).to_dicts()
+    return page(request, "stock.html", lots=desk.all_lots(), totals=totals, **cell_list(request, desk, chosen))
 
 
 @router.get("/stock.csv")
 def download_stock(request: Request, desk: TheDesk, lot: str = "") -> Response:
-    cells = desk.cells.table(cell_filter(request, [whole_number(lot)] if lot else []))
+    cells = desk.table_of_cells(cell_filter(request, [whole_number(lot)] if lot else []))
     return attachment(f"stock-{today()}.csv", csv_bytes(cells))
 
 
@@ -50,67 +53,71 @@ def change_ticked(form: Posted, desk: TheDesk) -> Response:
     if not (cells := form.numbers("cell")):
         raise UsageError("no-cells", "no cell is ticked", "Tick the cells in the list first")
     if form["action"] == "hold":
-        return form.changed(desk.cells.hold(cells, form["reason"]))
-    if form["action"] == "clear":
+        return form.changed(desk.hold(cells, desk.sign_off(form["reason"])))
+    if form["action"] == "clear":  # only the flags that the page showed, so that one which was raised since stays
         shown = {cell: form[f"flags:{cell}"].split("|") for cell in cells}
-        return form.changed(desk.cells.clear(shown, form["reason"]))
-    return form.changed(desk.cells.set_status(cells, form["action"], form["reason"]))
+        return form.changed(desk.clear(shown, desk.sign_off(form["reason"])))
+    return form.changed(desk.set_cells(cells, form["action"], desk.sign_off(form["reason"])))
 
 
 @router.post("/stock/record")
 def record_table(form: Posted, desk: TheDesk) -> Response:
-    text, lot = form.as_sent("table"), form.number("of_lot") if form["of_lot"] else None
-    return form.changed(desk.cells.record_pasted(text, lot, form["date"]))
+    lot = desk.lot(form.number("of_lot")).name if form["of_lot"] else None
+    with pasted_file(desk, form.as_sent("table")) as path:
+        return form.changed(desk.record(path, "pasted table", lot=lot, date=form["date"]))
 
 
 @router.get("/backup.zip")
 def download_backup(desk: TheDesk) -> Response:
     with ExitStack() as until_sent:
-        path = desk.workspace.backup(until_sent.enter_context(desk.aside()) / "backup.zip")
+        path = desk.workspace.backup(until_sent.enter_context(desk.store.aside()) / "backup.zip")
         headers, done = download_headers(f"cellsift-backup-{today()}.zip"), BackgroundTask(until_sent.pop_all().close)
     return FileResponse(path, headers=headers, media_type="application/zip", background=done)
 
 
 @router.get("/cells/{number}")
 def show_cell(request: Request, desk: TheDesk, number: int, back: str = "") -> Response:
-    return page(request, "cell.html", back=back and own_address(back), **desk.cells.page(number))
+    return page(request, "cell.html", back=back and own_address(back), **desk.cell_page(number))
 
 
 @router.post("/cells/{number}/record")
 def record(form: Posted, desk: TheDesk, number: int) -> Response:
     typed = {name: form[name] for name in ("capacity", "confirmed", "voltage", "date", "note")}
-    done = desk.cells.record_typed(number, typed)
-    return form.changed(done) if isinstance(done, StockChange) else form.refuse_fields("Nothing was saved.", done)
+    return form.changed(desk.record_typed(number, typed, desk.sign_off()))
 
 
 @router.post("/cells/{number}/damaged")
 def mark_damaged(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.cells.mark_damaged(number))
+    return form.changed(desk.set_mark(number, desk.sign_off(), damaged=True))
 
 
 @router.post("/cells/{number}/hold-siblings")
 def hold_siblings(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.cells.hold_siblings(number, form["held_for"]))
+    if (siblings := desk.siblings(number)).is_empty():
+        raise UsageError("no-cells", "no other cell has its donor")
+    return form.changed(desk.hold(siblings["id"].to_list(), desk.sign_off(form["held_for"])))
 
 
 @router.post("/cells/{number}/clear")
 def clear(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.cells.clear({number: [form["flag"]]}, form["reason"]))
+    return form.changed(desk.clear({number: [form["flag"]]}, desk.sign_off(form["reason"])))
 
 
 @router.post("/cells/{number}/status")
 def change_status(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.cells.set_status([number], form["status"], form["why"]))
+    return form.changed(desk.set_cells([number], form["status"], desk.sign_off(form["why"])))
 
 
 @router.post("/cells/{number}/identify")
 def identify(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.cells.identify(number, form["same_as"]))
+    cell = desk.trace_cell(number)  # by its own lot's name, since a later one would part the two
+    name = lasting_name(cell["lot_number"], cell["cell_id"])
+    return form.changed(desk.workspace.identify(name, same_as=form["same_as"], operator=desk.operator))
 
 
 @router.get("/cells/{number}/curves")
 def show_curves(request: Request, desk: TheDesk, number: int) -> Response:
-    shown = desk.cells.page(number)
+    shown = desk.cell_page(number)
     plots = {f"plot-{place}": plot for place, plot in enumerate(shown["plots"])}
     data = {"figures": {name: among_its_lot(plot) for name, plot in plots.items()}}
     about = {"lot": shown["lot"].name, "simulated": shown["lot"].simulated}
@@ -120,5 +127,5 @@ def show_curves(request: Request, desk: TheDesk, number: int) -> Response:
 
 @router.get("/cells/{number}/certificate")
 def certificate(request: Request, desk: TheDesk, number: int) -> Response:
-    name, html = desk.cells.certificate(number)
-    return paper(request, html, f"{name}-certificate", f"/cells/{number}")
+    html = cell_documents(cell := desk.trace_cell(number), today())["certificate.html"]().decode()
+    return paper(request, html, f"{cell['name']}-certificate", f"/cells/{number}")

@@ -7,19 +7,7 @@ from typing import Any
 from fastapi import APIRouter, Request
 from fastapi.responses import Response
 
-from cellsift.api.desk import (
-    LABELS,
-    MEANINGS,
-    SIGNS,
-    UNITS,
-    Choice,
-    FileOutcome,
-    Uploads,
-    layout_from,
-    set_layout,
-    tally,
-    view_of,
-)
+from cellsift.api.desk import FileOutcome, Uploads, columns, tally
 from cellsift.core.settings import ColumnLayout
 from cellsift.core.wording import count, some
 from cellsift.web.rendering import PAGE_SIZE, Paging, page
@@ -101,27 +89,27 @@ def remove_intake(form: Posted, files: TheFiles) -> Response:
 
 @router.get("/file")
 def show_file(request: Request, files: TheFiles, name: str, intake: bool = False, header: str = "") -> Response:
-    file, view = view_of(files, name, header, intake=intake)
-    words = {"MEANINGS": MEANINGS, "LABELS": LABELS, "UNITS": UNITS, "SIGNS": SIGNS}
+    file, view = columns.view_of(files, name, header, intake=intake)
+    words = {name: getattr(columns, name) for name in ("MEANINGS", "LABELS", "UNITS", "SIGNS")}
     return page(request, "file.html", 200, lot=files.lot, file=file, intake=intake, view=view, **words)
 
 
 @router.post("/file/columns")
 def save_columns(form: Posted, files: TheFiles, name: str, intake: bool = False) -> Response:
-    table = view_of(files, name, form["place"], intake=intake)[1].table
+    table = columns.view_of(files, name, form["place"], intake=intake)[1]["table"]
     # As it was when the page was drawn, or else the choices may be for other columns, or undo another tab's.
     if not table or not table.can_be_mapped or form["was"] != table.fingerprint:
         return form.refuse("The file or its columns were changed meanwhile. Check them, and save again.", keeping=[""])
     numbers = [column.number for column in table.columns]
-    choices = {number: Choice(form[f"meaning-{number}"], form[f"unit-{number}"]) for number in numbers}
+    choices = {number: columns.Choice(form[f"meaning-{number}"], form[f"unit-{number}"]) for number in numbers}
     read_as = {column.number: column.role for column in table.columns}
-    layout, faults = layout_from(table.header, choices, read_as, form["sign"])
+    layout, faults = columns.layout_from(table.header, choices, read_as, form["sign"])
     if form["forget"]:
         layout = ColumnLayout(header=layout.header)
     elif faults:
         errors = {f"{field}-{number}": fault for (field, number), fault in faults.items()}
         return form.refuse("The columns were not saved.", errors)
-    if not (affected := set_layout(files, layout)):
+    if not (affected := columns.set_layout(files, layout)):
         return form.done("Nothing was changed.")
     done = "The columns are forgotten." if form["forget"] else "The columns are remembered."
     return form.done(f"{done} Read anew: {count(sum(affected.values()), 'file')}, in {some(affected)}.")

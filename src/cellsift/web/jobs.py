@@ -101,12 +101,14 @@ def _screen(desk: Desk, lot: int, progress: Progress) -> None:
         raise
     except (Exception, pl.exceptions.PanicException) as error:
         with suppress(CellsiftError):
-            desk.lots.note_failure(lot, f"The last screening failed: {_why(error, desk)}")
+            desk.update_lot(lot, problem=f"The last screening failed: {_why(error, desk)}")
         raise
 
 
 def _plan(desk: Desk, number: int, layout: str, packs: int | None, progress: Progress) -> None:
     """Plan from the lot's free cells. Results that are out of date are made anew first."""
-    while (lot := desk.lots.numbered(number)).screened != lot.revision:
+    while (lot := desk.lot(number)).screened != lot.revision:
         _screen(desk, number, progress)
-    desk.packs.plan_of_lot(lot, layout, packs, progress)
+    plan = partial(desk.workspace.plan, force=True, operator=desk.operator, progress=progress)
+    plan(layout, desk.store.of(number, "packs"), packs=packs, lot=lot.name)
+    desk.update_lot(number, regrouped=lot.revision)

@@ -8,7 +8,7 @@ import polars as pl
 from fastapi import APIRouter, Depends, Request
 from fastapi.responses import Response
 
-from cellsift.api.desk import MAX_NAME_LENGTH, Desk, Edit, LotRow, PackStatus
+from cellsift.api.desk import CAPACITY, MAX_NAME_LENGTH, Desk, Edit, LotRow
 from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.errors import CellsiftError
 from cellsift.core.wording import count
@@ -20,7 +20,17 @@ from cellsift.web.cell_pages import cell_list
 from cellsift.web.file_pages import files_section
 from cellsift.web.jobs import Jobs
 from cellsift.web.rendering import PAGE_SIZE, Paging, attachment, outcome_of, page, paper
-from cellsift.web.requests import OPERATOR_COOKIE, Form, Posted, TheDesk, TheFiles, TheJobs, TheLot, whole_number
+from cellsift.web.requests import (
+    OPERATOR_COOKIE,
+    Form,
+    Posted,
+    TheDesk,
+    TheFiles,
+    TheJobs,
+    TheLot,
+    pasted_file,
+    whole_number,
+)
 from cellsift.web.wording import SETTING_LABELS
 
 router = APIRouter()
@@ -33,7 +43,6 @@ _WORDS = {
     "pack_words": words,
     "standing_words": standing_words,
 }
-_CAPACITY, _WAS, _UNIT = "capacity:", "was:", "unit:"
 _OF_PROGRAMME = (
     "test", "nominal", "chemistry", "series", "soc", "pulses", "max_current", "max_charge_current", "min_voltage",
     "max_voltage",
@@ -42,23 +51,13 @@ _OF_PROGRAMME = (
 
 @router.get("/")
 def home(request: Request, desk: TheDesk, jobs: TheJobs, start: int = 0) -> Response:
-    (states, deleted), troubled = desk.lots.home(), desk.packs.troubled()
-    _, packs = desk.packs.listed(PackStatus.PLANNED, 0, PAGE_SIZE)
-    waiting = desk.packs.waiting()
-    in_trouble = {found.facts["serial"] for found in troubled} | set(waiting[1].values())
-    tasks = sorted((state for state in states if state.has_task), key=lambda state: state.urgency)
-    of_lots = {"states": states, "tasks": tasks, "deleted": deleted, "paging": Paging(max(start, 0), len(states))}
-    to_build = [pack for pack in packs if pack["serial"] not in in_trouble]
-    of_packs = {"troubled": troubled, "waiting": waiting, "to_build": to_build}
-    _, back = desk.packs.listed(PackStatus.RETURNED, 0, PAGE_SIZE)
-    back = [pack for pack in back if pack["serial"] not in in_trouble | set(waiting[0].values())]
-    afterwards = {"returned": back, "wrong_papers": desk.packs.with_wrong_papers()}
-    return page(request, "home.html", 200, running=jobs.running, **of_lots, **of_packs, **afterwards)
+    shown = desk.home(PAGE_SIZE)
+    return page(request, "home.html", running=jobs.running, paging=Paging(max(start, 0), len(shown["states"])), **shown)
 
 
 @router.post("/lots")
 def create_lot(form: Posted, desk: TheDesk) -> Response:
-    number, is_new = desk.lots.create(form["name"])
+    number, is_new = desk.create_lot(form["name"])
     return form.done("", [] if is_new else ["A lot of that name is there already. This is it."], to=f"/lots/{number}")
 
 
@@ -70,7 +69,7 @@ def load_demo(form: Posted, desk: TheDesk, jobs: TheJobs) -> Response:
 
 @router.post("/lots/{number}/restore")
 def restore(form: Posted, desk: TheDesk, number: int) -> Response:
-    desk.lots.restore(number)
+    desk.restore_lot(number)
     return form.done("The lot is back.", to=f"/lots/{number}")
 
 
@@ -89,7 +88,7 @@ class _Tab:
         self.request, self.lot, self.desk, self.job = request, lot, desk, jobs.last(lot.id)
 
     def show(self, name: str, **shown: Any) -> Response:
-        state = shown.pop("state", None) or self.desk.lots.state(self.lot.id)
+        state = shown.pop("state", None) or self.desk.state_of(self.lot.id)
         about = {"tab": name, "lot": state.lot, "state": state, "job": self.job}
         return page(self.request, f"lot_{name}.html", 200, **about, **_WORDS, **shown)
 
@@ -99,9 +98,9 @@ Tab = Annotated[_Tab, Depends()]
 
 @router.get("/lots/{lot_id}")
 def show_next_step(tab: Tab) -> Response:
-    shown = tab.desk.lots.next_step(tab.lot.id)
+    shown = tab.desk.next_step(tab.lot.id)
     if not shown["summary"]:
-        shown |= {"files": files_section(tab.request, tab.desk.uploads(tab.lot.id))} | tab.desk.entries.models(tab.lot)
+        shown |= {"files": files_section(tab.request, tab.desk.uploads(tab.lot.id))} | tab.desk.models(tab.lot)
     return tab.show("next", **shown)
 
 
@@ -112,7 +111,7 @@ def show_cells(tab: Tab) -> Response:
 
 @router.get("/lots/{lot_id}/capacities")
 def show_capacities(tab: Tab, start: str = "") -> Response:
-    shown = tab.desk.entries.capacities(tab.lot, first := whole_number(start), _FIELDS_SHOWN)
+    shown = tab.desk.capacities(tab.lot, first := whole_number(start), _FIELDS_SHOWN)
     return tab.show("capacities", capacities=shown, paging=Paging(first, shown["total"], size=_FIELDS_SHOWN))
 
 
@@ -123,12 +122,12 @@ def show_files(tab: Tab) -> Response:
 
 @router.get("/lots/{lot_id}/settings")
 def show_settings(tab: Tab) -> Response:
-    return tab.show("settings", **tab.desk.entries.models(tab.lot))
+    return tab.show("settings", **tab.desk.models(tab.lot))
 
 
 @router.get("/lots/{lot_id}/history")
 def show_history(tab: Tab, start: str = "") -> Response:
-    sources, first = tab.desk.lots.history(tab.lot), whole_number(start)
+    sources, first = tab.desk.sources([tab.lot.id])[::-1], whole_number(start)
     return tab.show("history", sources=sources, paging=Paging(first, len(sources)))
 
 
@@ -147,14 +146,14 @@ def cancel(form: Posted, lot: TheLot, jobs: TheJobs) -> Response:
 
 @router.post("/lots/{lot_id}/rename")
 def rename(form: Posted, lot: TheLot, desk: TheDesk) -> Response:
-    desk.lots.rename(lot, form["name"])
+    desk.rename_lot(lot.id, form["name"])
     return form.done("The lot is renamed.")
 
 
 @router.post("/lots/{lot_id}/delete")
 def delete(form: Posted, lot: TheLot, desk: TheDesk, jobs: TheJobs) -> Response:
     jobs.require_idle(lot.id)
-    desk.lots.delete(lot)
+    desk.delete_lot(lot)
     return form.done(f"The lot {lot.name} is deleted. You can bring it back under “Deleted lots”.", to="/")
 
 
@@ -170,22 +169,21 @@ def answer(form: Posted, desk: TheDesk) -> Response:
 def undo(form: Posted, lot: TheLot, desk: TheDesk, jobs: TheJobs) -> Response:
     jobs.require_idle(lot.id)
     change = desk.workspace.undo(form.number("source"), note=form[f"why-{form['source']}"], operator=desk.operator)
-    return form.changed(change, to="" if desk.lots.exists(lot.id) else "/")
+    return form.changed(change, to="" if any(other.id == lot.id for other in desk.all_lots()) else "/")
 
 
 @router.post("/lots/{lot_id}/entries")
 def save(form: Posted, lot: TheLot, desk: TheDesk, jobs: TheJobs) -> Response:
-    edits = {name: Edit(form[name], form[_WAS + name], form[_UNIT + name]) for name in form.fields}
-    settings = {name: edits[name] for name in (*SETTING_LABELS, "model") if name in edits}
-    capacities = {name.removeprefix(_CAPACITY): edit for name, edit in edits.items() if name.startswith(_CAPACITY)}
-    removed = form["remove"], form["remove_file"]
-    changed, faults, of_capacities = desk.entries.save(lot.id, settings, capacities, *removed)
-    if faults := faults | {_CAPACITY + cell_id: error for cell_id, error in of_capacities.items()}:
+    names = (name for name in form.fields if name in (*SETTING_LABELS, "model") or name.startswith(CAPACITY))
+    edits = {name: Edit(form[name], form[f"was:{name}"], form[f"unit:{name}"]) for name in names}
+    changed, faults = desk.save_entries(lot.id, edits, (form["remove"], form["remove_file"]), desk.sign_off())
+    if faults:
         refusal = f"{count(len(faults), 'field was', 'fields were')} not saved, and nothing was screened."
-        return form.refuse_fields(refusal, faults, keeping={*faults, "pasted"})
+        return form.refuse(refusal, faults, keeping={*faults, "pasted"})
     if form["pasted"]:
         return form.go_on(f"/lots/{lot.id}/pasted")
-    return _finish(form, desk, lot, jobs, f"The {'settings' if settings else 'capacities'} are saved." * changed)
+    what = "capacities" if all(name.startswith(CAPACITY) for name in edits) else "settings"
+    return _finish(form, desk, lot, jobs, f"The {what} are saved." * changed)
 
 
 def _finish(
@@ -202,11 +200,12 @@ def _finish(
 
 
 @router.get("/lots/{lot_id}/pasted")
-def preview(request: Request, files: TheFiles) -> Response:
+def preview(request: Request, files: TheFiles, desk: TheDesk) -> Response:
     """What was understood of the pasted text. Nothing of it is saved yet."""
     text, fault = outcome_of(request).typed.get("pasted", ""), None
     try:
-        rows, warnings = files.preview_pasted(text)
+        with pasted_file(desk, text) as path:
+            rows, warnings = files.preview(path)
     except CellsiftError as error:
         rows, warnings, fault = [], [], error.message
     return page(request, "pasted.html", lot=files.lot, text=text, rows=rows, warnings=warnings, fault=fault)
@@ -217,7 +216,8 @@ def save_pasted(form: Posted, lot: TheLot, desk: TheDesk, jobs: TheJobs) -> Resp
     """Only a text whose preview was shown is saved."""
     if form["then"] == "preview" or form["pasted"].splitlines() != form["previewed"].splitlines():
         return form.go_on(f"/lots/{lot.id}/pasted")
-    saved = desk.uploads(lot.id).add_pasted(form.as_sent("pasted"))
+    with pasted_file(desk, form.as_sent("pasted")) as path:
+        saved = desk.uploads(lot.id).add_capacities(path)
     return _finish(form, desk, lot, jobs, saved.done, saved.warnings, f"/lots/{lot.id}")
 
 
@@ -228,14 +228,16 @@ def _entries(given: Mapping[str, str]) -> dict[str, str]:
 @router.post("/lots/{lot_id}/programme")
 def ask_for_programme(form: Posted, lot: TheLot, desk: TheDesk) -> Response:
     entries = _entries({name: form[f"programme_{name}"] for name in _OF_PROGRAMME})
-    desk.lots.programme(lot, entries)
-    desk.entries.keep_label(lot, entries)
+    desk.programme(lot, entries)
+    if lot.screened is None:  # a new lot takes the type that its programme is for, so that nobody types it twice
+        label = {name: entries[name] for name in ("nominal", "chemistry") if name in entries}
+        desk.set_settings(lot.id, lot.settings | label)
     return form.done(to=f"/lots/{lot.id}/programme?{urlencode(entries)}")
 
 
 @router.get("/lots/{lot_id}/programme")
 def show_programme(request: Request, lot: TheLot, desk: TheDesk, file: str = "") -> Response:
-    result = desk.lots.programme(lot, entries := _entries(request.query_params))
+    result = desk.programme(lot, entries := _entries(request.query_params))
     files = [name for name in ("neware.xml", "steps.csv") if name in result._contents()]
     if file in files:
         content = result.neware_xml().encode() if file == "neware.xml" else csv_bytes(result.steps)

@@ -10,10 +10,11 @@ import math
 import secrets
 import shutil
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, TypeAlias, cast
+from typing import Annotated, Any, TypeAlias, cast
 from urllib.parse import unquote
 from weakref import WeakValueDictionary
 
@@ -23,10 +24,9 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import URL, FormData, UploadFile
 
 from cellsift.api.desk import Desk, LotRow, StockChange, Uploads, safe_name
-from cellsift.core.errors import CellsiftError, UsageError
+from cellsift.core.errors import UsageError
 from cellsift.web.guard import MAX_JSON_BYTES
 from cellsift.web.jobs import Jobs
-from cellsift.web.wording import for_page
 
 NamedFiles: TypeAlias = list[tuple[str, Path]]
 OPERATOR_COOKIE = "cellsift_operator"
@@ -43,16 +43,15 @@ async def _desk(request: Request) -> Desk:
     return Desk(request.app.state.desk.workspace, operator_of(request))
 
 
+TheDesk = Annotated[Desk, Depends(_desk)]
+
+
 async def _jobs(request: Request) -> Jobs:
     return cast(Jobs, request.app.state.jobs)
 
 
-TheDesk = Annotated[Desk, Depends(_desk)]
-TheJobs = Annotated[Jobs, Depends(_jobs)]
-
-
 def _lot(lot_id: int, desk: TheDesk) -> LotRow:
-    return desk.lots.numbered(lot_id)
+    return desk.lot(lot_id)
 
 
 def _uploads(lot_id: int, desk: TheDesk) -> Uploads:
@@ -60,12 +59,12 @@ def _uploads(lot_id: int, desk: TheDesk) -> Uploads:
 
 
 async def _upload(request: Request, desk: TheDesk, name: str = UNNAMED) -> AsyncIterator[Path]:
-    with desk.aside() as folder:
+    with desk.store.aside() as folder:
         yield await _received(request, folder / safe_name(name).name)
 
 
 async def _batch(request: Request, desk: TheDesk, name: str = "", batch: bool = False) -> AsyncIterator[NamedFiles]:
-    with desk.aside() as folder:
+    with desk.store.aside() as folder:
         if batch:
             async with request.form() as form:
                 files = await run_in_threadpool(_unpacked, form, folder)
@@ -93,6 +92,7 @@ def _unpacked(form: FormData, folder: Path) -> NamedFiles:
     return [(str(name), folder / str(number)) for number, name in enumerate(form.getlist("name"))]
 
 
+TheJobs = Annotated[Jobs, Depends(_jobs)]
 TheLot = Annotated[LotRow, Depends(_lot)]
 TheFiles = Annotated[Uploads, Depends(_uploads)]
 Upload = Annotated[Path, Depends(_upload)]
@@ -120,17 +120,20 @@ class RepeatedError(Exception):
     """The form was sent before, as by a double click. The text is the address of its first answer."""
 
 
+@dataclass(frozen=True)
 class Outcomes:
     """The latest outcomes, by a key that is equal for a form that is sent twice."""
 
-    def __init__(self) -> None:
-        self.by_key: OrderedDict[str, Outcome] = OrderedDict()
-        self.locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+    by_key: OrderedDict[str, Outcome] = field(default_factory=OrderedDict)
+    locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
 
-    def keep(self, key: str, outcome: Outcome) -> None:
-        self.by_key[key] = outcome
-        if len(self.by_key) > _MOST_KEPT:
-            self.by_key.popitem(last=False)
+
+@contextmanager
+def pasted_file(desk: Desk, text: str) -> Iterator[Path]:
+    """The pasted text as a file, so that it is read as an upload is."""
+    with desk.store.aside() as folder:
+        (folder / "pasted.txt").write_text(text + "\n", encoding="utf-8-sig", newline="")
+        yield folder / "pasted.txt"
 
 
 def own_address(text: str) -> str:
@@ -162,8 +165,7 @@ class Form:
         return [int(text) for text in self.all(name) if text.isascii() and text.isdigit() and len(text) < 16]
 
     def done(self, text: str = "", warnings: Iterable[str] = (), *, to: str = "") -> Response:
-        desk = self.request.app.state.desk
-        return self._answer(to, done=text, warnings=tuple(for_page(warning, desk) for warning in warnings))
+        return self._answer(to, done=text, warnings=tuple(warnings))
 
     def changed(self, change: StockChange, *, to: str = "") -> Response:
         return self.done(change.done, change.warnings, to=to)
@@ -172,10 +174,6 @@ class Form:
         """Back to the form's page, with the text of these fields, or else with all that was typed."""
         typed = {name: text for name, text in self.typed.items() if name in keeping or not keeping}
         return self._answer("", refusal=text, errors=errors or {}, typed=typed)
-
-    def refuse_fields(self, text: str, faults: Mapping[str, CellsiftError], keeping: Collection[str] = ()) -> Response:
-        desk = self.request.app.state.desk
-        return self.refuse(text, {name: for_page(error.message, desk) for name, error in faults.items()}, keeping)
 
     def go_on(self, to: str) -> Response:
         """To a further step, which is given all that was typed."""
@@ -187,9 +185,12 @@ class Form:
         sent = [(name, str(text)) for name, text in self.fields.multi_items()]
         return {f"{name}={text}": text for name, text in sent if len(text) < 16} | dict(sent)
 
-    def _answer(self, to: str, **said: object) -> Response:
+    def _answer(self, to: str, **said: Any) -> Response:
         address = str(URL(own_address(to or self["here"])).include_query_params(**{OUTCOME: self.key}))
-        self.request.app.state.outcomes.keep(self.key, Outcome(address=address, **said))  # type: ignore[arg-type]
+        outcomes = self.request.app.state.outcomes.by_key
+        outcomes[self.key] = Outcome(address=address, **said)
+        if len(outcomes) > _MOST_KEPT:
+            outcomes.popitem(last=False)
         return RedirectResponse(address, 303)
 
 

@@ -34,13 +34,13 @@ _MOST_SKIPPED = 50  # in the description of a lot, as released
 
 @router.get("/lots", response_model=list[responses.ListedLot], tags=["lots"])
 def list_lots(desk: TheDesk) -> list[Data]:
-    return desk.lots.listed()
+    return desk.listed_lots()
 
 
 @router.post("/lots", status_code=201, tags=["lots"])
 def create_lot(desk: TheDesk, name: Name) -> responses.Created:
     """A lot of that name that is still untouched is given again. Beside any other, the new one gets a number."""
-    return responses.Created(id=desk.lots.create(name, beside_used=True)[0])
+    return responses.Created(id=desk.create_lot(name, beside_used=True)[0])
 
 
 @router.post("/demo", status_code=201, tags=["lots"])
@@ -54,18 +54,19 @@ def show_lot(lot: TheLot, desk: TheDesk, jobs: TheJobs) -> Data:
     job, files = jobs.last(lot.id), desk.uploads(lot.id).listed()
     others = [{"file": file.name, "reason": file.text} for file in files if file.state != "used"]
     counts = {"recognised": tally(files), "skipped_count": len(others), "skipped": others[:_MOST_SKIPPED]}
-    return {"job": job, "files": counts} | desk.lots.described(lot)
+    return {"job": job, "files": counts} | desk.described_lot(lot.id)
 
 
 @router.patch("/lots/{lot_id}", response_model=responses.Lot, tags=["lots"])
 def rename_lot(lot: TheLot, desk: TheDesk, name: Name) -> Data:
-    return desk.lots.rename(lot, name)
+    desk.rename_lot(lot.id, name)
+    return desk.described_lot(lot.id)
 
 
 @router.delete("/lots/{lot_id}", tags=["lots"])
 def remove_lot(lot: TheLot, desk: TheDesk, jobs: TheJobs) -> responses.Deleted:
     jobs.require_idle(lot.id)
-    desk.lots.delete(lot)
+    desk.delete_lot(lot)
     return responses.Deleted(deleted=lot.id)
 
 
@@ -75,7 +76,7 @@ def put_settings(lot: TheLot, desk: TheDesk, settings: Data) -> Data:
     for key in sorted(given.keys() - SETTING_LABELS):
         cause, remedy = "the setting {key:quoted} is not known", f"Choose from {', '.join(SETTING_LABELS)}"
         raise UsageError("unknown-option", cause, remedy, key=key)
-    desk.entries.set_settings(lot, given)
+    desk.set_settings(lot.id, given)
     return given
 
 
@@ -137,7 +138,8 @@ def put_intake(files: TheFiles, upload: Upload, replaces: str = "", keep_unread:
 
 @router.put("/lots/{lot_id}/capacities", tags=["references"])
 def put_capacities(lot: TheLot, desk: TheDesk, capacities: dict[str, float | None]) -> responses.Saved:
-    saved, warnings = desk.entries.set_capacities(lot, capacities)
+    warnings = desk.put_capacities(lot, capacities, desk.sign_off())
+    saved = len(capacities) - sum(warning.facts["number"] for warning in warnings)
     return responses.Saved(saved=saved, warnings=[for_page(warning, desk) for warning in warnings])
 
 
@@ -157,7 +159,7 @@ def put_capacity_table(files: TheFiles, desk: TheDesk, upload: Upload) -> respon
 def put_model(
     lot: TheLot, desk: TheDesk, from_lot: Annotated[int | None, Body(embed=True)] = None
 ) -> responses.ChosenModel:
-    return responses.ChosenModel(model_from=desk.entries.use_model_of(lot, from_lot))
+    return responses.ChosenModel(model_from=desk.choose_model(lot.id, from_lot or None))
 
 
 @router.put("/lots/{lot_id}/model-file", tags=["references"])
@@ -176,7 +178,7 @@ def list_cells(
     start: Annotated[int, Query(ge=0, lt=2**31)] = 0,
     size: Annotated[int, Query(ge=1, le=1000)] = 25,
 ) -> Data:
-    total, cells = desk.cells.listed(CellFilter(search, [lot.id], route=route, sort=sort), start, size)
+    total, cells = desk.page_of_cells(CellFilter(search, [lot.id], route=route, sort=sort), start, size)
     if lot.screened is None and not total:
         raise NotFoundError("not-screened", "the lot has not been screened yet", "Screen it first")
     return {"total": total, "cells": cells}
@@ -184,7 +186,7 @@ def list_cells(
 
 @router.get("/lots/{lot_id}/cell", response_model=responses.WholeCell, tags=["cells"])
 def show_cell(lot: TheLot, desk: TheDesk, cell_id: str) -> Data:
-    return desk.cells.described(lot, cell_id)
+    return desk.described_cell(lot, cell_id)
 
 
 @router.put("/lots/{lot_id}/damaged", tags=["cells"])
@@ -192,7 +194,7 @@ def put_damaged(
     lot: TheLot, desk: TheDesk, cell_id: Text, damaged: Annotated[bool, Body()], reason: OptionalText = None
 ) -> responses.DamageMark:
     """A mark counts at once. Taking it back needs a reason, and never clears damage that a list has noted."""
-    desk.cells.set_mark(lot, cell_id, damaged, reason)
+    desk.set_mark(desk.cell_named(cell_id, lot.name).cell, desk.sign_off(reason), damaged=damaged)
     return responses.DamageMark(cell_id=cell_id, damaged=damaged)
 
 
@@ -207,12 +209,12 @@ def grade(request: Request, files: TheFiles, desk: TheDesk, upload: Upload) -> D
 
 @router.get("/find", tags=["cells"])
 def find(desk: TheDesk, text: str) -> responses.Found:
-    return responses.Found(found=pack_number(text) is not None or bool(desk.cells.named(text)))
+    return responses.Found(found=pack_number(text) is not None or bool(desk.cells_scanned(text)))
 
 
 @router.put("/packs/{number}/log", tags=["packs"])
 def put_log(desk: TheDesk, number: int, upload: Upload) -> responses.RecordedForPack:
-    change = desk.packs.record_log(number, upload)
+    change = desk.record(upload, upload.name, pack=f"PACK-{number}")
     warnings = [for_page(warning, desk) for warning in change.warnings]
     return responses.RecordedForPack(file=upload.name, text=change.done, warnings=warnings)
 

@@ -6,6 +6,7 @@ import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request
@@ -44,14 +45,8 @@ def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = Non
             jobs.stop()
 
     # FastAPI's own documentation pages load from the internet.
-    app = FastAPI(
-        title="cellsift",
-        version=__version__,
-        docs_url=None,
-        redoc_url=None,
-        openapi_url="/api/openapi.json",
-        lifespan=lifespan,
-    )
+    documentation: dict[str, Any] = {"docs_url": None, "redoc_url": None, "openapi_url": "/api/openapi.json"}
+    app = FastAPI(title="cellsift", version=__version__, lifespan=lifespan, **documentation)
     app.state.desk, app.state.jobs, app.state.outcomes = desk, jobs, Outcomes()
     app.include_router(routes.router, responses={"4XX": {"model": Refusal}})
     for pages in PAGES:
@@ -88,7 +83,7 @@ async def _refused(request: Request, error: Exception) -> Response:
         quiet = request.query_params.get("quiet") == "true"  # a browser logs any other status as an error
         return JSONResponse({"detail": text, "code": error.code}, 200 if quiet else status)
     form = getattr(request.state, "form", None)
-    return form.refuse(text) if form else _error_page(request, status, text)
+    return form.refuse(text, getattr(error, "faults", None)) if form else _error_page(request, status, text)
 
 
 def _error_page(request: Request, status: int, text: str) -> Response:

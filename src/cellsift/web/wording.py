@@ -110,7 +110,7 @@ def web_field(option: str, value: str) -> str:
 
 def without_server_paths(text: str, desk: Desk) -> str:
     """The text with each file named from its lot's folder."""
-    for folder in (desk.folder.as_posix(), str(desk.folder)):
+    for folder in (desk.store.folder.as_posix(), str(desk.store.folder)):
         inside = r"[/\\](?:lots[/\\]\d+[/\\](?:(?:files|intake)[/\\])?|\.uploading[/\\]\w+[/\\])?"
         text = re.sub(re.escape(folder) + inside, "", text).replace(folder, "the workspace")
     return text

@@ -7,10 +7,10 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from cellsift.api.desk.base import Data
 from cellsift.api.earlier_results import standing_hazards
 from cellsift.api.results import SUGGESTED_FILE, for_interface, to_fill_in, write_as_it_is
 from cellsift.api.screen import for_stock, screen_lot
@@ -26,23 +26,32 @@ from cellsift.lot.opening import Notes
 from cellsift.parallel.runner import Progress
 from cellsift.soh.model import Model
 from cellsift.soh.model_file import load_model
-from cellsift.stock import listing, lots
 from cellsift.stock.adding import add_screening, results_of, with_stock
+from cellsift.stock.changes import Change
 from cellsift.stock.history import SignOff
 from cellsift.stock.identity import open_questions
-from cellsift.stock.lots import capacities_due, mark_changed, options_of, results_outdated, summary_in
-from cellsift.stock.packs import plan_outdated
-from cellsift.stock.present import enter, known_of
-from cellsift.stock.sources import Kind, last_summary, new_source, observations_of, of_lot, standing, stored_where
+from cellsift.stock.listing import list_cells
+from cellsift.stock.lots import (
+    capacities_due,
+    lot_numbered,
+    mark_changed,
+    options_of,
+    results_outdated,
+    summary_in,
+    update_lot,
+)
+from cellsift.stock.present import known_of
+from cellsift.stock.sheets import plan_outdated
+from cellsift.stock.sources import Kind, last_summary, observations_of, of_lot, standing, stored_where
 from cellsift.stock.store import Database
 from cellsift.uploads.lot_files import no_such_file, safe_name
 from cellsift.uploads.lot_tables import IntakeList, LotTables
-from cellsift.uploads.screened import earlier_model, earlier_sha256, keep_model, model_in_use, save_curves
+from cellsift.uploads.screened import EARLIER_MODEL, earlier_sha256, keep_model, model_in_use, save_curves
 
 
 def _hazards_in(database: Database, lot: int, files: Collection[str]) -> pl.DataFrame:
     """The safety flags and the unanswered notes that rest on these files, as a table to store."""
-    found, known = Observations(), known_of(database, lot)
+    found, known = Observations(), known_of(database, lot)[0]
     if known.has(Quantity.LISTED):
         judged = assess_as_recorded(known)
         in_files, on_words = pl.col("file").is_in(list(files)), pl.col("question_id").str.starts_with(OF_WORDS)
@@ -53,15 +62,21 @@ def _hazards_in(database: Database, lot: int, files: Collection[str]) -> pl.Data
     return of_lot(found.with_columns(file=None), lot)
 
 
+def _keep_hazards(
+    database: Database, lot: int, hazards: pl.DataFrame, name: str, sign_off: SignOff, replaces: int | None = None
+) -> None:
+    change = Change(database, Kind.REMOVAL, sign_off, name=name, lot=lot, replaces=replaces)
+    change.store(hazards)
+    change.judge(lot)
+
+
 def remove_table(database: Database, lot: int, kind: Kind, name: str, sign_off: SignOff) -> None:
     """An intake list, or a table of capacities."""
     sources = [source for source in standing(database, lot, kind) if source.name == name]
     if not sources and kind == Kind.CAPACITIES:
         raise no_such_file(name)
     for source in sources:
-        kept, named = _hazards_in(database, lot, [name]), replace(sign_off, source=f"removal of {name}")
-        removal = new_source(database, Kind.REMOVAL, named, lot=lot, replaces=source.id)
-        enter(database, removal, sign_off, [kept], also=[lot])
+        _keep_hazards(database, lot, _hazards_in(database, lot, [name]), f"removal of {name}", sign_off, source.id)
     mark_changed(database, lot)
 
 
@@ -106,8 +121,7 @@ class Uploads(LotTables):
                 or checksums.get(name) not in (None, sha256_of(path))
             ]
             if gone and (kept := _hazards_in(database, lot, gone)).height:
-                named = replace(self.sign_off, source="hazards in files that were removed")
-                enter(database, new_source(database, Kind.REMOVAL, named, lot=lot), self.sign_off, [kept])
+                _keep_hazards(database, lot, kept, "hazards in files that were removed", self.sign_off)
 
     def screen(self, progress: Progress) -> None:
         """Screen the lot's files, and enter the results. If it changes meanwhile, they are out of date at once."""
@@ -115,18 +129,18 @@ class Uploads(LotTables):
         if not any(path.is_file() for path in self.path("files").rglob("*")):
             raise InputError("no-input", "the lot has no files yet", "Add the tester's files first")
         with store.writing() as database:
-            now = replace(self, options=options_of(database, lots.lot_numbered(database, number)))
+            now = replace(self, options=options_of(database, lot_numbered(database, number)))
             if problem := next((found.problem for found in now.intake_lists() if found.problem), None):
                 raise InputError(problem)
             now.enter_lists(database)
             now._keep_hazards_of_gone_files(database)
-            lot = lots.lot_numbered(database, number)
+            lot = lot_numbered(database, number)
             last = next((source.id for source in standing(database, number, Kind.SCREENING)), None)
             earlier = observations_of(database, number).map(lambda rows: rows.filter(source=last or 0))
-            beside = {"known": known_of(database, number, without=last), "earlier": earlier}
-            asked = (last_summary(database, number) or {}).get("suggested", [])
+            beside = {"known": known_of(database, number, without=last)[0], "earlier": earlier}
+            asked = last_summary(database, number).get("suggested", [])
             chosen = {"lot": lot.name, "model_from": lot.model_from, "earlier_model": earlier_sha256(store, lot)}
-        model = earlier_model(store, number) if lot.model_from else None
+        model = self.path(EARLIER_MODEL) if lot.model_from else None
         result = screen_lot(self.path("files"), beside, model, now.settings, progress)._with_earlier_round(asked)
         progress("Writing the results", 0, 1)
         result = replace(result, summary={**result.summary, **chosen})
@@ -138,16 +152,16 @@ class Uploads(LotTables):
         results = results_of(*for_stock(named))
         with store.writing() as database:
             add_screening(database, number, results, replace(self.sign_off, source="screening of the lot's files"))
-            lots.set_screened(database, number, lot.revision)
+            update_lot(database, number, screened=lot.revision, problem=None)
 
     def use_model_file(self, upload: Path) -> None:
         with self.store.writing() as database:
-            keep_model(self.store, database, self.lot.id, upload, upload.name)
+            keep_model(database, self.lot.id, upload, upload.name)
 
-    def grade(self, file: Path) -> tuple[list[Data], list[Message]]:
+    def grade(self, file: Path) -> tuple[list[dict[str, Any]], list[Message]]:
         """The rows of the file's cells, by the lot's model and all that the stock knows of them. Nothing is stored."""
         with self.store.reading() as database:
-            model = model_in_use(self.store, database, self.lot)
+            model = model_in_use(database, self.lot)
         if not model:
             raise NotFoundError("no-model", "the lot has no model", "Screen it with references, or upload a model file")
         loaded = _loaded(model, model.stat().st_mtime_ns)
@@ -159,7 +173,7 @@ class Uploads(LotTables):
         """One of the lot's tables of results as it is now; None for any other name."""
         with self.store.reading() as database:
             if name in ("cells.csv", "cells.xlsx") and self.lot.screened is not None:
-                return listing.list_cells(database, [self.lot.id], None)
+                return list_cells(database, [self.lot.id], None)
             if name == SUGGESTED_FILE and self.lot.screened is not None:
                 return to_fill_in(capacities_due(database, self.lot.id).cells)
             return to_answer(open_questions(database, [self.lot.id])) if name == QUESTIONS_FILE else None
