@@ -32,10 +32,10 @@ def test_a_model_keeps_its_version_of_a_test_whose_features_have_changed(tmp_pat
 
         def extract(self, lot, recipe):
             features = super().extract(lot, recipe)
-            return replace(features, inputs={"other": -features.inputs["rises"]})
+            is_later = self.version > PULSE.version
+            return replace(features, inputs={"other": -features.inputs["rises"]}) if is_later else features
 
-    earlier = next(versions for versions in fast_tests._versions() if versions[0] is PULSE)
-    monkeypatch.setattr(fast_tests, "_versions", lambda: ((LaterPulse(), *earlier),))
+    monkeypatch.setattr(fast_tests, "all_tests", lambda: [LaterPulse()])
     table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
     lot, reference = csv(table, tmp_path, "new.csv"), csv(truth.tail(6), tmp_path, "reference.csv")
     assert_as_released(cellsift.screen(lot, model=FROZEN / "format-1.cellsift"), "pulse")

@@ -16,7 +16,8 @@ from cellsift.simulation.benches import LotSpec, on_channels
 from helpers import csv, pulse_table
 
 TESTS = ("pulse", "discharge", "window", "pack", "capacity")
-SIMULATED = [name for name, chemistry in CHEMISTRIES.items() if chemistry.curve]
+# One for each curve and pair of cut-offs: NCA and LCO get the steps of NMC, and are simulated alike.
+SIMULATED = list({(own.curve, own.tested_v): name for name, own in reversed(CHEMISTRIES.items()) if own.curve}.values())
 # From data sheets: the lowest cut-off and the highest end of charge of the usual types.
 WINDOWS_V = {"lfp": (2.0, 3.65), "lto": (1.5, 2.8), "sodium": (1.5, 4.1), "lmo": (2.0, 4.2)}
 WINDOWS_V |= dict.fromkeys(("nmc", "nca", "lco"), (2.5, 4.2))
@@ -33,8 +34,7 @@ def run_written(folder, spec, tmp_path):
     return tmp_path / "fast-tests", spec.by_module(run.cells.capacity_ah).min(axis=1)
 
 
-@pytest.mark.parametrize("series", [1, 4])
-@pytest.mark.parametrize("chemistry", SIMULATED)
+@pytest.mark.parametrize(("chemistry", "series"), [*((name, 1) for name in SIMULATED), ("lfp", 4), ("nmc", 4)])
 @pytest.mark.parametrize("test", ["pulse", "discharge", "window", "capacity"])
 def test_the_written_steps_give_logs_that_are_recognised(tmp_path, test, chemistry, series):
     cell = {"nominal": 20, "chemistry": chemistry, "series": series}

@@ -154,6 +154,14 @@ def test_the_weakest_tap_gives_a_simulated_modules_capacity(tmp_path):
     assert bare["soh_low_pct"][0] < lot.truth["soh_pct"][0] < bare["soh_high_pct"][0]
 
 
+def test_the_charge_before_its_pulses_gives_a_simulated_lfp_modules_capacity():
+    lot = cellsift.simulate("pulse", cells=32, references=16, chemistry="lfp", series=8, seed=9)
+    logs = pl.concat(log().with_columns(cell_id=pl.lit(name.removesuffix(".csv"))) for name, log in lot.logs.items())
+    result = cellsift.screen(logs, reference=lot.reference)
+    assert mape_pct(result, lot.truth.filter(pl.col("capacity_ah") > lot.reference["capacity_ah"].min())) < 1
+    assert lot.truth.filter(result.cells["route"] == "reuse")["soh_pct"].min() > 60
+
+
 @pytest.mark.parametrize(
     ("text", "key"), [("Lithium titanate", "lto"), ("Na-ion", "sodium"), ("Sodium ion", "sodium"), ("n/a?", "n/a?")]
 )

@@ -55,8 +55,9 @@ def plain(tmp_path):
 def test_screen_quarantines_it(tmp_path, plain, role, header, good, bad, flag):
     result = cellsift.screen(**{"inputs": plain, role: sheet(tmp_path, header, good, bad)})
     assert result.cells.select("route", "flags").rows() == [("quarantine", flag), ("reuse", None)]
-    result.write(tmp_path / "out")
-    assert by_id(cellsift.screen(tmp_path / "out" / "cells.csv"), "route") == {"bad": "quarantine", "good": "reuse"}
+    if role == "inputs":  # the written table is the same in every role
+        again = cellsift.screen(csv(result.cells, tmp_path / "out", "cells.csv"))
+        assert by_id(again, "route") == {"bad": "quarantine", "good": "reuse"}
 
 
 @pytest.mark.parametrize(
@@ -87,6 +88,7 @@ def test_the_reason_quotes_the_column_and_the_value_all_the_way_to_the_build_she
     cause = 'marked as damaged: "<b>leaking</b>" (Remarks); its voltage fell below the lowest safe one: 0.4 V (Start V)'
     assert run("screen", plain, "--intake", intake, "-o", tmp_path / "out").status == 0
     assert pl.read_csv(tmp_path / "out" / "cells.csv")["reason"][0] == cause
+    assert by_id(cellsift.screen(tmp_path / "out" / "cells.csv"), "route") == {"bad": "quarantine", "good": "reuse"}
     for cells in ([tmp_path / "out"], [plain, "--intake", intake]):
         assert run("regroup", *cells, "--layout", "1s1p", "-o", tmp_path / "packs").status == 0
         assert pl.read_csv(tmp_path / "packs" / "spares.csv")["reason"][0] == f"routed to quarantine: {cause}"

@@ -15,18 +15,7 @@ from cellsift.core.flags import Flag, Severity
 from cellsift.core.records import CellTable, Record, Steps, StringLog, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
-from cellsift.fast_tests.measurements import (
-    differs,
-    finite_median,
-    flag_column,
-    flag_warnings,
-    has_severity,
-    matrix,
-    starting_temperature_c,
-    temperature_column,
-    temperature_condition,
-)
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, differs, matrix
 from cellsift.fast_tests.schedule import SETTLING_S, Choices, Rating, Schedule, rest
 from cellsift.signals.full_tests import emptying_steps, find_capacity_tests
 from cellsift.signals.resistance import row_after, step_start_s
@@ -80,28 +69,6 @@ def corrected_voltage_v(rest_v: Array, first_v: Array, last_v: Array) -> Array:
     return last_v - (first_v - rest_v)
 
 
-def resistance_mohm(rest_v: Array, first_v: Array, current_a: float) -> Array:
-    """Internal resistance, from the drop in voltage as the load starts.
-
-    Parameters
-    ----------
-    rest_v, first_v
-        Voltage before the load, and about 1 s into it [V].
-    current_a
-        The load, of either sign [A].
-
-    Returns
-    -------
-    Array
-        The resistance [mΩ].
-
-    References
-    ----------
-    Lai et al. (2018), eq. 2.
-    """
-    return 1000 * np.abs((first_v - rest_v) / current_a)
-
-
 class _Recipe(Section):
     current_a: float | None  # these four are the lot's medians
     duration_s: Positive | None
@@ -112,7 +79,7 @@ class _Recipe(Section):
     rebounds: int  # how many of `_REBOUND_TIMES_S` most logs reach
 
 
-class DischargeTest(FastTest):
+class DischargeTest(base.FastTest):
     """Reads the log of one cell or of a string, or a table of corrected voltages.
 
     Its feature matrices for `auto` are "levels" (the corrected voltage, the rebound after the load, and the fall late
@@ -147,7 +114,7 @@ class DischargeTest(FastTest):
         return None
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
-        medians = {name: finite_median(floats(measurements, name)) for name in _SCALARS}
+        medians = {name: base.finite_median(floats(measurements, name)) for name in _SCALARS}
         rest_v, end_v, drift = (medians[name] or 0 for name in ("ocv_v", "corrected_voltage_v", "drift_mv_per_min"))
         series = int(measurements["cells_in_series"].mode().sort()[0])
         name = measurements["chemistry"].mode().sort()[-1]
@@ -188,10 +155,10 @@ class DischargeTest(FastTest):
         changes_v = np.diff(np.hstack((curve_v[:, :1], loaded_v, rebound_v)), axis=1)
         end_v = np.where(from_log, corrected_voltage_v(rest_v, curve_v[:, 0], loaded_v[:, -1]), corrected_v)
         expected = {name: abs(recipe[name] or 0) for name in ("full_v", *_PROGRAMME)}
-        warnings = flag_warnings(measurements, "discharge", flags, _FLAG_CAUSES, **expected)
-        conditions = *_PROGRAMME, *temperature_column(measurements)
+        warnings = base.flag_warnings(measurements, "discharge", flags, _FLAG_CAUSES, **expected)
+        conditions = *_PROGRAMME, *base.temperature_column(measurements)
         return Features(
-            table=measurements.select(*base.CELL_COLUMNS, *conditions, *_RESULTS, flag_column(flags)),
+            table=measurements.select(*base.CELL_COLUMNS, *conditions, *_RESULTS, base.flag_column(flags)),
             inputs={
                 PAPER: corrected_v[:, None],
                 "levels": np.column_stack((end_v, rebound_v - rest_v[:, None], loaded_v[:, -1] - loaded_v[:, -4])),
@@ -200,9 +167,9 @@ class DischargeTest(FastTest):
             paper_names=["corrected_voltage_v"],
             health_indicator=end_v,
             usable=corrected_v > 0,
-            nonconforming=has_severity(flags, Severity.NONCONFORMING),
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=duration_s,
-            conditions=temperature_condition(measurements) if self.version > 1 else {},
+            conditions=base.temperature_condition(measurements) if self.version > 1 else {},
             warnings=warnings,
         )
 
@@ -268,19 +235,17 @@ def _from_log(record: Trace | StringLog, step: int) -> Columns:
     first = min(first + row_after(time_s[first:last], start_s).item(), last)
     last = max(first, min(last, int(np.searchsorted(time_s, start_s + MAX_DURATION_S, "right")) - 1))
     rest_v = voltage_v[steps.last_row[step - 1]] if rested else np.full(len(cell_ids), np.nan)
-    # A reading that was interpolated across the step would make the resistance too small.
-    step_v = logged_v[[steps.last_row[step - 1], first]]
-    first_v = np.where(np.isfinite(step_v).all(axis=0), voltage_v[first], np.nan)
+    ohmic_v = logged_v[first] - logged_v[steps.last_row[step - 1]]  # an interpolated reading would make it too small
     scalars = {
         "corrected_voltage_v": corrected_voltage_v(rest_v, voltage_v[first], voltage_v[last]),
-        "resistance_mohm": resistance_mohm(rest_v, first_v, steps.current_a[step]),
+        "resistance_mohm": 1000 * np.abs(ohmic_v / steps.current_a[step]) if rested else np.nan,  # the paper's eq. 2
         "ocv_v": rest_v,
         "current_a": steps.current_a[step],
         "duration_s": time_s[last] - start_s,
         "delta_t_s": time_s[first] - start_s,
         "drift_mv_per_min": _drift_mv_per_min(time_s, voltage_v, steps, step - 1) if rested else np.nan,
         "rested_s": steps.duration_s[step - 1] if rested and step > 1 else np.nan,
-        "temperature_c": starting_temperature_c(record, steps.first_row[step]),
+        "temperature_c": base.starting_temperature_c(record, steps.first_row[step]),
     }
     curve_s = time_s[first] + (time_s[last] - time_s[first]) * _CURVE_FRACTIONS
     curves = {"curve_v": interpolate_columns(curve_s, time_s[first : last + 1], voltage_v[first : last + 1])}
@@ -315,8 +280,4 @@ def _columns(cell_ids: pl.Series, scalars: dict[str, Array]) -> dict[str, np.nda
     }
 
 
-class _WithoutTemperature(DischargeTest):
-    version = 1
-
-
-TEST, EARLIER_VERSIONS = DischargeTest(), (_WithoutTemperature(),)
+TEST = DischargeTest()

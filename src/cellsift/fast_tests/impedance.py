@@ -17,16 +17,7 @@ from cellsift.core.records import Record, Spectrum
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.core.wording import some
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
-from cellsift.fast_tests.measurements import (
-    at_soc,
-    finite_median,
-    flag_column,
-    flag_warnings,
-    matrix,
-    single_row,
-    temperature_condition,
-)
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, matrix
 from cellsift.fast_tests.schedule import EMPTYING_RATE, FULL_REST_S, Choices, Rating, Schedule, rest
 
 GRID_HZ = 10 ** (np.arange(50, -31, -1) / 10)  # ten a decade, 100 kHz to 1 mHz
@@ -59,7 +50,7 @@ class _Recipe(Section):
     points_per_decade: Positive
 
 
-class ImpedanceTest(FastTest):
+class ImpedanceTest(base.FastTest):
     """Reads one cell's spectrum.
 
     Its feature matrices for `auto` are "arcs" (the spectrum without what contacts and leads add), "rises" (the rise
@@ -95,7 +86,7 @@ class ImpedanceTest(FastTest):
             cause = "its spectrum is too short: it needs {minimum} frequencies over a decade"
             raise InputError("spectrum-too-short", cause, "If it is cut off, export it again", minimum=MIN_FREQUENCIES)
         real_ohm, imag_ohm = _on_grid(*sweep)
-        return single_row(
+        return base.single_row(
             cell_id=record.labels.cell_id,
             temperature_c=record.labels.temperature_c,
             soc_pct=record.labels.soc_pct,
@@ -116,7 +107,7 @@ class ImpedanceTest(FastTest):
             raise InputError("frequencies-out-of-range", cause, "Check the unit of their frequencies")
         top = max(KILOHERTZ_INDEX, common[0]) if common[-1] >= KILOHERTZ_INDEX + 2 * HALF_DECADE else common[0]
         used = np.arange(top, common[-1] + 1, HALF_DECADE)
-        rise_ohm = finite_median(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
+        rise_ohm = base.finite_median(np.abs(np.diff(real_ohm[:, used], axis=1)).ravel())
         residuals_pct = floats(measurements, "kramers_kronig_pct")
         limit_pct = float(np.clip(RESIDUAL_TIMES_MEDIAN * np.median(residuals_pct), *RESIDUAL_LIMIT_RANGE_PCT))
         return {
@@ -131,7 +122,7 @@ class ImpedanceTest(FastTest):
         return f"{recipe['highest_hz']:,g} Hz down to {recipe['lowest_hz']:g} Hz"
 
     def select(self, measurements: Measurements, recipe: Recipe, settings: Settings) -> Measurements:
-        return at_soc(measurements, settings.soc, "spectrum")
+        return base.at_soc(measurements, settings.soc, "spectrum")
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
         used = _used_points(recipe)
@@ -156,12 +147,16 @@ class ImpedanceTest(FastTest):
             measurements["kramers_kronig_pct"].round(4),
             nullable("resistance_mohm", 1000 * real_ohm[:, 0]),
             pl.lit(None, pl.Float64).alias("ocv_v"),
-            flag_column(flags),
+            base.flag_column(flags),
         )
         cause = "failed the Kramers–Kronig check: the cell drifted, or the signal is noisy"
-        warnings = flag_warnings(measurements, "sweep", flags, {Flag.INCONSISTENT_SPECTRUM: cause})
+        warnings = base.flag_warnings(measurements, "sweep", flags, {Flag.INCONSISTENT_SPECTRUM: cause})
         # Fewer frequencies average out less noise. We assume that noise causes half of the squared error.
         sparseness = np.maximum(recipe["points_per_decade"] / floats(measurements, "points_per_decade").round(2), 1)
+        # Surface films widen the first arc. So its width, against the median under like conditions, ranks the cells.
+        alike = (pl.col("temperature_c") / TEMPERATURE_BIN_C).round(), (pl.col("soc_pct") / SOC_BIN_PCT).round()
+        width = nullable("health", np.fmax.reduce(polarisation_ohm[:, :4], axis=1, initial=np.nan))
+        health = measurements.with_columns(width).select(pl.col("health") / -pl.median("health").over(alike).abs())
         paper = np.column_stack((np.log(points[:, ::3]), points[:, 1::3], points[:, 2::3], temperature_c, soc_pct))
         return Features(
             table=table,
@@ -172,11 +167,11 @@ class ImpedanceTest(FastTest):
                 "both": np.column_stack((log_rises, log_capacitive, conditions)),
             },
             paper_names=[*POINT_COLUMNS[::3], *POINT_COLUMNS[1::3], *POINT_COLUMNS[2::3], "temperature_c", "soc_pct"],
-            health_indicator=_health_indicator(measurements, polarisation_ohm[:, :4]),
+            health_indicator=floats(health, "health"),
             usable=np.asarray(np.isfinite(rises_ohm).any(axis=1)),
             nonconforming=flags[Flag.INCONSISTENT_SPECTRUM] | shared,
             duration_s=sweep_seconds(np.isfinite(matrix(measurements, "real_ohm"))),
-            conditions={**temperature_condition(measurements), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
+            conditions={**base.temperature_condition(measurements), "soc_pct": (soc_pct, SOC_MARGIN_PCT)},
             interval_factor=np.sqrt((1 + sparseness) / 2),
             warnings=(*warnings, *_duplicate_warnings(measurements)),
         )
@@ -242,14 +237,6 @@ def _duplicate_warnings(measurements: Measurements) -> list[Message]:
     groups = duplicates.group_by("fingerprint").agg(pl.col("name").sort().str.join(" = "))["name"].sort()
     cause = "{number:#spectrum is/spectra are} identical to another, so a name or a file is wrong: {names}"
     return [Message("duplicate-spectrum", cause, number=len(groups), names=some(groups, 10))] if len(groups) else []
-
-
-def _health_indicator(measurements: Measurements, first_arc_ohm: Array) -> Array:
-    """Minus the width of the first arc, over the median width under like conditions. Surface films widen it."""
-    bins = (pl.col("temperature_c") / TEMPERATURE_BIN_C).round(), (pl.col("soc_pct") / SOC_BIN_PCT).round()
-    widths = measurements.select(*bins, nullable("width", np.fmax.reduce(first_arc_ohm, axis=1, initial=np.nan)))
-    median = pl.col("width").median().over("temperature_c", "soc_pct")
-    return floats(widths.select(pl.col("width") / -median.abs()), "width")
 
 
 def kramers_kronig_pct(frequency_hz: Array, real_ohm: Array, imag_ohm: Array) -> float:

@@ -16,19 +16,7 @@ from cellsift.core.flags import Flag, Severity
 from cellsift.core.records import Record, Trace
 from cellsift.core.settings import Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
-from cellsift.fast_tests.measurements import (
-    differs,
-    finite_median,
-    flag_column,
-    flag_warnings,
-    has_severity,
-    matrix,
-    single_row,
-    starting_temperature_c,
-    temperature_column,
-    temperature_condition,
-)
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, differs, matrix
 from cellsift.fast_tests.schedule import USUAL_SHARE, Choices, Rating, Schedule
 from cellsift.signals.resistance import row_after, step_start_s
 from cellsift.signals.steps import steps_of
@@ -77,26 +65,6 @@ def charge_between_ah(edges_v: Array, curve_v: Array, curve_ah: Array) -> Array:
     return np.diff(interpolate_rows(edges_v, curve_v, curve_ah), axis=1)
 
 
-def relative_charge(charge_ah: Array) -> Array:
-    """The paper's δ, by which it sorts cells.
-
-    Parameters
-    ----------
-    charge_ah
-        Each cell's charge within the window [Ah].
-
-    Returns
-    -------
-    Array
-        Each charge divided by the lot's smallest positive one.
-
-    References
-    ----------
-    Xu et al. (2024), eq. 2.
-    """
-    return np.asarray(charge_ah / charge_ah[charge_ah > 0].min(initial=np.inf))
-
-
 class _Recipe(Section):
     lower_v: Positive
     upper_v: Positive
@@ -109,7 +77,7 @@ class _Recipe(Section):
         return self
 
 
-class WindowTest(FastTest):
+class WindowTest(base.FastTest):
     """Reads the log of one cell's charge.
 
     Its feature matrices for `auto` are "bins" (the charge in each part of the window) and "totals" (the same, summed
@@ -135,7 +103,7 @@ class WindowTest(FastTest):
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
         lower_v, upper_v = settings.window or _best_window(measurements)
-        current_a = finite_median(floats(measurements, "current_a"))
+        current_a = base.finite_median(floats(measurements, "current_a"))
         return {"lower_v": lower_v, "upper_v": upper_v, "current_a": current_a}
 
     def in_words(self, recipe: Recipe) -> str:
@@ -169,20 +137,22 @@ class WindowTest(FastTest):
             Flag.OUTSIDE_WINDOW: outside,
             Flag.OTHER_CURRENT: differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
         }
-        table = measurements.select(*base.CELL_COLUMNS, "current_a", *temperature_column(measurements)).with_columns(
+        table = measurements.select(
+            *base.CELL_COLUMNS, "current_a", *base.temperature_column(measurements)
+        ).with_columns(
             pl.lit(lower_v).alias("window_lower_v"),
             pl.lit(upper_v).alias("window_upper_v"),
             nullable("start_v", curve_v[:, 0]),
             nullable("end_v", curve_v[:, -1]),
             nullable("window_charge_ah", charge_ah),
-            nullable("relative_charge", relative_charge(charge_ah)),
+            nullable("relative_charge", charge_ah / charge_ah[charge_ah > 0].min(initial=np.inf)),  # δ, in eq. 2
             *(nullable(f"bin{i}_ah", bin_ah) for i, bin_ah in enumerate(bins_ah.T, 1)),
-            *measurements.select("resistance_mohm", "delta_t_s", "ocv_v", flag_column(flags)),
+            *measurements.select("resistance_mohm", "delta_t_s", "ocv_v", base.flag_column(flags)),
         )
         start_v = np.where(rested_above, np.nan, np.maximum(curve_v[:, 0], lower_v))
         from_top_ah = np.cumsum(bins_ah[:, ::-1], axis=1)
         imputed_ah = _imputed_charge_ah(bins_ah, charge_ah)
-        usable = ~has_severity(flags, Severity.UNUSABLE) & (np.isfinite(bins_ah).sum(axis=1) > 1)
+        usable = ~base.has_severity(flags, Severity.UNUSABLE) & (np.isfinite(bins_ah).sum(axis=1) > 1)
         return Features(
             table=table,
             inputs={
@@ -193,11 +163,11 @@ class WindowTest(FastTest):
             paper_names=["window_charge_ah"],
             health_indicator=imputed_ah,
             usable=usable,
-            nonconforming=has_severity(flags, Severity.NONCONFORMING),
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=3600 * np.nansum(bins_ah, axis=1) / current_a,
-            conditions=temperature_condition(measurements) if self.version > 1 else {},
+            conditions=base.temperature_condition(measurements) if self.version > 1 else {},
             class_points=np.where(usable, imputed_ah, np.nan)[:, None],
-            warnings=flag_warnings(measurements, "charge", flags, _FLAG_CAUSES, **recipe),
+            warnings=base.flag_warnings(measurements, "charge", flags, _FLAG_CAUSES, **recipe),
         )
 
     def input_names(self, recipe: Recipe) -> base.InputNames:
@@ -242,11 +212,11 @@ def _from_log(trace: Trace, charge: list[int]) -> Columns | None:
     rest_v = steps.last_v[charge[0] - 1] if rested else np.nan
     start_s = step_start_s(trace.time_s, rows[0], rows[-1])
     read = min(row_after(time_s, start_s).item(), end - 1)
-    return single_row(
+    return base.single_row(
         cell_id=trace.labels.cell_id,
         current_a=np.average(current_a[:end], weights=passed_ah[:end] + 1e-30),
         ocv_v=rest_v,
-        temperature_c=starting_temperature_c(trace, rows[0]),
+        temperature_c=base.starting_temperature_c(trace, rows[0]),
         first_jump_mohm=1000 * (voltage_v[0] - rest_v) / current_a[0],
         resistance_mohm=1000 * (voltage_v[read] - rest_v) / current_a[read],
         delta_t_s=time_s[read] - start_s if rested else np.nan,
@@ -321,8 +291,4 @@ def _imputed_charge_ah(bins_ah: Array, charge_ah: Array) -> Array:
     return imputed_ah
 
 
-class _WithoutTemperature(WindowTest):
-    version = 1
-
-
-TEST, EARLIER_VERSIONS = WindowTest(), (_WithoutTemperature(),)
+TEST = WindowTest()

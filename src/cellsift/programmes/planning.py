@@ -88,9 +88,7 @@ def plan_programme(
     notes += [*schedule.notes, *_cost_of_limits(test, strength, schedule, unlimited)]
     own = CHEMISTRIES[rating.chemistry]
     if rating.min_v > own.empty_v or rating.max_v < own.charged_v:
-        notes.append(
-            "These voltages leave the cell short of empty or full. So type its full test's capacity into a table."
-        )
+        notes.append("These voltages leave the cell short of empty or full. Type a full test's capacity into a table.")
     elif rating.max_v > own.full_v + CHARGER_TOLERANCE_V:
         notes.append(f"cellsift will ask whether this type is rated for {rating.max_v:g} V a cell.")
     protection = _protection(rating, schedule.steps, stated)

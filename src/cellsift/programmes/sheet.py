@@ -5,6 +5,7 @@ from cellsift.programmes.planning import CAPACITY, Plan
 from cellsift.report.pages import render
 
 MIN_TEMPERATURE_C, MAX_TEMPERATURE_C = 10, 45  # what data sheets allow on charge at the full current
+_USUAL_PCT = round(100 * USUAL_SHARE), round(100 * ARRIVING_SHARE / USUAL_SHARE)  # a cell's SOH, and its charge
 TITLES = {
     "pulse": "Pulse test",
     "discharge": "Short discharge",
@@ -47,19 +48,9 @@ def roughly(hours: float) -> str:
 
 
 def sheet(plan: Plan, command: str) -> str:
-    return render(
-        "programme.html",
-        {},
-        plan=plan,
-        title=TITLES[plan.test],
-        cell_type=cell_type(plan),
-        command=command,
-        in_words=in_words,
-        roughly=roughly,
-        min_temperature_c=MIN_TEMPERATURE_C,
-        max_temperature_c=MAX_TEMPERATURE_C,
-        usual_pct=(round(100 * USUAL_SHARE), round(100 * ARRIVING_SHARE / USUAL_SHARE)),
-    )
+    names = {"title": TITLES[plan.test], "cell_type": cell_type(plan), "command": command}
+    facts = {"min_temperature_c": MIN_TEMPERATURE_C, "max_temperature_c": MAX_TEMPERATURE_C, "usual_pct": _USUAL_PCT}
+    return render("programme.html", {}, plan=plan, in_words=in_words, roughly=roughly, **names, **facts)
 
 
 def neware_xml(plan: Plan) -> str:

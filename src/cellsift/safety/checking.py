@@ -35,7 +35,7 @@ CHECKS = (
     damage.DAMAGE, damage.EXPIRY, overheating.CHECK, damage.INSULATION, voltage_limits.OVER_DISCHARGE,
     voltage_limits.OVERCHARGE, self_discharge.CHECK, drifting.CHECK, high_resistance.CHECK,
 )  # fmt: skip
-_DECIMALS = 9  # of a written reading; our own choice: any further ones are left over from the arithmetic
+_DECIMALS = 10  # of a written reading; our own choice: any further ones are left over from the arithmetic
 
 
 def readings_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[tuple[Quantity, dict[str, Any]]], bool]:

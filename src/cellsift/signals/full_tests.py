@@ -7,11 +7,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from cellsift.core.arrays import Indices
-from cellsift.core.chemistry import CHARGER_TOLERANCE_V, CHEMISTRIES, LFP, UNKNOWN, Chemistry, looks_like_lfp
+from cellsift.core.chemistry import CHARGER_TOLERANCE_V, LFP, UNKNOWN, Chemistry, chemistry_of, looks_like_lfp
 from cellsift.core.messages import Message
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
@@ -25,26 +26,7 @@ MIN_REFILL = 0.05  # of the most that a log passes: a smaller charge near the to
 MAX_PUT_BACK = 1.0  # of the capacity: with more charge in between, the counting errors and the ageing add up
 COUNTER_RATIOS, MAX_COUNTER_TICK = (0.6, 1.4), 0.005  # beyond these, a counter is in another unit; or is too coarse
 _PLATEAU_SHARES = (0.2, 0.7)  # of a discharge, between which its curve tells LFP from the oxides
-
-
-@dataclass(frozen=True)
-class _Limits:
-    """A chemistry's voltages, for so many cells in series."""
-
-    chemistry: Chemistry
-    series: int
-
-    @property
-    def empty_v(self) -> float:
-        return self.series * self.chemistry.empty_v
-
-    @property
-    def full_v(self) -> float:
-        return self.series * self.chemistry.rested_full_v
-
-    @property
-    def nearly_full_v(self) -> float:
-        return (self.full_v + self.series * self.chemistry.nominal_v) / 2
+_LIMITS = ("empty_v", "stored_v", "nominal_v", "rested_full_v", "charged_v")
 
 
 @dataclass(frozen=True)
@@ -119,11 +101,12 @@ def _discharges(record: Trace | StepTable, options: ReadOptions) -> Iterator[Cap
     held_ah, long_charge = np.cumsum(steps.charge_ah), is_long & (steps.direction > 0)  # after each step
     runs = np.split(discharges, np.searchsorted(discharges, np.flatnonzero(long_charge)))
     limits = _limits_for(record, min(filter(len, runs), key=lambda run: steps.charge_ah[run].sum()), options)
-    to_top = long_charge & (steps.last_v >= limits.series * limits.chemistry.charged_v)
+    to_top = long_charge & (steps.last_v >= limits.charged_v)
     to_top &= steps.charge_ah > MIN_REFILL * np.ptp(np.append(held_ah, 0))
     rests = np.flatnonzero(steps.direction == 0)
     rest_v = steps.last_v[rests]
-    to_top[rests[1:]] = (rest_v[1:] >= limits.full_v) & (rest_v[:-1] < limits.nearly_full_v)  # charged, maybe elsewhere
+    # A rest voltage shows a charge too, even one that was made elsewhere.
+    to_top[rests[1:]] = (rest_v[1:] >= limits.rested_full_v) & (rest_v[:-1] < _nearly_full_v(limits))
     for run in filter(len, np.split(discharges, np.searchsorted(discharges, np.flatnonzero(to_top)))):
         if (end := _first_empty(steps, run, limits)) is None:
             end = int(run[held_ah[run].argmin()])
@@ -138,7 +121,7 @@ def _discharges(record: Trace | StepTable, options: ReadOptions) -> Iterator[Cap
             yield _measured(record, steps, stages, end, limits)
 
 
-def _first_empty(steps: Steps, run: Indices, limits: _Limits) -> int | None:
+def _first_empty(steps: Steps, run: Indices, limits: Chemistry) -> int | None:
     """The first step that ends at the cut-off, under no heavier a load than the mean so far allows."""
     drawn_ah, loaded_s = np.cumsum(steps.charge_ah[run]), np.cumsum(steps.duration_s[run])
     gentle = steps.last_current_a[run] * loaded_s >= MAX_LAST_STAGE_RATIO * 3600 * drawn_ah
@@ -154,11 +137,11 @@ def _tail(steps: Steps, end: int, later: Indices, long_charge: np.ndarray) -> In
     return later[: int(lower.max(initial=-1)) + 1]
 
 
-def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int, limits: _Limits) -> CapacityTest:
+def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int, limits: Chemistry) -> CapacityTest:
     first, last, charge_ah = int(stages[0]), int(stages[-1]), steps.charge_ah[stages]
     start_v, cutoff_v = _start_v(record, steps, first), float(steps.last_v[last])
-    is_full = _was_filled(steps, first, limits) or start_v >= limits.full_v
-    maybe_full_v = limits.series * limits.chemistry.stored_v if limits.chemistry.is_flat else limits.nearly_full_v
+    is_full = _was_filled(steps, first, limits) or start_v >= limits.rested_full_v
+    maybe_full_v = limits.stored_v if limits.is_flat else _nearly_full_v(limits)
     return CapacityTest(
         step=end,
         capacity_ah=_counted_ah(record, steps, first, last),
@@ -166,7 +149,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
         cutoff_v=cutoff_v,
         current_a=-float(steps.current_a[stages] @ charge_ah / charge_ah.sum()),
         stages=tuple(stages.tolist()),
-        short_of_full_v=0.0 if is_full else limits.full_v - start_v,
+        short_of_full_v=0.0 if is_full else limits.rested_full_v - start_v,
         short_of_empty_v=max(0.0, float(steps.last_v[end]) - limits.empty_v),
         may_be_full=start_v >= maybe_full_v,
     )
@@ -196,35 +179,38 @@ def _start_v(record: Trace | StepTable, steps: Steps, step: int) -> float:
     return float(steps.first_v[step] if isinstance(record, StepTable) or step else record.voltage_v[0])
 
 
-def _was_filled(steps: Steps, step: int, limits: _Limits) -> bool:
+def _was_filled(steps: Steps, step: int, limits: Chemistry) -> bool:
     """Whether the charges just before this step ended full. A charger may switch on and off at the end."""
     since = int(np.flatnonzero(steps.direction[:step] < 0).max(initial=0))
     charges = since + np.flatnonzero(steps.direction[since:step] > 0)
-    if not len(charges) or steps.last_v[charges[-1]] < limits.series * limits.chemistry.charged_v:
+    if not len(charges) or steps.last_v[charges[-1]] < limits.charged_v:
         return False
     tapered = steps.last_current_a[charges[-1]] < TAPERED_FRACTION * steps.current_a[charges].max()
     # On LFP's steep top a constant current alone fills the cell.
-    return bool(tapered or (limits.chemistry.is_flat and steps.duration_s[charges].sum() > MIN_STEP_S))
+    return bool(tapered or (limits.is_flat and steps.duration_s[charges].sum() > MIN_STEP_S))
 
 
-def _limits(record: Trace | StepTable, chemistry: Chemistry, options: ReadOptions) -> _Limits:
-    top_v = float(np.fmax.reduce(np.fmax(steps_of(record).first_v, steps_of(record).last_v)))
-    fewest = math.ceil(top_v / (chemistry.full_v + CHARGER_TOLERANCE_V)) if top_v >= UNKNOWN.module_v else 1
-    return _Limits(chemistry, options.series or fewest)
+def _limits_for(record: Trace | StepTable, stages: Indices, options: ReadOptions) -> Chemistry:
+    """The named chemistry; else LFP if this discharge runs along its plateau, else an oxide. Scaled to a module."""
+    steps, name = steps_of(record), options.chemistry or record.labels.chemistry
+    top_v = float(np.fmax.reduce(np.fmax(steps.first_v, steps.last_v)))
 
+    def series(own: Chemistry) -> int:
+        fewest = math.ceil(top_v / (own.full_v + CHARGER_TOLERANCE_V)) if top_v >= UNKNOWN.module_v else 1
+        return options.series or fewest
 
-def _limits_for(record: Trace | StepTable, stages: Indices, options: ReadOptions) -> _Limits:
-    """The named chemistry's limits; else those of LFP if this discharge runs along its plateau, else of an oxide."""
-    if (name := options.chemistry or record.labels.chemistry) in CHEMISTRIES:
-        return _limits(record, CHEMISTRIES[name], options)
-    if not isinstance(record, StepTable):
-        steps = steps_of(record)
+    own = chemistry_of(name)
+    if own is UNKNOWN and isinstance(record, Trace):
         first, last = steps.first_row[stages], steps.last_row[stages]
         drawn_ah = np.cumsum(np.concatenate(([0], -steps.charge_ah[stages])))
         places = np.interp(drawn_ah[-1] * np.array(_PLATEAU_SHARES), drawn_ah, np.arange(len(drawn_ah)))
         stage = np.minimum(places.astype(int), len(stages) - 1)
-        early_v, late_v = record.voltage_v[(first[stage] + (places - stage) * (last - first)[stage]).astype(int)]
-        as_lfp = _limits(record, LFP, options)
-        if looks_like_lfp(early_v / as_lfp.series, (early_v - late_v) / as_lfp.series * 0.8 / np.ptp(_PLATEAU_SHARES)):
-            return as_lfp
-    return _limits(record, UNKNOWN, options)
+        rows = (first[stage] + (places - stage) * (last - first)[stage]).astype(int)
+        early_v, late_v = record.voltage_v[rows] / series(LFP)
+        own = LFP if looks_like_lfp(early_v, (early_v - late_v) * 0.8 / np.ptp(_PLATEAU_SHARES)) else own
+    scaled: dict[str, Any] = {limit: series(own) * getattr(own, limit) for limit in _LIMITS}
+    return replace(own, **scaled)
+
+
+def _nearly_full_v(limits: Chemistry) -> float:
+    return (limits.rested_full_v + limits.nominal_v) / 2

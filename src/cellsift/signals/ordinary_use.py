@@ -7,7 +7,7 @@ over such pairs. Steady imbalance and a low capacity give none, and stray readin
 Thresholds are our own choice, for the reason beside each. Voltages are those of one cell.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -82,9 +82,7 @@ def steadiest_stretch(log: StringLog) -> StringLog | None:
             best, most_as = rows, passed_as
     if best is None:
         return None
-    return replace(
-        log, time_s=log.time_s[best], current_a=log.current_a[best], voltage_v=log.voltage_v[best], temperature_c=None
-    )
+    return StringLog(log.labels, log.cell_ids, log.time_s[best], log.current_a[best], log.voltage_v[best])
 
 
 def _off(log: StringLog) -> Mask:

@@ -49,8 +49,7 @@ def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
     peak_a = max(float(current_a.max()), -float(current_a.min()))
     if peak_a < MIN_LOAD_A or (peak_a < FAINT_A and np.ptp(voltage_v) < FAINT_V):
         return peak_a
-    looks_like_noise = len(sample_a) > MIN_NOISE_SAMPLES and _is_noise(sample_a, peak_a)
-    if looks_like_noise and not _moves_the_voltage(current_a, voltage_v):
+    if len(sample_a) > MIN_NOISE_SAMPLES and _is_noise(current_a, voltage_v, peak_a):
         return peak_a
     if len(quiet_a := sample_a[np.abs(sample_a) < MAX_REST_SHARE * peak_a]) < 2 or not np.count_nonzero(quiet_a):
         return MIN_REST_SHARE * peak_a
@@ -59,20 +58,16 @@ def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
     return min(max(limit_a, MIN_REST_SHARE * peak_a), MAX_REST_SHARE * peak_a)
 
 
-def _is_noise(sample_a: Array, peak_a: float) -> bool:
-    changes_a = np.abs(sample_a[1:] - sample_a[:-1])
-    # The peak must lie within the noise that half of the changes show.
-    if 2 * np.count_nonzero(changes_a > peak_a / (NOISE_PEAK_SIGMAS * SIGMAS_PER_CHANGE)) < len(changes_a):
-        return False
+def _is_noise(current_a: Array, voltage_v: Array, peak_a: float) -> bool:
+    """Whether the current's peak and level lie within its noise, and the voltage follows neither."""
+    sample_a = thinned(current_a, NOISE_SAMPLES)
+    noise_a = SIGMAS_PER_CHANGE * _quantile_of_size(np.diff(sample_a), 0.5)
     level_a = max(abs(float(sample_a.mean())), _quantile_of_size(sample_a, 0.5))
-    return level_a < NOISE_LEVEL_SIGMAS * SIGMAS_PER_CHANGE * _quantile_of_size(changes_a, 0.5)
-
-
-def _moves_the_voltage(current_a: Array, voltage_v: Array) -> bool:
-    """Whether the voltage follows each change of the current, or its mean. A sensor's noise moves nothing."""
+    if peak_a >= NOISE_PEAK_SIGMAS * noise_a or level_a >= NOISE_LEVEL_SIGMAS * noise_a:
+        return False
     changes_a, changes_v = np.diff(current_a[:NOISE_SAMPLES]), np.nan_to_num(np.diff(voltage_v[:NOISE_SAMPLES]))
     follows = abs(changes_a @ changes_v) > MIN_CORRELATION * np.linalg.norm(changes_a) * np.linalg.norm(changes_v)
-    return bool(follows or np.sign(current_a.mean()) * (voltage_v[-1] - voltage_v[0]) > MIN_MOVED_SHARE * voltage_v[0])
+    return not (follows or np.sign(current_a.mean()) * (voltage_v[-1] - voltage_v[0]) > MIN_MOVED_SHARE * voltage_v[0])
 
 
 def _quantile_of_size(values: Array, fraction: float) -> float:
@@ -112,10 +107,13 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
         if not sign:
             continue
         time, current = time_s[start : end + 1], current_a[start : end + 1]
-        level_a = _level_a(np.abs(thinned(current, LEVEL_SAMPLES)))
+        # Its level is the median of the samples near its top, which ignores a constant-voltage tail.
+        sizes_a = np.sort(np.abs(thinned(current, LEVEL_SAMPLES)))
+        near_top_a = sizes_a[sizes_a >= LEVEL_FRACTION * sizes_a[-1 - len(sizes_a) // SPIKE_ONE_IN]]
+        level_a = near_top_a[len(near_top_a) // 2]
         levels_a[i], charge_as[i] = sign * level_a, np.trapezoid(current, time)
         if min(sign * current[0], sign * current[-1]) < HELD_FRACTION * level_a:
-            held = current >= HELD_FRACTION * level_a if sign > 0 else current <= -HELD_FRACTION * level_a
+            held = sign * current >= HELD_FRACTION * level_a
             up, down = int(held.argmax()), len(held) - 1 - int(held[::-1].argmax())
             if time[up] - time[0] <= MAX_RAMP_S:
                 held_first[i] = start + up
@@ -138,13 +136,6 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
         first_row=held_first,
         last_row=held_last,
     )
-
-
-def _level_a(sizes_a: Array) -> float:
-    """The current that a step held: the median of the samples near its top, which ignores a constant-voltage tail."""
-    sizes_a.sort()
-    lowest = int(sizes_a.searchsorted(LEVEL_FRACTION * sizes_a[-1 - len(sizes_a) // SPIKE_ONE_IN]))
-    return float(sizes_a[lowest + (len(sizes_a) - lowest) // 2])
 
 
 @lru_cache(maxsize=1)  # each fast test in turn asks for the same record
@@ -181,9 +172,13 @@ def without_pauses(record: Record) -> Record:
     if isinstance(record, StringLog) and (not record.has_current or is_intermittent(record)):
         return record  # no charge is counted across its gaps, and drift needs the true time
     steps, intervals_s = steps_of(record), np.diff(record.time_s)
-    rows, usual_s = _gaps(intervals_s)
-    is_usual, paused, lost = _in_rhythm(intervals_s[rows], float(np.ptp(record.time_s))), [], []
-    for gap, (row, step) in enumerate(zip(rows, np.searchsorted(steps.last_row[:-1], rows), strict=True)):
+    rows, paused, lost = np.flatnonzero(intervals_s >= MIN_GAP_S), [], []
+    around_s = intervals_s[np.clip(rows[:, None] + [-3, -2, -1, 1, 2, 3], 0, len(intervals_s) - 1)]
+    usual_s = np.sort(around_s, axis=1)[:, -2]  # the longest may be another gap
+    is_gap = (intervals_s[rows] > GAP_TIMES_USUAL * usual_s) & (usual_s > 0)
+    rows, usual_s = rows[is_gap], usual_s[is_gap]
+    is_usual = _in_rhythm(intervals_s[rows], float(np.ptp(record.time_s)))
+    for gap, (row, step) in enumerate(np.column_stack((rows, np.searchsorted(steps.last_row[:-1], rows))).tolist()):
         first, last = steps.first_row[step], steps.last_row[step]
         if steps.direction[step] and first <= row < last:
             if _is_pause(record, row, first, last, steps.direction[step], is_usual[gap]):
@@ -202,15 +197,6 @@ def without_pauses(record: Record) -> Record:
         time_s[rows[gap] + 1 :] -= intervals_s[rows[gap]] - usual_s[gap]
     reading = replace(record.reading, warnings=tuple(warnings))
     return replace(record, time_s=np.maximum.accumulate(time_s, out=time_s), reading=reading)
-
-
-def _gaps(intervals_s: Array) -> tuple[Indices, Array]:
-    """The row before each gap, and the usual interval between the rows around it."""
-    rows = np.flatnonzero(intervals_s >= MIN_GAP_S)
-    around_s = intervals_s[np.clip(rows[:, None] + [-3, -2, -1, 1, 2, 3], 0, len(intervals_s) - 1)]
-    usual_s = np.sort(around_s, axis=1)[:, -2]  # the longest may be another gap
-    gaps = (intervals_s[rows] > GAP_TIMES_USUAL * usual_s) & (usual_s > 0)
-    return rows[gaps], usual_s[gaps]
 
 
 def _in_rhythm(gaps_s: Array, whole_s: float) -> Mask:

@@ -85,11 +85,7 @@ def fill_dropouts(time_s: Array, voltage_v: Array) -> Array:
 
 def interpolate_columns(at: Array, x: Array, columns: Array) -> Array:
     """Like `np.interp(at, x, column)` for each column, with a row for each. It is NaN beyond the end of `x`."""
-    position = np.interp(at, x, np.arange(len(x)))
-    below = np.minimum(position.astype(np.intp), max(len(x) - 2, 0))
-    above = np.minimum(below + 1, len(x) - 1)
-    values = columns[below] + (columns[above] - columns[below]) * (position - below)[:, None]
-    return np.ascontiguousarray(np.where((at <= x[-1] + 1e-6)[:, None], values, np.nan).T)
+    return np.where(at <= x[-1] + 1e-6, [np.interp(at, x, column) for column in columns.T], np.nan)
 
 
 def interpolate_rows(at: Array, x: Array, y: Array) -> Array:

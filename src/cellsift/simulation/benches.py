@@ -10,17 +10,19 @@ from functools import cache, cached_property, partial
 import numpy as np
 import polars as pl
 
-from cellsift.core.arrays import Array, Indices
-from cellsift.fast_tests import test_named
-from cellsift.fast_tests.pack_log.fast_test import pack_schedule
+from cellsift.core.arrays import Array
+from cellsift.fast_tests import pack_log, test_named
 from cellsift.fast_tests.schedule import Choices, Rating, Schedule, Step
-from cellsift.simulation.circuit import Circuit, SimulatedCells, cells_of_modules, retired_cells, retired_soh, sensed
+from cellsift.simulation.circuit import Circuit, SimulatedCells, cells_of_modules, retired_cells, sensed
 
 MAX_STRING_CELLS = 108  # in one log of the discharge test; a larger lot is split into several strings
 ARRIVING_SOC = (0.2, 0.6)
 
 SWITCHING_S = 0.1  # from the row that reaches a limit to the first row of the next step
 REST_INTERVAL_S = 1.0  # a rest is logged no faster, which keeps large lots small
+
+Readings = tuple[Array, Array, Array]  # times [s], currents [A], and voltages [V] with a column for each cell
+ChannelLog = Callable[[int], Readings]
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class LotSpec:
     def draw_cells(self, variety: float = 1.0) -> SimulatedCells:
         """The lot's single cells, module by module, which are the same at every call."""
         random = self.random(0)
-        soh = retired_soh(self.cells, random)
+        soh = 0.42 + 0.55 * random.beta(3.6, 2.0, self.cells)  # mostly 0.7 to 0.9, with a tail that is far worse
         return self.as_modules(retired_cells(soh, self.chemistry, self.nominal_ah, random, variety))
 
     def schedule(self, test: str) -> Schedule:
@@ -67,23 +69,12 @@ class LotSpec:
         return module_soc if self.series == 1 else 1 - drawn_ah.repeat(self.series) / cells.capacity_ah
 
 
-@dataclass(frozen=True, eq=False)
-class LoggedStep:
-    """`voltage_v` has a row for each reading, a column for each channel, and a last axis for a channel's cells."""
-
-    current_a: float
-    interval_s: float
-    voltage_v: Array
-    rows: Indices  # that each channel has logged
-    duration_s: Array
-
-
-def run_steps(circuit: Circuit, steps: Sequence[Step], rated_series: int, wired_series: int) -> list[LoggedStep]:
-    """Run steps that were declared for `rated_series` cells, on channels of `wired_series` cells each.
+def run_steps(circuit: Circuit, steps: Sequence[Step], rated_series: int, wired_series: int) -> ChannelLog:
+    """Run steps that were declared for `rated_series` cells on channels of `wired_series`, and give each one's log.
 
     A step ends when any cell of the channel reaches its share of the voltage limit, as the sheet demands for modules.
     """
-    logged, channels = [], len(circuit.soc) // wired_series
+    logged, start_s = [], np.zeros(channels := len(circuit.soc) // wired_series)
     for step in steps:
         wanted_s = step.log_every_s if step.current_a else max(step.log_every_s, min(REST_INTERVAL_S, step.duration_s))
         readings = max(1, round(step.duration_s / wanted_s))
@@ -96,20 +87,18 @@ def run_steps(circuit: Circuit, steps: Sequence[Step], rated_series: int, wired_
                 beyond_v = np.sign(step.current_a) * (voltages_v[-1] - step.until_voltage_v / rated_series)
                 running &= beyond_v.max(axis=1) < 0
             circuit.advance(step.current_a, interval_s if running.all() else interval_s * running.repeat(wired_series))
-        duration_s = np.where(running, step.duration_s, (rows - 1) * interval_s + SWITCHING_S)
-        logged.append(LoggedStep(step.current_a, interval_s, np.stack(voltages_v), rows, duration_s))
-    return logged
+        logged.append((start_s, interval_s, step.current_a, np.stack(voltages_v), rows))
+        start_s = start_s + np.where(running, step.duration_s, (rows - 1) * interval_s + SWITCHING_S)
 
+    def log(i: int) -> Readings:
+        parts = [
+            (start_s[i] + interval_s * np.arange(rows[i]), np.full(rows[i], current_a), voltage_v[: rows[i], i])
+            for start_s, interval_s, current_a, voltage_v, rows in logged
+        ]
+        time_s, current_a, voltage_v = map(np.concatenate, zip(*parts, strict=True))
+        return time_s.round(6), current_a, voltage_v
 
-def channel_log(logged: Sequence[LoggedStep], channel: int) -> tuple[Array, Array, Array]:
-    """One channel's times [s], its currents [A], and the voltages [V] with a column for each of its cells."""
-    starts_s, rows = np.cumsum([0, *(step.duration_s[channel] for step in logged)]), [s.rows[channel] for s in logged]
-    parts = list(zip(logged, rows, starts_s, strict=False))
-    return (
-        np.concatenate([start_s + step.interval_s * np.arange(count) for step, count, start_s in parts]).round(6),
-        np.repeat([step.current_a for step in logged], rows),
-        np.vstack([step.voltage_v[:count, channel] for step, count, _ in parts]),
-    )
+    return log
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,40 +120,35 @@ def cell_log(spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, *
     return pl.DataFrame(log | {f"tap_{number}_v": sensed(tap_v, 1e-4, 1e-4, random) for number, tap_v in taps})
 
 
-def _cell_logs(spec: LotSpec, logged: Sequence[LoggedStep]) -> dict[str, Callable[[], pl.DataFrame]]:
-    def log(cell: int) -> pl.DataFrame:
-        return cell_log(spec, *channel_log(logged, cell), cell=cell)
-
-    return {f"{cell_id}.csv": partial(log, cell) for cell, cell_id in enumerate(spec.cell_ids)}
-
-
-def _string_log(
-    spec: LotSpec, time_s: Array, current_a: Array, voltage_v: Array, cells: slice, resolution_v: float
-) -> pl.DataFrame:
+def _string_log(spec: LotSpec, readings: Readings, cells: slice, resolution_v: float) -> pl.DataFrame:
     """The log of some cells in series: one current, and a column of voltages for each cell."""
-    random = spec.random(4, cells.start)
+    (time_s, current_a, voltage_v), random = readings, spec.random(4, cells.start)
     logged_v = sensed(spec.by_module(voltage_v)[:, cells].sum(axis=2), 0.3 * resolution_v + 7e-5, resolution_v, random)
     log = pl.DataFrame({"time_s": time_s, "current_a": sensed(current_a, 3e-4 * spec.nominal_ah, 1e-3, random)})
     return log.hstack(pl.DataFrame(logged_v, spec.cell_ids[cells], orient="row"))
 
 
-def on_channels(spec: LotSpec, steps: Sequence[Step]) -> BenchOutput:
-    """Each cell or module on a channel of its own, from the state in which it arrives."""
-    cells = spec.draw_cells()
-    return BenchOutput(cells, _cell_logs(spec, run_steps(spec.on_arrival(cells), steps, spec.series, spec.series)))
+def on_channels(spec: LotSpec, steps: Sequence[Step], prepared: Circuit | None = None) -> BenchOutput:
+    """Each cell or module on a channel of its own. Unless they are `prepared`, they begin as they arrive."""
+    circuit = prepared or spec.on_arrival(spec.draw_cells())
+    readings = run_steps(circuit, steps, spec.series, spec.series)
+
+    def log(cell: int) -> pl.DataFrame:
+        return cell_log(spec, *readings(cell), cell=cell)
+
+    return BenchOutput(circuit.cells, {f"{name}.csv": partial(log, i) for i, name in enumerate(spec.cell_ids)})
 
 
 def discharge(spec: LotSpec) -> BenchOutput:
     """As in Lai et al. (2018), cells are filled one by one and tested in strings, and differ in little but wear."""
-    cells, schedule = spec.draw_cells(variety=0.2), spec.schedule("discharge")
-    circuit = spec.on_arrival(cells)
+    circuit, schedule = spec.on_arrival(spec.draw_cells(variety=0.2)), spec.schedule("discharge")
     run_steps(circuit, schedule.preparation, spec.series, spec.series)
     if spec.cells == 1 or spec.series > 1:
-        return BenchOutput(cells, _cell_logs(spec, run_steps(circuit, schedule.test, spec.series, spec.series)))
-    readings = channel_log(run_steps(circuit, schedule.test, 1, spec.cells), 0)
+        return on_channels(spec, schedule.test, circuit)
+    readings = run_steps(circuit, schedule.test, 1, spec.cells)(0)
     parts = np.array_split(np.arange(spec.cells), -(-spec.cells // MAX_STRING_CELLS))
-    logs = [partial(_string_log, spec, *readings, slice(part[0], part[-1] + 1), 1e-4) for part in parts]
-    return BenchOutput(cells, {f"string-{number:03d}.csv": log for number, log in enumerate(logs, 1)})
+    logs = [partial(_string_log, spec, readings, slice(part[0], part[-1] + 1), 1e-4) for part in parts]
+    return BenchOutput(circuit.cells, {f"string-{number:03d}.csv": log for number, log in enumerate(logs, 1)})
 
 
 def impedance(spec: LotSpec) -> BenchOutput:
@@ -201,7 +185,7 @@ def pack(spec: LotSpec) -> BenchOutput:
     return cycle_string(spec, cells, spec.soc_of(cells, random.uniform(0.005, 0.305, spec.cells)))
 
 
-def cycle_string(spec: LotSpec, cells: SimulatedCells, soc: Array, rate: float | None = None) -> BenchOutput:
+def cycle_string(spec: LotSpec, cells: SimulatedCells, soc: Array, rate: float = 0.1) -> BenchOutput:
     """The log of a string's pack test, at the C-rate `rate`. The cut-off is that of the cells' true capacities.
 
     Before the log starts, the string is discharged from the states of charge `soc` until one module is empty.
@@ -211,8 +195,9 @@ def cycle_string(spec: LotSpec, cells: SimulatedCells, soc: Array, rate: float |
 
     @cache
     def log() -> pl.DataFrame:
-        readings = channel_log(run_steps(Circuit(cells, soc), pack_schedule(rating, rate).test, 1, len(cells)), 0)
-        return _string_log(spec, *readings, slice(0, spec.cells), 1e-3)
+        steps = pack_log.TEST.schedule(rating, Choices(), rate).test
+        readings = run_steps(Circuit(cells, soc), steps, 1, len(cells))(0)
+        return _string_log(spec, readings, slice(0, spec.cells), 1e-3)
 
     return BenchOutput(cells, {"pack.csv": log}, {"soc_start_pct": 100 * spec.by_module(soc).min(axis=1)})
 

@@ -22,13 +22,6 @@ FADE_ACTIVATION_J_PER_MOL, FADE_J_PER_MOL_PER_C_RATE = 31700, 370.3  # Lai et al
 FADE_LAW_CELL_AH = 2.0  # eq. 9 was fitted to cells of this size, so throughput is counted as theirs would be
 
 
-def ocv_table_v(chemistry: str) -> Array:
-    """The typical open-circuit voltage at even steps of the state of charge, from 0 to 1."""
-    from scipy.interpolate import PchipInterpolator
-
-    return np.asarray(PchipInterpolator(*CHEMISTRIES[chemistry].ocv_curve())(np.linspace(0, 1, _TABLE_STEPS + 1)))
-
-
 @dataclass(frozen=True, eq=False)
 class SimulatedCells:
     """An equivalent circuit for each cell: an ohmic resistance R0 and two RC pairs, all at 298 K.
@@ -36,7 +29,7 @@ class SimulatedCells:
     `bend_v` is how far a cell's voltage curve is bowed at half charge, as by uneven ageing of its electrodes.
     """
 
-    ocv_v: Array  # one table for all cells; the other arrays have one entry for each cell
+    ocv_v: Array  # at even steps of the state of charge, for all cells; the others have an entry for each cell
     nominal_ah: float
     capacity_ah: Array
     r0_ohm: Array
@@ -67,13 +60,14 @@ def retired_cells(
     Resistance grows with wear. It also scatters for other reasons, such as contacts and make, and so does the
     temperature of the bench. `variety` scales all such scatter.
     """
+    from scipy.interpolate import PchipInterpolator
 
     def scatter(spread: float) -> Array:
         return np.exp(random.normal(0, variety * spread, len(soh)))
 
     wear, new_ohm = 1 - soh, 0.045 / nominal_ah  # 45 mV at 1C
     return SimulatedCells(
-        ocv_v=ocv_table_v(chemistry),
+        ocv_v=PchipInterpolator(*CHEMISTRIES[chemistry].ocv_curve())(np.linspace(0, 1, _TABLE_STEPS + 1)),
         nominal_ah=nominal_ah,
         capacity_ah=soh * nominal_ah,
         r0_ohm=new_ohm * (1 + 0.8 * wear) * scatter(0.12),
@@ -102,11 +96,6 @@ def cells_of_modules(
     }
     bend_v = cells.bend_v + modules.bend_v.repeat(series)
     return replace(cells, **scatter, bend_v=bend_v, ambient_k=modules.ambient_k.repeat(series))
-
-
-def retired_soh(cells: int, random: np.random.Generator) -> Array:
-    """Random states of health, as fractions: mostly 0.7 to 0.9, with a tail that is far worse."""
-    return 0.42 + 0.55 * random.beta(3.6, 2.0, cells)
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ import polars as pl
 from cellsift.core.arrays import Array, floats
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.fast_tests.base import Features
-from cellsift.fast_tests.measurements import finite_median
+from cellsift.fast_tests.base import Features, finite_median
 from cellsift.fast_tests.pulse import TEST
 from cellsift.fast_tests.pulse.protocol import ASSUMED_REST_PER_WIDTH, DEFAULT_WIDTH_S
 from cellsift.report import figures

@@ -4,9 +4,8 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
-from cellsift.fast_tests.base import Measurements
+from cellsift.fast_tests.base import Measurements, matrix
 from cellsift.fast_tests.impedance import GRID_HZ, PERIODS_PER_POINT, SETTLING_S, TEST, sweep_seconds
-from cellsift.fast_tests.measurements import matrix
 from cellsift.report import figures
 from cellsift.report.analyses import Outcome
 from cellsift.studies import trials

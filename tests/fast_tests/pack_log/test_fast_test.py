@@ -58,14 +58,8 @@ def test_table_1_on_discharge(tmp_path):
 
 def test_usable_capacity_by_hand():
     # Room: 25, 9.6, 36 Ah. Held: 25, 38.4, 9 Ah.
-    gives = string_capacity(np.array([50.0, 48, 45]), np.array([0.5, 0.8, 0.2]))
-    assert (gives.now_ah, gives.first_full, gives.first_empty, gives.balanced_ah, gives.replaced_ah) == (
-        pytest.approx(18.6),
-        1,
-        2,
-        45,
-        48,
-    )
+    gives = string_capacity(pl.Series(["a", "b", "c"]), np.array([50.0, 48, 45]), np.array([0.5, 0.8, 0.2]))
+    assert list(gives.values()) == [18.6, 45, 48, "b", "c", ["c"], 60]
 
 
 @cache
@@ -91,6 +85,7 @@ def test_capacity_and_state_of_charge_from_ten_references(tmp_path, chemistry):
     assert np.ptp((result.cells["soc_start_pct"] - truth["soc_start_pct"]).to_numpy()) < 2
     passed_ah = log.filter(pl.col("current_a") > 1).height * log["time_s"].diff().median() * 6 / 3600
     assert result.summary["packs"][0]["usable_ah"] == pytest.approx(passed_ah, rel=0.02)
+    assert (result.summary["verdict"], result.summary["packs"][0]["settled_by"]) == ("balance", None)
 
 
 def test_uneven_shapes_widen_the_logs_own_intervals(tmp_path):
@@ -107,13 +102,12 @@ def test_uneven_shapes_widen_the_logs_own_intervals(tmp_path):
 @pytest.mark.parametrize(
     ("verdict", "pack", "rows"),
     [
-        ("keep", {"soc_spread": 0.005}, None),
-        ("balance", {}, None),
-        ("open", {"weak": 0.75}, None),
+        ("keep", {"soc_spread": 0.005, "rate": 0.3}, None),
+        ("open", {"weak": 0.75, "rate": 0.3}, None),
         ("cannot-tell", {}, (900, 400)),
     ],
 )
-def test_each_verdict(tmp_path, chemistry, verdict, pack, rows):
+def test_each_other_verdict(tmp_path, chemistry, verdict, pack, rows):
     log, _ = simulated(chemistry, **pack)
     result = cellsift.screen(csv(log.slice(*rows) if rows else log, tmp_path, "p.csv"))
     (found,) = result.summary["packs"]

@@ -8,6 +8,6 @@ criteria     the paper's features, and the shapes of the curves
 verdicts     whether to open the pack; its weak cells, its efficiency, and what the log cannot show
 """
 
-from cellsift.fast_tests.pack_log.fast_test import AlignmentOnlyTest, PackTest
+from cellsift.fast_tests.pack_log.fast_test import PackTest
 
-TEST, EARLIER_VERSIONS = PackTest(), (AlignmentOnlyTest(),)
+TEST = PackTest()

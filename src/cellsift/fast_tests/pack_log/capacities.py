@@ -11,20 +11,11 @@ interval, as a fraction of the value. States of charge run from 0 to 1.
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
-from cellsift.core.arrays import Array, Indices, Mask, floats
-from cellsift.core.chemistry import (
-    CHARGER_TOLERANCE_V,
-    CHEMISTRIES,
-    MAX_SOH_PCT,
-    OTHER_CHEMISTRY,
-    UNKNOWN,
-    Chemistry,
-    looks_like_lfp,
-)
+from cellsift.core import chemistry
+from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.chemistry import CHEMISTRIES, MAX_SOH_PCT
 from cellsift.core.messages import Message
-from cellsift.fast_tests.measurements import finite_median
 from cellsift.fast_tests.pack_log.alignment import Alignment, align
 from cellsift.fast_tests.pack_log.strings import POINTS, POLARISATION_FACTOR, HalfCycle, LoggedString
 from cellsift.signals.ordinary_use import MIN_CELLS
@@ -65,16 +56,12 @@ class ModuleEstimates:
 
     relative_capacity: Array  # over the typical module's
     half_width: Array  # of that
-    start_ah: Array  # where on the common curve it was when the log began, in ampere-hours of the typical module
+    start_ah: Array  # how far above `anchor_soc` it was when the log began, in ampere-hours of the typical module
     misfit_v: Array  # how far its curve's shape differs from the common one
     odd: Mask  # whether its curve is unlike the others
     scale: Scale  # from the half-cycle that gives it best
-    anchor: tuple[float, float]  # a value of `start_ah`, and the state of charge that it stands for
+    anchor_soc: float
     conclusive: bool  # whether the log covers enough for a weak module to show
-
-    def start_soc(self, typical_ah: float) -> Array:
-        """Each module's state of charge when the log began, if the typical module has this capacity."""
-        return self.anchor[1] + (self.start_ah - self.anchor[0]) / typical_ah
 
 
 def estimate_modules(string: LoggedString) -> ModuleEstimates | None:
@@ -98,30 +85,24 @@ def estimate_modules(string: LoggedString) -> ModuleEstimates | None:
     half_width = np.hypot(HALF_WIDTH_PER_ERROR * errors.min(axis=0), disagreement)
     # A sensor's offset or a bad joint looks like a module far ahead, and would distort every capacity.
     detached = np.any([fit.detached() for fit in fits], axis=0)
-    odd = detached | np.any([_misfitting(fit.misfit_v, string.series) for fit in fits], axis=0)
+    misfits_v = np.array([fit.misfit_v for fit in fits])  # their median may be nearly zero, so it serves less
+    usual_v = np.quantile(misfits_v, 0.75 if len(rows) >= MIN_MODULES_FOR_QUARTILE else 0.5, axis=1, method="lower")
+    odd = detached | (misfits_v > ODD_TIMES_USUAL * usual_v[:, None] + ODD_MARGIN_V * string.series).any(axis=0)
     if len(regular := rows[~odd]) < MIN_CELLS:
         return None
     scales = [_scale(string, cycle, fit.covered_by(~odd), regular) for cycle, fit in zip(cycles, fits, strict=True)]
     scale = scales[min(range(len(cycles)), key=lambda i: (scales[i].half_width, -cycles[i].charge_ah))]
     # Only the first half-cycle tells where the log began, since a later one may be in another file.
     cycle, fit = cycles[0], fits[0]
-    to_ah = cycle.charge_ah / np.median(fit.stretch)
-    start_ah = (fit.shift + fit.stretch * (cycle.direction < 0)) * to_ah - cycle.before_ah / relative_capacity
-    misfit_v = np.mean([fit.misfit_v for fit in fits], axis=0)
+    to_ah, position = cycle.charge_ah / np.median(fit.stretch), fit.shift + fit.stretch * (cycle.direction < 0)
+    start_ah = (position - scales[0].anchor[0]) * to_ah - cycle.before_ah / relative_capacity
     values = np.full((4, string.modules.height), np.nan)
-    values[:, rows] = np.where(detached, np.nan, [relative_capacity, half_width, start_ah, misfit_v])
+    values[:, rows] = np.where(detached, np.nan, [relative_capacity, half_width, start_ah, misfits_v.mean(axis=0)])
     is_odd = np.isin(np.arange(string.modules.height), rows[odd])
-    anchor = (scales[0].anchor[0] * to_ah, scales[0].anchor[1])
     # On LFP's plateau a weak module looks like any other until it is nearly full or empty.
     sloping = not CHEMISTRIES[string.chemistry].is_flat
     conclusive = bool(np.isfinite(scale.half_width) or (sloping and scale.soc_range >= CONCLUSIVE_SOC_RANGE))
-    return ModuleEstimates(values[0], values[1], values[2], values[3], is_odd, scale, anchor, conclusive)
-
-
-def _misfitting(misfit_v: Array, series: int) -> Mask:
-    """The modules whose misfit is far above the upper quartile. The median may be nearly zero, so it serves less."""
-    usual_v = np.quantile(misfit_v, 0.75 if len(misfit_v) >= MIN_MODULES_FOR_QUARTILE else 0.5, method="lower")
-    return np.asarray(misfit_v > ODD_TIMES_USUAL * usual_v + ODD_MARGIN_V * series)
+    return ModuleEstimates(values[0], values[1], values[2], values[3], is_odd, scale, scales[0].anchor[1], conclusive)
 
 
 def _aligned(cycle: HalfCycle, resistance_ohm: Array, rows: Indices) -> Alignment:
@@ -170,28 +151,22 @@ def capacity_factors(string: LoggedString, estimates: ModuleEstimates, basis: st
         factors += [1 - estimates.scale.half_width, 1 + estimates.scale.half_width]
     own = CHEMISTRIES[string.chemistry]
     if own.curve and (basis == "typical curve" or (basis == "log" and not own.is_flat)):
-        curves = [other for other in CHEMISTRIES.values() if other.curve and other.full_v == own.full_v]
-        factors += [ah / estimates.scale.typical_ah for ah in _typical_ah(string, curves)]
+        # The least and most that the typical module holds, by its voltages at both ends of the largest half-cycle.
+        cycle = max(string.half_cycles, key=lambda cycle: cycle.charge_ah)
+        ends_v = cycle.open_circuit_ends_v(float(np.median(string.resistance_ohm)))
+        ends_v = np.sort(np.nanmedian(ends_v, axis=1)) / string.series
+        curves = [other.ocv_curve() for other in CHEMISTRIES.values() if other.curve and other.full_v == own.full_v]
+        doubts_v = np.array([[-1, 1], [1, -1]]) * CURVE_DOUBT_V
+        ranges = np.diff([np.interp(ends_v + doubts_v, ocv_v, soc) for soc, ocv_v in curves])
+        seen = cycle.charge_ah / estimates.scale.typical_ah
+        factors.append(seen / ranges.min() if ranges.min() >= MIN_BOUNDING_SOC_RANGE else np.inf)
+        factors.append(seen / max(ranges.max(), MIN_BOUNDING_SOC_RANGE))
     return max(min(factors) * (1 - doubt), 0.0), max(factors) * (1 + doubt)
 
 
-def _typical_ah(string: LoggedString, curves: list[Chemistry]) -> tuple[float, float]:
-    """The least and most that the typical module holds, by its voltages at both ends of the largest half-cycle."""
-    cycle = max(string.half_cycles, key=lambda cycle: cycle.charge_ah)
-    ends_v = cycle.open_circuit_ends_v(float(np.median(string.resistance_ohm)))
-    ends_v = np.sort(np.nanmedian(ends_v, axis=1)) / string.series
-    ranges = [
-        float(np.diff(np.interp(ends_v + np.array([-doubt_v, doubt_v]), ocv_v, soc))[0])
-        for soc, ocv_v in map(Chemistry.ocv_curve, curves)
-        for doubt_v in (-CURVE_DOUBT_V, CURVE_DOUBT_V)
-    ]
-    most_ah = cycle.charge_ah / min(ranges) if min(ranges) >= MIN_BOUNDING_SOC_RANGE else np.inf
-    return cycle.charge_ah / max(*ranges, MIN_BOUNDING_SOC_RANGE), most_ah
-
-
-def most_ah(modules: pl.DataFrame) -> float:
-    """The most that one of these modules can hold. It is infinite without a nominal capacity."""
-    return (finite_median(floats(modules, "nominal_ah")) or np.inf) * MAX_SOH_PCT / 100
+def most_ah(string: LoggedString) -> float:
+    """The most that one of its modules can hold. It is infinite without a nominal capacity."""
+    return (string.nominal_ah or np.inf) * MAX_SOH_PCT / 100
 
 
 def doubt_about(string: LoggedString, estimates: ModuleEstimates | None) -> Message | None:
@@ -201,17 +176,16 @@ def doubt_about(string: LoggedString, estimates: ModuleEstimates | None) -> Mess
         return None
     curves_v = cycle.voltage_v[np.isfinite(cycle.voltage_v).any(axis=1)] / string.series
     low_v, high_v = np.median(np.nanquantile(curves_v, (0.1, 0.9), axis=1), axis=1)
-    nominal_ah = finite_median(floats(string.modules, "nominal_ah"))
+    own, nominal_ah = CHEMISTRIES[string.chemistry], string.nominal_ah
     nearly_empty = nominal_ah and cycle.charge_ah <= OXIDE_SHARE_THERE * nominal_ah
-    own = CHEMISTRIES[string.chemistry]
-    like_lfp = not own.is_flat and looks_like_lfp((low_v + high_v) / 2, high_v - low_v) and not nearly_empty
-    too_high = own.full_v < UNKNOWN.full_v and high_v > own.full_v + CHARGER_TOLERANCE_V
+    like_lfp = not (own.is_flat or nearly_empty) and chemistry.looks_like_lfp((low_v + high_v) / 2, high_v - low_v)
+    too_high = own.full_v < chemistry.UNKNOWN.full_v and high_v > own.full_v + chemistry.CHARGER_TOLERANCE_V
     if too_high or like_lfp:
         cause = "its voltages do not look like {chemistry}: most of the charge passed between {low_v:.2f} and "
         cause += "{high_v:.2f} V a cell, which is " + ("too high" if too_high else "where LFP works")
         facts = {"chemistry": string.chemistry.upper(), "low_v": low_v, "high_v": high_v}
         remedy = "Check {@chemistry}: capacities and safety limits depend on it"
-        return Message(OTHER_CHEMISTRY, cause, remedy, place=string.name, **facts)
+        return Message(chemistry.OTHER_CHEMISTRY, cause, remedy, place=string.name, **facts)
     if not own.curve:
         cause = "cellsift has no voltage curve for {chemistry}, so the log gives capacities only against each other"
         return Message(NO_CURVE, cause, "Measure a few modules", place=string.name, chemistry=string.chemistry.upper())
@@ -220,7 +194,7 @@ def doubt_about(string: LoggedString, estimates: ModuleEstimates | None) -> Mess
     least_ah = estimates.scale.typical_ah
     if np.isinf(estimates.scale.half_width):
         least_ah *= capacity_factors(string, estimates, "typical curve")[0]
-    if max(least_ah, cycle.charge_ah) <= most_ah(string.modules):
+    if max(least_ah, cycle.charge_ah) <= most_ah(string):
         return None
     cause = "by this log, its modules would hold over {most_pct}% of their nominal {nominal_ah:g} Ah, which cannot be"
     remedy = "Check {@nominal}, which is that of all the cells in parallel; {@chemistry}; and the current's unit"

@@ -129,22 +129,7 @@ def three_criteria(string: LoggedString, cycle: HalfCycle | None) -> Array:
 
 
 def six_criteria(string: LoggedString) -> Array:
-    """The criteria by which the paper sorts modules into classes.
-
-    Parameters
-    ----------
-    string
-        The logged string, with its plateau and smoothing. Its main charge and its main discharge are used.
-
-    Returns
-    -------
-    Array
-        A row for each module, with the columns `NAMES`.
-
-    References
-    ----------
-    Yang et al., eq. 2.
-    """
+    """For each module, the `NAMES` of the main charge and discharge. The paper sorts modules by them (its eq. 2)."""
     return np.hstack([three_criteria(string, string.main_half_cycle(direction)) for direction in DIRECTIONS.values()])
 
 

@@ -17,21 +17,10 @@ from cellsift.core.flags import Flag, Severity
 from cellsift.core.records import Record, StringLog
 from cellsift.core.settings import ChemistryName, Positive, ReadOptions, Section, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, TREND, FastTest, Features, Findings, Measurements, Plot, Recipe, StringPlot
-from cellsift.fast_tests.measurements import flag_column, flag_warnings, has_severity, matrix
-from cellsift.fast_tests.pack_log import criteria
+from cellsift.fast_tests.base import PAPER, TREND, Features, Findings, Measurements, Recipe, StringPlot, matrix
+from cellsift.fast_tests.pack_log import criteria, strings
 from cellsift.fast_tests.pack_log.capacities import ModuleEstimates, doubt_about, estimate_modules
-from cellsift.fast_tests.pack_log.criteria import SHAPE_NAMES, shape_features
-from cellsift.fast_tests.pack_log.strings import (
-    DIRECTIONS,
-    POINTS,
-    STANDING_COLUMNS,
-    LoggedString,
-    logged_strings,
-    measure_half_cycles,
-    measure_standing,
-    standing_of,
-)
+from cellsift.fast_tests.pack_log.strings import DIRECTIONS, POINTS, STANDING_COLUMNS, LoggedString
 from cellsift.fast_tests.pack_log.verdicts import WEAK_FRACTION, GradedString, Verdict, summary, verdicts_on
 from cellsift.fast_tests.schedule import FULL_REST_S, SETTLING_S, USUAL_SHARE, Choices, Rating, Schedule, rest
 
@@ -42,21 +31,10 @@ LFP_SMOOTHING_V, OXIDE_SMOOTHING_FACTOR = 0.003, 4  # for dQ/dV: a few of a sens
 OTHER_SMOOTHING_FACTORS = (2 / 3, 5 / 3)  # 2 and 5 mV for LFP, to show how far the classes depend on the smoothing
 MAX_HALF_WIDTH = 0.12  # of a capacity's interval, as a fraction: a vaguer capacity would not tell one grade
 MAX_PLOTTED_STRINGS = 3  # to keep the report small
+MIN_SHOWN_FRACTION, MAX_SHOWN_POINTS = 0.04, 200  # of the highest dQ/dV: the flat ends would squeeze the peaks
 
 _FITTED = ("relative_capacity", "ahead_pct", "misfit_mv", "fitted_ah", "half_width")
 _UNWRITTEN = ("index", "fitted_ah", "half_width", "odd", "string_key", "duration_s")
-
-MIN_SHOWN_FRACTION = 0.04  # of the highest dQ/dV; our own choice: the flat ends would squeeze the peaks
-MAX_SHOWN_POINTS = 200  # of a dQ/dV curve; our own choice: it keeps the report small
-
-
-def pack_schedule(rating: Rating, c_rate: float | None = None) -> Schedule:
-    """One cycle of the whole string, from where its first cell is empty."""
-    rate = (c_rate or C_RATE) * rating.allowed_share(c_rate or C_RATE)
-    charge, discharge = (rating.to_limit("the test", sign * rate, USUAL_SHARE, LOG_EVERY_S) for sign in (1, -1))
-    settled = rest(SETTLING_S, LOG_EVERY_S)
-    cycle = settled, charge, rest(FULL_REST_S, LOG_EVERY_S), discharge, settled
-    return Schedule(rating.emptying(rate)[:-1], cycle, rating.storing(rate))
 
 
 class _Recipe(Section):
@@ -68,7 +46,7 @@ class _Recipe(Section):
     directions: list[Literal["charge", "discharge"]]
 
 
-class PackTest(FastTest):
+class PackTest(base.FastTest):
     """Reads the log of a series string.
 
     Its feature matrices for `auto` are `TREND` (the logarithm of the capacity that the curves' alignment gives),
@@ -88,14 +66,18 @@ class PackTest(FastTest):
         "references, from how its shape differs."
     )
 
-    def schedule(self, rating: Rating, choices: Choices) -> Schedule:
-        return pack_schedule(rating)
+    def schedule(self, rating: Rating, choices: Choices, c_rate: float = C_RATE) -> Schedule:
+        """One cycle of the whole string, from where its first cell is empty."""
+        rate, settled = c_rate * rating.allowed_share(c_rate), rest(SETTLING_S, LOG_EVERY_S)
+        charge, discharge = (rating.to_limit("the test", sign * rate, USUAL_SHARE, LOG_EVERY_S) for sign in (1, -1))
+        cycle = settled, charge, rest(FULL_REST_S, LOG_EVERY_S), discharge, settled
+        return Schedule(rating.emptying(rate)[:-1], cycle, rating.storing(rate))
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if not isinstance(record, StringLog):
             return None
-        standing = measure_standing(record).with_columns(cell_id=pl.Series(record.cell_ids))
-        return measure_half_cycles(record).join(standing, "cell_id", maintain_order="left").to_dict()
+        standing = strings.measure_standing(record).with_columns(cell_id=pl.Series(record.cell_ids))
+        return strings.measure_half_cycles(record).join(standing, "cell_id", maintain_order="left").to_dict()
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:
         curve_v = matrix(measurements, "curve_v")
@@ -123,13 +105,12 @@ class PackTest(FastTest):
         return "a charge and a discharge" if len(names) == 2 else f"a {names[0]} only"
 
     def extract(self, measurements: Measurements, recipe: Recipe) -> Features:
-        strings = logged_strings(measurements, recipe)
-        fits = [(string, estimate_modules(string)) for string in strings]
+        fits = [(string, estimate_modules(string)) for string in strings.logged_strings(measurements, recipe)]
         table = pl.concat(_module_table(*fit) for fit in fits).with_row_index().sort("cell_id")
         other_class_points = {}
         for factor in OTHER_SMOOTHING_FACTORS:
             smoothing_v = factor * recipe["smoothing_v"]
-            points = np.vstack([criteria.six_criteria(replace(string, smoothing_v=smoothing_v)) for string in strings])
+            points = np.vstack([criteria.six_criteria(replace(string, smoothing_v=smoothing_v)) for string, _ in fits])
             other_class_points[f"{1000 * smoothing_v:g} mV of smoothing"] = criteria.centred(points[table["index"]])
         relative_capacity, ahead_pct, misfit_mv, fitted_ah, half_width = (floats(table, name) for name in _FITTED)
         flags = {Flag.ODD_CURVE: table["odd"].to_numpy()}
@@ -139,24 +120,24 @@ class PackTest(FastTest):
         size = np.where(only_relative, relative_capacity, fitted_ah / np.nan_to_num(floats(table, "nominal_ah"), nan=1))
         six_criteria = table.select(criteria.NAMES).to_numpy()
         place = np.column_stack((ahead_pct, np.log(misfit_mv + 0.1)))
-        shape = np.vstack([shape_features(*fit) for fit in fits])[table["index"]]
+        shape = np.vstack([criteria.shape_features(*fit) for fit in fits])[table["index"]]
         in_string = {base.RELATIVE: np.log(relative_capacity)[:, None], base.SHAPE: shape} if self.version > 1 else {}
         doubts = [doubt_about(*fit) for fit in fits]
         causes = {Flag.ODD_CURVE: "followed another curve than the rest"}
         return Features(
-            table=table.drop(_UNWRITTEN).with_columns(flag_column(flags)),
+            table=table.drop(_UNWRITTEN).with_columns(base.flag_column(flags)),
             inputs={PAPER: six_criteria, TREND: np.log(size)[:, None], "place": place, **in_string},
             paper_names=criteria.NAMES,
             health_indicator=relative_capacity,
             usable=np.isfinite(relative_capacity),
-            nonconforming=has_severity(flags, Severity.NONCONFORMING),
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=floats(table, "duration_s"),
             conditions={"pack": (np.where(only_relative, floats(table, "string_key"), 0.0), 0.0)},
             direct_capacity_ah=fitted_ah[:, None] * (1 + np.outer(precise, (0, -1, 1))),
             class_points=criteria.centred(six_criteria),
             other_class_points=other_class_points,
             clustering="affinity",
-            warnings=(*filter(None, doubts), *flag_warnings(table, "module", flags, causes)),
+            warnings=(*filter(None, doubts), *base.flag_warnings(table, "module", flags, causes)),
             intermediate=fits,
         )
 
@@ -165,12 +146,12 @@ class PackTest(FastTest):
             TREND: ["log_fitted_capacity_ratio"],
             "place": ["ahead_pct", "log_misfit_mv"],
             base.RELATIVE: ["log_capacity_to_string_ratio"],
-            base.SHAPE: SHAPE_NAMES,
+            base.SHAPE: criteria.SHAPE_NAMES,
         }
 
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
-        plots: list[Plot] = []
-        judged, columns, standing = list[Verdict](), [], standing_of(measurements)
+        plots: list[base.Plot] = []
+        judged, columns, standing = list[Verdict](), [], strings.standing_of(measurements)
         for number, (string, estimates) in enumerate(features.intermediate):
             modules = string.modules.select("cell_id", "position").join(cells, "cell_id", "left", maintain_order="left")
             modules = modules.join(standing, "cell_id", "left", maintain_order="left")
@@ -205,13 +186,7 @@ def _module_table(string: LoggedString, estimates: ModuleEstimates | None) -> pl
     )
 
 
-class AlignmentOnlyTest(PackTest):
-    """Leaves out the shape of the modules' curves."""
-
-    version = 1
-
-
-def _plots(pack: GradedString) -> Iterator[Plot]:
+def _plots(pack: GradedString) -> Iterator[base.Plot]:
     """How each module stands against the typical one, as far as the log shows it; then each one's curves."""
     string, ids = pack.string, pack.modules["cell_id"].to_list()
     order = np.argsort(floats(string.modules, "position"))

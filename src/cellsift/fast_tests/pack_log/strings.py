@@ -4,7 +4,7 @@ A log gives half-cycles, which are its long charges and discharges, and how each
 Thresholds without a source are our own choice, for the reason beside each.
 """
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from itertools import groupby
 from typing import Any
 
@@ -14,8 +14,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.records import DAY_S, BmsClaims, Steps, StringLog, median_cell_v
-from cellsift.fast_tests.base import Measurements, Recipe
-from cellsift.fast_tests.measurements import matrix
+from cellsift.fast_tests.base import Measurements, Recipe, finite_median, matrix
 from cellsift.signals.ordinary_use import drift_of, is_intermittent, quiet_rows, steadiest_stretch
 from cellsift.signals.resistance import MAX_DELTA_T_S, relative_resistance, step_resistance_mohm
 from cellsift.signals.steps import only_rests, steps_of
@@ -72,6 +71,7 @@ class LoggedString:
     modules: pl.DataFrame  # cell_id, file, nominal_ah, chemistry, position, ocv_v, resistance_mohm, delta_t_s
     half_cycles: tuple[HalfCycle, ...]
     files: tuple[str, ...]
+    nominal_ah: float | None
     chemistry: str
     series: int  # the cells in series in each module
     plateau_v: tuple[float, float]  # the lower and the upper end of a module's voltage plateau
@@ -124,34 +124,29 @@ def _logged_string(name: str, rows: pl.DataFrame, recipe: Recipe) -> LoggedStrin
         cycles.append(HalfCycle(current_a=current_a, voltage_v=curve_v, first_v=first_v, last_v=last_v, **shared))
     files, plateau_v = tuple(rows["file"].unique().sort()), (recipe["low_v"], recipe["high_v"])
     planned = recipe["chemistry"], recipe["cells_per_module"], plateau_v, recipe["smoothing_v"]
-    return LoggedString(name, modules, tuple(cycles), files, *planned)
+    return LoggedString(name, modules, tuple(cycles), files, finite_median(floats(modules, "nominal_ah")), *planned)
 
 
 def measure_half_cycles(log: StringLog) -> Measurements:
     """A row for each module and half-cycle. A log that has none gets one row for each module, with direction 0."""
-    if not log.has_current:
-        return _without_half_cycles(log)
-    if is_intermittent(log) and not only_rests(log):
-        stretch = steadiest_stretch(log)
-        steady = stretch is not None and _half_cycle_rows(steps_of(stretch))
-        resistance_mohm, delta_t_s = step_resistance_mohm(log.time_s, log.current_a, log.voltage_v)
+    steps, time_s, resting = steps_of(log), log.time_s, log.has_current and only_rests(log)
+    if is_intermittent(log) and not resting:
+        resistance_mohm, delta_t_s = step_resistance_mohm(time_s, log.current_a, log.voltage_v)
         resistance_mohm[np.isnan(relative_resistance(log))] = np.nan  # its cells were not read at one instant
-        found = measure_half_cycles(stretch) if stretch and steady else _without_half_cycles(log)
+        stretch = steadiest_stretch(log)
+        found = measure_half_cycles(stretch) if stretch and _half_cycle_rows(steps_of(stretch)) else _as_rest(log)
         repeated = np.tile(resistance_mohm, found.height // len(resistance_mohm))
         return found.with_columns(nullable("resistance_mohm", repeated), delta_t_s=delta_t_s)
-    steps, time_s, resting = steps_of(log), log.time_s, only_rests(log)
     if not (cycles := [np.array([0, len(time_s) - 1])] if resting else _half_cycle_rows(steps)):
-        if np.ptp(time_s) >= MIN_DURATION_S:
-            return _without_half_cycles(log)
+        if np.ptp(time_s) >= MIN_DURATION_S or not log.has_current:
+            return _as_rest(log)
         cause = "no charge or discharge of its string lasts {minutes:.0f} minutes"
         raise InputError("no-half-cycle", cause, "Log a whole slow charge or discharge", minutes=MIN_DURATION_S / 60)
     voltage_v, unknown = fill_dropouts(time_s, log.voltage_v), np.full(len(log.cell_ids), np.nan)
     passed_ah = np.append(0.0, np.cumsum(np.diff(time_s) * (log.current_a[1:] + log.current_a[:-1]) / 7200))
-    resistance_mohm, delta_t_s = (
-        (unknown, np.nan) if resting else step_resistance_mohm(time_s, log.current_a, log.voltage_v)
-    )
+    mohm, delta_t_s = (unknown, np.nan) if resting else step_resistance_mohm(time_s, log.current_a, log.voltage_v)
     modules = pl.DataFrame({"cell_id": log.cell_ids, "position": np.arange(1, len(log.cell_ids) + 1)}).with_columns(
-        nullable("resistance_mohm", resistance_mohm),
+        nullable("resistance_mohm", mohm),
         nullable("ocv_v", voltage_v[steps.last_row[0]] if resting or steps.direction[0] == 0 else unknown),
         delta_t_s=delta_t_s,
     )
@@ -175,7 +170,7 @@ def measure_half_cycles(log: StringLog) -> Measurements:
     return pl.concat(map(measure, cycles))
 
 
-def _without_half_cycles(log: StringLog) -> Measurements:
+def _as_rest(log: StringLog) -> Measurements:
     """The rows of a rest, for a log that shows neither curves nor rest voltages."""
     resting = measure_half_cycles(replace(log, current_a=np.zeros(len(log.time_s))))
     return resting.with_columns(ocv_v=pl.lit(None, pl.Float64))
@@ -212,10 +207,8 @@ def measure_standing(log: StringLog) -> pl.DataFrame:
     drift = drift_of(rows)
     values = (1000 * offset_v).round(1), drift.mv_per_day.round(2) if drift else unknown, relative_resistance(log)
     columns = [nullable(name, value + 0.0) for name, value in zip(STANDING_COLUMNS, values, strict=True)]  # no -0.0
-    return pl.DataFrame(columns).with_columns(
-        logged_days=float(np.ptp(log.time_s)) / DAY_S,
-        **{f"bms_{name}": pl.lit(value, pl.Float64) for name, value in asdict(log.claims).items()},
-    )
+    claims = {column: pl.lit(getattr(log.claims, name), pl.Float64) for column, name in _CLAIMS.items()}
+    return pl.DataFrame(columns).with_columns(logged_days=float(np.ptp(log.time_s)) / DAY_S, **claims)
 
 
 def standing_of(measurements: pl.DataFrame) -> pl.DataFrame:

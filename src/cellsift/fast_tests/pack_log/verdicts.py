@@ -5,7 +5,7 @@ Thresholds without a source are our own choice, for the reason beside each. Volt
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -18,15 +18,8 @@ from cellsift.core.flags import SAFETY_FLAGS, Flag, Severity, has_flag
 from cellsift.core.messages import Message
 from cellsift.core.routes import BARRED, strictness
 from cellsift.core.wording import count, some
-from cellsift.fast_tests.measurements import finite_median
-from cellsift.fast_tests.pack_log.capacities import (
-    NO_CURVE,
-    SENSOR_DOUBT,
-    ModuleEstimates,
-    capacity_factors,
-    estimate_modules,
-    most_ah,
-)
+from cellsift.fast_tests.pack_log import capacities
+from cellsift.fast_tests.pack_log.capacities import NO_CURVE, SENSOR_DOUBT, ModuleEstimates, estimate_modules
 from cellsift.fast_tests.pack_log.strings import DIRECTIONS, HalfCycle, LoggedString, bms_claims
 
 WEAK_FRACTION = 0.88  # of the typical capacity: a module below it is worth the labour of replacing
@@ -57,27 +50,24 @@ MAX_EFFICIENCY = 1.02  # beyond the error of a current sensor, the charge cannot
 FULL_CHARGE = 0.8  # of the largest charge: one that passed less is no candidate for the slowest full one
 
 
-@dataclass(frozen=True)
-class StringCapacity:
-    """What a series string delivers. It stops charging at its first full module, and discharging at its first empty."""
+def string_capacity(ids: pl.Series, capacity_ah: Array, soc: Array) -> Verdict:
+    """What a string delivers whose modules have these capacities and states of charge (0 to 1). NaN is ignored.
 
-    now_ah: float
-    balanced_ah: float
-    replaced_ah: float  # after balancing, and replacing the `weakest` by modules no weaker than the rest
-    first_full: int  # these three are indices of modules
-    first_empty: int
-    weakest: list[int]
-
-
-def string_capacity(capacity_ah: Array, soc: Array) -> StringCapacity:
-    """What a string delivers whose modules have these capacities and states of charge (0 to 1). NaN is ignored."""
+    It stops charging at its first full module, and discharging at its first empty one. `replaced_ah` is after
+    balancing, and replacing the `worst_modules` by ones no weaker than the rest.
+    """
     room_ah, held_ah = capacity_ah * (1 - soc), capacity_ah * soc
-    order = np.argsort(capacity_ah, kind="stable")[: np.isfinite(capacity_ah).sum()]
-    weakest = order[: max(1, round(len(order) / REPLACE_ONE_IN))].tolist()
-    full, empty = int(np.nanargmin(room_ah)), int(np.nanargmin(held_ah))
-    balanced_ah, replaced_ah = capacity_ah[order[[0, len(weakest)]]].tolist()
-    now_ah = max(float(room_ah[full] + held_ah[empty]), 0.0)
-    return StringCapacity(now_ah, balanced_ah, replaced_ah, full, empty, weakest)
+    order = np.argsort(capacity_ah, kind="stable")
+    weakest = order[: max(1, round(np.isfinite(capacity_ah).sum() / REPLACE_ONE_IN))]
+    return {
+        "usable_ah": round(max(float(np.nanmin(room_ah) + np.nanmin(held_ah)), 0.0), 2),
+        "balanced_ah": round(float(capacity_ah[order[0]]), 2),
+        "replaced_ah": round(float(capacity_ah[order[len(weakest)]]), 2),
+        "limits_top": ids[int(np.nanargmin(room_ah))],
+        "limits_bottom": ids[int(np.nanargmin(held_ah))],
+        "worst_modules": ids.gather(weakest).to_list(),
+        "soc_spread_pct": round(100 * float(np.nanmax(soc) - np.nanmin(soc)), 1),
+    }
 
 
 class GradedString:
@@ -104,7 +94,7 @@ class GradedString:
         self.relative = self.capacity_ah / np.nanmedian(self.capacity_ah)
         self.half_width = np.where(measured, 0, estimates.half_width)
         if not doubt:
-            self.basis, self.soc = basis, estimates.start_soc(typical_ah)
+            self.basis, self.soc = basis, estimates.anchor_soc + estimates.start_ah / typical_ah
 
     @property
     def most_relative(self) -> Array:
@@ -133,22 +123,12 @@ def _judge(pack: GradedString) -> Verdict:
 
     If the verdict is "cannot-tell", `settled_by` names the deciding test.
     """
-    modules, estimates, doubt, soc = pack.modules, pack.estimates, pack.doubt, pack.soc
+    modules, estimates, doubt = pack.modules, pack.estimates, pack.doubt
     ids, figures = modules["cell_id"], dict[str, Any](modules=modules.height)
     if doubt:
         figures["no_capacity_because"] = _NO_CAPACITY[doubt.code].format(**doubt.facts)
     elif estimates is not None:
-        delivers = string_capacity(pack.capacity_ah, soc)
-        figures |= {
-            "basis": pack.basis,
-            "usable_ah": round(delivers.now_ah, 2),
-            "balanced_ah": round(delivers.balanced_ah, 2),
-            "replaced_ah": round(delivers.replaced_ah, 2),
-            "limits_top": ids[delivers.first_full],
-            "limits_bottom": ids[delivers.first_empty],
-            "worst_modules": ids.gather(delivers.weakest).to_list(),
-            "soc_spread_pct": round(100 * float(np.nanmax(soc) - np.nanmin(soc)), 1),
-        }
+        figures |= {"basis": pack.basis, **string_capacity(ids, pack.capacity_ah, pack.soc)}
 
     def verdict(word: str, reason: str, settled_by: str | None = None) -> Verdict:
         return {"pack": pack.string.name, "verdict": word, "reason": reason, "settled_by": settled_by, **figures}
@@ -185,7 +165,7 @@ def _judge(pack: GradedString) -> Verdict:
     if len(maybe_weak := ids.filter(pack.relative * (1 - pack.half_width) < MAYBE_WEAK_FRACTION)):
         reason = f"The log cannot rule out a far lower capacity in {some(maybe_weak)} than in the rest."
         return verdict("cannot-tell", reason, f"{FULL_CYCLE}; or a full capacity test of those modules")
-    if (lost := max(1 - delivers.now_ah / delivers.balanced_ah, 0)) > WORTH_BALANCING:
+    if (lost := max(1 - figures["usable_ah"] / figures["balanced_ah"], 0)) > WORTH_BALANCING:
         reason = f"The modules are alike in capacity, but {apart}. That costs {lost:.0%} of what the pack could give."
         return verdict("balance", reason)
     reason = f"The modules are alike in capacity and in state of charge. Balancing would add only {lost:.1%}."
@@ -200,10 +180,8 @@ def summary(verdicts: list[Verdict]) -> dict[str, Any]:
 
 def _buyers_answers(verdict: Verdict, pack: GradedString) -> Verdict:
     """The entries that follow a pack's verdict in summary.json."""
-    string, modules, intervals = pack.string, pack.modules, {}
-    if pack.estimates and pack.basis:
-        factors = capacity_factors(string, pack.estimates, pack.basis)
-        intervals = _intervals(verdict, factors, max(cycle.charge_ah for cycle in string.half_cycles), most_ah(modules))
+    string, modules = pack.string, pack.modules
+    intervals = _intervals(verdict, pack, pack.estimates) if pack.estimates and pack.basis else {}
     used = sorted({cycle.file for cycle in map(string.main_half_cycle, DIRECTIONS.values()) if cycle})
     weak, only_low = list[dict[str, str]](), list[dict[str, str]]()
     rows = modules.with_columns(max_relative_capacity=pack.most_relative)
@@ -269,9 +247,10 @@ def _one_log(settled_by: str | None, logs: list[str], *, unsafe: bool) -> str | 
     return "once the unsafe cells are replaced, " * unsafe + log if log else None
 
 
-def _intervals(verdict: Verdict, factors: tuple[float, float], passed_ah: float, limit_ah: float) -> Verdict:
+def _intervals(verdict: Verdict, pack: GradedString, estimates: ModuleEstimates) -> Verdict:
     """Both ends of each capacity, rounded outward. An upper end or a best guess that no module can hold is None."""
-    ends: dict[str, float | None] = {}
+    factors, limit_ah = capacities.capacity_factors(pack.string, estimates, pack.basis), capacities.most_ah(pack.string)
+    passed_ah, ends = max(cycle.charge_ah for cycle in pack.string.half_cycles), Verdict()
     for name in ("usable", "balanced", "replaced"):
         ah = verdict[f"{name}_ah"]
         # The string has shown that it holds what it passed.
@@ -285,18 +264,9 @@ def _intervals(verdict: Verdict, factors: tuple[float, float], passed_ah: float,
 def efficiency_by_rate(string: LoggedString) -> list[dict[str, float | None]]:
     """The entries of `efficiency` in summary.json, by rising current. Discharges at one rate are averaged.
 
-    Each efficiency is what a discharge delivered, over what the slowest full charge put in. The paper's cycles all run
-    between the same cut-offs, but a user's need not. So only a discharge from the upper cut-off to the lower one
-    counts. The list is empty unless two rates have one.
-
-    Parameters
-    ----------
-    string
-        The logged string. Its chemistry and cells in series set the voltages that count as the cut-offs.
-
-    References
-    ----------
-    Yang et al., section 3.3 and Fig. 5a.
+    Each efficiency is what a discharge delivered, over what the slowest full charge put in, as in Yang et al. (section
+    3.3 and Fig. 5a). Their cycles all run between the same cut-offs, but a user's need not. So only a discharge from
+    the chemistry's upper cut-off to its lower one counts. The list is empty unless two rates have one.
     """
     cycles = [cycle for cycle in string.half_cycles if np.isfinite(cycle.voltage_v).all(axis=1).any()]
     pairs = [(a, b) for a, b in pairwise(cycles) if a.direction > 0 > b.direction]
@@ -315,11 +285,10 @@ def efficiency_by_rate(string: LoggedString) -> list[dict[str, float | None]]:
     if put_in is None or len(rates) < 2 or max(cycle.charge_ah for cycle in full) > MAX_EFFICIENCY * put_in.charge_ah:
         return []
     figures = np.array([(_current_a(cycle), cycle.charge_ah, _energy_wh(cycle)) for cycle in full])
-    nominal_ah = finite_median(floats(string.modules, "nominal_ah"))
     return [
         {
             "current_a": round(current_a, 3),
-            "c_rate": round(current_a / nominal_ah, 3) if nominal_ah else None,
+            "c_rate": round(current_a / string.nominal_ah, 3) if string.nominal_ah else None,
             "capacity_ah": round(capacity_ah, 3),
             "energy_wh": round(energy_wh, 1),
             "capacity_efficiency_pct": round(100 * capacity_ah / put_in.charge_ah, 1),

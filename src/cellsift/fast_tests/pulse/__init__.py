@@ -5,6 +5,6 @@ four voltages for each pulse: the first and last under load, and the first and l
 finds them, `protocol` holds the programme, and `fast_test` makes the features.
 """
 
-from cellsift.fast_tests.pulse.fast_test import FivePulseTest, PulseTest
+from cellsift.fast_tests.pulse.fast_test import PulseTest
 
-TEST, EARLIER_VERSIONS = PulseTest(), (FivePulseTest(),)
+TEST = PulseTest()

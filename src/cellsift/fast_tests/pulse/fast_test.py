@@ -13,21 +13,10 @@ from cellsift.core.large_tables import by_slices, sorted_by
 from cellsift.core.records import CellTable, Record, StepTable, Trace
 from cellsift.core.settings import ReadOptions, Settings
 from cellsift.fast_tests import base
-from cellsift.fast_tests.base import PAPER, Curves, FastTest, Features, Findings, Measurements, Recipe
-from cellsift.fast_tests.measurements import (
-    at_soc,
-    differs,
-    finite_median,
-    flag_column,
-    has_severity,
-    matrix,
-    temperature_column,
-    temperature_condition,
-)
+from cellsift.fast_tests.base import PAPER, Curves, Features, Findings, Measurements, Recipe, differs, matrix
 from cellsift.fast_tests.pulse import protocol
-from cellsift.fast_tests.pulse.protocol import PAPER_PULSES, other_width, planned_currents, stated_currents
+from cellsift.fast_tests.pulse.protocol import PAPER_PULSES, other_width, stated_currents
 from cellsift.fast_tests.pulse.sequences import MAX_PULSES, VOLTAGE_COLUMNS, from_log, from_table
-from cellsift.fast_tests.schedule import Choices, Rating, Schedule
 
 PULSE_COUNT_QUANTILE = 0.75  # a pulse is offered if a quarter of the tests have it whole: the others may be cut short
 SOC_MARGIN_PCT = 2.5  # half of PulseBat's step between states of charge
@@ -40,7 +29,7 @@ MAX_Z_SCORE = 4  # so that one wild value cannot decide a cell's rank
 RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT = 1.0, 0.5, 2.5  # the rest voltage shows capacity best
 
 
-class PulseTest(FastTest):
+class PulseTest(base.FastTest):
     """Reads one cell's log or step table, or a table of turning points.
 
     Its feature matrices for `auto` are "rises" (the rest voltage, and the change from each turning point to the
@@ -52,7 +41,7 @@ class PulseTest(FastTest):
 
     name = "pulse"
     recipe_type = protocol.PulseRecipe
-    version = 2
+    version = 2  # the first needs every pulse of its recipe, keeps the ohmic contrasts, and knows no temperature
     precedence = 10
     method = (
         "Pulse test: the voltage at the turning points of a few short charge and discharge pulses. S. Tao et al., "
@@ -60,8 +49,7 @@ class PulseTest(FastTest):
         "forest machine learning”, 2024."
     )
 
-    def schedule(self, rating: Rating, choices: Choices) -> Schedule:
-        return protocol.pulse_schedule(rating, choices)
+    schedule = staticmethod(protocol.pulse_schedule)
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if isinstance(record, CellTable):
@@ -82,15 +70,15 @@ class PulseTest(FastTest):
             cause, remedy = "the tests have only {most:#whole pulse}", "Give {@pulses} no more than P{most}"
             raise InputError("too-few-pulses", cause, remedy, most=most)
         currents_a = matrix(measurements, "currents_a").T[:pulses]
-        c_rates = [finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")]
+        c_rates = [base.finite_median(c_rate) for c_rate in currents_a / floats(measurements, "nominal_ah")]
         return {
             "pulse_width_s": width_s,
-            "rest_s": finite_median(floats(measurements, "rest_s")),
+            "rest_s": base.finite_median(floats(measurements, "rest_s")),
             "first_pulse": first,
             "pulses": pulses,
             "last_rest": pulses >= min(most, PAPER_PULSES),
             "width_shares": planned_widths,
-            "currents_a": [finite_median(current_a) for current_a in currents_a],
+            "currents_a": [base.finite_median(current_a) for current_a in currents_a],
             "c_rates": list(settings.pulse_rates[:pulses]) if settings.pulse_rates else c_rates,
         }
 
@@ -108,7 +96,7 @@ class PulseTest(FastTest):
         if settings.pulse_rates:
             protocol.check_model_rates(recipe, settings.pulse_rates)
         soc_pct = pl.col("soc_pct").fill_null((100 * pl.col("charged_ah") / pl.col("nominal_ah")).round(1))
-        chosen = at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
+        chosen = base.at_soc(measurements.with_columns(soc_pct), settings.soc, "pulse test")
         # A cell with no sequence of the right width keeps its others, so that it is flagged and not lost.
         chosen = chosen.with_columns(fits=pl.Series(~other_width(chosen, recipe["pulse_width_s"])))
         chosen = chosen.filter(pl.col("fits") | ~pl.col("fits").any().over("cell_id")).drop("fits")
@@ -125,7 +113,8 @@ class PulseTest(FastTest):
         all_v = np.asfortranarray(all_v[:, :written])  # column by column, so that the table needs no copy of its own
         voltages_v = _sound_voltages_v(all_v[:, : 4 * pulses + 1], cut[:, :pulses] | other_current, needed)
         cut_short = np.asarray(cut[:, :needed].any(axis=1))
-        other = protocol.other_timing(measurements, recipe) | other_current[:, :needed].any(axis=1)
+        other = other_width(measurements, recipe["pulse_width_s"]) | other_current[:, :needed].any(axis=1)
+        other |= differs(rest_s, recipe["rest_s"], protocol.REST_TOLERANCE)
         incomplete = np.isnan(voltages_v[:, : 4 * needed + 1]).any(axis=1) & ~cut_short & ~other
         flags = {Flag.CUT_SHORT: cut_short, Flag.INCOMPLETE: incomplete, Flag.OTHER_PROTOCOL: other}
 
@@ -138,13 +127,13 @@ class PulseTest(FastTest):
         resistance_mohm = 1000 * (voltages_v[:, 4 * pulse + 2] - voltages_v[:, 4 * pulse]) / current_a
         table = measurements.select(
             pl.col("cell_id", "file", "soc_pct", "pulse_width_s", "rest_s", "nominal_ah", "chemistry"),
-            *temperature_column(measurements),
+            *base.temperature_column(measurements),
             _joined_numbers("pulse_currents_a", all_a, 4),
             *map(nullable, VOLTAGE_COLUMNS[:written], all_v.T),
             nullable("resistance_mohm", np.where(cut[:, pulse], np.nan, resistance_mohm)),
             nullable("ocv_v", voltages_v[:, 0]),
             _joined_numbers("cut_pulses", np.where(cut, np.arange(1.0, MAX_PULSES + 1), np.nan), 0),
-            flag_column(flags),
+            base.flag_column(flags),
         )
         used_v = paper_v = voltages_v[:, 4 * first :]
         if not recipe["last_rest"]:  # a shortened test ends with its last pulse, as in the paper's Table 2
@@ -153,7 +142,7 @@ class PulseTest(FastTest):
         rest_s = np.where(np.isnan(rest_s), protocol.ASSUMED_REST_PER_WIDTH * width_s, rest_s)
         applied = np.maximum(np.isfinite(all_v[:, 1 : 4 * pulses : 4]).sum(axis=1), needed) - first
         needed_v = used_v[:, : 4 * (needed - first) + 1]
-        temperature = temperature_condition(measurements) if self.version > 1 else {}
+        temperature = base.temperature_condition(measurements) if self.version > 1 else {}
         rises = by_slices(lambda v, soc: np.column_stack((v[:, 0], np.diff(v, axis=1), soc)), used_v, soc_pct)
         contrasted = by_slices(lambda v, soc: np.column_stack((self.contrasts(v, recipe), soc)), used_v, soc_pct)
         return Features(
@@ -161,24 +150,25 @@ class PulseTest(FastTest):
             inputs={PAPER: paper_v, "rises": rises, "contrasts": contrasted},
             paper_names=VOLTAGE_COLUMNS[4 * first :][: paper_v.shape[1]],
             health_indicator=health_indicator(needed_v, currents[first:], soc_pct),
-            usable=~has_severity(flags, Severity.UNUSABLE),
-            nonconforming=has_severity(flags, Severity.NONCONFORMING),
+            usable=~base.has_severity(flags, Severity.UNUSABLE),
+            nonconforming=base.has_severity(flags, Severity.NONCONFORMING),
             duration_s=applied * width_s + (applied - 1) * rest_s,
             conditions={"soc_pct": (soc_pct, SOC_MARGIN_PCT), **temperature},
-            tap_inputs={"charge": matrix(measurements, "charge_rises_v")},
+            tap_inputs={"charge": matrix(measurements, "charge_rises")},
             warnings=protocol.protocol_warnings(measurements, recipe, other),
         )
 
     def needed_pulses(self, recipe: Recipe) -> int:
         """The number of the last pulse without which a test gives no estimate."""
-        return int(min(recipe["pulses"], PAPER_PULSES) if recipe["first_pulse"] == 1 else recipe["pulses"])
+        needs_all = self.version == 1 or recipe["first_pulse"] > 1
+        return int(recipe["pulses"] if needs_all else min(recipe["pulses"], PAPER_PULSES))
 
     def contrasts(self, voltages_v: Array, recipe: Recipe) -> Array:
         """The contrasts of the needed pulses, and then of all. Only "rises" shows the resistance of the contacts."""
         parts = []
         for last in sorted({self.needed_pulses(recipe), recipe["pulses"]}):
-            currents = planned_currents(recipe, last)
-            parts.append(contrasts(voltages_v[:, : 4 * len(currents) + 1], currents, ohmic=False))
+            currents = stated_currents(recipe, last)[1][recipe["first_pulse"] - 1 :]
+            parts.append(contrasts(voltages_v[:, : 4 * len(currents) + 1], currents, ohmic=self.version == 1))
         for later in parts[1:]:
             later[np.isnan(voltages_v).any(axis=1)] = np.nan
         return np.hstack([parts[0], *(later[:, 1:] for later in parts[1:])])  # the rest voltage only once
@@ -188,8 +178,8 @@ class PulseTest(FastTest):
         rest, contrasts = f"rest_before_p{first}_v", []
         rises = [f"p{pulse}_{part}_v" for pulse in range(first, recipe["pulses"] + 1) for part in PARTS]
         for last in sorted({self.needed_pulses(recipe), recipe["pulses"]}):
-            unit = "ohm" if stated_currents(recipe, last)[0] == "currents_a" else "v_per_c_rate"
-            names = contrast_names(planned_currents(recipe, last), unit)
+            stated, currents = stated_currents(recipe, last)
+            names = contrast_names(currents[first - 1 :], "ohm" if stated == "currents_a" else "v_per_c_rate")
             contrasts += [f"p{first}_to_p{last}_{name}" for name in names]
         return {"rises": [rest, *rises, "soc_pct"], "contrasts": [rest, *contrasts, "soc_pct"]}
 
@@ -238,18 +228,6 @@ def _joined_numbers(name: str, values: Array, decimals: int) -> pl.Series:
     return pl.select(pl.concat_str(texts, separator="|", ignore_nulls=True).replace("", None).alias(name)).to_series()
 
 
-class FivePulseTest(PulseTest):
-    """Needs every pulse of its recipe, keeps the ohmic resistance among the contrasts, and knows no temperature."""
-
-    version = 1
-
-    def needed_pulses(self, recipe: Recipe) -> int:
-        return int(recipe["pulses"])
-
-    def contrasts(self, voltages_v: Array, recipe: Recipe) -> Array:
-        return contrasts(voltages_v, planned_currents(recipe, recipe["pulses"]))
-
-
 def contrasts(voltages_v: Array, currents: Array, *, ohmic: bool = True) -> Array:
     """Summarise the pulses by what they have in common and by how they differ. Currents are amperes or C-rates.
 
@@ -296,7 +274,8 @@ def health_indicator(voltages_v: Array, currents: Array, soc_pct: Array) -> Arra
     creep under it, and in the rest voltage if all cells got the same charge from empty. The score is minus a weighted
     sum of robust z-scores of these three. Resistance is left out, because it is mostly that of the contacts.
     """
-    indicators = by_slices(lambda rows_v: _residual_creep_and_rest(rows_v, currents), voltages_v)
+    changes = by_slices(lambda rows_v: _changes_per_current(rows_v, currents).mean(axis=1), voltages_v)
+    indicators = np.column_stack((changes.sum(axis=1), changes[:, 1], voltages_v[:, 0]))
     health = np.full(len(indicators), np.nan)
     bins = np.where(np.isfinite(indicators).all(axis=1), np.nan_to_num(soc_pct / SOC_BIN_PCT, nan=-1).round(), np.nan)
     for soc_bin in np.unique(bins[np.isfinite(bins)]):
@@ -306,11 +285,6 @@ def health_indicator(voltages_v: Array, currents: Array, soc_pct: Array) -> Arra
         z_scores = np.clip((indicators[bins == soc_bin] - median) / spread, -MAX_Z_SCORE, MAX_Z_SCORE)
         health[bins == soc_bin] = -z_scores @ (RESIDUAL_WEIGHT, CREEP_WEIGHT, REST_WEIGHT * charged_alike)
     return health
-
-
-def _residual_creep_and_rest(voltages_v: Array, currents: Array) -> Array:
-    changes = _changes_per_current(voltages_v, currents)
-    return np.column_stack((changes.sum(axis=2).mean(axis=1), changes[:, :, 1].mean(axis=1), voltages_v[:, 0]))
 
 
 def _changes_per_current(voltages_v: Array, currents: Array) -> Array:

@@ -5,7 +5,7 @@ Thresholds without a source are our own choice, for the reason beside each. Tole
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -16,8 +16,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.settings import Positive, Section, Settings
 from cellsift.core.wording import some
-from cellsift.fast_tests.base import Measurements, Recipe
-from cellsift.fast_tests.measurements import differs, finite_median, matrix
+from cellsift.fast_tests.base import Measurements, Recipe, differs, finite_median, matrix
 from cellsift.fast_tests.pulse.sequences import MAX_PULSES
 from cellsift.fast_tests.schedule import EMPTYING_RATE, SETTLING_S, Choices, Rating, Schedule, rest
 
@@ -29,6 +28,11 @@ REST_TOLERANCE, CURRENT_TOLERANCE = 0.2, 0.08  # more than a tester's error, les
 
 LOG_EVERY_S = 0.1  # our own choice: a pulse's first reading should come before the cell has polarised
 FIRST_REST_S = 10.0
+# The state of charge [%] and the pulses that settle the PulseBat lots in the fewest channel hours: see
+# `benchmarks/rounds.py`. Then the full tests that those lots took [%]: after that preparation, and after none.
+_DEFAULTS = {"lfp": (50, 10), "lmo": (35, PAPER_PULSES), "nmc": (10, PAPER_PULSES)}
+_FULL_TESTS_PCT = {"lfp": (44, 80), "lmo": (29, 39), "nmc": (61, 73)}
+_WITHOUT_EVIDENCE = 25, PAPER_PULSES  # our own choice: far from both voltage limits
 
 CUT_TOLERANCE, CUT_SAMPLES = 0.02, 1.2  # a pulse is cut short if it lacks this fraction and this many samples more
 
@@ -49,11 +53,6 @@ class PulseRecipe(Section):
         if not (complete and 0 < self.first_pulse <= self.pulses <= MAX_PULSES):
             raise ValueError("the pulses do not add up")
         return self
-
-
-def planned_currents(recipe: Recipe, last: int) -> Array:
-    """The currents of the recipe's pulses up to number `last`. Only their proportions count, so the unit may vary."""
-    return stated_currents(recipe, last)[1][recipe["first_pulse"] - 1 :]
 
 
 def stated_currents(recipe: Recipe, pulses: int) -> tuple[str | None, Array]:
@@ -86,24 +85,9 @@ def chosen_width_s(measurements: Measurements, wanted_s: float | None) -> float 
     return float(widths_s[np.abs(widths_s - wanted_s).argmin()])
 
 
-class _Default(NamedTuple):
-    soc_pct: float
-    pulses: int
-    full_tests_pct: tuple[int, int] | None = None  # of a real lot: after this preparation, and after none
-
-
-# Those that settle the PulseBat lots in the fewest channel hours: see `benchmarks/rounds.py`.
-_DEFAULTS = {
-    "lfp": _Default(50, 10, (44, 80)),
-    "lmo": _Default(35, PAPER_PULSES, (29, 39)),
-    "nmc": _Default(10, PAPER_PULSES, (61, 73)),
-}
-_WITHOUT_EVIDENCE = _Default(25, PAPER_PULSES)  # our own choice: far from both voltage limits
-
-
 def pulse_schedule(rating: Rating, choices: Choices) -> Schedule:
-    default, recipe = _DEFAULTS.get(rating.chemistry, _WITHOUT_EVIDENCE), choices.recipe
-    c_rates = list(ASSUMED_C_RATES[: choices.pulses or default.pulses])
+    (usual_soc_pct, usual_pulses), recipe = _DEFAULTS.get(rating.chemistry, _WITHOUT_EVIDENCE), choices.recipe
+    c_rates = list(ASSUMED_C_RATES[: choices.pulses or usual_pulses])
     width_s, rest_s, shares = DEFAULT_WIDTH_S, None, [1.0] * len(c_rates)
     if recipe:
         unit, stated = stated_currents(recipe, recipe["pulses"])
@@ -115,12 +99,12 @@ def pulse_schedule(rating: Rating, choices: Choices) -> Schedule:
         test.append(rest(rest_s or ASSUMED_REST_PER_WIDTH * width_s, LOG_EVERY_S))
     if not choices.preparation:
         cost = "Expect more full tests. How many more has not been measured for this chemistry."
-        if default.full_tests_pct:
-            (prepared, unprepared), name = default.full_tests_pct, rating.chemistry.upper()
+        if rating.chemistry in _FULL_TESTS_PCT:
+            (prepared, unprepared), name = _FULL_TESTS_PCT[rating.chemistry], rating.chemistry.upper()
             cost = f"A real {name} lot then took {unprepared} full tests per 100 cells, not {prepared}."
         note = f"The cells are pulsed as they arrive. {cost} A nearly full or empty cell cuts its pulses short."
         return Schedule((), tuple(test), notes=(note,))
-    soc_pct = default.soc_pct if choices.soc_pct is None else choices.soc_pct
+    soc_pct = usual_soc_pct if choices.soc_pct is None else choices.soc_pct
     charge = (rating.passing(f"put in {soc_pct:g}%", EMPTYING_RATE, soc_pct / 100), rest(SETTLING_S)) if soc_pct else ()
     return Schedule((*rating.emptying(), *charge), tuple(test))
 
@@ -176,12 +160,6 @@ def cut_pulses(measurements: Measurements, planned_widths: list[float]) -> Mask:
     """For each test and pulse, whether the pulse or its rest ended early, as it does at a voltage limit."""
     widths, tolerance = _relative_widths(measurements)
     return np.asarray((widths < np.array(planned_widths) - tolerance) | (widths == 0))
-
-
-def other_timing(measurements: Measurements, recipe: Recipe) -> Mask:
-    """The tests whose width or rest is not the recipe's."""
-    other_rest = differs(floats(measurements, "rest_s"), recipe["rest_s"], REST_TOLERANCE)
-    return other_width(measurements, recipe["pulse_width_s"]) | other_rest
 
 
 def other_currents(measurements: Measurements, recipe: Recipe, cut: Mask) -> Mask:

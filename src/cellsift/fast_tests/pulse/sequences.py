@@ -14,7 +14,7 @@ from cellsift.core.arrays import Array, Columns, Indices, floats
 from cellsift.core.errors import InputError
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
-from cellsift.fast_tests.measurements import starting_temperature_c
+from cellsift.fast_tests.base import starting_temperature_c
 from cellsift.io.tables.units import MAX_VOLTAGE_V
 from cellsift.signals.full_tests import emptying_steps, find_capacity_tests
 from cellsift.signals.steps import steps_of
@@ -24,6 +24,7 @@ MAX_PULSE_S = 61.0  # a longer step changes the state of charge; the extra secon
 MIN_LAST_REST, MAX_LAST_REST = 0.9, 1.1  # times the other rests: a shorter one is cut off, and a longer one runs on
 WAIT_TIMES_REST = 3  # a rest this many times the first one is a wait between two sequences
 SAME_CURRENT_TOLERANCE, RESTART_RATIO = 0.1, 1.2  # a restart has the first current again, but wider or after stronger
+LINEAR_RISE_V = 0.002  # larger rises count by their logarithm, or a nearly full cell's would swamp the others
 _CHARGE_SHARES = np.linspace(0.2, 1, 9)  # of the preparation's charge; before them the cell is still polarising
 
 VOLTAGE_COLUMNS = [f"u{i}_v" for i in range(1, 4 * MAX_PULSES + 2)]
@@ -35,7 +36,7 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
     A lone pulse may be a discharge that broke off, so it counts only if `options.test` asks for pulses.
 
     - `charged_ah`: the charge put in since the cell was last empty, if the log shows that.
-    - `charge_rises_v`: of a module, how its voltage rose in that charge. On LFP this tells more than the pulses do.
+    - `charge_rises`: of a module, how its cells rose in that charge. On LFP this tells more than the pulses do.
     - `temperature_c`: the temperature as the sequence starts, if it is known.
     - `pulse_width_s`, `rest_s`: the programmed length of a pulse and of a rest.
     - `sampling_s`: the time between samples under load, which limits how well widths are known.
@@ -65,17 +66,18 @@ def from_log(record: Trace | StepTable, options: ReadOptions) -> Columns | None:
 
 def _prepared(record: Trace | StepTable, emptied: set[int], long_loads: Indices, start: int) -> dict[str, object]:
     """The state in which the sequence that begins with the step `start` finds its cell. Pulses cancel out."""
-    steps, rises_v = steps_of(record), np.full(len(_CHARGE_SHARES) - 1, np.nan)
+    steps, rises = steps_of(record), np.full(len(_CHARGE_SHARES) - 1, np.nan)
     empty = max((step for step in emptied if step < start), default=start)
     since = long_loads[(empty < long_loads) & (long_loads < start)]
     if isinstance(record, Trace) and record.taps_v is not None and steps.direction[since].tolist() == [1]:
         moments_s = steps.start_s[since] + steps.duration_s[since] * _CHARGE_SHARES
         rows = slice(steps.first_row[since[0]], steps.last_row[since[0]] + 1)
-        rises_v = np.diff(np.interp(moments_s, record.time_s[rows], record.voltage_v[rows]))
+        module_v = np.interp(moments_s, record.time_s[rows], record.voltage_v[rows])
+        rises = np.arcsinh(np.diff(module_v) / record.taps_v.shape[1] / LINEAR_RISE_V)
     return {
         "soc_pct": record.labels.soc_pct,
         "charged_ah": steps.charge_ah[since].sum() if empty < start else None,
-        "charge_rises_v": rises_v,
+        "charge_rises": rises,
         "temperature_c": starting_temperature_c(record, steps.first_row[start]),
     }
 
@@ -168,7 +170,7 @@ def from_table(table: pl.DataFrame) -> Columns | None:
         "cell_id": table["cell_id"],
         "soc_pct": floats(table, "soc_pct"),
         "charged_ah": np.full(table.height, np.nan),
-        "charge_rises_v": np.full((table.height, len(_CHARGE_SHARES) - 1), np.nan),
+        "charge_rises": np.full((table.height, len(_CHARGE_SHARES) - 1), np.nan),
         "temperature_c": floats(table, "temperature_c"),
         "pulse_width_s": width_s,
         "rest_s": floats(table, "rest_s"),
