@@ -105,7 +105,7 @@ def test_a_model_survives_another_bench(tmp_path):
 
 def test_fusion_and_a_lot_that_mixes_tests(tmp_path):
     for test in ("pulse", "impedance"):
-        lot = cellsift.simulate(test, cells=60, references=24)
+        lot = cellsift.simulate(test, cells=90, references=24)
         lot.write(tmp_path / test)
     reference, folders = (
         tmp_path / "pulse" / "reference.csv",
