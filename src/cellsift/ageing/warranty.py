@@ -4,6 +4,7 @@ A pack counts until its first cell ends.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -45,12 +46,12 @@ def _most_cycles(likely_cycles: Array, low_cycles: Array, run_cycles: Array, tog
 
     likely = log_beyond_run(likely_cycles)
     scale = np.maximum((likely - log_beyond_run(low_cycles)) / _LOW_LOGIT, _LEAST)
-    reached, missed = 0, math.ceil(likely_cycles.max()) + 1
-    while missed - reached > 1:
-        cycles = (reached + missed) // 2
-        chances = np.where(cycles <= run_cycles, 1, expit((likely - log_beyond_run(cycles - _JUST_BEFORE)) / scale))
-        reached, missed = (cycles, missed) if together(chances) >= SURE else (reached, cycles)
-    return reached
+
+    def is_missed(cycles: int) -> bool:
+        chances = expit((likely - log_beyond_run(cycles - _JUST_BEFORE)) / scale)
+        return together(np.where(cycles <= run_cycles, 1, chances)) < SURE
+
+    return bisect_left(range(1, math.ceil(likely_cycles.max()) + 1), True, key=is_missed)
 
 
 def findings(ageing: Ageing, lives: pl.DataFrame, pack_cells: int | None) -> dict[str, Any]:

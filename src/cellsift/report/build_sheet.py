@@ -24,17 +24,12 @@ MAX_HELD = 200  # unsafe or held cells that are named; our own choice: spares.cs
 
 
 def build_sheet(assignments: pl.DataFrame, spares: pl.DataFrame, summary: Mapping[str, Any]) -> str:
-    """The HTML page from which the packs are built.
+    """The HTML page from which the packs are built, from the placed cells after any swaps, and the others.
 
-    Parameters
-    ----------
-    assignments, spares
-        The placed cells, after any swaps, and the others. From the stock, both have a `lot`.
-    summary
-        That of `regroup`. The stock adds a `serial` and an `issue` to each of its `packs`, and perhaps `shared_ids`
-        (which are shown as LOT/ID), `swaps` to make, `offered_swaps`, and a sentence under `outdated`.
-        Its `lot_numbers` go into the labels' codes. With `packs_only`, the other cells were not looked at.
-        A swap is two of `name`, `series_position` and `slot`, with the places before the swap.
+    From the stock, both have a `lot`. It adds to `regroup`'s summary a `serial` and an `issue` for each of the `packs`,
+    the `lot_numbers` for the labels' codes, and perhaps `shared_ids` (shown as LOT/ID), `swaps` to make,
+    `offered_swaps`, a sentence under `outdated`, and `packs_only` if the other cells were not looked at. A swap is two
+    of `name`, `series_position` and `slot`, with the places before it.
     """
     serials = {pack["pack"]: pack["serial"] for pack in summary["packs"] if "serial" in pack}
     cells = _named(assignments, summary, in_stock=bool(serials)).select(

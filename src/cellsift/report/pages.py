@@ -66,20 +66,10 @@ def _script(package: str, path: str) -> tuple[str, str]:
 
 
 def render(template: str, data: Mapping[str, Any], **context: Any) -> str:
-    """Fill a template, and embed the styles and scripts that it needs.
+    """A file in `templates/` as a page that holds its styles and scripts, and may load nothing from elsewhere.
 
-    Parameters
-    ----------
-    template
-        The name of a file in `templates/`.
-    data
-        What the page's script draws: `figures` by element id, and perhaps a `table`.
-    **context
-        The template's variables. `subject` says what the page is about, in place of the lot in its `summary`.
-
-    Returns
-    -------
-    A page of HTML whose content security policy lets it load nothing from elsewhere.
+    `data` is what the page's script draws: `figures` by element id, and perhaps a `table`. Among the template's
+    variables, `subject` says what the page is about, in place of the lot in its `summary`.
     """
     scripts = [_script("plotly", "package_data/plotly.min.js")] if data.get("figures") else []
     scripts.append(_script("cellsift.report", "templates/report.js"))

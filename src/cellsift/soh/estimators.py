@@ -66,7 +66,7 @@ def _fit_auto(inputs: FeatureSets, target: Array, groups: Indices, seed: int, ke
     rows = np.arange(len(target))[rows][without_repeats(take_rows(inputs, rows), groups[rows])]
     processes = fit_processes(take_rows(inputs, rows), target[rows], [*(kernels or candidates_for(inputs))])
     share = float(np.interp(len(target), (FEWEST_TO_TUNE, ENOUGH_TO_TUNE), (0.5, 0), left=1))
-    return Predictor(tuple(tuned) if share < 1 else (), True, processes, share, relative_errors=True)
+    return Predictor(tuple(tuned) if share < 1 else (), True, processes, share)
 
 
 def _fit_tuned(inputs: FeatureSets, target: Array, groups: Indices, seed: int) -> Iterator[Component]:

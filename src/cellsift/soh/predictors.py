@@ -12,7 +12,6 @@ from cellsift.core.settings import Regressor
 from cellsift.core.statistics import student_95
 
 FeatureSets: TypeAlias = Mapping[str, Array]  # named matrices of features, each with a row for each test
-MIN_RELATIVE_SIZE = 0.5  # our own choice: an estimate far below the references' mean is no surer for that
 
 
 def take_rows(inputs: FeatureSets, rows: Indices | Mask | slice) -> FeatureSets:
@@ -223,7 +222,6 @@ class Predictor:
     logarithmic: bool = False
     processes: tuple[Process, ...] = ()
     process_share: float = 0.0
-    relative_errors: bool = False  # they grow with the estimate, which references near the limit cannot show
 
     def __call__(self, inputs: FeatureSets) -> Array:
         return self.with_half_widths(inputs)[0]
@@ -243,6 +241,4 @@ class Predictor:
             return summed, np.full(rows, np.nan)
         deviation = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 1e-12))
         estimate = self.process_share * moments[0] + (1 - self.process_share) * summed
-        if self.relative_errors:
-            deviation *= np.maximum(estimate / self.processes[0].level, MIN_RELATIVE_SIZE)
         return estimate, student_95(len(self.processes[0].along) - 1) * deviation

@@ -1,5 +1,7 @@
 """Studies of any test, after Tao et al. 2024: which estimator, which features, how many references, which batch."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -34,15 +36,15 @@ REFERENCES_ADDED = (0, 3, 5, 10)  # from the new batch
 BATCH_REPEATS = 5  # random draws of those
 MAX_BATCHES = 12
 
+_Draw = tuple[Mask, Mask]  # the rows to learn from, and those to judge
+
 
 def compare_estimators(context: StudyContext) -> Outcome:
     """Cross-validate each estimator on the same folds, and compare it with guessing the mean (Table 3, Fig. 5)."""
     sample, rows, estimates = trials.sample_of(context), [], {}
     compared = {estimator_name(each): each for each in (*ESTIMATORS, context.settings.estimator)}
-    tasks = (task for each in compared.values() for task in sample.fold_tasks(each, context.settings.seed))
-    all_fits = trials.run_fits(context, tasks, "Comparing estimators")
-    for i, name in enumerate(compared):
-        fits = all_fits[trials.FOLDS * i : trials.FOLDS * (i + 1)]
+    for name, estimator in compared.items():
+        fits = trials.run_fits(context, sample.splits, f"Trying {name}", estimator)
         if np.isnan(held_out := sample.held_out(fits)[0]).any():
             continue  # the tests lack this estimator's features
         estimates[name] = held_out
@@ -114,7 +116,7 @@ def rank_features(context: StudyContext) -> Outcome:
     estimator = chosen if isinstance(chosen, str) and chosen != "auto" else "forest"
     random, column = np.random.default_rng(context.settings.seed), np.arange(x.shape[1])
     variants = [{PAPER: np.where(column == i, random.permutation(x), x)} for i in column for _ in range(SHUFFLES)]
-    fits = trials.run_fits(context, sample.fold_tasks(estimator, context.settings.seed, variants), "Shuffling features")
+    fits = trials.run_fits(context, sample.splits, "Shuffling features", estimator, variants)
     plain, *shuffled = (mape_pct(estimates, sample.target) for estimates in sample.held_out(fits))
     added = np.reshape(shuffled, (-1, SHUFFLES)).mean(axis=1) - plain
     table = pl.DataFrame({"feature": names, **correlations, "added_mape_pct": added})
@@ -138,8 +140,18 @@ def rank_features(context: StudyContext) -> Outcome:
     return Outcome("Which features", conclusion, table, plots, (note,))
 
 
-def _draw(sample: trials.Sample, size: int, seed: list[int]) -> tuple[Mask, Mask]:
-    """The training rows and the held-out rows. For one seed, a larger draw contains every smaller one."""
+def _errors_pct(context: StudyContext, sample: trials.Sample, draws: Sequence[_Draw], stage: str) -> Array:
+    """For each draw, the error of a fit and that of guessing the mean."""
+    fits, target = trials.run_fits(context, ((sample, training) for training, _ in draws), stage), sample.target
+    errors = [
+        [mape_pct(guess, target[held]) for guess in (estimates[0, held], target[training].mean())]
+        for (training, held), (estimates, _) in zip(draws, fits, strict=True)
+    ]
+    return np.array(errors)
+
+
+def _draw(sample: trials.Sample, size: int, seed: list[int]) -> _Draw:
+    """For one seed, a larger draw contains every smaller one."""
     random = np.random.default_rng(seed)
     rank = random.permutation(sample.cell_count)[sample.groups]
     training = np.zeros(len(rank), dtype=bool)
@@ -153,12 +165,8 @@ def vary_references(context: StudyContext) -> Outcome:
     largest = min(int(MAX_TRAINING_SHARE * sample.cell_count), _SIZES[-1])
     sizes = [*(size for size in _SIZES if size < MAX_SIZE_SHARE * largest), largest]
     draws = [_draw(sample, size, [settings.seed, repeat]) for size in sizes for repeat in range(REPEATS)]
-    tasks = (sample.task(settings.estimator, settings.seed, training) for training, _ in draws)
-    fits, target = trials.run_fits(context, tasks, "Varying the references"), sample.target
-    errors = [mape_pct(fit[0, held], target[held]) for (_, held), (fit, _) in zip(draws, fits, strict=True)]
-    mean_errors = [mape_pct(target[training].mean(), target[held]) for training, held in draws]
-    low, median, high = np.quantile(np.reshape(errors, (-1, REPEATS)), (0.1, 0.5, 0.9), axis=1)
-    baseline = np.median(np.reshape(mean_errors, (-1, REPEATS)), axis=1)
+    errors, mean_errors = _errors_pct(context, sample, draws, "Varying the references").T.reshape(2, -1, REPEATS)
+    (low, median, high), baseline = np.quantile(errors, (0.1, 0.5, 0.9), axis=1), np.median(mean_errors, axis=1)
     quantiles = {"mape_pct": median, "mape_p10_pct": low, "mape_p90_pct": high}
     table = pl.DataFrame({"references": sizes, **quantiles, "mean_only_mape_pct": baseline})
 
@@ -223,23 +231,19 @@ def leave_out_batches(context: StudyContext) -> Outcome:
 
 def _left_out(context: StudyContext, sample: trials.Sample, batches: np.ndarray, names: list[str]) -> pl.DataFrame:
     """The error on each batch of a model that has seen none, or only a few, of its cells."""
-    splits: list[tuple[str, int, Mask, Mask]] = []
-    seed, target = context.settings.seed, sample.target
+    draws: dict[tuple[str, int, int], _Draw] = {}
+    seed = context.settings.seed
     for name in names:
         cells = np.unique(sample.groups[batches == name])
         for added in (number for number in REFERENCES_ADDED if number <= len(cells) / 2):
             for repeat in range(BATCH_REPEATS if added else 1):
                 unseen = np.isin(sample.groups, np.random.default_rng([seed, repeat]).permutation(cells)[added:])
                 if len(np.unique(sample.groups[~unseen])) >= FEWEST_REFERENCES:
-                    splits.append((name, added, ~unseen, unseen & (batches == name)))
-    if not splits:
+                    draws[name, added, repeat] = ~unseen, unseen & (batches == name)
+    if not draws:
         raise NotApplicableError("batches-share-cells", "its batches share their physical cells")
-    tasks = (sample.task(context.settings.estimator, seed, training) for _, _, training, _ in splits)
-    fits = trials.run_fits(context, tasks, "Leaving out batches")
-    rows = [
-        (name, added, mape_pct(estimates[0, held], target[held]), mape_pct(target[training].mean(), target[held]))
-        for (name, added, training, held), (estimates, _) in zip(splits, fits, strict=True)
-    ]
+    errors = _errors_pct(context, sample, list(draws.values()), "Leaving out batches").tolist()
+    rows = [(name, added, *pair) for (name, added, _), pair in zip(draws, errors, strict=True)]
     table = pl.DataFrame(rows, ["batch", "references_added", "mape_pct", "mean_only_mape_pct"], orient="row")
     means = table.group_by("batch", "references_added", maintain_order=True).mean()
     return means.select(pl.lit("left out").alias("comparison"), pl.all())

@@ -166,19 +166,14 @@ def _class_rows(modules: _Modules, labels: Indices) -> Iterator[dict[str, Any]]:
         yield row
 
 
-def _repeat_sorting(task: tuple[str, Array, Array, int, range]) -> list[bytes]:
-    """The class labels that each seed gives, as bytes so that equal results can be counted."""
-    method, points, health, number, seeds = task
-    results = []
-    for seed in seeds:
-        if method == "affinity":  # it has no random start, so each run gets the modules in another order
-            order = np.random.default_rng(seed).permutation(len(points))
-            labels = clustering.classify(points[order], method, number, seed).labels[np.argsort(order)]
-        else:
-            sort = fuzzy_cmeans if method == "fuzzy" else partial(kmeans, init="points", starts=1)
-            labels = sort(points, number, seed)
-        results.append(clustering.weakest_first(labels, health).tobytes())
-    return results
+def _sorted_again(method: str, points: Array, health: Array, number: int, seed: int) -> bytes:
+    """The class labels that this seed gives, as bytes so that equal results can be counted."""
+    if method == "affinity":  # it has no random start, so each run gets the modules in another order
+        order = np.random.default_rng(seed).permutation(len(points))
+        labels = clustering.classify(points[order], method, number, seed).labels[np.argsort(order)]
+    else:
+        labels = (fuzzy_cmeans if method == "fuzzy" else partial(kmeans, init="points", starts=1))(points, number, seed)
+    return clustering.weakest_first(labels, health).tobytes()
 
 
 def _stability(modules: _Modules, number: int, context: StudyContext) -> pl.DataFrame:
@@ -188,9 +183,8 @@ def _stability(modules: _Modules, number: int, context: StudyContext) -> pl.Data
         approaches[_KMEANS] = "kmeans", modules.capacity_ah[:, None]
     rows, first = [], context.settings.seed % 2**20 * RUNS
     for name, (method, points) in (*approaches.items(), ("fuzzy c-means, criteria", ("fuzzy", modules.points))):
-        tasks = [(method, points, modules.health, number, range(first + i, first + RUNS, 10)) for i in range(10)]
-        runs = context.runner.map(_repeat_sorting, tasks, stage="Repeating the sortings")
-        tally = Counter(result for results in runs for result in results)
+        sort = partial(_sorted_again, method, points, modules.health, number)
+        tally = Counter(context.runner.map(sort, range(first, first + RUNS), stage="Repeating the sortings"))
         commonest, times = tally.most_common(1)[0]
         labels = np.frombuffer(commonest, dtype=np.intp)
         for class_id in np.unique(labels).tolist():

@@ -3,11 +3,10 @@
 The choice of tests, the fits and the error measures are those of `cellsift.soh`, which `screen` uses too.
 """
 
-import re
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -15,6 +14,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Indices, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag
+from cellsift.core.ids import natural_order
 from cellsift.core.messages import Message
 from cellsift.core.settings import Estimator, Settings
 from cellsift.fast_tests.base import Features
@@ -26,7 +26,7 @@ from cellsift.soh.lot_estimates import estimate_lot
 from cellsift.soh.model import estimator_inputs, quantity_of
 from cellsift.soh.predictors import FeatureSets, take_rows
 from cellsift.soh.training_set import cell_groups, sound_rows
-from cellsift.soh.validation import beats, mape_pct, mean_of_other_folds, rmse
+from cellsift.soh.validation import mape_pct, mean_of_other_folds, rmse
 
 # How tests are left out: by every fifth physical cell; by runs of consecutive ids, which are more like a new delivery;
 # or at random within each cell type, as Tao et al. 2024 do.
@@ -36,7 +36,6 @@ FOLDS = 5  # the 8:2 split of Tao et al. 2024
 # Our own choices.
 MAX_ROWS = 1500  # a study makes dozens of fits
 MIN_COLUMN_SHARE = 0.7  # a feature that fewer tests have would be mostly filled in
-NEAR_BEST_RATIO = 1.1  # an error within a tenth of the best is as good
 
 # Our own choice: two thirds of the least error that `screen` counts. It spares most lots a further fit.
 SUSPECT_ERROR_PCT = 10.0
@@ -101,16 +100,13 @@ class Sample:
         name = "rmse_soh_points" if self.quantity == "soh_pct" else "rmse_ah"
         return {"mape_pct": mape_pct(estimates, self.target), name: rmse(estimates, self.target)}
 
-    def task(self, estimator: Estimator, seed: int, training: Mask, variants: Sequence[FeatureSets] = ()) -> FitTask:
-        """A fit to the `training` rows, which estimates every row, and then each of the altered `variants` of them."""
-        return FitTask(estimator, seed, self.inputs, self.target, self.groups, training, (self.inputs, *variants))
-
-    def fold_tasks(self, estimator: Estimator, seed: int, variants: Sequence[FeatureSets] = ()) -> list[FitTask]:
-        """A fit without each fold."""
-        return [self.task(estimator, seed, self.fold != fold, variants) for fold in range(FOLDS)]
+    @property
+    def splits(self) -> list[tuple["Sample", Mask]]:
+        """For `run_fits`: the rows to learn from, without each fold in turn."""
+        return [(self, self.fold != fold) for fold in range(FOLDS)]
 
     def held_out(self, fits: Sequence[tuple[Array, float]]) -> Array:
-        """From the results of `fold_tasks`, each test's estimate by the fit that had not seen it; a row per variant."""
+        """From the fits to its `splits`, each test's estimate by the fit that had not seen it; a row per variant."""
         return np.asarray(np.array([estimates for estimates, _ in fits])[self.fold, :, np.arange(len(self.rows))].T)
 
 
@@ -147,22 +143,12 @@ def sample_of(context: StudyContext, test: str | None = None) -> Sample:
         cause = "it needs at least {needed} physical reference cells, given with {@reference}"
         raise NotApplicableError("study-needs-references", cause, needed=FEWEST_FOR_INTERVAL)
     in_blocks = context.split == "blocks"
-    groups = _groups_in_order_of_ids(cells) if in_blocks else cell_groups(cells)
+    first_id = natural_order("cell_id").str.to_lowercase().min().over("physical_cell")
+    groups = cell_groups(cells.select(physical_cell=pl.struct(first_id, "physical_cell")) if in_blocks else cells)
     if context.split == "random":  # type by type, so that each fold gets a fifth of every type
         types = np.unique(types_of(cells), return_inverse=True)[1]
         groups = np.argsort(np.lexsort((random.permutation(cells.height), types)))
     return Sample(test, quantity, rows, cells, groups, {}, in_blocks).with_features(lot.features[test])
-
-
-def _groups_in_order_of_ids(cells: pl.DataFrame) -> Indices:
-    """Each row's physical cell, numbered in the natural order of their first ids, in which c2 comes before c10."""
-
-    def natural(row: tuple[str, ...]) -> list[int | str]:
-        return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", row[0]))]
-
-    ordered = dict.fromkeys(name for _, name in sorted(cells.select("cell_id", "physical_cell").rows(), key=natural))
-    numbers = {name: number for number, name in enumerate(ordered)}
-    return np.array([numbers[name] for name in cells["physical_cell"]], dtype=np.intp)
 
 
 def _estimates_and_seconds(task: FitTask) -> tuple[Array, float]:
@@ -173,24 +159,26 @@ def _estimates_and_seconds(task: FitTask) -> tuple[Array, float]:
         return np.array([predictor(rows) for rows in task.to_estimate]), end_s - start_s
 
 
-def run_fits(context: StudyContext, tasks: Iterable[FitTask], stage: str) -> list[tuple[Array, float]]:
-    """Each task's estimates, and the seconds of its fit. The estimates are NaN if the estimator has no features."""
+def run_fits(
+    context: StudyContext,
+    splits: Iterable[tuple[Sample, Mask]],
+    stage: str,
+    estimator: Estimator | None = None,
+    variants: Sequence[FeatureSets] = (),
+) -> list[tuple[Array, float]]:
+    """Fit to those rows of each sample: the estimates of all its rows and of their altered `variants`, and the seconds.
+
+    The estimator is by default that of the settings. The estimates are NaN if it has no features.
+    """
+    fit = partial(FitTask, context.settings.estimator if estimator is None else estimator, context.settings.seed)
+    tasks = (fit(own.inputs, own.target, own.groups, training, (own.inputs, *variants)) for own, training in splits)
     return list(context.runner.map(_estimates_and_seconds, tasks, stage=stage))
 
 
 def cross_validate(context: StudyContext, samples: Sequence[Sample], stage: str) -> list[Array]:
     """For each sample, the held-out estimate of each row."""
-    estimator, seed = context.settings.estimator, context.settings.seed
-    fits = run_fits(context, (task for sample in samples for task in sample.fold_tasks(estimator, seed)), stage)
+    fits = run_fits(context, (split for sample in samples for split in sample.splits), stage)
     return [sample.held_out(fits[FOLDS * i : FOLDS * (i + 1)])[0] for i, sample in enumerate(samples)]
-
-
-def quickest_good_row(table: pl.DataFrame, baseline_pct: float) -> dict[str, Any] | None:
-    """The row with the fewest `seconds` whose error is near the best; None if even the best hardly beats the mean."""
-    known = table.drop_nans("mape_pct")
-    if known.is_empty() or not beats(best_pct := floats(known, "mape_pct").min(), baseline_pct):
-        return None
-    return known.filter(pl.col("mape_pct") <= NEAR_BEST_RATIO * best_pct).sort("seconds", "mape_pct").row(0, named=True)
 
 
 def no_better(baseline_pct: float) -> str:

@@ -1,6 +1,6 @@
-"""Which pulses, how wide, and at what state of charge (Tao et al. 2024, Table 2 and section 3.2.3).
+"""How short a test can be: which pulses (Tao et al. 2024, Table 2 and section 3.2.3), and how much of a sweep.
 
-A whole programme is a state of charge, a run of pulses and a width. Each has its error and its minutes.
+A whole pulse programme is a state of charge, a run of pulses and a width. Each has its error and its minutes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,8 @@ import polars as pl
 from cellsift.core.arrays import Array, floats
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
-from cellsift.fast_tests.base import Features, finite_median
+from cellsift.fast_tests import impedance
+from cellsift.fast_tests.base import Features, Measurements, finite_median, matrix
 from cellsift.fast_tests.pulse import TEST
 from cellsift.fast_tests.pulse.protocol import ASSUMED_REST_PER_WIDTH, DEFAULT_WIDTH_S
 from cellsift.report import figures
@@ -23,16 +24,28 @@ from cellsift.report.analyses import Outcome
 from cellsift.soh.intervals import FEWEST_FOR_INTERVAL
 from cellsift.soh.validation import beats, mape_pct
 from cellsift.studies import trials
-from cellsift.studies.trials import StudyContext
+from cellsift.studies.trials import NotApplicableError, StudyContext
 
 LUCK_STANDARD_ERRORS = 2  # our own choice: the best of a few dozen equal programmes leads by about so much
 
 SOC_STEP_PCT = 5  # the spacing of the levels in Tao et al. 2024
 CHARGE_C_RATE = 1.0  # at which PulseBat's cells were brought to each level
 # All our own choices.
+NEAR_BEST_RATIO = 1.1  # an error within a tenth of the best is as good
 SHORT_RUNS = (2, 3, 5)  # pulses: trying every number at every level would take long, and reward luck
 MIN_CELL_SHARE = 0.95  # the cells that miss a level are the weak ones, without which the error flatters it
 MAX_ROWS = 300  # of one programme: there are dozens
+
+_NOISE_PCT = (0.1, 0.3, 1.0)  # of the modulus; our own choice, from a good instrument to a poor one
+_WITHHELD = {"temperature": ["temperature_c"], "state of charge": ["soc_pct"], "both": ["temperature_c", "soc_pct"]}
+
+
+def _quickest_good_row(table: pl.DataFrame, baseline_pct: float) -> dict[str, Any] | None:
+    """The row with the fewest `seconds` whose error is near the best; None if even the best hardly beats the mean."""
+    known = table.drop_nans("mape_pct")
+    if known.is_empty() or not beats(best_pct := floats(known, "mape_pct").min(), baseline_pct):
+        return None
+    return known.filter(pl.col("mape_pct") <= NEAR_BEST_RATIO * best_pct).sort("seconds", "mape_pct").row(0, named=True)
 
 
 def _variants(context: StudyContext, sample: trials.Sample) -> Iterator[tuple[str, str, Features, trials.Sample]]:
@@ -55,7 +68,7 @@ def _variants(context: StudyContext, sample: trials.Sample) -> Iterator[tuple[st
             yield "soc_pct", f"{level:g}", features, part
 
 
-def study(context: StudyContext) -> Outcome:
+def choose_pulses(context: StudyContext) -> Outcome:
     """Cross-validate each choice of pulses, each pulse width and each state of charge, and recommend a programme."""
     sample = trials.sample_of(context, "pulse")
     variants = list(_variants(context, sample))
@@ -68,7 +81,7 @@ def study(context: StudyContext) -> Outcome:
     table = pl.DataFrame(rows, schema_overrides={"seconds": pl.Float64})
     subsets, baseline_pct = table.filter(varied="pulses"), mape_pct(sample.baseline, sample.target)
     conclusion = trials.no_better(baseline_pct)
-    if best := trials.quickest_good_row(subsets, baseline_pct):
+    if best := _quickest_good_row(subsets, baseline_pct):
         text = "{value} serves: it is {mape_pct:.2f}% off" + (" in {seconds:g} s" if best["seconds"] else "")
         text += ", against {all_pct:.2f}% for all pulses; screen uses it with {@pulses:{choice}}"
         choice = best["value"].replace("~", "-")
@@ -104,7 +117,7 @@ def _with_programme(outcome: Outcome, tried: pl.DataFrame) -> Outcome:
     if not beats(best["mape_pct"], best["mean_only_mape_pct"]):
         return outcome
     within_luck_pct = best["mape_pct"] + LUCK_STANDARD_ERRORS * best["mape_standard_error_pct"]
-    near_best_pct = max(trials.NEAR_BEST_RATIO * best["mape_pct"], within_luck_pct)
+    near_best_pct = max(NEAR_BEST_RATIO * best["mape_pct"], within_luck_pct)
     chosen = worthwhile.filter(error <= near_best_pct).row(0, named=True)
     text = "Use {value}: it is {mape_pct:.2f}% off in {minutes:.1f} minutes"
     if chosen != (quickest := worthwhile.row(0, named=True)):
@@ -203,3 +216,65 @@ def _programmes(
                 value += "" if level is None else f" at {level:g}% SOC"
                 settings = {"soc_pct": level, "pulses": pulses, "pulse_width_s": width_s}
                 yield {"value": value, "seconds": seconds, "minutes": minutes, **settings}, sample
+
+
+def shorten_sweep(context: StudyContext) -> Outcome:
+    """Cross-validate on spectra that are cut short, lack their conditions, or have noise added."""
+    sample = trials.sample_of(context, "impedance")
+    if isinstance(context.settings.estimator, str) and context.settings.estimator != "auto":
+        cause = "the published estimators read F1 to F7, which need the whole sweep; leave out {@estimator}"
+        raise NotApplicableError("study-needs-auto", cause)
+    spectra, recipe = context.lot.measurements["impedance"], context.lot.procedures["impedance"].recipe
+    real_ohm, imag_ohm = matrix(spectra, "real_ohm"), matrix(spectra, "imag_ohm")
+
+    def sample_from(changed: Measurements, parts_ohm: Array | None = None) -> trials.Sample:
+        if parts_ohm is not None:
+            changed = changed.with_columns(real_ohm=pl.Series(parts_ohm[0]), imag_ohm=pl.Series(parts_ohm[1]))
+        return sample.with_features(impedance.TEST.extract(changed, recipe))
+
+    rows: list[dict[str, object]] = []
+    samples = []
+    for decades in np.arange(1, np.log10(recipe["highest_hz"] / recipe["lowest_hz"]) + 0.1, 0.5):
+        lowest_hz = recipe["highest_hz"] / 10**decades
+        swept = (0.99 * lowest_hz <= impedance.GRID_HZ) & (1.01 * recipe["highest_hz"] >= impedance.GRID_HZ)
+        seconds = float(impedance.sweep_seconds(swept))
+        rows.append({"change": "shorter sweep", "lowest_hz": float(f"{lowest_hz:.3g}"), "seconds": seconds})
+        samples.append(sample_from(spectra, np.where(swept, (real_ohm, imag_ohm), np.nan)))
+    if not rows:
+        raise NotApplicableError("sweep-too-short", "the sweep is too short to be cut")
+    for words, names in _WITHHELD.items():
+        if all(spectra[name].n_unique() > 1 for name in names):
+            rows.append({"change": f"{words} withheld"})
+            samples.append(sample_from(spectra.with_columns(pl.lit(None, pl.Float64).alias(name) for name in names)))
+    estimates = trials.cross_validate(context, samples, "Shortening the sweep")
+
+    # The model learns from the spectra as they are, and is then shown noisier ones.
+    random = np.random.default_rng(context.settings.seed)
+    noise_ohm = random.normal(0, 0.01, (2, *real_ohm.shape)) * np.hypot(real_ohm, imag_ohm)
+    noisy = [sample_from(spectra, pct * noise_ohm + (real_ohm, imag_ohm)).inputs for pct in _NOISE_PCT]
+    estimates += list(sample.held_out(trials.run_fits(context, sample.splits, "Adding noise", "auto", noisy)))
+    changes = ("as measured", *(f"{pct:g}% noise added" for pct in _NOISE_PCT), "the mean alone")
+    rows += [{"change": change} for change in changes]
+    estimates.append(sample.baseline)
+    table = pl.DataFrame([row | sample.errors(found) for row, found in zip(rows, estimates, strict=True)])
+
+    cut, others = table.drop_nulls("seconds"), table.filter(pl.col("seconds").is_null())
+    baseline_pct = table["mape_pct"][-1]
+    conclusion = trials.no_better(baseline_pct)
+    if best := _quickest_good_row(cut, baseline_pct):
+        conclusion = (
+            f"A sweep down to {best['lowest_hz']:g} Hz, about {best['seconds']:.0f} s, serves: its error is "
+            f"{best['mape_pct']:.2f}%, against {cut['mape_pct'][-1]:.2f}% for the whole sweep of "
+            f"{cut['seconds'][-1]:.0f} s."
+        )
+    curve = figures.line("Error", cut["seconds"], cut["mape_pct"], figures.PALETTE[0])
+    curve |= {"mode": "lines+markers+text", "textposition": "top center", "cliponaxis": False}
+    curve["text"] = [f"{frequency_hz:g} Hz" for frequency_hz in cut["lowest_hz"]]
+    plot = figures.figure([curve], "Duration (s)", "Error (%)", xaxis={"type": "log"}, yaxis={"rangemode": "tozero"})
+    plots = {
+        "Error against the sweep's duration and lowest frequency": plot,
+        "Noise, and conditions not recorded": figures.ranking(others["change"], others["mape_pct"], "Error (%)"),
+    }
+    note = f"Durations assume ten points a decade, each for {impedance.PERIODS_PER_POINT} periods and "
+    note += f"{impedance.SETTLING_S:g} s more. Noise is in percent of the modulus."
+    return Outcome("How short the sweep can be", conclusion, table, plots, (note,))
