@@ -15,7 +15,7 @@ from cellsift.core.arrays import floats
 from cellsift.core.messages import Message
 from cellsift.core.statistics import HALF_INTERVAL_STDS
 from cellsift.lot.opening import Lot
-from cellsift.planner.rounds import FIRST_CELLS, first_cells
+from cellsift.planner.rounds import first_cells
 from cellsift.planner.selection import MAX_CANDIDATES
 from cellsift.soh.lot_estimates import LotEstimates
 from cellsift.soh.next_lot import excess_variance, widened
@@ -35,7 +35,7 @@ def weigh_sample(
     """The estimates, widened if reuse would rest on trust; and those of the first cells that must be measured then."""
     estimates, measured = estimated.estimates, lot.cells["soh_pct"].is_not_null()
     above = ~measured & (estimates["estimate"] >= limit_pct) & estimates["low"].is_not_null()
-    if estimated.quantity != "soh_pct" or estimated.left_out is None or not above.any() or estimates["unchecked"].any():
+    if estimated.quantity != "soh_pct" or not above.any() or estimates["unchecked"].any() or estimated.left_out is None:
         return estimated, []
     left_out, known = estimated.left_out.drop_nulls("low"), set(lot.cells["cell_id"].filter(measured))
     if (references := left_out.filter(_ID.is_in(list(known)))).is_empty():
@@ -45,7 +45,7 @@ def weigh_sample(
     # A low capacity that was left out of the fit may be of a kind of cell that the intervals have not met.
     doubted = estimates.hstack(lot.cells.select("cell_id", measured="soh_pct"))
     doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit_pct)
-    checks = pl.concat([references.head(FIRST_CELLS), doubted], how="diagonal").drop_nulls("estimate")
+    checks = pl.concat([references, doubted], how="diagonal").drop_nulls("estimate")
     variance = excess_variance(checks) if doubted.height and unseen > MAX_UNSEEN else 0.0
 
     # After its first cells, cellsift asks only for those in doubt. So it has not chosen one that would have passed.
