@@ -1,6 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from sklearn.neighbors import KNeighborsRegressor
 
 import cellsift
 
@@ -11,6 +12,8 @@ from helpers import csv, mape_pct, pulse_table
 def few_repeats(monkeypatch):
     monkeypatch.setattr("cellsift.studies.accuracy.REPEATS", 5)
     monkeypatch.setattr("cellsift.soh.published._SEARCH_STEPS", 9)
+    monkeypatch.setattr("cellsift.soh.published._GENERATIONS", 5)
+    monkeypatch.setattr("cellsift.soh.published._EPOCHS", 20)
     monkeypatch.setattr("cellsift.soh.estimators.TREES", 20)
 
 
@@ -70,16 +73,19 @@ def test_screen_uses_only_the_pulses_that_it_is_told_to(lot, tmp_path):
 
 
 def test_shuffled_capacities_are_never_learnt(tmp_path):
-    """Each cell is tested twice, so only a split that parts the two could do better than the mean."""
+    """Each cell is tested twice, so only a split that parts the two could do better than the mean.
+
+    The nearest neighbour would find any such leak.
+    """
     table, truth = pulse_table(30)
     twice = pl.concat([table, table.with_columns(pl.col("^u.*_v$") + 0.0001)])
     truth = truth.with_columns(pl.col("capacity_ah").shuffle(3), batch=pl.Series(["a", "b"] * 15))
     names = ["models", "pulses", "train-size", "batches"]
-    result = evaluated(tmp_path, twice, truth, study=names)
+    result = evaluated(tmp_path, twice, truth, study=names, estimator=KNeighborsRegressor(1))
     mean_pct = result.tables["models"]["mape_pct"][-1]
     for name in names:
         assert result.tables[name]["mape_pct"].min() > 0.75 * mean_pct
-    leaky = evaluated(tmp_path, twice, truth, study="pulses", split="random")
+    leaky = evaluated(tmp_path, twice, truth, study="pulses", split="random", estimator=KNeighborsRegressor(1))
     assert leaky.tables["pulses"]["mape_pct"].min() < 0.6 * mean_pct
     assert "optimistic" in leaky.summary["conclusions"]["pulses"]
 
