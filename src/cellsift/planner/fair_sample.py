@@ -23,6 +23,7 @@ from cellsift.soh.next_lot import excess_variance, widened
 # All our own choices, tried with benchmarks/faults.py.
 PICKED_GAP = 10.0  # SOH points: about that between the better half of a lot and the rest
 NEGLIGIBLE = 1 / 3  # of the model's own error: so small an allowance would widen an interval by a twentieth
+WORTH_A_ROUND = 1 / 2  # likewise: a smaller allowance is not worth asking for the first cells
 OUT_OF_REACH = 2  # of the first cells may stay unmeasured. If a fifth of a lot is bad, the rest still tend to meet one
 MAX_UNSEEN = 0.4  # of the references' variance: a model that misses more cannot say that a low capacity is a slip
 
@@ -54,9 +55,10 @@ def weigh_sample(
         first = first_cells(lot, ~barred, seed)
         chosen = [*first, *_as_suggested(lot, ~barred, known, seed)]
         gap = PICKED_GAP * passing.filter(~_ID.is_in(chosen)).height / references.height
+        missing = [cell_id for cell_id in first if cell_id not in known]
+        if len(missing) <= OUT_OF_REACH or gap * unseen < WORTH_A_ROUND * error:
+            missing = []
         if gap * unseen > NEGLIGIBLE * error:
-            missing = [cell_id for cell_id in first if cell_id not in known]
-            missing = missing if len(missing) > OUT_OF_REACH else []
             # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
             variance += gap**2 * (unseen if missing else unseen**2)
     cautious = widened(estimates, np.full(estimates.height, variance))
