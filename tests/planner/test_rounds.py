@@ -108,6 +108,14 @@ def test_an_interval_is_narrow_where_the_references_are_dense():
     assert sparse > 3 * dense
 
 
+def test_an_estimate_far_beyond_the_references_is_damped_and_its_interval_is_wide():
+    x = np.linspace(0, 1, 15)[:, None]
+    fitted = cellsift.SohRegressor().fit(x, 80 + 10 * x[:, 0] + np.random.default_rng(0).normal(0, 0.3, 15))
+    # The line goes on to 50, and nothing shows that the cells do.
+    low, high = fitted.predict_interval([[-3]])[0]
+    assert 70 < fitted.predict([[-3]])[0] < 80 and low < 50 and high > 80
+
+
 def test_cells_that_had_not_rested_are_asked_for_and_learnt_from():
     soh = np.linspace(0.55, 0.95, 40)
     table = pl.DataFrame({"cell_id": [f"c{i:02}" for i in range(40)], "nominal_ah": 10.0, "ocv_v": 4.18})

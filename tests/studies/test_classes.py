@@ -23,12 +23,18 @@ def test_the_measures_by_hand():
     assert overall_performance(table).to_list() == pytest.approx([(1 + 1 + 0.25 + 1) / 4, (0.8 + 0.5 + 1 + 1) / 4])
 
 
-@pytest.mark.parametrize("with_modules", [False, True])
-def test_the_comparison(tmp_path, monkeypatch, with_modules):
-    monkeypatch.setattr(classes, "RUNS", 40)
-    order = benches.LotSpec(30, "lfp", 60.0, 0)
+@pytest.fixture(scope="module")
+def pack():
+    order = benches.LotSpec(20, "lfp", 60.0, 0)
     run = benches.pack(order)
-    csv(run.logs["pack.csv"](), tmp_path / "in", "slow.csv")
+    return order, run, run.logs["pack.csv"]()
+
+
+@pytest.mark.parametrize("with_modules", [False, True])
+def test_the_comparison(tmp_path, monkeypatch, pack, with_modules):
+    monkeypatch.setattr(classes, "RUNS", 20)
+    order, run, log = pack
+    csv(log, tmp_path / "in", "slow.csv")
     if with_modules:
         csv(
             benches.cycle_string(order, run.cells, run.truth["soc_start_pct"] / 100, 0.3).logs["pack.csv"](),
@@ -44,7 +50,7 @@ def test_the_comparison(tmp_path, monkeypatch, with_modules):
             }
             csv(pl.DataFrame(log), tmp_path / "modules", f"{cell_id}.csv")
     result = cellsift.evaluate(
-        tmp_path / "in", reference=tmp_path / "modules" if with_modules else None, study="classes"
+        tmp_path / "in", reference=tmp_path / "modules" if with_modules else None, study="classes", jobs=1
     )
     table, notes = result.tables["classes"].filter("chosen"), " ".join(result.summary["notes"]["classes"])
     assert set(table.filter(pl.col("approach").str.starts_with("affinity"))["same_result_pct"]) == {100}

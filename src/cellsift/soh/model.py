@@ -125,8 +125,10 @@ class Submodel:
         require(not self.predictor.processes or (self.held_out_half_widths > 0).all(), "an interval is wrong")
 
     def widening(self, distances: Array, half_widths: Array) -> Array:
-        """What the calibration's half-width is multiplied by. If the predictor does not say, it grows with distance."""
-        return half_widths if self.predictor.processes else np.sqrt(np.maximum(distances / self.usual_distance, 1))
+        """What the calibration's half-width is multiplied by. It grows with distance, where no process says how."""
+        if self.predictor.processes:  # they have not been tried beyond the limit
+            return half_widths * np.sqrt(np.maximum(distances / self.distance_limit, 1))
+        return np.sqrt(np.maximum(distances / self.usual_distance, 1))
 
 
 @dataclass(frozen=True)
