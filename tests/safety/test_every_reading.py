@@ -42,6 +42,7 @@ WARMING = np.interp(TIME_S, [300, 3900], [25, 70])
         ({"Ambient Temperature / degC": WARMING}, "quarantine", 1),
         ({"Temperature (C)": 25.0, "MOSFET temp (C)": WARMING}, "reuse", 1),
         ({"TC2 (°C)": WARMING}, "hold", 0),
+        ({"Tmax": WARMING}, "hold", 0),
         ({"TC2 (°C)": 25.0}, "reuse", 0),
         ({"Temperature (C)": np.where(TIME_S < 2000, 1.0, 101.0)}, "hold", 1),
         ({"Temperature (C)": np.where(TIME_S < 2000, WARMING + 20, 190.0)}, "quarantine", 1),
@@ -60,6 +61,8 @@ ALARMS = [
     ("Fault", "7", "7", "hold"),
     ("OVP", "false", "true", "hold"),
     ("BMS status", "Discharge", "over temp", "hold"),
+    ("State", "DChg", "FAULT", "hold"),
+    ("Flags", "0x00", "0x10", "hold"),
     ("Alarm", "0x0000", "E00", "reuse"),
     ("Warning", "No error", "OK", "reuse"),
     ("Voltage error (mV)", "0.2", "0.3", "reuse"),
@@ -93,6 +96,13 @@ def test_the_real_bdf_files_second_sensor_counts():
 )
 def test_the_whole_log_is_checked_for_over_discharge(tmp_path, end_v, flags):
     assert judged(tmp_path, discharge(end_v))[0]["flags"] == flags
+
+
+@pytest.mark.parametrize(("peak_v", "rows", "flags"), [(4.8, 20, "overcharged"), (4.8, 1, None), (4.45, 20, None)])
+def test_a_brief_overcharge_counts_if_no_pulse_explains_it(tmp_path, peak_v, rows, flags):
+    log = discharge()
+    log = log.with_columns(log["voltage_v"].scatter(range(5, 5 + rows), peak_v))
+    assert judged(tmp_path, log)[0]["flags"] == flags
 
 
 def test_a_cell_that_is_taken_out_of_its_holder_was_not_over_discharged(tmp_path):
@@ -151,6 +161,7 @@ RESTS = {
     "slow-under-relaxation": ("nmc", rest_log(48, lambda h: 4.1 + 0.06 * np.exp(-h) - 0.0005 * h), "quarantine"),
     "sudden": ("nmc", rest_log(10, lambda h: np.interp(h, [3, 4], [4.0, 3.7])), "hold"),
     "quick": ("nmc", rest_log(1, lambda h: 4.0 - 0.3 * h, 1.0), "hold"),
+    "empty": ("nmc", rest_log(1, lambda h: 3.1 - 0.4 * h, -1.0), "hold"),
     "relaxing": ("nmc", rest_log(24, lambda h: 4.1 + 0.09 * np.exp(-h / 0.7)), "reuse"),
     "relaxing-for-long": ("nmc", rest_log(24, lambda h: 4.19 - 0.008 * np.log1p(60 * h), 1.0), "reuse"),
     "relaxing-lfp": ("lfp", rest_log(12, lambda h: 3.34 + 0.3 * np.exp(-h / 1.5), 1.0), "reuse"),
@@ -212,6 +223,7 @@ def test_a_chargers_own_resistance_is_used(tmp_path):
         ("Expiry date", ["2019-01-01", "2099-01-01", None]),
         ("Use by", ["03/2019", "2099", None]),
         ("Best before", ["01.02.2019", "01.02.2099", None]),
+        ("Exp. date", ["2019-01-01", "2099-01-01", None]),
         ("Expired", ["yes", "no", "no"]),
         ("BMS fault", ["yes", "no", "no"]),
     ],

@@ -123,6 +123,17 @@ def test_a_tap_of_high_resistance_or_without_readings_stops_its_module(tmp_path)
     assert "tap 4 shows 7 mΩ" in cells["reason"][0] and "tap 2 of B" in cells["reason"][1]
 
 
+def test_a_module_with_more_cells_than_taps_is_held(tmp_path):
+    log = tapped([3.6] * 6).drop("Aux_Voltage_6(V)")
+    assert screen_logs(tmp_path, {"A": log}).cells["route"].to_list() == ["hold"]
+
+
+@pytest.mark.parametrize(("odd_v", "series", "route"), [(1.2, None, "quarantine"), (2.7, 6, "hold")])
+def test_v1_to_v6_are_taps(odd_v, series, route):
+    table = listed([0, 0], **{f"V{n}": [3.8, odd_v if n == 3 else 3.8] for n in range(1, 7)}).drop("ocv_v")
+    assert cellsift.screen(table, chemistry="nmc", series=series).cells["route"].to_list() == ["reuse", route]
+
+
 def test_a_bms_log_is_a_module_only_if_the_user_says_so(tmp_path):
     logs = {"A": tapped([3.9] * 4, name="Cell {} (V)", steps=[(0, 300), (-10, 600), (0, 60)])}
     assert screen_logs(tmp_path, logs).cells.height == 4

@@ -66,7 +66,8 @@ _STORAGE_UNITS = {
 _MIN_STORAGE_DAYS = 0.5  # our own choice: over a shorter time, relaxation hides a leak
 
 EXPIRY = re.compile(
-    r"\b(expir\w*|exp date|use (by|before)|best before|end of shelf life|verfall\w*|haltbar\w*)\b|有效期"
+    r"\b(expir\w*|exp\.? date|use (by|before)|best before|end of shelf life|shelf life (until|end\w*)"
+    r"|verfall\w*|haltbar\w*)\b|有效期"
 )
 SERIES_HEADER = re.compile(r"(?i)series|s|config(uration)?|layout")
 _TEMPERATURE = re.compile(

@@ -280,9 +280,12 @@ def _expiry(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
 
 
 def _of_fast_test(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
-    """Of a pulse test's voltages, only the first is at rest."""
-    name = "u1_v" if "u5_v" in table.frame else "ocv_v"
-    if name in table.frame:
+    """Of a pulse test's voltages, only the first is at rest. V1 to V8 are no whole pulses, but a module's taps."""
+    points = [name for name in table.frame.columns if re.fullmatch(r"u\d+_v", name)]
+    names = ["u1_v" if "u5_v" in points else "ocv_v"]
+    if len(points) % 4 != 1 and all(table.header(name).lower().startswith("v") for name in points):
+        names += points
+    for name in sorted(set(names) & set(table.frame.columns)):
         readings = rows.with_columns(value=table.frame[name]).drop_nulls("value")
         yield observed(Quantity.TEST_VOLTAGE, readings, column=table.header(name))
 

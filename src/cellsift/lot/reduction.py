@@ -132,7 +132,9 @@ def _of_taps(taps: StringLog, module: Unit) -> tuple[list[_Row], bool]:
     cell_id, steps = module.record.labels.cell_id, steps_of(taps)
     names = [f"{TAP}{number}" for number in range(1, len(taps.cell_ids) + 1)]
     found, stands_alone = readings_in_log(taps, names)
-    unread = compress(names, module.sensor_faults)
+    unread = list(compress(names, module.sensor_faults))
+    if any(warning.code == "cells-do-not-add-up" for warning in module.record.reading.warnings):
+        unread.append("one or more cells")
     found += [(Quantity.DOUBT, {"cell_id": name, "code": Doubt.UNREAD_TAP.value}) for name in unread]
     own_mohm = np.array(module.record.reading.own_resistance_mohm)
     if not len(own_mohm) and steps.direction.any():

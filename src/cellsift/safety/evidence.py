@@ -57,7 +57,8 @@ class Evidence:
 
     def voltages(self, *logged: Quantity) -> pl.DataFrame:
         """Every rest voltage in a table, and these of the logs."""
-        rows = self.of(*AT_REST, *logged).select("cell_id", "quantity", "column", "value", "file", "first_source")
+        kept = "cell_id", "quantity", "code", "column", "value", "file", "first_source"
+        rows = self.of(*AT_REST, *logged).select(kept)
         return self.typed(rows.filter(pl.col("column").is_not_null() | (pl.col("quantity") != Quantity.TEST_VOLTAGE)))
 
     def uncleared(self, rows: pl.DataFrame, flag: Flag | pl.Expr) -> pl.DataFrame:

@@ -47,6 +47,7 @@ _MIN_DAYS_ALONE = 0.35  # or a rest of ten hours: with no cells to compare, a sh
 _RESOLVED_MV = 2.5  # over a logged rest: a sensor's last digit explains less
 _BY_ROOM_MV, _BY_SLOW_RELAXATION_MV = 10.0, 30.0  # the most that all cells may fall in a long rest, and in a short one
 _RELAXING_SHARE, _RELAXING_S = 0.07, 300.0  # of its voltage a cell may shed after a charge, and half in this time
+_EMPTY_FALL_V = 0.1  # a nearly empty cell has no 5% to lose, but a sound one recovers at rest
 _AVERAGED_SHARE = 0.1  # of a logged rest, around each moment that is read
 _STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
 
@@ -165,7 +166,8 @@ def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Dat
             text = pl.format("by {} mV a day in a logged rest", number(_VALUE, 2))
             yield asked_of_readings(cells.filter(leaks, ~stands_out), Doubt.VOLTAGE_FALL, text, pl.col("file"))
     fallen = with_lost_charge(evidence.typed(evidence.uncleared(evidence.of(Quantity.FALLEN_VOLTAGE), _FLAG)))
-    worst = fallen.filter(pl.col("maybe_lost_pct") > _SETTLING_PCT).sort("maybe_lost_pct", "value")
+    sinks_when_empty = _VALUE.lt(by_chemistry(lambda own: own.stored_v)) & (pl.col("high") - _VALUE > _EMPTY_FALL_V)
+    worst = fallen.filter((pl.col("maybe_lost_pct") > _SETTLING_PCT) | sinks_when_empty).sort("maybe_lost_pct", "value")
     text = pl.format("from {} V or more to {} V within a logged rest", number("high", 3), number(_VALUE))
     yield asked_of_readings(worst.unique("cell_id", keep="last"), Doubt.VOLTAGE_FALL, text, pl.col("file"))
 

@@ -55,6 +55,7 @@ _ERROR_CODE_V = 5.0  # no sensor of a string of single cells reads so much
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
 _RATING_STEP_V = 0.05  # makers state the end of charge in such steps
 _HIGH_FOR_S = 300.0  # a charging pulse, or a stray reading, is over sooner
+_PEAK, _PEAK_V = "peak", 0.2  # the `code` of so brief a reading, and how far a pulse may pass the highest voltage
 _WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes about as much from its neighbour
 
 _FEWEST_TOO_HIGH = 3  # fewer may simply be overcharged
@@ -154,13 +155,19 @@ def _short_of_a_cell(evidence: Evidence, modules: pl.Series) -> pl.DataFrame:
 
 
 def _highest_in(log: Log) -> Iterator[LogReadings]:
-    """The highest voltage that each cell stayed above for `_HIGH_FOR_S`, or throughout a shorter log."""
+    """The highest voltage that each cell stayed above for `_HIGH_FOR_S`; and that of a few rows, if far higher."""
     if isinstance(log, StepTable):
-        held_v = log.steps.last_v[(log.steps.direction == 0) & (log.steps.duration_s >= _HIGH_FOR_S), None]
+        rests = (log.steps.direction == 0) & (log.steps.duration_s >= _HIGH_FOR_S)
+        yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.fmax.reduce(log.steps.last_v[rests], initial=np.nan))
     elif len(log.time_s) >= MIN_HELD_ROWS and log.time_s[-1] > log.time_s[0]:
-        held_v = held_voltages_v(log.time_s, log.voltage_v.reshape(len(log.time_s), -1), _HIGH_FOR_S, np.fmin)
-    else:
-        return
+        yield LogReadings(Quantity.HIGHEST_VOLTAGE, held_v := _highest_held_v(log, _HIGH_FOR_S))
+        if (np.fmax.reduce(log.voltage_v) > held_v + _PEAK_V).any():
+            peak_v = _highest_held_v(log, 0)
+            yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.where(peak_v > held_v + _PEAK_V, peak_v, np.nan), code=_PEAK)
+
+
+def _highest_held_v(log: Trace | StringLog, held_s: float) -> Array:
+    held_v = held_voltages_v(log.time_s, log.voltage_v.reshape(len(log.time_s), -1), held_s, np.fmin)
     if held_v.shape[1] >= _FEWEST_PEERS:
         level_v = median_cell_v(held_v)[:, None]
         above_v = np.pad(held_v - level_v, ((0, 0), (1, 1)))
@@ -168,7 +175,7 @@ def _highest_in(log: Log) -> Iterator[LogReadings]:
         loose = (own_v > _WIRE_V) & (np.abs(own_v + neighbour_v) < own_v / 4)
         # Among single cells, a module's voltage is a sensor's error code, and must not hide what the cell held.
         held_v[loose | ((held_v >= _ERROR_CODE_V) & (np.fmax.reduce(level_v) < _ERROR_CODE_V))] = np.nan
-    yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.fmax.reduce(held_v, initial=np.nan))
+    return np.asarray(np.fmax.reduce(held_v))
 
 
 def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
@@ -183,6 +190,7 @@ def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
     usual_v = by_chemistry(lambda chemistry: chemistry.full_v + CHARGER_TOLERANCE_V)
     if rated_v := evidence.limits.overcharged_v:
         highest_v = usual_v = pl.lit(rated_v)
+    rows = rows.filter(pl.col("code").ne_missing(_PEAK) | (volts > highest_v + _PEAK_V))
     possible, in_doubt = volts < UNKNOWN.module_v, (volts > usual_v + 1e-9) & (volts <= highest_v)
     yield rows.filter(possible).with_columns(failed=volts > highest_v)
     rating = number((volts / _RATING_STEP_V - 1e-9).ceil() * _RATING_STEP_V) + " V"
@@ -208,7 +216,7 @@ def chemistry_doubts(evidence: Evidence) -> Iterator[pl.DataFrame]:
     rows = evidence.voltages(Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE).filter(
         is_known, volts < UNKNOWN.module_v
     )
-    for (name,), readings in rows.group_by("chemistry"):
+    for (name,), readings in rows.filter(pl.col("code").ne_missing(_PEAK)).group_by("chemistry"):
         own = CHEMISTRIES[name]
         limit_v = pl.when(quantity=Quantity.HIGHEST_VOLTAGE.value).then(own.highest_v).otherwise(own.full_v)
         cells = readings.group_by("cell_id").agg(volts.max(), too_high=(volts > limit_v).any())

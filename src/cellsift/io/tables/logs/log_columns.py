@@ -28,7 +28,8 @@ _ALARM = re.compile(
     r"|(over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
-_REMARK = re.compile(r"(?i)event|message|comment|remark|\bnotes?\b|status")
+_REMARK = re.compile(r"(?i)event|message|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
+_CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+)$"
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
 _CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c", "counter_ah")
@@ -62,14 +63,14 @@ def alarm_columns(table: TableStructure) -> dict[str, Column]:
 
 
 def alarms_in(rows: DataRows, columns: Mapping[str, Column]) -> tuple[dict[str, list[str]], list[str]]:
-    """The different entries in each column of faults; and those in the others, without their numbers."""
+    """By header, the entries in a column of faults and the codes in any other; and the others' words, a step's too."""
     alarms, remarks = {}, set[str]()
     for role, column in columns.items():
-        entries = rows.texts[role].unique().cast(pl.String).drop_nulls()
-        if role.startswith("alarm"):
-            alarms[column.header.strip()] = entries.str.strip_chars().unique().sort().to_list()
-        else:
+        entries = rows.texts[role].unique().cast(pl.String).drop_nulls().str.strip_chars().unique().sort()
+        if not role.startswith("alarm"):
             remarks |= set(entries.str.replace_all(r"\d[\d.,]*", "").str.strip_chars().unique())
+            entries = entries.filter(entries.str.contains(_CODE))
+        alarms[column.header.strip()] = entries.to_list()
     return alarms, sorted(remarks)
 
 

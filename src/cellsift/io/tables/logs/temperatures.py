@@ -34,6 +34,7 @@ _NOT_ON_A_CELL = re.compile(
 )
 _MAY_BE_SENSOR = re.compile(
     r"(?i)therm|probe|sensor|pt ?100|°|℃|deg|[(\[/_ ][cf][)\]]?$|^t[\W_]|^tc\W?\d*$|^(?-i:T)$|темп"
+    r"|^t(max|min|avg|mean|surf|case|can|core|pos|neg|mod|pack)"
 )
 _C_RATE = re.compile(r"(?i)rate|charge|coulomb|phase|\bq\b")  # C is their unit too, or degrees are
 _UNIT = re.compile(r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$")
