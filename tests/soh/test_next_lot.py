@@ -176,7 +176,8 @@ def test_a_row_that_may_be_another_lots_holds_its_cell(model, tmp_path, true_pct
 
 
 def test_the_same_cells_tested_again_keep_their_capacities(model, tmp_path):
-    result = screened(tmp_path, pulse_table(30, seed=1, rest_v=3.601)[0], FIRST_TRUTH.head(20), model=model)
+    again = pulse_table(30, seed=1, rest_v=3.601)[0]
+    result = screened(tmp_path, again, FIRST_TRUTH.head(20), model=model, estimator="linear")
     assert (result.summary["counts"]["measured"], result.summary["validation"]["physical_cells"]) == (20, 20)
 
 

@@ -128,13 +128,6 @@ def _disagreeing(model: Model, parts: list[_TestEstimates], cell_count: int) -> 
     return np.asarray(highest_low > lowest_high)
 
 
-def _reference_range(model: Model, folds: Indices) -> Array:
-    """Two rows: the lowest and the highest reference value outside each cell's fold."""
-    distinct, inverse = np.unique(folds, return_inverse=True)
-    seen = [model.references.value[model.references.fold != fold] for fold in distinct]
-    return np.array([(values.min(), values.max()) for values in seen]).reshape(-1, 2)[inverse].T
-
-
 def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.DataFrame:
     """`estimate`, `low`, `high`, `unfamiliar` and `distance` for each cell. `folds` holds `NO_FOLD` for a new cell."""
     cell_count, shape = len(folds), (len(folds), len(parts))
@@ -167,7 +160,9 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
 
     # No error was ever measured beyond the references' range, and extrapolation overshoots. So the estimate is damped
     # there, unless it follows a physical trend.
-    lowest, highest = _reference_range(model, folds)
+    distinct, inverse = np.unique(folds, return_inverse=True)
+    seen = [model.references.value[model.references.fold != fold] for fold in distinct]
+    lowest, highest = np.array([(values.min(), values.max()) for values in seen]).reshape(-1, 2)[inverse].T
     excess = np.where(undamped, 0, fused - np.clip(fused, lowest, highest))
     margin = EXTRAPOLATION_MARGIN * (highest - lowest) + 1e-9
     unfamiliar |= np.abs(excess) > np.fmax(half_widths, margin)

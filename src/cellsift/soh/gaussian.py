@@ -65,9 +65,7 @@ def fit_gaussian(x: Array, y: Array, groups: Indices, projection: Projection, pr
     z = projection(x)
 
     def kernel(a: Array, b: Array) -> Array:
-        return np.asarray(
-            signal_variance * predictors.matern(predictors.squared_distances(a, b)) + linear_variance * a @ b.T + 1
-        )
+        return Kernel("", projection, signal_variance, linear_variance)(a, b) + 1
 
     if len(y) <= MAX_CENTRES:
         centres = z

@@ -89,9 +89,8 @@ def estimate_lot(
             if before:
                 stated = before.stated.with_columns(measured=cells[quantity]).filter(checks)
                 warnings += next_lot.drift_warnings(stated, quantity)
-            estimates = next_lot.with_allowance(
-                estimate_cells(model, lot.features, cells), model, lot.features, numbers
-            )
+            estimates = estimate_cells(model, lot.features, cells)
+            estimates = next_lot.with_allowance(estimates, model, lot.features, numbers)
     elif stored and estimator != stored.estimator:
         cause = "{@estimator} was not used: the stored model is '{estimator}'"
         warnings.append(Message("estimator-not-used", cause, estimator=estimator_name(stored.estimator)))

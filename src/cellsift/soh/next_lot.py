@@ -322,12 +322,9 @@ def with_lot_recorded(fitted: Model, lot: Lot, before: StoredEstimates | None, i
     for number in np.unique(fitted.references.lot).tolist():
         chosen = before.lot_numbers == number
         if not checked[number] and chosen.any():
-            measured = before.cells.select(
-                pl.when(is_check & pl.Series(chosen)).then(fitted.quantity).alias("measured")
-            )
-            checks, stated = (
-                rows.hstack(measured).drop_nulls(["estimate", "measured"]) for rows in (before.estimates, before.stated)
-            )
+            measured = before.cells.select(measured=pl.when(is_check & pl.Series(chosen)).then(fitted.quantity))
+            checks = before.estimates.hstack(measured).drop_nulls(["estimate", "measured"])
+            stated = before.stated.hstack(measured).drop_nulls(["estimate", "measured"])
             records[number] = replace(
                 _record_of(lot, before.tests, chosen),
                 spot_checks=checks.height,

@@ -10,7 +10,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, Field, StringConstraints, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, Field, StringConstraints, TypeAdapter, ValidationError, create_model
 
 from cellsift.core.errors import UsageError
 from cellsift.core.messages import Message
@@ -22,6 +22,8 @@ class Kind(NamedTuple):
 
     type: Any
     words: str
+    input: Literal["text", "number", "date", "lines"] = "text"  # how a form asks for it
+    parts: Mapping[str, "Detail"] = {}  # of each record, if it is a list of those
 
 
 class Scope(IntEnum):
@@ -48,50 +50,53 @@ def _choice(*names: str) -> Kind:
     return Kind(Literal[names], "one of " + ", ".join(map(json.dumps, names)))
 
 
+def _number(kind: type, words: str, **limits: Any) -> Kind:
+    return Kind(Annotated[kind, Field(**limits)], f"{words}, without quotes", "number")
+
+
+def _records(words: str, fewest: int, **parts: Detail) -> Kind:
+    fields: Any = {name: (part.kind.type, None if part.hint == "Optional" else ...) for name, part in parts.items()}
+    record = create_model("Record", __config__={"extra": "forbid"}, **fields)
+    return Kind(Annotated[list[record], Field(min_length=fewest)], f"a list such as {words}", parts=parts)  # type: ignore[valid-type]
+
+
+NONE = "none"  # typed into a form for a list, it says that there were none
 _MOST = 2**32 - 1  # the schemas' limit for a count
 _Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
-_Link = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9+.-]+:(\{serial\}|[\w!#-;=?@\[\]~])+$")]
-_Positive = Annotated[float, Field(gt=0, le=_MOST)]
-_Day = Annotated[date, BeforeValidator(_from_iso_text)]
-_Percent = Annotated[float, Field(ge=0, le=100)]
-
-
-class _Marking(BaseModel, extra="forbid"):
-    name: _Text
-    file: _Link
-    content_type: _Text
-    text: _Text | None = None
-
-
-class _Event(BaseModel, extra="forbid"):
-    date: _Day
-    event: _Text
-
-
-class _Power(BaseModel, extra="forbid"):
-    soc_pct: _Percent
-    power_w: _Positive
-
 
 TEXT = Kind(_Text, "text in quotes")
-LINK = Kind(_Link, 'an address without spaces, such as "https://example.com/packs/{serial}"')
-DATE = Kind(_Day, "a date as year-month-day, such as 2027-02-18")
-POSITIVE = Kind(_Positive, "a number above 0, without quotes")
-AMOUNT = Kind(Annotated[float, Field(ge=0, le=_MOST)], "a number from 0, without quotes")
-PERCENT = Kind(_Percent, "a number from 0 to 100, without quotes")
-EFFICIENCY = Kind(Annotated[float, Field(gt=1, le=100)], "a percentage up to 100, such as 95, without quotes")
-CELSIUS = Kind(Annotated[float, Field(gt=-273, lt=1000)], "a number, without quotes")
-MONTHS = Kind(Annotated[int, Field(ge=0)], "a whole number, without quotes")
-REPORTS = Kind(list[_Text], 'a list of document ids, such as ["DOC-1"], or [] if there were none')
-EVENTS = Kind(list[_Event], 'a list such as [{date = 2027-02-18, event = "overcharged"}], or [] if there were none')
-DOCUMENTS = Kind(Annotated[list[_Text], Field(min_length=1)], 'a list of document ids, such as ["DOC-1"]')
-MARKINGS = Kind(
-    Annotated[list[_Marking], Field(min_length=1)],
-    'a list such as [{name = "CE", file = "https://example.com/ce.png", content_type = "image/png"}]',
+LINK = _matching(
+    r"[A-Za-z][A-Za-z0-9+.-]+:(\{serial\}|[\w!#-;=?@\[\]~])+",
+    'an address without spaces, such as "https://example.com/packs/{serial}"',
 )
-POWERS = Kind(
-    Annotated[list[_Power], Field(min_length=1)],
-    "a list such as [{soc_pct = 80, power_w = 500}, {soc_pct = 20, power_w = 400}]",
+DATE = Kind(Annotated[date, BeforeValidator(_from_iso_text)], "a date as year-month-day, such as 2027-02-18", "date")
+POSITIVE = _number(float, "a number above 0", gt=0, le=_MOST)
+AMOUNT = _number(float, "a number from 0", ge=0, le=_MOST)
+PERCENT = _number(float, "a number from 0 to 100", ge=0, le=100)
+EFFICIENCY = _number(float, "a percentage up to 100, such as 95", gt=1, le=100)
+CELSIUS = _number(float, "a number", gt=-273, lt=1000)
+MONTHS = _number(int, "a whole number", ge=0)
+REPORTS = Kind(list[_Text], 'a list of document ids, such as ["DOC-1"], or [] if there were none', "lines")
+DOCUMENTS = Kind(Annotated[list[_Text], Field(min_length=1)], 'a list of document ids, such as ["DOC-1"]', "lines")
+EVENTS = _records(
+    '[{date = 2027-02-18, event = "overcharged"}], or [] if there were none',
+    fewest=0,
+    date=Detail("On", DATE),
+    event=Detail("What happened", TEXT, f"Or type {NONE}"),
+)
+MARKINGS = _records(
+    '[{name = "CE", file = "https://example.com/ce.png", content_type = "image/png"}]',
+    fewest=1,
+    name=Detail("Mark", TEXT),
+    file=Detail("Web address of its picture", LINK),
+    content_type=Detail("Type of the picture", TEXT, "Such as image/png"),
+    text=Detail("Text beside it", TEXT, "Optional"),
+)
+POWERS = _records(
+    "[{soc_pct = 80, power_w = 500}, {soc_pct = 20, power_w = 400}]",
+    fewest=1,
+    soc_pct=Detail("At a charge of (%)", PERCENT),
+    power_w=Detail("Power (W)", POSITIVE),
 )
 
 DETAILS = {

@@ -9,28 +9,10 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from cellsift.core.errors import UsageError
 from cellsift.report.passport import details as kinds
-from cellsift.report.passport.details import DETAILS, DONORS, Detail, Details, Kind, Scope, checked_detail, scope_of
+from cellsift.report.passport.details import DETAILS, DONORS, NONE, Detail, Details, Kind, Scope, scope_of
 from cellsift.report.statements import Trace
 
-NONE = "none"  # typed for a list, it says that there were none
-_NUMBERS = (kinds.POSITIVE, kinds.AMOUNT, kinds.PERCENT, kinds.EFFICIENCY, kinds.CELSIUS, kinds.MONTHS)
-_LINES = (kinds.DOCUMENTS, kinds.REPORTS)
-_PARTS = {
-    "conformity.markings": {
-        "name": Detail("Mark", kinds.TEXT),
-        "file": Detail("Web address of its picture", kinds.LINK),
-        "content_type": Detail("Type of the picture", kinds.TEXT, "Such as image/png"),
-        "text": Detail("Text beside it", kinds.TEXT, "Optional"),
-    },
-    "performance.power": {
-        "soc_pct": Detail("At a charge of (%)", kinds.PERCENT),
-        "power_w": Detail("Power (W)", kinds.POSITIVE),
-    },
-    "condition.harmful_events": {
-        "event": Detail("What happened", kinds.TEXT, f"Or type {NONE}"),
-        "date": Detail("On", kinds.DATE),
-    },
-}
+_PARTS = {key: detail.kind.parts for key, detail in DETAILS.items() if detail.kind.parts}
 _HEADINGS = {
     "maker": "Name and address",
     "pack": "General",
@@ -41,6 +23,7 @@ _HEADINGS = {
     "condition": "Condition",
     "donors": "Donor batteries",
 }
+_NUMBER = re.compile(r"-?[0-9]{1,12}(\.[0-9]+|,(?![0-9]{3}$)[0-9]+)?")  # not 1,000, which may be one or a thousand
 _BLANK_ROWS = 2  # of a list of records; saving gives two more
 
 
@@ -48,7 +31,7 @@ class Field(NamedTuple):
     name: str
     label: str
     hint: str
-    input: Literal["text", "number", "date", "lines"]
+    input: str
     choices: tuple[str, ...]
 
 
@@ -70,12 +53,9 @@ def details_of(pack: Trace) -> dict[str, Detail]:
 
 def _field(name: str, detail: Detail) -> Field:
     label, kind, hint = detail
-    if kind in _LINES:
-        return Field(
-            name, label, "One document number on each line" + f", or {NONE}" * (kind is kinds.REPORTS), "lines", ()
-        )
-    choices = get_args(kind.type) if get_origin(kind.type) is Literal else ()
-    return Field(name, label, hint, "number" if kind in _NUMBERS else "date" if kind is kinds.DATE else "text", choices)
+    if kind.input == "lines":
+        hint = "One document number on each line" + f", or {NONE}" * (kind is kinds.REPORTS)
+    return Field(name, label, hint, kind.input, get_args(kind.type) if get_origin(kind.type) is Literal else ())
 
 
 def entries(pack: Trace, given: Mapping[str, Any]) -> Iterator[Entry]:
@@ -107,25 +87,20 @@ def texts_of(given: Mapping[str, Any]) -> dict[str, str]:
 
 def own_texts(key: str, texts: Mapping[str, str]) -> dict[str, str]:
     """The filled fields of one detail."""
-    own = (
-        (name, text) for name, text in texts.items() if name == key or (key in _PARTS and name.startswith(f"{key}/"))
-    )
-    return {name: "\n".join(text.strip().splitlines()) for name, text in own if text.strip()}
+    own = (name for name in texts if name == key or (key in _PARTS and name.startswith(f"{key}/")))
+    return {name: "\n".join(text.splitlines()) for name in own if (text := texts[name].strip())}
 
 
 def _read(text: str, kind: Kind) -> Any:
     value: object = text
-    if kind in _LINES:
+    if kind.input == "lines":
         value = [] if text.lower() == NONE else [line for line in text.splitlines() if line.strip()]
-    # 1,000 may be one or a thousand, so it stays text, and is refused.
-    elif kind in _NUMBERS and re.fullmatch(
-        r"-?[0-9]{1,12}(\.[0-9]+|,(?![0-9]{3}$)[0-9]+)?", text := text.replace("−", "-")
-    ):
+    elif kind.input == "number" and _NUMBER.fullmatch(text := text.replace("−", "-")):
         value = int(text) if text.lstrip("-").isdigit() else float(text.replace(",", "."))
     try:
-        return checked_detail("", value, kind, None)
+        return kinds.checked_detail("", value, kind, None)
     except UsageError:
-        words = "a document number" if kind in _LINES else re.sub(r', without quotes|"', "", kind.words)
+        words = "a document number" if kind.input == "lines" else re.sub(r', without quotes|"', "", kind.words)
         raise UsageError("bad-detail", "{text:quoted} does not fit", "Give {words}", text=text, words=words) from None
 
 

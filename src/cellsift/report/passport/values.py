@@ -107,11 +107,9 @@ def _from_stock(pack: Trace) -> Iterator[tuple[str, Value]]:
         cell_mohm = fmean(cell["resistance_mohm"] for cell in cells)
         basis = "the mean of the used cells, as tested"
         yield "performance.cell_resistance_mohm", Value(rounded(cell_mohm, 3, up=True), "measured", basis)
-        basis, pack_mohm = (
-            "the cells as connected; joints, cables and the BMS add to it",
-            rounded(pack_mohm, 3, up=True),
-        )
-        yield "performance.pack_resistance_mohm", Value(pack_mohm, "estimated", basis, {"at_most": None})
+        basis = "the cells as connected; joints, cables and the BMS add to it"
+        resistance = Value(rounded(pack_mohm, 3, up=True), "estimated", basis, {"at_most": None})
+        yield "performance.pack_resistance_mohm", resistance
 
 
 def _remaining(pack: Trace, values: Mapping[str, Value]) -> Iterator[tuple[str, Value]]:
