@@ -208,7 +208,8 @@ def reduce_files(
     name = f"{reducer.__module__}.{getattr(reducer, '__qualname__', reducer)}"
     how = f"{name} {options.model_dump_json()}"
     try:
-        return list(runner.map(partial(_reduce_file, reducer, options, cache_file, how), files, stage="Reading"))
+        done = runner.map(partial(_reduce_file, reducer, options, cache_file, how), files, stage="Reading")
+        return [(sha256, Reduction.from_bytes(kept) if isinstance(kept, bytes) else kept) for sha256, kept in done]
     finally:
         if cache_file:
             cache.close(cache_file)
@@ -216,21 +217,25 @@ def reduce_files(
 
 def _reduce_file(
     reducer: Reducer, options: ReadOptions, cache_file: Path | None, how: str, file: Input
-) -> tuple[str, Reduction]:
+) -> tuple[str, Reduction | bytes]:
+    """A small reduction is given as bytes, which leave a worker much faster than its many arrays would."""
     source, stamp, sha256 = Source(file.path), _stamp(file.path), ""
     with suppress(OSError, InputError):  # reading will say why
         sha256 = source.sha256()
     depends_on = f"{cache.code_version()} {how} {sha256} {file.path.name!a}"  # a name may hold an id and conditions
     key = hashlib.sha256(depends_on.encode()).hexdigest()
     if cache_file and (data := cache.fetch(cache_file, key)):
-        return sha256, Reduction.from_bytes(data)
+        return sha256, data
     reduction = reduce_inputs([file], reducer, options, source)
     columns = (column for parts in reduction.tables.values() for part in parts for column in part.values())
-    is_small = sum(c.nbytes if isinstance(c, np.ndarray) else c.estimated_size() for c in columns) < _MAX_CACHED_BYTES
+    size_bytes = sum(column.nbytes if isinstance(column, np.ndarray) else column.estimated_size() for column in columns)
     # A tester may still be writing a file, and one that failed may have been locked: neither is stored.
-    if cache_file and sha256 and is_small and not reduction.problem and _stamp(file.path) == stamp:
-        cache.store(cache_file, key, reduction.as_bytes())
-    return sha256, reduction
+    if reduction.problem or size_bytes >= _MAX_CACHED_BYTES or not sha256 or _stamp(file.path) != stamp:
+        return sha256, reduction
+    data = reduction.as_bytes()
+    if cache_file:
+        cache.store(cache_file, key, data)
+    return sha256, data
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
