@@ -190,6 +190,12 @@ def test_a_field_that_names_another_rows_cell_holds_that_cell(tmp_path):
     assert not_reused(screened(write(tmp_path, text))) == {"C001": "quarantine", "C003": "hold"}
 
 
+@pytest.mark.parametrize(("header", "route"), [("Rejected", "hold"), ("Pack", "reuse")])
+def test_a_short_list_of_numbers_beside_the_table_may_name_cells(tmp_path, header, route):
+    text = f"ID,Capacity (mAh),,{header}\n1,2300,,3\n2,2300,,\n3,2300,,\n"
+    assert screened(write(tmp_path, text)).cells["route"].to_list()[1:] == ["reuse", route]
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -197,12 +203,18 @@ def test_a_field_that_names_another_rows_cell_holds_that_cell(tmp_path):
         "ID,Capacity (mAh),IR\nA,2300,45\nID,Capacity (mAh),Max temp\nB,2300,80\n",
         "ID,IR,OCV\nA,45,3.6\nOCV,Cell,IR\n0.4,B,45\n",
         "ID,Capacity (mAh),,Serial,IR\nA,2300,,B,450\nB,2300,,A,45\n",
-        "ID,Capacity (mAh),,Rejected\n1,2300,,3\n2,2300,,\n3,2300,,\n",
+        "ID,Capacity (mAh),Weight\nA,2300,45\nBatch 2,,IR\nB,2300,450\n",
+        "ID,IR,OCV\nA,45,3.6\n\nID,,Max temp\nA,,75\n",
     ],
 )
 def test_a_second_table_below_or_beside_the_first_is_refused(tmp_path, text):
     with pytest.raises(cellsift.InputError, match="another table begins"):
         cellsift.read(write(tmp_path, text))
+
+
+def test_letters_that_may_head_a_column_are_ordinary_ids(tmp_path):
+    (table,) = cellsift.read(write(tmp_path, "ID,Shelf\nP,Q\nQ,R\nR,top\n"))
+    assert table.frame["cell_id"].to_list() == ["P", "Q", "R"]
 
 
 LOG_HEADER = ["Time (s)", "Current (A)", "Voltage (V)"]

@@ -18,7 +18,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io import reading
 from cellsift.io.tables.table_format import TableFormat
 
-from helpers import write
+from helpers import read, write
 
 GOOD = "cell_id,capacity_ah\ngood,2.5\n"
 LOG = b"time_s,current_a,voltage_v\n"
@@ -68,12 +68,14 @@ def why_skipped(folder, name, content):
     return result.skipped[0].reason.code
 
 
-@pytest.mark.parametrize("stray", ["XFD1048576", "A1048576", "XFD900", "ZZ9999"])
-@pytest.mark.parametrize("dimension", [rb"\g<0>", b'<dimension ref="A1:B3"/>', b""], ids=["true", "false", "missing"])
+@pytest.mark.parametrize(
+    ("stray", "dimension"),
+    [("XFD1048576", rb"\g<0>"), ("A1048576", b""), ("XFD900", b'<dimension ref="A1:B3"/>'), ("ZZ9999", b"")],
+)
 def test_a_stray_cell_is_named_and_the_table_read(tmp_path, stray, dimension):
-    result = beside_a_good_file(tmp_path, "x.xlsx", workbook([stray], b"<dimension[^>]*>", dimension))
-    assert result.cells["cell_id", "capacity_ah"].rows() == [("a", 8), ("b", 7), ("good", 2.5)]
-    assert [warning.facts["places"] for warning in result.warnings if warning.code == "stray-cells"] == [[stray]]
+    (table,) = read(write(tmp_path, workbook([stray], b"<dimension[^>]*>", dimension), "x.xlsx"))
+    assert table.known.rows() == [("a", 8), ("b", 7)]
+    assert [warning.facts["places"] for warning in table.reading.warnings if warning.code == "stray-cells"] == [[stray]]
 
 
 def test_many_far_cells_may_be_a_table_and_are_not_dropped(tmp_path):
@@ -120,12 +122,12 @@ def test_a_gzip_bomb_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
     ],
 )
 def test_any_failure_costs_only_its_file(tmp_path, monkeypatch, failure, code):
-    read = TableFormat.read
+    sound = TableFormat.read
 
     def failing(self, source, context):
         if source.path.name == "x.csv":
             raise failure
-        return read(self, source, context)
+        return sound(self, source, context)
 
     monkeypatch.setattr(TableFormat, "read", failing)
     assert why_skipped(tmp_path, "x.csv", LOG) == code

@@ -69,7 +69,8 @@ def test_a_cluster_gives_the_local_results_though_a_worker_dies(cluster, tmp_pat
     assert remote.cells.equals(cellsift.screen(**job, jobs=1, config=tmp_path / "s.toml").cells)
 
 
-def test_an_unreachable_scheduler(run, lot, tmp_path):
+def test_an_unreachable_scheduler(run, lot, tmp_path, monkeypatch):
+    monkeypatch.setattr("cellsift.parallel.runner._CONNECT_TIMEOUT_S", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         result = run(

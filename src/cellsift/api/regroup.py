@@ -47,7 +47,7 @@ from cellsift.packs.repair import replace_cells
 from cellsift.packs.summary import pack_summaries, pack_warnings
 from cellsift.parallel.runner import Progress
 from cellsift.report.build_sheet import build_sheet
-from cellsift.results.csv_json import csv_parts, write_csv
+from cellsift.results.csv_json import csv_bytes, write_csv
 from cellsift.results.staging import Contents, free_name, write_file
 from cellsift.results.summary import StoredSummary
 
@@ -124,7 +124,8 @@ class Regrouping(FolderResult):
         return {ASSIGNMENTS_FILE: self.assignments, SPARES_FILE: self.spares, **asked}
 
     def _others(self) -> Contents:
-        records = {f"records/pack-{pack:03d}.csv": make for pack, make in csv_parts(self.assignments, "pack").items()}
+        packs = self.assignments.partition_by("pack", as_dict=True)
+        records = {f"records/pack-{pack:03d}.csv": partial(csv_bytes, rows) for (pack,), rows in packs.items()}
         record = self._record()
         return records if record is None else {**records, RECORD_FILE: lambda: partial(write_record, record)}
 

@@ -23,6 +23,7 @@ from cellsift.io.tables.vocabularies import CELLS
 _HEADER = "remark"  # stands for a column's header wherever a note is quoted
 _AFTER_NUMBER = r"\d\w*?[\W_]+([^\W\d_]{2}.*)"  # an id's first words name its maker or its lot
 _MAY_BE_ID = r"[\w-]*(?:\pL[\w-]*\d|\d[\w-]*\pL)[\w-]*"
+_OF_WORDS = (Quantity.FIELD, Quantity.DAMAGE, Quantity.NOTE)
 _ONLY_A_NAME = re.compile(rf".*\d.*|{columns.MONTH}|(all|more|new|main|data|list|sheet|table|cells|tests?| )*")
 
 
@@ -84,9 +85,14 @@ def _named_in_other_rows(table: CellTable) -> Iterator[Observations]:
     """A field that names another row's cell may be about that one, as in a second table beside the first."""
     ids = table.known.select("cell_id", key=spelling(pl.col("cell_id")))
     for fields in table.other:
-        if columns.quantity_under(fields.name) in (Quantity.DETAIL, Quantity.NAME):  # a shelf may be called B2 too
+        # A shelf may be called B2 too.
+        if (quantity := columns.quantity_under(fields.name)) in (Quantity.DETAIL, Quantity.NAME):
             continue
-        words = table.known.select(row="cell_id", key=fields.str.extract_all(_MAY_BE_ID)).explode("key").drop_nulls()
+        numbers = fields.filter(fields.str.contains(r"^\d+$"))
+        is_list = quantity in _OF_WORDS and 2 * len(numbers) < len(fields) and numbers.is_unique().all()
+        is_list = is_list and not numbers.is_in(["0", "1"]).all()  # which are ticks
+        keys = fields.str.extract_all(rf"{_MAY_BE_ID}|^\d+$" if is_list else _MAY_BE_ID)
+        words = table.known.select(row="cell_id", key=keys).explode("key").drop_nulls()
         named = words.with_columns(spelling(pl.col("key"))).join(ids, "key").filter(pl.col("row") != pl.col("cell_id"))
         text = f"In '{table.labels.cell_id}', the column '{fields.name}' names cells in the rows of others"
         both = pl.concat([named.select("cell_id"), named.select(cell_id="row")]).unique(maintain_order=True)

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import sub
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -84,16 +83,14 @@ class Span(NamedTuple):
     interval_s: float  # the longest sampling interval near either end
 
 
-def span_of(record: Record) -> Span | None:
+def _span_of(record: Record) -> Span | None:
     """The record's span; None for a kind of record that is never split over files."""
     if isinstance(record, StepTable):
         return Span(record.labels.cell_id, 0.0, 0.0, 0.0)
     if not isinstance(record, Trace):
         return None
-    time_s = record.time_s
-    first_s, last_s = time_s[:_END_ROWS].tolist(), time_s[-_END_ROWS:].tolist()
-    interval_s = max(map(sub, first_s[1:] + last_s[1:], first_s[:-1] + last_s[:-1]), default=0.0)
-    return Span(record.labels.cell_id, first_s[0], last_s[-1], interval_s)
+    intervals_s = np.append(np.diff(record.time_s[:_END_ROWS]), np.diff(record.time_s[-_END_ROWS:]))
+    return Span(record.labels.cell_id, *map(float, (record.time_s[0], record.time_s[-1], intervals_s.max(initial=0))))
 
 
 def _read_as_one(entries: Sequence[Input], options: ReadOptions) -> Iterator[Record]:
@@ -185,7 +182,7 @@ def reduce_inputs(
     def records() -> Iterator[Record]:
         span = None
         for number, record in enumerate(read_file(source, options) if source else read_input(pieces[0], options)):
-            span = span_of(record) if number == 0 else None
+            span = _span_of(record) if number == 0 else None
             yield record
         reduction.span = span
 

@@ -2,12 +2,9 @@
 
 import io
 import json
-from collections.abc import Callable, Mapping
-from functools import partial
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import IO, Any
 
-import numpy as np
 import polars as pl
 
 from cellsift.io.tables.delimited import with_formula_guard
@@ -24,24 +21,6 @@ def csv_bytes(table: pl.DataFrame) -> bytes:
     buffer = io.BytesIO()
     write_csv(table, buffer)
     return buffer.getvalue()
-
-
-def csv_parts(table: pl.DataFrame, column: str) -> dict[Any, Callable[[], bytes]]:
-    """For each run of one value in `column`, a function that gives the `csv_bytes` of those rows.
-
-    The table is converted only once, because a call of polars takes far longer than a few rows do.
-    """
-    text = csv_bytes(table)
-    codes = np.frombuffer(text, np.uint8)
-    quotes, newlines = np.flatnonzero(codes == ord('"')), np.flatnonzero(codes == ord("\n"))
-    row_ends = newlines[np.searchsorted(quotes, newlines) % 2 == 0] + 1  # a line break within quotes ends no row
-    lengths, values = table[column].rle().struct.unnest()
-    bounds = row_ends[[0, *lengths.cum_sum()]].tolist()
-
-    def part(start: int, end: int) -> bytes:
-        return text[: bounds[0]] + text[start:end]
-
-    return {value: partial(part, *span) for value, span in zip(values, pairwise(bounds), strict=True)}
 
 
 def json_bytes(data: Mapping[str, Any]) -> bytes:

@@ -10,11 +10,10 @@ import os
 import secrets
 import shutil
 import time
-from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from threading import Thread
 from typing import IO, Any, TypeVar
 
 from cellsift.core.errors import OutputError
@@ -40,7 +39,7 @@ T = TypeVar("T")
 OPEN_FILES_ARE_LOCKED = os.name == "nt"
 _PAUSES_S = (0.01, 0.03, 0.1, 0.3, 0.6)  # our own choice: a second, in which a virus scanner is done with a new file
 _SYNCS_AT_ONCE = 16  # our own choice: the system joins waits for the disk that overlap
-_FILES_PER_THREAD = 10  # our own choice: fewer are not worth starting one
+_FEWEST_FOR_THREADS = 30  # our own choice: fewer files are not worth starting them
 
 
 def write_results(
@@ -303,25 +302,12 @@ def _sync(path: Path) -> None:
 
 def sync_files(paths: Iterable[Path]) -> None:
     """Wait until all of them are on the disk."""
-    waiting, errors = deque(paths), list[OSError]()
-
-    def work() -> None:
-        try:
-            with suppress(IndexError):  # none is left
-                while not errors:
-                    _sync(waiting.popleft())
-        except OSError as error:
-            errors.append(error)
-
-    # Not a ThreadPoolExecutor, which takes no work once a script's main thread has ended.
-    helpers = [Thread(target=work) for _ in range(min(len(waiting) // _FILES_PER_THREAD, _SYNCS_AT_ONCE))]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
-    if errors:
-        raise errors[0]
+    if len(waiting := list(paths)) < _FEWEST_FOR_THREADS:
+        for path in waiting:
+            _sync(path)
+        return
+    with ThreadPool(_SYNCS_AT_ONCE) as pool:  # a ThreadPoolExecutor takes no work once a script's main thread has ended
+        pool.map(_sync, waiting)
 
 
 def sync_names(paths: Iterable[Path], top: Path) -> None:

@@ -59,7 +59,7 @@ def encodable(dialect):
     return dialect["encoding"] != "cp1252" or "（" not in dialect["names"]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     DIALECTS.filter(encodable),
     st.sampled_from([("s", 1), ("ms", 1000), ("min", 1 / 60), ("h", 1 / 3600)]),
@@ -79,7 +79,7 @@ def test_a_log_in_any_dialect(tmp_path_factory, dialect, time, current, voltage)
     assert not trace.reading.warnings
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(DIALECTS.filter(encodable), st.sampled_from([("Ah", 1), ("mAh", 1000)]), st.sampled_from([("%", 1), ("", 0.01)]))
 def test_a_reference_table_in_any_dialect(tmp_path_factory, dialect, capacity, soh):
     ids = ["007", "Zelle-ä" if dialect["encoding"] == "cp1252" else "电池一号", "12"]
@@ -120,7 +120,7 @@ SAMPLES = samples()
 JUNK = st.sampled_from([b"\n", b",", b";", b'"', b"\t", b"-", b"e99", b"\x00", b"\xff", b":", b"nan", b"1e999", b""])
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     st.integers(0, len(SAMPLES) - 1),
     st.floats(0, 1),

@@ -35,3 +35,8 @@ def test_a_number_that_fits_in_neither_reading_is_refused(tmp_path, header, fiel
 def test_the_reading_that_agrees_is_taken(tmp_path, fields, options, expected):
     (table,) = read(listed(tmp_path, "IR (mOhm)", *fields), **options)
     assert table.known["resistance_mohm"].to_list() == expected
+
+
+def test_a_number_that_its_comma_has_cut_in_two_is_refused(tmp_path):
+    with pytest.raises(cellsift.InputError, match=r"line 4 may have a number under 'IR'"):
+        read(write(tmp_path, "ID,IR,Notes\na,45,\nb,47,ok\nc,1,200\n"))

@@ -14,7 +14,7 @@ import polars as pl
 
 from cellsift.core.ids import spelling
 from cellsift.core.records import ASIDES, Aside
-from cellsift.io.tables.markup import HIDDEN, STRUCK, Markup
+from cellsift.io.tables.markup import FILLED, HIDDEN, STRUCK, Markup
 from cellsift.io.tables.numbers import is_quantity
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet, is_total
 
@@ -102,17 +102,18 @@ def marks(rows: pl.DataFrame, markup: Markup) -> Iterator[Said]:
     for line, column, look in markup.looks:
         places[column, look].add(line)
     for (column, look), marked in places.items():
-        own = marked.intersection(lines)
         fields = rows.get_column(str(column), default=pl.Series([None] * rows.height))
-        filled = set(rows[LINE].filter(fields.is_not_null())) or set(lines)
-        is_banded = len(own) >= _FEWEST_BANDS and own in (set(lines[::2]), set(lines[1::2]))
-        if look in (STRUCK, HIDDEN):
-            own = own & filled if look == STRUCK else own
-        elif filled <= own or is_banded:
-            continue
-        elif 2 * len(own) > len(lines):  # then the others are the exception
-            yield from ((line, Aside.UNREAD, f"their rows are not {look}, as most are") for line in filled - own)
-        yield from ((line, Aside.UNREAD, f"their rows are {look}") for line in own)
+        filled = set(rows[LINE].filter(fields.is_not_null()))
+        own = marked.intersection(
+            lines if look.startswith((HIDDEN, FILLED)) else filled
+        )  # an empty field shows no font
+        if look not in (STRUCK, HIDDEN):
+            is_banded = len(own) >= _FEWEST_BANDS and own in (set(lines[::2]), set(lines[1::2]))
+            if is_banded or not (others := (filled or set(lines)) - own):
+                continue
+            if 2 * len(own) > len(lines):  # then the others are the exception
+                yield from ((line, Aside.UNREAD, f"these rows are not {look}, as most are") for line in others)
+        yield from ((line, Aside.UNREAD, f"these rows are {look}") for line in own)
 
 
 def asides_of(cells: pl.DataFrame, header_line: int, loose: Iterable[Loose], said: Iterable[Said]) -> pl.DataFrame:
@@ -194,7 +195,7 @@ def beside_logs(sheets: Sequence[Sheet], names: Sequence[Sequence[str]]) -> list
             named = [not ids.isdisjoint(own) for own in names]
             for of_log, is_named in zip(said, named, strict=True):
                 if is_named and not all(named):
-                    of_log.append((Aside.UNREAD, f"the sheet '{sheet.name}' names them, and was not read"))
+                    of_log.append((Aside.UNREAD, f"the sheet '{sheet.name}' names these cells, and was not read"))
                 elif is_named or not any(named):
                     of_log.append((Aside.TITLE, f"{sheet.name}\n{text}"))
     return said

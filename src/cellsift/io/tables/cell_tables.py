@@ -11,14 +11,14 @@ from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import Aside, CellTable
 from cellsift.io.context import ReadContext
-from cellsift.io.tables.asides import Loose, Names, Said, asides_of, marks, words_in
-from cellsift.io.tables.data_rows import check_alignment, clean_ids, numeric_columns
+from cellsift.io.tables.asides import Loose, Said, asides_of, marks, words_in
+from cellsift.io.tables.data_rows import check_alignment, clean_ids, float_positions, numeric_columns
 from cellsift.io.tables.delimited import TextSheet, header_without_guard, without_formula_guard
 from cellsift.io.tables.headers import name_key, with_meaning
 from cellsift.io.tables.markup import Markup
-from cellsift.io.tables.numbers import agreeing, scaled, tidy
+from cellsift.io.tables.numbers import ALIKE_RATIO, agreeing, scaled, tidy
 from cellsift.io.tables.sheets import LINE, Wanted, labels_totals
-from cellsift.io.tables.structure import TableStructure, TableType
+from cellsift.io.tables.structure import Column, TableStructure, TableType
 from cellsift.io.tables.units import MAX_VOLTAGE_V, with_cell_units
 from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
 
@@ -72,17 +72,17 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     numbers = {role: column for role, column in table.columns.items() if column.units is not None}
     declared = {column.position for column in table.columns.values()} | set(table.meanings)
     named = [str(i) for i, header in enumerate(table.headers) if header.strip() or i in declared]
-    # A text's numbers are taken as they are written, since that shows what a separator stands for.
-    spare, floats = (
-        (_SPARE_COLUMNS, []) if isinstance(table.sheet, TextSheet) else (0, [c.position for c in numbers.values()])
-    )
-    width, markup = max(map(len, table.sheet.head())) + spare, table.sheet.markup()
+    # The numbers that people type are taken as they are written, since that shows what a separator stands for.
+    typed = table.columns_for(*_CRITICAL_ROLES, *_UNREAD_AS) if isinstance(table.sheet, TextSheet) else {}
+    floats = float_positions({role: column for role, column in numbers.items() if role not in typed}, table)
+    width = max(map(len, table.sheet.head())) + _SPARE_COLUMNS * isinstance(table.sheet, TextSheet)
+    markup = table.sheet.markup()
     loose = [Loose(line, text) for line, row in enumerate(table.titles(), 1) if (text := words_in(row))]
     said = [(line, Aside.NOTE, " ".join(words.split())) for line, words in markup.comments if words.strip()]
     known, other = [], []
     for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), floats), context):
-        block = _with_ids(whole := _unmerged(whole, markup, table), named, table, context)
-        _refuse_a_second_table(block, width, table)
+        _refuse_a_second_table(whole := _unmerged(whole, markup, table), table)
+        block = _with_ids(whole, named, table, context)
         check_alignment(block, table)
         if block.height < whole.height:
             loose += _loose(left_out := whole.join(block, LINE, "anti"), table)
@@ -114,7 +114,7 @@ def _loose(rows: pl.DataFrame, table: TableStructure) -> Iterator[Loose]:
     ids = table.columns.get("cell_id")
     for line, *fields in rows.iter_rows():
         cell_id = (fields[ids.position] or "").strip() if ids else ""
-        if (text := words_in(fields)) and not (ids and cell_id == ids.header.strip()):
+        if (text := words_in(fields)) and not (ids and cell_id.lower() == ids.header.strip().lower()):
             yield Loose(line, text, follow_on=not cell_id and not str(fields[0] or "").strip())
 
 
@@ -132,24 +132,38 @@ def _stray_readings(rows: pl.DataFrame, cells: pl.DataFrame, table: TableStructu
         for line, value in rows.select(LINE, number.cast(float, strict=False)).drop_nulls().iter_rows():
             is_sum, above = line > lines[-1] and np.isclose(value, sums, _ROUNDING).any(), lines.search_sorted(line) - 1
             if not is_sum and value != column[above]:
-                yield lines[above], Aside.UNREAD, "the rows below theirs have numbers but no id, and were not read"
+                yield lines[above], Aside.UNREAD, "the rows below these cells have numbers but no id, and were not read"
 
 
-def _refuse_a_second_table(rows: pl.DataFrame, width: int, table: TableStructure) -> None:
+def _refuse_a_second_table(rows: pl.DataFrame, table: TableStructure) -> None:
     """Its fields would be taken for those of other columns, or of other cells."""
-    cause, remedy, ids = "another table begins {where}", "Give each table a sheet or a file of its own", rows["cell_id"]
-    known = [text for text in ids.filter(~ids.str.contains(r"\d")).unique() if CELLS.match(text)]
-    for line, *fields in rows.filter(ids.is_in(known)).drop("cell_id").iter_rows():
-        if sum(bool(CELLS.match(str(field))) for field in fields) > 1:
-            raise InputError("two-tables", cause, remedy, where=f"at {table.locate(line)['where']}")
-    headers, taken = [*map(str.strip, table.headers), *[""] * width], {c.position for c in table.columns.values()}
-    for i in set(range(min(taken) + 2, width)) - taken:  # a column after an empty one
-        if headers[i - 1] or not rows[str(i)].count() or tidy(rows[str(i - 1)]).count():
-            continue
-        fields, match, names = tidy(rows[str(i)]).drop_nulls().to_list(), CELLS.match(headers[i]), Names(ids)
-        lists_ids = len(set(fields)) == len(fields) < len(ids) and all(map(names.spelt, fields[:_RISING_ROWS] or [""]))
-        if lists_ids or (match and match.role == "cell_id" and any(headers[i + 1 :])):
+    if not (ids := table.columns.get("cell_id")):
+        return
+    cause, remedy = "another table begins {where}", "Give each table a sheet or a file of its own"
+    roles = [match and match.role for match in map(CELLS.match, table.headers)]
+    for i in range(ids.position + 2, len(roles) - 1):  # ids and more, after an empty column
+        is_apart = not table.headers[i - 1].strip() and not tidy(rows[str(i - 1)]).count()
+        if roles[i] == "cell_id" and is_apart and "".join(table.headers[i + 1 :]).strip():
             raise InputError("two-tables", cause, remedy, where=f"in column {i + 1}, beside the first")
+    text = pl.exclude(LINE).cast(pl.String).str.strip_chars().fill_null("")
+    rows = rows.filter(ids.fields(rows).fill_null("").str.contains(r"^\D*$|\pL \S")).select(LINE, text)
+    for line, *fields in rows.filter(~pl.any_horizontal(text.str.contains(r"^[\d.,]+$"))).iter_rows():
+        filled = {i: key for i, field in enumerate(fields[: len(roles)]) if (key := name_key(field))}
+        same = {i for i, key in filled.items() if key in map(name_key, (table.headers[i], table.unit_row.get(i, "")))}
+        known = {i: match.role for i in filled if len(filled[i]) > 1 and (match := CELLS.match(fields[i]))}
+        is_header = known.pop(ids.position, None) == "cell_id" or any(map(CELLS.units, known.values()))
+        if is_header and filled.keys() - same - {ids.position}:
+            raise InputError("two-tables", cause, remedy, where=f"at {table.locate(line)['where']}")
+
+
+def _refuse_cut_numbers(block: pl.DataFrame, values: pl.Series, column: Column, table: TableStructure) -> None:
+    """Between commas, `1,200` without quotes is an odd small number, and three digits in a column of words."""
+    after = block[str(column.position + 1)].cast(pl.String)
+    is_cut = after.str.contains(r"^\d{3}$") & (values * ALIKE_RATIO < (values.median() or 0))
+    if (row := is_cut.index_of(True)) is not None and 2 * after.str.contains(r"^\d+$").sum() <= len(after):
+        cause = "{where} may have a number under {header:quoted} whose comma has cut it into two fields"
+        facts = {"header": column.header, **table.locate(block[LINE][row])}
+        raise InputError("too-many-fields", cause, "Write it without the comma", **facts)
 
 
 def _unmerged(block: pl.DataFrame, markup: Markup, table: TableStructure) -> pl.DataFrame:
@@ -227,9 +241,7 @@ def _with_ids(block: pl.DataFrame, named: list[str], table: TableStructure, cont
             cause = "left out {rows:#row} {what}, first at {where}. Words there still count as notes or headings"
             context.warn("rows-without-cell", cause, rows=lines.len(), what=what, **table.locate(lines[0]))
             block = block.filter(~left_out)
-    fields = (pl.col(str(i)).cast(pl.String).str.strip_chars() == text.strip() for i, text in enumerate(table.headers))
-    repeats_header = (cell_id == column.header.strip()) & pl.all_horizontal(fields).fill_null(True)
-    return block.filter(~repeats_header)
+    return block.filter(cell_id.str.to_lowercase().ne_missing(column.header.strip().lower()))
 
 
 def _checked(
@@ -240,6 +252,8 @@ def _checked(
     faulty = values.is_infinite().fill_null(False)
     if written.dtype == pl.String and not context.options.decimal:
         values = agreeing(values, written, table.columns[role].header)
+    if written.dtype == pl.String and isinstance(table.sheet, TextSheet) and table.sheet.delimiter == ",":
+        _refuse_cut_numbers(block, values, table.columns[role], table)
     if written.dtype == pl.String and values.null_count() > written.null_count():
         faulty = faulty | (values.is_null() & tidy(written).is_not_null())
     if (row := faulty.index_of(True)) is not None:
@@ -280,10 +294,12 @@ def _other_columns(
         if (written := column.fields(block)).dtype == pl.String:
             is_read = parsed[role].fill_nan(None).is_not_null()
             words[with_meaning(column.header, _UNREAD_AS[role])] = tidy(written).set(is_read, None)
-    text = pl.first().str.strip_chars()
-    for fields in unnamed:  # numbers and totals without a header are the user's own sums
-        is_word = text.str.contains(r"[^\d\s.,:%=+\-]") & ~labels_totals(text)
-        words[f"column {int(fields.name) + 1}"] = fields.to_frame().select(pl.when(is_word).then(text)).to_series()
+    for fields in unnamed:  # numbers and totals without a header or a word are the user's own sums
+        text = (
+            fields.to_frame().select(pl.when(~labels_totals(pl.first().str.strip_chars())).then(pl.first())).to_series()
+        )
+        if text.str.contains(r"[^\d\s.,:%=+\-]").any():
+            words[f"column {int(fields.name) + 1}"] = _clean_text(text, table)
     return pl.DataFrame(columns | {name: fields for name, fields in words.items() if fields.count()})
 
 

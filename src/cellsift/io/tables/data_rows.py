@@ -146,7 +146,9 @@ def check_alignment(block: pl.DataFrame, table: TableStructure) -> None:
 
 def holds_times(table: TableStructure, column: Column) -> bool:
     """Whether a column of time is mostly written as durations or dates, and not as plain numbers."""
-    fields = [*filter(_DIGIT.search, table.sample_of(column.position))] if "s" in (column.units or ()) else []
+    fields = (
+        [*filter(_DIGIT.search, table.sample_of(column.position, _SAMPLE_ROWS))] if "s" in (column.units or ()) else []
+    )
     return 2 * sum(map(looks_like_time, fields)) > len(fields)
 
 

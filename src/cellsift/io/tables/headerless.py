@@ -47,7 +47,11 @@ def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> Tabl
     for sheet in sheets:
         rows = list(sheet.head())
         filled = [[i for i, field in enumerate(row) if field.strip()] for row in rows]
-        numeric = [n for n, row in enumerate(rows) if len(filled[n]) > 2 and all(_is_value(row[i]) for i in filled[n])]
+        numeric = [
+            n
+            for n, row in enumerate(rows)
+            if len(filled[n]) > 2 and all(is_number(row[i]) or looks_like_time(row[i]) for i in filled[n])
+        ]
         if len(numeric) < 3:
             continue
         first, positions, width = numeric[0], filled[numeric[0]], len(rows[numeric[0]])
@@ -72,10 +76,6 @@ def find_headerless_table(sheets: Sequence[Sheet], context: ReadContext) -> Tabl
             raise InputError("no-header", cause, "Give the number of voltage_v too in {@read.columns}")
         return table
     return None
-
-
-def _is_value(text: str) -> bool:
-    return is_number(text) or looks_like_time(text)
 
 
 def _roles_from_settings(options: ReadOptions, width: int) -> tuple[TableType, dict[str, int]] | None:
@@ -118,16 +118,10 @@ def _unevenness(steps: Array) -> float:
     return float(np.median(np.abs(np.abs(steps) / np.median(np.abs(steps)) - 1)))
 
 
-def numbered_roles(options: ReadOptions) -> dict[str, int]:
-    """The position of each role that the settings give by number, if they describe a list of cells."""
-    numbered = {role: n - 1 for role, n in options.columns.items() if isinstance(n, int) and n > 0}
-    return numbered if all(map(CELLS.knows, numbered)) else {}
-
-
 def numbered_list(sheets: Sequence[Sheet], options: ReadOptions) -> list[TableStructure]:
     """The list in each sheet whose first full row has numbers where the settings expect them."""
-    roles, tables = numbered_roles(options), []
-    numeric = [position for role, position in roles.items() if CELLS.units(role) is not None]
+    roles, tables = {role: n - 1 for role, n in options.columns.items() if isinstance(n, int) and n > 0}, []
+    numeric = [i for role, i in roles.items() if all(map(CELLS.knows, roles)) and CELLS.units(role) is not None]
     for sheet in sheets if numeric else ():
         rows = list(sheet.head())
         full = (n for n, row in enumerate(rows) if any(row[i].strip() for i in numeric if i < len(row)))
@@ -153,9 +147,8 @@ def bare_capacities(sheets: Sequence[Sheet], context: ReadContext) -> list[Table
     quantities = [is_quantity(text) and text.count(",") < 2 for text in body]
     if len(body) < _MIN_ROWS or not quantities[0] or 2 * sum(quantities) <= len(body):
         return []  # a stray word further down is refused later, with its line
-    if (named and named.role != "capacity_ah") or any(len(row) > 1 for row in sheet.head()):
-        return []
-    if any(":" in text or ("," in text and "." in text) for text in body):
+    is_several = any(len(row) > 1 for row in sheet.head()) or any(re.search(r":|,.*\.|\..*,", text) for text in body)
+    if is_several or (named and named.role != "capacity_ah"):
         return []
     before_comma = [int(text.partition(",")[0]) for text in body if re.fullmatch(r"\d+,\d+", text)]
     if len(before_comma) == len(body) and before_comma == sorted(set(before_comma)) and not named:

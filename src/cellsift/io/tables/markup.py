@@ -13,11 +13,11 @@ from posixpath import basename, dirname, join, normpath
 from xml.etree.ElementTree import Element, fromstring
 from zipfile import ZipFile
 
-STRUCK, HIDDEN = "struck through", "hidden"
+STRUCK, HIDDEN, FILLED = "struck through", "hidden", "filled with the colour"
 _BOOK = "xl/workbook.xml"
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
 _HIDDEN = re.compile(rb"""row\s(?=[^<>]*\bhidden=["'][1t])[^<>]*?\br=["'](\d+)""")
-_STYLED = rb"""c\s(?=[^<>]*\bs=["'](%b)["'])[^<>]*?\br=["']([A-Z]+)(\d+)"""
+_STYLED = rb"""(?:c|row)\s(?=[^<>]*\bs=["'](%b)["'])[^<>]*?\br=["']([A-Z]*)(\d+)"""
 # Excel begins a comment with a line for its author, or with its own advice on threaded comments.
 _ADVICE = r"\[[^\]]*\]\n.*?linkid=870924\s*[^\n]*\n"
 _PLAIN_FILL = re.compile(r"#FFFFFF|TRANSPARENT|THEME 0|INDEXED (1|9|64|65)|")
@@ -51,7 +51,7 @@ def markup_of(content: bytes, sheet_name: str, first_column: int) -> Markup:
 
 
 def _looks(fill: str, ink: str, is_struck: object) -> list[str]:
-    looks = [] if _PLAIN_FILL.fullmatch(fill.upper()) else [f"filled with the colour {fill}"]
+    looks = [] if _PLAIN_FILL.fullmatch(fill.upper()) else [f"{FILLED} {fill}"]
     looks += [] if _PLAIN_INK.fullmatch(ink.upper()) else [f"written in the colour {ink}"]
     return [*looks, STRUCK] if is_struck else looks
 

@@ -12,7 +12,7 @@ _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,:]*(?:[eE][-+]?\d+)?\s*")
 _BLANK = r"(?i)^(|-+|—|\?|n/?a|n\.a\.|#n/a|nan|null|none|nil|tbd)$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?$"  # `mark` separates the thousands
 _SAMPLE_ROWS = 5000  # our own choice: enough to show the decimal mark
-_ALIKE_RATIO = 5  # our own choice: a value within this factor of the rest of its column agrees with it
+ALIKE_RATIO = 5  # our own choice: a value within this factor of the rest of its column agrees with it
 _MAX_UNITS = 200  # our own choice: a column with more spellings of units is free text
 
 
@@ -102,18 +102,18 @@ def to_floats(
 
 def agreeing(values: pl.Series, text: pl.Series, header: str) -> pl.Series:
     """The values of a column that people have typed, in which `1,200` is read as fits the rest: as 1.2 or as 1200."""
-    if not (values * _ALIKE_RATIO < (values.max() or 0)).any():
+    if not (values * ALIKE_RATIO < (values.max() or 0)).any():
         return values
     number = _number_and_unit(text)[0]
     has_three_decimals = number.str.contains(r"[.,]\d{3,}$")
     usual = values.filter(~has_three_decimals & (values > 0)).quantile(0.5, "higher") or 0
-    odd = (number.str.contains(r"^[1-9]\d{0,2}[.,]\d{3}$") & (values * _ALIKE_RATIO < usual)).fill_null(False)
+    odd = (number.str.contains(r"^[1-9]\d{0,2}[.,]\d{3}$") & (values * ALIKE_RATIO < usual)).fill_null(False)
     is_style = 2 * has_three_decimals.sum() > number.count() and (
         "," in _evident_marks(number) or not number.str.contains(",").any()
     )
     if is_style or not odd.any():
         return values
-    if (1000 * values.filter(odd) < _ALIKE_RATIO * usual).all():
+    if (1000 * values.filter(odd) < ALIKE_RATIO * usual).all():
         return (1000 * values).round(9).zip_with(odd, values)
     cause = "{value:quoted} under {header:quoted} may be {small:g} or {large:g}, and neither is like the other values"
     remedy = 'Write it without a thousands separator, or set {@read.decimal} to "," or "."'

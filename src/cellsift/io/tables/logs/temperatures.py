@@ -6,7 +6,7 @@ The thresholds are our own choice.
 import re
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -79,18 +79,13 @@ def _sensor(table: TableStructure, position: int) -> Column:
     return Column(position, table.headers[position], _UNITS, unit and unit_key((unit[1] or "") + unit[2]))
 
 
-class Temperatures(NamedTuple):
-    """What a log's sensors show."""
-
-    hottest_c: Array | None  # for each row; None if no sensor works
-    header: str
-    others_c: dict[str, float]  # as `ReadReport.other_temperatures`
-
-
 def temperatures_in(
     numbers: Mapping[str, Array], sensors: Mapping[str, Column], context: ReadContext, *, is_string: bool
-) -> Temperatures:
-    """The room's sensors serve only where none on a cell works. A missing one may read zero."""
+) -> tuple[Array | None, str, dict[str, float]]:
+    """The hottest sensor in each row, the sensors' headers, and the highest reading of each other column [°C].
+
+    The room's sensors serve only where none on a cell works. A missing one may read zero.
+    """
     working, others_c = {}, {}
     for role, column in sensors.items():
         values, is_other = numbers[role], role.startswith(_OTHER)
@@ -106,7 +101,7 @@ def temperatures_in(
             others_c[column.header.strip()] = float(celsius[read].max())
     working = {name: celsius for name, celsius in working.items() if not ROOM.search(name)} or working
     hottest_c = np.asarray(np.fmax.reduce(list(working.values()))) if working else None
-    return Temperatures(hottest_c, ", ".join(working), others_c)
+    return hottest_c, ", ".join(working), others_c
 
 
 def _from_unstated_scale(values: Array, header: str, is_string: bool, context: ReadContext) -> Array:
