@@ -205,16 +205,16 @@ def test_resistance_is_read_a_second_after_the_step(tmp_path):
     assert result["flags"].str.contains("high-resistance").fill_null(False).to_list() == [False] * 8 + [True]
 
 
-def test_a_chargers_own_resistance_is_used(tmp_path):
-    header = "DateTime\tSlaveNum\tFastAmps\tAhrIN\tAhrOUT\tPackVolts\tCell1Volts\tCell1IR\n"
+def test_a_chargers_own_resistance_and_its_error_code_are_used(tmp_path):
+    header = "DateTime\tSlaveNum\tFastAmps\tAhrIN\tAhrOUT\tPackVolts\tCell1Volts\tCell1IR\tErrorCode\n"
     rows = (
         f"2025-01-01 10:{minute:02}:00\t0\t{2 * (minute > 2)}\t{max(minute - 2, 0) / 30}\t0\t"
-        f"{volts}\t{volts}\t{21.5 * (minute > 5)}\n"
+        f"{volts}\t{volts}\t{21.5 * (minute > 5)}\t{17 * (minute == 30)}\n"
         for minute in range(50)
         for volts in [round(3.4 + (minute > 2) * (0.09 + minute / 100), 3)]
     )
     (tmp_path / "a.txt").write_text(header + "".join(rows))
-    assert cellsift.screen(tmp_path).cells["resistance_mohm"].to_list() == [21.5]
+    assert cellsift.screen(tmp_path).cells.select("resistance_mohm", "route").rows() == [(21.5, "hold")]
 
 
 @pytest.mark.parametrize(

@@ -138,8 +138,7 @@ class WindowTest(base.FastTest):
             Flag.OTHER_CURRENT: differs(current_a, recipe["current_a"], CURRENT_TOLERANCE),
         }
         table = measurements.select(
-            *base.CELL_COLUMNS, "current_a", *base.temperature_column(measurements)
-        ).with_columns(
+            pl.col(*base.CELL_COLUMNS, "current_a", *base.temperature_column(measurements)),
             pl.lit(lower_v).alias("window_lower_v"),
             pl.lit(upper_v).alias("window_upper_v"),
             nullable("start_v", curve_v[:, 0]),
@@ -147,7 +146,7 @@ class WindowTest(base.FastTest):
             nullable("window_charge_ah", charge_ah),
             nullable("relative_charge", charge_ah / charge_ah[charge_ah > 0].min(initial=np.inf)),  # δ, in eq. 2
             *(nullable(f"bin{i}_ah", bin_ah) for i, bin_ah in enumerate(bins_ah.T, 1)),
-            *measurements.select("resistance_mohm", "delta_t_s", "ocv_v", base.flag_column(flags)),
+            *("resistance_mohm", "delta_t_s", "ocv_v", base.flag_column(flags)),
         )
         start_v = np.where(rested_above, np.nan, np.maximum(curve_v[:, 0], lower_v))
         from_top_ah = np.cumsum(bins_ah[:, ::-1], axis=1)

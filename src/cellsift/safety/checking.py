@@ -35,7 +35,7 @@ CHECKS = (
     damage.DAMAGE, damage.EXPIRY, overheating.CHECK, damage.INSULATION, voltage_limits.OVER_DISCHARGE,
     voltage_limits.OVERCHARGE, self_discharge.CHECK, drifting.CHECK, high_resistance.CHECK,
 )  # fmt: skip
-_DECIMALS = 10  # of a written reading; our own choice: any further ones are left over from the arithmetic
+_ROUNDING_ERROR = 1e-6  # our own choice: a smaller reading is left over from the arithmetic, and is written as 0
 
 
 def readings_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[tuple[Quantity, dict[str, Any]]], bool]:
@@ -80,7 +80,7 @@ def check_safety(evidence: Evidence) -> SafetyFindings:
         checked[check.flag] = (readings := pl.concat(judged))["cell_id"]
         if check.written_as:
             worst = readings.group_by("cell_id").agg(pl.max("value")).join(modules, "cell_id", "left")
-            value = pl.col("value").round(_DECIMALS) * pl.col(SERIES).fill_null(1)
+            value = pl.col("value") * (pl.col("value").abs() >= _ROUNDING_ERROR) * pl.col(SERIES).fill_null(1)
             figures[check.written_as] = worst.select("cell_id", value + 0.0)
     findings = pl.concat([as_findings(failed), settled(as_findings(doubts), evidence)])
     is_open = pl.col("question_id").is_not_null()

@@ -2,8 +2,7 @@
 
 fast_test    ties together the others, and plots
 strings      reduces one log, and joins a lot's logs into strings
-alignment    fits each module's curve to a common one
-capacities   each module's capacity and state of charge, and how far they may be off
+capacities   fits each module's curve to a common one, for its capacity and state of charge
 criteria     the paper's features, and the shapes of the curves
 verdicts     whether to open the pack; its weak cells, its efficiency, and what the log cannot show
 """

@@ -21,7 +21,7 @@ from cellsift.io.tables.cell_sheets import no_table_error
 from cellsift.io.tables.contents import MARK_CONFIDENCE, opening, sheets_of, signature_confidence, text_of
 from cellsift.io.tables.data_rows import check_alignment, float_positions, holds_times, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary
-from cellsift.io.tables.logs.log_columns import CLAIM_UNITS, claims_in
+from cellsift.io.tables.logs.log_columns import CLAIM_UNITS, alarm_columns, alarms_in, claims_in
 from cellsift.io.tables.logs.temperatures import READING_RANGE_C
 from cellsift.io.tables.logs.traces import TRACES, read_log
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
@@ -141,6 +141,7 @@ class DeviceLog:
             columns[f"sensor {i}"] = Column(i, found[0], CELSIUS)
         for i, found in _matching(self.resistances, table).items():
             columns[f"resistance of cell {found[1]}"] = Column(i, found[0], NUMBER)
+        columns |= alarm_columns(table)
         families = {"cell": "cells", "sensor": "temperatures"}
         scales = {role: self.scales.get(families.get(role.split()[0], role), 1.0) for role in columns}
         return {role: replace(column, scale=scales[role]) for role, column in columns.items()}
@@ -208,10 +209,12 @@ class DeviceLog:
         claims = {role: rows[role].replace(0, None).to_numpy() for role in CLAIM_UNITS if role in rows}
         own = (rows.get_column(f"resistance of {role}", default=pl.Series([0.0])) for role in in_use)
         own_mohm = tuple(float(np.median(logged)) if len(logged := mohm.filter(mohm > 0)) else 0.0 for mohm in own)
+        said = {role: column for role, column in columns.items() if role.startswith(("alarm ", "remark "))}
+        alarms, remarks = alarms_in(rows.to_dict(), said)
         for log in read_log(table, cells, context):
             shown = {role: str(columns[role]) for role in claims} | dict(log.reading.columns)
             reading = replace(log.reading, columns=shown, cell_columns=(), own_resistance_mohm=own_mohm * any(own_mohm))
-            yield replace(log, reading=reading, claims=claims_in(claims))
+            yield replace(log, reading=replace(reading, alarms=alarms, remarks=remarks), claims=claims_in(claims))
 
 
 def _matching(pattern: str, table: TableStructure) -> dict[int, re.Match[str]]:

@@ -27,7 +27,7 @@ _ALARM = re.compile(
     r"(?i)alarm|alert|warn|(?<!de)fault|fail|(?<![a-z])(err|trip|dtc|[ou][vtc]p(?![a-z]))|(?-i:Err)|protect|abnormal"
     r"|(over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
-_AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
+_AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
 _CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+)$"
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
@@ -62,11 +62,11 @@ def alarm_columns(table: TableStructure) -> dict[str, Column]:
     return found
 
 
-def alarms_in(rows: DataRows, columns: Mapping[str, Column]) -> tuple[dict[str, list[str]], list[str]]:
+def alarms_in(texts: Mapping[str, pl.Series], columns: Mapping[str, Column]) -> tuple[dict[str, list[str]], list[str]]:
     """By header, the entries in a column of faults and the codes in any other; and the others' words, a step's too."""
     alarms, remarks = {}, set[str]()
     for role, column in columns.items():
-        entries = rows.texts[role].unique().cast(pl.String).drop_nulls().str.strip_chars().unique().sort()
+        entries = texts[role].unique().cast(pl.String).drop_nulls().str.strip_chars().unique().sort()
         if not role.startswith("alarm"):
             remarks |= set(entries.str.replace_all(r"\d[\d.,]*", "").str.strip_chars().unique())
             entries = entries.filter(entries.str.contains(_CODE))

@@ -111,7 +111,7 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
         time_s, current_a, voltage_v = _checked_log(rows, time_s, voltage_v, table, bare, own)
         current_a = current_a if "current_a" in columns else np.full(len(time_s), np.nan)
         temperature_c, sensor, others_c = temperatures_in(rows.numbers, sensors, own, is_string=bool(cells))
-        faults, remarks = log_columns.alarms_in(rows, alarms | table.columns_for("state"))
+        faults, remarks = log_columns.alarms_in(rows.texts, alarms | table.columns_for("state"))
         reading = own.reading(
             headers | ({"temperature_c": sensor} if sensor else {}),
             other_temperatures=others_c,
