@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import cellsift
-from cellsift.uploads.lot_tables import typed_voltage_v
+from cellsift.api.desk.entries import typed_voltage_v
 
 from helpers import ROOT, pulse_table
 from stock_helpers import (

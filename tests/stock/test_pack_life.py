@@ -120,7 +120,7 @@ def test_old_checks(stock, day, warned):
 @pytest.mark.parametrize(
     "statement",
     [
-        "INSERT INTO placements SELECT 2, cell, 9, 9 FROM placements WHERE pack = 3 LIMIT 1",
+        "INSERT INTO placements SELECT 2, cell, 9, 9, 0 FROM placements WHERE pack = 3 LIMIT 1",
         "UPDATE placements SET cell = (SELECT min(cell) FROM placements WHERE pack = 3) WHERE pack = 2",
         "UPDATE packs SET status = 'built' WHERE id = 1",
         "UPDATE history SET note = 'x'",

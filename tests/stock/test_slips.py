@@ -256,7 +256,7 @@ def test_a_refused_record_says_that_nothing_was_recorded(stock, tmp_path, run, r
 def test_lives_of_aged_cells_that_the_stock_lacks_are_named_by_their_lines(stock, tmp_path):
     lines = ["cell_id,cycles,life_cycles,life_low_cycles,life_high_cycles,end_of_life_pct"]
     lines += [f"{cell},0,500,400,600,60" for cell in ("x1", "x2", "x3", "a", "x4", "b")]
-    with pytest.raises(cellsift.InputError, match="lines 2 to 4, 6: the stock has no cell 'x1'"):
+    with pytest.raises(cellsift.InputError, match="lines 2, 3, 4, 6: the stock has no cell 'x1'"):
         stock.record(write(tmp_path, "\n".join(lines), "life.csv"))
     kept = (line for number, line in enumerate(lines, 1) if number not in (2, 3, 4, 6))
     assert stock.record(write(tmp_path, "\n".join(kept), "life.csv")).done == "Recorded 2 lives of 2 cells."

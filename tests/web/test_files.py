@@ -9,6 +9,7 @@ import pytest
 
 import cellsift
 from cellsift.io.provenance import SUMMARY
+from cellsift.web.server import create_app
 
 from web_helpers import Shop, ended_job
 
@@ -112,9 +113,10 @@ def test_names_that_differ_only_in_case(new_lot):
     assert sorted(lot.names()) == sorted(path.relative_to(stored).as_posix() for path in stored.glob("*/*"))
 
 
-def test_a_download_has_its_type_whatever_the_registry_says(screened, monkeypatch):
+def test_a_download_has_its_type_whatever_the_registry_says(screened, monkeypatch, tmp_path):
     mimetypes.init()
     monkeypatch.setitem(mimetypes.types_map, ".csv", "application/vnd.ms-excel")
+    create_app(tmp_path / "other")  # as a server starts
     answer = screened.http.get(f"{screened.api}/download/results/cells.csv")
     assert answer.headers["content-type"].startswith("text/csv")
     for name, kind in (("forms.js", "text/javascript"), ("app.css", "text/css"), ("report.css", "text/css")):

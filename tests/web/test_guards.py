@@ -25,7 +25,7 @@ def every_route(app):
         for method in route.methods
     }
     declared = {re.sub(r"{[^}]+}", "1", path) for path in app.openapi()["paths"]}
-    assert declared <= {path for _, path in found} and ("POST", "/cells/1/clear") in found
+    assert declared <= {path for _, path in found} and ("POST", "/cells/1/damaged") in found
     others = "/api/openapi.json", "/static/app.css", "/static/report.css", "/no-such-page"
     return sorted(found | {("GET", path) for path in others})
 

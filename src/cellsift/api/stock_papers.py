@@ -1,30 +1,36 @@
 """The papers that the stock writes: a lot's results, build sheets, and the documents of a cell or a pack."""
 
+import re
 import shutil
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cellsift.api.regroup import Regrouping, in_written_order
 from cellsift.api.results import for_interface, summary_of
 from cellsift.cells.questions import QUESTIONS, to_answer
-from cellsift.core.errors import InputError, NotFoundError, OutputError
+from cellsift.core.errors import InputError, NotFoundError, OutputError, UsageError
 from cellsift.core.messages import Interface, Message
 from cellsift.core.settings import PathLike
 from cellsift.io.discovery import file_input
-from cellsift.io.provenance import STAGE_PREFIX, SUMMARY, heading, read_manifest
+from cellsift.io.provenance import STAGE_PREFIX, SUMMARY, heading, read_manifest, sha256_of
 from cellsift.packs.cells import PLACE
 from cellsift.report.passport import Details, draft_passport, read_details
+from cellsift.report.passport.details import DETAILS, with_changes
+from cellsift.report.passport.form import changes_in
 from cellsift.report.statements import cell_documents, pack_documents
-from cellsift.results.staging import Contents, move, write_results
+from cellsift.results.staging import move, write_results
 from cellsift.stock.adding import Results, read_results
 from cellsift.stock.history import PackStatus, today
-from cellsift.stock.packs import pack_named
-from cellsift.stock.sheets import Deliver, Sheet
-from cellsift.stock.sources import SCREENINGS, Source, standing
+from cellsift.stock.packs import commit_packs, pack_named, pack_numbered
+from cellsift.stock.sheets import Sheet
+from cellsift.stock.sources import SCREENINGS, standing
 from cellsift.stock.store import Database, Store
+from cellsift.stock.trace import trace_for_papers
+from cellsift.uploads.lot_files import keep
 
 
 @dataclass(frozen=True)
@@ -53,119 +59,93 @@ class Documents:
 
 
 def as_regrouping(sheet: Sheet, day: str) -> Regrouping:
-    summary = summary_of("stock plan", sheet.settings, (), (), sheet.warnings) | {"created": day} | sheet.summary
+    summary = summary_of("stock plan", sheet.packs[0].settings, (), (), sheet.warnings)
     assignments = in_written_order(sheet.assignments, *PLACE, "lot", "pack_serial")
-    spares = in_written_order(sheet.spares, "reason", "lot")
-    return Regrouping(summary, (), assignments, spares, to_answer(QUESTIONS.to_frame()))
+    spares, questions = in_written_order(sheet.spares, "reason", "lot"), to_answer(QUESTIONS.to_frame())
+    return Regrouping(summary | {"created": day} | sheet.summary, (), assignments, spares, questions)
 
 
-def delivery(store: Store, output: PathLike | None, day: str, interface: Interface, force: bool) -> Deliver[Regrouping]:
-    """It commits a change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack."""
+def deliver(sheet: Sheet, output: PathLike | None, day: str, interface: Interface, force: bool) -> Regrouping:
+    """Commit its change once its files are staged: a refused folder changes nothing, and no sheet lacks its pack."""
+    database, serials = sheet.packs[0].database, [pack.serial for pack in sheet.packs]
+    if output is None:
+        commit_packs(database)
+        return as_regrouping(sheet, day)
     # The stock can write the sheet of a planned pack again, so the one in the folder is replaced.
-    earlier, unbuilt = None if force or output is None else read_manifest(Path(output, SUMMARY)), []
-    with store.reading() as database, suppress(NotFoundError, LookupError, TypeError):  # another stock's, or edited
-        packs = [pack_named(database, pack["serial"]) for pack in earlier["packs"]] if earlier else []
-        unbuilt = [pack.serial for pack in packs if pack.status == PackStatus.PLANNED]
-
-    def deliver(sheet: Sheet, commit: Callable[[], None]) -> Regrouping:
-        serials = [pack["serial"] for pack in sheet.summary["packs"]]
-        if others := [serial for serial in unbuilt if serial not in serials]:
+    with suppress(NotFoundError, LookupError, TypeError):  # there is none, or it is another stock's, or edited
+        there = (read_manifest(Path(output, SUMMARY)) or {})["packs"]
+        earlier = (pack_named(database, pack["serial"]) for pack in there)
+        others = [pack.serial for pack in earlier if pack.status == PackStatus.PLANNED and pack.serial not in serials]
+        if others and not force:
             cause = "{folder} held the build sheet of {others:some}, which is still planned. This one is for {new:some}"
             remedy = "Get the earlier sheet again with {@stock.documents}. "
             remedy += "If you do not want one of the packs, free its cells with {@stock.set} and {@status:cancelled}"
             warning = Message("sheet-replaced", cause, remedy, folder=output, others=others, new=serials)
             sheet = replace(sheet, warnings=(warning, *sheet.warnings))
-        result = as_regrouping(sheet, day)
-        if output is None:
-            commit()
-            return result
-        worded = for_interface(result, interface)
-        cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
-        remedy = "Write it with {@stock.documents}"
-        too_late = OutputError("sheet-not-written", cause, remedy, serials=serials, path=output)
-        _write_and_commit(Path(output), worded._contents(), worded.summary, commit, too_late, force=force)
-        return result
-
-    return deliver
+    worded, commit = for_interface(result := as_regrouping(sheet, day), interface), partial(commit_packs, database)
+    cause = "the stock has the change to {serials:some}, but its sheet could not be put into {path}"
+    remedy = "Write it with {@stock.documents}"
+    with _after_commit(database, OutputError("sheet-not-written", cause, remedy, serials=serials, path=output)):
+        write_results(Path(output), worded._contents(), worded.summary, (), force=force, when_staged=commit)
+    return result
 
 
-def commit_with_lot_results(database: Database, lot: int, results: Results) -> None:
-    """Put the results into the lot's folder, which never shows results that the stock lacks."""
-    store, folder = database.store, database.store.of(lot, "results")
-    for earlier in standing(database, lot, *SCREENINGS)[-2:-1]:
-        if folder.is_dir() and not (kept := _kept_results(store, lot, earlier)).exists():
-            with suppress(OSError), store.aside() as scratch:  # only an undo would miss them
-                kept.parent.mkdir(exist_ok=True)
-                move(Path(shutil.copytree(folder, scratch / "results")), kept)
-    _commit_with(database, lot, results)
+@contextmanager
+def _after_commit(database: Database, too_late: OutputError) -> Iterator[None]:
+    """`too_late` is raised if the files fail after the commit, when "nothing was changed" would be untrue."""
+    try:
+        yield
+    except OutputError as error:
+        if database.in_transaction:
+            raise
+        raise too_late from error
 
 
 def _commit_with(database: Database, lot: int, results: Results) -> None:
     folder = database.store.of(lot, "results")
     cause = "the stock has the change, but the lot's results could not be put into {path}"
-    too_late = OutputError("results-not-kept", cause, "Add them again", path=folder)
-    _write_and_commit(folder, results.files, results.summary, database.commit, too_late, force=True)
+    with _after_commit(database, OutputError("results-not-kept", cause, "Add them again", path=folder)):
+        write_results(folder, results.files, results.summary, (), force=True, when_staged=database.commit)
 
 
-def _kept_results(store: Store, lot: int, source: Source) -> Path:
-    return store.of(lot, "removed", f"results-{source.id}")
+def _results_in(folder: Path) -> Results | None:
+    with suppress(InputError):
+        return read_results(file_input(folder))
+    return None
 
 
-def restore_lot_results(database: Database, lot: int, undone: Source) -> None:
-    """Put back the results that an undone screening had replaced. Without them, the folder is set aside."""
-    store, screenings = database.store, standing(database, lot, *SCREENINGS)
-    if screenings and screenings[-1].id > undone.id:
+def keep_lot_results(database: Database, lot: int, results: Results, *, is_new: bool) -> None:
+    """Commit, and put the lot's last results into its folder, which never shows results that the stock lacks.
+
+    Those that are not new may be missing there, if the run that added them was stopped.
+    """
+    folder, (*earlier, last) = database.store.of(lot, "results"), standing(database, lot, *SCREENINGS)
+    there = None if is_new or any(folder.glob(f"{STAGE_PREFIX}*")) else _results_in(folder)
+    if last.sha256 != results.sha256 or (there and there.sha256 == results.sha256):
         return
-    with suppress(InputError, IndexError):
-        earlier = read_results(file_input(_kept_results(store, lot, screenings[-1])))
-        _commit_with(database, lot, earlier)
+    if earlier and not (kept := database.store.of(lot, "removed", f"results-{earlier[-1].id}")).exists():
+        with suppress(OSError), database.store.aside() as scratch:  # only an undo would miss them
+            copy = Path(shutil.copytree(folder, scratch / "results"))
+            kept.parent.mkdir(exist_ok=True)
+            move(copy, kept)
+    _commit_with(database, lot, results)
+
+
+def restore_lot_results(database: Database, lot: int, undone: int) -> None:
+    """Put back the results that an undone screening had replaced. Without them, the folder is set aside."""
+    removed = database.store.of(lot, "removed")
+    if (last := max((source.id for source in standing(database, lot, *SCREENINGS)), default=0)) > undone:
+        return
+    if results := _results_in(removed / f"results-{last}"):
+        _commit_with(database, lot, results)
         return
     database.commit()
     with suppress(OSError):  # the stock no longer reads them
-        (kept := _kept_results(store, lot, undone)).parent.mkdir(exist_ok=True)
-        move(store.of(lot, "results"), kept)
+        removed.mkdir(exist_ok=True)
+        move(database.store.of(lot, "results"), removed / f"results-{undone}")
 
 
-def finish_lot_results(database: Database, lot: int, results: Results) -> None:
-    """Put the lot's last results into its folder, if the run that added them was stopped before it had."""
-    folder = database.store.of(lot, "results")
-    with suppress(InputError):
-        if read_results(file_input(folder)).sha256 == results.sha256 and not any(folder.glob(f"{STAGE_PREFIX}*")):
-            return
-    if standing(database, lot, *SCREENINGS)[-1].sha256 == results.sha256:
-        commit_with_lot_results(database, lot, results)
-
-
-def _write_and_commit(
-    folder: Path,
-    files: Contents,
-    summary: Mapping[str, Any],
-    commit: Callable[[], None],
-    too_late: OutputError,
-    *,
-    force: bool,
-) -> None:
-    """`too_late` is raised if the files fail after the commit, when "nothing was changed" would be untrue."""
-    committed = []
-
-    def when_staged() -> None:
-        commit()
-        committed.append(True)
-
-    try:
-        write_results(folder, files, summary, (), force=force, when_staged=when_staged)
-    except OutputError as error:
-        if committed:
-            raise too_late from error
-        raise
-
-
-def write_cell_documents(cell: Mapping[str, Any], folder: Path, *, force: bool) -> Documents:
-    summary = heading("stock documents") | {"of": cell["name"]}
-    return Documents(tuple(write_results(folder, cell_documents(cell, today()), summary, (), force=force)))
-
-
-def write_pack_documents(
+def write_documents(
     pack: Mapping[str, Any], sheet: Regrouping, folder: Path, details: Details, current: float | str | None, force: bool
 ) -> Documents:
     summary, passport = heading("stock documents") | {"of": pack["serial"]}, draft_passport(pack, details, today())
@@ -175,6 +155,33 @@ def write_pack_documents(
     return Documents(tuple(paths), tuple(passport.missing), passport.not_filled, passport.warnings, passport.unknown)
 
 
+def write_certificate(cell: Mapping[str, Any], folder: Path, *, force: bool) -> Documents:
+    summary = heading("stock documents") | {"of": cell["name"]}
+    return Documents(tuple(write_results(folder, cell_documents(cell, today()), summary, (), force=force)))
+
+
 def saved_details(store: Store) -> Details:
     """The maker's own details for passports, as they were saved in the web app."""
     return read_details(store.details_file if store.details_file.is_file() else None, shared=True)
+
+
+def save_details(
+    database: Database, number: int, shown: Mapping[str, str], typed: Mapping[str, str]
+) -> tuple[list[str], dict[str, UsageError]]:
+    """The keys of the details that the pack's form has changed, and each field's fault. A fault stops all."""
+    pack, details = trace_for_papers(pack_numbered(database, number)), saved_details(database.store)
+    changes, faults = changes_in(pack, details, shown, typed)
+    if faults or not changes:
+        return list(changes), faults
+    with database.store.aside() as folder:
+        file = database.store.details_file
+        (path := folder / file.name).write_text(with_changes(details, pack, changes), encoding="utf-8")
+        try:
+            draft_passport(pack, replace(read_details(path, shared=True), path=None), today())
+        except UsageError as error:
+            named = [key for key in DETAILS if key in error.message]
+            return list(changes), {next((key for key in named if key in changes), named[0]): error}
+        if file.is_file() and re.search(rb"(?m)(^|\s)#", earlier := file.read_bytes()):  # its comments stay too
+            file.with_name(f"details-{sha256_of(file)[:8]}.toml").write_bytes(earlier)
+        keep(path, file, replace=True)
+    return list(changes), {}

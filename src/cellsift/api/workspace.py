@@ -9,20 +9,11 @@ from typing import Any, TypeAlias, Unpack
 
 import polars as pl
 
+from cellsift.api import stock_papers as papers
 from cellsift.api.regroup import Regrouping
 from cellsift.api.results import Names, TableResult, each, for_interface, runner_for
 from cellsift.api.screen import Screening, for_stock
-from cellsift.api.stock_papers import (
-    Documents,
-    as_regrouping,
-    commit_with_lot_results,
-    delivery,
-    finish_lot_results,
-    restore_lot_results,
-    saved_details,
-    write_cell_documents,
-    write_pack_documents,
-)
+from cellsift.api.stock_papers import Documents
 from cellsift.cells.questions import answers_in, to_answer
 from cellsift.core.errors import CellsiftError, InputError, UsageError
 from cellsift.core.flags import SAFETY_FLAGS
@@ -37,17 +28,15 @@ from cellsift.results.staging import write_file
 from cellsift.stock import adding, listing, recording, sheets, undoing
 from cellsift.stock.cells import cell_named
 from cellsift.stock.changes import StockChange, together
-from cellsift.stock.history import SignOff, sign_off_of, today
+from cellsift.stock.history import CellStatus, SignOff, sign_off_of, today
 from cellsift.stock.identity import identify, open_questions, record_answers
 from cellsift.stock.listing import StockOverview
 from cellsift.stock.lots import checked_name, create_lot, find_lot, lot_named, lot_numbered
 from cellsift.stock.pack_results import accept_test, pack_tables_in, record_pack_log, record_pack_tables
 from cellsift.stock.packs import pack_named, pack_number, pack_numbered
 from cellsift.stock.present import changing, refresh_expired
-from cellsift.stock.recording import record_tables
 from cellsift.stock.schema import open_store
-from cellsift.stock.sheets import plan_from_stock, present_sheet
-from cellsift.stock.sources import SCREENINGS, Kind, sources_where
+from cellsift.stock.sources import SCREENINGS, Kind, log_of, sources_where
 from cellsift.stock.status_changes import set_cells, set_pack
 from cellsift.stock.store import Database, refuse_other_backup, write_backup
 from cellsift.stock.trace import trace_cell, trace_for_papers, trace_pack
@@ -115,11 +104,11 @@ class Workspace:
             same = "sha256 = ? AND id NOT IN ended_sources AND lot IN (SELECT id FROM lots WHERE deleted IS NULL)"
             if earlier := sources_where(database, same, read.sha256):
                 row = lot_numbered(database, earlier[-1].lot or 0)
-                finish_lot_results(database, row.id, read)
+                papers.keep_lot_results(database, row.id, read, is_new=False)
                 return adding.add_again(database, row, name, read, sign_off, identified=same_cells or new_cells)
             row = find_lot(database, name) or lot_numbered(database, create_lot(database, name))
             change = adding.add_results(database, row, read, sign_off, same_cells=same_cells, new_cells=new_cells)
-            commit_with_lot_results(database, row.id, read)
+            papers.keep_lot_results(database, row.id, read, is_new=True)
         return change
 
     def record(
@@ -170,7 +159,7 @@ class Workspace:
         source that it `undoes`, and the one that it was undone or replaced by, as `ended_by`.
         """
         with self._store.reading() as database:
-            return self._table("log", undoing.log(database, _lot_numbers(database, lot)))
+            return self._table("log", log_of(database, _lot_numbers(database, lot)))
 
     def undo(self, number: int, *, note: str, operator: str | None = None, date: Date = None) -> StockChange:
         """Take back the source with this number in the `log`, as a whole. The `note` is the reason."""
@@ -178,7 +167,7 @@ class Workspace:
         with changing(self._store) as database:
             source, change = undoing.undo(database, int(number), sign_off)
             if source.lot and source.kind in SCREENINGS:
-                restore_lot_results(database, source.lot, source)
+                papers.restore_lot_results(database, source.lot, source.id)
             elif source.lot and source.kind == Kind.INTAKE:
                 set_aside(self._store, source.lot, self._store.of(source.lot, "intake", source.name))
         return change
@@ -189,12 +178,13 @@ class Workspace:
         The `table` has the columns of cells.csv, with `lot`, `status` and `pack_serial`.
         """
         with self._store.reading() as database:
-            return self._table("list", listing.list_cells(database, _lot_numbers(database, lot), status))
+            chosen = listing.CellFilter(lots=_lot_numbers(database, lot), status=_status(status), sort="lot_number")
+            return self._table("list", listing.table_of_cells(database, chosen))
 
     def overview(self, *, lot: Names = (), status: str | None = None) -> StockOverview:
         """The totals of those cells, each lot's yield, the packs, and the packs to recall."""
         with self._store.reading() as database:
-            return listing.overview(database, _lot_numbers(database, lot), status)
+            return listing.overview(database, _lot_numbers(database, lot), _status(status))
 
     def plan(
         self,
@@ -226,10 +216,12 @@ class Workspace:
         if packs is not None and packs < 1:
             raise UsageError("bad-option", "{@packs} must be at least 1")
         settings, sign_off = load_settings(options), sign_off_of(self._source, operator, date, note)
-        deliver = delivery(self._store, output, sign_off.date, self._interface, force)
-        refresh_expired(self._store)
         runner, shape = runner_for(settings, progress), parse_layout(layout)
-        return plan_from_stock(self._store, shape, packs, each(lot), settings, sign_off, runner, deliver)
+        refresh_expired(self._store)
+        with self._store.reading() as database:
+            lots = _lot_numbers(database, lot)
+        with sheets.planning(self._store, shape, packs, lots, settings, sign_off, runner) as sheet:
+            return papers.deliver(sheet, output, sign_off.date, self._interface, force)
 
     def set(
         self,
@@ -323,11 +315,10 @@ class Workspace:
         fewest further swaps that would correct that under ``"offered_swaps"``.
         """
         sign_off = sign_off_of(self._source, operator, date, note)
-        deliver = delivery(self._store, output, sign_off.date, self._interface, force)
         with changing(self._store) as database:
             numbers = [cell_named(database, name).cell for name in each(cells)]
             sheet = sheets.replace_in_pack(database, numbers, _lot_numbers(database, lot), sign_off, state)
-            return deliver(sheet, database.commit)
+            return papers.deliver(sheet, output, sign_off.date, self._interface, force)
 
     def rebalance(
         self,
@@ -341,9 +332,9 @@ class Workspace:
     ) -> Regrouping:
         """Accept the further swaps that `replace` has offered. The result's summary has them under ``"swaps"``."""
         sign_off = sign_off_of(self._source, operator, date, note)
-        deliver = delivery(self._store, output, sign_off.date, self._interface, force)
         with changing(self._store) as database:
-            return deliver(sheets.rebalance_pack(pack_named(database, pack), sign_off), database.commit)
+            sheet = sheets.rebalance_pack(pack_named(database, pack), sign_off)
+            return papers.deliver(sheet, output, sign_off.date, self._interface, force)
 
     def trace(self, name: str) -> dict[str, Any]:
         """All that is known of a pack or a cell, as plain data. docs/results.md lists the keys."""
@@ -383,12 +374,12 @@ class Workspace:
             if current is not None:
                 cause = "{@current} is for a pack's datasheet, and {name} is a cell"
                 raise UsageError("current-for-a-cell", cause, "Leave it out, or name a pack", name=cell["name"])
-            return write_cell_documents(cell, Path(output), force=force)
+            return papers.write_certificate(cell, Path(output), force=force)
         with self._store.reading() as database:
-            traced, sheet = trace_for_papers(pack := pack_named(database, name)), present_sheet(pack)
-        result = for_interface(as_regrouping(sheet, today()), self._interface)
-        read = read_details(Path(details), shared=False) if details else saved_details(self._store)
-        return write_pack_documents(traced, result, Path(output), read, current, force)
+            traced, sheet = trace_for_papers(pack := pack_named(database, name)), sheets.present_sheet(pack)
+        result = for_interface(papers.as_regrouping(sheet, today()), self._interface)
+        read = read_details(Path(details), shared=False) if details else papers.saved_details(self._store)
+        return papers.write_documents(traced, result, Path(output), read, current, force)
 
     def backup(self, file: PathLike, *, force: bool = False) -> Path:
         """Copy the stock, even while others work on it, and give the copy's path.
@@ -427,7 +418,7 @@ def _record(
         read = read_cell_tables(item, settings.read)
     except InputError as error:
         raise error.at(item.given) from error
-    return record_tables(database, read, lot and lot_named(database, lot).name, sign_off, settings)
+    return recording.record_tables(database, read, lot and lot_named(database, lot).name, sign_off, settings)
 
 
 def _packs_and_cells(database: Database, names: Names) -> tuple[list[int], list[int]]:
@@ -439,3 +430,9 @@ def _packs_and_cells(database: Database, names: Names) -> tuple[list[int], list[
 
 def _lot_numbers(database: Database, names: Names | None) -> Sequence[int]:
     return [lot_named(database, name).id for name in each(names or ())]
+
+
+def _status(status: str | None) -> str:
+    if status:
+        require_choice("status", status, list(CellStatus))
+    return status or ""

@@ -30,7 +30,7 @@ from cellsift.stock.cells import OF_LOTS, ROW, candidates, cell_table, cells_num
 from cellsift.stock.changes import Change, StockChange
 from cellsift.stock.history import SignOff, names_hazard
 from cellsift.stock.identity import counterparts, say_distinct, say_same
-from cellsift.stock.lots import MOST_LISTED, LotRow, find_lot, update_lot
+from cellsift.stock.lots import MOST_LISTED, LotRow, find_lot
 from cellsift.stock.present import FIGURES, SPELT
 from cellsift.stock.recording import enter_findings
 from cellsift.stock.sources import Kind, flags_as_found, observations_of, of_lot, standing
@@ -144,7 +144,7 @@ def add_results(
         observations += observed(quantity, kept, code=ASSUMED)
     _enter(change, lot.id, observations + _noted_hazard(results, sign_off), results)
     if lot.screened is None and not lot.revision:  # a lot with uploads is out of date until they are screened
-        update_lot(database, lot.id, screened=lot.revision, problem=None)
+        database.update("lots", lot.id, screened=lot.revision, problem=None)
     doubts += mixed_packs(database) if before.height else ()
 
     cells = results.cells.height

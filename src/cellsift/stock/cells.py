@@ -10,12 +10,10 @@ from cellsift.core.ids import lasting_lot_number
 from cellsift.core.messages import Message
 from cellsift.core.records import free_names
 from cellsift.core.routes import Route
-from cellsift.core.wording import count
-from cellsift.stock.history import LIVE, PackStatus
+from cellsift.core.wording import count, some
+from cellsift.stock.history import LIVE, SERIAL_FORMAT, PackStatus
 from cellsift.stock.present import CACHED, FIGURES, SPELT
 from cellsift.stock.store import AMONG, WITH_OWN, Database
-
-SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
 
 # What was uploaded since a screening may condemn a cell, under any of its names.
 _STALE_LOT = """coalesce(CASE WHEN lots.screened IS NOT lots.revision THEN lots.name END, (
@@ -54,7 +52,7 @@ _ON_REQUEST = {name: (f"cells.{name}", kind) for name, kind in CACHED.items()} |
 # Not the view live_placements: in a LEFT JOIN, SQLite would build all of it to answer for one cell.
 _TABLES = f"""cells JOIN lots ON lots.id = cells.lot
     LEFT JOIN placements ON placements.cell = cells.id
-        AND (SELECT status FROM packs WHERE id = placements.pack) IN {tuple(map(str, LIVE))}
+        AND (SELECT status FROM packs WHERE id = placements.pack) {LIVE}
     LEFT JOIN packs ON packs.id = placements.pack"""
 OF_LOTS = f"cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE lot {AMONG})"
 ROW = ("id", "lot_number", "cell_id")  # the columns that say which row of the table a cell is
@@ -96,10 +94,6 @@ def cells_known_as(database: Database, numbers: Collection[int], also: Sequence[
 
 def cell_numbered(database: Database, number: int) -> dict[str, Any]:
     return cells_known_as(database, [number]).row(0, named=True)
-
-
-def set_cell_status(database: Database, cells: Iterable[int], status: str) -> None:
-    database.run(f"UPDATE cells SET status = ? WHERE id {AMONG}", str(status), cells)
 
 
 def with_other_columns(cells: pl.DataFrame) -> pl.DataFrame:
@@ -174,6 +168,25 @@ def cell_named(database: Database, name: str, lot: str | None = None) -> Candida
     return found[0]
 
 
+def cells_of_rows(database: Database, names: Sequence[tuple[str, str | None]], lines: Sequence[int]) -> list[int]:
+    """From each row's id and lot. A spreadsheet may have changed an id's spelling, so that tells no lots apart."""
+    query = """
+        SELECT 1 FROM cells AS own CROSS JOIN cells AS other USING (spelling)
+        WHERE own.id = ? AND other.listed AND other.lot != own.lot AND other.id IS NOT own.same_as"""
+    found = {}
+    for cell_id, lot in dict.fromkeys(names):
+        own = found[cell_id, lot] = candidates(database, cell_id, lot)
+        if own and not lot and own[0].name != cell_id and database.value(query, own[0].row):
+            cause, alike = "several lots have a cell like {name:quoted}: {names:some}", spelt_like(database, cell_id)
+            remedy = "Give {@lot}, or add a column lot"
+            raise NotFoundError("ambiguous-cell", cause, remedy, name=cell_id, names=alike["name"])
+    unknown = {line: name for line, name in zip(lines, names, strict=True) if len(found[name]) != 1}
+    try:
+        return [(found[name][0] if len(found[name]) == 1 else cell_named(database, *name)).cell for name in names]
+    except NotFoundError as error:
+        raise error.at(f"line{'s' * (len(unknown) > 1)} {some(unknown, 20)}") if len(lines) > 1 else error from None
+
+
 def spelt_like(database: Database, cell_id: str) -> pl.DataFrame:
     """The cells that have this id in any lot, in any spelling."""
     condition = "cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE spelling = ?) AND cells.listed"
@@ -206,11 +219,6 @@ def on_unfit(unfit: pl.DataFrame, status: str) -> Message:
         states += [f"{count(len(held), 'cell')} on hold"] * bool(held)
         cause, steps = f"{cause}. It is shipped, and holds {', and '.join(states)}", []
     return Message("unfit-cell-in-pack", cause, ". ".join(steps), cells=unfit["name"], number=len(lost), **facts)
-
-
-def has_unsafe_cell(database: Database, pack: int) -> bool:
-    query = "SELECT 1 FROM placements CROSS JOIN cells ON id = cell WHERE pack = ? AND route = 'quarantine'"
-    return bool(database.value(query, pack))
 
 
 def mixed_packs(database: Database, pack: int | None = None) -> Iterator[Message]:

@@ -15,18 +15,11 @@ from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.core.messages import Message
 from cellsift.core.routes import Route
 from cellsift.safety.checking import HOLD
-from cellsift.stock.cells import cells_numbered, has_unsafe_cell, set_cell_status, unfit_in_packs
+from cellsift.stock import sources
+from cellsift.stock.cells import cells_numbered, unfit_in_packs
 from cellsift.stock.history import RETIRED, SERVICE_OF, CellStatus, EntryKind, SignOff, names_hazard
 from cellsift.stock.present import REROUTED, refresh
-from cellsift.stock.sources import (
-    EVERY_LOT,
-    Kind,
-    for_whole_stock,
-    of_cells,
-    record_by_lot,
-    store_observations,
-    stored_where,
-)
+from cellsift.stock.sources import EVERY_LOT, Kind
 from cellsift.stock.store import AMONG, Database
 
 _NONE = pl.lit(False)
@@ -87,15 +80,15 @@ class Change:
     def store(self, rows: pl.DataFrame) -> None:
         """Observations with their `lot`."""
         if rows.height:
-            rows = for_whole_stock(rows)
+            rows = sources.for_whole_stock(rows)
             self._lots |= {*rows["lot"].unique(), *self._lots_affected_by(rows.filter(lot=EVERY_LOT))}
-            store_observations(self.database, self.source, rows)
+            sources.store_observations(self.database, self.source, rows)
 
     def _lots_affected_by(self, answers: pl.DataFrame) -> list[int]:
         """By these new answers on words. If one differs from an earlier answer, any lot may have relied on that."""
         if answers.is_empty():
             return []
-        earlier = stored_where(self.database, f"quantity = 'answer' AND code {AMONG}", answers["code"])
+        earlier = sources.stored_where(self.database, f"quantity = 'answer' AND code {AMONG}", answers["code"])
         if earlier.join(answers, "code").filter(pl.col("text") != pl.col("text_right")).height:
             return lots_with_words(self.database)
         # The questions of a cell in quarantine are not asked, and words under a stray id are asked of other cells.
@@ -105,7 +98,7 @@ class Change:
         return self.database.column(query, answers["code"])
 
     def observe(self, quantity: Quantity, cells: pl.DataFrame, **values: Any) -> None:
-        self.store(of_cells(quantity, cells, **values))
+        self.store(sources.of_cells(quantity, cells, **values))
 
     def withdraw(self, quantity: Quantity, cells: pl.DataFrame) -> None:
         """Take back what each row's `source` has said of this quantity of its cell."""
@@ -131,7 +124,7 @@ class Change:
         """Give the cells this status, and observe what that says of their health."""
         set_cell_status(self.database, cells["id"], status)
         day = min(self.sign_off.day, datetime.date.today())
-        for own, record in record_by_lot(self.database, cells.select("lot_number", "cell_id")):
+        for own, record in sources.record_by_lot(self.database, cells.select("lot_number", "cell_id")):
             known = record.in_force()
             if status == CellStatus.FAILED:
                 self.observe(Quantity.FAILED, own)
@@ -198,3 +191,12 @@ class Change:
 
 def lots_with_words(database: Database) -> list[int]:
     return database.column(f"SELECT DISTINCT lot FROM observations WHERE quantity {AMONG}", [*WORDS, Quantity.DOUBT])
+
+
+def set_cell_status(database: Database, cells: Iterable[int], status: str) -> None:
+    database.run(f"UPDATE cells SET status = ? WHERE id {AMONG}", str(status), cells)
+
+
+def has_unsafe_cell(database: Database, pack: int) -> bool:
+    query = "SELECT 1 FROM placements CROSS JOIN cells ON id = cell WHERE pack = ? AND route = 'quarantine'"
+    return bool(database.value(query, pack))

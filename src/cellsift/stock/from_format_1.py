@@ -18,11 +18,11 @@ from cellsift.packs.cells import PLACE, PackLayout
 from cellsift.results.summary import stored_summary
 from cellsift.safety.checking import MARK
 from cellsift.stock.adding import add_screening, read_results, with_rows
-from cellsift.stock.cells import ROW, cell_table, cells_numbered, set_cell_status
-from cellsift.stock.changes import Change
+from cellsift.stock.cells import ROW, cell_table, cells_numbered
+from cellsift.stock.changes import Change, set_cell_status
 from cellsift.stock.from_format_2 import typed_references
 from cellsift.stock.history import CellStatus, EntryKind, SignOff, today
-from cellsift.stock.lots import LotRow, all_lots, free_name, mark_changed, update_lot
+from cellsift.stock.lots import LotRow, all_lots, free_name, mark_changed
 from cellsift.stock.packs import create_packs
 from cellsift.stock.present import refresh
 from cellsift.stock.sources import Kind
@@ -38,8 +38,8 @@ def fill_stock(database: Database) -> None:
     """No file is changed. Format 1 kept no operator, and no date but the lot's, which its entries get."""
     store = database.store
     for lot in all_lots(database):  # the newest first, so that the oldest of one name keeps it
-        update_lot(database, lot.id, name="")
-        update_lot(database, lot.id, name=free_name(database, " ".join(lot.name.split()) or "Lot"))
+        database.update("lots", lot.id, name="")
+        database.update("lots", lot.id, name=free_name(database, " ".join(lot.name.split()) or "Lot"))
     for lot in reversed(all_lots(database)):
         sign_off, problems = SignOff(lot.created, None, _SOURCE), list[str]()
         if lot.screened is not None or any(store.of(lot.id, "results").glob("*.csv")):
@@ -56,7 +56,7 @@ def fill_stock(database: Database) -> None:
                 _plan(database, lot, sign_off)
         if _NO_PLAN in problems:
             _reserve_all_but_spares(database, lot, sign_off)
-        update_lot(database, lot.id, problem=" ".join(problems) or None)
+        database.update("lots", lot.id, problem=" ".join(problems) or None)
         typed_references(database, lot, "SELECT rowid AS id, *, NULL AS file FROM typed")
         if marked := database.column("SELECT cell_id FROM typed WHERE lot = ? AND damaged", lot.id):
             change = Change(database, Kind.MARK, sign_off, lot=lot.id, about=some(marked))

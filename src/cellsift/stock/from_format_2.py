@@ -156,11 +156,8 @@ class OldCell:
     def times(self) -> Row:
         """When the test and the capacity in that row were made."""
         screened, capacity_ah = self.basis.data["row"], self.row["capacity_ah"]
-        recorded = [
-            entry
-            for entry in self._entries(EntryKind.CAPACITY)
-            if self.row["capacity_source"] == "measured" and entry.data.get("capacity_ah", capacity_ah) == capacity_ah
-        ]
+        entries = self._entries(EntryKind.CAPACITY) if self.row["capacity_source"] == "measured" else []
+        recorded = [entry for entry in entries if entry.data.get("capacity_ah", capacity_ah) == capacity_ah]
         if screened["capacity_source"] == "measured" and screened.get("capacity_ah") == capacity_ah:
             recorded = [entry for entry in recorded if entry.id > self.basis.id]
         brought = (e for e in self._entries(EntryKind.SCREENED) if e.data["row"].get("capacity_ah") == capacity_ah)

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -34,34 +34,38 @@ class CellStatus(StrEnum):
 
 
 class PackStatus(StrEnum):
-    PLANNED = "planned"
-    BUILT = "built"
-    SHIPPED = "shipped"
-    RETURNED = "returned"
+    """With the status that its cells have, and those that it may get next."""
+
+    of_cells: CellStatus
+    next: tuple[str, ...]
+
+    def __new__(cls, name: str, of_cells: CellStatus = CellStatus.IN_STOCK, *following: str) -> Self:
+        status = str.__new__(cls, name)
+        status._value_, status.of_cells, status.next = name, of_cells, following
+        return status
+
+    PLANNED = "planned", CellStatus.RESERVED, "built", "shipped", "cancelled"
+    BUILT = "built", CellStatus.BUILT, "shipped", "dismantled"
+    SHIPPED = "shipped", CellStatus.SHIPPED, "returned", "dismantled"
+    RETURNED = "returned", CellStatus.BUILT, "shipped", "dismantled"
     CANCELLED = "cancelled"
     DISMANTLED = "dismantled"
+
+    @property
+    def is_live(self) -> bool:
+        return bool(self.next)
+
+    @property
+    def in_workshop(self) -> bool:
+        return self.is_live and self != "shipped"
+
+
+LIVE = f"IN {tuple(status.value for status in PackStatus if status.is_live)}"  # in SQL
+SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
 
 
 SERVICE_OF: dict[str, float] = {CellStatus.BUILT: Service.BUILT, CellStatus.SHIPPED: Service.SHIPPED}
 RETIRED = (CellStatus.FAILED, CellStatus.RECYCLED)  # whatever becomes of its pack, such a cell stays so
-IN_WORKSHOP = (PackStatus.PLANNED, PackStatus.BUILT, PackStatus.RETURNED)
-LIVE = (*IN_WORKSHOP, PackStatus.SHIPPED)
-NEXT_STATUSES: dict[str, tuple[PackStatus, ...]] = {
-    PackStatus.PLANNED: (PackStatus.BUILT, PackStatus.SHIPPED, PackStatus.CANCELLED),
-    PackStatus.BUILT: (PackStatus.SHIPPED, PackStatus.DISMANTLED),
-    PackStatus.SHIPPED: (PackStatus.RETURNED, PackStatus.DISMANTLED),
-    PackStatus.RETURNED: (PackStatus.SHIPPED, PackStatus.DISMANTLED),
-    PackStatus.CANCELLED: (),
-    PackStatus.DISMANTLED: (),
-}
-STATUS_IN_PACK: dict[str, CellStatus] = {
-    PackStatus.PLANNED: CellStatus.RESERVED,
-    PackStatus.BUILT: CellStatus.BUILT,
-    PackStatus.SHIPPED: CellStatus.SHIPPED,
-    PackStatus.RETURNED: CellStatus.BUILT,
-    PackStatus.CANCELLED: CellStatus.IN_STOCK,
-    PackStatus.DISMANTLED: CellStatus.IN_STOCK,
-}
 
 
 class EntryKind(StrEnum):

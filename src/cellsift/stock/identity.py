@@ -7,22 +7,14 @@ from dataclasses import replace
 
 import polars as pl
 
+from cellsift.cells import questions
 from cellsift.cells.observations import Observations, Quantity
-from cellsift.cells.questions import (
-    HAZARD,
-    OF_WORDS,
-    OTHER_CELLS,
-    QUESTIONS,
-    SAME_CELLS,
-    Doubt,
-    answers_of,
-    refuse_unusable_answers,
-)
+from cellsift.cells.questions import HAZARD, OF_WORDS, OTHER_CELLS, QUESTIONS, SAME_CELLS, Doubt
 from cellsift.core.errors import ConflictError, InputError, NotFoundError
 from cellsift.core.messages import Message
 from cellsift.core.wording import count, some
-from cellsift.stock.cells import ROW, Candidate, candidates, cell_table, cells_numbered, set_cell_status
-from cellsift.stock.changes import NOTHING_NEW, Change, StockChange, together
+from cellsift.stock.cells import ROW, Candidate, candidates, cell_table, cells_numbered
+from cellsift.stock.changes import NOTHING_NEW, Change, StockChange, set_cell_status, together
 from cellsift.stock.history import CellStatus, EntryKind, SignOff
 from cellsift.stock.lots import LotRow, lot_named
 from cellsift.stock.present import lots_of_namesakes
@@ -79,10 +71,8 @@ def counterparts(database: Database, rows: pl.DataFrame, lot: int | None = None)
         CROSS JOIN cells ON cells.id = coalesce(name.same_as, name.id)
         WHERE own.id {AMONG} AND coalesce(name.lot = ?2, name.lot != own.lot)
             AND (cells.listed OR cells.route = 'quarantine' OR ?2 AND cells.route NOT NULL)"""
-    pairs, exact = (
-        database.frame(query, rows["id"], lot, id=pl.Int64, other=pl.Int64, exact=pl.Boolean),
-        pl.col("exact"),
-    )
+    pairs = database.frame(query, rows["id"], lot, id=pl.Int64, other=pl.Int64, exact=pl.Boolean)
+    exact = pl.col("exact")
     pairs = rows.join(pairs.filter(exact | ~(exact.any().over("id") | exact.any().over("other"))), "id")
     if (several := pairs.filter(pl.col("id").is_duplicated() | (pl.col("other").is_duplicated() & ~exact))).height:
         cause = "several cells have an id like {ids:some quoted}, so it is not known which are the same"
@@ -195,7 +185,7 @@ def open_questions(database: Database, lots: Sequence[int] = (), *, holds_as_one
     name = pl.coalesce("name", pl.format("{}/{}", "lot_name", "cell_id"))
     subject = pl.when(pl.col("doubt") == Doubt.HELD_BY_HAND.value, holds_as_one).then("question").otherwise("asked_as")
     packs = pl.col("pack_serial").filter(pl.col("pack_status") == "shipped", name.is_first_distinct())
-    questions = rows.group_by(subject=subject, maintain_order=True).agg(
+    asked = rows.group_by(subject=subject, maintain_order=True).agg(
         pl.col("asked_as").unique(maintain_order=True).str.join("|").alias("question_id"),
         pl.first("doubt", "question"),
         cells=name.unique(maintain_order=True),
@@ -205,19 +195,17 @@ def open_questions(database: Database, lots: Sequence[int] = (), *, holds_as_one
     warning = " {} inside a shipped pack ({}): answer only after a check there."
     shipped = [
         warning.format(count(len(serials), "cell is", "cells are"), some(sorted(set(serials)))) if serials else ""
-        for serials in questions["packs"].to_list()
+        for serials in asked["packs"].to_list()
     ]
-    return questions.with_columns(pl.col("question") + pl.Series(shipped, dtype=pl.String)).drop("subject", "packs")
+    return asked.with_columns(pl.col("question") + pl.Series(shipped, dtype=pl.String)).drop("subject", "packs")
 
 
 def record_answers(database: Database, answers: Observations, sign_off: SignOff) -> StockChange:
     """An id from a screening's own questions.csv stands for that question in every lot that asks it."""
     given, asked = answers.of(Quantity.ANSWER).drop("source"), _open(database)
-    given = given.join(answers_of(answers).select("answer", code="question_id"), "code").unique("code")
-    matched = pl.concat(
-        given.join(asked, left_on="code", right_on=key, coalesce=False) for key in ("asked_as", "question_id")
-    )
-    matched, changes = matched.unique(["lot", "question_id"]).sort("lot", "question_id"), []
+    given = given.join(questions.answers_of(answers).select("answer", code="question_id"), "code").unique("code")
+    by_key = (given.join(asked, left_on="code", right_on=key, coalesce=False) for key in ("asked_as", "question_id"))
+    matched, changes = pl.concat(by_key).unique(["lot", "question_id"]).sort("lot", "question_id"), []
     on_identity = (pl.col("doubt") == Doubt.NAMESAKE) & pl.col("answer").is_in([SAME_CELLS, OTHER_CELLS])
     for lot_name, cell_ids, answer in matched.filter(on_identity).select("lot_name", "cells", "answer").rows():
         cells = [cell for cell_id in cell_ids for cell in candidates(database, cell_id, lot_name)]
@@ -235,7 +223,7 @@ def record_answers(database: Database, answers: Observations, sign_off: SignOff)
         entering.store(new)
         changes.append(entering.outcome(f"Recorded {count(new.height, 'answer')}.", new.height))
         still_open = _open(database).join(matched, ["lot", "question_id"], "semi")
-        refuse_unusable_answers(Observations.from_table(new.with_columns(source=0)), still_open)
+        questions.refuse_unusable_answers(Observations.from_table(new.with_columns(source=0)), still_open)
     change = together(changes or [NOTHING_NEW if given.height else StockChange("No answer is filled in.", 0)])
     return replace(change, warnings=(*warnings, *change.warnings))
 

@@ -1,37 +1,27 @@
-"""What is in stock: the totals, every cell, or one page of cells or packs, filtered and sorted as people count."""
+"""What is in stock: the totals, the cells filtered and sorted as people count, the packs, and where each lot stands."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
 from cellsift.core.chemistry import nominal_voltage_v
 from cellsift.core.ids import natural_order
-from cellsift.core.routes import Route
-from cellsift.core.settings import require_choice
-from cellsift.stock.cells import (
-    OF_LOTS,
-    SERIAL_FORMAT,
-    UNFIT,
-    WHY_HELD,
-    cell_numbered,
-    cell_table,
-    cells_numbered,
-    with_other_columns,
-)
-from cellsift.stock.history import CellStatus
-from cellsift.stock.lots import all_lots, route_counts
+from cellsift.core.messages import Message
+from cellsift.core.routes import IN_BARRED, Route
+from cellsift.stock.cells import OF_LOTS, UNFIT, WHY_HELD, cell_table, cells_numbered, with_other_columns
+from cellsift.stock.history import SERIAL_FORMAT, CellStatus
+from cellsift.stock.lots import LotRow, all_lots
 from cellsift.stock.packs import packs_in_trouble
 from cellsift.stock.present import FIGURES
-from cellsift.stock.sources import IN_FORCE
-from cellsift.stock.store import AMONG, WITH_NAMES, Database
+from cellsift.stock.sources import IN_FORCE, SCREENINGS, last_summary, standing
+from cellsift.stock.store import AMONG, WITH_NAMES, WITH_OWN, Database
 
 _LISTED = ("cell_id", "lot", "status", "pack_serial", *FIGURES, "origin", "last_checked", "notes", "other_columns")
-SORTABLE = (
-    "cell_id", "lot", "status", "route", "grade", "soh_pct", "soh_low_pct", "soh_high_pct", "capacity_ah",
-    "capacity_source", "resistance_mohm", "class_id", "flags", "pack_serial", "last_checked", "origin", "fit_grade",
-)  # fmt: skip
+SORTABLE = (*_LISTED, "fit_grade", "lot_number")
+COUNTS = ("cells", *map(str, Route), "free", "waiting", "unsafe", "no_nominal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,25 +47,7 @@ class StockOverview:
     warnings: tuple[str, ...]
 
 
-def _of_status(status: str | None) -> str:
-    """An SQL condition."""
-    if status:
-        require_choice("status", status, list(CellStatus))
-    return f"cells.listed AND cells.status = '{CellStatus(status)}'" if status else "cells.listed"
-
-
-def list_cells(database: Database, lots: Sequence[int], status: str | None) -> pl.DataFrame:
-    cells = cell_table(database, _of_status(status), columns=(*_LISTED, "hold", "lot_number"), lots=lots)
-    return _as_listed(cells.sort("lot_number", natural_order("cell_id"), "cell_id"))
-
-
-def _as_listed(cells: pl.DataFrame) -> pl.DataFrame:
-    """The columns of cells.csv, with `lot`, `status` and `pack_serial`."""
-    cells = with_other_columns(cells.with_columns(reason=pl.coalesce("hold", "reason")).select(_LISTED))
-    return cells.with_columns(pl.lit(None, pl.String).alias(name) for name in ("test", "files") if name not in cells)
-
-
-def overview(database: Database, lots: Sequence[int], status: str | None) -> StockOverview:
+def overview(database: Database, lots: Sequence[int], status: str) -> StockOverview:
     query = f"SELECT printf('{SERIAL_FORMAT}', id), layout, status FROM packs ORDER BY id"
     packs = database.frame(query, serial=pl.String, layout=pl.String, status=pl.String)
     counts, names = route_counts(database), ("cells", *map(str, Route))
@@ -87,15 +59,15 @@ def overview(database: Database, lots: Sequence[int], status: str | None) -> Sto
     return StockOverview(totals(database, lots, status), yields, packs, tuple(packs_in_trouble(database)))
 
 
-def totals(database: Database, lots: Sequence[int], status: str | None) -> pl.DataFrame:
+def totals(database: Database, lots: Sequence[int], status: str = "") -> pl.DataFrame:
     """`StockOverview.cells`."""
     kinds = {"chemistry": pl.String, "nominal_ah": pl.Float64, **dict.fromkeys(("status", "route", "grade"), pl.String)}
     query = f"""
         SELECT chemistry, nominal_ah, status, route, CASE WHEN NOT {UNFIT} THEN grade END, cells_in_series, count(*),
             total(capacity_ah)
-        FROM cells WHERE {_of_status(status)} {f"AND {OF_LOTS}" if lots else ""} GROUP BY 1, 2, 3, 4, 5, 6"""
+        FROM cells WHERE listed AND ? IN ('', status) {f"AND {OF_LOTS}" if lots else ""} GROUP BY 1, 2, 3, 4, 5, 6"""
     sums = {"cells_in_series": pl.Int64, "cells": pl.Int64, "capacity_ah": pl.Float64}
-    groups = database.frame(query, *[lots] if lots else [], **kinds, **sums)
+    groups = database.frame(query, status, *[lots] if lots else [], **kinds, **sums)
     groups = groups.with_columns(energy_kwh=pl.col("capacity_ah") * nominal_voltage_v() / 1000)
     groups = groups.group_by(*kinds).agg(pl.sum("cells"), pl.sum("energy_kwh").round(4))
     order = pl.col("status").cast(pl.Enum(CellStatus)), pl.col("route").cast(pl.Enum(Route))
@@ -119,19 +91,24 @@ class CellFilter:
     donor: str = ""
 
 
-def _cells_that_fit(database: Database, chosen: CellFilter) -> pl.DataFrame:
-    """Their `id`, in order. Only the columns that this needs are read."""
+def _cells_that_fit(database: Database, chosen: CellFilter, *wanted: str) -> pl.DataFrame:
+    """In order, with their `id` and the `wanted` columns. Only those that this needs are read."""
+    if donor := chosen.donor.strip().casefold():  # a whole name goes first, so that `Van 1` does not find `Van 12`
+        donors = database.column("SELECT DISTINCT origin FROM cells WHERE origin IS NOT NULL")
+        named = [name for name in donors if name.casefold() == donor]
+        meant = named or [name for name in donors if donor in name.casefold()] or [donor]
     conditions = {
         "cells.status = ?": chosen.status,
         "cells.route = ?": chosen.route,
         f"cells.grade = ? AND NOT {UNFIT}": chosen.grade,
         OF_LOTS: chosen.lots,
         f"({WHY_HELD} IS NOT NULL) = ?": chosen.held,
-        f"cells.origin {AMONG}": chosen.donor.strip() and _donors_meant(database, chosen.donor.strip()),
+        f"cells.origin {AMONG}": donor and meant,
     }
     given = {condition: value for condition, value in conditions.items() if value}
     column = chosen.sort.lstrip("-") if chosen.sort.lstrip("-") in SORTABLE else "cell_id"
-    columns = list(dict.fromkeys(("id", "cell_id", *(("grade", "unfit") if column == "fit_grade" else (column,)))))
+    sorted_by = ("grade", "unfit") if column == "fit_grade" else (column,)
+    columns = list(dict.fromkeys(("id", "cell_id", *sorted_by, *wanted)))
     cells = cell_table(database, " AND ".join(["cells.listed", *given]), *given.values(), columns=columns)
     if text := chosen.search.strip().lower():
         cells = cells.filter(pl.col("cell_id").str.to_lowercase().str.contains(text, literal=True))
@@ -139,33 +116,28 @@ def _cells_that_fit(database: Database, chosen: CellFilter) -> pl.DataFrame:
     key = pl.when(~pl.col("unfit")).then("grade") if column == "fit_grade" else key
     keys = [key, *[natural_order("cell_id")] * (column != "cell_id"), pl.col("id")]
     descending = [chosen.sort.startswith("-"), *[False] * (len(keys) - 1)]
-    return cells.sort(keys, descending=descending, nulls_last=True).select("id")
-
-
-def _donors_meant(database: Database, text: str) -> list[str]:
-    """The donor of that name, so that `Van 1` does not find `Van 12`; or else all whose names hold the text."""
-    donors = database.column("SELECT DISTINCT origin FROM cells WHERE origin IS NOT NULL")
-    named = [name for name in donors if name.casefold() == text.casefold()]
-    return named or [name for name in donors if text.casefold() in name.casefold()] or [text]
+    return cells.sort(keys, descending=descending, nulls_last=True)
 
 
 def page_of_cells(database: Database, chosen: CellFilter, start: int, size: int) -> tuple[int, list[dict[str, Any]]]:
     """How many cells fit, and these of them."""
-    shown = (numbers := _cells_that_fit(database, chosen)).slice(start, size)
+    shown = (numbers := _cells_that_fit(database, chosen).select("id")).slice(start, size)
     return numbers.height, shown.join(cells_numbered(database, shown["id"]), "id", maintain_order="left").to_dicts()
 
 
 def table_of_cells(database: Database, chosen: CellFilter) -> pl.DataFrame:
-    cells = cells_numbered(database, (numbers := _cells_that_fit(database, chosen))["id"], *_LISTED, "hold", "id")
-    return _as_listed(numbers.join(cells, "id", maintain_order="left"))
+    """The columns of cells.csv, with `lot`, `status` and `pack_serial`."""
+    cells = _cells_that_fit(database, chosen, *_LISTED, "hold")
+    cells = with_other_columns(cells.with_columns(reason=pl.coalesce("hold", "reason")).select(_LISTED))
+    return cells.with_columns(pl.lit(None, pl.String).alias(name) for name in ("test", "files") if name not in cells)
 
 
 def siblings_of(database: Database, number: int) -> pl.DataFrame:
     """The other cells of its donor, in any lot, wherever they are now. Recycled ones are gone."""
-    cell = cell_numbered(database, number)
-    condition = "cells.origin = ? AND cells.listed AND cells.id != ? AND cells.status != 'recycled'"
+    condition = """cells.origin = (SELECT origin FROM cells WHERE id = ?1) AND cells.id != ?1
+        AND cells.listed AND cells.status != 'recycled'"""
     columns = ("id", "name", "route", "status", "pack", "pack_serial")
-    return cell_table(database, condition, cell["origin"], cell["id"], columns=columns).sort(natural_order("name"))
+    return cell_table(database, condition, number, columns=columns).sort(natural_order("name"))
 
 
 def page_of_packs(database: Database, status: str, start: int, size: int) -> tuple[int, list[dict[str, object]]]:
@@ -196,3 +168,58 @@ def stock_readings(database: Database, lots: Sequence[int]) -> pl.DataFrame:
         )"""
     cycled = database.frame(query, cells["id"], id=pl.Int64, **dict.fromkeys(("cycles", *sizes[:2]), pl.Float64))
     return pl.concat([cycled.join(cells.drop(sizes), "id"), cells.join(cycled, "id", "anti")], how="diagonal")
+
+
+def route_counts(database: Database, only: int | None = None) -> dict[int, dict[str, int]]:
+    """For each lot, how many cells have each route now.
+
+    Of those still in the workshop: how many are `free` for packs, `waiting` for a retest, or `unsafe`, and how many
+    that might be used have `no_nominal` capacity.
+    """
+    query = f"""
+        SELECT cells.lot, own.route, count(*), sum(own.status = 'in-stock'),
+            sum(own.status NOT IN ('recycled', 'shipped')), sum(own.status = 'in-stock' AND own.nominal_ah IS NULL)
+        FROM {WITH_OWN} WHERE own.listed {"AND cells.lot = ?" if only else ""} GROUP BY 1, 2"""
+    counts = defaultdict[int, dict[str, int]](lambda: dict.fromkeys(COUNTS, 0))
+    for lot, route, number, in_stock, here, no_nominal in database.execute(query, [only] if only else []):
+        own = counts[lot]
+        own |= {route: number, "cells": own["cells"] + number}
+        if route == Route.QUARANTINE:
+            own["unsafe"] = here
+        elif route in (Route.REUSE, Route.RETEST):
+            own["free" if route == Route.REUSE else "waiting"] = in_stock
+            own["no_nominal"] += no_nominal
+    return counts
+
+
+class CapacitiesDue(NamedTuple):
+    """The cells whose full test the last screening asked for, and what for."""
+
+    cells: list[str]
+    purpose: Literal["model", "spot checks", "settling", "on opening"]
+
+
+def capacities_due(database: Database, lot: int) -> CapacitiesDue:
+    """Without those that have a capacity since, or are unsafe, on hold or off the shelf."""
+    summary = last_summary(database, lot)
+    model, cells = summary.get("model"), summary.get("suggested", [])
+    query = f"""
+        SELECT cells.cell_id FROM {WITH_OWN} WHERE cells.lot = ? AND cells.cell_id {AMONG}
+            AND (own.capacity_source = 'measured' OR own.route {IN_BARRED} OR own.status != 'in-stock')"""
+    done = set(database.column(query, lot, cells))
+    waiting = [cell_id for cell_id in cells if cell_id not in done]
+    if not model:  # a pack may never be opened
+        return CapacitiesDue(waiting, "on opening" if "packs" in summary else "model")
+    return CapacitiesDue(waiting, "settling" if model.get("checked_on_this_lot", True) else "spot checks")
+
+
+def results_outdated(database: Database, lot: LotRow) -> Iterator[Message]:
+    """Why the lot's report no longer shows the present."""
+    if lot.is_stale:
+        yield Message("stale-lot", "The lot has changed since these results were made", "Screen it again")
+    since = [source.id for source in standing(database, lot.id, *SCREENINGS)][-1:]
+    first = "SELECT data FROM history WHERE cell = cells.id AND kind = 'rerouted' AND source_id > ? ORDER BY id"
+    condition = f"{OF_LOTS} AND cells.listed AND cells.route != json_extract(({first}), '$.before')"
+    changed = cell_table(database, condition, [lot.id], *since or [0], columns=("cell_id", "route"))
+    for (route,), cells in changed.sort("route", "cell_id").group_by("route", maintain_order=True):
+        yield Message("rerouted", "Since then routed to {route}: {cells:some}", route=route, cells=cells["cell_id"])

@@ -1,31 +1,26 @@
-"""The lots: their names and settings, and how far the stock has moved on since their results were written.
+"""The lots: their names, their settings and their folders of results.
 
 A deleted lot keeps its files, cells and history, out of sight.
 """
 
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, cast
 
 from cellsift.core.errors import ConflictError, NotFoundError, UsageError
-from cellsift.core.messages import Message
-from cellsift.core.routes import IN_BARRED, Route
 from cellsift.core.settings import Options, load_settings
 from cellsift.core.wording import numbered_name
 from cellsift.io.provenance import SUMMARY, read_manifest
 from cellsift.stock.cells import OF_LOTS, cell_table
 from cellsift.stock.history import today
 from cellsift.stock.present import refresh
-from cellsift.stock.sources import SCREENINGS, last_summary, standing
-from cellsift.stock.store import AMONG, WITH_OWN, Database
+from cellsift.stock.store import AMONG, Database
 
 MAX_NAME_LENGTH = 200  # our own choice: it is printed on labels
 DAMAGED_RESULTS = "The files of its results are damaged or missing. Screen it again. The stock still has its cells."
-COUNTS = ("cells", *map(str, Route), "free", "waiting", "unsafe", "no_nominal")
 MOST_LISTED = 50  # of a summary's skipped and written files; summary.json has them all
 
 
@@ -122,11 +117,8 @@ def options_of(database: Database, lot: LotRow) -> Options:
 
 def mark_changed(database: Database, lot: int, **values: object) -> None:
     """Its results are out of date from now on, and its cells are not planned until it is screened again."""
-    update_lot(database, lot, revision=1 + database.value("SELECT revision FROM lots WHERE id = ?", lot), **values)
-
-
-def update_lot(database: Database, lot: int, /, **values: object) -> None:
-    database.update("lots", lot, **values)
+    revision = database.value("SELECT revision + 1 FROM lots WHERE id = ?", lot)
+    database.update("lots", lot, revision=revision, **values)
 
 
 def set_settings(database: Database, lot: int, settings: dict[str, Any]) -> None:
@@ -148,7 +140,7 @@ def rename_lot(database: Database, lot: int, name: str) -> None:
 def _set_name(database: Database, lot: int, name: str, **more: object) -> None:
     """The name that it had is kept, since labels may carry it."""
     database.execute("INSERT OR IGNORE INTO former_lot_names SELECT name, id FROM lots WHERE id = ?", (lot,))
-    update_lot(database, lot, name=name, **more)
+    database.update("lots", lot, name=name, **more)
 
 
 def delete_lot(database: Database, lot: LotRow) -> None:
@@ -167,7 +159,7 @@ def delete_lot(database: Database, lot: LotRow) -> None:
         cause = "the lot cannot be deleted, since it shares cells with the lot {lots:some quoted}"
         remedy = "If they are other cells, take that back with {@stock.undo}"
         raise ConflictError("lot-shares-cells", cause, remedy, lots=others)
-    update_lot(database, lot.id, deleted=today())
+    database.update("lots", lot.id, deleted=today())
     refresh(database, [lot.id])
 
 
@@ -201,58 +193,3 @@ def summary_in(folder: Path) -> dict[str, Any] | None:
 def problem_of(database: Database, lot: LotRow) -> str | None:
     damaged = lot.screened is not None and not summary_in(database.store.of(lot.id, "results"))
     return lot.problem or (DAMAGED_RESULTS if damaged else None)
-
-
-class CapacitiesDue(NamedTuple):
-    """The cells whose full test the last screening asked for, and what for."""
-
-    cells: list[str]
-    purpose: Literal["model", "spot checks", "settling", "on opening"]
-
-
-def capacities_due(database: Database, lot: int) -> CapacitiesDue:
-    """Without those that have a capacity since, or are unsafe, on hold or off the shelf."""
-    summary = last_summary(database, lot)
-    model, cells = summary.get("model"), summary.get("suggested", [])
-    query = f"""
-        SELECT cells.cell_id FROM {WITH_OWN} WHERE cells.lot = ? AND cells.cell_id {AMONG}
-            AND (own.capacity_source = 'measured' OR own.route {IN_BARRED} OR own.status != 'in-stock')"""
-    done = set(database.column(query, lot, cells))
-    waiting = [cell_id for cell_id in cells if cell_id not in done]
-    if not model:  # a pack may never be opened
-        return CapacitiesDue(waiting, "on opening" if "packs" in summary else "model")
-    return CapacitiesDue(waiting, "settling" if model.get("checked_on_this_lot", True) else "spot checks")
-
-
-def route_counts(database: Database, only: int | None = None) -> dict[int, dict[str, int]]:
-    """For each lot, how many cells have each route now.
-
-    Of those still in the workshop: how many are `free` for packs, `waiting` for a retest, or `unsafe`, and how many
-    that might be used have `no_nominal` capacity.
-    """
-    query = f"""
-        SELECT cells.lot, own.route, count(*), sum(own.status = 'in-stock'),
-            sum(own.status NOT IN ('recycled', 'shipped')), sum(own.status = 'in-stock' AND own.nominal_ah IS NULL)
-        FROM {WITH_OWN} WHERE own.listed {"AND cells.lot = ?" if only else ""} GROUP BY 1, 2"""
-    counts = defaultdict[int, dict[str, int]](lambda: dict.fromkeys(COUNTS, 0))
-    for lot, route, number, in_stock, here, no_nominal in database.execute(query, [only] if only else []):
-        own = counts[lot]
-        own |= {route: number, "cells": own["cells"] + number}
-        if route == Route.QUARANTINE:
-            own["unsafe"] = here
-        elif route in (Route.REUSE, Route.RETEST):
-            own["free" if route == Route.REUSE else "waiting"] = in_stock
-            own["no_nominal"] += no_nominal
-    return counts
-
-
-def results_outdated(database: Database, lot: LotRow) -> Iterator[Message]:
-    """Why the lot's report no longer shows the present."""
-    if lot.is_stale:
-        yield Message("stale-lot", "The lot has changed since these results were made", "Screen it again")
-    since = [source.id for source in standing(database, lot.id, *SCREENINGS)][-1:]
-    first = "SELECT data FROM history WHERE cell = cells.id AND kind = 'rerouted' AND source_id > ? ORDER BY id"
-    condition = f"{OF_LOTS} AND cells.listed AND cells.route != json_extract(({first}), '$.before')"
-    changed = cell_table(database, condition, [lot.id], *since or [0], columns=("cell_id", "route"))
-    for (route,), cells in changed.sort("route", "cell_id").group_by("route", maintain_order=True):
-        yield Message("rerouted", "Since then routed to {route}: {cells:some}", route=route, cells=cells["cell_id"])

@@ -15,12 +15,12 @@ from cellsift.cells.observations import STATED, WORDS, Observations, Quantity
 from cellsift.cells.plausibility import settled
 from cellsift.cells.questions import Doubt
 from cellsift.cells.tables import observations_in
-from cellsift.core.errors import ConflictError, InputError
+from cellsift.core.errors import ConflictError, InputError, UsageError
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, StepTable, StringLog, Trace, median_cell_v
-from cellsift.core.settings import ReadOptions
+from cellsift.core.settings import ReadOptions, ampere_hours
 from cellsift.core.wording import count, some
-from cellsift.io.discovery import Input, hashed
+from cellsift.io.discovery import Input, frame_input, hashed
 from cellsift.io.reading import read_cell_tables, read_input
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.vocabularies import CELLS
@@ -30,7 +30,7 @@ from cellsift.safety.evidence import Log
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.stock.cells import ROW
 from cellsift.stock.changes import NOTHING_NEW, Change, StockChange
-from cellsift.stock.history import LIVE, REPAIRS, EntryKind, PackStatus, SignOff, names_hazard, today
+from cellsift.stock.history import REPAIRS, EntryKind, PackStatus, SignOff, names_hazard, today
 from cellsift.stock.packs import Pack, pack_named
 from cellsift.stock.sources import Kind
 from cellsift.stock.store import Database
@@ -101,6 +101,17 @@ def record_pack_tables(
     return _entered(news, sign_off, done, warnings) if news else NOTHING_NEW
 
 
+def record_test(pack: Pack, capacity: str, sign_off: SignOff) -> StockChange:
+    try:
+        row = pl.DataFrame({PACK_SERIAL: [pack.serial], "capacity_ah": [ampere_hours(capacity)]})
+    except ValueError:
+        raise UsageError(
+            "bad-option", "{text:quoted} is no capacity", "Type it in Ah, as 41.5", text=capacity
+        ) from None
+    tables = pack_tables_in(frame_input(row, sign_off.source), ReadOptions()) or []
+    return record_pack_tables(pack.database, tables, replace(sign_off, dated=True), ReadOptions())
+
+
 def _signed_row(sign_off: SignOff, day: datetime.date | None, words: pl.DataFrame) -> SignOff:
     """With the row's own date and operator, and its other words as the note."""
     said = dict(words.filter(pl.col("measured_at").eq_missing(day)).select("column", "text").rows())
@@ -146,7 +157,7 @@ def record_pack_log(pack: Pack, item: Input, sign_off: SignOff, options: ReadOpt
 
 
 def _live(pack: Pack) -> Pack:
-    if pack.status not in LIVE:
+    if not pack.status.is_live:
         cause, remedy = "{serial} is {status}", "Check the serial number, or record the results of its cells"
         raise ConflictError("pack-ended", cause, remedy, serial=pack.serial, status=pack.status)
     return pack

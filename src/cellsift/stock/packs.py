@@ -1,6 +1,5 @@
 """The packs: their serial numbers, their cells, and what follows from their histories."""
 
-import datetime
 import itertools
 import json
 import re
@@ -18,23 +17,12 @@ from cellsift.core.wording import some
 from cellsift.packs.cells import PackLayout, parse_layout
 from cellsift.packs.summary import pack_summaries
 from cellsift.results.staging import move, sync_files
-from cellsift.stock.cells import (
-    SERIAL_FORMAT,
-    cells_numbered,
-    has_unsafe_cell,
-    mixed_packs,
-    on_unfit,
-    set_cell_status,
-    unfit_in_packs,
-    with_other_columns,
-)
-from cellsift.stock.changes import Change
+from cellsift.stock.cells import cells_numbered, mixed_packs, on_unfit, unfit_in_packs, with_other_columns
+from cellsift.stock.changes import Change, has_unsafe_cell, set_cell_status
 from cellsift.stock.history import (
-    IN_WORKSHOP,
     LIVE,
-    NEXT_STATUSES,
     REPAIRS,
-    STATUS_IN_PACK,
+    SERIAL_FORMAT,
     CellStatus,
     Entry,
     EntryKind,
@@ -43,7 +31,7 @@ from cellsift.stock.history import (
     entries_in,
 )
 from cellsift.stock.sources import Kind
-from cellsift.stock.store import AMONG, Database, unwritable
+from cellsift.stock.store import Database, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
 _KEPT_SETTINGS = {"seed", "regroup"}
@@ -62,7 +50,7 @@ class Pack:
     layout: PackLayout
     settings: Settings
     issue: int
-    status: str
+    status: PackStatus
 
     @property
     def serial(self) -> str:
@@ -101,7 +89,7 @@ class Pack:
                 last = max(i for i, step in enumerate(steps) if step.data["status"] == entry.data["date_of"])
                 steps[last] = steps[last]._replace(date=entry.date)
             elif entry.kind == EntryKind.STATUS:
-                goes_on = len(steps) < 2 or entry.data["status"] in NEXT_STATUSES[steps[-1].data["status"]]
+                goes_on = len(steps) < 2 or entry.data["status"] in PackStatus(steps[-1].data["status"]).next
                 steps = [*steps, entry] if goes_on and not entry.data.get("back") else steps[:-1]
         return steps
 
@@ -172,7 +160,7 @@ class Pack:
         repair alone ends no hold: it may not have helped.
         """
         accepted = [entry.data["test"] for entry in self.entries(EntryKind.ACCEPTED)]
-        for place, test in reversed(list(enumerate(self.tests if self.status in IN_WORKSHOP else (), 1))):
+        for place, test in reversed(list(enumerate(self.tests if self.status.in_workshop else (), 1))):
             is_outdone = any((newer.source_id or 0) >= (test.source_id or 0) for newer in self.tests[place:])
             if test.data["capacity_ah"] < test.data["bound_ah"] and not is_outdone and test.id not in accepted:
                 cause = "{serial} is on hold: it gave {capacity_ah:g} Ah on {date}, "
@@ -202,7 +190,7 @@ class Pack:
     @property
     def obstacle(self) -> Message | None:
         """Why nobody may build or ship it with these cells. Statuses, sheets and downloads all ask here."""
-        if self.status not in LIVE:
+        if not self.status.is_live:
             return Message("pack-ended", "{serial} is {status}", serial=self.serial, status=self.status)
         if (unfit := self.cells.filter("unfit")).height:
             found, first = on_unfit(unfit, self.status), unfit["name", "route", "reason"].row(0, named=True)
@@ -222,7 +210,7 @@ def pack_numbered(database: Database, pack: int) -> Pack:
         serial = SERIAL_FORMAT % pack
         raise NotFoundError("no-such-pack", "there is no pack {serial}", "Check the number", serial=serial)
     settings = Settings.model_validate(json.loads(row["settings"]))
-    return Pack(database, pack, parse_layout(row["layout"]), settings, row["issue"], row["status"])
+    return Pack(database, pack, parse_layout(row["layout"]), settings, row["issue"], PackStatus(row["status"]))
 
 
 def pack_number(name: str) -> int | None:
@@ -240,12 +228,12 @@ def pack_named(database: Database, serial: str) -> Pack:
 def packs_in_trouble(database: Database) -> list[Message]:
     """A warning, with its `serial`, for each pack that has an unfit cell, wrong papers, an open recall or a hold."""
     query = f"""
-        SELECT id FROM packs WHERE status = 'returned' OR status {AMONG} AND EXISTS (
+        SELECT id FROM packs WHERE status = 'returned' OR status {LIVE} AND EXISTS (
             SELECT 1 FROM history WHERE pack = packs.id AND cell IS NULL AND kind = 'tested'
                 AND (status != 'shipped' OR source_id IN ended_sources)
         )"""
     found = list(unfit_in_packs(database))
-    for pack in (pack_numbered(database, number) for number in database.column(query, LIVE)):
+    for pack in (pack_numbered(database, number) for number in database.column(query)):
         if pack.status == PackStatus.RETURNED and pack.is_recalled:
             cause = "RECALL {serial}: it is back with you, and the recall stays open until it is repaired and shipped"
             found.append(Message("recall", cause + " again", serial=pack.serial, status=pack.status))
@@ -256,11 +244,6 @@ def packs_in_trouble(database: Database) -> list[Message]:
 def with_capacities(cells: pl.DataFrame) -> pl.DataFrame:
     """A later screening may have left a placed cell without a capacity. It then counts as all but empty."""
     return cells.with_columns(pl.col("capacity_ah").fill_null(0).clip(_ALL_BUT_EMPTY_AH))
-
-
-def checked_too_long_ago(day: str, max_age_days: float) -> pl.Expr:
-    age_days = (pl.lit(datetime.date.fromisoformat(day)) - pl.col("last_checked").str.to_date()).dt.total_days()
-    return (age_days > max_age_days).fill_null(False)
 
 
 def create_packs(
@@ -284,7 +267,7 @@ def put_in(change: Change, pack: Pack, cell: int, series_position: int, slot: in
     """Its place must be empty."""
     place = {"series_position": series_position, "slot": slot}
     change.database.insert("placements", pack=pack.id, cell=cell, **place)
-    change.log(EntryKind.PLACED, place | {"status": STATUS_IN_PACK[pack.status]}, cell=cell, pack=pack.id)
+    change.log(EntryKind.PLACED, place | {"status": pack.status.of_cells}, cell=cell, pack=pack.id)
 
 
 def _last_number(database: Database) -> int:
@@ -300,8 +283,8 @@ def _last_number(database: Database) -> int:
     return last
 
 
-def commit_new_packs(database: Database) -> None:
-    """Their last number is kept only now, so that a plan that is refused takes no numbers."""
+def commit_packs(database: Database) -> None:
+    """The last pack's number is kept only now, so that a plan that is refused takes no numbers."""
     try:
         with database.store.aside() as folder:
             (folder / _LAST_SERIAL_FILE).write_text(f"{_last_number(database)}\n", encoding="ascii")

@@ -6,9 +6,7 @@ Every capacity that is entered for a lot beside its screenings is a reference fo
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import groupby
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -17,7 +15,7 @@ from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, Observations, Q
 from cellsift.cells.plausibility import IMPOSSIBLE, settled, with_impossible
 from cellsift.cells.stated_results import is_result
 from cellsift.cells.tables import observations_in
-from cellsift.core.errors import InputError, NotFoundError
+from cellsift.core.errors import InputError
 from cellsift.core.flags import SAFETY_FLAGS, Flag, has_flag
 from cellsift.core.ids import natural_order
 from cellsift.core.messages import Message
@@ -29,16 +27,7 @@ from cellsift.grading.capacity import SAME_CAPACITY, newest
 from cellsift.io.discovery import frame_input
 from cellsift.io.reading import read_cell_tables
 from cellsift.safety.checking import MARK
-from cellsift.stock.cells import (
-    ROW,
-    candidates,
-    cell_named,
-    cell_numbered,
-    cells_known_as,
-    cells_numbered,
-    mixed_packs,
-    spelt_like,
-)
+from cellsift.stock.cells import ROW, cell_numbered, cells_known_as, cells_numbered, cells_of_rows, mixed_packs
 from cellsift.stock.changes import NOTHING_NEW, Change, StockChange
 from cellsift.stock.history import SignOff
 from cellsift.stock.lots import lot_numbered, mark_changed
@@ -52,10 +41,10 @@ _OF_A_SCREENING = (*ESTIMATES, Quantity.TEST, Quantity.TEST_VOLTAGE, Quantity.LE
 _NO_FINDINGS = (Quantity.MENTIONED, Quantity.FOREIGN)
 _BESIDE_SCREENINGS = [kind for kind in Kind if kind not in SCREENINGS]
 _SAME_FIGURE_AH = 1e-6
+_DIGITS = 5  # to which a list may have rounded a figure
 _NOUNS = {Quantity.CAPACITY: ("capacity", "capacities"), Quantity.NOTE: ("note",), Quantity.RESISTANCE: ("resistance",)}
 _NOUNS |= {Quantity.WITHDRAWN: ("correction",), Quantity.LIFE: ("life", "lives")}
 _NOUNS |= dict.fromkeys((Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE, Quantity.STORED_VOLTAGE), ("voltage",))
-_OTHER_NOUN = ("other entry", "other entries")
 
 
 def record_tables(
@@ -96,7 +85,9 @@ def _read(
     database: Database, table: CellTable, lot: str | None, settings: Settings, warnings: list[Message]
 ) -> tuple[pl.DataFrame, Observations]:
     """The table's cells, and its observations under each cell's `name`, which no two lots share."""
-    numbers = _cells_of(database, table, lot)
+    lots = table.other[column] if (column := _lot_column(table)) else [None] * len(table.lines)
+    given = ((cell_id, own or lot) for cell_id, own in zip(table.known["cell_id"], lots, strict=True))
+    numbers = cells_of_rows(database, list(given), list(table.lines))
     cells = cells_numbered(database, set(numbers))
     names = pl.Series("cell_id", numbers).replace_strict(cells["id"], cells["name"], return_dtype=pl.String)
     table = replace(table, known=table.known.with_columns(names), other=table.other.drop(_lot_column(table) or ()))
@@ -117,7 +108,8 @@ def _typed_into_list(found: Observations, cells: pl.DataFrame) -> Observations:
         return ~_ID.is_in(cells.filter(condition)["cell_id"].implode())
 
     def changed(rows: pl.DataFrame, figure: str, quantity: Quantity) -> Observations:
-        rows = rows.join(cells.select(_ID, figure), "cell_id").filter(_rounded("value").ne_missing(_rounded(figure)))
+        typed, listed = (pl.col(name).round_sig_figs(_DIGITS) for name in ("value", figure))
+        rows = rows.join(cells.select(_ID, figure), "cell_id").filter(typed.ne_missing(listed))
         return observed(quantity, rows, code=figure, column=figure, measured_at=None)
 
     typed = changed(found.of(Quantity.TEST_VOLTAGE).drop_nulls("column"), "ocv_v", Quantity.REST_VOLTAGE)
@@ -126,11 +118,6 @@ def _typed_into_list(found: Observations, cells: pl.DataFrame) -> Observations:
     was_fit, was_free = unless(pl.col("route") != Route.REUSE), unless(BARRED)
     news = news.map(lambda rows: rows.filter(was_fit), Quantity.ROUTED, Quantity.CONTRADICTED)
     return typed + news.map(lambda rows: rows.filter(was_free), Quantity.HAZARD, Quantity.DOUBT)
-
-
-def _rounded(value: pl.Expr | str) -> pl.Expr:
-    """As a list may have rounded it."""
-    return (pl.col(value) if isinstance(value, str) else value).round_sig_figs(5)
 
 
 def _possible(observations: Observations, types: pl.DataFrame, warnings: list[Message]) -> Observations:
@@ -145,34 +132,6 @@ def _possible(observations: Observations, types: pl.DataFrame, warnings: list[Me
     return observations
 
 
-def _cells_of(database: Database, table: CellTable, lot: str | None) -> list[int]:
-    """The number of each row's cell. A spreadsheet may have changed an id's spelling, so that tells no lots apart."""
-    lots = table.other[column] if (column := _lot_column(table)) else [None] * len(table.lines)
-    names = [(cell_id, own or lot) for cell_id, own in zip(table.known["cell_id"], lots, strict=True)]
-    found = {name: candidates(database, *name) for name in dict.fromkeys(names)}
-    bare = [own[0].row for (cell_id, named), own in found.items() if own and not named and own[0].name != cell_id]
-    query = f"""
-        SELECT own.cell_id, other.id FROM cells AS own CROSS JOIN cells AS other USING (spelling)
-        WHERE own.id {AMONG} AND other.listed AND other.lot != own.lot AND other.id IS NOT own.same_as"""
-    if shared := database.run(query, bare).fetchone():
-        cause = "several lots have a cell with an id like {name:quoted}: {names:some}"
-        facts = {"name": shared[0], "names": spelt_like(database, shared[0])["name"]}
-        raise NotFoundError("ambiguous-cell", cause, "Give {@lot}, or add a column lot", **facts)
-    if unknown := {line: name for line, name in zip(table.lines, names, strict=True) if len(found[name]) != 1}:
-        try:
-            cell_named(database, *next(iter(unknown.values())))
-        except NotFoundError as error:
-            raise error.at(_lines(list(unknown))) if len(table.lines) > 1 else error from None
-    return [found[name][0].cell for name in names]
-
-
-def _lines(numbers: Sequence[int]) -> str:
-    """'lines 2 to 4, 6'."""
-    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
-    texts = (f"{run[0]} to {run[-1]}" if run[1:] else run[0] for run in runs)
-    return f"line{'s' * (len(numbers) > 1)} {some(texts, 20)}"
-
-
 def _without_repeats(new: Observations, known: Observations, cells: pl.DataFrame) -> Observations:
     """A list may be recorded again and again. A row without a date is taken for its like of any day.
 
@@ -180,7 +139,7 @@ def _without_repeats(new: Observations, known: Observations, cells: pl.DataFrame
     """
     is_capacity = pl.col("quantity").is_in([Quantity.CAPACITY, Quantity.CONFIRMED])
     from_soh_ah = pl.when(is_capacity).then(pl.col("basis") * pl.col("nominal_ah") / 100)
-    size = _rounded(pl.coalesce("value", from_soh_ah, "basis"))
+    size = pl.coalesce("value", from_soh_ah, "basis").round_sig_figs(_DIGITS)
     said = {
         "size": size,
         "words": pl.when(size.is_null()).then(pl.coalesce("text", "code")),
@@ -212,13 +171,11 @@ def with_foreign_doubts(database: Database, lot: int, observations: Observations
         return observations
     query = """
         SELECT DISTINCT value, other.capacity_ah FROM json_each(?2) CROSS JOIN cells AS other ON other.spelling = value
-        WHERE other.listed AND other.lot != ?1 AND other.id NOT IN (
-            SELECT same_as FROM cells WHERE lot = ?1 AND same_as NOT NULL
-        )"""
-    others = database.frame(
-        query, lot, rows.select(SPELT.unique())["spelling"], spelling=pl.String, other_ah=pl.Float64
-    )
-    others = rows.select(_ID, SPELT).unique().join(others, "spelling")
+        WHERE other.listed AND other.lot != ?1
+            AND other.id NOT IN (SELECT same_as FROM cells WHERE lot = ?1 AND same_as NOT NULL)"""
+    spelt = rows.select(_ID, SPELT).unique()
+    others = database.frame(query, lot, spelt["spelling"], spelling=pl.String, other_ah=pl.Float64)
+    others = spelt.join(others, "spelling")
     copies = rows.join(others, "cell_id").filter((pl.col("value") - pl.col("other_ah")).abs() < _SAME_FIGURE_AH)
     if (copies := copies.select(_ID, "value", is_copy=True).unique()).is_empty():
         return observations
@@ -242,7 +199,7 @@ def enter_findings(
     change.judge()
     if Quantity.CHEMISTRY in findings["quantity"]:
         warnings += tuple(mixed_packs(database))
-    kinds = Counter(_NOUNS.get(Quantity(name), _OTHER_NOUN) for name in findings["quantity"])
+    kinds = Counter(_NOUNS.get(Quantity(name), ("other entry", "other entries")) for name in findings["quantity"])
     done = "Recorded " + ", ".join(count(number, *noun) for noun, number in kinds.items())
     done += f" of {count(findings.drop_nulls('cell_id').n_unique(['lot', 'cell_id']), 'cell')}."
     return change.outcome(done, findings.height, *warnings, *_unused_capacities(database, rows, change.rerouted))
@@ -265,7 +222,8 @@ def _unused_capacities(database: Database, rows: pl.DataFrame, rerouted: pl.Data
         yield Message("lower-capacity-stands", cause, remedy, cells=unused["name"])
 
 
-class Reference(NamedTuple):
+@dataclass(frozen=True)
+class Reference:
     cell_id: str
     capacity_ah: float | None = None
     soh_pct: float | None = None

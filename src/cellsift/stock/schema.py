@@ -15,7 +15,7 @@ from cellsift.results.staging import move
 from cellsift.stock.changes import Change
 from cellsift.stock.from_format_1 import fill_stock
 from cellsift.stock.from_format_2 import fill_record
-from cellsift.stock.history import sign_off_of
+from cellsift.stock.history import LIVE, sign_off_of
 from cellsift.stock.packs import pack_numbered
 from cellsift.stock.present import refresh, refresh_expired, spell_ids
 from cellsift.stock.sources import Kind
@@ -71,13 +71,12 @@ _TABLES = {
         id INTEGER PRIMARY KEY, layout TEXT NOT NULL, settings TEXT NOT NULL, issue INTEGER NOT NULL DEFAULT 1,
         status TEXT NOT NULL CHECK (status IN ('planned', 'built', 'shipped', 'returned', 'cancelled', 'dismantled'))
     )""",
+    # `scanned` says that the builder has ticked the cell off.
     "placements": """(
         pack INTEGER NOT NULL REFERENCES packs, cell INTEGER NOT NULL REFERENCES cells,
-        series_position INTEGER NOT NULL, slot INTEGER NOT NULL,
+        series_position INTEGER NOT NULL, slot INTEGER NOT NULL, scanned INTEGER NOT NULL DEFAULT 0,
         PRIMARY KEY (pack, series_position, slot), UNIQUE (cell, pack)
     )""",
-    # The cells that the builder has scanned into a planned pack. A scan counts while its cell keeps that place.
-    "build_scans": "(pack INTEGER REFERENCES packs, cell INTEGER REFERENCES cells, PRIMARY KEY (pack, cell))",
     "history": """(
         id INTEGER PRIMARY KEY, cell INTEGER REFERENCES cells, pack INTEGER REFERENCES packs,
         kind TEXT NOT NULL, date TEXT NOT NULL, data TEXT NOT NULL,
@@ -108,9 +107,8 @@ _INDEXES = {
     "history_by_cell": "history (cell) WHERE cell IS NOT NULL",
     "history_by_pack": "history (pack) WHERE cell IS NULL",
 }
-_LIVE = "('planned', 'built', 'shipped', 'returned')"
 _VIEWS = {
-    "live_placements": f"SELECT placements.*, status FROM placements JOIN packs ON id = pack WHERE status IN {_LIVE}",
+    "live_placements": f"SELECT placements.*, status FROM placements JOIN packs ON id = pack WHERE status {LIVE}",
     "ended_sources": """SELECT undoes FROM sources WHERE undoes NOT NULL UNION ALL SELECT replaces FROM sources
         WHERE replaces NOT NULL AND id NOT IN (SELECT undoes FROM sources WHERE undoes NOT NULL)""",
 }
@@ -118,7 +116,6 @@ _ONLY_GROW = ("sources", "observations", "history", "issued")
 _REFUSE = "BEGIN SELECT raise(ABORT, '{}'); END"
 _CELL_IN_TWO_PACKS = f"""WHEN (SELECT count(*) FROM live_placements WHERE cell = new.cell) > 1
     {_REFUSE.format("a cell cannot be in two live packs")}"""
-_END_SCAN = "BEGIN DELETE FROM build_scans WHERE pack = old.pack AND cell = old.cell; END"
 _TRIGGERS = {
     **{f"{table}_no_update": f"BEFORE UPDATE ON {table} {_REFUSE.format('it only grows')}" for table in _ONLY_GROW},
     **{
@@ -126,15 +123,11 @@ _TRIGGERS = {
         for table in (*_ONLY_GROW, "lots", "cells", "packs")
     },
     "one_pack_on_insert": f"AFTER INSERT ON placements {_CELL_IN_TWO_PACKS}",
-    "one_pack_on_update": f"AFTER UPDATE ON placements {_CELL_IN_TWO_PACKS}",
-    "one_pack_on_pack_update": f"""AFTER UPDATE ON packs WHEN new.status IN {_LIVE} AND EXISTS (
+    "one_pack_on_update": f"AFTER UPDATE OF cell, pack ON placements {_CELL_IN_TWO_PACKS}",
+    "one_pack_on_pack_update": f"""AFTER UPDATE ON packs WHEN new.status {LIVE} AND EXISTS (
             SELECT 1 FROM placements AS own JOIN live_placements AS other USING (cell)
             WHERE own.pack = new.id AND other.pack != new.id
         ) {_REFUSE.format("a cell cannot be in two live packs")}""",
-    "scan_ends_on_update": f"AFTER UPDATE ON placements {_END_SCAN}",
-    "scan_ends_on_delete": f"AFTER DELETE ON placements {_END_SCAN}",
-    "scans_end_with_pack": f"""AFTER UPDATE ON packs WHEN new.status NOT IN {_LIVE}
-        BEGIN DELETE FROM build_scans WHERE pack = new.id; END""",
 }
 _TABLES_OF_FORMAT = {
     1: {"lots", "files", "typed"},
@@ -179,14 +172,10 @@ def _migrate(database: Database, folder: Path) -> None:
     if (version := _format_of(database, folder)) == FORMAT_VERSION:  # another program was quicker
         return
     if version == 0 and store.last_lot_folder():
-        cause = (
-            "workspace.sqlite is empty or missing, but the folder lots holds earlier lots. "
-            "Their cells' history, safety flags and packs were in that file"
-        )
-        remedy = (
-            "Restore workspace.sqlite from a backup. Without one, move the folder lots elsewhere, "
-            "add its files as new lots, and mark the damaged cells again"
-        )
+        cause = "workspace.sqlite is empty or missing, but the folder lots holds earlier lots. "
+        cause += "Their cells' history, safety flags and packs were in that file"
+        remedy = "Restore workspace.sqlite from a backup. Without one, move the folder lots elsewhere, "
+        remedy += "add its files as new lots, and mark the damaged cells again"
         raise InputError("workspace-emptied", cause, remedy, place=folder)
     if version:
         with store.aside() as scratch:

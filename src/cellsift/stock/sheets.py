@@ -1,11 +1,11 @@
 """Plan and repair packs from the stock's free cells. Each step gives a build sheet, as `regroup` would write it."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import takewhile
-from typing import Any, TypeAlias, TypeVar
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -27,19 +27,10 @@ from cellsift.parallel.runner import Runner
 from cellsift.safety.checking import MARK
 from cellsift.stock.cells import cell_table, cells_known_as, cells_numbered, unfit_in_packs, with_other_columns
 from cellsift.stock.changes import Change
-from cellsift.stock.history import LIVE, STATUS_IN_PACK, CellStatus, EntryKind, PackStatus, SignOff, names_hazard
-from cellsift.stock.lots import lot_named
-from cellsift.stock.packs import (
-    Pack,
-    checked_too_long_ago,
-    commit_new_packs,
-    create_packs,
-    pack_named,
-    pack_numbered,
-    put_in,
-    with_capacities,
-)
+from cellsift.stock.history import CellStatus, EntryKind, PackStatus, SignOff, names_hazard
+from cellsift.stock.packs import Pack, create_packs, pack_named, pack_numbered, put_in, with_capacities
 from cellsift.stock.sources import Kind, last_summary
+from cellsift.stock.status_changes import checked_too_long_ago
 from cellsift.stock.store import AMONG, Database, Store
 
 _INTERNAL = (
@@ -55,16 +46,11 @@ _PLACE = ("name", "series_position", "slot")
 class Sheet:
     """`summary` lacks what every command's summary has."""
 
+    packs: list[Pack]
     assignments: pl.DataFrame
     spares: pl.DataFrame
     summary: dict[str, Any]
-    settings: Settings
     warnings: tuple[Message, ...]
-
-
-T = TypeVar("T")
-# Is given the sheet while the change is still open, and a function that commits it. If it raises before, all is undone.
-Deliver: TypeAlias = Callable[[Sheet, Callable[[], None]], T]
 
 
 def sheet_of(
@@ -72,21 +58,19 @@ def sheet_of(
 ) -> Sheet:
     """Both tables are as `for_planning` gives them. `changes` are such entries of the summary as `replaced`."""
     database, layout, settings = packs[0].database, packs[0].layout, packs[0].settings
-    figures = [
-        own | {"serial": pack.serial, "issue": pack.issue}
-        for pack, own in zip(packs, pack_summaries(with_capacities(chosen), layout, settings), strict=True)
-    ]
+    summaries = zip(packs, pack_summaries(with_capacities(chosen), layout, settings), strict=True)
+    figures = [own | {"serial": pack.serial, "issue": pack.issue} for pack, own in summaries]
     cells = pl.concat([chosen, spares], how="diagonal_relaxed")
     checks = {
         flag.value: {"checked": cells.select(flags="checks").filter(has).height, "flagged": cells.filter(has).height}
         for flag, has in zip(SAFETY_FLAGS, map(has_flag, SAFETY_FLAGS), strict=True)
     }
-    summaries = (last_summary(database, lot) for lot in chosen["lot_number"].unique().sort())
+    screenings = (last_summary(database, lot) for lot in chosen["lot_number"].unique().sort())
     summary = {
         "layout": str(layout),
         "counts": {"cells": cells.height, "packs": len(packs), "placed": chosen.height, "spares": spares.height},
         "safety_checks": checks,
-        "unused_columns": [entry for summary in summaries for entry in summary.get("unused_columns", ())],
+        "unused_columns": [entry for own in screenings for entry in own.get("unused_columns", ())],
         "replaced": {},
         "packs": figures,
         "shared_ids": cells.filter(pl.col("name") != pl.col("own_id"))["own_id"].unique().sort().to_list(),
@@ -97,7 +81,7 @@ def sheet_of(
     }
     placed, spares = (rows.with_columns(cell_id="own_id").drop(_INTERNAL, strict=False) for rows in (chosen, spares))
     warnings = (*warnings, *pack_warnings(chosen, figures, settings.regroup))
-    return Sheet(placed.drop("reason", strict=False), spares.drop("pack_serial"), summary, settings, warnings)
+    return Sheet(packs, placed.drop("reason", strict=False), spares.drop("pack_serial"), summary, warnings)
 
 
 def present_sheet(pack: Pack) -> Sheet:
@@ -158,44 +142,43 @@ def for_planning(cells: pl.DataFrame) -> pl.DataFrame:
     return cells.with_columns(why, own_id="cell_id", cell_id="name")
 
 
-def plan_from_stock(
+@contextmanager
+def planning(
     store: Store,
     layout: PackLayout,
-    pack_count: int | None,
-    lots: Sequence[str],
+    packs: int | None,
+    lots: Sequence[int],
     settings: Settings,
-    sign_off: SignOff,
-    runner: Runner,
-    deliver: Deliver[T],
-) -> T:
-    """The search holds no lock. If a chosen cell was taken or flagged meanwhile, it starts again."""
+    by: SignOff,
+    run: Runner,
+) -> Iterator[Sheet]:
+    """Plan and reserve. The search holds no lock, and starts again if a chosen cell was taken or flagged meanwhile.
+
+    The sheet is given while the change is still open.
+    """
     while True:
         warnings: list[Message] = []
         with store.reading() as database:
-            numbers = [lot_named(database, name).id for name in lots]
-            offered = cells_on_offer(database, numbers, warnings)
-            unfit = cell_table(database, f"{_FREE} AND route IN ('retest', 'recycle')", columns=["route"], lots=numbers)
+            offered = cells_on_offer(database, lots, warnings)
+            unfit = cell_table(database, f"{_FREE} AND route IN ('retest', 'recycle')", columns=["route"], lots=lots)
         typed, mixed = with_apparent_types(offered, mix_sizes=settings.regroup.mix_sizes)
         try:
-            chosen, spares = plan_packs(typed, layout, pack_count, settings, runner)
+            chosen, spares = plan_packs(typed, layout, packs, settings, run)
         except InputError as error:
             others = [f"{number:,} routed to {route}" for route, number in sorted(Counter(unfit["route"]).items())]
-            notes = [
-                error.message,
-                *[Message("unfit", "Also in stock are {others:some}", others=others)] * bool(others),
-            ]
-            facts = {f"note_{i}": note for i, note in enumerate(notes + warnings)}
+            also = [Message("unfit", "Also in stock are {others:some}", others=others)] * bool(others)
+            facts = {f"note_{i}": note for i, note in enumerate([error.message, *also, *warnings])}
             if len(facts) == 1:
                 raise
             raise InputError(error.code, " ".join(f"{{{name}}}" for name in facts), **facts) from error
-        warnings += [*mixed, *old_checks(chosen, sign_off.date, settings.regroup.max_check_age_days)]
+        warnings += [*mixed, *old_checks(chosen, by.date, settings.regroup.max_check_age_days)]
         with store.writing() as database:
             now = cells_numbered(database, chosen["id"], *_DECISIVE, "listed").filter("listed")
             if now.select(_DECISIVE).sort("id").equals(chosen.select(_DECISIVE).sort("id")):
-                packs = create_packs(database, chosen, layout, settings, sign_off)
-                serial = pl.col("pack").replace_strict({planned: pack.serial for planned, pack in packs.items()})
-                sheet = sheet_of(list(packs.values()), chosen.with_columns(pack_serial=serial), spares, warnings)
-                return deliver(sheet, partial(commit_new_packs, database))
+                made = create_packs(database, chosen, layout, settings, by)
+                serial = pl.col("pack").replace_strict({planned: pack.serial for planned, pack in made.items()})
+                yield sheet_of(list(made.values()), chosen.with_columns(pack_serial=serial), spares, warnings)
+                return
 
 
 def replace_in_pack(
@@ -226,13 +209,18 @@ def replace_in_pack(
     warnings += map(_where_it_went, taken_out.to_dicts())
     taken_out = for_planning(with_other_columns(taken_out)).drop(PLACE)
     taken_out = taken_out.with_columns(reason="taken out, and replaced by " + pl.col("name").replace_strict(replaced))
-    spares = offered.filter(~is_new).with_columns(
-        reason=exclusion_reason(pack.settings.regroup).fill_null("not needed")
-    )
+    why_not = exclusion_reason(pack.settings.regroup).fill_null("not needed")
+    spares = offered.filter(~is_new).with_columns(reason=why_not)
     warnings += old_checks(pack.cells.filter(is_new), sign_off.date, pack.settings.regroup.max_check_age_days)
     warnings += unfit_in_packs(database, pack.cells["id"])
     spares, swaps = pl.concat([spares, taken_out], how="diagonal_relaxed"), further_swaps(pack, warnings)
     return sheet_of([pack], for_planning(pack.cells), spares, warnings, replaced=replaced, offered_swaps=swaps)
+
+
+def replace_cell(pack: Pack, cell: int, state: str, sign_off: SignOff) -> Sheet:
+    if cell not in pack.cells["id"]:
+        raise ConflictError("cell-not-in-pack", "that cell is not in {serial}", "Choose one", serial=pack.serial)
+    return replace_in_pack(pack.database, [cell], [], sign_off, state)
 
 
 def _repair(pack: Pack, sign_off: SignOff) -> Change:
@@ -258,7 +246,7 @@ def _swap_in(
     # Only a cell that is unsafe after service has failed. Any other goes back.
     is_unsafe = (pl.col("route") == Route.QUARANTINE) | (is_hazard or state == "damaged")
     goes_back = (pl.col("status") == CellStatus.RESERVED) | ((pl.col("status") != CellStatus.FAILED) & ~is_unsafe)
-    change.move(new, STATUS_IN_PACK[pack.status])
+    change.move(new, pack.status.of_cells)
     for status, cells in ((CellStatus.IN_STOCK, old.filter(goes_back)), (CellStatus.FAILED, old.filter(~goes_back))):
         change.move(cells, status)
         for cell, name, group, slot in cells.select("id", *_PLACE).rows():
@@ -284,9 +272,9 @@ def _where_it_went(cell: dict[str, Any]) -> Message:
 def rebalance_pack(pack: Pack, sign_off: SignOff) -> Sheet:
     """Make the swaps that `replace_in_pack` has offered."""
     change, warnings = _repair(pack, sign_off), list[Message]()
-    if pack.status not in LIVE or pack.cells["unfit"].any():
-        cause = "{serial} is {status}" if pack.status not in LIVE else "{serial} holds a cell that is no longer fit"
-        remedy = "" if pack.status not in LIVE else "Replace that cell first"
+    if not pack.status.is_live or pack.cells["unfit"].any():
+        cause = "{serial} is {status}" if not pack.status.is_live else "{serial} holds a cell that is no longer fit"
+        remedy = "" if not pack.status.is_live else "Replace that cell first"
         raise ConflictError("cannot-rebalance", cause, remedy, serial=pack.serial, status=pack.status)
     if not (swaps := further_swaps(pack, warnings)):
         balanced = Message("balanced", "{serial} keeps its limits as it is", serial=pack.serial)

@@ -102,6 +102,25 @@ def standing(database: Database, lot: int, *kinds: Kind) -> list[Source]:
     return sources_where(database, f"lot = ? AND kind {AMONG} AND id NOT IN ended_sources", lot, kinds)
 
 
+def sources_of(database: Database, lots: Sequence[int]) -> list[Source]:
+    """Those that say anything of these lots or their cells, and those that undo them. Without any lot, all."""
+    if not lots:
+        return sources_where(database, "1")
+    of_lots = f"""
+        SELECT id FROM sources WHERE lot {AMONG} UNION SELECT source FROM source_lots WHERE lot {AMONG}
+        UNION SELECT source_id FROM cells CROSS JOIN history ON cell = cells.id WHERE cells.lot {AMONG}"""
+    return sources_where(database, f"id IN ({of_lots}) OR undoes IN ({of_lots})", *[lots] * 6)
+
+
+def log_of(database: Database, lots: Sequence[int]) -> pl.DataFrame:
+    """`Workspace.log`."""
+    query = "SELECT source, group_concat(name, ', ') FROM source_lots JOIN lots ON lots.id = lot GROUP BY source"
+    names = dict(database.execute(query))
+    rows = [own._asdict() | {"number": own.id, "lot": names.get(own.id)} for own in sources_of(database, lots)]
+    texts = dict.fromkeys(("date", "operator", "name", "kind", "lot", "note", "entered"), pl.String)
+    return pl.DataFrame(rows, {"number": pl.Int64, **texts, "undoes": pl.Int64, "ended_by": pl.Int64})
+
+
 def last_migration(database: Database) -> int:
     """The number of the last source that an upgrade has made; 0 in a stock that had none."""
     return int(database.value("SELECT max(id) FROM sources WHERE kind = 'migration'") or 0)

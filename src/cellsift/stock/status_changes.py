@@ -16,21 +16,8 @@ from cellsift.core.wording import some
 from cellsift.packs.summary import widest_gap_v
 from cellsift.stock.cells import cells_known_as, cells_scanned, on_unfit
 from cellsift.stock.changes import Change, StockChange
-from cellsift.stock.history import (
-    IN_WORKSHOP,
-    LIVE,
-    NEXT_STATUSES,
-    RETIRED,
-    SERVICE_OF,
-    STATUS_IN_PACK,
-    CellStatus,
-    EntryKind,
-    PackStatus,
-    SignOff,
-    names_hazard,
-    today,
-)
-from cellsift.stock.packs import Pack, checked_too_long_ago
+from cellsift.stock.history import RETIRED, SERVICE_OF, CellStatus, EntryKind, PackStatus, SignOff, names_hazard, today
+from cellsift.stock.packs import Pack
 from cellsift.stock.sources import Kind
 from cellsift.stock.store import AMONG, Database
 from cellsift.stock.trace import keep_as_issued
@@ -56,7 +43,7 @@ def set_pack(pack: Pack, status: str, sign_off: SignOff, *, back: bool = False) 
     require_choice("status", status, list(PackStatus))
     if status == pack.status:
         return say_status_again(pack, status, sign_off)
-    cells, goes_on = pack.cells, status in NEXT_STATUSES[pack.status] and not back
+    cells, goes_on = pack.cells, status in pack.status.next and not back
     if not goes_on:
         _refuse_unless_correction(pack, status, sign_off)
     elif fault := _fault(pack, status):
@@ -64,11 +51,13 @@ def set_pack(pack: Pack, status: str, sign_off: SignOff, *, back: bool = False) 
         raise ConflictError(fault.code, "the pack cannot be marked {status}: {fault}", **facts)
     marks = {name: True for name, holds in (("recall", goes_on and pack.is_recalled), ("back", back)) if holds}
     pack.database.update("packs", pack.id, status=status)
+    if not pack.status.is_live:
+        forget_scans(pack)
     change = Change(pack.database, Kind.STATUS, sign_off, name=f"{pack.serial} {status}")
     change.log(EntryKind.STATUS, {"status": status, **marks}, pack=pack.id)
     if goes_on and status in (PackStatus.SHIPPED, PackStatus.DISMANTLED):  # before its cells lose their figures
         keep_as_issued(pack.anew())
-    following, of_cell = cells.filter(~cells["status"].is_in(RETIRED)), STATUS_IN_PACK[status]
+    following, of_cell = cells.filter(~cells["status"].is_in(RETIRED)), PackStatus(status).of_cells
     change.move(following, of_cell, correction=not goes_on and pack.status != PackStatus.CANCELLED)
     for cell in following["id"]:
         change.log(EntryKind.STATUS, {"status": of_cell}, cell=cell, pack=pack.id)
@@ -114,10 +103,8 @@ def _date_warnings(pack: Pack, status: str) -> Iterator[Message]:
     for other, step in steps.items():
         days = (datetime.date.fromisoformat(own.date) - datetime.date.fromisoformat(step.date)).days
         if (days if own.id < step.id else -days) > _MOST_DAYS_BEFORE_PLAN * (PackStatus.PLANNED in (status, other)):
-            cause, when = (
-                "{serial} is {status} on {date}, {when} it was {other} on {day}",
-                "after" if days > 0 else "before",
-            )
+            cause = "{serial} is {status} on {date}, {when} it was {other} on {day}"
+            when = "after" if days > 0 else "before"
             yield Message("dates-out-of-order", cause, remedy, **facts, when=when, other=other, day=step.date)
 
 
@@ -132,7 +119,7 @@ def to_confirm(pack: Pack, status: str, sign_off: SignOff) -> list[str]:
         and not pack.final_test,
         f"The date {sign_off.date} is in the future.": sign_off.date > today(),
     }
-    return [doubt for doubt, holds in doubts.items() if holds and status in NEXT_STATUSES[pack.status]]
+    return [doubt for doubt, holds in doubts.items() if holds and status in pack.status.next]
 
 
 def say_status_again(pack: Pack, status: str, sign_off: SignOff) -> StockChange:
@@ -153,17 +140,26 @@ def say_status_again(pack: Pack, status: str, sign_off: SignOff) -> StockChange:
     return change.outcome(done, 1, *_date_warnings(pack.anew(), status))
 
 
+def correct_date(pack: Pack, status: str, sign_off: SignOff) -> StockChange:
+    if not (sign_off.dated and sign_off.note):
+        raise UsageError("no-reason", "a date is corrected only with a reason", "Give the right date, and say why")
+    if pack.dates().get(status) == sign_off.date:
+        cause = "{serial} has that date for {status} already"
+        raise UsageError("nothing-typed", cause, "Give the right date", serial=pack.serial, status=status)
+    return say_status_again(pack, status, sign_off)
+
+
 def _refuse_unless_correction(pack: Pack, status: str, sign_off: SignOff) -> None:
     facts = {"serial": pack.serial, "now": pack.status, "status": status}
     if status != pack.earlier_status:
-        remedy = "From there it can become {next:some}" if NEXT_STATUSES[pack.status] else "Plan a new pack"
+        remedy = "From there it can become {next:some}" if pack.status.next else "Plan a new pack"
         cause = "{serial} is {now}, and cannot become {status}"
-        raise ConflictError("bad-status", cause, remedy, **facts, next=NEXT_STATUSES[pack.status])
+        raise ConflictError("bad-status", cause, remedy, **facts, next=pack.status.next)
     if not sign_off.note:
         cause = "{serial} is {now}. It goes back to {status} only to correct a mistake"
         raise ConflictError("no-reason", cause, "Give the reason as {@note}", **facts)
     free = pl.col("status").is_in([CellStatus.IN_STOCK, CellStatus.FAILED]) & pl.col("pack_status").is_null()
-    if pack.status not in LIVE and (gone := pack.cells.filter(~free.fill_null(False))).height:
+    if not pack.status.is_live and (gone := pack.cells.filter(~free.fill_null(False))).height:
         cause = "{serial} cannot be taken up again, since {cells:some} is no longer free"
         raise ConflictError("cells-moved", cause, "Plan a new pack", serial=pack.serial, cells=gone["name"])
 
@@ -201,8 +197,8 @@ def _allowed(now: Mapping[str, Any], status: str, sign_off: SignOff) -> str:
     facts = {"name": now["name"], "now": now["status"], "status": status, "serial": now["pack_serial"]}
     if now["pack"] and status != CellStatus.FAILED:
         if now["status"] == CellStatus.FAILED and status == CellStatus.IN_STOCK:
-            status = STATUS_IN_PACK[now["pack_status"]]
-        if status != STATUS_IN_PACK[now["pack_status"]]:
+            status = PackStatus(now["pack_status"]).of_cells
+        if status != PackStatus(now["pack_status"]).of_cells:
             remedy = "Set the status of the pack, or replace the cell in it"
             raise ConflictError("cell-in-pack", "{name} is in {serial}, and cannot become {status}", remedy, **facts)
     if status == now["status"]:
@@ -235,13 +231,18 @@ class Build:
         return next((own for own in self.cells if own["id"] == cell), None)
 
 
+def checked_too_long_ago(day: str, max_age_days: float) -> pl.Expr:
+    age_days = (pl.lit(datetime.date.fromisoformat(day)) - pl.col("last_checked").str.to_date()).dt.total_days()
+    return (age_days > max_age_days).fill_null(False)
+
+
 def build_of(pack: Pack) -> Build:
     cells, limits = pack.cells, pack.settings.regroup
-    scans = pack.database.column("SELECT cell FROM build_scans WHERE pack = ?", pack.id)
+    scans = pack.database.column("SELECT cell FROM placements WHERE pack = ? AND scanned", pack.id)
     # Once cells are connected, earlier voltages say nothing. But a repair brings in loose cells again.
     query = f"SELECT cell FROM history WHERE cell {AMONG} AND kind = 'placed' AND id > ?"
     last_step = pack.entries(EntryKind.STATUS)[-1].id
-    new = pack.database.column(query, cells["id"], last_step) if pack.status in IN_WORKSHOP else []
+    new = pack.database.column(query, cells["id"], last_step) if pack.status.in_workshop else []
     planned, high_v = pl.lit(pack.status == PackStatus.PLANNED), pl.col("ocv_v").max().over("series_position")
     low = (high_v - pl.col("ocv_v") > widest_gap_v(limits, cells["cells_in_series"][0] or 1)).fill_null(False)
     cells = cells.with_columns(
@@ -251,7 +252,7 @@ def build_of(pack: Pack) -> Build:
         high_v=high_v,
     ).with_columns(apart=pl.col("low").any().over("series_position"))
     cells = cells.with_columns(stopped=pl.any_horizontal("unfit", "old", "apart", pl.col("hold").is_not_null()))
-    unfit = on_unfit(cells.filter("unfit"), pack.status) if cells["unfit"].any() and pack.status in LIVE else None
+    unfit = on_unfit(cells.filter("unfit"), pack.status) if cells["unfit"].any() and pack.status.is_live else None
     is_complete = cells["scanned"].all() and not cells["stopped"].any()
     return Build(pack, cells.to_dicts(), unfit, int(cells["scanned"].sum()), is_complete)
 
@@ -275,8 +276,9 @@ def tick_off(pack: Pack, scan: str) -> bool:
     place = build.place_of(cells[0]["id"]) if pack.status == PackStatus.PLANNED and len(cells) == 1 else None
     if not place or place["stopped"]:
         return False
-    return not pack.database.run("INSERT OR IGNORE INTO build_scans VALUES (?, ?)", pack.id, place["id"]).rowcount
+    pack.database.run("UPDATE placements SET scanned = 1 WHERE pack = ? AND cell = ?", pack.id, place["id"])
+    return bool(place["scanned"])
 
 
 def forget_scans(pack: Pack) -> None:
-    pack.database.run("DELETE FROM build_scans WHERE pack = ?", pack.id)
+    pack.database.run("UPDATE placements SET scanned = 0 WHERE pack = ?", pack.id)

@@ -8,7 +8,6 @@ import sqlite3
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -75,24 +74,12 @@ class Database(sqlite3.Connection):
         self.run(f"UPDATE {table} SET {' = ?, '.join(values)} = ? WHERE id = ?", *values.values(), number)
 
 
-@dataclass(frozen=True)
 class Store:
     """Get one from `schema.open_store`. Each transaction has a connection of its own, so threads may share it."""
 
-    folder: Path
-
-    @property
-    def database_file(self) -> Path:
-        return self.folder / DATABASE_FILE
-
-    @property
-    def details_file(self) -> Path:
-        """The maker's own details for passports, as they were saved in the web app."""
-        return self.folder / "details.toml"
-
-    @property
-    def scratch(self) -> Path:
-        return self.folder / ".uploading"
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.database_file = folder, folder / DATABASE_FILE
+        self.details_file = folder / "details.toml"  # the maker's own details for passports, saved in the web app
 
     def of(self, lot: int, *parts: str | Path) -> Path:
         """A path in the lot's folder."""
@@ -106,7 +93,7 @@ class Store:
     @contextmanager
     def aside(self) -> Iterator[Path]:
         """A folder for a file until it is kept. On Windows a temporary folder's files stay private when moved out."""
-        folder = self.scratch / secrets.token_hex(8)
+        folder = self.folder / ".uploading" / secrets.token_hex(8)
         folder.mkdir(parents=True)
         try:
             yield folder

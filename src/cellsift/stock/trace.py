@@ -17,9 +17,9 @@ from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.core.wording import capacity_unit, capacity_words, some
 from cellsift.grading.columns import ALWAYS_WRITTEN
 from cellsift.safety.checking import MARK
-from cellsift.stock.cells import SERIAL_FORMAT, candidates, cell_numbered, cells_numbered
-from cellsift.stock.history import LIVE, Entry, EntryKind, PackStatus, histories, today
-from cellsift.stock.packs import Pack, pack_number, pack_numbered
+from cellsift.stock.cells import candidates, cell_numbered, cells_numbered
+from cellsift.stock.history import SERIAL_FORMAT, Entry, EntryKind, PackStatus, histories, today
+from cellsift.stock.packs import Pack, pack_named, pack_numbered
 from cellsift.stock.present import FIGURES
 from cellsift.stock.sources import SCREENINGS, Kind, Source, last_migration, sources_where, summary_of
 from cellsift.stock.store import AMONG, WITH_NAMES, Database
@@ -55,19 +55,23 @@ _Said = tuple[EntryKind, str | None, dict[str, Any]]  # an entry's kind, its day
 
 def trace_cell(database: Database, cell: int) -> Data:
     (found,) = _cells(database, [cell := cell_numbered(database, cell)["id"]])
+    earlier = {entry["pack_serial"] for entry in found["history"] if entry["kind"] == EntryKind.PLACED}
+    own = found["pack"] and found["pack"]["serial"]
+
+    def packs_with(cells: str, value: object) -> list[Data]:
+        query = f"SELECT pack, status, count(*) FROM ({cells}) CROSS JOIN live_placements ON cell = id GROUP BY pack"
+        rows = database.run(query, value)
+        packs = ({"serial": SERIAL_FORMAT % pack, "status": status, "cells": n} for pack, status, n in rows)
+        return [pack for pack in packs if pack["serial"] != own]
+
     of_lot = """
         SELECT id FROM cells WHERE lot = ?1 AND status != 'in-stock'
         UNION SELECT same_as FROM cells WHERE lot = ?1 AND same_as NOT NULL"""
-    of_origin = "SELECT id FROM cells WHERE origin = ?"
-    earlier = {entry["pack_serial"] for entry in found["history"] if entry["kind"] == EntryKind.PLACED}
-    own = found["pack"] and found["pack"]["serial"]
+    packs = (pack_named(database, serial) for serial in sorted(earlier - {own}))
     return found | {
-        "earlier_packs": [
-            {"serial": serial, "status": pack_numbered(database, pack_number(serial) or 0).status}
-            for serial in sorted(earlier - {own})
-        ],
-        "packs_of_same_lot": _packs_with(database, of_lot, found["lot_number"], besides=own),
-        "packs_of_same_origin": _packs_with(database, of_origin, found["origin"], besides=own),
+        "earlier_packs": [{"serial": pack.serial, "status": pack.status.value} for pack in packs],
+        "packs_of_same_lot": packs_with(of_lot, found["lot_number"]),
+        "packs_of_same_origin": packs_with("SELECT id FROM cells WHERE origin = ?", found["origin"]),
         "namesakes": [other.name for other in candidates(database, found["cell_id"]) if other.cell != cell],
     }
 
@@ -79,14 +83,14 @@ def trace_pack(pack: Pack) -> Data:
     return {
         "kind": "pack",
         "serial": pack.serial,
-        "status": pack.status,
+        "status": pack.status.value,
         "layout": str(pack.layout),
         "series": pack.layout.series,
         "parallel": pack.layout.parallel,
         "dates": pack.dates(),
         "simulated": bool(pack.cells["simulated"].any()),
         "issue": pack.issue,
-        "unfit": pack.cells.filter("unfit")["name"].to_list() if pack.status in LIVE else [],
+        "unfit": pack.cells.filter("unfit")["name"].to_list() if pack.status.is_live else [],
         "recall": pack.is_recalled,
         "hold": pack.hold,
         "final_test": pack.final_test,
@@ -133,13 +137,21 @@ def _kept_traces(pack: Pack, status: PackStatus) -> list[Data]:
 
 
 def _cells(database: Database, cells: list[int]) -> Iterator[Data]:
-    (observed, sources), entries = _record_of(database, cells), histories(database, cells)
+    query = f"""
+        SELECT own.id AS cell, observations.* FROM {WITH_NAMES}
+        CROSS JOIN observations ON observations.lot = cells.lot AND observations.cell_id = cells.cell_id
+        WHERE own.id {AMONG} ORDER BY source, observations.rowid"""
+    observed, entries = defaultdict(list), histories(database, cells)
+    for row in database.run(query, cells):
+        observed[row["cell"]].append(row)
+    numbers = {row["source"] for rows in observed.values() for row in rows}
+    sources = {own.id: own for own in sources_where(database, f"id {AMONG} OR undoes {AMONG}", numbers, numbers)}
     summary, migration, day_of = cache(partial(summary_of, database)), last_migration(database), _real_days(database)
     for cell in cells_numbered(database, cells, also=(*_OF_CAPACITY, "estimated_by")).iter_rows(named=True):
         rows = [row for row in observed[cell["id"]] if not sources[row["source"]].ended_by]
         history = history_of(observed[cell["id"]], entries[cell["id"]], sources, migration)
         screenings = (row["source"] for row in rows if row["quantity"] == Quantity.LISTED)
-        screening = cell["estimated_by"] or max(screenings, default=None)
+        screening = summary(cell["estimated_by"] or max(screenings, default=0))
         others = json.loads(cell["other_columns"] or "{}")
         place = {"status": cell["pack_status"], "series_position": cell["series_position"], "slot": cell["slot"]}
         yield {
@@ -148,26 +160,12 @@ def _cells(database: Database, cells: list[int]) -> Iterator[Data]:
             "simulated": bool(cell["simulated"]),
             "other_columns": {name: value for name, value in others.items() if value is not None},
             "tests": _tests(rows, summary),
-            "model": screening and _model(summary(screening)),
+            "model": _model(screening) if screening.get("model") else None,
             "checks": _checks(cell, rows),
             "life": life_of(rows),
             "history": [_as_data(entry, day_of(entry), cell["nominal_ah"]) for entry in history],
             "pack": cell["pack"] and {"serial": cell["pack_serial"], **place},
         }
-
-
-def _record_of(database: Database, cells: list[int]) -> tuple[dict[int, list[sqlite3.Row]], dict[int, Source]]:
-    """Each cell's observations under all its names, and their sources with those that have ended them."""
-    query = f"""
-        SELECT own.id AS cell, observations.* FROM {WITH_NAMES}
-        CROSS JOIN observations ON observations.lot = cells.lot AND observations.cell_id = cells.cell_id
-        WHERE own.id {AMONG} ORDER BY source, observations.rowid"""
-    observed = defaultdict(list)
-    for row in database.run(query, cells):
-        observed[row["cell"]].append(row)
-    numbers = {row["source"] for rows in observed.values() for row in rows}
-    found = sources_where(database, f"id {AMONG} OR undoes {AMONG} OR replaces {AMONG}", numbers, numbers, numbers)
-    return observed, {source.id: source for source in found}
 
 
 def _checks(cell: Data, rows: list[sqlite3.Row]) -> dict[str, str]:
@@ -192,21 +190,10 @@ def _tests(rows: list[sqlite3.Row], summary: Callable[[int], Data]) -> list[Data
     return sorted(tests, key=lambda test: test["date"])
 
 
-def _model(screening: Data) -> Data | None:
-    if not (model := screening.get("model")):
-        return None
+def _model(screening: Data) -> Data:
+    model = {name: screening["model"].get(name) for name in _OF_A_MODEL}
     accuracy = {name: screening.get("validation", {}).get(name) for name in ("mape_pct", "coverage_pct")}
-    return {"sha256": screening.get("model_sha256"), **{name: model.get(name) for name in _OF_A_MODEL}, **accuracy}
-
-
-def _packs_with(database: Database, cells: str, value: object, besides: str | None) -> list[Data]:
-    """The live packs that hold the cells of this query, and how many."""
-    query = f"""
-        SELECT pack, status, count(*) FROM ({cells}) AS chosen CROSS JOIN live_placements ON cell = chosen.id
-        GROUP BY pack"""
-    rows = database.execute(query, (value,))
-    packs = ({"serial": SERIAL_FORMAT % pack, "status": status, "cells": n} for pack, status, n in rows)
-    return [pack for pack in packs if pack["serial"] != besides]
+    return {"sha256": screening.get("model_sha256"), **model, **accuracy}
 
 
 def _real_days(database: Database) -> Callable[[Entry], str | None]:
@@ -236,18 +223,13 @@ def life_of(rows: Sequence[sqlite3.Row]) -> dict[str, Any] | None:
     for row in rows:
         if row["quantity"] == Quantity.LIFE:
             life = None if row["low"] is None else row
-        elif life and row["source"] > life["source"] and _outdates(row, float(life["code"])):
-            life = None
+        elif life and row["source"] > life["source"]:
+            is_later = row["quantity"] == Quantity.CAPACITY and (row["low"] is None or row["low"] > float(life["code"]))
+            life = None if is_later or (row["quantity"], row["value"]) == (Quantity.SERVICE, Service.RETURNED) else life
     if life is None:
         return None
     left = {"remaining_cycles": life["value"], **{f"remaining_{end}_cycles": life[end] for end in ("low", "high")}}
     return left | {"end_of_life_pct": life["basis"], "duty": life["text"]}
-
-
-def _outdates(row: sqlite3.Row, cycles: float) -> bool:
-    if row["quantity"] == Quantity.CAPACITY:
-        return row["low"] is None or bool(row["low"] > cycles)
-    return bool(row["quantity"] == Quantity.SERVICE and row["value"] == Service.RETURNED)
 
 
 def history_of(

@@ -1,62 +1,25 @@
-"""List the sources, and take one back as a whole."""
-
-from collections.abc import Sequence
+"""Take a source back as a whole."""
 
 import polars as pl
 
 from cellsift.cells.observations import Quantity
 from cellsift.core.errors import ConflictError, NotFoundError
 from cellsift.core.routes import BARRED
+from cellsift.stock import sources
 from cellsift.stock.cells import OF_LOTS, cell_table
 from cellsift.stock.changes import Change, StockChange, lots_with_words
 from cellsift.stock.history import SignOff, today
 from cellsift.stock.identity import refresh_identities, refuse_parting_placed_cells
 from cellsift.stock.packs import packs_in_trouble
 from cellsift.stock.present import lots_of_namesakes
-from cellsift.stock.sources import (
-    EVERY_LOT,
-    IN_FORCE,
-    SCREENINGS,
-    Kind,
-    Source,
-    last_migration,
-    record_by_lot,
-    sources_where,
-    standing,
-    stored_where,
-    summary_of,
-)
-from cellsift.stock.store import AMONG, Database
+from cellsift.stock.sources import EVERY_LOT, IN_FORCE, SCREENINGS, Kind, Source
+from cellsift.stock.store import Database
 
 _REMEDIES: dict[str, str] = {
     Kind.STATUS: "To correct a status, set the earlier one again with {@stock.set} and a {@note}",
     Kind.UNDO: "Enter that source again",
 }
-_LOG = pl.Schema({
-    "number": pl.Int64(), **dict.fromkeys(("date", "operator", "name", "kind", "lot", "note", "entered"), pl.String()),
-    "undoes": pl.Int64(), "ended_by": pl.Int64(),
-})  # fmt: skip
 _COLUMNS = ("id", "name", "lot_number", "cell_id", "route", "status", "pack_serial")
-
-
-def sources_of(database: Database, lots: Sequence[int]) -> list[Source]:
-    """Those that say anything of these lots or their cells, and those that undo them. Without any lot, all."""
-    if not lots:
-        return sources_where(database, "1")
-    of_lots = f"""
-        SELECT id FROM sources WHERE lot {AMONG} UNION SELECT source FROM source_lots WHERE lot {AMONG}
-        UNION SELECT source_id FROM cells CROSS JOIN history ON cell = cells.id WHERE cells.lot {AMONG}"""
-    return sources_where(database, f"id IN ({of_lots}) OR undoes IN ({of_lots})", *[lots] * 6)
-
-
-def log(database: Database, lots: Sequence[int]) -> pl.DataFrame:
-    query = "SELECT source, group_concat(name, ', ') FROM source_lots JOIN lots ON lots.id = lot GROUP BY source"
-    names = dict(database.execute(query))
-    rows = [
-        (s.id, s.date, s.operator, s.name, s.kind, names.get(s.id), s.note, s.entered, s.undoes, s.ended_by)
-        for s in sources_of(database, lots)
-    ]
-    return pl.DataFrame(rows, _LOG, orient="row")
 
 
 def undo(database: Database, number: int, sign_off: SignOff) -> tuple[Source, StockChange]:
@@ -72,7 +35,12 @@ def undo(database: Database, number: int, sign_off: SignOff) -> tuple[Source, St
         lots |= lots_of_namesakes(database, refresh_identities(database, lots), told_apart_too=True)
     if source.kind in SCREENINGS and source.lot:
         _refuse_losing_used_cells(database, source, before)
-        _after_screening(database, source.lot)
+        # The lot is again what its other screenings make it. One that only this source had made is deleted.
+        others = sources.standing(database, source.lot, *SCREENINGS)
+        simulated = any("simulated" in sources.summary_of(database, other.id) for other in others)
+        database.run("UPDATE lots SET simulated = ? WHERE id = ? AND NOT revision", simulated, source.lot)
+        statement = "UPDATE lots SET screened = NULL, deleted = CASE WHEN NOT revision THEN ? END WHERE id = ? AND ?"
+        database.run(statement, today(), source.lot, not others)
     if source.kind in (*SCREENINGS, Kind.INTAKE, Kind.CAPACITIES, Kind.TYPED):  # a lot with uploads is now out of date
         database.run("UPDATE lots SET revision = revision + 1 WHERE id = ? AND revision", source.lot)
     change.judge(*lots, *before["lot_number"].unique(), *(lots_with_words(database) if EVERY_LOT in lots else ()))
@@ -81,7 +49,7 @@ def undo(database: Database, number: int, sign_off: SignOff) -> tuple[Source, St
 
 
 def _undoable(database: Database, number: int) -> Source:
-    if not (found := sources_where(database, "id = ?", number)):
+    if not (found := sources.sources_where(database, "id = ?", number)):
         raise NotFoundError("no-such-source", "there is no source {number}", "{@stock.log} lists them", number=number)
     source, facts = found[0], {"number": number, "later": found[0].ended_by}
     if source.ended_by:
@@ -89,7 +57,7 @@ def _undoable(database: Database, number: int) -> Source:
     if not source.can_be_undone:
         remedy = _REMEDIES.get(source.kind, "Clear a flag with {@stock.clear}, or record a newer finding")
         raise ConflictError("cannot-undo", "source {number} cannot be undone", remedy, **facts)
-    if source.kind in SCREENINGS and source.id < last_migration(database):
+    if source.kind in SCREENINGS and source.id < sources.last_migration(database):
         cause = "source {number} is from before the upgrade, which has not kept what it had replaced"
         raise ConflictError("cannot-undo", cause, "Add the right results, or delete the lot in the web app", **facts)
     return source
@@ -97,10 +65,10 @@ def _undoable(database: Database, number: int) -> Source:
 
 def _refuse_parting(database: Database, source: Source, cells: pl.DataFrame) -> None:
     """What was entered of a joined cell stands under one of its names, and the other would come free."""
-    joins = stored_where(database, "quantity IN ('same_as', 'distinct') AND source = ?", source.id)
+    joins = sources.stored_where(database, "quantity IN ('same_as', 'distinct') AND source = ?", source.id)
     kept = joins.filter(quantity=Quantity.SAME_AS.value).select(id=pl.col("value").cast(pl.Int64))
     refuse_parting_placed_cells(joined := cells.join(kept, "id", "semi"))
-    for own, known in record_by_lot(database, joined.filter(BARRED)):
+    for own, known in sources.record_by_lot(database, joined.filter(BARRED)):
         if (found := own.join(known.table().filter(pl.col("source") > source.id), "cell_id", "semi")).height:
             cause = "{cells:some} is not safe to use, and it is not known which of the two cells that was found of"
             remedy = "Part them with {@stock.identify} and {@new_cells}, which keeps the flags of both"
@@ -116,13 +84,3 @@ def _refuse_losing_used_cells(database: Database, source: Source, cells: pl.Data
         cause = "{cells:some} came with source {number}, and is {statuses:some}, so it must stay traceable"
         facts = {"cells": used["name"], "number": source.id, "statuses": used["status"].unique().sort()}
         raise ConflictError("lot-in-packs", cause, "Cancel or dismantle its pack first", **facts)
-
-
-def _after_screening(database: Database, lot: int) -> None:
-    """The lot is again what its other screenings make it. One that only this source had made is deleted."""
-    others = standing(database, lot, *SCREENINGS)
-    simulated = any("simulated" in summary_of(database, other.id) for other in others)
-    database.execute("UPDATE lots SET simulated = ? WHERE id = ? AND NOT revision", (simulated, lot))
-    if not others:
-        statement = "UPDATE lots SET screened = NULL, deleted = CASE WHEN NOT revision THEN ? END WHERE id = ?"
-        database.execute(statement, (today(), lot))

@@ -1,1 +1,1 @@
-"""A lot's folder in the web app: the tester's files, its tables, their columns, its model and its curves."""
+"""A lot's folder in the web app: the tester's files, its tables and their columns."""

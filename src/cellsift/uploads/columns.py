@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
 from cellsift.core.errors import InputError
@@ -19,7 +19,7 @@ from cellsift.io.tables.headers import header_key, layout_of, unit_key
 from cellsift.io.tables.vocabularies import CELLS, SPECTRUM, TRACE
 from cellsift.lot.recognition import inspect_input
 from cellsift.stock.lots import all_lots, mark_changed, options_of
-from cellsift.uploads.lot_files import ListedFile, write_rows
+from cellsift.uploads.lot_files import ListedFile
 from cellsift.uploads.lot_tables import LotTables, intake_paths
 
 _FILES = "SELECT name FROM files WHERE lot = ?"
@@ -134,36 +134,6 @@ def layout_from(
     return checked(ColumnLayout, {"header": header_key(header) or header, **declared}), faults
 
 
-class ShownColumn(NamedTuple):
-    """`role` and `unit` are what it was read as. In a file that is not understood, they are what its header says."""
-
-    number: int
-    header: str
-    examples: list[str]
-    role: str
-    unit: str
-    choice: Choice
-
-
-@dataclass(frozen=True)
-class TableView:
-    """`place` names the header's row as `sheet-row`, both from 1. Row 0 means that there is no header."""
-
-    place: str
-    places: list[tuple[str, str]]
-    header_row: int
-    header: Sequence[str]
-    rows: list[tuple[int, list[str]]]
-    columns: list[ShownColumn]
-    layout: ColumnLayout | None
-    can_be_mapped: bool
-
-    @property
-    def fingerprint(self) -> str:
-        """It changes with the header, and with what is declared for it."""
-        return hashlib.sha256(repr((self.header, self.layout)).encode()).hexdigest()[:16]
-
-
 def view_of(files: LotTables, name: str, place: str, *, intake: bool) -> tuple[ListedFile, dict[str, Any]]:
     """One of the tester's files or an intake list, as `inspect` describes it, and with its `table`.
 
@@ -189,7 +159,12 @@ def view_of(files: LotTables, name: str, place: str, *, intake: bool) -> tuple[L
 
 def _table(
     tops: list[SheetTop], read: dict[str, str], cells: set[str], options: ReadOptions, place: str, free: bool
-) -> TableView:
+) -> dict[str, Any]:
+    """`place` names the header's row as `sheet-row`, both from 1; row 0 means that there is none.
+
+    A column's `role` and `unit` are what it was read as, or in a file that is not understood, what its header says.
+    The `fingerprint` changes with the header, and with what is declared for it.
+    """
     roles = dict.fromkeys(cells, (CELL_VOLTAGE, ""))
     for role, text in read.items():  # `Current [ma]` is a header and its unit, or else a header alone
         split = re.fullmatch(r"(?s)(.*) \[(\S+)\]", text)
@@ -220,15 +195,24 @@ def _table(
     for i, text in enumerate(header[:_MOST_COLUMNS]):
         examples = dict.fromkeys(fields[i].strip() for fields in top.rows[row + 1 :] if len(fields) > i)
         role, unit = roles.pop(text.strip() or f"column {i + 1}", ("", ""))
-        choice = choices.get(i + 1, Choice())
         if unit == "mohm" and role == "insulation_megaohm":
             unit = "megaohm"
         unit = next((shown for shown in UNITS if unit_key(shown) == unit), unit)
-        columns.append(ShownColumn(i + 1, text.strip(), [*filter(None, examples)][:3], role, unit, choice))
-    labels = [(key, _label(*found)) for key, found in places.items()]
+        about = {"number": i + 1, "header": text.strip(), "examples": [*filter(None, examples)][:3]}
+        columns.append(about | {"role": role, "unit": unit, "choice": choices.get(i + 1, Choice())})
     # Its reader has reshaped the table, or found it further down, so a choice for these columns would do nothing.
-    elsewhere = read and not layout and not any(column.role for column in columns) and not chosen
-    return TableView(place, labels, row + 1, header, rows, columns, layout, free and len(header) > 1 and not elsewhere)
+    elsewhere = read and not layout and not any(column["role"] for column in columns) and not chosen
+    return {
+        "place": place,
+        "places": [(key, _label(*found)) for key, found in places.items()],
+        "header_row": row + 1,
+        "header": header,
+        "rows": rows,
+        "columns": columns,
+        "layout": layout,
+        "can_be_mapped": free and len(header) > 1 and not elsewhere,
+        "fingerprint": hashlib.sha256(repr((header, layout)).encode()).hexdigest()[:16],
+    }
 
 
 def _possible_headers(top: SheetTop, guess: int | None) -> list[int]:
@@ -277,7 +261,7 @@ def set_layout(own: LotTables, layout: ColumnLayout) -> dict[str, int]:
             database.run("INSERT INTO column_layouts VALUES (?, ?, ?)", *key, text)
         for lot, paths, _ in affected:
             files, kept = replace(own, lot=lot, options=options_of(database, lot)), database.column(_FILES, lot.id)
-            write_rows(database, lot.id, files.recognised({name: paths[name] for name in paths.keys() & kept}))
+            files.list_files(database, files.recognised({name: paths[name] for name in paths.keys() & kept}), kept)
             files.enter_lists(database)
             mark_changed(database, lot.id)
     return {lot.name: number for lot, _, number in affected if not lot.deleted}

@@ -23,13 +23,13 @@ from cellsift.core.ids import natural_order
 from cellsift.core.messages import Interface, Message, worded
 from cellsift.core.settings import Options, Settings, load_settings
 from cellsift.io.discovery import file_input, is_system_file
-from cellsift.io.loading import Reduction, reduce_files
+from cellsift.io.loading import reduce_files
 from cellsift.io.provenance import LEDGER, SUMMARY, read_manifest, result_files, sha256_of, unedited
 from cellsift.lot.reduction import reduce_records, tests_in
 from cellsift.parallel.runner import LocalRunner
 from cellsift.results.staging import move, sync_files, sync_names
 from cellsift.stock.history import SignOff
-from cellsift.stock.lots import LotRow, lot_numbered, mark_changed, update_lot
+from cellsift.stock.lots import LotRow, lot_numbered, mark_changed
 from cellsift.stock.store import AMONG, Database, Store
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -44,15 +44,6 @@ _WRITTEN = {
 }
 
 
-class FileRow(NamedTuple):
-    """What a file holds, or else why it is skipped. `read_with` stands for the settings that it was judged by."""
-
-    name: str
-    holds: str | None
-    problem: str | None
-    read_with: str | None = None
-
-
 class FileOutcome(NamedTuple):
     """What came of an upload. A file that is `offered` waits for the user to say that it replaces its namesake."""
 
@@ -65,7 +56,7 @@ class ListedFile(NamedTuple):
     """`text` is what a file that is used holds, and otherwise why it is not used."""
 
     name: str
-    state: Literal["used", "skipped", "ignored"]
+    state: str  # used, skipped or ignored
     text: str
 
 
@@ -101,11 +92,6 @@ def set_aside(store: Store, lot: int, path: Path) -> None:
     """Move the file, if it is there, to the lot's folder `removed`."""
     if path.is_file():
         _move(path, store.of(lot, "removed", sha256_of(path)[:12], path.name))
-
-
-def write_rows(database: Database, lot: int, files: Iterable[FileRow]) -> None:
-    statement = "INSERT OR REPLACE INTO files (lot, name, holds, problem, read_with) VALUES (?, ?, ?, ?, ?)"
-    database.executemany(statement, ((lot, *file) for file in files))
 
 
 def is_hidden(name: str) -> bool:
@@ -177,35 +163,34 @@ class LotFiles:
     def set_aside(self, path: Path) -> None:
         set_aside(self.store, self.lot.id, path)
 
-    @property
+    @cached_property
     def _read_with(self) -> str:
-        """Without the layouts, since a change to one finds the files that it affects."""
+        """Stands for the settings. Without the layouts, since a change to one finds the files that it affects."""
         return hashlib.sha256(self.settings.read.model_dump_json(exclude={"layouts"}).encode()).hexdigest()[:12]
 
-    def recognised(self, paths: Mapping[str, Path]) -> list[FileRow]:
-        """A row for each of the files, which are given by their names in the lot."""
-        read_with = self._read_with
-
-        def row(name: str, reduced: Reduction) -> FileRow:
-            if reduced.problem:
-                return FileRow(name, None, worded(reduced.problem, self.interface), read_with)
-            holds = " and ".join(f"{test} tests" for test in tests_in(reduced.tables)) or "capacities or voltages"
-            return FileRow(name, holds, None, read_with)
-
-        found = [FileRow(name, None, None, read_with) for name in paths if is_hidden(name)]
+    def recognised(self, paths: Mapping[str, Path]) -> dict[str, tuple[str | None, str | None]]:
+        """By its name in the lot, what each file holds, or else why it is skipped."""
+        found: dict[str, tuple[str | None, str | None]] = dict.fromkeys(paths, (None, None))
         files = [file_input(path, name) for name, path in paths.items() if not is_hidden(name)]
         reductions = reduce_files(files, reduce_records, self.settings.read, LocalRunner(1))
-        return found + [row(item.name, reduced) for item, (_, reduced) in zip(files, reductions, strict=True)]
+        for item, (_, reduced) in zip(files, reductions, strict=True):
+            holds = " and ".join(f"{test} tests" for test in tests_in(reduced.tables)) or "capacities or voltages"
+            found[item.name] = (None, worded(reduced.problem, self.interface)) if reduced.problem else (holds, None)
+        return found
+
+    def list_files(self, database: Database, found: Mapping[str, tuple[object, object]], names: Iterable[str]) -> None:
+        """Keep what was `recognised` of those of these files."""
+        rows = ((self.lot.id, name, *found[name], self._read_with) for name in found.keys() & names)
+        database.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?)", rows)
 
     def catch_up(self) -> None:
         """Judge anew the files that were judged by other settings than these."""
-        query, values = "SELECT name FROM files WHERE lot = ? AND read_with IS NOT ?", (self.lot.id, self._read_with)
+        stale = "SELECT name FROM files WHERE lot = ? AND read_with IS NOT ?", self.lot.id, self._read_with
         with self.store.reading() as database:
-            paths = {name: self.path("files", name) for (name,) in database.execute(query, values)}
-        if rows := self.recognised(paths):
+            paths = {name: self.path("files", name) for name in database.column(*stale)}
+        if found := self.recognised(paths):
             with self.store.writing() as database:
-                waiting = {name for (name,) in database.execute(query, values)}  # some may be gone by now
-                write_rows(database, self.lot.id, (row for row in rows if row.name in waiting))
+                self.list_files(database, found, database.column(*stale))  # some may be gone by now
 
     def add(self, uploads: Sequence[tuple[str, Path]], if_changed: IfChanged = "offer") -> list[FileOutcome]:
         """Move the uploads into the lot under these names. They are on the disk when this returns.
@@ -222,7 +207,7 @@ class LotFiles:
                 except (CellsiftError, OSError) as error:
                     outcomes.append(_refused(name, error))
             sync_files(staged.values())
-            rows, placed = self.recognised(staged), []
+            found, placed = self.recognised(staged), []
             with self.store.writing() as database:
                 query = f"SELECT name FROM files WHERE lot = ? AND name {AMONG}"
                 known = set(database.column(query, self.lot.id, staged))
@@ -238,7 +223,7 @@ class LotFiles:
                     placed.append(target)
                 sync_names(placed, self.store.folder)
                 stored = {file for file, outcome, _ in outcomes if outcome == "stored"}
-                write_rows(database, self.lot.id, (row for row in rows if row.name in stored))
+                self.list_files(database, found, stored)
                 if any(map(_counts, stored)):
                     is_simulated = lot_numbered(database, self.lot.id).simulated or bool(self._simulated(database))
                     mark_changed(database, self.lot.id, simulated=is_simulated)
@@ -289,33 +274,25 @@ class LotFiles:
             self.set_aside(self.path("offered", name))
 
     def remove(self, names: Collection[str]) -> list[FileOutcome]:
-        """Returns those that could not be moved."""
-        with self.store.writing() as database:
-            return self.remove_in(database, [self.named_in(database, name).name for name in names])
-
-    def remove_many(self, folders: tuple[str, ...] = ()) -> tuple[list[str], list[FileOutcome]]:
-        """The files whose names begin so, or else all that are not used. Returns them, and those that stayed."""
-        with self.store.writing() as database:
-            files = self._listed_in(database)
-            names = [name for name, state, _ in files if (name.startswith(folders) if folders else state != "used")]
-            return names, self.remove_in(database, names)
-
-    def remove_in(self, database: Database, names: Collection[str]) -> list[FileOutcome]:
         """Set these files of the lot aside. Returns those that could not be moved."""
-        simulated, refusals, removed = self._simulated(database), [], []
-        for name in names:
-            try:
-                self.set_aside(self.path("offered", name))
-                self.set_aside(self.path("files", name))
-                removed.append(name)
-            except OSError as error:
-                refusals.append(_refused(name, error))
-        database.run(f"DELETE FROM files WHERE lot = ? AND name {AMONG}", self.lot.id, removed)
-        if any(map(_counts, removed)):
-            mark_changed(database, self.lot.id)
-        # They were dropped into a real lot by mistake. It is stale now, and its next screening drops their cells.
-        if simulated and not any(path.exists() for path in simulated):
-            update_lot(database, self.lot.id, simulated=False)
+        with self.store.writing() as database:
+            simulated, refusals = self._simulated(database), []
+            for name in names:
+                if not database.value("SELECT 1 FROM files WHERE lot = ? AND name = ?", self.lot.id, name):
+                    raise no_such_file(name)
+            for name in names:
+                try:
+                    self.set_aside(self.path("offered", name))
+                    self.set_aside(self.path("files", name))
+                except OSError as error:
+                    refusals.append(_refused(name, error))
+            removed = set(names) - {refusal.file for refusal in refusals}
+            database.run(f"DELETE FROM files WHERE lot = ? AND name {AMONG}", self.lot.id, removed)
+            if any(map(_counts, removed)):
+                mark_changed(database, self.lot.id)
+            # They were dropped into a real lot by mistake. It is stale now, and its next screening drops their cells.
+            if simulated and not any(path.exists() for path in simulated):
+                database.update("lots", self.lot.id, simulated=False)
         return refusals
 
     def _simulated(self, database: Database) -> list[Path]:
@@ -348,36 +325,24 @@ class LotFiles:
             or (original and all(0 < (changed_ns("files", file) or 0) <= screened_ns for file in (name, original)))
         }
 
-    def listed(self) -> list[ListedFile]:
-        with self.store.reading() as database:
-            return self._listed_in(database)
-
     def named(self, name: str) -> ListedFile:
-        with self.store.reading() as database:
-            return self.named_in(database, name)
-
-    def named_in(self, database: Database, name: str) -> ListedFile:
-        if not (found := self._listed_in(database, name)):
+        if not (found := self.listed(name)):
             raise no_such_file(name)
         return found[0]
 
-    def _listed_in(self, database: Database, only: str | None = None) -> list[ListedFile]:
+    def listed(self, only: str | None = None) -> list[ListedFile]:
         """All files, or the one of that name: the skipped, the ignored, and then the used, in natural order."""
-        written = {  # the folders are asked as they are now, so no order of upload matters
-            PurePosixPath(folder, name).as_posix(): _WRITTEN.get(name, _RESULT)
-            for folder in self._manifest_folders(database)
-            for name in result_files(self.path("files", folder))
-            if "/" not in name
-        }
         query = "SELECT name, holds, problem FROM files WHERE lot = ?" + " AND name = ?" * (only is not None)
-        skipped, files = self._skipped_last_time(database), []
-        for name, holds, problem in database.run(query, self.lot.id, *[only] * (only is not None)):
-            if why := _HIDDEN if is_hidden(name) else written.get(name):
-                files.append(ListedFile(name, "ignored", why))
-            elif why := problem or skipped.get(name):
-                files.append(ListedFile(name, "skipped", why))
-            else:
-                files.append(ListedFile(name, "used", holds))
+        with self.store.reading() as database:
+            rows = database.run(query, self.lot.id, *[only] * (only is not None)).fetchall()
+            folders, skipped, files = self._manifest_folders(database), self._skipped_last_time(database), []
+        # The folders are asked as they are now, so no order of upload matters.
+        results = ((folder, name) for folder in folders for name in result_files(self.path("files", folder)))
+        written = {f"{top}/{name}".lstrip("/"): _WRITTEN.get(name, _RESULT) for top, name in results if "/" not in name}
+        for name, holds, problem in rows:
+            ignored, fault = _HIDDEN if is_hidden(name) else written.get(name), problem or skipped.get(name)
+            state = "ignored" if ignored else "skipped" if fault else "used"
+            files.append(ListedFile(name, state, ignored or fault or holds))
         order = pl.Schema({"state": pl.Enum(["skipped", "ignored", "used"]), "name": pl.String()})
         keys = pl.DataFrame([(file.state, file.name.casefold()) for file in files], order, orient="row")
         return [files[i] for i in keys.select(pl.arg_sort_by("state", natural_order("name"))).to_series()]

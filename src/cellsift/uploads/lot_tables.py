@@ -1,11 +1,10 @@
-"""The tables of cells that are typed, pasted or uploaded for a lot: its capacities and its intake lists.
+"""The tables of cells that are pasted or uploaded for a lot: its capacities and its intake lists.
 
 All intake lists count, and one that cannot be read stops the lot's screening.
 """
 
 import filecmp
 import hashlib
-import re
 import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -23,7 +22,7 @@ from cellsift.cells.types import TYPE, refuse_other_type
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.routes import BARRED
-from cellsift.core.settings import Options, ReadOptions, ampere_hours, in_unit, load_settings
+from cellsift.core.settings import Options, ReadOptions, load_settings
 from cellsift.core.wording import capacity_unit, capacity_words, count, numbered_name
 from cellsift.grading.assess import assess
 from cellsift.io.discovery import file_input
@@ -39,8 +38,6 @@ from cellsift.stock.sources import Kind, observations_of, of_lot, standing
 from cellsift.stock.store import Database, Store
 from cellsift.uploads.lot_files import FileOutcome, LotFiles, keep, no_such_file
 
-UNITS_PER_AH = {"Ah": 1, "mAh": 1000}
-
 
 class IntakeList(NamedTuple):
     """How many cells a list names, or why it cannot be read."""
@@ -48,44 +45,6 @@ class IntakeList(NamedTuple):
     name: str
     cells: int = 0
     problem: str | None = None
-
-
-def typed_voltage_v(text: str) -> float:
-    """From such a text as `3.65`, `3,65 V` or `3650 mV`."""
-    try:
-        return float(str(in_unit("V")(text)))
-    except ValueError:
-        remedy = "Type it as 3.65, or 3650 mV"
-        raise InputError("not-a-voltage", "{text:quoted} is no voltage", remedy, text=text) from None
-
-
-def typed_capacity_ah(text: str, nominal_ah: float | None, unit: str = "Ah") -> float:
-    """From such a text as `8.84`, `8,84 Ah` or `2600 mAh`. A bare number is in the `unit` of its field."""
-    number = re.sub(r"^\s*(?=[.,]\d)", "0", text)
-    if unit == "mAh" and re.fullmatch(r"\d+([.,]\d+)?", number):
-        if re.match(r"\d[.,]", number):  # it may be a dead cell in mAh, or a good one in Ah
-            cause, remedy = "this field is in mAh", "Type a whole number, such as 2450, or put Ah behind {text}"
-            raise InputError("not-a-capacity", cause, remedy, text=text)
-        number += unit
-    try:
-        capacity_ah = float(str(ampere_hours(number)))
-    except ValueError:
-        remedy = "Type it as 2450 or 2.45 Ah" if unit == "mAh" else "Type it as 8.84, 8.84 Ah or 2600 mAh"
-        raise InputError("not-a-capacity", "{text:quoted} is no capacity", remedy, text=text) from None
-    return possible_capacity_ah(capacity_ah, nominal_ah, unit)
-
-
-def possible_capacity_ah(capacity_ah: float, nominal_ah: float | None, unit: str = "Ah") -> float:
-    """The capacity, unless no such cell can have it."""
-    if 0 <= capacity_ah <= largest_capacity_ah(nominal_ah):
-        return capacity_ah
-    cause, remedy = "{size:g} {unit} is no capacity", "Correct it"
-    if capacity_ah > 0:
-        cell = "a cell of {nominal:g} {unit}" if nominal_ah else "any cell"
-        cause = "{size:g} {unit} is more than " + cell + " holds"
-        remedy = "If it is in mAh, divide it by 1000" if unit == "Ah" else remedy
-    size, nominal = (UNITS_PER_AH[unit] * value for value in (capacity_ah, nominal_ah or 0))
-    raise InputError("impossible-capacity", cause, remedy, size=size, nominal=nominal, unit=unit)
 
 
 def lot_cells(database: Database, lot: int) -> pl.DataFrame:
@@ -154,22 +113,17 @@ class LotTables(LotFiles):
         change.judge(lot)
         mark_changed(database, lot)
 
-    def _keep_capacities(self, database: Database, upload: Path, found: Observations) -> None:
-        """A second table of one name gets a number, so that each can be removed. Its hazards count at once."""
-        earlier, sha256 = standing(database, self.lot.id, Kind.CAPACITIES, Kind.TYPED), sha256_of(upload)
-        if not earlier or earlier[-1].sha256 != sha256:
-            taken = {source.name for source in earlier}
-            name = numbered_name(upload.stem, lambda text: text in taken, upload.suffix)
-            self._enter(database, Kind.CAPACITIES, found, name, sha256)
-            keep(upload, self.path("references", str(self.lot.revision), name), replace=True)
-
     def add_capacities(self, upload: Path) -> StockChange:
-        """Read and keep the table. The stock is not locked while it is read."""
+        """Its hazards count at once. A second table of one name gets a number, so that each can be removed."""
         with self.store.reading() as database:
             cells = lot_cells(database, self.lot.id)
-        found, done = self._read_capacities(upload, cells)
+        (found, done), sha256 = self._read_capacities(upload, cells), sha256_of(upload)  # while the stock is not locked
         with self.store.writing() as database:
-            self._keep_capacities(database, upload, found)
+            earlier = standing(database, self.lot.id, Kind.CAPACITIES, Kind.TYPED)
+            if not earlier or earlier[-1].sha256 != sha256:
+                name = numbered_name(upload.stem, lambda text: any(text == own.name for own in earlier), upload.suffix)
+                self._enter(database, Kind.CAPACITIES, found, name, sha256)
+                keep(upload, self.path("references", str(self.lot.revision), name), replace=True)
         return done
 
     def preview(self, path: Path) -> tuple[list[dict[str, Any]], Sequence[str]]:
@@ -195,21 +149,18 @@ class LotTables(LotFiles):
             }
             notes = dict(words[cell_id,].select("column", "text").rows()) if (cell_id,) in words else {}
             raised = [doubt for doubt, holds in doubts.items() if holds]
-            rows.append(row._asdict() | {"nominal_ah": nominal_ah, "notes": notes, "doubts": raised})
+            rows.append(vars(row) | {"nominal_ah": nominal_ah, "notes": notes, "doubts": raised})
         return rows, done.warnings
 
     def use_otherwise(self, name: str, use: str) -> tuple[StockChange, list[FileOutcome]]:
         """Take a table that was dropped among the tester's files as `capacities`, or else as an intake list."""
-        with self.store.aside() as folder, self.store.writing() as database:
-            name = self.named_in(database, name).name
-            copy = shutil.copyfile(path := self.path("files", name), folder / path.name)
+        with self.store.aside() as folder:
+            copy = Path(shutil.copy(self.path("files", self.named(name).name), folder))
             if use == "capacities":
-                found, done = self._read_capacities(copy, lot_cells(database, self.lot.id))
-                self._keep_capacities(database, copy, found)
-            else:
+                return self.add_capacities(copy), self.remove([name])
+            with self.store.writing() as database:
                 self.keep_list(database, copy)
-                done = StockChange(f"{name} is now an intake list.", 1)
-            return done, self.remove_in(database, [name])
+        return StockChange(f"{name} is now an intake list.", 1), self.remove([name])
 
     def intake_lists(self) -> list[IntakeList]:
         return [self.described(path) for path in intake_paths(self.store, self.lot.id)]
@@ -240,12 +191,10 @@ class LotTables(LotFiles):
         """Enter each readable intake list that is new, or that these settings read otherwise."""
         entered = {source.name: source for source in standing(database, self.lot.id, Kind.INTAKE)}
         for path in intake_paths(self.store, self.lot.id):
-            if not self.described(path).problem:
-                found, earlier = (
-                    read_tables([file_input(path, path.name)], self.settings.read, []),
-                    entered.get(path.name),
-                )
-                sha256 = hashlib.sha256(found.table().write_csv().encode()).hexdigest()
-                if not earlier or earlier.sha256 != sha256:
-                    found = self._in_ampere_hours(found, lot_cells(database, self.lot.id))
-                    self._enter(database, Kind.INTAKE, found, path.name, sha256, earlier and earlier.id)
+            if self.described(path).problem:
+                continue
+            found = read_tables([file_input(path, path.name)], self.settings.read, [])
+            earlier, sha256 = entered.get(path.name), hashlib.sha256(found.table().write_csv().encode()).hexdigest()
+            if not earlier or earlier.sha256 != sha256:
+                found = self._in_ampere_hours(found, lot_cells(database, self.lot.id))
+                self._enter(database, Kind.INTAKE, found, path.name, sha256, earlier and earlier.id)

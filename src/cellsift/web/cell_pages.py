@@ -15,17 +15,17 @@ from cellsift.report.pages import render
 from cellsift.report.screening import among_its_lot
 from cellsift.report.statements import cell_documents
 from cellsift.results.csv_json import csv_bytes
-from cellsift.web.rendering import PAGE_SIZE, Paging, attachment, download_headers, page, paper
+from cellsift.web.rendering import PAGE_SIZE, Paging, attachment, page, paper
 from cellsift.web.requests import Posted, TheDesk, own_address, pasted_file, whole_number
 
 router = APIRouter()
 
 
 def cell_filter(request: Request, lots: Sequence[int]) -> CellFilter:
-    search, status, route, grade, held, sort, donor = (
-        request.query_params.get(name, "") for name in ("search", "status", "route", "grade", "held", "sort", "donor")
-    )
-    return CellFilter(search, lots, status, route, grade, bool(held), sort, donor)
+    given = {
+        name: request.query_params.get(name, "") for name in ("search", "status", "route", "grade", "sort", "donor")
+    }
+    return CellFilter(lots=lots, held=bool(request.query_params.get("held")), **given)
 
 
 def cell_list(request: Request, desk: Desk, lots: Sequence[int]) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def cell_list(request: Request, desk: Desk, lots: Sequence[int]) -> dict[str, An
 @router.get("/stock")
 def show_stock(request: Request, desk: TheDesk, lot: str = "") -> Response:
     chosen = [whole_number(lot)] if lot else []
-    totals = desk.totals(chosen, None).to_dicts()
+    totals = desk.totals(chosen).to_dicts()
     return page(request, "stock.html", lots=desk.all_lots(), totals=totals, **cell_list(request, desk, chosen))
 
 
@@ -48,16 +48,18 @@ def download_stock(request: Request, desk: TheDesk, lot: str = "") -> Response:
     return attachment(f"stock-{today()}.csv", csv_bytes(cells))
 
 
-@router.post("/stock/ticked")
-def change_ticked(form: Posted, desk: TheDesk) -> Response:
+@router.post("/cells")
+def change_cells(form: Posted, desk: TheDesk) -> Response:
+    """Those that are ticked in a list, or the one of a cell's page."""
+    action, sign_off = form["action"], desk.sign_off(form["reason"] or form["why"])
     if not (cells := form.numbers("cell")):
         raise UsageError("no-cells", "no cell is ticked", "Tick the cells in the list first")
-    if form["action"] == "hold":
-        return form.changed(desk.hold(cells, desk.sign_off(form["reason"])))
-    if form["action"] == "clear":  # only the flags that the page showed, so that one which was raised since stays
-        shown = {cell: form[f"flags:{cell}"].split("|") for cell in cells}
-        return form.changed(desk.clear(shown, desk.sign_off(form["reason"])))
-    return form.changed(desk.set_cells(cells, form["action"], desk.sign_off(form["reason"])))
+    if action == "hold":
+        return form.changed(desk.hold(cells, sign_off))
+    if action == "clear" or form["flag"]:  # only the flags that the page showed, so that one raised since stays
+        shown = {cell: (form["flag"] or form[f"flags:{cell}"]).split("|") for cell in cells}
+        return form.changed(desk.clear(shown, sign_off))
+    return form.changed(desk.set_cells(cells, action, sign_off))
 
 
 @router.post("/stock/record")
@@ -71,8 +73,8 @@ def record_table(form: Posted, desk: TheDesk) -> Response:
 def download_backup(desk: TheDesk) -> Response:
     with ExitStack() as until_sent:
         path = desk.workspace.backup(until_sent.enter_context(desk.store.aside()) / "backup.zip")
-        headers, done = download_headers(f"cellsift-backup-{today()}.zip"), BackgroundTask(until_sent.pop_all().close)
-    return FileResponse(path, headers=headers, media_type="application/zip", background=done)
+        done = BackgroundTask(until_sent.pop_all().close)
+    return FileResponse(path, filename=f"cellsift-backup-{today()}.zip", background=done)
 
 
 @router.get("/cells/{number}")
@@ -96,16 +98,6 @@ def hold_siblings(form: Posted, desk: TheDesk, number: int) -> Response:
     if (siblings := desk.siblings(number)).is_empty():
         raise UsageError("no-cells", "no other cell has its donor")
     return form.changed(desk.hold(siblings["id"].to_list(), desk.sign_off(form["held_for"])))
-
-
-@router.post("/cells/{number}/clear")
-def clear(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.clear({number: [form["flag"]]}, desk.sign_off(form["reason"])))
-
-
-@router.post("/cells/{number}/status")
-def change_status(form: Posted, desk: TheDesk, number: int) -> Response:
-    return form.changed(desk.set_cells([number], form["status"], desk.sign_off(form["why"])))
 
 
 @router.post("/cells/{number}/identify")

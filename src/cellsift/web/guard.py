@@ -46,10 +46,9 @@ class Guard:
             starts = message["type"] == "http.response.start"
             await send({**message, "headers": [*message["headers"], *_HEADERS]} if starts else message)
 
-        declared = request.headers.get("content-length", "0")
-        answer = self._refusal(request) or (
-            _refused(413, too_large) if declared.isdigit() and int(declared) > limit else None
-        )
+        declared, answer = request.headers.get("content-length", "0"), self._refusal(request)
+        if not answer and declared.isdigit() and int(declared) > limit:
+            answer = _refused(413, too_large)
         await (answer or self.app)(scope, counted, marked)
 
     def _refusal(self, request: Request) -> Response | None:

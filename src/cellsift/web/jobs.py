@@ -1,18 +1,15 @@
 """The long jobs of the lots, run one at a time beside the server."""
 
 import logging
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import polars as pl
 
 from cellsift.api.desk import Desk
 from cellsift.core.errors import CellsiftError, ConflictError
-from cellsift.parallel.runner import Progress
 from cellsift.web.wording import for_page
 
 _OUR_FAULT = "Something went wrong inside cellsift; the server's window has the details."
@@ -54,11 +51,12 @@ class Jobs:
         if self.running(lot):
             raise ConflictError("busy", "the lot is busy", "Wait for its job, or cancel it")
 
-    def screen(self, desk: Desk, lot: int) -> Job:
-        return self._start(desk, lot, partial(_screen, desk, lot))
-
-    def plan(self, desk: Desk, lot: int, layout: str, packs: int | None) -> Job:
-        return self._start(desk, lot, partial(_plan, desk, lot, layout, packs))
+    def start(self, desk: Desk, lot: int, plan: tuple[str, int | None] | None = None) -> Job:
+        """Screen the lot; or `plan` a layout and a number of packs, after screening the lot if that is due."""
+        self.require_idle(lot)
+        job = self._by_lot[lot] = Job()
+        self._pool.submit(_run, desk, job, lot, plan)
+        return job
 
     def cancel(self, lot: int) -> None:
         if job := self._by_lot.get(lot):
@@ -69,46 +67,29 @@ class Jobs:
             self.cancel(lot)
         self._pool.shutdown()
 
-    def _start(self, desk: Desk, lot: int, work: Callable[[Progress], None]) -> Job:
-        self.require_idle(lot)
-        job = self._by_lot[lot] = Job()
-        self._pool.submit(_run, desk, job, work)
-        return job
 
-
-def _why(error: BaseException, desk: Desk) -> str:
-    return for_page(error.message, desk) if isinstance(error, CellsiftError) else _OUR_FAULT
-
-
-def _run(desk: Desk, job: Job, work: Callable[[Progress], None]) -> None:
+def _run(desk: Desk, job: Job, number: int, plan: tuple[str, int | None] | None) -> None:
+    """A screening's failure is kept with the lot, so that it outlasts a reload and a restart."""
+    is_screening = True
     try:
         job.progress("Starting", 0, 1)
-        work(job.progress)
+        if not plan:
+            desk.uploads(number).screen(job.progress)
+        else:
+            while (lot := desk.lot(number)).screened != lot.revision:
+                desk.uploads(number).screen(job.progress)
+            is_screening, (layout, packs) = False, plan
+            options: dict[str, Any] = {"force": True, "operator": desk.operator, "progress": job.progress}
+            desk.workspace.plan(layout, desk.store.of(number, "packs"), packs=packs, lot=lot.name, **options)
+            desk.update_lot(number, regrouped=lot.revision)
         job.state = "done"
     except _CancelledError:
         job.state = "cancelled"
     except (Exception, pl.exceptions.PanicException) as error:
         if not isinstance(error, CellsiftError):
             logging.getLogger(__name__).exception("a job failed")
-        job.error, job.state = _why(error, desk), "failed"
-
-
-def _screen(desk: Desk, lot: int, progress: Progress) -> None:
-    """A failure is kept with the lot, so that it outlasts a reload and a restart."""
-    try:
-        desk.uploads(lot).screen(progress)
-    except _CancelledError:
-        raise
-    except (Exception, pl.exceptions.PanicException) as error:
-        with suppress(CellsiftError):
-            desk.update_lot(lot, problem=f"The last screening failed: {_why(error, desk)}")
-        raise
-
-
-def _plan(desk: Desk, number: int, layout: str, packs: int | None, progress: Progress) -> None:
-    """Plan from the lot's free cells. Results that are out of date are made anew first."""
-    while (lot := desk.lot(number)).screened != lot.revision:
-        _screen(desk, number, progress)
-    plan = partial(desk.workspace.plan, force=True, operator=desk.operator, progress=progress)
-    plan(layout, desk.store.of(number, "packs"), packs=packs, lot=lot.name)
-    desk.update_lot(number, regrouped=lot.revision)
+        why = for_page(error.message, desk) if isinstance(error, CellsiftError) else _OUR_FAULT
+        if is_screening:
+            with suppress(CellsiftError):
+                desk.update_lot(number, problem=f"The last screening failed: {why}")
+        job.error, job.state = why, "failed"

@@ -27,10 +27,8 @@ from cellsift.web.requests import Posted, TheDesk, whole_number
 from cellsift.web.wording import for_page
 
 router = APIRouter()
-_LIMITS = (
-    "capacity_spread_pct", "resistance_spread_pct", "cell_spread_pct", "lowest_grade", "max_check_age_days",
-    "mix_sizes",
-)  # fmt: skip
+_SPREADS = ("capacity_spread_pct", "resistance_spread_pct", "cell_spread_pct")
+_LIMITS = (*_SPREADS, "lowest_grade", "max_check_age_days", "mix_sizes")
 
 
 @router.get("/packs")
@@ -107,8 +105,9 @@ def accept_test(form: Posted, desk: TheDesk, number: int) -> Response:
 @router.post("/packs/{number}/replace")
 def replace_cell(form: Posted, desk: TheDesk, number: int) -> Response:
     issue, chosen = form.number("issue"), form.number("cell")
-    cell, sheet = desk.replace_cell(number, issue, chosen, form["state"], desk.sign_off(form["why"]))
+    sheet = desk.replace_cell(number, issue, chosen, form["state"], desk.sign_off(form["why"]))
     ((old, new),) = sheet.summary["replaced"].items()
+    cell = sheet.packs[0].cells.filter(name=new).row(0, named=True)
     done = f"Take out {old} from group {cell['series_position']}, slot {cell['slot']}. Put in {new}."
     # The page has the other warnings.
     warnings = [text for text in sheet.warnings if text.code.startswith(("old-checks", "unchecked-lot", "taken-out"))]

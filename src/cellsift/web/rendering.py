@@ -1,11 +1,12 @@
 """What the server sends: a page from its template, a paper to print, or a file to download."""
 
+import mimetypes
 import re
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import PurePath, PureWindowsPath
+from pathlib import PureWindowsPath
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -25,26 +26,11 @@ from cellsift.web.wording import ROUTE_ADVICE, TERMS, for_page
 
 PAGE_SIZE = 50  # rows of a list; our own choice: about two screens
 _POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'self'"
-# Not left to `mimetypes`, which asks Windows' registry. That calls a CSV file a workbook where Excel is installed.
-_MEDIA_TYPES = {
-    ".csv": "text/csv",
-    ".html": "text/html",
-    ".json": "application/json",
-    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
-    ".zip": "application/zip",
-}
-
-
-def media_type(name: str) -> str:
-    return _MEDIA_TYPES.get(PurePath(name).suffix.lower(), "application/octet-stream")
-
-
-def download_headers(name: str) -> dict[str, str]:
-    return {"content-disposition": f"attachment; filename*=utf-8''{quote(name, safe='')}"}
 
 
 def attachment(name: str, content: bytes) -> Response:
-    return Response(content, media_type=media_type(name), headers=download_headers(name))
+    disposition = f"attachment; filename*=utf-8''{quote(name, safe='')}"
+    return Response(content, media_type=mimetypes.guess_type(name)[0], headers={"content-disposition": disposition})
 
 
 @dataclass(frozen=True)
@@ -101,6 +87,6 @@ def _environment() -> Environment:
 def page(request: Request, template: str, status: int = 200, **context: Any) -> HTMLResponse:
     context |= {"query": request.query_params, "path": request.url.path, "address": partial(address, request)}
     context |= {"outcome": outcome_of(request), "once": secrets.token_hex(8), "operator": operator_of(request)}
-    context |= {"explained": set(), "worded": partial(for_page, desk=request.app.state.desk)}
+    context |= {"status_code": status, "explained": set(), "worded": partial(for_page, desk=request.app.state.desk)}
     html = _environment().get_template(template).render(context)
     return HTMLResponse(html, status, {"content-security-policy": _POLICY})

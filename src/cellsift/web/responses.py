@@ -1,9 +1,11 @@
 """What the JSON routes answer, as /api/openapi.json declares it."""
 
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from cellsift.api.desk import LotRow, Reference
 from cellsift.core.routes import Route
 from cellsift.web.jobs import Job
 
@@ -40,20 +42,12 @@ class Summary(BaseModel):
     outputs: list[str]
 
 
-class Lot(BaseModel):
-    id: int
-    name: str
-    created: str
-    simulated: bool
-    settings: dict[str, Any]
-    model_from: str | None
-    revision: int
-    screened: int | None
-    regrouped: int | None
+@dataclass(frozen=True)
+class Lot(LotRow):
     stale: bool
-    problem: str | None
 
 
+@dataclass(frozen=True)
 class ListedLot(Lot):
     counts: dict[str, int] | None
     has_model: bool
@@ -70,17 +64,12 @@ class FileCounts(BaseModel):
     skipped: list[SkippedFile]
 
 
-class Capacity(BaseModel):
-    cell_id: str
-    capacity_ah: float | None
-    soh_pct: float | None
-
-
+@dataclass(frozen=True)
 class WholeLot(Lot):
     job: Job | None
     files: FileCounts
     intake: list[str]
-    capacities: list[Capacity]
+    capacities: list[Reference]
     results: Summary | None
     packs: Summary | None
 

@@ -17,7 +17,7 @@ from cellsift.results.csv_json import csv_bytes, json_bytes
 from cellsift.results.exports import workbook_bytes
 from cellsift.web import responses
 from cellsift.web.jobs import Job
-from cellsift.web.rendering import attachment, media_type, paper
+from cellsift.web.rendering import attachment, paper
 from cellsift.web.requests import UNNAMED, Batch, TheDesk, TheFiles, TheJobs, TheLot, Upload
 from cellsift.web.wording import FLAGS_STAY, SETTING_LABELS, for_page, web_field, without_server_paths
 
@@ -45,7 +45,7 @@ def create_lot(desk: TheDesk, name: Name) -> responses.Created:
 
 @router.post("/demo", status_code=201, tags=["lots"])
 def create_demo_lot(desk: TheDesk, jobs: TheJobs) -> responses.Created:
-    jobs.screen(desk, lot := desk.create_demo())
+    jobs.start(desk, lot := desk.create_demo())
     return responses.Created(id=lot)
 
 
@@ -82,7 +82,7 @@ def put_settings(lot: TheLot, desk: TheDesk, settings: Data) -> Data:
 
 @router.post("/lots/{lot_id}/screen", status_code=202, tags=["lots"])
 def start_screening(lot: TheLot, desk: TheDesk, jobs: TheJobs) -> Job:
-    return jobs.screen(desk, lot.id)
+    return jobs.start(desk, lot.id)
 
 
 @router.post("/lots/{lot_id}/regroup", status_code=202, tags=["lots"])
@@ -90,7 +90,7 @@ def start_regrouping(
     lot: TheLot, desk: TheDesk, jobs: TheJobs, layout: Text, packs: Annotated[int | None, Body(ge=1)] = None
 ) -> Job:
     parse_layout(layout)
-    return jobs.plan(desk, lot.id, layout, packs)
+    return jobs.start(desk, lot.id, (layout, packs))
 
 
 @router.get("/lots/{lot_id}/job", tags=["lots"])
@@ -230,7 +230,7 @@ def download(request: Request, files: TheFiles, desk: TheDesk, kind: str, name: 
     if name == SUMMARY and (summary := read_manifest(path)):
         return attachment(name, json_bytes(_without_paths(summary, desk)))
     if name != "report.html":
-        return FileResponse(path, filename=path.name, media_type=media_type(name))
+        return FileResponse(path, filename=path.name)
     text = escape(" ".join(for_page(change, desk) for change in changes))
     notice = f'<p class="notice outdated">Outdated. {text}</p>' if changes else ""
     head, start, rest = path.read_text(encoding="utf-8", errors="replace").partition("<main>")

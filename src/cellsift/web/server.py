@@ -22,7 +22,7 @@ from cellsift.core.errors import CellsiftError, ConflictError, InputError, NotFo
 from cellsift.core.version import __version__
 from cellsift.parallel.runner import one_thread
 from cellsift.report.pages import asset
-from cellsift.web import bench_pages, cell_pages, file_pages, lot_pages, pack_pages, routes
+from cellsift.web import bench_pages, cell_pages, lot_pages, pack_pages, routes
 from cellsift.web.guard import Guard
 from cellsift.web.jobs import Jobs
 from cellsift.web.rendering import page
@@ -30,9 +30,18 @@ from cellsift.web.requests import Outcomes, RepeatedError
 from cellsift.web.responses import Refusal
 from cellsift.web.wording import SOURCE, for_page, web_field
 
-PAGES = lot_pages.router, file_pages.router, cell_pages.router, pack_pages.router, bench_pages.router
+PAGES = lot_pages.router, cell_pages.router, pack_pages.router, bench_pages.router
 _MIN_TOKEN_LENGTH = 16  # our own choice: too long to guess
 _STATUSES = {NotFoundError: 404, ConflictError: 409, UsageError: 400, OutputError: 507}
+# Windows' registry may call a CSV file a workbook, and a script plain text.
+_MEDIA_TYPES = {
+    ".css": "text/css",
+    ".csv": "text/csv",
+    ".js": "text/javascript",
+    ".json": "application/json",
+    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    ".zip": "application/zip",
+}
 
 
 def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = None) -> FastAPI:
@@ -53,8 +62,8 @@ def create_app(workspace: Path, host: str = "127.0.0.1", token: str | None = Non
         app.include_router(pages, include_in_schema=False)
     app.add_route("/static/report.css", lambda _: Response(asset("report.css"), media_type="text/css"))
     app.mount("/static", StaticFiles(packages=[("cellsift.web", "static")]))
-    mimetypes.add_type("text/javascript", ".js")  # Windows' registry may call these two plain text
-    mimetypes.add_type("text/css", ".css")
+    for ending, media_type in _MEDIA_TYPES.items():
+        mimetypes.add_type(media_type, ending)
     app.add_middleware(Guard, host=host, token=token)
     for kind in (CellsiftError, OSError, HTTPException, RequestValidationError, RepeatedError):
         app.add_exception_handler(kind, _refused)
@@ -70,11 +79,11 @@ async def _refused(request: Request, error: Exception) -> Response:
         case HTTPException() if is_route:
             return await http_exception_handler(request, error)
         case HTTPException():
-            return _error_page(request, error.status_code, error.detail)
+            return page(request, "error.html", error.status_code, text=error.detail)
         case RequestValidationError() if is_route:
             return await request_validation_exception_handler(request, error)
         case RequestValidationError():
-            return _error_page(request, 404, "This address leads nowhere.")
+            return page(request, "error.html", 404, text="This address leads nowhere.")
     if not isinstance(error, CellsiftError):
         cause, remedy = "that could not be stored ({why})", "Check its name, and the room on the disk"
         error = OutputError("cannot-write", cause, remedy, why=getattr(error, "strerror", ""))
@@ -83,11 +92,7 @@ async def _refused(request: Request, error: Exception) -> Response:
         quiet = request.query_params.get("quiet") == "true"  # a browser logs any other status as an error
         return JSONResponse({"detail": text, "code": error.code}, 200 if quiet else status)
     form = getattr(request.state, "form", None)
-    return form.refuse(text, getattr(error, "faults", None)) if form else _error_page(request, status, text)
-
-
-def _error_page(request: Request, status: int, text: str) -> Response:
-    return page(request, "error.html", status, text=text, missing=status == 404)
+    return form.refuse(text, getattr(error, "faults", None)) if form else page(request, "error.html", status, text=text)
 
 
 def _is_loopback(host: str) -> bool:

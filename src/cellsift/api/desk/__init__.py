@@ -10,11 +10,11 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from cellsift.api.desk import entries, pages
 from cellsift.api.desk.entries import CAPACITY, Edit, FieldsError
 from cellsift.api.desk.pages import Data
-from cellsift.api.desk.screenings import Uploads
+from cellsift.api.desk.screenings import Uploads, choose_model
 from cellsift.api.regroup import Regrouping
 from cellsift.api.results import for_interface
 from cellsift.api.simulate import LOGS, simulate
-from cellsift.api.stock_papers import as_regrouping, saved_details
+from cellsift.api.stock_papers import as_regrouping, save_details, saved_details
 from cellsift.api.workspace import Workspace
 from cellsift.core.errors import ConflictError
 from cellsift.io.discovery import Input
@@ -26,22 +26,22 @@ from cellsift.stock.changes import StockChange
 from cellsift.stock.history import CellStatus, PackStatus, SignOff, sign_off_of, today
 from cellsift.stock.listing import CellFilter
 from cellsift.stock.lots import MAX_NAME_LENGTH, LotRow
-from cellsift.stock.pack_results import accept_test
+from cellsift.stock.pack_results import accept_test, record_test
 from cellsift.stock.packs import Pack, pack_number, pack_numbered
 from cellsift.stock.present import changing
-from cellsift.stock.sheets import present_sheet, rebalance_pack
+from cellsift.stock.recording import Reference
+from cellsift.stock.sheets import present_sheet, rebalance_pack, replace_cell
+from cellsift.stock.sources import sources_of
 from cellsift.stock.status_changes import Build
 from cellsift.stock.store import Database
 from cellsift.stock.trace import trace_cell, trace_for_papers
-from cellsift.stock.undoing import sources_of
 from cellsift.uploads import columns
-from cellsift.uploads.lot_files import FileOutcome, FileRow, safe_name, tally, write_rows
-from cellsift.uploads.screened import choose_model
+from cellsift.uploads.lot_files import FileOutcome, safe_name, tally
 
 __all__ = [
     "CAPACITY", "MAX_NAME_LENGTH", "Build", "CellFilter", "CellStatus", "Data", "Desk", "Edit", "FieldsError",
-    "FileOutcome", "LotRow", "PackStatus", "StockChange", "Uploads", "columns", "pack_number", "safe_name", "tally",
-    "today",
+    "FileOutcome", "LotRow", "PackStatus", "Reference", "StockChange", "Uploads", "columns", "pack_number",
+    "safe_name", "tally", "today",
 ]  # fmt: skip
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -98,7 +98,6 @@ class Desk:
     rename_lot = _job(lots.rename_lot, writes=True)
     delete_lot = _job(lots.delete_lot, writes=True)
     restore_lot = _job(lots.restore_lot, writes=True)
-    update_lot = _job(lots.update_lot, writes=True)
     set_settings = _job(lots.set_settings, writes=True)
     choose_model = _job(choose_model, writes=True)
     save_entries = _job(entries.save_entries, writes=True)
@@ -127,13 +126,17 @@ class Desk:
     to_confirm = _job(_of_pack(status_changes.to_confirm))
     tick_off = _job(_of_pack(status_changes.tick_off), writes=True)
     forget_scans = _job(_of_pack(status_changes.forget_scans), writes=True)
-    save_details = _job(entries.save_details, writes=True)
+    save_details = _job(save_details, writes=True)
     set_pack = _as_shown(status_changes.set_pack)
-    correct_date = _as_shown(entries.correct_date)
-    record_test = _as_shown(entries.record_test)
+    correct_date = _as_shown(status_changes.correct_date)
+    record_test = _as_shown(record_test)
     accept_test = _as_shown(accept_test)
-    replace_cell = _as_shown(entries.replace_cell)
+    replace_cell = _as_shown(replace_cell)
     rebalance = _as_shown(rebalance_pack)
+
+    def update_lot(self, number: int, **values: object) -> None:
+        with self.store.writing() as database:
+            database.update("lots", number, **values)
 
     def details(self) -> Details:
         return saved_details(self.store)
@@ -165,13 +168,12 @@ class Desk:
         """A simulated lot with its references, not yet screened."""
         simulation = simulate("pulse", cells=_DEMO_CELLS)
         first = simulation.reference.row(0, named=True)
-        logs = {f"{LOGS}/{name}": csv_bytes(log()) for name, log in simulation.logs.items()}
         with self.store.writing() as database:
             lot = lots.create_lot(database, "Demo (simulated)", simulated=True)
             self.store.of(lot, "files", LOGS).mkdir(parents=True)
-            for name, content in logs.items():
-                self.store.of(lot, "files", name).write_bytes(content)
-            write_rows(database, lot, (FileRow(name, "pulse tests", None) for name in logs))
+            for name, log in simulation.logs.items():
+                self.store.of(lot, "files", LOGS, name).write_bytes(csv_bytes(log()))
+                database.insert("files", lot=lot, name=f"{LOGS}/{name}", holds="pulse tests")
             lots.set_settings(database, lot, {"nominal": f"{first['nominal_ah']:g}Ah", "chemistry": first["chemistry"]})
             capacities_ah = dict(simulation.reference["cell_id", "capacity_ah"].rows())
             recording.set_capacities(database, lot, capacities_ah, self.sign_off(), seen=False)

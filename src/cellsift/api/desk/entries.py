@@ -1,4 +1,4 @@
-"""What is typed into forms: a lot's settings, model and capacities, a cell's findings, and a pack's test and details.
+"""What is typed into forms: a lot's settings, model and capacities, and a cell's findings.
 
 A field of a lot comes with the text that it had when its page was drawn. Only a field that was changed is saved, and
 only if nobody else has changed it meanwhile.
@@ -7,49 +7,28 @@ only if nobody else has changed it meanwhile.
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from cellsift.api.desk.screenings import remove_table
-from cellsift.api.stock_papers import saved_details
+from cellsift.api.desk.screenings import choose_model, remove_table
 from cellsift.cells.plausibility import largest_capacity_ah
 from cellsift.core.errors import CellsiftError, ConflictError, InputError, UsageError
 from cellsift.core.messages import Message
-from cellsift.core.settings import ReadOptions, ampere_hours
+from cellsift.core.settings import ampere_hours, in_unit
 from cellsift.core.wording import capacity_unit
-from cellsift.io.discovery import frame_input
-from cellsift.io.provenance import sha256_of
-from cellsift.report.passport import draft_passport, read_details
-from cellsift.report.passport.details import DETAILS, with_changes
-from cellsift.report.passport.form import changes_in
 from cellsift.stock.cells import cell_numbered
 from cellsift.stock.changes import StockChange
-from cellsift.stock.history import SignOff, sign_off_of, today
+from cellsift.stock.history import SignOff, sign_off_of
 from cellsift.stock.lots import LotRow, lot_numbered, set_settings
-from cellsift.stock.pack_results import PACK_SERIAL, pack_tables_in, record_pack_tables
-from cellsift.stock.packs import Pack, pack_numbered
 from cellsift.stock.recording import Reference, record_by_hand, references_of, set_capacities
-from cellsift.stock.sheets import Sheet, replace_in_pack
 from cellsift.stock.sources import Kind
-from cellsift.stock.status_changes import say_status_again
 from cellsift.stock.store import Database
-from cellsift.stock.trace import trace_for_papers
-from cellsift.uploads.lot_files import keep
-from cellsift.uploads.lot_tables import (
-    UNITS_PER_AH,
-    lot_cells,
-    nominals_of,
-    possible_capacity_ah,
-    stray_capacities,
-    typed_capacity_ah,
-    typed_voltage_v,
-)
-from cellsift.uploads.screened import choose_model
+from cellsift.uploads.lot_tables import lot_cells, nominals_of, stray_capacities
 
 CAPACITY = "capacity:"  # begins the name of a field
 _KEPT = "kept:"
+UNITS_PER_AH = {"Ah": 1, "mAh": 1000}
 
 
 class FieldsError(UsageError):
@@ -84,6 +63,44 @@ class Edit(NamedTuple):
             remedy = "Save again to put your text in its place"
             raise ConflictError("changed-meanwhile", cause, remedy, now=now.removeprefix(_KEPT))
         return True
+
+
+def typed_voltage_v(text: str) -> float:
+    """From such a text as `3.65`, `3,65 V` or `3650 mV`."""
+    try:
+        return float(str(in_unit("V")(text)))
+    except ValueError:
+        remedy = "Type it as 3.65, or 3650 mV"
+        raise InputError("not-a-voltage", "{text:quoted} is no voltage", remedy, text=text) from None
+
+
+def typed_capacity_ah(text: str, nominal_ah: float | None, unit: str = "Ah") -> float:
+    """From such a text as `8.84`, `8,84 Ah` or `2600 mAh`. A bare number is in the `unit` of its field."""
+    number = re.sub(r"^\s*(?=[.,]\d)", "0", text)
+    if unit == "mAh" and re.fullmatch(r"\d+([.,]\d+)?", number):
+        if re.match(r"\d[.,]", number):  # it may be a dead cell in mAh, or a good one in Ah
+            cause, remedy = "this field is in mAh", "Type a whole number, such as 2450, or put Ah behind {text}"
+            raise InputError("not-a-capacity", cause, remedy, text=text)
+        number += unit
+    try:
+        capacity_ah = float(str(ampere_hours(number)))
+    except ValueError:
+        remedy = "Type it as 2450 or 2.45 Ah" if unit == "mAh" else "Type it as 8.84, 8.84 Ah or 2600 mAh"
+        raise InputError("not-a-capacity", "{text:quoted} is no capacity", remedy, text=text) from None
+    return possible_capacity_ah(capacity_ah, nominal_ah, unit)
+
+
+def possible_capacity_ah(capacity_ah: float, nominal_ah: float | None, unit: str = "Ah") -> float:
+    """The capacity, unless no such cell can have it."""
+    if 0 <= capacity_ah <= largest_capacity_ah(nominal_ah):
+        return capacity_ah
+    cause, remedy = "{size:g} {unit} is no capacity", "Correct it"
+    if capacity_ah > 0:
+        cell = "a cell of {nominal:g} {unit}" if nominal_ah else "any cell"
+        cause = "{size:g} {unit} is more than " + cell + " holds"
+        remedy = "If it is in mAh, divide it by 1000" if unit == "Ah" else remedy
+    size, nominal = (UNITS_PER_AH[unit] * value for value in (capacity_ah, nominal_ah or 0))
+    raise InputError("impossible-capacity", cause, remedy, size=size, nominal=nominal, unit=unit)
 
 
 def model_choice(lot: LotRow) -> str:
@@ -176,52 +193,3 @@ def record_typed(database: Database, number: int, typed: Mapping[str, str], sign
     if not (found := found | ({"note": typed["note"]} if typed.get("note") else {})):
         raise UsageError("nothing-typed", "Type a capacity, a voltage or a note")
     return record_by_hand(database, number, found, sign_off)
-
-
-def record_test(pack: Pack, capacity: str, sign_off: SignOff) -> StockChange:
-    try:
-        row = pl.DataFrame({PACK_SERIAL: [pack.serial], "capacity_ah": [ampere_hours(capacity)]})
-    except ValueError:
-        raise UsageError(
-            "bad-option", "{text:quoted} is no capacity", "Type it in Ah, as 41.5", text=capacity
-        ) from None
-    tables = pack_tables_in(frame_input(row, sign_off.source), ReadOptions()) or []
-    return record_pack_tables(pack.database, tables, replace(sign_off, dated=True), ReadOptions())
-
-
-def correct_date(pack: Pack, status: str, sign_off: SignOff) -> StockChange:
-    if not (sign_off.dated and sign_off.note):
-        raise UsageError("no-reason", "a date is corrected only with a reason", "Give the right date, and say why")
-    if pack.dates().get(status) == sign_off.date:
-        cause = "{serial} has that date for {status} already"
-        raise UsageError("nothing-typed", cause, "Give the right date", serial=pack.serial, status=status)
-    return say_status_again(pack, status, sign_off)
-
-
-def replace_cell(pack: Pack, cell: int, state: str, sign_off: SignOff) -> tuple[dict[str, Any], Sheet]:
-    """The cell's row as it was, and the new sheet."""
-    if (old := cell_numbered(pack.database, cell))["pack"] != pack.id:
-        raise ConflictError("cell-not-in-pack", "{name} is not in {serial}", name=old["name"], serial=pack.serial)
-    return old, replace_in_pack(pack.database, [cell], [], sign_off, state)
-
-
-def save_details(
-    database: Database, number: int, shown: Mapping[str, str], typed: Mapping[str, str]
-) -> tuple[list[str], dict[str, UsageError]]:
-    """The keys of the details that the pack's form has changed, and each field's fault. A fault stops all."""
-    pack, details = trace_for_papers(pack_numbered(database, number)), saved_details(database.store)
-    changes, faults = changes_in(pack, details, shown, typed)
-    if faults or not changes:
-        return list(changes), faults
-    with database.store.aside() as folder:
-        file = database.store.details_file
-        (path := folder / file.name).write_text(with_changes(details, pack, changes), encoding="utf-8")
-        try:
-            draft_passport(pack, replace(read_details(path, shared=True), path=None), today())
-        except UsageError as error:
-            named = [key for key in DETAILS if key in error.message]
-            return list(changes), {next((key for key in named if key in changes), named[0]): error}
-        if file.is_file() and re.search(rb"(?m)(^|\s)#", earlier := file.read_bytes()):  # its comments stay too
-            file.with_name(f"details-{sha256_of(file)[:8]}.toml").write_bytes(earlier)
-        keep(path, file, replace=True)
-    return list(changes), {}

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from enum import StrEnum, auto
 from typing import Any, TypeAlias
 
 import polars as pl
 
 from cellsift.api.desk.entries import capacity_fields, model_choice
+from cellsift.api.desk.screenings import model_in_use, plots_of_cell
 from cellsift.api.load_model import load_model
 from cellsift.api.programme import Programme, programme
 from cellsift.api.results import SUGGESTED_FILE
@@ -18,20 +18,10 @@ from cellsift.core.wording import rating_words
 from cellsift.grading.stored_results import RECORD_FILE
 from cellsift.planner.rounds import standing_of
 from cellsift.stock.cells import candidates, cell_named, cell_numbered, cell_table, cells_numbered
-from cellsift.stock.history import LIVE, NEXT_STATUSES, EntryKind, PackStatus
+from cellsift.stock.history import EntryKind, PackStatus
 from cellsift.stock.identity import open_questions
-from cellsift.stock.listing import page_of_packs, siblings_of
-from cellsift.stock.lots import (
-    CapacitiesDue,
-    LotRow,
-    all_lots,
-    capacities_due,
-    lot_numbered,
-    problem_of,
-    route_counts,
-    stale_lots_of,
-    summary_in,
-)
+from cellsift.stock.listing import CapacitiesDue, capacities_due, page_of_packs, route_counts, siblings_of
+from cellsift.stock.lots import LotRow, all_lots, lot_numbered, problem_of, stale_lots_of, summary_in
 from cellsift.stock.packs import Pack, packs_in_trouble
 from cellsift.stock.present import FIGURES
 from cellsift.stock.recording import references_of, standing_marks
@@ -41,24 +31,9 @@ from cellsift.stock.status_changes import build_of
 from cellsift.stock.store import AMONG, Database
 from cellsift.stock.trace import trace_cell, trace_pack
 from cellsift.uploads.lot_tables import intake_paths, lot_cells
-from cellsift.uploads.screened import model_in_use, plots_of_cell
 
 Data: TypeAlias = dict[str, Any]
 _MOST_SIBLINGS = 120  # on a cell's page; our own choice: a car's pack of large cells
-
-
-class Step(StrEnum):
-    """In the order of the work. Questions are no step: the cells that they do not hold can go on meanwhile."""
-
-    PROGRAMME = auto()
-    FILES = auto()
-    SCREEN = auto()
-    PACK = auto()  # the lot is a pack's log, and the pack is still whole
-    NOMINAL = auto()
-    MEASURE = auto()
-    RETEST = auto()
-    PLAN = auto()
-    DONE = auto()
 
 
 @dataclass(frozen=True)
@@ -66,24 +41,12 @@ class LotState:
     """`counts` are its `route_counts`, and `to_open` names its packs that must be opened."""
 
     lot: LotRow
-    step: Step
+    step: str
     counts: dict[str, int]
     due: CapacitiesDue
     problem: str | None
     to_open: list[str]
-
-    @property
-    def urgency(self) -> tuple[bool, bool, bool, bool]:
-        """A key that sorts what may be unsafe first, and a lot that only waits for packs last."""
-        return not self.counts["unsafe"], not self.counts["hold"], not self.to_open, self.step == Step.PLAN
-
-    @property
-    def is_urgent(self) -> bool:
-        return bool(self.counts["unsafe"] or self.counts["hold"] or self.to_open)
-
-    @property
-    def has_task(self) -> bool:
-        return self.is_urgent or self.step not in (Step.PACK, Step.DONE)
+    is_urgent: bool
 
 
 def state_of(database: Database, number: int, counts: Mapping[int, dict[str, int]] | None = None) -> LotState:
@@ -94,19 +57,21 @@ def state_of(database: Database, number: int, counts: Mapping[int, dict[str, int
     # A pack has been taken apart once a cell of it was measured by itself, or has gone elsewhere.
     gone = "SELECT 1 FROM cells WHERE lot = ? AND status NOT IN ('in-stock', 'failed')"
     is_whole = due.purpose == "on opening" and not (database.value(gone, number) or references_of(database, number))
+    # In the order of the work. Questions are no step: the cells that they do not hold can go on meanwhile.
     fits = {
-        Step.PROGRAMME: is_new and "nominal" not in lot.settings,
-        Step.FILES: is_new,
-        Step.SCREEN: lot.has_uploads and (lot.screened != lot.revision or problem),
-        Step.PACK: is_whole,
-        Step.NOMINAL: lot.has_uploads and own["no_nominal"],
-        Step.MEASURE: due.cells,
-        Step.RETEST: own["waiting"],
-        Step.PLAN: own["free"],
+        "programme": is_new and "nominal" not in lot.settings,
+        "files": is_new,
+        "screen": lot.has_uploads and (lot.screened != lot.revision or problem),
+        "pack": is_whole,  # the lot is a pack's log
+        "nominal": lot.has_uploads and own["no_nominal"],
+        "measure": due.cells,
+        "retest": own["waiting"],
+        "plan": own["free"],
     }
     packs = last_summary(database, number).get("packs", ()) if is_whole else ()
     to_open = [pack["pack"] for pack in packs if pack["verdict"] == "open"]
-    return LotState(lot, next((step for step in fits if fits[step]), Step.DONE), own, due, problem, to_open)
+    step = next((step for step in fits if fits[step]), "done")
+    return LotState(lot, step, own, due, problem, to_open, bool(own["unsafe"] or own["hold"] or to_open))
 
 
 def home(database: Database, most: int) -> Data:
@@ -116,7 +81,9 @@ def home(database: Database, most: int) -> Data:
     serials = {found.facts["serial"] for found in troubled}
     for name, status in (("to_build", PackStatus.PLANNED), ("returned", PackStatus.RETURNED)):
         shown[name] = [pack for pack in page_of_packs(database, status, 0, most)[1] if pack["serial"] not in serials]
-    tasks = sorted((state for state in states if state.has_task), key=lambda state: state.urgency)
+    tasks = [state for state in states if state.is_urgent or state.step not in ("pack", "done")]
+    # What may be unsafe comes first, and a lot that only waits for packs last.
+    tasks.sort(key=lambda own: (not own.counts["unsafe"], not own.counts["hold"], not own.to_open, own.step == "plan"))
     return shown | {"states": states, "tasks": tasks, "deleted": all_lots(database, deleted=True), "troubled": troubled}
 
 
@@ -192,7 +159,7 @@ def described_lot(database: Database, number: int) -> Data:
     lot = _lot_as_data(database, lot_numbered(database, number), route_counts(database, number)[number])
     return lot | {
         "intake": [path.name for path in intake_paths(database.store, number)],
-        "capacities": [row._asdict() for row in references_of(database, number).values()],
+        "capacities": list(references_of(database, number).values()),
         "results": lot["results"] and _present_summary(database, number, lot["results"], lot["counts"]),
         "packs": summary_in(database.store.of(number, "packs")),
     }
@@ -244,8 +211,7 @@ def pack_page(pack: Pack) -> Data:
     return {
         "pack": traced,
         "cell_numbers": dict(pack.cells["name", "id"].rows()),
-        "live": pack.status in LIVE,
-        "next_statuses": NEXT_STATUSES[pack.status],
+        "now": pack.status,
         "earlier": pack.earlier_status,
         "wrong_papers": pack.wrong_papers,
         "build": build_of(pack),

@@ -1,14 +1,16 @@
-"""A lot whose files are kept in the workspace: screen it, grade further cells, and take uploads out of its record.
+"""A lot whose files are kept in the workspace: its model, its screening with its curves, and removing its uploads.
 
 An upload may be the only record of a hazard, so the hazards that it showed stay when it goes.
 """
 
-from collections.abc import Collection
+import shutil
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from cellsift.api.earlier_results import standing_hazards
@@ -19,34 +21,104 @@ from cellsift.cells.questions import OF_WORDS, QUESTIONS_FILE, to_answer
 from cellsift.core.errors import InputError, NotFoundError
 from cellsift.core.messages import Message
 from cellsift.core.routes import IN_BARRED
+from cellsift.fast_tests.base import Curves, Plot
 from cellsift.grading.assess import assess_as_recorded
 from cellsift.grading.graded_lot import grade_posted, posted_lot
-from cellsift.io.provenance import sha256_of
+from cellsift.io.provenance import MODEL_FILE, sha256_of
 from cellsift.lot.opening import Notes
 from cellsift.parallel.runner import Progress
+from cellsift.results.staging import move
 from cellsift.soh.model import Model
 from cellsift.soh.model_file import load_model
 from cellsift.stock.adding import add_screening, results_of, with_stock
+from cellsift.stock.cells import cell_table
 from cellsift.stock.changes import Change
 from cellsift.stock.history import SignOff
 from cellsift.stock.identity import open_questions
-from cellsift.stock.listing import list_cells
-from cellsift.stock.lots import (
-    capacities_due,
-    lot_numbered,
-    mark_changed,
-    options_of,
-    results_outdated,
-    summary_in,
-    update_lot,
-)
+from cellsift.stock.listing import CellFilter, capacities_due, results_outdated, table_of_cells
+from cellsift.stock.lots import LotRow, lot_numbered, mark_changed, options_of, summary_in
 from cellsift.stock.present import known_of
 from cellsift.stock.sheets import plan_outdated
 from cellsift.stock.sources import Kind, last_summary, observations_of, of_lot, standing, stored_where
-from cellsift.stock.store import Database
-from cellsift.uploads.lot_files import no_such_file, safe_name
+from cellsift.stock.store import Database, Store
+from cellsift.uploads.lot_files import keep, no_such_file, safe_name
 from cellsift.uploads.lot_tables import IntakeList, LotTables
-from cellsift.uploads.screened import EARLIER_MODEL, earlier_sha256, keep_model, model_in_use, save_curves
+
+_PEERS = 40  # curves of other cells, drawn behind a cell's; our own choice: more only cover each other
+_MOST_PLOTS = 4
+_TITLES = ("title", "x_label", "y_label", "log_x")
+_NO_CURVES = pl.DataFrame(schema={"cell_id": pl.String, "title": pl.String})
+EARLIER_MODEL = "earlier.cellsift"  # in the folder of the lot that has chosen it
+
+
+def earlier_sha256(store: Store, lot: LotRow) -> str | None:
+    return sha256_of(store.of(lot.id, EARLIER_MODEL)) if lot.model_from else None
+
+
+def model_in_use(database: Database, lot: LotRow) -> Path | None:
+    """The model that the lot's last screening fitted, unless another was chosen since; or else the chosen one."""
+    store = database.store
+    fitted, chosen = store.of(lot.id, "results", MODEL_FILE), store.of(lot.id, EARLIER_MODEL)
+    was_chosen = lot.is_stale and last_summary(database, lot.id).get("earlier_model")
+    if fitted.is_file() and (not lot.is_stale or was_chosen == earlier_sha256(store, lot)):
+        return fitted
+    return chosen if lot.model_from and chosen.is_file() else None
+
+
+def choose_model(database: Database, lot: int, of_lot: int | None) -> str | None:
+    """Use that lot's model, or none, and give its name. A copy is kept, which later work on that lot leaves alone."""
+    if of_lot is None:
+        mark_changed(database, lot, model_from=None)
+        return None
+    if not (path := model_in_use(database, origin := lot_numbered(database, of_lot))):
+        cause = "the lot {lot:quoted} has no model"
+        raise NotFoundError("no-model", cause, "Screen it with measured capacities first", lot=origin.name)
+    with database.store.aside() as folder:
+        keep_model(database, lot, Path(shutil.copy(path, folder)), origin.name)
+    return origin.name
+
+
+def keep_model(database: Database, lot: int, upload: Path, name: str) -> None:
+    load_model(upload)
+    chosen, target = lot_numbered(database, lot), database.store.of(lot, EARLIER_MODEL)
+    if not (chosen.model_from == name and target.is_file() and sha256_of(target) == sha256_of(upload)):
+        mark_changed(database, lot, model_from=name)
+        keep(upload, target, replace=True)
+
+
+def save_curves(store: Store, lot: int, plots: Iterable[Plot]) -> None:
+    curves = []
+    for plot in (plot for plot in plots if isinstance(plot, Curves) and len(plot.cell_ids)):
+        points = {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, plot.y.shape).copy(), "y": plot.y}
+        titles = {name: pl.lit(getattr(plot, name)) for name in _TITLES}
+        curves.append(pl.DataFrame(points).with_columns(pl.col("x", "y").arr.to_list(), **titles))
+    store.of(lot, "view").mkdir(exist_ok=True)
+    with store.aside() as folder:
+        (pl.concat(curves) if curves else _NO_CURVES).write_parquet(folder / "new.parquet")
+        move(folder / "new.parquet", store.of(lot, "view", "curves.parquet"))
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, changed_ns: int) -> pl.DataFrame:
+    return pl.read_parquet(path.read_bytes())
+
+
+def plots_of_cell(database: Database, lot: int, cell_id: str) -> list[dict[str, Any]]:
+    """Each plot's titles, the cell's `own` curve, and a sample of those of its `lot`."""
+    path = database.store.of(lot, "view", "curves.parquet")
+    try:
+        curves = _read(path, path.stat().st_mtime_ns)
+    except (OSError, pl.exceptions.PolarsError):  # a lot that was added as results has none
+        return []
+    # The curves of flagged cells may be off any scale.
+    odd, plots = cell_table(database, "cells.lot = ? AND flags NOT NULL", lot, columns=("cell_id",)), []
+    for curve in curves.filter(cell_id=cell_id).head(_MOST_PLOTS).to_dicts():
+        like = curves.filter(title=curve["title"])
+        peers = like.join(odd, "cell_id", "anti", maintain_order="left")
+        lines = pl.concat([peers.gather_every(1 + peers.height // _PEERS), like.filter(cell_id=cell_id)])
+        points = lines.select(pl.col("x", "y").list.eval(pl.element().fill_nan(None).round_sig_figs(6))).to_dicts()
+        plots.append({key: curve[key] for key in _TITLES} | {"lot": points[:-1], "own": points[-1]})
+    return plots
 
 
 def _hazards_in(database: Database, lot: int, files: Collection[str]) -> pl.DataFrame:
@@ -114,12 +186,9 @@ class Uploads(LotTables):
             rows = stored_where(database, f"lot = ?1 AND source = ?2 AND cell_id IN ({barred})", lot, last.id)
             listed = rows.filter(quantity=Quantity.LISTED.value).drop_nulls(["file", "column"])
             checksums = dict(listed.select("file", "column").rows())
-            gone = [
-                name
-                for name in rows["file"].drop_nulls().unique()
-                if not (path := self.path("files", name)).is_file()
-                or checksums.get(name) not in (None, sha256_of(path))
-            ]
+            paths = {name: self.path("files", name) for name in rows["file"].drop_nulls().unique()}
+            now = {name: sha256_of(path) for name, path in paths.items() if path.is_file()}
+            gone = [name for name in paths if name not in now or checksums.get(name, now[name]) != now[name]]
             if gone and (kept := _hazards_in(database, lot, gone)).height:
                 _keep_hazards(database, lot, kept, "hazards in files that were removed", self.sign_off)
 
@@ -152,7 +221,7 @@ class Uploads(LotTables):
         results = results_of(*for_stock(named))
         with store.writing() as database:
             add_screening(database, number, results, replace(self.sign_off, source="screening of the lot's files"))
-            update_lot(database, number, screened=lot.revision, problem=None)
+            database.update("lots", number, screened=lot.revision, problem=None)
 
     def use_model_file(self, upload: Path) -> None:
         with self.store.writing() as database:
@@ -173,7 +242,7 @@ class Uploads(LotTables):
         """One of the lot's tables of results as it is now; None for any other name."""
         with self.store.reading() as database:
             if name in ("cells.csv", "cells.xlsx") and self.lot.screened is not None:
-                return list_cells(database, [self.lot.id], None)
+                return table_of_cells(database, CellFilter(lots=[self.lot.id], sort="lot_number"))
             if name == SUGGESTED_FILE and self.lot.screened is not None:
                 return to_fill_in(capacities_due(database, self.lot.id).cells)
             return to_answer(open_questions(database, [self.lot.id])) if name == QUESTIONS_FILE else None
