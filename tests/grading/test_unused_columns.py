@@ -23,13 +23,16 @@ DOUBTFUL = [
     ("Remarks", "", "not very hot"), ("Notiz", "", "!"), ("IR (mOhm)", "45 50", ">999"), ("Temp (C)", "30", ">55"),
     ("K value", "0.05 0.04 0.06", "25"), ("Health", "97 80 88", "55"), ("Left (%)", "84 86", "35"), ("SD", "0", "40"),
     ("IR 2", "45 50 41", "300"), ("Wärme", "30 33 28", "78 °C"), ("V after storage", "4.15 4.16", "3.45"),
-    ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"),
+    ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"), ("Cycle 2", "2200 2250", "1100"),
+    ("Capacity after 10 cycles", "2200", "1100"), ("Redo", "", "1100"), ("Box", "A B", "Dead box"),
+    ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
 ]  # fmt: skip
 UNFIT = [("T (C)", "30", "78"), ("Zustand", "gut", "kein gut")]
 ORDINARY = [
     ("Weight", "45", "68"), ("Price", "3.5", "1.5"), ("Stars", "3 4", "1"), ("Jahr", "2019 2021", "2015"),
     ("Wh in", "8.5 9.4", "7.3"), ("Charge (mAh)", "1200 1700 900", "600"), ("Capacity loss (mAh)", "300 200", "500"),
-    ("Wait", "1 2 5 12 30", "200"), ("SOC (%)", "100", "30"),
+    ("Wait", "1 2 5 12 30", "200"), ("SOC (%)", "100", "30"), ("Tested", "yes", "yes"), ("State", "ok", "ok"),
+    ("Cell condition", "used", "good cell"), ("Self discharge (mV)", "3.5 4.1", "5.2"),
     ("Test current", "1000", "500"), ("Test run", "1", "2"), ("As found", "3.7", "3.1"), ("Pack no", "P1 P2", ""),
     ("Supplier", "Scrap_Kings", "Scrap_Kings"), ("Nominal V", "3.7", "3.6"), ("Visual", "ok", ""),
     ("Condition", "", "very good, no dents"), ("Original capacity", "2600", "2900"), ("Sag", "200 240", "300"),
@@ -96,6 +99,39 @@ def test_ordinary_numbers_of_any_shape_ask_nothing(seed):
 def test_an_odd_number_or_a_low_capacity_under_a_misspelt_id_holds_its_cell(tmp_path, more):
     result = cellsift.screen(table(tmp_path, [], 6), intake=write(tmp_path, f"cell_id,{more}\n", "more.csv"), **TYPE)
     assert result.cells.filter(pl.col("route") != "reuse")["cell_id", "route"].rows() == [("c4", "hold")]
+
+
+@pytest.mark.parametrize(("usual", "route"), [("4.16 4.17", "hold"), ("3.7 3.71", "reuse")])
+def test_one_low_voltage_asks_only_in_a_lot_that_was_charged(tmp_path, usual, route):
+    result = cellsift.screen(table(tmp_path, [("Voltage", usual, "3.3")]), **TYPE)
+    assert (by_id(result, "route")["c0"], by_id(result, "route")["c1"]) == (route, "reuse")
+
+
+@pytest.mark.parametrize(
+    ("name", "route"), [("leaking cells", "hold"), ("Box 3 dead", "hold"), ("sold", "hold"), ("leak test", "reuse")]
+)
+def test_a_files_name_may_say_what_its_cells_are(tmp_path, name, route):
+    path = write(tmp_path, "cell_id,capacity_ah\nc1,2.3\n", f"{name}.csv")
+    assert by_id(cellsift.screen(path, **TYPE), "route") == {"c1": route}
+
+
+@pytest.mark.parametrize(
+    ("ids", "held"),
+    [
+        ("C05_run1,C05_run2,C06_run1", 2), ("C05,cell5,C06", 2), ("C05,2026-10-01 C05,C06", 2),
+        ("C05_2026-10-01,C05_2026-11-02", 2), ("test1,test2", 0), ("20261001-1,20261002-1", 0),
+        (",".join(f"lot7_test{i}" for i in range(6)), 0),
+    ],
+)  # fmt: skip
+def test_two_tests_of_one_cell_are_not_two_cells(ids, held):
+    result = cellsift.screen(pl.DataFrame({"cell_id": ids.split(","), "capacity_ah": 2.3}), **TYPE)
+    assert result.summary["counts"]["hold"] == held
+
+
+def test_a_hazard_that_was_typed_over_a_reason_holds_the_cell(tmp_path):
+    cells = cellsift.screen(table(tmp_path, [], 3), **TYPE).cells
+    cells = cells.with_columns(reason=pl.when(cell_id="c1").then(pl.lit("leaking")).otherwise("reason"))
+    assert cellsift.regroup(cells, "1s1p").spares["cell_id", "route"].rows() == [("c1", "hold")]
 
 
 def test_an_odd_number_beside_a_fast_test_holds_its_cell():

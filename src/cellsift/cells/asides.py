@@ -24,6 +24,7 @@ _HEADER = "remark"  # stands for a column's header wherever a note is quoted
 _AFTER_NUMBER = r"\d\w*?[\W_]+([^\W\d_]{2}.*)"  # an id's first words name its maker or its lot
 _MAY_BE_ID = r"[\w-]*(?:\pL[\w-]*\d|\d[\w-]*\pL)[\w-]*"
 _OF_WORDS = (Quantity.FIELD, Quantity.DAMAGE, Quantity.NOTE)
+_ANY_LIST = r"\b(cells?|modules?|batter(y|ies)|zellen|ones|list|box|\d+)\b"
 _ONLY_A_NAME = re.compile(rf".*\d.*|{columns.MONTH}|(all|more|new|main|data|list|sheet|table|cells|tests?| )*")
 
 
@@ -44,9 +45,9 @@ def _meanings(kind: str, text: str) -> Iterator[tuple[Quantity, str]]:
     stated = [chemistry_key(word) for word in re.findall(r"[^\W_]+", text)] if kind != Aside.NOTE else []
     if is_type := bool(stated) and CHEMISTRIES.keys() & stated == {stated[0]}:
         yield Quantity.CHEMISTRY, stated[0]
-    if kind == Aside.TITLE:
-        yield from [(Quantity.DOUBT, text)] * _warns(text)
-    elif _warns(text) or not (says_no_more or is_type or (kind == Aside.SECTION and _is_name(text))):
+    if kind == Aside.TITLE or (kind == Aside.SECTION and _is_name(text) and not _warns(text)):
+        yield from [(Quantity.DOUBT, text)] * _warns(text, Topic.PLACE)
+    elif _warns(text) or not (says_no_more or is_type):
         yield Quantity.NOTE, text
 
 
@@ -109,7 +110,9 @@ def stated_asides(table: CellTable) -> Iterator[Observations]:
     # A table that is named after one of its columns answers for each cell there.
     headers = set(map(columns.header_words, (*table.reading.columns.values(), *table.other.columns)))
     name = table.labels.cell_id  # a file's name of several words more often tells of a test than of what it found
-    if plain(name) not in headers and _warns(name, Topic.CELL if name.isalpha() else Topic.BUSINESS):
+    word = re.sub(_ANY_LIST, "", plain(name)).strip()
+    is_gone = not table.other.width and Quantity.UNAVAILABLE in dict(_meanings(Aside.TITLE, word))
+    if word not in headers and (is_gone or _warns(word, Topic.PLACE if word.isalpha() else Topic.BUSINESS)):
         yield observed(Quantity.DOUBT, cells, code=Doubt.NOTE.value, text=name)
     yield from _named_in_other_rows(table) if table.other.width else ()
     if table.asides.is_empty():

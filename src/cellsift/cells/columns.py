@@ -85,9 +85,9 @@ _REMARKS = re.compile(
     r"note|comment|remark|observ|condition|status|result|bemerk|notiz|kommentar|zustand|remarque|opmerking|uwagi|备注"
 )
 _PROPER_NAMES = re.compile(
-    r"\b(by|operator|inspector|technician|tester|name|supplier|seller|vendor|customer|owner|brand|make|maker|"
-    r"manufacturer|mfr|model[elo]{0,2}|co[lu]+[eou]+re?|file|filename|url|link|serial|barcode|hersteller|"
-    r"mar(k[ae]|que|ca)|farbe|e ?mail\w*)\b|品牌|型号|厂家"
+    r"\b(by|(tested|measured) with|operator|inspector|technician|tester|name|supplier|seller|vendor|customer|owner|"
+    r"brand|make|maker|manufacturer|mfr|model[elo]{0,2}|co[lu]+[eou]+re?|file|filename|url|link|serial|barcode|"
+    r"hersteller|mar(k[ae]|que|ca)|farbe|e ?mail\w*)\b|品牌|型号|厂家"
 )
 # A header is an everyday one only if all its words are. "Pack" is, but "pack history" may say anything.
 _EVERYDAY = re.compile(
@@ -95,7 +95,7 @@ _EVERYDAY = re.compile(
     r"shelf|box|bin|tray|rack|drawer|crate|pallet|location|storage|stored|zone|position|slot|bay|channel|charger|"
     r"device|machine|group|grade|class|source|origin|donor|vehicle|salvaged|harvested|purchased?|bought|price|cost|"
     r"paid|currency|invoice|payment|order|delivery|project|application|destination|planned|intended|listing|photos?|"
-    r"weight|mass|g|kg|year|month|week|date|time|code|part|sku|chemistry|cycles?|wh|kwh|"
+    r"weight|mass|g|kg|year|month|week|date|time|code|part|sku|chemistry|protected|cycles?|wh|kwh|"
     r"herkunft|quelle|lager\w*|regal|fach|kiste|preis|gewicht|ladegerat|origine|origen|\d+|[$€£#])\W*)+"
 )
 _NO_QUESTION = re.compile(
@@ -110,7 +110,12 @@ _INSPECTION = re.compile(
     r"|\b(cas(e|ing)|can|body|pouch|wrap\w*|sleeve|terminals?|seal|insulator) (check|exam)"
     r"|^(keep|keeper|keep (it|cell))\W*$"
 )
+_PLACE = (
+    r"(storage |cell )?(box|bin|shelf|tray|rack|drawer|crate|pile|location|storage|zone|lager\w*|regal|fach|kiste)"
+    r"( (no|nr|id|name|number))?"
+)
 _TOPICS = {
+    Topic.PLACE: f"^{_PLACE}$",
     Topic.SOURCE: r"^(cell |pack )?(source|origin|donor|device|salvaged|harvested|herkunft)( (pack|device|from))?$",
     Topic.BUSINESS: r"\b(invoice|payment|order|price|cost|planned|intended|project|application|destination|listing)\b",
 }
@@ -122,8 +127,8 @@ _GONE = (
     r"eingebaut|reserviert|verbaut|vendu|vendido|已用|已售"
 )
 _FREE = r"available|availability|avail|in stock|on hand|free|unused|verfugbar|disponible|可用"
-_STATUS = r"status|state|stock|disposition|use|usage|location|where|whereabouts|notes?|comments?|remarks?"
-_SAYS_GONE = rf"(now |already |currently )?({_GONE})\b(?! (label|sticker|wrap|as|with|from|20))|used$"
+_STATUS = rf"{_PLACE}|status|state|stock|disposition|use|usage|where|whereabouts|notes?|comments?|remarks?"
+_SAYS_GONE = rf"(now |already |currently )?({_GONE})\b(?! (label|sticker|wrap|as|with|from|20))|used$|sold 20"
 # "Sold to Ann" says no more than where the cell is. "Lost its cap" and "sold, smashed" do.
 _WHERE = r"( (to|for|by|in)|(?<= to| in| on))( the)? [\w#]+| [\w#]*\d\w*"
 _SAYS_NO_MORE = rf"(now |already |currently )?({_GONE}|{_FREE}|used)({_WHERE})?( \d+)?"
@@ -162,7 +167,7 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
             return Quantity.EXAMINATION if _EXAMINATION.search(words) else Quantity.DAMAGE
         if names_soundness(words) or _INSPECTION.search(words):
             return Quantity.INSPECTION
-    may_be_readings = days_stored(header) or re.fullmatch(r"cell \d+", words)
+    may_be_readings = days_stored(header) or re.fullmatch(r"(cell|group|cycle) \d+", words)
     is_everyday = _EVERYDAY.fullmatch(words) and not may_be_readings
     return Quantity.NOTE if is_remarks else Quantity.DETAIL if is_everyday else Quantity.FIELD
 

@@ -154,7 +154,8 @@ _PLACE_OR_CAUSE = (
     rf"\b(?:in|on|by|at|under|near|during|into|off|from|out of|against) (?:(?:the|a|my|our) )?{_NOT_THE_CELL}"
 )
 _REASSURING = _any_word(
-    "all looks? very is and clean clear normal nothing none nil keine? found seen confirmed verified new like condition"
+    """all looks? very is and clean clear normal nothing none nil keine? found seen confirmed verified new like
+    condition (?<=good~)cell"""
 )
 _INFLECTED = r"(ed|ing|ollen|oken|[sy])$| "  # an English verb, adjective or phrase, whose denials are known
 _UNDERSTOOD = "|".join([r"^\w+ly$|^(on|in|near|under|from|with|and|but)$", _FILLER, _OF_THE_CELL, *_LETTERS.values()])
@@ -165,6 +166,7 @@ class Topic(Enum):
     """What a column is about, and the letters of the hazards that count in it."""
 
     CELL = "HDAV"
+    PLACE = "HDVA"  # a box, a sheet or a file is named after the cells in it, so nothing is ascribed to the box
     SOURCE = "HD"  # a broken scooter may give sound cells, but a flooded one does not
     BUSINESS = "V"
 
@@ -221,11 +223,12 @@ def says(text: str, topic: Topic = Topic.CELL, *, plainly: bool = False) -> Says
     for answer, pattern in _ANSWERS.items():
         if all(re.fullmatch(pattern, part) for part in words.split("|")):  # a cell's several rows are joined by |
             return answer
-    marked = re.sub(_IDIOMS, "idiom", words)
+    marked = re.sub(_IDIOMS, "idiom", words.replace("recycling", "recycle") if topic is Topic.PLACE else words)
     for letter, pattern in _LETTERS.items():
         marked = re.sub(pattern, partial(_if_plain, letter) if plainly else letter, marked)
     undenied = re.sub("|".join(_DENIALS), lambda found: " some " if re.search(_DEGREE, found[0]) else " ", marked)
-    letters = set(topic.value) & {letter for clause in re.split(_CLAUSE_END, undenied) for letter in _of_cell(clause)}
+    own = undenied if topic is Topic.PLACE else "".join(map(_of_cell, re.split(_CLAUSE_END, undenied)))
+    letters = set(topic.value).intersection(own)
     if letters or re.search(_PROHIBITION, words):
         return Says.HEAT if "H" in letters else Says.HAZARD
     return Says.ALL_WELL if re.fullmatch(_ALL_WELL, undenied) else Says.OTHER

@@ -13,35 +13,44 @@ from cellsift.core.messages import Message
 # Our own choices: shorter ids lie one slip apart, or end alike, by chance.
 _SHORTEST_FOR_SLIP = 6
 _SHORTEST_PART = 4
+_MOST_REPEATS = 4  # our own choice: with more runs under one name, each run is a cell
 
 _PLAIN = pl.col("cell_id").str.to_lowercase().str.replace(r"\.(csv|txt|xlsx?)$", "").str.replace_all(r"[\W_]", "")
 # The same for ids that differ only in case, punctuation, leading zeros or a file ending.
 SPELLING = spelling(_PLAIN)
+_DAY = r"\d{4}[-_.]?\d\d[-_.]?\d\d"
+_OCCASION = rf"(?i)[\W_]+((run|(re)?test|try|rep)[\W_]?\d*|{_DAY})$|^{_DAY}[\W_]+"
 _WITHOUT_LAST_PART = r"^(.*\d(?:.*[^\W_])?)[\W_]+[^\W_]"  # what is left has a number
 
 
 def _name(text: pl.Expr) -> pl.Expr:
     """Like `SPELLING`, but numbers stay apart: `1-11` and `11-1` may well stand in one lot."""
-    return text.str.to_lowercase().str.replace_all(r"0*(\d+)", "$1|").str.replace_all(r"[^\w|]|_", "")
+    text = text.str.to_lowercase().str.replace(r"^(cell|zelle)[\W_]*(\d)", "c$2")
+    return text.str.replace_all(r"0*(\d+)", "$1|").str.replace_all(r"[^\w|]|_", "")
 
 
 def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
     """Those of a lot's ids that may be one cell's, each with the `name` that they share and whether it `is_longer`.
 
-    They differ only in case, punctuation or leading zeros, or one is another with a part added, as `C5 (2)` is.
+    They differ only in case, punctuation, leading zeros or the occasion of a test, as `C5_run2` does; or one is another
+    with a part added, as `C5 (2)` is.
     """
     cell_id, name = pl.col("cell_id"), pl.col("name")
     ids = cell_ids.to_frame("cell_id")
-    if cell_ids.str.replace_many(list("123456789"), ["0"] * 9).n_unique() == 1:  # as in most large lots
+    shapes = cell_ids.str.replace_many(list("123456789"), ["0"] * 9).unique()
+    if len(shapes) == 1 and not shapes.str.contains(_OCCASION).any():  # as in most large lots
         ids = ids.clear()
-    ids = ids.with_columns(name=_name(cell_id), stem=cell_id, is_longer=False)
+    bare = cell_id.str.replace_all(_OCCASION, "")
+    is_repeat = bare.str.contains(r"\d") & bare.str.contains(r"\pL") & (pl.len().over(bare) <= _MOST_REPEATS)
+    ids = ids.with_columns(stem=pl.when(is_repeat).then(bare).otherwise(cell_id))
+    ids = ids.with_columns(name=_name(pl.col("stem")), is_longer=pl.col("stem") != cell_id)
     names = ids["name"].implode()
     while (ids := ids.with_columns(pl.col("stem").str.extract(_WITHOUT_LAST_PART)))["stem"].count():
         stem = _name(pl.col("stem"))
         is_cell = stem.is_in(names).fill_null(False)
         ids = ids.with_columns(pl.col("is_longer") | is_cell, name=pl.when(is_cell).then(stem).otherwise(name))
     # Codes of one width, such as 01A1 and 1A01, have lost no zeros.
-    are_codes = (cell_id.str.len_chars().n_unique() == 1) & (_PLAIN.n_unique() == pl.len())
+    are_codes = (cell_id.str.len_chars().n_unique() == 1) & (_PLAIN.n_unique() == pl.len()) & ~pl.col("is_longer").any()
     return ids.filter(name.is_duplicated(), name != "").filter(~are_codes.over(name)).drop("stem")
 
 

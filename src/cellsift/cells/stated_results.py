@@ -125,6 +125,11 @@ def _flags_and_routes(rows: pl.DataFrame) -> Iterator[Observations]:
     held = rows.filter(route=Route.HOLD.value).with_columns(column=pl.col("question_id").str.split("|"))
     reason = pl.col("reason").fill_null("no reason given")
     yield observed(Quantity.DOUBT, held.explode("column"), code=Doubt.HELD_BEFORE.value, text=reason)
+    # No reason that cellsift gives for reuse sounds like a hazard, so such a one was typed.
+    shape = pl.col("reason").str.replace_all(r"[\d.]+", "9")
+    reused = rows.filter(route=Route.REUSE.value).drop_nulls("reason")
+    typed = [text for text in reused.select(shape.unique()).to_series() if says(text) in (Says.HAZARD, Says.HEAT)]
+    yield observed(Quantity.DOUBT, reused.filter(shape.is_in(typed)), code=Doubt.NOTE.value, text=reason)
     yield observed(Quantity.UNREAD, rows.filter(~route.is_in([*map(str, Route)])), column="route", text=route)
     # A row of a result without an SOH, or with a doubted capacity, was sent to retest for that alone.
     unjudged = pl.col("soh_pct").is_null() & pl.col("capacity_source").is_not_null()

@@ -15,6 +15,7 @@ from cellsift.cells.observations import AT_REST, Observations, Quantity, observe
 from cellsift.cells.questions import MEASURED, NOMINAL, TAKEN, Doubt
 from cellsift.cells.types import SERIES
 from cellsift.core.chemistry import by_chemistry
+from cellsift.core.flags import Flag
 from cellsift.io.tables.numbers import tidy
 from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL
 from cellsift.safety.evidence import Evidence, asked, asked_of_readings, number
@@ -29,14 +30,16 @@ _BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value
 _LEAST_SHARE, _LEAST_COUNT = 0.03, 2  # a value is never far by less than this share of the usual one, or by so few
 _YEARS = (1990, 2040)
 _FEWEST_ALIKE = 3  # so many tests never give the very same capacity
+_FEW = 0.25  # of a lot
 _NEARLY_ALL = 0.8  # of a lot: what is filled for more cells tells where they came from
 
-_OPEN = [Quantity.FIELD.value, Quantity.NOTE.value]
-_CARRIED = (Quantity.FIELD, Quantity.NOTE, Quantity.DETAIL, Quantity.NAME)
+_OPEN = [Quantity.FIELD.value, Quantity.NOTE.value, Quantity.DAMAGE.value]
+_CARRIED = (Quantity.FIELD, Quantity.NOTE, Quantity.DAMAGE, Quantity.DETAIL, Quantity.NAME)
+_READING = ("cell_id", "column", "value")
 _ANSWERS = {MEASURED: Quantity.CAPACITY, NOMINAL: Quantity.NOMINAL}
 _NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+)\s*(?:[^\d\s]{1,4})?$"
 _NOT_OF_HEALTH = re.compile(
-    r"[$€£]|\b([cm]m|k?g|m?a|amps?|current|\w*strom|sec|minutes|hours|cycles?|count|no|nr|id|soc|limit|class|"
+    r"[$€£]|\b([cm]m|k?g|m?a|amps?|current|\w*strom|sec|minutes|hours|cycles|count|no|nr|id|soc|limit|class|"
     r"insulation|hi ?pot)\b|\D (s|h|min)$"
 )
 _OTHER_UNIT = re.compile(r"ω|\b(k?wh|m?w|m?ohms?|ir)\b")
@@ -63,17 +66,20 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             elif rows["cell_id"].n_unique() <= _NEARLY_ALL * evidence.cells.height:
                 doubts.append(asked(rows, Doubt.IN_USE, words))
             continue
-        if columns.names_date(str(header)) or _NOT_OF_HEALTH.search(words):
+        if columns.names_date(str(header)) or (_NOT_OF_HEALTH.search(words) and not _CAPACITY.search(words)):
             continue
         if (rows := _numbers(rows.filter(pl.col("quantity").is_in(_OPEN)), evidence)).is_empty():
             continue
-        capacities, volts = _as_capacities(rows, words, evidence), _as_voltages(rows, words)
+        volts = _as_voltages(rows, words)
+        voltages += [volts] * bool(volts.height)
+        if rows["quantity"][0] == Quantity.DAMAGE:  # as an amount of damage, its numbers have their own check
+            continue
+        capacities = _as_capacities(rows, words, evidence)
         if kind := _ANSWERS.get(_answer(evidence, Doubt.OTHER_CAPACITY, words)):
             found.append(observed(kind, capacities, text=None, code=None, column=None))
         else:
             doubts.append(asked(capacities.filter(_changes_route(limit_pct)), Doubt.OTHER_CAPACITY, words))
         doubts += _as_falls(rows, words, evidence)
-        voltages += [volts] * bool(volts.height)
         if not (capacities.height or volts.height):
             doubts.append(_ask(rows.filter(_is_far(_VALUE)), Doubt.ODD_NUMBER))
     if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
@@ -137,16 +143,21 @@ def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
     is_stored = columns.days_stored(rows["column"][0]) is not None
     is_named = (in_volts | (_HAS_DECIMALS & is_stored)) & (volts.median() < _MODULE_V)
     is_like = _HAS_DECIMALS & (volts.is_between(by_chemistry(lambda own: own.empty_v), _HIGHEST_V).mean() >= _MOST)
-    return rows.with_columns(value=volts, fits=is_named | is_like).filter("fits")
+    # Under "self-discharge (V)" may stand the voltage or its fall.
+    fits = is_like & in_volts & ("mv" not in words) if rows["quantity"][0] == Quantity.DAMAGE else is_named | is_like
+    return rows.with_columns(value=volts, fits=fits).filter("fits")
 
 
 def _voltage_doubts(unknown: list[pl.DataFrame], evidence: Evidence) -> Iterator[pl.DataFrame]:
-    """On the `unknown` columns of voltages, and on a voltage after a storage of no stated length."""
-    headers = evidence.of(Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE)["column"].unique().drop_nulls()
-    stored = [name for name in headers if _AFTER_STORAGE.search(columns.header_words(name))]
+    """On the `unknown` columns of voltages, and on rest voltages that follow a storage or a charge of the whole lot."""
+    at_rest = evidence.of(Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE).drop_nulls("column").select(_READING)
+    usual = (_VALUE / pl.col(SERIES) >= by_chemistry(lambda own: own.relaxed_full_v)).mean() >= _MOST
+    full = evidence.typed(at_rest).group_by("column").agg(full=usual).rows() if at_rest.height else ()
+    stored = [name for name, is_full in full if is_full or _AFTER_STORAGE.search(columns.header_words(name))]
     if not (unknown or stored):
         return
-    known = evidence.typed(evidence.of(*AT_REST)).with_columns(text=number(_VALUE), value=_VALUE / pl.col(SERIES))
+    known = evidence.typed(evidence.uncleared(evidence.of(*AT_REST), Flag.SELF_DISCHARGE))
+    known = known.with_columns(text=number(_VALUE), value=_VALUE / pl.col(SERIES))
     every = pl.concat(rows.select("cell_id", "value") for rows in (known, *unknown))
     highest = every.group_by("cell_id").agg(highest_v=_VALUE.max())
     lowest_v = evidence.limits.over_discharged_v or by_chemistry(lambda own: own.over_discharged_v)
@@ -185,7 +196,8 @@ def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.Dat
     in_pct = ("%" in words) | (are_near(by_pct) & ~are_near(capacity_ah) & bool(_HEALTH.search(words)))
     capacity_ah = pl.when(in_pct).then(by_pct).otherwise(capacity_ah)
     share, is_like = capacity_ah / _NOMINAL_AH, are_near(capacity_ah) & ~_VALUE.is_between(*_YEARS).all()
-    of_a_test = share.is_between(*_ANY_CAPACITY).any() & bool(_OF_A_TEST.search(words))
+    of_few = rows["cell_id"].n_unique() <= _FEW * evidence.cells.height  # as when only the suspects are tested again
+    of_a_test = share.is_between(*_ANY_CAPACITY).any() & ((in_mah & of_few) | bool(_OF_A_TEST.search(words)))
     only_counts = ~_HAS_DECIMALS & (_VALUE.max() < 10)
     fits = (is_named | ((is_like | of_a_test) & ~only_counts)) & share.is_between(0, _ANY_CAPACITY[1])
     return rows.with_columns(value=capacity_ah, fits=fits).filter("fits")

@@ -23,7 +23,7 @@ _NUMBER_OR_DATE = rf"(?i)^([-+−#]?[\d.,:/ ]+|{DATE_ALONE})$"
 # Or an id, or an amount with its unit. In a note these ask, for "0.8V" says more than it seems to.
 _NO_WORD = rf"{_NUMBER_OR_DATE}|^\S*\d\S*$|^[^\w\s]?\s*[-+−]?[\d.,]+\s*\S{{1,4}}$|^\d[\d\-/.:+TZ ]+( ?[AP]M)?$"
 _ROUND_CELL_SIZE = r"(^|\D)[1-4]\d[3-8]\d0(\D|$)"  # diameter and length in mm, as in IEC 61960
-_ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|stored|getestet|fertig)\W*$"
+_ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|stored|used|getestet|fertig)\W*$"
 _HAS_WORD = pl.col("text").str.contains(r"(^|[\W_])\p{L}{3,}([\W_]|$)|\p{Han}")  # unlike a serial number
 _OF_FAULTS, _CODE = r"(?i)alarm|alert|warning|(^|[^e])fault|error|dtc|fehler|报警|故障", r"^[\w #-]*\d\w*$"
 _NO_FAULT = r"(?i)^((0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|warning|fault)s?|[{}\[\]]+)$"
@@ -127,7 +127,8 @@ def _unknown_columns(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Data
     only_ticks = (tick | blank).all() & ((tick & ~digit).any() | (_TEXT.filter(digit).n_unique() == 2))
     mostly_ticked = (_said(Says.YES).mean() >= 0.5) & ~_said(Says.NO).any()  # then a blank is the exception
     rows = rows.with_columns(only_ticks=only_ticks.over("column"), mostly_ticked=mostly_ticked.over("column"))
-    yield _each_entry(rows.filter("only_ticks", tick | pl.col("mostly_ticked")))
+    is_done = pl.col("column").str.contains(_ROUTINE) & _said(Says.YES)
+    yield _each_entry(rows.filter("only_ticks", ~is_done, tick | pl.col("mostly_ticked")))
     words = rows.filter(~pl.col("only_ticks"), ~blank, ~_TEXT.str.contains(_NO_WORD))
     # What is said alike of every cell, with a size such as 18650, is the cells' type.
     words = words.filter(~(_is_of_all(evidence) & _TEXT.str.contains(_ROUND_CELL_SIZE)))
