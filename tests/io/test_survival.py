@@ -16,7 +16,11 @@ import xlsxwriter
 import cellsift
 from cellsift.core.settings import ReadOptions
 from cellsift.io import reading
+from cellsift.io.discovery import find_inputs
+from cellsift.io.loading import load
 from cellsift.io.tables.table_format import TableFormat
+from cellsift.lot.reduction import observations_of, reduce_records
+from cellsift.parallel.runner import LocalRunner
 
 from helpers import read, write
 
@@ -59,12 +63,16 @@ def spreadsheet(gap_rows, gap_columns):
 def beside_a_good_file(folder, name, content):
     write(folder, GOOD, "good.csv")
     (folder / name).write_bytes(content)
-    return cellsift.screen(folder, jobs=1)
+    return load(find_inputs(folder), reduce_records, ReadOptions(), LocalRunner(1))
+
+
+def ids_in(loaded):
+    return set(observations_of(loaded).table()["cell_id"])
 
 
 def why_skipped(folder, name, content):
     result = beside_a_good_file(folder, name, content)
-    assert (result.cells["cell_id"].to_list(), [entry.file for entry in result.skipped]) == (["good"], [name])
+    assert (ids_in(result), [entry.file for entry in result.skipped]) == ({"good"}, [name])
     return result.skipped[0].reason.code
 
 
@@ -84,7 +92,7 @@ def test_many_far_cells_may_be_a_table_and_are_not_dropped(tmp_path):
 
 def test_other_workbooks_are_tried_first(tmp_path):
     assert why_skipped(tmp_path, "x.ods", spreadsheet(60_000, 1000)) == "sheet-too-large"
-    assert beside_a_good_file(tmp_path, "x.ods", spreadsheet(0, 0)).cells.height == 3
+    assert ids_in(beside_a_good_file(tmp_path, "x.ods", spreadsheet(0, 0))) == {"a", "b", "good"}
 
 
 def test_a_parquet_file_of_too_many_rows(tmp_path):

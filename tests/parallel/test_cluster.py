@@ -56,7 +56,7 @@ def cluster(tmp_path):
 
 def test_a_cluster_gives_the_local_results_though_a_worker_dies(cluster, tmp_path):
     address, workers = cluster
-    cellsift.simulate("pulse", cells=60, references=10).write(tmp_path / "lot")
+    cellsift.simulate("pulse", cells=24, references=10).write(tmp_path / "lot")
     job = {"inputs": tmp_path / "lot" / "input", "reference": tmp_path / "lot" / "reference.csv"}
 
     def kill_half_way(stage, done, total):

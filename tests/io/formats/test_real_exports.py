@@ -27,7 +27,8 @@ def test_every_export_converts_to_its_published_values(expected, tmp_path):
         with pytest.raises(cellsift.InputError, match="Export it as text"):
             cellsift.convert(nameless)
         return
-    result = cellsift.convert(nameless)
+    (tmp_path / "export.gz").write_bytes(gzip.compress(path.read_bytes(), 1))
+    result = cellsift.convert(tmp_path / "export.gz")
     table = result.table
     assert table.height == expected["rows"]
     wanted = [text for ending, text in WARNINGS.items() if path.name.endswith(ending)]
@@ -50,6 +51,5 @@ def test_every_export_converts_to_its_published_values(expected, tmp_path):
     assert {"bdf": "batterydataformat", "generic": "table"}.get(expected["vendor"], expected["vendor"]) in file[
         "format"
     ].lower().replace(" ", "")
-    (tmp_path / "export.gz").write_bytes(gzip.compress(path.read_bytes(), 1))
-    assert cellsift.convert(tmp_path / "export.gz").table.equals(table)
+    assert sum(record["rows"] for record in file["records"]) == expected["rows"]
     assert cellsift.convert(result.write(tmp_path / "again.csv")).table.equals(table)
