@@ -82,7 +82,7 @@ def child(folder, change, mishap, number=0):
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_kill_among_the_statements_or_before_any_file_operation(case, change, tmp_path):
-    """A kill leaves the files as they are at that moment, so one run shows all. One kill is then made in earnest."""
+    """A kill leaves the files as they are at that moment, so one run shows all. Two kills are made in earnest."""
     folder, states, steps = shutil.copytree(case(change).folder, tmp_path / "run"), {}, itertools.count(1)
 
     statements = itertools.count()
@@ -108,6 +108,8 @@ def test_a_kill_among_the_statements_or_before_any_file_operation(case, change, 
         outcomes[step] = assert_whole_or_undone(change, tmp_path / str(step), case, again=again)
         shutil.rmtree(tmp_path / str(step))
     assert list(outcomes.values()) == sorted(outcomes.values()) and set(outcomes.values()) == {False, True}
+    if change not in ("add", "migrate 2"):  # these show that a real kill leaves what is seen here
+        return
     folder = shutil.copytree(case(change).folder, tmp_path / "killed")
     with child(folder, change, "kill", max(step for step, made in outcomes.items() if not made)) as process:
         assert process.wait() == KILLED

@@ -9,7 +9,7 @@ import pytest
 import cellsift
 from cellsift.stock.schema import open_store
 
-from stock_helpers import DAY, FIRST, members, now, rows_in, stocked
+from stock_helpers import DAY, FIRST, copied, members, now, rows_in, stocked
 
 
 @pytest.fixture(scope="module")
@@ -20,18 +20,27 @@ def aged(lot):
     return cellsift.screen(lot.table.with_columns(swapped), reference=lot.truth.head(14).with_columns(swapped))
 
 
-@pytest.mark.parametrize("day", [None, "2026-09-01"])
-@pytest.mark.parametrize("own_model", [False, True])
-def test_screening_an_old_lot_again_does_not_bring_back_its_capacities(tmp_path, lot, aged, day, own_model):
-    stock = cellsift.Workspace(tmp_path)
+@pytest.fixture(scope="module")
+def retested(tmp_path_factory, lot, aged):
+    """Twenty cells of the old lot have served in a pack, and the whole lot has come again."""
+    stock = cellsift.Workspace(folder := tmp_path_factory.mktemp("retested"))
     stock.add(lot.result, "Old", date="2025-06-01")
     stock.plan("20s1p", packs=1, date="2025-06-02")
     stock.set(FIRST, "shipped", date="2025-06-03")
     stock.set(FIRST, "dismantled", date="2026-06-01")
-    used = members(stock)
     stock.add(aged, "New", same_cells=True, date="2026-06-02")
-    retested = dict(aged.cells.select("cell_id", "capacity_ah").rows())
-    again = cellsift.screen(lot.tests, reference=lot.truth.head(15), model=lot.model if own_model else None)
+    return folder
+
+
+@pytest.fixture(scope="module", params=[False, True])
+def again(request, lot):
+    """The old tests with one more reference, and with or without their own model."""
+    return cellsift.screen(lot.tests, reference=lot.truth.head(15), model=lot.model if request.param else None)
+
+
+@pytest.mark.parametrize("day", [None, "2026-09-01"])
+def test_screening_an_old_lot_again_does_not_bring_back_its_capacities(tmp_path, lot, aged, retested, again, day):
+    used, retested = members(stock := copied(retested, tmp_path)), dict(aged.cells["cell_id", "capacity_ah"].rows())
     assert stock.add(again, "Old", date=day).entries
     cells = stock.list().table.filter(pl.col("cell_id").is_in(used), pl.col("cell_id") != lot.truth["cell_id"][14])
     assert dict(cells["cell_id", "capacity_ah"].rows()) == {cell: retested[cell] for cell in cells["cell_id"]}

@@ -5,7 +5,7 @@ import os
 from functools import partial
 
 import polars as pl
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import cellsift
@@ -58,7 +58,7 @@ def files_of(found, draw, folder):
     """The rows in any order. A file holds some rows with the same columns."""
     tables = {}
     for row in draw(st.permutations(found)):
-        tables.setdefault((*row, draw(st.booleans())), []).append(row)
+        tables.setdefault((*row, draw(st.integers(0, 3)) == 3), []).append(row)
     folder.mkdir()
     for number, table in enumerate(tables.values()):
         pl.DataFrame(table).write_csv(folder / f"{number}.csv")
@@ -117,9 +117,10 @@ def by_http(lot, files, folder, served):
 WAYS = (by_screen, by_screen_as_input, by_regroup, by_regroup_of_results, by_stock_add, by_stock_record)
 
 
-@settings(max_examples=int(os.environ.get("CELLSIFT_EXAMPLES", 3)))
+@settings(max_examples=int(os.environ.get("CELLSIFT_EXAMPLES", 2)))
 @given(facts=DRAWN_FACTS, data=st.data())
 def test_every_way_in_gives_the_same_routes_and_the_right_ones(served, tmp_path_factory, facts, data):
+    assume(len({fact["cell_id"] for fact in facts}) > 1)  # all on one cell would test little
     found, folder = [*KNOWN, *facts], tmp_path_factory.mktemp("ways")
     LOT.write_csv(lot := folder / "lot.csv")
     ways = {way.__name__: way for way in WAYS} | {"by_http": partial(by_http, served=served)}

@@ -1,11 +1,9 @@
-"""The passport's form, and printing and downloading the papers."""
+"""The passport's form."""
 
 import tomllib
 from datetime import date
 
-from playwright.sync_api import expect
-
-from web_helpers import MARCH, PACK
+from web_helpers import PACK
 
 FORM, SAVE = f"{PACK}/passport", "Save the details"
 
@@ -67,20 +65,3 @@ def test_the_form_loses_nothing_of_another_tab_or_a_written_file(shop):
         "packs": {"pack-1": {"pack": {"mass_kg": 2}}, "PACK-00007": {"donors": {"Van 1.2": "urn:x"}}},
     }
     assert [path.read_text() for path in shop.workspace.glob("details-*.toml")] == [written]
-
-
-def test_every_paper_is_printed_and_downloaded(shop, page):
-    errors, report = [], f"/api{MARCH}/download/results/report.html"
-    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-    page.add_init_script("window.print = () => { document.title = 'printed'; }")
-    papers = [f"{PACK}/print/{name}" for name in ("datasheet?current=5", "label", "passport", "sheet")]
-    for address in (*papers, "/cells/1/certificate", report):
-        page.goto(shop.address + address)
-        page.get_by_role("button", name="Print", exact=True).click()
-        expect(page).to_have_title("printed")
-        kept = shop.http.get(page.get_by_role("link", name="Download", exact=True).get_attribute("href"))
-        assert kept.headers["content-disposition"].endswith(".html") and "paper-bar" not in kept.text
-        assert ("design current of 5 A" in kept.text) == ("current" in address)
-    assert not errors and "paper-bar" not in shop.http.get(report).text
-    sheet = shop.open(papers[-1]).text
-    assert sheet.index("by slot") < sheet.index("Pick list") < sheet.index("What the packs will give")

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -46,15 +47,19 @@ _NEVER_CLEARED = 2**62  # as a `first_source`: it is later than any clearance
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """A screening. `cells` is how it judged them by itself, and `files` are to be kept in the lot's folder."""
+    """A screening. Its `files` are to be kept in the lot's folder."""
 
     summary: Mapping[str, Any]
     observations: Observations
-    cells: pl.DataFrame
     files: Contents
     warnings: tuple[Message, ...] = ()
 
-    @property
+    @cached_property
+    def cells(self) -> pl.DataFrame:
+        """How it judges them by itself."""
+        return as_written(assess_as_recorded(self.observations))
+
+    @cached_property
     def sha256(self) -> str:
         """Equal for equal results, on whichever day and from whichever folder they were made."""
         rows = self.observations.table().filter(pl.col("quantity") != Quantity.MENTIONED).select("quantity", *STATED)
@@ -90,15 +95,14 @@ def read_results(item: Input) -> Results:
 
 
 def results_of(observations: Observations, summary: Mapping[str, Any], files: Contents) -> Results:
-    judged = assess_as_recorded(observations)
     if observations.has(Quantity.ROUTED):  # one that its figures explain would outlast a better estimate
         unstated = assess_as_recorded(observations.without(Quantity.ROUTED)).cells.select(_ID, "route")
-        by_hand = judged.cells.join(unstated, ["cell_id", "route"], "anti")
+        by_hand = assess_as_recorded(observations).cells.join(unstated, ["cell_id", "route"], "anti")
         observations = observations.map(lambda rows: rows.join(by_hand, "cell_id", "semi"), Quantity.ROUTED)
     # cells.csv names a file from the folder that was given, so each checksum stands under every ending of its path.
     paths = {entry["file"]: entry["sha256"] for entry in summary["inputs"]}
     checksums = {path.split("/", n)[-1]: sha256 for path, sha256 in paths.items() for n in range(path.count("/") + 1)}
-    return Results(summary, with_checksums(observations, checksums), as_written(judged), files)
+    return Results(summary, with_checksums(observations, checksums), files)
 
 
 def with_checksums(observations: Observations, checksums: Mapping[str, str]) -> Observations:

@@ -45,7 +45,7 @@ def fill_stock(database: Database) -> None:
         if lot.screened is not None or any(store.of(lot.id, "results").glob("*.csv")):
             with _or_else(database, problems, _NO_RESULTS):
                 results = read_results(file_input(store.of(lot.id, "results")))
-                with_rows(database, lot.id, results.cells["cell_id"])
+                with_rows(database, lot.id, results.observations.cell_ids())
                 database.execute("UPDATE cells SET taken_for_new = 1 WHERE lot = ?", (lot.id,))
                 observations = results.observations.with_columns(entered_on=sign_off.day)
                 add_screening(database, lot.id, replace(results, observations=observations), sign_off)

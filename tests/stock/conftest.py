@@ -1,0 +1,1 @@
+from stock_helpers import judged_once  # noqa: F401
