@@ -131,7 +131,7 @@ def test_a_scan_ends_when_its_cell_leaves_its_place(shop):
     stock, (first, second, *_) = cellsift.Workspace(shop.workspace), shop.places()
     for cell_id in (first, second):
         shop.http.post("/bench/1/scan", data={"scan": cell_id})
-    (spare,) = stock.replace(first, note="wrong shelf").summary["replaced"].values()
+    (spare,) = stock.replace(first, note="wrong shelf", state="sound").summary["replaced"].values()
     others = stock.list(status="in-stock").table.filter(pl.col("cell_id") != first, route="reuse")
     stock.set(others["cell_id"].to_list(), "reserved")
     assert stock.replace(spare, note="ok").summary["replaced"] == {spare: first}
