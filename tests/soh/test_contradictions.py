@@ -4,7 +4,7 @@ import pytest
 import cellsift
 from cellsift.soh.model_file import load_model
 
-from helpers import by_id, csv, pulse_table
+from helpers import ROOT, by_id, csv, pulse_table
 
 
 def typed(truth, capacities, **columns):
@@ -60,6 +60,14 @@ def test_the_doubt_lasts_until_a_new_measurement(slip, tmp_path):
     assert flagged(cellsift.screen(folder / "cells.csv")) == {cell_id}
     again = csv(pl.DataFrame({"cell_id": [cell_id], "capacity_ah": 1.0}), tmp_path, "r.csv")
     assert by_id(cellsift.screen(folder / "cells.csv", reference=again), "route")[cell_id] == "recycle"
+
+
+def test_a_slip_is_caught_in_a_cell_that_is_unlike_all_others():
+    folder = ROOT / "examples" / "lai-2018"
+    truth = pl.read_csv(folder / "reference.csv")
+    cell_id, capacity_ah = truth.filter(cell_id="cell-10").select("cell_id", "capacity_ah").row(0)
+    reference = typed(truth, {cell_id: 1.3 * capacity_ah})
+    assert flagged(cellsift.screen(folder / "discharge.csv", reference=reference, jobs=1)) == {cell_id}
 
 
 def test_two_swapped_references(lot, tmp_path):

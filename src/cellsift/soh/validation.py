@@ -138,6 +138,7 @@ def _contradicted(model: Model, lot: Lot, suspects: set[str], errors: pl.DataFra
     squared = _ERROR.pow(2)
     rms = errors.select(pl.max_horizontal(squared.mean(), squared.filter("in_lot").mean()).sqrt()).item()
     cells = estimate_cells(model, lot.features, lot.cells).hstack(lot.cells.select("cell_id", measured=model.quantity))
-    outside = ~pl.col("measured").is_between("low", "high").fill_null(False)
+    # An unfamiliar cell's interval may hold any capacity, so only the size of its error counts.
+    outside = pl.col("unfamiliar") | ~pl.col("measured").is_between("low", "high").fill_null(False)
     far = _beyond_any_model(errors) & (_ERROR.abs() > CONTRADICTION_RMS * rms)
     return cells.filter(pl.col("cell_id").is_in(suspects), far, outside)
