@@ -259,3 +259,55 @@ def test_the_words_around_a_log(tmp_path, above, below, route):
 )
 def test_only_a_warning_after_its_number_counts_in_an_id(cell_id, remark):
     assert remark_in_id(cell_id) == remark
+
+
+def stopped(*inputs):
+    cells = cellsift.screen(list(inputs), nominal=2.6, chemistry="nmc").cells
+    return {cell_id: route for cell_id, route in cells["cell_id", "route"].rows() if route != "reuse"}
+
+
+@pytest.mark.parametrize("header", ["Tested mAh", "Test 1 (mAh)", "Remaining capacity", "Capacity @1A (mAh)"])
+def test_a_capacity_by_another_name(tmp_path, header):
+    assert stopped(write(tmp_path, f"ID,{header}\nC1,2300\nC2,900\n")) == {"C2": "recycle"}
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"), [("retest,1100", {"C002": "hold"}), ("Std dev,17\nTotal Wh,136\nNumber of cells,3", {})]
+)
+def test_a_row_that_names_no_cell_is_none(tmp_path, row, expected):
+    assert stopped(write(tmp_path, text_of(",".join(HEADER), 1, 2, row))) == expected
+
+
+def test_models_are_not_taken_for_ids(tmp_path):
+    rows = "".join(f"{i},{'LG B4' if i % 2 else 'Samsung 26F'},2300\n" for i in range(6))
+    with pytest.raises(cellsift.InputError, match="both 'Cell' and '#' could be cell_id"):
+        stopped(write(tmp_path, "#,Cell,mAh\n" + rows))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "held"),
+    [("retest.csv", "ID,mAh\nC001,1100\nC002,dead\n", {"C001", "C002"}), ("c3.csv", "Time (s),Temp\n0,70\n", {"C003"})],
+)
+def test_a_skipped_file_holds_the_cells_that_it_names(tmp_path, name, text, held):
+    lot = write(tmp_path, text_of(",".join(HEADER), 1, 2, 3, 4), "lot.csv")
+    assert stopped(lot, write(tmp_path, text, name)) == dict.fromkeys(held, "hold")
+
+
+def test_a_list_counts_beside_a_sheet_of_its_cells_voltages(tmp_path):
+    voltages = [["Date", "C001", "C002", "C003", "C004"], ["2026-10-01", *[4.19] * 4], ["2026-11-01", *[4.18] * 4]]
+    workbook(path := tmp_path / "a.xlsx", {"Cells": [HEADER, *rows_of(1, 2, 3), ["C004", 900]], "V": voltages})
+    assert stopped(path) == {"C004": "recycle"}
+
+
+def test_a_sheet_of_sales_is_about_the_sold_cell(tmp_path):
+    sales = [["Date", "Cell", "Price"], ["2026-10-01", "C001", 3]]
+    workbook(path := tmp_path / "a.xlsx", {"Cells": [HEADER, *rows_of(1, 2, 3)], "Sales": sales})
+    assert cellsift.regroup(path, "1s1p").spares["cell_id"].to_list() == ["C001"]
+
+
+@pytest.mark.parametrize(("hours", "expected"), [(2.3, {}), (5, {"c1": "hold"})])
+def test_a_cell_that_takes_far_more_than_it_gives_is_held(tmp_path, hours, expected):
+    charge = [(1, 3.4 + 0.8 * i / (60 * hours)) for i in range(int(60 * hours))] + [(0.1, 4.2)] * 5
+    rows = [*charge, *[(0, 4.18)] * 5, *((-1, 4.1 - i / 125) for i in range(138))]
+    text = "".join(f"{60 * i},{current_a},{voltage_v:.3f}\n" for i, (current_a, voltage_v) in enumerate(rows))
+    assert stopped(write(tmp_path, "Time (s),Current (A),Voltage (V)\n" + text, "c1.csv")) == expected

@@ -121,8 +121,8 @@ _TOPICS = {
 }
 NOT_AVAILABLE = "not available"
 _GONE = (
-    r"unavailable|not available|not in stock|out of stock|sold|reserved|allocated|assigned|installed|shipped|built|"
-    r"taken|gone|lost|missing|lent|on loan|given away|in use|already used|used in|in (a |another )?pack|verkauft|"
+    r"unavailable|not available|not in stock|out of stock|sold|sales|reserved|allocated|assigned|installed|shipped|"
+    r"built|taken|gone|lost|missing|lent|on loan|given away|in use|already used|used in|in (a |another )?pack|verkauft|"
     r"(fitted|mounted) (to|in|into|on)(?! (19|20)\d\d| (the |a )?(test|charger|holder|jig|rig))|"
     r"eingebaut|reserviert|verbaut|vendu|vendido|已用|已售"
 )

@@ -83,6 +83,12 @@ class Doubt(StrEnum):
         (TAKEN, HARMLESS),
     )
     UNREAD = "unread", "{text}. Is that harmless, or a hazard?"
+    CHARGE_LOST = (
+        "charge-lost",
+        "It took {text} the charge that it then gave, as a cell with an inner leak does. Is it harmless, or a hazard?",
+        _EITHER,
+        Flag.SELF_DISCHARGE,
+    )
     LOGGED_ALARM = "logged-alarm", "A log says {column}. Is that harmless, or a hazard?"
     BARE_DATES = (
         "bare-dates",

@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -16,7 +16,7 @@ from cellsift.io.context import ReadContext, labels_of, published_labels, with_p
 from cellsift.io.discovery import Input
 from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
-from cellsift.io.tables.cell_sheets import read_cell_sheets
+from cellsift.io.tables.cell_sheets import listed_ids, read_cell_sheets
 from cellsift.io.tables.contents import TABULAR, for_headerless, opened, sheets_of
 from cellsift.io.tables.device_logs import DeviceLog
 from cellsift.io.tables.histories import read_history_sheets
@@ -85,6 +85,14 @@ def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
             raise InputError("not-a-table", "it is not a table", "Save it as CSV, Excel or Parquet")
         context = ReadContext(PLAIN_TABLE.name, labels_of(item.path, options), for_headerless(sheets, options))
         return list(read_cell_sheets(sheets, context))
+
+
+def cells_named_in(item: Input, options: ReadOptions) -> list[str]:
+    """The ids that a file which cannot be read may be about: its name's, and those in any table of cells."""
+    cell_ids = [labels_of(item.path, options).cell_id]
+    with suppress(InputError), _sheets(item, options) as sheets:
+        cell_ids += [cell_id for sheet in sheets or () for cell_id in listed_ids(sheet, options)]
+    return cell_ids
 
 
 def read_history_tables(item: Input, options: ReadOptions, nominal_ah: float | None) -> list[CellTable]:

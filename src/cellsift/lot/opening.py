@@ -35,6 +35,7 @@ from cellsift.fast_tests import test_named
 from cellsift.fast_tests.base import OF_TAP, PAPER, Features, Measurements, Procedure
 from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
+from cellsift.io.reading import cells_named_in
 from cellsift.lot.reduction import OF_WEAKEST_TAP, observations_of, reduce_records, tests_in
 from cellsift.lot.several_packs import with_packs_apart
 from cellsift.parallel.runner import Runner, one_thread
@@ -44,10 +45,11 @@ IS_MEASURED = pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_nul
 _CURVE_POINTS_SORTED = 5  # enough to tell a cell's tests apart
 _SAME_ENTRY = 1e-6  # our own choice: two figures this close were typed alike
 _SAME_OCCASION_DAYS = 30  # our own choice: a cell's tests that lie further apart are not averaged
+_READ_BUT_UNUSED = ("duplicate-file", "other-test", "no-test-in-log", "no-test-in-table")
 _ONLY_NOTES = Message(
     "no-test-in-table",
     "the table has cell ids, but no fast test's features and no capacity",
-    "If it is an intake list, give it with {@intake}",
+    "Name its column of capacities capacity_ah or capacity_mah. If it is an intake list, give it with {@intake}",
 )
 _FINDS_CELLS = (
     *MEASURED, Quantity.ESTIMATE_AH, Quantity.ESTIMATE_PCT, Quantity.TEST, Quantity.ROUTED, Quantity.FIGURE,
@@ -187,6 +189,7 @@ def _without_features(
     read = merge([replace(loaded, tables={}), notes.read])
     references = _without_earlier_lots(notes.references, cell_ids, defaults.references)
     capacities = references.of(*MEASURED).join(references.of(Quantity.FOREIGN), ["cell_id", "value"], "anti")
+    own += Observations.joined(_doubts_on_skipped(loaded, cell_ids, settings.read))
     observations = (own + of_packs + references + notes.others + settings_observed(settings, SCREENING)).entered(source)
     types = cell_types(known + observations, settings, cell_ids)
     if defaults.references is None:  # otherwise it may be a running list of earlier lots
@@ -205,6 +208,18 @@ def _without_features(
     tests = [lead + name for name in tests_in(loaded.tables) for lead in ("", OF_WEAKEST_TAP)]
     found = {name: _measurements(name, loaded.tables[name], days, cells) for name in tests if name in loaded.tables}
     return Lot(cells, observations, known, source, found, read.files, read.skipped, (*warnings,))
+
+
+def _doubts_on_skipped(loaded: LoadedInputs, cell_ids: pl.Series, options: ReadOptions) -> Iterator[Observations]:
+    """A file that could not be read may show a fault of a cell that another file passes."""
+    unread = {entry.file for entry in loaded.skipped if getattr(entry.reason, "code", "") not in _READ_BUT_UNUSED}
+    items = [file.input for file in loaded.files if file.input.name in unread]
+    named = [(cell_id, item.name) for item in items for cell_id in cells_named_in(item, options)]
+    if named:
+        rows = pl.DataFrame(named, ["cell_id", "file"], orient="row").select("file", key=SPELLING).unique()
+        rows = rows.join(cell_ids.to_frame().with_columns(key=SPELLING), "key")
+        text = pl.format("'{}' is about these cells, and could not be read", "file")
+        yield observed(Quantity.DOUBT, rows, code=Doubt.UNREAD.value, text=text, file=None)
 
 
 def _without_earlier_lots(references: Observations, cell_ids: pl.Series, learnt: pl.DataFrame | None) -> Observations:

@@ -42,6 +42,7 @@ _ROW_TYPES = {name: _NUMPY_TYPES[kind] for name, kind in STATED.items()}
 OF_WEAKEST_TAP = "weakest tap's "  # before the name of a test: the same rows, were all cells like the weakest tap
 _BY_DEVICE = {"code": "resistance_mohm", "column": DEVICE_RESISTANCE}
 _IN_PAUSES, _FEWEST_PAUSES = "the pauses of its discharge", 5  # our own choice: so many give a median resistance
+_MOST_TAKEN = 1.5  # times the capacity; our own choice: a gentler or deeper discharge before explains less
 _Row = tuple[Quantity, dict[str, Any]]
 
 
@@ -177,6 +178,9 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
             yield Quantity.BARE_CAPACITY, size | {"code": BARE_CURRENT, "column": header}
         else:
             yield Quantity.CAPACITY, size
+        if last.taken_ah > _MOST_TAKEN * last.capacity_ah:
+            text = f"{last.taken_ah / last.capacity_ah:.1f} times"
+            yield Quantity.DOUBT, {"code": Doubt.CHARGE_LOST.value, "column": labels.cell_id, "text": text}
         yield Quantity.FIGURE, {"code": "cutoff_v", "value": last.cutoff_v}
         yield Quantity.FIGURE, {"code": "test_current_a", "value": last.current_a}
         if isinstance(log, Trace) and len(last.stages) >= _FEWEST_PAUSES and not header:

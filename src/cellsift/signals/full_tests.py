@@ -42,6 +42,7 @@ class CapacityTest:
     short_of_full_v: float  # by how much it missed each end
     short_of_empty_v: float
     may_be_full: bool  # a load or a short rest could explain the voltage at its start
+    taken_ah: float  # by the charges just before it
 
     def missed_end(self) -> Message:
         cause = "its discharge of {capacity_ah:.4g} Ah is no full capacity test: "
@@ -152,6 +153,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
         short_of_full_v=0.0 if is_full else limits.rested_full_v - start_v,
         short_of_empty_v=max(0.0, float(steps.last_v[end]) - limits.empty_v),
         may_be_full=start_v >= maybe_full_v,
+        taken_ah=float(steps.charge_ah[_charges_before(steps, first)].sum()),
     )
 
 
@@ -179,10 +181,14 @@ def _start_v(record: Trace | StepTable, steps: Steps, step: int) -> float:
     return float(steps.first_v[step] if isinstance(record, StepTable) or step else record.voltage_v[0])
 
 
+def _charges_before(steps: Steps, step: int) -> Indices:
+    since = int(np.flatnonzero(steps.direction[:step] < 0).max(initial=0))
+    return since + np.flatnonzero(steps.direction[since:step] > 0)
+
+
 def _was_filled(steps: Steps, step: int, limits: Chemistry) -> bool:
     """Whether the charges just before this step ended full. A charger may switch on and off at the end."""
-    since = int(np.flatnonzero(steps.direction[:step] < 0).max(initial=0))
-    charges = since + np.flatnonzero(steps.direction[since:step] > 0)
+    charges = _charges_before(steps, step)
     if not len(charges) or steps.last_v[charges[-1]] < limits.charged_v:
         return False
     tapered = steps.last_current_a[charges[-1]] < TAPERED_FRACTION * steps.current_a[charges].max()

@@ -175,7 +175,8 @@ def mentions(sheet: Sheet, names: Names) -> Iterator[tuple[str, Aside, str]]:
     """What a sheet that is no table of cells says of them. Of a bare list of ids, that is its name and its title."""
     heading = [sheet.name]
     for fields in _filled_rows(sheet):
-        ids, says_more = names.within(text := words_in(fields))
+        text = words_in(fields)
+        ids, says_more = names.within(" | ".join(fields) if text else "")  # the next field continues no list of cells
         if not ids and (numbered := names.spelt(fields[0])):  # a number that may only happen to be an id
             yield from ((cell_id, Aside.TITLE, "\n".join([*heading, text])) for cell_id in numbered)
         elif not ids and len(fields) == 1:

@@ -84,6 +84,13 @@ def _read_workbook(sheets: Sequence[Sheet], tables: list[TableStructure], contex
     return (replace(cells, asides=pl.concat([cells.asides, on_lines(everywhere, _places(cells))])) for cells in kept)
 
 
+def listed_ids(sheet: Sheet, options: ReadOptions) -> list[str]:
+    """The first ids of the sheet's table of cells, if it has one. The rest of that table may be unreadable."""
+    table = find_table(sheet, [CELL_TABLES], options)
+    ids = table.columns.get("cell_id") if table and not may_be_log(table) else None
+    return [text.strip() for text in table.sample_of(ids.position, HEAD_ROWS)] if table and ids else []
+
+
 def _places(cells: CellTable) -> pl.DataFrame:
     return cells.known.select("cell_id", pl.Series(LINE, cells.lines, pl.Int64))
 

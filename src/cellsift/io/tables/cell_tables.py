@@ -31,7 +31,9 @@ _STANDS_FOR = (
     ("insulation_megaohm", r"^\s*[<≤].*", "0"),
 )
 _MAX_SOH_FRACTION = 1.5  # our own choice: no cell holds more of its nominal capacity, so a larger SOH is in percent
+_DITTO = r'(?i)^\s*(["〃″]|dit+o|same|again|re-?test(ed)?)\s*$'  # in the place of the id above
 _IDS_OR_TYPES = ("cell", "battery", "module", "zelle")
+_OCCASION = re.compile(r"(?i)dat[eu]|time|day|cycle|test|run")
 _UNEVEN_STEPS = 0.5  # our own choice: a counter's steps typically differ from their median by a smaller share
 _RISING_ROWS = 12  # our own choice: a time that rises over so many rows is a log's
 _USUAL_SHARE = 0.75  # our own choice: so many of a table's ids show how they are formed
@@ -82,7 +84,7 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     known, other = [], []
     for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), floats), context):
         _refuse_a_second_table(whole := _unmerged(whole, markup, table), table)
-        block = _with_ids(whole, named, table, context)
+        block = _with_ids(whole := _without_dittos(whole, table), named, table, context)
         check_alignment(block, table)
         if block.height < whole.height:
             loose += _loose(left_out := whole.join(block, LINE, "anti"), table)
@@ -106,6 +108,12 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     _refuse_better_ids(cells["cell_id"], others := pl.concat(other, how="diagonal"), table, context)
     asides = asides_of(cells.select(LINE, "cell_id"), table.first_row, loose, said)
     return CellTable(context.labels, cells.drop(LINE), others, lines, reading, asides)
+
+
+def _without_dittos(rows: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
+    if not (ids := table.columns.get("cell_id")) or (fields := ids.fields(rows)).dtype != pl.String:
+        return rows
+    return rows.with_columns(fields.set(fields.str.contains(_DITTO).fill_null(False), None))
 
 
 def _loose(rows: pl.DataFrame, table: TableStructure) -> Iterator[Loose]:
@@ -194,9 +202,12 @@ def _refuse_better_ids(ids: pl.Series, others: pl.DataFrame, table: TableStructu
     column = table.columns.get("cell_id")
     if not column or name_key(column.header) not in _IDS_OR_TYPES or "cell_id" in context.options.columns:
         return
+    # Numbers may only count the rows, where a cell has several tests. Those would have something to tell them apart.
+    is_list = len(table.columns_for("capacity_ah", "resistance_mohm", "ocv_v")) + 1 == len(table.columns)
+    is_list = is_list and 2 * ids.n_unique() < len(ids) and not any(map(_OCCASION.search, table.headers))
     for rival in others if ids.is_duplicated().any() else ():
         is_id = (match := CELLS.match(rival.name)) and match.role == "cell_id" and rival.is_unique().all()
-        if is_id and not rival.cast(pl.Float64, strict=False).count():  # numbers may only count the rows
+        if is_id and (is_list or not rival.cast(pl.Float64, strict=False).count()):
             raise _ambiguous("cell_id", column.header, rival.name)
 
 

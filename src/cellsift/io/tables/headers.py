@@ -15,6 +15,7 @@ from cellsift.core.settings import ColumnLayout, Meaning, ReadOptions
 Units = Mapping[str, float]  # spelling → factor to the unit in the role's name
 _MAX_HEADER_CHARS = 119  # our own choice: a longer field is prose, and would be slow to match
 _AT_1_KHZ = re.compile(r"[\s_,]*(?:@|\bat)?\s*(?<![\d.])(?:1\s*k|1000\s*)hz", re.IGNORECASE)
+_AT_A_LOAD = re.compile(r"[\s_,]*(?:@|\bat)\s*[\d.,]+\s*(?:m?a|c)\b", re.IGNORECASE)
 # Before a dot. Any other word may change the meaning, as in `Nom.Capacity`.
 _DEVICE = re.compile(
     r"\s*(?:batt?|battery|pack|bms|system|sensor|device|data|log|status|state|values)\d*\.(?=\S)", re.IGNORECASE
@@ -124,9 +125,10 @@ def _match(vocabulary: Vocabulary, header: str) -> Match | None:
             return Match(found.role, found.rank, None if units is None else unit, sign)
     if prefix := _DEVICE.match(header):
         return _match(vocabulary, header[prefix.end() :])
-    if _AT_1_KHZ.search(header):  # the frequency of a resistance meter may stand anywhere in its header
-        found = _match(vocabulary, re.sub(r"\(\s*\)", "", _AT_1_KHZ.sub("", header)))
-        return found if found and found.role == "resistance_mohm" else None
+    for condition, role in (_AT_1_KHZ, "resistance_mohm"), (_AT_A_LOAD, "capacity_ah"):  # anywhere in the header
+        if condition.search(header):
+            found = _match(vocabulary, re.sub(r"\(\s*\)", "", condition.sub("", header)))
+            return found if found and found.role == role else None
     return None
 
 

@@ -26,7 +26,7 @@ from cellsift.io.trial import survives
 HEAD_ROWS = 400  # our own choice: a header is looked for in this many rows, to get past testers' preambles
 LINE = "line"
 _MAX_COLUMNS = 20_000  # our own choice: more than the 16,384 of an Excel sheet
-TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "合计", "总计", "平均")
+_TOTALS = r"^(totals?|sum|summe|mean|average|avg|median|st[da]\w* ?dev\w*|count|number of|合计|总计|平均)( [^\d]*)?$"
 TOTALS_LEFT_OUT = ("totals-left-out", "the last row holds totals, and was left out")
 _MAX_TRIED_BYTES = 256 << 20  # our own choice: copying a larger Parquet file for a trial takes too much memory
 _MIN_FIELD_BYTES = 2  # a digit and a delimiter: what a Parquet file's field would take as text
@@ -95,11 +95,11 @@ class FrameSheet(Sheet):
 
 def is_total(fields: Sequence[object]) -> bool:
     """Whether a row is labelled as one of totals."""
-    return bool(fields) and str(fields[0]).strip(' ":').lower() in TOTALS
+    return bool(fields) and bool(re.match(_TOTALS, str(fields[0]).strip(' ":').lower()))
 
 
 def labels_totals(text: pl.Expr) -> pl.Expr:
-    return text.str.to_lowercase().str.strip_chars(":").is_in(TOTALS)
+    return text.str.to_lowercase().str.strip_chars(":").str.contains(_TOTALS)
 
 
 def check_width(width: int) -> None:

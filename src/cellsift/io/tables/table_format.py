@@ -11,7 +11,7 @@ from cellsift.core.records import Aside, Record, Trace
 from cellsift.io.context import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables.asides import beside_logs, words_in
-from cellsift.io.tables.cell_sheets import no_table_error, read_cell_sheets
+from cellsift.io.tables.cell_sheets import listed_ids, no_table_error, read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import (
     PLAIN_CONFIDENCE,
@@ -120,7 +120,10 @@ class TableFormat:
         if len(sheets) == 1:
             return self._read_table(found[0], context)
         others = [sheet for sheet in sheets if all(sheet.name != table.sheet.name for table in found)]
-        return self._read_several(with_rows(found), others, context)
+        headers = {header.strip() for table in found for header in table.headers}
+        lists = [sheet for sheet in others if headers.intersection(listed_ids(sheet, options))]  # of the logs' cells
+        records = self._read_several(with_rows(found), [sheet for sheet in others if sheet not in lists], context)
+        return chain(read_cell_sheets(lists, context.copy()), records) if lists else records
 
     @cached_property
     def _measurement_types(self) -> tuple[TableType, TableType]:

@@ -121,7 +121,9 @@ CELLS = Vocabulary(
         "cell_id": Role(f"{_CELL_ID.names}|cell nr|cell num|battery number|battery nr|zelle nr|{ROW_NUMBERS}"),
         "capacity_ah": Role(
             "capacity|q|measured capacity|discharge capacity|actual capacity|tested capacity|cap|ah:ah|mah:mah"
-            "|kapazität|capacité|capacidad|容量|放电容量|实测容量",
+            "|kapazität|capacité|capacidad|容量|放电容量|实测容量|remaining capacity|residual capacity|real capacity"
+            "|test capacity|capacity tested|capacity measured|tested:?|measured:?|actual:?|real:?|discharge:?"
+            "|discharged:?|remaining:?|result:?|test result:?|test:?|test 1:?|capacity 1|gemessen:?",
             AMPERE_HOURS,
         ),
         "soh_pct": Role("soh|state of health|measured soh|健康状态|健康度", PERCENT),

@@ -28,7 +28,7 @@ _ALARM = re.compile(
     r"|(over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
-_REMARK = re.compile(r"(?i)event|message|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
+_REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
 _CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+)$"
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
