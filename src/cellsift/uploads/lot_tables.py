@@ -184,13 +184,13 @@ class LotTables(LotFiles):
         keep(upload, target := self.path("intake", name))
         sync_names([target], self.store.folder)
         mark_changed(database, self.lot.id)
-        self.enter_lists(database)
+        self.enter_lists(database, target)
         return self.described(target), True
 
-    def enter_lists(self, database: Database) -> None:
+    def enter_lists(self, database: Database, only: Path | None = None) -> None:
         """Enter each readable intake list that is new, or that these settings read otherwise."""
         entered = {source.name: source for source in standing(database, self.lot.id, Kind.INTAKE)}
-        for path in intake_paths(self.store, self.lot.id):
+        for path in [only] if only else intake_paths(self.store, self.lot.id):
             if self.described(path).problem:
                 continue
             found = read_tables([file_input(path, path.name)], self.settings.read, [])
