@@ -311,3 +311,9 @@ def test_a_cell_that_takes_far_more_than_it_gives_is_held(tmp_path, hours, expec
     rows = [*charge, *[(0, 4.18)] * 5, *((-1, 4.1 - i / 125) for i in range(138))]
     text = "".join(f"{60 * i},{current_a},{voltage_v:.3f}\n" for i, (current_a, voltage_v) in enumerate(rows))
     assert stopped(write(tmp_path, "Time (s),Current (A),Voltage (V)\n" + text, "c1.csv")) == expected
+
+
+@pytest.mark.parametrize("voltage", ["v0", "x"])
+def test_a_list_of_unknown_figures_is_refused_with_their_names(tmp_path, voltage):
+    with pytest.raises(cellsift.InputError, match=r"not recognised: .*'res_st'.*name them with read"):
+        stopped(write(tmp_path, f"num,{voltage},res_st\n001,3.6,0.021\n002,3.6,0.022\n"))

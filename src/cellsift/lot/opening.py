@@ -12,6 +12,7 @@ from cellsift.cells.observations import (
     ASSUMED,
     CERTAIN,
     DEVICE_RESISTANCE,
+    ESTIMATES,
     MEASURED,
     SCREENING,
     Observations,
@@ -182,7 +183,10 @@ def _without_features(
     lists = own.map(lambda rows: rows.filter(measuring), Quantity.MENTIONED)
     strays = own.only(Quantity.MENTIONED).map(lambda rows: rows.filter(~measuring))
     if (cell_ids := (own := as_listed(lists) + strays).cell_ids()).is_empty():
+        _refuse_unknown_figures(own)
         raise nothing_usable(loaded.skipped or [Skipped(file.input.name, _ONLY_NOTES) for file in loaded.files])
+    if not (tests_in(loaded.tables) or notes.references or known or own.has(Quantity.LOWEST_VOLTAGE)):
+        _refuse_unknown_figures(own)
     if notes.of_more_cells:
         alike = SPELLING.is_in(cell_ids.to_frame().select(SPELLING).to_series().implode())
         notes = replace(notes, others=notes.others.map(lambda rows: rows.filter(alike | pl.col("cell_id").is_null())))
@@ -208,6 +212,17 @@ def _without_features(
     tests = [lead + name for name in tests_in(loaded.tables) for lead in ("", OF_WEAKEST_TAP)]
     found = {name: _measurements(name, loaded.tables[name], days, cells) for name in tests if name in loaded.tables}
     return Lot(cells, observations, known, source, found, read.files, read.skipped, (*warnings,))
+
+
+def _refuse_unknown_figures(own: Observations) -> None:
+    """Where nothing shows the cells' health, it probably stands in columns that were not recognised."""
+    if own.has(*MEASURED, *ESTIMATES, Quantity.RESISTANCE, Quantity.TEST, Quantity.ROUTED):
+        return
+    if (numbers := own.of(Quantity.FIELD).filter(pl.col("text").cast(pl.Float64, strict=False).is_not_null())).height:
+        cause = "the table has cell ids, but no fast test's features and no capacity"
+        cause += " (not recognised: {numbers:some quoted})"
+        facts = {"numbers": numbers["column"].unique(maintain_order=True), "place": numbers["file"][0]}
+        raise InputError("no-test-in-table", cause, "Rename its columns, or name them with {@read.columns}", **facts)
 
 
 def _doubts_on_skipped(loaded: LoadedInputs, cell_ids: pl.Series, options: ReadOptions) -> Iterator[Observations]:

@@ -36,7 +36,8 @@ _MAY_BE_SENSOR = re.compile(
     r"(?i)therm|probe|sensor|pt ?100|°|℃|deg|[(\[/_ ][cf][)\]]?$|^t[\W_]|^tc\W?\d*$|^(?-i:T)$|темп"
     r"|^t(max|min|avg|mean|surf|case|can|core|pos|neg|mod|pack)"
 )
-_C_RATE = re.compile(r"(?i)rate|charge|coulomb|phase|\bq\b")  # C is their unit too, or degrees are
+# C or degrees are their unit too; and T may be a time.
+_OTHER_QUANTITY = re.compile(r"(?i)rate|charge|coulomb|phase|\bq\b|[(\[/ ](m?s|min|h)[)\]]?$")
 _UNIT = re.compile(r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$")
 _UNITS = {f"{step}{scale}": float(step or 1) for step in ("", "0.1", "0.01") for scale in "cfk"}
 _OTHER = "other"
@@ -70,7 +71,7 @@ def sensor_columns(table: TableStructure, taken: set[int]) -> dict[str, Column]:
 def _kind_of(header: str, unit: str) -> str | None:
     if _NOT_ON_A_CELL.search(key := name_key(header)):
         return None
-    may_be_sensor = _MAY_BE_SENSOR.search(f"{header} {unit}".strip()) and not _C_RATE.search(header)
+    may_be_sensor = _MAY_BE_SENSOR.search(f"{header} {unit}".strip()) and not _OTHER_QUANTITY.search(header)
     return "sensor" if _SENSOR.search(key) else _OTHER if may_be_sensor and not ROOM.search(key) else None
 
 
