@@ -151,7 +151,8 @@ def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
 def _voltage_doubts(unknown: list[pl.DataFrame], evidence: Evidence) -> Iterator[pl.DataFrame]:
     """On the `unknown` columns of voltages, and on rest voltages that follow a storage or a charge of the whole lot."""
     at_rest = evidence.of(Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE).drop_nulls("column").select(_READING)
-    usual = (_VALUE / pl.col(SERIES) >= by_chemistry(lambda own: own.relaxed_full_v)).mean() >= _MOST
+    full_v = by_chemistry(lambda own: own.relaxed_full_v), by_chemistry(lambda own: own.full_v)
+    usual = (_VALUE / pl.col(SERIES)).is_between(*full_v).mean() >= _MOST
     full = evidence.typed(at_rest).group_by("column").agg(full=usual).rows() if at_rest.height else ()
     stored = [name for name, is_full in full if is_full or _AFTER_STORAGE.search(columns.header_words(name))]
     if not (unknown or stored):
