@@ -51,7 +51,7 @@ def test_the_written_steps_give_logs_that_are_recognised(tmp_path, test, chemist
     assert cells["flags"].drop_nulls().to_list() == [] and "hold" not in cells["route"]
 
 
-@pytest.mark.parametrize("chemistry", SIMULATED)
+@pytest.mark.parametrize("chemistry", ["lfp", "nmc"])  # a flat curve, and a sloping one
 def test_the_written_pack_test_is_recognised(tmp_path, chemistry):
     cellsift.programme("pack", nominal=60, chemistry=chemistry, series=12).write(tmp_path / "p")
     logs, _ = run_written(tmp_path / "p", LotSpec(1, chemistry, 60, 0, 12), tmp_path)

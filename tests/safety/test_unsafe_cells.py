@@ -39,8 +39,9 @@ VOLTAGES = [
 ]
 
 
-def sheet(folder, header, good, bad, name="sheet.csv"):
-    return write(folder, f"cell_id,capacity_ah,nominal_ah,{header}\nbad,1.8,2,{bad}\ngood,1.8,2,{good}\n", name)
+def sheet(folder, header, good, bad, name="sheet.csv", number=""):
+    rows = f"bad{number},1.8,2,{bad}\ngood{number},1.8,2,{good}\n"
+    return write(folder, f"cell_id,capacity_ah,nominal_ah,{header}\n{rows}", name)
 
 
 @pytest.fixture
@@ -48,39 +49,41 @@ def plain(tmp_path):
     return write(tmp_path, "cell_id,capacity_ah,nominal_ah\nbad,1.8,2\ngood,1.8,2\n", "plain.csv")
 
 
-@pytest.mark.parametrize(
-    ("role", "header", "good", "bad", "flag"),
-    [(role, *fault) for role in ("inputs", "reference", "intake") for fault in (*FAULTS, *VOLTAGES)],
-)
-def test_screen_quarantines_it(tmp_path, plain, role, header, good, bad, flag):
-    result = cellsift.screen(**{"inputs": plain, role: sheet(tmp_path, header, good, bad)})
+@pytest.mark.parametrize(("header", "good", "bad", "flag"), [*FAULTS, *VOLTAGES])
+def test_screen_quarantines_it(tmp_path, header, good, bad, flag):
+    result = cellsift.screen(sheet(tmp_path, header, good, bad))
     assert result.cells.select("route", "flags").rows() == [("quarantine", flag), ("reuse", None)]
-    if role == "inputs":  # the written table is the same in every role
-        again = cellsift.screen(csv(result.cells, tmp_path / "out", "cells.csv"))
-        assert by_id(again, "route") == {"bad": "quarantine", "good": "reuse"}
 
 
-@pytest.mark.parametrize(
-    ("header", "good", "bad", "flag"),
-    [
-        *FAULTS,
-        *VOLTAGES,
-        *((f"{header},route", f"{good},reuse", f"{bad},reuse", flag) for header, good, bad, flag in FAULTS),
-    ],
-)
-def test_regroup_leaves_it_out(tmp_path, header, good, bad, flag):
-    plan = cellsift.regroup(sheet(tmp_path, header, good, bad), "1s1p")
-    assert plan.assignments["cell_id"].to_list() == ["good"]
-    assert plan.spares["route"][0] == "quarantine"
-    assert flag in plan.spares["flags"][0].split("|")
+def sheets(folder, faults):
+    """A sheet for each fault, with a bad and a good cell of its own; a plain list of all; and the bad cells' flags."""
+    paths = [sheet(folder, *fault[:3], f"{i}.csv", f"{i:02}") for i, fault in enumerate(faults)]
+    ids = [f"{name}{i:02}" for name in ("bad", "good") for i in range(len(faults))]
+    listed = csv(pl.DataFrame({"cell_id": ids, "capacity_ah": 1.8, "nominal_ah": 2}), folder, "plain.csv")
+    return paths, listed, {f"bad{i:02}": fault[3] for i, fault in enumerate(faults)}
 
 
-@pytest.mark.parametrize(
-    ("header", "good", "bad", "flag"), [*FAULTS, *VOLTAGES, ("route", "", "Quarantine", "damaged")]
-)
-def test_regroup_heeds_an_intake(tmp_path, plain, header, good, bad, flag):
-    plan = cellsift.regroup(plain, "1s1p", intake=sheet(tmp_path, header, good, bad))
-    assert plan.spares.select("cell_id", "route", "flags").rows() == [("bad", "quarantine", flag)]
+@pytest.mark.parametrize("role", ["inputs", "reference", "intake"])
+def test_it_counts_in_every_role_and_in_the_written_table(tmp_path, role):
+    paths, listed, flags = sheets(tmp_path, [*FAULTS, *VOLTAGES])
+    result = cellsift.screen(**{"inputs": listed, role: paths}, chemistry="nmc", jobs=1)
+    routes = {name: "quarantine" if name in flags else "reuse" for name in result.cells["cell_id"]}
+    assert by_id(result, "flags") == dict.fromkeys(routes) | flags and by_id(result, "route") == routes
+    result.write(tmp_path / "out")
+    assert by_id(cellsift.screen(tmp_path / "out" / "cells.csv"), "route") == routes
+
+
+@pytest.mark.parametrize("given", ["as cells", "as routed cells", "as an intake"])
+def test_regroup_leaves_it_out(tmp_path, given):
+    faults = [*FAULTS, *VOLTAGES, ("route", "", "Quarantine", "damaged")]
+    if given == "as routed cells":
+        faults = [(f"{header},route", f"{good},reuse", f"{bad},reuse", flag) for header, good, bad, flag in FAULTS]
+    paths, listed, flags = sheets(tmp_path, faults)
+    cells, intake = (listed, paths) if "intake" in given else (paths, None)
+    plan = cellsift.regroup(cells, "1s1p", intake=intake, chemistry="nmc")
+    spares = plan.spares.select("cell_id", "route", pl.col("flags").str.split("|")).sort("cell_id").rows()
+    assert [(name, route) for name, route, _ in spares] == [(name, "quarantine") for name in flags]
+    assert all(flags[name] in found for name, _, found in spares)
 
 
 def test_the_reason_quotes_the_column_and_the_value_all_the_way_to_the_build_sheet(tmp_path, plain, run):
@@ -88,7 +91,6 @@ def test_the_reason_quotes_the_column_and_the_value_all_the_way_to_the_build_she
     cause = 'marked as damaged: "<b>leaking</b>" (Remarks); its voltage fell below the lowest safe one: 0.4 V (Start V)'
     assert run("screen", plain, "--intake", intake, "-o", tmp_path / "out").status == 0
     assert pl.read_csv(tmp_path / "out" / "cells.csv")["reason"][0] == cause
-    assert by_id(cellsift.screen(tmp_path / "out" / "cells.csv"), "route") == {"bad": "quarantine", "good": "reuse"}
     for cells in ([tmp_path / "out"], [plain, "--intake", intake]):
         assert run("regroup", *cells, "--layout", "1s1p", "-o", tmp_path / "packs").status == 0
         assert pl.read_csv(tmp_path / "packs" / "spares.csv")["reason"][0] == f"routed to quarantine: {cause}"

@@ -67,9 +67,10 @@ def check_safety(evidence: Evidence) -> SafetyFindings:
     of_module = pl.col("cell_id").is_in(modules["cell_id"].implode())
     stated = evidence.of(Quantity.HAZARD).with_columns(_dated_if(pl.col("column") == MARK), flag="code", value=None)
     failed, doubts, checked, figures = [stated], [*_stated_doubts(evidence), *chemistry_doubts(evidence)], {}, {}
+    before = evidence.of(Quantity.CHECKED).partition_by("code", as_dict=True)
     for check in CHECKS:
-        judged = [evidence.of(Quantity.CHECKED).filter(code=check.flag.value)["cell_id", "value"]]
-        for rows in check.judge(evidence) if evidence.observations.has(*check.reads) else ():
+        judged = [before.get((check.flag.value,), evidence.of())["cell_id", "value"]]
+        for rows in filter(len, check.judge(evidence)) if evidence.observations.has(*check.reads) else ():
             if modules.height and check.unit in ("V", "mV a day"):
                 rows = rows.with_columns(per_cell=of_module)
             if "question_id" in rows.columns:

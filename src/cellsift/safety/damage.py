@@ -110,7 +110,8 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     notes = unclear.filter(is_note, ~says_nothing, ~_TEXT.str.contains(_ROUTINE))
     yield asked(notes, Doubt.NOTE, _each(notes, "text", plain))
     yield _each_entry(unclear.filter(~is_note, ~says_nothing))
-    yield from _unknown_columns(rows.filter(_is(Quantity.FIELD), ~hazard), evidence)
+    if (fields := rows.filter(_is(Quantity.FIELD), ~hazard)).height:
+        yield from _unknown_columns(fields, evidence)
 
 
 def _is_of_all(evidence: Evidence) -> pl.Expr:

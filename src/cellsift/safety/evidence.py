@@ -22,6 +22,7 @@ UsualResistance: TypeAlias = tuple[float, float]  # the median in mΩ, and the d
 
 FEWEST_TO_COMPARE = 8  # our own choice: fewer cells say too little about what is usual in a lot
 _MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this was done to them all
+_NOT_ASKED = pl.DataFrame(schema=dict.fromkeys(("question_id", "doubt", "flag", "text"), pl.String))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,8 @@ class Evidence:
 
 def asked(rows: pl.DataFrame, doubt: Doubt, subject: pl.Expr | str, **facts: pl.Expr) -> pl.DataFrame:
     """The rows as doubts. Those with one `subject` share a question. `facts` are further columns, such as `text`."""
+    if rows.is_empty():  # as for most kinds of doubt in any lot
+        return rows.hstack(_NOT_ASKED.drop(rows.columns, strict=False))
     rows = rows.with_columns(**facts)
     subjects = rows.with_columns(subject=pl.lit(subject) if isinstance(subject, str) else subject)["subject"]
     return rows.with_columns(doubt.ids_of(subjects), doubt=pl.lit(doubt.value), flag=pl.lit(doubt.flag.value))
@@ -88,6 +91,8 @@ def asked(rows: pl.DataFrame, doubt: Doubt, subject: pl.Expr | str, **facts: pl.
 
 def asked_of_readings(rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl.Expr) -> pl.DataFrame:
     """A question for each row, or one for many `alike` rows. An answer holds only for these very readings."""
+    if rows.is_empty():
+        return asked(rows, doubt, "")
     rows = rows.with_columns(text=text, alike=alike).unique(["cell_id", "text"]).sort("cell_id", "text")
     rows = rows.with_columns(own=pl.format("{} {}", "cell_id", "text"))
     subjects = rows.group_by("alike").agg(pl.len(), together=pl.col("own").str.join("\n"))

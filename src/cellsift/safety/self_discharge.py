@@ -126,7 +126,8 @@ def _rate_of_loss(rest: _Rest) -> Iterator[LogReadings]:
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     limits, given = evidence.limits, evidence.of(Quantity.VOLTAGE_LOSS)
-    yield from _at_logged_rest(given.drop_nulls("basis"), evidence)
+    if evidence.observations.has(Quantity.VOLTAGE_LOSS, Quantity.FALLEN_VOLTAGE):
+        yield from _at_logged_rest(given.drop_nulls("basis"), evidence)
     found = [evidence.uncleared(given.filter(pl.col("basis").is_null()), _FLAG)]
     if evidence.observations.has(*_IN_STORAGE):
         readings = _readings(evidence)

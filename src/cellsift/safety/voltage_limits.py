@@ -202,6 +202,8 @@ def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
 
 def chemistry_doubts(evidence: Evidence) -> Iterator[pl.DataFrame]:
     """A doubt on every cell of a chemistry that most of its cells' voltages contradict: its limits would be wrong."""
+    if not evidence.observations.has(*AT_REST, Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE):
+        return
     volts, is_known = pl.col("value"), pl.col("chemistry").is_in(list(CHEMISTRIES)).fill_null(False)
     # Among cells of unknown chemistry that mostly rest where LFP does, some would be overcharged LFP cells. That is no
     # question of chemistry: its answer would hold for the whole lot, and so put two chemistries in one pack.

@@ -46,8 +46,8 @@ class SimulatedCells:
     def open_circuit_v(self, soc: Array) -> Array:
         """Each cell's open-circuit voltage at its state of charge, extended linearly beyond empty and full."""
         position = soc * _TABLE_STEPS
-        index = np.clip(position.astype(np.intp), 0, _TABLE_STEPS - 1)
-        below, inside = self.ocv_v.take(index), np.clip(soc, 0, 1)
+        index = np.minimum(np.maximum(position.astype(np.intp), 0), _TABLE_STEPS - 1)
+        below, inside = self.ocv_v.take(index), np.minimum(np.maximum(soc, 0), 1)
         shared_v = below + (self.ocv_v.take(index + 1) - below) * (position - index)
         return np.asarray(shared_v + 4 * self.bend_v * inside * (1 - inside))
 
@@ -112,7 +112,7 @@ class Physics:
     growth_activation_j_per_mol: float = 30_000.0  # Ea of eq. 11
 
 
-def capacity_loss_pct(throughput_ah: float, c_rate: Array | float, temperature_k: Array, factor: float) -> Array:
+def capacity_loss_pct(throughput_ah: float, c_rate: float, temperature_k: Array, factor: float) -> Array:
     """The capacity that a cell has lost through cycling.
 
     Parameters
@@ -161,30 +161,30 @@ class Circuit:
         self._rc1_v, self._rc2_v = np.zeros(len(cells)), np.zeros(len(cells))
         self._throughput_ah = FADE_LAW_CELL_AH * self.physics.past_throughput_cycles
 
-    def _scaled_a(self, current_a: Array | float) -> Array:
+    def _scaled_a(self, current_a: float) -> Array:
         """All resistances change with temperature by one factor, so it is applied to the current instead."""
         activation_k = self.physics.resistance_activation_j_per_mol / GAS_CONSTANT
         return np.asarray(current_a * np.exp(activation_k * (1 / self.temperature_k - 1 / REFERENCE_K)))
 
-    def voltage_v(self, current_a: Array | float) -> Array:
+    def voltage_v(self, current_a: float) -> Array:
         """Equation 7."""
         return self.cells.open_circuit_v(self.soc) + self._scaled_a(current_a) * self.r0_ohm + self._rc1_v + self._rc2_v
 
-    def advance(self, current_a: Array | float, step_s: Array | float) -> None:
-        """Let the current flow for this time. Each is one value for all cells, or one for each."""
+    def advance(self, current_a: float, step_s: Array | float) -> None:
+        """Let the current flow for this time, which is one for all cells, or one for each."""
         cells, physics, scaled_a = self.cells, self.physics, self._scaled_a(current_a)
         heat_w = current_a * (scaled_a * self.r0_ohm + self._rc1_v + self._rc2_v)
         self._rc1_v += (self._rc1_v - scaled_a * cells.r1_ohm) * np.expm1(-step_s / cells.tau1_s)
         self._rc2_v += (self._rc2_v - scaled_a * cells.r2_ohm) * np.expm1(-step_s / cells.tau2_s)
-        if np.any(current_a):
+        if current_a:
             efficiency = np.minimum(1 + physics.efficiency_per_k * (self.temperature_k - REFERENCE_K), 1)  # eq. 10
-            self.soc += np.where(np.greater(current_a, 0), efficiency, 1) * current_a * step_s / 3600 / self.capacity_ah
-            c_rate = np.abs(current_a) / cells.nominal_ah
+            self.soc += (efficiency if current_a > 0 else 1) * current_a * step_s / 3600 / self.capacity_ah
+            c_rate = abs(current_a) / cells.nominal_ah
             step_ah = FADE_LAW_CELL_AH * c_rate * step_s / 3600
             loss_pct = capacity_loss_pct(self._throughput_ah, c_rate, self.temperature_k, physics.fade_factor)
             loss_growth = (1 + step_ah / self._throughput_ah) ** THROUGHPUT_EXPONENT - 1
             self.capacity_ah -= loss_pct * (loss_growth * cells.nominal_ah / 100)
-            self._throughput_ah += float(np.mean(step_ah))
+            self._throughput_ah += step_ah if isinstance(step_ah, float) else float(step_ah.mean())
         growth = np.exp(-physics.growth_activation_j_per_mol / (GAS_CONSTANT * self.temperature_k))
         self.r0_ohm += cells.r0_ohm * physics.growth_per_s * step_s * growth  # eq. 11
         settled_k = cells.ambient_k + heat_w / (physics.cooling_w_per_k_ah * cells.nominal_ah)  # eq. 8, over the step

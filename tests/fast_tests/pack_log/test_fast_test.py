@@ -220,12 +220,11 @@ def test_no_module_is_lost_invented_or_given_its_neighbours_voltage(tmp_path):
     assert cellsift.features(means).table["cell_id"].equals(truth["cell_id"])
 
 
-def test_the_one_log_that_a_buyer_is_asked_for_leaves_nothing_open(tmp_path):
+def test_the_one_log_that_a_buyer_is_asked_for_leaves_nothing_open():
     def verdict(log):
         return cellsift.screen(log, chemistry="lfp", nominal=60).summary["packs"][0]
 
-    cellsift.simulate("pack", cells=8).write(tmp_path)
-    cycle = pl.read_csv(tmp_path / "input" / "pack.csv")
+    cycle = cellsift.simulate("pack", cells=8).logs["pack.csv"]()
     part = verdict(cycle.slice(cycle.height // 8, cycle.height // 8))
     assert len(part["not_shown"]) == 3 and part["next_log"].count("; then ") == 1
     seconds = [86400.0 * day + second for day in range(2, 17, 2) for second in range(0, 60, 5)]
