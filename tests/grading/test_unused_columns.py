@@ -26,6 +26,7 @@ DOUBTFUL = [
     ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"), ("Cycle 2", "2200 2250", "1100"),
     ("Capacity after 10 cycles", "2200", "1100"), ("Redo", "", "1100"), ("Box", "A B", "Dead box"),
     ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
+    ("Grade", "A B", "F"),
 ]  # fmt: skip
 UNFIT = [("T (C)", "30", "78"), ("Zustand", "gut", "kein gut")]
 ORDINARY = [
@@ -119,7 +120,8 @@ def test_a_files_name_may_say_what_its_cells_are(tmp_path, name, route):
     ("ids", "held"),
     [
         ("C05_run1,C05_run2,C06_run1", 2), ("C05,cell5,C06", 2), ("C05,2026-10-01 C05,C06", 2),
-        ("C05_2026-10-01,C05_2026-11-02", 2), ("test1,test2", 0), ("20261001-1,20261002-1", 0),
+        ("C05_2026-10-01,C05_2026-11-02", 2), ("test1,test2", 0), ("C05,C05b", 2), ("1a,1b", 0),
+        ("20261001-1,20261002-1", 0),
         (",".join(f"lot7_test{i}" for i in range(6)), 0),
     ],
 )  # fmt: skip
@@ -128,9 +130,10 @@ def test_two_tests_of_one_cell_are_not_two_cells(ids, held):
     assert result.summary["counts"]["hold"] == held
 
 
-def test_a_hazard_that_was_typed_over_a_reason_holds_the_cell(tmp_path):
-    cells = cellsift.screen(table(tmp_path, [], 3), **TYPE).cells
-    cells = cells.with_columns(reason=pl.when(cell_id="c1").then(pl.lit("leaking")).otherwise("reason"))
+@pytest.mark.parametrize(("column", "typed"), [("reason", "leaking"), ("resistance_mohm", 300)])
+def test_a_hazard_that_was_typed_into_a_result_holds_the_cell(tmp_path, column, typed):
+    cells = cellsift.screen(table(tmp_path, [("IR (mOhm)", "45", "50")], 3), **TYPE).cells
+    cells = cells.with_columns(pl.when(cell_id="c1").then(pl.lit(typed)).otherwise(column).alias(column))
     assert cellsift.regroup(cells, "1s1p").spares["cell_id", "route"].rows() == [("c1", "hold")]
 
 

@@ -44,6 +44,7 @@ def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
     is_repeat = bare.str.contains(r"\d") & bare.str.contains(r"\pL") & (pl.len().over(bare) <= _MOST_REPEATS)
     ids = ids.with_columns(stem=pl.when(is_repeat).then(bare).otherwise(cell_id))
     ids = ids.with_columns(name=_name(pl.col("stem")), is_longer=pl.col("stem") != cell_id)
+    ids = ids.with_columns(pl.col("stem").str.replace(r"(\d)(\pL)$", "$1 $2"))  # the letter in `C5b` is a part too
     names = ids["name"].implode()
     while (ids := ids.with_columns(pl.col("stem").str.extract(_WITHOUT_LAST_PART)))["stem"].count():
         stem = _name(pl.col("stem"))

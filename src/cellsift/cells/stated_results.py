@@ -16,7 +16,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.records import CellTable
 from cellsift.core.routes import Route
-from cellsift.core.settings import ReadOptions
+from cellsift.core.settings import ReadOptions, Safety
 from cellsift.io.tables.histories import cycle_numbers
 from cellsift.io.tables.numbers import tidy, to_floats
 
@@ -125,11 +125,7 @@ def _flags_and_routes(rows: pl.DataFrame) -> Iterator[Observations]:
     held = rows.filter(route=Route.HOLD.value).with_columns(column=pl.col("question_id").str.split("|"))
     reason = pl.col("reason").fill_null("no reason given")
     yield observed(Quantity.DOUBT, held.explode("column"), code=Doubt.HELD_BEFORE.value, text=reason)
-    # No reason that cellsift gives for reuse sounds like a hazard, so such a one was typed.
-    shape = pl.col("reason").str.replace_all(r"[\d.]+", "9")
-    reused = rows.filter(route=Route.REUSE.value).drop_nulls("reason")
-    typed = [text for text in reused.select(shape.unique()).to_series() if says(text) in (Says.HAZARD, Says.HEAT)]
-    yield observed(Quantity.DOUBT, reused.filter(shape.is_in(typed)), code=Doubt.NOTE.value, text=reason)
+    yield from _typed_over(rows.filter(route=Route.REUSE.value))
     yield observed(Quantity.UNREAD, rows.filter(~route.is_in([*map(str, Route)])), column="route", text=route)
     # A row of a result without an SOH, or with a doubted capacity, was sent to retest for that alone.
     unjudged = pl.col("soh_pct").is_null() & pl.col("capacity_source").is_not_null()
@@ -139,6 +135,17 @@ def _flags_and_routes(rows: pl.DataFrame) -> Iterator[Observations]:
     estimate = pl.when(capacity_source="estimated").then(pl.coalesce("capacity_ah", "soh_pct"))
     yield observed(Quantity.ROUTED, rows.filter(decided), code=route, text=pl.col("reason"), value=estimate)
     yield observed(Quantity.ROUTED, rows.filter(route == Route.RETEST, unjudged), column=SCREENING)
+
+
+def _typed_over(reused: pl.DataFrame) -> Iterator[Observations]:
+    """Doubts on a reason or a resistance with which cellsift passes no cell."""
+    shape, mohm = pl.col("reason").str.replace_all(r"[\d.]+", "9"), pl.col("resistance_mohm")
+    shapes = reused.select(shape.unique()).to_series().drop_nulls()
+    typed = [text for text in shapes if says(text) in (Says.HAZARD, Says.HEAT)]
+    yield observed(Quantity.DOUBT, reused.filter(shape.is_in(typed)), code=Doubt.NOTE.value, text=pl.col("reason"))
+    high = reused.filter(mohm > Safety().resistance_ratio * mohm.median().over("test", "nominal_ah", "source_file"))
+    text = pl.format("A table passes a cell of {} mΩ, which is far above the others", mohm)
+    yield observed(Quantity.DOUBT, high, code=Doubt.UNREAD.value, text=text)
 
 
 def _hazard_in(word: str) -> str | None:

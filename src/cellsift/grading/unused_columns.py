@@ -66,6 +66,8 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             elif rows["cell_id"].n_unique() <= _NEARLY_ALL * evidence.cells.height:
                 doubts.append(asked(rows, Doubt.IN_USE, words))
             continue
+        if words == "grade":  # cellsift's own grades end at D
+            doubts.append(_ask(rows.filter(pl.col("text").str.contains(r"(?i)^[ef]$")), Doubt.ENTRY))
         if columns.names_date(str(header)) or (_NOT_OF_HEALTH.search(words) and not _CAPACITY.search(words)):
             continue
         if (rows := _numbers(rows.filter(pl.col("quantity").is_in(_OPEN)), evidence)).is_empty():

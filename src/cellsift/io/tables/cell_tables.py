@@ -113,7 +113,8 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
 def _without_dittos(rows: pl.DataFrame, table: TableStructure) -> pl.DataFrame:
     if not (ids := table.columns.get("cell_id")) or (fields := ids.fields(rows)).dtype != pl.String:
         return rows
-    return rows.with_columns(fields.set(fields.str.contains(_DITTO).fill_null(False), None))
+    are_numbered = 2 * fields.str.contains(r"\d").sum() > fields.count()  # among names, any word may be one
+    return rows.with_columns(fields.set(fields.str.contains(_DITTO).fill_null(False) & are_numbered, None))
 
 
 def _loose(rows: pl.DataFrame, table: TableStructure) -> Iterator[Loose]:
