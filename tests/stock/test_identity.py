@@ -169,7 +169,7 @@ def test_a_pack_is_not_built_while_a_namesake_is_in_doubt(stock):
 def test_bad_news_of_another_spelling_in_a_later_lot_is_a_question(tmp_path, bad, said, is_free):
     stock = stocked(tmp_path, ["005", "006"])
     stock.add(screened(["5"], **bad), "B")
-    assert planned(stock) == {"A/006"}
+    assert (planned(stock), now(stock, "005", "namesakes")) == ({"A/006"}, ["B/5"])
     stock.record(stock.questions(lot="A").table.with_columns(answer=pl.lit(said)))
     assert (now(stock, "A/005", "route") == "reuse", stock.questions().table.height) == (is_free, 0)
     assert_cache_follows_from_record(tmp_path / "stock")

@@ -17,7 +17,7 @@ from cellsift.core.routes import CAPACITY_SOURCES, Route
 from cellsift.core.wording import rating_words
 from cellsift.grading.stored_results import RECORD_FILE
 from cellsift.planner.rounds import standing_of
-from cellsift.stock.cells import candidates, cell_named, cell_numbered, cell_table, cells_numbered
+from cellsift.stock.cells import cell_named, cell_numbered, cell_table, cells_numbered, namesakes_of
 from cellsift.stock.history import EntryKind, PackStatus
 from cellsift.stock.identity import open_questions
 from cellsift.stock.listing import CapacitiesDue, capacities_due, page_of_packs, route_counts, siblings_of
@@ -33,6 +33,7 @@ from cellsift.stock.trace import trace_cell, trace_pack
 from cellsift.uploads.lot_tables import intake_paths, lot_cells
 
 Data: TypeAlias = dict[str, Any]
+_MOST_NAMESAKES = 50  # on a cell's page; our own choice: about two screens
 _MOST_SIBLINGS = 120  # on a cell's page; our own choice: a car's pack of large cells
 
 
@@ -168,7 +169,6 @@ def described_lot(database: Database, number: int) -> Data:
 def cell_page(database: Database, number: int) -> Data:
     row = cell_numbered(database, number)
     cell, siblings = trace_cell(database, row["id"]), siblings_of(database, row["id"])
-    others = [other.cell for other in candidates(database, cell["cell_id"])[:50] if other.cell != row["id"]]
     questions = open_questions(database, [cell["lot_number"]])
     return {
         "number": row["id"],
@@ -178,7 +178,7 @@ def cell_page(database: Database, number: int) -> Data:
         "questions": questions.filter(pl.col("cells").list.contains(cell["name"])).to_dicts(),
         "siblings": siblings.head(_MOST_SIBLINGS).to_dicts(),
         "siblings_by_status": dict(siblings["status"].value_counts().rows()),
-        "namesakes": cells_numbered(database, others).to_dicts(),
+        "namesakes": cells_numbered(database, list(namesakes_of(database, cell))[:_MOST_NAMESAKES]).to_dicts(),
     }
 
 
