@@ -16,7 +16,6 @@ from cellsift.core.settings import ColumnLayout
 from cellsift.core.wording import count, some
 from cellsift.programmes.sheet import TITLES
 from cellsift.report import words
-from cellsift.report.words import standing_words
 from cellsift.results.csv_json import csv_bytes
 from cellsift.web import requests
 from cellsift.web.cell_pages import cell_list
@@ -29,13 +28,7 @@ router = APIRouter()
 _COOKIE_AGE_S = 400 * 86400  # the longest that browsers allow
 _MOST_FOLDERS = 200  # to choose from; our own choice
 _FIELDS_SHOWN = 120  # our own choice: a round, and a lot's usual references
-_WORDS = {
-    "labels": SETTING_LABELS,
-    "chemistries": CHEMISTRIES,
-    "test_titles": TITLES,
-    "pack_words": words,
-    "standing_words": standing_words,
-}
+_WORDS = {"labels": SETTING_LABELS, "chemistries": CHEMISTRIES, "test_titles": TITLES, "words": words}
 _OF_PROGRAMME = (
     "test", "nominal", "chemistry", "series", "soc", "pulses", "max_current", "max_charge_current", "min_voltage",
     "max_voltage",

@@ -50,6 +50,7 @@ _FIELDS = SETTING_LABELS | {
 _PLACES = {
     "stock.identify": "“Ids in other lots”, on the cell's page",
     "stock.questions": "“Next step”, on the lot's page",
+    "stock.record": "“Enter a finding”, on the cell's page",
     "stock.undo": "“History”, on the lot's page",
     "stock.log": "“History”, on the lot's page",
     "stock.rebalance": "“Make these swaps”, on the pack's page",
@@ -68,7 +69,6 @@ TERMS = {
     "SOH": "State of health: the capacity that a cell has left, in percent of what it held when new.",
     "Interval": "Where the true SOH of an estimated cell probably lies. That is right nine times in ten.",
     "Route": "What a cell is fit for: reuse, retest, recycle, hold or quarantine.",
-    "Retest": "The fast test cannot settle whether the cell is good enough. Give it a full capacity test.",
     "Quarantine": "The cell may be unsafe. Keep it apart from the others, and out of every pack.",
     "Grade": "A to D by SOH, with A the best. Only a cell that is fit for reuse has one. An estimate counts at the "
     "low end of its range.",
@@ -78,8 +78,6 @@ TERMS = {
     "Hold": "A question about its safety or identity is open. Do not test it or build with it.",
     "Lot": "Cells that are screened together, usually one delivery.",
     "Intake": "A list of what was noted when the cells arrived or in storage: damage, insulation, dated voltages.",
-    "Spot check": "A full capacity test of a few cells, which shows how well an earlier lot's model fits this lot.",
-    "Yield": "The share of a lot's cells that are fit for reuse.",
     "Layout": "The groups in series and the cells in parallel in each group. 14s4p has 14 groups of 4 cells.",
     "Spread": "The largest value less the smallest, in percent of their mean. "
     "Where capacities are estimates, the spread of a pack allows for their errors.",
