@@ -1,6 +1,6 @@
 """The cells as they are now: as tables, by name, and those that need attention after a change."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -187,16 +187,18 @@ def cells_of_rows(database: Database, names: Sequence[tuple[str, str | None]], l
         raise error.at(f"line{'s' * (len(unknown) > 1)} {some(unknown, 20)}") if len(lines) > 1 else error from None
 
 
-def spelt_like(database: Database, cell_id: str, columns: Sequence[str] = tuple(_COLUMNS)) -> pl.DataFrame:
-    """The cells that have this id in any lot, in any spelling."""
-    condition = "cells.id IN (SELECT coalesce(same_as, id) FROM cells WHERE spelling = ?) AND cells.listed"
-    return cell_table(database, condition, pl.DataFrame({"cell_id": [cell_id]}).select(SPELT).item(), columns=columns)
+def spelt_like(database: Database, cell_id: str) -> pl.DataFrame:
+    """The cells that have this id in any lot, in any spelling. A cell's names in all its lots are spelt alike."""
+    spelling = pl.DataFrame({"cell_id": [cell_id]}).select(SPELT).item()
+    return cell_table(database, "cells.spelling = ? AND cells.listed", spelling)
 
 
-def namesakes_of(database: Database, cell: Mapping[str, Any]) -> dict[int, str]:
+def namesakes_of(database: Database, cell: int) -> dict[int, str]:
     """By its number, the `LOT/ID` of each cell of another lot whose id is spelt alike."""
-    alike = spelt_like(database, cell["cell_id"], ("id", "lot", "cell_id")).sort("id")
-    return {number: f"{lot}/{cell_id}" for number, lot, cell_id in alike.rows() if lot != cell["lot"]}
+    query = """
+        SELECT cells.id, name || '/' || cells.cell_id FROM cells AS own CROSS JOIN cells USING (spelling)
+        JOIN lots ON lots.id = cells.lot WHERE own.id = ? AND cells.listed AND cells.lot != own.lot ORDER BY cells.id"""
+    return dict(database.run(query, cell))
 
 
 def unfit_in_packs(database: Database, cells: Iterable[int] | None = None) -> Iterator[Message]:

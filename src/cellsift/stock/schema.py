@@ -94,9 +94,9 @@ _INDEXES = {
     "expiries": "observations (code) WHERE quantity = 'expiry'",
     "answers": "observations (code) WHERE quantity = 'answer'",
     "entered_capacities": "observations (lot, source) WHERE quantity IN ('capacity', 'withdrawn')",
-    # It answers by itself who has an id, since the rows of a thousand namesakes lie on a thousand pages.
+    # These answer by themselves who has an id, since the rows of a thousand namesakes lie on a thousand pages.
     "cells_by_id": "cells (cell_id COLLATE NOCASE, lot, same_as, listed)",
-    "cells_by_spelling": "cells (spelling)",
+    "cells_by_spelling": "cells (spelling, id, lot, cell_id, listed)",
     "cells_unsound": "cells (spelling) WHERE route = 'quarantine' OR soh_pct < reuse_limit_pct AND NOT taken_for_new",
     "cells_in_stock": "cells (route) WHERE status = 'in-stock'",
     "cells_off_the_shelf": "cells (lot) WHERE status != 'in-stock'",

@@ -54,7 +54,7 @@ _Said = tuple[EntryKind, str | None, dict[str, Any]]  # an entry's kind, its day
 
 
 def trace_cell(database: Database, cell: int) -> Data:
-    (found,) = _cells(database, [cell_numbered(database, cell)["id"]])
+    (found,) = _cells(database, [cell := cell_numbered(database, cell)["id"]])
     earlier = {entry["pack_serial"] for entry in found["history"] if entry["kind"] == EntryKind.PLACED}
     own = found["pack"] and found["pack"]["serial"]
 
@@ -72,7 +72,7 @@ def trace_cell(database: Database, cell: int) -> Data:
         "earlier_packs": [{"serial": pack.serial, "status": pack.status.value} for pack in packs],
         "packs_of_same_lot": packs_with(of_lot, found["lot_number"]),
         "packs_of_same_origin": packs_with("SELECT id FROM cells WHERE origin = ?", found["origin"]),
-        "namesakes": list(namesakes_of(database, found).values()),
+        "namesakes": list(namesakes_of(database, cell).values()),
     }
 
 

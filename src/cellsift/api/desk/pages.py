@@ -178,7 +178,7 @@ def cell_page(database: Database, number: int) -> Data:
         "questions": questions.filter(pl.col("cells").list.contains(cell["name"])).to_dicts(),
         "siblings": siblings.head(_MOST_SIBLINGS).to_dicts(),
         "siblings_by_status": dict(siblings["status"].value_counts().rows()),
-        "namesakes": cells_numbered(database, list(namesakes_of(database, cell))[:_MOST_NAMESAKES]).to_dicts(),
+        "namesakes": cells_numbered(database, list(namesakes_of(database, row["id"]))[:_MOST_NAMESAKES]).to_dicts(),
     }
 
 
