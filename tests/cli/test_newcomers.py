@@ -44,5 +44,5 @@ def test_a_table_of_ids_that_two_lots_use_is_told_of_the_option_lot():
     stock = cellsift.Workspace("stock")
     for lot, nominal in (("A", 2.5), ("B", 2.6)):
         stock.add(cellsift.screen("cells.csv", nominal=nominal), lot, new_cells=True)
-    with pytest.raises(cellsift.InputError, match="For a whole table, give lot="):
+    with pytest.raises(cellsift.InputError, match="Give lot=, or add a column lot"):
         stock.record("cells.csv")
