@@ -139,7 +139,7 @@ def _flags_and_routes(rows: pl.DataFrame) -> Iterator[Observations]:
 
 def _typed_over(reused: pl.DataFrame) -> Iterator[Observations]:
     """Doubts on a reason or a resistance with which cellsift passes no cell."""
-    shape, mohm = pl.col("reason").str.replace_all(r"[\d.]+", "9"), pl.col("resistance_mohm")
+    shape, mohm = pl.col("reason").str.replace_all(r"[\d.]+|^routed to \w+$", "9"), pl.col("resistance_mohm")
     shapes = reused.select(shape.unique()).to_series().drop_nulls()
     typed = [text for text in shapes if says(text) in (Says.HAZARD, Says.HEAT)]
     yield observed(Quantity.DOUBT, reused.filter(shape.is_in(typed)), code=Doubt.NOTE.value, text=pl.col("reason"))
