@@ -46,7 +46,7 @@ def test_a_namesake_waits_until_it_is_told(shop, button, route, cells):
     shop.screen(lot := shop.new_lot("Again", table_of("c020", "new")))
     assert shop.routes(lot) == {"c020": "hold", "new": "reuse"}
     tab = shop.open(lot)
-    assert "The lot 'March' has cells with the same ids" in tab.text
+    assert "The lot 'March' has cells with such ids" in tab.text
     tab.press(button)
     shop.screen(lot)
     assert shop.routes(lot) == {"c020": route, "new": "reuse"} and shop.cell("c020")["route"] == "quarantine"

@@ -217,7 +217,7 @@ class Doubt(StrEnum):
     )
     NAMESAKE = (
         "namesake",
-        "The lot {note} has cells with the same ids. Are they the same cells, or other cells?",
+        "The lot {note} has cells with such ids. Are they the same cells, or other cells?",
         (SAME_CELLS, OTHER_CELLS),
     )
     SPELLINGS = (

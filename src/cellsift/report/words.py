@@ -117,6 +117,8 @@ def standing_words(summary: Mapping[str, Any]) -> str:
         if standing["settled"] == counts["cells"]:
             words = [f"Not finished, though all {counts['cells']:,} have a route."]
         words.append("Measure this one next." if asked == 1 else f"Measure these {asked:,} next.")
+        if 0 < counts["retest"] < asked:
+            words.append("Those that have a route already check the estimates.")
         unknown = "They will show how many more need a full test."
         more = f"About {count(to_go or 0, 'more full test')} to go."
         words.append(unknown if to_go is None else more if to_go > asked else "That is probably the last round.")
