@@ -317,3 +317,7 @@ def test_a_cell_that_takes_far_more_than_it_gives_is_held(tmp_path, hours, expec
 def test_a_list_of_unknown_figures_is_refused_with_their_names(tmp_path, voltage):
     with pytest.raises(cellsift.InputError, match=r"not recognised: .*'res_st'.*name them with read"):
         stopped(write(tmp_path, f"num,{voltage},res_st\n001,3.6,0.021\n002,3.6,0.022\n"))
+
+
+def test_points_beside_a_capacity_in_hundreds_of_mah_part_the_thousands(tmp_path):
+    assert stopped(write(tmp_path, "ID;mAh\nC1;2.310\nC2;2.250\nC3;400\nC4;2.290\n")) == {"C3": "recycle"}

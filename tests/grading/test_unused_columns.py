@@ -26,7 +26,7 @@ DOUBTFUL = [
     ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"), ("Cycle 2", "2200 2250", "1100"),
     ("Capacity after 10 cycles", "2200", "1100"), ("Redo", "", "1100"), ("Box", "A B", "Dead box"),
     ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
-    ("Grade", "A B", "F"),
+    ("Grade", "A B", "F"), ("Drift", "5.0E-02 4.0E-02", "2.5E+01"), ("Leak test", "0.5 0.6", "40"),
 ]  # fmt: skip
 UNFIT = [("T (C)", "30", "78"), ("Zustand", "gut", "kein gut")]
 ORDINARY = [

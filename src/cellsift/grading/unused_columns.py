@@ -33,11 +33,12 @@ _FEWEST_ALIKE = 3  # so many tests never give the very same capacity
 _FEW = 0.25  # of a lot
 _NEARLY_ALL = 0.8  # of a lot: what is filled for more cells tells where they came from
 
-_OPEN = [Quantity.FIELD.value, Quantity.NOTE.value, Quantity.DAMAGE.value]
-_CARRIED = (Quantity.FIELD, Quantity.NOTE, Quantity.DAMAGE, Quantity.DETAIL, Quantity.NAME)
+_OF_A_HAZARD = (Quantity.DAMAGE, Quantity.EXAMINATION)
+_OPEN = (Quantity.FIELD, Quantity.NOTE, *_OF_A_HAZARD)
+_CARRIED = (*_OPEN, Quantity.DETAIL, Quantity.NAME)
 _READING = ("cell_id", "column", "value")
 _ANSWERS = {MEASURED: Quantity.CAPACITY, NOMINAL: Quantity.NOMINAL}
-_NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+)\s*(?:[^\d\s]{1,4})?$"
+_NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*(?:[^\d\s]{1,4})?$"
 _NOT_OF_HEALTH = re.compile(
     r"[$€£]|\b([cm]m|k?g|m?a|amps?|current|\w*strom|sec|minutes|hours|cycles|count|no|nr|id|soc|limit|class|"
     r"insulation|hi ?pot)\b|\D (s|h|min)$"
@@ -70,7 +71,7 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             doubts.append(_ask(rows.filter(pl.col("text").str.contains(r"(?i)^[ef]$")), Doubt.ENTRY))
         if columns.names_date(str(header)) or (_NOT_OF_HEALTH.search(words) and not _CAPACITY.search(words)):
             continue
-        if (rows := _numbers(rows.filter(pl.col("quantity").is_in(_OPEN)), evidence)).is_empty():
+        if (rows := _numbers(rows.filter(pl.col("quantity").is_in([*map(str, _OPEN)])), evidence)).is_empty():
             continue
         volts = _as_voltages(rows, words)
         voltages += [volts] * bool(volts.height)
@@ -146,7 +147,7 @@ def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
     is_named = (in_volts | (_HAS_DECIMALS & is_stored)) & (volts.median() < _MODULE_V)
     is_like = _HAS_DECIMALS & (volts.is_between(by_chemistry(lambda own: own.empty_v), _HIGHEST_V).mean() >= _MOST)
     # Under "self-discharge (V)" may stand the voltage or its fall.
-    fits = is_like & in_volts & ("mv" not in words) if rows["quantity"][0] == Quantity.DAMAGE else is_named | is_like
+    fits = is_like & in_volts & ("mv" not in words) if rows["quantity"][0] in _OF_A_HAZARD else is_named | is_like
     return rows.with_columns(value=volts, fits=fits).filter("fits")
 
 

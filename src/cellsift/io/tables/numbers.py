@@ -64,6 +64,9 @@ def to_floats(
     from the rest of the file. `units` has the factor of each unit that may follow a number, as in `2150 mAh`, and
     `factor` is that of the header's unit, for the numbers without one.
     """
+    # Beside 900 mAh, 2.310 mAh has a thousands separator.
+    if not decimal and factor < 1 and "mah" in units and text.str.contains(r"^\s*\d{3}\s*$").any():
+        fallback = fallback or (None if decimal_mark([text]) or not _has_thousands(text, ".").any() else ",")
     if decimal != "," and fallback != ",":
         quick = text.cast(pl.Float64, strict=False)
         if quick.null_count() == text.null_count():
