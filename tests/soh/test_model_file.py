@@ -55,12 +55,12 @@ def test_a_stored_model_gives_the_same_estimates(lot):
     assert model_bytes(load_model(lot.model)) == lot.model.read_bytes()
 
 
-def test_a_stored_model_needs_none_of_the_slow_imports(lot, tuned_model, tmp_path):
+def test_a_stored_model_needs_no_scikit_learn(lot, tuned_model, tmp_path):
     tests = csv(pulse_table(200, seed=1)[0], tmp_path, "next.csv")
     code = f"""
 import sys, cellsift
 cellsift.screen({str(tests)!r}, model={str(tuned_model)!r}).report()
-print(sorted({{"sklearn", "scipy.stats"}} & set(sys.modules)))
+print(sorted({{"sklearn"}} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
 

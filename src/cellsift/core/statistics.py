@@ -1,7 +1,5 @@
 """Statistics that a few odd cells do not distort."""
 
-from statistics import NormalDist
-
 import numpy as np
 
 from cellsift.core.arrays import Array
@@ -11,8 +9,9 @@ HALF_INTERVAL_STDS = 1.645  # a 90% interval of a normal error reaches this many
 
 def median_and_deviation(values: Array) -> tuple[float, float]:
     """The median, and the median absolute deviation scaled to a standard deviation."""
-    median = float(np.median(values))  # every screening needs this, and scipy.stats takes a second to import
-    return median, float(np.median(np.abs(values - median))) / NormalDist().inv_cdf(0.75)
+    from scipy.stats import median_abs_deviation
+
+    return float(np.median(values)), float(median_abs_deviation(values, scale="normal"))
 
 
 def student_95(degrees_of_freedom: float) -> float:

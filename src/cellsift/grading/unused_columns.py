@@ -186,7 +186,11 @@ def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.Dat
     rows = rows.join(known, "cell_id", "left").drop_nulls("nominal_ah")
     is_named = bool(_CAPACITY.search(words))
     is_other = any(kind.search(words) for kind in (columns.DIFFERENCE, _CHARGED, _OTHER_UNIT))
-    if is_other or (columns.VOLTAGE.search(words) and not is_named):
+    if (
+        is_other
+        or rows["quantity"].is_in([*map(str, _OF_A_HAZARD)]).any()
+        or (columns.VOLTAGE.search(words) and not is_named)
+    ):
         return rows.clear()
     in_mah = (_VALUE.max() > MAX_TIMES_NOMINAL * _NOMINAL_AH) | bool(re.search(r"\bm ?ah\b", words))
     has_thousands = pl.col("text").str.contains(r"^[1-9]\d?[.,]\d{3}\b")
