@@ -299,9 +299,10 @@ def test_a_list_counts_beside_a_sheet_of_its_cells_voltages(tmp_path):
     assert stopped(path) == {"C004": "recycle"}
 
 
-def test_a_sheet_of_sales_is_about_the_sold_cell(tmp_path):
+@pytest.mark.parametrize("name", ["Sales", "Pack 1"])
+def test_a_sheet_of_cells_that_are_gone(tmp_path, name):
     sales = [["Date", "Cell", "Price"], ["2026-10-01", "C001", 3]]
-    workbook(path := tmp_path / "a.xlsx", {"Cells": [HEADER, *rows_of(1, 2, 3)], "Sales": sales})
+    workbook(path := tmp_path / "a.xlsx", {"Cells": [HEADER, *rows_of(1, 2, 3)], name: sales})
     assert cellsift.regroup(path, "1s1p").spares["cell_id"].to_list() == ["C001"]
 
 

@@ -134,6 +134,19 @@ def test_v1_to_v6_are_taps(odd_v, series, route):
     assert cellsift.screen(table, chemistry="nmc", series=series).cells["route"].to_list() == ["reuse", route]
 
 
+def test_thirteen_voltages_of_a_13s_module_are_no_pulses():
+    table = listed([0, 0], **{f"V{n}": [3.8, 1.2 if n == 3 else 3.8] for n in range(1, 14)}).drop("ocv_v")
+    assert cellsift.screen(table, chemistry="nmc", series=13).cells["route"].to_list() == ["reuse", "quarantine"]
+
+
+def test_a_tap_that_sinks_against_the_others_holds_its_module():
+    taps = {f"Cell {n} (V)": [4.15, 4.15, 4.1, 4.01 if n == 3 else 4.1] for n in range(1, 5)}
+    days = ["2026-03-01"] * 2 + ["2026-03-08"] * 2
+    intake = pl.DataFrame({"cell_id": ["M0", "M1"] * 2, "date": days, **taps})
+    result = cellsift.screen(_table_of_modules(16.6, 16.6).drop("ocv_v"), intake=intake, nominal=55, series=4)
+    assert result.cells["route"].to_list() == ["reuse", "hold"]
+
+
 def test_a_bms_log_is_a_module_only_if_the_user_says_so(tmp_path):
     logs = {"A": tapped([3.9] * 4, name="Cell {} (V)", steps=[(0, 300), (-10, 600), (0, 60)])}
     assert screen_logs(tmp_path, logs).cells.height == 4

@@ -283,7 +283,8 @@ def _of_fast_test(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
     """Of a pulse test's voltages, only the first is at rest. V1 to V8 are no whole pulses, but a module's taps."""
     points = [name for name in table.frame.columns if re.fullmatch(r"u\d+_v", name)]
     names = ["u1_v" if "u5_v" in points else "ocv_v"]
-    if len(points) % 4 != 1 and all(table.header(name).lower().startswith("v") for name in points):
+    may_be_taps = len(points) % 4 != 1 or len(points) == table.options.series
+    if may_be_taps and all(table.header(name).lower().startswith("v") for name in points):
         names += points
     for name in sorted(set(names) & set(table.frame.columns)):
         readings = rows.with_columns(value=table.frame[name]).drop_nulls("value")

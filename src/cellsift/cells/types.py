@@ -10,6 +10,7 @@ import polars as pl
 from cellsift.cells.observations import (
     ASSUMED,
     AT_REST,
+    DAY,
     MEASURED,
     RECOVERED,
     SCREENING,
@@ -34,6 +35,7 @@ _SOURCES = {
 OPEN_SERIES = "open_series"  # a column: the module's voltage, where it leaves the number open
 _OF_TAPS = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.SERIES_VOLTAGE)  # what a table's tap is
 VOLTAGES = (*AT_REST, *_OF_TAPS, Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.VOLTAGE_LOSS)
+_MOST_TAP_FALL_MV = 50  # our own choice: no meter and no relaxation explains more
 _LOWEST_MODULE_V = min(chemistry.module_v for chemistry in CHEMISTRIES.values())
 _NAMES_TAP = pl.col("column").str.contains(r"(?i)tap|cell|zelle|group|aux|单体|^[uv][ _]?\d+(\W|_v|$)").fill_null(False)
 _VALUE, _KIND = pl.col("value"), ("chemistry", "nominal_ah")
@@ -213,4 +215,16 @@ def per_cell(observations: Observations, cells: pl.DataFrame) -> Observations:
         return both.filter(~(pl.col("of_tap") & pl.col("at_rest"))).with_columns(value).select(rows.columns)
 
     extremes = (observed(quantity, taps) for quantity in _OF_TAPS)
-    return Observations.joined([observations.map(divided, *VOLTAGES), *extremes])
+    return Observations.joined([observations.map(divided, *VOLTAGES), *extremes, _sinking_taps(taps)])
+
+
+def _sinking_taps(taps: pl.DataFrame) -> Observations:
+    """Doubts on the taps that have fallen against the others of their module, from its first reading to its last."""
+    lead_v = _VALUE - _VALUE.median().over("cell_id", "day")
+    by_tap = taps.with_columns(day=DAY).with_columns(lead_v).sort("day", "value").group_by("cell_id", "column")
+    falls = by_tap.agg(pl.col("file", "first_source").last(), fall_mv=1000 * (_VALUE.first() - _VALUE.last()))
+    text = pl.format(
+        "{} of {}, by {} mV against the other taps", "column", "cell_id", pl.col("fall_mv").round().cast(int)
+    )
+    sunk = falls.filter(pl.col("fall_mv") > _MOST_TAP_FALL_MV)
+    return observed(Quantity.DOUBT, sunk, code=Doubt.VOLTAGE_FALL.value, column=None, text=text)

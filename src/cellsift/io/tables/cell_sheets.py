@@ -74,6 +74,8 @@ def _read_workbook(sheets: Sequence[Sheet], tables: list[TableStructure], contex
         said.append(
             said_of(places.select("cell_id").unique(), Aside.SECTION if is_apart else Aside.TITLE, pl.lit(name))
         )
+        if is_known.all() and places.height < len(most) and "capacity_ah" not in cells.known:  # such as "Pack 1"
+            said.append(said_of(places.select("cell_id").unique(), Aside.TITLE, pl.lit(f"in {name}")))
         said.append(places.join(_places(new), LINE, "anti").join(cells.asides, LINE).drop(LINE))
         kept += [new] if new.known.height else []
     for sheet in sheets:
