@@ -34,6 +34,12 @@ def test_no_bad_cell_passes_on_picked_references_before_or_after_the_first_cells
         assert "reuse" not in result.cells.tail(8)["route"]
 
 
+def test_a_stored_model_keeps_its_doubt_on_picked_references(tmp_path):
+    model = screened(BLIND, BLIND["cell_id"].head(20).to_list(), 80).model.save(tmp_path / "m.cellsift")
+    bad = TABLE.join(BLIND.tail(8), "cell_id", "semi")
+    assert "reuse" not in cellsift.load_model(model).grade(bad, reuse_limit=80)["route"]
+
+
 def test_the_cells_of_suggest_are_trusted():
     ids = cellsift.suggest(TABLE, 20).table["cell_id"].to_list()
     truth = BLIND.with_columns(capacity_ah=np.linspace(1.7, 1.8, 50))

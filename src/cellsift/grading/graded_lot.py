@@ -46,6 +46,7 @@ class GradedLot:
     usual_resistance: Mapping[str, UsualResistance]  # by test
     stored: Model | None
     impartial_checks: tuple[str, ...]  # would show whether the references are a fair sample, where reuse rests on that
+    picked_variance: float
 
     @property
     def cells(self) -> pl.DataFrame:
@@ -67,7 +68,8 @@ class GradedLot:
         centres = earlier.class_centres if few else class_centres(self.cells, model.quantity)
         estimates = self.estimated.estimates.filter(self.cells["capacity_source"] == "estimated", ~pl.col("unchecked"))
         resistances = {**earlier.resistance_mohm, **self.usual_resistance}
-        return replace(model, lot=LotStatistics(resistances, centres, sample(floats(estimates, "distance"))))
+        distances = sample(floats(estimates, "distance"))
+        return replace(model, lot=LotStatistics(resistances, centres, distances, self.picked_variance))
 
 
 def with_references(lot: Lot, settings: Settings) -> Lot:
@@ -97,13 +99,13 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     assessment = judged(lot, settings, found := _with_estimates(lot, estimated, stored))
     barred = assessment.cells.select(BARRED).to_series()
     as_measured = replace(lot, cells=estimated.cells)
-    weighed, impartial = weigh_sample(as_measured, estimated, barred, settings.reuse_limit, settings.seed)
+    weighed, impartial, variance = weigh_sample(as_measured, estimated, barred, settings.reuse_limit, settings.seed)
     if weighed is not estimated:
         found = _with_estimates(lot, weighed, stored)
         assessment = judged(lot, settings, found)
     classes = classify_lot(assessment.cells, lot.cells["health_indicator"], lot.features, stored, settings)
     usual = usual_resistances(lot.observations, lot.cells)
-    graded = GradedLot(assessment, found, weighed, classes, usual, stored, tuple(impartial))
+    graded = GradedLot(assessment, found, weighed, classes, usual, stored, tuple(impartial), variance)
     small = pl.Series(SMALL_CLASS, classes.from_small_class).cast(pl.Float64).replace(0, None)
     return graded.with_figures(as_figures(graded.cells.select("cell_id", "class_id", small), lot.source))
 

@@ -32,15 +32,34 @@ _ID = pl.col("cell_id")
 
 def weigh_sample(
     lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
-) -> tuple[LotEstimates, list[str]]:
-    """The estimates, widened if reuse would rest on trust; and those of the first cells that must be measured then."""
+) -> tuple[LotEstimates, list[str], float]:
+    """The estimates, widened if reuse would rest on trust; the first cells to measure then; and the added variance.
+
+    A stored model brings its own variance, since its references may not be at hand.
+    """
+    variance, missing = _picked_variance(lot, estimated, barred, limit_pct, seed)
+    if estimated.model and not estimated.fitted:
+        variance = max(variance, estimated.model.lot.picked_variance)
+    if not variance:
+        return estimated, [], 0.0
+    estimates = estimated.estimates
+    cautious = widened(estimates, np.full(estimates.height, variance))
+    above = lot.cells["soh_pct"].is_null() & (estimates["estimate"] >= limit_pct)
+    if not (above & (cautious["low"] < limit_pct)).any():
+        return estimated, [], variance
+    return replace(estimated, estimates=cautious), missing, variance
+
+
+def _picked_variance(
+    lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
+) -> tuple[float, list[str]]:
     estimates, measured = estimated.estimates, lot.cells["soh_pct"].is_not_null()
     above = ~measured & (estimates["estimate"] >= limit_pct) & estimates["low"].is_not_null()
     if estimated.quantity != "soh_pct" or not above.any() or estimates["unchecked"].any() or estimated.left_out is None:
-        return estimated, []
+        return 0.0, []
     left_out, known = estimated.left_out.drop_nulls("low"), set(lot.cells["cell_id"].filter(measured))
     if (references := left_out.filter(_ID.is_in(list(known)))).is_empty():
-        return estimated, []
+        return 0.0, []
     error = float(np.median(floats(left_out, "high") - floats(left_out, "low"))) / 2 / HALF_INTERVAL_STDS
     unseen = error**2 / max(floats(left_out, "measured").var(), error**2, 1e-12)
     # A low capacity that was left out of the fit may be of a kind of cell that the intervals have not met.
@@ -61,10 +80,7 @@ def weigh_sample(
         if gap * unseen > NEGLIGIBLE * error:
             # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
             variance += gap**2 * (unseen if missing else unseen**2)
-    cautious = widened(estimates, np.full(estimates.height, variance))
-    if not variance or not (above & (cautious["low"] < limit_pct)).any():
-        return estimated, []
-    return replace(estimated, estimates=cautious), missing
+    return variance, missing
 
 
 def _as_suggested(lot: Lot, allowed: pl.Series, known: set[str], seed: int) -> list[str]:
