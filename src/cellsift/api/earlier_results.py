@@ -28,7 +28,7 @@ from cellsift.safety.checking import AS_FOUND, causes_of
 _ID = pl.col("cell_id")
 _NO_FILE = "the earlier results"  # as the `file` of a finding that no input can take back
 _OF_THE_TYPE = (Quantity.CHEMISTRY, Quantity.NOMINAL, Quantity.SERIES)
-Judged = tuple[Observations, Assessment]  # a lot's record, and what follows from it
+_JudgedLot = tuple[Observations, Assessment]  # a lot's record, and what follows from it
 _Keys = dict[tuple[str, ...], Any]  # settings, each under its sections and its name
 
 
@@ -86,7 +86,7 @@ def standing_hazards(before: Assessment, findings: pl.DataFrame, new: Observatio
 
 
 def refuse_forgetting(
-    folder: Path, earlier: StoredSummary, summary: Mapping[str, Any], new: Sequence[Judged], *, force: bool
+    folder: Path, earlier: StoredSummary, summary: Mapping[str, Any], new: Sequence[_JudgedLot], *, force: bool
 ) -> None:
     """Refuse the `new` lots if a cell becomes usable only because rows or settings of the earlier run are absent.
 

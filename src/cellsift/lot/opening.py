@@ -37,6 +37,7 @@ from cellsift.fast_tests.base import OF_TAP, PAPER, Features, Measurements, Proc
 from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
 from cellsift.io.reading import cells_named_in
+from cellsift.lot.recognition import no_test_in_table
 from cellsift.lot.reduction import OF_WEAKEST_TAP, observations_of, reduce_records, tests_in
 from cellsift.lot.several_packs import with_packs_apart
 from cellsift.parallel.runner import Runner, one_thread
@@ -219,10 +220,8 @@ def _refuse_unknown_figures(own: Observations) -> None:
     if own.has(*MEASURED, *ESTIMATES, Quantity.RESISTANCE, Quantity.TEST, Quantity.ROUTED):
         return
     if (numbers := own.of(Quantity.FIELD).filter(pl.col("text").cast(pl.Float64, strict=False).is_not_null())).height:
-        cause = "the table has cell ids, but no fast test's features and no capacity"
-        cause += " (not recognised: {numbers:some quoted})"
-        facts = {"numbers": numbers["column"].unique(maintain_order=True), "place": numbers["file"][0]}
-        raise InputError("no-test-in-table", cause, "Rename its columns, or name them with {@read.columns}", **facts)
+        headers = numbers["column"].unique(maintain_order=True).to_list()
+        raise InputError(no_test_in_table(headers)).at(numbers["file"][0])
 
 
 def _doubts_on_skipped(loaded: LoadedInputs, cell_ids: pl.Series, options: ReadOptions) -> Iterator[Observations]:

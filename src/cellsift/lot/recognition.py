@@ -93,16 +93,21 @@ def recognise(record: Record, options: ReadOptions) -> tuple[str, Columns] | Mes
     return reasons[0] if reasons else _no_test(record, options)
 
 
+def no_test_in_table(numbers: list[str], test: str = "fast") -> Message:
+    """`numbers` are the headers of its columns of numbers that were not recognised."""
+    cause = "the table has cell ids, but no {test} test's features and no capacity"
+    remedy = "If it is an intake list, give it with {@intake}"
+    if numbers:
+        cause += " (not recognised: {numbers:some quoted})"
+        remedy = "Rename its columns, or name them with {@read.columns}"
+    return Message("no-test-in-table", cause, remedy, test=test, numbers=numbers)
+
+
 def _no_test(record: Record, options: ReadOptions) -> Message:
     test = options.test or "fast"
     if isinstance(record, CellTable):
-        cause = "the table has cell ids, but no {test} test's features and no capacity"
         numbers = [column.name for column in record.other if column.cast(pl.Float64, strict=False).count()]
-        remedy = "If it is an intake list, give it with {@intake}"
-        if numbers:
-            cause += " (not recognised: {numbers:some quoted})"
-            remedy = "Rename its columns, or name them with {@read.columns}"
-        return Message("no-test-in-table", cause, remedy, test=test, numbers=numbers)
+        return no_test_in_table(numbers, test)
     if isinstance(record, Spectrum):
         remedy = "Leave out {@test}, or move the file"
         return Message("other-test", "it holds a spectrum, and no {test} test", remedy, test=test)

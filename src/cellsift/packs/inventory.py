@@ -33,7 +33,7 @@ from cellsift.io.reading import read_cell_tables
 from cellsift.packs.cells import PLACE, PackLayout, parse_layout, why_unusable
 from cellsift.results.csv_json import write_csv
 from cellsift.results.staging import write_file
-from cellsift.results.summary import File, stored_summary
+from cellsift.results.summary import stored_summary
 from cellsift.safety.checking import AS_FOUND
 
 TAKEN_OUT_FILE = "taken-out.csv"
@@ -147,11 +147,10 @@ def read_inventory(
 def _doubts_from_other_results(found: Inventory, settings: Settings) -> Observations:
     """On the usable cells whose id, however spelt, is of an unfit cell in another lot, or in a table changed since."""
     others = [(lot.items[0].name, judged.cells) for lot, judged in zip(found.lots, found.judged, strict=True)]
-    for item in {item for lot in found.lots for item in _sources(lot) if item.path.is_file()}:
+    for item in (item for item, is_unchanged in _sources(found.lots).items() if not is_unchanged):
         with suppress(InputError):  # it is no table of cells
-            if hashed(item).sha256 not in {file.sha256 for lot in found.lots for file in _inputs_of(lot)}:
-                lots = stored_results.read_lots([item], settings, [])
-                others += [(item.given, assess_as_recorded(lot.observations).cells) for lot in lots]
+            lots = stored_results.read_lots([item], settings, [])
+            others += [(item.given, assess_as_recorded(lot.observations).cells) for lot in lots]
     if len(others) == 1:
         return Observations()
     is_unfit = BARRED | (pl.col("route") == Route.RECYCLE) | pl.col("unavailable").is_not_null()
@@ -166,22 +165,29 @@ def _doubts_from_other_results(found: Inventory, settings: Settings) -> Observat
     return observed(Quantity.DOUBT, pairs, code=Doubt.OTHER_RESULTS.value, column=subject)
 
 
-def _inputs_of(lot: OfferedLot) -> Sequence[File]:
-    is_stored_plan = lot.summary and lot.summary.command == "regroup" and lot.items[0].frame is None
-    return lot.summary.inputs if lot.summary and is_stored_plan else ()
+def _sources(lots: Sequence[OfferedLot]) -> dict[Input, bool]:
+    """The files that the stored plans among these lots were made from, and whether each is as it was.
 
-
-def _sources(lot: OfferedLot) -> list[Input]:
-    """The files that this plan was made from. A summary may be anyone's, so it leads to no other drive or computer."""
-    items = (file_input(Path(entry.file)) for entry in _inputs_of(lot))
-    return [item for item in items if item.path.anchor == lot.items[0].path.anchor]
+    A summary may be anyone's, so it leads to no other drive or computer.
+    """
+    entries = [
+        (file_input(Path(entry.file)), entry.sha256, lot.items[0].path.anchor)
+        for lot in lots
+        if lot.summary and lot.summary.command == "regroup" and lot.items[0].frame is None
+        for entry in lot.summary.inputs
+    ]
+    checksums, found = {sha256 for _, sha256, _ in entries}, {}
+    for item in dict.fromkeys(item for item, _, anchor in entries if item.path.anchor == anchor):
+        with suppress(InputError):  # it cannot be read
+            if item.path.is_file():
+                found[item] = hashed(item).sha256 in checksums
+    return found
 
 
 def screenings_behind(inventory: Inventory) -> list[Path]:
     """The folders of the results that its plans were made from, where those are as they were."""
-    checksums = {file.sha256 for lot in inventory.lots for file in _inputs_of(lot)}
-    tables = (item for lot in inventory.lots for item in _sources(lot) if item.path.is_file())
-    return [t.path.parent.resolve() for t in tables if stored_results.summary_with(t) and hashed(t).sha256 in checksums]
+    tables = (item for item, is_unchanged in _sources(inventory.lots).items() if is_unchanged)
+    return [table.path.parent.resolve() for table in tables if stored_results.summary_with(table)]
 
 
 @dataclass(frozen=True, eq=False)
