@@ -187,6 +187,12 @@ def test_a_hazard_in_a_packs_row_counts_for_its_cells(stock):
     assert now(stock, FIRST, "unfit") == members(stock) and stock.questions().table.height == 8
 
 
+def test_a_doubt_on_a_packs_row_holds_its_cells(stock, tmp_path):
+    (path := tmp_path / "leaking.csv").write_text(f"pack_serial,capacity_ah\n{FIRST},18\n")
+    stock.record(path)
+    assert now(stock, FIRST, "unfit") == members(stock)
+
+
 def test_a_sound_log_recalls_nothing_and_a_wrong_one_is_undone(stock):
     stock.set(FIRST, "shipped", date="2026-02-01")
     assert not stock.record(field_log("2026-03-01"), pack=FIRST).warnings

@@ -38,10 +38,10 @@ from cellsift.stock.store import Database
 PACK_SERIAL = "pack_serial"
 MOST_OF_PLAN = 1.15  # times the expected capacity; our own choice: more is a slip, or another pack's result
 MOST_OF_CELLS = 1.07  # times their upper bound; our own choice: room for another tester, current and temperature
-# What a table says of a pack under such a header counts for each of its cells.
+# What a table says of a pack under such a header, or leaves in doubt, counts for each of its cells.
 _OF_EACH_CELL = (
     Quantity.DAMAGE, Quantity.INSPECTION, Quantity.EXAMINATION, Quantity.INSULATION, Quantity.TEMPERATURE,
-    Quantity.BARE_TEMPERATURE,
+    Quantity.BARE_TEMPERATURE, Quantity.DOUBT,
 )  # fmt: skip
 
 
@@ -75,8 +75,6 @@ def record_pack_tables(
     """Enter the tables of one file as a source. A row that was recorded before changes nothing."""
     warnings = [warning for table in tables for warning in table.reading.warnings]
     found, news = Observations.joined(observations_in(table, options, warnings) for table in tables), []
-    if found.has(Quantity.DOUBT):
-        warnings.append(Message("impossible-date", "a date cannot be true, so its row counts as undated"))
     for serial in pl.concat(table.known["cell_id"] for table in tables).unique(maintain_order=True):
         pack, own = _live(pack_named(database, serial)), found.about(pl.Series([serial]))
         types = pl.DataFrame({"cell_id": [serial, ""], "nominal_ah": [pack.figures["usable_ah"], None]})
