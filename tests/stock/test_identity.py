@@ -153,15 +153,32 @@ def test_cells_of_two_packs_cannot_be_the_same(stock):
         stock.identify("B/b", same_as="A")
 
 
-def test_a_pack_is_not_built_while_a_namesake_is_in_doubt(stock):
+def test_an_id_without_a_counterpart_is_named(stock):
+    stock.add(screened("bc", 8.0), "B")
+    assert [warning.facts["ids"] for warning in stock.identify(["B/b", "B/c"], same_as="A").warnings] == [["c"]]
+
+
+@pytest.mark.parametrize(("status", "following"), [("planned", "built"), ("built", "shipped")])
+def test_a_pack_does_not_move_on_while_a_namesake_is_in_doubt(stock, status, following):
     stock.plan("2s1p")
+    stock.set(FIRST, status)
     stock.add(screened("b", 8.0, note=["leaking"]), "B")
     with pytest.raises(CellsiftError):
-        stock.set(FIRST, "built")
+        stock.set(FIRST, following)
     stock.identify("B/b", same_as=None)
     assert now(stock, FIRST, "unfit") == []
     undo_last(stock)
     assert now(stock, FIRST, "unfit") == ["A/b"]
+
+
+def test_a_shipped_cell_waits_for_its_namesake_only_once_it_is_back(stock, tmp_path):
+    stock.plan("2s1p")
+    stock.set(FIRST, "shipped")
+    stock.add(screened("b", 8.0, note=["leaking"]), "B")
+    assert now(stock, FIRST, "unfit") == []
+    stock.set(FIRST, "returned")
+    assert now(stock, FIRST, "unfit") == ["A/b"]
+    assert_cache_follows_from_record(tmp_path / "stock")
 
 
 @pytest.mark.parametrize("bad", [{"note": ["leaking"]}, {"ah": 4.0}])

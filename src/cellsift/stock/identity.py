@@ -126,14 +126,16 @@ def _call_same(
     database: Database, rows: pl.DataFrame, cell_of: Mapping[int, int], lot: LotRow, sign_off: SignOff
 ) -> StockChange:
     """From now on each two have one history and one place."""
-    if (pairs := counterparts(database, rows, lot.id)).is_empty():
-        cause = "the lot {lot:quoted} has no cell {ids:some quoted}"
-        raise NotFoundError("no-such-cell", cause, lot=lot.name, ids=rows["cell_id"])
+    unmatched = rows.join(pairs := counterparts(database, rows, lot.id), "id", "anti")["cell_id"]
+    missing = Message("no-such-cell", "The lot {lot:quoted} has no cell {ids:some quoted}", lot=lot.name, ids=unmatched)
+    if pairs.is_empty():
+        raise NotFoundError(missing)
+    warnings = (missing,) * bool(unmatched.len())
     new = {row: other for row, other in pairs["id", "other"].rows() if other != cell_of[row]}
     kept_as = dict(_merged_and_kept(database, cell_of[row], other) for row, other in new.items())
     done = f"{count(len(kept_as), 'cell')} joined with the same id in the lot {lot.name}."
     if not kept_as:
-        return StockChange(done, 0)
+        return StockChange(done, 0, warnings)
     flags = flags_as_found(cells_numbered(database, {*kept_as, *kept_as.values()}))
     change = Change(database, Kind.IDENTITY, sign_off)
     for row, other in new.items():
@@ -143,7 +145,7 @@ def _call_same(
     # A clearance under the other name must not end the flags that the cells have now.
     for own, known in record_by_lot(database, flags.with_columns(lot_number="lot")):
         change.store(own.join(known.of(Quantity.CLEARED), ["cell_id", "code"], "semi"))
-    return change.outcome(done, len(new))
+    return change.outcome(done, len(new), *warnings)
 
 
 def _merged_and_kept(database: Database, first: int, second: int) -> tuple[int, int]:

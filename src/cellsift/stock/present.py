@@ -32,8 +32,8 @@ _UNTOLD = f"{_ALIKE} AND other.id > cells.distinct_up_to AND other.distinct_up_t
 _UNSOUND = "(other.route = 'quarantine' OR other.soh_pct < other.reuse_limit_pct AND NOT other.taken_for_new)"
 # The lot of another cell whose id is spelt alike, and which nobody has told apart from this one. A later cell waits for
 # that answer, and an earlier one only if the later is unsafe or too weak. Earlier releases took later cells for new
-# ones, and those stay so.
-_NAMESAKE = f"""CASE WHEN cells.status IN ('in-stock', 'reserved') THEN coalesce(
+# ones, and those stay so. A cell waits as long as it is in the workshop, also within a pack.
+_NAMESAKE = f"""CASE WHEN cells.status IN ('in-stock', 'reserved', 'built') THEN coalesce(
     (SELECT other.lot FROM cells AS other INDEXED BY cells_unsound
         WHERE {_UNTOLD} AND {_UNSOUND} AND (other.route = 'quarantine' OR other.id > cells.id) ORDER BY other.id DESC),
     (SELECT other.lot FROM cells AS other INDEXED BY cells_by_spelling
