@@ -1,5 +1,6 @@
 """Words outside a table's columns reach the cells that they are about, and ordinary ones ask nothing."""
 
+import struct
 import zipfile
 
 import openpyxl
@@ -100,6 +101,21 @@ def test_comments_and_struck_hidden_and_merged_rows_count(tmp_path):
     assert not_reused(screened(path)) == unfit | {"C002": "hold", "C003": "hold"}
 
 
+def test_text_boxes_partly_struck_text_and_the_comments_on_other_sheets_count(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "lot.xlsx") as book:
+        sheet, other = book.add_worksheet(), book.add_worksheet()
+        for line, row in enumerate([[*HEADER, "Notes"], *rows_of(*range(1, 7))]):
+            sheet.write_row(line, 0, row)
+        sheet.insert_textbox("F2", "Tested by Ann")
+        sheet.write_rich_string("C2", "o", book.add_format({"font_strikeout": True}), "k")
+        sheet.write_rich_string("C3", "o", book.add_format({"bold": True}), "k")
+        sheet.conditional_format("B2:B7", {"type": "3_color_scale"})
+        other.write_row("A3", ["C003"])
+        other.write_comment("A3", "swollen")
+        book.add_worksheet().insert_textbox("A1", "C004\nleaks")
+    assert not_reused(screened(path)) == {"C001": "hold", "C003": "quarantine", "C004": "quarantine"}
+
+
 def coloured(path, formats, columns="AB"):
     """Twelve cells under a blue header. `formats` has the format of some cells' rows."""
     with xlsxwriter.Workbook(path) as book:
@@ -145,6 +161,41 @@ def test_the_marks_in_an_xls_file(tmp_path):
     assert not_reused(screened(tmp_path / "lot.xls")) == dict.fromkeys(("C002", "C003", "C004", "C005"), "hold")
 
 
+def xls_text(kind, words):
+    """The records OBJ, TXO and CONTINUE of [MS-XLS] for a comment (25) or a text box (6). xlwt writes neither."""
+    records = [
+        (0x5D, struct.pack("<5H16x", 0x15, 18, kind, 1, 0)),
+        (0x1B6, struct.pack("<2H6x2H4x", 0x212, 0, len(words), 16)),
+        (0x3C, b"\0" + words.encode()),
+        (0x3C, struct.pack("<H6xH6x", 0, len(words))),
+        *[(0x1C, struct.pack("<5HB3sx", 2, 0, 0, 1, 3, 0, b"Tom"))] * (kind == 25),  # NOTE, on the third row
+    ]
+    return b"".join(struct.pack("<2H", code, len(data)) + data for code, data in records)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words", "expected"),
+    [
+        (25, "Tom:\nswollen", {"C002": "quarantine"}),
+        (25, "Tom:\nok", {}),
+        (6, "swollen", dict.fromkeys(("C001", "C002"), "hold")),
+    ],
+)
+def test_the_comments_and_text_boxes_in_an_xls_file(tmp_path, kind, words, expected):
+    import xlwt
+
+    sheet = (book := xlwt.Workbook()).add_sheet("Cells")
+    for number, row in enumerate([HEADER, *rows_of(1, 2)]):
+        for column, value in enumerate(row):
+            sheet.write(number, column, value)
+    sheet.write_rich_text(3, 0, ["C00", ("3", xlwt.easyfont("struck_out on"))])
+    sheet.write(3, 1, 2303)
+    records = sheet.get_biff_data
+    sheet.get_biff_data = lambda: records()[:-4] + xls_text(kind, words) + records()[-4:]  # before its end
+    book.save(tmp_path / "lot.xls")
+    assert not_reused(screened(tmp_path / "lot.xls")) == {"C003": "hold"} | expected
+
+
 def test_the_marks_in_an_ods_file(tmp_path):
     styles = (
         '<style:style style:name="C002"><style:table-cell-properties fo:background-color="#ff0000"/></style:style>'
@@ -159,13 +210,16 @@ def test_the_marks_in_an_ods_file(tmp_path):
         fields = "".join(field.format(value, notes.get(value, "")) for value in row)
         shown = "collapse" if row[0] == "C005" else "visible"
         rows += f'<table:table-row table:visibility="{shown}">{fields}</table:table-row>'
-    spaces = " ".join(f'xmlns:{name}="{name}"' for name in ("office", "table", "text", "style", "fo"))
+    spaces = " ".join(f'xmlns:{name}="{name}"' for name in ("office", "table", "text", "style", "fo", "draw"))
     with zipfile.ZipFile(path := tmp_path / "lot.ods", "w") as book:
         book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         book.writestr("META-INF/manifest.xml", "<manifest/>")
-        table = f'<table:table table:name="s">{rows}</table:table>'
+        box = "<table:shapes><draw:text-box><text:p>C006 leaks</text:p></draw:text-box></table:shapes>"
+        rows = rows.replace(">C001<", '>C00<text:span text:style-name="C003">1</text:span><')
+        table = f'<table:table table:name="s">{box}{rows}</table:table>'
         book.writestr("content.xml", f"<office:document-content {spaces}>{styles}{table}</office:document-content>")
-    assert not_reused(screened(path)) == {"C002": "hold", "C003": "hold", "C004": "quarantine", "C005": "hold"}
+    held = dict.fromkeys(("C001", "C002", "C003", "C005"), "hold")
+    assert not_reused(screened(path)) == held | {"C004": "quarantine", "C006": "quarantine"}
 
 
 @pytest.mark.parametrize(
@@ -240,6 +294,48 @@ def test_the_other_sheets_in_a_workbook_of_logs(tmp_path, others, held):
 
 
 @pytest.mark.parametrize(
+    ("mark", "words", "route"),
+    [
+        ("write_comment", "smells odd", "hold"),
+        ("write_comment", "ok", "reuse"),
+        ("insert_textbox", "it got hot", "hold"),
+        ("insert_textbox", "Tested by Ann", "reuse"),
+    ],
+)
+def test_the_marks_on_a_log(tmp_path, mark, words, route):
+    with xlsxwriter.Workbook(path := tmp_path / "c1.xlsx") as book:
+        getattr(sheet := book.add_worksheet(), mark)("C50", words)
+        for line, row in enumerate(discharge()):
+            sheet.write_row(line, 0, row)
+    assert screened(path).cells["route"].to_list() == [route]
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "route"),
+    [
+        ("Can", lambda i: 24 + i**2 / 200, "hold"),
+        ("", lambda i: 24 + i / 2, "hold"),
+        ("Cover temp", lambda i: 24 + i / 2 if i else 0, "hold"),
+        ("Aux", lambda i: 75 + 0.9 * i, "hold"),  # in °F
+        ("Can", lambda i: 24 + i / 10, "reuse"),
+        ("Cover temp", lambda i: 24 + i / 10, "reuse"),
+        ("Can", lambda i: 85 if i == 40 else 24 + i / 10, "reuse"),
+        ("X", lambda i: 20 + i, "reuse"),
+        ("X", lambda i: 0.9 * i, "reuse"),
+        ("X", lambda i: 100 - 0.9 * i, "reuse"),
+        ("X", lambda i: 20 if i < 50 else 70, "reuse"),
+        ("SOC", lambda i: 20 + 0.8 * i, "reuse"),
+        ("P (W)", lambda i: 40 + i / 5, "reuse"),
+        ("MOSFET", lambda i: 24 + i / 2, "reuse"),
+    ],
+)
+def test_an_unknown_column_of_a_log_asks_if_it_warms_beyond_the_limit(tmp_path, header, value, route):
+    rows = [[*LOG_HEADER, header], *([*row, value(i)] for i, row in enumerate(discharge()[1:]))]
+    text = text_of(*(",".join(map(str, row)) for row in rows))
+    assert screened(write(tmp_path, text)).cells["route"].to_list() == [route]
+
+
+@pytest.mark.parametrize(
     ("above", "below", "route"),
     [
         ("Laptop cell, tested by Ann", "End of test", "reuse"),
@@ -286,7 +382,13 @@ def test_models_are_not_taken_for_ids(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "text", "held"),
-    [("retest.csv", "ID,mAh\nC001,1100\nC002,dead\n", {"C001", "C002"}), ("c3.csv", "Time (s),Temp\n0,70\n", {"C003"})],
+    [
+        ("retest.csv", "ID,mAh\nC001,1100\nC002,dead\n", {"C001", "C002"}),
+        ("long.csv", "ID,mAh\n" + "".join(f"D{i},2300\n" for i in range(500)) + "C002,dead\n", {"C002"}),
+        ("heat.csv", "Time (s),Which,Temp\n0,C004,70\n", {"C004"}),
+        ("c3.csv", "Time (s),Temp\n0,70\n", {"C003"}),
+    ],
+    ids=["listed", "far down", "under any header", "by name"],
 )
 def test_a_skipped_file_holds_the_cells_that_it_names(tmp_path, name, text, held):
     lot = write(tmp_path, text_of(",".join(HEADER), 1, 2, 3, 4), "lot.csv")

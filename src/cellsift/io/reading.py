@@ -16,7 +16,8 @@ from cellsift.io.context import ReadContext, labels_of, published_labels, with_p
 from cellsift.io.discovery import Input
 from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
-from cellsift.io.tables.cell_sheets import listed_ids, read_cell_sheets
+from cellsift.io.tables.asides import comments_beside_logs
+from cellsift.io.tables.cell_sheets import possible_ids, read_cell_sheets
 from cellsift.io.tables.contents import TABULAR, for_headerless, opened, sheets_of
 from cellsift.io.tables.device_logs import DeviceLog
 from cellsift.io.tables.histories import read_history_sheets
@@ -56,8 +57,10 @@ def read_file(file: Path | Source, options: ReadOptions) -> Iterator[Record]:
     """The records in a file, by the reader that is surest of its format. The caller adds its name to any error."""
     with opened(file if isinstance(file, Source) else Source(file)) as source:
         reader, named = _best_reader(source), published_labels(source.path, options)
-        records = reader.read(source, ReadContext(reader.name, labels_of(source.path, options), options))
-        yield from (with_published_labels(record, named) for record in records)
+        context = ReadContext(reader.name, labels_of(source.path, options), options)
+        if source.container in ("xlsx", "xls"):
+            context.asides = tuple(comments_beside_logs(sheets_of(source, options)))
+        yield from (with_published_labels(record, named) for record in reader.read(source, context))
 
 
 def read_input(item: Input, options: ReadOptions) -> Iterator[Record]:
@@ -87,12 +90,12 @@ def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
         return list(read_cell_sheets(sheets, context))
 
 
-def cells_named_in(item: Input, options: ReadOptions) -> list[str]:
-    """The ids that a file which cannot be read may be about: its name's, and those in any table of cells."""
-    cell_ids = [labels_of(item.path, options).cell_id]
+def cells_named_in(item: Input, options: ReadOptions) -> Iterator[str]:
+    """The ids that a file which cannot be read may be about: its name's, and those anywhere in its sheets."""
+    yield labels_of(item.path, options).cell_id
     with suppress(InputError), _sheets(item, options) as sheets:
-        cell_ids += [cell_id for sheet in sheets or () for cell_id in listed_ids(sheet, options)]
-    return cell_ids
+        for sheet in sheets or ():
+            yield from possible_ids(sheet, options)
 
 
 def read_history_tables(item: Input, options: ReadOptions, nominal_ah: float | None) -> list[CellTable]:

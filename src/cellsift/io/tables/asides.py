@@ -8,6 +8,7 @@ from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import polars as pl
@@ -24,6 +25,7 @@ _UP_TO = ("-", "–", "to", "bis")
 _JOINING = (*_UP_TO, ",", "&", "+", "/", "and", "und", "or")
 _MOST_TOKENS = 7  # in one id; our own choice: `LOT-7-A-001` has so many
 _FEWEST_BANDS = 4  # our own choice: so many coloured rows, each after a plain one, only guide the eye
+_UNREAD_MARKUP = "any colours, strikes, comments and text boxes could not be read"
 Said = tuple[int, Aside, str]  # of a line
 
 
@@ -98,7 +100,7 @@ def marks(rows: pl.DataFrame, markup: Markup) -> Iterator[Said]:
     """The rows that look unlike the others. `rows` has `line`, and each column by its position."""
     lines, places = rows[LINE].to_list() if markup != Markup() else [], defaultdict[tuple[int, str], set[int]](set)
     if not markup.is_known:
-        yield from ((line, Aside.UNREAD, "any colours, strikes and comments could not be read") for line in lines)
+        yield from ((line, Aside.UNREAD, _UNREAD_MARKUP) for line in lines)
     for line, column, look in markup.looks:
         places[column, look].add(line)
     for (column, look), marked in places.items():
@@ -167,7 +169,10 @@ def on_lines(asides: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
 
 
 def _filled_rows(sheet: Sheet) -> Iterator[list[str]]:
-    rows = sheet.frame.iter_rows() if isinstance(sheet, FrameSheet) else sheet.head()
+    """Each row's fields, and then its comments."""
+    rows = [*map(list, sheet.frame.iter_rows() if isinstance(sheet, FrameSheet) else sheet.head())]
+    for line, words in sheet.markup().comments:
+        rows[line - 1 : line] = [[*chain(*rows[line - 1 : line]), words]]
     return filter(None, ([field for field in row if field and field.strip()] for row in rows))
 
 
@@ -184,6 +189,14 @@ def mentions(sheet: Sheet, names: Names) -> Iterator[tuple[str, Aside, str]]:
         for cell_id in ids if len(ids) < len(names.ids) else ():
             yield cell_id, Aside.TITLE, "\n".join(heading)
             yield (cell_id, Aside.NOTE, text) if says_more else (cell_id, Aside.SECTION, sheet.name)
+
+
+def comments_beside_logs(sheets: Sequence[Sheet]) -> Iterator[tuple[Aside, str]]:
+    """A workbook's comments and text boxes. A log's colours say nothing that its readings do not."""
+    for markup in (sheet.markup() for sheet in sheets):
+        yield from ((Aside.TITLE, "comment\n" + words) for _, words in markup.comments)
+        yield from ((Aside.TITLE, words) for words in markup.text_boxes)
+        yield from [(Aside.UNREAD, _UNREAD_MARKUP)] * (not markup.is_known)
 
 
 def beside_logs(sheets: Sequence[Sheet], names: Sequence[Sequence[str]]) -> list[list[tuple[Aside, str]]]:

@@ -19,7 +19,7 @@ from cellsift.io.tables.headerless import bare_capacities, numbered_list
 from cellsift.io.tables.logs.strings import string_columns
 from cellsift.io.tables.logs.timeline import TIMES
 from cellsift.io.tables.numbers import is_number
-from cellsift.io.tables.sheets import HEAD_ROWS, LINE, Sheet
+from cellsift.io.tables.sheets import HEAD_ROWS, LINE, Sheet, Wanted
 from cellsift.io.tables.structure import (
     TITLE_ROWS,
     TableStructure,
@@ -34,6 +34,7 @@ from cellsift.io.tables.vocabularies import TRACE
 _SEARCHED_COLUMNS = 100  # our own choice: a log's time and current stand further left
 _EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
 _EXTREME = re.compile(r"(?=.*(min|max|low|high|最))(?=.*(cell|volt|电压))(?!.*temp)|[uv]_?m(in|ax)", re.IGNORECASE)
+_LIKE_AN_ID = r"^[^:]*([^\W\d_][^:]*\d|\d[^:]*[^\W\d_])[^:]*$"  # a colon shows a time
 _SAMPLE_ROWS = 12  # our own choice: enough to see whether the rows are of one cell or of many
 
 
@@ -86,11 +87,21 @@ def _read_workbook(sheets: Sequence[Sheet], tables: list[TableStructure], contex
     return (replace(cells, asides=pl.concat([cells.asides, on_lines(everywhere, _places(cells))])) for cells in kept)
 
 
-def listed_ids(sheet: Sheet, options: ReadOptions) -> list[str]:
-    """The first ids of the sheet's table of cells, if it has one. The rest of that table may be unreadable."""
-    table = find_table(sheet, [CELL_TABLES], options)
-    ids = table.columns.get("cell_id") if table and not may_be_log(table) else None
-    return [text.strip() for text in table.sample_of(ids.position, HEAD_ROWS)] if table and ids else []
+def listed_ids(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
+    """The ids in the sheet's column of ids, if it has one. The rest of that table may be unreadable."""
+    if (table := find_table(sheet, [CELL_TABLES], options)) and (ids := table.columns.get("cell_id")):
+        for block in table.blocks(ReadContext(), [ids.position]):
+            yield from ids.fields(block).drop_nulls().str.strip_chars().unique()
+
+
+def possible_ids(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
+    """The `listed_ids`, and any other field with both letters and digits, under whatever header."""
+    yield from (field for row in sheet.head(0, 1) for field in row if re.search(_LIKE_AN_ID, field))
+    yield from listed_ids(sheet, options)
+    width = max(map(len, sheet.head()), default=0)
+    for block in sheet.blocks(Wanted(1, width, range(width)), ReadContext()):
+        for fields in block.select(pl.col(pl.String)):
+            yield from fields.filter(fields.str.contains(_LIKE_AN_ID)).unique()
 
 
 def _places(cells: CellTable) -> pl.DataFrame:

@@ -80,7 +80,8 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     width = max(map(len, table.sheet.head())) + _SPARE_COLUMNS * isinstance(table.sheet, TextSheet)
     markup = table.sheet.markup()
     loose = [Loose(line, text) for line, row in enumerate(table.titles(), 1) if (text := words_in(row))]
-    said = [(line, Aside.NOTE, " ".join(words.split())) for line, words in markup.comments if words.strip()]
+    loose += [Loose(0, words) for words in markup.text_boxes]  # it may float anywhere, so it is a title
+    said = [(line, Aside.NOTE, words) for line, words in markup.comments]
     known, other = [], []
     for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), floats), context):
         _refuse_a_second_table(whole := _unmerged(whole, markup, table), table)

@@ -204,7 +204,8 @@ class DeviceLog:
             read["voltage_v"] = cells.popitem()[1]
         if self.charger:  # its unused leads are known
             context.options = context.options.model_copy(update={"cells": self.cells})
-        table = TableStructure(FrameSheet("", rows, lines=rows[LINE]), TRACES, ("",) * rows.width, 0, read)
+        sheet, others = FrameSheet("", rows, lines=rows[LINE]), dict.fromkeys(range(rows.width), "ignore")
+        table = TableStructure(sheet, TRACES, ("",) * rows.width, 0, read, meanings=others)
         # A BMS that did not answer is logged as zero, so here not even an SOC of zero counts.
         claims = {role: rows[role].replace(0, None).to_numpy() for role in CLAIM_UNITS if role in rows}
         own = (rows.get_column(f"resistance of {role}", default=pl.Series([0.0])) for role in in_use)

@@ -1,5 +1,6 @@
-"""What a sheet shows besides its values: comments, colours, strikes, hidden rows and merged fields.
+"""What a sheet shows besides its values: comments, text boxes, colours, strikes, hidden rows and merged fields.
 
+A conditional format only repeats values, which are read.
 fastexcel gives none of these. The XML of an .xlsx sheet may be huge, so it is only searched, and not parsed.
 """
 
@@ -18,6 +19,8 @@ _BOOK = "xl/workbook.xml"
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
 _HIDDEN = re.compile(rb"""row\s(?=[^<>]*\bhidden=["'][1t])[^<>]*?\br=["'](\d+)""")
 _STYLED = rb"""(?:c|row)\s(?=[^<>]*\bs=["'](%b)["'])[^<>]*?\br=["']([A-Z]*)(\d+)"""
+_SHARED = re.compile(rb"""c\s(?=[^<>]*\bt=["']s["'])[^<>]*?\br=["']([A-Z]+)(\d+)[^<>]*><(?:\w+:)?v>(\d+)<""")
+_XLS_TEXT = b"\xb6\x01\x12\x00"  # begins the record (TXO) of each comment and text box in an .xls file
 # Excel begins a comment with a line for its author, or with its own advice on threaded comments.
 _ADVICE = r"\[[^\]]*\]\n.*?linkid=870924\s*[^\n]*\n"
 _PLAIN_FILL = re.compile(r"#FFFFFF|TRANSPARENT|THEME 0|INDEXED (1|9|64|65)|")
@@ -32,6 +35,7 @@ class Markup:
     comments: list[tuple[int, str]] = field(default_factory=list)  # a line, and what is said of it
     looks: list[tuple[int, int, str]] = field(default_factory=list)  # a line, a column, and what is not plain there
     merged: list[tuple[int, int, int]] = field(default_factory=list)  # a column, and the first and last line
+    text_boxes: list[str] = field(default_factory=list)  # of the whole workbook, as one may have a sheet to itself
     is_known: bool = True
 
 
@@ -45,6 +49,8 @@ def markup_of(content: bytes, sheet_name: str, first_column: int) -> Markup:
             found = (_of_ods if "content.xml" in archive.namelist() else _of_xlsx)(archive, sheet_name)
     except Exception:  # an .xlsb file, or one that is damaged in any way
         return Markup(is_known=False)
+    found.comments = [(line, " ".join(words.split())) for line, words in found.comments if words.strip()]
+    found.text_boxes = [" ".join(words.split()) for words in found.text_boxes if words.strip()]
     found.looks = [(line, column - first_column, look) for line, column, look in found.looks]
     found.merged = [(column - first_column, first, last) for column, first, last in found.merged if first < last]
     return found
@@ -75,10 +81,32 @@ def _of_xlsx(archive: ZipFile, sheet_name: str) -> Markup:
     styles = dict(style for name in _links(archive, _BOOK, "styles") for style in _styles(_tree(archive, name)))
     styled = re.findall(_STYLED % b"|".join(styles), xml) if styles else []
     looks = [(int(line), column_number(column) - 1, look) for style, column, line in styled for look in styles[style]]
+    in_part = dict(_partly_marked(archive))
+    for column, line, text in _SHARED.findall(xml) if in_part else ():
+        looks += [(int(line), column_number(column) - 1, look) for look in in_part.get(text, ())]
     if b"hidden=" in xml and b"filterColumn" not in xml:  # a filter hides rows by fields, which are read
         looks += [(int(line), 0, HIDDEN) for line in _HIDDEN.findall(xml)]
     merged = [(column_number(left) - 1, int(top), int(end)) for left, top, end in _MERGED.findall(xml)]
-    return Markup(comments, looks, merged)
+    drawings = (_tree(archive, name) for name in archive.namelist() if re.search(r"drawings/[^/]+\.xml$", name))
+    boxes = (box.iterfind("{*}p") for drawing in drawings for box in drawing.iterfind(".//{*}txBody"))
+    return Markup(comments, looks, merged, [" ".join(map(_text, paragraphs)) for paragraphs in boxes])
+
+
+def _text(element: Element) -> str:
+    return "".join(run.text or "" for run in element.iterfind(".//{*}t"))
+
+
+def _partly_marked(archive: ZipFile) -> Iterator[tuple[bytes, list[str]]]:
+    """The number and the looks of each shared text in which some letters have a font of their own."""
+    for xml in map(archive.read, _links(archive, _BOOK, "sharedStrings")):
+        for number, text in enumerate(fromstring(xml) if b"rPr" in xml else ()):
+            if looks := [look for font in text.iterfind("{*}r/{*}rPr") for look in _looks("", *_ink_and_strike(font))]:
+                yield b"%d" % number, looks
+
+
+def _ink_and_strike(font: Element) -> tuple[str, bool]:
+    is_struck = any(strike.get("val", "1")[:1] in "1t" for strike in font.iterfind("{*}strike"))
+    return _colour(*font.iterfind("{*}color")), is_struck
 
 
 def _links(archive: ZipFile, part: str, wanted: str) -> list[str]:
@@ -92,8 +120,7 @@ def _comments(tree: Element) -> Iterator[tuple[int, str]]:
     authors = (re.escape(author.text or "") + ":" for author in tree.iterfind(".//{*}author"))
     opening = re.compile("|".join([_ADVICE, *(rf"{author}\s*\n" for author in authors)]), re.DOTALL)
     for comment in tree.iterfind(".//{*}comment"):
-        text = "".join(run.text or "" for run in comment.iterfind(".//{*}t"))
-        line = int(re.sub(r"\D", "", comment.get("ref", "").partition(":")[0]))
+        text, line = _text(comment), int(re.sub(r"\D", "", comment.get("ref", "").partition(":")[0]))
         yield line, text[found.end() if (found := opening.match(text)) else 0 :]
 
 
@@ -102,9 +129,8 @@ def _styles(tree: Element) -> Iterator[tuple[bytes, list[str]]]:
     fonts, fills = tree.findall("{*}fonts/{*}font"), tree.findall("{*}fills/{*}fill")
     for number, style in enumerate(tree.iterfind("{*}cellXfs/{*}xf")):
         font, fill = fonts[int(style.get("fontId", 0))], fills[int(style.get("fillId", 0))]
-        is_struck = any(strike.get("val", "1")[:1] in "1t" for strike in font.iterfind("{*}strike"))
         paints = fill.findall("{*}patternFill[@patternType!='none']/{*}fgColor") + fill.findall(".//{*}stop/{*}color")
-        if looks := _looks(_colour(*paints), _colour(*font.iterfind("{*}color")), is_struck):
+        if looks := _looks(_colour(*paints), *_ink_and_strike(font)):
             yield b"%d" % number, looks
 
 
@@ -122,17 +148,21 @@ def _of_xls(content: bytes, sheet_name: str) -> Markup:
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
     colours = {index: f"#{bytes(rgb).hex()}" if rgb else "" for index, rgb in book.colour_map.items()}
+    fonts = [_looks("", colours.get(font.colour_index, ""), font.struck_out) for font in book.font_list]
     styles = []
     for style in book.xf_list:
-        font, paint = book.font_list[style.font_index], style.background
-        fill = colours.get(paint.pattern_colour_index, "") if paint.fill_pattern else ""
-        styles.append(_looks(fill, colours.get(font.colour_index, ""), font.struck_out))
+        fill = colours.get(style.background.pattern_colour_index, "") if style.background.fill_pattern else ""
+        styles.append(_looks(fill, "", False) + fonts[style.font_index])
     sheet = book.sheet_by_name(sheet_name)
     places = product(range(sheet.nrows), range(sheet.ncols))
     looks = [(row + 1, column, look) for row, column in places for look in styles[sheet.cell_xf_index(row, column)]]
+    for (row, column), runs in sheet.rich_text_runlist_map.items():
+        looks += [(row + 1, column, look) for _, font in runs for look in fonts[font]]
     looks += [(row + 1, 0, HIDDEN) for row, about in sheet.rowinfo_map.items() if about.hidden]
     comments = [(note.rowx + 1, note.text.removeprefix(f"{note.author}:")) for note in sheet.cell_note_map.values()]
-    return Markup(comments, looks, [(left, top + 1, end) for top, end, left, _ in sheet.merged_cells])
+    merged = [(left, top + 1, end) for top, end, left, _ in sheet.merged_cells]
+    has_boxes = content.count(_XLS_TEXT) > sum(len(one.cell_note_map) for one in book.sheets())  # xlrd drops them
+    return Markup(comments, looks, merged, is_known=not has_boxes)
 
 
 def _of_ods(archive: ZipFile, sheet_name: str) -> Markup:
@@ -144,12 +174,14 @@ def _of_ods(archive: ZipFile, sheet_name: str) -> Markup:
         styles[own["name"]] = _looks(own.get("background-color", ""), own.get("color", ""), is_struck)
     sheet = next(table for table in content.iterfind(".//{*}table") if _attributes(table)["name"] == sheet_name)
     defaults = {column: about for column, _, about in _numbered(sheet.findall(".//{*}table-column"), "columns")}
-    found = Markup()
+    boxes = (box for kind in ("text-box", "custom-shape") for box in content.iterfind(f".//{{*}}{kind}"))
+    found = Markup(text_boxes=[" ".join("".join(line.itertext()) for line in box) for box in boxes])
     for row, fields, of_row in _numbered(sheet.findall(".//{*}table-row"), "rows"):
         found.looks += [(row + 1, 0, HIDDEN)] * (of_row.get("visibility") == "collapse")
         for column, element, about in _numbered(list(fields), "columns"):
             name = about.get("style-name") or (defaults.get(column, {}) | of_row).get("default-cell-style-name", "")
-            found.looks += [(row + 1, column, look) for look in styles.get(name, ())]
+            names = [name, *(_attributes(part).get("style-name", "") for part in element.iterfind("{*}p/{*}span"))]
+            found.looks += [(row + 1, column, look) for name in names for look in styles.get(name, ())]
             found.comments += [(row + 1, "".join(text.itertext())) for text in element.iterfind("{*}annotation/{*}p")]
             found.merged.append((column, row + 1, row + int(about.get("number-rows-spanned", 1))))
     return found

@@ -10,7 +10,7 @@ import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class Sheet(ABC):
     name: str  # within a workbook; empty otherwise
     _: KW_ONLY
     delimiter: str = ""  # empty unless the sheet is text
-    markup: Callable[[], Markup] = Markup  # read only on demand, since a log has no use for it
+    markup: Callable[[], Markup] = Markup
 
     @abstractmethod
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
@@ -139,7 +139,7 @@ def workbook_sheets(source: Source) -> list[Sheet]:
         remedy = "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell"
         raise InputError("sheet-too-large", cause, remedy)
     return [
-        FrameSheet(name, frame, strays=strays, markup=partial(markup_of, content, name, first_column))
+        FrameSheet(name, frame, strays=strays, markup=cache(partial(markup_of, content, name, first_column)))
         for name, (frame, first_column) in frames.items()
     ]
 

@@ -25,7 +25,7 @@ _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
 _ALARM = re.compile(
     r"(?i)alarm|alert|warn|(?<!de)fault|fail|(?<![a-z])(err|trip|dtc|[ou][vtc]p(?![a-z]))|(?-i:Err)|protect|abnormal"
-    r"|(over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
+    r"|((?<!c)over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")

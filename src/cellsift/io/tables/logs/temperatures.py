@@ -29,8 +29,10 @@ _MAX_BYTE, _MAX_STRAY_VALUES = 255, 5  # more different values than these beyond
 _SENSOR = re.compile(r"temp|ntc|^(t\d+|t(cell|batt?)\d*|(cell|batt?)t)(c|f|degc|degf)?$|温度")
 ROOM = re.compile(r"(?i)ambient|outside|outdoor|room|cabin|chamber|env|umgebung|环境")
 _NOT_ON_A_CELL = re.compile(
-    r"mos|fet|tube|internal|board|pcb|chip|cpu|shunt|bypass|bal|motor|stator|inverter|charger|coolant|heat|over|under"
-    r"|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|cutoff|target|threshold"
+    r"mos|fet|tube|internal|board|pcb|chip|cpu|shunt|bypass|bal|motor|stator|inverter|charger|coolant|heater|sink"
+)
+_MAY_BE_SETTING = re.compile(
+    r"heat|over|under|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|cutoff|target|threshold"
 )
 _MAY_BE_SENSOR = re.compile(
     r"(?i)therm|probe|sensor|pt ?100|°|℃|deg|[(\[/_ ][cf][)\]]?$|^t[\W_]|^tc\W?\d*$|^(?-i:T)$|темп"
@@ -38,9 +40,16 @@ _MAY_BE_SENSOR = re.compile(
 )
 # C or degrees are their unit too; and T may be a time.
 _OTHER_QUANTITY = re.compile(r"(?i)rate|charge|coulomb|phase|\bq\b|[(\[/ ](m?s|min|h)[)\]]?$")
+_WARM = re.compile(r"\s*\+?([5-9]|[1-9]\d\d?)([.,]\d*)?\s*\D{0,4}")  # a field that may be a temperature on some scale
 _UNIT = re.compile(r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$")
 _UNITS = {f"{step}{scale}": float(step or 1) for step in ("", "0.1", "0.01") for scale in "cfk"}
-_OTHER = "other"
+_OTHER, _UNNAMED = "other", "unnamed"
+_NAMES_A_QUANTITY = re.compile(
+    r"(?i)so[ch]|dod|perc|power|watt|energy|capac|volt|curr|resist|imped|humid|press|speed|rpm|time|index|count|cyc|#$"
+    r"|step|%|[(\[/_ ] ?([mk]?([vw]|[aw]h|ohms?|Ω)|m?a(?=[)\]])|ma|pct|m?s|sec|min|h)[)\] ]*$"
+)
+_START_RANGE_C = (5.0, 45.0)  # from a cold workshop to a cell that is still warm from its charge
+_MAX_RISE_SHARE = 0.5  # of its range, from one row to the next: a power leaps with the current, and heat does not
 _STATE_UNIT = "To settle it, end the header with its unit, such as (°C), (°F) or (K)"
 _STATE_STEP = "To settle it, end the header with its unit, such as (0.1°C), (0.01°C) or (K)"
 
@@ -55,14 +64,18 @@ def scale_guessed(header: str, unit: str, remedy: str = _STATE_UNIT) -> Message:
     return Message("temperature-unit", cause, remedy, column=header, unit=unit)
 
 
-def sensor_columns(table: TableStructure, taken: set[int]) -> dict[str, Column]:
-    """The column for `temperature_c`, a `sensor N` for each further one, and an `other N` for each that may be one."""
+def sensor_columns(table: TableStructure, taken: Mapping[str, Column]) -> dict[str, Column]:
+    """The column for `temperature_c`, and a `sensor N` for each further one.
+
+    An `other N` may be one by its header. An `unnamed N` holds numbers, and only they can tell.
+    """
     found = table.columns_for("temperature_c")
     if (main := found.get("temperature_c")) and not main.unit and (stated := _sensor(table, main.position)).unit:
         found["temperature_c"] = stated
     rivals = [column.position for column in table.alternatives.get("temperature_c", ())]
-    for i in {*table.unused_positions, *rivals} - taken:
-        if kind := _kind_of(table.headers[i], table.unit_row.get(i, "")):
+    for i in {*table.unused_positions, *rivals} - {column.position for column in taken.values()}:
+        kind = _kind_of(table.headers[i], table.unit_row.get(i, ""))
+        if kind and (kind != _UNNAMED or any(map(_WARM.fullmatch, table.sample_of(i)))):
             found[f"{kind} {i}"] = _sensor(table, i)
     return found
 
@@ -71,8 +84,13 @@ def sensor_columns(table: TableStructure, taken: set[int]) -> dict[str, Column]:
 def _kind_of(header: str, unit: str) -> str | None:
     if _NOT_ON_A_CELL.search(key := name_key(header)):
         return None
-    may_be_sensor = _MAY_BE_SENSOR.search(f"{header} {unit}".strip()) and not _OTHER_QUANTITY.search(header)
-    return "sensor" if _SENSOR.search(key) else _OTHER if may_be_sensor and not ROOM.search(key) else None
+    written = f"{header} {unit}".strip()
+    if not _MAY_BE_SETTING.search(key):
+        if _SENSOR.search(key):
+            return "sensor"
+        if _MAY_BE_SENSOR.search(written) and not (_OTHER_QUANTITY.search(header) or ROOM.search(key)):
+            return _OTHER
+    return None if _NAMES_A_QUANTITY.search(written) else _UNNAMED
 
 
 def _sensor(table: TableStructure, position: int) -> Column:
@@ -89,8 +107,10 @@ def temperatures_in(
     """
     working, others_c = {}, {}
     for role, column in sensors.items():
-        values, is_other = numbers[role], role.startswith(_OTHER)
-        if column.unit or is_other:
+        values, is_other = numbers[role], role.startswith((_OTHER, _UNNAMED))
+        if role.startswith(_UNNAMED):
+            celsius = _if_warming(values)
+        elif column.unit or is_other:
             celsius = to_celsius(values, (column.unit or "c")[-1])
         else:
             celsius = _from_unstated_scale(values, column.header, is_string, context)
@@ -99,10 +119,22 @@ def temperatures_in(
         if not is_other:
             working[str(column)] = np.where(read, celsius, np.nan)
         elif 2 * read.sum() > np.isfinite(values).sum():
-            others_c[column.header.strip()] = float(celsius[read].max())
+            others_c[column.header.strip() or f"column {column.position + 1}"] = float(celsius[read].max())
     working = {name: celsius for name, celsius in working.items() if not ROOM.search(name)} or working
     hottest_c = np.asarray(np.fmax.reduce(list(working.values()))) if working else None
     return hottest_c, ", ".join(working), others_c
+
+
+def _if_warming(values: Array) -> Array:
+    """The values in °C if, on some scale, they start at a room's temperature and rise without a leap. Otherwise NaN."""
+    read = values[values > 0]
+    held = np.minimum(read[1:], read[:-1])  # without single spikes
+    rises = np.diff(held)
+    if not (rises == 1).all() and 0 < rises.max() <= _MAX_RISE_SHARE * np.ptp(held):  # a counter rises by one
+        for scale in "cfk":
+            if _START_RANGE_C[0] <= to_celsius(held[:1], scale)[0] <= _START_RANGE_C[1]:
+                return to_celsius(np.minimum(values, np.roll(values, 1)), scale)
+    return np.full(len(values), np.nan)
 
 
 def _from_unstated_scale(values: Array, header: str, is_string: bool, context: ReadContext) -> Array:

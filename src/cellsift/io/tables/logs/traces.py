@@ -76,13 +76,11 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
     strings.warn_of_lookalikes(table, cells, context)
     packs, alarms = log_columns.pack_columns(table, cells), log_columns.alarm_columns(table)
-    sensors, sparse = (
-        sensor_columns(table, {column.position for column in cells.values()}),
-        strings.is_sparse(table, cells),
-    )
     columns = table.columns_for(*readings, "step", "nominal_ah", *_COUNTERS, "state", *_OWNERS)
-    columns |= log_columns.bms_columns(table, cells, packs) | packs | sensors | alarms
+    columns |= log_columns.bms_columns(table, cells, packs) | packs | alarms
     columns |= {f"cell {name}": column for name, column in cells.items()}
+    sensors, sparse = sensor_columns(table, columns), strings.is_sparse(table, cells)
+    columns |= sensors
     required = [role for role in readings if role in columns and not sparse]
     all_rows, per_step, bare, first_clock_s = timed_rows(table, columns, required, context)
     if "current_a" not in columns:
