@@ -130,11 +130,15 @@ def test_two_tests_of_one_cell_are_not_two_cells(ids, held):
     assert result.summary["counts"]["hold"] == held
 
 
-@pytest.mark.parametrize(("column", "typed"), [("reason", "leaking"), ("resistance_mohm", 300)])
-def test_a_hazard_that_was_typed_into_a_result_holds_the_cell(tmp_path, column, typed):
+@pytest.mark.parametrize(
+    ("column", "typed", "ratio", "spares"),
+    [("reason", "leaking", 2, ["hold"]), ("resistance_mohm", 300, 2, ["quarantine"]), ("resistance_mohm", 300, 8, [])],
+)
+def test_a_hazard_that_was_typed_into_a_result_counts(tmp_path, column, typed, ratio, spares):
     cells = cellsift.screen(table(tmp_path, [("IR (mOhm)", "45", "50")], 3), **TYPE).cells
     cells = cells.with_columns(pl.when(cell_id="c1").then(pl.lit(typed)).otherwise(column).alias(column))
-    assert cellsift.regroup(cells, "1s1p").spares["cell_id", "route"].rows() == [("c1", "hold")]
+    plan = cellsift.regroup(cells, "1s1p", safety={"resistance_ratio": ratio})
+    assert plan.spares["cell_id", "route"].rows() == [("c1", route) for route in spares]
 
 
 def test_an_odd_number_beside_a_fast_test_holds_its_cell():

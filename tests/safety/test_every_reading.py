@@ -239,6 +239,41 @@ def test_a_code_of_a_fault_in_a_table_asks(column):
     assert cellsift.screen(cells(**column)).cells["route"].to_list() == ["hold", "reuse", "reuse"]
 
 
+KINDS = {
+    "Type": [
+        "NiMH",
+        "Ni-Cd AA",
+        "lead-acid",
+        "Alkaline",
+        "Li-SOCl2",
+        "CR123A",
+        "primary lithium",
+        "18650",
+        "Panasonic",
+    ],
+    "Model": ["eneloop", "AGM 12-7", "NiCd", "ER14505", "ER34615", "NiMH", "镍氢", "NCR18650B", "ICR18650-26F"],
+    "Chemistry": ["NiMH", "Pb", "zinc-air", "Li-MnO2", "NiCd", "SLA", "silver oxide", "Li-ion", "LiPo"],
+}
+
+
+@pytest.mark.parametrize(("header", "chemistry"), [("Type", None), ("Model", "nmc"), ("Chemistry", None)])
+def test_another_kind_of_battery_is_not_reused(header, chemistry):
+    table = cells(number=9).drop("chemistry").with_columns(pl.Series(header, KINDS[header]))
+    first = cellsift.screen(table, chemistry=chemistry)
+    assert first.cells["route"].to_list() == ["hold"] * 7 + ["reuse"] * 2
+    answered = cellsift.screen(
+        table, chemistry=chemistry, answers=first.questions.with_columns(answer=pl.lit("hazard"))
+    )
+    assert answered.cells["route"].to_list() == ["quarantine"] * 7 + ["reuse"] * 2
+
+
+@pytest.mark.parametrize(("name", "chemistry", "prefix"), [("a", "NiMH", ""), ("NiMH", None, ""), ("a", None, "NiCd-")])
+def test_no_option_makes_lithium_cells_of_a_whole_lot_of_another_kind(tmp_path, name, chemistry, prefix):
+    cells(chemistry).with_columns(cell_id=prefix + pl.col("cell_id")).write_csv(tmp_path / f"{name}.csv")
+    result = cellsift.screen(tmp_path, chemistry="nmc")
+    assert set(result.cells["route"]) == {"hold"} and result.questions.height == 1
+
+
 def test_a_log_without_a_test_still_counts_if_it_shows_a_fault(tmp_path):
     for i, rest_v in enumerate((2.3, 4.5, 3.7)):
         rest_log(0.2, lambda h, rest_v=rest_v: rest_v + 0 * h).write_csv(tmp_path / f"c{i:02}.csv")

@@ -7,7 +7,7 @@ import pytest
 import cellsift
 from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
 
-from helpers import by_id, mape_pct, pulse_steps, sampled
+from helpers import by_id, mape_pct, pulse_steps, pulse_table, sampled
 
 SIX = [22.2, 22.1, 22.3, 22.2, 22.25, 22.15]
 
@@ -128,23 +128,53 @@ def test_a_module_with_more_cells_than_taps_is_held(tmp_path):
     assert screen_logs(tmp_path, {"A": log}).cells["route"].to_list() == ["hold"]
 
 
-@pytest.mark.parametrize(("odd_v", "series", "route"), [(1.2, None, "quarantine"), (2.7, 6, "hold")])
-def test_v1_to_v6_are_taps(odd_v, series, route):
-    table = listed([0, 0], **{f"V{n}": [3.8, odd_v if n == 3 else 3.8] for n in range(1, 7)}).drop("ocv_v")
-    assert cellsift.screen(table, chemistry="nmc", series=series).cells["route"].to_list() == ["reuse", route]
+@pytest.mark.parametrize(
+    ("name", "taps", "odd_v", "route"),
+    [("V", 6, 2.7, "hold"), ("V", 9, 1.2, "quarantine"), ("U", 13, 0.0, "quarantine"), ("V", 5, 4.6, "quarantine")],
+)
+def test_numbered_voltages_without_the_shape_of_pulses_are_taps(name, taps, odd_v, route):
+    taps_v = np.random.default_rng(taps).normal(3.8, 0.004, (3, taps)).round(3)
+    taps_v[2, 2] = odd_v
+    table = listed([0] * 3, **{f"{name}{n}": tap_v for n, tap_v in enumerate(taps_v.T, 1)}).drop("ocv_v")
+    cells = cellsift.screen(table, chemistry="nmc").cells
+    assert cells["route"].to_list() == ["reuse", "reuse", route] and set(cells["cells_in_series"]) == {taps}
+    assert cells["resistance_mohm"].count() == 0
 
 
-def test_thirteen_voltages_of_a_13s_module_are_no_pulses():
-    table = listed([0, 0], **{f"V{n}": [3.8, 1.2 if n == 3 else 3.8] for n in range(1, 14)}).drop("ocv_v")
-    assert cellsift.screen(table, chemistry="nmc", series=13).cells["route"].to_list() == ["reuse", "quarantine"]
+def test_every_voltage_of_a_pulse_test_counts_whatever_its_header():
+    table = pulse_table(4)[0].drop("pulse_width_s").with_columns(capacity_ah=1.8)
+    table[1, "u7_v"], table[2, "u19_v"], table[3, "u21_v"] = 1.0, 4.9, 0.0  # the last is a placeholder
+    cells = cellsift.screen(table.rename(lambda name: name.replace("u", "V", name[0] == "u")), chemistry="nmc").cells
+    assert cells["route"].to_list() == ["reuse", "quarantine", "quarantine", "reuse"] and set(cells["test"]) == {
+        "pulse"
+    }
 
 
-def test_a_tap_that_sinks_against_the_others_holds_its_module():
-    taps = {f"Cell {n} (V)": [4.15, 4.15, 4.1, 4.01 if n == 3 else 4.1] for n in range(1, 5)}
-    days = ["2026-03-01"] * 2 + ["2026-03-08"] * 2
-    intake = pl.DataFrame({"cell_id": ["M0", "M1"] * 2, "date": days, **taps})
-    result = cellsift.screen(_table_of_modules(16.6, 16.6).drop("ocv_v"), intake=intake, nominal=55, series=4)
-    assert result.cells["route"].to_list() == ["reuse", "hold"]
+def test_the_taps_settle_the_series_and_a_missing_one_asks():
+    taps = {f"Cell {n} (V)": [3.7, 3.7, None if n == 3 else 3.7] for n in range(1, 13)}
+    cells = cellsift.screen(listed([44.4] * 3, **taps), chemistry="nmc").cells
+    assert cells["route"].to_list() == ["reuse", "reuse", "hold"] and set(cells["cells_in_series"]) == {12}
+
+
+def test_one_cells_readings_in_turn_are_no_taps():
+    table = listed([0], **{f"V{n}": 4.15 - 0.03 * n for n in range(1, 7)}).drop("ocv_v")
+    cells = cellsift.screen(table, chemistry="nmc").cells
+    assert cells["route"][0] == "hold" and set(cells.get_column("cells_in_series", default=[1])) == {1}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_tables_taps_are_checked_for_self_discharge_like_cells(wide):
+    """In 60 days: none falls; one falls by 60 mV against the others; one by 400 mV; all do."""
+    later = {f"Cell {n} (V)": [4.09, 4.03 if n == 3 else 4.09, 3.7 if n == 3 else 4.09, 3.7] for n in range(1, 5)}
+    first, last = listed([0] * 4, **dict.fromkeys(later, 4.1)).drop("ocv_v"), listed([0] * 4, **later).drop("ocv_v")
+    if wide:
+        inputs = first.with_columns(last[name].alias(f"{name} after 60 days") for name in later)
+    else:
+        dated = first.with_columns(date=pl.lit("2026-03-01")), last.with_columns(date=pl.lit("2026-04-30"))
+        inputs = [listed([0] * 4).drop("ocv_v").with_columns(date=pl.lit("2026-02-01")), pl.concat(dated)]
+        inputs[1] = inputs[1].drop("capacity_ah")
+    cells = cellsift.screen(inputs, chemistry="nmc").cells
+    assert cells["route"].to_list() == ["reuse", "hold", "quarantine", "quarantine"] and "tap 3" in cells["reason"][2]
 
 
 def test_a_bms_log_is_a_module_only_if_the_user_says_so(tmp_path):
@@ -235,9 +265,33 @@ def test_a_module_that_lacks_one_cells_voltage_is_held():
     assert "over-discharged" in flags[-1]
 
 
-def test_modules_that_arrive_unevenly_charged_are_not_held():
-    lot = _table_of_modules(27.5, 32.8, 29.5, 31.6, 28.4, 31.0, 33.0)
-    assert set(cellsift.screen(lot, nominal=55, chemistry="nmc", series=8).cells["route"]) == {"reuse"}
+TIGHT, MIXED = [29.6, 29.7, 29.5, 29.6], [27.5, 32.8, 29.5, 31.6, 28.4, 31.0, 33.0]
+
+
+@pytest.mark.parametrize(
+    ("volts", "series", "held", "checked"),
+    [
+        ([*TIGHT, 26.9], 8, 1, 4),  # one cell at 1 V
+        ([*TIGHT, 28.2, 26.9], 8, 2, 4),  # and one at 2.3 V
+        ([*TIGHT, 28.9], 8, 0, 5),  # even if one cell lacks it all, that has 3 V
+        ([32.8, 32.9, 32.8, 32.7, 32.8, *TIGHT, 26.9], 8, 1, 5),  # from two packs
+        (MIXED, 8, 0, 2),  # only the two fullest cannot hide a cell below 2.5 V
+        ([26.9], 8, 0, 0),
+        ([7.4], 2, 0, 1),  # beside a full cell, the other has 3.2 V
+    ],
+)
+def test_without_taps_a_dead_cell_shows_only_against_like_modules(volts, series, held, checked):
+    result = cellsift.screen(_table_of_modules(*volts), nominal=55, chemistry="nmc", series=series)
+    assert result.cells["route"].to_list() == ["reuse"] * (len(volts) - held) + ["hold"] * held
+    checks = result.summary["safety_checks"]
+    assert (checks["over-discharged"]["checked"], checks["overcharged"]["checked"]) == (checked, 0)
+
+
+def test_without_taps_a_fall_may_all_be_in_one_cell():
+    table = listed([32.0] * 4, **{"V after 30 days": [31.97, 31.98, 31.96, 31.6]})  # 13 mV a day, or 1.7 for each
+    result = cellsift.screen(table, chemistry="nmc", series=8)
+    assert result.cells["route"].to_list() == ["reuse"] * 3 + ["hold"]
+    assert result.summary["safety_checks"]["self-discharge"]["checked"] == 3
 
 
 def test_a_high_voltage_among_what_may_be_lfp_is_a_question():

@@ -15,7 +15,7 @@ from cellsift.cells import columns
 from cellsift.cells.hazard_words import Says, Topic, plain, says
 from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.cells.questions import Doubt
-from cellsift.core.chemistry import CHEMISTRIES, chemistry_key
+from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS, chemistry_key
 from cellsift.core.ids import spelling
 from cellsift.core.records import Aside, CellTable, ReadReport
 from cellsift.io.tables.vocabularies import CELLS
@@ -29,7 +29,7 @@ _ONLY_A_NAME = re.compile(rf".*\d.*|{columns.MONTH}|(all|more|new|main|data|list
 
 
 def _warns(text: str, topic: Topic = Topic.CELL) -> bool:
-    return says(text, topic) in (Says.HAZARD, Says.HEAT)
+    return says(text, topic) in (Says.HAZARD, Says.HEAT) or bool(re.search(OTHER_KINDS, text))
 
 
 def _is_name(heading: str) -> bool:

@@ -50,6 +50,9 @@ class Quantity(StrEnum):
     SERIES_VOLTAGE = auto()  # of one of several cells in series, as its log begins; `high` is that of the typical one
     FALLEN_VOLTAGE = auto()  # at the end of a logged rest, in which it fell from `high` by more than it can relax
     BARE_DATED = auto()  # a number under a header that is only a date
+    # What `grading.unused_columns` makes of a column that is not understood, for each cell in series. They only ask.
+    MAYBE_VOLTAGE = auto()
+    MAYBE_FALL = auto()
     # Other readings.
     VOLTAGE_LOSS = auto()  # [mV a day]; over a logged rest of `basis` days, or else in storage
     DRIFT = auto()  # [mV a day] against the rest of its string
@@ -93,6 +96,7 @@ ASSUMED, PEER, LOT, CERTAIN, SCREENING = "assumed", "peer", "lot", "certain", "s
 SETTING = "setting"
 IF_FULL = "if full"  # the `code` of a CAPACITY from a log that does not show a full cell; `text` has its first voltage
 DEVICE_RESISTANCE = "the charger's own resistance"  # the `column` of a RESISTANCE from a log
+PEAK = "peak"  # the `code` of a HIGHEST_VOLTAGE that was too brief to count as held
 RECOVERED = "recovered"  # the `code` of a LOWEST_VOLTAGE that is not the one at which the cell arrived
 WORDS = (
     Quantity.NOTE, Quantity.UNREAD, Quantity.DAMAGE, Quantity.INSPECTION, Quantity.EXAMINATION, Quantity.FIELD,

@@ -133,10 +133,15 @@ class Doubt(StrEnum):
         _EITHER,
         Flag.OVERCHARGED,
     )
+    OTHER_KIND = (
+        "other-kind",
+        "{note} does not name a lithium-ion or sodium-ion cell, and no other kind can be judged. That is harmless "
+        "only if the cell is one after all. Is it?",
+    )
     SERIES = "series", "The modules show {text}. How many cells does each have in series?", ()
     UNREAD_TAP = (
         "unread-tap",
-        "The log has no sound readings of {texts}. Measure that cell by hand: is it harmless, or a hazard?",
+        "There are no sound readings of {texts}. Measure by hand: is it harmless, or a hazard?",
         _EITHER,
         Flag.OVER_DISCHARGED,
     )

@@ -16,7 +16,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.core.records import CellTable
 from cellsift.core.routes import Route
-from cellsift.core.settings import ReadOptions, Safety
+from cellsift.core.settings import ReadOptions
 from cellsift.io.tables.histories import cycle_numbers
 from cellsift.io.tables.numbers import tidy, to_floats
 
@@ -138,14 +138,11 @@ def _flags_and_routes(rows: pl.DataFrame) -> Iterator[Observations]:
 
 
 def _typed_over(reused: pl.DataFrame) -> Iterator[Observations]:
-    """Doubts on a reason or a resistance with which cellsift passes no cell."""
-    shape, mohm = pl.col("reason").str.replace_all(r"[\d.]+|^routed to \w+$", "9"), pl.col("resistance_mohm")
+    """Doubts on a reason with which cellsift passes no cell."""
+    shape = pl.col("reason").str.replace_all(r"[\d.]+|^routed to \w+$", "9")
     shapes = reused.select(shape.unique()).to_series().drop_nulls()
     typed = [text for text in shapes if says(text) in (Says.HAZARD, Says.HEAT)]
     yield observed(Quantity.DOUBT, reused.filter(shape.is_in(typed)), code=Doubt.NOTE.value, text=pl.col("reason"))
-    high = reused.filter(mohm > Safety().resistance_ratio * mohm.median().over("test", "nominal_ah", "source_file"))
-    text = pl.format("A table passes a cell of {} mΩ, which is far above the others", mohm)
-    yield observed(Quantity.DOUBT, high, code=Doubt.UNREAD.value, text=text)
 
 
 def _hazard_in(word: str) -> str | None:
@@ -165,9 +162,11 @@ def _figures(rows: pl.DataFrame) -> Iterator[Observations]:
         yield observed(Quantity.TEST_VOLTAGE, rows.drop_nulls("ocv_v"), value=pl.col("ocv_v"), column=column)
     for quantity, name in ((Quantity.LEFT_OUT, "soh_left_out_pct"), (Quantity.LIMIT, "reuse_limit_pct")):
         yield observed(quantity, rows.drop_nulls(name), value=pl.col(name))
+    # A resistance's `column` says how it was measured.
+    method = pl.concat_str("test", "source_file", pl.when(test="pack").then("files"), separator=" ", ignore_nulls=True)
+    kinds = {"resistance_mohm": method, **dict.fromkeys(("class_id", "position", "weakest_tap"), WHOLE_NUMBER)}
     for name in _NUMBERS:
-        kind = WHOLE_NUMBER if name in ("class_id", "position", "weakest_tap") else None
-        yield observed(Quantity.FIGURE, rows.drop_nulls(name), code=name, column=kind, value=pl.col(name))
+        yield observed(Quantity.FIGURE, rows.drop_nulls(name), code=name, column=kinds.get(name), value=pl.col(name))
     for name in _TEXTS:
         yield observed(Quantity.FIGURE, rows.drop_nulls(name), code=name, text=pl.col(name))
 

@@ -11,9 +11,9 @@ import polars as pl
 from cellsift.cells import columns
 from cellsift.cells.asides import stated_asides
 from cellsift.cells.hazard_words import confirms
-from cellsift.cells.observations import LOT, SETTING, Observations, Quantity, observed
+from cellsift.cells.observations import LOT, PEAK, SETTING, Observations, Quantity, observed
 from cellsift.cells.stated_results import OF_LIFE, OF_RESULTS, is_result, stated_lives, stated_results, states_lives
-from cellsift.core.arrays import nullable
+from cellsift.core.arrays import floats, nullable, thinned
 from cellsift.core.chemistry import CHEMISTRIES, MAX_SERIES, chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
@@ -26,7 +26,7 @@ from cellsift.io.tables.headers import name_key, stated_meaning
 from cellsift.io.tables.histories import cycles_in
 from cellsift.io.tables.logs.temperatures import to_celsius
 from cellsift.io.tables.numbers import agreeing, decimal_mark, tidy, to_floats
-from cellsift.io.tables.units import MAX_REST_V
+from cellsift.io.tables.units import MAX_REST_V, MAX_VOLTAGE_V
 from cellsift.signals.resistance import read_too_late
 
 # The columns that `_cells_and_capacities` and `stated_results` read.
@@ -45,6 +45,8 @@ _SCALES = {"f": "f|fahrenheit", "c": "c|celsius", "k": "k|kelvin"}
 _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_LOSS)
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
 _MOST_BESIDE_A_TEST = 12  # our own choice: more unknown columns of numbers than this are the test's own figures
+_PULSES_SEEN = 3  # our own choice: later ones are often cut short
+_NEAR_REST_V = 0.2  # pulses that stay within this can break no limit that the rest voltage keeps
 _ROOM_C = 25.0  # where a rise of temperature is taken to have begun
 _MIN_KELVIN = 200  # a smaller number is not in kelvin, whatever the header says: K is a type of thermocouple too
 
@@ -146,7 +148,7 @@ def observations_in(
     """All that the table says. If it is also read `as_test`, its resistance comes with that test's features."""
     table = _Table(read, read.whole(), options, warnings)
     names, of_result = table.frame.columns, is_result(table.frame)
-    has_test = "u5_v" in names or "corrected_voltage_v" in names
+    has_test = holds_pulses(read) or "corrected_voltage_v" in names
     of_test = ("ocv_v", "resistance_mohm") if as_test or of_result else ("ocv_v",)
     own = {
         name: columns.quantity_under(table.header(name), table.setting(name))
@@ -279,16 +281,33 @@ def _expiry(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
     yield observed(Quantity.DAMAGE, dated.filter(pl.col("last_day").is_null()).drop_nulls("text"))
 
 
+def holds_pulses(table: CellTable) -> bool:
+    """Whether its numbered voltages are a pulse test's turning points. V1 to V9 may as well be a module's taps.
+
+    In a pulse the voltage jumps and creeps on, and after it jumps about as far back and creeps on.
+    """
+    known, headers = table.known, table.reading.columns
+    if "u5_v" not in known or "pulse_width_s" in known or headers.get("u5_v", "").startswith("u5_v"):
+        return "u5_v" in known
+    points_v = thinned(np.column_stack([floats(known, f"u{i}_v") for i in range(1, 2 + 4 * _PULSES_SEEN)]))
+    jump, creep, back, recovery = np.diff(points_v).reshape(-1, 4).T
+    undone = np.abs(jump + back) < np.abs(jump - back) / 2
+    creeps_on = np.minimum(creep * np.sign(jump), recovery * np.sign(back)) > -np.abs(jump) / 10
+    return bool(2 * np.sum(undone & creeps_on) > np.isfinite(jump + back).sum())
+
+
 def _of_fast_test(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
-    """Of a pulse test's voltages, only the first is at rest. V1 to V8 are no whole pulses, but a module's taps."""
-    points = [name for name in table.frame.columns if re.fullmatch(r"u\d+_v", name)]
-    names = ["u1_v" if "u5_v" in points else "ocv_v"]
-    may_be_taps = len(points) % 4 != 1 or len(points) == table.options.series
-    if may_be_taps and all(table.header(name).lower().startswith("v") for name in points):
-        names += points
-    for name in sorted(set(names) & set(table.frame.columns)):
+    """Of a pulse test's voltages, only the first is at rest. The others count as they would in its log."""
+    if (name := "u1_v" if "u5_v" in table.frame else "ocv_v") in table.frame:
         readings = rows.with_columns(value=table.frame[name]).drop_nulls("value")
         yield observed(Quantity.TEST_VOLTAGE, readings, column=table.header(name))
+    if name == "u1_v":
+        points = pl.col(r"^u\d+_v$")
+        points = pl.when(points.is_between(0, MAX_VOLTAGE_V, "none")).then(points)  # others are placeholders
+        rows = rows.hstack(table.frame.select(low_v=pl.min_horizontal(points), high_v=pl.max_horizontal(points)))
+        rows = rows.filter(pl.col("high_v") - pl.col("low_v") > _NEAR_REST_V)
+        yield observed(Quantity.LOADED_VOLTAGE, rows, value=pl.col("low_v"))
+        yield observed(Quantity.HIGHEST_VOLTAGE, rows, value=pl.col("high_v"), code=PEAK)
 
 
 def _voltages(

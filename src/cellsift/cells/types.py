@@ -1,24 +1,13 @@
 """Each cell's nominal capacity, chemistry and cells in series: from its files, the settings and the answers.
 
-Where nobody has said how many cells a module has in series, its voltage shows it.
+Where nobody has said how many cells a module has in series, its taps or its voltage show it.
 """
 
 from collections.abc import Iterator
 
 import polars as pl
 
-from cellsift.cells.observations import (
-    ASSUMED,
-    AT_REST,
-    DAY,
-    MEASURED,
-    RECOVERED,
-    SCREENING,
-    STATED,
-    Observations,
-    Quantity,
-    observed,
-)
+from cellsift.cells.observations import ASSUMED, AT_REST, MEASURED, RECOVERED, SCREENING, STATED, Observations, Quantity
 from cellsift.cells.questions import Doubt, answer_by_id
 from cellsift.core.chemistry import CHEMISTRIES, MAX_SERIES, by_chemistry, chemistry_of
 from cellsift.core.errors import InputError
@@ -33,11 +22,11 @@ _SOURCES = {
     SERIES: (Quantity.SERIES, "value", "series"),
 }
 OPEN_SERIES = "open_series"  # a column: the module's voltage, where it leaves the number open
-_OF_TAPS = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.SERIES_VOLTAGE)  # what a table's tap is
-VOLTAGES = (*AT_REST, *_OF_TAPS, Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.VOLTAGE_LOSS)
-_MOST_TAP_FALL_MV = 50  # our own choice: no meter and no relaxation explains more
-_LOWEST_MODULE_V = min(chemistry.module_v for chemistry in CHEMISTRIES.values())
-_NAMES_TAP = pl.col("column").str.contains(r"(?i)tap|cell|zelle|group|aux|单体|^[uv][ _]?\d+(\W|_v|$)").fill_null(False)
+_TAP_WORD, _BARE_TAP = "tap|cell|zelle|group|aux|单体", r"^[uv][ _]?(\d{1,3})(?:\W|_m?v|$)"
+NAMES_TAP = pl.col("column").str.contains(f"(?i){_TAP_WORD}|{_BARE_TAP}").fill_null(False)
+_NUMBERED = rf"(?:{_TAP_WORD})(?:[ _]?(?:volt[a-z]*|v|电压))?[ _#]?(\d{{1,3}})(?:$|[^\d dw]| [^dw])"  # but not days
+TAP_NUMBER = pl.coalesce(pl.col("column").str.extract(f"(?i){name}") for name in (_NUMBERED, _BARE_TAP)).cast(pl.Int64)
+_FEWEST_BARE_TAPS = 5  # our own choice: V1 to V4 are more often the readings of one cell
 _VALUE, _KIND = pl.col("value"), ("chemistry", "nominal_ah")
 _MODULE_V = by_chemistry(lambda chemistry: chemistry.module_v)
 
@@ -130,7 +119,7 @@ def type_warnings(observations: Observations, settings: Settings, cells: pl.Data
     """Where the files and the settings disagree. `cells` are the `cell_types`."""
     modules = cells.filter(pl.col(SERIES) > 1, pl.col(OPEN_SERIES).is_null())
     if modules.height and not (settings.read.series or observations.has(Quantity.SERIES, Quantity.ANSWER)):
-        cause = "By their voltage, {cells:some} were taken for modules of {series:some} cells in series"
+        cause = "By their voltages, {cells:some} were taken for modules of {series:some} cells in series"
         facts: dict[str, object]
         facts = {"cells": modules["cell_id"], "series": modules[SERIES].unique().sort().cast(pl.String)}
         yield Message("series-inferred", cause, "If they have another number, give {@series}", **facts)
@@ -163,27 +152,30 @@ def question_on(chemistry: str | None, nominal_ah: float | None) -> str:
 
 
 def with_series(cells: pl.DataFrame, observations: Observations) -> pl.DataFrame:
-    """The cells, where those without a `cells_in_series` have the one that their type's usual voltage shows.
+    """The cells, where those without a `cells_in_series` have the one that their type's taps or usual voltage show.
 
     If several numbers fit, or none, they have the likeliest until the question is answered, and `OPEN_SERIES`.
     """
     columns = {SERIES: pl.col(SERIES).fill_null(1).cast(pl.Int64), OPEN_SERIES: pl.lit(None, pl.Float64)}
+    if not cells[SERIES].null_count():
+        return cells.with_columns(**columns)
     rows = observations.of(*AT_REST, Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE)
-    if not cells[SERIES].null_count() or not (rows["value"] >= _LOWEST_MODULE_V).any():
+    rows = rows.filter(pl.col("code").ne_missing(RECOVERED))["cell_id", "quantity", "column", "value", "measured_at"]
+    rows = rows.join(cells.filter(pl.col(SERIES).is_null()).select("cell_id", *_KIND), "cell_id")
+    has_taps = rows.select(pl.col("column").unique()).select(TAP_NUMBER.max() > 1).item()
+    if not has_taps and rows.filter(_VALUE >= _MODULE_V).is_empty():
         return cells.with_columns(**columns)
-    unstated = cells.filter(pl.col(SERIES).is_null()).select("cell_id", *_KIND)
-    rows = rows.filter(pl.col("code").ne_missing(RECOVERED)).select("cell_id", "quantity", "column", "value")
-    rows = rows.join(unstated, "cell_id")
-    if rows.filter(_VALUE >= _MODULE_V).is_empty():
-        return cells.with_columns(**columns)
-    rows, held = rows.filter(~_is_tap(*_KIND)), pl.col("quantity") == Quantity.HIGHEST_VOLTAGE
+    held, answers = pl.col("quantity") == Quantity.HIGHEST_VOLTAGE, answer_by_id(observations)
+    taps, rows = rows.filter(is_tap(*_KIND)), rows.filter(~is_tap(*_KIND))
     own = rows.group_by("cell_id", *_KIND).agg(rest_v=_VALUE.filter(~held).median(), top_v=_VALUE.max())
-    usual_v = pl.coalesce("rest_v", "top_v").quantile(0.5, "lower")
-    kinds = own.group_by(_KIND).agg(usual_v, pl.col("top_v").quantile(0.5, "lower"))
-    answers = answer_by_id(observations)
-    for name, nominal_ah, rest_v, top_v in kinds.filter(pl.col("rest_v") >= _MODULE_V).iter_rows():
+    own = own.with_columns(pl.coalesce("rest_v", "top_v"))
+    kinds = own.group_by(_KIND).agg(pl.col("rest_v", "top_v").quantile(0.5, "lower"))
+    kinds = kinds.join(_counted_taps(taps), _KIND, "full", nulls_equal=True, coalesce=True)
+    kinds = kinds.select(*_KIND, pl.coalesce("rest_v", "sum_v"), pl.coalesce("top_v", "sum_v"), "taps")
+    for name, nominal_ah, rest_v, top_v, counted in kinds.filter(pl.col("rest_v") >= _MODULE_V).iter_rows():
         chemistry, answer = chemistry_of(name), answers.get(Doubt.SERIES.id_of(question_on(name, nominal_ah)), "")
         fitting = [series for series in chemistry.series_that_fit(rest_v) if top_v <= series * chemistry.highest_v]
+        fitting = [counted] if counted in fitting else fitting
         if (said := answer.removesuffix("s").strip()).isdecimal() and 0 < int(said) <= MAX_SERIES:
             fitting = [int(said)]
         series = fitting[0] if len(fitting) == 1 else chemistry.likeliest_series(rest_v)
@@ -194,37 +186,19 @@ def with_series(cells: pl.DataFrame, observations: Observations) -> pl.DataFrame
     return cells.with_columns(**columns)
 
 
-def _is_tap(*kind: str) -> pl.Expr:
+def _counted_taps(taps: pl.DataFrame) -> pl.DataFrame:
+    """The `taps` of each kind of module that has them numbered from 1, and their usual `sum_v`.
+
+    V1, V2 and so on may be one cell's readings in turn. Then they have dates of their own, or only fall.
+    """
+    is_bare, step_v = ~pl.col("column").str.contains(f"(?i){_TAP_WORD}"), _VALUE.diff()
+    each = taps.group_by(*_KIND, number=TAP_NUMBER).agg(_VALUE.median(), pl.min("measured_at"), is_bare=is_bare.all())
+    falls = (step_v.max() <= 0) & ((step_v < 0).sum() > 1)
+    in_turn = pl.col("is_bare").all() & ((pl.len() < _FEWEST_BARE_TAPS) | (pl.n_unique("measured_at") > 1) | falls)
+    numbered = each.drop_nulls("number").sort("number").filter(((pl.max("number") == pl.len()) & ~in_turn).over(_KIND))
+    return numbered.group_by(_KIND).agg(taps=pl.len(), sum_v=pl.len() * _VALUE.median())
+
+
+def is_tap(*kind: str) -> pl.Expr:
     """Whether a reading is that of one cell within a module: its column says so, and its values agree."""
-    return _NAMES_TAP & (_VALUE.quantile(0.5, "higher").over("column", *kind) < _MODULE_V)
-
-
-def per_cell(observations: Observations, cells: pl.DataFrame) -> Observations:
-    """With the modules' voltages divided by their cells in series. A tap's voltage stays, and marks no storage."""
-    modules = cells.filter(pl.col(SERIES) > 1).select("cell_id", "chemistry", SERIES)
-    if modules.is_empty():
-        return observations
-    taps = observations.of(*AT_REST).join(modules, "cell_id").filter(_is_tap("chemistry"))
-
-    def divided(rows: pl.DataFrame) -> pl.DataFrame:
-        both = rows.join(modules, "cell_id", "left", maintain_order="left")
-        is_loss = pl.col("quantity") == Quantity.VOLTAGE_LOSS
-        of_tap = pl.col(SERIES).is_not_null() & pl.when(is_loss).then(_NAMES_TAP).otherwise(_is_tap("chemistry"))
-        both = both.with_columns(of_tap=of_tap, at_rest=pl.col("quantity").is_in([*map(str, AT_REST)]))
-        value = pl.col("value", "high") / pl.when("of_tap").then(1).otherwise(pl.col(SERIES).fill_null(1))
-        return both.filter(~(pl.col("of_tap") & pl.col("at_rest"))).with_columns(value).select(rows.columns)
-
-    extremes = (observed(quantity, taps) for quantity in _OF_TAPS)
-    return Observations.joined([observations.map(divided, *VOLTAGES), *extremes, _sinking_taps(taps)])
-
-
-def _sinking_taps(taps: pl.DataFrame) -> Observations:
-    """Doubts on the taps that have fallen against the others of their module, from its first reading to its last."""
-    lead_v = _VALUE - _VALUE.median().over("cell_id", "day")
-    by_tap = taps.with_columns(day=DAY).with_columns(lead_v).sort("day", "value").group_by("cell_id", "column")
-    falls = by_tap.agg(pl.col("file", "first_source").last(), fall_mv=1000 * (_VALUE.first() - _VALUE.last()))
-    text = pl.format(
-        "{} of {}, by {} mV against the other taps", "column", "cell_id", pl.col("fall_mv").round().cast(int)
-    )
-    sunk = falls.filter(pl.col("fall_mv") > _MOST_TAP_FALL_MV)
-    return observed(Quantity.DOUBT, sunk, code=Doubt.VOLTAGE_FALL.value, column=None, text=text)
+    return NAMES_TAP & (_VALUE.quantile(0.5, "higher").over("column", *kind) < _MODULE_V)

@@ -112,6 +112,14 @@ CHEMISTRIES = {
 # Most lithium-ion cells are oxides. Of its limits, each is the mildest that LFP or an oxide has.
 UNKNOWN = replace(NMC, spellings="", over_discharged_v=2.0, stored_v=3.2, nominal_v=3.6, highest_v=4.55)
 
+# The kinds of battery that cellsift cannot judge: nickel, lead, zinc, primary lithium, and capacitors.
+OTHER_KINDS = (
+    r"(?i)(?:^|[^a-z])(?:ni\W?(?:mh|ca?d|zn|fe)|nickel\W?(?:metal|cadmium|zinc|iron)|eneloop|lead\W?(?:acid|gel)|"
+    r"blei(?:akku|gel|s\w+re)?|agm|vrla|alkali(?:ne)?|zinc\W?(?:air|carbon)|non\W?rechargeable|primary\W?(?:li\w*|cell|"
+    r"batter\w+)|lithium\W+(?:primary|metal)|(?:lithium\W?)?thionyl|li\W?(?:socl|so|mno|fes)[2₂]|cr\W?(?:123a?|20[123]\d)|"
+    r"(?:er|ls)\W?(?:14250|14505|26500|33600|34615)|(?:super|ultra)\W?cap(?:acitor)?)s?(?:$|[^a-z])|镍氢|镍镉|铅酸|碱性|锂亚"
+)
+
 # Where LFP rests from 5% to 99% of its charge, and where most of a lot does. Oxides are there only when nearly empty.
 LFP_RESTS_V, LFP_MOSTLY_RESTS_V = (3.15, 3.38), (3.25, 3.36)
 LFP_PLATEAU_V = (3.2, 3.4)  # under a slow load: Yang et al., eq. 1

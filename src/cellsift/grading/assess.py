@@ -7,7 +7,7 @@ Some observations cannot be judged as they stand: their date cannot be true, or 
 import datetime
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -295,7 +295,9 @@ def _stray_doubts(
     lot, is_stray = cells.select("cell_id", *TYPE), _ID.is_in(strays.implode())
     commonest = (pl.lit(lot[name].drop_nulls().mode().min(), lot.schema[name]).alias(name) for name in TYPE)
     everyone = Evidence(observations, pl.concat([lot, strays.to_frame().with_columns(commonest)]), settings.safety)
-    odd = settled(as_findings(unused_columns(everyone, settings.reuse_limit)[1]), everyone)
+    guessed, unused = unused_columns(everyone, settings.reuse_limit)
+    everyone = replace(everyone, observations=observations + guessed.about(strays))
+    odd = settled(as_findings(unused), everyone)
     odd = odd.filter(~pl.col("doubt").is_in((Doubt.IN_USE, Doubt.OTHER_CAPACITY)).fill_null(False))
     found = pl.concat([check_safety(everyone).findings, odd])
     found = found.filter(is_stray, pl.col("doubt").ne_missing(Doubt.CHEMISTRY))

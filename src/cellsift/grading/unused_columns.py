@@ -1,33 +1,26 @@
 """The columns that a table only carries along, and the questions on those that could change a route.
 
-Numbers that look like voltages or capacities ask about the cells that would then fail. Any others ask about the cells
-that stand far from the rest. So such a column never passes a cell, and fails one only by an answer. The thresholds are
-our own choice.
+Numbers that look like capacities ask about the cells that would then fail, and so do the safety checks of those that
+look like voltages. Any others ask about the cells that stand far from the rest. So such a column never passes a cell,
+and fails one only by an answer. The thresholds are our own choice.
 """
 
 import re
-from collections.abc import Iterator
 
 import polars as pl
 
 from cellsift.cells import columns
-from cellsift.cells.observations import AT_REST, Observations, Quantity, observed
+from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.cells.questions import MEASURED, NOMINAL, TAKEN, Doubt
 from cellsift.cells.types import SERIES
 from cellsift.core.chemistry import by_chemistry
-from cellsift.core.flags import Flag
 from cellsift.io.tables.numbers import tidy
 from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL
-from cellsift.safety.evidence import Evidence, asked, asked_of_readings, number
-from cellsift.safety.self_discharge import USUAL_STORAGE_DAYS
-from cellsift.safety.voltage_limits import UNDER_LOAD_V
+from cellsift.safety.evidence import HAS_DECIMALS, Evidence, asked, asked_of_entries, is_far, number
 
 _MOST = 2 / 3  # of a column's numbers show what it is
 _NEAR = (0.8, 1.2)  # times a cell's measured or nominal capacity: another test of it gives about so much
 _ANY_CAPACITY = (0.02, 5)  # times the nominal one; the sizes of round cells differ by less
-_FAR_WIDTHS = 3  # of the rest's range; in a large lot that is about eight standard deviations
-_BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value lies far from it by chance
-_LEAST_SHARE, _LEAST_COUNT = 0.03, 2  # a value is never far by less than this share of the usual one, or by so few
 _YEARS = (1990, 2040)
 _FEWEST_ALIKE = 3  # so many tests never give the very same capacity
 _FEW = 0.25  # of a lot
@@ -36,7 +29,6 @@ _NEARLY_ALL = 0.8  # of a lot: what is filled for more cells tells where they ca
 _OF_A_HAZARD = (Quantity.DAMAGE, Quantity.EXAMINATION)
 _OPEN = (Quantity.FIELD, Quantity.NOTE, *_OF_A_HAZARD)
 _CARRIED = (*_OPEN, Quantity.DETAIL, Quantity.NAME)
-_READING = ("cell_id", "column", "value")
 _ANSWERS = {MEASURED: Quantity.CAPACITY, NOMINAL: Quantity.NOMINAL}
 _NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*(?:[^\d\s]{1,4})?$"
 _NOT_OF_HEALTH = re.compile(
@@ -44,19 +36,17 @@ _NOT_OF_HEALTH = re.compile(
     r"insulation|hi ?pot)\b|\D (s|h|min)$"
 )
 _OTHER_UNIT = re.compile(r"ω|\b(k?wh|m?w|m?ohms?|ir)\b")
-_AFTER_STORAGE = re.compile(r"after|later|stor(ed|age)|nach|apres|despues|后")
 _CAPACITY = re.compile(r"\b(m?ah|cap|m ah)\b|[ck]apa[cz]|容量")
 _OF_A_TEST = re.compile(r"test|measur|actual|remain|result")
 _HEALTH = re.compile(r"health|soh|life|reten|remain|score|zustand|健康")
 _CHARGED = re.compile(r"\b(charg\w*|chg)\b")  # a charge seldom begins with an empty cell
 _VALUE, _NOMINAL_AH = pl.col("value"), pl.col("nominal_ah")
 _MODULE_V, _HIGHEST_V = by_chemistry(lambda own: own.module_v), by_chemistry(lambda own: own.highest_v)
-_HAS_DECIMALS = (_VALUE % 1 != 0).any()  # whole numbers of this size count or rate something
 
 
 def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, list[pl.DataFrame]]:
-    """What the answers make of these columns, and the doubts on them."""
-    found, doubts, voltages = [], list[pl.DataFrame](), []
+    """What these columns may hold or the answers make of them, and the doubts on them."""
+    found, doubts = [], list[pl.DataFrame]()
     for (header,), rows in evidence.of(*_CARRIED).drop_nulls("column").group_by("column"):
         words = columns.header_words(str(header))
         if columns.WHEREABOUTS.fullmatch(words):
@@ -68,13 +58,13 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
                 doubts.append(asked(rows, Doubt.IN_USE, words))
             continue
         if words == "grade":  # cellsift's own grades end at D
-            doubts.append(_ask(rows.filter(pl.col("text").str.contains(r"(?i)^[ef]$")), Doubt.ENTRY))
+            doubts.append(asked_of_entries(rows.filter(pl.col("text").str.contains(r"(?i)^[ef]$")), Doubt.ENTRY))
         if columns.names_date(str(header)) or (_NOT_OF_HEALTH.search(words) and not _CAPACITY.search(words)):
             continue
         if (rows := _numbers(rows.filter(pl.col("quantity").is_in([*map(str, _OPEN)])), evidence)).is_empty():
             continue
         volts = _as_voltages(rows, words)
-        voltages += [volts] * bool(volts.height)
+        found.append(observed(Quantity.MAYBE_VOLTAGE, volts))
         if rows["quantity"][0] == Quantity.DAMAGE:  # as an amount of damage, its numbers have their own check
             continue
         capacities = _as_capacities(rows, words, evidence)
@@ -82,18 +72,13 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             found.append(observed(kind, capacities, text=None, code=None, column=None))
         else:
             doubts.append(asked(capacities.filter(_changes_route(limit_pct)), Doubt.OTHER_CAPACITY, words))
-        doubts += _as_falls(rows, words, evidence)
+        found.append(observed(Quantity.MAYBE_FALL, _as_falls(rows, words)))
         if not (capacities.height or volts.height):
-            doubts.append(_ask(rows.filter(_is_far(_VALUE)), Doubt.ODD_NUMBER))
+            doubts.append(asked_of_entries(rows.filter(is_far(_VALUE)), Doubt.ODD_NUMBER))
     if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
         cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit("end voltage"), text=number(_VALUE))
-        voltages.append(_as_voltages(cutoffs, "end voltage"))
-    doubts += _voltage_doubts(voltages, evidence)
+        found.append(observed(Quantity.MAYBE_VOLTAGE, _as_voltages(cutoffs, "end voltage")))
     return Observations.joined(found), [rows.with_columns(value=None) for rows in doubts]
-
-
-def _ask(rows: pl.DataFrame, doubt: Doubt) -> pl.DataFrame:
-    return asked_of_readings(rows, doubt, pl.col("text"), pl.col("column"))
 
 
 def _answer(evidence: Evidence, doubt: Doubt, subject: str) -> str:
@@ -105,35 +90,14 @@ def _numbers(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
     return evidence.typed(rows.with_columns(value=value).drop_nulls("value"))
 
 
-def _is_far(value: pl.Expr) -> pl.Expr:
-    """Whether a value lies far outside the range of the rest, which are the three quarters nearest to the median.
-
-    It must do so by its ratio too, or the long tail of a skewed column would count.
-    """
-    distance = (value - value.median()).abs()
-    is_rest = distance <= distance.quantile(0.75, "lower")
-
-    def beyond(scaled: pl.Expr, widths: pl.Expr | float) -> pl.Expr:
-        low, high = scaled.filter(is_rest).min(), scaled.filter(is_rest).max()
-        return pl.max_horizontal(low - scaled, scaled - high) > widths * (high - low)
-
-    widths = (_BY_CHANCE ** (-1 / (is_rest.sum() - 1))).clip(_FAR_WIDTHS)
-    by_ratio = (value.filter(is_rest).min() <= 0) | (value <= 0) | beyond(value.log(), _FAR_WIDTHS)
-    least = pl.max_horizontal(_LEAST_SHARE * value.median().abs(), _LEAST_COUNT * ~_HAS_DECIMALS)
-    return (is_rest.sum() > 1) & beyond(value, widths) & by_ratio & (distance > least)
-
-
-def _leak_v(evidence: Evidence, header: str) -> float:
-    return evidence.limits.self_discharge_mv_per_day * (columns.days_stored(header) or USUAL_STORAGE_DAYS) / 1000
-
-
-def _as_falls(rows: pl.DataFrame, words: str, evidence: Evidence) -> Iterator[pl.DataFrame]:
-    """The doubts on numbers under a header such as "voltage drop"."""
+def _as_falls(rows: pl.DataFrame, words: str) -> pl.DataFrame:
+    """The rows under a header such as "voltage drop", with the `value` in volts for each cell in series."""
     of_voltage = (columns.VOLTAGE.search(words) or re.search(r"drop|dv", words)) and not re.search(r"load|sag", words)
-    if of_voltage and columns.DIFFERENCE.search(words) and not _CAPACITY.search(words):
-        fall, leak_v = _VALUE.abs() / pl.col(SERIES), _leak_v(evidence, rows["column"][0])
-        in_mv = (fall.max() > _MODULE_V) | ~_HAS_DECIMALS | ("mv" in words)
-        yield _ask(rows.filter(fall > pl.when(in_mv).then(1000 * leak_v).otherwise(leak_v)), Doubt.UNKNOWN_FALL)
+    if not (of_voltage and columns.DIFFERENCE.search(words)) or _CAPACITY.search(words):
+        return rows.clear()
+    fall = _VALUE.abs() / pl.col(SERIES)
+    in_mv = (fall.max() > _MODULE_V) | ~HAS_DECIMALS | ("mv" in words)
+    return rows.with_columns(value=pl.when(in_mv).then(fall / 1000).otherwise(fall))
 
 
 def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
@@ -144,40 +108,11 @@ def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
     volts = pl.when(in_volts & (MAX_REST_V * series < _VALUE)).then(_VALUE / 1000).otherwise(_VALUE)
     volts = pl.when(volts.median() < _MODULE_V).then(volts).otherwise(volts / series)
     is_stored = columns.days_stored(rows["column"][0]) is not None
-    is_named = (in_volts | (_HAS_DECIMALS & is_stored)) & (volts.median() < _MODULE_V)
-    is_like = _HAS_DECIMALS & (volts.is_between(by_chemistry(lambda own: own.empty_v), _HIGHEST_V).mean() >= _MOST)
+    is_named = (in_volts | (HAS_DECIMALS & is_stored)) & (volts.median() < _MODULE_V)
+    is_like = HAS_DECIMALS & (volts.is_between(by_chemistry(lambda own: own.empty_v), _HIGHEST_V).mean() >= _MOST)
     # Under "self-discharge (V)" may stand the voltage or its fall.
     fits = is_like & in_volts & ("mv" not in words) if rows["quantity"][0] in _OF_A_HAZARD else is_named | is_like
     return rows.with_columns(value=volts, fits=fits).filter("fits")
-
-
-def _voltage_doubts(unknown: list[pl.DataFrame], evidence: Evidence) -> Iterator[pl.DataFrame]:
-    """On the `unknown` columns of voltages, and on rest voltages that follow a storage or a charge of the whole lot."""
-    at_rest = evidence.of(Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE).drop_nulls("column").select(_READING)
-    full_v = by_chemistry(lambda own: own.relaxed_full_v), by_chemistry(lambda own: own.full_v)
-    usual = (_VALUE / pl.col(SERIES)).is_between(*full_v).mean() >= _MOST
-    full = evidence.typed(at_rest).group_by("column").agg(full=usual).rows() if at_rest.height else ()
-    stored = [name for name, is_full in full if is_full or _AFTER_STORAGE.search(columns.header_words(name))]
-    if not (unknown or stored):
-        return
-    known = evidence.typed(evidence.uncleared(evidence.of(*AT_REST), Flag.SELF_DISCHARGE))
-    known = known.with_columns(text=number(_VALUE), value=_VALUE / pl.col(SERIES))
-    every = pl.concat(rows.select("cell_id", "value") for rows in (known, *unknown))
-    highest = every.group_by("cell_id").agg(highest_v=_VALUE.max())
-    lowest_v = evidence.limits.over_discharged_v or by_chemistry(lambda own: own.over_discharged_v)
-    for rows in (*unknown, *(known.filter(column=name) for name in stored)):
-        if rows.is_empty():
-            continue
-        words, leak_v = columns.header_words(header := rows["column"][0]), _leak_v(evidence, header)
-        # Under a header that names a voltage, only those that were not read at rest are left over.
-        allowed_v = lowest_v - UNDER_LOAD_V * bool(columns.VOLTAGE.search(words))
-        beyond = ~_VALUE.is_between(allowed_v, evidence.limits.overcharged_v or _HIGHEST_V)
-        yield _ask(rows.filter(beyond & (header not in stored)), Doubt.UNKNOWN_VOLTAGE)
-        if not (columns.ON_ARRIVAL.search(words) or columns.RATING.search(words)):
-            were_charged = _VALUE.median() > by_chemistry(lambda own: own.nominal_v)
-            sunk = were_charged & (_VALUE.median() - _VALUE > leak_v) & _is_far(_VALUE)
-            fell = (pl.col("highest_v") - _VALUE > leak_v) & (columns.days_stored(header) is not None)
-            yield _ask(rows.join(highest, "cell_id").filter(~beyond, sunk | fell), Doubt.UNKNOWN_FALL)
 
 
 def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.DataFrame:
@@ -206,7 +141,7 @@ def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.Dat
     share, is_like = capacity_ah / _NOMINAL_AH, are_near(capacity_ah) & ~_VALUE.is_between(*_YEARS).all()
     of_few = rows["cell_id"].n_unique() <= _FEW * evidence.cells.height  # as when only the suspects are tested again
     of_a_test = share.is_between(*_ANY_CAPACITY).any() & ((in_mah & of_few) | bool(_OF_A_TEST.search(words)))
-    only_counts = ~_HAS_DECIMALS & (_VALUE.max() < 10)
+    only_counts = ~HAS_DECIMALS & (_VALUE.max() < 10)
     fits = (is_named | ((is_like | of_a_test) & ~only_counts)) & share.is_between(0, _ANY_CAPACITY[1])
     return rows.with_columns(value=capacity_ah, fits=fits).filter("fits")
 

@@ -25,8 +25,9 @@ from cellsift.fast_tests import test_named
 from cellsift.io.loading import LoadedInputs, Parts
 from cellsift.lot.recognition import Unit, as_unit, recognise
 from cellsift.lot.several_packs import STRING_TABLES, string_tables
-from cellsift.safety.checking import OF_WHOLE_LOG, TAP, readings_in_log
+from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
 from cellsift.safety.evidence import Log
+from cellsift.safety.modules import TAP
 from cellsift.safety.voltage_limits import may_break_limits
 from cellsift.signals.full_tests import find_capacity_tests, largest_discharge
 from cellsift.signals.ordinary_use import MIN_CELLS

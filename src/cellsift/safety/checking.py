@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -11,10 +11,11 @@ import polars as pl
 
 from cellsift.cells.observations import DAY, Quantity
 from cellsift.cells.questions import HAZARD, MOST_QUOTED, NO, ONE_PACK, SAME_CELLS, Doubt
-from cellsift.cells.types import SERIES, per_cell
+from cellsift.cells.types import SERIES, TAP_NUMBER
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.safety import damage, drifting, high_resistance, overheating, self_discharge, voltage_limits
 from cellsift.safety.evidence import Evidence, Log, number
+from cellsift.safety.modules import IS_MODULE, TAP, per_cell
 from cellsift.safety.voltage_limits import chemistry_doubts
 
 # A safety flag, or with a `question_id` an open doubt, and the observation behind it.
@@ -28,7 +29,6 @@ FINDING = pl.Schema({
 })  # fmt: skip
 MARK = "mark"  # the `column` of a HAZARD that someone has marked by hand
 HOLD = "hold #"  # with its source and its cell, that of a hold by hand
-TAP = "tap "  # with its number, that of a reading of a module's tap
 AS_FOUND = "as found"  # that of one whose `text` is its cause, as an earlier release has put it
 OF_WHOLE_LOG = (Quantity.TEMPERATURE, Quantity.DOUBT)  # what the log of a whole module or pack shows of its cells
 CHECKS = (
@@ -62,20 +62,20 @@ class SafetyFindings:
 
 def check_safety(evidence: Evidence) -> SafetyFindings:
     """Judge the cells by all that is known of them. A cell's worst reading decides."""
-    evidence = replace(evidence, observations=per_cell(evidence.observations, evidence.cells))
-    modules = evidence.cells.filter(pl.col(SERIES) > 1).select("cell_id", SERIES)
-    of_module = pl.col("cell_id").is_in(modules["cell_id"].implode())
+    evidence, modules = per_cell(evidence), evidence.cells.filter(IS_MODULE).select("cell_id", SERIES)
+    of_module = pl.col("cell_id").is_in(modules["cell_id"].implode()) & TAP_NUMBER.is_null()
     stated = evidence.of(Quantity.HAZARD).with_columns(_dated_if(pl.col("column") == MARK), flag="code", value=None)
-    failed, doubts, checked, figures = [stated], [*_stated_doubts(evidence), *chemistry_doubts(evidence)], {}, {}
+    doubts = [*_stated_doubts(evidence), *chemistry_doubts(evidence), damage.other_kinds(evidence)]
+    failed, checked, figures = [stated], {}, {}
     before = evidence.of(Quantity.CHECKED).partition_by("code", as_dict=True)
     for check in CHECKS:
         judged = [before.get((check.flag.value,), evidence.of())["cell_id", "value"]]
         for rows in filter(len, check.judge(evidence)) if evidence.observations.has(*check.reads) else ():
-            if modules.height and check.unit in ("V", "mV a day"):
-                rows = rows.with_columns(per_cell=of_module)
             if "question_id" in rows.columns:
                 doubts.append(rows)
                 continue
+            if modules.height and check.unit in ("V", "mV a day"):
+                rows = rows.with_columns(per_cell=of_module)
             failed.append(rows.filter("failed").with_columns(flag=pl.coalesce(pl.col("^flag$"), pl.lit(check.flag))))
             judged.append(rows["cell_id", "value"].filter(rows["failed"].is_not_null()).cast({"value": pl.Float64}))
         checked[check.flag] = (readings := pl.concat(judged))["cell_id"]
@@ -145,8 +145,7 @@ def causes_of(flagged: pl.DataFrame) -> pl.DataFrame:
     facts = (
         pl.when(text.str.split("|").list.contains(flag)).then(None)  # a table's flags say no more than the lead
         .when((column == MARK) | column.str.starts_with(HOLD)).then(quote)
-        .when(column.str.starts_with(TAP) & text.is_null())
-        .then(pl.format("{} shows {}", column, amount.str.strip_suffix(" for each cell")))
+        .when(column.str.starts_with(TAP) & text.is_null()).then(pl.format("{} shows {}", column, amount))
         .otherwise(pl.coalesce(
             pl.format("{} ({}, {})", quote, column, amount),
             pl.format("{} ({})", pl.coalesce(quote, amount), column),

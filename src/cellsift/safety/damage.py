@@ -1,4 +1,4 @@
-"""What an inspection finds: damage or a hazard in words, a logged fault, an expiry date and low insulation.
+"""What an inspection finds: a hazard in words, a logged fault, another kind of battery, expiry, low insulation.
 
 No list of hazards is complete. So words pass a cell only if they are plainly harmless, and fail it only if they are
 plainly a hazard. Anything else is a question.
@@ -14,6 +14,7 @@ from cellsift.cells.columns import DATE_ALONE, header_words, is_ticked_if_sound,
 from cellsift.cells.hazard_words import Says, Topic, is_about_something_else, plain, says
 from cellsift.cells.observations import WORDS, Quantity
 from cellsift.cells.questions import ASK_EACH, Doubt
+from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS
 from cellsift.core.flags import Flag
 from cellsift.core.wording import some
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked
@@ -27,6 +28,7 @@ _ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|
 _HAS_WORD = pl.col("text").str.contains(r"(^|[\W_])\p{L}{3,}([\W_]|$)|\p{Han}")  # unlike a serial number
 _OF_FAULTS, _CODE = r"(?i)alarm|alert|warning|(^|[^e])fault|error|dtc|fehler|报警|故障", r"^[\w #-]*\d\w*$"
 _NO_FAULT = r"(?i)^((0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|warning|fault)s?|[{}\[\]]+)$"
+_MAY_BE_LITHIUM = r"(?i)(^|[^a-z])(li|[il][cnmf][rp]|lm|n[cm])|ion|poly|锂|unknown|^\W*(n\W?a)?$"
 _HAZARDS, _CLEAR = (Says.HAZARD, Says.HEAT), (Says.NOTHING, Says.NO, Says.ALL_WELL)
 _TEXT, _OF_COLUMN = pl.col("text"), ("quantity", "column")
 
@@ -112,6 +114,17 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     yield _each_entry(unclear.filter(~is_note, ~says_nothing))
     if (fields := rows.filter(_is(Quantity.FIELD), ~hazard)).height:
         yield from _unknown_columns(fields, evidence)
+
+
+def other_kinds(evidence: Evidence) -> pl.DataFrame:
+    """Doubts on the cells whose id, type or any other entry names another kind of battery. A note asks anyway."""
+    entries = evidence.of(Quantity.CHEMISTRY, Quantity.NAME, Quantity.DETAIL, Quantity.FIELD)
+    rows = pl.concat([entries, evidence.of(Quantity.LISTED).with_columns(text="cell_id")])
+    stated = evidence.of(Quantity.CHEMISTRY).select(_TEXT.unique())
+    strange = stated.filter(~_TEXT.is_in(list(CHEMISTRIES)), ~_TEXT.str.contains(_MAY_BE_LITHIUM))["text"]
+    rows = rows.filter(_TEXT.str.contains(OTHER_KINDS) | (_is(Quantity.CHEMISTRY) & _TEXT.is_in(strange.implode())))
+    kind = pl.coalesce(_TEXT.str.extract(OTHER_KINDS, 0), _TEXT).str.to_lowercase().str.replace_all(r"[\W\d_]", "")
+    return asked(rows.with_columns(value=None), Doubt.OTHER_KIND, kind)
 
 
 def _is_of_all(evidence: Evidence) -> pl.Expr:

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import AT_REST, Quantity
+from cellsift.cells.observations import AT_REST, DAY, Quantity
 from cellsift.cells.questions import Doubt
 from cellsift.core.chemistry import LFP_PLATEAU_V, LFP_RESTS_V, UNKNOWN, looks_like_lfp
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StringLog, median_cell_v
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number, with_lost_charge
+from cellsift.safety.modules import TAP_NAME
 from cellsift.signals.ordinary_use import MIN_DAYS, drift_of, quiet_rows
 from cellsift.signals.steps import steps_of
 
@@ -21,6 +22,7 @@ _MIN_BELOW_MV = 5.0  # at the end: a balancer brings a high cell down to the oth
 _LAST_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)  # of the log, for a leak that began late
 _TAPS_APART_PCT = 20.0  # of the charge: a tap that holds a quarter less lags so far in a nearly empty module
 _BEHIND_IN_PACK_PCT = 40.0  # the typical cell: those of the sound pack of Yang et al. lay 30 points apart
+_MOST_TAP_FALL_MV = 50  # in a table: no meter and no relaxation explains more
 _FIRST_ROWS = 5  # whose median is taken, since one reading may be the sensor's
 
 
@@ -69,6 +71,18 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
         apart = with_lost_charge(evidence.typed(cells)).filter(pl.col("maybe_lost_pct") > most_pct)
         text = pl.format("{} V, where {} has {} V", number(volts), pl.lit(other), number("high"))
         yield asked_of_readings(evidence.uncleared(apart, Flag.DRIFTING), Doubt.IMBALANCE, text, pl.col("file"))
+    if evidence.taps.height:
+        yield _sinking_taps(evidence.uncleared(evidence.taps, Flag.SELF_DISCHARGE))
+
+
+def _sinking_taps(taps: pl.DataFrame) -> pl.DataFrame:
+    """Doubts on a table's taps that have fallen against the others, however slowly and at whatever charge."""
+    volts, when = pl.col("value"), ("day", "basis")
+    taps = taps.with_columns(day=DAY).with_columns(volts - volts.median().over("cell_id", *when)).sort(*when, "value")
+    fall_mv = (1000 * (volts.first() - volts.last())).round()
+    falls = taps.group_by("cell_id", tap=TAP_NAME).agg(pl.col("file", "first_source").last(), fall_mv=fall_mv)
+    text = pl.format("{}, by {} mV against the other taps", "tap", number("fall_mv"))
+    return asked_of_readings(falls.filter(pl.col("fall_mv") > _MOST_TAP_FALL_MV), Doubt.VOLTAGE_FALL, text, pl.lit(""))
 
 
 _UNIT = "mV a day of sinking against the rest of its string, in the worst part of the log"

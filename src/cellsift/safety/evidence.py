@@ -1,18 +1,18 @@
 """What a safety check is given, and what it gives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import AT_REST, Observations, Quantity
+from cellsift.cells.observations import AT_REST, OBSERVATION, Observations, Quantity
 from cellsift.cells.questions import Doubt, answers_of
 from cellsift.cells.types import TYPE
 from cellsift.core.arrays import Array, Mask, floats, nullable
-from cellsift.core.chemistry import CHEMISTRIES, LFP, UNKNOWN, Chemistry
+from cellsift.core.chemistry import CHEMISTRIES, LFP, UNKNOWN, Chemistry, by_chemistry
 from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable, StringLog, Trace
 from cellsift.core.settings import Safety
@@ -22,6 +22,11 @@ UsualResistance: TypeAlias = tuple[float, float]  # the median in mΩ, and the d
 
 FEWEST_TO_COMPARE = 8  # our own choice: fewer cells say too little about what is usual in a lot
 _MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this was done to them all
+# For `is_far`, and our own choice too.
+_FAR_WIDTHS = 3  # of the rest's range; in a large lot that is about eight standard deviations
+_BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value lies far from it by chance
+_LEAST_SHARE, _LEAST_COUNT = 0.03, 2  # a value is never far by less than this share of the usual one, or by so few
+HAS_DECIMALS = (pl.col("value") % 1 != 0).any()  # whole numbers count or rate something
 _NOT_ASKED = pl.DataFrame(schema=dict.fromkeys(("question_id", "doubt", "flag", "text"), pl.String))
 
 
@@ -45,6 +50,7 @@ class Evidence:
     observations: Observations
     cells: pl.DataFrame
     limits: Safety
+    taps: pl.DataFrame = field(default_factory=OBSERVATION.to_frame)  # see `modules.per_cell`
 
     def of(self, *quantities: Quantity) -> pl.DataFrame:
         return self.observations.of(*quantities)
@@ -75,6 +81,11 @@ class Evidence:
         """Rows from `asked`, with the `answer` to each, if there is one, and its source as `answered_by`."""
         return doubts.join(self.answers, "question_id", "left", maintain_order="left")
 
+    @property
+    def lowest_v(self) -> pl.Expr:
+        """At which a sound cell rests, for rows with a `chemistry`."""
+        return pl.coalesce(self.limits.over_discharged_v, by_chemistry(lambda own: own.over_discharged_v))
+
     @cached_property
     def answers(self) -> pl.DataFrame:
         return answers_of(self.observations)
@@ -99,6 +110,29 @@ def asked_of_readings(rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl
     subjects = subjects.filter(pl.col("len") > _MOST_ASKED_SINGLY)
     shared = subjects.select("alike", shared=doubt.ids_of(subjects["together"]))
     return asked(rows.join(shared, "alike", "left"), doubt, pl.coalesce("shared", "own"))
+
+
+def asked_of_entries(rows: pl.DataFrame, doubt: Doubt) -> pl.DataFrame:
+    """Likewise, of the `text` that stands in a table's `column`."""
+    return asked_of_readings(rows, doubt, pl.col("text"), pl.col("column")).with_columns(value=None)
+
+
+def is_far(value: pl.Expr) -> pl.Expr:
+    """Whether a value lies far outside the range of the rest, which are the three quarters nearest to the median.
+
+    It must do so by its ratio too, or the long tail of a skewed column would count.
+    """
+    distance = (value - value.median()).abs()
+    is_rest = distance <= distance.quantile(0.75, "lower")
+
+    def beyond(scaled: pl.Expr, widths: pl.Expr | float) -> pl.Expr:
+        low, high = scaled.filter(is_rest).min(), scaled.filter(is_rest).max()
+        return pl.max_horizontal(low - scaled, scaled - high) > widths * (high - low)
+
+    widths = (_BY_CHANCE ** (-1 / (is_rest.sum() - 1))).clip(_FAR_WIDTHS)
+    by_ratio = (value.filter(is_rest).min() <= 0) | (value <= 0) | beyond(value.log(), _FAR_WIDTHS)
+    least = pl.max_horizontal(_LEAST_SHARE * value.median().abs(), _LEAST_COUNT * ~HAS_DECIMALS)
+    return (is_rest.sum() > 1) & beyond(value, widths) & by_ratio & (distance > least)
 
 
 def with_lost_charge(rows: pl.DataFrame) -> pl.DataFrame:

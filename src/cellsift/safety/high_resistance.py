@@ -17,7 +17,7 @@ from cellsift.signals.resistance import MAX_DELTA_T_S, STATED_DELAY_S
 # Our own choice: a few cells show no spread, so only a resistance half as far again above their median counts.
 _FEWEST_FOR_MEDIAN, _FEW_CELLS_FACTOR = 3, 1.5
 _ALIKE_DELAYS = 3.0  # our own choice: read this much later, a cell's polarisation has added a tenth or more
-_KINDS = (Quantity.RESISTANCE, Quantity.TEST_RESISTANCE, Quantity.APPARENT_RESISTANCE)
+_KINDS = (Quantity.RESISTANCE, Quantity.TEST_RESISTANCE, Quantity.APPARENT_RESISTANCE, Quantity.FIGURE)
 _VALUE = pl.col("value")
 
 
@@ -45,7 +45,10 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     for quantity in filter(evidence.observations.has, _KINDS):
         # Two screenings may have tested under other conditions.
         method = ["column"] if quantity is Quantity.RESISTANCE else ["code", "source"]
-        rows = evidence.of(quantity).select("cell_id", *method, "value", "basis", "text", "file", "first_source")
+        rows = evidence.of(quantity)
+        if quantity is Quantity.FIGURE:  # in a table of results, over which someone may have typed
+            rows = rows.filter(code="resistance_mohm").with_columns(code="column").drop_nulls("code")
+        rows = rows.select("cell_id", *method, "value", "basis", "text", "file", "first_source")
         delay_s = pl.col("basis").clip(STATED_DELAY_S) if rows["basis"].count() else None
         later = pl.lit(0) if delay_s is None else (delay_s / delay_s.median().over(method)).log(_ALIKE_DELAYS).round()
         # Each pack was logged at its own temperature, and with its own wiring.
@@ -64,7 +67,7 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
             else:
                 continue
             # An apparent resistance understates how far cells differ. So it can fail a cell, but cannot pass one.
-            passed = None if quantity is Quantity.APPARENT_RESISTANCE else False
+            passed = None if quantity in (Quantity.APPARENT_RESISTANCE, Quantity.FIGURE) else False
             yield alike.with_columns(failed=pl.when(_VALUE.gt(limit_mohm)).then(True).otherwise(passed))
 
 

@@ -5,15 +5,17 @@ lost charge by the chemistry's voltage curve. So are logged rests, less what rel
 a leak goes on. All thresholds are our own choice.
 """
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import DAY, SETTING, Quantity, Service
+from cellsift.cells import columns
+from cellsift.cells.observations import AT_REST, DAY, SETTING, Quantity, Service
 from cellsift.cells.questions import HARMLESS, Doubt
-from cellsift.cells.types import TYPE
+from cellsift.cells.types import NAMES_TAP, SERIES, TYPE
 from cellsift.core.arrays import Array, floats
 from cellsift.core.chemistry import CHEMISTRIES, UNKNOWN, by_chemistry
 from cellsift.core.flags import Flag
@@ -27,10 +29,13 @@ from cellsift.safety.evidence import (
     Log,
     LogReadings,
     asked,
+    asked_of_entries,
     asked_of_readings,
+    is_far,
     number,
     with_lost_charge,
 )
+from cellsift.safety.modules import IS_MODULE, among_like_modules, tap_by_tap
 from cellsift.signals.ordinary_use import MIN_CELLS, is_intermittent
 from cellsift.signals.steps import has_faint_load, only_rests, steps_of
 from cellsift.signals.voltages import UNPLUGGED_V
@@ -40,7 +45,9 @@ _SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell l
 _CHARGER_SPREAD_V = 0.05  # sound cells that were charged alike settle this far apart
 _LAST_DIGIT_MV = 10  # of a hand meter: between two close readings it would look like a leak
 _PLAIN_FALL = 0.0125  # of the voltage, or about 50 mV: no meter and no relaxation explains more
-USUAL_STORAGE_DAYS, _YEAR_DAYS = 30, 365  # a fall that would fail in a month passes only if its dates are right
+_USUAL_DAYS, _YEAR_DAYS = 30, 365  # a fall that would fail in a month's storage passes only if its dates are right
+_MOST_ARE_FULL = 2 / 3  # of a lot that was charged before its voltages were read
+_AFTER_STORAGE = re.compile(r"after|later|stor(ed|age)|nach|apres|despues|后")
 
 _SHORTEST_REST_S, _SHORTEST_FOR_RATE_S = 600.0, 2 * 3600.0
 _MIN_DAYS_ALONE = 0.35  # or a rest of ten hours: with no cells to compare, a shorter one cannot show a slow leak
@@ -52,6 +59,7 @@ _AVERAGED_SHARE = 0.1  # of a logged rest, around each moment that is read
 _STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
 
 _IN_STORAGE = (Quantity.REST_VOLTAGE, Quantity.STORED_VOLTAGE)
+_UNDATED = (Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE, Quantity.MAYBE_VOLTAGE, Quantity.MAYBE_FALL)
 _VALUE, _FLAG = pl.col("value"), Flag.SELF_DISCHARGE
 
 
@@ -125,9 +133,22 @@ def _rate_of_loss(rest: _Rest) -> Iterator[LogReadings]:
 
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
-    limits, given = evidence.limits, evidence.of(Quantity.VOLTAGE_LOSS)
     if evidence.observations.has(Quantity.VOLTAGE_LOSS, Quantity.FALLEN_VOLTAGE):
-        yield from _at_logged_rest(given.drop_nulls("basis"), evidence)
+        yield from _at_logged_rest(evidence.typed(evidence.of(Quantity.VOLTAGE_LOSS).drop_nulls("basis")), evidence)
+    if evidence.observations.has(Quantity.VOLTAGE_LOSS, *_IN_STORAGE):
+        yield from _in_storage(evidence)
+    yield from tap_by_tap(evidence, _in_storage)
+    yield from _without_dates(evidence)
+
+
+def _with_outcome(losses: pl.DataFrame, fails: pl.Expr, could_fail: pl.Expr | bool, limit: float) -> pl.DataFrame:
+    """All of a module's loss may be that of one cell. So it passes only if that cell would."""
+    hides_cell = IS_MODULE & ~NAMES_TAP & (_VALUE * pl.col(SERIES) > limit)
+    return losses.with_columns(failed=pl.when(fails | (could_fail & ~hides_cell)).then(fails))
+
+
+def _in_storage(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    limits, given = evidence.limits, evidence.of(Quantity.VOLTAGE_LOSS)
     found = [evidence.uncleared(given.filter(pl.col("basis").is_null()), _FLAG)]
     if evidence.observations.has(*_IN_STORAGE):
         readings = _readings(evidence)
@@ -139,11 +160,40 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     conclusive = pl.coalesce(pl.col("^could_fail$"), True).any().over("cell_id")
     worst = losses.drop(TYPE, strict=False).with_columns(could_fail=conclusive).sort("value", "column", "text")
     for _, cells in evidence.typed(worst.unique("cell_id", keep="last")).group_by("chemistry"):
-        limit = limits.self_discharge_mv_per_day
+        limit = most = limits.self_discharge_mv_per_day
         if cells.height >= FEWEST_TO_COMPARE:
             median, deviation = median_and_deviation(floats(cells, "value"))
-            limit = min(limit, median + max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY))
-        yield cells.with_columns(failed=pl.when(_VALUE.gt(limit) | pl.col("could_fail")).then(_VALUE.gt(limit)))
+            most = min(limit, median + max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY))
+        yield _with_outcome(cells, _VALUE.gt(most), pl.col("could_fail"), limit)
+        if (modules := cells.filter(IS_MODULE, ~NAMES_TAP)).height:
+            stands_out = _VALUE - pl.col("usual") > pl.col("reach")
+            odd = among_like_modules(modules, TYPE).filter(stands_out, pl.col("one_cell") > limit)
+            text = pl.format("by {} mV a day, if it is all in one of the module's cells", number("one_cell", 2))
+            yield asked_of_readings(odd, Doubt.VOLTAGE_FALL, text, pl.lit(""))
+
+
+def _without_dates(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """Doubts on columns that give no rate: those not understood, and voltages that follow a storage or a charge."""
+    is_full = _VALUE.is_between(by_chemistry(lambda own: own.relaxed_full_v), by_chemistry(lambda own: own.full_v))
+    undated = evidence.uncleared(evidence.of(*_UNDATED), _FLAG).drop_nulls("column")
+    for (header,), entries in evidence.typed(undated).group_by("column"):
+        words, days = columns.header_words(header), columns.days_stored(header)
+        most_v = evidence.limits.self_discharge_mv_per_day * (days or _USUAL_DAYS) / 1000
+        if Quantity.MAYBE_FALL in (kinds := set(entries["quantity"].unique())):
+            yield asked_of_entries(entries.filter(most_v < _VALUE), Doubt.UNKNOWN_FALL)
+        elif not (columns.ON_ARRIVAL.search(words) or columns.RATING.search(words)) and (
+            Quantity.MAYBE_VOLTAGE in kinds
+            or _AFTER_STORAGE.search(words)
+            or entries.select(is_full.mean()).item() >= _MOST_ARE_FULL
+        ):
+            voltages = evidence.uncleared(evidence.of(*AT_REST, Quantity.MAYBE_VOLTAGE), _FLAG)
+            highest = voltages.group_by("cell_id").agg(highest_v=_VALUE.max())
+            were_charged = _VALUE.median() > by_chemistry(lambda own: own.nominal_v)
+            sunk = were_charged & (_VALUE.median() - _VALUE > most_v) & is_far(_VALUE)
+            fell = (pl.col("highest_v") - _VALUE > most_v) & (days is not None)
+            text = pl.col("text").fill_null(number(_VALUE * pl.col(SERIES)))
+            entries = entries.join(highest, "cell_id").filter(sunk | fell).with_columns(text)
+            yield asked_of_entries(entries, Doubt.UNKNOWN_FALL)
 
 
 def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:
@@ -156,13 +206,13 @@ def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Dat
         least_mv = pl.when(is_long).then(_RESOLVED_MV if alone else _BY_ROOM_MV).otherwise(_BY_SLOW_RELAXATION_MV)
         leaks = _VALUE.gt(limit) & (_VALUE * days > least_mv)
         if alone:
-            yield cells.with_columns(failed=pl.when(leaks | is_long).then(leaks))
+            yield _with_outcome(cells, leaks, is_long, limit)
             continue
         median, deviation = median_and_deviation(floats(cells, "value"))
         excess = _MIN_EXCESS_MV_PER_DAY if cells.height >= FEWEST_TO_COMPARE else limit
         excess = max(excess, evidence.limits.lot_deviations * deviation)
         stands_out = _VALUE.gt(median + excess) & ((_VALUE - median) * days > _RESOLVED_MV)
-        yield cells.with_columns(failed=stands_out if string else stands_out | leaks)
+        yield _with_outcome(cells, stands_out if string else stands_out | leaks, True, limit)
         if string:  # a load that is too small for its sensor draws on all cells alike
             text = pl.format("by {} mV a day in a logged rest", number(_VALUE, 2))
             yield asked_of_readings(cells.filter(leaks, ~stands_out), Doubt.VOLTAGE_FALL, text, pl.col("file"))
@@ -286,7 +336,7 @@ def _between_dates(readings: pl.DataFrame, falls: pl.DataFrame, evidence: Eviden
     yield spans.filter(~unordered)
     yield from _by_lost_charge(spans.filter(~unordered))
 
-    at_most = pl.min_horizontal(pl.when(days > _YEAR_DAYS).then(days - _YEAR_DAYS), USUAL_STORAGE_DAYS)
+    at_most = pl.min_horizontal(pl.when(days > _YEAR_DAYS).then(days - _YEAR_DAYS), _USUAL_DAYS)
     needs_its_dates = (pl.col("fall_mv") - _LAST_DIGIT_MV > limit * at_most) & (days > at_most) & _VALUE.le(limit)
     slow = spans.filter(~pl.col("from_test"), needs_its_dates).sort("day", "first_day").unique("cell_id", keep="first")
     yield asked_of_readings(slow, Doubt.SLOW_FALL, pl.col("text"), pl.col("first_day"))
@@ -338,5 +388,5 @@ def _spans(readings: pl.DataFrame, explained: pl.DataFrame, evidence: Evidence) 
     return spans.join(dated, keys, "left").with_columns(pl.col("tested_that_day").fill_null(False))
 
 
-_READS = (Quantity.VOLTAGE_LOSS, Quantity.FALLEN_VOLTAGE, *_IN_STORAGE)
+_READS = (Quantity.VOLTAGE_LOSS, Quantity.FALLEN_VOLTAGE, *_IN_STORAGE, Quantity.SERIES_VOLTAGE, *_UNDATED)
 CHECK = Check(_FLAG, "mV a day", _READS, _judge, _from_log, "self_discharge_mv_per_day")

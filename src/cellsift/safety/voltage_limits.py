@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import AT_REST, RECOVERED, Quantity
+from cellsift.cells.columns import VOLTAGE, header_words
+from cellsift.cells.observations import AT_REST, PEAK, RECOVERED, Quantity
 from cellsift.cells.questions import Doubt
-from cellsift.cells.types import SERIES, TYPE
+from cellsift.cells.types import NAMES_TAP, SERIES, TAP_NUMBER, TYPE
 from cellsift.core.arrays import Array, Mask, thinned
 from cellsift.core.chemistry import (
     CHARGER_TOLERANCE_V,
@@ -32,14 +33,16 @@ from cellsift.safety.evidence import (
     Log,
     LogReadings,
     asked,
+    asked_of_entries,
     asked_of_readings,
     number,
 )
+from cellsift.safety.modules import IS_MODULE, among_like_modules
 from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
 
-UNDER_LOAD_V = 0.55  # tests and cold cells go half a volt below the cut-off, and recover
+_UNDER_LOAD_V = 0.55  # tests and cold cells go half a volt below the cut-off, and recover
 _RECOVERED_S = 300.0  # after so long a rest, a cell has left its voltage under load
 # Shares of a string's usual cell voltage.
 _COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
@@ -47,15 +50,15 @@ _FALLING = 0.8  # the reading before must be below this, since one low reading a
 _STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
 _LOW_FOR_S = 600.0  # a sag under load, or a stray reading, is over sooner
 _WIRE_JUMP = 0.25  # from one reading to the next
-_MISSING_SHARE = 0.75  # of a cell's voltage: a dead cell may keep the rest
-_OUTLYING_DEVIATIONS = 6  # median deviations, or four standard ones: modules arrive unevenly charged
+_FEWEST_IN_HALF = 5  # modules in the emptier half of a lot; fewer lie close together by chance
+_LOWEST_TAP, _HIGHEST_TAP = "low|weak", "high"  # in the header of a column that has only that one
 _LOWEST = (Quantity.LOWEST_VOLTAGE, Quantity.LOADED_VOLTAGE)
 
 _ERROR_CODE_V = 5.0  # no sensor of a string of single cells reads so much
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
 _RATING_STEP_V = 0.05  # makers state the end of charge in such steps
 _HIGH_FOR_S = 300.0  # a charging pulse, or a stray reading, is over sooner
-_PEAK, _PEAK_V = "peak", 0.2  # the `code` of so brief a reading, and how far a pulse may pass the highest voltage
+_PEAK_V = 0.2  # how far so brief a reading may pass the highest voltage
 _WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes about as much from its neighbour
 
 _FEWEST_TOO_HIGH = 3  # fewer may simply be overcharged
@@ -126,32 +129,51 @@ def _collapses(log: StringLog) -> Iterator[LogReadings]:
 
 
 def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
-    limit_v = evidence.limits.over_discharged_v or by_chemistry(lambda chemistry: chemistry.over_discharged_v)
-    allowance_v = pl.when(quantity=Quantity.LOADED_VOLTAGE.value).then(UNDER_LOAD_V).otherwise(0)
-    yield evidence.voltages(*_LOWEST).with_columns(failed=pl.col("value") < limit_v - allowance_v)
-    if (modules := evidence.cells.filter(pl.col(SERIES) > 1)).height:
-        yield _short_of_a_cell(evidence, modules["cell_id"])
+    volts, rows = pl.col("value"), evidence.voltages(*_LOWEST)
+    allowance_v = pl.when(quantity=Quantity.LOADED_VOLTAGE.value).then(_UNDER_LOAD_V).otherwise(0)
+    yield _with_outcome(rows, volts < evidence.lowest_v - allowance_v, _LOWEST_TAP)
+    for (header,), guessed in evidence.typed(evidence.of(Quantity.MAYBE_VOLTAGE)).group_by("column"):
+        # Under a header that names a voltage, only those that were not read at rest are left over.
+        allowed_v = evidence.lowest_v - _UNDER_LOAD_V * bool(VOLTAGE.search(header_words(header)))
+        highest_v = evidence.limits.overcharged_v or by_chemistry(lambda own: own.highest_v)
+        yield asked_of_entries(guessed.filter(~volts.is_between(allowed_v, highest_v)), Doubt.UNKNOWN_VOLTAGE)
+    if evidence.cells.select(IS_MODULE.any()).item():
+        yield from _hidden_in_modules(rows.filter(IS_MODULE), evidence)
 
 
-def _short_of_a_cell(evidence: Evidence, modules: pl.Series) -> pl.DataFrame:
-    """Without taps, a dead cell shows only as a module that rests about one cell's voltage below the others."""
-    volts, alike = pl.col("value"), (*TYPE, "quantity", "column")
-    logged = evidence.of(Quantity.LOWEST_VOLTAGE)
-    with_taps = logged.drop_nulls("column")["cell_id"]
-    first_rests = evidence.typed(logged.filter(pl.col("column").is_null(), pl.col("code").is_null()))
-    rows = pl.concat([evidence.voltages(), first_rests], how="diagonal_relaxed")
-    rows = rows.filter(pl.col("cell_id").is_in(modules.implode()))
-    rows = rows.with_columns(usual_v=volts.quantile(0.5, "higher").over(alike))
-    below_v, stored_v = pl.col("usual_v") - volts, by_chemistry(lambda chemistry: chemistry.stored_v)
-    stands_out = below_v > _OUTLYING_DEVIATIONS * below_v.abs().median().over(alike)
-    stands_out |= (volts < stored_v) & (pl.col("usual_v") >= stored_v)
+def _is_of_a_cell(extreme: str) -> pl.Expr:
+    """Whether a reading is of a single cell, of a numbered tap, or of the tap that these words call the extreme one."""
+    return ~IS_MODULE | TAP_NUMBER.is_not_null() | (NAMES_TAP & pl.col("column").str.contains(f"(?i){extreme}"))
+
+
+def _with_outcome(rows: pl.DataFrame, fails: pl.Expr, extreme: str) -> pl.DataFrame:
+    could_fail = _is_of_a_cell(extreme) if rows.select(IS_MODULE.any()).item() else True
+    return rows.with_columns(failed=pl.when(fails | could_fail).then(fails))
+
+
+def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """Without its tap, a dead cell shows only as a module that rests below like ones, by more than they scatter."""
+    volts, usual_v, series, alike = pl.col("value"), pl.col("usual"), pl.col(SERIES), (*TYPE, "column")
+    numbered = evidence.typed(evidence.taps).drop_nulls("value").filter(TAP_NUMBER.is_not_null())
+    read = numbered.group_by("cell_id").agg(pl.max(SERIES, "file", "first_source"), taps=TAP_NUMBER.n_unique())
+    text = pl.format("{} of the {} taps", series - pl.col("taps"), series)
+    yield asked_of_readings(read.filter(pl.col("taps").is_between(2, series, "left")), Doubt.UNREAD_TAP, text, series)
+
+    on_arrival = (pl.col("quantity") == Quantity.LOWEST_VOLTAGE) & pl.col("code").is_null() & pl.col("column").is_null()
     rows = rows.filter(
-        below_v * pl.col(SERIES) >= _MISSING_SHARE * pl.col("usual_v"),
-        stands_out,
-        ~pl.col("cell_id").is_in(with_taps.implode()),
+        on_arrival | pl.col("quantity").is_in([*map(str, AT_REST)]), ~_is_of_a_cell(_LOWEST_TAP).any().over("cell_id")
     )
-    text = pl.format("{} V, where others show {} V", *(number(v * pl.col(SERIES)) for v in (volts, pl.col("usual_v"))))
-    return asked_of_readings(rows, Doubt.DEAD_CELL, text, pl.col("cell_id"))
+    lot = among_like_modules(rows, alike)
+    beside_full_v = series * volts - (series - 1) * by_chemistry(lambda own: own.full_v)
+    least_v = pl.max_horizontal(beside_full_v, pl.min_horizontal("one_cell", usual_v - series * pl.col("reach")))
+    yield lot.filter(least_v >= evidence.lowest_v).with_columns(failed=False)
+    # Modules from several packs arrive in groups, each at its own charge.
+    emptier = among_like_modules(lot.filter(volts <= usual_v), alike, _FEWEST_IN_HALF)
+    stored_v = by_chemistry(lambda own: own.stored_v)
+    stands_out = (usual_v - volts > pl.col("reach")) | ((volts < stored_v) & (usual_v >= stored_v))
+    odd = pl.concat([lot, emptier]).filter(stands_out, pl.col("one_cell") < evidence.lowest_v)
+    text = pl.format("{} V, where others show {} V", number(volts * series), number(usual_v * series, 3))
+    yield asked_of_readings(odd.unique(["cell_id", "value"], keep="first"), Doubt.DEAD_CELL, text, series)
 
 
 def _highest_in(log: Log) -> Iterator[LogReadings]:
@@ -163,7 +185,7 @@ def _highest_in(log: Log) -> Iterator[LogReadings]:
         yield LogReadings(Quantity.HIGHEST_VOLTAGE, held_v := _highest_held_v(log, _HIGH_FOR_S))
         if (np.fmax.reduce(log.voltage_v) > held_v + _PEAK_V).any():
             peak_v = _highest_held_v(log, 0)
-            yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.where(peak_v > held_v + _PEAK_V, peak_v, np.nan), code=_PEAK)
+            yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.where(peak_v > held_v + _PEAK_V, peak_v, np.nan), code=PEAK)
 
 
 def _highest_held_v(log: Trace | StringLog, held_s: float) -> Array:
@@ -190,9 +212,9 @@ def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
     usual_v = by_chemistry(lambda chemistry: chemistry.full_v + CHARGER_TOLERANCE_V)
     if rated_v := evidence.limits.overcharged_v:
         highest_v = usual_v = pl.lit(rated_v)
-    rows = rows.filter(pl.col("code").ne_missing(_PEAK) | (volts > highest_v + _PEAK_V))
+    rows = rows.filter(pl.col("code").ne_missing(PEAK) | (volts > highest_v + _PEAK_V))
     possible, in_doubt = volts < UNKNOWN.module_v, (volts > usual_v + 1e-9) & (volts <= highest_v)
-    yield rows.filter(possible).with_columns(failed=volts > highest_v)
+    yield _with_outcome(rows.filter(possible), volts > highest_v, _HIGHEST_TAP)
     rating = number((volts / _RATING_STEP_V - 1e-9).ceil() * _RATING_STEP_V) + " V"
     worst = rows.filter(in_doubt).sort("value").unique("cell_id", keep="last")
     yield asked(worst, Doubt.HIGH_VOLTAGE, pl.format("{} {}", pl.col("chemistry").fill_null(""), "text"), text=rating)
@@ -218,7 +240,7 @@ def chemistry_doubts(evidence: Evidence) -> Iterator[pl.DataFrame]:
     rows = evidence.voltages(Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE).filter(
         is_known, volts < UNKNOWN.module_v
     )
-    for (name,), readings in rows.filter(pl.col("code").ne_missing(_PEAK)).group_by("chemistry"):
+    for (name,), readings in rows.filter(pl.col("code").ne_missing(PEAK)).group_by("chemistry"):
         own = CHEMISTRIES[name]
         limit_v = pl.when(quantity=Quantity.HIGHEST_VOLTAGE.value).then(own.highest_v).otherwise(own.full_v)
         cells = readings.group_by("cell_id").agg(volts.max(), too_high=(volts > limit_v).any())
@@ -236,9 +258,11 @@ def may_break_limits(quantity: Quantity, value: float, options: ReadOptions) -> 
     own = CHEMISTRIES.get(options.chemistry or "", NMC)
     cell_v = value / (options.series or own.likeliest_series(value)) if value >= UNKNOWN.module_v else value
     if quantity in _LOWEST:
-        return cell_v < own.over_discharged_v - UNDER_LOAD_V * (quantity is Quantity.LOADED_VOLTAGE)
+        return cell_v < own.over_discharged_v - _UNDER_LOAD_V * (quantity is Quantity.LOADED_VOLTAGE)
     return quantity is Quantity.HIGHEST_VOLTAGE and cell_v > own.full_v + CHARGER_TOLERANCE_V
 
 
-OVER_DISCHARGE = Check(Flag.OVER_DISCHARGED, "V", (*AT_REST, *_LOWEST), _judge_lowest, _lowest_in)
+OVER_DISCHARGE = Check(
+    Flag.OVER_DISCHARGED, "V", (*AT_REST, *_LOWEST, Quantity.MAYBE_VOLTAGE), _judge_lowest, _lowest_in
+)
 OVERCHARGE = Check(Flag.OVERCHARGED, "V", (*AT_REST, Quantity.HIGHEST_VOLTAGE), _judge_highest, _highest_in)

@@ -25,8 +25,9 @@ from cellsift.io.reading import read_cell_tables, read_input
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.vocabularies import CELLS
 from cellsift.lot.recognition import as_unit
-from cellsift.safety.checking import OF_WHOLE_LOG, TAP, readings_in_log
+from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
 from cellsift.safety.evidence import Log
+from cellsift.safety.modules import TAP
 from cellsift.signals.full_tests import find_capacity_tests
 from cellsift.stock.cells import ROW
 from cellsift.stock.changes import NOTHING_NEW, Change, StockChange

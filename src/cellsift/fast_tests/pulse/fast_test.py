@@ -6,6 +6,7 @@ Thresholds without a source are our own choice, for the reason beside each.
 import numpy as np
 import polars as pl
 
+from cellsift.cells.tables import holds_pulses
 from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity
@@ -53,7 +54,7 @@ class PulseTest(base.FastTest):
 
     def reduce(self, record: Record, options: ReadOptions) -> Columns | None:
         if isinstance(record, CellTable):
-            return from_table(record.known)
+            return None if "u5_v" in record.known and not holds_pulses(record) else from_table(record.known)
         return from_log(record, options) if isinstance(record, Trace | StepTable) else None
 
     def plan(self, measurements: Measurements, settings: Settings) -> Recipe:

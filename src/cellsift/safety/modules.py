@@ -1,0 +1,70 @@
+"""How a module's readings come before the checks, whose limits are those of one cell.
+
+A tap is judged as a cell. The module's own voltage shows only its mean cell, behind which one bad cell can hide. So it
+can fail a module, but passes one only where that cell would have shown. The thresholds are our own choice.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import polars as pl
+
+from cellsift.cells.observations import AT_REST, Observations, Quantity, observed
+from cellsift.cells.types import NAMES_TAP, SERIES, TAP_NUMBER, is_tap
+from cellsift.safety.evidence import Evidence
+
+TAP = "tap "  # with its number, the `column` of a reading of a module's tap
+TAP_NAME = pl.coalesce(TAP + TAP_NUMBER.cast(pl.String), "column")  # the same in all columns of one tap
+IS_MODULE = pl.col(SERIES) > 1
+
+_OUTLYING_DEVIATIONS = 6  # median deviations, or four standard ones
+_OF_TAPS = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.SERIES_VOLTAGE)  # what a table's tap is
+_VOLTAGES = (*AT_REST, *_OF_TAPS, Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.VOLTAGE_LOSS)
+_OF_EVERY_TAP = (Quantity.CAPACITY, Quantity.TEST, Quantity.SERVICE, Quantity.CLEARED)
+
+
+def per_cell(evidence: Evidence) -> Evidence:
+    """With the modules' own voltages divided by their cells in series, and the tables' `taps` set apart."""
+    if (modules := evidence.cells.filter(IS_MODULE).select("cell_id", "chemistry", SERIES)).is_empty():
+        return evidence
+    rows = evidence.of(*AT_REST).join(modules, "cell_id")
+    taps = rows.filter(is_tap("chemistry")).drop("chemistry", SERIES)
+
+    def divided(rows: pl.DataFrame) -> pl.DataFrame:
+        both = rows.join(modules, "cell_id", "left", maintain_order="left")
+        is_loss = pl.col("quantity") == Quantity.VOLTAGE_LOSS
+        of_tap = pl.col(SERIES).is_not_null() & pl.when(is_loss).then(NAMES_TAP).otherwise(is_tap("chemistry"))
+        both = both.with_columns(of_tap=of_tap, at_rest=pl.col("quantity").is_in([*map(str, AT_REST)]))
+        value = pl.col("value", "high") / pl.when("of_tap").then(1).otherwise(pl.col(SERIES).fill_null(1))
+        return both.filter(~(pl.col("of_tap") & pl.col("at_rest"))).with_columns(value).select(rows.columns)
+
+    parts = [evidence.observations.map(divided, *_VOLTAGES), *(observed(quantity, taps) for quantity in _OF_TAPS)]
+    return replace(evidence, observations=Observations.joined(parts), taps=taps)
+
+
+def tap_by_tap(evidence: Evidence, judge: Callable[[Evidence], Iterable[pl.DataFrame]]) -> Iterator[pl.DataFrame]:
+    """What `judge` finds of the tables' taps, were each a cell with its module's type and history."""
+    if evidence.taps.is_empty():
+        return
+    taps = evidence.taps.with_columns(module="cell_id", tap=TAP_NAME, cell_id=pl.format("{} {}", "cell_id", TAP_NAME))
+    ids = taps.select("cell_id", "module", "tap").unique()
+
+    def for_each_tap(rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.rename({"cell_id": "module"}).join(ids, "module").select(rows.columns)
+
+    history = evidence.observations.only(*_OF_EVERY_TAP).map(for_each_tap) + evidence.observations.only(Quantity.ANSWER)
+    cells = for_each_tap(evidence.cells).with_columns(pl.lit(1).alias(SERIES))
+    for rows in filter(len, judge(Evidence(Observations.from_table(taps) + history, cells, evidence.limits))):
+        text = pl.format("{}: {}", "tap", "text") if "question_id" in rows else "text"
+        yield rows.join(ids, "cell_id").with_columns(cell_id="module", column="tap", text=text)
+
+
+def among_like_modules(rows: pl.DataFrame, alike: Iterable[str], fewest: int = 3) -> pl.DataFrame:
+    """Rows with a `value` for the mean cell, and now the `usual` one and the `reach` of the modules' own scatter.
+
+    `one_cell` is the value of a module's odd cell, if all its others are as usual. Too few modules have none of these.
+    """
+    value, usual, keys = pl.col("value"), pl.col("usual"), list(alike)
+    rows = rows.with_columns(usual=pl.when(pl.col("cell_id").n_unique() >= fewest).then(value.median()).over(keys))
+    reach = _OUTLYING_DEVIATIONS * (value - usual).abs().median().over(keys)
+    return rows.with_columns(reach=reach, one_cell=usual + pl.col(SERIES) * (value - usual))
