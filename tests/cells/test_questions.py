@@ -28,6 +28,7 @@ IN_TABLES = {
     Doubt.IMPOSSIBLE_DATE: ("ID,date,OCV\na,2204-03-01,3.7\nb,2204-03-01,3.7\nc,2024-03-01,3.7", "ab", EITHER),
     Doubt.IMPOSSIBLE_VOLTAGE: ("ID,OCV\na,37\nb,3.7\nc,3.7", "a", EITHER),
     Doubt.HIGH_VOLTAGE: ("ID,OCV\na,4.33\nb,4.34\nc,4.2", "ab", EITHER),
+    Doubt.OTHER_KIND: ("ID,Type\na,NiMH\nb,Ni-MH AA\nc,18650", "ab", EITHER),
     Doubt.SERIES: ("ID,OCV\na,44.4\nb,44.4\nc,44.4", "abcd", {"12": "reuse", "17": "reuse"}),
     Doubt.VOLTAGE_FALL: ("ID,OCV\na,4.1\na,3.1\nb,3.7", "a", EITHER),
     Doubt.SLOW_FALL: ("ID,date,OCV\na,2023-03-01,4.1\na,2024-03-15,3.8\nb,2024-03-15,3.8", "a", EITHER),
