@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -89,8 +90,9 @@ def _span_of(record: Record) -> Span | None:
         return Span(record.labels.cell_id, 0.0, 0.0, 0.0)
     if not isinstance(record, Trace):
         return None
-    intervals_s = np.append(np.diff(record.time_s[:_END_ROWS]), np.diff(record.time_s[-_END_ROWS:]))
-    return Span(record.labels.cell_id, *map(float, (record.time_s[0], record.time_s[-1], intervals_s.max(initial=0))))
+    first_s, last_s = record.time_s[:_END_ROWS].tolist(), record.time_s[-_END_ROWS:].tolist()
+    interval_s = max((b - a for times_s in (first_s, last_s) for a, b in pairwise(times_s)), default=0.0)
+    return Span(record.labels.cell_id, first_s[0], last_s[-1], interval_s)
 
 
 def _read_as_one(entries: Sequence[Input], options: ReadOptions) -> Iterator[Record]:

@@ -61,9 +61,10 @@ def _rest_limit_a(current_a: Array, voltage_v: Array) -> float:
 def _is_noise(current_a: Array, voltage_v: Array, peak_a: float) -> bool:
     """Whether the current's peak and level lie within its noise, and the voltage follows neither."""
     sample_a = thinned(current_a, NOISE_SAMPLES)
-    noise_a = SIGMAS_PER_CHANGE * _quantile_of_size(np.diff(sample_a), 0.5)
-    level_a = max(abs(float(sample_a.mean())), _quantile_of_size(sample_a, 0.5))
-    if peak_a >= NOISE_PEAK_SIGMAS * noise_a or level_a >= NOISE_LEVEL_SIGMAS * noise_a:
+    noise_a = SIGMAS_PER_CHANGE * _quantile_of_size(sample_a[1:] - sample_a[:-1], 0.5)
+    if peak_a >= NOISE_PEAK_SIGMAS * noise_a:
+        return False
+    if max(abs(float(sample_a.mean())), _quantile_of_size(sample_a, 0.5)) >= NOISE_LEVEL_SIGMAS * noise_a:
         return False
     changes_a, changes_v = np.diff(current_a[:NOISE_SAMPLES]), np.nan_to_num(np.diff(voltage_v[:NOISE_SAMPLES]))
     follows = abs(changes_a @ changes_v) > MIN_CORRELATION * np.linalg.norm(changes_a) * np.linalg.norm(changes_v)
@@ -71,7 +72,9 @@ def _is_noise(current_a: Array, voltage_v: Array, peak_a: float) -> bool:
 
 
 def _quantile_of_size(values: Array, fraction: float) -> float:
-    return float(np.sort(np.abs(values))[int(len(values) * fraction)])
+    sizes, rank = np.abs(values), int(len(values) * fraction)
+    sizes.partition(rank)
+    return float(sizes[rank])
 
 
 def _step_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
@@ -151,7 +154,7 @@ def steps_of(record: Trace | StringLog | StepTable) -> Steps:
 def only_rests(log: Trace | StringLog) -> bool:
     """Whether no current flows in the log. A sensor's offset does not count: real current would move the voltage."""
     steps = steps_of(log)
-    still = np.ptp(log.time_s) > STILL_S and np.ptp(np.concatenate((steps.first_v, steps.last_v))) < STILL_V
+    still = log.time_s[-1] - log.time_s[0] > STILL_S and np.ptp(np.append(steps.first_v, steps.last_v)) < STILL_V
     return not steps.direction.any() or bool(still)
 
 
@@ -167,7 +170,7 @@ def without_pauses(record: Record) -> Record:
 
     Counted as charge, they would make a weak cell look good. Only logs of a cell or of a string can change.
     """
-    if not isinstance(record, Trace | StringLog) or not (np.diff(record.time_s) >= MIN_GAP_S).any():
+    if not isinstance(record, Trace | StringLog) or (record.time_s[1:] - record.time_s[:-1]).max(initial=0) < MIN_GAP_S:
         return record
     if isinstance(record, StringLog) and (not record.has_current or is_intermittent(record)):
         return record  # no charge is counted across its gaps, and drift needs the true time

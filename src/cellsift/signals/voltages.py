@@ -64,11 +64,16 @@ def held_voltages_v(time_s: Array, voltage_v: Array, held_s: float, extreme: np.
 
     `time_s` only gives the usual interval between rows, and must hold two different times.
     """
-    intervals_s = np.diff(time_s)
-    rows = max(MIN_HELD_ROWS, round(held_s / float(np.median(intervals_s[intervals_s > 0]))))
+    intervals_s = np.diff(time_s)[time_s[1:] > time_s[:-1]]
+    rows = round(held_s / intervals_s.max())
+    if rows != round(held_s / intervals_s.min()):  # only then can the median, which is slow, give another number
+        rows = round(held_s / np.median(intervals_s))
+    rows = max(MIN_HELD_ROWS, rows)
     starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
-    read = np.add.reduceat(np.isfinite(voltage_v), starts, dtype=np.int32) >= min(MIN_HELD_ROWS, len(voltage_v))
-    return np.where(read, extreme.reduceat(voltage_v, starts), np.nan)
+    held_v: Array = extreme.reduceat(voltage_v, starts)
+    if not (read := np.isfinite(voltage_v)).all():
+        held_v[np.add.reduceat(read, starts, dtype=np.int32) < min(MIN_HELD_ROWS, len(voltage_v))] = np.nan
+    return held_v
 
 
 def fill_dropouts(time_s: Array, voltage_v: Array) -> Array:

@@ -37,6 +37,12 @@ def test_the_reading_that_agrees_is_taken(tmp_path, fields, options, expected):
     assert table.known["resistance_mohm"].to_list() == expected
 
 
+def test_the_points_in_other_columns_show_that_a_comma_parts_thousands(tmp_path):
+    rows = "".join(f'"{100 * i:,}",-1.5,{4 - i / 100:.2f}\n' for i in range(20))
+    (trace,) = read(write(tmp_path, "Time (s),Current (A),Voltage (V)\n" + rows))
+    assert trace.time_s.tolist() == list(range(0, 2000, 100))
+
+
 def test_a_number_that_its_comma_has_cut_in_two_is_refused(tmp_path):
     with pytest.raises(cellsift.InputError, match=r"line 4 may have a number under 'IR'"):
         read(write(tmp_path, "ID,IR,Notes\na,45,\nb,47,ok\nc,1,200\n"))

@@ -122,7 +122,10 @@ def numeric_columns(
     fields = {role: column.fields(block) for role, column in columns.items()}
     texts = {role: series for role, series in fields.items() if isinstance(series.dtype, pl.String)}
     commas = any(series.head(5000).str.contains(",", literal=True).any() for series in texts.values())
-    fallback = (decimal_mark(texts.values()) or ("," if table.sheet.delimiter == ";" else None)) if commas else None
+    fallback = decimal_mark(texts.values()) if commas else None
+    if commas and not fallback and table.sheet.delimiter:  # the columns that came as floats have shown their mark too
+        shown = (series.head(5000).cast(pl.String).str.strip_suffix(".0") for series in fields.values())
+        fallback = decimal_mark(shown) or ("," if table.sheet.delimiter == ";" else None)
     to_numbers = partial(to_floats, decimal=context.options.decimal, fallback=fallback)
     for role, column in columns.items():
         if role not in texts:

@@ -54,8 +54,8 @@ def is_like(voltage_v: Any, usual_v: float) -> Any:
 def holds_millivolts(voltage: Array) -> bool:
     """Whether the median reading is too large to be in volts."""
     sample = np.abs(thinned(voltage))
-    sample = np.sort(sample[np.isfinite(sample) & (sample != 0)])
-    return bool(len(sample) and sample[len(sample) // 2] > MAX_VOLTAGE_V)
+    read = sample[(sample > 0) & (sample < np.inf)]
+    return 2 * int(np.count_nonzero(read > MAX_VOLTAGE_V)) >= len(read) > 0
 
 
 def in_volts(voltage: Array, header: str, unit_stated: bool, context: ReadContext) -> Array:
