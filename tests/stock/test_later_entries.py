@@ -63,6 +63,29 @@ def test_one_bad_row_records_nothing(stock, ids, ah):
     assert len(now(stock, "a", "history")) == 1
 
 
+@pytest.mark.parametrize(
+    ("measured_ah", "doubted"),
+    [
+        ([5.0], ""),  # one miss has a chance of 5%
+        ([5.0, 5.5], "efg"),  # two in two have 0.25%. The worse is 25 points, so 85% and less are in doubt
+        ([6.9, 6.9], "e"),  # 6 points
+        ([5.0, 5.5, 7.5, 7.4], ""),  # two in four have 1.4%
+    ],
+)
+def test_capacities_that_disprove_the_estimates_stop_the_other_cells(tmp_path, measured_ah, doubted):
+    ah = pl.Series([7.5, 7.5, 7.5, 7.5, 6.55, 7.0, 8.4, 8.6, 5.0])
+    results = screened("abcdefghi", ah, capacity_low_ah=ah - 0.4, capacity_high_ah=ah + 0.4)
+    stock = cellsift.Workspace(tmp_path / "stock")
+    stock.add(results, "A")
+    stock.record(later := pl.DataFrame({"cell_id": TEN[: len(measured_ah)], "capacity_ah": measured_ah}))
+    flags = {cell: flag for cell, flag in flagged(stock).items() if cell > "d"}
+    assert flags == dict.fromkeys(doubted, "disproved")
+    assert [now(stock, cell, "route") for cell in doubted] == ["retest"] * len(doubted)
+    assert set(cellsift.regroup(results, "1s1p", intake=later).assignments["cell_id"]) == {
+        name[-1] for name in planned(stock)
+    }
+
+
 def test_a_capacity_far_above_the_estimate_waits_to_be_confirmed(tmp_path, lot):
     stock = cellsift.Workspace(tmp_path / "stock")
     stock.add(lot.result, "A", date=DAY)

@@ -40,6 +40,7 @@ class Flag(StrEnum):
     IMPOSSIBLE_CAPACITY = "impossible-capacity", Severity.UNTRUSTED, "its capacity cannot be true"
     UNFAMILIAR = "unfamiliar", Severity.UNTRUSTED, "it is unlike the measured cells, so its estimate is not trusted"
     LOT_SHIFTED = "lot-shifted", Severity.UNTRUSTED, "the lot differs from the model's, and awaits spot checks"
+    DISPROVED = "disproved", Severity.UNTRUSTED, "other cells held far less than estimated: screen the lot with those"
     TESTS_DISAGREE = "tests-disagree", Severity.UNTRUSTED, "its tests differ too far to be of one cell"
     CHECK_CAPACITY = "check-capacity", Severity.UNTRUSTED, "its measured capacity is far from what its fast test shows"
     NOT_FULL = "not-full", Severity.NONCONFORMING, "the discharge did not start from a full cell"

@@ -11,7 +11,7 @@ import polars as pl
 from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, IF_FULL, LOT, Quantity, Service
 from cellsift.cells.plausibility import IMPOSSIBLE, impossible_estimate, with_impossible
 from cellsift.cells.questions import HARMLESS, NO, YES, Doubt
-from cellsift.core.flags import Flag, joined_flags
+from cellsift.core.flags import UNTRUSTED_FLAGS, Flag, has_flag, joined_flags
 from cellsift.core.wording import SMALL_CELL_AH
 from cellsift.safety.evidence import Evidence, asked, number
 
@@ -21,6 +21,7 @@ SAME_STATE_DAYS = 90  # a stored cell loses about a percent in this time, which 
 _SAME_SOH_POINTS = 1
 _SOH_ROUNDING_POINTS = 0.005  # half of the last digit of an SOH with two decimals
 _FAR_ABOVE = math.exp(0.18)  # as for an unfamiliar reference: a later capacity so far above its estimate is a slip
+_BELOW_INTERVAL, _BY_CHANCE = 0.05, 0.01  # how often a cell may lie below its 90% interval; what is too seldom for luck
 
 REFERENCES = pl.Schema({
     "cell_id": pl.String(), "capacity_ah": pl.Float64(), "soh_pct": pl.Float64(), "confirmed": pl.Boolean(),
@@ -179,7 +180,7 @@ def capacities(evidence: Evidence, limit_pct: float) -> tuple[pl.DataFrame, list
     cells = evidence.cells.select("cell_id")
     for more in (_estimates(evidence), measured.select("cell_id", kept.name.suffix("_m")), left_out):
         cells = cells.join(more, "cell_id", "left", maintain_order="left")
-    return _chosen(cells), doubts
+    return _chosen(cells, _disproved(cells, limit_pct)), doubts
 
 
 def _unless_risen(
@@ -202,7 +203,26 @@ def _unless_risen(
     return pl.concat([counted.join(wrong, "cell_id", "anti"), failed.join(wrong, "cell_id", "semi")])
 
 
-def _chosen(cells: pl.DataFrame) -> pl.DataFrame:
+def _disproved(cells: pl.DataFrame, limit_pct: float) -> pl.Expr:
+    """Whether a cell's estimate passes it, but would not if it erred as far as another of its screening has.
+
+    That counts once more capacities, which the screening had not seen, lie below their intervals than chance explains.
+    """
+    shortfall = _PCT - pl.col("soh_pct_m")
+    comparable = pl.col(f"{IMPOSSIBLE}_m").is_null() & (pl.col("since_service") == pl.col("since_service_m"))
+    checked = cells.filter(comparable, ~has_flag(*UNTRUSTED_FLAGS), pl.col("soh_low_pct").is_not_null())
+    below = (pl.col("soh_pct_m") < pl.col("soh_low_pct")).sum()
+    screenings = checked.group_by("source").agg(below=below, count=shortfall.count(), worst_points=shortfall.max())
+    disproved = pl.lit(False)
+    for source, misses, count, worst_points in screenings.filter(pl.col("below") > 1).iter_rows():
+        from scipy.special import bdtrc
+
+        if bdtrc(misses - 1, count, _BELOW_INTERVAL) < _BY_CHANCE:
+            disproved |= (pl.col("source") == source) & _PCT.is_between(limit_pct, limit_pct + worst_points)
+    return disproved
+
+
+def _chosen(cells: pl.DataFrame, disproved: pl.Expr) -> pl.DataFrame:
     """From each cell's estimate, beside its measurement in the columns that end in `_m`."""
 
     def m(name: str) -> pl.Expr:
@@ -229,6 +249,7 @@ def _chosen(cells: pl.DataFrame) -> pl.DataFrame:
     doubted = is_measured & ~m("confirmed") & (m("contradicted") | far_above.fill_null(False))
     impossible = pl.coalesce(m(IMPOSSIBLE), pl.when(~is_measured).then(IMPOSSIBLE))
     raised = {Flag.CHECK_CAPACITY: doubted, Flag.IMPOSSIBLE_CAPACITY: impossible.is_not_null()}
+    raised[Flag.DISPROVED] = is_estimated & disproved
 
     def either(name: str) -> pl.Expr:
         return pl.when(is_measured).then(m(name)).when(is_estimated).then(name).alias(name)
