@@ -48,6 +48,8 @@ def test_any_text_gets_an_answer(text):
     [
         ("Leak test", ["yes", "yes", "no", "yes"], "hhhh"),
         ("Leak check", ["pass", "fail", "ok", ""], "rqrr"),
+        ("Swollen", ["no", "very", "confirmed", "new"], "rqqq"),
+        ("Condition", ["new", "like new", "very good", "all clear"], "rrrr"),
         ("Leak free", ["Y", "N", "Y", "Y"], "rqrr"),
         ("QC", ["✓", "✓", "x", "✓"], "rrqr"),
         ("QC", ["x", "x", "x", "x"], "hhhh"),

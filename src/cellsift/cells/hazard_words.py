@@ -153,13 +153,12 @@ _OF_THE_CELL = r"\b(?:cells?|can|case|casing|pouch|terminals?|wrap\w*|sleeve|ins
 _PLACE_OR_CAUSE = (
     rf"\b(?:in|on|by|at|under|near|during|into|off|from|out of|against) (?:(?:the|a|my|our) )?{_NOT_THE_CELL}"
 )
-_REASSURING = _any_word(
-    """all looks? very is and clean clear normal nothing none nil keine? found seen confirmed verified new like
-    condition (?<=good~)cell"""
-)
+_REASSURING = _any_word("clean clear normal nothing none nil keine? (?:like|as|brand|looks?)~new")
+# These only go with a word that reassures. By itself, "very" or "confirmed" may answer "Swollen?".
+_BESIDES = _any_word("all looks? very is and found seen confirmed verified condition cell")
 _INFLECTED = r"(ed|ing|ollen|oken|[sy])$| "  # an English verb, adjective or phrase, whose denials are known
 _UNDERSTOOD = "|".join([r"^\w+ly$|^(on|in|near|under|from|with|and|but)$", _FILLER, _OF_THE_CELL, *_LETTERS.values()])
-_ALL_WELL = rf"(?:{_SOUND}|{_REASSURING}|[ ,.;|!])*"
+_ALL_WELL = rf"(?:{_SOUND}|{_REASSURING}|{_BESIDES}|[ ,.;|!])*"
 
 
 class Topic(Enum):
@@ -231,7 +230,8 @@ def says(text: str, topic: Topic = Topic.CELL, *, plainly: bool = False) -> Says
     letters = set(topic.value).intersection(own)
     if letters or re.search(_PROHIBITION, words):
         return Says.HEAT if "H" in letters else Says.HAZARD
-    return Says.ALL_WELL if re.fullmatch(_ALL_WELL, undenied) else Says.OTHER
+    reassures = undenied != marked or re.search(f"{_SOUND}|{_REASSURING}", undenied)
+    return Says.ALL_WELL if reassures and re.fullmatch(_ALL_WELL, undenied) else Says.OTHER
 
 
 def confirms(text: str) -> bool:

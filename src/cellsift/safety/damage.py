@@ -24,7 +24,7 @@ _NUMBER_OR_DATE = rf"(?i)^([-+−#]?[\d.,:/ ]+|{DATE_ALONE})$"
 # Or an id, or an amount with its unit. In a note these ask, for "0.8V" says more than it seems to.
 _NO_WORD = rf"{_NUMBER_OR_DATE}|^\S*\d\S*$|^[^\w\s]?\s*[-+−]?[\d.,]+\s*\S{{1,4}}$|^\d[\d\-/.:+TZ ]+( ?[AP]M)?$"
 _ROUND_CELL_SIZE = r"(^|\D)[1-4]\d[3-8]\d0(\D|$)"  # diameter and length in mm, as in IEC 61960
-_ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|stored|used|getestet|fertig)\W*$"
+_ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|stored|used|new|getestet|fertig)\W*$"
 _HAS_WORD = pl.col("text").str.contains(r"(^|[\W_])\p{L}{3,}([\W_]|$)|\p{Han}")  # unlike a serial number
 _OF_FAULTS, _CODE = r"(?i)alarm|alert|warning|(^|[^e])fault|error|dtc|fehler|报警|故障", r"^[\w #-]*\d\w*$"
 _NO_FAULT = r"(?i)^((0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|warning|fault)s?|[{}\[\]]+)$"
