@@ -87,6 +87,7 @@ _REMARKS = re.compile(
 _PROPER_NAMES = re.compile(
     r"\b(by|(tested|measured) with|operator|inspector|technician|tester|name|supplier|seller|vendor|customer|owner|"
     r"brand|make|maker|manufacturer|mfr|model[elo]{0,2}|co[lu]+[eou]+re?|file|filename|url|link|serial|barcode|"
+    r"country|"
     r"hersteller|mar(k[ae]|que|ca)|farbe|e ?mail\w*)\b|品牌|型号|厂家"
 )
 # A header is an everyday one only if all its words are. "Pack" is, but "pack history" may say anything.

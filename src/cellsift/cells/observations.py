@@ -78,7 +78,7 @@ class Quantity(StrEnum):
     # What people and programs have said.
     HAZARD = auto()  # the cell has the safety flag `code`, whatever the limits
     CHECKED = auto()  # an earlier screening made the check `code`
-    FAILED = auto()  # it failed in a pack
+    FAILED = auto()  # it failed in use
     UNAVAILABLE = auto()  # `text` says why
     SERVICE = auto()  # `value` is a `Service`
     DOUBT = auto()  # `code` is a `Doubt`, about `text`

@@ -98,7 +98,7 @@ def _routes_of(cells: pl.DataFrame, most_risk_pct: float) -> pl.DataFrame:
     unsafe, held, stated = "it has a safety flag", "a question is open", "it was routed so before"
     rules = [
         _Rule(pl.col("cause").is_not_null(), Route.QUARANTINE, unsafe),
-        _Rule(pl.col("failed"), Route.QUARANTINE, "it failed in a pack"),
+        _Rule(pl.col("failed"), Route.QUARANTINE, "it was marked as failed"),
         _Rule(pl.col("question").is_not_null(), Route.HOLD, held),
         _Rule(decided, None, stated),
         _Rule(served, Route.RETEST, "it has been in service, and needs a new test"),
