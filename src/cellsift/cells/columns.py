@@ -168,7 +168,7 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
             return Quantity.EXAMINATION if _EXAMINATION.search(words) else Quantity.DAMAGE
         if names_soundness(words) or _INSPECTION.search(words):
             return Quantity.INSPECTION
-    may_be_readings = days_stored(header) or re.fullmatch(r"(cell|group|cycle) \d+", words)
+    may_be_readings = days_stored(header) or re.fullmatch(r"(cell |group |cycle )?\d+", words)
     is_everyday = _EVERYDAY.fullmatch(words) and not may_be_readings
     return Quantity.NOTE if is_remarks else Quantity.DETAIL if is_everyday else Quantity.FIELD
 

@@ -61,7 +61,9 @@ class _Table:
     warnings: list[Message]
 
     def header(self, name: str) -> str:
-        return re.sub(r" \[\S+\]$", "", self.read.reading.columns.get(name, name))
+        """Without the unit of a recognised column, whose values are converted."""
+        recognised = self.read.reading.columns.get(name)
+        return re.sub(r" \[\S+\]$", "", recognised) if recognised else name
 
     def words(self, name: str) -> str:
         return columns.header_words(self.header(name))

@@ -22,10 +22,11 @@ _SOURCES = {
     SERIES: (Quantity.SERIES, "value", "series"),
 }
 OPEN_SERIES = "open_series"  # a column: the module's voltage, where it leaves the number open
-_TAP_WORD, _BARE_TAP = "tap|cell|zelle|group|aux|单体", r"^[uv][ _]?(\d{1,3})(?:\W|_m?v|$)"
-NAMES_TAP = pl.col("column").str.contains(f"(?i){_TAP_WORD}|{_BARE_TAP}").fill_null(False)
-_NUMBERED = rf"(?:{_TAP_WORD})(?:[ _]?(?:volt[a-z]*|v|电压))?[ _#]?(\d{{1,3}})(?:$|[^\d dw]| [^dw])"  # but not days
-TAP_NUMBER = pl.coalesce(pl.col("column").str.extract(f"(?i){name}") for name in (_NUMBERED, _BARE_TAP)).cast(pl.Int64)
+_TAP_WORD = "(?i)(?:tap|cell|zelle|group|block|aux|单体)"
+_NUMBER = r"(\d{1,3})(?:$|[^\d dwh]| [^dwh])"  # but not of days, weeks or hours
+TAP_NUMBER = pl.coalesce(
+    pl.col("column").str.extract(lead + _NUMBER) for lead in (f"{_TAP_WORD}[ _#]?", r"(?i)^\D*")
+).cast(pl.Int64)
 _FEWEST_BARE_TAPS = 5  # our own choice: V1 to V4 are more often the readings of one cell
 _VALUE, _KIND = pl.col("value"), ("chemistry", "nominal_ah")
 _MODULE_V = by_chemistry(lambda chemistry: chemistry.module_v)
@@ -191,7 +192,8 @@ def _counted_taps(taps: pl.DataFrame) -> pl.DataFrame:
 
     V1, V2 and so on may be one cell's readings in turn. Then they have dates of their own, or only fall.
     """
-    is_bare, step_v = ~pl.col("column").str.contains(f"(?i){_TAP_WORD}"), _VALUE.diff()
+    is_bare, step_v = ~pl.col("column").str.contains(_TAP_WORD), _VALUE.diff()
+    taps = taps.filter(~is_bare | pl.col("column").str.contains(r"(?i)^[uv][ _]?\d"))
     each = taps.group_by(*_KIND, number=TAP_NUMBER).agg(_VALUE.median(), pl.min("measured_at"), is_bare=is_bare.all())
     falls = (step_v.max() <= 0) & ((step_v < 0).sum() > 1)
     in_turn = pl.col("is_bare").all() & ((pl.len() < _FEWEST_BARE_TAPS) | (pl.n_unique("measured_at") > 1) | falls)
@@ -200,5 +202,6 @@ def _counted_taps(taps: pl.DataFrame) -> pl.DataFrame:
 
 
 def is_tap(*kind: str) -> pl.Expr:
-    """Whether a reading is that of one cell within a module: its column says so, and its values agree."""
-    return NAMES_TAP & (_VALUE.quantile(0.5, "higher").over("column", *kind) < _MODULE_V)
+    """Whether a reading is that of one cell in a module: its header says so or has a number, and its values fit."""
+    is_named = pl.col("column").str.contains(_TAP_WORD).fill_null(False) | TAP_NUMBER.is_not_null()
+    return is_named & (_VALUE.quantile(0.5, "higher").over("column", *kind) < _MODULE_V)

@@ -31,6 +31,8 @@ _OPEN = (Quantity.FIELD, Quantity.NOTE, *_OF_A_HAZARD)
 _CARRIED = (*_OPEN, Quantity.DETAIL, Quantity.NAME)
 _ANSWERS = {MEASURED: Quantity.CAPACITY, NOMINAL: Quantity.NOMINAL}
 _NUMBER = r"^[<>~≈]?\s*(-?\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*(?:[^\d\s]{1,4})?$"
+_SEVERAL = r"^(\d[.,]\d+[\s/;|,]+){2,}\d"  # in one field, as a module's taps may be
+_BETWEEN_TAPS = re.compile(r"imbalance|spread|range|delta|diff|dev")
 _NOT_OF_HEALTH = re.compile(
     r"[$€£]|\b([cm]m|k?g|m?a|amps?|current|\w*strom|sec|minutes|hours|cycles|count|no|nr|id|soc|limit|class|"
     r"insulation|hi ?pot)\b|\D (s|h|min)$"
@@ -86,7 +88,10 @@ def _answer(evidence: Evidence, doubt: Doubt, subject: str) -> str:
 
 
 def _numbers(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
-    value = pl.col("text").str.extract(_NUMBER).str.replace(",", ".", literal=True).cast(pl.Float64)
+    text = pl.col("text")
+    several = rows.filter(text.str.contains(_SEVERAL)).with_columns(text.str.extract_all(r"\d+(?:[.,]\d+)?"))
+    rows = pl.concat([rows, several.explode("text")])
+    value = text.str.extract(_NUMBER).str.replace(",", ".", literal=True).cast(pl.Float64)
     return evidence.typed(rows.with_columns(value=value).drop_nulls("value"))
 
 
@@ -95,7 +100,7 @@ def _as_falls(rows: pl.DataFrame, words: str) -> pl.DataFrame:
     of_voltage = (columns.VOLTAGE.search(words) or re.search(r"drop|dv", words)) and not re.search(r"load|sag", words)
     if not (of_voltage and columns.DIFFERENCE.search(words)) or _CAPACITY.search(words):
         return rows.clear()
-    fall = _VALUE.abs() / pl.col(SERIES)
+    fall = _VALUE.abs() / (1 if _BETWEEN_TAPS.search(words) else pl.col(SERIES))
     in_mv = (fall.max() > _MODULE_V) | ~HAS_DECIMALS | ("mv" in words)
     return rows.with_columns(value=pl.when(in_mv).then(fall / 1000).otherwise(fall))
 

@@ -11,11 +11,11 @@ import polars as pl
 
 from cellsift.cells.observations import DAY, Quantity
 from cellsift.cells.questions import HAZARD, MOST_QUOTED, NO, ONE_PACK, SAME_CELLS, Doubt
-from cellsift.cells.types import SERIES, TAP_NUMBER
+from cellsift.cells.types import SERIES
 from cellsift.core.flags import SAFETY_FLAGS, Flag
 from cellsift.safety import damage, drifting, high_resistance, overheating, self_discharge, voltage_limits
 from cellsift.safety.evidence import Evidence, Log, number
-from cellsift.safety.modules import IS_MODULE, TAP, per_cell
+from cellsift.safety.modules import IS_MODULE, IS_TAP, per_cell
 from cellsift.safety.voltage_limits import chemistry_doubts
 
 # A safety flag, or with a `question_id` an open doubt, and the observation behind it.
@@ -63,7 +63,7 @@ class SafetyFindings:
 def check_safety(evidence: Evidence) -> SafetyFindings:
     """Judge the cells by all that is known of them. A cell's worst reading decides."""
     evidence, modules = per_cell(evidence), evidence.cells.filter(IS_MODULE).select("cell_id", SERIES)
-    of_module = pl.col("cell_id").is_in(modules["cell_id"].implode()) & TAP_NUMBER.is_null()
+    of_module = pl.col("cell_id").is_in(modules["cell_id"].implode()) & ~IS_TAP
     stated = evidence.of(Quantity.HAZARD).with_columns(_dated_if(pl.col("column") == MARK), flag="code", value=None)
     doubts = [*_stated_doubts(evidence), *chemistry_doubts(evidence), damage.other_kinds(evidence)]
     failed, checked, figures = [stated], {}, {}
@@ -145,7 +145,7 @@ def causes_of(flagged: pl.DataFrame) -> pl.DataFrame:
     facts = (
         pl.when(text.str.split("|").list.contains(flag)).then(None)  # a table's flags say no more than the lead
         .when((column == MARK) | column.str.starts_with(HOLD)).then(quote)
-        .when(column.str.starts_with(TAP) & text.is_null()).then(pl.format("{} shows {}", column, amount))
+        .when(IS_TAP & text.is_null()).then(pl.format("{} shows {}", column, amount))
         .otherwise(pl.coalesce(
             pl.format("{} ({}, {})", quote, column, amount),
             pl.format("{} ({})", pl.coalesce(quote, amount), column),

@@ -10,11 +10,12 @@ from dataclasses import replace
 import polars as pl
 
 from cellsift.cells.observations import AT_REST, Observations, Quantity, observed
-from cellsift.cells.types import NAMES_TAP, SERIES, TAP_NUMBER, is_tap
+from cellsift.cells.types import SERIES, TAP_NUMBER, is_tap
 from cellsift.safety.evidence import Evidence
 
 TAP = "tap "  # with its number, the `column` of a reading of a module's tap
-TAP_NAME = pl.coalesce(TAP + TAP_NUMBER.cast(pl.String), "column")  # the same in all columns of one tap
+TAP_NAME = pl.coalesce(TAP + TAP_NUMBER.cast(pl.String), pl.format(TAP + "'{}'", "column"))  # from a table's header
+IS_TAP = pl.col("column").str.starts_with(TAP).fill_null(False)
 IS_MODULE = pl.col(SERIES) > 1
 
 _OUTLYING_DEVIATIONS = 6  # median deviations, or four standard ones
@@ -27,18 +28,16 @@ def per_cell(evidence: Evidence) -> Evidence:
     """With the modules' own voltages divided by their cells in series, and the tables' `taps` set apart."""
     if (modules := evidence.cells.filter(IS_MODULE).select("cell_id", "chemistry", SERIES)).is_empty():
         return evidence
-    rows = evidence.of(*AT_REST).join(modules, "cell_id")
-    taps = rows.filter(is_tap("chemistry")).drop("chemistry", SERIES)
+    taps = evidence.of(*AT_REST).join(modules, "cell_id").filter(is_tap("chemistry")).drop("chemistry", SERIES)
 
     def divided(rows: pl.DataFrame) -> pl.DataFrame:
-        both = rows.join(modules, "cell_id", "left", maintain_order="left")
-        is_loss = pl.col("quantity") == Quantity.VOLTAGE_LOSS
-        of_tap = pl.col(SERIES).is_not_null() & pl.when(is_loss).then(NAMES_TAP).otherwise(is_tap("chemistry"))
-        both = both.with_columns(of_tap=of_tap, at_rest=pl.col("quantity").is_in([*map(str, AT_REST)]))
-        value = pl.col("value", "high") / pl.when("of_tap").then(1).otherwise(pl.col(SERIES).fill_null(1))
-        return both.filter(~(pl.col("of_tap") & pl.col("at_rest"))).with_columns(value).select(rows.columns)
+        own = rows.join(taps, ["cell_id", "quantity", "column"], "anti", maintain_order="left")
+        both = own.join(modules, "cell_id", "left", maintain_order="left")
+        series = pl.when(IS_TAP).then(1).otherwise(pl.col(SERIES).fill_null(1))
+        return both.with_columns(pl.col("value", "high") / series).select(rows.columns)
 
-    parts = [evidence.observations.map(divided, *_VOLTAGES), *(observed(quantity, taps) for quantity in _OF_TAPS)]
+    as_logged = (observed(quantity, taps, column=TAP_NAME) for quantity in _OF_TAPS)
+    parts = [evidence.observations.map(divided, *_VOLTAGES), *as_logged]
     return replace(evidence, observations=Observations.joined(parts), taps=taps)
 
 
@@ -62,9 +61,9 @@ def tap_by_tap(evidence: Evidence, judge: Callable[[Evidence], Iterable[pl.DataF
 def among_like_modules(rows: pl.DataFrame, alike: Iterable[str], fewest: int = 3) -> pl.DataFrame:
     """Rows with a `value` for the mean cell, and now the `usual` one and the `reach` of the modules' own scatter.
 
-    `one_cell` is the value of a module's odd cell, if all its others are as usual. Too few modules have none of these.
+    `one_cell` is the value of a module's odd cell, if all its others are as usual. Too few modules have no `reach`.
     """
     value, usual, keys = pl.col("value"), pl.col("usual"), list(alike)
-    rows = rows.with_columns(usual=pl.when(pl.col("cell_id").n_unique() >= fewest).then(value.median()).over(keys))
-    reach = _OUTLYING_DEVIATIONS * (value - usual).abs().median().over(keys)
-    return rows.with_columns(reach=reach, one_cell=usual + pl.col(SERIES) * (value - usual))
+    rows = rows.with_columns(usual=value.quantile(0.5, "higher").over(keys))
+    reach = pl.when(pl.col("cell_id").n_unique() >= fewest).then(_OUTLYING_DEVIATIONS * (value - usual).abs().median())
+    return rows.with_columns(reach=reach.over(keys), one_cell=usual + pl.col(SERIES) * (value - usual))

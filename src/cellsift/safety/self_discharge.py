@@ -15,7 +15,7 @@ import polars as pl
 from cellsift.cells import columns
 from cellsift.cells.observations import AT_REST, DAY, SETTING, Quantity, Service
 from cellsift.cells.questions import HARMLESS, Doubt
-from cellsift.cells.types import NAMES_TAP, SERIES, TYPE
+from cellsift.cells.types import SERIES, TYPE
 from cellsift.core.arrays import Array, floats
 from cellsift.core.chemistry import CHEMISTRIES, UNKNOWN, by_chemistry
 from cellsift.core.flags import Flag
@@ -35,7 +35,7 @@ from cellsift.safety.evidence import (
     number,
     with_lost_charge,
 )
-from cellsift.safety.modules import IS_MODULE, among_like_modules, tap_by_tap
+from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules, tap_by_tap
 from cellsift.signals.ordinary_use import MIN_CELLS, is_intermittent
 from cellsift.signals.steps import has_faint_load, only_rests, steps_of
 from cellsift.signals.voltages import UNPLUGGED_V
@@ -143,7 +143,7 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
 
 def _with_outcome(losses: pl.DataFrame, fails: pl.Expr, could_fail: pl.Expr | bool, limit: float) -> pl.DataFrame:
     """All of a module's loss may be that of one cell. So it passes only if that cell would."""
-    hides_cell = IS_MODULE & ~NAMES_TAP & (_VALUE * pl.col(SERIES) > limit)
+    hides_cell = IS_MODULE & ~IS_TAP & (_VALUE * pl.col(SERIES) > limit)
     return losses.with_columns(failed=pl.when(fails | (could_fail & ~hides_cell)).then(fails))
 
 
@@ -165,7 +165,7 @@ def _in_storage(evidence: Evidence) -> Iterator[pl.DataFrame]:
             median, deviation = median_and_deviation(floats(cells, "value"))
             most = min(limit, median + max(limits.lot_deviations * deviation, _MIN_EXCESS_MV_PER_DAY))
         yield _with_outcome(cells, _VALUE.gt(most), pl.col("could_fail"), limit)
-        if (modules := cells.filter(IS_MODULE, ~NAMES_TAP)).height:
+        if (modules := cells.filter(IS_MODULE)).height:
             stands_out = _VALUE - pl.col("usual") > pl.col("reach")
             odd = among_like_modules(modules, TYPE).filter(stands_out, pl.col("one_cell") > limit)
             text = pl.format("by {} mV a day, if it is all in one of the module's cells", number("one_cell", 2))
@@ -189,7 +189,8 @@ def _without_dates(evidence: Evidence) -> Iterator[pl.DataFrame]:
             voltages = evidence.uncleared(evidence.of(*AT_REST, Quantity.MAYBE_VOLTAGE), _FLAG)
             highest = voltages.group_by("cell_id").agg(highest_v=_VALUE.max())
             were_charged = _VALUE.median() > by_chemistry(lambda own: own.nominal_v)
-            sunk = were_charged & (_VALUE.median() - _VALUE > most_v) & is_far(_VALUE)
+            of_one_tap = IS_MODULE & (Quantity.MAYBE_VOLTAGE in kinds)
+            sunk = (were_charged | of_one_tap) & (_VALUE.median() - _VALUE > most_v) & is_far(_VALUE)
             fell = (pl.col("highest_v") - _VALUE > most_v) & (days is not None)
             text = pl.col("text").fill_null(number(_VALUE * pl.col(SERIES)))
             entries = entries.join(highest, "cell_id").filter(sunk | fell).with_columns(text)

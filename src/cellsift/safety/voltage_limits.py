@@ -12,7 +12,7 @@ import polars as pl
 from cellsift.cells.columns import VOLTAGE, header_words
 from cellsift.cells.observations import AT_REST, PEAK, RECOVERED, Quantity
 from cellsift.cells.questions import Doubt
-from cellsift.cells.types import NAMES_TAP, SERIES, TAP_NUMBER, TYPE
+from cellsift.cells.types import SERIES, TAP_NUMBER, TYPE
 from cellsift.core.arrays import Array, Mask, thinned
 from cellsift.core.chemistry import (
     CHARGER_TOLERANCE_V,
@@ -37,7 +37,7 @@ from cellsift.safety.evidence import (
     asked_of_readings,
     number,
 )
-from cellsift.safety.modules import IS_MODULE, among_like_modules
+from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules
 from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
@@ -50,10 +50,12 @@ _FALLING = 0.8  # the reading before must be below this, since one low reading a
 _STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
 _LOW_FOR_S = 600.0  # a sag under load, or a stray reading, is over sooner
 _WIRE_JUMP = 0.25  # from one reading to the next
+_FULLEST_SHARE = 0.9  # a quantile of a lot's modules; the very highest may be overcharged
 _FEWEST_IN_HALF = 5  # modules in the emptier half of a lot; fewer lie close together by chance
 _LOWEST_TAP, _HIGHEST_TAP = "low|weak", "high"  # in the header of a column that has only that one
 _LOWEST = (Quantity.LOWEST_VOLTAGE, Quantity.LOADED_VOLTAGE)
 
+_USUAL_END_V = by_chemistry(lambda own: round(own.full_v + CHARGER_TOLERANCE_V, 9))
 _ERROR_CODE_V = 5.0  # no sensor of a string of single cells reads so much
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
 _RATING_STEP_V = 0.05  # makers state the end of charge in such steps
@@ -135,7 +137,7 @@ def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
     for (header,), guessed in evidence.typed(evidence.of(Quantity.MAYBE_VOLTAGE)).group_by("column"):
         # Under a header that names a voltage, only those that were not read at rest are left over.
         allowed_v = evidence.lowest_v - _UNDER_LOAD_V * bool(VOLTAGE.search(header_words(header)))
-        highest_v = evidence.limits.overcharged_v or by_chemistry(lambda own: own.highest_v)
+        highest_v = evidence.limits.overcharged_v or _USUAL_END_V
         yield asked_of_entries(guessed.filter(~volts.is_between(allowed_v, highest_v)), Doubt.UNKNOWN_VOLTAGE)
     if evidence.cells.select(IS_MODULE.any()).item():
         yield from _hidden_in_modules(rows.filter(IS_MODULE), evidence)
@@ -143,7 +145,7 @@ def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
 
 def _is_of_a_cell(extreme: str) -> pl.Expr:
     """Whether a reading is of a single cell, of a numbered tap, or of the tap that these words call the extreme one."""
-    return ~IS_MODULE | TAP_NUMBER.is_not_null() | (NAMES_TAP & pl.col("column").str.contains(f"(?i){extreme}"))
+    return ~IS_MODULE | (IS_TAP & pl.col("column").str.contains(rf"(?i)\d$|{extreme}"))
 
 
 def _with_outcome(rows: pl.DataFrame, fails: pl.Expr, extreme: str) -> pl.DataFrame:
@@ -164,9 +166,11 @@ def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Da
         on_arrival | pl.col("quantity").is_in([*map(str, AT_REST)]), ~_is_of_a_cell(_LOWEST_TAP).any().over("cell_id")
     )
     lot = among_like_modules(rows, alike)
-    beside_full_v = series * volts - (series - 1) * by_chemistry(lambda own: own.full_v)
-    least_v = pl.max_horizontal(beside_full_v, pl.min_horizontal("one_cell", usual_v - series * pl.col("reach")))
-    yield lot.filter(least_v >= evidence.lowest_v).with_columns(failed=False)
+    # It passes if its other cells cannot be full enough to hide one, or if like modules lie close together.
+    fullest_v = volts.quantile(_FULLEST_SHARE, "higher").over(alike)
+    would_show = (usual_v - series * pl.col("reach") >= evidence.lowest_v).fill_null(False)
+    others_v = pl.when(would_show).then(fullest_v).otherwise(by_chemistry(lambda own: own.full_v))
+    yield lot.filter(series * volts - (series - 1) * others_v >= evidence.lowest_v).with_columns(failed=False)
     # Modules from several packs arrive in groups, each at its own charge.
     emptier = among_like_modules(lot.filter(volts <= usual_v), alike, _FEWEST_IN_HALF)
     stored_v = by_chemistry(lambda own: own.stored_v)
@@ -209,11 +213,11 @@ def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
         ordinary |= ((pl.len() >= _FEWEST_PEERS) & (volts.median() < _ORDINARY_V)).over("file")
     highest_v = by_chemistry(lambda chemistry: chemistry.highest_v)
     highest_v = pl.when(ordinary).then(highest_v.clip(upper_bound=NMC.highest_v)).otherwise(highest_v)
-    usual_v = by_chemistry(lambda chemistry: chemistry.full_v + CHARGER_TOLERANCE_V)
+    usual_v = _USUAL_END_V
     if rated_v := evidence.limits.overcharged_v:
         highest_v = usual_v = pl.lit(rated_v)
     rows = rows.filter(pl.col("code").ne_missing(PEAK) | (volts > highest_v + _PEAK_V))
-    possible, in_doubt = volts < UNKNOWN.module_v, (volts > usual_v + 1e-9) & (volts <= highest_v)
+    possible, in_doubt = volts < UNKNOWN.module_v, (volts > usual_v) & (volts <= highest_v)
     yield _with_outcome(rows.filter(possible), volts > highest_v, _HIGHEST_TAP)
     rating = number((volts / _RATING_STEP_V - 1e-9).ceil() * _RATING_STEP_V) + " V"
     worst = rows.filter(in_doubt).sort("value").unique("cell_id", keep="last")

@@ -29,7 +29,7 @@ MIN_OVERLAP = 0.5  # in x: curves that overlap less cannot be aligned with each 
 X_ERROR, COARSE_X_ERROR = 0.0015, 0.01  # in x: where the curve is steep, this matters more than the sensor's noise
 MIN_NOISE_V, FIRST_SCATTER_V = 3e-5, 0.003  # a floor for noiseless logs, and the residual assumed before the first fit
 CORRELATED_POINTS = 10  # neighbouring points err together, so this many count as one
-OFFSET_PENALTY = 0.3  # the first shifts are matched by shape, and by level only this much
+OFFSET_PENALTY = 0.1  # curves are matched by shape, and by level only this much
 
 ODD_TIMES_USUAL, ODD_MARGIN_V = 8, 0.004  # a misfit is odd beyond this many usual ones plus this much for each cell
 MIN_MODULES_FOR_QUARTILE = 20  # among fewer, two odd modules would be the upper quartile, so the median is used
@@ -39,7 +39,7 @@ MIN_OFFSET_V, OFFSET_OF_OHMIC = 0.001, 0.3  # modules' curves are offset by a se
 ASSUMED_OHMIC_V = 0.01  # the ohmic drop where the log shows no resistance
 HALF_WIDTH_PER_ERROR, MIN_HALF_WIDTH = 3.3, 0.002  # twice the normal 1.645, since the curves' errors are not random
 EMPTY_SOC, FULL_SOC, LFP_FULL_SOC = 0.06, 0.94, 0.992  # beyond these the curve is steep, so voltage gives charge
-MIN_SOC_RANGE, OFFSET_PENALTY = 0.02, 0.1  # else the range is matched by shape, and only a little by level
+MIN_SOC_RANGE = 0.02  # between those, the range is found by the curve's shape, and is at least this
 SCALE_HALF_WIDTH, PER_UNSEEN_SOC, PER_C_RATE = 0.01, 0.6, 0.1  # a partial or fast log is further from the true scale
 CONCLUSIVE_SOC_RANGE = 0.75  # on an oxide's sloping curve, a weak module shows within this range
 
