@@ -141,6 +141,22 @@ def test_numbered_voltages_without_the_shape_of_pulses_are_taps(name, taps, odd_
     assert cells["resistance_mohm"].count() == 0
 
 
+@pytest.mark.parametrize(("header", "route"), [("G{} (V)", "quarantine"), ("Tap {} [V]", "quarantine"), ("{}", "hold")])
+def test_a_tap_is_known_by_its_number_and_its_values(header, route):
+    taps = {header.format(n): [3.7, 1.0 if n == 3 else 3.7] for n in range(1, 7)}
+    cells = cellsift.screen(listed([0, 0], **taps).drop("ocv_v"), chemistry="nmc", series=6).cells
+    assert cells["route"].to_list() == ["reuse", route]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [{"Taps": ["3.7/3.7/3.7", "3.7/1.0/3.7"]}, {"Imbalance (V)": [0.01, 0.4]}, {"Max cell V": [4.2, 4.35]}],
+)
+def test_what_a_table_says_of_all_taps_at_once_asks(column):
+    table = listed([0, 0], **column).drop("ocv_v")
+    assert cellsift.screen(table, chemistry="nmc", series=3).cells["route"].to_list() == ["reuse", "hold"]
+
+
 def test_every_voltage_of_a_pulse_test_counts_whatever_its_header():
     table = pulse_table(4)[0].drop("pulse_width_s").with_columns(capacity_ah=1.8)
     table[1, "u7_v"], table[2, "u19_v"], table[3, "u21_v"] = 1.0, 4.9, 0.0  # the last is a placeholder
@@ -276,6 +292,7 @@ TIGHT, MIXED = [29.6, 29.7, 29.5, 29.6], [27.5, 32.8, 29.5, 31.6, 28.4, 31.0, 33
         ([*TIGHT, 28.9], 8, 0, 5),  # even if one cell lacks it all, that has 3 V
         ([32.8, 32.9, 32.8, 32.7, 32.8, *TIGHT, 26.9], 8, 1, 5),  # from two packs
         (MIXED, 8, 0, 2),  # only the two fullest cannot hide a cell below 2.5 V
+        ([29.6, 25.9], 8, 1, 0),
         ([26.9], 8, 0, 0),
         ([7.4], 2, 0, 1),  # beside a full cell, the other has 3.2 V
     ],
@@ -285,6 +302,13 @@ def test_without_taps_a_dead_cell_shows_only_against_like_modules(volts, series,
     assert result.cells["route"].to_list() == ["reuse"] * (len(volts) - held) + ["hold"] * held
     checks = result.summary["safety_checks"]
     assert (checks["over-discharged"]["checked"], checks["overcharged"]["checked"]) == (checked, 0)
+
+
+def test_a_module_is_compared_with_those_of_its_own_pack():
+    lot = _table_of_modules(*TIGHT, 32.8, 32.7, 32.8, 29.7).with_columns(Origin=pl.Series(list("AAAABBBB")))
+    assert cellsift.screen(lot, nominal=55, chemistry="nmc", series=8).cells["route"].to_list() == ["reuse"] * 7 + [
+        "hold"
+    ]
 
 
 def test_without_taps_a_fall_may_all_be_in_one_cell():

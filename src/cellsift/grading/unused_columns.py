@@ -6,6 +6,7 @@ and fails one only by an answer. The thresholds are our own choice.
 """
 
 import re
+from collections import defaultdict
 
 import polars as pl
 
@@ -48,7 +49,7 @@ _MODULE_V, _HIGHEST_V = by_chemistry(lambda own: own.module_v), by_chemistry(lam
 
 def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, list[pl.DataFrame]]:
     """What these columns may hold or the answers make of them, and the doubts on them."""
-    found, doubts = [], list[pl.DataFrame]()
+    found, doubts, numbered = [], list[pl.DataFrame](), defaultdict[str, list[pl.DataFrame]](list)
     for (header,), rows in evidence.of(*_CARRIED).drop_nulls("column").group_by("column"):
         words = columns.header_words(str(header))
         if columns.WHEREABOUTS.fullmatch(words):
@@ -67,6 +68,7 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             continue
         volts = _as_voltages(rows, words)
         found.append(observed(Quantity.MAYBE_VOLTAGE, volts))
+        numbered[re.sub(r"\d+", "1", words)].append(rows)
         if rows["quantity"][0] == Quantity.DAMAGE:  # as an amount of damage, its numbers have their own check
             continue
         capacities = _as_capacities(rows, words, evidence)
@@ -77,10 +79,13 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
         found.append(observed(Quantity.MAYBE_FALL, _as_falls(rows, words)))
         if not (capacities.height or volts.height):
             doubts.append(asked_of_entries(rows.filter(is_far(_VALUE)), Doubt.ODD_NUMBER))
+    for words, alike in numbered.items():  # in a short table, only Cell 1 and Cell 2 show what Cell 3 is
+        found += [observed(Quantity.MAYBE_VOLTAGE, _as_voltages(pl.concat(alike), words))] if len(alike) > 1 else []
     if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
         cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit("end voltage"), text=number(_VALUE))
         found.append(observed(Quantity.MAYBE_VOLTAGE, _as_voltages(cutoffs, "end voltage")))
-    return Observations.joined(found), [rows.with_columns(value=None) for rows in doubts]
+    guessed = Observations.joined(found).map(pl.DataFrame.unique, Quantity.MAYBE_VOLTAGE)
+    return guessed, [rows.with_columns(value=None) for rows in doubts]
 
 
 def _answer(evidence: Evidence, doubt: Doubt, subject: str) -> str:

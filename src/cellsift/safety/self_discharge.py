@@ -175,9 +175,9 @@ def _in_storage(evidence: Evidence) -> Iterator[pl.DataFrame]:
 def _without_dates(evidence: Evidence) -> Iterator[pl.DataFrame]:
     """Doubts on columns that give no rate: those not understood, and voltages that follow a storage or a charge."""
     is_full = _VALUE.is_between(by_chemistry(lambda own: own.relaxed_full_v), by_chemistry(lambda own: own.full_v))
-    undated = evidence.uncleared(evidence.of(*_UNDATED), _FLAG).drop_nulls("column")
-    for (header,), entries in evidence.typed(undated).group_by("column"):
-        words, days = columns.header_words(header), columns.days_stored(header)
+    undated = evidence.of(*_UNDATED).select("cell_id", "quantity", "column", "value", "text", "file", "first_source")
+    for (header,), rows in evidence.uncleared(undated, _FLAG).drop_nulls("column").group_by("column"):
+        entries, words, days = evidence.typed(rows), columns.header_words(header), columns.days_stored(header)
         most_v = evidence.limits.self_discharge_mv_per_day * (days or _USUAL_DAYS) / 1000
         if Quantity.MAYBE_FALL in (kinds := set(entries["quantity"].unique())):
             yield asked_of_entries(entries.filter(most_v < _VALUE), Doubt.UNKNOWN_FALL)

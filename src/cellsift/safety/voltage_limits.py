@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellsift.cells.columns import VOLTAGE, header_words
+from cellsift.cells.columns import VOLTAGE, header_words, origin_column
 from cellsift.cells.observations import AT_REST, PEAK, RECOVERED, Quantity
 from cellsift.cells.questions import Doubt
 from cellsift.cells.types import SERIES, TAP_NUMBER, TYPE
@@ -171,11 +171,17 @@ def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Da
     would_show = (usual_v - series * pl.col("reach") >= evidence.lowest_v).fill_null(False)
     others_v = pl.when(would_show).then(fullest_v).otherwise(by_chemistry(lambda own: own.full_v))
     yield lot.filter(series * volts - (series - 1) * others_v >= evidence.lowest_v).with_columns(failed=False)
-    # Modules from several packs arrive in groups, each at its own charge.
+    # Modules from several packs arrive in groups, each at its own charge. The files may say which.
+    details = evidence.of(Quantity.DETAIL, Quantity.FIELD)
+    origins = details.filter(
+        pl.col("column").eq_missing(origin_column(sorted(details["column"].drop_nulls().unique())))
+    )
+    rows = rows.join(origins.group_by("cell_id").agg(origin=pl.max("text")), "cell_id", "left")
+    of_one_pack = among_like_modules(rows, (*alike, "file", "origin")).drop("origin")
     emptier = among_like_modules(lot.filter(volts <= usual_v), alike, _FEWEST_IN_HALF)
     stored_v = by_chemistry(lambda own: own.stored_v)
     stands_out = (usual_v - volts > pl.col("reach")) | ((volts < stored_v) & (usual_v >= stored_v))
-    odd = pl.concat([lot, emptier]).filter(stands_out, pl.col("one_cell") < evidence.lowest_v)
+    odd = pl.concat([lot, of_one_pack, emptier]).filter(stands_out, pl.col("one_cell") < evidence.lowest_v)
     text = pl.format("{} V, where others show {} V", number(volts * series), number(usual_v * series, 3))
     yield asked_of_readings(odd.unique(["cell_id", "value"], keep="first"), Doubt.DEAD_CELL, text, series)
 

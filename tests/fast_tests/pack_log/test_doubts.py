@@ -109,6 +109,17 @@ def test_a_later_rest_with_a_low_cell_and_perhaps_a_leak(tmp_path, leak_v):
         assert ("a cell slowly loses charge" in text, "The pack gives less" in text) == (not leak_v, bool(leak_v))
 
 
+@pytest.mark.parametrize(("later_ah", "worn"), [([50] * 7 + [25], [7]), ([25] * 8, [*range(8)]), ([50] * 8, [])])
+def test_the_worse_of_a_packs_logs_counts(tmp_path, later_ah, worn):
+    current_a = np.r_[np.zeros(10), np.full(6 * min(later_ah) - 1, -10.0), np.zeros(10)]
+    soc = 1 + np.cumsum(current_a)[:, None] / 60 / (later_ah + 0.05 * np.arange(8))
+    volts = np.interp(soc, *CHEMISTRIES["nmc"].ocv_curve()) + 0.001 * current_a[:, None]
+    logs = [discharge(tmp_path, "nmc"), log(tmp_path, "later.csv", 60, current_a, volts)]
+    result = cellsift.screen(logs, nominal=50, chemistry="nmc", read={"one_pack": True})
+    assert (result.cells["route"] != "reuse").arg_true().to_list() == worn
+    assert result.summary["verdict"] == ("open" if worn else "keep")
+
+
 def test_the_tiles_are_numbered_and_a_trifle_has_no_strong_colour(tmp_path):
     result = cellsift.screen(discharge(tmp_path, "nmc"), nominal=50)
     assert "capacity_from" not in result.summary["packs"][0]

@@ -198,8 +198,28 @@ class ModuleEstimates:
 def estimate_modules(string: LoggedString) -> ModuleEstimates | None:
     """Estimate each module's capacity and starting state of charge from the string's main charge and discharge.
 
-    None unless at least `MIN_CELLS` modules have complete curves that resemble each other.
+    None unless at least `MIN_CELLS` modules have complete curves that resemble each other. Where one of several logs
+    surely shows less, that counts: the pack may have aged between them.
     """
+    estimates, files = _fitted(string), sorted({cycle.file for cycle in string.half_cycles})
+    for file in files if len(files) > 1 else ():
+        alone = _fitted(replace(string, half_cycles=tuple(cycle for cycle in string.half_cycles if cycle.file == file)))
+        estimates = _worse(estimates, alone) if estimates and alone else estimates
+    return estimates
+
+
+def _worse(ours: ModuleEstimates, other: ModuleEstimates) -> ModuleEstimates:
+    lower = other.relative_capacity * (1 + other.half_width) < ours.relative_capacity * (1 - ours.half_width)
+    upper_ah = other.scale.typical_ah * (1 + other.scale.half_width)
+    return replace(
+        ours,
+        relative_capacity=np.where(lower, other.relative_capacity, ours.relative_capacity),
+        half_width=np.where(lower, other.half_width, ours.half_width),
+        scale=other.scale if upper_ah < ours.scale.typical_ah * (1 - ours.scale.half_width) else ours.scale,
+    )
+
+
+def _fitted(string: LoggedString) -> ModuleEstimates | None:
     cycles = [cycle for cycle in string.half_cycles if cycle is string.main_half_cycle(cycle.direction)]
     rows = np.flatnonzero(np.all([np.isfinite(cycle.voltage_v).all(axis=1) for cycle in cycles], axis=0))
     if len(rows) < MIN_CELLS:

@@ -21,7 +21,7 @@ from cellsift.fast_tests.base import PAPER, TREND, Features, Findings, Measureme
 from cellsift.fast_tests.pack_log import criteria, strings
 from cellsift.fast_tests.pack_log.capacities import ModuleEstimates, doubt_about, estimate_modules
 from cellsift.fast_tests.pack_log.strings import DIRECTIONS, POINTS, STANDING_COLUMNS, LoggedString
-from cellsift.fast_tests.pack_log.verdicts import WEAK_FRACTION, GradedString, Verdict, summary, verdicts_on
+from cellsift.fast_tests.pack_log.verdicts import WEAK_FRACTION, GradedString, Verdict, summary, verdict_on
 from cellsift.fast_tests.schedule import FULL_REST_S, SETTLING_S, USUAL_SHARE, Choices, Rating, Schedule, rest
 
 C_RATE = 0.1  # as in the paper: so slow a load shows the peaks of dQ/dV
@@ -156,7 +156,7 @@ class PackTest(base.FastTest):
             modules = string.modules.select("cell_id", "position").join(cells, "cell_id", "left", maintain_order="left")
             modules = modules.join(standing, "cell_id", "left", maintain_order="left")
             pack = GradedString(string, modules, estimates, doubt_about(string, estimates))
-            judged += verdicts_on(pack)
+            judged.append(verdict_on(pack))
             soc_pct = nullable("soc_start_pct", 100 * pack.soc)
             columns.append(modules.select("cell_id", "position", soc_pct, *STANDING_COLUMNS))
             if number < MAX_PLOTTED_STRINGS:

@@ -5,7 +5,6 @@ Thresholds without a source are our own choice, for the reason beside each. Volt
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -19,7 +18,7 @@ from cellsift.core.messages import Message
 from cellsift.core.routes import BARRED, strictness
 from cellsift.core.wording import count, some
 from cellsift.fast_tests.pack_log import capacities
-from cellsift.fast_tests.pack_log.capacities import NO_CURVE, SENSOR_DOUBT, ModuleEstimates, estimate_modules
+from cellsift.fast_tests.pack_log.capacities import NO_CURVE, SENSOR_DOUBT, ModuleEstimates
 from cellsift.fast_tests.pack_log.strings import DIRECTIONS, HalfCycle, LoggedString, bms_claims
 
 WEAK_FRACTION = 0.88  # of the typical capacity: a module below it is worth the labour of replacing
@@ -101,21 +100,10 @@ class GradedString:
         return np.asarray(self.relative * (1 + self.half_width))
 
 
-def verdicts_on(pack: GradedString) -> Iterator[Verdict]:
-    """The string's entry in summary.json, and then that of each file which alone says "open" where all do not.
-
-    Were the files of different packs, a sound one could hide the other.
-    """
-    string, verdict = pack.string, _judge(pack)
-    yield verdict | _buyers_answers(verdict, pack) | {"efficiency": [] if pack.doubt else efficiency_by_rate(string)}
-    files = sorted({cycle.file for cycle in string.half_cycles})
-    ungraded = pack.modules.with_columns(capacity_ah=pl.when(capacity_source="measured").then("capacity_ah"))
-    for file in files if len(files) > 1 and verdict["verdict"] != "open" else ():
-        log = replace(string, name=file, half_cycles=tuple(cycle for cycle in string.half_cycles if cycle.file == file))
-        alone = GradedString(log, ungraded, estimate_modules(log), pack.doubt)
-        if (verdict := _judge(alone))["verdict"] == "open":
-            verdict["reason"] = f"By {file} alone, {verdict['reason']} The other logs disagree: screen it on its own."
-            yield verdict | _buyers_answers(verdict, alone) | {"efficiency": []}
+def verdict_on(pack: GradedString) -> Verdict:
+    """The string's entry in summary.json."""
+    verdict, efficiency = _judge(pack), [] if pack.doubt else efficiency_by_rate(pack.string)
+    return verdict | _buyers_answers(verdict, pack) | {"efficiency": efficiency}
 
 
 def _judge(pack: GradedString) -> Verdict:
