@@ -284,6 +284,7 @@ def discharge(hours=2.3):
     [
         ({"Sheet3": [["Cell", "OCV"], ["B2", 0.4]]}, ["lot-B2"]),
         ({"Sheet3": [["One of them got hot"]]}, ["lot-A1", "lot-B2"]),
+        ({"Sheet3": [[1, 2]] * 500 + [[3, "it got hot"]]}, ["lot-A1", "lot-B2"]),
         ({"Notes": [["riecht komisch"]]}, ["lot-A1", "lot-B2"]),
         ({"Info": [["Operator", "Ann"], ["Date", "3 Nov 2026"]]}, []),
     ],

@@ -15,9 +15,7 @@ import polars as pl
 from cellsift.core.version import __version__
 
 _MAX_BYTES = 1 << 30  # our own choice
-_CHECKSUM_BYTES = (
-    hashlib.sha256().digest_size
-)  # it leads each entry and shows any damage, so no write waits for the disk
+_CHECKSUM_BYTES = 32  # a SHA-256 leads each entry and shows any damage, so no write waits for the disk
 _SETTINGS = {"timeout": 5, "size_limit": _MAX_BYTES, "disk_min_file_size": _MAX_BYTES, "sqlite_synchronous": 0}
 _SETTINGS["cull_limit"] = 0  # `close` makes room once, and not for each entry
 

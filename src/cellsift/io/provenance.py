@@ -8,6 +8,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -53,15 +54,12 @@ def read_manifest(path: Path) -> dict[str, Any] | None:
 
 def unedited(folder: Path, manifest: dict[str, Any] | None) -> set[str]:
     """The names of the manifest's outputs that are still as they were written."""
-    outputs = manifest["outputs"] if manifest else []
-    return {entry["file"] for entry in outputs if _has_checksum(folder / entry["file"], entry["sha256"])}
-
-
-def _has_checksum(path: Path, sha256: str) -> bool:
-    try:
-        return path.is_file() and sha256_of(path) == sha256
-    except OSError:
-        return False
+    names = set()
+    for entry in manifest["outputs"] if manifest else ():
+        with suppress(OSError):
+            if (path := folder / entry["file"]).is_file() and sha256_of(path) == entry["sha256"]:
+                names.add(entry["file"])
+    return names
 
 
 def result_files(folder: Path) -> set[str]:

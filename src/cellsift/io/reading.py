@@ -19,10 +19,9 @@ from cellsift.io.source import Source
 from cellsift.io.tables.asides import comments_beside_logs
 from cellsift.io.tables.cell_sheets import possible_ids, read_cell_sheets
 from cellsift.io.tables.contents import TABULAR, for_headerless, opened, sheets_of
-from cellsift.io.tables.device_logs import DeviceLog
 from cellsift.io.tables.histories import read_history_sheets
 from cellsift.io.tables.sheets import Sheet, frame_sheet
-from cellsift.io.tables.table_format import PLAIN_TABLE, TableFormat
+from cellsift.io.tables.table_format import PLAIN_TABLE, DeviceLog, TableFormat
 
 Reader = TableFormat | DeviceLog | OwnFormat
 
@@ -67,9 +66,8 @@ def read_input(item: Input, options: ReadOptions) -> Iterator[Record]:
     """The records of a file or a frame."""
     if item.frame is None:
         return read_file(item.path, options)
-    return PLAIN_TABLE.read_sheets(
-        [frame_sheet(item.frame)], ReadContext(PLAIN_TABLE.name, labels_of(item.path, options), options)
-    )
+    context = ReadContext(labels=labels_of(item.path, options), options=options)
+    return PLAIN_TABLE.read_sheets([frame_sheet(item.frame)], context)
 
 
 @contextmanager

@@ -1,7 +1,8 @@
-"""Binary files, which another library unpacks."""
+"""Binary files. Most are unpacked by another library."""
 
 import io
 import math
+import re
 import struct
 import tempfile
 import threading
@@ -99,6 +100,25 @@ MATLAB = OwnFormat(
     lambda source: source.container == "mat" and source.start[_ENDIAN_INDICATOR] in (b"IM", b"MI"),
     _read_matlab,
 )
+
+
+_IVIUM_HEADER = ("Z real (ohm)", "Z imag (ohm)", "Frequency (Hz)")
+_IVIUM_BLOCK = re.compile(r"^primary_data\s+3\s+(\d+)\s", re.MULTILINE)  # the numbers of columns and of rows follow
+
+
+def _read_ivium(source: Source, context: ReadContext) -> Iterator[Record]:
+    text = source.whole().decode("latin-1")
+    if "Method=Impedance" not in text or not (block := _IVIUM_BLOCK.search(text)):
+        cause = "it is an Ivium file, but of no impedance sweep"
+        raise InputError("no-battery-data", cause, "Export its time, current and voltage as text")
+    rows = [line.split() for line in text[block.end() :].strip().splitlines()[: int(block[1])]]
+    if len(rows) < int(block[1]) or any(len(row) != len(_IVIUM_HEADER) for row in rows):
+        raise InputError("damaged-file", "its sweep is cut off or damaged", "Save or copy it again")
+    return PLAIN_TABLE.read_sheets([frame_sheet(pl.DataFrame(rows, _IVIUM_HEADER, orient="row"))], context)
+
+
+# IviumSoft's .idf files of an impedance sweep: lines of text between binary parts.
+IVIUM = OwnFormat("Ivium", lambda source: bool(re.search(rb"Method=.*\s+Technique=", source.start)), _read_ivium)
 
 
 def _refuse_mpr(*_: object) -> NoReturn:

@@ -9,8 +9,7 @@ from cellsift.io.context import ReadContext
 from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
 from cellsift.io.tables.contents import opening
-from cellsift.io.tables.device_logs import DeviceLog
-from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.table_format import DeviceLog, TableFormat
 
 # The cell logs on the SD card of a diyBMS v4 controller. They have no current, and count the cells from 0.
 DIYBMS = DeviceLog(

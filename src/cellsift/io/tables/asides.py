@@ -17,7 +17,7 @@ from cellsift.core.ids import spelling
 from cellsift.core.records import ASIDES, Aside
 from cellsift.io.tables.markup import FILLED, HIDDEN, STRUCK, Markup
 from cellsift.io.tables.numbers import is_quantity
-from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet, is_total
+from cellsift.io.tables.sheets import HEAD_ROWS, LINE, FrameSheet, Sheet, is_total
 
 _TOKEN = re.compile(r"[^\W_]+|[#,&+/–-]")
 _CELL_WORD = re.compile(r"cells?|zellen?|modules?|batter(y|ies)|id|no|nr|#")
@@ -203,7 +203,10 @@ def beside_logs(sheets: Sequence[Sheet], names: Sequence[Sequence[str]]) -> list
     """What these other sheets say of each of a workbook's logs, which goes by its `names`."""
     index, said = Names(pl.Series([name for own in names for name in own])), [list[tuple[Aside, str]]() for _ in names]
     for sheet in sheets:
-        for fields in filter(words_in, sheet.head()):
+        # A tester's sheets may be huge, so further down each text is looked at once, and without its row.
+        below = sheet.frame.slice(HEAD_ROWS) if isinstance(sheet, FrameSheet) else ()
+        texts = ([text] for column in below for text in column.filter(column.str.contains(r"\pL")).unique().sort())
+        for fields in filter(words_in, chain(sheet.head(), texts)):
             text, spelt = words_in(fields), {*fields, *words_in(fields).split()}
             ids = {*index.within(text)[0], *(name for name in spelt.intersection(index.ids) if not name.isdigit())}
             named = [not ids.isdisjoint(own) for own in names]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import filterfalse
+from itertools import chain, filterfalse
 
 import polars as pl
 
@@ -12,6 +12,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import Aside, CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.io.context import ReadContext
+from cellsift.io.tables import structure
 from cellsift.io.tables.asides import Names, by_id, mentions, on_lines, said_of
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
 from cellsift.io.tables.clocks import looks_like_time
@@ -20,21 +21,13 @@ from cellsift.io.tables.logs.strings import string_columns
 from cellsift.io.tables.logs.timeline import TIMES
 from cellsift.io.tables.numbers import is_number
 from cellsift.io.tables.sheets import HEAD_ROWS, LINE, Sheet, Wanted
-from cellsift.io.tables.structure import (
-    TITLE_ROWS,
-    TableStructure,
-    TableType,
-    find_table,
-    header_candidates,
-    with_rows,
-    without_empty_rivals,
-)
+from cellsift.io.tables.structure import TITLE_ROWS, TableStructure, TableType, find_table
 from cellsift.io.tables.vocabularies import TRACE
 
 _SEARCHED_COLUMNS = 100  # our own choice: a log's time and current stand further left
 _EXPLAINED_ROWS = 120  # our own choice: a faulty header is looked for no further than testers' preambles reach
 _EXTREME = re.compile(r"(?=.*(min|max|low|high|最))(?=.*(cell|volt|电压))(?!.*temp)|[uv]_?m(in|ax)", re.IGNORECASE)
-_LIKE_AN_ID = r"^[^:]*([^\W\d_][^:]*\d|\d[^:]*[^\W\d_])[^:]*$"  # a colon shows a time
+_LIKE_AN_ID = r"^[^:]*(\pL[^:]*\d|\d[^:]*\pL)[^:]*$"  # a colon shows a time
 _SAMPLE_ROWS = 12  # our own choice: enough to see whether the rows are of one cell or of many
 
 
@@ -50,7 +43,7 @@ def read_cell_sheets(
     if not (tables := tables or bare_capacities(sheets, context)):
         raise no_table_error(sheets, [*tried, CELL_TABLES], context.options)
     if len(sheets) > 1:
-        return _read_workbook(sheets, with_rows(tables), context)
+        return _read_workbook(sheets, structure.with_rows(tables), context)
     cells = read_cell_table(tables[0], context.copy())
     name = said_of(_places(cells).select(LINE), Aside.TITLE, pl.lit(tables[0].sheet.name or None, pl.String))
     return iter([replace(cells, asides=pl.concat([cells.asides, name]))])
@@ -72,11 +65,10 @@ def _read_workbook(sheets: Sequence[Sheet], tables: list[TableStructure], contex
         places, new = _places(cells), _without_repeats(cells, kept)
         is_known = places["cell_id"].is_in(most.implode())
         is_apart = not is_known.all() or (new.known.is_empty() and places["cell_id"].n_unique() < most.n_unique())
-        said.append(
-            said_of(places.select("cell_id").unique(), Aside.SECTION if is_apart else Aside.TITLE, pl.lit(name))
-        )
+        own_ids = places.select("cell_id").unique()
+        said.append(said_of(own_ids, Aside.SECTION if is_apart else Aside.TITLE, pl.lit(name)))
         if is_known.all() and places.height < len(most) and "capacity_ah" not in cells.known:  # such as "Pack 1"
-            said.append(said_of(places.select("cell_id").unique(), Aside.TITLE, pl.lit(f"in {name}")))
+            said.append(said_of(own_ids, Aside.TITLE, pl.lit(f"in {name}")))
         said.append(places.join(_places(new), LINE, "anti").join(cells.asides, LINE).drop(LINE))
         kept += [new] if new.known.height else []
     for sheet in sheets:
@@ -96,12 +88,11 @@ def listed_ids(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
 
 def possible_ids(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
     """The `listed_ids`, and any other field with both letters and digits, under whatever header."""
-    yield from (field for row in sheet.head(0, 1) for field in row if re.search(_LIKE_AN_ID, field))
     yield from listed_ids(sheet, options)
-    width = max(map(len, sheet.head()), default=0)
-    for block in sheet.blocks(Wanted(1, width, range(width)), ReadContext()):
-        for fields in block.select(pl.col(pl.String)):
-            yield from fields.filter(fields.str.contains(_LIKE_AN_ID)).unique()
+    width, top = max(map(len, sheet.head()), default=0), pl.Series(next(sheet.head(), ()), dtype=pl.String)
+    blocks = sheet.blocks(Wanted(1, width, range(width)), ReadContext())
+    for fields in chain([top], (column for block in blocks for column in block.select(pl.col(pl.String)))):
+        yield from fields.filter(fields.str.contains(_LIKE_AN_ID)).unique()
 
 
 def _places(cells: CellTable) -> pl.DataFrame:
@@ -129,7 +120,7 @@ def _best_table(sheet: Sheet, tried: Sequence[TableType], options: ReadOptions) 
     # A log that lacks a column is not a table of cells, though it may name its cell.
     if len(best.columns) < 3 and any(_is_near_header_of(type_, best) for type_ in tried):
         return None
-    return None if tried and "cell_id" in best.columns and may_be_log(best) else without_empty_rivals(best)
+    return None if tried and "cell_id" in best.columns and may_be_log(best) else structure.without_empty_rivals(best)
 
 
 def _is_near_header_of(type_: TableType, table: TableStructure) -> bool:
@@ -147,7 +138,7 @@ def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options:
     incomplete = [
         (len(table.columns) + ("frequency_hz" in table.columns) - len(missing) / 10, row, table, missing)
         for sheet in sheets
-        for row, table in header_candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
+        for row, table in structure.header_candidates(sheet, types, options, 0, _EXPLAINED_ROWS)
         if (missing := table.type.missing_columns(table))
         and not (missing == ["cell_id"] and len(types) > 1 and may_be_log(table))
     ]
@@ -163,9 +154,7 @@ def no_table_error(sheets: Sequence[Sheet], types: Sequence[TableType], options:
     missing = [name for name in missing if not (cells and name == "voltage")] or missing
     unknown = [table.headers[i] for i in table.unused_positions if table.headers[i].strip() and i not in cells]
     if missing == ["voltage"] and len(extremes := list(filter(_EXTREME.match, unknown))) > 1:
-        cause = (
-            "it logs only the lowest and the highest cell ({headers:some quoted}), which may be any cell in each row"
-        )
+        cause = "it logs only the lowest and the highest cell ({headers:some quoted}), each time perhaps another"
         return InputError("only-extreme-cells", cause, "Export the voltage of every cell", headers=extremes)
     cause = "{where} looks like the header of {table}, but the column for {missing} is missing"
     cause += " (not recognised: {unknown:some quoted})" if unknown else ""

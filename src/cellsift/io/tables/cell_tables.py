@@ -22,6 +22,7 @@ from cellsift.io.tables.structure import Column, TableStructure, TableType
 from cellsift.io.tables.units import MAX_VOLTAGE_V, with_cell_units
 from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
 
+NO_ROWS = Message("no-rows", "it has a header but no rows", "Fill it in, or export it again")
 # A wrong guess in these would pass a bad cell, so a field that is no number stops the reading.
 _CRITICAL_ROLES = ("capacity_ah", "soh_pct", "nominal_ah", "insulation_megaohm")
 _UNREAD_AS = {"ocv_v": "rest-voltage", "resistance_mohm": "resistance", "temperature_c": "temperature"}
@@ -68,7 +69,7 @@ CELL_TABLES = TableType("a table of cells", CELLS, _missing_columns)
 
 def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     """The table's recognised columns under cellsift's names and units, and its other columns as text."""
-    for role in ("cell_id", *_CRITICAL_ROLES):
+    for role in ("cell_id", "cycles", *_CRITICAL_ROLES):
         if alternatives := table.alternatives.get(role):
             raise _ambiguous(role, table.columns[role].header, alternatives[0].header)
     numbers = {role: column for role, column in table.columns.items() if column.units is not None}
@@ -102,7 +103,7 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
         unnamed = [block[name] for name in map(str, range(width)) if name not in named and block[name].count()]
         other.append(_other_columns(block, unnamed, parsed, table))
     if not sum(frame.height for frame in known):
-        raise InputError("no-rows", "it has a header but no rows", "Fill it in, or export it again")
+        raise InputError(NO_ROWS)
     cells, context.open_unit = with_cell_units(_standardised(pl.concat(known), table, context), table, context)
     _refuse_a_counter(cells, table)
     lines, reading = cells[LINE].to_numpy().astype(np.intp), context.reading(table.headers_by_role())
@@ -215,9 +216,7 @@ def _refuse_better_ids(ids: pl.Series, others: pl.DataFrame, table: TableStructu
 
 def _ambiguous(role: str, *headers: str) -> InputError:
     cause = "both {headers[0]:quoted} and {headers[1]:quoted} could be {role}"
-    remedy = (
-        "Rename one, or name the right one with {@read.columns}. If they are of two tables, give each its own sheet"
-    )
+    remedy = "Rename one, or name the right one with {@read.columns}. Give each of two tables its own sheet"
     return InputError("ambiguous-column", cause, remedy, headers=list(headers), role=role)
 
 
@@ -237,13 +236,9 @@ def _with_ids(block: pl.DataFrame, named: list[str], table: TableStructure, cont
             context.warn("no-id-column", cause)
         return block.with_columns(cell_id=pl.lit(context.labels.cell_id))
     block = block.with_columns(cell_id=clean_ids(column.fields(block), block[LINE], table, context))
-    cell_id = pl.col("cell_id")
-    total = labels_totals(cell_id)
-    alone, spaces, numbered = (
-        pl.sum_horizontal(filled) == 1,
-        cell_id.str.count_matches(" "),
-        cell_id.str.contains(r"\d"),
-    )
+    cell_id, total = pl.col("cell_id"), labels_totals(pl.col("cell_id"))
+    alone = pl.sum_horizontal(filled) == 1
+    spaces, numbered = cell_id.str.count_matches(" "), cell_id.str.contains(r"\d")
     # Alone in its row may stand a cell that is still to be measured. Its id is then formed like the others.
     usual = ~alone & ~total & (cell_id != column.header.strip())
     unlike = spaces > spaces.filter(usual).quantile(_USUAL_SHARE)
@@ -273,10 +268,9 @@ def _checked(
         cause = "{where} has {value:quoted} under {header:quoted}"
         facts = {"value": str(written[row]), "header": table.columns[role].header, **table.locate(block[LINE][row])}
         if role in _CRITICAL_ROLES:
-            hint = " Write a reading beyond the meter's range as >500." if role == "insulation_megaohm" else ""
-            raise InputError(
-                "not-a-number", cause + ", which is no number", "Correct it, or leave the field empty." + hint, **facts
-            )
+            remedy = "Correct it, or leave the field empty."
+            remedy += " Write a reading beyond the meter's range as >500." if role == "insulation_megaohm" else ""
+            raise InputError("not-a-number", cause + ", which is no number", remedy, **facts)
         cause += " in place of a plain number. {fields:#such entry/such entries} will be "
         cause += "judged as written" if role in _UNREAD_AS else "left out"
         context.warn("not-a-number", cause, fields=faulty.sum(), **facts)
@@ -308,9 +302,8 @@ def _other_columns(
             is_read = parsed[role].fill_nan(None).is_not_null()
             words[with_meaning(column.header, _UNREAD_AS[role])] = tidy(written).set(is_read, None)
     for fields in unnamed:  # numbers and totals without a header or a word are the user's own sums
-        text = (
-            fields.to_frame().select(pl.when(~labels_totals(pl.first().str.strip_chars())).then(pl.first())).to_series()
-        )
+        is_total = fields.to_frame().select(labels_totals(pl.first().str.strip_chars())).to_series()
+        text = fields.set(is_total.fill_null(False), None)
         if text.str.contains(r"[^\d\s.,:%=+\-]").any():
             words[f"column {int(fields.name) + 1}"] = _clean_text(text, table)
     return pl.DataFrame(columns | {name: fields for name, fields in words.items() if fields.count()})

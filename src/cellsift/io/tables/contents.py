@@ -26,10 +26,6 @@ _NO_DIGITS = str.maketrans("", "", "0123456789.,;:-+\t\n ")
 _OPENING_CHARS, _OPENING_SHEETS, _OPENING_ROWS, _OPENING_COLUMNS = 5000, 12, 35, 80
 
 text_of = lru_cache(maxsize=1)(Text)
-PLAIN_CONFIDENCE = 0.1  # any format that recognises the file wins over a plain table
-_SIGNATURE_CONFIDENCE = 0.5  # it gains 0.01 a character, so that the longer signature wins
-MARK_CONFIDENCE = 0.6  # for a device's mark or the form of its rows: that of a short signature
-_MAX_SIGNATURE_CONFIDENCE = 0.89  # a format with a test of its own outbids any signature
 _LEAST_FILLED = 0.7  # our own choice: a header names most of the columns that the rows fill, and a title does not
 
 
@@ -75,13 +71,6 @@ def opened(source: Source) -> Iterator[Source]:
     finally:
         for cached in (text_of, _stored_sheets, opening):
             cached.cache_clear()
-
-
-@lru_cache(maxsize=256)  # the files of a lot mostly open with the same words
-def signature_confidence(signatures: tuple[str, ...], letters: str) -> float:
-    """How sure it is that a file which opens with these letters has a format with these signatures."""
-    lengths = [len(signature) for signature in signatures if all(word in letters for word in signature.split())]
-    return min(_SIGNATURE_CONFIDENCE + max(lengths) / 100, _MAX_SIGNATURE_CONFIDENCE) if lengths else 0.0
 
 
 @dataclass(frozen=True)
@@ -142,6 +131,5 @@ def has_layout(path: Path, layout: ColumnLayout, options: ReadOptions) -> bool:
     tops = sheet_tops(path, options)
     if not (key := header_key(layout.header)):
         return bool(tops) and _fits_headerless(layout, tops[0])
-    return any(
-        header_key(row[:1]) == header_key(key[:1]) and header_key(row) == key for top in tops for row in top.rows
-    )
+    rows = (row for top in tops for row in top.rows if header_key(row[:1]) == header_key(key[:1]))
+    return key in map(header_key, rows)

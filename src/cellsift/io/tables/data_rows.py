@@ -149,9 +149,8 @@ def check_alignment(block: pl.DataFrame, table: TableStructure) -> None:
 
 def holds_times(table: TableStructure, column: Column) -> bool:
     """Whether a column of time is mostly written as durations or dates, and not as plain numbers."""
-    fields = (
-        [*filter(_DIGIT.search, table.sample_of(column.position, _SAMPLE_ROWS))] if "s" in (column.units or ()) else []
-    )
+    is_time = "s" in (column.units or ())
+    fields = [*filter(_DIGIT.search, table.sample_of(column.position, _SAMPLE_ROWS))] if is_time else []
     return 2 * sum(map(looks_like_time, fields)) > len(fields)
 
 
@@ -166,12 +165,9 @@ def _end_and_faulty_rows(
     fields = [tidy(column.fields(block)[unusable].cast(pl.String)).fill_null("") for column in columns]
     faulty = np.logical_or.reduce([(text.str.strip_chars("-=") != "").to_numpy() for text in fields])
     has_words = np.sum([text.str.contains(r"\p{L}").to_numpy() for text in fields], axis=0) > 1
-    said = pl.select(
-        pl.concat_str(fields, separator=" ").str.replace_all(r"[-\d.,:]{2,}|\d", "").unique(maintain_order=True)
-    )
-    context.asides += tuple(
-        (Aside.TITLE, words) for text in said.to_series()[:_MOST_REMARKS] if (words := text.strip())
-    )
+    lines = pl.select(pl.concat_str(fields, separator=" ")).to_series()
+    said = lines.str.replace_all(r"[-\d.,:]{2,}|\d", "").unique(maintain_order=True).str.strip_chars()
+    context.asides += tuple((Aside.TITLE, words) for words in said[:_MOST_REMARKS] if words)
     for i in np.flatnonzero(has_words)[:_MOST_REMARKS].tolist():
         row, texts = int(unusable[i]), [text[i] for text in fields]
         if all(name_key(text) == name_key(column.header) for text, column in zip(texts, columns, strict=True)):

@@ -235,13 +235,12 @@ def text_sheet(text: Text, skip: int = 0) -> TextSheet:
     """The text at the delimiter that parts a header's known names, or else at the one that parts most rows alike."""
     rows = text.first_rows(skip)
     last = [row.strip() for row in rows[-_USUAL_ROWS:] if row.strip()]
-    sheets = [
-        TextSheet("", text, rows, skip, delimiter=mark) for mark in _DELIMITERS if any(mark in row for row in last)
-    ]
+    marks = [mark for mark in _DELIMITERS if mark in "".join(last)]
     if 2 * sum(map(_is_spaced, last)) > len(last):
-        sheets.insert(sum(sheet.delimiter != "," for sheet in sheets), TextSheet("", text, rows, skip, delimiter=" "))
-    if len(sheets) < 2:
-        return sheets[0] if sheets else TextSheet("", text, rows, skip, delimiter=",")
+        marks.insert(len(marks) - ("," in marks), " ")
+    sheets = [TextSheet("", text, rows, skip, delimiter=mark) for mark in marks or ","]
+    if len(sheets) == 1:
+        return sheets[0]
     for row, sheet in product(filter(_LETTER.search, rows), (sheet for sheet in sheets if sheet.delimiter != " ")):
         fields = sheet.split(row) if sheet.delimiter in row.strip() else ()
         if sum(any(known.match(field) for known in (TRACE, CELLS, SPECTRUM)) for field in fields) > 1:

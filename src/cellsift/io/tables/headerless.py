@@ -153,9 +153,7 @@ def bare_capacities(sheets: Sequence[Sheet], context: ReadContext) -> list[Table
     before_comma = [int(text.partition(",")[0]) for text in body if re.fullmatch(r"\d+,\d+", text)]
     if len(before_comma) == len(body) and before_comma == sorted(set(before_comma)) and not named:
         cause = "the comma in {value:quoted} may be a decimal mark, or may stand between an id and a capacity"
-        remedy = (
-            "Write a header above it: cell_id,capacity_mah or cell_id,capacity_ah for two columns, capacity_ah for one"
-        )
+        remedy = "Write a header above it: cell_id,capacity_mah or cell_id,capacity_ah, or for one column capacity_ah"
         raise InputError("ambiguous-comma", cause, remedy, value=body[0])
     table = headerless_structure(sheet, rows[bool(named)][0], 1, {"capacity_ah": 0}, CELL_TABLES, context.options)
     if named:
@@ -185,9 +183,8 @@ def with_capacity_header(file: Input, options: ReadOptions, header: str = "capac
     if not head or any(map(CELLS.match, head[0][:2])):
         return file
     sizes = [row[1].strip() if len(row) > 1 else "" for row in head]
-    if not re.fullmatch(_CAPACITY, next(filter(None, sizes), "")) or (
-        not sizes[0] and any(CELLS.match(text) for row in head[:_PASTED_TITLE_ROWS] for text in row[:2])
-    ):
+    has_title = not sizes[0] and any(CELLS.match(text) for row in head[:_PASTED_TITLE_ROWS] for text in row[:2])
+    if has_title or not re.fullmatch(_CAPACITY, next(filter(None, sizes), "")):
         return file
     width = max(map(len, head)) + 1  # one more, which takes up what a later row has beyond these
     rows = pl.concat(sheet.blocks(Wanted(0, width, range(width)), ReadContext()), how="diagonal")

@@ -9,7 +9,7 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable
 from cellsift.io.context import ReadContext
-from cellsift.io.tables.cell_tables import read_cell_table
+from cellsift.io.tables.cell_tables import NO_ROWS, read_cell_table
 from cellsift.io.tables.data_rows import check_alignment
 from cellsift.io.tables.headers import Role, Vocabulary, splits
 from cellsift.io.tables.numbers import tidy
@@ -86,7 +86,7 @@ def _with_cycles(read: CellTable, table: TableStructure) -> CellTable:
 def _fields(table: TableStructure, context: ReadContext) -> pl.DataFrame:
     """The table's rows as text, with each column named by its position."""
     if not (blocks := list(table.blocks(context))):
-        raise InputError("no-rows", "it has a header but no rows", "Fill it in, or export it again")
+        raise InputError(NO_ROWS)
     rows = pl.concat(blocks, how="diagonal")
     check_alignment(rows, table)
     return rows.with_columns(pl.col(pl.String).str.strip_chars().replace("", None))
@@ -115,10 +115,6 @@ def _by_rows(sheet: Sheet, sheet_name: str, context: ReadContext) -> TableStruct
     if not (found := find_table(sheet, [_READINGS], context.options)):
         return None
     table = without_empty_rivals(found)
-    if rivals := table.alternatives.get("cycles"):
-        cause = "both {headers[0]:quoted} and {headers[1]:quoted} could be the cycles"
-        remedy = "Keep one column of cycles, or name the right one with {@read.columns}"
-        raise InputError("ambiguous-column", cause, remedy, headers=[table.columns["cycles"].header, rivals[0].header])
     positions = {role: str(column.position) for role, column in table.columns.items()}
     rows = _fields(table, context).select(LINE, **positions).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
     held = pl.lit("-".join(filter(None, (context.labels.cell_id, sheet_name))))

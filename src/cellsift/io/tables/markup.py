@@ -138,9 +138,8 @@ def _colour(*elements: Element) -> str:
     stated = _attributes(*elements)
     if "rgb" in stated:
         return f"#{stated['rgb'][-6:]}"
-    return " ".join(
-        f"{key} {stated[key][:5]}" for key in ("theme", "indexed", "tint") if stated.get(key, "0.0") != "0.0"
-    )
+    keys = (key for key in ("theme", "indexed", "tint") if stated.get(key, "0.0") != "0.0")
+    return " ".join(f"{key} {stated[key][:5]}" for key in keys)
 
 
 def _of_xls(content: bytes, sheet_name: str) -> Markup:

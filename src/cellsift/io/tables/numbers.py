@@ -111,9 +111,8 @@ def agreeing(values: pl.Series, text: pl.Series, header: str) -> pl.Series:
     has_three_decimals = number.str.contains(r"[.,]\d{3,}$")
     usual = values.filter(~has_three_decimals & (values > 0)).quantile(0.5, "higher") or 0
     odd = (number.str.contains(r"^[1-9]\d{0,2}[.,]\d{3}$") & (values * ALIKE_RATIO < usual)).fill_null(False)
-    is_style = 2 * has_three_decimals.sum() > number.count() and (
-        "," in _evident_marks(number) or not number.str.contains(",").any()
-    )
+    marks_decimals = "," in _evident_marks(number) or not number.str.contains(",").any()
+    is_style = marks_decimals and 2 * has_three_decimals.sum() > number.count()
     if is_style or not odd.any():
         return values
     if (1000 * values.filter(odd) < ALIKE_RATIO * usual).all():

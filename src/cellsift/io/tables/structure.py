@@ -77,12 +77,7 @@ class TableStructure:
         return [row[position] for row in self.sample(rows) if len(row) > position and row[position].strip()]
 
     def blocks(
-        self,
-        context: ReadContext,
-        columns: Collection[int] | None = None,
-        numeric: Collection[int] = (),
-        *,
-        log: bool = False,
+        self, context: ReadContext, columns: Collection[int] = (), numeric: Collection[int] = (), *, log: bool = False
     ) -> Iterator[pl.DataFrame]:
         """The rows of data, in these columns or in all. See `Wanted`."""
         width = len(self.headers)
@@ -192,9 +187,7 @@ def _matches(headers: Sequence[str], vocabulary: Vocabulary, options: ReadOption
     """What each header stands for, by position, unless the user has said what else it means."""
     layout = layout_of(headers, options)
     named = _named_in_settings(headers, vocabulary, options, is_header=layout is not None)
-    explained = {
-        i for name in options.meanings for i, header in enumerate(headers) if name_key(header) == name_key(name)
-    }
+    explained = {i for name in options.meanings for i, text in enumerate(headers) if name_key(text) == name_key(name)}
     explained |= {number - 1 for number in layout.meanings} if layout else set()
     found = ((i, named.get(i) or vocabulary.match(header)) for i, header in enumerate(headers) if i not in explained)
     return {i: match for i, match in found if match}

@@ -166,12 +166,7 @@ def _holds_ohms(cells: pl.DataFrame, header: str) -> bool:
 
 
 def log_in_si_units(
-    time_s: Array,
-    current_a: Array,
-    voltage_v: Array,
-    bare: dict[str, str],
-    size_ah: float | None,
-    context: ReadContext,
+    time_s: Array, current_a: Array, voltage_v: Array, bare: dict[str, str], size_ah: float | None, context: ReadContext
 ) -> tuple[Array, Array]:
     """A log's time in seconds and its current in amperes. If that may be in mA after all, the context says so.
 

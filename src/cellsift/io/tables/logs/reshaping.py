@@ -102,10 +102,8 @@ def _pivoted(table: TableStructure, context: ReadContext) -> Sheet | None:
     long = long.with_columns(pl.col("sensor").replace_strict({name: str(i) for i, name in enumerate(sensors)}))
     wide = long.pivot("sensor", index="time", values="value", aggregate_function="last")
     # A temperature is not held, or one stray reading would become many.
-    held = (
-        pl.col(str(i)) if "temp" in name.lower() else pl.col(str(i)).forward_fill() for i, name in enumerate(sensors)
-    )
-    wide = wide.select("time", *held).fill_nan(None)
+    held = [str(i) for i, name in enumerate(sensors) if "temp" not in name.lower()]
+    wide = wide.select("time", *map(str, range(len(sensors)))).with_columns(pl.col(held).forward_fill()).fill_nan(None)
     time_header = "Timestamp" if dated else "Time (s)" if columns["time"].unit else "Time"
     context.note("it is a long table; each sensor became a column, whose value holds until its next row")
     return FrameSheet(table.sheet.name, wide, (time_header, *_without_device(sensors)))

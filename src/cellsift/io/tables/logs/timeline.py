@@ -100,9 +100,8 @@ def _clock_of_first_rows(table: TableStructure, time_column: Column, context: Re
     if not (clock := table.columns.get("clock")):
         return np.empty(0)
     rows = [row for row in table.sample(_CLOCK_ROWS) if len(row) > max(clock.position, time_column.position)]
-    text = pl.Series(
-        [row[clock.position] for row in rows if re.search(r"\d", row[time_column.position])], dtype=pl.String
-    )
+    timed = (row for row in rows if re.search(r"\d", row[time_column.position]))
+    text = pl.Series([row[clock.position] for row in timed], dtype=pl.String)
     if holds_times(table, clock):
         return date_seconds(parse_times(text), context.copy())  # its notes would mislead
     return stamps_s(text.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy())

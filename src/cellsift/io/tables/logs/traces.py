@@ -27,11 +27,8 @@ _OWNERS = {"cell_id": "", "channel": "ch", "test_id": "test"}  # what tells cell
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
-    missing = (
-        []
-        if table.columns_for(*TIMES) or (table.options.interval_s and not log_columns.lists_cells(table))
-        else ["time"]
-    )
+    is_timed = table.columns_for(*TIMES) or (table.options.interval_s and not log_columns.lists_cells(table))
+    missing = [] if is_timed else ["time"]
     missing += [role.partition("_")[0] for role in ("current_a", "voltage_v") if role not in table.columns]
     if missing == ["voltage"] and strings.string_columns(table):
         return []
@@ -49,9 +46,8 @@ def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace |
         yield from read_log(table, strings.string_columns(table), context)
         return
     # A charger logs its empty slots too. In any other table, a channel without a voltage may be a dead cell.
-    in_use = [
-        n for n, own in channels.items() if context.format_name == "table" or _has_readings(table, own["voltage_v"])
-    ]
+    is_plain = context.format_name == "table"
+    in_use = [number for number, own in channels.items() if is_plain or _has_readings(table, own["voltage_v"])]
     if not in_use:
         raise InputError("no-cell-voltage", "no channel holds a voltage", "Save the log while a programme runs")
     for number in in_use:
@@ -164,9 +160,8 @@ def _checked_log(
     states = directions(rows.texts["state"]) if "state" in rows.texts else None
     counted = {role: rows.numbers[role] for role in _COUNTERS if role in rows.numbers}
     one_way = {role: counted[role] for role in DIRECTIONS if role in counted}
-    logged = current_a = charge_positive(
-        current_a, SignEvidence(time_s, cell_v, states, rows.numbers.get("step"), one_way), context
-    )
+    evidence = SignEvidence(time_s, cell_v, states, rows.numbers.get("step"), one_way)
+    logged = current_a = charge_positive(current_a, evidence, context)
     if bare:
         stated = [counter for role, counter in counted.items() if table.columns[role].unit]
         size_ah = context.labels.nominal_ah or max((float(np.ptp(np.nan_to_num(ah))) for ah in stated), default=None)

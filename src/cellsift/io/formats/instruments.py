@@ -1,4 +1,4 @@
-"""The text and Excel exports of cyclers and cell testers."""
+"""The text and Excel exports of cyclers, cell testers and impedance analysers."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,11 +14,10 @@ from cellsift.io.source import Source
 from cellsift.io.tables.cell_sheets import no_table_error
 from cellsift.io.tables.contents import opening, sheets_of
 from cellsift.io.tables.data_rows import read_rows
-from cellsift.io.tables.device_logs import DeviceLog
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.logs.current_sign import directions
 from cellsift.io.tables.structure import TableType, find_table
-from cellsift.io.tables.table_format import TableFormat
+from cellsift.io.tables.table_format import DeviceLog, TableFormat
 from cellsift.io.tables.vocabularies import AMPERE_HOURS, AMPERES, SECONDS, VOLTS
 
 # Arbin's CSV and Excel exports.
@@ -218,6 +217,41 @@ BITRODE_WITHOUT_HEADER = DeviceLog(
     row=rf"(?:No|Yes);[\d.,:]{{1,14}};\d+;\d+;\d+;\d+;\d+;[\d.,:]{{1,14}};{';'.join([_NUMBER] * 5)};(?:REST|CHRG|DCHG)",
     header=("Exclude", "Time", "Cycle", *["Loop"] * 3, "Step", "Step time", "Current", "Voltage", "Power", "Capacity"),
     columns=_BITRODE_COLUMNS,
+)
+
+
+# Autolab's exports for ZView. The header is one quoted string, and the rows have commas.
+AUTOLAB = TableFormat(
+    "Autolab",
+    signatures=("zwdatafile",),
+    start=r"^.*Z''\(b\)",
+    positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
+)
+
+
+# The impedance text files of CH Instruments.
+CH_INSTRUMENTS = TableFormat(
+    "CH Instruments",
+    signatures=("instrumentmodelchi",),
+    columns={"frequency_hz": "Freq", "z_real_ohm": "Z'", "z_imag_ohm": 'Z"'},
+)
+
+
+# Gamry's DTA files. Other tables may come before the spectrum.
+GAMRY = TableFormat(
+    "Gamry",
+    signatures=("explaintag",),
+    columns={"frequency_hz": "Freq", "z_real_ohm": "Zreal", "z_imag_ohm": "Zimag", "temperature_c": ""},
+    start=r"^ZCURVE\b",
+)
+
+
+# Scribner ZPlot's text files.
+ZPLOT = TableFormat(
+    "ZPlot",
+    signatures=("zplotascii", "zplotwdatafile", "zviewcalculateddata"),
+    start=r"^End Comments|^.*Z''\(b\).*$(?!\nEnd Comments)",
+    positions={"frequency_hz": 0, "z_real_ohm": 4, "z_imag_ohm": 5},
 )
 
 
