@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
+import rounds
 from common import (
     LAI,
     POINTS,
@@ -194,31 +196,45 @@ def tester() -> None:
     )
 
 
-def picked_rounds(lot: pl.DataFrame, measured: list[str]) -> Iterator[tuple[int, int, float]]:
-    """After each round: the estimated cells at `reuse`, those of them that are below 80%, and the stated risk."""
+def picked_rounds(lot: rounds.Lot, limit: float, measured: list[str], model: cellsift.Model | None) -> Iterator[Any]:
+    """After each round: the estimated cells that have a route, those with the wrong one, and their stated risks."""
+    tests, truth = lot
     while True:
-        reference = lot.filter(pl.col("cell_id").is_in(measured)).select(*TRUTH, confirmed=True)
-        result = screened(tests_of(lot), reference, reuse_limit=80, jobs=1)
-        reused = result.cells.filter(route="reuse", capacity_source="estimated").height
-        yield reused, wrongly_reused(result, lot, 80), result.summary["standing"]["expected_below_limit"]
+        reference = truth.filter(pl.col("cell_id").is_in(measured)).with_columns(confirmed=True) if measured else None
+        result = cellsift.screen(tests, reference=reference, model=model, reuse_limit=limit, jobs=1)
+        cells = result.cells.join(truth.select("cell_id", rounds.SOH), "cell_id").filter(capacity_source="estimated")
+        reused, risk = pl.col("route") == "reuse", pl.col("risk_pct") / 100
+        wrong, stated = reused == (pl.col("true_pct") < limit), pl.when(reused).then(risk).otherwise(1 - risk)
+        routed = cells.filter(pl.col("route").is_in(("reuse", "recycle")))
+        yield routed.select(pl.len(), wrong=wrong.sum(), stated=stated.sum()).row(0)
         if not result.summary["suggested"]:
             return
         measured = measured + result.summary["suggested"]
 
 
-def picked_references() -> Iterator[list[object]]:
-    lot, soh = pulse_lot("LFP 35 Ah").filter(soc_pct=5), pl.col("capacity_ah") / pl.col("nominal_ah")
-    good, bad = lot.filter(soh > 0.84)["cell_id"], lot.filter(soh < 0.8)["cell_id"]
-    for number, with_bad in ((20, 0), (19, 1), (12, 0)):
-        draws = ([*good.sample(number, seed=seed), *bad.sample(with_bad, seed=seed)] for seed in range(5))
-        reused, wrongly, stated = zip(*(state for draw in draws for state in picked_rounds(lot, draw)), strict=True)
-        yield [f"{number} good, {with_bad} bad", len(reused), sum(reused), sum(wrongly), sum(stated), max(wrongly)]
+def picked_row(lot: rounds.Lot, limit: float, good: int, bad: int, draws: int) -> list[str]:
+    """The references are drawn from the lot's better half and from its worse one."""
+    (tests, truth), totals = lot, np.zeros((3, 3))
+    ranked = truth.sort(rounds.SOH)["cell_id"]
+    for seed in range(draws):
+        half = len(ranked) // 2
+        ids = [*ranked.tail(half).sample(good, seed=seed), *ranked.head(half).sample(bad, seed=seed)]
+        chosen = pl.col("cell_id").is_in(ids)
+        options = {"reference": truth.filter(chosen).with_columns(confirmed=True), "reuse_limit": limit, "jobs": 1}
+        models = (cellsift.screen(first, **options).model for first in (tests, tests.filter(chosen)))
+        rest = tests.filter(~chosen), truth.filter(~chosen)
+        runs = picked_rounds(lot, limit, ids, None), *(picked_rounds(rest, limit, [], model) for model in models)
+        totals += [np.sum(list(states), axis=0) for states in runs]
+    return [f"{wrong:.0f} of {routed:.0f}; {stated:.1f}" for routed, wrong, stated in totals]
 
 
-def picked() -> None:
-    """References that the user picked among the good cells, and a user who may stop after any round."""
-    header = ["references", "rounds", "reused", "below the limit", "as stated", "most in one round"]
-    print_table(header, picked_references())
+def picked(draws: int = 5) -> None:
+    """References that the user picked, and a user who may stop after any round. Takes about ten minutes."""
+    lots = rounds.real_lots() | {"simulated, a hidden group": rounds.with_hidden_group(0)}
+    cases = [(name, limit, 20, 0) for name, limit in zip(lots, (70, 90, 80, 80, 65, 70), strict=True)]
+    cases += [("LFP 35 Ah", 80, 19, 1), ("LFP 35 Ah", 80, 12, 0), ("LFP 35 Ah", 88, 0, 20)]
+    header = ["lot", "limit, %", "good", "bad", "as references", "as a stored model", "as an earlier lot"]
+    print_table(header, ([name, *case, *picked_row(lots[name], *case, draws)] for name, *case in cases))
 
 
 def measured_lots() -> Iterator[tuple[str, Lot]]:
@@ -243,7 +259,7 @@ def slips_row(name: str, lot: Lot, draws: int) -> list[object]:
     lot = with_references(lot, SETTINGS)
     truth, tally = dict(lot.cells.select("cell_id", "capacity_ah").drop_nulls().rows()), defaultdict(int)
     number = min(20, len(truth) - 2)
-    suggested = first_cells(lot, lot.cells["capacity_ah"].is_not_null(), 0, number)
+    suggested = first_cells(lot, lot.cells["capacity_ah"].is_not_null(), 0, number)[:number]
     for draw in range(draws):
         random = np.random.default_rng(draw)
         ids = sorted(random.choice(list(truth), number, replace=False).tolist() if draw else suggested, key=truth.get)

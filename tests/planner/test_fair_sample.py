@@ -34,10 +34,21 @@ def test_no_bad_cell_passes_on_picked_references_before_or_after_the_first_cells
         assert "reuse" not in result.cells.tail(8)["route"]
 
 
-def test_a_stored_model_keeps_its_doubt_on_picked_references(tmp_path):
-    model = screened(BLIND, BLIND["cell_id"].head(20).to_list(), 80).model.save(tmp_path / "m.cellsift")
-    bad = TABLE.join(BLIND.tail(8), "cell_id", "semi")
-    assert "reuse" not in cellsift.load_model(model).grade(bad, reuse_limit=80)["route"]
+@pytest.mark.parametrize("first_lot", [TABLE, TABLE.head(20)], ids=["picked from this lot", "an earlier, better lot"])
+def test_a_model_of_good_cells_passes_no_bad_one_before_or_after_its_checks(first_lot, tmp_path):
+    stored = cellsift.screen(first_lot, reference=BLIND.head(20), reuse_limit=80).model.save(tmp_path / "m.cellsift")
+    model, ids = cellsift.load_model(stored), []
+    assert "reuse" not in model.grade(TABLE.tail(8), reuse_limit=80)["route"]
+    for _ in range(3):
+        reference = BLIND.filter(pl.col("cell_id").is_in(ids)) if ids else None
+        result = cellsift.screen(TABLE.tail(30), reference=reference, model=model, reuse_limit=80, channels=4)
+        assert "reuse" not in result.cells.tail(8)["route"]
+        ids += result.summary["suggested"]
+
+
+def test_no_good_cell_is_recycled_on_references_that_were_picked_for_being_bad():
+    result = screened(BLIND, BLIND["cell_id"].tail(20).to_list(), 87)
+    assert is_warned(result) and "recycle" not in result.cells.head(20)["route"]
 
 
 def test_the_cells_of_suggest_are_trusted():

@@ -23,7 +23,7 @@ from cellsift.io.loading import combine, reduce_inputs, skipped_error
 from cellsift.lot.opening import IS_MEASURED, Lot, Notes, assemble
 from cellsift.lot.reduction import reduce_records
 from cellsift.parallel.runner import LocalRunner, Runner
-from cellsift.planner.fair_sample import weigh_sample
+from cellsift.planner.fair_sample import Allowance, weigh_sample
 from cellsift.safety.evidence import FEWEST_TO_COMPARE, UsualResistance
 from cellsift.safety.high_resistance import usual_resistances
 from cellsift.soh.lot_estimates import LotEstimates, estimate_lot, model_defaults
@@ -45,8 +45,7 @@ class GradedLot:
     classes: LotClasses
     usual_resistance: Mapping[str, UsualResistance]  # by test
     stored: Model | None
-    impartial_checks: tuple[str, ...]  # would show whether the references are a fair sample, where reuse rests on that
-    picked_variance: float
+    allowance: Allowance  # for references that may be no fair sample
 
     @property
     def cells(self) -> pl.DataFrame:
@@ -69,7 +68,7 @@ class GradedLot:
         estimates = self.estimated.estimates.filter(self.cells["capacity_source"] == "estimated", ~pl.col("unchecked"))
         resistances = {**earlier.resistance_mohm, **self.usual_resistance}
         distances = sample(floats(estimates, "distance"))
-        return replace(model, lot=LotStatistics(resistances, centres, distances, self.picked_variance))
+        return replace(model, lot=LotStatistics(resistances, centres, distances, self.allowance.variance))
 
 
 def with_references(lot: Lot, settings: Settings) -> Lot:
@@ -99,13 +98,13 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     assessment = judged(lot, settings, found := _with_estimates(lot, estimated, stored))
     barred = assessment.cells.select(BARRED).to_series()
     as_measured = replace(lot, cells=estimated.cells)
-    weighed, impartial, variance = weigh_sample(as_measured, estimated, barred, settings.reuse_limit, settings.seed)
+    weighed, allowance = weigh_sample(as_measured, estimated, barred, settings.reuse_limit, settings.seed)
     if weighed is not estimated:
         found = _with_estimates(lot, weighed, stored)
         assessment = judged(lot, settings, found)
     classes = classify_lot(assessment.cells, lot.cells["health_indicator"], lot.features, stored, settings)
     usual = usual_resistances(lot.observations, lot.cells)
-    graded = GradedLot(assessment, found, weighed, classes, usual, stored, tuple(impartial), variance)
+    graded = GradedLot(assessment, found, weighed, classes, usual, stored, allowance)
     small = pl.Series(SMALL_CLASS, classes.from_small_class).cast(pl.Float64).replace(0, None)
     return graded.with_figures(as_figures(graded.cells.select("cell_id", "class_id", small), lot.source))
 

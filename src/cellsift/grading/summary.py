@@ -58,7 +58,7 @@ def summarise(lot: Lot, graded: GradedLot, settings: Settings) -> Screened:
     cells, classes, model = graded.cells, graded.classes, graded.estimated.model
     half_width, judged = (pl.col("soh_high_pct") - pl.col("soh_low_pct")) / 2, judged_summary(graded.assessment)
     as_measured = replace(lot, cells=graded.estimated.cells)
-    suggested = next_round(as_measured, graded.estimated, cells, graded.impartial_checks, settings)
+    suggested = next_round(as_measured, graded.estimated, cells, graded.allowance.checks, settings)
     # The rows of an earlier round's sheet that are still blank.
     on_sheet = lot.observations.of(Quantity.MENTIONED).filter(pl.col("file").str.contains(r"(?i)(^|/)suggested[^/]*$"))
     suggested = with_asked(cells, suggested, on_sheet["cell_id"].to_list())
@@ -148,8 +148,8 @@ def lot_warnings(graded: GradedLot, validation: Mapping[str, Any], limits: Safet
         yield Message("no-skill", "The model does no better than guessing the references' mean", remedy)
     if graded.estimated.model and graded.estimated.fitted and not can_be_stored(graded.estimated.model):
         yield NOT_STORED
-    if graded.impartial_checks:
-        yield picked_warning(len(graded.impartial_checks))
+    if graded.allowance.checks:
+        yield picked_warning(len(graded.allowance.checks))
     if graded.stored:
         yield from _on_stored_model(graded, graded.stored, limits)
 

@@ -1,11 +1,12 @@
-"""References that cellsift did not choose cannot vouch for the lot.
+"""References vouch for a lot only as far as they are a fair sample of it.
 
-If they were picked for being good, all other cells are estimated too high, by as much of the difference as the fast
-test cannot see. No validation shows that, and a few fair references among them do not undo it. So the intervals widen
-with the share of such references, until cellsift's own rounds have outweighed them.
+If they are better than the lot, its other cells are estimated too high, by as much of the difference as the fast test
+cannot see. It is the same whether the user picked them, or an earlier lot was better. No validation shows that, and a
+few fair references among them do not undo it. So the intervals widen with the share of such references, until
+cellsift's own rounds have outweighed them.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
@@ -15,79 +16,91 @@ from cellsift.core.arrays import floats
 from cellsift.core.messages import Message
 from cellsift.core.statistics import HALF_INTERVAL_STDS
 from cellsift.lot.opening import Lot
-from cellsift.planner.rounds import first_cells
+from cellsift.planner.rounds import FIRST_CELLS, SPOT_CHECKS, first_cells
 from cellsift.planner.selection import MAX_CANDIDATES
 from cellsift.soh.lot_estimates import LotEstimates
-from cellsift.soh.next_lot import excess_variance, widened
+from cellsift.soh.next_lot import checked_lots, excess_variance, widened
 
 # All our own choices, tried with benchmarks/faults.py.
 PICKED_GAP = 10.0  # SOH points: about that between the better half of a lot and the rest
 NEGLIGIBLE = 1 / 3  # of the model's own error: so small an allowance would widen an interval by a twentieth
-WORTH_A_ROUND = 1 / 2  # likewise: a smaller allowance is not worth asking for the first cells
 OUT_OF_REACH = 2  # of the first cells may stay unmeasured. If a fifth of a lot is bad, the rest still tend to meet one
 MAX_UNSEEN = 0.4  # of the references' variance: a model that misses more cannot say that a low capacity is a slip
 
-_ID = pl.col("cell_id")
+_ID, _HALF_WIDTH = pl.col("cell_id"), (pl.col("high") - pl.col("low")) / 2
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What the references leave open."""
+
+    variance: float = 0.0  # of the further error [SOH points²]
+    checks: tuple[str, ...] = ()  # the cells that would give a fair sample, where a route rests on that
 
 
 def weigh_sample(
     lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
-) -> tuple[LotEstimates, list[str], float]:
-    """The estimates, widened if reuse would rest on trust; the first cells to measure then; and the added variance.
+) -> tuple[LotEstimates, Allowance]:
+    """The estimates, widened if that leaves any cell in doubt; and the allowance for the latest of the cells' lots."""
+    model, left_out, estimates = estimated.model, estimated.left_out, estimated.estimates
+    if model is None or left_out is None or model.quantity != "soh_pct" or not left_out["low"].count():
+        return estimated, Allowance()
+    references = left_out.with_columns(lot=model.references.lot).drop_nulls("low")
+    error = float(np.median(references.select(_HALF_WIDTH))) / HALF_INTERVAL_STDS
+    unseen = error**2 / max(floats(references, "measured").var(), error**2, 1e-12)
+    missed = _missed_variance(lot, estimated, references, limit_pct) if unseen > MAX_UNSEEN else 0.0
 
-    A stored model brings its own variance, since its references may not be at hand.
-    """
-    variance, missing = _picked_variance(lot, estimated, barred, limit_pct, seed)
-    if estimated.model and not estimated.fitted:
-        variance = max(variance, estimated.model.lot.picked_variance)
-    if not variance:
-        return estimated, [], 0.0
-    estimates = estimated.estimates
-    cautious = widened(estimates, np.full(estimates.height, variance))
-    above = lot.cells["soh_pct"].is_null() & (estimates["estimate"] >= limit_pct)
-    if not (above & (cautious["low"] < limit_pct)).any():
-        return estimated, [], variance
-    return replace(estimated, estimates=cautious), missing, variance
+    def allowance_of(number: int) -> Allowance:
+        checked, least_share = checked_lots(model)[number], NEGLIGIBLE * error / (PICKED_GAP * unseen + 1e-12)
+        if checked and not estimated.fitted:  # the rest of its lot may not be at hand
+            return Allowance(model.lot.picked_variance)
+        share, checks = 1.0, list[str]()
+        if checked and least_share < 1:
+            of_lot = ~barred & pl.Series(estimated.lot_numbers == number)
+            share, checks = _picked_share(lot, of_lot, references, limit_pct, seed)
+        if share <= least_share:
+            return Allowance(missed)
+        # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
+        return Allowance(missed + (PICKED_GAP * share) ** 2 * (unseen if checks else unseen**2), tuple(checks))
+
+    variances, allowance = np.zeros(estimates.height), Allowance()
+    for number in np.unique(estimated.lot_numbers[estimates["low"].is_not_null().to_numpy()]).tolist():
+        allowance = allowance_of(number)
+        variances[estimated.lot_numbers == number] = allowance.variance
+    if variances.any():
+        cautious = widened(estimates, variances)
+        if (lot.cells["soh_pct"].is_null() & (cautious["low"] < limit_pct) & (cautious["high"] > limit_pct)).any():
+            return replace(estimated, estimates=cautious), allowance
+    return estimated, Allowance(allowance.variance)
 
 
-def _picked_variance(
-    lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
+def _picked_share(
+    lot: Lot, allowed: pl.Series, references: pl.DataFrame, limit_pct: float, seed: int
 ) -> tuple[float, list[str]]:
-    estimates, measured = estimated.estimates, lot.cells["soh_pct"].is_not_null()
-    above = ~measured & (estimates["estimate"] >= limit_pct) & estimates["low"].is_not_null()
-    if estimated.quantity != "soh_pct" or not above.any() or estimates["unchecked"].any() or estimated.left_out is None:
-        return 0.0, []
-    left_out, known = estimated.left_out.drop_nulls("low"), set(lot.cells["cell_id"].filter(measured))
-    if (references := left_out.filter(_ID.is_in(list(known)))).is_empty():
-        return 0.0, []
-    error = float(np.median(floats(left_out, "high") - floats(left_out, "low"))) / 2 / HALF_INTERVAL_STDS
-    unseen = error**2 / max(floats(left_out, "measured").var(), error**2, 1e-12)
-    # A low capacity that was left out of the fit may be of a kind of cell that the intervals have not met.
-    doubted = estimates.hstack(lot.cells.select("cell_id", measured="soh_pct"))
-    doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit_pct)
-    checks = pl.concat([references, doubted], how="diagonal").drop_nulls("estimate")
-    variance = excess_variance(checks) if doubted.height and unseen > MAX_UNSEEN else 0.0
+    """The share of the references that may be no fair sample of the `allowed` cells; and the first ones still due.
 
-    # After its first cells, cellsift asks only for those in doubt. So it has not chosen one that would have passed.
-    passing, missing = references.filter(pl.col("low") >= limit_pct), list[str]()
-    if PICKED_GAP * passing.height / references.height * unseen > NEGLIGIBLE * error:
-        first = first_cells(lot, ~barred, seed)
-        chosen = [*first, *_as_suggested(lot, ~barred, known, seed)]
-        gap = PICKED_GAP * passing.filter(~_ID.is_in(chosen)).height / references.height
-        missing = [cell_id for cell_id in first if cell_id not in known]
-        if len(missing) <= OUT_OF_REACH or gap * unseen < WORTH_A_ROUND * error:
-            missing = []
-        if gap * unseen > NEGLIGIBLE * error:
-            # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
-            variance += gap**2 * (unseen if missing else unseen**2)
-    return variance, missing
-
-
-def _as_suggested(lot: Lot, allowed: pl.Series, known: set[str], seed: int) -> list[str]:
-    """The list of `suggest`, as far as the user has worked through it."""
+    The list of `suggest` is a fair sample, as far as the user has worked through it. After its first cells, cellsift
+    asks for those in doubt. So any other reference counts by how sure its route would have been. It counts in full
+    while the first cells are due, and if no reference of its lot lies across the limit.
+    """
+    known = set(lot.cells.filter(allowed).drop_nulls("soh_pct")["cell_id"])
+    first = FIRST_CELLS if set(lot.cells["cell_id"]).issuperset(references["cell_id"]) else SPOT_CHECKS
     listed = first_cells(lot, allowed, seed, min(len(known) + OUT_OF_REACH, MAX_CANDIDATES))
     skipped = accumulate(cell_id not in known for cell_id in listed)
-    return [cell_id for cell_id, number in zip(listed, skipped, strict=True) if number <= OUT_OF_REACH]
+    fair = [cell_id for cell_id, number in zip(listed, skipped, strict=True) if number <= OUT_OF_REACH]
+    due = [] if len(fair) >= len(listed[:first]) else [cell_id for cell_id in listed[:first] if cell_id not in known]
+    one_sided = (pl.col("measured") >= limit_pct).n_unique().over("lot") == 1
+    sureness = ((pl.col("estimate") - limit_pct) / _HALF_WIDTH).pow(2).clip(0, 1)
+    picked = pl.when(_ID.is_in(fair)).then(0).when(one_sided | bool(due)).then(1).otherwise(sureness)
+    return references.select(picked.mean()).item(), due
+
+
+def _missed_variance(lot: Lot, estimated: LotEstimates, references: pl.DataFrame, limit_pct: float) -> float:
+    """A low capacity that was left out of the fit may be of a kind of cell that the intervals have not met."""
+    doubted = estimated.estimates.hstack(lot.cells.select("cell_id", measured="soh_pct"))
+    doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit_pct)
+    checks = pl.concat([references.join(lot.cells, "cell_id", "semi"), doubted], how="diagonal")
+    return excess_variance(checks.drop_nulls("estimate")) if doubted.height else 0.0
 
 
 def picked_warning(checks: int) -> Message:

@@ -29,9 +29,9 @@ _DOUBT = (
 )  # fmt: skip
 
 
-def first_cells(lot: Lot, allowed: pl.Series, seed: int, number: int = FIRST_CELLS) -> list[str]:
-    """The cells to begin with. They do not depend on what is measured, so they stay the same until all are."""
-    return worth_measuring(lot, allowed, (), number, seed)
+def first_cells(lot: Lot, allowed: pl.Series, seed: int, number: int) -> list[str]:
+    """So many cells or more to begin with. They do not depend on what is measured, so they stay until all are."""
+    return worth_measuring(lot, allowed, (), max(number, FIRST_CELLS) * len(lot.features), seed)
 
 
 def next_round(
@@ -62,8 +62,7 @@ def next_round(
 
 
 def _still_due(lot: Lot, allowed: pl.Series, known: pl.Series, number: int, seed: int) -> list[str]:
-    for_each_test = max(FIRST_CELLS, min(known.len(), 3 * FIRST_CELLS) + number)
-    first = first_cells(lot, allowed, seed, for_each_test * len(lot.features))
+    first = first_cells(lot, allowed, seed, min(known.len(), 3 * FIRST_CELLS) + number)
     return [cell_id for cell_id in first if cell_id not in known][: max(number, 0)]
 
 
