@@ -3,7 +3,7 @@ import pytest
 from scipy.special import stdtrit
 
 from cellsift.soh import intervals
-from cellsift.soh.intervals import fusion_weights
+from cellsift.soh.intervals import bounds, fusion_weights
 
 
 def test_the_conformal_rank():
@@ -32,3 +32,9 @@ def test_a_few_equal_errors_are_widened_by_students_t(cells):
 def test_independent_errors_are_weighted_by_their_inverse_variance():
     errors = np.random.default_rng(0).normal(0, [1, 2], (5000, 2))
     assert fusion_weights(errors, np.arange(5000)) == pytest.approx([0.8, 0.2], abs=0.02)
+
+
+def test_the_part_of_a_half_width_beyond_the_references_counts_twice():
+    estimate, reference_range = np.array([80.0, 89, 71, 89]), (np.full(4, 70.0), np.full(4, 90.0))
+    low, high = bounds(estimate, estimate, np.full(4, 3.0), reference_range, np.array([True, True, True, False]))
+    assert (low.tolist(), high.tolist()) == ([77, 86, 66, 86], [83, 94, 74, 92])

@@ -132,7 +132,7 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
     """`estimate`, `low`, `high`, `unfamiliar` and `distance` for each cell. `folds` holds `NO_FOLD` for a new cell."""
     cell_count, shape = len(folds), (len(folds), len(parts))
     means, widenings, repeats = np.zeros(shape), np.ones(shape), np.zeros(shape, dtype=np.intp)
-    on_protocol, unfamiliar, undamped = np.zeros((3, cell_count), dtype=bool)
+    on_protocol, unfamiliar, undamped, of_processes = np.zeros((4, cell_count), dtype=bool)
     distances = np.zeros(cell_count)
     for part in parts:
         on_protocol[part.cell[~part.off_protocol]] = True
@@ -147,6 +147,7 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
         # One kind of test is enough to make a cell unfamiliar, even if the others carry the estimate.
         unfamiliar[cell] |= ~on_protocol[cell] | (novel[cell] >= NOVEL_SHARE * count[cell])
         undamped[cell] |= any(TREND in component.feature_sets for component in submodel.predictor.components)
+        of_processes[cell] |= bool(submodel.predictor.processes)
 
     fused, half_widths = np.full((2, cell_count), np.nan)
     keys = pl.DataFrame(np.column_stack((np.minimum(repeats, MAX_REPEATS), folds))).with_row_index("row")
@@ -168,7 +169,8 @@ def _combine(model: Model, parts: list[_TestEstimates], folds: Indices) -> pl.Da
     unfamiliar |= np.abs(excess) > np.fmax(half_widths, margin)
     unfamiliar |= np.abs(fused - np.clip(fused, lowest, highest)) > np.fmax(half_widths, highest - lowest)
     estimate = np.maximum(fused - excess + margin * np.arcsinh(excess / margin), 0)
-    columns = map(nullable, ("estimate", "low", "high"), (estimate, *bounds(fused, estimate, half_widths, highest)))
+    low, high = bounds(fused, estimate, half_widths, (lowest, highest), of_processes)
+    columns = map(nullable, ("estimate", "low", "high"), (estimate, low, high))
     distances /= np.where(repeats.any(axis=1), repeats.sum(axis=1), np.nan)
     return pl.DataFrame([*columns, pl.Series("unfamiliar", unfamiliar), nullable("distance", distances)])
 

@@ -7,7 +7,7 @@
 
 import numpy as np
 
-from cellsift.core.arrays import Array, Indices
+from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.statistics import student_95
 from cellsift.soh.model import Calibration, Model, Submodel
 
@@ -15,9 +15,7 @@ COVERAGE = 0.9
 FEWEST_FOR_INTERVAL = 9  # with n cells the largest error covers a new one with probability n / (n + 1)
 MAX_REPEATS = 12  # our own choice: more tests of one kind hardly narrow a cell's interval
 SMALL_SAMPLE_CELLS = 30  # our own choice: up to here, all the errors may be small by luck
-# Our own choice: the processes' half-widths count as the errors of so many references. It takes more to narrow them,
-# since references that were chosen near the limit lie close together, and so err less than the rest.
-CELLS_TO_WIDEN, CELLS_TO_NARROW = 30, 200
+PRIOR_CELLS = 30  # our own choice: the processes' half-widths count as the errors of so many references
 PRIOR_SCALE = 1.08  # our own choice: the processes are a little too sure of themselves on real lots
 MAX_EXTRAPOLATION = 2  # our own choice: no cell has more than twice the highest reference's capacity
 NO_FOLD = -1
@@ -63,14 +61,22 @@ def _half_width(model: Model, submodels: tuple[int, ...], scores: Array, groups:
         if not submodel.predictor.processes or len(set(cells)) < len(cells):
             return conformal_quantile(scores, groups)
     seen = float(np.quantile(scores, COVERAGE))
-    weights = CELLS_TO_WIDEN if seen > PRIOR_SCALE else CELLS_TO_NARROW, len(scores)
-    return float(np.sqrt(np.average([PRIOR_SCALE**2, seen**2], weights=weights)))
+    return float(np.sqrt(np.average([PRIOR_SCALE**2, seen**2], weights=(PRIOR_CELLS, len(scores)))))
 
 
-def bounds(extrapolated: Array, estimate: Array, half_width: Array, highest_reference: Array) -> tuple[Array, Array]:
-    """The low and high ends of an interval that covers both the damped `estimate` and the `extrapolated` one."""
-    low = np.maximum(np.minimum(extrapolated, estimate) - half_width, 0)
-    return low, np.maximum(np.minimum(extrapolated, MAX_EXTRAPOLATION * highest_reference), estimate) + half_width
+def bounds(
+    extrapolated: Array, estimate: Array, half_width: Array, reference_range: tuple[Array, Array], of_processes: Mask
+) -> tuple[Array, Array]:
+    """The low and high ends of an interval that covers both the damped `estimate` and the `extrapolated` one.
+
+    The processes draw each estimate towards the references, and no reference has shown by how much beyond their
+    range. So the part of a half-width that lies out there counts twice.
+    """
+    lowest, highest = reference_range
+    low = np.minimum(extrapolated, estimate) - half_width
+    high = np.maximum(np.minimum(extrapolated, MAX_EXTRAPOLATION * highest), estimate) + half_width
+    below, above = of_processes * np.clip((lowest - low, high - highest), 0, half_width)
+    return np.maximum(low - below, 0), high + above
 
 
 def calibrate(model: Model, submodels: tuple[int, ...], repeats: tuple[int, ...], fold: int = NO_FOLD) -> Calibration:
