@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import polars as pl
 
+from cellsift.cells.columns import origin_column
 from cellsift.cells.observations import AT_REST, Observations, Quantity, observed
+from cellsift.cells.questions import Doubt
 from cellsift.cells.types import SERIES, TAP_NUMBER, is_tap
-from cellsift.safety.evidence import Evidence
+from cellsift.safety.evidence import Evidence, asked_of_readings
 
 TAP = "tap "  # with its number, the `column` of a reading of a module's tap
 TAP_NAME = pl.coalesce(TAP + TAP_NUMBER.cast(pl.String), pl.format(TAP + "'{}'", "column"))  # from a table's header
@@ -56,6 +58,21 @@ def tap_by_tap(evidence: Evidence, judge: Callable[[Evidence], Iterable[pl.DataF
     for rows in filter(len, judge(Evidence(Observations.from_table(taps) + history, cells, evidence.limits))):
         text = pl.format("{}: {}", "tap", "text") if "question_id" in rows else "text"
         yield rows.join(ids, "cell_id").with_columns(cell_id="module", column="tap", text=text)
+
+
+def unread_taps(evidence: Evidence) -> pl.DataFrame:
+    """Doubts on the modules whose tables have some of their numbered taps, but not all."""
+    series, numbered = pl.col(SERIES), evidence.typed(evidence.taps).filter(TAP_NUMBER.is_not_null())
+    read = numbered.group_by("cell_id").agg(pl.max(SERIES, "file", "first_source"), taps=TAP_NUMBER.n_unique())
+    text = pl.format("{} of the {} taps", series - pl.col("taps"), series)
+    return asked_of_readings(read.filter(pl.col("taps") < series), Doubt.UNREAD_TAP, text, series)
+
+
+def with_origin(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
+    """With the pack that each module came from, where a table names it."""
+    entries = evidence.of(Quantity.DETAIL, Quantity.FIELD).drop_nulls("column")
+    origins = entries.filter(column=origin_column(sorted(entries["column"].unique())) or "")
+    return rows.join(origins.group_by("cell_id").agg(origin=pl.max("text")), "cell_id", "left")
 
 
 def among_like_modules(rows: pl.DataFrame, alike: Iterable[str], fewest: int = 3) -> pl.DataFrame:

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from cellsift.cells.columns import VOLTAGE, header_words, origin_column
+from cellsift.cells.columns import VOLTAGE, header_words
 from cellsift.cells.observations import AT_REST, PEAK, RECOVERED, Quantity
 from cellsift.cells.questions import Doubt
-from cellsift.cells.types import SERIES, TAP_NUMBER, TYPE
+from cellsift.cells.types import SERIES, TYPE
 from cellsift.core.arrays import Array, Mask, thinned
 from cellsift.core.chemistry import (
     CHARGER_TOLERANCE_V,
@@ -37,7 +37,7 @@ from cellsift.safety.evidence import (
     asked_of_readings,
     number,
 )
-from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules
+from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules, unread_taps, with_origin
 from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
@@ -140,7 +140,8 @@ def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
         highest_v = evidence.limits.overcharged_v or _USUAL_END_V
         yield asked_of_entries(guessed.filter(~volts.is_between(allowed_v, highest_v)), Doubt.UNKNOWN_VOLTAGE)
     if evidence.cells.select(IS_MODULE.any()).item():
-        yield from _hidden_in_modules(rows.filter(IS_MODULE), evidence)
+        yield unread_taps(evidence)
+        yield from _hidden_in_modules(with_origin(rows.filter(IS_MODULE), evidence), evidence)
 
 
 def _is_of_a_cell(extreme: str) -> pl.Expr:
@@ -156,11 +157,6 @@ def _with_outcome(rows: pl.DataFrame, fails: pl.Expr, extreme: str) -> pl.DataFr
 def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:
     """Without its tap, a dead cell shows only as a module that rests below like ones, by more than they scatter."""
     volts, usual_v, series, alike = pl.col("value"), pl.col("usual"), pl.col(SERIES), (*TYPE, "column")
-    numbered = evidence.typed(evidence.taps).drop_nulls("value").filter(TAP_NUMBER.is_not_null())
-    read = numbered.group_by("cell_id").agg(pl.max(SERIES, "file", "first_source"), taps=TAP_NUMBER.n_unique())
-    text = pl.format("{} of the {} taps", series - pl.col("taps"), series)
-    yield asked_of_readings(read.filter(pl.col("taps").is_between(2, series, "left")), Doubt.UNREAD_TAP, text, series)
-
     on_arrival = (pl.col("quantity") == Quantity.LOWEST_VOLTAGE) & pl.col("code").is_null() & pl.col("column").is_null()
     rows = rows.filter(
         on_arrival | pl.col("quantity").is_in([*map(str, AT_REST)]), ~_is_of_a_cell(_LOWEST_TAP).any().over("cell_id")
@@ -172,12 +168,7 @@ def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Da
     others_v = pl.when(would_show).then(fullest_v).otherwise(by_chemistry(lambda own: own.full_v))
     yield lot.filter(series * volts - (series - 1) * others_v >= evidence.lowest_v).with_columns(failed=False)
     # Modules from several packs arrive in groups, each at its own charge. The files may say which.
-    details = evidence.of(Quantity.DETAIL, Quantity.FIELD)
-    origins = details.filter(
-        pl.col("column").eq_missing(origin_column(sorted(details["column"].drop_nulls().unique())))
-    )
-    rows = rows.join(origins.group_by("cell_id").agg(origin=pl.max("text")), "cell_id", "left")
-    of_one_pack = among_like_modules(rows, (*alike, "file", "origin")).drop("origin")
+    of_one_pack = among_like_modules(rows, (*alike, "file", "origin"))
     emptier = among_like_modules(lot.filter(volts <= usual_v), alike, _FEWEST_IN_HALF)
     stored_v = by_chemistry(lambda own: own.stored_v)
     stands_out = (usual_v - volts > pl.col("reach")) | ((volts < stored_v) & (usual_v >= stored_v))
