@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import cellsift
-from cellsift.planner.selection import most_informative
+from cellsift.planner.rounds import most_informative
 from cellsift.soh.estimators import fit
 
 from helpers import by_id, csv, pulse_table

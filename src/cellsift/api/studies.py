@@ -19,7 +19,7 @@ from cellsift.grading.graded_lot import judged, with_references
 from cellsift.io.discovery import Inputs
 from cellsift.lot.opening import IS_MEASURED, open_lot
 from cellsift.parallel.runner import Progress
-from cellsift.planner.selection import worth_measuring
+from cellsift.planner.rounds import worth_measuring
 from cellsift.report.analyses import Outcome, studies_report
 from cellsift.report.figures import Figure
 from cellsift.results.csv_json import rounded

@@ -1,6 +1,1 @@
-"""Which cells to give a full test next.
-
-rounds       the next round, and where the lot stands
-selection    what a cell's capacity would teach
-fair_sample  references that the user chose
-"""
+"""Which cells to give a full test next. Its `rounds` choose them; `fair_sample` weighs references of other origin."""

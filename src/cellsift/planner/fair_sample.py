@@ -16,8 +16,7 @@ from cellsift.core.arrays import floats
 from cellsift.core.messages import Message
 from cellsift.core.statistics import HALF_INTERVAL_STDS
 from cellsift.lot.opening import Lot
-from cellsift.planner.rounds import FIRST_CELLS, SPOT_CHECKS, first_cells
-from cellsift.planner.selection import MAX_CANDIDATES
+from cellsift.planner.rounds import FIRST_CELLS, MAX_CANDIDATES, SPOT_CHECKS, first_cells
 from cellsift.soh.lot_estimates import LotEstimates
 from cellsift.soh.next_lot import checked_lots, excess_variance, widened
 

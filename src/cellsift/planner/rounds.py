@@ -1,23 +1,37 @@
-"""The next round of full tests, and how many more are to come. Numbers are our own choice."""
+"""The next round of full tests, and how many more are to come. Start at `next_round`. Numbers are our own choice.
 
-from collections.abc import Iterator, Sequence
+What a cell's capacity would teach of the others follows from how alike their fast tests are.
+"""
 
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
 import polars as pl
 
+from cellsift.core.arrays import Array, Indices, Mask
 from cellsift.core.flags import UNTRUSTED_FLAGS, Flag, has_flag
+from cellsift.core.large_tables import SLICE_ROWS
 from cellsift.core.messages import Message
 from cellsift.core.routes import BARRED, Route
 from cellsift.core.settings import Settings
+from cellsift.fast_tests.base import Features
 from cellsift.lot.opening import Lot
-from cellsift.planner.selection import most_doubtful, worth_measuring
+from cellsift.parallel.runner import one_thread
 from cellsift.results.summary import Standing
+from cellsift.soh.gaussian import kernels_for
 from cellsift.soh.lot_estimates import LotEstimates
+from cellsift.soh.model import estimator_inputs
+from cellsift.soh.predictors import FeatureSets, subsample, take_rows
+from cellsift.soh.training_set import cell_groups, sound_rows
 
 FIRST_CELLS = 10  # one more than an interval needs
 SPOT_CHECKS = 5  # of a stored model on a new lot: they show a bias of about the size of its usual error
 _NO_ESTIMATE_DOUBT = 0.04  # less than any open risk: such a cell needs its test anyway, and teaches the model nothing
 _SETTLED_BY_OTHERS = 0.1  # a cell whose doubt is below this may yet be settled by what the model learns
 _LITTLE_SAVED_PCT = 60  # of a lot's cells need a full test
+MAX_CANDIDATES = 400  # in a larger lot the rarest outliers would take every place
+MAX_MEASURED = 200  # more measured cells hardly change the choice, and cost time
+NOISE_VARIANCE = 0.1  # of a capacity, as a share of what the features explain
 
 _MEASURED = pl.col("capacity_source") == "measured"
 _OPEN = (pl.col("route") == Route.RETEST) & ~_MEASURED
@@ -43,27 +57,24 @@ def next_round(
     """
     allowed, measured, is_open = cells.select(allowed=~BARRED, measured=_MEASURED, is_open=_OPEN).get_columns()
     known, unchecked = cells["cell_id"].filter(measured), estimated.estimates["unchecked"]
+    first_due, pool = 0, allowed
     if unchecked.any():
-        lot_numbers = pl.Series(estimated.lot_numbers)
-        of_new_lot = lot_numbers.is_in(lot_numbers.filter(unchecked).implode())
+        of_new_lot = pl.Series(np.isin(estimated.lot_numbers, estimated.lot_numbers[unchecked.to_numpy()]))
         checks = measured & of_new_lot & ~cells["cell_id"].is_in(list(estimated.contradicted))
-        if due := _still_due(lot, allowed & of_new_lot, known, SPOT_CHECKS - int(checks.sum()), settings.seed):
+        first_due, pool = SPOT_CHECKS - int(checks.sum()), allowed & of_new_lot
+    elif is_open.any() and not estimated.estimates["low"].count():
+        have = estimated.cells["physical_cell"].filter(measured).n_unique()
+        first_due = max(FIRST_CELLS - have, min(settings.channels, 2))
+    if first_due > 0:
+        first = first_cells(lot, pool, settings.seed, min(known.len(), 3 * FIRST_CELLS) + first_due)
+        if due := [cell_id for cell_id in first if cell_id not in known][:first_due]:
             return due
     if not is_open.any():
         return []
-    if not estimated.estimates["low"].count():
-        have = estimated.cells["physical_cell"].filter(measured).n_unique()
-        if due := _still_due(lot, allowed, known, max(FIRST_CELLS - have, min(settings.channels, 2)), settings.seed):
-            return due
     # Without a nominal capacity, a full test settles no cell.
     doubts = cells.filter(is_open, pl.col("nominal_ah").is_not_null() | pl.col("soh_pct").is_not_null())
     doubts = doubts.filter(~pl.col("cell_id").is_in(list(impartial))).select("cell_id", _DOUBT)
     return [*impartial, *most_doubtful(lot, doubts, measured, settings.channels - len(impartial), settings.seed)]
-
-
-def _still_due(lot: Lot, allowed: pl.Series, known: pl.Series, number: int, seed: int) -> list[str]:
-    first = first_cells(lot, allowed, seed, min(known.len(), 3 * FIRST_CELLS) + number)
-    return [cell_id for cell_id in first if cell_id not in known][: max(number, 0)]
 
 
 def with_asked(cells: pl.DataFrame, suggested: Sequence[str], asked: Sequence[str]) -> list[str]:
@@ -103,3 +114,104 @@ def saving_warnings(lot: Lot, cells: pl.DataFrame, standing: Standing, limit_pct
         remedy = "; ".join([*filter(None, better), "a limit further from the lot's usual SOH needs fewer"])
         facts = {"share_pct": 100 * (measured + to_go) / safe, "limit_pct": limit_pct}
         yield Message("little-saved", cause, remedy[0].upper() + remedy[1:], **facts)
+
+
+class Likeness:
+    """How the capacities of some cells vary together, before any is measured and as more are."""
+
+    def __init__(self, lot: FeatureSets, pool: Indices, measured: Mask, seed: int) -> None:
+        """Of the `pool`, whose rows come first, given the cells that are `measured` already."""
+        known = np.flatnonzero(measured)
+        rows = np.concatenate((pool, known[subsample(len(known), MAX_MEASURED, seed)]))
+        sample = take_rows(lot, subsample(len(next(iter(lot.values()))), 2 * MAX_CANDIDATES, 0))
+        kernels, self.covariance = list(kernels_for(sample)), np.ones((len(rows), len(rows)))
+        for kernel in kernels:
+            points = kernel.projection(lot[kernel.feature_set][rows])
+            self.covariance += kernel(points, points) / len(kernels)
+        for row in range(len(pool), len(rows)):
+            self.measure(row)
+
+    @property
+    def variance(self) -> Array:
+        return np.diag(self.covariance) + NOISE_VARIANCE
+
+    def measure(self, row: int) -> None:
+        column = self.covariance[:, row] / np.sqrt(self.variance[row])
+        self.covariance -= np.outer(column, column)
+
+
+def most_informative(x: FeatureSets, measured: Mask, groups: Indices, number: int, seed: int) -> Indices:
+    """Choose `number` rows that are not `measured`: by turns the one that tells most of the rest, and the least known.
+
+    Each of the `groups`, which are physical cells, gets a second row only when every other has one. The seed is for
+    subsampling a large lot.
+    """
+    pool = np.flatnonzero(~measured)
+    pool = pool[subsample(len(pool), max(MAX_CANDIDATES, number), seed)]
+    likeness, size = Likeness(x, pool, measured, seed), len(pool)
+    free, of_new_cell = np.ones(size, dtype=bool), ~np.isin(groups[pool], groups[measured])
+    chosen: list[int] = []
+    while len(chosen) < min(number, size):
+        variance = likeness.variance[:size]
+        is_odd = len(chosen) % 2  # a few bad cells hardly add to the variance of a lot, and must still be met
+        worth = variance if is_odd else (likeness.covariance[:size, :size] ** 2).sum(axis=0) / variance
+        chosen.append(row := int(np.where(of_new_cell if of_new_cell.any() else free, worth, -1).argmax()))
+        free[row] = False
+        of_new_cell &= groups[pool] != groups[pool[row]]
+        likeness.measure(row)
+    return pool[chosen]
+
+
+def worth_measuring(lot: Lot, allowed: pl.Series, known: Collection[str], number: int, seed: int) -> list[str]:
+    """The ids of up to `number` of the `allowed` cells, shared among the kinds of test: each needs references."""
+    cells, chosen = lot.cells.select("cell_id", "physical_cell").filter(allowed), list[str]()
+    if cells.height > (most := max(SLICE_ROWS, number + len(known))):  # only a few hundred become candidates anyway
+        drawn = cells["cell_id"].gather(subsample(cells.height, most, seed))
+        cells = cells.filter(pl.col("cell_id").is_in([*drawn, *known]))
+    for tests_left, features in zip(range(len(lot.features), 0, -1), lot.features.values(), strict=True):
+        cell_ids, x = _mean_features(features, cells["cell_id"])
+        measured = cell_ids.is_in([*known, *chosen]).to_numpy()
+        if not measured.all():
+            share = -(-(number - len(chosen)) // tests_left)  # rounded up
+            groups = cell_groups(cells[cells["cell_id"].search_sorted(cell_ids)])
+            with one_thread():
+                chosen += cell_ids.gather(most_informative(x, measured, groups, share, seed)).to_list()
+    return chosen
+
+
+def most_doubtful(lot: Lot, doubts: pl.DataFrame, measured: pl.Series, number: int, seed: int) -> list[str]:
+    """Of the `doubts`, by `cell_id` and `doubt`, the largest; less what a cell that was chosen before would explain."""
+    doubts = doubts.sort("doubt", "cell_id", descending=[True, False]).head(max(MAX_CANDIDATES, number))
+    known_ids = lot.cells["cell_id"].filter(measured)
+    doubt, place = doubts["doubt"].to_numpy().copy(), np.full(doubts.height, -1)
+    likeness = None
+    if features := max(lot.features.values(), key=lambda features: features.usable.sum(), default=None):
+        sample = lot.cells["cell_id"].gather(subsample(lot.cells.height, 2 * MAX_CANDIDATES, seed))
+        cell_ids, x = _mean_features(features, pl.concat([doubts["cell_id"], known_ids, sample]))
+        tested = doubts["cell_id"].is_in(cell_ids.implode()).to_numpy()
+        if tested.any():
+            place[tested] = np.arange(tested.sum())
+            pool = cell_ids.search_sorted(doubts["cell_id"].filter(tested)).to_numpy().astype(np.intp)
+            with one_thread():
+                likeness = Likeness(x, pool, cell_ids.is_in(known_ids.implode()).to_numpy(), seed)
+    chosen: list[int] = []
+    while len(chosen) < min(number, doubts.height):
+        chosen.append(row := int(doubt.argmax()))
+        if likeness and place[row] >= 0:
+            before = likeness.variance
+            likeness.measure(place[row])
+            doubt *= np.where(place >= 0, (likeness.variance / before)[place], 1)
+        doubt[row] = -np.inf
+    return doubts["cell_id"].gather(chosen).to_list()
+
+
+def _mean_features(features: Features, allowed: pl.Series) -> tuple[pl.Series, FeatureSets]:
+    """The allowed cells that have a sound test, and the mean features of each one's tests."""
+    rows = sound_rows(features, allowed)
+    cell_ids = features.table["cell_id"].gather(rows)
+    first, means = np.flatnonzero(cell_ids.is_first_distinct().to_numpy()), {}
+    for name, whole in estimator_inputs(features.inputs, "auto").items() if len(rows) else ():
+        if (x := whole[np.ix_(rows, np.isfinite(whole[rows]).any(axis=0))]).size:
+            x = np.where(np.isnan(x), np.nanmedian(x, axis=0), x)
+            means[name] = np.add.reduceat(x, first) / np.diff(first, append=len(x))[:, None]
+    return cell_ids.gather(first if means else first[:0]), means

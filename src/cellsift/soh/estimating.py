@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -21,9 +21,6 @@ MIN_DISAGREEMENT_SHARE = 0.03  # of each estimate: a very exact model must not f
 NOMINAL_TOLERANCE = 0.02  # relative: nominal capacities that differ only by rounding are of one cell type
 EXTRAPOLATION_MARGIN = 0.1  # of the references' range: so far beyond it an estimate is hardly damped
 NOVEL_SHARE = 0.5  # of a cell's repeated tests: one stray repeat among many does not make it unfamiliar
-
-# Several steps of a run ask for `left_out`. A model never changes, and its entry goes when it does.
-_LEFT_OUT_CACHE: WeakKeyDictionary[Model, dict[tuple[str, ...], pl.DataFrame]] = WeakKeyDictionary()
 
 _NAME = "matrix"  # of a bare matrix's one kind of test, and of its one feature set
 _RUNNER = LocalRunner(1)  # for a bare matrix: the caller may be one of many workers already
@@ -67,12 +64,13 @@ def left_out(model: Model, tests: Collection[str] = ()) -> pl.DataFrame:
     Only these kinds of test are used, unless the model has none of them. A row has `estimate`, `low`, `high`,
     `unfamiliar`, `distance`, `cell_id`, `physical_cell`, `measured` and `fold`.
     """
-    used = tuple([name for name in model.tests if name in tests] or model.tests)
-    if used in (known := _LEFT_OUT_CACHE.setdefault(model, {})):
-        return known[used]
+    return _left_out(model, tuple([name for name in model.tests if name in tests] or model.tests))
 
+
+@lru_cache(maxsize=8)  # several steps of a run ask for it, and a model never changes
+def _left_out(model: Model, tests: tuple[str, ...]) -> pl.DataFrame:
     parts, references = [], model.references
-    for test in used:
+    for test in tests:
         assigned = assign_submodels(model, test, model.training_sets[test].inputs)
         for index in np.unique(assigned[assigned >= 0]).tolist():
             submodel = model.submodels[index]
@@ -82,8 +80,7 @@ def left_out(model: Model, tests: Collection[str] = ()) -> pl.DataFrame:
             factor = submodel.widening(distance, submodel.held_out_half_widths[own])
             parts.append(_TestEstimates(index, cell, estimate, distance, factor, np.zeros(len(cell), dtype=bool)))
     ids = {"cell_id": pl.Series(references.cell_id), "physical_cell": pl.Series(references.physical_cell)}
-    estimates = _combine(model, parts, references.fold)
-    return known.setdefault(used, estimates.with_columns(**ids, measured=references.value, fold=references.fold))
+    return _combine(model, parts, references.fold).with_columns(**ids, measured=references.value, fold=references.fold)
 
 
 def _estimate_tests(model: Model, test: str, features: Features, cells: pl.DataFrame) -> Iterator[_TestEstimates]:
