@@ -46,6 +46,12 @@ def test_a_model_of_good_cells_passes_no_bad_one_before_or_after_its_checks(firs
         ids += result.summary["suggested"]
 
 
+def test_a_model_in_ampere_hours_vouches_for_no_more():
+    model = cellsift.screen(TABLE.head(20).drop("nominal_ah"), reference=BLIND.head(20)).model
+    cells = model.grade(TABLE.tail(8), reuse_limit=80)
+    assert cells["soh_low_pct"].count() == 8 and "reuse" not in cells["route"]
+
+
 def test_no_good_cell_is_recycled_on_references_that_were_picked_for_being_bad():
     result = screened(BLIND, BLIND["cell_id"].tail(20).to_list(), 87)
     assert is_warned(result) and "recycle" not in result.cells.head(20)["route"]

@@ -33,7 +33,7 @@ _ID, _HALF_WIDTH = pl.col("cell_id"), (pl.col("high") - pl.col("low")) / 2
 class Allowance:
     """What the references leave open."""
 
-    variance: float = 0.0  # of the further error [SOH points²]
+    variance: float = 0.0  # of the further error [SOH points² or Ah²]
     checks: tuple[str, ...] = ()  # the cells that would give a fair sample, where a route rests on that
 
 
@@ -42,25 +42,27 @@ def weigh_sample(
 ) -> tuple[LotEstimates, Allowance]:
     """The estimates, widened if that leaves any cell in doubt; and the allowance for the latest of the cells' lots."""
     model, left_out, estimates = estimated.model, estimated.left_out, estimated.estimates
-    if model is None or left_out is None or model.quantity != "soh_pct" or not left_out["low"].count():
+    point = 1.0 if estimated.quantity == "soh_pct" else (lot.cells.select(pl.median("nominal_ah")).item() or 0) / 100
+    if model is None or left_out is None or not point or not left_out["low"].count():
         return estimated, Allowance()
+    gap, limit = PICKED_GAP * point, limit_pct * point  # in the model's quantity
     references = left_out.with_columns(lot=model.references.lot).drop_nulls("low")
     error = float(np.median(references.select(_HALF_WIDTH))) / HALF_INTERVAL_STDS
     unseen = error**2 / max(floats(references, "measured").var(), error**2, 1e-12)
-    missed = _missed_variance(lot, estimated, references, limit_pct) if unseen > MAX_UNSEEN else 0.0
+    missed = _missed_variance(lot, estimated, references, limit) if unseen > MAX_UNSEEN else 0.0
 
     def allowance_of(number: int) -> Allowance:
-        checked, least_share = checked_lots(model)[number], NEGLIGIBLE * error / (PICKED_GAP * unseen + 1e-12)
+        checked, least_share = checked_lots(model)[number], NEGLIGIBLE * error / (gap * unseen + 1e-12)
         if checked and not estimated.fitted:  # the rest of its lot may not be at hand
             return Allowance(model.lot.picked_variance)
         share, checks = 1.0, list[str]()
         if checked and least_share < 1:
             of_lot = ~barred & pl.Series(estimated.lot_numbers == number)
-            share, checks = _picked_share(lot, of_lot, references, limit_pct, seed)
+            share, checks = _picked_share(lot, of_lot, references, limit, seed)
         if share <= least_share:
             return Allowance(missed)
         # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
-        return Allowance(missed + (PICKED_GAP * share) ** 2 * (unseen if checks else unseen**2), tuple(checks))
+        return Allowance(missed + (gap * share) ** 2 * (unseen if checks else unseen**2), tuple(checks))
 
     variances, allowance = np.zeros(estimates.height), Allowance()
     for number in np.unique(estimated.lot_numbers[estimates["low"].is_not_null().to_numpy()]).tolist():
@@ -68,13 +70,13 @@ def weigh_sample(
         variances[estimated.lot_numbers == number] = allowance.variance
     if variances.any():
         cautious = widened(estimates, variances)
-        if (lot.cells["soh_pct"].is_null() & (cautious["low"] < limit_pct) & (cautious["high"] > limit_pct)).any():
+        if (lot.cells["soh_pct"].is_null() & (cautious["low"] < limit) & (cautious["high"] > limit)).any():
             return replace(estimated, estimates=cautious), allowance
     return estimated, Allowance(allowance.variance)
 
 
 def _picked_share(
-    lot: Lot, allowed: pl.Series, references: pl.DataFrame, limit_pct: float, seed: int
+    lot: Lot, allowed: pl.Series, references: pl.DataFrame, limit: float, seed: int
 ) -> tuple[float, list[str]]:
     """The share of the references that may be no fair sample of the `allowed` cells; and the first ones still due.
 
@@ -88,16 +90,16 @@ def _picked_share(
     skipped = accumulate(cell_id not in known for cell_id in listed)
     fair = [cell_id for cell_id, number in zip(listed, skipped, strict=True) if number <= OUT_OF_REACH]
     due = [] if len(fair) >= len(listed[:first]) else [cell_id for cell_id in listed[:first] if cell_id not in known]
-    one_sided = (pl.col("measured") >= limit_pct).n_unique().over("lot") == 1
-    sureness = ((pl.col("estimate") - limit_pct) / _HALF_WIDTH).pow(2).clip(0, 1)
+    one_sided = (pl.col("measured") >= limit).n_unique().over("lot") == 1
+    sureness = ((pl.col("estimate") - limit) / _HALF_WIDTH).pow(2).clip(0, 1)
     picked = pl.when(_ID.is_in(fair)).then(0).when(one_sided | bool(due)).then(1).otherwise(sureness)
     return references.select(picked.mean()).item(), due
 
 
-def _missed_variance(lot: Lot, estimated: LotEstimates, references: pl.DataFrame, limit_pct: float) -> float:
+def _missed_variance(lot: Lot, estimated: LotEstimates, references: pl.DataFrame, limit: float) -> float:
     """A low capacity that was left out of the fit may be of a kind of cell that the intervals have not met."""
-    doubted = estimated.estimates.hstack(lot.cells.select("cell_id", measured="soh_pct"))
-    doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit_pct)
+    doubted = estimated.estimates.hstack(lot.cells.select("cell_id", measured=estimated.quantity))
+    doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit)
     checks = pl.concat([references.join(lot.cells, "cell_id", "semi"), doubted], how="diagonal")
     return excess_variance(checks.drop_nulls("estimate")) if doubted.height else 0.0
 
