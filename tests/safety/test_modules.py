@@ -54,6 +54,20 @@ def test_a_voltage_that_fits_several_numbers_is_one_question():
         assert answered.cells["route"].to_list() == ["reuse"] * 3 + [last]
 
 
+@pytest.mark.parametrize(
+    ("column", "rest_v", "choices"),
+    [
+        ({"Nominal voltage (V)": "22.2"}, 11.2, "3|4|6"),
+        ({"Type": "Leaf 2s2p"}, 3.9, "1|2"),
+        ({"Type": "6s1p"}, 22.2, None),
+    ],
+)
+def test_a_rating_that_contradicts_the_voltage_asks(column, rest_v, choices):
+    result = cellsift.screen(listed([rest_v] * 3, **column), chemistry="nmc")
+    assert result.questions["choices"].to_list() == [choices] * bool(choices)
+    assert set(result.cells["route"]) == {"quarantine" if choices else "reuse"}
+
+
 def test_the_taps_in_a_table_are_cells():
     taps = {f"Cell {number} (V)": [3.7, 3.7, 2.0 if number == 2 else 4.04] for number in range(1, 7)}
     assert cellsift.screen(listed(SIX[:3], **taps), chemistry="nmc").cells["flags"].to_list()[1:] == [

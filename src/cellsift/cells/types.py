@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from cellsift.cells.columns import RATING, TYPE_HEADER, VOLTAGE, header_words
 from cellsift.cells.observations import ASSUMED, AT_REST, MEASURED, RECOVERED, SCREENING, STATED, Observations, Quantity
 from cellsift.cells.questions import Doubt, answer_by_id
 from cellsift.core.chemistry import CHEMISTRIES, MAX_SERIES, by_chemistry, chemistry_of
@@ -28,6 +29,7 @@ TAP_NUMBER = pl.coalesce(
     pl.col("column").str.extract(lead + _NUMBER) for lead in (f"{_TAP_WORD}[ _#]?", r"(?i)^\D*")
 ).cast(pl.Int64)
 _FEWEST_BARE_TAPS = 5  # our own choice: V1 to V4 are more often the readings of one cell
+_SAME_RATING = 0.15  # our own choice: the nominal voltages of LFP and of an oxide cell differ by less
 _VALUE, _KIND = pl.col("value"), ("chemistry", "nominal_ah")
 _MODULE_V = by_chemistry(lambda chemistry: chemistry.module_v)
 
@@ -162,9 +164,13 @@ def with_series(cells: pl.DataFrame, observations: Observations) -> pl.DataFrame
         return cells.with_columns(**columns)
     rows = observations.of(*AT_REST, Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE)
     rows = rows.filter(pl.col("code").ne_missing(RECOVERED))["cell_id", "quantity", "column", "value", "measured_at"]
-    rows = rows.join(cells.filter(pl.col(SERIES).is_null()).select("cell_id", *_KIND), "cell_id")
+    rows = rows.join(unstated := cells.filter(pl.col(SERIES).is_null()).select("cell_id", *_KIND), "cell_id")
     has_taps = rows.select(pl.col("column").unique()).select(TAP_NUMBER.max() > 1).item()
-    if not has_taps and rows.filter(_VALUE >= _MODULE_V).is_empty():
+    if (
+        not (ratings_v := _ratings_v(observations, unstated))
+        and not has_taps
+        and rows.filter(_VALUE >= _MODULE_V).is_empty()
+    ):
         return cells.with_columns(**columns)
     held, answers = pl.col("quantity") == Quantity.HIGHEST_VOLTAGE, answer_by_id(observations)
     taps, rows = rows.filter(is_tap(*_KIND)), rows.filter(~is_tap(*_KIND))
@@ -173,18 +179,37 @@ def with_series(cells: pl.DataFrame, observations: Observations) -> pl.DataFrame
     kinds = own.group_by(_KIND).agg(pl.col("rest_v", "top_v").quantile(0.5, "lower"))
     kinds = kinds.join(_counted_taps(taps), _KIND, "full", nulls_equal=True, coalesce=True)
     kinds = kinds.select(*_KIND, pl.coalesce("rest_v", "sum_v"), pl.coalesce("top_v", "sum_v"), "taps")
-    for name, nominal_ah, rest_v, top_v, counted in kinds.filter(pl.col("rest_v") >= _MODULE_V).iter_rows():
+    for name, nominal_ah, rest_v, top_v, counted in kinds.drop_nulls("rest_v").iter_rows():
         chemistry, answer = chemistry_of(name), answers.get(Doubt.SERIES.id_of(question_on(name, nominal_ah)), "")
+        if (rated_v := ratings_v.get((name, nominal_ah))) is None and rest_v < chemistry.module_v:
+            continue
         fitting = [series for series in chemistry.series_that_fit(rest_v) if top_v <= series * chemistry.highest_v]
+        fitting = [n for n in fitting if not rated_v or abs(n * chemistry.nominal_v / rated_v - 1) < _SAME_RATING]
         fitting = [counted] if counted in fitting else fitting
         if (said := answer.removesuffix("s").strip()).isdecimal() and 0 < int(said) <= MAX_SERIES:
             fitting = [int(said)]
-        series = fitting[0] if len(fitting) == 1 else chemistry.likeliest_series(rest_v)
+        series = fitting[0] if len(fitting) == 1 else chemistry.likeliest_series(rated_v or rest_v)
         alike = pl.col("chemistry").eq_missing(name) & pl.col("nominal_ah").eq_missing(nominal_ah)
         alike &= pl.col(SERIES).is_null()
         columns[SERIES] = pl.when(alike).then(pl.lit(series, pl.Int64)).otherwise(columns[SERIES])
         columns[OPEN_SERIES] = pl.when(alike & (len(fitting) != 1)).then(rest_v).otherwise(columns[OPEN_SERIES])
     return cells.with_columns(**columns)
+
+
+def _ratings_v(observations: Observations, cells: pl.DataFrame) -> dict[tuple[str | None, float | None], float]:
+    """By kind of module, the nominal voltage that its table gives it: as such, or by a type such as "Leaf 2s2p"."""
+    rows, text = observations.of(Quantity.FIELD, Quantity.DETAIL, Quantity.NAME), pl.col("text")
+    words = {header: header_words(header) for header in rows["column"].drop_nulls().unique()}
+    of_volts = [header for header, own in words.items() if RATING.search(own) and VOLTAGE.search(own)]
+    if not (headers := of_volts + [header for header, own in words.items() if TYPE_HEADER.search(own)]):
+        return {}
+    volts = text.str.extract(r"^(\d{1,3}(?:[.,]\d+)?) ?V?$").str.replace(",", ".").cast(pl.Float64)
+    by_type = text.str.extract(r"(?i)\b(\d{1,3})s ?\d+p\b").cast(pl.Float64) * by_chemistry(lambda own: own.nominal_v)
+    rows = rows.filter(pl.col("column").is_in(headers)).join(cells, "cell_id")
+    kinds = rows.group_by(_KIND).agg(
+        value=pl.when(pl.col("column").is_in(of_volts)).then(volts).otherwise(by_type).median()
+    )
+    return {(name, nominal_ah): rated_v for name, nominal_ah, rated_v in kinds.filter(_VALUE >= _MODULE_V).iter_rows()}
 
 
 def _counted_taps(taps: pl.DataFrame) -> pl.DataFrame:

@@ -243,7 +243,7 @@ def _series_doubts(cells: pl.DataFrame) -> list[pl.DataFrame]:
     for modules in cells.drop_nulls(OPEN_SERIES).partition_by("chemistry", "nominal_ah"):
         name, nominal_ah, voltage_v = modules.select("chemistry", "nominal_ah", OPEN_SERIES).row(0)
         chemistry = chemistry_of(name)
-        possible = chemistry.series_that_fit(voltage_v, chemistry.over_discharged_v) or [modules[SERIES][0]]
+        possible = sorted({*chemistry.series_that_fit(voltage_v, chemistry.over_discharged_v), modules[SERIES][0]})
         facts = {"text": pl.lit(f"{voltage_v:.3g} V"), "choices": pl.lit([*map(str, possible)])}
         doubts.append(asked(modules, Doubt.SERIES, question_on(name, nominal_ah), **facts))
     return doubts
