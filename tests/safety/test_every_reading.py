@@ -224,6 +224,9 @@ def test_a_chargers_own_resistance_and_its_error_code_are_used(tmp_path):
         ("Use by", ["03/2019", "2099", None]),
         ("Best before", ["01.02.2019", "01.02.2099", None]),
         ("Exp. date", ["2019-01-01", "2099-01-01", None]),
+        ("Expiry", ["Mar-21", "Mar-88", None]),
+        ("Expiry", ["February 2020", "2099-03", "2099"]),
+        ("Use by", ["03/21", "03/2099", "Feb 2099"]),
         ("Expired", ["yes", "no", "no"]),
         ("BMS fault", ["yes", "no", "no"]),
     ],
@@ -278,6 +281,14 @@ def test_a_log_without_a_test_still_counts_if_it_shows_a_fault(tmp_path):
     for i, rest_v in enumerate((2.3, 4.5, 3.7)):
         rest_log(0.2, lambda h, rest_v=rest_v: rest_v + 0 * h).write_csv(tmp_path / f"c{i:02}.csv")
     assert cellsift.screen([cells(), tmp_path]).cells["flags"].to_list() == ["over-discharged", "overcharged", None]
+
+
+@pytest.mark.parametrize(
+    ("header", "others"), [("Expiry", "2099-01-01"), ("Date", "2026-01-01"), ("Date", "03/04/2026")]
+)
+def test_a_day_that_no_calendar_has_holds_its_cell(header, others):
+    result = cellsift.screen(cells(**{header: ["2020-02-30", others, others]}))
+    assert result.cells["route"].to_list() == ["hold", "reuse", "reuse"]
 
 
 def test_a_cell_that_expires_on_the_shelf_is_not_planned(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from cellsift.cells import columns
 from cellsift.cells.asides import stated_asides
 from cellsift.cells.hazard_words import confirms
 from cellsift.cells.observations import LOT, PEAK, SETTING, Observations, Quantity, observed
+from cellsift.cells.questions import Doubt
 from cellsift.cells.stated_results import OF_LIFE, OF_RESULTS, is_result, stated_lives, stated_results, states_lives
 from cellsift.core.arrays import floats, nullable, thinned
 from cellsift.core.chemistry import CHEMISTRIES, MAX_SERIES, chemistry_key
@@ -41,6 +42,7 @@ _OF_FAST_TESTS = re.compile(
 )
 _NUMBER = r"[-−]?\d[\d.,]*(?:[eE][-+]\d+)?"
 _UNIT = r"m?v(olts?)?|(°|deg\w*)? ?[cfk]?|celsius|fahrenheit|[mk]?(ω|ohms?|r)"
+_NO_DAY = pl.col("measured_at").is_null() & pl.col("text").str.contains(r"^\s*\d{1,4}([-/.]\d{1,4}){2}\b")
 _SCALES = {"f": "f|fahrenheit", "c": "c|celsius", "k": "k|kelvin"}
 _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_LOSS)
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
@@ -115,6 +117,12 @@ class _Table:
             self.warnings.append(Message(fault.code, "{fault} Such rows count as undated", fault=fault))
         return days
 
+    def earlier_days(self, text: pl.Series) -> pl.Series:
+        """The dates, each as the earlier of its readings with the day or the month first."""
+        orders = (True, False) if self.options.day_first is None else (self.options.day_first,)
+        readings = (replace(self, options=ReadOptions(day_first=first), warnings=[]) for first in orders)
+        return pl.select(pl.min_horizontal(reading.days(text, needed=False) for reading in readings)).to_series()
+
 
 def read_tables(
     items: Iterable[Input], options: ReadOptions, warnings: list[Message], *, capacities: str = ""
@@ -176,6 +184,9 @@ def observations_in(
     day = table.days(table.text(row_date), needed=stored and not of_result) if row_date else pl.lit(None, pl.Date)
     rows = rows.with_columns(measured_at=day)
     found = [*_cells_and_capacities(table, rows), *stated_results(table.frame, rows["measured_at"], read.lines)]
+    if row_date and (undated := rows.with_columns(text=table.text(row_date)).filter(_NO_DAY)).height:
+        impossible = undated.filter(table.earlier_days(undated["text"]).is_null())
+        found.append(observed(Quantity.DOUBT, impossible, code=Doubt.IMPOSSIBLE_DATE.value))
     found += [stated_lives(read, table.options), *stated_asides(read)]
     found += _of_fast_test(table, rows) if has_test and not of_result else ()
     found += _voltages(table, rows, voltages, own_dates, of_result=of_result)
@@ -271,16 +282,22 @@ def _series(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
 
 def _expiry(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
     """Where a date can be read in two ways the earlier counts. A bare year or month lasts to its end."""
-    text = tidy(rows["text"]).str.replace(r"^(\d\d?)[-/.](\d{4})$", "${2}-${1}").str.replace(r"^(\d{4})$", "${1}-12")
-    month_end = (text + "-1").str.to_date("%Y-%m-%d", strict=False).dt.month_end()
-    orders = (True, False) if table.options.day_first is None else (table.options.day_first,)
-    readings = (replace(table, options=ReadOptions(day_first=first), warnings=[]) for first in orders)
-    days = [reading.days(text.set(month_end.is_not_null(), None), needed=False) for reading in readings]
-    dated = rows.with_columns(last_day=pl.coalesce(month_end, pl.min_horizontal(days)))
+    text = tidy(rows["text"])
+    month = (
+        text.str.replace_all(r"\W+", "-")
+        .str.replace(r"^(\d{4})$", "12-${1}")
+        .str.replace(r"^(\w{1,3}|\pL+)-(\d\d)$", "${1}-20${2}")
+    )
+    forms = ("%d-%m-%Y", "%d-%B-%Y", "%d-%Y-%m")
+    month_end = pl.select(
+        pl.coalesce(("1-" + month).str.to_date(form, strict=False) for form in forms).dt.month_end()
+    ).to_series()
+    dated = rows.with_columns(last_day=month_end.fill_null(table.earlier_days(text.set(month_end.is_not_null(), None))))
     yield observed(Quantity.EXPIRY, dated.drop_nulls("last_day"), code=pl.col("last_day"), measured_at=None)
     yield observed(Quantity.LABEL, dated.drop_nulls("last_day"))
-    # Such as yes under "Expired".
-    yield observed(Quantity.DAMAGE, dated.filter(pl.col("last_day").is_null()).drop_nulls("text"))
+    others, has_digit = dated.filter(pl.col("last_day").is_null()), pl.col("text").str.contains(r"\d\d")
+    yield observed(Quantity.UNREAD, others.filter(has_digit))
+    yield observed(Quantity.DAMAGE, others.filter(~has_digit))  # such as yes under "Expired"
 
 
 def holds_pulses(table: CellTable) -> bool:

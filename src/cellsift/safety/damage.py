@@ -107,7 +107,7 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     yield _each_entry(rows.filter(unticked) if ticks else rows.clear())
     rows = rows.filter(pl.col("failed").is_null(), ~well, hazard | ~_is(Quantity.DETAIL))
     unclear = rows.filter(~blank, hazard | ~_is(Quantity.FIELD))
-    says_nothing = _TEXT.str.contains(_NUMBER_OR_DATE) & ~yes & ~no & ~_is(Quantity.UNREAD)
+    says_nothing = _TEXT.str.contains(_NUMBER_OR_DATE) & ~yes & ~no & ~_is(Quantity.UNREAD, Quantity.DAMAGE)
     is_note = _is(Quantity.NOTE) & ~(yes | no | cross)  # "yes" means nothing without its header
     notes = unclear.filter(is_note, ~says_nothing, ~_TEXT.str.contains(_ROUTINE))
     yield asked(notes, Doubt.NOTE, _each(notes, "text", plain))
