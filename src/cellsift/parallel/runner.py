@@ -1,5 +1,6 @@
 """Every long loop goes through a runner, which reports progress and may use worker processes or a Dask cluster."""
 
+import atexit
 import gc
 import logging
 import operator
@@ -125,6 +126,7 @@ def _ctrl_c_put_off() -> Iterator[None]:
 def _set_up_worker(parent_id: int) -> None:
     os.environ["POLARS_MAX_THREADS"] = "1"  # each core has a worker already
     gc.set_threshold(_OBJECTS_PER_SWEEP)
+    atexit.register(gc.freeze)  # the parent waits for this worker's end, which need not sweep them either
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     threading.Thread(target=_exit_with_parent, args=(parent_id,), daemon=True).start()
 
