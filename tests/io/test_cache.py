@@ -12,7 +12,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io import cache, loading, source
 from cellsift.io.discovery import file_input
 from cellsift.lot.reduction import reduce_records
-from cellsift.parallel.runner import LocalRunner
+from cellsift.parallel.runner import DaskRunner, LocalRunner, silent
 
 from helpers import pulse_steps, resistor, save
 
@@ -57,6 +57,14 @@ def test_an_interrupted_run_resumes(tmp_path, reads):
         cellsift.features(tmp_path / "lot", progress=interrupt)
     cellsift.features(tmp_path / "lot")
     assert reads == ["c0.csv", "c1.csv", "c2.csv"]
+
+
+def test_a_machine_of_a_cluster_fills_its_own_cache(tmp_path, reads, monkeypatch):
+    monkeypatch.setattr(DaskRunner, "map", lambda _, work, items, stage: [work(item) for item in items][:0])
+    files = [file_input(tmp_path / "lot" / "c0.csv")]
+    for runner in (DaskRunner("", silent), LocalRunner(1)):  # no result of the first reaches this machine
+        loading.reduce_files(files, reduce_records, ReadOptions(), runner)
+    assert reads == ["c0.csv"]
 
 
 def test_a_damaged_cache_costs_only_time(tmp_path, reads):

@@ -32,7 +32,7 @@ from cellsift.io.discovery import HashedInput, Input, hashed
 from cellsift.io.reading import read_file, read_input
 from cellsift.io.source import Source, as_input_error
 from cellsift.io.tables.logs.timeline import joined
-from cellsift.parallel.runner import Runner
+from cellsift.parallel.runner import DaskRunner, Runner
 
 _MOST_LISTED = 10  # of the files that were skipped, in one error
 _MAX_GAP_INTERVALS = 2  # our own choice: between the tests of two cells on one clock there is a longer pause
@@ -206,35 +206,40 @@ def reduce_files(
     cache_file = cache.cache_file() if options.cache and files else None
     name = f"{reducer.__module__}.{getattr(reducer, '__qualname__', reducer)}"
     how = f"{name} {options.model_dump_json()}"
+    # One writer is much faster than several. But each machine of a cluster has a cache of its own.
+    work, done = partial(_reduce_file, reducer, options, cache_file, how, isinstance(runner, DaskRunner)), []
     try:
-        done = runner.map(partial(_reduce_file, reducer, options, cache_file, how), files, stage="Reading")
-        return [(sha256, Reduction.from_bytes(kept) if isinstance(kept, bytes) else kept) for sha256, kept in done]
+        for sha256, kept, key in runner.map(work, files, stage="Reading"):
+            if isinstance(kept, bytes) and cache_file and key:
+                cache.store(cache_file, key, kept)
+            done.append((sha256, Reduction.from_bytes(kept) if isinstance(kept, bytes) else kept))
+        return done
     finally:
         if cache_file:
             cache.close(cache_file)
 
 
 def _reduce_file(
-    reducer: Reducer, options: ReadOptions, cache_file: Path | None, how: str, file: Input
-) -> tuple[str, Reduction | bytes]:
-    """A small reduction is given as bytes, which leave a worker much faster than its many arrays would."""
+    reducer: Reducer, options: ReadOptions, cache_file: Path | None, how: str, stores: bool, file: Input
+) -> tuple[str, Reduction | bytes, str]:
+    """The checksum, the reduction, and its key if it is still to be stored. As bytes it leaves a worker fastest."""
     source, stamp, sha256 = Source(file.path), _stamp(file.path), ""
     with suppress(OSError, InputError):  # reading will say why
         sha256 = source.sha256()
     depends_on = f"{cache.code_version()} {how} {sha256} {file.path.name!a}"  # a name may hold an id and conditions
     key = hashlib.sha256(depends_on.encode()).hexdigest()
     if cache_file and (data := cache.fetch(cache_file, key)):
-        return sha256, data
+        return sha256, data, ""
     reduction = reduce_inputs([file], reducer, options, source)
     columns = (column for parts in reduction.tables.values() for part in parts for column in part.values())
     size_bytes = sum(column.nbytes if isinstance(column, np.ndarray) else column.estimated_size() for column in columns)
     # A tester may still be writing a file, and one that failed may have been locked: neither is stored.
     if reduction.problem or size_bytes >= _MAX_CACHED_BYTES or not sha256 or _stamp(file.path) != stamp:
-        return sha256, reduction
+        return sha256, reduction, ""
     data = reduction.as_bytes()
-    if cache_file:
+    if cache_file and stores:
         cache.store(cache_file, key, data)
-    return sha256, data
+    return sha256, data, "" if stores else key
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

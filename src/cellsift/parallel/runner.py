@@ -60,8 +60,8 @@ class LocalRunner:
         todo = list(items)
         self.progress(stage, 0, len(todo))
         for done, result in enumerate(self._results(work, todo), 1):
-            self.progress(stage, done, len(todo))
             yield result
+            self.progress(stage, done, len(todo))  # afterwards, so that a job that it cancels has kept this result
 
     def _results(self, work: Callable[[T], R], todo: list[T]) -> Iterator[R]:
         taken_s = 0.0  # without the first item, which also pays for imports
