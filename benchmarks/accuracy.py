@@ -218,11 +218,11 @@ def combined_rows(folder: Path) -> Iterator[list[object]]:
             [folder / t / "input" for t in ("pulse", "impedance")],
         )
         runs = [scores(against(screened(own, lot.reference), unseen)) for own in inputs]
-        yield [seed, *(run["rmse"] for run in runs)]
+        yield [seed, *("{rmse:.2f}, {coverage:.1f}".format(**run) for run in runs)]
 
 
 def combined() -> None:
-    """Pulses and spectra of the same simulated cells, alone and together."""
+    """Pulses and spectra of the same simulated cells, alone and together: the error and the coverage."""
     print_table(["simulated lot", "pulses", "spectra", "both"], combined_rows(scratch()))
 
 

@@ -144,8 +144,7 @@ def large() -> None:
 
 
 def next_lot_rows(lots: dict[str, Lot]) -> Iterator[list[object]]:
-    for name, limit in (("LMO 10 Ah", 70), ("NMC 21 Ah", 90), ("LFP, ten pulses at 50% SOC", 80), ("Shandong", 65)):
-        tests, truth = lots[name]
+    for (name, (tests, truth)), limit in zip(lots.items(), (70, 90, 80, 80, 65), strict=True):
         halves = [(tests.join(half, "cell_id", "semi"), half) for half in (truth[::2], truth[1::2])]
         alone = [settle(half, limit) for half in halves]
         after = [settle(half, limit, model=other["model"]) for half, other in zip(halves, alone[::-1], strict=True)]

@@ -40,7 +40,7 @@ class Allowance:
 def weigh_sample(
     lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
 ) -> tuple[LotEstimates, Allowance]:
-    """The estimates, widened if that leaves any cell in doubt; and the allowance for the latest of the cells' lots."""
+    """The estimates, widened unless the limit is far from all cells; and the allowance for the latest of their lots."""
     model, left_out, estimates = estimated.model, estimated.left_out, estimated.estimates
     point = 1.0 if estimated.quantity == "soh_pct" else (lot.cells.select(pl.median("nominal_ah")).item() or 0) / 100
     if model is None or left_out is None or not point or not left_out["low"].count():
@@ -70,7 +70,7 @@ def weigh_sample(
         variances[estimated.lot_numbers == number] = allowance.variance
     if variances.any():
         cautious = widened(estimates, variances)
-        if (lot.cells["soh_pct"].is_null() & (cautious["low"] < limit) & (cautious["high"] > limit)).any():
+        if ((cautious["low"] < limit) & (cautious["high"] > limit)).any():
             return replace(estimated, estimates=cautious), allowance
     return estimated, Allowance(allowance.variance)
 
