@@ -84,3 +84,61 @@ def test_the_devices_counter_knows_what_happened_between_the_rows():
     assert cellsift.inspect(log, chemistry="nmc").files[0]["records"][0]["capacity_ah"] == pytest.approx(
         2.25, rel=0.005
     )
+
+
+def discharge_of(capacity_ah, resting_rows=10, start_s=0.0):
+    current_a = np.r_[np.zeros(resting_rows), np.full(1200, -1.0)]
+    return logged(current_a, start_s + 10.0 * np.arange(len(current_a)), capacity_ah=capacity_ah)
+
+
+@pytest.mark.parametrize("resting_rows", [0, 10])
+@pytest.mark.parametrize("capacities_ah", [(1.2, 1.25), (1.2, 2.5), (2.5, 1.2)])
+def test_two_discharges_with_no_charge_between_are_two_tests(capacities_ah, resting_rows):
+    first, second = (discharge_of(ah, resting_rows, 86400.0 * day) for day, ah in enumerate(capacities_ah))
+    result = cellsift.screen(pl.concat([first, second.with_columns(pl.col("voltage_v") - 0.005)]), nominal=3)
+    assert result.cells["capacity_ah"].to_list() == pytest.approx([1.2], rel=0.01)
+
+
+def test_a_cell_that_takes_far_more_than_it_has_given_is_held():
+    log = discharge_of(2.5)
+    time_s = log["time_s"][-1] + 10.0 * np.arange(1, 1800)  # 5 Ah
+    charge = pl.DataFrame({"time_s": time_s, "current_a": 1.0, "voltage_v": np.linspace(3.3, 4.2, len(time_s))})
+    assert cellsift.screen(pl.concat([log, charge]), nominal=3).cells["route"].to_list() == ["hold"]
+
+
+@pytest.mark.parametrize(("header", "code"), [("Slot", None), ("Fach", "unnamed-channels"), (None, "packs-in-turn")])
+def test_cells_that_take_turns_in_a_log_are_never_one(header, code):
+    logs = (discharge_of(ah).with_columns(slot=slot) for slot, ah in enumerate((2.5, 1.2), 1))
+    log = pl.concat(logs).sort("time_s", "slot").rename({"slot": header or "slot"}).drop("slot", strict=False)
+    if code:
+        with pytest.raises(cellsift.InputError, match=r"2 (rows|cells)"):
+            cellsift.screen(log, nominal=3)
+    else:
+        assert cellsift.screen(log, nominal=3).cells["capacity_ah"].to_list() == pytest.approx([2.5, 1.2], rel=0.01)
+
+
+def test_a_numbered_log_with_a_counter_is_read_by_its_interval():
+    log = discharge_of(2.5).with_row_index("No", 1).with_columns((-pl.col("current_a").cum_sum() / 0.36).alias("mAh"))
+    result = cellsift.screen(log.drop("time_s"), nominal=3, read={"interval_s": 10})
+    assert result.cells["capacity_ah"].to_list() == pytest.approx([2.5], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("header", "offset_v", "flag"),
+    [
+        ("Min Cell (V)", -0.02, None),
+        ("Low Cell Voltage", -1.0, "over-discharged"),
+        ("Cell Max (V)", 0.45, "overcharged"),
+    ],
+)
+def test_a_modules_log_may_have_only_its_extreme_cells(header, offset_v, flag):
+    log = discharge_of(2.5).with_columns((pl.col("voltage_v") + offset_v).alias(header), pl.col("voltage_v") * 12)
+    log = log.with_columns(pl.lit(1).alias("Min cell"))  # which cell that is
+    result = cellsift.screen(log, nominal=3, chemistry="nmc", series=12)
+    assert result.cells.select("flags", "route").row(0) == (flag, "quarantine" if flag else "reuse")
+
+
+def test_an_energy_is_no_capacity_even_if_it_is_named_as_one():
+    table = pl.DataFrame({"cell_id": ["a", "b"], "Capacity (kWh)": [1.06, 1.07]})
+    with pytest.raises(cellsift.InputError, match="is an energy"):
+        cellsift.screen(table, nominal=60, read={"columns": {"capacity_ah": "Capacity (kWh)"}})

@@ -85,7 +85,7 @@ class Doubt(StrEnum):
     UNREAD = "unread", "{text}. Is that harmless, or a hazard?"
     CHARGE_LOST = (
         "charge-lost",
-        "It took {text} the charge that it then gave, as a cell with an inner leak does. Is it harmless, or a hazard?",
+        "It took {text} the charge that it gave, as a cell with an inner leak does. Is it harmless, or a hazard?",
         _EITHER,
         Flag.SELF_DISCHARGE,
     )

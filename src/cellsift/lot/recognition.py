@@ -16,7 +16,7 @@ from cellsift.fast_tests import all_tests, test_named
 from cellsift.fast_tests.pulse.sequences import MAX_PULSE_S, MAX_PULSES
 from cellsift.io.discovery import Input
 from cellsift.io.reading import read_input
-from cellsift.signals.full_tests import find_capacity_tests, largest_discharge
+from cellsift.signals.full_tests import counting_test, largest_discharge
 from cellsift.signals.steps import steps_of, without_pauses
 from cellsift.signals.voltages import sensor_faults, without_faults
 
@@ -174,8 +174,8 @@ def _contents(record: Record, options: ReadOptions) -> dict[str, Any]:
         facts["cells"] = len(record.cell_ids)
         if not record.has_current:  # and so no steps
             return facts
-    elif tests := find_capacity_tests(record, options):
-        facts |= {"capacity_ah": round(tests[-1].capacity_ah, 9), "cutoff_v": tests[-1].cutoff_v}
+    elif test := counting_test(record, options):
+        facts |= {"capacity_ah": round(test.capacity_ah, 9), "cutoff_v": test.cutoff_v}
     names = ("duration_s", "current_a", "first_v", "last_v", "charge_ah")
     listed = [
         {"kind": ("rest", "charge", "discharge")[int(steps.direction[i])]}

@@ -29,7 +29,7 @@ from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
 from cellsift.safety.evidence import Log
 from cellsift.safety.modules import TAP
 from cellsift.safety.voltage_limits import may_break_limits
-from cellsift.signals.full_tests import find_capacity_tests, largest_discharge
+from cellsift.signals.full_tests import counting_test, largest_discharge
 from cellsift.signals.ordinary_use import MIN_CELLS
 from cellsift.signals.resistance import MAX_DELTA_T_S, step_resistance_mohm
 from cellsift.signals.steps import steps_of
@@ -172,15 +172,15 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
         return
     if labels.physical_cell:
         yield Quantity.FIGURE, {"code": "physical_cell", "text": labels.physical_cell}
-    if not isinstance(log, Spectrum) and (tests := find_capacity_tests(log, options)):
-        last, header = tests[-1], log.reading.open_unit  # the cell as it is now
+    if not isinstance(log, Spectrum) and (last := counting_test(log, options)):
+        header = log.reading.open_unit
         size = {"value": last.capacity_ah, "basis": labels.soh_pct}
         if header:
             yield Quantity.BARE_CAPACITY, size | {"code": BARE_CURRENT, "column": header}
         else:
             yield Quantity.CAPACITY, size
-        if last.taken_ah > _MOST_TAKEN * last.capacity_ah:
-            text = f"{last.taken_ah / last.capacity_ah:.1f} times"
+        if (taken_ah := max(last.taken_ah, last.refilled_ah)) > _MOST_TAKEN * last.capacity_ah:
+            text = f"{taken_ah / last.capacity_ah:.1f} times"
             yield Quantity.DOUBT, {"code": Doubt.CHARGE_LOST.value, "column": labels.cell_id, "text": text}
         yield Quantity.FIGURE, {"code": "cutoff_v", "value": last.cutoff_v}
         yield Quantity.FIGURE, {"code": "test_current_a", "value": last.current_a}

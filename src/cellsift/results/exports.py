@@ -20,6 +20,7 @@ _ROUTE_COLOURS = {
     Route.REUSE: "#D9EFE3",
     Route.RETEST: "#FFF1CC",
     Route.RECYCLE: "#E3E6EA",
+    Route.HOLD: "#E8DFF5",
     Route.QUARANTINE: "#F9D9D6",
 }
 _MEASURED_ROWS, _MAX_WIDTH_CHARS = 200, 40  # our own choice: a column fits its first fields, but not a long note

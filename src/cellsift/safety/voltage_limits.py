@@ -4,7 +4,9 @@ A cell is over-discharged below the lowest cut-off at rest, or far below it unde
 or is held, above a full charge. The thresholds here are our own choice; the limits are in `core/chemistry.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -37,7 +39,7 @@ from cellsift.safety.evidence import (
     asked_of_readings,
     number,
 )
-from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules, unread_taps, with_origin
+from cellsift.safety.modules import IS_MODULE, IS_TAP, TAP, among_like_modules, unread_taps, with_origin
 from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
@@ -65,6 +67,15 @@ _WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes ab
 
 _FEWEST_TOO_HIGH = 3  # fewer may simply be overcharged
 _SHARE_ON_PLATEAU = 0.8  # emptied cells of other chemistries scatter more widely
+
+
+def _with_extreme_tap(readings_in: Callable[[Log], Iterator[LogReadings]], tap: str, log: Log) -> Iterator[LogReadings]:
+    """The readings of the log's voltage, and likewise of its lowest or highest tap, if it has only that one."""
+    yield from readings_in(log)
+    if isinstance(log, Trace) and tap in log.extreme_taps_v:
+        read = np.isfinite(tap_v := log.extreme_taps_v[tap])
+        of_tap = Trace(log.labels, log.time_s[read], log.current_a[read], tap_v[read])
+        yield from (replace(found, column=f"{TAP}'{tap}'") for found in readings_in(of_tap))
 
 
 def _lowest_in(log: Log) -> Iterator[LogReadings]:
@@ -101,7 +112,7 @@ def _lowest_held(log: StringLog) -> Iterator[LogReadings]:
     for cell, cell_v in enumerate(voltage_v.T):
         cell_v[loose := _loose_wire(log.time_s[connected], cell_v / level_v[connected])] = np.nan
         dropped_out[cell] = 0.0 if loose.sum() >= MIN_HELD_ROWS else np.nan
-    lowest_v = np.fmin.reduce(held_voltages_v(log.time_s, voltage_v, _LOW_FOR_S, np.fmax))
+    lowest_v = np.fmin.reduce(held_voltages_v(log.time_s[connected], voltage_v, _LOW_FOR_S, np.fmax))
     in_use = not log.has_current or bool(np.ptp(log.time_s) >= MIN_DAYS * DAY_S)
     yield LogReadings(Quantity.LOWEST_VOLTAGE, lowest_v, code=RECOVERED, stands_alone=in_use)
     yield LogReadings(Quantity.DOUBT, dropped_out, code=Doubt.LOOSE_WIRE.value)
@@ -264,6 +275,16 @@ def may_break_limits(quantity: Quantity, value: float, options: ReadOptions) -> 
 
 
 OVER_DISCHARGE = Check(
-    Flag.OVER_DISCHARGED, "V", (*AT_REST, *_LOWEST, Quantity.MAYBE_VOLTAGE), _judge_lowest, _lowest_in
+    Flag.OVER_DISCHARGED,
+    "V",
+    (*AT_REST, *_LOWEST, Quantity.MAYBE_VOLTAGE),
+    _judge_lowest,
+    partial(_with_extreme_tap, _lowest_in, "lowest"),
 )
-OVERCHARGE = Check(Flag.OVERCHARGED, "V", (*AT_REST, Quantity.HIGHEST_VOLTAGE), _judge_highest, _highest_in)
+OVERCHARGE = Check(
+    Flag.OVERCHARGED,
+    "V",
+    (*AT_REST, Quantity.HIGHEST_VOLTAGE),
+    _judge_highest,
+    partial(_with_extreme_tap, _highest_in, "highest"),
+)

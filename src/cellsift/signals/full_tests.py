@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cellsift.core.arrays import Indices
+from cellsift.core.arrays import Indices, Mask
 from cellsift.core.chemistry import CHARGER_TOLERANCE_V, LFP, UNKNOWN, Chemistry, chemistry_of, looks_like_lfp
 from cellsift.core.messages import Message
 from cellsift.core.records import Steps, StepTable, Trace
@@ -43,6 +43,7 @@ class CapacityTest:
     short_of_empty_v: float
     may_be_full: bool  # a load or a short rest could explain the voltage at its start
     taken_ah: float  # by the charges just before it
+    refilled_ah: float  # by those just after it
 
     def missed_end(self) -> Message:
         cause = "its discharge of {capacity_ah:.4g} Ah is no full capacity test: "
@@ -63,6 +64,13 @@ def find_capacity_tests(record: Trace | StepTable, options: ReadOptions) -> list
     unknown, the curve tells LFP from the oxides. An unstated series is the fewest that reach the log's top voltage.
     """
     return [test for test in _discharges(record, options) if not (test.short_of_full_v or test.short_of_empty_v)]
+
+
+def counting_test(record: Trace | StepTable, options: ReadOptions) -> CapacityTest | None:
+    """The last test. Those with no charge logged between them may be of several cells, so their lowest counts."""
+    tests = find_capacity_tests(record, options)
+    since = max((number for number, test in enumerate(tests) if test.taken_ah), default=0)
+    return min(tests[since:], key=lambda test: test.capacity_ah, default=None)
 
 
 def largest_discharge(record: Trace | StepTable, options: ReadOptions) -> CapacityTest | None:
@@ -108,6 +116,12 @@ def _discharges(record: Trace | StepTable, options: ReadOptions) -> Iterator[Cap
     rest_v = steps.last_v[rests]
     # A rest voltage shows a charge too, even one that was made elsewhere.
     to_top[rests[1:]] = (rest_v[1:] >= limits.rested_full_v) & (rest_v[:-1] < _nearly_full_v(limits))
+    # So does any voltage near the top that follows a low one.
+    near_top = np.where(
+        steps.direction == 0, steps.last_v >= limits.rested_full_v, steps.first_v >= _nearly_full_v(limits)
+    )
+    was_low = steps.last_v <= np.where(steps.direction == 0, limits.nominal_v, limits.stored_v)
+    to_top[1:] |= near_top[1:] & (steps.direction[1:] <= 0) & was_low[:-1]
     for run in filter(len, np.split(discharges, np.searchsorted(discharges, np.flatnonzero(to_top)))):
         if (end := _first_empty(steps, run, limits)) is None:
             end = int(run[held_ah[run].argmin()])
@@ -115,7 +129,10 @@ def _discharges(record: Trace | StepTable, options: ReadOptions) -> Iterator[Cap
                 continue
         before = run[run <= end]
         stages = before[(held_ah - steps.charge_ah)[before].argmax() :]
-        stages = np.append(stages, _tail(steps, end, run[run > end], long_charge)).astype(np.intp)
+        stages = np.append(
+            stages,
+            _tail(steps, end, run[run > end], long_charge | (steps.first_v > limits.nominal_v) & (steps.direction < 0)),
+        ).astype(np.intp)
         passed_ah = steps.charge_ah[stages[0] : stages[-1] + 1]
         is_net_discharge = 0 <= passed_ah.clip(0).sum() < -MAX_PUT_BACK * passed_ah.sum()
         if steps.duration_s[stages].sum() > MIN_STEP_S and is_net_discharge:
@@ -130,9 +147,9 @@ def _first_empty(steps: Steps, run: Indices, limits: Chemistry) -> int | None:
     return int(ends[0]) if len(ends) else None
 
 
-def _tail(steps: Steps, end: int, later: Indices, long_charge: np.ndarray) -> Indices:
+def _tail(steps: Steps, end: int, later: Indices, refilled: Mask) -> Indices:
     """The discharges after `end`, up to the last that presses on to a lower voltage still."""
-    later = later.compress(np.cumsum(long_charge)[later] == long_charge[:end].sum())
+    later = later.compress(np.cumsum(refilled)[later] == refilled[: end + 1].sum())
     as_heavy = steps.last_current_a[later] <= MIN_TAIL_RATIO * steps.last_current_a[end]
     lower = np.flatnonzero(as_heavy & (steps.last_v[later] <= steps.last_v[end]))
     return later[: int(lower.max(initial=-1)) + 1]
@@ -142,6 +159,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
     first, last, charge_ah = int(stages[0]), int(stages[-1]), steps.charge_ah[stages]
     start_v, cutoff_v = _start_v(record, steps, first), float(steps.last_v[last])
     is_full = _was_filled(steps, first, limits) or start_v >= limits.rested_full_v
+    following = last + 1 + int(np.append(steps.direction[last + 1 :] < 0, True).argmax())
     maybe_full_v = limits.stored_v if limits.is_flat else _nearly_full_v(limits)
     return CapacityTest(
         step=end,
@@ -154,6 +172,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
         short_of_empty_v=max(0.0, float(steps.last_v[end]) - limits.empty_v),
         may_be_full=start_v >= maybe_full_v,
         taken_ah=float(steps.charge_ah[_charges_before(steps, first)].sum()),
+        refilled_ah=float(steps.charge_ah[_charges_before(steps, following)].sum()),
     )
 
 

@@ -26,6 +26,7 @@ MAX_FLICKER_ROWS = 5  # a small current that is gone after so few rows is noise
 LEVEL_FRACTION, SPIKE_ONE_IN = 0.8, 50  # a step's level is found among samples near its top; the highest may be spikes
 HELD_FRACTION = 0.9  # of a step's level: samples below it are ramps
 MAX_RAMP_S = 2.0  # a longer fall of the current is a constant-voltage tail
+SWAP_RATIO = 1.1  # under one load, a voltage leaps up by this factor only if the cell was recharged or swapped
 MIN_LOAD_A = 5e-6  # even a coin cell is tested with more
 FAINT_A, FAINT_V = 0.01, 0.001  # a current below the first is noise too, if the voltage stays within the second
 STILL_S, STILL_V = 6 * 3600, 0.006  # no real current moves a cell this little in this long
@@ -77,7 +78,7 @@ def _quantile_of_size(values: Array, fraction: float) -> float:
     return float(sizes[rank])
 
 
-def _step_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
+def _step_rows(current_a: Array, voltage_v: Array, limit_a: float) -> tuple[Array, Indices, Indices]:
     """Each step's direction, and its first and last row. Below `limit_a` the cell rests."""
     direction = signs_beyond(current_a, limit_a)
     first, last = runs_of(direction[1:] != direction[:-1])
@@ -85,6 +86,10 @@ def _step_rows(current_a: Array, limit_a: float) -> tuple[Array, Indices, Indice
         peaks_a = np.maximum(np.maximum.reduceat(current_a, first), -np.minimum.reduceat(current_a, first))
         direction[np.repeat(short & (peaks_a < MAX_REST_SHARE * peaks_a.max()), last - first + 1)] = 0
         first, last = runs_of(direction[1:] != direction[:-1])
+    for row in (voltage_v[1:] > SWAP_RATIO * voltage_v[:-1]).nonzero()[0].tolist():
+        before_a, after_a = current_a[row : row + 2]
+        if direction[row] == direction[row + 1] < 0 and abs(after_a - before_a) < -CURRENT_TOLERANCE * before_a:
+            first, last = np.union1d(first, [row + 1]), np.union1d(last, [row])
     return direction[first].astype(np.float64), first, last
 
 
@@ -94,7 +99,7 @@ def split_steps(time_s: Array, current_a: Array, voltage_v: Array, rows_close_in
     A step's first and last voltage are read where its current holds its level, so not on the ramps. If
     `rows_close_intervals`, each step is known to begin at the last row of the step before.
     """
-    signs, first, last = _step_rows(current_a, _rest_limit_a(current_a, voltage_v))
+    signs, first, last = _step_rows(current_a, voltage_v, _rest_limit_a(current_a, voltage_v))
 
     # A step begins and ends somewhere between two rows; testers log at either edge, or at both.
     start_s, end_s, intervals = time_s[first], time_s[last], last - first

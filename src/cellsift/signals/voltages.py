@@ -62,14 +62,11 @@ def without_faults(log: StringLog, faults: list[Flag | None]) -> StringLog:
 def held_voltages_v(time_s: Array, voltage_v: Array, held_s: float, extreme: np.ufunc) -> Array:
     """Each cell's `extreme` (`np.fmin` or `np.fmax`) in each stretch of `held_s`; NaN where it has too few readings.
 
-    `time_s` only gives the usual interval between rows, and must hold two different times.
+    A stretch has at least `MIN_HELD_ROWS` rows, and the last one takes what is left over.
     """
-    intervals_s = np.diff(time_s)[time_s[1:] > time_s[:-1]]
-    rows = round(held_s / intervals_s.max())
-    if rows != round(held_s / intervals_s.min()):  # only then can the median, which is slow, give another number
-        rows = round(held_s / np.median(intervals_s))
-    rows = max(MIN_HELD_ROWS, rows)
-    starts = np.arange(0, max(len(voltage_v) - rows, 0) + 1, rows)
+    rows = np.minimum(np.diff(time_s) * MIN_HELD_ROWS / held_s, 1) if held_s else np.ones(len(time_s) - 1)
+    reached = np.concatenate(([0], np.cumsum(rows))) / MIN_HELD_ROWS + 1e-9
+    starts = np.searchsorted(reached, np.arange(max(int(reached[-1] + rows[-1:].sum() / MIN_HELD_ROWS), 1)))
     held_v: Array = extreme.reduceat(voltage_v, starts)
     if not (read := np.isfinite(voltage_v)).all():
         held_v[np.add.reduceat(read, starts, dtype=np.int32) < min(MIN_HELD_ROWS, len(voltage_v))] = np.nan

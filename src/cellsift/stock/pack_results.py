@@ -28,7 +28,7 @@ from cellsift.lot.recognition import as_unit
 from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
 from cellsift.safety.evidence import Log
 from cellsift.safety.modules import TAP
-from cellsift.signals.full_tests import find_capacity_tests
+from cellsift.signals.full_tests import counting_test
 from cellsift.stock.cells import ROW
 from cellsift.stock.changes import NOTHING_NEW, Change, StockChange
 from cellsift.stock.history import REPAIRS, EntryKind, PackStatus, SignOff, names_hazard, today
@@ -244,7 +244,7 @@ def _capacity_ah(log: Log, options: ReadOptions) -> float | None:
             return None
         readings = log.time_s[rows], np.nan_to_num(log.current_a[rows]), summed_v[rows]
         log = Trace(log.labels, *readings, log.reading, taps_v=log.voltage_v[rows])
-    return next((test.capacity_ah for test in reversed(find_capacity_tests(log, options))), None)
+    return test.capacity_ah if (test := counting_test(log, options)) else None
 
 
 def _tested(pack: Pack, capacity_ah: float, method: str) -> dict[str, Any]:

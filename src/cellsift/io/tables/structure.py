@@ -225,6 +225,11 @@ def _named_in_settings(
         if positions and vocabulary.knows(role):
             last_word = re.search(r"(?:[(\[/_ ]\s*)([^\s(\[/_)\]]+)[)\]]?$", normalised(headers[positions[0]]))
             unit = unit_key(last_word[1]) if last_word else None
+            if role.endswith("_ah") and unit in ("wh", "kwh", "mwh") and role not in options.units:
+                remedy = "Divide it by the nominal voltage, and give that in Ah"
+                raise InputError(
+                    "energy-for-capacity", "{header:quoted} is an energy", remedy, header=headers[positions[0]]
+                )
             named[positions[0]] = Match(role, -1, unit if unit in (vocabulary.units(role) or ()) else None)
             if (known := vocabulary.match(headers[positions[0]])) and known.role == role:  # `-Im(Z)` keeps its sign
                 named[positions[0]] = replace(known, rank=-1)

@@ -85,7 +85,8 @@ TRACE = Vocabulary({
     "state": Role("state|step type|status|mode|md|step name|direction|工步类型|工步状态|状态"),
     "step": Role("step|step index|step number|step no|step id|step count|工步号|工步序号", NUMBER),
     "cell_id": _CELL_ID,
-    "channel": Role("channel|channel id|channel number|channel no|ch|chan|kanal|通道|通道号"),
+    "channel": Role("channel|channel id|channel number|channel no|ch|chan|kanal|通道|通道号"
+        "|slot|slot no|bay|holder|port|position"),
     "test_id": Role("test id"),
     "counter_ah": Role("capacity|cap|amp hr:ah|mamp hr:mah|ah:ah|mah:mah|charge|q|容量", AMPERE_HOURS),
     "charged_ah": Role("charge capacity|charging capacity|chg cap|充电容量", AMPERE_HOURS),

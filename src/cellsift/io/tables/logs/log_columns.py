@@ -11,6 +11,7 @@ from dataclasses import replace
 import polars as pl
 
 from cellsift.core.arrays import Array
+from cellsift.core.errors import InputError
 from cellsift.core.records import BmsClaims
 from cellsift.io.tables.clocks import are_stamps
 from cellsift.io.tables.data_rows import DataRows
@@ -30,6 +31,7 @@ _ALARM = re.compile(
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
 _CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+)$"
+_TURN_ROWS = 50  # our own choice: three turns of a charger with 16 slots
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
 _CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c", "counter_ah")
@@ -44,6 +46,14 @@ _BMS = Vocabulary({
     "capacity_ah": Role("full capacity|full charge capacity|fcc|total capacity|pack capacity|满充容量", AMPERE_HOURS),
 })  # fmt: skip
 CLAIM_UNITS = {role: _BMS.units(role) for role in ("soc_pct", "soh_pct", "capacity_ah")}
+_EXTREMES = {"lowest": "min|minimum|low|lowest|weakest|最低", "highest": "max|maximum|high|highest|最高"}
+_EXTREME_TAPS = Vocabulary({
+    tap: Role("|".join(form.format(word) for word in words.split("|") for form in (
+        "{} cell", "{} cell voltage", "{} cell volt", "{} v cell", "cell {}", "cell {} voltage", "cell voltage {}",
+        "cell v {}", "v cell {}", "{}单体电压", "单体{}电压",
+    )), VOLTS)
+    for tap, words in _EXTREMES.items()
+})  # fmt: skip
 _MAX_PCT = 120  # our own choice: a larger claim is in some other unit
 _PACK = re.compile(
     r"(?:batterypack|pack|string|bank|rack|bms|module|battery|slave|device)"
@@ -96,9 +106,10 @@ def may_lack_current(table: TableStructure) -> bool:
 
 def lists_cells(table: TableStructure) -> bool:
     """Whether a column names cells. A running number counts only beside a capacity, since logs have one too."""
-    matches = [match for header in table.headers if (match := CELLS.match(header))]
-    has_capacity = any(match.role == "capacity_ah" for match in matches)
-    return "cell_id" in table.columns or (has_capacity and any(match.role == "cell_id" for match in matches))
+    roles = {match.role: i for i, header in enumerate(table.headers) if (match := CELLS.match(header))}
+    if "cell_id" in table.columns or not {"cell_id", "capacity_ah"} <= roles.keys():
+        return "cell_id" in table.columns
+    return any(re.search("[1-9]", text) for text in table.sample_of(roles["capacity_ah"], 1))  # a counter starts at 0
 
 
 def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
@@ -126,6 +137,21 @@ def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
     return complete if len(complete) > 1 or "current_a" not in table.columns else {}
 
 
+def refuse_unnamed_channels(table: TableStructure) -> None:
+    """Refuse a log whose rows of one time are numbered through in an unknown column, again at each time."""
+    time = next(iter(table.columns_for(*TIMES).values()), None)
+    times = table.sample_of(time.position, _TURN_ROWS) if time and not table.columns_for("cell_id", "channel") else []
+    if not 1 < (turns := times.count(times[0]) if times else 0) <= len(times) // 3:
+        return
+    for i in table.unused_positions:
+        if len(set((names := table.sample_of(i, _TURN_ROWS))[:turns])) == turns and names[turns:] == names[:-turns]:
+            cause = (
+                "it has {turns} rows for each time: either {header:quoted} names so many cells, or it counts readings"
+            )
+            remedy = "Name it as channel with {@read.columns}, or else remove that column"
+            raise InputError("unnamed-channels", cause, remedy, turns=turns, header=table.headers[i])
+
+
 def bms_columns(table: TableStructure, cells: Mapping[str, Column], packs: Mapping[str, Column]) -> dict[str, Column]:
     """The claims' columns by role, and that of `pack_v`, which may hold the sum of the cells' voltages."""
     taken = {column.position for column in (*cells.values(), *(pack for pack in packs.values() if pack.units is None))}
@@ -134,6 +160,16 @@ def bms_columns(table: TableStructure, cells: Mapping[str, Column], packs: Mappi
         if i not in taken and (match := _BMS.match(table.headers[i])):
             found.setdefault(match.role, Column(i, table.headers[i], _BMS.units(match.role), match.unit))
     return {"pack_v": table.columns["voltage_v"], **found} if cells and "voltage_v" in table.columns else found
+
+
+def extreme_tap_columns(table: TableStructure) -> dict[str, Column]:
+    """The voltages of a module's `lowest` and `highest` cell. Small whole numbers there only name that cell."""
+    matches = ((i, _EXTREME_TAPS.match(table.headers[i])) for i in table.unused_positions)
+    return {
+        match.role: Column(i, table.headers[i], VOLTS, match.unit)
+        for i, match in matches
+        if match and not all(re.fullmatch(r"\s*\d{0,3}\s*", text) for text in table.sample_of(i))
+    }
 
 
 def claims_in(numbers: Mapping[str, Array]) -> BmsClaims:

@@ -251,7 +251,7 @@ def _check_no_cell_is_lost(table: TableStructure, median_v: float, last_is_plaus
 _MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median voltage; a BMS writes 0 or 65535 for none
 # The cells add up if they are within half a cell, or within a pack sensor's error, of the pack.
 _SUM_CELLS, _SUM_SHARE = 0.5, 0.01
-_MAX_PACKS, _MIN_PAIRS = 4, 4  # that may take turns; and pairs of rows that show it
+_MAX_UNITS, _MIN_PAIRS = 8, 4  # that may take turns; and pairs of rows that show it
 _OTHER_PACK_V, _OTHER_PACK_RATIO = 0.01, 5  # under one current, a pack's cells keep their places better than this
 _SAMPLE_ROWS = 2000  # enough for a median
 _MIN_WHOLE_SHARE = 0.75  # our own choice: an ordinary log has the current and most cells in more of its rows
@@ -278,24 +278,26 @@ def string_voltages(rows: DataRows, cells: Mapping[str, Column], context: ReadCo
             remedy = "Check whether that cell was driven into reversal, and mark it as damaged if so"
             context.warn("negative-voltages", cause, remedy, cells=np.array(list(cells))[negative])
         voltage_v[missed] = np.nan
-    _refuse_packs_in_turn(voltage_v, rows.numbers["current_a"])
+    refuse_turns(
+        voltage_v[:_SAMPLE_ROWS] - median_cell_v(voltage_v[:_SAMPLE_ROWS])[:, None], rows.numbers["current_a"], "pack"
+    )
     return voltage_v[:, : _cells_in_use(list(cells), voltage_v, rows.numbers.get("pack_v"), context)]
 
 
-def _refuse_packs_in_turn(voltage_v: Array, current_a: Array) -> None:
-    """Refuse rows whose cells are unlike those of the row before, but like those of a row further back."""
-    offset_v = (voltage_v := voltage_v[:_SAMPLE_ROWS]) - median_cell_v(voltage_v)[:, None]
+def refuse_turns(voltage_v: Array, current_a: Array, unit: str) -> None:
+    """Refuse rows whose voltages are unlike those of the row before, but like those of a row further back."""
+    voltage_v, current_a = voltage_v[:_SAMPLE_ROWS], current_a[:_SAMPLE_ROWS]
 
     def change_v(rows: int) -> float:
-        alike = current_a[rows : len(offset_v)] == current_a[: max(0, len(offset_v) - rows)]
-        changes_v = np.fmax.reduce(np.abs(offset_v[rows:] - offset_v[:-rows]), axis=1)[alike]
-        changes_v = changes_v[np.isfinite(changes_v)]
-        return float(np.median(changes_v)) if len(changes_v) >= _MIN_PAIRS else np.nan
+        changes_v = np.fmax.reduce(np.abs(voltage_v[rows:] - voltage_v[:-rows]), axis=1)
+        changes_v = changes_v[(current_a[rows:] == current_a[:-rows]) & np.isfinite(changes_v)]
+        return float(np.sort(changes_v)[len(changes_v) // 2]) if len(changes_v) >= _MIN_PAIRS else np.nan
 
-    for packs in range(2, _MAX_PACKS + 1) if (next_v := change_v(1)) > _OTHER_PACK_V else ():
-        if _OTHER_PACK_RATIO * change_v(packs) < next_v:
-            cause = "its voltages repeat every {packs} rows: either {packs} packs take turns, or the sensors do"
-            raise InputError("packs-in-turn", cause, "Add a column pack that names each row's pack", packs=packs)
+    for number in range(2, _MAX_UNITS + 1) if (next_v := change_v(1)) > _OTHER_PACK_V else ():
+        if _OTHER_PACK_RATIO * change_v(number) < next_v:
+            cause = "its voltages repeat every {number} rows: either {number} {unit}s take turns, or the sensors do"
+            remedy = "Add a column {unit} that names each row's {unit}"
+            raise InputError("packs-in-turn", cause, remedy, number=number, unit=unit)
 
 
 def _cells_in_use(names: list[str], voltage_v: Array, pack_v: Array | None, context: ReadContext) -> int:

@@ -87,7 +87,7 @@ def _kind_of(header: str, unit: str) -> str | None:
     written = f"{header} {unit}".strip()
     if not _MAY_BE_SETTING.search(key):
         if _SENSOR.search(key):
-            return "sensor"
+            return _OTHER if key.startswith(("load", "int")) else "sensor"  # those may be the tester's own
         if _MAY_BE_SENSOR.search(written) and not (_OTHER_QUANTITY.search(header) or ROOM.search(key)):
             return _OTHER
     return None if _NAMES_A_QUANTITY.search(written) else _UNNAMED

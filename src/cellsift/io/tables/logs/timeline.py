@@ -218,15 +218,20 @@ def continues(first: Trace, second: Trace) -> bool:
 def joined(first: Trace, second: Trace) -> Trace:
     """Two pieces of one test as one trace. If the second's time restarts, it follows the first without a pause."""
     shift_s = 0.0 if second.time_s[0] >= first.time_s[-1] else first.time_s[-1]
-    temperatures_c = [
-        np.full(len(part.time_s), np.nan) if part.temperature_c is None else part.temperature_c
-        for part in (first, second)
-    ]
+
+    def both(*readings: Array | None) -> Array:
+        parts = zip((first, second), readings, strict=True)
+        return np.concatenate([np.full(len(part.time_s), np.nan) if own is None else own for part, own in parts])
+
+    taps = {*first.extreme_taps_v, *second.extreme_taps_v}
     return replace(
         first,
         claims=second.claims,
         counter_ah=None,
-        temperature_c=None if first.temperature_c is second.temperature_c is None else np.concatenate(temperatures_c),
+        temperature_c=None
+        if first.temperature_c is second.temperature_c is None
+        else both(first.temperature_c, second.temperature_c),
+        extreme_taps_v={tap: both(first.extreme_taps_v.get(tap), second.extreme_taps_v.get(tap)) for tap in taps},
         time_s=np.concatenate((first.time_s, np.maximum(second.time_s + shift_s, first.time_s[-1]))),
         current_a=np.concatenate((first.current_a, second.current_a)),
         voltage_v=np.concatenate((first.voltage_v, second.voltage_v)),

@@ -19,7 +19,7 @@ from cellsift.io.tables.logs.stray_readings import without_stray_currents, witho
 from cellsift.io.tables.logs.temperatures import sensor_columns, temperatures_in
 from cellsift.io.tables.logs.timeline import TIMES, from_start, in_time_order, timed_rows
 from cellsift.io.tables.structure import Column, TableStructure, TableType
-from cellsift.io.tables.units import MAX_CELL_AH, in_volts, is_bare, log_in_si_units, report_guess
+from cellsift.io.tables.units import MAX_CELL_AH, holds_millivolts, in_volts, is_bare, log_in_si_units, report_guess
 from cellsift.io.tables.vocabularies import TRACE
 
 _COUNTERS = ("counter_ah", "charged_ah", "discharged_ah")
@@ -71,9 +71,12 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
             cause = "{used:quoted} was read, and the later {ignored:quoted} was not"
             context.warn("column-ignored", cause, used=table.columns[role].header, ignored=ignored.header)
     strings.warn_of_lookalikes(table, cells, context)
+    if not cells:
+        log_columns.refuse_unnamed_channels(table)
     packs, alarms = log_columns.pack_columns(table, cells), log_columns.alarm_columns(table)
     columns = table.columns_for(*readings, "step", "nominal_ah", *_COUNTERS, "state", *_OWNERS)
     columns |= log_columns.bms_columns(table, cells, packs) | packs | alarms
+    columns |= (extremes := {} if cells else log_columns.extreme_tap_columns(table))
     columns |= {f"cell {name}": column for name, column in cells.items()}
     sensors, sparse = sensor_columns(table, columns), strings.is_sparse(table, cells)
     columns |= sensors
@@ -119,7 +122,11 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
             ids = tuple(name if labels is context.labels else f"{labels.cell_id}-{name}" for name in names)
             yield StringLog(own.labels.of(context.labels.cell_id), ids, *logged, labels.cell_id)
         else:
-            yield Trace(own.labels, *logged, rows.numbers.get("discharged_ah", rows.numbers.get("counter_ah")))
+            strings.refuse_turns(voltage_v[:, None], current_a, "cell")
+            read = {tap: rows.numbers[tap] for tap in extremes if np.isfinite(rows.numbers[tap]).any()}
+            taps_v = {tap: tap_v / (1000 if holds_millivolts(tap_v) else 1) for tap, tap_v in read.items()}
+            counter_ah = rows.numbers.get("discharged_ah", rows.numbers.get("counter_ah"))
+            yield Trace(own.labels, *logged, counter_ah, extreme_taps_v=taps_v)
 
 
 def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -> Iterator[tuple[Labels, DataRows]]:
