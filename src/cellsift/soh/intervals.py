@@ -15,7 +15,9 @@ COVERAGE = 0.9
 FEWEST_FOR_INTERVAL = 9  # with n cells the largest error covers a new one with probability n / (n + 1)
 MAX_REPEATS = 12  # our own choice: more tests of one kind hardly narrow a cell's interval
 SMALL_SAMPLE_CELLS = 30  # our own choice: up to here, all the errors may be small by luck
-PRIOR_CELLS = 30  # our own choice: the processes' half-widths count as the errors of so many references
+# Our own choice: the processes' half-widths count as the errors of so many references. It takes more to narrow them,
+# since references that were chosen near the limit lie close together, and so err less than the rest.
+CELLS_TO_WIDEN, CELLS_TO_NARROW = 30, 200
 PRIOR_SCALE = 1.08  # our own choice: the processes are a little too sure of themselves on real lots
 MAX_EXTRAPOLATION = 2  # our own choice: no cell has more than twice the highest reference's capacity
 NO_FOLD = -1
@@ -61,7 +63,8 @@ def _half_width(model: Model, submodels: tuple[int, ...], scores: Array, groups:
         if not submodel.predictor.processes or len(set(cells)) < len(cells):
             return conformal_quantile(scores, groups)
     seen = float(np.quantile(scores, COVERAGE))
-    return float(np.sqrt(np.average([PRIOR_SCALE**2, seen**2], weights=(PRIOR_CELLS, len(scores)))))
+    weights = CELLS_TO_WIDEN if seen > PRIOR_SCALE else CELLS_TO_NARROW, len(scores)
+    return float(np.sqrt(np.average([PRIOR_SCALE**2, seen**2], weights=weights)))
 
 
 def bounds(
