@@ -113,7 +113,7 @@ def stated_asides(table: CellTable) -> Iterator[Observations]:
     word = re.sub(_ANY_LIST, "", plain(name)).strip()
     is_gone = not table.other.width and Quantity.UNAVAILABLE in dict(_meanings(Aside.TITLE, word))
     if word not in headers and (is_gone or _warns(word, Topic.PLACE if word.isalpha() else Topic.BUSINESS)):
-        yield observed(Quantity.DOUBT, cells, code=Doubt.NOTE.value, text=name)
+        yield observed(Quantity.DOUBT, cells, code=Doubt.UNREAD.value, text=f"The file is named '{name}'")
     yield from _named_in_other_rows(table) if table.other.width else ()
     if table.asides.is_empty():
         return
