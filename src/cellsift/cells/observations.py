@@ -24,7 +24,7 @@ class Quantity(StrEnum):
     # Capacity. In the first five, `value` is in Ah and `basis` is the SOH [%]; either may be empty.
     # Measured. `text` is the batch that its row names, or the lot if `code` is `LOT`. `low` is the cycles run by then.
     CAPACITY = auto()
-    BARE_CAPACITY = auto()  # the unit of `column` is open, until `plausibility.settled` makes a CAPACITY of it
+    BARE_CAPACITY = auto()  # the unit of `column` is open, until `in_known_units` makes a CAPACITY of it
     CONFIRMED = auto()  # the user vouches for that capacity
     CONTRADICTED = auto()  # its fast test contradicts that capacity
     FOREIGN = auto()  # that capacity may be a namesake's. `code` is `CERTAIN` if it is

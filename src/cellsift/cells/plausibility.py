@@ -25,7 +25,7 @@ _CAPACITY, _NOMINAL = pl.col("capacity_ah"), pl.col("nominal_ah")
 _SOH = (100 * _CAPACITY / _NOMINAL).fill_null(pl.col("soh_pct"))
 
 
-def settled(observations: Observations, types: pl.DataFrame, warnings: list[Message]) -> Observations:
+def in_known_units(observations: Observations, types: pl.DataFrame, warnings: list[Message]) -> Observations:
     """The observations with every capacity in Ah, by the cells' `nominal_ah` where a file left the unit open.
 
     Raises

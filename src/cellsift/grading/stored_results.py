@@ -20,7 +20,7 @@ from cellsift.cells.observations import (
     observed,
     settings_observed,
 )
-from cellsift.cells.plausibility import settled
+from cellsift.cells.plausibility import in_known_units
 from cellsift.cells.questions import Doubt
 from cellsift.cells.tables import as_listed, read_tables
 from cellsift.cells.types import cell_types, type_warnings
@@ -208,4 +208,4 @@ def with_later(lot: OfferedLot, later: Observations, settings: Settings, warning
     found = lot.observations + (later + settings_observed(settings, LOT)).entered(source)
     types = cell_types(found, settings, found.cell_ids())
     warnings += type_warnings(found, settings, types)
-    return replace(lot, observations=settled(found, types, warnings))
+    return replace(lot, observations=in_known_units(found, types, warnings))

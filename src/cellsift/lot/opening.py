@@ -21,7 +21,7 @@ from cellsift.cells.observations import (
     settings_observed,
     with_first_entries,
 )
-from cellsift.cells.plausibility import settled
+from cellsift.cells.plausibility import in_known_units
 from cellsift.cells.questions import Doubt, read_answers
 from cellsift.cells.similar_ids import SPELLING, unknown_ids
 from cellsift.cells.tables import as_listed, read_tables
@@ -208,7 +208,7 @@ def _without_features(
             observations += observed(quantity, unstated, code=ASSUMED, **{column: assumed}).entered(source)
             types = types.with_columns(pl.col(name).fill_null(assumed))
     warnings += type_warnings(known + observations, settings, types)
-    observations = settled(observations, cells := compacted(types.drop("chemistries", OPEN_SERIES)), warnings)
+    observations = in_known_units(observations, cells := compacted(types.drop("chemistries", OPEN_SERIES)), warnings)
     days = own.of(Quantity.LISTED).select("cell_id", "file", "measured_at").drop_nulls()
     tests = [lead + name for name in tests_in(loaded.tables) for lead in ("", OF_WEAKEST_TAP)]
     found = {name: _measurements(name, loaded.tables[name], days, cells) for name in tests if name in loaded.tables}

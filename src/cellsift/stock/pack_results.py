@@ -12,7 +12,7 @@ import polars as pl
 
 from cellsift.cells.columns import OPERATOR_HEADER
 from cellsift.cells.observations import STATED, WORDS, Observations, Quantity
-from cellsift.cells.plausibility import settled
+from cellsift.cells.plausibility import in_known_units
 from cellsift.cells.questions import Doubt
 from cellsift.cells.tables import observations_in
 from cellsift.core.errors import ConflictError, InputError, UsageError
@@ -79,7 +79,7 @@ def record_pack_tables(
     for serial in pl.concat(table.known["cell_id"] for table in tables).unique(maintain_order=True):
         pack, own = _live(pack_named(database, serial)), found.about(pl.Series([serial]))
         types = pl.DataFrame({"cell_id": [serial, ""], "nominal_ah": [pack.figures["usable_ah"], None]})
-        if (rows := settled(own, types, warnings).of(Quantity.CAPACITY).drop_nulls("value")).is_empty():
+        if (rows := in_known_units(own, types, warnings).of(Quantity.CAPACITY).drop_nulls("value")).is_empty():
             cause, remedy = "it gives no capacity for {serial}", "Give it in a column capacity_ah, or delete the row"
             raise InputError("no-pack-capacity", cause, remedy, serial=pack.serial)
         tests = []

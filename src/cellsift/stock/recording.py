@@ -12,7 +12,7 @@ import polars as pl
 
 from cellsift.cells.columns import LOT_HEADER
 from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, Observations, Quantity, observed, settings_observed
-from cellsift.cells.plausibility import IMPOSSIBLE, settled, with_impossible
+from cellsift.cells.plausibility import IMPOSSIBLE, in_known_units, with_impossible
 from cellsift.cells.stated_results import is_result
 from cellsift.cells.tables import observations_in
 from cellsift.core.errors import InputError
@@ -123,7 +123,7 @@ def _typed_into_list(found: Observations, cells: pl.DataFrame) -> Observations:
 def _possible(observations: Observations, types: pl.DataFrame, warnings: list[Message]) -> Observations:
     """The observations with their capacities in Ah. One that cannot be true refuses them all."""
     others = pl.DataFrame({"cell_id": [""]})  # for the lot's other cells: no single row here is a whole column
-    observations = settled(observations, pl.concat([types, others], how="diagonal"), warnings)
+    observations = in_known_units(observations, pl.concat([types, others], how="diagonal"), warnings)
     sizes = observations.of(Quantity.CAPACITY).join(types, "cell_id").with_columns(capacity_ah="value", soh_pct="basis")
     sizes = with_impossible(sizes.filter(pl.coalesce("capacity_ah", "soh_pct").is_not_null()))
     for cell_id, value in sizes.select(_ID, IMPOSSIBLE).drop_nulls().rows():

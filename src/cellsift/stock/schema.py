@@ -224,7 +224,6 @@ def _judge_by_new_rules(store: Store) -> None:
 
 @cache
 def _rules_sha256() -> str:
-    """Of the code itself, so that nobody has to remember to raise a number with a rule."""
-    folders = (Path(__file__).parents[1] / package for package in ("core", "cells", "safety", "grading"))
-    paths = (path for folder in folders for path in sorted(folder.glob("*.py"), key=lambda path: path.name))
+    """Of all the code, so that nobody has to remember to raise a number with a rule."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
     return hashlib.sha256("".join(path.read_text("utf-8") for path in paths).encode()).hexdigest()

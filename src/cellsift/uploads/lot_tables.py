@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, cast
 import polars as pl
 
 from cellsift.cells.observations import WORDS, Observations, Quantity, with_first_entries
-from cellsift.cells.plausibility import largest_capacity_ah, settled
+from cellsift.cells.plausibility import in_known_units, largest_capacity_ah
 from cellsift.cells.similar_ids import unknown_ids
 from cellsift.cells.tables import as_listed, read_tables
 from cellsift.cells.types import TYPE, refuse_other_type
@@ -100,7 +100,7 @@ class LotTables(LotFiles):
     def _in_ampere_hours(self, found: Observations, cells: pl.DataFrame) -> Observations:
         nominals = nominals_of(self.lot, cells, [*found.of(Quantity.MENTIONED)["cell_id"], "", *cells["cell_id"]])
         types = pl.DataFrame(list(nominals.items()), {"cell_id": pl.String, "nominal_ah": pl.Float64}, orient="row")
-        return settled(found, types, [])
+        return in_known_units(found, types, [])
 
     def _enter(
         self, database: Database, kind: Kind, found: Observations, name: str, sha256: str, replaces: int | None = None
