@@ -82,6 +82,11 @@ def test_the_unchecked_interval_holds_a_shift_that_no_feature_shows(unchecked):
     assert coverage(unchecked, WORN_TRUTH) >= 0.9
 
 
+def test_no_forecast_rests_on_the_unchecked_intervals(model):
+    result = cellsift.screen(NEXT, model=model, reuse_limit=75)
+    assert result.summary["counts"]["retest"] > 5 and result.summary["standing"]["full_tests_to_go"] is None
+
+
 def test_five_spot_checks_span_the_estimates(unchecked):
     ranks = (
         unchecked.cells.sort("soh_pct").with_row_index().filter(pl.col("cell_id").is_in(unchecked.summary["suggested"]))

@@ -106,7 +106,7 @@ class Screening(FolderResult):
         judged = judged_summary(assessment)
         summary = {**result.summary, **judged, "counts": self.summary["counts"] | judged["counts"]}
         summary["suggested"] = with_asked(assessment.cells, (), summary["suggested"])
-        summary["standing"] = standing_of(assessment.cells, summary["suggested"])
+        summary["standing"] = standing_of(assessment.cells, summary["suggested"], summary["model"])
         summary["warnings"] = [*kept_warning(folder, self._assessment, assessment), *warnings]
         anew = {"cells": as_written(assessment), "questions": to_answer(assessment.questions)}
         return replace(result, summary=summary, _assessment=assessment, _observations=observations, **anew)  # type: ignore[arg-type]
@@ -114,7 +114,8 @@ class Screening(FolderResult):
     def _with_earlier_round(self, asked: Sequence[str]) -> Self:
         """The result, whose list keeps the cells that the lot's last screening asked for."""
         due = with_asked(cells := self._assessment.cells, self.summary["suggested"], asked)
-        return replace(self, summary={**self.summary, "suggested": due, "standing": standing_of(cells, due)})
+        standing = standing_of(cells, due, self.summary["model"])
+        return replace(self, summary={**self.summary, "suggested": due, "standing": standing})
 
     def _headline(self) -> str:
         routes = ", ".join(f"{self.summary['counts'][route]:,} {route}" for route in Route)

@@ -55,9 +55,8 @@ def judged_summary(assessment: Assessment) -> Judged:
 
 
 def summarise(lot: Lot, graded: GradedLot, settings: Settings) -> Screened:
-    cells, classes, model = graded.cells, graded.classes, graded.estimated.model
-    half_width, judged = (pl.col("soh_high_pct") - pl.col("soh_low_pct")) / 2, judged_summary(graded.assessment)
-    as_measured = replace(lot, cells=graded.estimated.cells)
+    cells, classes, model = graded.cells, graded.classes, _model_entry(graded)
+    judged, as_measured = judged_summary(graded.assessment), replace(lot, cells=graded.estimated.cells)
     suggested = next_round(as_measured, graded.estimated, cells, graded.allowance.checks, settings)
     # The rows of an earlier round's sheet that are still blank.
     on_sheet = lot.observations.of(Quantity.MENTIONED).filter(pl.col("file").str.contains(r"(?i)(^|/)suggested[^/]*$"))
@@ -67,21 +66,7 @@ def summarise(lot: Lot, graded: GradedLot, settings: Settings) -> Screened:
         **judged,
         "counts": {**judged["counts"], "classes": class_count, "skipped_files": len(lot.skipped)},
         "validation": _validation(graded.estimated),
-        "model": None
-        if model is None
-        else {
-            "estimator": estimator_name(model.estimator),
-            "quantity": model.quantity,
-            "fitted": graded.estimated.fitted,
-            "references": len(model.references.value),
-            "cell_type": model.cell_type or None,
-            "simulated": model.simulated,
-            "checked_on_this_lot": not graded.estimated.estimates["unchecked"].any(),
-            "half_width_soh_points": cells.select(half_width.mean().round(3)).item(),
-            "unit": UNITS[model.quantity],
-            "lot_deviation": round(lot_deviation(model), 4),
-            "track_record": _track_record(model, graded.estimated),
-        },
+        "model": model,
         "tests": {
             name: {"count": len(lot.features[name].usable), "description": how.test.in_words(how.recipe), **how.recipe}
             for name, how in lot.procedures.items()
@@ -92,7 +77,26 @@ def summarise(lot: Lot, graded: GradedLot, settings: Settings) -> Screened:
             "agreement_pct": classes.agreement_pct,
         },
         "suggested": suggested,
-        "standing": standing_of(cells, suggested),
+        "standing": standing_of(cells, suggested, model),
+    }
+
+
+def _model_entry(graded: GradedLot) -> dict[str, Any] | None:
+    if (model := graded.estimated.model) is None:
+        return None
+    half_width = (pl.col("soh_high_pct") - pl.col("soh_low_pct")) / 2
+    return {
+        "estimator": estimator_name(model.estimator),
+        "quantity": model.quantity,
+        "fitted": graded.estimated.fitted,
+        "references": len(model.references.value),
+        "cell_type": model.cell_type or None,
+        "simulated": model.simulated,
+        "checked_on_this_lot": not graded.estimated.estimates["unchecked"].any(),
+        "half_width_soh_points": graded.cells.select(half_width.mean().round(3)).item(),
+        "unit": UNITS[model.quantity],
+        "lot_deviation": round(lot_deviation(model), 4),
+        "track_record": _track_record(model, graded.estimated),
     }
 
 

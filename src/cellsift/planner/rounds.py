@@ -3,7 +3,8 @@
 What a cell's capacity would teach of the others follows from how alike their fast tests are.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -84,17 +85,21 @@ def with_asked(cells: pl.DataFrame, suggested: Sequence[str], asked: Sequence[st
     return [*dict.fromkeys([*kept, *suggested])][: max(len(kept), len(suggested))]
 
 
-def standing_of(cells: pl.DataFrame, suggested: Sequence[str]) -> Standing:
-    """How many cells are settled, about how many full tests are to come, and how many bad cells may have passed."""
+def standing_of(cells: pl.DataFrame, suggested: Sequence[str], model: Mapping[str, Any] | None) -> Standing:
+    """How many cells are settled, about how many full tests are to come, and how many bad cells may have passed.
+
+    `model` is the summary's entry. While it is unchecked, its intervals are too wide for a forecast.
+    """
     asked = pl.col("cell_id").is_in(list(suggested))
     unusable = set(UNTRUSTED_FLAGS) - {Flag.UNFAMILIAR, Flag.LOT_SHIFTED}
     without_chance = pl.col("risk_pct").is_null() | has_flag(*unusable)
     needs_test = pl.when(without_chance).then(1).otherwise((_DOUBT / _SETTLED_BY_OTHERS).sqrt().clip(0, 1))
+    foreseeable = pl.col("risk_pct").is_not_null().any() & (not model or model["checked_on_this_lot"])
     settled, to_go, below, can_tell = cells.select(
         settled=(~pl.col("route").is_in((Route.RETEST, Route.HOLD))).sum(),
         to_go=asked.sum() + needs_test.filter(_OPEN & ~asked).sum(),
         below=pl.col("risk_pct").filter(route=Route.REUSE.value).sum() / 100,
-        can_tell=(pl.col("risk_pct").is_not_null().any() & ~has_flag(Flag.LOT_SHIFTED).any()) | ~(_OPEN & ~asked).any(),
+        can_tell=foreseeable | ~(_OPEN & ~asked).any(),
     ).row(0)
     return {
         "settled": settled,

@@ -94,7 +94,7 @@ def _present_summary(database: Database, lot: int, summary: Data, counts: dict[s
     cells = cell_table(database, "listed", columns=columns, lots=[lot])
     sources = {name: cells.filter(capacity_source=name).height for name in CAPACITY_SOURCES}
     now = {"counts": summary["counts"] | counts | sources, "suggested": due}
-    return summary | now | ({"standing": standing_of(cells, due)} if "standing" in summary else {})
+    return summary | now | ({"standing": standing_of(cells, due, summary["model"])} if "standing" in summary else {})
 
 
 def next_step(database: Database, number: int) -> Data:
