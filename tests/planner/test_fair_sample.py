@@ -57,6 +57,11 @@ def test_no_good_cell_is_recycled_on_references_that_were_picked_for_being_bad()
     assert is_warned(result) and "recycle" not in result.cells.head(20)["route"]
 
 
+def test_a_far_limit_costs_no_tests_and_no_width():
+    result = screened(BLIND, BLIND["cell_id"].head(20).to_list(), 60)
+    assert not is_warned(result) and result.summary["model"]["half_width_soh_points"] < 5
+
+
 def test_the_cells_of_suggest_are_trusted():
     ids = cellsift.suggest(TABLE, 20).table["cell_id"].to_list()
     truth = BLIND.with_columns(capacity_ah=np.linspace(1.7, 1.8, 50))

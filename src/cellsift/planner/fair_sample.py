@@ -23,6 +23,7 @@ from cellsift.soh.next_lot import checked_lots, excess_variance, widened
 # All our own choices, tried with benchmarks/faults.py.
 PICKED_GAP = 10.0  # SOH points: about that between the better half of a lot and the rest
 NEGLIGIBLE = 1 / 3  # of the model's own error: so small an allowance would widen an interval by a twentieth
+NEAR_SHARE = 1 / 4  # of the widened intervals: if fewer reach the limit, only those are widened
 OUT_OF_REACH = 2  # of the first cells may stay unmeasured. If a fifth of a lot is bad, the rest still tend to meet one
 MAX_UNSEEN = 0.4  # of the references' variance: a model that misses more cannot say that a low capacity is a slip
 
@@ -40,7 +41,7 @@ class Allowance:
 def weigh_sample(
     lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
 ) -> tuple[LotEstimates, Allowance]:
-    """The estimates, widened unless the limit is far from all cells; and the allowance for the latest of their lots."""
+    """The estimates, widened wherever a route may rest on trust; and the allowance for the latest of their lots."""
     model, left_out, estimates = estimated.model, estimated.left_out, estimated.estimates
     point = 1.0 if estimated.quantity == "soh_pct" else (lot.cells.select(pl.median("nominal_ah")).item() or 0) / 100
     if model is None or left_out is None or not point or not left_out["low"].count():
@@ -68,11 +69,12 @@ def weigh_sample(
     for number in np.unique(estimated.lot_numbers[estimates["low"].is_not_null().to_numpy()]).tolist():
         allowance = allowance_of(number)
         variances[estimated.lot_numbers == number] = allowance.variance
-    if variances.any():
-        cautious = widened(estimates, variances)
-        if ((cautious["low"] < limit) & (cautious["high"] > limit)).any():
-            return replace(estimated, estimates=cautious), allowance
-    return estimated, Allowance(allowance.variance)
+    spans_limit = (pl.col("low") < limit) & (pl.col("high") > limit)
+    near = (cautious := widened(estimates, variances)).select(spans_limit).to_series()
+    if near.sum() < NEAR_SHARE * near.count():  # the limit is far from the lot, and the rest need no allowance
+        variances *= near.fill_null(False).to_numpy()
+        cautious, allowance = widened(estimates, variances), Allowance(allowance.variance)
+    return replace(estimated, estimates=cautious) if variances.any() else estimated, allowance
 
 
 def _picked_share(
