@@ -23,7 +23,7 @@ from cellsift.soh.next_lot import checked_lots, excess_variance, widened
 # All our own choices, tried with benchmarks/faults.py.
 PICKED_GAP = 10.0  # SOH points: about that between the better half of a lot and the rest
 NEGLIGIBLE = 1 / 3  # of the model's own error: so small an allowance would widen an interval by a twentieth
-NEAR_SHARE = 1 / 4  # of the widened intervals: if fewer reach the limit, only those are widened
+CLEAR_SHARE = 3 / 4  # of the widened intervals: if more lie on one side of the limit, only those at it are widened
 OUT_OF_REACH = 2  # of the first cells may stay unmeasured. If a fifth of a lot is bad, the rest still tend to meet one
 MAX_UNSEEN = 0.4  # of the references' variance: a model that misses more cannot say that a low capacity is a slip
 
@@ -69,11 +69,13 @@ def weigh_sample(
     for number in np.unique(estimated.lot_numbers[estimates["low"].is_not_null().to_numpy()]).tolist():
         allowance = allowance_of(number)
         variances[estimated.lot_numbers == number] = allowance.variance
-    spans_limit = (pl.col("low") < limit) & (pl.col("high") > limit)
-    near = (cautious := widened(estimates, variances)).select(spans_limit).to_series()
-    if near.sum() < NEAR_SHARE * near.count():  # the limit is far from the lot, and the rest need no allowance
-        variances *= near.fill_null(False).to_numpy()
-        cautious, allowance = widened(estimates, variances), Allowance(allowance.variance)
+    below, above = pl.col("high") <= limit, pl.col("low") >= limit
+    cautious, near = widened(estimates, variances), ~(below | above).fill_null(True)
+    if (cautious.select(pl.max_horizontal(below.mean(), above.mean())).item() or 0) > CLEAR_SHARE:
+        variances *= cautious.select(near).to_series().to_numpy()
+        cautious = widened(estimates, variances)
+        if not estimates.select(near.any()).item():  # the few in doubt cost less than a fair sample
+            allowance = Allowance(allowance.variance)
     return replace(estimated, estimates=cautious) if variances.any() else estimated, allowance
 
 
