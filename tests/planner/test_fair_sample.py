@@ -43,6 +43,7 @@ def test_a_model_of_good_cells_passes_no_bad_one_before_or_after_its_checks(firs
         reference = BLIND.filter(pl.col("cell_id").is_in(ids)) if ids else None
         result = cellsift.screen(TABLE.tail(30), reference=reference, model=model, reuse_limit=80, channels=4)
         assert "reuse" not in result.cells.tail(8)["route"]
+        assert ids or len(result.summary["suggested"]) == 5  # spot checks come first, though it knows the lot
         ids += result.summary["suggested"]
 
 

@@ -54,12 +54,12 @@ def weigh_sample(
 
     def allowance_of(number: int) -> Allowance:
         checked, least_share = checked_lots(model)[number], NEGLIGIBLE * error / (gap * unseen + 1e-12)
-        if checked and not estimated.fitted:  # the rest of its lot may not be at hand
-            return Allowance(model.lot.picked_variance)
-        share, checks = 1.0, list[str]()
-        if checked and least_share < 1:
+        share, checks, stored = 1.0, list[str](), checked and not estimated.fitted
+        if checked and (model.lot.picked_variance if stored else least_share < 1):
             of_lot = ~barred & pl.Series(estimated.lot_numbers == number)
             share, checks = _picked_share(lot, of_lot, references, limit, seed)
+        if stored:  # the rest of its lot may not be at hand
+            return Allowance(model.lot.picked_variance, tuple(checks))
         if share <= least_share:
             return Allowance(missed)
         # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
