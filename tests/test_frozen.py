@@ -35,6 +35,7 @@ def test_a_model_keeps_its_version_of_a_test_whose_features_have_changed(tmp_pat
             is_later = self.version > PULSE.version
             return replace(features, inputs={"other": -features.inputs["rises"]}) if is_later else features
 
+    assert cellsift.screen  # imported now, so that no module keeps the patched function
     monkeypatch.setattr(fast_tests, "all_tests", lambda: [LaterPulse()])
     table, truth = pulse_table(20, seed=2, low=0.55, high=0.9)
     lot, reference = csv(table, tmp_path, "new.csv"), csv(truth.tail(6), tmp_path, "reference.csv")
