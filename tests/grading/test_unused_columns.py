@@ -27,6 +27,8 @@ DOUBTFUL = [
     ("Capacity after 10 cycles", "2200", "1100"), ("Redo", "", "1100"), ("Box", "A B", "Dead box"),
     ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
     ("Grade", "A B", "F"), ("Drift", "5.0E-02 4.0E-02", "2.5E+01"), ("Leak test", "0.5 0.6", "40"),
+    ("G2", "3.8 3.81", "1.2"), ("Origin", "Dell", "burnt scooter"), ("Date", "2026-05-01", "dead"),
+    ("ACIR (mOhm)", "45 50", "0.35"),
 ]  # fmt: skip
 UNFIT = [("T (C)", "30", "78"), ("Zustand", "gut", "kein gut")]
 ORDINARY = [
@@ -37,6 +39,7 @@ ORDINARY = [
     ("Test current", "1000", "500"), ("Test run", "1", "2"), ("As found", "3.7", "3.1"), ("Pack no", "P1 P2", ""),
     ("Supplier", "Scrap_Kings", "Scrap_Kings"), ("Nominal V", "3.7", "3.6"), ("Visual", "ok", ""),
     ("Condition", "", "very good, no dents"), ("Original capacity", "2600", "2900"), ("Sag", "200 240", "300"),
+    ("SD (mV)", "12", "14"),
 ]  # fmt: skip
 
 
@@ -121,7 +124,7 @@ def test_a_files_name_may_say_what_its_cells_are(tmp_path, name, route):
     [
         ("C05_run1,C05_run2,C06_run1", 2), ("C05,cell5,C06", 2), ("C05,2026-10-01 C05,C06", 2),
         ("C05_2026-10-01,C05_2026-11-02", 2), ("test1,test2", 0), ("C05,C05b", 2), ("1a,1b", 0),
-        ("20261001-1,20261002-1", 0),
+        ("20261001-1,20261002-1", 0), ("C05_charge,C05_discharge,C06", 2), ("C05,retest_C05,C06", 2),
         (",".join(f"lot7_test{i}" for i in range(6)), 0),
     ],
 )  # fmt: skip

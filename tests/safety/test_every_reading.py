@@ -8,7 +8,7 @@ import pytest
 
 import cellsift
 
-from helpers import by_id, data
+from helpers import by_id, data, write
 
 TIME_S = np.arange(0, 4800, 10.0)
 LOADED = (TIME_S >= 300) & (TIME_S < 3900)
@@ -63,6 +63,8 @@ ALARMS = [
     ("BMS status", "Discharge", "over temp", "hold"),
     ("State", "DChg", "FAULT", "hold"),
     ("Flags", "0x00", "0x10", "hold"),
+    ("Status", "Running", "OTP", "hold"),
+    ("Status", "Running", "High Temp", "hold"),
     ("Alarm", "0x0000", "E00", "reuse"),
     ("Warning", "No error", "OK", "reuse"),
     ("Voltage error (mV)", "0.2", "0.3", "reuse"),
@@ -307,3 +309,33 @@ def test_a_cell_that_expires_on_the_shelf_is_not_planned(tmp_path, monkeypatch):
     with pytest.raises(cellsift.InputError, match="too few cells"):
         stock.plan(layout="3s1p")
     assert stock.list().table["flags"].to_list() == ["expired", None, None]
+
+
+def test_a_charge_that_begins_far_too_low_shows_an_over_discharge(tmp_path):
+    time_s = np.arange(0, 1200, 10.0)
+    revived = pl.DataFrame({"time_s": time_s, "current_a": 0.1, "voltage_v": np.linspace(0.6, 3.6, len(time_s))})
+    assert judged(tmp_path, revived)[0]["flags"] == "over-discharged"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "route"),
+    [
+        ("notes.txt", "C05 got very hot, do not use\n", "hold"),
+        ("notes.txt", "Tested on bench B2\n", "reuse"),
+        ("C05_temp.csv", "time_s,Temp (C)\n0,25\n60,80\n", "hold"),
+        ("later/C05.csv", discharge(3.25).with_columns(pl.col("current_a") / 2).write_csv(), "hold"),
+        ("later/C05.csv", discharge().head(150).write_csv(), "reuse"),
+    ],
+    ids=["note", "other note", "logger", "weak and nearly empty", "broken off early"],
+)
+def test_a_file_beside_a_good_test_may_hold_its_cell(tmp_path, name, text, route):
+    write(tmp_path, discharge().write_csv(), "C05.csv")
+    write(tmp_path, text, name)
+    assert by_id(cellsift.screen(tmp_path, nominal=2.2, chemistry="nmc"), "route") == {"C05": route}
+
+
+@pytest.mark.parametrize(("header", "value"), [("Self discharge (mV/day)", 30), ("ESR", 400)])
+def test_a_lone_reading_in_another_table_counts(header, value):
+    later = pl.DataFrame({"cell_id": ["c01"], header: value})
+    result = cellsift.screen(cells(resistance_mohm=45.0), intake=later)
+    assert result.cells["route"].to_list() == ["reuse", "quarantine", "reuse"]

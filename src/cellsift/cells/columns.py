@@ -27,7 +27,7 @@ _BY_SETTING = {
 VOLTAGE = re.compile(r"ocv|volt|spannung|tension|电压|\b(m?v|u|vdc|voc|v(start|init|rest|in|bat|cell)\w*)\b")
 RATING = re.compile(r"\b(nom\w*|nenn\w*|rated)\b")
 DIFFERENCE = re.compile(
-    r"\b(drop\w*|diff\w*|delta|dv|los[st]|fade|fall|chang\w*|rise|dev\w*|offset|sag|range|imbalance|spread)\b|δ"
+    r"\b(drop\w*|diff\w*|delta|dv|sd|los[st]|fade|fall|chang\w*|rise|dev\w*|offset|sag|range|imbalance|spread)\b|δ"
 )
 _NOT_AT_REST = re.compile(
     rf"{RATING.pattern}|{DIFFERENCE.pattern}|\b(cut\w*|max\w*|min(imum)?|corrected|load\w*|ok|end|discharg\w*|empty|"
@@ -155,6 +155,8 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
         return Quantity.FIELD
     if _TEMPERATURE.search(words) and not _NOT_THE_CELLS.search(words):
         return Quantity.TEMPERATURE
+    if re.search(r"(self ?discharg\w*|sd|loss|drop|k value) mv ?(/|per|a) ?d(ay)?$", words):
+        return Quantity.VOLTAGE_LOSS
     if VOLTAGE.search(words) and not _NOT_AT_REST.search(words):
         return Quantity.REST_VOLTAGE
     if (match := CELLS.match(words)) and match.role == "resistance_mohm":
@@ -168,7 +170,7 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
             return Quantity.EXAMINATION if _EXAMINATION.search(words) else Quantity.DAMAGE
         if names_soundness(words) or _INSPECTION.search(words):
             return Quantity.INSPECTION
-    may_be_readings = days_stored(header) or re.fullmatch(r"(cell |group |cycle )?\d+", words)
+    may_be_readings = days_stored(header) or re.fullmatch(r"(cell |group |g |cycle )?\d+", words)
     is_everyday = _EVERYDAY.fullmatch(words) and not may_be_readings
     return Quantity.NOTE if is_remarks else Quantity.DETAIL if is_everyday else Quantity.FIELD
 

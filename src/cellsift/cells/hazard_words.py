@@ -226,7 +226,7 @@ def says(text: str, topic: Topic = Topic.CELL, *, plainly: bool = False) -> Says
     for letter, pattern in _LETTERS.items():
         marked = re.sub(pattern, partial(_if_plain, letter) if plainly else letter, marked)
     undenied = re.sub("|".join(_DENIALS), lambda found: " some " if re.search(_DEGREE, found[0]) else " ", marked)
-    own = undenied if topic is Topic.PLACE else "".join(map(_of_cell, re.split(_CLAUSE_END, undenied)))
+    own = undenied if topic in (Topic.PLACE, Topic.SOURCE) else "".join(map(_of_cell, re.split(_CLAUSE_END, undenied)))
     letters = set(topic.value).intersection(own)
     if letters or re.search(_PROHIBITION, words):
         return Says.HEAT if "H" in letters else Says.HAZARD

@@ -70,7 +70,7 @@ class Doubt(StrEnum):
     )
     ODD_NUMBER = (
         "odd-number",
-        "{column} is not understood, and {texts} is far from the rest. Is it harmless, or a hazard?",
+        "Under {column}, {texts} is far from the rest. Is it harmless, or a hazard?",
     )
     OTHER_CAPACITY = (
         "other-capacity",

@@ -19,7 +19,9 @@ _PLAIN = pl.col("cell_id").str.to_lowercase().str.replace(r"\.(csv|txt|xlsx?)$",
 # The same for ids that differ only in case, punctuation, leading zeros or a file ending.
 SPELLING = spelling(_PLAIN)
 _DAY = r"\d{4}[-_.]?\d\d[-_.]?\d\d"
-_OCCASION = rf"(?i)[\W_]+((run|(re)?test|try|rep)[\W_]?\d*|{_DAY})$|^{_DAY}[\W_]+"
+_OCCASION = rf"(?i)[\W_]+((run|(re)?test|try|rep)[\W_]?\d*|{_DAY}|\pL{{3,}})$|^(retest|{_DAY})[\W_]+"
+# Each of those under which a file may name a cell, as `C5_charge` does.
+SPELLINGS = pl.concat_list(SPELLING, spelling(pl.col("cell_id").str.replace_all(_OCCASION, "")))
 _WITHOUT_LAST_PART = r"^(.*\d(?:.*[^\W_])?)[\W_]+[^\W_]"  # what is left has a number
 
 
@@ -90,8 +92,8 @@ class SimilarIds:
             self._forms |= {f"{form}9" for form in self._forms}
 
     def spelt_like(self, stray: str) -> list[str]:
-        key = pl.DataFrame({"cell_id": [stray]}).select(SPELLING).item()
-        return sorted(self._lot.filter(key=key)["cell_id"])
+        keys = pl.DataFrame({"cell_id": [stray]}).select(SPELLINGS).to_series()
+        return sorted(self._lot.filter(pl.col("key").is_in(keys))["cell_id"])
 
     def meant_by(self, stray: str) -> list[str]:
         """The cells that it is another spelling of, or else one slip away from, or the one that it begins or ends.

@@ -42,7 +42,6 @@ _OF_FAST_TESTS = re.compile(
 )
 _NUMBER = r"[-−]?\d[\d.,]*(?:[eE][-+]\d+)?"
 _UNIT = r"m?v(olts?)?|(°|deg\w*)? ?[cfk]?|celsius|fahrenheit|[mk]?(ω|ohms?|r)"
-_NO_DAY = pl.col("measured_at").is_null() & pl.col("text").str.contains(r"^\s*\d{1,4}([-/.]\d{1,4}){2}\b")
 _SCALES = {"f": "f|fahrenheit", "c": "c|celsius", "k": "k|kelvin"}
 _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_LOSS)
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
@@ -184,9 +183,7 @@ def observations_in(
     day = table.days(table.text(row_date), needed=stored and not of_result) if row_date else pl.lit(None, pl.Date)
     rows = rows.with_columns(measured_at=day)
     found = [*_cells_and_capacities(table, rows), *stated_results(table.frame, rows["measured_at"], read.lines)]
-    if row_date and (undated := rows.with_columns(text=table.text(row_date)).filter(_NO_DAY)).height:
-        impossible = undated.filter(table.earlier_days(undated["text"]).is_null())
-        found.append(observed(Quantity.DOUBT, impossible, code=Doubt.IMPOSSIBLE_DATE.value))
+    found += _without_day(table, rows, row_date) if row_date else ()
     found += [stated_lives(read, table.options), *stated_asides(read)]
     found += _of_fast_test(table, rows) if has_test and not of_result else ()
     found += _voltages(table, rows, voltages, own_dates, of_result=of_result)
@@ -223,6 +220,15 @@ def _dates(table: _Table, own: dict[str, Quantity], voltages: list[str]) -> tupl
     if is_result(table.frame):
         return "tested_on" if "tested_on" in table.frame else None, paired
     return of_row[0] if len(of_row) == 1 else None, paired
+
+
+def _without_day(table: _Table, rows: pl.DataFrame, name: str) -> Iterator[Observations]:
+    """What else stands in the column of dates: a word that may name a hazard, or a day that no calendar has."""
+    others = rows.with_columns(text=table.text(name)).filter(pl.col("measured_at").is_null()).drop_nulls("text")
+    yield observed(Quantity.NAME, others.filter(pl.col("text").str.contains(r"\pL")), column=table.header(name))
+    if (days := others.filter(pl.col("text").str.contains(r"^\s*\d{1,4}([-/.]\d{1,4}){2}\b"))).height:
+        impossible = days.filter(table.earlier_days(days["text"]).is_null())
+        yield observed(Quantity.DOUBT, impossible, code=Doubt.IMPOSSIBLE_DATE.value)
 
 
 def _cells_and_capacities(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:

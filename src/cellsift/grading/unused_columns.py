@@ -36,7 +36,7 @@ _SEVERAL = r"^(\d[.,]\d+[\s/;|,]+){2,}\d"  # in one field, as a module's taps ma
 _BETWEEN_TAPS = re.compile(r"imbalance|spread|range|delta|diff|dev")
 _NOT_OF_HEALTH = re.compile(
     r"[$€£]|\b([cm]m|k?g|m?a|amps?|current|\w*strom|sec|minutes|hours|cycles|count|no|nr|id|soc|limit|class|"
-    r"insulation|hi ?pot)\b|\D (s|h|min)$"
+    r"insulation|hi ?pot)\b(?! \d+$)|\D (s|h|min)$"
 )
 _OTHER_UNIT = re.compile(r"ω|\b(k?wh|m?w|m?ohms?|ir)\b")
 _CAPACITY = re.compile(r"\b(m?ah|cap|m ah)\b|[ck]apa[cz]|容量")

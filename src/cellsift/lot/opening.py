@@ -23,7 +23,7 @@ from cellsift.cells.observations import (
 )
 from cellsift.cells.plausibility import in_known_units
 from cellsift.cells.questions import Doubt, read_answers
-from cellsift.cells.similar_ids import SPELLING, unknown_ids
+from cellsift.cells.similar_ids import SPELLING, SPELLINGS, unknown_ids
 from cellsift.cells.tables import as_listed, read_tables
 from cellsift.cells.types import OPEN_SERIES, TYPE, cell_types, refuse_other_type, type_warnings
 from cellsift.core.arrays import nullable
@@ -227,12 +227,15 @@ def _refuse_unknown_figures(own: Observations) -> None:
 def _doubts_on_skipped(loaded: LoadedInputs, cell_ids: pl.Series, options: ReadOptions) -> Iterator[Observations]:
     """A file that could not be read may show a fault of a cell that another file passes."""
     unread = {entry.file for entry in loaded.skipped if getattr(entry.reason, "code", "") not in _READ_BUT_UNUSED}
+    unread |= {entry.file for entry in loaded.skipped if getattr(entry.reason, "facts", {}).get("is_nearly_whole")}
     items = [file.input for file in loaded.files if file.input.name in unread]
     named = [(cell_id, item.name) for item in items for cell_id in cells_named_in(item, options)]
     if named:
-        rows = pl.DataFrame(named, ["cell_id", "file"], orient="row").select("file", key=SPELLING).unique()
+        rows = (
+            pl.DataFrame(named, ["cell_id", "file"], orient="row").select("file", key=SPELLINGS).explode("key").unique()
+        )
         rows = rows.join(cell_ids.to_frame().with_columns(key=SPELLING), "key")
-        text = pl.format("'{}' is about these cells, and could not be read", "file")
+        text = pl.format("'{}' is about these cells, and could not be used", "file")
         yield observed(Quantity.DOUBT, rows, code=Doubt.UNREAD.value, text=text, file=None)
 
 

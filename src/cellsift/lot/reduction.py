@@ -191,3 +191,6 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
                 yield Quantity.RESISTANCE, {"value": mohm[0], "code": "resistance_mohm", "column": _IN_PAUSES}
     elif labels.soh_pct is not None:
         yield Quantity.CAPACITY, {"value": None, "basis": labels.soh_pct}
+    elif isinstance(log, Trace) and (test := largest_discharge(log, options)) and test.is_nearly_whole:
+        # Like a table's second column of capacities, it asks if it would fail a cell that passes.
+        yield Quantity.FIELD, {"column": "capacity down to nearly empty (Ah)", "text": f"{test.capacity_ah:.4g}"}

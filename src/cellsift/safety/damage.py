@@ -20,6 +20,7 @@ from cellsift.core.wording import some
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked
 
 _TIMES_USUAL = 5  # our own choice: a measured swelling or leakage current this far above the lot's is damage
+_FEWEST_AMOUNTS = 3  # our own choice: with fewer, the middle one may be the bad one
 _NUMBER_OR_DATE = rf"(?i)^([-+−#]?[\d.,:/ ]+|{DATE_ALONE})$"
 # Or an id, or an amount with its unit. In a note these ask, for "0.8V" says more than it seems to.
 _NO_WORD = rf"{_NUMBER_OR_DATE}|^\S*\d\S*$|^[^\w\s]?\s*[-+−]?[\d.,]+\s*\S{{1,4}}$|^\d[\d\-/.:+TZ ]+( ?[AP]M)?$"
@@ -76,7 +77,8 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
 
     # Under a kind of damage people write `slight` and `?`, or a measurement.
     far_above = amount > _TIMES_USUAL * amount.fill_null(0).median().over(_OF_COLUMN)
-    no_damage = no | blank | well | (amount.is_not_null() & ~yes & ~far_above)
+    is_compared = (amount == 0) | (pl.len().over(_OF_COLUMN) >= _FEWEST_AMOUNTS)
+    no_damage = no | blank | well | (amount.is_not_null() & ~yes & ~far_above & is_compared)
     is_answered = (no_damage | yes).any().over(_OF_COLUMN) | (pl.col("column").str.to_lowercase() == "damaged")
     # Beside other ticks an x fails a cell. By itself it may be a tick.
     x = _TEXT.str.to_lowercase() == "x"

@@ -6,17 +6,19 @@ import numpy as np
 import polars as pl
 
 from cellsift.cells.observations import Observations, Quantity
+from cellsift.cells.questions import Doubt
 from cellsift.cells.types import TYPE
 from cellsift.core.arrays import Array, floats
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.core.statistics import median_and_deviation
-from cellsift.safety.evidence import FEWEST_TO_COMPARE, Check, Evidence, UsualResistance, number
+from cellsift.safety.evidence import FEWEST_TO_COMPARE, Check, Evidence, UsualResistance, asked_of_entries, number
 from cellsift.signals.resistance import MAX_DELTA_T_S, STATED_DELAY_S
 
 # Our own choice: a few cells show no spread, so only a resistance half as far again above their median counts.
 _FEWEST_FOR_MEDIAN, _FEW_CELLS_FACTOR = 3, 1.5
 _ALIKE_DELAYS = 3.0  # our own choice: read this much later, a cell's polarisation has added a tenth or more
+_OTHER_UNIT = 50  # our own choice: a reading so far below the limit was typed in ohms, or is of a short
 _KINDS = (Quantity.RESISTANCE, Quantity.TEST_RESISTANCE, Quantity.APPARENT_RESISTANCE, Quantity.FIGURE)
 _VALUE = pl.col("value")
 
@@ -66,6 +68,8 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
                 limit_mohm = _FEW_CELLS_FACTOR * limits.resistance_ratio * np.median(known)
             else:
                 continue
+            if quantity is Quantity.RESISTANCE and (low := alike.filter(_VALUE.lt(limit_mohm / _OTHER_UNIT))).height:
+                yield asked_of_entries(low.with_columns(text=number(_VALUE)), Doubt.ODD_NUMBER)
             # An apparent resistance understates how far cells differ. So it can fail a cell, but cannot pass one.
             passed = None if quantity in (Quantity.APPARENT_RESISTANCE, Quantity.FIGURE) else False
             yield alike.with_columns(failed=pl.when(_VALUE.gt(limit_mohm)).then(True).otherwise(passed))
@@ -76,8 +80,13 @@ def _against_own_test(readings: pl.DataFrame, evidence: Evidence) -> pl.DataFram
     listed = evidence.of(Quantity.RESISTANCE, Quantity.FIGURE).filter(code="resistance_mohm")
     listed = listed.join(evidence.of(Quantity.LISTED), ["cell_id", "source"], "semi")
     tests = pl.concat([evidence.of(Quantity.TEST), listed]).filter(_VALUE > 0)
-    both = readings.join(tests.select("cell_id", "quantity", tested_mohm=_VALUE, since="first_source"), "cell_id")
-    both = both.filter((pl.col("quantity") == Quantity.TEST) | (pl.col("first_source") > pl.col("since")))
+    both = readings.join(
+        tests.select("cell_id", "quantity", tested_mohm=_VALUE, since="first_source", of="file"), "cell_id"
+    )
+    is_later = (pl.col("first_source") > pl.col("since")) | (
+        (pl.col("first_source") == pl.col("since")) & (pl.col("file") != pl.col("of"))
+    )
+    both = both.filter((pl.col("quantity") == Quantity.TEST) | is_later)
     risen = both.filter(
         pl.col("tested_mohm") == pl.col("tested_mohm").min().over("cell_id", "first_source"),
         evidence.limits.resistance_ratio * pl.col("tested_mohm") < _VALUE,

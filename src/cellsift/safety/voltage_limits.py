@@ -81,6 +81,9 @@ def _with_extreme_tap(readings_in: Callable[[Log], Iterator[LogReadings]], tap: 
 def _lowest_in(log: Log) -> Iterator[LogReadings]:
     """The lowest voltage at which each cell rested or stayed, and the lowest that a load drove it to."""
     steps = steps_of(log)
+    if steps.direction[0] > 0:  # a charger may log only once its current flows, and the cell has rested lower still
+        first_v = steps.first_v[0] if isinstance(log, StepTable) else np.fmax.reduce(log.voltage_v[:2])
+        yield LogReadings(Quantity.LOWEST_VOLTAGE, np.where(first_v > UNPLUGGED_V, first_v, np.nan), code=RECOVERED)
     if isinstance(log, StringLog):
         yield from (*_collapses(log), *_lowest_held(log))
         if log.has_current and steps.direction[0] == 0:

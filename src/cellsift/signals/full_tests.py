@@ -42,6 +42,7 @@ class CapacityTest:
     short_of_full_v: float  # by how much it missed each end
     short_of_empty_v: float
     may_be_full: bool  # a load or a short rest could explain the voltage at its start
+    is_nearly_whole: bool  # it began full, and left little in the cell
     taken_ah: float  # by the charges just before it
     refilled_ah: float  # by those just after it
 
@@ -53,6 +54,7 @@ class CapacityTest:
         )
         remedy = "Check {@chemistry} and {@series}. If that is the cell's capacity, type it into a table"
         voltages = {"full_v": self.short_of_full_v, "empty_v": self.short_of_empty_v, "end_v": self.cutoff_v}
+        voltages["is_nearly_whole"] = self.is_nearly_whole
         cause += ", and ".join(words for words, short_v in ends if short_v)
         return Message("no-test-in-log", cause, remedy, capacity_ah=self.capacity_ah, start_v=self.start_v, **voltages)
 
@@ -171,6 +173,8 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
         short_of_full_v=0.0 if is_full else limits.rested_full_v - start_v,
         short_of_empty_v=max(0.0, float(steps.last_v[end]) - limits.empty_v),
         may_be_full=start_v >= maybe_full_v,
+        is_nearly_whole=is_full
+        and cutoff_v <= ((limits.empty_v + limits.stored_v) / 2 if limits.is_flat else limits.stored_v),
         taken_ah=float(steps.charge_ah[_charges_before(steps, first)].sum()),
         refilled_ah=float(steps.charge_ah[_charges_before(steps, following)].sum()),
     )

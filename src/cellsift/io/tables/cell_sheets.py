@@ -87,12 +87,14 @@ def listed_ids(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
 
 
 def possible_ids(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
-    """The `listed_ids`, and any other field with both letters and digits, under whatever header."""
+    """The `listed_ids`, and any other field or word with both letters and digits, under whatever header."""
     yield from listed_ids(sheet, options)
     width, top = max(map(len, sheet.head()), default=0), pl.Series(next(sheet.head(), ()), dtype=pl.String)
     blocks = sheet.blocks(Wanted(1, width, range(width)), ReadContext())
     for fields in chain([top], (column for block in blocks for column in block.select(pl.col(pl.String)))):
-        yield from fields.filter(fields.str.contains(_LIKE_AN_ID)).unique()
+        texts = fields.filter(fields.str.contains(r"\pL")).unique()
+        texts = pl.concat([texts, texts.str.extract_all(r"[\w-]+").explode()])
+        yield from texts.filter(texts.str.contains(_LIKE_AN_ID))
 
 
 def _places(cells: CellTable) -> pl.DataFrame:

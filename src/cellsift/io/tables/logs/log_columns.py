@@ -30,7 +30,7 @@ _ALARM = re.compile(
 )
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
-_CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+)$"
+_CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+|short)$|\b[ou][vtc]p\b|hi(gh)?.?temp|temp\w*.?(high|cut)"
 _TURN_ROWS = 50  # our own choice: three turns of a charger with 16 slots
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
