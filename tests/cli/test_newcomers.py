@@ -21,7 +21,7 @@ def bench(tmp_path, monkeypatch):
 def test_a_cell_in_quarantine_or_on_hold_is_neither_grade_a_nor_a_spare(run):
     assert "1 cell is on hold, for 1 question." in run(*SCREEN, "2.5Ah").out
     report = Path("out/report.html").read_text(encoding="utf-8")
-    assert "<b>A</b> 3<" in report and "Only a cell that is fit for reuse has a grade" in report
+    assert "<b>A</b> 3<" in report and "count only the cells that are fit for reuse" in report
     planned = run("regroup", "out/cells.csv", "--layout", "2s1p", "-o", "pack").out
     assert "and 1 spare; 3 more cells are not fit for reuse (1 in quarantine, 1 on hold)" in planned
 

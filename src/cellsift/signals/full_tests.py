@@ -138,7 +138,10 @@ def _discharges(record: Trace | StepTable, options: ReadOptions) -> Iterator[Cap
         passed_ah = steps.charge_ah[stages[0] : stages[-1] + 1]
         is_net_discharge = 0 <= passed_ah.clip(0).sum() < -MAX_PUT_BACK * passed_ah.sum()
         if steps.duration_s[stages].sum() > MIN_STEP_S and is_net_discharge:
-            yield _measured(record, steps, stages, end, limits)
+            test = _measured(record, steps, stages, end, limits)
+            # The last part of an oxide's discharge can pass for most of an LFP cell's.
+            is_guess = limits.is_flat and not (options.chemistry or record.labels.chemistry)
+            yield replace(test, is_nearly_whole=False) if is_guess else test
 
 
 def _first_empty(steps: Steps, run: Indices, limits: Chemistry) -> int | None:
