@@ -63,6 +63,18 @@ def test_a_far_limit_costs_no_tests_and_no_width():
     assert not is_warned(result) and result.summary["model"]["half_width_soh_points"] < 5
 
 
+def test_a_limit_that_is_raised_later_passes_no_cell_on_picked_references(tmp_path):
+    result = screened(BLIND, BLIND["cell_id"].head(20).to_list(), 60)
+    result.write(tmp_path / "out")
+    for limit_pct, placed in ((60, 50), (80, 20)):
+        plan = cellsift.regroup(tmp_path / "out" / "cells.csv", "1s1p", reuse_limit=limit_pct)
+        assert plan.assignments.height == placed
+    stock = cellsift.Workspace(tmp_path / "stock")
+    stock.add(tmp_path / "out", "A")
+    assert stock.plan("1s1p", reuse_limit=80).assignments.height == 20
+    assert stock.plan("1s1p", risk=4).assignments.height == 30
+
+
 def test_the_cells_of_suggest_are_trusted():
     ids = cellsift.suggest(TABLE, 20).table["cell_id"].to_list()
     truth = BLIND.with_columns(capacity_ah=np.linspace(1.7, 1.8, 50))

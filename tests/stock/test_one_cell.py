@@ -8,7 +8,7 @@ from cellsift.cells.similar_ids import spelt_twice
 from cellsift.packs.cells import pack_cells
 
 from helpers import by_id
-from stock_helpers import FIRST, answer, codes, column, members, record, screened, stocked
+from stock_helpers import FIRST, answer, codes, column, members, planned, record, screened, stocked
 
 
 @pytest.mark.parametrize(
@@ -93,3 +93,10 @@ def test_a_failed_cell_that_gains_too_much_is_asked_about(said, route):
 def test_a_negative_resistance_is_an_unknown_one():
     cells = pl.DataFrame({"capacity_ah": 2.0, "capacity_low_ah": 2.0, "resistance_mohm": [-500.0, -1.0, 40.0, 50.0]})
     assert pack_cells(cells).resistance_mohm.tolist() == [45, 45, 40, 50]
+
+
+@pytest.mark.parametrize(("limit_pct", "ids"), [(80, "a"), (50, "ab")])
+def test_a_limit_that_is_set_for_a_plan_can_only_leave_cells_out(tmp_path, limit_pct, ids):
+    stock = cellsift.Workspace(tmp_path)
+    stock.add(screened("abc", [9.0, 7.0, 5.5]), "A")
+    assert planned(stock, reuse_limit=limit_pct) == {f"A/{name}" for name in ids}

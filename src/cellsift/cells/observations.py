@@ -109,9 +109,12 @@ ESTIMATES = (Quantity.ESTIMATE_AH, Quantity.ESTIMATE_PCT)
 
 
 class Proviso(StrEnum):
-    """What an estimate takes on trust."""
+    """What an estimate takes on trust. A number in its place is the estimate's `REUSE_UP_TO`."""
 
     UNCHECKED = "unchecked"
+
+
+REUSE_UP_TO = "reuse_up_to_pct"  # the highest limit at which references that may be picked vouch for a cell
 
 
 class Service:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from cellsift.cells.hazard_words import Says, says
-from cellsift.cells.observations import SCREENING, Observations, Proviso, Quantity, observed
+from cellsift.cells.observations import REUSE_UP_TO, SCREENING, Observations, Proviso, Quantity, observed
 from cellsift.cells.questions import Doubt
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
@@ -30,7 +30,7 @@ _TEXTS = ("files", "source_file", "model_sha256")
 OF_RESULTS = {
     *_NUMBERS, *_TEXTS, "grade", "reason", "ocv_v", "soh_left_out_pct", "test", "tested_on", "unchecked_estimate",
     "reuse_limit_pct", "risk_pct", "question_id", "pack", "series_position", "slot", "pack_serial", "status",
-    "last_checked",
+    "last_checked", REUSE_UP_TO,
 }  # fmt: skip
 WHOLE_NUMBER = "whole number"  # the `column` of such a FIGURE
 _OF_A_CAPACITY = (Flag.CHECK_CAPACITY.value, Flag.IMPOSSIBLE_CAPACITY.value)
@@ -56,7 +56,7 @@ def stated_results(frame: pl.DataFrame, days: pl.Series, lines: Indices) -> Iter
         measured_at=days,
         line=pl.Series(lines),
     )
-    numbers = (*_SIZES, *_NUMBERS, "ocv_v", "soh_left_out_pct", "reuse_limit_pct")
+    numbers = (*_SIZES, *_NUMBERS, "ocv_v", "soh_left_out_pct", "reuse_limit_pct", REUSE_UP_TO)
     rows = rows.with_columns(
         *(_number(name) if rows.schema[name] == pl.String else name for name in numbers),
         pl.col("route", "capacity_source").str.to_lowercase(),
@@ -90,7 +90,9 @@ def _estimates(rows: pl.DataFrame) -> Iterator[Observations]:
         raise InputError("unusable-cell", cause, remedy, line=row["line"], cell_id=row["cell_id"])
     rows = rows.filter((pl.col("capacity_source") == "estimated").fill_null(bounded)).with_columns(
         text="kept_flags",
-        code=pl.when(pl.col("unchecked_estimate").is_not_null()).then(pl.lit(Proviso.UNCHECKED.value)),
+        code=pl.when(pl.col("unchecked_estimate").is_not_null())
+        .then(pl.lit(Proviso.UNCHECKED.value))
+        .otherwise(pl.col(REUSE_UP_TO).cast(pl.String)),
     )
     ends_ah = {end: _end_ah(end) for end in ("low", "high")}
     in_ah, in_pct = rows.drop_nulls("capacity_ah"), rows.filter(capacity_ah.is_null()).drop_nulls("soh_pct")

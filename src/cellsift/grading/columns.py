@@ -3,7 +3,7 @@
 import polars as pl
 
 from cellsift.cells.columns import NOT_AVAILABLE
-from cellsift.cells.observations import Proviso
+from cellsift.cells.observations import REUSE_UP_TO, Proviso
 from cellsift.core.flags import Flag, joined_flags
 from cellsift.core.records import free_names
 from cellsift.core.settings import Settings
@@ -43,8 +43,13 @@ def as_written(assessment: Assessment) -> pl.DataFrame:
         rate_c=figure("rate_c").fill_null(figure(TEST_CURRENT) / pl.col("nominal_ah")),
         tested_on=pl.col("tested_on").cast(pl.String),
         unchecked_estimate=pl.when(proviso=Proviso.UNCHECKED.value).then(pl.lit("yes")),
+        reuse_up_to_pct=pl.col("proviso").cast(pl.Float64, strict=False),
         reuse_limit_pct=pl.when((limit_pct != Settings().reuse_limit).any()).then(limit_pct),
-    ).select("question_id", "notes", loss, *_OF_THE_CELL, "confirmed", "tested_on", "unchecked_estimate", limit_pct)
+    )
+    provisos = ("unchecked_estimate", REUSE_UP_TO)
+    optional = optional.select(
+        "question_id", "notes", loss, *_OF_THE_CELL, "confirmed", "tested_on", *provisos, limit_pct
+    )
     filled = [column for column in (*optional, *figures.drop(known, strict=False)) if column.count()]
     table = cells.with_columns(
         joined_flags({Flag.SMALL_CLASS: figure(SMALL_CLASS).is_not_null()}, [pl.col("flags")]),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from cellsift.cells.observations import CERTAIN, ESTIMATES, Observations, Proviso, Quantity, observed
+from cellsift.cells.observations import CERTAIN, ESTIMATES, REUSE_UP_TO, Observations, Proviso, Quantity, observed
 from cellsift.cells.stated_results import WHOLE_NUMBER
 from cellsift.core.arrays import floats
 from cellsift.core.errors import InputError
@@ -130,7 +130,8 @@ def _with_estimates(lot: Lot, estimated: LotEstimates, stored: Model | None) -> 
     cells = cells.with_columns(in_pct=in_pct, contradicted=contradicted)
     raised = {Flag.UNFAMILIAR: "unfamiliar", Flag.TESTS_DISAGREE: "disagreeing", Flag.LOT_SHIFTED: "shifted"}
     cells = _with_direct_capacities(cells, lot).with_columns(joined_flags({f: pl.col(n) for f, n in raised.items()}))
-    proviso = pl.when("unchecked").then(pl.lit(Proviso.UNCHECKED.value))
+    up_to_pct = pl.coalesce(pl.col(f"^{REUSE_UP_TO}$"), None).cast(pl.String)
+    proviso = pl.when("unchecked").then(pl.lit(Proviso.UNCHECKED.value)).otherwise(up_to_pct)
     new = cells.filter(~IS_MEASURED).drop_nulls("estimate").with_columns(value="estimate", text="flags", code=proviso)
     added = [
         observed(Quantity.ESTIMATE_PCT, new.filter("in_pct")),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from cellsift.cells.observations import Proviso
+from cellsift.cells.observations import REUSE_UP_TO, Proviso
 from cellsift.cells.plausibility import IMPOSSIBLE
 from cellsift.cells.types import TYPE
 from cellsift.core.flags import UNTRUSTED_FLAGS, Flag, has_flag
@@ -18,6 +18,7 @@ from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
 _MEASURED = pl.col("capacity_source") == "measured"
 _WITHOUT_SOH = "its capacity is known"
 _IN_DOUBT = "the estimate is too near the limit"
+_NOT_VOUCHED_FOR = "its references may not be a fair sample at this limit. Screen the lot again with it"
 _PROVISOS = {Proviso.UNCHECKED.value: "The model is unchecked on this lot"}
 _DEGREES_OF_FREEDOM = 6  # our own choice: errors have the tails of Student's t with so many
 
@@ -41,6 +42,7 @@ def risk_pct(limit_pct: float | pl.Expr) -> pl.Expr:
 
 def _by_capacity(limit_pct: float | pl.Expr, needs_soh: pl.Expr, most_risk_pct: float) -> list[_Rule]:
     soh, low, risk = pl.col("soh_pct"), pl.col("soh_low_pct"), risk_pct(limit_pct)
+    up_to_pct = pl.coalesce(pl.col(f"^(proviso|{REUSE_UP_TO})$").cast(pl.Float64, strict=False), None)
     trusted = _MEASURED | (pl.col("capacity_low_ah").is_not_null() & ~has_flag(*UNTRUSTED_FLAGS))
     return [
         _Rule(has_flag(Flag.IMPOSSIBLE_CAPACITY), Route.RETEST, Flag.IMPOSSIBLE_CAPACITY.meaning),
@@ -52,6 +54,7 @@ def _by_capacity(limit_pct: float | pl.Expr, needs_soh: pl.Expr, most_risk_pct: 
         _Rule(soh.is_null(), Route.RETEST, "no nominal capacity to judge it by"),
         *(_Rule(has_flag(flag), Route.RETEST, flag.meaning) for flag in UNTRUSTED_FLAGS),
         _Rule(low.is_null(), Route.RETEST, "too few cells are measured to trust its estimate"),
+        _Rule((risk <= most_risk_pct) & (up_to_pct < limit_pct), Route.RETEST, _NOT_VOUCHED_FOR),
         _Rule(risk <= most_risk_pct, Route.REUSE, "estimated, above the limit"),
         _Rule(risk > 100 - most_risk_pct, Route.RECYCLE, "estimated, below the limit"),
         _Rule(pl.lit(True), Route.RETEST, _IN_DOUBT),
@@ -116,7 +119,10 @@ def _routes_of(cells: pl.DataFrame, most_risk_pct: float) -> pl.DataFrame:
     limit = pl.col("reuse_limit_pct").cast(pl.String).str.strip_suffix(".0")
     measured = ((10 * pl.col("soh_pct") + 1e-6).floor() / 10).round(1).cast(pl.String).str.strip_suffix(".0")
     health = pl.when(_MEASURED).then("measured at " + measured).otherwise(pl.format("probably {} to {}", *ends))
-    against_limit, proviso = pl.format("{}%; it needs {}%", health, limit), pl.col("proviso").replace(_PROVISOS)
+    against_limit, proviso = (
+        pl.format("{}%; it needs {}%", health, limit),
+        pl.col("proviso").replace_strict(_PROVISOS, default=None),
+    )
     reason = pl.coalesce(
         pl.when(rule == unsafe).then("cause"),
         pl.when(rule == held).then(pl.format("{}: {}", rule, "question")),

@@ -12,6 +12,7 @@ from itertools import accumulate
 import numpy as np
 import polars as pl
 
+from cellsift.cells.observations import REUSE_UP_TO
 from cellsift.core.arrays import floats
 from cellsift.core.messages import Message
 from cellsift.core.statistics import HALF_INTERVAL_STDS
@@ -71,12 +72,15 @@ def weigh_sample(
         variances[estimated.lot_numbers == number] = allowance.variance
     below, above = pl.col("high") <= limit, pl.col("low") >= limit
     cautious, near = widened(estimates, variances), ~(below | above).fill_null(True)
+    has_allowance = pl.Series(variances > 0)
     if (cautious.select(pl.max_horizontal(below.mean(), above.mean())).item() or 0) > CLEAR_SHARE:
         variances *= cautious.select(near).to_series().to_numpy()
-        cautious = widened(estimates, variances)
+        # The others are known to hold only while the limit stays below their wide interval.
+        up_to_pct = cautious.select(pl.when(~near & has_allowance).then((pl.col("low") / point).round(6)))
+        cautious = widened(estimates, variances).with_columns(up_to_pct.to_series().alias(REUSE_UP_TO))
         if not estimates.select(near.any()).item():  # the few in doubt cost less than a fair sample
             allowance = Allowance(allowance.variance)
-    return replace(estimated, estimates=cautious) if variances.any() else estimated, allowance
+    return replace(estimated, estimates=cautious) if has_allowance.any() else estimated, allowance
 
 
 def _picked_share(
