@@ -163,15 +163,13 @@ def with_series(cells: pl.DataFrame, observations: Observations) -> pl.DataFrame
     if not cells[SERIES].null_count():
         return cells.with_columns(**columns)
     rows = observations.of(*AT_REST, Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE)
-    rows = rows.filter(pl.col("code").ne_missing(RECOVERED))["cell_id", "quantity", "column", "value", "measured_at"]
-    rows = rows.join(unstated := cells.filter(pl.col(SERIES).is_null()).select("cell_id", *_KIND), "cell_id")
+    unstated = cells.filter(pl.col(SERIES).is_null()).select("cell_id", *_KIND)
     has_taps = rows.select(pl.col("column").unique()).select(TAP_NUMBER.max() > 1).item()
-    if (
-        not (ratings_v := _ratings_v(observations, unstated))
-        and not has_taps
-        and rows.filter(_VALUE >= _MODULE_V).is_empty()
-    ):
+    ratings_v, module_v = _ratings_v(observations, unstated), unstated.select(_MODULE_V.min()).item()
+    if not (ratings_v or has_taps or (rows["value"] >= module_v).any()):
         return cells.with_columns(**columns)
+    rows = rows.filter(pl.col("code").ne_missing(RECOVERED))["cell_id", "quantity", "column", "value", "measured_at"]
+    rows = rows.join(unstated, "cell_id")
     held, answers = pl.col("quantity") == Quantity.HIGHEST_VOLTAGE, answer_by_id(observations)
     taps, rows = rows.filter(is_tap(*_KIND)), rows.filter(~is_tap(*_KIND))
     own = rows.group_by("cell_id", *_KIND).agg(rest_v=_VALUE.filter(~held).median(), top_v=_VALUE.max())

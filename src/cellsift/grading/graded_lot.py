@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import polars as pl
 
@@ -95,16 +96,17 @@ def grade_lot(lot: Lot, stored: Model | None, settings: Settings, runner: Runner
     """Grade every cell, with the `stored` model of an earlier lot if any. `learn` allows a fit to the measured ones."""
     lot = with_references(lot, settings)
     estimated = estimate_lot(lot, stored, settings, runner, learn=learn)
-    assessment = judged(lot, settings, found := _with_estimates(lot, estimated, stored))
-    barred = assessment.cells.select(BARRED).to_series()
+
+    @cache  # most lots never need it
+    def barred() -> pl.Series:
+        return judged(lot, settings, _with_estimates(lot, estimated, stored)).cells.select(BARRED).to_series()
+
     as_measured = replace(lot, cells=estimated.cells)
-    weighed, allowance = weigh_sample(as_measured, estimated, barred, settings.reuse_limit, settings.seed)
-    if weighed is not estimated:
-        found = _with_estimates(lot, weighed, stored)
-        assessment = judged(lot, settings, found)
+    estimated, allowance = weigh_sample(as_measured, estimated, barred, settings.reuse_limit, settings.seed)
+    assessment = judged(lot, settings, found := _with_estimates(lot, estimated, stored))
     classes = classify_lot(assessment.cells, lot.cells["health_indicator"], lot.features, stored, settings)
     usual = usual_resistances(lot.observations, lot.cells)
-    graded = GradedLot(assessment, found, weighed, classes, usual, stored, allowance)
+    graded = GradedLot(assessment, found, estimated, classes, usual, stored, allowance)
     small = pl.Series(SMALL_CLASS, classes.from_small_class).cast(pl.Float64).replace(0, None)
     return graded.with_figures(as_figures(graded.cells.select("cell_id", "class_id", small), lot.source))
 

@@ -6,6 +6,7 @@ few fair references among them do not undo it. So the intervals widen with the s
 cellsift's own rounds have outweighed them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -40,7 +41,7 @@ class Allowance:
 
 
 def weigh_sample(
-    lot: Lot, estimated: LotEstimates, barred: pl.Series, limit_pct: float, seed: int
+    lot: Lot, estimated: LotEstimates, barred: Callable[[], pl.Series], limit_pct: float, seed: int
 ) -> tuple[LotEstimates, Allowance]:
     """The estimates, widened wherever a route may rest on trust; and the allowance for the latest of their lots."""
     model, left_out, estimates = estimated.model, estimated.left_out, estimated.estimates
@@ -57,7 +58,7 @@ def weigh_sample(
         checked, least_share = checked_lots(model)[number], NEGLIGIBLE * error / (gap * unseen + 1e-12)
         share, checks, stored = 1.0, list[str](), checked and not estimated.fitted
         if checked and (model.lot.picked_variance if stored else least_share < 1):
-            of_lot = ~barred & pl.Series(estimated.lot_numbers == number)
+            of_lot = ~barred() & pl.Series(estimated.lot_numbers == number)
             share, checks = _picked_share(lot, of_lot, references, limit, seed)
         if stored:  # the rest of its lot may not be at hand
             return Allowance(model.lot.picked_variance, tuple(checks))
