@@ -8,6 +8,8 @@ Whatever else was not read, such as a colour, is a question.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
+from pathlib import PureWindowsPath
 
 import polars as pl
 
@@ -100,6 +102,26 @@ def _named_in_other_rows(table: CellTable) -> Iterator[Observations]:
         yield observed(Quantity.DOUBT, both, code=Doubt.UNREAD.value, text=text)
 
 
+def _telling_words(name: str) -> str:
+    return re.sub(_ANY_LIST, "", plain(name)).strip()
+
+
+def _name_warns(words: str) -> bool:
+    """A name of several words more often tells of a test than of what it found."""
+    return _warns(words, Topic.PLACE if words.isalpha() else Topic.BUSINESS)
+
+
+def doubts_on_folders(cells: pl.DataFrame) -> Iterator[Observations]:
+    """People sort a lot's files into folders such as `swollen`. `cells` has a `cell_id` and its `file`."""
+    paths = {name: PureWindowsPath(name) for name in cells["file"].drop_nulls().unique()}  # it knows both slashes
+    within = {name: path.parent.parts for name, path in paths.items() if not path.anchor}
+    for folder in sorted(set(chain(*within.values()))):
+        if _name_warns(_telling_words(folder)):
+            rows = cells.filter(pl.col("file").is_in([name for name, parts in within.items() if folder in parts]))
+            text = f"The folder is named '{folder}'"
+            yield observed(Quantity.DOUBT, rows.select("cell_id", "file"), code=Doubt.UNREAD.value, text=text)
+
+
 def stated_asides(table: CellTable) -> Iterator[Observations]:
     """The observations in the table's asides, in its ids and in its file's name."""
     cells = table.known.select("cell_id")
@@ -109,10 +131,9 @@ def stated_asides(table: CellTable) -> Iterator[Observations]:
     yield observed(Quantity.DOUBT, remarks.filter(shape.is_in(warning)), code=Doubt.NOTE.value)
     # A table that is named after one of its columns answers for each cell there.
     headers = set(map(columns.header_words, (*table.reading.columns.values(), *table.other.columns)))
-    name = table.labels.cell_id  # a file's name of several words more often tells of a test than of what it found
-    word = re.sub(_ANY_LIST, "", plain(name)).strip()
+    word = _telling_words(name := table.labels.cell_id)
     is_gone = not table.other.width and Quantity.UNAVAILABLE in dict(_meanings(Aside.TITLE, word))
-    if word not in headers and (is_gone or _warns(word, Topic.PLACE if word.isalpha() else Topic.BUSINESS)):
+    if word not in headers and (is_gone or _name_warns(word)):
         yield observed(Quantity.DOUBT, cells, code=Doubt.UNREAD.value, text=f"The file is named '{name}'")
     yield from _named_in_other_rows(table) if table.other.width else ()
     if table.asides.is_empty():

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from cellsift.cells.asides import doubts_on_folders
 from cellsift.cells.observations import (
     ASSUMED,
     CERTAIN,
@@ -195,6 +196,7 @@ def _without_features(
     references = _without_earlier_lots(notes.references, cell_ids, defaults.references)
     capacities = references.of(*MEASURED).join(references.of(Quantity.FOREIGN), ["cell_id", "value"], "anti")
     own += Observations.joined(_doubts_on_skipped(loaded, cell_ids, settings.read))
+    own += Observations.joined(doubts_on_folders(own.of(Quantity.LISTED)))
     observations = (own + of_packs + references + notes.others + settings_observed(settings, SCREENING)).entered(source)
     types = cell_types(known + observations, settings, cell_ids)
     if defaults.references is None:  # otherwise it may be a running list of earlier lots
