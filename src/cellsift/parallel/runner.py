@@ -15,7 +15,6 @@ from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
-from importlib import import_module
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 from cellsift.core.errors import CellsiftError, InputError, UsageError
@@ -86,7 +85,6 @@ def _in_workers(work: Callable[[T], R], items: list[T], jobs: int | None) -> Ite
         with parallel_config("loky", inner_max_num_threads=1, max_nbytes=None, **start), _ctrl_c_put_off():
             outcomes = Parallel(jobs or -1, return_as="generator")(delayed(_outcome)(work, item) for item in items)
         try:
-            import_module("scipy.stats")  # what follows long work mostly needs it, and this process only waits now
             for outcome in outcomes:
                 if isinstance(outcome, CellsiftError):
                     raise outcome
