@@ -87,6 +87,14 @@ def test_a_fall_is_from_the_cells_own_voltage(tmp_path):
     } == {"c0"}
 
 
+@pytest.mark.parametrize(
+    ("entries", "questions"), [("0.05 0.04 25 0.06 9", 2), ("25 0.05 40", 2), ("0 40", 2), ("1 24", 0)]
+)
+def test_two_large_groups_of_numbers_far_apart_each_ask(tmp_path, entries, questions):
+    result = cellsift.screen(table(tmp_path, [("K value", entries, entries.split()[0])], 30), **TYPE)
+    assert (result.questions.height, set(result.cells["route"])) == (questions, {"hold" if questions else "reuse"})
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_ordinary_numbers_of_any_shape_ask_nothing(seed):
     random, cells = np.random.default_rng(seed), 10 * 3**seed

@@ -272,6 +272,26 @@ def test_another_kind_of_battery_is_not_reused(header, chemistry):
     assert answered.cells["route"].to_list() == ["quarantine"] * 7 + ["reuse"] * 2
 
 
+@pytest.mark.parametrize(
+    ("types", "held"),
+    [
+        (["Li-ion", "redox flow", "NMC", "pouch", "18650"], [1]),  # the column names chemistries
+        (["SLA 12-7", "Pb", "laptop", "high drain", "Lithium nickel cobalt"], [0, 1, 2, 3]),
+        (["Gel", "silver oxide", "laptop", "high drain", "power tool"], [0, 1]),
+    ],
+)
+def test_a_word_among_chemistries_may_be_another_kind(types, held):
+    assert (cellsift.screen(cells(number=5, Type=types)).cells["route"] == "hold").arg_true().to_list() == held
+
+
+def test_a_number_under_status_is_a_code_that_must_be_explained():
+    first = cellsift.screen(table := cells(Status=[3, 3, 2]))
+    answers = first.questions.with_columns(
+        answer=pl.when(cells="c02").then(pl.lit("hazard")).otherwise(pl.lit("harmless"))
+    )
+    assert cellsift.screen(table, answers=answers).cells["route"].to_list() == ["reuse", "reuse", "quarantine"]
+
+
 @pytest.mark.parametrize(("name", "chemistry", "prefix"), [("a", "NiMH", ""), ("NiMH", None, ""), ("a", None, "NiCd-")])
 def test_no_option_makes_lithium_cells_of_a_whole_lot_of_another_kind(tmp_path, name, chemistry, prefix):
     cells(chemistry).with_columns(cell_id=prefix + pl.col("cell_id")).write_csv(tmp_path / f"{name}.csv")

@@ -48,6 +48,7 @@ WHEREABOUTS = re.compile(
     rf"(pack|customer|buyer|client|kunde) ?(no|nr|id|#|number|name)?|date (of )?({_LEFT})|({_LEFT}) date"
 )
 TYPE_HEADER = re.compile(r"\b(type?|model\w*|ch[ei]mi\w+)\b|型号")
+KIND_HEADER = re.compile(r"(cell|batter\w+|akku|zell\w*)? ?(type?|tipo|kind|art|technology)( of \w+)?|.*类型")
 MONTH = (
     r"(jan(uary?)?|feb(ruary?)?|mar(ch)?|märz|apr(il)?|ma[iy]|jun[ei]?|jul[iy]?|aug(ust)?|sep(t(ember)?)?|"
     r"o[ck]t(ober)?|nov(ember)?|de[cz](ember)?)"

@@ -117,8 +117,13 @@ OTHER_KINDS = (
     r"(?i)(?:^|[^a-z])(?:ni\W?(?:mh|ca?d|zn|fe)|nickel\W?(?:metal|cadmium|zinc|iron)|eneloop|lead\W?(?:acid|gel)|"
     r"blei(?:akku|gel|s\w+re)?|agm|vrla|alkali(?:ne)?|zinc\W?(?:air|carbon)|non\W?rechargeable|primary\W?(?:li\w*|cell|"
     r"batter\w+)|lithium\W+(?:primary|metal)|(?:lithium\W?)?thionyl|li\W?(?:socl|so|mno|fes)[2₂]|cr\W?(?:123a?|20[123]\d)|"
-    r"(?:er|ls)\W?(?:14250|14505|26500|33600|34615)|(?:super|ultra)\W?cap(?:acitor)?)s?(?:$|[^a-z])|镍氢|镍镉|铅酸|碱性|锂亚"
+    r"(?:er|ls)\W?(?:14250|14505|26500|33600|34615)|(?:super|ultra)\W?cap(?:acitor)?|(?:sealed|flooded)\W?lead|edlc|"
+    r"silver\W?(?:oxide|zinc)|zinc\W?(?:chloride|bromi\w+|manganese)|nickel\W?hydr\w+|mercury\W?(?:oxide|cell)|"
+    r"plomb|plomo|piombo|[hl]r(?:03|6|14|20|44)\b)s?(?:$|[^a-z])|镍氢|镍镉|铅酸|碱性|锂亚"
 )
+
+# These name one only as a cell's type. Anywhere else they may be initials or a colour.
+OTHER_TYPES = r"(?i)\b(pb|sla|efb|gel|lead|blei|flooded|nickel|zinc|silver|mercury|primary|disposable|capacitor)\b"
 
 # Where LFP rests from 5% to 99% of its charge, and where most of a lot does. Oxides are there only when nearly empty.
 LFP_RESTS_V, LFP_MOSTLY_RESTS_V = (3.15, 3.38), (3.25, 3.36)

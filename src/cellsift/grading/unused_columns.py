@@ -25,6 +25,8 @@ _ANY_CAPACITY = (0.02, 5)  # times the nominal one; the sizes of round cells dif
 _YEARS = (1990, 2040)
 _FEWEST_ALIKE = 3  # so many tests never give the very same capacity
 _FEW = 0.25  # of a lot
+_TIMES_APART, _BY_CHANCE = 5, 0.01  # between two groups of numbers; few numbers lie that far apart more often than so
+_LEAST_GAP = 2  # between two groups of whole numbers
 _NEARLY_ALL = 0.8  # of a lot: what is filled for more cells tells where they came from
 
 _OF_A_HAZARD = (Quantity.DAMAGE, Quantity.EXAMINATION)
@@ -78,7 +80,7 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             doubts.append(asked(capacities.filter(_changes_route(limit_pct)), Doubt.OTHER_CAPACITY, words))
         found.append(observed(Quantity.MAYBE_FALL, _as_falls(rows, words)))
         if not (capacities.height or volts.height):
-            doubts.append(asked_of_entries(rows.filter(is_far(_VALUE)), Doubt.ODD_NUMBER))
+            doubts += [asked_of_entries(odd, Doubt.ODD_NUMBER) for odd in _odd_groups(rows)]
     for words, alike in numbered.items():  # in a short table, only Cell 1 and Cell 2 show what Cell 3 is
         found += [observed(Quantity.MAYBE_VOLTAGE, _as_voltages(pl.concat(alike), words))] if len(alike) > 1 else []
     if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
@@ -98,6 +100,20 @@ def _numbers(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
     rows = pl.concat([rows, several.explode("text")])
     value = text.str.extract(_NUMBER).str.replace(",", ".", literal=True).cast(pl.Float64)
     return evidence.typed(rows.with_columns(value=value).drop_nulls("value"))
+
+
+def _odd_groups(rows: pl.DataFrame) -> list[pl.DataFrame]:
+    """The few rows that are far from the rest. Or two large groups far apart, of which either may be the sound one."""
+    size = _VALUE.abs().sort()
+    lower, below = size.shift(), pl.int_range(pl.len())
+    times = (_BY_CHANCE ** (-1 / below)).clip(_TIMES_APART)
+    is_gap = (size > times * lower) & (HAS_DECIMALS | (size - lower > _LEAST_GAP))
+    is_gap &= (below / pl.len()).is_between(_FEW, 1 - _FEW, "none")
+    are_settings = (size.n_unique() == 2) & (size.min() > 0)
+    if (cut := rows.select(size.filter(is_gap & ~are_settings).min()).item()) is None:
+        return [rows.filter(is_far(_VALUE))]
+    mostly_none = _VALUE.abs().median() == 0
+    return [rows.filter(_VALUE.abs() < cut, ~mostly_none), rows.filter(_VALUE.abs() >= cut)]
 
 
 def _as_falls(rows: pl.DataFrame, words: str) -> pl.DataFrame:

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 
 import polars as pl
 
-from cellsift.cells.columns import DATE_ALONE, header_words, is_ticked_if_sound, topic_of
+from cellsift.cells.columns import DATE_ALONE, KIND_HEADER, header_words, is_ticked_if_sound, topic_of
 from cellsift.cells.hazard_words import Says, Topic, is_about_something_else, plain, says
 from cellsift.cells.observations import WORDS, Quantity
 from cellsift.cells.questions import ASK_EACH, Doubt
-from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS
+from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS, OTHER_TYPES, chemistry_key
 from cellsift.core.flags import Flag
 from cellsift.core.wording import some
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked
@@ -29,7 +29,10 @@ _ROUTINE = r"(?i)^\W*((re)?tested|done|(re)?charged|complete(d)?|finished|ready|
 _HAS_WORD = pl.col("text").str.contains(r"(^|[\W_])\p{L}{3,}([\W_]|$)|\p{Han}")  # unlike a serial number
 _OF_FAULTS, _CODE = r"(?i)alarm|alert|warning|(^|[^e])fault|error|dtc|fehler|报警|故障", r"^[\w #-]*\d\w*$"
 _NO_FAULT = r"(?i)^((0[xb]|[a-z]{1,3}\W?)?0[0 .,]*h?|off|inactive|no[ _]?(err(or)?|alarm|warning|fault)s?|[{}\[\]]+)$"
-_MAY_BE_LITHIUM = r"(?i)(^|[^a-z])(li|[il][cnmf][rp]|lm|n[cm])|ion|poly|锂|unknown|^\W*(n\W?a)?$"
+_LITHIUM = r"(?i)\bli(thium)?\W?(ion|po)|^lithium|锂"
+_MAY_BE_LITHIUM = (
+    r"(?i)(^|[^a-z])(li|[il][cnmf][rp]|lm|n[cm])|ion|poly|锂|pouch|prism|cylind|round|module|unknown|^\W*(n\W?a)?$"
+)
 _HAZARDS, _CLEAR = (Says.HAZARD, Says.HEAT), (Says.NOTHING, Says.NO, Says.ALL_WELL)
 _TEXT, _OF_COLUMN = pl.col("text"), ("quantity", "column")
 
@@ -109,8 +112,9 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     yield _each_entry(rows.filter(unticked) if ticks else rows.clear())
     rows = rows.filter(pl.col("failed").is_null(), ~well, hazard | ~_is(Quantity.DETAIL))
     unclear = rows.filter(~blank, hazard | ~_is(Quantity.FIELD))
-    says_nothing = _TEXT.str.contains(_NUMBER_OR_DATE) & ~yes & ~no & ~_is(Quantity.UNREAD, Quantity.DAMAGE)
-    is_note = _is(Quantity.NOTE) & ~(yes | no | cross)  # "yes" means nothing without its header
+    is_word = yes | no | cross | _TEXT.str.contains(r"^-?\d$")
+    says_nothing = _TEXT.str.contains(_NUMBER_OR_DATE) & ~is_word & ~_is(Quantity.UNREAD, Quantity.DAMAGE)
+    is_note = _is(Quantity.NOTE) & ~is_word  # "yes", or a code such as 2, means nothing without its header
     notes = unclear.filter(is_note, ~says_nothing, ~_TEXT.str.contains(_ROUTINE))
     yield asked(notes, Doubt.NOTE, _each(notes, "text", plain))
     yield _each_entry(unclear.filter(~is_note, ~says_nothing))
@@ -120,13 +124,24 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
 
 def other_kinds(evidence: Evidence) -> pl.DataFrame:
     """Doubts on the cells whose id, type or any other entry names another kind of battery. A note asks anyway."""
-    entries = evidence.of(Quantity.CHEMISTRY, Quantity.NAME, Quantity.DETAIL, Quantity.FIELD)
-    rows = pl.concat([entries, evidence.of(Quantity.LISTED).with_columns(text="cell_id")])
-    stated = evidence.of(Quantity.CHEMISTRY).select(_TEXT.unique())
-    strange = stated.filter(~_TEXT.is_in(list(CHEMISTRIES)), ~_TEXT.str.contains(_MAY_BE_LITHIUM))["text"]
-    rows = rows.filter(_TEXT.str.contains(OTHER_KINDS) | (_is(Quantity.CHEMISTRY) & _TEXT.is_in(strange.implode())))
+    kept = "cell_id", *_OF_COLUMN, "text", "file", "first_source", "measured_at"
+    entries = evidence.of(Quantity.CHEMISTRY, Quantity.NAME, Quantity.DETAIL, Quantity.FIELD).select(kept)
+    rows = pl.concat([entries, evidence.of(Quantity.LISTED).with_columns(text="cell_id").select(kept)])
+    rows = pl.concat([rows.filter(_TEXT.str.contains(OTHER_KINDS)), *_strange_kinds(entries)])
     kind = pl.coalesce(_TEXT.str.extract(OTHER_KINDS, 0), _TEXT).str.to_lowercase().str.replace_all(r"[\W\d_]", "")
     return asked(rows.with_columns(value=None), Doubt.OTHER_KIND, kind)
+
+
+def _strange_kinds(entries: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """Where a column names chemistries, as `Type` may, any word in it that is none of ours may be another kind."""
+    for header in entries["column"].unique():  # a stated chemistry has none
+        if header is not None and not KIND_HEADER.fullmatch(header_words(header)):
+            continue
+        texts = (rows := entries.filter(pl.col("column").eq_missing(header)))["text"].unique()
+        ours = {text for text in texts if chemistry_key(text) in CHEMISTRIES or re.search(_LITHIUM, text)}
+        is_word = ~_TEXT.str.contains(r"\d") & bool(ours)  # a size or a model has digits
+        is_unclear = (is_word | (header is None)) & ~_TEXT.str.contains(_MAY_BE_LITHIUM)
+        yield rows.filter(~_TEXT.is_in(ours), is_unclear | _TEXT.str.contains(OTHER_TYPES))
 
 
 def _is_of_all(evidence: Evidence) -> pl.Expr:
