@@ -100,3 +100,13 @@ def test_a_limit_that_is_set_for_a_plan_can_only_leave_cells_out(tmp_path, limit
     stock = cellsift.Workspace(tmp_path)
     stock.add(screened("abc", [9.0, 7.0, 5.5]), "A")
     assert planned(stock, reuse_limit=limit_pct) == {f"A/{name}" for name in ids}
+
+
+def test_a_spare_meets_the_limit_of_its_plan(tmp_path):
+    stock, first, more = cellsift.Workspace(tmp_path / "w"), screened("ab", [8.1, 8.2]), screened("cd", [7.9, 9.5])
+    stock.add(first, "A")
+    stock.plan("2s1p", reuse_limit=80)
+    stock.add(more, "B")
+    assert stock.replace("a", note="wanted elsewhere", state="sound").summary["replaced"] == {"a": "d"}
+    cellsift.regroup(first, "2s1p", reuse_limit=80).write(tmp_path / "plan")
+    assert cellsift.regroup(more, replace="a", earlier=tmp_path / "plan").summary["replaced"] == {"a": "d"}

@@ -20,6 +20,7 @@ from cellsift.core.settings import Options, PathLike, load_settings
 from cellsift.core.wording import count
 from cellsift.grading.assess import Assessment
 from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
+from cellsift.grading.routes import stricter_route
 from cellsift.grading.stored_results import (
     ASSIGNMENTS_FILE,
     RECORD_FILE,
@@ -242,7 +243,8 @@ def _repaired(
 ) -> tuple[pl.DataFrame, pl.DataFrame, dict[str, str]]:
     """The placed cells, the spares and the replacements. A plan on paper is refused unless it can be built as it is."""
     limits, placed = plan.settings.regroup, cells.join(plan.places, "cell_id").sort(PLACE)
-    placed, replacements = replace_cells(placed, failed, cells.join(plan.places, "cell_id", "anti"), limits)
+    free = cells.join(plan.places, "cell_id", "anti").filter(stricter_route(plan.demands) == pl.col("route"))
+    placed, replacements = replace_cells(placed, failed, free, limits)
     if (unfit := placed.filter(pl.col("route") != Route.REUSE)).height:
         cause = "{cell_ids:some} would stay in a pack, though now {reasons:some}"
         remedy = "Name each with {@replace} too"

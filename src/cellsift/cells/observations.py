@@ -31,8 +31,9 @@ class Quantity(StrEnum):
     # `code` names the fast tests, and `text` has their flags. A repeat is known by `column`, its files' checksums,
     # or by `value` and `basis`, its resistance and rest voltage.
     TEST = auto()
-    ESTIMATE_AH = auto()  # `value`, `low`, `high`; `basis` [%]; `text` has its flags, and `code` any `Proviso`
+    ESTIMATE_AH = auto()  # `value`, `low`, `high`; `basis` [%]; `text` has its flags. `code` may be `UNCHECKED`
     ESTIMATE_PCT = auto()  # likewise, where only the SOH was estimated
+    REUSE_UP_TO = auto()  # `value` [%]: picked references vouch for this source's estimate up to that reuse limit
     LEFT_OUT = auto()  # `value` [%]: a measured cell's estimate by a fit that had not seen it
     # `code`: the route that a table gives it; `text`: its reason; `value`: the estimate that it rests on, if any.
     ROUTED = auto()  # `column` is `SCREENING` if it lacked an SOH
@@ -93,7 +94,7 @@ class Quantity(StrEnum):
 
 
 ASSUMED, PEER, LOT, CERTAIN, SCREENING = "assumed", "peer", "lot", "certain", "screening"
-SETTING = "setting"
+SETTING, UNCHECKED = "setting", "unchecked"
 IF_FULL = "if full"  # the `code` of a CAPACITY from a log that does not show a full cell; `text` has its first voltage
 DEVICE_RESISTANCE = "the charger's own resistance"  # the `column` of a RESISTANCE from a log
 PEAK = "peak"  # the `code` of a HIGHEST_VOLTAGE that was too brief to count as held
@@ -106,15 +107,7 @@ WORDS = (
 AT_REST = (Quantity.REST_VOLTAGE, Quantity.START_VOLTAGE, Quantity.STORED_VOLTAGE, Quantity.TEST_VOLTAGE)
 MEASURED = (Quantity.CAPACITY, Quantity.BARE_CAPACITY)
 ESTIMATES = (Quantity.ESTIMATE_AH, Quantity.ESTIMATE_PCT)
-
-
-class Proviso(StrEnum):
-    """What an estimate takes on trust. A number in its place is the estimate's `REUSE_UP_TO`."""
-
-    UNCHECKED = "unchecked"
-
-
-REUSE_UP_TO = "reuse_up_to_pct"  # the highest limit at which references that may be picked vouch for a cell
+REUSE_UP_TO = "reuse_up_to_pct"  # the column that shows `Quantity.REUSE_UP_TO`
 
 
 class Service:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from cellsift.cells.hazard_words import Says, says
-from cellsift.cells.observations import REUSE_UP_TO, SCREENING, Observations, Proviso, Quantity, observed
+from cellsift.cells.observations import REUSE_UP_TO, SCREENING, UNCHECKED, Observations, Quantity, observed
 from cellsift.cells.questions import Doubt
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
@@ -89,11 +89,9 @@ def _estimates(rows: pl.DataFrame) -> Iterator[Observations]:
         remedy = "If it was measured since, screen again with it as {@reference}"
         raise InputError("unusable-cell", cause, remedy, line=row["line"], cell_id=row["cell_id"])
     rows = rows.filter((pl.col("capacity_source") == "estimated").fill_null(bounded)).with_columns(
-        text="kept_flags",
-        code=pl.when(pl.col("unchecked_estimate").is_not_null())
-        .then(pl.lit(Proviso.UNCHECKED.value))
-        .otherwise(pl.col(REUSE_UP_TO).cast(pl.String)),
+        text="kept_flags", code=pl.when(pl.col("unchecked_estimate").is_not_null()).then(pl.lit(UNCHECKED))
     )
+    yield observed(Quantity.REUSE_UP_TO, rows.select("cell_id", value=REUSE_UP_TO).drop_nulls())
     ends_ah = {end: _end_ah(end) for end in ("low", "high")}
     in_ah, in_pct = rows.drop_nulls("capacity_ah"), rows.filter(capacity_ah.is_null()).drop_nulls("soh_pct")
     yield observed(Quantity.ESTIMATE_AH, in_ah, value=capacity_ah, basis=pl.col("soh_pct"), **ends_ah)

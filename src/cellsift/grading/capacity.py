@@ -8,7 +8,7 @@ import math
 
 import polars as pl
 
-from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, IF_FULL, LOT, Quantity, Service
+from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, IF_FULL, LOT, REUSE_UP_TO, UNCHECKED, Quantity, Service
 from cellsift.cells.plausibility import IMPOSSIBLE, impossible_estimate, with_impossible
 from cellsift.cells.questions import HARMLESS, NO, YES, Doubt
 from cellsift.core.flags import UNTRUSTED_FLAGS, Flag, has_flag, joined_flags
@@ -146,7 +146,9 @@ def _estimates(evidence: Evidence) -> pl.DataFrame:
         sizes[f"capacity{end}_ah"] = capacity_ah.round_sig_figs(6)
     as_stated = (sizes["soh_pct"] - stated_pct).abs() <= _SOH_ROUNDING_POINTS
     sizes["soh_pct"] = pl.when(as_stated).then(stated_pct).otherwise(sizes["soh_pct"])
-    rows = evidence.typed(rows).select("cell_id", *_WHEN, proviso="code", flags="text", **sizes)
+    rows = evidence.typed(rows).select("cell_id", *_WHEN, unchecked=pl.col("code") == UNCHECKED, flags="text", **sizes)
+    limits = evidence.of(Quantity.REUSE_UP_TO).group_by("cell_id", "source").agg(pl.min("value").alias(REUSE_UP_TO))
+    rows = rows.join(limits, ["cell_id", "source"], "left", maintain_order="left")
     rows = _with_service(rows, evidence).with_columns(impossible_estimate())
     low_end = pl.coalesce("capacity_low_ah", "soh_low_pct")
     return newest(rows, low_end, _SIZE, "soh_high_pct", "capacity_high_ah", "flags")
@@ -155,8 +157,8 @@ def _estimates(evidence: Evidence) -> pl.DataFrame:
 def capacities(evidence: Evidence, limit_pct: float) -> tuple[pl.DataFrame, list[pl.DataFrame]]:
     """The capacity of each of the evidence's cells, in their order, and the doubts.
 
-    Besides the columns of cells.csv there are the `flags` on the capacity, `impossible`, an estimate's `proviso` and
-    `estimated_by` source, the day on which it was `tested_on` if known, else `entered_on`, and `since_service`.
+    Besides the columns of cells.csv there are the `flags` on the capacity, `impossible`, whether an estimate is
+    `unchecked`, its `estimated_by` source, the day `tested_on` if known, else `entered_on`, and `since_service`.
     """
     rows, doubts = measurements(evidence)
     measured = _counted(rows := _with_service(rows, evidence))
@@ -257,13 +259,12 @@ def _chosen(cells: pl.DataFrame, disproved: pl.Expr) -> pl.DataFrame:
     source = pl.when(is_measured).then(pl.lit("measured")).when(is_estimated).then(pl.lit("estimated"))
     return cells.select(
         *map(either, ("capacity_ah", "soh_pct", "entered_on", "since_service")),
-        pl.when(is_estimated).then(pl.col("^(soh|capacity)_(low|high)_(pct|ah)$")),
+        pl.when(is_estimated).then(pl.col("^(soh|capacity)_(low|high)_(pct|ah)$", "unchecked", REUSE_UP_TO)),
         joined_flags(raised, [pl.col("flags")]),
         impossible.alias(IMPOSSIBLE),
         capacity_source=source.otherwise(pl.lit("unknown")),
         soh_left_out_pct=pl.when(is_measured).then(pl.coalesce(_PCT, pl.col("left_out").round(3))),
         confirmed=pl.when(is_measured & m("confirmed")).then(pl.lit("yes")),
-        proviso=pl.when(is_estimated).then("proviso"),
         estimated_by=pl.when(is_estimated).then("source"),
         capacity_since=either("first_source"),
         tested_on=either("measured_at"),

@@ -3,7 +3,7 @@
 import polars as pl
 
 from cellsift.cells.columns import NOT_AVAILABLE
-from cellsift.cells.observations import REUSE_UP_TO, Proviso
+from cellsift.cells.observations import REUSE_UP_TO
 from cellsift.core.flags import Flag, joined_flags
 from cellsift.core.records import free_names
 from cellsift.core.settings import Settings
@@ -42,8 +42,7 @@ def as_written(assessment: Assessment) -> pl.DataFrame:
         cutoff_v=figure("cutoff_v"),
         rate_c=figure("rate_c").fill_null(figure(TEST_CURRENT) / pl.col("nominal_ah")),
         tested_on=pl.col("tested_on").cast(pl.String),
-        unchecked_estimate=pl.when(proviso=Proviso.UNCHECKED.value).then(pl.lit("yes")),
-        reuse_up_to_pct=pl.col("proviso").cast(pl.Float64, strict=False),
+        unchecked_estimate=pl.when("unchecked").then(pl.lit("yes")),
         reuse_limit_pct=pl.when((limit_pct != Settings().reuse_limit).any()).then(limit_pct),
     )
     provisos = ("unchecked_estimate", REUSE_UP_TO)

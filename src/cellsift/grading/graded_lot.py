@@ -6,7 +6,7 @@ from functools import cache
 
 import polars as pl
 
-from cellsift.cells.observations import CERTAIN, ESTIMATES, REUSE_UP_TO, Observations, Proviso, Quantity, observed
+from cellsift.cells.observations import CERTAIN, ESTIMATES, REUSE_UP_TO, UNCHECKED, Observations, Quantity, observed
 from cellsift.cells.stated_results import WHOLE_NUMBER
 from cellsift.core.arrays import floats
 from cellsift.core.errors import InputError
@@ -132,18 +132,21 @@ def _with_estimates(lot: Lot, estimated: LotEstimates, stored: Model | None) -> 
     cells = cells.with_columns(in_pct=in_pct, contradicted=contradicted)
     raised = {Flag.UNFAMILIAR: "unfamiliar", Flag.TESTS_DISAGREE: "disagreeing", Flag.LOT_SHIFTED: "shifted"}
     cells = _with_direct_capacities(cells, lot).with_columns(joined_flags({f: pl.col(n) for f, n in raised.items()}))
-    up_to_pct = pl.coalesce(pl.col(f"^{REUSE_UP_TO}$"), None).cast(pl.String)
-    proviso = pl.when("unchecked").then(pl.lit(Proviso.UNCHECKED.value)).otherwise(up_to_pct)
-    new = cells.filter(~IS_MEASURED).drop_nulls("estimate").with_columns(value="estimate", text="flags", code=proviso)
+    code = pl.when("unchecked").then(pl.lit(UNCHECKED))
+    new = cells.filter(~IS_MEASURED).drop_nulls("estimate").with_columns(value="estimate", text="flags", code=code)
     added = [
         observed(Quantity.ESTIMATE_PCT, new.filter("in_pct")),
         observed(Quantity.ESTIMATE_AH, new.filter(in_pct=False)),
     ]
+    if REUSE_UP_TO in new:
+        limits = new.select("cell_id", *_OF_THE_TEST, value=REUSE_UP_TO).drop_nulls("value")
+        added.append(observed(Quantity.REUSE_UP_TO, limits))
     added += _of_measured(cells.filter(IS_MEASURED), estimated)
     added += _of_stored_model(lot, estimated.cells, stored) if stored else ()
 
     # A table's estimate yields to a new one.
-    found = lot.observations.map(lambda rows: rows.join(new, "cell_id", "anti"), *ESTIMATES, Quantity.ROUTED)
+    of_estimates = (*ESTIMATES, Quantity.REUSE_UP_TO, Quantity.ROUTED)
+    found = lot.observations.map(lambda rows: rows.join(new, "cell_id", "anti"), *of_estimates)
     if (flagged := cells.filter(IS_MEASURED).select("cell_id", "flags").drop_nulls()).height:
         text = joined_flags({}, [pl.col("text"), pl.col("flags")]).alias("text")
         found = found.map(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from cellsift.cells.observations import REUSE_UP_TO, Proviso
+from cellsift.cells.observations import REUSE_UP_TO
 from cellsift.cells.plausibility import IMPOSSIBLE
 from cellsift.cells.types import TYPE
 from cellsift.core.flags import UNTRUSTED_FLAGS, Flag, has_flag
@@ -19,7 +19,7 @@ _MEASURED = pl.col("capacity_source") == "measured"
 _WITHOUT_SOH = "its capacity is known"
 _IN_DOUBT = "the estimate is too near the limit"
 _NOT_VOUCHED_FOR = "its references may not be a fair sample at this limit. Screen the lot again with it"
-_PROVISOS = {Proviso.UNCHECKED.value: "The model is unchecked on this lot"}
+_UNCHECKED = "The model is unchecked on this lot"
 _DEGREES_OF_FREEDOM = 6  # our own choice: errors have the tails of Student's t with so many
 
 
@@ -42,7 +42,7 @@ def risk_pct(limit_pct: float | pl.Expr) -> pl.Expr:
 
 def _by_capacity(limit_pct: float | pl.Expr, needs_soh: pl.Expr, most_risk_pct: float) -> list[_Rule]:
     soh, low, risk = pl.col("soh_pct"), pl.col("soh_low_pct"), risk_pct(limit_pct)
-    up_to_pct = pl.coalesce(pl.col(f"^(proviso|{REUSE_UP_TO})$").cast(pl.Float64, strict=False), None)
+    up_to_pct = pl.coalesce(pl.col(f"^{REUSE_UP_TO}$").cast(pl.Float64, strict=False), None)  # a table may lack it
     trusted = _MEASURED | (pl.col("capacity_low_ah").is_not_null() & ~has_flag(*UNTRUSTED_FLAGS))
     return [
         _Rule(has_flag(Flag.IMPOSSIBLE_CAPACITY), Route.RETEST, Flag.IMPOSSIBLE_CAPACITY.meaning),
@@ -69,6 +69,18 @@ def route_by_capacity(limit_pct: float | pl.Expr, most_risk_pct: float) -> pl.Ex
     """The route of a cell that is safe, from its `flags`, its `capacity_source`, and its SOH with the interval."""
     rules = _by_capacity(limit_pct, pl.lit(True), most_risk_pct)
     return _route([rule for rule in rules if rule.words != _WITHOUT_SOH]).alias("route")
+
+
+def stricter_route(settings: Settings) -> pl.Expr:
+    """The `route` by a limit or a risk that is set for one plan. That frees no cell which its own lot has rejected."""
+    route, given = pl.col("route"), settings.model_fields_set
+    if "reuse_limit" in given:
+        own = route_by_capacity(settings.reuse_limit, settings.risk)
+    elif "risk" in given:
+        own = pl.when(pl.col("risk_pct") > settings.risk).then(pl.lit(Route.RETEST.value)).otherwise(route)
+    else:
+        return route
+    return pl.when(route == Route.REUSE, pl.col("soh_pct").is_not_null()).then(own).otherwise(route).alias("route")
 
 
 def with_routes(cells: pl.DataFrame, most_risk_pct: float) -> pl.DataFrame:
@@ -119,10 +131,8 @@ def _routes_of(cells: pl.DataFrame, most_risk_pct: float) -> pl.DataFrame:
     limit = pl.col("reuse_limit_pct").cast(pl.String).str.strip_suffix(".0")
     measured = ((10 * pl.col("soh_pct") + 1e-6).floor() / 10).round(1).cast(pl.String).str.strip_suffix(".0")
     health = pl.when(_MEASURED).then("measured at " + measured).otherwise(pl.format("probably {} to {}", *ends))
-    against_limit, proviso = (
-        pl.format("{}%; it needs {}%", health, limit),
-        pl.col("proviso").replace_strict(_PROVISOS, default=None),
-    )
+    against_limit = pl.format("{}%; it needs {}%", health, limit)
+    proviso = pl.when("unchecked").then(pl.lit(_UNCHECKED))
     reason = pl.coalesce(
         pl.when(rule == unsafe).then("cause"),
         pl.when(rule == held).then(pl.format("{}: {}", rule, "question")),

@@ -192,13 +192,17 @@ def screenings_behind(inventory: Inventory) -> list[Path]:
 
 @dataclass(frozen=True, eq=False)
 class EarlierPlan:
-    """`places` has `cell_id` and `PLACE`. `folders` are its own, and those of the plans that it has repaired."""
+    """`places` has `cell_id` and `PLACE`. `folders` are its own, and those of the plans that it has repaired.
+
+    `demands` has the reuse limit and the risk that it was made with, which a spare from a further table must meet too.
+    """
 
     layout: PackLayout
     places: pl.DataFrame
     tables: Sequence[Input]
     folders: Sequence[Path]
     settings: Settings
+    demands: Settings
 
 
 def read_earlier_plan(folder: Path, given_layout: str | None, settings: Settings) -> EarlierPlan:
@@ -213,8 +217,9 @@ def read_earlier_plan(folder: Path, given_layout: str | None, settings: Settings
     if given_layout and parse_layout(given_layout) != layout:
         cause = "the plan in {folder} is {layout}"
         raise UsageError("other-layout", cause, "Leave out {@layout}", folder=folder, layout=str(layout))
+    own = checked(Settings, summary.settings, folder / SUMMARY)
+    demands = own.model_dump(include={"reuse_limit", "risk"} - settings.model_fields_set, exclude_defaults=True)
     if not settings.regroup.model_fields_set:
-        own = checked(Settings, summary.settings, folder / SUMMARY)
         settings = settings.model_copy(update={"regroup": own.regroup})
     names = (ASSIGNMENTS_FILE, SPARES_FILE) if summary.counts.get("spares") else (ASSIGNMENTS_FILE,)
     tables = [file_input(folder / name) for name in names]
@@ -227,7 +232,7 @@ def read_earlier_plan(folder: Path, given_layout: str | None, settings: Settings
         cause, remedy = "{file} no longer fills every place of {layout} once", "Undo the edit, or regroup afresh"
         raise InputError("edited-plan", cause, remedy, file=folder / ASSIGNMENTS_FILE, layout=str(layout))
     folders = dict.fromkeys([folder.resolve(), *map(Path, summary.outdates)])
-    return EarlierPlan(layout, places, tables, list(folders), settings)
+    return EarlierPlan(layout, places, tables, list(folders), settings, Settings(**demands))
 
 
 def _table_in(item: Input, options: ReadOptions) -> pl.DataFrame:

@@ -34,7 +34,7 @@ from cellsift.stock.sources import Kind
 from cellsift.stock.store import Database, unwritable
 
 _LAST_SERIAL_FILE = "last-pack-number.txt"
-_KEPT_SETTINGS = {"seed", "regroup"}
+_KEPT_SETTINGS, _KEPT_IF_GIVEN = {"seed", "regroup"}, {"reuse_limit", "risk"}
 _ALL_BUT_EMPTY_AH = 1e-6  # not zero, by which a spread would divide
 
 
@@ -252,7 +252,8 @@ def create_packs(
     """Reserve the cells (`id`) at their `series_position` and `slot`. Gives what each `pack` is in the stock."""
     numbers = dict(zip(places["pack"].unique().sort(), itertools.count(_last_number(database) + 1)))
     name = f"plan of {some(SERIAL_FORMAT % number for number in numbers.values())}"
-    change, kept = Change(database, Kind.STATUS, sign_off, name=name), settings.model_dump_json(include=_KEPT_SETTINGS)
+    change = Change(database, Kind.STATUS, sign_off, name=name)
+    kept = settings.model_dump_json(include=_KEPT_SETTINGS | (_KEPT_IF_GIVEN & settings.model_fields_set))
     for number in numbers.values():
         database.insert("packs", id=number, layout=str(layout), settings=kept, status=PackStatus.PLANNED)
         change.log(EntryKind.STATUS, {"status": PackStatus.PLANNED}, pack=number)

@@ -37,7 +37,10 @@ from cellsift.stock.store import AMONG, Database
 
 _ID = pl.col("cell_id")
 # What a list of the stock shows of a screening is no new finding.
-_OF_A_SCREENING = (*ESTIMATES, Quantity.TEST, Quantity.TEST_VOLTAGE, Quantity.LEFT_OUT, Quantity.LIMIT, Quantity.FIGURE)
+_OF_A_SCREENING = (
+    *ESTIMATES, Quantity.REUSE_UP_TO, Quantity.TEST, Quantity.TEST_VOLTAGE, Quantity.LEFT_OUT, Quantity.LIMIT,
+    Quantity.FIGURE,
+)  # fmt: skip
 _NO_FINDINGS = (Quantity.MENTIONED, Quantity.FOREIGN)
 _BESIDE_SCREENINGS = [kind for kind in Kind if kind not in SCREENINGS]
 _SAME_FIGURE_AH = 1e-6

@@ -19,7 +19,7 @@ from cellsift.core.messages import Message
 from cellsift.core.routes import Route
 from cellsift.core.settings import PackLimits, Settings, require_choice
 from cellsift.grading.cell_types import APPARENT_TYPE, with_apparent_types
-from cellsift.grading.routes import route_by_capacity
+from cellsift.grading.routes import stricter_route
 from cellsift.packs.cells import PLACE, PackLayout, exceeded_limit, exclusion_reason, pack_cells, why_unusable
 from cellsift.packs.planning import plan_packs
 from cellsift.packs.repair import fewest_swaps, replace_cells
@@ -144,16 +144,6 @@ def for_planning(cells: pl.DataFrame) -> pl.DataFrame:
     return cells.with_columns(why, own_id="cell_id", cell_id="name")
 
 
-def _stricter_route(settings: Settings) -> pl.Expr:
-    """A limit or a risk that is set for one plan may leave a cell out. It frees none that its lot's limit rejected."""
-    route, given = pl.col("route"), settings.model_fields_set
-    if "reuse_limit" in given:
-        own = route_by_capacity(settings.reuse_limit, settings.risk)
-    else:
-        own = pl.when(("risk" in given) & (pl.col("risk_pct") > settings.risk)).then(pl.lit("retest")).otherwise(route)
-    return pl.when(route == Route.REUSE, pl.col("soh_pct").is_not_null()).then(own).otherwise(route).alias("route")
-
-
 @contextmanager
 def planning(
     store: Store,
@@ -173,7 +163,7 @@ def planning(
         with store.reading() as database:
             offered = cells_on_offer(database, lots, warnings)
             unfit = cell_table(database, f"{_FREE} AND route IN ('retest', 'recycle')", columns=["route"], lots=lots)
-        offered = offered.with_columns(_stricter_route(settings))
+        offered = offered.with_columns(stricter_route(settings))
         unfit = pl.concat([unfit.select("route"), offered.filter(~_IS_OFFERED).select("route")])
         typed, mixed = with_apparent_types(offered.filter(_IS_OFFERED), mix_sizes=settings.regroup.mix_sizes)
         try:
@@ -216,6 +206,7 @@ def replace_in_pack(
         cause, remedy = "{name} is fit", "Say why you take it out as {@note}, or choose another"
         raise UsageError("no-reason", cause, remedy, name=fit["name"][0])
     offered = cells_on_offer(database, lots, warnings, simulated=bool(cells["simulated"][0]))
+    offered = offered.with_columns(stricter_route(pack.settings)).filter(_IS_OFFERED)
     _, replaced = replace_cells(for_planning(pack.cells), cells["name"].to_list(), offered, _limits(pack))
     is_new = pl.col("name").is_in(list(replaced.values()))
     _swap_in(change, pack, cells, cells_numbered(database, offered.filter(is_new)["id"]), replaced, state)
