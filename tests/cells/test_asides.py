@@ -1,7 +1,9 @@
 """Words outside a table's columns reach the cells that they are about, and ordinary ones ask nothing."""
 
+import io
 import struct
 import zipfile
+import zlib
 
 import openpyxl
 import pytest
@@ -10,7 +12,7 @@ import xlsxwriter
 import cellsift
 from cellsift.cells.asides import remark_in_id
 
-from helpers import write
+from helpers import read, write
 
 HEADER = ["Cell ID", "Capacity (mAh)"]
 
@@ -148,6 +150,44 @@ def test_a_colour_that_sets_rows_apart_is_a_question(tmp_path, formats, columns,
     assert not_reused(result) == {row[0]: "hold" for row in rows_of(*held)}
 
 
+def picture():
+    """A PNG of one grey dot."""
+    chunks = b"IHDR" + struct.pack(">2I5B", 1, 1, 8, 0, 0, 0, 0), b"IDAT" + zlib.compress(b"\0\x80"), b"IEND"
+    png = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    return {"image_data": io.BytesIO(b"\x89PNG\r\n\x1a\n" + png)}
+
+
+def test_pictures_and_conditional_formats_ask_about_the_rows_that_they_mark(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "lot.xlsx") as book:
+        sheet, rack, red = book.add_worksheet(), book.add_worksheet(), book.add_format(RED)
+        for line, row in enumerate([HEADER, *rows_of(*range(1, 13))], 3):
+            sheet.write_row(f"B{line}", row)
+        sheet.insert_image("A1", "logo.png", picture() | {"y_scale": 90})
+        sheet.insert_image("E5", "photo.png", picture())
+        sheet.embed_image("D6", "photo.png", picture())
+        sheet.insert_textbox("F7", "X", {"height": 10})
+        (chart := book.add_chart({"type": "line"})).add_series({"values": "=Sheet1!$C$4:$C$15"})
+        sheet.insert_chart("H4", chart)
+        for place, rule in [
+            ("C4:C99", {"type": "cell", "criteria": "between", "minimum": 2305, "maximum": 2305.5}),
+            ("B4:B99", {"type": "text", "criteria": "containing", "value": "c006"}),
+            ("A10:C10", {"type": "formula", "criteria": "=$Z$1>0"}),
+            ("C4:C99", {"type": "cell", "criteria": "<", "value": 2000}),
+            ("C4:C99", {"type": "cell", "criteria": ">", "value": 2000}),
+            ("C4:C99", {"type": "data_bar", "data_bar_2010": True}),
+            ("B4:C99", {"type": "formula", "criteria": "=MOD(ROW(),2)=0"}),
+        ]:
+            sheet.conditional_format(place, rule | {"format": red})
+        rack.write_column("A1", ["C009", "C010"])
+        rack.write("A3", "C008", red)
+    assert not_reused(screened(path)) == {row[0]: "hold" for row in rows_of(*range(2, 9))}
+
+
+def test_a_note_counts_however_far_beyond_the_table_it_stands(tmp_path):
+    text = text_of(",".join(HEADER), 1, *[""] * 400, "C002,2302" + "," * 40 + "swollen")
+    assert not_reused(screened(write(tmp_path, text))) == {"C002": "quarantine"}
+
+
 def test_the_marks_in_an_xls_file(tmp_path):
     import xlwt
 
@@ -162,7 +202,7 @@ def test_the_marks_in_an_xls_file(tmp_path):
 
 
 def xls_text(kind, words):
-    """The records OBJ, TXO and CONTINUE of [MS-XLS] for a comment (25) or a text box (6). xlwt writes neither."""
+    """The records OBJ, TXO and CONTINUE of [MS-XLS] for a comment (25), a text box (6) or a picture (8)."""
     records = [
         (0x5D, struct.pack("<5H16x", 0x15, 18, kind, 1, 0)),
         (0x1B6, struct.pack("<2H6x2H4x", 0x212, 0, len(words), 16)),
@@ -178,6 +218,7 @@ def xls_text(kind, words):
     [
         (25, "Tom:\nswollen", {"C002": "quarantine"}),
         (25, "Tom:\nok", {}),
+        (8, "", dict.fromkeys(("C001", "C002"), "hold")),
         (6, "swollen", dict.fromkeys(("C001", "C002"), "hold")),
     ],
 )
@@ -201,12 +242,14 @@ def test_the_marks_in_an_ods_file(tmp_path):
         '<style:style style:name="C002"><style:table-cell-properties fo:background-color="#ff0000"/></style:style>'
         '<style:style style:name="C003"><style:text-properties style:text-line-through-style="solid"/></style:style>'
     )
+    styles += '<style:style style:name="C007"><style:map style:condition="cell-content()&lt;2"/></style:style>'
     notes = {"C004": "<office:annotation><text:p>swollen</text:p></office:annotation>"}
+    notes["C008"] = "<draw:frame><draw:image/></draw:frame>"
     field = (
         '<table:table-cell table:style-name="{0}" office:value-type="string">{1}<text:p>{0}</text:p></table:table-cell>'
     )
     rows = '<table:table-row table:number-rows-repeated="2"><table:table-cell/></table:table-row>'
-    for row in (HEADER, *rows_of(*range(1, 7))):
+    for row in (HEADER, *rows_of(*range(1, 10))):
         fields = "".join(field.format(value, notes.get(value, "")) for value in row)
         shown = "collapse" if row[0] == "C005" else "visible"
         rows += f'<table:table-row table:visibility="{shown}">{fields}</table:table-row>'
@@ -218,7 +261,7 @@ def test_the_marks_in_an_ods_file(tmp_path):
         rows = rows.replace(">C001<", '>C00<text:span text:style-name="C003">1</text:span><')
         table = f'<table:table table:name="s">{box}{rows}</table:table>'
         book.writestr("content.xml", f"<office:document-content {spaces}>{styles}{table}</office:document-content>")
-    held = dict.fromkeys(("C001", "C002", "C003", "C005"), "hold")
+    held = dict.fromkeys(("C001", "C002", "C003", "C005", "C007", "C008"), "hold")
     assert not_reused(screened(path)) == held | {"C004": "quarantine", "C006": "quarantine"}
 
 
@@ -309,6 +352,28 @@ def test_the_marks_on_a_log(tmp_path, mark, words, route):
         for line, row in enumerate(discharge()):
             sheet.write_row(line, 0, row)
     assert screened(path).cells["route"].to_list() == [route]
+
+
+def test_a_colour_or_a_picture_that_sets_a_part_of_a_log_apart_is_a_question(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "lot.xlsx") as book:
+        sheets, red = [book.add_worksheet(name) for name in ("row", "tab", "photo", "plain")], book.add_format(RED)
+        for number, sheet in enumerate(sheets):
+            for line, row in enumerate(discharge(2.3 + number / 100)):
+                sheet.write_row(line, 0, row, red if line == 0 or (sheet.name, line) == ("row", 50) else None)
+        sheets[1].set_tab_color("red")
+        sheets[2].insert_image("F9", "photo.png", picture())
+    assert not_reused(screened(path)) == dict.fromkeys(("lot-row", "lot-tab", "lot-photo"), "hold")
+
+
+@pytest.mark.parametrize(("coloured_headers", "remarks"), [("D", 1), ("ABCDE", 0)])
+def test_a_colour_on_one_cells_column_in_a_log_is_a_question(tmp_path, coloured_headers, remarks):
+    with xlsxwriter.Workbook(path := tmp_path / "pack.xlsx") as book:
+        sheet, red = book.add_worksheet(), book.add_format(RED)
+        for column, header in zip("ABCDE", [*LOG_HEADER[:2], "V1", "V2", "V3"], strict=True):
+            sheet.write(f"{column}1", header, red if column in coloured_headers else None)
+        for line in range(1, 4):
+            sheet.write_row(line, 0, [line, 0, 3.6, 3.6, 3.6])
+    assert [kind for kind, _ in read(path)[0].reading.asides] == ["unread"] * remarks
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ Whatever was not read into a table is handed on as an aside. What it means is fo
 import re
 from bisect import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import polars as pl
 
 from cellsift.core.ids import spelling
 from cellsift.core.records import ASIDES, Aside
-from cellsift.io.tables.markup import FILLED, HIDDEN, STRUCK, Markup
+from cellsift.io.tables.markup import FILLED, HIDDEN, PICTURED, STRUCK, UNDER_A_RULE, Markup
 from cellsift.io.tables.numbers import is_quantity
 from cellsift.io.tables.sheets import HEAD_ROWS, LINE, FrameSheet, Sheet, is_total
 
@@ -25,7 +25,7 @@ _UP_TO = ("-", "–", "to", "bis")
 _JOINING = (*_UP_TO, ",", "&", "+", "/", "and", "und", "or")
 _MOST_TOKENS = 7  # in one id; our own choice: `LOT-7-A-001` has so many
 _FEWEST_BANDS = 4  # our own choice: so many coloured rows, each after a plain one, only guide the eye
-_UNREAD_MARKUP = "any colours, strikes, comments and text boxes could not be read"
+_UNREAD_MARKUP = "a picture, a text box, a comment or a colour may mark some cells, and could not be read"
 Said = tuple[int, Aside, str]  # of a line
 
 
@@ -96,26 +96,43 @@ class Names:
         return [self.ids[place] for place in dict.fromkeys(places)], says_more
 
 
-def marks(rows: pl.DataFrame, markup: Markup) -> Iterator[Said]:
-    """The rows that look unlike the others. `rows` has `line`, and each column by its position."""
-    lines, places = rows[LINE].to_list() if markup != Markup() else [], defaultdict[tuple[int, str], set[int]](set)
+def marks(sheet: Sheet, rows: pl.Series, header_line: int) -> Iterator[Said]:
+    """Those of these lines that look unlike the others. A picture that begins above the header is a logo."""
+    if (markup := sheet.markup()) == Markup() or not isinstance(sheet, FrameSheet):
+        return
+    lines, places = rows.to_list(), defaultdict[tuple[int, str], set[int]](set)
     if not markup.is_known:
         yield from ((line, Aside.UNREAD, _UNREAD_MARKUP) for line in lines)
     for line, column, look in markup.looks:
         places[column, look].add(line)
+    for first, last in markup.pictures:
+        places[0, PICTURED].update(range(first, last + 1) if first >= header_line else ())
     for (column, look), marked in places.items():
-        fields = rows.get_column(str(column), default=pl.Series([None] * rows.height))
-        filled = set(rows[LINE].filter(fields.is_not_null()))
-        own = marked.intersection(
-            lines if look.startswith((HIDDEN, FILLED)) else filled
-        )  # an empty field shows no font
-        if look not in (STRUCK, HIDDEN):
+        if not (own := marked.intersection(lines)):
+            continue
+        if look not in (STRUCK, HIDDEN, PICTURED, UNDER_A_RULE):  # which count even in every row
+            is_inside = 0 <= column < sheet.frame.width
+            filled = set(lines).intersection(sheet.frame[:, column].is_not_null().arg_true() + 1 if is_inside else ())
+            own = own if look.startswith(FILLED) else own & filled  # an empty field shows no font
             is_banded = len(own) >= _FEWEST_BANDS and own in (set(lines[::2]), set(lines[1::2]))
             if is_banded or not (others := (filled or set(lines)) - own):
                 continue
             if 2 * len(own) > len(lines):  # then the others are the exception
                 yield from ((line, Aside.UNREAD, f"these rows are not {look}, as most are") for line in others)
         yield from ((line, Aside.UNREAD, f"these rows are {look}") for line in own)
+
+
+def marked_columns(sheet: Sheet, positions: Collection[int]) -> tuple[tuple[Aside, str], ...]:
+    """A remark if the columns of a log's several cells do not all look alike."""
+    looks = {position: set[str]() for position in positions}
+    for _, column, look in sheet.markup().looks:
+        looks.get(column, set()).add(look)
+    odd = set().union(*looks.values()) - {HIDDEN}
+    return tuple(
+        (Aside.UNREAD, f"the columns of only some cells are {look}")
+        for look in sorted(odd)
+        if not all(look in own for own in looks.values())
+    )
 
 
 def asides_of(cells: pl.DataFrame, header_line: int, loose: Iterable[Loose], said: Iterable[Said]) -> pl.DataFrame:
@@ -168,35 +185,38 @@ def on_lines(asides: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
     return cells.join(asides, "cell_id", maintain_order="left").select(*ASIDES).cast(ASIDES)
 
 
-def _filled_rows(sheet: Sheet) -> Iterator[list[str]]:
-    """Each row's fields, and then its comments."""
+def _filled_rows(sheet: Sheet) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line, and its fields and then its comments."""
     rows = [*map(list, sheet.frame.iter_rows() if isinstance(sheet, FrameSheet) else sheet.head())]
     for line, words in sheet.markup().comments:
         rows[line - 1 : line] = [[*chain(*rows[line - 1 : line]), words]]
-    return filter(None, ([field for field in row if field and field.strip()] for row in rows))
+    filled = ([field for field in row if field and field.strip()] for row in rows)
+    return ((line, fields) for line, fields in enumerate(filled, 1) if fields)
 
 
 def mentions(sheet: Sheet, names: Names) -> Iterator[tuple[str, Aside, str]]:
     """What a sheet that is no table of cells says of them. Of a bare list of ids, that is its name and its title."""
-    heading = [sheet.name]
-    for fields in _filled_rows(sheet):
+    heading, named = [sheet.name], dict[int, list[str]]()
+    for line, fields in _filled_rows(sheet):
         text = words_in(fields)
         ids, says_more = names.within(" | ".join(fields) if text else "")  # the next field continues no list of cells
         if not ids and (numbered := names.spelt(fields[0])):  # a number that may only happen to be an id
             yield from ((cell_id, Aside.TITLE, "\n".join([*heading, text])) for cell_id in numbered)
         elif not ids and len(fields) == 1:
             heading[1:] = [text]
+        named |= {line: ids} if ids else {}
         for cell_id in ids if len(ids) < len(names.ids) else ():
             yield cell_id, Aside.TITLE, "\n".join(heading)
             yield (cell_id, Aside.NOTE, text) if says_more else (cell_id, Aside.SECTION, sheet.name)
+    for line, kind, text in marks(sheet, pl.Series(list(named), dtype=pl.Int64), min(named, default=0) - 1):
+        yield from ((cell_id, kind, f"on the sheet '{sheet.name}' {text}") for cell_id in named[line])
 
 
 def comments_beside_logs(sheets: Sequence[Sheet]) -> Iterator[tuple[Aside, str]]:
-    """A workbook's comments and text boxes. A log's colours say nothing that its readings do not."""
+    """A workbook's comments and text boxes."""
     for markup in (sheet.markup() for sheet in sheets):
         yield from ((Aside.TITLE, "comment\n" + words) for _, words in markup.comments)
         yield from ((Aside.TITLE, words) for words in markup.text_boxes)
-        yield from [(Aside.UNREAD, _UNREAD_MARKUP)] * (not markup.is_known)
 
 
 def beside_logs(sheets: Sequence[Sheet], names: Sequence[Sequence[str]]) -> list[list[tuple[Aside, str]]]:

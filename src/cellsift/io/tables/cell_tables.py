@@ -17,7 +17,7 @@ from cellsift.io.tables.delimited import TextSheet, header_without_guard, withou
 from cellsift.io.tables.headers import name_key, with_meaning
 from cellsift.io.tables.markup import Markup
 from cellsift.io.tables.numbers import ALIKE_RATIO, agreeing, scaled, tidy
-from cellsift.io.tables.sheets import LINE, Wanted, labels_totals
+from cellsift.io.tables.sheets import LINE, labels_totals
 from cellsift.io.tables.structure import Column, TableStructure, TableType
 from cellsift.io.tables.units import MAX_VOLTAGE_V, with_cell_units
 from cellsift.io.tables.vocabularies import CELLS, ROW_NUMBERS, TRACE
@@ -39,7 +39,6 @@ _UNEVEN_STEPS = 0.5  # our own choice: a counter's steps typically differ from t
 _RISING_ROWS = 12  # our own choice: a time that rises over so many rows is a log's
 _USUAL_SHARE = 0.75  # our own choice: so many of a table's ids show how they are formed
 _ROUNDING = 0.005  # our own choice: a sum or a mean is shown with three digits or more
-_SPARE_COLUMNS = 8  # our own choice: a note beside a text's table stands no further beyond its first rows
 
 
 def _missing_columns(table: TableStructure) -> list[str]:
@@ -78,20 +77,19 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
     # The numbers that people type are taken as they are written, since that shows what a separator stands for.
     typed = table.columns_for(*_CRITICAL_ROLES, *_UNREAD_AS) if isinstance(table.sheet, TextSheet) else {}
     floats = float_positions({role: column for role, column in numbers.items() if role not in typed}, table)
-    width = max(map(len, table.sheet.head())) + _SPARE_COLUMNS * isinstance(table.sheet, TextSheet)
     markup = table.sheet.markup()
     loose = [Loose(line, text) for line, row in enumerate(table.titles(), 1) if (text := words_in(row))]
     loose += [Loose(0, words) for words in markup.text_boxes]  # it may float anywhere, so it is a title
     said = [(line, Aside.NOTE, words) for line, words in markup.comments]
     known, other = [], []
-    for whole in table.sheet.blocks(Wanted(table.first_row, width, range(width), floats), context):
+    for whole in table.blocks(context, numeric=floats):
         _refuse_a_second_table(whole := _unmerged(whole, markup, table), table)
         block = _with_ids(whole := _without_dittos(whole, table), named, table, context)
         check_alignment(block, table)
         if block.height < whole.height:
             loose += _loose(left_out := whole.join(block, LINE, "anti"), table)
             said += _stray_readings(left_out, block, table)
-        said += marks(block, markup)
+        said += marks(table.sheet, block[LINE], table.first_row)
         for role, pattern, number in _STANDS_FOR:
             if role in numbers and (fields := numbers[role].fields(block)).dtype == pl.String:
                 block = block.with_columns(fields.str.replace(pattern, number))
@@ -100,7 +98,7 @@ def read_cell_table(table: TableStructure, context: ReadContext) -> CellTable:
         texts = {role: column for role, column in table.columns.items() if role not in (*numbers, "cell_id")}
         values += [_clean_text(column.fields(block), table).alias(role) for role, column in texts.items()]
         known.append(pl.DataFrame([block[LINE], block["cell_id"], *values]))
-        unnamed = [block[name] for name in map(str, range(width)) if name not in named and block[name].count()]
+        unnamed = [fields for fields in block.drop(LINE, "cell_id", *named) if fields.count()]
         other.append(_other_columns(block, unnamed, parsed, table))
     if not sum(frame.height for frame in known):
         raise InputError(NO_ROWS)

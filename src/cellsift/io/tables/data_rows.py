@@ -64,11 +64,9 @@ def read_rows(
     texts = {role: column for role, column in columns.items() if column.units is None}
     times = {role: column for role, column in columns.items() if holds_times(table, column)}
     numbers = {role: column for role, column in columns.items() if role not in texts and role not in times}
-    wanted = {column.position for column in columns.values()} | set(range(table.indent))
+    wanted = {column.position for column in columns.values()}
     parts, dropped, first_fault = list[DataRows](), 0, dict[str, object]()
     for block in table.blocks(context, wanted, float_positions(numbers, table), log=True):
-        if table.indent:
-            block = block.filter(pl.col(str(i)).str.strip_chars().fill_null("") == "" for i in range(table.indent))
         values = {role: series.to_numpy() for role, series in numeric_columns(block, numbers, table, context).items()}
         values |= {role: np.column_stack(parse_times(column.fields(block))) for role, column in times.items()}
         part = DataRows(values, {role: column.fields(block).cast(pl.Categorical) for role, column in texts.items()})

@@ -37,6 +37,7 @@ _LETTER, _NUMERIC = re.compile(r"[^\W\d_]"), re.compile(r"[-+]?\d")
 _COMMA_PARTS = re.compile(r",\S*,|\D,|,\D|[;|]")  # as no decimal comma stands
 _USUAL_ROWS = 20  # our own choice: enough rows to show what is usual in a file
 _MAX_LEAP = 2  # our own choice: times the largest recent step; a number further off the trend has lost digits
+_MAX_FIELDS = 50_000_000  # in a block; our own choice: empty ones take memory too, and these a gigabyte
 _TAIL_BYTES = 200_000  # our own choice: holds `_USUAL_ROWS` rows of a wide table
 _FLOAT, _STRING = pl.Float64(), pl.String()
 _FORMULA = r"('*[=+\-@\t\r])"
@@ -184,21 +185,22 @@ class TextSheet(Sheet):
         elif quote:
             block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
 
+        width = _width_of(block, separator, wanted.width + 1)
+        columns = sorted({*wanted.columns, *range(wanted.width, width)})
+
         def parsed(floats: Collection[int]) -> pl.DataFrame:
             scan = pl.scan_csv(
                 block,
                 has_header=False,
                 separator=separator,
                 quote_char=quote,
-                schema={str(i): _FLOAT if i in (*floats, wanted.width) else _STRING for i in range(wanted.width + 1)},
+                schema={str(i): _FLOAT if i in floats else _STRING for i in range(width)},
                 ignore_errors=True,
                 truncate_ragged_lines=True,
                 missing_columns="insert",
                 extra_columns="ignore",
             )
-            if len(columns := sorted({*wanted.columns, wanted.width})) <= wanted.width:
-                scan = scan.select(map(str, columns))
-            return scan.collect(engine="in-memory")
+            return (scan.select(map(str, columns)) if len(columns) < width else scan).collect(engine="in-memory")
 
         try:
             frame = parsed(wanted.numeric)
@@ -213,6 +215,20 @@ class TextSheet(Sheet):
         """Whether all quotes enclose fields. One that stands for inches, or was never closed, is then only text."""
         mark = re.escape(self.delimiter.encode()) + b"\\t" * (self.delimiter == " ")
         return b'"' not in re.sub(rb'(?<![^%b\n]) ?"(?:[^"]++|"")*+"(?![^%b\n])' % (mark, mark), b"", block)
+
+
+def _width_of(block: bytes, separator: str, least: int) -> int:
+    """The most fields that a line may have. Where there are no words, those beyond the `least` say nothing."""
+    text = np.frombuffer(block, np.uint8)
+    if text.max() < ord("A"):
+        return least
+    ends = np.append(np.flatnonzero(text == ord("\n")), len(text))
+    width = 1 + int(np.diff(np.flatnonzero(text == ord(separator)).searchsorted(ends), prepend=0).max())
+    if width * len(ends) > _MAX_FIELDS:
+        cause, remedy = "a line has {width:,} fields, far more than the others", "Delete those beyond the table"
+        raise InputError("too-many-columns", cause, remedy, width=width)
+    check_width(width)
+    return max(width, least)
 
 
 def _is_cut_number(last: str, before: Sequence[str]) -> bool:

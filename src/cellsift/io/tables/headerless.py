@@ -186,13 +186,11 @@ def with_capacity_header(file: Input, options: ReadOptions, header: str = "capac
     has_title = not sizes[0] and any(CELLS.match(text) for row in head[:_PASTED_TITLE_ROWS] for text in row[:2])
     if has_title or not re.fullmatch(_CAPACITY, next(filter(None, sizes), "")):
         return file
-    width = max(map(len, head)) + 1  # one more, which takes up what a later row has beyond these
-    rows = pl.concat(sheet.blocks(Wanted(0, width, range(width)), ReadContext()), how="diagonal")
+    rows = pl.concat(sheet.blocks(Wanted(0, 2, range(2)), ReadContext()), how="diagonal")
     if sheet.delimiter == "," and rows["2"].str.contains(r"^\s*\d").any():
         raise InputError("shifted-row", "a row has more than two fields", "Put semicolons between ids and capacities")
-    notes = {
-        f"note {i - 1}".removesuffix(" 1"): str(i) for i in range(2, width) if rows[str(i)].str.contains(r"\S").any()
-    }
+    filled = (i for i in range(2, rows.width - 1) if rows[str(i)].str.contains(r"\S").any())
+    notes = {f"note {i - 1}".removesuffix(" 1"): str(i) for i in filled}
     return frame_input(rows.select(cell_id="0", **{header: "1"}, **notes), file.name)
 
 
@@ -201,7 +199,8 @@ def _spaced(sheet: TextSheet) -> pl.DataFrame | None:
     lines = [line for line in sheet.rows if line.strip()]
     if not lines or not all(re.match(_SPACED, line) for line in lines):
         return None
-    whole = pl.concat(replace(sheet, delimiter="\t").blocks(Wanted(0, 1, range(1)), ReadContext()))["0"]
+    blocks = replace(sheet, delimiter="\t").blocks(Wanted(0, 1, range(1)), ReadContext())
+    whole = pl.concat(block["0"] for block in blocks)
     rows = whole.filter(whole.str.contains(r"\S")).str.extract_groups(_SPACED).struct.unnest()
     # In "cell 1,2450" and "cell 2,2300" the comma parts the columns.
     is_comma_list = rows["size"].str.contains(",").all() and rows["cell_id"].is_duplicated().any()

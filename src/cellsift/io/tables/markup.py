@@ -1,12 +1,13 @@
-"""What a sheet shows besides its values: comments, text boxes, colours, strikes, hidden rows and merged fields.
+"""What a sheet shows besides its values: comments, drawings, colours, strikes, hidden rows and merged fields.
 
-A conditional format only repeats values, which are read.
-fastexcel gives none of these. The XML of an .xlsx sheet may be huge, so it is only searched, and not parsed.
+fastexcel gives none of these. The rows of an .xlsx sheet may be huge, so their XML is only searched, and not parsed.
 """
 
 import io
 import re
+import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
@@ -14,13 +15,23 @@ from posixpath import basename, dirname, join, normpath
 from xml.etree.ElementTree import Element, fromstring
 from zipfile import ZipFile
 
-STRUCK, HIDDEN, FILLED = "struck through", "hidden", "filled with the colour"
+import polars as pl
+
+FILLED, STRUCK, HIDDEN = "filled with the colour", "struck through", "hidden"
+PICTURED, UNDER_A_RULE = "beside a picture or a shape", "under a conditional format that may mark some of them"
 _BOOK = "xl/workbook.xml"
-_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)""")
+_RANGE = re.compile(r"([A-Z]{1,3})(\d+)(?::([A-Z]{1,3})(\d+))?")
+_IN_FIELD = re.compile(rb"""r=["'][A-Z]+(\d+)["'](?:[^<>]*\bvm=|[^<>]*><(?:\w+:)?f\b[^<]*(?:IMAGE|DISPIMG)\()""")
 _HIDDEN = re.compile(rb"""row\s(?=[^<>]*\bhidden=["'][1t])[^<>]*?\br=["'](\d+)""")
 _STYLED = rb"""(?:c|row)\s(?=[^<>]*\bs=["'](%b)["'])[^<>]*?\br=["']([A-Z]*)(\d+)"""
 _SHARED = re.compile(rb"""c\s(?=[^<>]*\bt=["']s["'])[^<>]*?\br=["']([A-Z]+)(\d+)[^<>]*><(?:\w+:)?v>(\d+)<""")
-_XLS_TEXT = b"\xb6\x01\x12\x00"  # begins the record (TXO) of each comment and text box in an .xls file
+# In [MS-XLS], the records that begin a conditional format and an object; and a chart, a drop-down list and a comment.
+_XLS_RULES, _XLS_OBJECT, _XLS_PLAIN_OBJECTS = (0x1B0, 0x879), 0x5D, (5, 20, 25)
+# These conditional formats set no limit of the user's own, and only repeat the values, which are read.
+_REPEATING_RULES = ("colorScale", "dataBar", "duplicateValues", "containsBlanks", "notContainsBlanks")
+_BANDS = re.compile(r"(?i)(MOD|ISEVEN|ISODD)\(ROW\(\)[^A-Z]*")
+_COMPARISONS = {"lessThan": "lt", "lessThanOrEqual": "le", "greaterThan": "gt", "greaterThanOrEqual": "ge"}
+_COMPARISONS |= {"equal": "eq", "notEqual": "ne", "between": "is_between"}
 # Excel begins a comment with a line for its author, or with its own advice on threaded comments.
 _ADVICE = r"\[[^\]]*\]\n.*?linkid=870924\s*[^\n]*\n"
 _PLAIN_FILL = re.compile(r"#FFFFFF|TRANSPARENT|THEME 0|INDEXED (1|9|64|65)|")
@@ -36,17 +47,20 @@ class Markup:
     looks: list[tuple[int, int, str]] = field(default_factory=list)  # a line, a column, and what is not plain there
     merged: list[tuple[int, int, int]] = field(default_factory=list)  # a column, and the first and last line
     text_boxes: list[str] = field(default_factory=list)  # of the whole workbook, as one may have a sheet to itself
+    pictures: list[tuple[int, int]] = field(default_factory=list)  # the first and last line of each
+    tab_colour: str = ""
     is_known: bool = True
 
 
-def markup_of(content: bytes, sheet_name: str, first_column: int) -> Markup:
-    """`first_column` is the number of empty columns on the left, which are not counted."""
+def markup_of(content: bytes, sheet_name: str, values: pl.DataFrame, first_column: int) -> Markup:
+    """`first_column` is the number of empty columns on the left, which `values` lacks and which are not counted."""
     try:
         if not content.startswith(b"PK"):
             found = _of_xls(content, sheet_name)
+        elif "content.xml" in (archive := ZipFile(io.BytesIO(content))).namelist():
+            found = _of_ods(archive, sheet_name)
         else:
-            archive = ZipFile(io.BytesIO(content))
-            found = (_of_ods if "content.xml" in archive.namelist() else _of_xlsx)(archive, sheet_name)
+            found = _of_xlsx(archive, sheet_name, dict(enumerate(values, first_column)))
     except Exception:  # an .xlsb file, or one that is damaged in any way
         return Markup(is_known=False)
     found.comments = [(line, " ".join(words.split())) for line, words in found.comments if words.strip()]
@@ -74,7 +88,7 @@ def column_number(letters: bytes) -> int:
     return reduce(lambda number, letter: 26 * number + letter - ord("A") + 1, letters, 0)
 
 
-def _of_xlsx(archive: ZipFile, sheet_name: str) -> Markup:
+def _of_xlsx(archive: ZipFile, sheet_name: str, values: dict[int, pl.Series]) -> Markup:
     entry = next(sheet for sheet in _tree(archive, _BOOK).iterfind(".//{*}sheet") if sheet.get("name") == sheet_name)
     xml = archive.read(part := _links(archive, _BOOK, _attributes(entry)["id"])[0])
     comments = [found for name in _links(archive, part, "comments") for found in _comments(_tree(archive, name))]
@@ -86,10 +100,56 @@ def _of_xlsx(archive: ZipFile, sheet_name: str) -> Markup:
         looks += [(int(line), column_number(column) - 1, look) for look in in_part.get(text, ())]
     if b"hidden=" in xml and b"filterColumn" not in xml:  # a filter hides rows by fields, which are read
         looks += [(int(line), 0, HIDDEN) for line in _HIDDEN.findall(xml)]
-    merged = [(column_number(left) - 1, int(top), int(end)) for left, top, end in _MERGED.findall(xml)]
-    drawings = (_tree(archive, name) for name in archive.namelist() if re.search(r"drawings/[^/]+\.xml$", name))
-    boxes = (box.iterfind("{*}p") for drawing in drawings for box in drawing.iterfind(".//{*}txBody"))
-    return Markup(comments, looks, merged, [" ".join(map(_text, paragraphs)) for paragraphs in boxes])
+    after_rows = xml[xml.index(b">", xml.rindex(b"sheetData")) :]
+    around = fromstring(xml[: xml.index(b"sheetData")] + b"sheetData/" + after_rows)
+    for rules in around.iterfind(".//{*}conditionalFormatting"):
+        looks += _marked_by_rules(rules, values)
+    merged = (area for one in around.iterfind(".//{*}mergeCell") for area in _areas(one.get("ref", "")))
+    found = Markup(comments, looks, [(columns[0], first, last) for columns, first, last in merged])
+    drawings = {name: _tree(archive, name) for name in archive.namelist() if re.search(r"drawings/[^/]+\.xml$", name)}
+    boxes = (box.iterfind("{*}p") for drawing in drawings.values() for box in drawing.iterfind(".//{*}txBody"))
+    found.text_boxes = [" ".join(map(_text, paragraphs)) for paragraphs in boxes]
+    if b" vm=" in xml or b"IMAGE(" in xml or b"DISPIMG(" in xml:
+        found.pictures = [(int(line), int(line)) for line in _IN_FIELD.findall(xml)]
+    for anchor in (anchor for name in _links(archive, part, "drawing") for anchor in drawings.get(name, ())):
+        if anchor.find(".//{*}graphicFrame") is None and not re.search(r"\w\w", _text(anchor)):  # no chart, no words
+            lines = [int(row.text or 0) + 1 for row in anchor.iterfind(".//{*}row")]
+            found.pictures.append((min(lines), max(lines)))
+    found.tab_colour = _colour(*around.iterfind(".//{*}tabColor"))
+    return found
+
+
+def _areas(places: str) -> Iterator[tuple[range, int, int]]:
+    """The columns, and the first and last line, of each range such as `B2:C9`."""
+    for left, top, right, end in _RANGE.findall(places):
+        columns = range(column_number(left.encode()) - 1, column_number((right or left).encode()))
+        yield columns, int(top), int(end or top)
+
+
+def _marked_by_rules(rules: Element, values: dict[int, pl.Series]) -> Iterator[tuple[int, int, str]]:
+    """The looks that the conditional formats of some ranges give. One that cannot be worked out may mark any row."""
+    places, height = rules.get("sqref") or rules.findtext("{*}sqref", ""), max(map(len, values.values()))
+    for rule, (columns, first, last) in product(rules.iterfind("{*}cfRule"), _areas(places)):
+        terms = [term.text or "" for term in (*rule.iterfind("{*}formula"), *rule.iterfind("{*}f"))]
+        if rule.get("type") in _REPEATING_RULES or any(map(_BANDS.fullmatch, terms)):
+            continue
+        look = f"marked by the conditional format '{rule.get('operator')} {rule.get('text') or ' and '.join(terms)}'"
+        for column in values.keys() & columns or columns[:1]:
+            fields = values.get(column, pl.Series(dtype=pl.String))[first - 1 : last]
+            if (is_met := _meeting(rule, terms, fields)) is None:
+                yield from ((line, column, UNDER_A_RULE) for line in range(first, min(last, height) + 1))
+            else:
+                yield from ((first + row, column, look) for row in is_met.arg_true())
+
+
+def _meeting(rule: Element, terms: list[str], fields: pl.Series) -> pl.Series | None:
+    """Which fields meet a rule that compares them with a word or with numbers; None for any other rule."""
+    operator = rule.get("operator", "")
+    if operator in ("equal", "containsText") and (word := rule.get("text") or terms[0][1:-1] * (terms[0][0] == '"')):
+        return fields.str.to_lowercase().str.contains(word.lower(), literal=True)
+    with suppress(KeyError, ValueError):
+        return pl.Series(getattr(fields.cast(pl.Float64, strict=False), _COMPARISONS[operator])(*map(float, terms)))
+    return None
 
 
 def _text(element: Element) -> str:
@@ -145,7 +205,7 @@ def _colour(*elements: Element) -> str:
 def _of_xls(content: bytes, sheet_name: str) -> Markup:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO(), on_demand=True)
     colours = {index: f"#{bytes(rgb).hex()}" if rgb else "" for index, rgb in book.colour_map.items()}
     fonts = [_looks("", colours.get(font.colour_index, ""), font.struck_out) for font in book.font_list]
     styles = []
@@ -160,8 +220,20 @@ def _of_xls(content: bytes, sheet_name: str) -> Markup:
     looks += [(row + 1, 0, HIDDEN) for row, about in sheet.rowinfo_map.items() if about.hidden]
     comments = [(note.rowx + 1, note.text.removeprefix(f"{note.author}:")) for note in sheet.cell_note_map.values()]
     merged = [(left, top + 1, end) for top, end, left, _ in sheet.merged_cells]
-    has_boxes = content.count(_XLS_TEXT) > sum(len(one.cell_note_map) for one in book.sheets())  # xlrd drops them
-    return Markup(comments, looks, merged, is_known=not has_boxes)
+    return Markup(
+        comments, looks, merged, is_known=not _has_drawings_or_rules(book.mem[book.base :][: book.stream_len])
+    )
+
+
+def _has_drawings_or_rules(records: bytes) -> bool:
+    """Whether an .xls file has text boxes, pictures or conditional formats. xlrd drops them."""
+    start = 0
+    while start + 10 <= len(records):
+        code, size, kind = struct.unpack_from("<HH4xH", records, start)
+        if code in _XLS_RULES or (code == _XLS_OBJECT and kind not in _XLS_PLAIN_OBJECTS):
+            return True
+        start += 4 + size
+    return False
 
 
 def _of_ods(archive: ZipFile, sheet_name: str) -> Markup:
@@ -171,10 +243,12 @@ def _of_ods(archive: ZipFile, sheet_name: str) -> Markup:
         own = stated[own["name"]] = stated.get(own.get("parent-style-name"), {}) | own
         is_struck = own.get("text-line-through-style", "none") != "none"
         styles[own["name"]] = _looks(own.get("background-color", ""), own.get("color", ""), is_struck)
+        styles[own["name"]] += [UNDER_A_RULE] * ("condition" in own)
     sheet = next(table for table in content.iterfind(".//{*}table") if _attributes(table)["name"] == sheet_name)
     defaults = {column: about for column, _, about in _numbered(sheet.findall(".//{*}table-column"), "columns")}
     boxes = (box for kind in ("text-box", "custom-shape") for box in content.iterfind(f".//{{*}}{kind}"))
     found = Markup(text_boxes=[" ".join("".join(line.itertext()) for line in box) for box in boxes])
+    found.is_known = not any(map(_has_picture, sheet.iterfind("{*}shapes")))  # these lie on the page, and in no row
     for row, fields, of_row in _numbered(sheet.findall(".//{*}table-row"), "rows"):
         found.looks += [(row + 1, 0, HIDDEN)] * (of_row.get("visibility") == "collapse")
         for column, element, about in _numbered(list(fields), "columns"):
@@ -182,8 +256,15 @@ def _of_ods(archive: ZipFile, sheet_name: str) -> Markup:
             names = [name, *(_attributes(part).get("style-name", "") for part in element.iterfind("{*}p/{*}span"))]
             found.looks += [(row + 1, column, look) for name in names for look in styles.get(name, ())]
             found.comments += [(row + 1, "".join(text.itertext())) for text in element.iterfind("{*}annotation/{*}p")]
+            found.pictures += [(row + 1, row + 1)] * _has_picture(element)
             found.merged.append((column, row + 1, row + int(about.get("number-rows-spanned", 1))))
     return found
+
+
+def _has_picture(element: Element) -> bool:
+    """Whether an .ods file's element holds a drawing that is neither a chart nor words."""
+    drawings = (part for part in element if part.tag.endswith(("}frame", "}custom-shape", "}line", "}ellipse")))
+    return any(part.find("{*}object") is None and not part.findtext(".//{*}p") for part in drawings)
 
 
 def _numbered(elements: list[Element], kind: str) -> Iterator[tuple[int, Element, dict[str, str]]]:

@@ -58,7 +58,10 @@ class Sheet(ABC):
 
     @abstractmethod
     def blocks(self, wanted: Wanted, context: ReadContext) -> Iterator[pl.DataFrame]:
-        """The rows as one frame or several: `line`, the row's number in the file, and each column by its position."""
+        """The rows as one frame or several: `line`, the row's number in the file, and each column by its position.
+
+        Whatever a text has beyond the header's width comes too.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +142,7 @@ def workbook_sheets(source: Source) -> list[Sheet]:
         remedy = "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell"
         raise InputError("sheet-too-large", cause, remedy)
     return [
-        FrameSheet(name, frame, strays=strays, markup=cache(partial(markup_of, content, name, first_column)))
+        FrameSheet(name, frame, strays=strays, markup=cache(partial(markup_of, content, name, frame, first_column)))
         for name, (frame, first_column) in frames.items()
     ]
 

@@ -17,9 +17,10 @@ from cellsift.core.errors import InputError
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import quoted, some
 from cellsift.io.context import ReadContext
+from cellsift.io.tables.asides import marks
 from cellsift.io.tables.headers import Match, Units, Vocabulary, layout_of, name_key, normalised, unit_key, with_layout
 from cellsift.io.tables.numbers import is_number, is_quantity
-from cellsift.io.tables.sheets import HEAD_ROWS, Sheet, Wanted
+from cellsift.io.tables.sheets import HEAD_ROWS, LINE, Sheet, Wanted
 
 TITLE_ROWS = 30  # our own choice: the true header follows a title within so many rows
 SAMPLE_ROWS = 30  # our own choice: enough to tell names from numbers, and for a coarse clock to move
@@ -79,9 +80,15 @@ class TableStructure:
     def blocks(
         self, context: ReadContext, columns: Collection[int] = (), numeric: Collection[int] = (), *, log: bool = False
     ) -> Iterator[pl.DataFrame]:
-        """The rows of data, in these columns or in all. See `Wanted`."""
+        """The rows of data, in these columns or in all. See `Wanted`. The context learns of a log's marked rows."""
         width = len(self.headers)
-        return self.sheet.blocks(Wanted(self.first_row, width, columns or range(width), numeric, log), context)
+        columns = {*(columns or range(width)), *range(self.indent)}
+        for block in self.sheet.blocks(Wanted(self.first_row, width, columns, numeric, log), context):
+            if self.indent:
+                block = block.filter(pl.col(str(i)).str.strip_chars().fill_null("") == "" for i in range(self.indent))
+            marked = marks(self.sheet, block[LINE], self.first_row) if log else ()
+            context.asides += tuple(dict.fromkeys((kind, text) for _, kind, text in marked))
+            yield block
 
     def columns_for(self, *roles: str) -> dict[str, Column]:
         """The columns for those of these roles that the table has."""

@@ -167,8 +167,12 @@ class TableFormat:
     def _read_several(self, found: list[TableStructure], others: list[Sheet], context: ReadContext) -> Iterator[Record]:
         """The records of several sheets. A sheet is a separate cell, unless its time continues the sheet before."""
         records: list[tuple[str, Record]] = []
-        for table in found:
-            for record in self._read_table(table, context.copy()):
+        tabs = [table.sheet.markup().tab_colour for table in found]
+        for table, tab in zip(found, tabs, strict=True):
+            marked = ((Aside.UNREAD, f"the tabs of these cells have the colour {tab}"),) * (
+                tab > "" and len(set(tabs)) > 1
+            )
+            for record in self._read_table(table, replace(context, asides=context.asides + marked)):
                 before = records[-1][1] if records else None
                 if isinstance(record, Trace) and isinstance(before, Trace) and continues(before, record):
                     records[-1] = (records[-1][0], joined(before, record))

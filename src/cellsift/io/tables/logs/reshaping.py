@@ -57,7 +57,7 @@ def _holds_list(table: TableStructure, position: int) -> bool:
 
 def _unpacked(table: TableStructure, position: int, context: ReadContext) -> Sheet:
     """The table with the list in one column spread over the columns `Cell 1`, `Cell 2` and so on."""
-    rows = pl.concat(table.blocks(context, log=True))
+    rows = pl.concat(table.blocks(context, log=True), how="diagonal")
     lists = rows[str(position)].str.extract_all(r"[^\s,;|\[\](){}]+")
     cells = max(lists.list.len().drop_nulls().mode(), default=0)
     check_width(cells)
@@ -77,7 +77,7 @@ def _pivoted(table: TableStructure, context: ReadContext) -> Sheet | None:
     """A row for each second in which a sensor changes. A value holds until the next, or until `unavailable`."""
     columns = table.columns
     positions = [column.position for column in columns.values()]
-    rows = pl.concat(table.blocks(context, positions, log=True))
+    rows = pl.concat(table.blocks(context, positions, log=True), how="diagonal")
     names = columns["sensor"].fields(rows).str.strip_chars()
     if 2 * names.n_unique() > len(names):
         return None  # a list of settings or of cells

@@ -11,6 +11,7 @@ from cellsift.core.records import Labels, StringLog, Trace, median_cell_v
 from cellsift.core.settings import CELL_VOLTAGE
 from cellsift.core.wording import count
 from cellsift.io.context import ReadContext
+from cellsift.io.tables.asides import marked_columns
 from cellsift.io.tables.clocks import as_datetime
 from cellsift.io.tables.data_rows import DataRows, rows_by_id
 from cellsift.io.tables.logs import log_columns, strings
@@ -42,8 +43,12 @@ TRACES = TableType("a log", TRACE, _missing_columns, log_columns.with_unnamed_cl
 
 def read_traces(table: TableStructure, context: ReadContext) -> Iterator[Trace | StringLog]:
     """A record for each cell, channel or series string in a log, with time that never falls and charge positive."""
-    if not (channels := log_columns.channel_columns(table)):
-        yield from read_log(table, strings.string_columns(table), context)
+    channels = log_columns.channel_columns(table)
+    cells = {} if channels else strings.string_columns(table)
+    voltages = (*cells.values(), *(own["voltage_v"] for own in channels.values()))
+    context.asides += marked_columns(table.sheet, [column.position for column in voltages])
+    if not channels:
+        yield from read_log(table, cells, context)
         return
     # A charger logs its empty slots too. In any other table, a channel without a voltage may be a dead cell.
     is_plain = context.format_name == "table"
