@@ -402,6 +402,16 @@ def test_an_unknown_column_of_a_log_asks_if_it_warms_beyond_the_limit(tmp_path, 
 
 
 @pytest.mark.parametrize(
+    ("first_c", "route"), [([85, 24, 24], "reuse"), ([85, 85, 24], "hold"), ([85, 85, 84], "quarantine")]
+)
+def test_a_sensors_power_on_value_is_a_doubt_and_no_fact(tmp_path, first_c, route):
+    rows = [f"{second - 3},0,4.19,{value}" for second, value in enumerate(first_c)]
+    rows += [f"{t},{a},{v},{max(24, first_c[-1] - i)}" for i, (t, a, v) in enumerate(discharge()[1:])]
+    text = text_of("Time (s),Iout (A),Vbat,Temp (C)", *rows)
+    assert screened(write(tmp_path, text)).cells["route"].to_list() == [route]
+
+
+@pytest.mark.parametrize(
     ("above", "below", "route"),
     [
         ("Laptop cell, tested by Ann", "End of test", "reuse"),

@@ -68,6 +68,7 @@ ALARMS = [
     ("Alarm", "0x0000", "E00", "reuse"),
     ("Warning", "No error", "OK", "reuse"),
     ("Voltage error (mV)", "0.2", "0.3", "reuse"),
+    ("SumError", "-0.034", "-0.046", "reuse"),
     ("Alarm threshold", "4.25", "4.25", "reuse"),
     ("Event", "1", "2", "reuse"),
 ]

@@ -8,8 +8,6 @@ Whatever else was not read, such as a colour, is a question.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain
-from pathlib import PureWindowsPath
 
 import polars as pl
 
@@ -113,12 +111,13 @@ def _name_warns(words: str) -> bool:
 
 def doubts_on_folders(cells: pl.DataFrame) -> Iterator[Observations]:
     """People sort a lot's files into folders such as `swollen`. `cells` has a `cell_id` and its `file`."""
-    paths = {name: PureWindowsPath(name) for name in cells["file"].drop_nulls().unique()}  # it knows both slashes
-    within = {name: path.parent.parts for name, path in paths.items() if not path.anchor}
-    for folder in sorted(set(chain(*within.values()))):
-        if _name_warns(_telling_words(folder)):
-            rows = cells.filter(pl.col("file").is_in([name for name, parts in within.items() if folder in parts]))
-            text = f"The folder is named '{folder}'"
+    files = cells.select(pl.col("file").unique())
+    folders = pl.col("file").str.extract(r"^([^/\\](?:[^:].*)?)[/\\]")  # within the lot's, so from no root or drive
+    within = files.with_columns(folder=folders.str.extract_all(r"[^/\\]+")).explode("folder").drop_nulls()
+    for name in within["folder"].unique().sort():
+        if _name_warns(_telling_words(name)):
+            rows = cells.join(within.filter(folder=name), "file", "semi")
+            text = f"The folder is named '{name}'"
             yield observed(Quantity.DOUBT, rows.select("cell_id", "file"), code=Doubt.UNREAD.value, text=text)
 
 

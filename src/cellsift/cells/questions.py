@@ -114,8 +114,8 @@ class Doubt(StrEnum):
     )
     TEMPERATURE_JUMP = (
         "temperature-jump",
-        "In a log, the temperature jumps at once to {texts}, as a faulty sensor's does in frost. That is harmless if "
-        "the cells were not hot. Is it?",
+        "In a log, the temperature jumps at once to or from {texts}, as a sensor's may in frost or at its start. That "
+        "is harmless if the cells were not hot. Is it?",
         _EITHER,
         Flag.OVERHEATED,
     )

@@ -16,6 +16,7 @@ from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked, n
 _USUAL_LIMIT_C = Safety().overheated_c  # a log is reduced before the limit is known
 _COLDEST_ROOM_F = 50  # our own choice: 10 °C. A column whose median is lower is not in Fahrenheit
 _JUMP_K, _JUMP_S = 80.0, 300.0  # our own choice: a sensor that loses its sign jumps by 100 K or more, and so may a fire
+_LEAP_K, _LEAP_K_PER_S = 30.0, 1.0  # our own choice: a cell's heat capacity allows no such change, short of a fire
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
@@ -32,9 +33,13 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
         return
     read_c, header = log.temperature_c[read], log.reading.columns.get("temperature_c", "")
     held_c, changes_k = np.minimum(read_c[1:], read_c[:-1]), np.diff(read_c)
-    if (jumps := (np.abs(changes_k) > _JUMP_K) & (np.diff(log.time_s[read]) <= _JUMP_S)).any():
+    sizes_k, intervals_s = np.abs(changes_k), np.diff(log.time_s[read])
+    jumps = (sizes_k > np.maximum(_LEAP_K, _LEAP_K_PER_S * intervals_s)) | (
+        (sizes_k > _JUMP_K) & (intervals_s <= _JUMP_S)
+    )
+    if jumps.any():
         lifted_k = np.append(0, np.cumsum(changes_k * jumps))
-        lifted = lifted_k - lifted_k.min() > _JUMP_K
+        lifted = lifted_k - lifted_k.min() > _LEAP_K
         if (after_jump := lifted[1:] & lifted[:-1]).any():
             yield reading(float(held_c[after_jump].max()), Doubt.TEMPERATURE_JUMP)
             held_c = held_c[~after_jump]

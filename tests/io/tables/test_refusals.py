@@ -50,6 +50,7 @@ LISTS = [
         {"columns": {"capacity_ah": "Capacity (Ah)"}},
     ),
     ("not-a-number", "id,capacity_ah\na,300\nb,310\nc,dead\n", {}, "id,capacity_ah\na,300\nb,310\nc,\n"),
+    ("shifted-row", "id\t\tcapacity_ah\ncell-0001\t300\nc2\t\t310\n", {}, "id\tcapacity_ah\ncell-0001\t300\nc2\t310\n"),
     ("mixed-soh", "id,capacity_ah,soh\na,300,90\nb,310,1\n", {}, "id,capacity_ah,soh_pct\na,300,90\nb,310,1\n"),
     (
         "ambiguous-soh",

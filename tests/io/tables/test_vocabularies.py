@@ -18,6 +18,12 @@ def test_resistance(tmp_path, header):
     assert table.known["resistance_mohm"].to_list() == [45, 210]
 
 
+@pytest.mark.parametrize("header", ["Iout,Vbat", "Ibat (A),U_bat (V)", "I_load,Vcell", "Load current,Vout", "I,batt_V"])
+def test_a_symbol_with_its_place(tmp_path, header):
+    (trace,) = read(write(tmp_path, f"time_s,{header},Vin\n0,0,3.7,12\n1,-1,3.6,12\n2,-1,3.5,12\n"))
+    assert (trace.current_a.tolist(), trace.voltage_v.tolist()) == ([0, -1, -1], [3.7, 3.6, 3.5])
+
+
 def test_megaohms_are_no_internal_resistance(tmp_path):
     (table,) = read(write(tmp_path, "ID,capacity_ah,MΩ\na,2.1,450\nb,2.2,500\n"))
     assert table.other.columns == ["MΩ"]

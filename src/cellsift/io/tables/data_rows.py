@@ -17,7 +17,7 @@ from cellsift.core.records import Aside
 from cellsift.io.context import ReadContext
 from cellsift.io.tables.clocks import Dates, date_seconds, looks_like_time, parse_times
 from cellsift.io.tables.delimited import without_formula_guard
-from cellsift.io.tables.headers import name_key
+from cellsift.io.tables.headers import header_key, name_key
 from cellsift.io.tables.numbers import decimal_mark, is_number, scaled, tidy, to_floats
 from cellsift.io.tables.sheets import LINE
 from cellsift.io.tables.structure import Column, TableStructure
@@ -136,7 +136,13 @@ def numeric_columns(
 
 
 def check_alignment(block: pl.DataFrame, table: TableStructure) -> None:
-    """Refuse rows with more numbers than the header has names, since their fields may be shifted."""
+    """Refuse rows with numbers where the header has no name, if their fields may be shifted."""
+    gaps = [str(i) for i, name in enumerate(header_key(table.headers)) if i and not name and str(i) in block]
+    for fields in block.select(gaps) if gaps and table.sheet.delimiter == "\t" else ():
+        if (row := fields.cast(pl.String).str.contains(r"^\s*\d").index_of(True)) is not None:
+            cause = "{where} has a number between the header's names, as if several tabs lined up its columns"
+            remedy = "Put one tab between the fields, or add the missing name"
+            raise InputError("shifted-row", cause, remedy, **table.locate(block[LINE][row]))
     if table.sheet.delimiter == "," and (beyond := str(len(table.headers))) in block and block[beyond].count():
         if (row := block[beyond].cast(pl.String).str.contains(r"^\s*-?\d+(\.\d*)?\s*$").index_of(True)) is None:
             return

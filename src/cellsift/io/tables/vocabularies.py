@@ -63,6 +63,13 @@ _CLOCK = (
     "|wall time|date|datum|绝对时间|系统时间|日期"
 )
 
+
+def _symbols(*letters: str) -> str:
+    """Such as `Vbat`, `I_load` and `batt V`. What is measured on the cell comes before what is at the tester."""
+    places = ("cell", "bat", "batt", "battery", "meas", "load", "out", "dc")
+    return "|".join(f"{letter} {place}|{place} {letter}" for place in places for letter in letters)
+
+
 TRACE = Vocabulary({
     "time_s": Role(
         "test time|total time|cumulative time|run time|elapsed time|elapsed|总时间|测试时间|time|t|zeit|temps|tiempo"
@@ -74,12 +81,12 @@ TRACE = Vocabulary({
     "current_a": Role(
         "current|i|cur|curr|amps:a|amperes:a|mamps:ma|cell current|pack current|string current|battery current"
         "|total current|current measured|strom|courant|corriente|电流|总电流"
-        "|i inst|i pack|i bat|i batt|batt current|bms current|pack amps:a|dc current|i dc|i avg|average current",
+        f"|i inst|i pack|bms current|pack amps:a|{_symbols('i', 'current')}|i avg|average current",
         AMPERES,
     ),
     "voltage_v": Role(
         "voltage|u|v|volt|vol|volts:v|mvolts:mv|cell voltage|terminal voltage|battery voltage|voltage measured"
-        "|u dc|v dc|potential|ecell|ewe|spannung|tension|voltaje|电压",
+        f"|potential|ecell|ewe|spannung|tension|voltaje|电压|{_symbols('u', 'v', 'voltage')}|v bus|bus voltage",
         VOLTS,
     ),
     "state": Role("state|step type|status|mode|md|step name|direction|工步类型|工步状态|状态"),

@@ -31,6 +31,7 @@ _ALARM = re.compile(
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
 _CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+|short)$|\b[ou][vtc]p\b|hi(gh)?.?temp|temp\w*.?(high|cut)"
+_FRACTION = re.compile(r"\s*-?\d+[.,]\d*[1-9]0*\s*")
 _TURN_ROWS = 50  # our own choice: three turns of a charger with 16 slots
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
 _CHANNEL = re.compile(r"(?:(?:channel|chan|ch|cell)[\s_#-]*)?(\d+)", re.IGNORECASE)
@@ -38,7 +39,7 @@ _CHANNEL_ROLES = ("time_s", "current_a", "voltage_v", "temperature_c", "counter_
 _BMS = Vocabulary({
     "pack_v": Role(
         "pack voltage|total voltage|string voltage|stack voltage|sum voltage|pack volts:v|pack v:v|pack|v tot|v total"
-        "|u tot|v pack|u pack|v bat|v batt|u bat|dc:?|gesamtspannung|总电压|总压",
+        "|u tot|v pack|u pack|dc:?|gesamtspannung|总电压|总压",
         VOLTS,
     ),
     "soc_pct": Role("soc|state of charge|battery soc|pack soc|bms soc|rsoc|荷电状态", PERCENT),
@@ -65,11 +66,18 @@ def alarm_columns(table: TableStructure) -> dict[str, Column]:
     """An `alarm N` for each column that reports faults, and a `remark N` for each that may name one in words."""
     found = {}
     for i in table.unused_positions:
-        if _ALARM.search(header := table.headers[i]) and not _AMOUNT.search(header):
+        if _ALARM.search(header := table.headers[i]) and not (_AMOUNT.search(header) or _holds_fractions(table, i)):
             found[f"alarm {i}"] = Column(i, header)
         elif _REMARK.search(header):
             found[f"remark {i}"] = Column(i, header)
     return found
+
+
+def _holds_fractions(table: TableStructure, position: int) -> bool:
+    """Then it is a reading, such as a controller's error, and no code."""
+    return 2 * sum(bool(_FRACTION.fullmatch(text)) for text in table.sample_of(position)) > len(
+        table.sample(SAMPLE_ROWS)
+    )
 
 
 def alarms_in(texts: Mapping[str, pl.Series], columns: Mapping[str, Column]) -> tuple[dict[str, list[str]], list[str]]:
