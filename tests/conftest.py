@@ -1,3 +1,4 @@
+import datetime
 import os
 import shutil
 from types import SimpleNamespace
@@ -6,7 +7,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cellsift
+from cellsift.api import earlier_results
 from cellsift.cli import main
+from cellsift.grading.assess import assess_as_recorded
+from cellsift.packs import inventory
+from cellsift.stock import adding, present
 
 from helpers import csv, pulse_table
 
@@ -14,6 +19,20 @@ settings.register_profile(
     "quick", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+_JUDGED = {}
+
+
+@pytest.fixture(autouse=True)
+def judged_once(monkeypatch):
+    """Many tests take the same first steps. The judgement is a pure function, so equal records share one."""
+
+    def judged(observations):
+        if (key := (datetime.date.today(), observations.table().write_csv())) not in _JUDGED:
+            _JUDGED[key] = assess_as_recorded(observations)
+        return _JUDGED[key]
+
+    for module in (adding, present, inventory, earlier_results):
+        monkeypatch.setattr(module, "assess_as_recorded", judged)
 
 
 @pytest.fixture(scope="session", autouse=True)

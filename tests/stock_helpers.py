@@ -1,6 +1,5 @@
 """Small stocks of measured 10 Ah NMC cells."""
 
-import datetime
 import shutil
 import sqlite3
 import tempfile
@@ -8,30 +7,15 @@ from contextlib import closing
 from pathlib import Path
 
 import polars as pl
-import pytest
 
 import cellsift
-from cellsift.grading.assess import assess_as_recorded
-from cellsift.stock import adding, present
+from cellsift.stock import present
 from cellsift.stock.schema import open_store
 
 DAY = "2026-01-01"
 FIRST, SECOND = "PACK-00001", "PACK-00002"
-_SCREENED, _JUDGED = {}, {}
+_SCREENED = {}
 _STOCKED = tempfile.TemporaryDirectory()
-
-
-@pytest.fixture(autouse=True)
-def judged_once(monkeypatch):
-    """Many tests take the same first steps. The judgement is a pure function, so equal records share one."""
-
-    def judged(observations):
-        if (key := (datetime.date.today(), observations.table().write_csv())) not in _JUDGED:
-            _JUDGED[key] = assess_as_recorded(observations)
-        return _JUDGED[key]
-
-    for module in (adding, present):
-        monkeypatch.setattr(module, "assess_as_recorded", judged)
 
 
 def screened(ids="abcdef", ah=9.0, **columns):

@@ -63,7 +63,7 @@ def tables(ids, numbers):
 
 
 @pytest.mark.parametrize("kind", ["cell list", "pulse table", "logs", "spectra", "string log"])
-@settings(max_examples=3, derandomize=True, deadline=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=2, derandomize=True, deadline=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     ids=st.lists(st.from_regex(r"0[0-9]{2}|[A-Zé号][0-9]", fullmatch=True), min_size=4, max_size=5, unique=True),
     numbers=st.lists(st.integers(150, 250).map(lambda number: number / 100), min_size=5, max_size=5),

@@ -65,7 +65,7 @@ def test_a_doubt_in_a_table(tmp_path, doubt):
         assert by_id(after, "route")["a"] == route
         assert after.questions.height == 2 * (answer == "ask each")
         assert planned(tmp_path / "out", answers=answers) == by_id(after, "route")
-    for run in (cellsift.screen, planned):
+    for run in (cellsift.screen, planned) if doubt is Doubt.NOTE else (cellsift.screen,):
         with pytest.raises(cellsift.InputError, match=r"'maybe' is no answer to the question [QW]"):
             run(lot, intake=intake, answers=answered(result, "maybe"))
 

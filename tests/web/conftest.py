@@ -17,7 +17,6 @@ from cellsift.cli import main
 from cellsift.web.server import create_app
 
 from helpers import csv, pulse_table
-from stock_helpers import judged_once  # noqa: F401
 from web_helpers import PATIENCE_S, Shop
 
 expect.set_options(timeout=1000 * PATIENCE_S)

@@ -1,1 +1,0 @@
-from stock_helpers import judged_once  # noqa: F401
