@@ -183,6 +183,11 @@ def test_pictures_and_conditional_formats_ask_about_the_rows_that_they_mark(tmp_
     assert not_reused(screened(path)) == {row[0]: "hold" for row in rows_of(*range(2, 9))}
 
 
+def test_the_colours_of_the_routes_in_a_result_ask_nothing(tmp_path):
+    screened(write(tmp_path, text_of(",".join(HEADER), 1, 2, "C003,900"))).write(tmp_path / "out")
+    assert read(tmp_path / "out" / "cells.xlsx")[0].asides.filter(kind="unread").is_empty()
+
+
 def test_a_note_counts_however_far_beyond_the_table_it_stands(tmp_path):
     text = text_of(",".join(HEADER), 1, *[""] * 400, "C002,2302" + "," * 40 + "swollen")
     assert not_reused(screened(write(tmp_path, text))) == {"C002": "quarantine"}

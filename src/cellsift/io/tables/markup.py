@@ -17,6 +17,8 @@ from zipfile import ZipFile
 
 import polars as pl
 
+from cellsift.core.routes import Route
+
 FILLED, STRUCK, HIDDEN = "filled with the colour", "struck through", "hidden"
 PICTURED, UNDER_A_RULE = "beside a picture or a shape", "under a conditional format that may mark some of them"
 _BOOK = "xl/workbook.xml"
@@ -29,7 +31,7 @@ _SHARED = re.compile(rb"""c\s(?=[^<>]*\bt=["']s["'])[^<>]*?\br=["']([A-Z]+)(\d+)
 _XLS_RULES, _XLS_OBJECT, _XLS_PLAIN_OBJECTS = (0x1B0, 0x879), 0x5D, (5, 20, 25)
 # These conditional formats set no limit of the user's own, and only repeat the values, which are read.
 _REPEATING_RULES = ("colorScale", "dataBar", "duplicateValues", "containsBlanks", "notContainsBlanks")
-_BANDS = re.compile(r"(?i)(MOD|ISEVEN|ISODD)\(ROW\(\)[^A-Z]*")
+_PLAIN_TERM = re.compile(rf'(?i)(MOD|ISEVEN|ISODD)\(ROW\(\)[^A-Z]*|"({"|".join(Route)})"')  # bands, or as in cells.xlsx
 _COMPARISONS = {"lessThan": "lt", "lessThanOrEqual": "le", "greaterThan": "gt", "greaterThanOrEqual": "ge"}
 _COMPARISONS |= {"equal": "eq", "notEqual": "ne", "between": "is_between"}
 # Excel begins a comment with a line for its author, or with its own advice on threaded comments.
@@ -131,7 +133,7 @@ def _marked_by_rules(rules: Element, values: dict[int, pl.Series]) -> Iterator[t
     places, height = rules.get("sqref") or rules.findtext("{*}sqref", ""), max(map(len, values.values()))
     for rule, (columns, first, last) in product(rules.iterfind("{*}cfRule"), _areas(places)):
         terms = [term.text or "" for term in (*rule.iterfind("{*}formula"), *rule.iterfind("{*}f"))]
-        if rule.get("type") in _REPEATING_RULES or any(map(_BANDS.fullmatch, terms)):
+        if rule.get("type") in _REPEATING_RULES or any(map(_PLAIN_TERM.fullmatch, terms)):
             continue
         look = f"marked by the conditional format '{rule.get('operator')} {rule.get('text') or ' and '.join(terms)}'"
         for column in values.keys() & columns or columns[:1]:
