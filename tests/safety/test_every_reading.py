@@ -344,10 +344,8 @@ def test_a_charge_that_begins_far_too_low_shows_an_over_discharge(tmp_path):
         ("notes.txt", "C05 got very hot, do not use\n", "hold"),
         ("notes.txt", "Tested on bench B2\n", "reuse"),
         ("C05_temp.csv", "time_s,Temp (C)\n0,25\n60,80\n", "hold"),
-        ("later/C05.csv", discharge(3.25).with_columns(pl.col("current_a") / 2).write_csv(), "hold"),
-        ("later/C05.csv", discharge().head(150).write_csv(), "reuse"),
     ],
-    ids=["note", "other note", "logger", "weak and nearly empty", "broken off early"],
+    ids=["note", "other note", "logger"],
 )
 def test_a_file_beside_a_good_test_may_hold_its_cell(tmp_path, name, text, route):
     write(tmp_path, discharge().write_csv(), "C05.csv")

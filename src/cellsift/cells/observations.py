@@ -55,6 +55,9 @@ class Quantity(StrEnum):
     MAYBE_VOLTAGE = auto()
     MAYBE_FALL = auto()
     # Other readings.
+    # [Ah] taken in one half-cycle of a log, or if negative given, between the open-circuit voltages `low` and `high`.
+    CHARGE = auto()  # `basis` is the most that the cell gave later in that log
+    LOG_ENDS = auto()  # it began at `value` [V] or less at the time `low` [s], and ended at `high` or more at `basis`
     VOLTAGE_LOSS = auto()  # [mV a day]; over a logged rest of `basis` days, or else in storage
     DRIFT = auto()  # [mV a day] against the rest of its string
     RESISTANCE = auto()  # [mΩ] in a table's `column`

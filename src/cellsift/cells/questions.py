@@ -85,9 +85,14 @@ class Doubt(StrEnum):
     UNREAD = "unread", "{text}. Is that harmless, or a hazard?"
     CHARGE_LOST = (
         "charge-lost",
-        "It took {text} the charge that it gave, as a cell with an inner leak does. Is it harmless, or a hazard?",
+        "One charge took {texts}. So does a cell with an inner leak. Is it harmless, or a hazard?",
         _EITHER,
         Flag.SELF_DISCHARGE,
+    )
+    WEAK_IN_LOG = (
+        "weak-in-log",
+        "The capacity passes, but by a partial charge or discharge it is only about {texts}. Does that one count?",
+        (YES, NO),
     )
     LOGGED_ALARM = "logged-alarm", "A log says {column}. Is that harmless, or a hazard?"
     BARE_DATES = (

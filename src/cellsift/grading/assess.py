@@ -30,6 +30,7 @@ from cellsift.grading.figures import TEST_CURRENT, in_order, last_of_each, test_
 from cellsift.grading.routes import letter_grade, with_routes
 from cellsift.grading.unused_columns import unused_columns
 from cellsift.io.tables.units import MAX_REST_V
+from cellsift.safety.charge_balance import weak_half_cycles
 from cellsift.safety.checking import as_findings, causes_of, check_safety, settled
 from cellsift.safety.evidence import Evidence, asked, asked_of_readings
 from cellsift.safety.high_resistance import unchecked_warnings
@@ -90,12 +91,13 @@ def evidence_of(observations: Observations, settings: Settings) -> tuple[Evidenc
     cells = compacted(cell_types(observations, settings, cell_ids))
     observations, unnamed = _with_dated_numbers(observations, cells)
     answered, unused = unused_columns(Evidence(observations, cells, settings.safety), settings.reuse_limit)
-    observations += answered
+    weaker, weak = weak_half_cycles(Evidence(observations, cells, settings.safety), settings.reuse_limit)
+    observations += answered + weaker
     if answered.has(Quantity.NOMINAL):
         cells = compacted(cell_types(observations, settings, cell_ids))
     has_others = observations.of(Quantity.MENTIONED).filter(~_ID.is_in(cell_ids.implode())).height
     evidence = Evidence(observations.about(cell_ids) if has_others else observations, cells, settings.safety)
-    doubts = [*(rows.join(cells, "cell_id", "semi") for rows in misdated + unused), *unnamed, *respelt]
+    doubts = [*(rows.join(cells, "cell_id", "semi") for rows in misdated + unused + weak), *unnamed, *respelt]
     if cells["chemistries"].count():
         torn = pl.format("The files disagree: they say {}", "chemistries")
         doubts.append(asked(cells.drop_nulls("chemistries"), Doubt.CHEMISTRY, pl.col("chemistries"), text=torn))

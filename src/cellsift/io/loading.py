@@ -59,6 +59,12 @@ class Skipped:
     reason: str
 
 
+class UnusedError(InputError):
+    """A reducer's refusal of an input that holds no test. Its `tables` are kept, for what they show of known cells."""
+
+    tables: Parts
+
+
 def skipped_error(code: str, cause: str, skipped: Sequence[Skipped]) -> InputError:
     """An error that lists the first of the skipped files."""
     listed = skipped[:_MOST_LISTED]
@@ -193,7 +199,7 @@ def reduce_inputs(
             read = _read_as_one(pieces, options) if len(pieces) > 1 else records()
             reduction.tables, reduction.warnings = reducer(read, options)
     except InputError as error:
-        return Reduction(problem=error.message, span=reduction.span)
+        return Reduction(getattr(error, "tables", {}), problem=error.message, span=reduction.span)
     if options.id_pattern and not pattern_match(pieces[0].path, options):
         reduction.warnings.append(Message("id-pattern-misses", "{@id_pattern} does not match the file's name"))
     return reduction

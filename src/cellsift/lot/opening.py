@@ -39,7 +39,14 @@ from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_in
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
 from cellsift.io.reading import cells_named_in
 from cellsift.lot.recognition import no_test_in_table
-from cellsift.lot.reduction import OF_WEAKEST_TAP, observations_of, reduce_records, tests_in
+from cellsift.lot.reduction import (
+    IN_UNUSED_LOGS,
+    OF_WEAKEST_TAP,
+    in_unused_logs,
+    observations_of,
+    reduce_records,
+    tests_in,
+)
 from cellsift.lot.several_packs import with_packs_apart
 from cellsift.parallel.runner import Runner, one_thread
 from cellsift.signals.resistance import read_too_late
@@ -112,7 +119,7 @@ def read_notes(
             observations, loaded = _as_table(item, options, loaded, warnings), LoadedInputs(files=loaded.files)
         # The rests in a capacity test follow a full charge or discharge, and cannot be compared with the lot's.
         found.append(observations.map(lambda rows: rows.filter(pl.col("basis").is_null()), Quantity.VOLTAGE_LOSS))
-        parts.append(replace(loaded, tables={}))
+        parts.append(replace(loaded, tables={name: t for name, t in loaded.tables.items() if name == IN_UNUSED_LOGS}))
     others = read_tables(intake, options, warnings) + read_answers(answers, options)
     parts.append(LoadedInputs(files=tuple(map(hashed, (*intake, *answers))), warnings=tuple(warnings)))
     return Notes(Observations.joined(found), others, merge(parts))
@@ -192,9 +199,10 @@ def _without_features(
     if notes.of_more_cells:
         alike = SPELLING.is_in(cell_ids.to_frame().select(SPELLING).to_series().implode())
         notes = replace(notes, others=notes.others.map(lambda rows: rows.filter(alike | pl.col("cell_id").is_null())))
-    read = merge([replace(loaded, tables={}), notes.read])
+    read = merge([replace(loaded, tables={}), replace(notes.read, tables={})])
     references = _without_earlier_lots(notes.references, cell_ids, defaults.references)
     capacities = references.of(*MEASURED).join(references.of(Quantity.FOREIGN), ["cell_id", "value"], "anti")
+    own += in_unused_logs(loaded, cell_ids) + in_unused_logs(notes.read, cell_ids)
     own += Observations.joined(_doubts_on_skipped(loaded, cell_ids, settings.read))
     own += Observations.joined(doubts_on_folders(own.of(Quantity.LISTED)))
     observations = (own + of_packs + references + notes.others + settings_observed(settings, SCREENING)).entered(source)
@@ -229,7 +237,6 @@ def _refuse_unknown_figures(own: Observations) -> None:
 def _doubts_on_skipped(loaded: LoadedInputs, cell_ids: pl.Series, options: ReadOptions) -> Iterator[Observations]:
     """A file that could not be read may show a fault of a cell that another file passes."""
     unread = {entry.file for entry in loaded.skipped if getattr(entry.reason, "code", "") not in _READ_BUT_UNUSED}
-    unread |= {entry.file for entry in loaded.skipped if getattr(entry.reason, "facts", {}).get("is_nearly_whole")}
     items = [file.input for file in loaded.files if file.input.name in unread]
     named = [(cell_id, item.name) for item in items for cell_id in cells_named_in(item, options)]
     if named:

@@ -13,18 +13,19 @@ from cellsift.cells.asides import doubts_of_log
 from cellsift.cells.observations import DEVICE_RESISTANCE, IF_FULL, MEASURED, STATED, Observations, Quantity, observed
 from cellsift.cells.plausibility import BARE_CURRENT
 from cellsift.cells.questions import Doubt
+from cellsift.cells.similar_ids import SPELLING, SPELLINGS
 from cellsift.cells.stated_results import WHOLE_NUMBER
 from cellsift.cells.tables import observations_in
 from cellsift.core.arrays import Columns
-from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, Record, Spectrum, StringLog, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import some
 from cellsift.fast_tests import test_named
-from cellsift.io.loading import LoadedInputs, Parts
+from cellsift.io.loading import LoadedInputs, Parts, UnusedError
 from cellsift.lot.recognition import Unit, as_unit, recognise
 from cellsift.lot.several_packs import STRING_TABLES, string_tables
+from cellsift.safety import charge_balance
 from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
 from cellsift.safety.evidence import Log
 from cellsift.safety.modules import TAP
@@ -34,16 +35,15 @@ from cellsift.signals.ordinary_use import MIN_CELLS
 from cellsift.signals.resistance import MAX_DELTA_T_S, step_resistance_mohm
 from cellsift.signals.steps import steps_of
 
-# A reduction has a table for each fast test, under its name, one for each quantity that a table states, and one
-# for all that logs show.
+# A reduction has a table for each fast test, under its name, one for each quantity that a table states, one for all
+# that logs show, and one for those logs that are no reason to add a cell to the lot.
 _OBSERVED = "observed "
-_IN_LOGS = _OBSERVED + "in logs"
+_IN_LOGS, IN_UNUSED_LOGS = _OBSERVED + "in logs", _OBSERVED + "in unused logs"
 _NUMPY_TYPES: dict[object, str] = {pl.String(): "object", pl.Date(): "datetime64[D]", pl.Float64(): "float64"}
 _ROW_TYPES = {name: _NUMPY_TYPES[kind] for name, kind in STATED.items()}
 OF_WEAKEST_TAP = "weakest tap's "  # before the name of a test: the same rows, were all cells like the weakest tap
 _BY_DEVICE = {"code": "resistance_mohm", "column": DEVICE_RESISTANCE}
 _IN_PAUSES, _FEWEST_PAUSES = "the pauses of its discharge", 5  # our own choice: so many give a median resistance
-_MOST_TAKEN = 1.5  # times the capacity; our own choice: a gentler or deeper discharge before explains less
 _Row = tuple[Quantity, dict[str, Any]]
 
 
@@ -57,8 +57,24 @@ def observations_of(loaded: LoadedInputs) -> Observations:
         (name.removeprefix(_OBSERVED), rows) for name, rows in loaded.tables.items() if name.startswith(_OBSERVED)
     ]
     stated = (observed(Quantity(name), rows) for name, rows in tables if "quantity" not in rows)
-    in_logs = loaded.tables[_IN_LOGS].partition_by("quantity") if _IN_LOGS in loaded.tables else ()
-    return Observations.joined([*stated, *(observed(Quantity(rows["quantity"][0]), rows) for rows in in_logs)])
+    return Observations.joined([*stated, _in_logs(loaded, _IN_LOGS)])
+
+
+def in_unused_logs(loaded: LoadedInputs, cell_ids: pl.Series) -> Observations:
+    """What logs without a test show of these cells. Under an id such as `C5_retest`, only what asks a question."""
+    if not (found := _in_logs(loaded, IN_UNUSED_LOGS).without(Quantity.MENTIONED)):
+        return found
+    others = found.table().select(pl.col("cell_id").unique()).filter(~pl.col("cell_id").is_in(cell_ids.implode()))
+    lot = cell_ids.to_frame("cell_id").select(key=SPELLING, meant="cell_id")
+    names = others.with_columns(key=SPELLINGS.list.unique()).explode("key").join(lot, "key")
+    asking = found.only(Quantity.DOUBT, *charge_balance.READS)
+    renamed = asking.map(lambda rows: rows.join(names, "cell_id").with_columns(cell_id="meant").select(rows.columns))
+    return found.about(cell_ids) + renamed
+
+
+def _in_logs(loaded: LoadedInputs, table: str) -> Observations:
+    parts = loaded.tables[table].partition_by("quantity") if table in loaded.tables else ()
+    return Observations.joined(observed(Quantity(rows["quantity"][0]), rows) for rows in parts)
 
 
 def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Parts, list[Message]]:
@@ -88,19 +104,28 @@ def reduce_records(records: Iterable[Record], options: ReadOptions) -> tuple[Par
         listed, stands_alone = _observations_in_log(record, unit, has_test=not isinstance(found, Message))
         if isinstance(found, Message) and not stands_alone:
             unused[found].append(record.labels.cell_id)
+            if not isinstance(record, StringLog):  # any pack has a "Cell 1"
+                parts[IN_UNUSED_LOGS].append(_as_columns(listed))
             continue
         shown += listed
         for name, columns in string_tables(record).items() if isinstance(record, StringLog) else ():
             parts[name].append(columns)
-    if not parts and not shown:
-        raise InputError(next(iter(unused), Message("no-data", "it holds no data", "Export it again")))
+    if not shown and parts.keys() <= {IN_UNUSED_LOGS}:
+        refusal = UnusedError(next(iter(unused), Message("no-data", "it holds no data", "Export it again")))
+        refusal.tables = dict(parts)
+        raise refusal
     for reason, cell_ids in unused.items():
         warnings.append(reason.at(some(cell_ids) or "one of its tables"))
         shown += [(Quantity.MENTIONED, {"cell_id": cell_id}) for cell_id in cell_ids]
-    if shown:  # as NumPy's arrays, which for a few rows cost far less than a frame
-        columns = {name: np.array([row.get(name) for _, row in shown], kind) for name, kind in _ROW_TYPES.items()}
-        parts[_IN_LOGS].append(columns | {"quantity": np.array([quantity.value for quantity, _ in shown], object)})
+    if shown:
+        parts[_IN_LOGS].append(_as_columns(shown))
     return dict(parts), list(dict.fromkeys(warnings))
+
+
+def _as_columns(rows: list[_Row]) -> Columns:
+    """As NumPy's arrays, which for a few rows cost far less than a frame."""
+    columns = {name: np.array([row.get(name) for _, row in rows], kind) for name, kind in _ROW_TYPES.items()}
+    return columns | {"quantity": np.array([quantity.value for quantity, _ in rows], object)}
 
 
 def _observations_in_log(log: Log | Spectrum, unit: Unit, *, has_test: bool) -> tuple[list[_Row], bool]:
@@ -111,7 +136,7 @@ def _observations_in_log(log: Log | Spectrum, unit: Unit, *, has_test: bool) -> 
     own_mohm, faults = log.reading.own_resistance_mohm, unit.sensor_faults
     if unit.taps:  # they show all that the module's voltage does
         of_taps, taps_stand_alone = _of_taps(unit.taps, unit)
-        rows = [(kind, row) for kind, row in rows if kind in OF_WHOLE_LOG] + of_taps
+        rows = [(kind, row) for kind, row in rows if kind in OF_WHOLE_LOG + charge_balance.READS] + of_taps
         own_mohm, faults, stands_alone = (), [], stands_alone or taps_stand_alone
     stands_alone = stands_alone or any(may_break_limits(kind, row.get("value", 0), unit.options) for kind, row in rows)
     for cell_id, fault, mohm in zip_longest(cell_ids, faults, own_mohm[: len(cell_ids)]):
@@ -179,9 +204,6 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
             yield Quantity.BARE_CAPACITY, size | {"code": BARE_CURRENT, "column": header}
         else:
             yield Quantity.CAPACITY, size
-        if (taken_ah := max(last.taken_ah, last.refilled_ah)) > _MOST_TAKEN * last.capacity_ah:
-            text = f"{taken_ah / last.capacity_ah:.1f} times"
-            yield Quantity.DOUBT, {"code": Doubt.CHARGE_LOST.value, "column": labels.cell_id, "text": text}
         yield Quantity.FIGURE, {"code": "cutoff_v", "value": last.cutoff_v}
         yield Quantity.FIGURE, {"code": "test_current_a", "value": last.current_a}
         if isinstance(log, Trace) and len(last.stages) >= _FEWEST_PAUSES and not header:
@@ -191,6 +213,3 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
                 yield Quantity.RESISTANCE, {"value": mohm[0], "code": "resistance_mohm", "column": _IN_PAUSES}
     elif labels.soh_pct is not None:
         yield Quantity.CAPACITY, {"value": None, "basis": labels.soh_pct}
-    elif isinstance(log, Trace) and (test := largest_discharge(log, options)) and test.is_nearly_whole:
-        # Like a table's second column of capacities, it asks if it would fail a cell that passes.
-        yield Quantity.FIELD, {"column": "capacity down to nearly empty (Ah)", "text": f"{test.capacity_ah:.4g}"}

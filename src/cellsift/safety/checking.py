@@ -43,7 +43,7 @@ def readings_in_log(log: Log, cell_ids: Sequence[str]) -> tuple[list[tuple[Quant
     rows, stands_alone = [], False
     for check in CHECKS:
         for readings in check.from_log(log):
-            shared = {"basis": readings.basis, "code": readings.code, "column": readings.column}
+            shared = {"basis": readings.basis, "low": readings.low, "code": readings.code, "column": readings.column}
             for cell_id, value, high in np.broadcast(cell_ids, readings.values, readings.high):
                 if math.isfinite(value):
                     rows.append((readings.quantity, {"cell_id": str(cell_id), "value": value, "high": high, **shared}))

@@ -22,6 +22,7 @@ UsualResistance: TypeAlias = tuple[float, float]  # the median in mΩ, and the d
 
 FEWEST_TO_COMPARE = 8  # our own choice: fewer cells say too little about what is usual in a lot
 _MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this was done to them all
+SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # our own choice: of its charge a sound cell loses less at first, and each month
 # For `is_far`, and our own choice too.
 _FAR_WIDTHS = 3  # of the rest's range; in a large lot that is about eight standard deviations
 _BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value lies far from it by chance
@@ -38,6 +39,7 @@ class LogReadings:
     values: Array | float
     basis: float = np.nan
     high: Array | float = np.nan
+    low: float = np.nan
     code: str | None = None
     column: str | None = None
     stands_alone: bool = False  # the log is worth keeping for this, even if it holds no test
@@ -100,14 +102,16 @@ def asked(rows: pl.DataFrame, doubt: Doubt, subject: pl.Expr | str, **facts: pl.
     return rows.with_columns(doubt.ids_of(subjects), doubt=pl.lit(doubt.value), flag=pl.lit(doubt.flag.value))
 
 
-def asked_of_readings(rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl.Expr) -> pl.DataFrame:
+def asked_of_readings(
+    rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl.Expr, most_singly: int = _MOST_ASKED_SINGLY
+) -> pl.DataFrame:
     """A question for each row, or one for many `alike` rows. An answer holds only for these very readings."""
     if rows.is_empty():
         return asked(rows, doubt, "")
     rows = rows.with_columns(text=text, alike=alike).unique(["cell_id", "text"]).sort("cell_id", "text")
     rows = rows.with_columns(own=pl.format("{} {}", "cell_id", "text"))
     subjects = rows.group_by("alike").agg(pl.len(), together=pl.col("own").str.join("\n"))
-    subjects = subjects.filter(pl.col("len") > _MOST_ASKED_SINGLY)
+    subjects = subjects.filter(pl.col("len") > most_singly)
     shared = subjects.select("alike", shared=doubt.ids_of(subjects["together"]))
     return asked(rows.join(shared, "alike", "left"), doubt, pl.coalesce("shared", "own"))
 
@@ -155,6 +159,15 @@ def with_lost_charge(rows: pl.DataFrame) -> pl.DataFrame:
             maybe_lfp = alike & (high_v <= LFP.full_v)
             maybe_pct[maybe_lfp] = np.maximum(maybe_pct[maybe_lfp], by_curve(LFP, maybe_lfp))
     return rows.with_columns(nullable("lost_pct", lost_pct), nullable("maybe_lost_pct", maybe_pct))
+
+
+def losing_charge(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows with a fall from `high` to `value` in `days`, and now whether so much charge `is_lost`, or `may_be_lost`."""
+    allowed_pct = SETTLING_PCT + _MONTHLY_PCT * pl.col("days") / 30
+    words = pl.format("from {} V to {} V in {} days", number("high"), number("value"), number(pl.col("days") * 1.0))
+    return with_lost_charge(rows).with_columns(
+        is_lost=pl.col("lost_pct") > allowed_pct, may_be_lost=pl.col("maybe_lost_pct") > allowed_pct, fall=words
+    )
 
 
 def number(value: pl.Expr | str, digits: int = 4) -> pl.Expr:

@@ -22,7 +22,8 @@ IS_MODULE = pl.col(SERIES) > 1
 
 _OUTLYING_DEVIATIONS = 6  # median deviations, or four standard ones
 _OF_TAPS = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.SERIES_VOLTAGE)  # what a table's tap is
-_VOLTAGES = (*AT_REST, *_OF_TAPS, Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.VOLTAGE_LOSS)
+_OF_LOGS = (Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.LOG_ENDS)
+_VOLTAGES = (*AT_REST, *_OF_TAPS, *_OF_LOGS, Quantity.VOLTAGE_LOSS)
 _OF_EVERY_TAP = (Quantity.CAPACITY, Quantity.TEST, Quantity.SERVICE, Quantity.CLEARED)
 
 

@@ -22,8 +22,10 @@ from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.core.records import DAY_S, StepTable, StringLog, median_cell_v
 from cellsift.core.statistics import median_and_deviation
+from cellsift.safety import charge_balance
 from cellsift.safety.evidence import (
     FEWEST_TO_COMPARE,
+    SETTLING_PCT,
     Check,
     Evidence,
     Log,
@@ -32,16 +34,16 @@ from cellsift.safety.evidence import (
     asked_of_entries,
     asked_of_readings,
     is_far,
+    losing_charge,
     number,
     with_lost_charge,
 )
 from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules, tap_by_tap
 from cellsift.signals.ordinary_use import MIN_CELLS, is_intermittent
-from cellsift.signals.steps import has_faint_load, only_rests, steps_of
+from cellsift.signals.steps import has_faint_load, only_rests, relaxing_share, steps_of
 from cellsift.signals.voltages import UNPLUGGED_V
 
 _MIN_EXCESS_MV_PER_DAY = 2.0  # over the lot's loss: a meter's last digit and the day's temperature explain less
-_SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell loses at first, and then in each month
 _CHARGER_SPREAD_V = 0.05  # sound cells that were charged alike settle this far apart
 _LAST_DIGIT_MV = 10  # of a hand meter: between two close readings it would look like a leak
 _PLAIN_FALL = 0.0125  # of the voltage, or about 50 mV: no meter and no relaxation explains more
@@ -53,7 +55,6 @@ _SHORTEST_REST_S, _SHORTEST_FOR_RATE_S = 600.0, 2 * 3600.0
 _MIN_DAYS_ALONE = 0.35  # or a rest of ten hours: with no cells to compare, a shorter one cannot show a slow leak
 _RESOLVED_MV = 2.5  # over a logged rest: a sensor's last digit explains less
 _BY_ROOM_MV, _BY_SLOW_RELAXATION_MV = 10.0, 30.0  # the most that all cells may fall in a long rest, and in a short one
-_RELAXING_SHARE, _RELAXING_S = 0.07, 300.0  # of its voltage a cell may shed after a charge, and half in this time
 _EMPTY_FALL_V = 0.1  # a nearly empty cell has no 5% to lose, but a sound one recovers at rest
 _AVERAGED_SHARE = 0.1  # of a logged rest, around each moment that is read
 _STILL_SHARE = 0.003  # of the voltage, or about 10 mV: any use moves it more
@@ -72,11 +73,12 @@ class _Rest(NamedTuple):
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
     """The rate of loss in the longest rest, and each fall in any rest that is more than relaxation."""
+    yield from charge_balance.from_log(log)
     rests = [rest for rest in _rests(log) if not rest.may_be_used or rest.voltage_v.shape[1] >= MIN_CELLS]
     if rests and not isinstance(log, StepTable):
         yield from _rate_of_loss(max(rests, key=lambda rest: rest.time_s[-1]))
     for time_s, voltage_v, *_ in (rest for rest in rests if not rest.may_be_used):
-        settled_v = voltage_v * (1 - _RELAXING_SHARE / (1 + time_s[:, None] / _RELAXING_S))
+        settled_v = voltage_v * (1 - relaxing_share(time_s[:, None]))
         high_v, last_v = settled_v[0], voltage_v[-1]
         if len(time_s) > 2:  # two readings in a row must show each end, since one may be the sensor's
             high_v = np.fmax.reduce(np.minimum(settled_v[1:], voltage_v[:-1]))
@@ -139,6 +141,7 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
         yield from _in_storage(evidence)
     yield from tap_by_tap(evidence, _in_storage)
     yield from _without_dates(evidence)
+    yield from charge_balance.leaks(evidence)
 
 
 def _with_outcome(losses: pl.DataFrame, fails: pl.Expr, could_fail: pl.Expr | bool, limit: float) -> pl.DataFrame:
@@ -219,22 +222,13 @@ def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Dat
             yield asked_of_readings(cells.filter(leaks, ~stands_out), Doubt.VOLTAGE_FALL, text, pl.col("file"))
     fallen = with_lost_charge(evidence.typed(evidence.uncleared(evidence.of(Quantity.FALLEN_VOLTAGE), _FLAG)))
     sinks_when_empty = _VALUE.lt(by_chemistry(lambda own: own.stored_v)) & (pl.col("high") - _VALUE > _EMPTY_FALL_V)
-    worst = fallen.filter((pl.col("maybe_lost_pct") > _SETTLING_PCT) | sinks_when_empty).sort("maybe_lost_pct", "value")
+    worst = fallen.filter((pl.col("maybe_lost_pct") > SETTLING_PCT) | sinks_when_empty).sort("maybe_lost_pct", "value")
     text = pl.format("from {} V or more to {} V within a logged rest", number("high", 3), number(_VALUE))
     yield asked_of_readings(worst.unique("cell_id", keep="last"), Doubt.VOLTAGE_FALL, text, pl.col("file"))
 
 
-def _losing_charge(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows with a fall from `high` to `value` in `days`, and now whether so much charge `is_lost`, or `may_be_lost`."""
-    allowed_pct = _SETTLING_PCT + _MONTHLY_PCT * pl.col("days") / 30
-    words = pl.format("from {} V to {} V in {} days", number("high"), number(_VALUE), number(pl.col("days") * 1.0))
-    return with_lost_charge(rows).with_columns(
-        is_lost=pl.col("lost_pct") > allowed_pct, may_be_lost=pl.col("maybe_lost_pct") > allowed_pct, fall=words
-    )
-
-
 def _by_lost_charge(rows: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """The failures and the doubts among rows from `_losing_charge`."""
+    """The failures and the doubts among rows from `losing_charge`."""
     worst = rows.filter("is_lost").sort("lost_pct", "fall").unique("cell_id", keep="last")
     text = pl.format("{} it lost at least {}% of its charge", "fall", number(pl.col("lost_pct").floor()))
     yield worst.with_columns(text=text, column=None, value=None, failed=True)
@@ -296,7 +290,7 @@ def _after_stated_days(readings: pl.DataFrame, evidence: Evidence) -> Iterator[p
         fitting = falls.filter(pl.col("fall_v") > -_CHARGER_SPREAD_V).sort(pl.col("fall_v").abs(), "start").head(1)
         starts = others.join(fitting, "start", "semi")
         yield (paired := rows.join(starts, "cell_id")).with_columns(value=loss_from(pl.col("start_v")))
-        yield from _by_lost_charge(_losing_charge(paired.with_columns(high="start_v", days="basis")))
+        yield from _by_lost_charge(losing_charge(paired.with_columns(high="start_v", days="basis")))
         rows = rows.with_columns(
             guessed=loss_from(_VALUE.quantile(0.75, "higher") - _CHARGER_SPREAD_V).clip(0),
             best_v=_VALUE.max(),
@@ -304,7 +298,7 @@ def _after_stated_days(readings: pl.DataFrame, evidence: Evidence) -> Iterator[p
         ).join(starts, "cell_id", "anti")
         yield rows.with_columns(value="guessed")
         high = _VALUE + pl.col("guessed") * pl.col("basis") / 1000
-        yield from _by_lost_charge(_losing_charge(rows.with_columns(high=high, days="basis")))
+        yield from _by_lost_charge(losing_charge(rows.with_columns(high=high, days="basis")))
         below_best = rows.filter(pl.col("guessed") <= limit, loss_from(pl.col("best_v") - _CHARGER_SPREAD_V) > limit)
         text = pl.format("to {} V under '{}', where another cell has kept {} V", "text", "column", number("best_v"))
         yield asked_of_readings(below_best, Doubt.VOLTAGE_FALL, text, pl.col("column"))
@@ -316,7 +310,7 @@ def _between_dates(readings: pl.DataFrame, falls: pl.DataFrame, evidence: Eviden
     spans = _spans(readings, evidence.with_answer(falls).filter(answer=HARMLESS), evidence)
     days, fall_mv = (pl.col("day") - pl.col("first_day")).dt.total_days(), 1000 * (pl.col("high") - _VALUE)
     text = pl.format("{} V on {}, after {} V on {}", number(_VALUE), "day", number("high"), "first_day")
-    spans = _losing_charge(evidence.typed(spans).with_columns(days=days, fall_mv=fall_mv, text=text, column=None))
+    spans = losing_charge(evidence.typed(spans).with_columns(days=days, fall_mv=fall_mv, text=text, column=None))
     spans = spans.with_columns(value=(fall_mv - pl.col("digit_mv")) / days)
     too_much = (limit < _VALUE) | pl.col("is_lost")
 
@@ -390,4 +384,4 @@ def _spans(readings: pl.DataFrame, explained: pl.DataFrame, evidence: Evidence) 
 
 
 _READS = (Quantity.VOLTAGE_LOSS, Quantity.FALLEN_VOLTAGE, *_IN_STORAGE, Quantity.SERIES_VOLTAGE, *_UNDATED)
-CHECK = Check(_FLAG, "mV a day", _READS, _judge, _from_log, "self_discharge_mv_per_day")
+CHECK = Check(_FLAG, "mV a day", _READS + charge_balance.READS, _judge, _from_log, "self_discharge_mv_per_day")

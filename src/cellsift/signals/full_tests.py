@@ -16,9 +16,8 @@ from cellsift.core.chemistry import CHARGER_TOLERANCE_V, LFP, UNKNOWN, Chemistry
 from cellsift.core.messages import Message
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
-from cellsift.signals.steps import steps_of
+from cellsift.signals.steps import MIN_STEP_S, steps_of
 
-MIN_STEP_S = 60  # a shorter step is a pulse, which neither fills nor empties a cell
 TAPERED_FRACTION = 0.5  # of its current: a charge that ends below this had a constant-voltage phase
 MAX_LAST_STAGE_RATIO = 2  # to the mean current: a heavier load may touch the cut-off long before empty
 MIN_TAIL_RATIO = 0.9  # to the current at the cut-off: a gentler stage after it draws charge that a test leaves in
@@ -42,9 +41,7 @@ class CapacityTest:
     short_of_full_v: float  # by how much it missed each end
     short_of_empty_v: float
     may_be_full: bool  # a load or a short rest could explain the voltage at its start
-    is_nearly_whole: bool  # it began full, and left little in the cell
-    taken_ah: float  # by the charges just before it
-    refilled_ah: float  # by those just after it
+    follows_charge: bool
 
     def missed_end(self) -> Message:
         cause = "its discharge of {capacity_ah:.4g} Ah is no full capacity test: "
@@ -54,7 +51,6 @@ class CapacityTest:
         )
         remedy = "Check {@chemistry} and {@series}. If that is the cell's capacity, type it into a table"
         voltages = {"full_v": self.short_of_full_v, "empty_v": self.short_of_empty_v, "end_v": self.cutoff_v}
-        voltages["is_nearly_whole"] = self.is_nearly_whole
         cause += ", and ".join(words for words, short_v in ends if short_v)
         return Message("no-test-in-log", cause, remedy, capacity_ah=self.capacity_ah, start_v=self.start_v, **voltages)
 
@@ -71,7 +67,7 @@ def find_capacity_tests(record: Trace | StepTable, options: ReadOptions) -> list
 def counting_test(record: Trace | StepTable, options: ReadOptions) -> CapacityTest | None:
     """The last test. Those with no charge logged between them may be of several cells, so their lowest counts."""
     tests = find_capacity_tests(record, options)
-    since = max((number for number, test in enumerate(tests) if test.taken_ah), default=0)
+    since = max((number for number, test in enumerate(tests) if test.follows_charge), default=0)
     return min(tests[since:], key=lambda test: test.capacity_ah, default=None)
 
 
@@ -138,10 +134,7 @@ def _discharges(record: Trace | StepTable, options: ReadOptions) -> Iterator[Cap
         passed_ah = steps.charge_ah[stages[0] : stages[-1] + 1]
         is_net_discharge = 0 <= passed_ah.clip(0).sum() < -MAX_PUT_BACK * passed_ah.sum()
         if steps.duration_s[stages].sum() > MIN_STEP_S and is_net_discharge:
-            test = _measured(record, steps, stages, end, limits)
-            # The last part of an oxide's discharge can pass for most of an LFP cell's.
-            is_guess = limits.is_flat and not (options.chemistry or record.labels.chemistry)
-            yield replace(test, is_nearly_whole=False) if is_guess else test
+            yield _measured(record, steps, stages, end, limits)
 
 
 def _first_empty(steps: Steps, run: Indices, limits: Chemistry) -> int | None:
@@ -164,7 +157,6 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
     first, last, charge_ah = int(stages[0]), int(stages[-1]), steps.charge_ah[stages]
     start_v, cutoff_v = _start_v(record, steps, first), float(steps.last_v[last])
     is_full = _was_filled(steps, first, limits) or start_v >= limits.rested_full_v
-    following = last + 1 + int(np.append(steps.direction[last + 1 :] < 0, True).argmax())
     maybe_full_v = limits.stored_v if limits.is_flat else _nearly_full_v(limits)
     return CapacityTest(
         step=end,
@@ -176,10 +168,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
         short_of_full_v=0.0 if is_full else limits.rested_full_v - start_v,
         short_of_empty_v=max(0.0, float(steps.last_v[end]) - limits.empty_v),
         may_be_full=start_v >= maybe_full_v,
-        is_nearly_whole=is_full
-        and cutoff_v <= ((limits.empty_v + limits.stored_v) / 2 if limits.is_flat else limits.stored_v),
-        taken_ah=float(steps.charge_ah[_charges_before(steps, first)].sum()),
-        refilled_ah=float(steps.charge_ah[_charges_before(steps, following)].sum()),
+        follows_charge=bool(len(_charges_before(steps, first))),
     )
 
 

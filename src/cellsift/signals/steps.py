@@ -13,6 +13,7 @@ from cellsift.core.arrays import Array, Indices, Mask, runs_of, signs_beyond, th
 from cellsift.core.messages import Message
 from cellsift.core.records import MAX_REST_SHARE, Record, Steps, StepTable, StringLog, Trace, median_cell_v
 from cellsift.signals.ordinary_use import is_intermittent
+from cellsift.signals.voltages import UNPLUGGED_V
 
 MIN_REST_SHARE = 0.005  # of the peak current: less is within a sensor's error
 NOISE_SAMPLES, LEVEL_SAMPLES = 2000, 1000  # of a log and of a step: more would hardly change a median
@@ -30,6 +31,9 @@ SWAP_RATIO = 1.1  # under one load, a voltage leaps up by this factor only if th
 MIN_LOAD_A = 5e-6  # even a coin cell is tested with more
 FAINT_A, FAINT_V = 0.01, 0.001  # a current below the first is noise too, if the voltage stays within the second
 STILL_S, STILL_V = 6 * 3600, 0.006  # no real current moves a cell this little in this long
+
+RELAXING_SHARE, RELAXING_S = 0.07, 300.0  # of its voltage a cell may shed after a charge, and half in this time
+MIN_STEP_S = 60  # a shorter step is a pulse, which neither fills nor empties a cell
 
 MIN_GAP_S = 30.0  # less holds too little charge to matter
 GAP_TIMES_USUAL = 10  # the interval on both sides: a tester that logs by change of voltage slows down only gradually
@@ -154,6 +158,27 @@ def steps_of(record: Trace | StringLog | StepTable) -> Steps:
     if isinstance(record, Trace):
         return split_steps(record.time_s, record.current_a, record.voltage_v, record.reading.rows_close_intervals)
     return split_steps(record.time_s, record.current_a, median_cell_v(record.voltage_v))
+
+
+def relaxing_share(rested_s: Array) -> Array:
+    """The most by which a cell's voltage may still relax, so long after a load."""
+    return RELAXING_SHARE / (1 + rested_s / RELAXING_S)
+
+
+def open_circuit_ranges_v(steps: Steps) -> tuple[Array, Array]:
+    """The lowest and the highest voltage to which the cell could have relaxed, before each step and after it.
+
+    A load that has tapered leaves little to relax. A rest beside a load shows the voltage for both.
+    """
+    is_rest, sizes_a = steps.direction == 0, np.abs(steps.current_a)
+    usual_a = sizes_a[steps.duration_s > MIN_STEP_S].max(initial=0) or sizes_a.max() or 1
+    load = (steps.last_current_a / usual_a).clip(-1, 1) * ~is_rest
+    share = np.where(is_rest, np.append(0, load[:-1]) * relaxing_share(steps.duration_s), load * RELAXING_SHARE)
+    own = np.sort(np.column_stack((steps.last_v, steps.last_v * (1 - share))))
+    begun = np.sort(np.column_stack((steps.first_v, steps.first_v * (1 - steps.direction * RELAXING_SHARE))))
+    shows = (is_rest & (steps.last_v > UNPLUGGED_V))[:, None]
+    before = np.vstack((np.where(shows[:1], own[:1], begun[:1]), np.where(shows[:-1], own[:-1], begun[1:])))
+    return before, np.vstack((np.where(shows[1:], own[1:], own[:-1]), own[-1:]))
 
 
 def only_rests(log: Trace | StringLog) -> bool:

@@ -1,0 +1,146 @@
+"""Whether the charge in all of a cell's logs adds up: what it took, what it gave, and what it kept between two logs.
+
+A test that nobody logged can explain a gap, and so can a wrong id. So these rules only ask. The thresholds are our own
+choice.
+"""
+
+from collections.abc import Iterator
+from datetime import UTC
+
+import numpy as np
+import polars as pl
+
+from cellsift.cells.observations import DAY, ESTIMATES, Observations, Quantity, observed
+from cellsift.cells.questions import YES, Doubt
+from cellsift.cells.types import SERIES
+from cellsift.core.arrays import runs_of
+from cellsift.core.chemistry import NMC, UNKNOWN, by_chemistry
+from cellsift.core.flags import Flag
+from cellsift.core.records import DAY_S, StringLog, Trace
+from cellsift.safety.evidence import (
+    Evidence,
+    Log,
+    LogReadings,
+    asked_of_readings,
+    is_far,
+    losing_charge,
+    number,
+    with_lost_charge,
+)
+from cellsift.signals.steps import MIN_STEP_S, open_circuit_ranges_v, steps_of
+from cellsift.signals.voltages import UNPLUGGED_V
+
+READS = (Quantity.CHARGE, Quantity.LOG_ENDS)
+_LAST_HALF_CYCLES = 4  # of a long log, they show the cell as it is now
+_MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before explains less
+_LEAST_SWING_PCT = 50  # of the charge: over less, the voltage curves of like cells differ too much to show a capacity
+_LEAST_OF_MOST = 0.85  # a cell may hold only this share of the most that a half-cycle allows
+_SAME_CAPACITY = 1.05  # two testers differ by less
+_VALUE, _NOMINAL_AH = pl.col("value"), pl.col("nominal_ah")
+
+
+def from_log(log: Log) -> Iterator[LogReadings]:
+    """How the cell began and ended; its last half-cycles; and the charge of which it gave least back."""
+    if isinstance(log, StringLog):  # a pack is used between its logs, and its cells are compared with each other
+        return
+    steps = steps_of(log)
+    before, after = open_circuit_ranges_v(steps)
+    start_s = end_s = np.nan
+    if isinstance(log, Trace) and log.started:
+        end_s = (start_s := log.started.replace(tzinfo=UTC).timestamp()) + np.ptp(log.time_s)
+    since_discharge = np.flatnonzero(steps.direction < 0).max(initial=0)
+    if (first_v := before[0].max()) > UNPLUGGED_V:
+        yield LogReadings(Quantity.LOG_ENDS, first_v, high=after[since_discharge:, 0].max(), low=start_s, basis=end_s)
+
+    if not len(loads := np.flatnonzero(steps.direction * (steps.duration_s > MIN_STEP_S))):
+        return
+    first, last = (loads[ends] for ends in runs_of(np.diff(steps.direction[loads]) != 0))
+    held_ah = np.append(0, np.cumsum(steps.charge_ah))
+    passed_ah = held_ah[last + 1] - held_ah[first]
+    given_later_ah = np.maximum.accumulate(-passed_ah[::-1])[::-1].clip(0)
+    for run in sorted({*range(len(first))[-_LAST_HALF_CYCLES:], np.argmax(passed_ah - given_later_ah)}):
+        emptier, fuller = (before[first[run]], after[last[run]])[:: 1 if passed_ah[run] > 0 else -1]
+        yield LogReadings(Quantity.CHARGE, passed_ah[run], given_later_ah[run], high=fuller[0], low=emptier[1])
+
+
+def leaks(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """Doubts on the cells that took far more than they hold, or were emptier at the start of a log than before it."""
+    if evidence.observations.has(Quantity.CHARGE):
+        taken = _with_capacity(evidence.uncleared(evidence.of(Quantity.CHARGE), Flag.SELF_DISCHARGE), evidence)
+        taken = taken.with_columns(holds_ah=pl.max_horizontal("known_ah", "basis"))
+        taken = taken.filter(_MOST_TAKEN * pl.col("holds_ah") < _VALUE)
+        text = pl.format("{} Ah, where the cell holds {} Ah", number(_VALUE, 3), number("holds_ah", 3))
+        yield asked_of_readings(taken.with_columns(column=None), Doubt.CHARGE_LOST, text, pl.col("first_source"))
+    if evidence.observations.has(Quantity.LOG_ENDS):
+        yield from _falls_between_logs(evidence)
+
+
+def _with_capacity(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
+    """The rows of the cells that have a capacity, with the one nearest in time as `known_ah`: at least so much."""
+    known = evidence.typed(evidence.of(Quantity.CAPACITY, *ESTIMATES))
+    is_measured, size = pl.col("quantity") == Quantity.CAPACITY, pl.coalesce("low", "value")
+    known_ah = (
+        pl.when(is_measured).then(_VALUE.fill_null(pl.col("basis") * _NOMINAL_AH / 100))
+        .when(quantity=Quantity.ESTIMATE_PCT.value).then(size * _NOMINAL_AH / 100)
+        .otherwise(size)
+    )  # fmt: skip
+    known = known.select("cell_id", known_ah=known_ah, known_on=DAY, known_in="file", is_estimate=~is_measured)
+    both = evidence.typed(rows).with_row_index().join(known.drop_nulls("known_ah"), "cell_id")
+    in_other_file = pl.col("file").ne_missing(pl.col("known_in"))
+    nearest = "is_estimate", in_other_file, (pl.col("known_on") - DAY).abs(), "known_ah"
+    return both.sort(nearest).unique("index", keep="first")
+
+
+def weak_half_cycles(evidence: Evidence, limit_pct: float) -> tuple[Observations, list[pl.DataFrame]]:
+    """The capacities that answers make of half-cycles too small for a cell that passes, and the doubts on those."""
+    if not evidence.observations.has(Quantity.CHARGE):
+        return Observations(), []
+    limit_ah, series, size_ah = limit_pct / 100 * _NOMINAL_AH, pl.col(SERIES), pl.col("size_ah")
+    rows = _with_capacity(evidence.of(Quantity.CHARGE), evidence).filter(limit_ah <= pl.col("known_ah"))
+    high_v = pl.col("high") / series - by_chemistry(lambda own: own.hysteresis_v)
+    rows = with_lost_charge(rows.with_columns(size_ah=_VALUE.abs(), value=pl.col("low") / series, high=high_v))
+    # Even under one name, the oxides differ in their curves. Most lie between those of NMC and LMO.
+    of_oxides = (with_lost_charge(rows.with_columns(chemistry=pl.lit(name)))["lost_pct"] for name in ("nmc", "lmo"))
+    is_oxide = by_chemistry(lambda own: own.full_v) == NMC.full_v
+    swing_pct = pl.when(is_oxide).then(pl.min_horizontal(*of_oxides)).otherwise("maybe_lost_pct")
+    rows = rows.with_columns(most_ah=pl.when(swing_pct >= _LEAST_SWING_PCT).then(100 * size_ah / swing_pct))
+    rows = rows.filter(pl.col("most_ah") >= pl.col("basis"))  # or else its own log shows that the curve does not fit
+    rows = rows.with_columns(value=pl.max_horizontal(size_ah, _LEAST_OF_MOST * pl.col("most_ah")))
+    weak = rows.filter(_SAME_CAPACITY * pl.col("most_ah") < pl.col("known_ah"), limit_ah > _VALUE)
+    weak = weak.sort("value").unique("cell_id", keep="first")
+    doubts = asked_of_readings(weak, Doubt.WEAK_IN_LOG, number(_VALUE, 3) + " Ah", pl.col("first_source"))
+    confirmed = evidence.with_answer(doubts).filter(answer=YES).drop("low", "high", "basis", "text")
+    return observed(Quantity.CAPACITY, confirmed), [doubts]
+
+
+def _falls_between_logs(evidence: Evidence) -> Iterator[pl.DataFrame]:
+    """From each log or dated voltage to the next. Where most cells fell alike, one question covers them."""
+    pairs = evidence.typed(evidence.uncleared(_intervals(evidence), Flag.SELF_DISCHARGE))
+    high_v = pl.col("high").clip(upper_bound=by_chemistry(lambda own: own.relaxed_full_v))
+    pairs = losing_charge(pairs.with_columns(high=high_v))
+    most_fell = 2 * pl.col("cell_id").filter("may_be_lost").n_unique() > pl.col("cell_id").n_unique()
+    falls = pairs.with_columns(most_fell=most_fell.over("first_source")).filter("may_be_lost")
+    as_most, source = pl.col("most_fell") & ~is_far(_VALUE).over("first_source"), pl.col("first_source")
+    yield asked_of_readings(falls.filter(as_most), Doubt.VOLTAGE_FALL, pl.col("fall"), source, most_singly=0)
+    yield asked_of_readings(falls.filter(~as_most), Doubt.VOLTAGE_FALL, pl.col("fall"), source)
+
+
+def _intervals(evidence: Evidence) -> pl.DataFrame:
+    """The `days` for which a cell lay before or after a log, with its voltage at first (`high`) and at last."""
+    logs, day_s = evidence.of(Quantity.LOG_ENDS).drop_nulls("measured_at"), DAY.cast(pl.Int32) * DAY_S
+    # A table has no time of day, so it counts only on days without a log. A test or a use ends the comparison.
+    listed = evidence.of(Quantity.REST_VOLTAGE, Quantity.CAPACITY, Quantity.TEST).drop_nulls("measured_at")
+    listed = pl.concat([listed.join(logs, ["cell_id", "measured_at"], "anti"), evidence.of(Quantity.SERVICE)])
+    volts = pl.when(quantity=Quantity.REST_VOLTAGE.value).then(_VALUE)
+    listed = listed.join(logs, "cell_id", "semi").with_columns(value=volts, high=volts, low=day_s, basis=day_s)
+    events = pl.concat([logs, listed]).with_columns(pl.col("low", "basis").fill_null(day_s)).sort("low", "value")
+    # The rules for storage already compare a table's voltage with another table's, or with that of a fast test.
+    tests = evidence.of(Quantity.TEST_VOLTAGE).group_by("cell_id", "file").agg(test_v=_VALUE.max())
+    is_log = pl.col("quantity") == Quantity.LOG_ENDS
+    is_news = is_log & (pl.col("high") > pl.col("test_v") + UNKNOWN.hysteresis_v).fill_null(True)
+    events = events.join(tests, ["cell_id", "file"], "left", maintain_order="left").with_columns(
+        pl.col("high").shift().over("cell_id"),
+        days=(pl.col("low") - pl.col("basis").shift().over("cell_id")) / DAY_S,
+        counts=is_log | is_news.shift().over("cell_id"),
+    )
+    return events.filter("counts", pl.col("days") > 0).drop_nulls(["high", "value"])
