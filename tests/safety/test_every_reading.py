@@ -42,6 +42,9 @@ WARMING = np.interp(TIME_S, [300, 3900], [25, 70])
         ({"Ambient Temperature / degC": WARMING}, "quarantine", 1),
         ({"Temperature (C)": 25.0, "MOSFET temp (C)": WARMING}, "reuse", 1),
         ({"TC2 (°C)": WARMING}, "hold", 0),
+        ({"Internal temperature (C)": WARMING}, "hold", 0),
+        ({"Temperature (C)": 25.0, "Board temp": WARMING}, "hold", 1),
+        ({"Thermosensor": WARMING}, "hold", 0),
         ({"Tmax": WARMING}, "hold", 0),
         ({"TC2 (°C)": 25.0}, "reuse", 0),
         ({"Temperature (C)": np.where(TIME_S < 2000, 1.0, 101.0)}, "hold", 1),
@@ -353,7 +356,7 @@ def test_a_file_beside_a_good_test_may_hold_its_cell(tmp_path, name, text, route
     assert by_id(cellsift.screen(tmp_path, nominal=2.2, chemistry="nmc"), "route") == {"C05": route}
 
 
-@pytest.mark.parametrize(("header", "value"), [("Self discharge (mV/day)", 30), ("ESR", 400)])
+@pytest.mark.parametrize(("header", "value"), [("Drift (mV/day)", -30), ("K value (mV/h)", 1.2), ("ESR", 400)])
 def test_a_lone_reading_in_another_table_counts(header, value):
     later = pl.DataFrame({"cell_id": ["c01"], header: value})
     result = cellsift.screen(cells(resistance_mohm=45.0), intake=later)

@@ -162,6 +162,12 @@ def test_a_tap_is_known_by_its_number_and_its_values(header, route):
     assert cells["route"].to_list() == ["reuse", route]
 
 
+@pytest.mark.parametrize(("odd_mv", "route"), [(3690, "reuse"), (2900, "hold"), (1000, "hold")])
+def test_one_modules_taps_need_no_unit(odd_mv, route):
+    taps = {f"G{n}": tap_mv for n, tap_mv in enumerate((3700, 3712, odd_mv, 3705, 3698, 3703), 1)}
+    assert cellsift.screen(listed([0], **taps).drop("ocv_v"), chemistry="nmc", series=6).cells["route"][0] == route
+
+
 @pytest.mark.parametrize(
     "column",
     [{"Taps": ["3.7/3.7/3.7", "3.7/1.0/3.7"]}, {"Imbalance (V)": [0.01, 0.4]}, {"Max cell V": [4.2, 4.35]}],
@@ -173,11 +179,10 @@ def test_what_a_table_says_of_all_taps_at_once_asks(column):
 
 def test_every_voltage_of_a_pulse_test_counts_whatever_its_header():
     table = pulse_table(4)[0].drop("pulse_width_s").with_columns(capacity_ah=1.8)
-    table[1, "u7_v"], table[2, "u19_v"], table[3, "u21_v"] = 1.0, 4.9, 0.0  # the last is a placeholder
+    table[1, "u7_v"], table[2, "u19_v"], table[3, "u21_v"] = 1.0, 4.9, 0.0
+    table = table.with_columns(u22_v=0.0)  # no cell had that pulse
     cells = cellsift.screen(table.rename(lambda name: name.replace("u", "V", name[0] == "u")), chemistry="nmc").cells
-    assert cells["route"].to_list() == ["reuse", "quarantine", "quarantine", "reuse"] and set(cells["test"]) == {
-        "pulse"
-    }
+    assert cells["route"].to_list() == ["reuse", "quarantine", "quarantine", "hold"] and set(cells["test"]) == {"pulse"}
 
 
 def test_the_taps_settle_the_series_and_a_missing_one_asks():

@@ -97,8 +97,8 @@ _EVERYDAY = re.compile(
     r"shelf|box|bin|tray|rack|drawer|crate|pallet|location|storage|stored|zone|position|slot|bay|channel|charger|"
     r"device|machine|group|grade|class|source|origin|donor|vehicle|salvaged|harvested|purchased?|bought|price|cost|"
     r"paid|currency|invoice|payment|order|delivery|project|application|destination|planned|intended|listing|photos?|"
-    r"weight|mass|g|kg|year|month|week|date|time|code|part|sku|chemistry|protected|cycles?|wh|kwh|"
-    r"herkunft|quelle|lager\w*|regal|fach|kiste|preis|gewicht|ladegerat|origine|origen|\d+|[$€£#])\W*)+"
+    r"(weight|mass|gewicht)( k?g)?|year|month|week|date|time|code|part|sku|chemistry|protected|cycles?|wh|kwh|"
+    r"herkunft|quelle|lager\w*|regal|fach|kiste|preis|ladegerat|origine|origen|\d+|[$€£#])\W*)+"
 )
 _NO_QUESTION = re.compile(
     r"\b(date|time|id|photos?|zone|location|shelf|needed|required|due|done|pending|protect\w+|temp\w*|volt\w*)\b"
@@ -156,7 +156,7 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
         return Quantity.FIELD
     if _TEMPERATURE.search(words) and not _NOT_THE_CELLS.search(words):
         return Quantity.TEMPERATURE
-    if re.search(r"(self ?discharg\w*|sd|loss|drop|k value) mv ?(/|per|a) ?d(ay)?$", words):
+    if in_mv_per_day(header) and not _NOT_THE_CELLS.search(words):
         return Quantity.VOLTAGE_LOSS
     if VOLTAGE.search(words) and not _NOT_AT_REST.search(words):
         return Quantity.REST_VOLTAGE
@@ -171,7 +171,7 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
             return Quantity.EXAMINATION if _EXAMINATION.search(words) else Quantity.DAMAGE
         if names_soundness(words) or _INSPECTION.search(words):
             return Quantity.INSPECTION
-    may_be_readings = days_stored(header) or re.fullmatch(r"(cell |group |g |cycle )?\d+", words)
+    may_be_readings = days_stored(header) or re.fullmatch(r"(cell |group |cycle )?\d+", words)
     is_everyday = _EVERYDAY.fullmatch(words) and not may_be_readings
     return Quantity.NOTE if is_remarks else Quantity.DETAIL if is_everyday else Quantity.FIELD
 
@@ -209,6 +209,14 @@ def days_stored(header: str) -> float | None:
         if found := re.search(rf"\b(\d+(?:d\d+)?) ?(?:{unit})\b|\b(?:{unit}) (\d+)\b", words):
             total = days * float((found[1] or found[2]).replace("d", "."))
             return total if total >= _MIN_STORAGE_DAYS else None
+    return None
+
+
+def in_mv_per_day(header: str) -> float | None:
+    """The size of the header's unit, if that is a voltage in a time, such as mV/h."""
+    for unit, days in _STORAGE_UNITS.items():
+        if found := re.search(rf"\b(m?)v ?(?:/|per |a )\s*(?:{unit})$", header_words(header)):
+            return (1 if found[1] else 1000) / days
     return None
 
 

@@ -15,7 +15,7 @@ from cellsift.cells.observations import LOT, PEAK, SETTING, Observations, Quanti
 from cellsift.cells.questions import Doubt
 from cellsift.cells.stated_results import OF_LIFE, OF_RESULTS, is_result, stated_lives, stated_results, states_lives
 from cellsift.core.arrays import floats, nullable, thinned
-from cellsift.core.chemistry import CHEMISTRIES, MAX_SERIES, chemistry_key
+from cellsift.core.chemistry import CHEMISTRIES, MAX_SERIES, PEAK_V, UNDER_LOAD_V, chemistry_key
 from cellsift.core.errors import InputError
 from cellsift.core.messages import Message
 from cellsift.core.records import DAY_S, CellTable
@@ -47,7 +47,7 @@ _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
 _MOST_BESIDE_A_TEST = 12  # our own choice: more unknown columns of numbers than this are the test's own figures
 _PULSES_SEEN = 3  # our own choice: later ones are often cut short
-_NEAR_REST_V = 0.2  # pulses that stay within this can break no limit that the rest voltage keeps
+_LOWEST_LIMIT_V = min(own.highest_v for own in CHEMISTRIES.values())
 _ROOM_C = 25.0  # where a rise of temperature is taken to have begun
 _MIN_KELVIN = 200  # a smaller number is not in kelvin, whatever the header says: K is a type of thermocouple too
 
@@ -327,12 +327,19 @@ def _of_fast_test(table: _Table, rows: pl.DataFrame) -> Iterator[Observations]:
         readings = rows.with_columns(value=table.frame[name]).drop_nulls("value")
         yield observed(Quantity.TEST_VOLTAGE, readings, column=table.header(name))
     if name == "u1_v":
-        points = pl.col(r"^u\d+_v$")
-        points = pl.when(points.is_between(0, MAX_VOLTAGE_V, "none")).then(points)  # others are placeholders
-        rows = rows.hstack(table.frame.select(low_v=pl.min_horizontal(points), high_v=pl.max_horizontal(points)))
-        rows = rows.filter(pl.col("high_v") - pl.col("low_v") > _NEAR_REST_V)
-        yield observed(Quantity.LOADED_VOLTAGE, rows, value=pl.col("low_v"))
-        yield observed(Quantity.HIGHEST_VOLTAGE, rows, value=pl.col("high_v"), code=PEAK)
+        made = [fields.name for fields in table.frame.select(r"^u\d+_v$") if (fields > 0).any()]
+        points = [pl.when(pl.col(name) < MAX_VOLTAGE_V).then(name) for name in made or [name]]  # or it is a placeholder
+        low_v, high_v = pl.min_horizontal(pl.when(point > 0).then(point) for point in points), pl.max_horizontal(points)
+        ends = table.frame.select(name, low_v=low_v, high_v=high_v, least_v=pl.min_horizontal(points))
+        rows, rest_v = rows.hstack(ends), pl.col(name)
+        # Nearer to the rest voltage, a pulse can break no limit that the rest voltage keeps.
+        sagged = rows.filter((rest_v - pl.col("low_v") > UNDER_LOAD_V).fill_null(True)).drop_nulls("low_v")
+        peaked = rows.filter(pl.col("high_v") - pl.max_horizontal(rest_v, _LOWEST_LIMIT_V) > PEAK_V)
+        yield observed(Quantity.LOADED_VOLTAGE, sagged, value=pl.col("low_v"))
+        yield observed(Quantity.HIGHEST_VOLTAGE, peaked, value=pl.col("high_v"), code=PEAK)
+        # A tester writes zero for a reading that it lacks, and for a cell that has gone open.
+        zeros = rows.filter(pl.col("least_v") <= 0).with_columns(value="least_v", text="least_v")
+        yield observed(Quantity.MAYBE_VOLTAGE, zeros, column="A pulse")
 
 
 def _voltages(
@@ -436,6 +443,9 @@ def _readings(table: _Table, rows: pl.DataFrame, name: str, quantity: Quantity) 
     if quantity is Quantity.RESISTANCE:  # a meter shows 0 for a short, and people write it for "not measured"
         yield observed(Quantity.UNREAD, rows.filter(pl.col("value") <= 0), code=None)
         rows = rows.filter(pl.col("value") > 0)
+    if quantity is Quantity.VOLTAGE_LOSS and table.frame[name].dtype == pl.String:
+        loss = pl.col("value") * (columns.in_mv_per_day(table.header(name)) or 1)
+        rows = rows.with_columns(value=pl.when(loss.mean() < 0).then(-loss).otherwise(loss))  # or it is the change
     if quantity is Quantity.BARE_DATED:
         dates = pl.repeat(columns.date_in(table.header(name)), rows.height, dtype=pl.String, eager=True)
         rows = rows.with_columns(measured_at=table.days(dates, needed=False))

@@ -63,6 +63,8 @@ class Chemistry:
 
 
 CHARGER_TOLERANCE_V = 0.05  # what data sheets allow a charger beyond the end of charge
+UNDER_LOAD_V = 0.55  # tests and cold cells go half a volt below the cut-off, and recover
+PEAK_V = 0.2  # how far a charging pulse may pass the highest voltage
 
 # Rounded from public measurements: Sunil et al. (2025) for NMC and LFP, and Wiggins et al. (Oak Ridge National
 # Laboratory) for LMO.

@@ -16,7 +16,7 @@ from cellsift.cells.questions import MEASURED, NOMINAL, TAKEN, Doubt
 from cellsift.cells.types import SERIES
 from cellsift.core.chemistry import by_chemistry
 from cellsift.io.tables.numbers import tidy
-from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL
+from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL, MAX_VOLTAGE_V
 from cellsift.safety.evidence import HAS_DECIMALS, Evidence, asked, asked_of_entries, is_far, number
 
 _MOST = 2 / 3  # of a column's numbers show what it is
@@ -82,7 +82,11 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
         if not (capacities.height or volts.height):
             doubts += [asked_of_entries(odd, Doubt.ODD_NUMBER) for odd in _odd_groups(rows)]
     for words, alike in numbered.items():  # in a short table, only Cell 1 and Cell 2 show what Cell 3 is
-        found += [observed(Quantity.MAYBE_VOLTAGE, _as_voltages(pl.concat(alike), words))] if len(alike) > 1 else []
+        if len(alike) > 1:
+            in_volts = pl.when(_VALUE.median() > MAX_VOLTAGE_V).then(_VALUE / 1000).otherwise(_VALUE)
+            volts = _as_voltages(pl.concat(alike).with_columns(value=in_volts), words)
+            found.append(observed(Quantity.MAYBE_VOLTAGE, volts))
+            doubts.append(asked_of_entries(volts.filter(is_far(_VALUE).over("cell_id")), Doubt.ODD_NUMBER))
     if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
         cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit("end voltage"), text=number(_VALUE))
         found.append(observed(Quantity.MAYBE_VOLTAGE, _as_voltages(cutoffs, "end voltage")))

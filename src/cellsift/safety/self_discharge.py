@@ -140,7 +140,8 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     if evidence.observations.has(Quantity.VOLTAGE_LOSS, *_IN_STORAGE):
         yield from _in_storage(evidence)
     yield from tap_by_tap(evidence, _in_storage)
-    yield from _without_dates(evidence)
+    if evidence.observations.has(*_UNDATED):
+        yield from _without_dates(evidence)
     yield from charge_balance.leaks(evidence)
 
 
@@ -179,8 +180,11 @@ def _without_dates(evidence: Evidence) -> Iterator[pl.DataFrame]:
     """Doubts on columns that give no rate: those not understood, and voltages that follow a storage or a charge."""
     is_full = _VALUE.is_between(by_chemistry(lambda own: own.relaxed_full_v), by_chemistry(lambda own: own.full_v))
     undated = evidence.of(*_UNDATED).select("cell_id", "quantity", "column", "value", "text", "file", "first_source")
-    for (header,), rows in evidence.uncleared(undated, _FLAG).drop_nulls("column").group_by("column"):
-        entries, words, days = evidence.typed(rows), columns.header_words(header), columns.days_stored(header)
+    voltages = evidence.uncleared(evidence.of(*AT_REST, Quantity.MAYBE_VOLTAGE), _FLAG)
+    undated = evidence.typed(evidence.uncleared(undated, _FLAG).drop_nulls("column"))
+    undated = undated.join(voltages.group_by("cell_id").agg(highest_v=_VALUE.max()), "cell_id", "left")
+    for (header,), entries in undated.group_by("column"):
+        words, days = columns.header_words(header), columns.days_stored(header)
         most_v = evidence.limits.self_discharge_mv_per_day * (days or _USUAL_DAYS) / 1000
         if Quantity.MAYBE_FALL in (kinds := set(entries["quantity"].unique())):
             yield asked_of_entries(entries.filter(most_v < _VALUE), Doubt.UNKNOWN_FALL)
@@ -189,15 +193,12 @@ def _without_dates(evidence: Evidence) -> Iterator[pl.DataFrame]:
             or _AFTER_STORAGE.search(words)
             or entries.select(is_full.mean()).item() >= _MOST_ARE_FULL
         ):
-            voltages = evidence.uncleared(evidence.of(*AT_REST, Quantity.MAYBE_VOLTAGE), _FLAG)
-            highest = voltages.group_by("cell_id").agg(highest_v=_VALUE.max())
             were_charged = _VALUE.median() > by_chemistry(lambda own: own.nominal_v)
             of_one_tap = IS_MODULE & (Quantity.MAYBE_VOLTAGE in kinds)
             sunk = (were_charged | of_one_tap) & (_VALUE.median() - _VALUE > most_v) & is_far(_VALUE)
             fell = (pl.col("highest_v") - _VALUE > most_v) & (days is not None)
             text = pl.col("text").fill_null(number(_VALUE * pl.col(SERIES)))
-            entries = entries.join(highest, "cell_id").filter(sunk | fell).with_columns(text)
-            yield asked_of_entries(entries, Doubt.UNKNOWN_FALL)
+            yield asked_of_entries(entries.filter(sunk | fell).with_columns(text), Doubt.UNKNOWN_FALL)
 
 
 def _at_logged_rest(losses: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:

@@ -22,6 +22,8 @@ from cellsift.core.chemistry import (
     LFP,
     LFP_MOSTLY_RESTS_V,
     NMC,
+    PEAK_V,
+    UNDER_LOAD_V,
     UNKNOWN,
     by_chemistry,
 )
@@ -44,7 +46,6 @@ from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
 
-_UNDER_LOAD_V = 0.55  # tests and cold cells go half a volt below the cut-off, and recover
 _RECOVERED_S = 300.0  # after so long a rest, a cell has left its voltage under load
 # Shares of a string's usual cell voltage.
 _COLLAPSED = 0.45  # about 1.5 V for LFP and 1.7 V for NMC
@@ -62,7 +63,6 @@ _ERROR_CODE_V = 5.0  # no sensor of a string of single cells reads so much
 _ORDINARY_V, _FEWEST_PEERS = 4.3, 3  # cells whose typical peer stays below this are no high-voltage cells
 _RATING_STEP_V = 0.05  # makers state the end of charge in such steps
 _HIGH_FOR_S = 300.0  # a charging pulse, or a stray reading, is over sooner
-_PEAK_V = 0.2  # how far so brief a reading may pass the highest voltage
 _WIRE_V = 0.2  # a loose sense wire adds at least this to one cell, and takes about as much from its neighbour
 
 _FEWEST_TOO_HIGH = 3  # fewer may simply be overcharged
@@ -146,11 +146,11 @@ def _collapses(log: StringLog) -> Iterator[LogReadings]:
 
 def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
     volts, rows = pl.col("value"), evidence.voltages(*_LOWEST)
-    allowance_v = pl.when(quantity=Quantity.LOADED_VOLTAGE.value).then(_UNDER_LOAD_V).otherwise(0)
+    allowance_v = pl.when(quantity=Quantity.LOADED_VOLTAGE.value).then(UNDER_LOAD_V).otherwise(0)
     yield _with_outcome(rows, volts < evidence.lowest_v - allowance_v, _LOWEST_TAP)
     for (header,), guessed in evidence.typed(evidence.of(Quantity.MAYBE_VOLTAGE)).group_by("column"):
         # Under a header that names a voltage, only those that were not read at rest are left over.
-        allowed_v = evidence.lowest_v - _UNDER_LOAD_V * bool(VOLTAGE.search(header_words(header)))
+        allowed_v = evidence.lowest_v - UNDER_LOAD_V * bool(VOLTAGE.search(header_words(header)))
         highest_v = evidence.limits.overcharged_v or _USUAL_END_V
         yield asked_of_entries(guessed.filter(~volts.is_between(allowed_v, highest_v)), Doubt.UNKNOWN_VOLTAGE)
     if evidence.cells.select(IS_MODULE.any()).item():
@@ -198,9 +198,9 @@ def _highest_in(log: Log) -> Iterator[LogReadings]:
         yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.fmax.reduce(log.steps.last_v[rests], initial=np.nan))
     elif len(log.time_s) >= MIN_HELD_ROWS and log.time_s[-1] > log.time_s[0]:
         yield LogReadings(Quantity.HIGHEST_VOLTAGE, held_v := _highest_held_v(log, _HIGH_FOR_S))
-        if (np.fmax.reduce(log.voltage_v) > held_v + _PEAK_V).any():
+        if (np.fmax.reduce(log.voltage_v) > held_v + PEAK_V).any():
             peak_v = _highest_held_v(log, 0)
-            yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.where(peak_v > held_v + _PEAK_V, peak_v, np.nan), code=PEAK)
+            yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.where(peak_v > held_v + PEAK_V, peak_v, np.nan), code=PEAK)
 
 
 def _highest_held_v(log: Trace | StringLog, held_s: float) -> Array:
@@ -227,7 +227,7 @@ def _judge_highest(evidence: Evidence) -> Iterator[pl.DataFrame]:
     usual_v = _USUAL_END_V
     if rated_v := evidence.limits.overcharged_v:
         highest_v = usual_v = pl.lit(rated_v)
-    rows = rows.filter(pl.col("code").ne_missing(PEAK) | (volts > highest_v + _PEAK_V))
+    rows = rows.filter(pl.col("code").ne_missing(PEAK) | (volts > highest_v + PEAK_V))
     possible, in_doubt = volts < UNKNOWN.module_v, (volts > usual_v) & (volts <= highest_v)
     yield _with_outcome(rows.filter(possible), volts > highest_v, _HIGHEST_TAP)
     rating = number((volts / _RATING_STEP_V - 1e-9).ceil() * _RATING_STEP_V) + " V"
@@ -273,7 +273,7 @@ def may_break_limits(quantity: Quantity, value: float, options: ReadOptions) -> 
     own = CHEMISTRIES.get(options.chemistry or "", NMC)
     cell_v = value / (options.series or own.likeliest_series(value)) if value >= UNKNOWN.module_v else value
     if quantity in _LOWEST:
-        return cell_v < own.over_discharged_v - _UNDER_LOAD_V * (quantity is Quantity.LOADED_VOLTAGE)
+        return cell_v < own.over_discharged_v - UNDER_LOAD_V * (quantity is Quantity.LOADED_VOLTAGE)
     return quantity is Quantity.HIGHEST_VOLTAGE and cell_v > own.full_v + CHARGER_TOLERANCE_V
 
 

@@ -26,11 +26,11 @@ _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
 _ALARM = re.compile(
     r"(?i)alarm|alert|warn|(?<!de)fault|fail|(?<![a-z])(err|trip|dtc|[ou][vtc]p(?![a-z]))|(?-i:Err)|protect|abnormal"
-    r"|((?<!c)over|under).?(temp|heat|volt|curr|charg|discharg)|short.?circ|fehler|st[öo]e?rung|报警|告警|故障|保护"
+    r"|((?<!c)over|under).?(temp|heat|volt|curr|charg|discharg)|short(.?circ|$)|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
 _AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
-_CODE = r"(?i)^(0x[0-9a-f]+|(e|f|err)\W?\d+|short)$|\b[ou][vtc]p\b|hi(gh)?.?temp|temp\w*.?(high|cut)"
+_CODE = re.compile(rf"{_ALARM.pattern}|temp|^(0x[0-9a-f]+|[ef]\W?\d+)$")  # no routine state speaks of these
 _FRACTION = re.compile(r"\s*-?\d+[.,]\d*[1-9]0*\s*")
 _TURN_ROWS = 50  # our own choice: three turns of a charger with 16 slots
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still
@@ -87,7 +87,7 @@ def alarms_in(texts: Mapping[str, pl.Series], columns: Mapping[str, Column]) -> 
         entries = texts[role].unique().cast(pl.String).drop_nulls().str.strip_chars().unique().sort()
         if not role.startswith("alarm"):
             remarks |= set(entries.str.replace_all(r"\d[\d.,]*", "").str.strip_chars().unique())
-            entries = entries.filter(entries.str.contains(_CODE))
+            entries = entries.filter([bool(_CODE.search(entry)) for entry in entries])
         alarms[column.header.strip()] = entries.to_list()
     return alarms, sorted(remarks)
 

@@ -28,9 +28,11 @@ _BYTE_PLACEHOLDERS, _WORD_PLACEHOLDERS = (127, 128, 255), (999, 9999, 32767, 655
 _MAX_BYTE, _MAX_STRAY_VALUES = 255, 5  # more different values than these beyond a byte are readings
 _SENSOR = re.compile(r"temp|ntc|^(t\d+|t(cell|batt?)\d*|(cell|batt?)t)(c|f|degc|degf)?$|温度")
 ROOM = re.compile(r"(?i)ambient|outside|outdoor|room|cabin|chamber|env|umgebung|环境")
-_NOT_ON_A_CELL = re.compile(
-    r"mos|fet|tube|internal|board|pcb|chip|cpu|shunt|bypass|bal|motor|stator|inverter|charger|coolant|heater|sink"
+# These parts run hot by themselves. A sensor that is only named for a place may touch a cell, or be the tester's own.
+_OTHER_PART = re.compile(
+    r"(?<!ther)mos(?!t)|(?<!sa)fet|tube|chip|cpu|shunt|bypass|(?<!glo)bal|motor|stator|inverter|charger|sink"
 )
+_MAY_BE_ELSEWHERE = re.compile(r"^(load|int)|internal|board|pcb|coolant")
 _MAY_BE_SETTING = re.compile(
     r"heat|over|under|limit|set|protect|alarm|warn|flag|count|num|diff|delta|attempt|cutoff|target|threshold"
 )
@@ -82,12 +84,12 @@ def sensor_columns(table: TableStructure, taken: Mapping[str, Column]) -> dict[s
 
 @lru_cache(maxsize=1024)  # the files of a lot have the same headers
 def _kind_of(header: str, unit: str) -> str | None:
-    if _NOT_ON_A_CELL.search(key := name_key(header)):
+    if _OTHER_PART.search(key := name_key(header)):
         return None
     written = f"{header} {unit}".strip()
     if not _MAY_BE_SETTING.search(key):
         if _SENSOR.search(key):
-            return _OTHER if key.startswith(("load", "int")) else "sensor"  # those may be the tester's own
+            return _OTHER if _MAY_BE_ELSEWHERE.search(key) else "sensor"
         if _MAY_BE_SENSOR.search(written) and not (_OTHER_QUANTITY.search(header) or ROOM.search(key)):
             return _OTHER
     return None if _NAMES_A_QUANTITY.search(written) else _UNNAMED
