@@ -2,7 +2,7 @@
 
 import hashlib
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from pathlib import Path
@@ -42,9 +42,10 @@ def fetch(path: Path, key: str) -> bytes | None:
     return None
 
 
-def store(path: Path, key: str, data: bytes) -> None:
-    with _ignoring_faults(path):
-        _entries(path).set(key, hashlib.sha256(data).digest() + data)
+def store(path: Path, data_by_key: Mapping[str, bytes]) -> None:
+    with _ignoring_faults(path), _entries(path).transact():
+        for key, data in data_by_key.items():
+            _entries(path).set(key, hashlib.sha256(data).digest() + data)
 
 
 def close(path: Path) -> None:

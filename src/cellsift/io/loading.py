@@ -37,6 +37,7 @@ from cellsift.parallel.runner import DaskRunner, Runner
 _MOST_LISTED = 10  # of the files that were skipped, in one error
 _MAX_GAP_INTERVALS = 2  # our own choice: between the tests of two cells on one clock there is a longer pause
 _MAX_CACHED_BYTES = 1 << 20  # our own choice: a table with more in it is read as fast as its copy would be
+_STORED_AT_ONCE = 100  # our own choice: a transaction costs more than an entry
 _END_ROWS = 20  # our own choice: enough to show the sampling interval
 Parts: TypeAlias = Mapping[str, Sequence[Columns]]  # rows for each named table, not yet joined
 # From an input's records to its rows and warnings. It raises an `InputError` if it can use none of them.
@@ -214,14 +215,19 @@ def reduce_files(
     how = f"{name} {options.model_dump_json()}"
     # One writer is much faster than several. But each machine of a cluster has a cache of its own.
     work, done = partial(_reduce_file, reducer, options, cache_file, how, isinstance(runner, DaskRunner)), []
+    new: dict[str, bytes] = {}
     try:
         for sha256, kept, key in runner.map(work, files, stage="Reading"):
             if isinstance(kept, bytes) and cache_file and key:
-                cache.store(cache_file, key, kept)
+                new[key] = kept
+                if len(new) == _STORED_AT_ONCE:
+                    cache.store(cache_file, new)
+                    new.clear()
             done.append((sha256, Reduction.from_bytes(kept) if isinstance(kept, bytes) else kept))
         return done
     finally:
         if cache_file:
+            cache.store(cache_file, new)
             cache.close(cache_file)
 
 
@@ -244,7 +250,7 @@ def _reduce_file(
         return sha256, reduction, ""
     data = reduction.as_bytes()
     if cache_file and stores:
-        cache.store(cache_file, key, data)
+        cache.store(cache_file, {key: data})
     return sha256, data, "" if stores else key
 
 

@@ -64,9 +64,12 @@ def held_voltages_v(time_s: Array, voltage_v: Array, held_s: float, extreme: np.
 
     A stretch has at least `MIN_HELD_ROWS` rows, and the last one takes what is left over.
     """
-    rows = np.minimum(np.diff(time_s) * MIN_HELD_ROWS / held_s, 1) if held_s else np.ones(len(time_s) - 1)
-    reached = np.concatenate(([0], np.cumsum(rows))) / MIN_HELD_ROWS + 1e-9
-    starts = np.searchsorted(reached, np.arange(max(int(reached[-1] + rows[-1:].sum() / MIN_HELD_ROWS), 1)))
+    if held_s:
+        reached = (shares := np.minimum(np.diff(time_s), held_s / MIN_HELD_ROWS)).cumsum()
+        stretches = int((shares.sum() + shares[-1:].sum()) / held_s + 1e-9)
+        starts = np.append(0, 1 + reached.searchsorted(held_s * (np.arange(1, stretches) - 1e-9)))
+    else:
+        starts = MIN_HELD_ROWS * np.arange(len(time_s) // MIN_HELD_ROWS or 1)
     held_v: Array = extreme.reduceat(voltage_v, starts)
     if not (read := np.isfinite(voltage_v)).all():
         held_v[np.add.reduceat(read, starts, dtype=np.int32) < min(MIN_HELD_ROWS, len(voltage_v))] = np.nan

@@ -167,7 +167,7 @@ def _refuse_a_second_table(rows: pl.DataFrame, table: TableStructure) -> None:
 
 def _refuse_cut_numbers(block: pl.DataFrame, values: pl.Series, column: Column, table: TableStructure) -> None:
     """Between commas, `1,200` without quotes is an odd small number, and three digits in a column of words."""
-    after = block[str(column.position + 1)].cast(pl.String)
+    after = block.get_column(str(column.position + 1), default=values.clear(len(values))).cast(pl.String)
     is_cut = after.str.contains(r"^\d{3}$") & (values * ALIKE_RATIO < (values.median() or 0))
     if (row := is_cut.index_of(True)) is not None and 2 * after.str.contains(r"^\d+$").sum() <= len(after):
         cause = "{where} may have a number under {header:quoted} whose comma has cut it into two fields"

@@ -9,9 +9,10 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -178,43 +179,46 @@ class TextSheet(Sheet):
         return block[: block.rfind(b"\n") + 1] if cut else block
 
     def _parse(self, block: bytes, line: int, wanted: Wanted) -> pl.DataFrame:
-        """The rows of a block that starts at that line. One column more is read: a number there shows a shifted row."""
+        """The rows of a block that starts at that line. A line's fields are counted only if some may be missed."""
         separator, quote = self.delimiter, '"' if b'"' in block and self._quotes_fields(block) else None
         if separator == " ":
             block, separator = re.sub(rb"[ \t]+", b"\t", re.sub(rb"(?m)^[ \t]+", b"", block)), "\t"
         elif quote:
             block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
-
-        width = _width_of(block, separator, wanted.width + 1)
-        columns = sorted({*wanted.columns, *range(wanted.width, width)})
-
-        def parsed(floats: Collection[int]) -> pl.DataFrame:
-            scan = pl.scan_csv(
-                block,
-                has_header=False,
-                separator=separator,
-                quote_char=quote,
-                schema={str(i): _FLOAT if i in floats else _STRING for i in range(width)},
-                ignore_errors=True,
-                truncate_ragged_lines=True,
-                missing_columns="insert",
-                extra_columns="ignore",
-            )
-            return (scan.select(map(str, columns)) if len(columns) < width else scan).collect(engine="in-memory")
-
+        parsed = partial(_rows_of, block, separator, quote, wanted)
+        if len(wanted.columns) == wanted.width:  # only then does polars object to a longer line
+            with suppress(pl.exceptions.PolarsError):
+                return parsed(wanted.width).with_row_index(LINE, line)
         try:
-            frame = parsed(wanted.numeric)
-            if len(plain := [i for i in wanted.numeric if not frame[str(i)].null_count()]) < len(wanted.numeric):
-                frame = parsed(plain)  # the others have fields that are no numbers, so their text is needed
+            return parsed(_width_of(block, separator, wanted.width + 1)).with_row_index(LINE, line)
         except pl.exceptions.PolarsError as error:
             cause = "the lines from {line:,} on are not a table"
             raise InputError("not-a-table", cause, "Export it again", line=line) from error
-        return frame.with_row_index(LINE, line)
 
     def _quotes_fields(self, block: bytes) -> bool:
         """Whether all quotes enclose fields. One that stands for inches, or was never closed, is then only text."""
         mark = re.escape(self.delimiter.encode()) + b"\\t" * (self.delimiter == " ")
         return b'"' not in re.sub(rb'(?<![^%b\n]) ?"(?:[^"]++|"")*+"(?![^%b\n])' % (mark, mark), b"", block)
+
+
+def _rows_of(block: bytes, separator: str, quote: str | None, wanted: Wanted, width: int) -> pl.DataFrame:
+    """The wanted columns and those beyond them, up to this width. One with a field that is no number comes as text."""
+    scan = pl.scan_csv(
+        block,
+        has_header=False,
+        separator=separator,
+        quote_char=quote,
+        schema={str(i): _FLOAT if i in wanted.numeric else _STRING for i in range(width)},
+        ignore_errors=True,
+        truncate_ragged_lines=width > wanted.width,
+        missing_columns="insert",
+        extra_columns="ignore" if width > wanted.width else "raise",
+    )
+    columns = sorted({*wanted.columns, *range(wanted.width, width)})
+    frame = (scan.select(map(str, columns)) if len(columns) < width else scan).collect(engine="in-memory")
+    if len(plain := [i for i in wanted.numeric if not frame.get_column(str(i)).null_count()]) < len(wanted.numeric):
+        return _rows_of(block, separator, quote, wanted._replace(numeric=plain), width)
+    return frame
 
 
 def _width_of(block: bytes, separator: str, least: int) -> int:

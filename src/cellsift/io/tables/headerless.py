@@ -187,7 +187,7 @@ def with_capacity_header(file: Input, options: ReadOptions, header: str = "capac
     if has_title or not re.fullmatch(_CAPACITY, next(filter(None, sizes), "")):
         return file
     rows = pl.concat(sheet.blocks(Wanted(0, 2, range(2)), ReadContext()), how="diagonal")
-    if sheet.delimiter == "," and rows["2"].str.contains(r"^\s*\d").any():
+    if sheet.delimiter == "," and "2" in rows and rows["2"].str.contains(r"^\s*\d").any():
         raise InputError("shifted-row", "a row has more than two fields", "Put semicolons between ids and capacities")
     filled = (i for i in range(2, rows.width - 1) if rows[str(i)].str.contains(r"\S").any())
     notes = {f"note {i - 1}".removesuffix(" 1"): str(i) for i in filled}

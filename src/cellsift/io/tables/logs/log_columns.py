@@ -148,7 +148,9 @@ def channel_columns(table: TableStructure) -> dict[str, dict[str, Column]]:
 def refuse_unnamed_channels(table: TableStructure) -> None:
     """Refuse a log whose rows of one time are numbered through in an unknown column, again at each time."""
     time = next(iter(table.columns_for(*TIMES).values()), None)
-    times = table.sample_of(time.position, _TURN_ROWS) if time and not table.columns_for("cell_id", "channel") else []
+    if not time or not table.unused_positions or table.columns_for("cell_id", "channel"):
+        return
+    times = table.sample_of(time.position, _TURN_ROWS)
     if not 1 < (turns := times.count(times[0]) if times else 0) <= len(times) // 3:
         return
     for i in table.unused_positions:
