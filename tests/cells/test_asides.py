@@ -388,6 +388,19 @@ def test_a_colour_on_one_cells_column_in_a_log_is_a_question(tmp_path, coloured_
         ("", lambda i: 24 + i / 2, "hold"),
         ("Cover temp", lambda i: 24 + i / 2 if i else 0, "hold"),
         ("Aux", lambda i: 75 + 0.9 * i, "hold"),  # in °F
+        ("Can", lambda i: 70 - i / 4, "hold"),
+        ("Can", lambda i: 66 + i % 2, "hold"),
+        ("Can", lambda i: "" if i < 60 else i - 30.5 + i % 2, "hold"),
+        ("Seen", lambda i: "it smokes" if i == 70 else "", "hold"),
+        ("Temp (C)", lambda i: "swollen" if i == 70 else 24, "hold"),
+        ("X", lambda i: "0,,,,,,,,,,,,leaking" if i == 70 else 0, "hold"),
+        ("Smoke", lambda i: int(i > 70), "hold"),
+        ("Smoke", lambda i: 0, "reuse"),
+        ("Smoke alarm enabled", lambda i: 1, "reuse"),
+        ("Tester", lambda i: "Ann", "reuse"),
+        ("Temp limit", lambda i: 60, "reuse"),
+        ("X", lambda i: 62 - i / 10 if i else 0, "reuse"),
+        ("X", lambda i: 96 - 0.9 * i, "reuse"),
         ("Can", lambda i: 24 + i / 10, "reuse"),
         ("Cover temp", lambda i: 24 + i / 10, "reuse"),
         ("Can", lambda i: 85 if i == 40 else 24 + i / 10, "reuse"),
@@ -400,7 +413,7 @@ def test_a_colour_on_one_cells_column_in_a_log_is_a_question(tmp_path, coloured_
         ("MOSFET", lambda i: 24 + i / 2, "reuse"),
     ],
 )
-def test_an_unknown_column_of_a_log_asks_if_it_warms_beyond_the_limit(tmp_path, header, value, route):
+def test_an_unknown_column_of_a_log_asks_if_it_may_show_heat_or_damage(tmp_path, header, value, route):
     rows = [[*LOG_HEADER, header], *([*row, value(i)] for i, row in enumerate(discharge()[1:]))]
     text = text_of(*(",".join(map(str, row)) for row in rows))
     assert screened(write(tmp_path, text)).cells["route"].to_list() == [route]
@@ -474,6 +487,12 @@ def test_models_are_not_taken_for_ids(tmp_path):
 def test_a_skipped_file_holds_the_cells_that_it_names(tmp_path, name, text, held):
     lot = write(tmp_path, text_of(",".join(HEADER), 1, 2, 3, 4), "lot.csv")
     assert stopped(lot, write(tmp_path, text, name)) == dict.fromkeys(held, "hold")
+
+
+def test_the_words_in_a_log_without_a_test_reach_its_cell(tmp_path):
+    lot = write(tmp_path, text_of(",".join(HEADER), 1, 2), "lot.csv")
+    log = write(tmp_path, text_of(",".join(LOG_HEADER), "0,0,3.7", "9,0,3.7,swollen"), "C002.csv")
+    assert stopped(lot, log) == {"C002": "hold"}
 
 
 def test_a_list_counts_beside_a_sheet_of_its_cells_voltages(tmp_path):

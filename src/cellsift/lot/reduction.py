@@ -143,6 +143,7 @@ def _observations_in_log(log: Log | Spectrum, unit: Unit, *, has_test: bool) -> 
         own: list[_Row] = [(Quantity.MENTIONED, {"text": fault and str(fault)}), *_of_each_cell(log, unit.options)]
         own += [(Quantity.RESISTANCE, {"value": mohm, **_BY_DEVICE})] if mohm and mohm > 0 else []
         rows += [(quantity, row | {"cell_id": cell_id}) for quantity, row in own]
+    stands_alone = stands_alone or any(doubts_of_log(log.labels.cell_id, log.reading))
     stands_alone = stands_alone or any(quantity in MEASURED and row["value"] for quantity, row in rows)
     # The start of a discharge to the cut-off may be in doubt, as in a log that begins under load.
     if isinstance(log, Trace) and not (has_test or stands_alone or log.reading.open_unit or unit.options.test):

@@ -79,6 +79,13 @@ def test_no_vin_and_no_position_reaches_a_result(tmp_path, run, content):
     assert not [secret for secret in (VIN, "28.673", "10.987") for text in shown if secret in text]
 
 
+def test_a_devices_undeclared_columns_count_like_any_logs(tmp_path):
+    more = [",Hx,Can,Oven temp,Seen", ",71,66,30,", ",71,67,40,", ",71,67,70,swollen", ",71,66,70,"]
+    log = one(tmp_path, "".join(f"{line}{end}\n" for line, end in zip(leafspy().splitlines(), more, strict=True)))
+    assert (log.reading.other_temperatures, log.temperature_c.max()) == ({"Can": 67, "Oven temp": 70}, 19)
+    assert [words for _, words in log.reading.asides] == ["none", "swollen"]
+
+
 def test_a_faulty_row_is_named_by_its_place_in_the_file(tmp_path):
     log = one(tmp_path, "My Leaf\n\n" + leafspy().replace(",1741942920", ",?"))
     assert (log.time_s.tolist(), log.reading.warnings[0].facts["line"]) == ([0, 60, 180], 6)

@@ -17,7 +17,8 @@ DIYBMS = DeviceLog(
     signatures=("voltagemvinternaltempexternaltemp",),
     columns={"clock": "DateTime"},
     cells=r"(VoltagemV_\d+)",
-    temperatures=r"ExternalTemp_\d+",  # the internal sensor is on the board, which balancing heats
+    temperatures=r"ExternalTemp_\d+",
+    ignored=r"(InternalTemp|BadPackets)_\d+",  # that sensor is on the board, which balancing heats
     scales={"cells": 1e-3},
 )
 
@@ -42,6 +43,7 @@ LEAFSPY = DeviceLog(
     },
     cells=r"(CP\d+)",
     temperatures=r"Pack T\d C",
+    ignored=r"VIN|Lat|Long|Elv|Gids|Hx|QC|L1/L2|TP-..|Ambient|Pack T\d F|Debug|(Odo|Judgment|Torque|.*Pwr|A/C).*",
     scales={"cells": 1e-3, "soc_pct": 1e-4, "capacity_ah": 1e-4},
     discharge_positive=True,
     adjust=_without_shunt_marks,
@@ -60,6 +62,7 @@ SCAN_MY_TESLA = DeviceLog(
     columns={"time_s": "Time:ms", "current_a": "Battery current:A", "voltage_v": "Battery voltage:V", "soc_pct": "SOC"},
     cells=r"(Cell +\d+) voltage",
     temperatures=r"Cell +\d+ temp|Cell temp max",
+    ignored=r".*(pack|remaining|buffer|range|total|odometer|consumption|regen|torque|pedal|brake|oil|pump|valve).*",
     discharge_positive=True,
 )
 
@@ -127,6 +130,7 @@ POWERLAB = DeviceLog(
     },
     cells=r"Cell(\d+)Volts",
     resistances=r"Cell(\d+)IR",  # in mΩ
+    ignored=r"AvgIR|Debug\d",
     charger=True,
 )
 
@@ -157,6 +161,7 @@ ICHARGER = DeviceLog(
     },
     cells=r"Cell (\d+)",
     temperatures="Probe temperature",
+    ignored="Programme|Supply|",  # and the checksum, which has no name
     scales={"current_a": 0.01, "cells": 1e-3, "temperatures": 0.1},
     charger=True,
     adjust=_readings,

@@ -21,8 +21,11 @@ from cellsift.io.tables.headers import header_key, name_key
 from cellsift.io.tables.numbers import decimal_mark, is_number, scaled, tidy, to_floats
 from cellsift.io.tables.sheets import LINE
 from cellsift.io.tables.structure import Column, TableStructure
+from cellsift.io.tables.vocabularies import SETTING
 
 _DIGIT = re.compile(r"\d")
+_WORD_OR_TIME = re.compile(r"(?i)(?!nan|null|none)\b[^\W\d_]{4}|\d[:/-]\d")
+_IS_SET = r"(?i)^\s*(1|1\.0|y|yes|true|x|on|ja)\s*$"
 _SAMPLE_ROWS = 8  # our own choice: enough to show how a column is written
 _MOST_REMARKS = 1000  # our own choice: more lines of text within a log are not looked at
 _OVERLOAD = 1e30  # instruments write 9.9E37 for a reading beyond their range
@@ -64,9 +67,8 @@ def read_rows(
     texts = {role: column for role, column in columns.items() if column.units is None}
     times = {role: column for role, column in columns.items() if holds_times(table, column)}
     numbers = {role: column for role, column in columns.items() if role not in texts and role not in times}
-    wanted = {column.position for column in columns.values()}
     parts, dropped, first_fault = list[DataRows](), 0, dict[str, object]()
-    for block in table.blocks(context, wanted, float_positions(numbers, table), log=True):
+    for block in log_blocks(table, columns, numbers, context):
         values = {role: series.to_numpy() for role, series in numeric_columns(block, numbers, table, context).items()}
         values |= {role: np.column_stack(parse_times(column.fields(block))) for role, column in times.items()}
         part = DataRows(values, {role: column.fields(block).cast(pl.Categorical) for role, column in texts.items()})
@@ -104,6 +106,41 @@ def read_rows(
         rows = DataRows(joined, {role: pl.concat(part.texts[role] for part in parts) for role in texts})
     rows.numbers |= {role: date_seconds(Dates(*rows.numbers[role].T), context) for role in times}
     return rows
+
+
+def log_blocks(
+    table: TableStructure, columns: Mapping[str, Column], numbers: Mapping[str, Column], context: ReadContext
+) -> Iterator[pl.DataFrame]:
+    """The blocks of a log with these columns. Words anywhere else, or in the place of `numbers`, become asides."""
+    wordy = (i for i in table.unused_positions if not any(map(_DIGIT.match, map(str.strip, table.sample_of(i)))))
+    wanted = {*(column.position for column in columns.values()), *wordy}
+    known = {str(column.position) for role, column in columns.items() if role not in numbers}
+    unused = {
+        str(i): table.headers[i].strip() for i in table.unused_positions if not re.search(SETTING, table.headers[i])
+    }
+    for block in table.blocks(context, wanted, float_positions(numbers, table), log=True):
+        said = [words for fields in block if fields.name not in known for words in _said_in(fields, table, unused)]
+        context.asides += tuple((Aside.TITLE, words) for words in said)
+        yield block
+
+
+def _said_in(fields: pl.Series, table: TableStructure, unused: Mapping[str, str]) -> list[str]:
+    """The different words in a column; and the header of an unused one that says yes, as under `Smoke`."""
+    if fields.dtype != pl.String:
+        return [unused[fields.name]] if fields.name in unused and fields.max() == 1 else []
+    header = [unused[fields.name]] if fields.name in unused and fields.str.contains(_IS_SET).any() else []
+    texts = fields.filter(fields.str.contains(r"\pL\pL")).unique(maintain_order=True)
+    return header + _without_numbers(texts.filter(~texts.is_in(table.headers)))
+
+
+def _without_numbers(texts: pl.Series) -> list[str]:
+    said = texts.str.replace_all(r"[-.,:]*\w*\d\w*", "").str.strip_chars().unique(maintain_order=True)
+    return list(filter(None, said[:_MOST_REMARKS]))
+
+
+def holds_words(table: TableStructure, position: int) -> bool:
+    """Whether a column begins with words or times, and so is none of readings."""
+    return bool(fields := table.sample_of(position)) and all(map(_WORD_OR_TIME.search, fields))
 
 
 def float_positions(numbers: Mapping[str, Column], table: TableStructure) -> set[int]:
@@ -170,8 +207,7 @@ def _end_and_faulty_rows(
     faulty = np.logical_or.reduce([(text.str.strip_chars("-=") != "").to_numpy() for text in fields])
     has_words = np.sum([text.str.contains(r"\p{L}").to_numpy() for text in fields], axis=0) > 1
     lines = pl.select(pl.concat_str(fields, separator=" ")).to_series()
-    said = lines.str.replace_all(r"[-\d.,:]{2,}|\d", "").unique(maintain_order=True).str.strip_chars()
-    context.asides += tuple((Aside.TITLE, words) for words in said[:_MOST_REMARKS] if words)
+    context.asides += tuple((Aside.TITLE, words) for words in _without_numbers(lines))
     for i in np.flatnonzero(has_words)[:_MOST_REMARKS].tolist():
         row, texts = int(unusable[i]), [text[i] for text in fields]
         if all(name_key(text) == name_key(column.header) for text, column in zip(texts, columns, strict=True)):

@@ -15,16 +15,16 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.context import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables import structure
-from cellsift.io.tables.asides import beside_logs, words_in
+from cellsift.io.tables.asides import beside_logs, marked_columns, words_in
 from cellsift.io.tables.cell_sheets import listed_ids, no_table_error, read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import TABULAR, for_headerless, opening, sheets_of, text_of
-from cellsift.io.tables.data_rows import check_alignment, float_positions, holds_times, numeric_columns
+from cellsift.io.tables.data_rows import check_alignment, holds_times, log_blocks, numeric_columns
 from cellsift.io.tables.headerless import find_headerless_table
 from cellsift.io.tables.headers import Role, Vocabulary
 from cellsift.io.tables.logs.log_columns import CLAIM_UNITS, alarm_columns, alarms_in, claims_in
 from cellsift.io.tables.logs.reshaping import widened
-from cellsift.io.tables.logs.temperatures import READING_RANGE_C
+from cellsift.io.tables.logs.temperatures import READING_RANGE_C, sensor_columns, temperatures_in
 from cellsift.io.tables.logs.timeline import continues, joined
 from cellsift.io.tables.logs.traces import TRACES, read_log, read_traces
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet
@@ -201,8 +201,7 @@ def _missing_in_layers(table: TableStructure) -> list[str]:
 class DeviceLog:
     """A reader for the log of a BMS or a charger, whose units and sign are known.
 
-    No other column is ever parsed, so a car's VIN or position cannot reach a result. The declared ones get every check
-    that any log gets.
+    The declared columns get every check that any log gets. The others may raise a question, like any unknown column.
 
     Parameters
     ----------
@@ -216,6 +215,9 @@ class DeviceLog:
     cells, temperatures, resistances
         Regular expressions for the headers of the cells' voltages, of the sensors on the cells, and of the cells'
         resistances in mΩ. The first group in a cell's header is its id. Of the sensors, the hottest is kept.
+    ignored
+        A regular expression for the headers that say nothing of the cells. These columns are never parsed, so a car's
+        VIN or position cannot reach a result.
     scales
         The factor for a role, for `cells` or for `temperatures`, if the device has a unit of its own.
     discharge_positive
@@ -237,6 +239,7 @@ class DeviceLog:
     cells: str = ""
     temperatures: str = ""
     resistances: str = ""
+    ignored: str = ""
     scales: Mapping[str, float] = field(default_factory=dict)
     discharge_positive: bool = False
     charger: bool = False
@@ -253,7 +256,9 @@ class DeviceLog:
 
     def read(self, source: Source, context: ReadContext) -> Iterator[Record]:
         table = self._find(sheets_of(source, context.options), context.options)
+        table = replace(table, meanings={**dict.fromkeys(_matching(self.ignored, table), "ignore"), **table.meanings})
         columns = self._columns(table)
+        context.asides += marked_columns(table.sheet, _matching(self.cells, table))
         frame = self._frame(table, columns, context)
         if self.adjust and frame.height:
             frame = self.adjust(frame, context)
@@ -306,6 +311,8 @@ class DeviceLog:
         for i, found in _matching(self.resistances, table).items():
             columns[f"resistance of cell {found[1]}"] = Column(i, found[0], NUMBER)
         columns |= alarm_columns(table)
+        unknown = sensor_columns(replace(table, columns={}, alternatives={}), {**table.columns, **columns})
+        columns |= {role.replace("sensor", "other"): column for role, column in unknown.items()}
         families = {"cell": "cells", "sensor": "temperatures"}
         scales = {role: self.scales.get(families.get(role.split()[0], role), 1.0) for role in columns}
         return {role: replace(column, scale=scales[role]) for role, column in columns.items()}
@@ -314,18 +321,16 @@ class DeviceLog:
         """The columns by role, in cellsift's units and with the hottest sensor as `temperature_c`."""
         stamped = {role for role in _TIMES if role in columns and holds_times(table, columns[role])}
         numbers = {role: column for role, column in columns.items() if column.units is not None and role not in stamped}
-        wanted = {column.position for column in columns.values()}
         sensors = [pl.col(role) for role in columns if role.startswith("sensor ")]
         parts = []
-        for block in table.blocks(context, wanted, float_positions(numbers, table), log=True):
+        for block in log_blocks(table, columns, numbers, context):
             check_alignment(block, table)
             texts = {role: column.fields(block) for role, column in columns.items() if role not in numbers}
             part = pl.DataFrame(numeric_columns(block, numbers, table, context) | texts | {LINE: block[LINE]})
             if sensors:
                 hottest = pl.max_horizontal(pl.when(c.is_between(*READING_RANGE_C)).then(c) for c in sensors)
                 part = part.with_columns(temperature_c=hottest).drop(r"^sensor .*$")
-            # A car logs many rows that are not about its battery.
-            parts.append(part.filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel", LINE).is_not_null())))
+            parts.append(part)
         return pl.concat(parts) if parts else pl.DataFrame()
 
     def _cells_in_use(self, rows: pl.DataFrame, columns: Mapping[str, Column], context: ReadContext) -> list[str]:
@@ -348,6 +353,14 @@ class DeviceLog:
 
     def _records(self, rows: pl.DataFrame, columns: Mapping[str, Column], context: ReadContext) -> Iterator[Record]:
         """One channel's log: a string, or a trace if only one cell is connected or none has a lead of its own."""
+        said = {role: column for role, column in columns.items() if role.startswith(("alarm ", "remark "))}
+        unknown = {role: column for role, column in columns.items() if role.startswith(("other ", "unnamed "))}
+        others_c = temperatures_in(
+            {role: rows[role].to_numpy() for role in unknown}, unknown, context, is_string=False
+        )[2]
+        alarms, remarks = alarms_in(rows.to_dict(), said)
+        # A car logs many rows that are not about its battery.
+        rows = rows.drop(*said, *unknown).filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel", LINE).is_not_null()))
         in_use, context.signed = self._cells_in_use(rows, columns, context), True
         if self.discharge_positive and context.options.current_sign == "auto" and "current_a" in rows:
             rows = rows.with_columns(current_a=0.0 - pl.col("current_a"))
@@ -374,12 +387,11 @@ class DeviceLog:
         claims = {role: rows[role].replace(0, None).to_numpy() for role in CLAIM_UNITS if role in rows}
         own = (rows.get_column(f"resistance of {role}", default=pl.Series([0.0])) for role in in_use)
         own_mohm = tuple(float(np.median(logged)) if len(logged := mohm.filter(mohm > 0)) else 0.0 for mohm in own)
-        said = {role: column for role, column in columns.items() if role.startswith(("alarm ", "remark "))}
-        alarms, remarks = alarms_in(rows.to_dict(), said)
         for log in read_log(table, cells, context):
             shown = {role: str(columns[role]) for role in claims} | dict(log.reading.columns)
             reading = replace(log.reading, columns=shown, cell_columns=(), own_resistance_mohm=own_mohm * any(own_mohm))
-            yield replace(log, reading=replace(reading, alarms=alarms, remarks=remarks), claims=claims_in(claims))
+            reading = replace(reading, alarms=alarms, remarks=remarks, other_temperatures=others_c)
+            yield replace(log, reading=reading, claims=claims_in(claims))
 
 
 def _matching(pattern: str, table: TableStructure) -> dict[int, re.Match[str]]:

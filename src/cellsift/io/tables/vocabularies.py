@@ -53,6 +53,7 @@ _CELL_ID = Role(
 )
 # These number the cells of a list that has no better id. In a log they number the rows.
 ROW_NUMBERS = "#|no|nr|num|number|item no|item|lfd nr|序号"
+SETTING = "(?i)limit|thresh|setting|set.?p|enable|delay|bypass"  # under such a header, a fault is only named
 _SOC = Role("soc|state of charge|荷电状态", PERCENT)
 _TEMPERATURE = Role("temperature|temp|ambient temperature|temperatur|温度", CELSIUS)
 _NOMINAL = Role(

@@ -20,7 +20,7 @@ from cellsift.io.tables.logs.timeline import TIMES
 from cellsift.io.tables.numbers import is_number, is_quantity
 from cellsift.io.tables.structure import SAMPLE_ROWS, Column, TableStructure
 from cellsift.io.tables.units import MAX_STATED_AH, MIN_CELL_V
-from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELLS, NUMBER, PERCENT, SECONDS, VOLTS
+from cellsift.io.tables.vocabularies import AMPERE_HOURS, CELLS, NUMBER, PERCENT, SECONDS, SETTING, VOLTS
 
 _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
@@ -28,7 +28,7 @@ _ALARM = re.compile(
     r"(?i)alarm|alert|warn|(?<!de)fault|fail|(?<![a-z])(err|trip|dtc|[ou][vtc]p(?![a-z]))|(?-i:Err)|protect|abnormal"
     r"|((?<!c)over|under).?(temp|heat|volt|curr|charg|discharg)|short(.?circ|$)|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
-_AMOUNT = re.compile(r"(?i)limit|thresh|setting|set.?p|enable|delay|bypass|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
+_AMOUNT = re.compile(SETTING + r"|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
 _CODE = re.compile(rf"{_ALARM.pattern}|temp|^(0x[0-9a-f]+|[ef]\W?\d+)$")  # no routine state speaks of these
 _FRACTION = re.compile(r"\s*-?\d+[.,]\d*[1-9]0*\s*")

@@ -14,6 +14,7 @@ import polars as pl
 from cellsift.core.arrays import Array
 from cellsift.core.messages import Message
 from cellsift.io.context import ReadContext
+from cellsift.io.tables.data_rows import holds_words
 from cellsift.io.tables.headers import name_key, normalised, unit_key
 from cellsift.io.tables.structure import Column, TableStructure
 
@@ -42,15 +43,17 @@ _MAY_BE_SENSOR = re.compile(
 )
 # C or degrees are their unit too; and T may be a time.
 _OTHER_QUANTITY = re.compile(r"(?i)rate|charge|coulomb|phase|\bq\b|[(\[/ ](m?s|min|h)[)\]]?$")
-_WARM = re.compile(r"\s*\+?([5-9]|[1-9]\d\d?)([.,]\d*)?\s*\D{0,4}")  # a field that may be a temperature on some scale
 _UNIT = re.compile(r"(?:(0[.,]0?1)\W*(?:deg)?|[\W_]|deg|\d)([cfk])\W*$")
 _UNITS = {f"{step}{scale}": float(step or 1) for step in ("", "0.1", "0.01") for scale in "cfk"}
 _OTHER, _UNNAMED = "other", "unnamed"
 _NAMES_A_QUANTITY = re.compile(
     r"(?i)so[ch]|dod|perc|power|watt|energy|capac|volt|curr|resist|imped|humid|press|speed|rpm|time|index|count|cyc|#$"
+    r"|pwm|duty|fuel|level|loop|^(p|ir|var|rec|line|fan|lat|long?|data.?(set|point))[\W\d]*$|(\b|_)(id|n[or])\W*$"
     r"|step|%|[(\[/_ ] ?([mk]?([vw]|[aw]h|ohms?|Ω)|m?a(?=[)\]])|ma|pct|m?s|sec|min|h)[)\] ]*$"
 )
 _START_RANGE_C = (5.0, 45.0)  # from a cold workshop to a cell that is still warm from its charge
+_COLDEST_COOLED_C, _HOTTEST_START_C = 15.0, 100.0  # a hot cell cools to the room, and a percentage falls further
+_JITTER_K = 2.0  # of a steady sensor
 _MAX_RISE_SHARE = 0.5  # of its range, from one row to the next: a power leaps with the current, and heat does not
 _STATE_UNIT = "To settle it, end the header with its unit, such as (°C), (°F) or (K)"
 _STATE_STEP = "To settle it, end the header with its unit, such as (0.1°C), (0.01°C) or (K)"
@@ -69,7 +72,7 @@ def scale_guessed(header: str, unit: str, remedy: str = _STATE_UNIT) -> Message:
 def sensor_columns(table: TableStructure, taken: Mapping[str, Column]) -> dict[str, Column]:
     """The column for `temperature_c`, and a `sensor N` for each further one.
 
-    An `other N` may be one by its header. An `unnamed N` holds numbers, and only they can tell.
+    An `other N` may be one by its header. An `unnamed N` may hold numbers, and only they can tell.
     """
     found = table.columns_for("temperature_c")
     if (main := found.get("temperature_c")) and not main.unit and (stated := _sensor(table, main.position)).unit:
@@ -77,7 +80,7 @@ def sensor_columns(table: TableStructure, taken: Mapping[str, Column]) -> dict[s
     rivals = [column.position for column in table.alternatives.get("temperature_c", ())]
     for i in {*table.unused_positions, *rivals} - {column.position for column in taken.values()}:
         kind = _kind_of(table.headers[i], table.unit_row.get(i, ""))
-        if kind and (kind != _UNNAMED or any(map(_WARM.fullmatch, table.sample_of(i)))):
+        if kind and (kind != _UNNAMED or not holds_words(table, i)):
             found[f"{kind} {i}"] = _sensor(table, i)
     return found
 
@@ -111,7 +114,7 @@ def temperatures_in(
     for role, column in sensors.items():
         values, is_other = numbers[role], role.startswith((_OTHER, _UNNAMED))
         if role.startswith(_UNNAMED):
-            celsius = _if_warming(values)
+            celsius = _if_like_a_sensor(values, column.header, numbers.get("current_a"))
         elif column.unit or is_other:
             celsius = to_celsius(values, (column.unit or "c")[-1])
         else:
@@ -120,23 +123,29 @@ def temperatures_in(
             continue
         if not is_other:
             working[str(column)] = np.where(read, celsius, np.nan)
-        elif 2 * read.sum() > np.isfinite(values).sum():
+        elif 2 * read.sum() > np.isfinite(celsius).sum():
             others_c[column.header.strip() or f"column {column.position + 1}"] = float(celsius[read].max())
     working = {name: celsius for name, celsius in working.items() if not ROOM.search(name)} or working
     hottest_c = np.asarray(np.fmax.reduce(list(working.values()))) if working else None
     return hottest_c, ", ".join(working), others_c
 
 
-def _if_warming(values: Array) -> Array:
-    """The values in °C if, on some scale, they start at a room's temperature and rise without a leap. Otherwise NaN."""
-    read = values[values > 0]
-    held = np.minimum(read[1:], read[:-1])  # without single spikes
-    rises = np.diff(held)
-    if not (rises == 1).all() and 0 < rises.max() <= _MAX_RISE_SHARE * np.ptp(held):  # a counter rises by one
-        for scale in "cfk":
-            if _START_RANGE_C[0] <= to_celsius(held[:1], scale)[0] <= _START_RANGE_C[1]:
-                return to_celsius(np.minimum(values, np.roll(values, 1)), scale)
-    return np.full(len(values), np.nan)
+def _if_like_a_sensor(values: Array, header: str, current_a: Array | None) -> Array:
+    """The values in °C if they rise without a leap, from a room's temperature on some scale or from heat. Else NaN."""
+    read, nothing = values[values > 0], np.full(len(values), np.nan)
+    if len(rises := np.diff(held := np.minimum(read[1:], read[:-1]))) < 2:  # without single spikes
+        return nothing
+    is_count, is_setting = (rises == 1).all(), not rises.any() and _MAY_BE_SETTING.search(name_key(header))
+    if is_count or is_setting or rises.max() > max(_JITTER_K, _MAX_RISE_SHARE * np.ptp(held)):
+        return nothing
+    steady = nothing.copy()
+    steady[np.flatnonzero(values > 0)[1:]] = held
+    is_load = current_a is not None and (values == 0).any() and np.array_equal(values == 0, current_a == 0)
+    is_other = is_load or held.min() < _COLDEST_COOLED_C or read.max() == 100  # a power, or a percentage
+    if _START_RANGE_C[1] < held[0] < _HOTTEST_START_C and held.max() < READING_RANGE_C[1] and not is_other:
+        return steady
+    scales = (scale for scale in "cfk" if _START_RANGE_C[0] <= to_celsius(held[:1], scale)[0] <= _START_RANGE_C[1])
+    return next((to_celsius(steady, scale) for scale in scales), nothing)
 
 
 def _from_unstated_scale(values: Array, header: str, is_string: bool, context: ReadContext) -> Array:
