@@ -128,7 +128,14 @@ def test_no_kind_of_doubt_is_left_untested():
     beside_their_rules = {Doubt.UNKNOWN_SENSOR, Doubt.TEMPERATURE_JUMP, Doubt.UNREAD_TAP, Doubt.SEVERAL_PACKS}
     in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.IMBALANCE, Doubt.ABOVE_LFP}
     raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.ODD_NUMBER, Doubt.LOGGED_ALARM}  # test_unused_columns
-    raised |= {Doubt.OTHER_CAPACITY, Doubt.IN_USE, Doubt.UNREAD, Doubt.CHARGE_LOST, Doubt.WEAK_IN_LOG}
+    raised |= {
+        Doubt.OTHER_CAPACITY,
+        Doubt.IN_USE,
+        Doubt.UNREAD,
+        Doubt.CHARGE_LOST,
+        Doubt.WEAK_IN_LOG,
+        Doubt.UNMEASURED_TAPS,
+    }
     in_stock = {Doubt.WHICH_LOT, Doubt.FOREIGN_CAPACITY, Doubt.HELD_BY_HAND, Doubt.SPELLINGS, Doubt.CAPACITY_ROSE}
     assert {*IN_TABLES, *in_logs, *raised, *in_stock} == set(Doubt)
 

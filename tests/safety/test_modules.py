@@ -300,7 +300,7 @@ def test_a_module_that_lacks_one_cells_voltage_is_held():
     assert "over-discharged" in flags[-1]
 
 
-TIGHT, MIXED = [29.6, 29.7, 29.5, 29.6], [27.5, 32.8, 29.5, 31.6, 28.4, 31.0, 33.0]
+TIGHT, MIXED = [29.6, 29.7, 29.5, 29.6], [32.8, 29.5, 31.6, 31.0, 33.0, 27.5, 28.4]
 
 
 @pytest.mark.parametrize(
@@ -309,10 +309,10 @@ TIGHT, MIXED = [29.6, 29.7, 29.5, 29.6], [27.5, 32.8, 29.5, 31.6, 28.4, 31.0, 33
         ([*TIGHT, 26.9], 8, 1, 4),  # one cell at 1 V
         ([*TIGHT, 28.2, 26.9], 8, 2, 4),  # and one at 2.3 V
         ([*TIGHT, 28.9], 8, 0, 5),  # even if one cell lacks it all, that has 3 V
-        ([32.8, 32.9, 32.8, 32.7, 32.8, *TIGHT, 26.9], 8, 1, 5),  # from two packs
-        (MIXED, 8, 0, 2),  # only the two fullest cannot hide a cell below 2.5 V
+        ([32.8, 32.9, 32.8, 32.7, 32.8, *TIGHT, 26.9], 8, 1, 4),  # from two packs
+        (MIXED, 8, 2, 1),  # seven cells could have the two lowest voltages, and a charger may have set the highest
         ([29.6, 25.9], 8, 1, 0),
-        ([26.9], 8, 0, 0),
+        ([26.9], 8, 1, 0),
         ([7.4], 2, 0, 1),  # beside a full cell, the other has 3.2 V
     ],
 )
@@ -321,6 +321,25 @@ def test_without_taps_a_dead_cell_shows_only_against_like_modules(volts, series,
     assert result.cells["route"].to_list() == ["reuse"] * (len(volts) - held) + ["hold"] * held
     checks = result.summary["safety_checks"]
     assert (checks["over-discharged"]["checked"], checks["overcharged"]["checked"]) == (checked, 0)
+
+
+def test_modules_that_may_hide_a_dead_cell_are_one_question():
+    given = {"inputs": _table_of_modules(*MIXED), "nominal": 55, "chemistry": "nmc", "series": 8}
+    questions = cellsift.screen(**given).questions
+    assert questions["cells"].to_list() == ["M5|M6"]
+    answered = cellsift.screen(**given, answers=questions.with_columns(answer=pl.lit("harmless")))
+    assert set(answered.cells["route"]) == {"reuse"}
+
+
+def test_a_module_with_a_dead_cell_gives_more_than_its_voltage_shows(tmp_path):
+    soc = np.append([0] * 10, np.arange(0, 0.8, 0.005))
+    logs = {}
+    for name, alive, start in (("dead", 7, 0.8), ("low", 8, 0.2), ("high", 8, 0.65)):  # the first two rest alike
+        volts = alive * np.interp(start - soc, *CHEMISTRIES["nmc"].curve)
+        log = pl.DataFrame({"time_s": 60 * np.arange(len(soc)), "current_a": -7.5 * (soc > 0), "voltage_v": volts})
+        logs[name] = log.filter(pl.col("voltage_v") > 8 * 3.0)
+    logs["list"] = pl.DataFrame({"cell_id": list(logs), "capacity_ah": 25.0})
+    assert by_id(screen_logs(tmp_path, logs, series=8), "route") == {"dead": "hold", "high": "reuse", "low": "reuse"}
 
 
 def test_a_module_is_compared_with_those_of_its_own_pack():

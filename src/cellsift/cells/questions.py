@@ -157,6 +157,13 @@ class Doubt(StrEnum):
         _EITHER,
         Flag.OVER_DISCHARGED,
     )
+    UNMEASURED_TAPS = (
+        "unmeasured-taps",
+        "These modules rest at {texts}. So would a fuller one with a dead cell. Measure their cells by hand, and note "
+        "any dead one. Are the others harmless?",
+        _EITHER,
+        Flag.OVER_DISCHARGED,
+    )
     IMBALANCE = (
         "imbalance",
         "Cells in series lie far apart in charge: {texts}. That is harmless if the low one is only out of balance, and "

@@ -66,17 +66,20 @@ def from_log(log: Log) -> Iterator[LogReadings]:
 def leaks(evidence: Evidence) -> Iterator[pl.DataFrame]:
     """Doubts on the cells that took far more than they hold, or were emptier at the start of a log than before it."""
     if evidence.observations.has(Quantity.CHARGE):
-        taken = _with_capacity(evidence.uncleared(evidence.of(Quantity.CHARGE), Flag.SELF_DISCHARGE), evidence)
-        taken = taken.with_columns(holds_ah=pl.max_horizontal("known_ah", "basis"))
-        taken = taken.filter(_MOST_TAKEN * pl.col("holds_ah") < _VALUE)
-        text = pl.format("{} Ah, where the cell holds {} Ah", number(_VALUE, 3), number("holds_ah", 3))
-        yield asked_of_readings(taken.with_columns(column=None), Doubt.CHARGE_LOST, text, pl.col("first_source"))
+        rows = evidence.uncleared(half_cycles(evidence), Flag.SELF_DISCHARGE).drop_nulls("known_ah")
+        holds_ah = pl.max_horizontal("known_ah", "basis")
+        taken = rows.filter("is_charge", _MOST_TAKEN * holds_ah < pl.col("size_ah"))
+        text = pl.format("{} Ah, where the cell holds {} Ah", number("size_ah", 3), number(holds_ah, 3))
+        yield asked_of_readings(taken, Doubt.CHARGE_LOST, text, pl.col("first_source"))
     if evidence.observations.has(Quantity.LOG_ENDS):
         yield from _falls_between_logs(evidence)
 
 
-def _with_capacity(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
-    """The rows of the cells that have a capacity, with the one nearest in time as `known_ah`: at least so much."""
+def half_cycles(evidence: Evidence) -> pl.DataFrame:
+    """Each with its `size_ah`, the voltage `high` and `value` of a single cell, and the charge that lies between those.
+
+    `known_ah` is the cell's capacity that is nearest in time, if it has one: at least so much.
+    """
     known = evidence.typed(evidence.of(Quantity.CAPACITY, *ESTIMATES))
     is_measured, size = pl.col("quantity") == Quantity.CAPACITY, pl.coalesce("low", "value")
     known_ah = (
@@ -85,20 +88,21 @@ def _with_capacity(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
         .otherwise(size)
     )  # fmt: skip
     known = known.select("cell_id", known_ah=known_ah, known_on=DAY, known_in="file", is_estimate=~is_measured)
-    both = evidence.typed(rows).with_row_index().join(known.drop_nulls("known_ah"), "cell_id")
-    in_other_file = pl.col("file").ne_missing(pl.col("known_in"))
-    nearest = "is_estimate", in_other_file, (pl.col("known_on") - DAY).abs(), "known_ah"
-    return both.sort(nearest).unique("index", keep="first")
+    rows = evidence.typed(evidence.of(Quantity.CHARGE)).with_row_index()
+    rows = rows.join(known.drop_nulls("known_ah"), "cell_id", "left")
+    nearest = "is_estimate", pl.col("file").ne_missing(pl.col("known_in")), (pl.col("known_on") - DAY).abs(), "known_ah"
+    rows = rows.sort(nearest).unique("index", keep="first").with_columns(is_charge=_VALUE > 0, size_ah=_VALUE.abs())
+    high_v = pl.col("high") / pl.col(SERIES) - by_chemistry(lambda own: own.hysteresis_v)
+    return with_lost_charge(rows.with_columns(value=pl.col("low") / pl.col(SERIES), high=high_v))
 
 
 def weak_half_cycles(evidence: Evidence, limit_pct: float) -> tuple[Observations, list[pl.DataFrame]]:
     """The capacities that answers make of half-cycles too small for a cell that passes, and the doubts on those."""
     if not evidence.observations.has(Quantity.CHARGE):
         return Observations(), []
-    limit_ah, series, size_ah = limit_pct / 100 * _NOMINAL_AH, pl.col(SERIES), pl.col("size_ah")
-    rows = _with_capacity(evidence.of(Quantity.CHARGE), evidence).filter(limit_ah <= pl.col("known_ah"))
-    high_v = pl.col("high") / series - by_chemistry(lambda own: own.hysteresis_v)
-    rows = with_lost_charge(rows.with_columns(size_ah=_VALUE.abs(), value=pl.col("low") / series, high=high_v))
+    limit_ah, size_ah = limit_pct / 100 * _NOMINAL_AH, pl.col("size_ah")
+    if (rows := half_cycles(evidence).filter(limit_ah <= pl.col("known_ah"))).is_empty():
+        return Observations(), []
     # Even under one name, the oxides differ in their curves. Most lie between those of NMC and LMO.
     of_oxides = (with_lost_charge(rows.with_columns(chemistry=pl.lit(name)))["lost_pct"] for name in ("nmc", "lmo"))
     is_oxide = by_chemistry(lambda own: own.full_v) == NMC.full_v

@@ -21,6 +21,7 @@ IS_TAP = pl.col("column").str.starts_with(TAP).fill_null(False)
 IS_MODULE = pl.col(SERIES) > 1
 
 _OUTLYING_DEVIATIONS = 6  # median deviations, or four standard ones
+_FULLEST_SHARE = 0.9  # a quantile of like modules; the very highest may be overcharged
 _OF_TAPS = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.SERIES_VOLTAGE)  # what a table's tap is
 _OF_LOGS = (Quantity.LOADED_VOLTAGE, Quantity.FALLEN_VOLTAGE, Quantity.LOG_ENDS)
 _VOLTAGES = (*AT_REST, *_OF_TAPS, *_OF_LOGS, Quantity.VOLTAGE_LOSS)
@@ -77,11 +78,12 @@ def with_origin(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
 
 
 def among_like_modules(rows: pl.DataFrame, alike: Iterable[str], fewest: int = 3) -> pl.DataFrame:
-    """Rows with a `value` for the mean cell, and now the `usual` one and the `reach` of the modules' own scatter.
+    """Rows with a `value` for the mean cell, and now the `usual` one, the `fullest`, and the `reach` of the scatter.
 
     `one_cell` is the value of a module's odd cell, if all its others are as usual. Too few modules have no `reach`.
     """
     value, usual, keys = pl.col("value"), pl.col("usual"), list(alike)
     rows = rows.with_columns(usual=value.quantile(0.5, "higher").over(keys))
+    rows = rows.with_columns(fullest=value.quantile(_FULLEST_SHARE, "higher").over(keys))
     reach = pl.when(pl.col("cell_id").n_unique() >= fewest).then(_OUTLYING_DEVIATIONS * (value - usual).abs().median())
     return rows.with_columns(reach=reach.over(keys), one_cell=usual + pl.col(SERIES) * (value - usual))

@@ -30,6 +30,7 @@ from cellsift.core.chemistry import (
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StepTable, StringLog, Trace, median_cell_v
 from cellsift.core.settings import ReadOptions
+from cellsift.safety.charge_balance import half_cycles
 from cellsift.safety.evidence import (
     FEWEST_TO_COMPARE,
     Check,
@@ -40,6 +41,7 @@ from cellsift.safety.evidence import (
     asked_of_entries,
     asked_of_readings,
     number,
+    with_lost_charge,
 )
 from cellsift.safety.modules import IS_MODULE, IS_TAP, TAP, among_like_modules, unread_taps, with_origin
 from cellsift.signals.ordinary_use import MIN_DAYS
@@ -53,8 +55,9 @@ _FALLING = 0.8  # the reading before must be below this, since one low reading a
 _STRING_CONNECTED = 0.6  # below this for the median cell, the whole string was unplugged
 _LOW_FOR_S = 600.0  # a sag under load, or a stray reading, is over sooner
 _WIRE_JUMP = 0.25  # from one reading to the next
-_FULLEST_SHARE = 0.9  # a quantile of a lot's modules; the very highest may be overcharged
 _FEWEST_IN_HALF = 5  # modules in the emptier half of a lot; fewer lie close together by chance
+_CURVES_APART_PCT = 20  # of the charge, at one voltage: by a type's own curve, or by one weak cell
+_OVERFILLED_V = 0.5  # above a full charge, an overcharged cell may still rest
 _LOWEST_TAP, _HIGHEST_TAP = "low|weak", "high"  # in the header of a column that has only that one
 _LOWEST = (Quantity.LOWEST_VOLTAGE, Quantity.LOADED_VOLTAGE)
 
@@ -155,7 +158,8 @@ def _judge_lowest(evidence: Evidence) -> Iterator[pl.DataFrame]:
         yield asked_of_entries(guessed.filter(~volts.is_between(allowed_v, highest_v)), Doubt.UNKNOWN_VOLTAGE)
     if evidence.cells.select(IS_MODULE.any()).item():
         yield unread_taps(evidence)
-        yield from _hidden_in_modules(with_origin(rows.filter(IS_MODULE), evidence), evidence)
+        tapless = rows.filter(IS_MODULE, ~_is_of_a_cell(_LOWEST_TAP).any().over("cell_id"))
+        yield from _hidden_in_modules(with_origin(tapless, evidence), evidence)
 
 
 def _is_of_a_cell(extreme: str) -> pl.Expr:
@@ -169,26 +173,51 @@ def _with_outcome(rows: pl.DataFrame, fails: pl.Expr, extreme: str) -> pl.DataFr
 
 
 def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:
-    """Without its tap, a dead cell shows only as a module that rests below like ones, by more than they scatter."""
+    """Without its tap, a dead cell shows as a module that rests below like ones, or holds more than its voltage shows.
+
+    Where neither could have shown it, and the module's voltages would fit one cell fewer, someone must measure.
+    """
     volts, usual_v, series, alike = pl.col("value"), pl.col("usual"), pl.col(SERIES), (*TYPE, "column")
+    full_v, stored_v = by_chemistry(lambda own: own.full_v), by_chemistry(lambda own: own.stored_v)
     on_arrival = (pl.col("quantity") == Quantity.LOWEST_VOLTAGE) & pl.col("code").is_null() & pl.col("column").is_null()
-    rows = rows.filter(
-        on_arrival | pl.col("quantity").is_in([*map(str, AT_REST)]), ~_is_of_a_cell(_LOWEST_TAP).any().over("cell_id")
-    )
-    lot = among_like_modules(rows, alike)
-    # It passes if its other cells cannot be full enough to hide one, or if like modules lie close together.
-    fullest_v = volts.quantile(_FULLEST_SHARE, "higher").over(alike)
-    would_show = (usual_v - series * pl.col("reach") >= evidence.lowest_v).fill_null(False)
-    others_v = pl.when(would_show).then(fullest_v).otherwise(by_chemistry(lambda own: own.full_v))
-    yield lot.filter(series * volts - (series - 1) * others_v >= evidence.lowest_v).with_columns(failed=False)
+    if (rows := rows.filter(on_arrival | pl.col("quantity").is_in([*map(str, AT_REST)]))).is_empty():
+        return
     # Modules from several packs arrive in groups, each at its own charge. The files may say which.
-    of_one_pack = among_like_modules(rows, (*alike, "file", "origin"))
+    lot, of_one_pack = among_like_modules(rows, alike), among_like_modules(rows, (*alike, "file", "origin"))
     emptier = among_like_modules(lot.filter(volts <= usual_v), alike, _FEWEST_IN_HALF)
-    stored_v = by_chemistry(lambda own: own.stored_v)
     stands_out = (usual_v - volts > pl.col("reach")) | ((volts < stored_v) & (usual_v >= stored_v))
     odd = pl.concat([lot, of_one_pack, emptier]).filter(stands_out, pl.col("one_cell") < evidence.lowest_v)
+    odd = odd.unique(["cell_id", "value"], keep="first")
     text = pl.format("{} V, where others show {} V", number(volts * series), number(usual_v * series, 3))
-    yield asked_of_readings(odd.unique(["cell_id", "value"], keep="first"), Doubt.DEAD_CELL, text, series)
+    yield asked_of_readings(odd, Doubt.DEAD_CELL, text, series)
+
+    emptied = half_cycles(evidence).join(rows, "cell_id", "semi").filter(~pl.col("is_charge"), volts < stored_v)
+    start_v = pl.col("high") + by_chemistry(lambda own: own.hysteresis_v)
+    allowed_ah = (pl.col("maybe_lost_pct") + _CURVES_APART_PCT) / 100 * pl.col("known_ah")
+    sloping = emptied.filter(by_chemistry(lambda own: own.is_flat) == 0).with_columns(high=start_v, value=0.0)
+    gave_more = with_lost_charge(sloping).filter(pl.col("size_ah") > allowed_ah)
+    text = pl.format("{} V, but gives {} Ah from there", number(pl.col("high") * series, 3), number("size_ah", 3))
+    yield asked_of_readings(gave_more.join(odd, "cell_id", "anti"), Doubt.DEAD_CELL, text, series)
+
+    # It passes if its other cells cannot be full enough to hide one, or if like modules lie close together. But a
+    # charger brings every module to the same voltage, even by overcharging the cells that are left.
+    would_show = (usual_v - series * pl.col("reach") >= evidence.lowest_v).fill_null(False)
+    others_v = (
+        pl.when(volts > by_chemistry(lambda own: own.rested_full_v)).then(full_v + _OVERFILLED_V)
+        .when(would_show).then("fullest")
+        .otherwise(full_v)
+    )  # fmt: skip
+    compared = pl.concat([lot, of_one_pack])
+    like_others = compared.filter(would_show, volts - usual_v <= pl.col("reach"))
+    passed = compared.filter(series * volts - (series - 1) * others_v >= evidence.lowest_v)
+    yield passed.with_columns(failed=False)
+    too_high = evidence.voltages(Quantity.HIGHEST_VOLTAGE).filter(series * volts > (series - 1) * full_v)
+    decided = pl.concat(cells["cell_id"] for cells in (passed, like_others, odd, emptied, too_high)).implode()
+    unsure = (
+        rows.filter(~pl.col("cell_id").is_in(decided)).sort("first_source", "value").unique("cell_id", keep="first")
+    )
+    text = number(volts * series) + " V"
+    yield asked_of_readings(unsure, Doubt.UNMEASURED_TAPS, text, pl.col("first_source"), most_singly=0)
 
 
 def _highest_in(log: Log) -> Iterator[LogReadings]:

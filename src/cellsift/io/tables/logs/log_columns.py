@@ -30,7 +30,7 @@ _ALARM = re.compile(
 )
 _AMOUNT = re.compile(SETTING + r"|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
-_CODE = re.compile(rf"{_ALARM.pattern}|temp|^(0x[0-9a-f]+|[ef]\W?\d+)$")  # no routine state speaks of these
+_CODE = re.compile(rf"{_ALARM.pattern}|(?<!at)temp|^(0x[0-9a-f]+|[ef]\W?\d+)$")  # no routine state speaks of these
 _FRACTION = re.compile(r"\s*-?\d+[.,]\d*[1-9]0*\s*")
 _TURN_ROWS = 50  # our own choice: three turns of a charger with 16 slots
 _UNIX_TIME_DIGITS = 10  # a date with a time of day is longer still

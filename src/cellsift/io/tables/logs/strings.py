@@ -253,6 +253,7 @@ _MIN_READING_RATIO, _MAX_READING_RATIO = 0.02, 1.8  # to the string's median vol
 _SUM_CELLS, _SUM_SHARE = 0.5, 0.01
 _MAX_UNITS, _MIN_PAIRS = 8, 4  # that may take turns; and pairs of rows that show it
 _OTHER_PACK_V, _OTHER_PACK_RATIO = 0.01, 5  # under one current, a pack's cells keep their places better than this
+_SAME_LOAD = 0.01  # of the highest current: a sensor's noise is less
 _SAMPLE_ROWS = 2000  # enough for a median
 _MIN_WHOLE_SHARE = 0.75  # our own choice: an ordinary log has the current and most cells in more of its rows
 _SWEEP_ROWS = 60  # our own choice: several sweeps over the cells
@@ -290,7 +291,8 @@ def refuse_turns(voltage_v: Array, current_a: Array, unit: str) -> None:
 
     def change_v(rows: int) -> float:
         changes_v = np.fmax.reduce(np.abs(voltage_v[rows:] - voltage_v[:-rows]), axis=1)
-        changes_v = changes_v[(current_a[rows:] == current_a[:-rows]) & np.isfinite(changes_v)]
+        same_load = np.abs(current_a[rows:] - current_a[:-rows]) <= _SAME_LOAD * np.abs(current_a).max()
+        changes_v = changes_v[same_load & np.isfinite(changes_v)]
         return float(np.sort(changes_v)[len(changes_v) // 2]) if len(changes_v) >= _MIN_PAIRS else np.nan
 
     for number in range(2, _MAX_UNITS + 1) if (next_v := change_v(1)) > _OTHER_PACK_V else ():
