@@ -78,12 +78,19 @@ def why_skipped(folder, name, content):
 
 @pytest.mark.parametrize(
     ("stray", "dimension"),
-    [("XFD1048576", rb"\g<0>"), ("A1048576", b""), ("XFD900", b'<dimension ref="A1:B3"/>'), ("ZZ9999", b"")],
+    [("XFD1048576", rb"\g<0>"), ("XFD900", b'<dimension ref="A1:B3"/>'), ("ZZ9999", b"")],
 )
 def test_a_stray_cell_is_named_and_the_table_read(tmp_path, stray, dimension):
     (table,) = read(write(tmp_path, workbook([stray], b"<dimension[^>]*>", dimension), "x.xlsx"))
     assert table.known.rows() == [("a", 8), ("b", 7)]
     assert [warning.facts["places"] for warning in table.reading.warnings if warning.code == "stray-cells"] == [[stray]]
+
+
+def test_a_far_cell_in_a_cells_row_is_read_or_else_asked_about(tmp_path):
+    (table,) = read(write(tmp_path, workbook(["A5000", "FZ2"]), "x.xlsx"))
+    assert (table.known["cell_id"].to_list(), table.other.row(0)) == (["a", "b", "solver"], ("solver",))
+    (table,) = read(write(tmp_path, workbook(["XFD3", "XFD1048576"]), "y.xlsx"))
+    assert table.asides.filter(kind="unread")["line"].to_list() == [3]
 
 
 def test_many_far_cells_may_be_a_table_and_are_not_dropped(tmp_path):

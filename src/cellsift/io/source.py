@@ -22,8 +22,9 @@ _HARMLESS_BYTES = 16 << 20  # our own choice: what unpacks to less is accepted a
 _SMALL_BYTES = 8 << 20  # our own choice: such a file is read from the disk only once
 START_BYTES = 4096  # our own choice: enough to tell the kinds of container apart
 _IN_PARTS = "Export it as plain CSV, in parts if need be"
+_ZIP = b"PK\x03\x04"
 _MAGIC = {
-    b"PK\x03\x04": "zip",
+    _ZIP: "zip",
     b"\xd0\xcf\x11\xe0": "xls",
     b"PAR1": "parquet",
     b"MATLAB ": "mat",
@@ -86,20 +87,26 @@ class Source:
             return file.read()
 
     @cached_property
-    def container(self) -> str:
-        """`text`, or the binary kind that the first bytes show."""
-        kind = next((kind for magic, kind in _MAGIC.items() if self.start.startswith(magic)), "text")
-        if kind != "zip":
-            return kind
+    def parts(self) -> dict[str, int]:
+        """The unpacked size of each part of a ZIP archive, by name. Any other file has none."""
+        if not self.start.startswith(_ZIP):
+            return {}
         with (
             damage_as("the workbook or archive is cut off or damaged", "Export or copy it again"),
             zipfile.ZipFile(io.BytesIO(self.whole()) if self.packed else self.path) as archive,
         ):
             sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
         check_unpacked(sum(sizes.values()), self.size)
-        if any(name.startswith("xl/") for name in sizes) or "content.xml" in sizes:
+        return sizes
+
+    @cached_property
+    def container(self) -> str:
+        """`text`, or the binary kind that the first bytes show."""
+        if any(name.startswith("xl/") or name == "content.xml" for name in self.parts):
             return "xlsx"
-        return "ndax" if any(name.endswith(".ndc") for name in sizes) else "zip"
+        if any(name.endswith(".ndc") for name in self.parts):
+            return "ndax"
+        return next((kind for magic, kind in _MAGIC.items() if self.start.startswith(magic)), "text")
 
 
 def check_unpacked(size_bytes: int, packed_bytes: int, most_bytes: int = MAX_WORKBOOK_BYTES) -> None:

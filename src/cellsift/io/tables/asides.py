@@ -98,11 +98,13 @@ class Names:
 
 def marks(sheet: Sheet, rows: pl.Series, header_line: int) -> Iterator[Said]:
     """Those of these lines that look unlike the others. A picture that begins above the header is a logo."""
-    if (markup := sheet.markup()) == Markup() or not isinstance(sheet, FrameSheet):
+    if not isinstance(sheet, FrameSheet) or ((markup := sheet.markup()) == Markup() and not sheet.strays):
         return
     lines, places = rows.to_list(), defaultdict[tuple[int, str], set[int]](set)
     if not markup.is_known:
         yield from ((line, Aside.UNREAD, _UNREAD_MARKUP) for line in lines)
+    for line in {int(re.sub(r"\D", "", place)) for place in sheet.strays}.intersection(lines):
+        yield line, Aside.UNREAD, "these rows have a field far outside the table, which was not read"
     for line, column, look in markup.looks:
         places[column, look].add(line)
     for first, last in markup.pictures:

@@ -125,12 +125,17 @@ def log_blocks(
 
 
 def _said_in(fields: pl.Series, table: TableStructure, unused: Mapping[str, str]) -> list[str]:
-    """The different words in a column; and the header of an unused one that says yes, as under `Smoke`."""
+    """The different words in a column; and the header of an unused one that says yes, as under `Smoke`.
+
+    A few words under no header were typed by hand, like a comment.
+    """
     if fields.dtype != pl.String:
         return [unused[fields.name]] if fields.name in unused and fields.max() == 1 else []
     header = [unused[fields.name]] if fields.name in unused and fields.str.contains(_IS_SET).any() else []
     texts = fields.filter(fields.str.contains(r"\pL\pL")).unique(maintain_order=True)
-    return header + _without_numbers(texts.filter(~texts.is_in(table.headers)))
+    is_nameless = not "".join(table.headers[int(fields.name) :][:1]).strip()
+    lead = "comment\n" if is_nameless and 2 * fields.count() < len(fields) else ""
+    return header + [lead + words for words in _without_numbers(texts.filter(~texts.is_in(table.headers)))]
 
 
 def _without_numbers(texts: pl.Series) -> list[str]:

@@ -18,6 +18,7 @@ import polars as pl
 
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
+from cellsift.core.messages import Message
 from cellsift.io.context import ReadContext
 from cellsift.io.source import Source, check_unpacked, damage_as
 from cellsift.io.tables.markup import Markup, column_number, markup_of
@@ -32,6 +33,11 @@ _MAX_TRIED_BYTES = 256 << 20  # our own choice: copying a larger Parquet file fo
 _MIN_FIELD_BYTES = 2  # a digit and a delimiter: what a Parquet file's field would take as text
 _GAP_ROWS, _GAP_COLUMNS = 1000, 100  # our own choice: no table has so many empty ones inside it
 _MAX_STRAYS = 100  # our own choice: Excel's Solver leaves a few; more may be a table, which must not be lost
+_TOO_LARGE = Message(
+    "sheet-too-large",
+    "a sheet is too large to load: it has cells far outside its table, or the workbook is damaged",
+    "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell",
+)
 _CELL = re.compile(rb"""<((?:\w+:)?c)\s(?:[^<>]*?\s)?r=["']([A-Z]{1,3})(\d{1,9})["'][^<>]*+(?<!/)>(?!</)""")
 
 
@@ -131,39 +137,23 @@ def parquet_sheets(source: Source) -> list[Sheet]:
 
 
 def workbook_sheets(source: Source) -> list[Sheet]:
-    """The sheets of a workbook that are not empty."""
-    with damage_as("the workbook is cut off, damaged or protected by a password", "Save it again"):
-        frames, strays = _frames(content := source.whole()), list[str]()
-        if content.startswith(b"PK") and (frames is None or any(_has_gap(frame) for frame, _ in frames.values())):
-            content, strays = _without_strays(content)
-            frames = _frames(content) if strays else frames
-    if frames is None:
-        cause = "a sheet is too large to load: it has cells far outside its table, or the workbook is damaged"
-        remedy = "Copy the table into a new workbook, or save it as CSV. In the sheet, Ctrl+End shows the last cell"
-        raise InputError("sheet-too-large", cause, remedy)
-    return [
-        FrameSheet(name, frame, strays=strays, markup=cache(partial(markup_of, content, name, frame, first_column)))
-        for name, (frame, first_column) in frames.items()
-    ]
-
-
-def _frames(content: bytes) -> dict[str, tuple[pl.DataFrame, int]] | None:
-    """Each sheet, and its first column in use. As text, for a column has its header. Numbers keep nine decimals."""
+    """The sheets of a workbook that are not empty. As text, for a column has its header. Numbers keep nine decimals."""
     import fastexcel
 
-    unpacked_bytes = len(content)
-    if content.startswith(b"PK"):
-        unpacked_bytes = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    if not survives("workbook", content, unpacked_bytes):
-        return None
-    book = fastexcel.read_excel(content)
-    loaded = (book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names)
-    return {one.name: (one.to_polars(), one.selected_columns[0].absolute_index) for one in loaded if one.width}
-
-
-def _has_gap(frame: pl.DataFrame) -> bool:
-    used = frame.select(pl.any_horizontal(pl.all().is_not_null()).arg_true()).to_series()
-    return bool((used.diff() > _GAP_ROWS).any())
+    with damage_as("the workbook is cut off, damaged or protected by a password", "Save it again"):
+        content, strays = source.whole(), list[str]()
+        unpacked_bytes = sum(source.parts.values()) or len(content)
+        if not survives("workbook", content, unpacked_bytes):
+            content, strays = _without_strays(content) if source.parts else (content, [])
+            if not (strays and survives("workbook", content, unpacked_bytes)):
+                raise InputError(_TOO_LARGE)
+        book = fastexcel.read_excel(content)
+        loaded = (book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in book.sheet_names)
+        frames = [(one.name, one.to_polars(), one.selected_columns[0].absolute_index) for one in loaded if one.width]
+    return [
+        FrameSheet(name, frame, strays=strays, markup=cache(partial(markup_of, content, name, frame, first_column)))
+        for name, frame, first_column in frames
+    ]
 
 
 def _without_strays(content: bytes) -> tuple[bytes, list[str]]:

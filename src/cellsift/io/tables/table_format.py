@@ -41,6 +41,10 @@ _HEADER_ROWS = 4  # a header, its row of units, and empty rows between them
 _TIMES = ("time_s", "clock")
 _UNITS = {"time_s": "s", "clock": "s", "step": "", "current_a": "a", "voltage_v": "v", "temperature_c": "c"}
 _UNITS |= dict.fromkeys(("counter_ah", "charged_ah", "discharged_ah"), "ah")
+# A car logs many rows that are not about its battery.
+_HAS_READING = pl.any_horizontal(
+    pl.exclude(*_TIMES, "channel", LINE, "^(alarm|remark|other|unnamed) .*$").is_not_null()
+)
 _OPENING_CHARS = 2000  # our own choice: a file without a header shows its first row within these
 _MIN_SCALED_V = 0.01  # our own choice: volts that were taken for millivolts stay below this
 _ONE_CELL_RATIO = 1.5  # our own choice: halfway between a pack of one cell and one of two
@@ -262,9 +266,9 @@ class DeviceLog:
         frame = self._frame(table, columns, context)
         if self.adjust and frame.height:
             frame = self.adjust(frame, context)
-        if not frame.height:
+        by_channel = frame.drop_nulls("channel").partition_by("channel") if "channel" in frame else [frame]
+        if not (channels := [rows for rows in by_channel if rows.height and rows.filter(_HAS_READING).height]):
             raise InputError("no-rows", "it has no complete row of data", "Export the file again")
-        channels = frame.drop_nulls("channel").partition_by("channel") if "channel" in columns else [frame]
         for rows in channels:
             channel = context.copy()
             if len(channels) > 1:
@@ -359,8 +363,7 @@ class DeviceLog:
             {role: rows[role].to_numpy() for role in unknown}, unknown, context, is_string=False
         )[2]
         alarms, remarks = alarms_in(rows.to_dict(), said)
-        # A car logs many rows that are not about its battery.
-        rows = rows.drop(*said, *unknown).filter(pl.any_horizontal(pl.exclude(*_TIMES, "channel", LINE).is_not_null()))
+        rows = rows.drop(*said, *unknown).filter(_HAS_READING)
         in_use, context.signed = self._cells_in_use(rows, columns, context), True
         if self.discharge_positive and context.options.current_sign == "auto" and "current_a" in rows:
             rows = rows.with_columns(current_a=0.0 - pl.col("current_a"))

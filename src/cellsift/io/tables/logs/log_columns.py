@@ -26,7 +26,7 @@ _CURRENT = re.compile(r"curr|amps|\bm?a\W*$|_m?a$|strom|电流", re.IGNORECASE)
 _NOT_THE_STRINGS = re.compile(r"bal|bypass|limit|max|min", re.IGNORECASE)
 _ALARM = re.compile(
     r"(?i)alarm|alert|warn|(?<!de)fault|fail|(?<![a-z])(err|trip|dtc|[ou][vtc]p(?![a-z]))|(?-i:Err)|protect|abnormal"
-    r"|((?<!c)over|under).?(temp|heat|volt|curr|charg|discharg)|short(.?circ|$)|fehler|st[öo]e?rung|报警|告警|故障|保护"
+    r"|^\W*(comment|remark|note)s?\W*$|((?<!c)over|under).?(temp|heat|volt|curr|charg|discharg)|short(.?circ|$)|fehler|st[öo]e?rung|报警|告警|故障|保护"
 )
 _AMOUNT = re.compile(SETTING + r"|%|[(\[/_ ] ?(m?[vas]|m?ah|°?c|degc)[)\] ]*$")
 _REMARK = re.compile(r"(?i)event|message|\binfo|comment|remark|\bnotes?\b|status|state(?!.?of)|flag")
@@ -63,7 +63,7 @@ _PACK = re.compile(
 
 
 def alarm_columns(table: TableStructure) -> dict[str, Column]:
-    """An `alarm N` for each column that reports faults, and a `remark N` for each that may name one in words."""
+    """An `alarm N` for each column of faults or notes, and a `remark N` for each that may name one in words."""
     found = {}
     for i in table.unused_positions:
         if _ALARM.search(header := table.headers[i]) and not (_AMOUNT.search(header) or _holds_fractions(table, i)):
