@@ -110,3 +110,16 @@ def test_a_spare_meets_the_limit_of_its_plan(tmp_path):
     assert stock.replace("a", note="wanted elsewhere", state="sound").summary["replaced"] == {"a": "d"}
     cellsift.regroup(first, "2s1p", reuse_limit=80).write(tmp_path / "plan")
     assert cellsift.regroup(more, replace="a", earlier=tmp_path / "plan").summary["replaced"] == {"a": "d"}
+
+
+def test_a_list_of_the_stock_offers_only_its_free_cells(tmp_path):
+    stock = stocked(tmp_path / "w", "abcdef", [9.5, 9.5, 8.0, 8.0, 8.0, 8.0])
+    record(stock, ["c", "d"], Notes="sold")
+    stock.set("d", "shipped")
+    stock.set("e", "recycled")
+    assert stock.plan("2s1p", packs=1).assignments["cell_id"].sort().to_list() == ["a", "b"]
+    stock.list().write(path := tmp_path / "list.csv")
+    assert cellsift.regroup(path, "1s1p").assignments["cell_id"].to_list() == ["f"]
+    stock.set(FIRST, "cancelled")
+    stock.record(path)  # where its cells were is no news
+    assert planned(stock) == {"A/a", "A/b", "A/f"}

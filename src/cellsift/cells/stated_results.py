@@ -29,7 +29,7 @@ _TEXTS = ("files", "source_file", "model_sha256")
 # What cellsift writes into its tables, besides the cell's type and capacity. It is nobody's note.
 OF_RESULTS = {
     *_NUMBERS, *_TEXTS, "grade", "reason", "ocv_v", "soh_left_out_pct", "test", "tested_on", "unchecked_estimate",
-    "reuse_limit_pct", "risk_pct", "question_id", "pack", "series_position", "slot", "pack_serial", "status",
+    "reuse_limit_pct", "risk_pct", "question_id", "pack", "series_position", "slot", "pack_serial",
     "last_checked", REUSE_UP_TO,
 }  # fmt: skip
 WHOLE_NUMBER = "whole number"  # the `column` of such a FIGURE

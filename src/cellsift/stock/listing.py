@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
+from cellsift.cells.columns import NOT_AVAILABLE
 from cellsift.core.chemistry import nominal_voltage_v
 from cellsift.core.ids import natural_order
 from cellsift.core.messages import Message
@@ -126,9 +127,12 @@ def page_of_cells(database: Database, chosen: CellFilter, start: int, size: int)
 
 
 def table_of_cells(database: Database, chosen: CellFilter) -> pl.DataFrame:
-    """The columns of cells.csv, with `lot`, `status` and `pack_serial`."""
+    """The columns of cells.csv, with `lot`, `status` and `pack_serial`, and any `availability`."""
     cells = _cells_that_fit(database, chosen, *_LISTED, "hold")
-    cells = with_other_columns(cells.with_columns(reason=pl.coalesce("hold", "reason")).select(_LISTED))
+    why_not = pl.when(route=Route.REUSE.value).then(pl.col("hold").str.strip_prefix(f"{NOT_AVAILABLE}: "))
+    gone = cells.select(availability=f"{NOT_AVAILABLE}: " + why_not)
+    cells = cells.with_columns(reason=pl.coalesce("hold", "reason")).select(_LISTED)
+    cells = with_other_columns(cells).with_columns(column for column in gone if column.count())
     return cells.with_columns(pl.lit(None, pl.String).alias(name) for name in ("test", "files") if name not in cells)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from cellsift.cells.columns import LOT_HEADER
+from cellsift.cells.columns import LOT_HEADER, NOT_AVAILABLE
 from cellsift.cells.observations import CERTAIN, DAY, ESTIMATES, Observations, Quantity, observed, settings_observed
 from cellsift.cells.plausibility import IMPOSSIBLE, in_known_units, with_impossible
 from cellsift.cells.stated_results import is_result
@@ -29,7 +29,7 @@ from cellsift.io.reading import read_cell_tables
 from cellsift.safety.checking import MARK
 from cellsift.stock.cells import ROW, cell_numbered, cells_known_as, cells_numbered, cells_of_rows, mixed_packs
 from cellsift.stock.changes import NOTHING_NEW, Change, StockChange
-from cellsift.stock.history import SignOff
+from cellsift.stock.history import CellStatus, SignOff
 from cellsift.stock.lots import lot_numbered, mark_changed
 from cellsift.stock.present import SPELT
 from cellsift.stock.sources import SCREENINGS, Kind, last_summary, of_lot, record_by_lot, stored_where
@@ -94,6 +94,8 @@ def _read(
     cells = cells_numbered(database, set(numbers))
     names = pl.Series("cell_id", numbers).replace_strict(cells["id"], cells["name"], return_dtype=pl.String)
     table = replace(table, known=table.known.with_columns(names), other=table.other.drop(_lot_column(table) or ()))
+    if is_result(table.whole()):
+        table = _without_whereabouts(table, names.is_in(cells.filter(status=CellStatus.FAILED)["name"].implode()))
     found, by_name = observations_in(table, settings.read, warnings), cells.with_columns(cell_id="name")
     if estimates := found.of(*ESTIMATES).height:
         cause = "{rows:#row has/rows have} an estimated capacity, which was not recorded"
@@ -102,6 +104,14 @@ def _read(
     if is_result(table.whole()):
         found = _typed_into_list(found, by_name)
     return cells, _possible(found.without(*ESTIMATES), by_name.select(_ID, "nominal_ah"), warnings)
+
+
+def _without_whereabouts(table: CellTable, has_failed: pl.Series) -> CellTable:
+    """A list of the stock, less what the stock knows better: where each cell is. A typed `failed` is news."""
+    status, availability = pl.col("^status$"), pl.col("^availability$")
+    is_typed = ~status.is_in([*map(str, CellStatus)]) | ((status == CellStatus.FAILED) & ~has_failed)
+    kept = pl.when(is_typed).then(status), pl.when(~availability.str.starts_with(NOT_AVAILABLE)).then(availability)
+    return replace(table, other=table.other.with_columns(kept))
 
 
 def _typed_into_list(found: Observations, cells: pl.DataFrame) -> Observations:

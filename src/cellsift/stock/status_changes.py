@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from cellsift.cells.columns import NOT_AVAILABLE
 from cellsift.cells.observations import Quantity
 from cellsift.core.errors import ConflictError, UsageError
 from cellsift.core.messages import Message
@@ -206,7 +207,8 @@ def _allowed(now: Mapping[str, Any], status: str, sign_off: SignOff) -> str:
     if now["status"] in RETIRED and status != CellStatus.RECYCLED and not sign_off.note:
         cause = "{name} is {now}. It becomes {status} only to correct a mistake"
         raise UsageError("no-reason", cause, "Give the reason as {@note}", **facts)
-    if status in SERVICE_OF and not now["pack"] and (now["route"] != "reuse" or now["hold"]):
+    is_held = now["hold"] and not now["hold"].startswith(NOT_AVAILABLE)  # a cell that is sold may well be shipped
+    if status in SERVICE_OF and not now["pack"] and (now["route"] != "reuse" or is_held):
         cause, reason = "{name} cannot be marked {status}: it is not fit ({reason})", now["hold"] or now["reason"]
         remedy = "A cell that has gone to a recycler is recycled"
         raise ConflictError("unfit-cell", cause, remedy, **facts, reason=reason)
