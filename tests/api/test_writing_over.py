@@ -251,6 +251,18 @@ def test_the_screening_behind_a_repaired_plan_no_longer_offers_the_failed_cell(r
     repair(run, first := placed("plan")[0], "plan", "repair")
     repair(run, second := placed("repair")[1], "repair", "repair-2")
     assert set(cellsift.regroup("out", "1s1p").spares["cell_id"]) == {first, second}
+    (stock := cellsift.Workspace("stock")).add("out", "A")
+    assert set(stock.list().table.filter(route="quarantine")["cell_id"]) == {first, second}
+    assert (run(*SCREEN).status, routes()) == (0, {first: "quarantine", second: "quarantine"})
+
+
+def test_a_plan_as_an_intake_keeps_its_cells_out_and_a_weak_spare_is_held(run, tmp_path):
+    run(*REGROUP, "--nominal", "2.5Ah")
+    spares = cellsift.regroup("cells.csv", "1s1p", intake="out/assignments.csv").spares
+    assert sorted(spares["cell_id"]) == sorted(placed("out"))
+    weak = pl.read_csv("out/spares.csv", infer_schema=False)["cell_id"][0]
+    write(tmp_path, CELLS.replace(f"{weak},2.", f"{weak},0."), "cells.csv")
+    assert cellsift.regroup("out/spares.csv", "1s1p").spares["cell_id", "route"].rows() == [(weak, "hold")]
 
 
 def test_the_spares_of_a_plan_are_held_for_what_their_screening_has_learnt_since(run, tmp_path):

@@ -19,6 +19,7 @@ from cellsift.core.settings import Settings
 from cellsift.core.wording import count
 from cellsift.grading.assess import Assessment, assess_as_recorded
 from cellsift.grading.stored_results import edited_tables, read_lots, recorded_lots, tables_of
+from cellsift.grading.taken_out import TAKEN_OUT_FILE
 from cellsift.io.discovery import file_input
 from cellsift.io.provenance import EARLIER_MODEL_FILE, MODEL_FILE, unedited
 from cellsift.results.staging import file_identity
@@ -41,6 +42,7 @@ def lost_hazards(
     """
     counts = earlier.counts  # a plan of format 1 does not count routes
     any_barred = counts.get("quarantine", 1) or counts.get("hold") or earlier.quarantine_lifted
+    any_barred = any_barred or table.with_name(TAKEN_OUT_FILE).is_file()
     if not table.is_file() or not (any_barred or table in edited_tables(table.parent, earlier)):
         return Observations()
     try:

@@ -30,17 +30,15 @@ from cellsift.grading.stored_results import (
     write_record,
 )
 from cellsift.grading.summary import judged_summary
+from cellsift.grading.taken_out import TAKEN_OUT_FILE, add_taken_out, read_taken_out
 from cellsift.io.discovery import Input, Inputs, as_inputs, frame_input
 from cellsift.io.provenance import result_files
 from cellsift.packs.cells import PLACE, exceeded_limit, exclusion_reason, pack_cells, parse_layout
 from cellsift.packs.inventory import (
-    TAKEN_OUT_FILE,
     EarlierPlan,
     Inventory,
-    add_taken_out,
     read_earlier_plan,
     read_inventory,
-    read_taken_out,
     screenings_behind,
 )
 from cellsift.packs.planning import plan_packs

@@ -7,6 +7,7 @@ import io
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import polars as pl
 
@@ -28,7 +29,8 @@ from cellsift.core.errors import InputError
 from cellsift.core.large_tables import SLICE_ROWS
 from cellsift.core.messages import Message
 from cellsift.core.settings import ReadOptions, Settings, checked
-from cellsift.io.discovery import Input, Inputs, as_inputs, find_inputs
+from cellsift.grading.taken_out import TAKEN_OUT_FILE, read_taken_out
+from cellsift.io.discovery import Input, Inputs, as_inputs, file_input, find_inputs
 from cellsift.io.provenance import EARLIER_MODEL_FILE, FORMAT_VERSION, SUMMARY, has_later_format, unedited
 from cellsift.io.tables.delimited import without_formula_guard
 from cellsift.results.summary import StoredSummary, stored_summary
@@ -48,6 +50,11 @@ class OfferedLot:
     items: tuple[Input, ...]
     summary: StoredSummary | None = None
     from_record: bool = False  # and not from what the tables say
+    taken_out: Input | None = None  # the list that later repairs have left in its folder, which counts too
+
+    def with_found(self, found: Observations) -> Self:
+        own = found.about(self.observations.cell_ids()).entered(self.observations.last_source())
+        return replace(self, observations=self.observations + own)
 
     @property
     def model_sha256(self) -> str | None:
@@ -127,11 +134,17 @@ def read_lots(items: Sequence[Input], settings: Settings, warnings: list[Message
     for item in items:
         origin = None if summary_with(item) is None else item.name if item.frame is not None else item.path.parent
         results.setdefault(origin, []).append(item)
-    lots = [lot for tables in results.values() for lot in _lots_of(tables, settings, warnings)]
+    lots = [_with_taken_out(lot) for tables in results.values() for lot in _lots_of(tables, settings, warnings)]
     if not any(lot.observations.has(*_SIZES, Quantity.TEST, Quantity.SETTINGS) for lot in lots):
         remedy = "Give the cells.csv that `screen` wrote, or add that column"
         raise InputError("no-capacity-column", "it has no column capacity_ah", remedy, place=items[0].given)
     return lots
+
+
+def _with_taken_out(lot: OfferedLot) -> OfferedLot:
+    if lot.summary and lot.items[0].frame is None and (path := lot.items[0].path.with_name(TAKEN_OUT_FILE)).is_file():
+        return replace(lot.with_found(read_taken_out(path.parent)), taken_out=file_input(path))
+    return lot
 
 
 def _lots_of(items: Sequence[Input], settings: Settings, warnings: list[Message]) -> Iterator[OfferedLot]:

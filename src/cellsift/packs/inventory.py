@@ -1,13 +1,8 @@
-"""The cells on offer for packs: results, tables and an earlier plan, with what is noted of them since, judged.
-
-A repair leaves `TAKEN_OUT_FILE` in the folder of each plan or screening that it makes outdated. It lists the cells that
-are kept out of packs, so whoever uses those results again knows of them.
-"""
+"""The cells on offer for packs: results, tables and an earlier plan, with what is noted of them since, judged."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -18,7 +13,6 @@ from cellsift.cells.questions import Doubt, read_answers, refuse_unusable_answer
 from cellsift.cells.similar_ids import SPELLING, unknown_ids
 from cellsift.cells.tables import read_tables
 from cellsift.core.errors import InputError, UsageError
-from cellsift.core.flags import SAFETY_FLAGS
 from cellsift.core.messages import Message
 from cellsift.core.records import free_names
 from cellsift.core.routes import BARRED, Route, strictness
@@ -27,19 +21,11 @@ from cellsift.grading import stored_results
 from cellsift.grading.assess import Assessment, assess_as_recorded, record_warnings
 from cellsift.grading.columns import as_written
 from cellsift.grading.stored_results import ASSIGNMENTS_FILE, SPARES_FILE, OfferedLot, duplicate_error
+from cellsift.grading.taken_out import table_in
 from cellsift.io.discovery import HashedInput, Input, file_input, hashed
 from cellsift.io.provenance import SUMMARY, has_later_format
-from cellsift.io.reading import read_cell_tables
 from cellsift.packs.cells import PLACE, PackLayout, parse_layout, why_unusable
-from cellsift.results.csv_json import write_csv
-from cellsift.results.staging import write_file
 from cellsift.results.summary import stored_summary
-from cellsift.safety.checking import AS_FOUND
-
-TAKEN_OUT_FILE = "taken-out.csv"
-# `finding` is a safety flag, the id of an open question, or "failed".
-_TAKEN_OUT_COLUMNS = pl.Schema(dict.fromkeys(("cell_id", "finding", "cause"), pl.String()))
-_FAILED, _QUESTION_ID = "failed", r"^[A-Z][0-9a-f]+$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,18 +64,7 @@ class Inventory:
         return self.with_found(observed(Quantity.FAILED, pl.DataFrame({"cell_id": cell_ids}, {"cell_id": pl.String})))
 
     def with_found(self, found: Observations) -> Self:
-        return self.of([_with_found(lot, found) for lot in self.lots], self.files, self.warnings)
-
-
-def _with_found(lot: OfferedLot, found: Observations) -> OfferedLot:
-    own = found.about(lot.observations.cell_ids()).entered(lot.observations.last_source())
-    return replace(lot, observations=lot.observations + own)
-
-
-def _taken_out_of(lot: OfferedLot) -> Input | None:
-    """The list that later repairs have left in the folder of this plan."""
-    path = lot.items[0].path.with_name(TAKEN_OUT_FILE) if lot.summary and lot.items[0].frame is None else None
-    return file_input(path) if path and path.is_file() else None
+        return self.of([lot.with_found(found) for lot in self.lots], self.files, self.warnings)
 
 
 def _strictest(cells: pl.DataFrame, barred_by: str) -> pl.DataFrame:
@@ -112,11 +87,9 @@ def read_inventory(
     planned = stored_results.read_lots(plan, settings, warnings) if plan else []
     offered = stored_results.read_lots(tables, settings, warnings) if tables else []
     noted = read_tables(intake, settings.read, warnings) + read_answers(answers, settings.read)
-    lists = [_taken_out_of(lot) for lot in (*planned, *offered)]
-    lots = [
-        _with_found(lot, read_taken_out(item.path.parent)) if item else lot
-        for lot, item in zip((*planned, *offered), lists, strict=True)
-    ]
+    in_plans = noted.of(Quantity.MENTIONED).filter(pl.col("file").str.ends_with(ASSIGNMENTS_FILE))
+    noted += observed(Quantity.UNAVAILABLE, in_plans, text="it has a place in another plan")
+    lots = [*planned, *offered]
     cell_ids = pl.concat(lot.observations.cell_ids() for lot in lots)
     warnings += unknown_ids(noted.of(Quantity.MENTIONED), cell_ids, "intake", may_all_miss=True)
 
@@ -125,7 +98,7 @@ def read_inventory(
         return noted.map(lambda rows: rows.filter(~pl.col("cell_id").is_in(of_others).fill_null(False)))
 
     lots = [stored_results.with_later(lot, for_lot(lot), settings, warnings) for lot in lots]
-    files = (*plan, *tables, *dict.fromkeys(filter(None, lists)), *intake, *answers)
+    files = (*plan, *tables, *dict.fromkeys(lot.taken_out for lot in lots if lot.taken_out), *intake, *answers)
     found = Inventory.of(lots, tuple(map(hashed, files)), ())
     listed = [
         judged.cells.select("cell_id", file=pl.lit(lot.items[0].given))
@@ -133,7 +106,7 @@ def read_inventory(
     ]
     if listed[1:] and (twice := pl.concat(listed).filter(pl.col("cell_id").is_duplicated()).sort("cell_id")).height:
         raise duplicate_error(twice["cell_id"][0], twice.filter(cell_id=twice["cell_id"][0])["file"])
-    if doubts := _doubts_from_other_results(found, settings):
+    if doubts := _doubts_from_other_results(found):
         found = found.with_found(doubts)
     whole = found.assessment
     refuse_unusable_answers(noted, whole.questions)
@@ -144,12 +117,15 @@ def read_inventory(
     return replace(found, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _doubts_from_other_results(found: Inventory, settings: Settings) -> Observations:
+def _doubts_from_other_results(found: Inventory) -> Observations:
     """On the usable cells whose id, however spelt, is of an unfit cell in another lot, or in a table changed since."""
     others = [(lot.items[0].name, judged.cells) for lot, judged in zip(found.lots, found.judged, strict=True)]
     for item in (item for item, is_unchanged in _sources(found.lots).items() if not is_unchanged):
         with suppress(InputError):  # it is no table of cells
-            lots = stored_results.read_lots([item], settings, [])
+            plan = next(lot.summary for lot in found.lots if lot.summary and lot.summary.command == "regroup")
+            as_planned = Settings(**checked(Settings, plan.settings, item.path).model_dump(exclude_defaults=True))
+            lots = stored_results.read_lots([item], as_planned, [])
+            lots = [stored_results.with_later(lot, Observations(), as_planned, []) for lot in lots]
             others += [(item.given, assess_as_recorded(lot.observations).cells) for lot in lots]
     if len(others) == 1:
         return Observations()
@@ -223,7 +199,7 @@ def read_earlier_plan(folder: Path, given_layout: str | None, settings: Settings
         settings = settings.model_copy(update={"regroup": own.regroup})
     names = (ASSIGNMENTS_FILE, SPARES_FILE) if summary.counts.get("spares") else (ASSIGNMENTS_FILE,)
     tables = [file_input(folder / name) for name in names]
-    rows = _table_in(tables[0], ReadOptions(encoding=settings.read.encoding))
+    rows = table_in(tables[0], ReadOptions(encoding=settings.read.encoding))
     numbers = (pl.col(name) if name in rows else pl.lit(None).alias(name) for name in PLACE)
     places = rows.select("cell_id", *(number.cast(pl.Int64, strict=False) for number in numbers)).drop_nulls()
     group_sizes = set(places.group_by("pack", "series_position").len()["len"])
@@ -233,43 +209,3 @@ def read_earlier_plan(folder: Path, given_layout: str | None, settings: Settings
         raise InputError("edited-plan", cause, remedy, file=folder / ASSIGNMENTS_FILE, layout=str(layout))
     folders = dict.fromkeys([folder.resolve(), *map(Path, summary.outdates)])
     return EarlierPlan(layout, places, tables, list(folders), settings, Settings(**demands))
-
-
-def _table_in(item: Input, options: ReadOptions) -> pl.DataFrame:
-    try:
-        return read_cell_tables(item, options)[0].whole()
-    except InputError as error:
-        raise error.at(item.given) from error
-
-
-def _rows_in(folder: Path) -> pl.DataFrame:
-    if not (path := folder / TAKEN_OUT_FILE).is_file():
-        return _TAKEN_OUT_COLUMNS.to_frame()
-    rows = _table_in(file_input(path), ReadOptions())
-    return pl.concat([_TAKEN_OUT_COLUMNS.to_frame(), rows], how="diagonal_relaxed").select(*_TAKEN_OUT_COLUMNS)
-
-
-def read_taken_out(folder: Path) -> Observations:
-    """A row that is not understood counts as a failure."""
-    rows, finding = _rows_in(folder), pl.col("finding").fill_null(_FAILED)
-    is_flag, is_question = finding.is_in(list(map(str, SAFETY_FLAGS))), finding.str.contains(_QUESTION_ID)
-    cause, held = pl.col("cause"), Doubt.HELD_BEFORE.value
-    found = observed(Quantity.HAZARD, rows.filter(is_flag), code=finding, column=AS_FOUND, text=cause)
-    found += observed(Quantity.DOUBT, rows.filter(is_question), code=held, column=finding, text=cause)
-    found += observed(Quantity.FAILED, rows.filter(~is_flag, ~is_question))
-    return found.with_columns(file=TAKEN_OUT_FILE)
-
-
-def add_taken_out(folder: Path, assessment: Assessment) -> None:
-    """Add the unsafe and the held cells to the folder's list."""
-    cells = assessment.cells.filter(BARRED)
-    flagged = assessment.findings.filter(pl.col("question_id").is_null()).select("cell_id", finding="flag")
-    asked = assessment.questions.explode("cells").select(cell_id="cells", finding="question_id", cause="question")
-    rows = pl.concat([
-        _rows_in(folder),
-        cells.filter("failed").select("cell_id", finding=pl.lit(_FAILED), cause="rule"),
-        flagged.join(cells.select("cell_id", "cause"), "cell_id"),
-        asked.join(cells.filter(route=Route.HOLD.value), "cell_id", "semi"),
-    ])  # fmt: skip
-    rows = rows.unique(["cell_id", "finding"], keep="first").sort("cell_id", "finding")
-    write_file(folder / TAKEN_OUT_FILE, partial(write_csv, rows), "regroup", (), force=True)
