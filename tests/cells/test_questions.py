@@ -127,6 +127,7 @@ def test_no_kind_of_doubt_is_left_untested():
     in_logs, raised = {Doubt.LOOSE_WIRE, Doubt.LOGGED_TEMPERATURE}, {Doubt.NAMESAKE, Doubt.OTHER_RESULTS}
     beside_their_rules = {Doubt.UNKNOWN_SENSOR, Doubt.TEMPERATURE_JUMP, Doubt.UNREAD_TAP, Doubt.SEVERAL_PACKS}
     in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.IMBALANCE, Doubt.ABOVE_LFP}
+    raised |= {Doubt.NAMED_BY_OTHER}  # test_unused_columns
     raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.ODD_NUMBER, Doubt.LOGGED_ALARM}  # test_unused_columns
     raised |= {
         Doubt.OTHER_CAPACITY,

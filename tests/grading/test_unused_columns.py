@@ -28,9 +28,15 @@ DOUBTFUL = [
     ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
     ("Grade", "A B", "F"), ("Drift", "5.0E-02 4.0E-02", "2.5E+01"), ("Leak test", "0.5 0.6", "40"),
     ("G2", "3.8 3.81", "1.2"), ("Origin", "Dell", "burnt scooter"), ("Date", "2026-05-01", "dead"),
-    ("ACIR (mOhm)", "45 50", "0.35"),
+    ("ACIR (mOhm)", "45 50", "0.35"), ("Date failed", "", "2026-11-02"), ("Entsorgt am", "", "2026-11-02"),
+    ("Pack id", "spare", "P1"), ("Wh", "8.4 8.3", "3.2"),
 ]  # fmt: skip
-UNFIT = [("T (C)", "30", "78"), ("Zustand", "gut", "kein gut")]
+UNFIT = [
+    ("Lagerort", "A1", "Sondermüll"),
+    ("Heat (C)", "30", "68"),
+    ("T (C)", "30", "78"),
+    ("Zustand", "gut", "kein gut"),
+]
 ORDINARY = [
     ("Weight", "45", "68"), ("Price", "3.5", "1.5"), ("Stars", "3 4", "1"), ("Jahr", "2019 2021", "2015"),
     ("Wh in", "8.5 9.4", "7.3"), ("Charge (mAh)", "1200 1700 900", "600"), ("Capacity loss (mAh)", "300 200", "500"),
@@ -39,7 +45,7 @@ ORDINARY = [
     ("Test current", "1000", "500"), ("Test run", "1", "2"), ("As found", "3.7", "3.1"), ("Pack no", "P1 P2", ""),
     ("Supplier", "Scrap_Kings", "Scrap_Kings"), ("Nominal V", "3.7", "3.6"), ("Visual", "ok", ""),
     ("Condition", "", "very good, no dents"), ("Original capacity", "2600", "2900"), ("Sag", "200 240", "300"),
-    ("SD (mV)", "12", "14"),
+    ("SD (mV)", "12", "14"), ("Used in", "unused", "spare"), ("Next leak test date", "", "2026-11-02"),
 ]  # fmt: skip
 
 
@@ -107,8 +113,16 @@ def test_ordinary_numbers_of_any_shape_ask_nothing(seed):
     assert cellsift.screen(frame, **TYPE).questions.is_empty()
 
 
-@pytest.mark.parametrize("more", ["K value\nC1,0.05\nC2,0.06\nC3,0.05\nc04,25", "capacity_ah\nc1,2.2\nC04,0.9"])
-def test_an_odd_number_or_a_low_capacity_under_a_misspelt_id_holds_its_cell(tmp_path, more):
+@pytest.mark.parametrize(
+    "more",
+    [
+        "K value\nC1,0.05\nC2,0.06\nC3,0.05\nc04,25",
+        "capacity_ah\nc1,2.2\nC04,0.9",
+        "Notes\nc04,sold",
+        "Retest (mAh)\nc04,900",
+    ],
+)
+def test_what_keeps_a_cell_out_holds_it_under_a_misspelt_id(tmp_path, more):
     result = cellsift.screen(table(tmp_path, [], 6), intake=write(tmp_path, f"cell_id,{more}\n", "more.csv"), **TYPE)
     assert result.cells.filter(pl.col("route") != "reuse")["cell_id", "route"].rows() == [("c4", "hold")]
 
@@ -193,3 +207,19 @@ def test_heat_and_alarms_in_logs(tmp_path):
         write(tmp_path, start + "".join(rows), f"{header}.csv")
     routes = by_id(cellsift.screen(tmp_path, **TYPE), "route")
     assert routes == {"T": "hold", "Tcell": "quarantine", "Cell T": "quarantine", "Alarm": "hold", "Error": "reuse"}
+
+
+@pytest.mark.parametrize(
+    ("row", "held"),
+    [
+        ("c2,c2-c5 leaking", "345"),
+        ("c2,swollen like c7", "7"),
+        ("c3 to c5,smashed", "345"),
+        ("c4 & c6,leaking", "46"),
+        ("c2,stored for 3-6 months", "2"),
+    ],
+)
+def test_a_row_may_be_about_several_cells(tmp_path, row, held):
+    result = cellsift.screen(table(tmp_path, []), intake=write(tmp_path, f"cell_id,Notes\n{row}\n", "i.csv"), **TYPE)
+    named = result.questions.filter(~pl.col("question").str.contains("no cell has that id"))
+    assert named["cells"].to_list() == ["|".join(f"c{digit}" for digit in held)]

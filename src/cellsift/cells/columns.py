@@ -39,14 +39,13 @@ CHARGER_SETTING = re.compile(r"^(charg(e|er|ing)|chg|cv|float|set|target) (set\w
 _DATE = re.compile(r"date|datum|(?<!mul)time|when|(measured|tested|checked) (on|at)|stamp|日期|时间")
 _OCCASION = re.compile(rf"time of|at time|({VOLTAGE.pattern}).* when \w")  # of a voltage, and no date
 _OF_THE_ROW = re.compile(r"date|datum|日期|when| on|stamp")
-_LEFT = "sold|sale|shipped|used|installed|fitted"
+_LEFT = "sold|sale|ship|shipped|shipping|used|installed|fitted|recycled|verkauft|verbaut|entsorgt"
 _OTHER_OCCASION = re.compile(
     rf"manuf|mf[gd]|made|prod|due|next|dur|expir|code|purchas|bought|harvest|receiv|arriv|{_LEFT}"
 )
+DAY_IT_LEFT = re.compile(rf"date (of )?({_LEFT})|({_LEFT}) (date|am)|recycled( on)?")
 # Each may say where a cell has gone, or where it came from.
-WHEREABOUTS = re.compile(
-    rf"(pack|customer|buyer|client|kunde) ?(no|nr|id|#|number|name)?|date (of )?({_LEFT})|({_LEFT}) date"
-)
+WHEREABOUTS = re.compile(r"(pack|customer|buyer|client|kunde) ?(no|nr|id|#|number|name)?")
 TYPE_HEADER = re.compile(r"\b(type?|model\w*|ch[ei]mi\w+)\b|型号")
 KIND_HEADER = re.compile(r"(cell|batter\w+|akku|zell\w*)? ?(type?|tipo|kind|art|technology)( of \w+)?|.*类型")
 MONTH = (
@@ -73,7 +72,7 @@ EXPIRY = re.compile(
 SERIES_HEADER = re.compile(r"(?i)series|s|config(uration)?|layout")
 _TEMPERATURE = re.compile(
     r"\b(temp(erat\w*)?|t ?(max|peak)|(max|peak) t|deg ?[cf]|celsius|fahrenheit)\b|°|温度|\w+temperatur"
-    r"|\b(hottest|ir gun|thermo\w+|t ?cell|cell t)\b|\bt [cf]$"
+    r"|\b(hottest|ir gun|thermo\w+|t ?cell|cell t)\b|\b(t|heat) [cf]$"
 )
 _NOT_THE_CELLS = re.compile(
     r"\b(limit|rated|set\w*|target|cut ?off|threshold|allowed|coeff\w*|time|date|"
@@ -97,7 +96,7 @@ _EVERYDAY = re.compile(
     r"shelf|box|bin|tray|rack|drawer|crate|pallet|location|storage|stored|zone|position|slot|bay|channel|charger|"
     r"device|machine|group|grade|class|source|origin|donor|vehicle|salvaged|harvested|purchased?|bought|price|cost|"
     r"paid|currency|invoice|payment|order|delivery|project|application|destination|planned|intended|listing|photos?|"
-    r"(weight|mass|gewicht)( k?g)?|year|month|week|date|time|code|part|sku|chemistry|protected|cycles?|wh|kwh|"
+    r"(weight|mass|gewicht)( k?g)?|year|month|week|date|time|code|part|sku|chemistry|protected|cycles?|"
     r"herkunft|quelle|lager\w*|regal|fach|kiste|preis|ladegerat|origine|origen|\d+|[$€£#])\W*)+"
 )
 _NO_QUESTION = re.compile(
@@ -126,9 +125,11 @@ _GONE = (
     r"unavailable|not available|not in stock|out of stock|sold|sales|reserved|allocated|assigned|installed|shipped|"
     r"built|taken|gone|lost|missing|lent|on loan|given away|in use|already used|used in|in (a |another )?pack|verkauft|"
     r"(fitted|mounted) (to|in|into|on)(?! (19|20)\d\d| (the |a )?(test|charger|holder|jig|rig))|"
+    r"(with|at|beim?) (the |a )?(customer|client|buyer|kunden?)|in (the |an? |my )?(e ?bike|scooter|power ?wall)|"
     r"eingebaut|reserviert|verbaut|vendu|vendido|已用|已售"
 )
 _FREE = r"available|availability|avail|in stock|on hand|free|unused|verfugbar|disponible|可用"
+_AT_HAND = rf"{_FREE}|spare|stock|loose|shelf|frei|lager|not (yet|used|sold|assigned)|un(assigned|sold)"
 _STATUS = rf"{_PLACE}|status|state|stock|disposition|use|usage|where|whereabouts|notes?|comments?|remarks?"
 _SAYS_GONE = rf"(now |already |currently )?({_GONE})\b(?! (label|sticker|wrap|as|with|from|20))|used$|sold 20"
 # "Sold to Ann" says no more than where the cell is. "Lost its cap" and "sold, smashed" do.
@@ -192,7 +193,19 @@ def names_date(header: str) -> bool:
 
 def dates_the_row(header: str) -> bool:
     """Whether a column of dates says when its rows were measured, and not when the cell was made or bought."""
-    return bool(_OF_THE_ROW.search(words := header_words(header)) and not _OTHER_OCCASION.search(words))
+    words = header_words(header)
+    return bool(_OF_THE_ROW.search(words) and not _OTHER_OCCASION.search(words) and not dates_a_fault(header))
+
+
+def dates_a_fault(header: str) -> bool:
+    """Such as `Date failed`, but not the date of a test for a fault."""
+    of_a_test = _EXAMINATION.search(words := header_words(header)) or re.search(r"self ?discharg|start|end", words)
+    return names_date(header) and not of_a_test and says(words) in (Says.HAZARD, Says.HEAT)
+
+
+def says_at_hand(text: str) -> bool:
+    """Whether a field that asks where a cell has gone says that it has not."""
+    return says(text) in (Says.NO, Says.NOTHING, Says.ALL_WELL) or bool(re.fullmatch(_AT_HAND, plain(text)))
 
 
 def date_in(header: str) -> str | None:
@@ -243,7 +256,7 @@ def availability(header: str, fields: pl.Series, *, declared: bool, blanks_count
             if blanks_count and set(said.values()) == {Says.YES}:  # where the available cells are ticked
                 fields, gone = fields.fill_null(""), [*gone, ""]
         elif asks_gone:
-            gone = [text for text in said if said[text] not in (Says.NO, Says.NOTHING, Says.ALL_WELL)]
+            gone = [text for text in said if not says_at_hand(text)]
             understood = list(said)
         if "used" in (words, *map(plain, gone)) and fields.is_in(gone).fill_null(False).all():
             gone = []  # it means second-hand

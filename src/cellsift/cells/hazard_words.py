@@ -65,12 +65,12 @@ _ANY_DAMAGE = _any_word(
     "破损 损坏",
 )
 _VERDICT = _any_word(
-    r"""unsafe danger\w* hazard(?:ous)? risky? scrap(?:ped)? rej(?:ect\w*)? discard\w* dispos(?:e|ed|al) quarantin\w+
-    condemn\w* ng nok n\.?~?i\.?~?o dnu unusable unfit unserviceable susp(?:ect\w*)? dodgy isolate\w? segregate\w? trash
+    r"""unsafe danger\w* hazard(?:ous)? risky? scrap(?:ped)? rej(?:ect\w*)? discard\w* dispos(?:e|ed|al) condemn\w*
+    ng nok n\.?~?i\.?~?o dnu unusable unfit unserviceable susp(?:ect\w*)? dodgy isolate\w? segregate\w? trash
     junk binned bin~(?:it|this) (?:throw|thrown|chuck)~(?:it~)?(?:away|out) toss recycle (?:for|to)~recycling
     write~off written~off on~hold blocked banned red~tag\w* keep~(?:it~)?(?:out|away|outside|apart) sand~bucket
     no~go gesperrt ausschuss entsorgen gefahr\w* rebut jeter peligro\w* rechazad\w+ desechar scart\w+ afgekeurd
-    брак""",
+    брак [cq]uar[ae]nt(?:ai|[aei])n\w+""",
     "报废 不合格 危险 不良 禁用",
 )
 _SOUND = _any_word(
@@ -94,6 +94,7 @@ _UNFIT = _any_word(
     "禁止 不可用 勿用",
 )
 _PROHIBITION = f"{_NOT_SOUND}|{_DO_NOT}|{_UNFIT}"
+_FOR_WASTE = _any_word(r"recycling waste hazmat garbage rubbish \w*schrott\w* \w*mull abfall\w* dechets?")  # as a place
 # Phrases that only sound like a hazard.
 _IDIOMS = _any_word(
     r"""(?:hot~)?(?:glue|tape|adhesive|sticker|label)~residue
@@ -222,7 +223,7 @@ def says(text: str, topic: Topic = Topic.CELL, *, plainly: bool = False) -> Says
     for answer, pattern in _ANSWERS.items():
         if all(re.fullmatch(pattern, part) for part in words.split("|")):  # a cell's several rows are joined by |
             return answer
-    marked = re.sub(_IDIOMS, "idiom", words.replace("recycling", "recycle") if topic is Topic.PLACE else words)
+    marked = re.sub(_IDIOMS, "idiom", re.sub(_FOR_WASTE, "recycle", words) if topic is Topic.PLACE else words)
     for letter, pattern in _LETTERS.items():
         marked = re.sub(pattern, partial(_if_plain, letter) if plainly else letter, marked)
     undenied = re.sub("|".join(_DENIALS), lambda found: " some " if re.search(_DEGREE, found[0]) else " ", marked)

@@ -232,6 +232,7 @@ class Doubt(StrEnum):
         "{text}, but no cell has that id. Answer with the id that was meant, or with harmless if it is of another lot.",
         (),
     )
+    NAMED_BY_OTHER = "named-by-other", "Another row names these cells: {note}. Is that harmless, or a hazard?"
     NAMESAKE = (
         "namesake",
         "The lot {note} has cells with such ids. Are they the same cells, or other cells?",

@@ -13,10 +13,11 @@ from typing import Any, Self
 
 import polars as pl
 
+from cellsift.cells.hazard_words import Says, says
 from cellsift.cells.observations import DAY, LOT, PEER, SCREENING, Observations, Quantity, observed
 from cellsift.cells.plausibility import impossible_warnings
 from cellsift.cells.questions import HARMLESS, SAME_CELLS, Doubt, answers_of, questions_of
-from cellsift.cells.similar_ids import SimilarIds, spelt_twice
+from cellsift.cells.similar_ids import SPELLING, SimilarIds, ids_named_in, spelt_twice
 from cellsift.cells.types import OPEN_SERIES, SERIES, TYPE, cell_types, question_on
 from cellsift.core.chemistry import MAX_SOH_PCT, by_chemistry, chemistry_of
 from cellsift.core.flags import SAFETY_FLAGS, Flag, joined_flags
@@ -44,7 +45,8 @@ _WORKING = (
 
 _FIRST_SOLD = datetime.date(1991, 1, 1)  # lithium-ion cells were first sold in that year
 _TIME_ZONES = pl.duration(days=1)  # a tester's clock may be a day ahead of this computer's
-
+_SEVERAL = r"\d\D+\d"  # an id with two numbers may name several cells
+_MOST_LISTS = 1000  # our own choice: where more ids are long, they are long by custom
 
 _SAME_CUTOFF_V, _SAME_RATE = 0.06, 0.2  # our own choices; the second is a share of the highest
 
@@ -101,6 +103,7 @@ def evidence_of(observations: Observations, settings: Settings) -> tuple[Evidenc
     if cells["chemistries"].count():
         torn = pl.format("The files disagree: they say {}", "chemistries")
         doubts.append(asked(cells.drop_nulls("chemistries"), Doubt.CHEMISTRY, pl.col("chemistries"), text=torn))
+    doubts += _doubts_on_several(observations, cell_ids)
     return evidence, [*doubts, *_series_doubts(cells), *_stray_doubts(strays, observations, cells, settings)]
 
 
@@ -285,10 +288,28 @@ def _with_both_spellings(observations: Observations, cell_ids: pl.Series) -> tup
     return observations + shared, [doubts.with_columns(cell_id="ids").explode("cell_id")]
 
 
+def _doubts_on_several(observations: Observations, cell_ids: pl.Series) -> list[pl.DataFrame]:
+    """An id such as `C3-C6` is about all those cells. So is a hazard in a note, for every cell that it names."""
+    rows, length = observations.of(Quantity.LISTED, Quantity.MENTIONED), _ID.str.len_bytes()
+    long = rows.filter(length > length.median(), _ID.str.contains(_SEVERAL)).top_k(_MOST_LISTS, by=[length, _ID])
+    notes = observations.of(Quantity.NOTE).filter(pl.col("text").str.contains(r"\d"))
+    hazards = [text for text in notes["text"].unique() if says(text) in (Says.HAZARD, Says.HEAT)]
+    found = []
+    for said, fewest in ((long.with_columns(text="cell_id"), 2), (notes.filter(pl.col("text").is_in(hazards)), 1)):
+        if said.height:
+            ids = pl.Series([*map(ids_named_in, said["text"])], dtype=pl.List(pl.String))
+            named = said.with_columns(row="cell_id", cell_id=ids, value=None).explode("cell_id")
+            named = named.with_columns(key=SPELLING).drop("cell_id")
+            named = named.join(cell_ids.to_frame().with_columns(key=SPELLING), "key")
+            named = named.filter(pl.col("row") != _ID, _ID.n_unique().over("text") >= fewest)
+            found.append(asked(named, Doubt.NAMED_BY_OTHER, pl.col("text")))
+    return found
+
+
 def _stray_doubts(
     strays: pl.Series, observations: Observations, cells: pl.DataFrame, settings: Settings
 ) -> list[pl.DataFrame]:
-    """A hazard, a doubt or a low capacity under an id that matches no cell holds the cells that may be meant.
+    """What would keep a cell out, under an id that matches no cell, holds the cells that may be meant.
 
     Those are its look-alikes. Without any, a hazard or a doubt holds the cells of which its table says nothing.
     """
@@ -300,15 +321,21 @@ def _stray_doubts(
     guessed, unused = unused_columns(everyone, settings.reuse_limit)
     everyone = replace(everyone, observations=observations + guessed.about(strays))
     odd = settled(as_findings(unused), everyone)
-    odd = odd.filter(~pl.col("doubt").is_in((Doubt.IN_USE, Doubt.OTHER_CAPACITY)).fill_null(False))
-    found = pl.concat([check_safety(everyone).findings, odd])
+    is_mild = pl.col("doubt").is_in((Doubt.IN_USE, Doubt.OTHER_CAPACITY)).fill_null(False)
+    found = pl.concat([check_safety(everyone).findings, odd.filter(~is_mild)])
     found = found.filter(is_stray, pl.col("doubt").ne_missing(Doubt.CHEMISTRY))
     origin = pl.col("file", "first_source").max()
     unsafe = causes_of(found).join(found.group_by(_ID).agg(origin), "cell_id").with_columns(is_unsafe=True)
-    low = measurements(everyone)[0].filter(is_stray).join(unsafe, "cell_id", "anti")
-    low = low.filter(pl.col("soh_pct") < settings.reuse_limit)
-    low = low.group_by(_ID).agg(pl.lit("a capacity is below the limit").alias("cause"), origin, is_unsafe=False)
-    if (causes := pl.concat([unsafe, low]).sort("cell_id")).is_empty():
+    otherwise_out = {
+        "a capacity is below the limit": measurements(everyone)[0].filter(pl.col("soh_pct") < settings.reuse_limit),
+        "a cell is not available": everyone.of(Quantity.UNAVAILABLE),
+        "a cell may be weak or in use": odd.filter(is_mild),
+    }
+    mild = (
+        rows.filter(is_stray).group_by(_ID).agg(pl.lit(cause).alias("cause"), origin, is_unsafe=False)
+        for cause, rows in otherwise_out.items()
+    )
+    if (causes := pl.concat([unsafe, *mild]).unique("cell_id", keep="first").sort("cell_id")).is_empty():
         return []
     mentioned = observations.of(Quantity.MENTIONED)["cell_id"]
     similar, unlisted = SimilarIds(lot["cell_id"], set(mentioned)), lot.filter(~_ID.is_in(mentioned.implode()))

@@ -54,12 +54,14 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
     found, doubts, numbered = [], list[pl.DataFrame](), defaultdict[str, list[pl.DataFrame]](list)
     for (header,), rows in evidence.of(*_CARRIED).drop_nulls("column").group_by("column"):
         words = columns.header_words(str(header))
-        if columns.WHEREABOUTS.fullmatch(words):
-            rows = evidence.typed(rows.filter(tidy(rows["text"]).is_not_null(), pl.col("text") != "0"))
+        if columns.dates_a_fault(str(header)):
+            doubts.append(asked(rows.filter(~_is_at_hand(rows)), Doubt.COLUMN, words))
+        if (has_left := columns.DAY_IT_LEFT.fullmatch(words)) or columns.WHEREABOUTS.fullmatch(words):
+            rows = evidence.typed(rows.filter(tidy(rows["text"]).is_not_null(), ~_is_at_hand(rows)))
             if _answer(evidence, Doubt.IN_USE, words) == TAKEN:
                 quote = pl.format("'{}' says '{}'", "column", "text")
                 found.append(observed(Quantity.UNAVAILABLE, rows, text=quote, code=None))
-            elif rows["cell_id"].n_unique() <= _NEARLY_ALL * evidence.cells.height:
+            elif has_left or rows["cell_id"].n_unique() <= _NEARLY_ALL * evidence.cells.height:
                 doubts.append(asked(rows, Doubt.IN_USE, words))
             continue
         if words == "grade":  # cellsift's own grades end at D
@@ -96,6 +98,11 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
 
 def _answer(evidence: Evidence, doubt: Doubt, subject: str) -> str:
     return next(iter(evidence.answers.filter(question_id=doubt.id_of(subject))["answer"]), "")
+
+
+def _is_at_hand(rows: pl.DataFrame) -> pl.Expr:
+    shape = pl.col("text").str.replace_all(r"\d{2,}", "99")  # so that a column of dates is a few texts
+    return shape.is_in([*filter(columns.says_at_hand, rows.select(shape.unique()).to_series())])
 
 
 def _numbers(rows: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
