@@ -129,14 +129,8 @@ def test_no_kind_of_doubt_is_left_untested():
     in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.IMBALANCE, Doubt.ABOVE_LFP}
     raised |= {Doubt.NAMED_BY_OTHER}  # test_unused_columns
     raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.ODD_NUMBER, Doubt.LOGGED_ALARM}  # test_unused_columns
-    raised |= {
-        Doubt.OTHER_CAPACITY,
-        Doubt.IN_USE,
-        Doubt.UNREAD,
-        Doubt.CHARGE_LOST,
-        Doubt.WEAK_IN_LOG,
-        Doubt.UNMEASURED_TAPS,
-    }
+    raised |= {Doubt.OTHER_CAPACITY, Doubt.IN_USE, Doubt.UNREAD, Doubt.HOTTER, Doubt.ALL_HIGH}
+    in_logs |= {Doubt.CHARGE_LOST, Doubt.WEAK_IN_LOG, Doubt.UNMEASURED_TAPS, Doubt.ODD_LOG}
     in_stock = {Doubt.WHICH_LOT, Doubt.FOREIGN_CAPACITY, Doubt.HELD_BY_HAND, Doubt.SPELLINGS, Doubt.CAPACITY_ROSE}
     assert {*IN_TABLES, *in_logs, *raised, *in_stock} == set(Doubt)
 

@@ -79,6 +79,25 @@ def test_a_log_without_a_test_is_skipped_but_counts(tmp_path, name):
     assert by_id(result, "route") == {"C5": "hold"} and len(result.skipped) == 1
 
 
+def test_the_course_of_a_log_shows_a_short_frost_or_a_sudden_fade(tmp_path):
+    whole, row = log(FULL_TEST, 1).drop("Date time"), pl.int_range(pl.len())
+
+    def held_at_top(currents_a):
+        return pl.concat([whole[:76], pl.DataFrame({"current_a": currents_a, "voltage_v": 4.2}), whole[76:]])
+
+    def again(capacity_ah):
+        return pl.concat([whole, log((0, 1, 0), 1, capacity_ah).drop("Date time")])
+
+    sound = {"tapers": held_at_top(np.geomspace(0.9, 0.1, 60)), "repeats": again(2.1)}
+    sound["cool"] = whole.with_columns(temperature_c=3.0)
+    unsound = {"stalls": held_at_top([0.3] * 200), "rises": held_at_top(np.linspace(0.2, 0.8, 40)), "fades": again(1.7)}
+    unsound["sinks"] = whole.with_columns(pl.col("voltage_v") - 0.2 * row.is_between(40, 50))
+    unsound["frost"] = whole.with_columns(temperature_c=-15.0)
+    logs = {name: rows.with_columns(time_s=60 * row) for name, rows in (sound | unsound).items()}
+    result = screened(tmp_path, logs, safety={"resistance_ratio": 10})  # a charge from empty begins steeply
+    assert by_id(result, "route") == dict.fromkeys(sound, "reuse") | dict.fromkeys(unsound, "hold")
+
+
 def test_a_long_log_is_searched_for_a_charge_that_did_not_come_back(tmp_path):
     cycles = log((0, *(1, 0) * 3), 2).drop("Date time")
     firsts = {"leaky": log((0, 1), 1, capacity_ah=5), "aged": log((0, 1, 0), 1, capacity_ah=3.5)}

@@ -142,6 +142,26 @@ def test_self_discharge_is_a_loss_of_charge(chemistry, first_v, later_v, route):
     assert set(cellsift.screen(table).cells["route"]) == {route}
 
 
+@pytest.mark.parametrize(
+    ("column", "held"),
+    [
+        ({"Max temp (C)": [28.0, 31, 29, 30, 52]}, 1),
+        ({"Max temp (C)": [28.0, 31, 29, 30, 38]}, 0),
+        ({"resistance_mohm": [110.0, 120, 115, 130, 125]}, 5),  # over a volt at 1C
+    ],
+)
+def test_a_reading_within_the_limits_may_still_be_too_high(column, held):
+    result = cellsift.screen(cells(number=5, **column))
+    assert result.cells["route"].to_list() == ["reuse"] * (5 - held) + ["hold"] * held
+    assert result.questions.height == bool(held)
+
+
+def test_a_full_discharge_alone_shows_a_high_resistance(tmp_path):
+    for i, more_ohm in enumerate((0, 0.005, 0.01, 0.17)):
+        discharge().with_columns(pl.col("voltage_v") + more_ohm * pl.col("current_a")).write_csv(tmp_path / f"c{i}.csv")
+    assert cellsift.screen(tmp_path, nominal=2.2, jobs=1).cells["route"].to_list() == ["reuse"] * 3 + ["hold"]
+
+
 def test_a_slow_loss_fails_even_if_the_whole_lot_has_it():
     table = cells(number=12, **{"V 2025-01-01": 4.1, "V 2025-04-01": 3.67})  # 4.8 mV a day, and nearly half the charge
     assert set(cellsift.screen(table).cells["flags"]) == {"self-discharge"}

@@ -63,6 +63,7 @@ class Quantity(StrEnum):
     RESISTANCE = auto()  # [mΩ] in a table's `column`
     TEST_RESISTANCE = auto()  # [mΩ] in the fast test `code`, `basis` seconds after the step in current
     APPARENT_RESISTANCE = auto()  # likewise, but read too late after the step in current
+    MAYBE_RESISTANCE = auto()  # [mΩ] by the first row of a full discharge. It only asks
     TAP_RESISTANCE = auto()  # [mΩ] of the tap `column`; `basis` is the median of its module's
     TEMPERATURE = auto()  # [°C]. `code` is a `Doubt` if it may not be the cell's
     BARE_TEMPERATURE = auto()  # without a unit

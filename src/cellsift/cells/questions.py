@@ -95,6 +95,7 @@ class Doubt(StrEnum):
         (YES, NO),
     )
     LOGGED_ALARM = "logged-alarm", "A log says {column}. Is that harmless, or a hazard?"
+    ODD_LOG = "odd-log", "A log shows {column}. Is that harmless, or a hazard?"
     BARE_DATES = (
         "bare-dates",
         "Only a date, such as {column}, stands over some numbers. Are they voltages, or harmless otherwise?",
@@ -123,6 +124,13 @@ class Doubt(StrEnum):
         "is harmless if the cells were not hot. Is it?",
         _EITHER,
         Flag.OVERHEATED,
+    )
+    HOTTER = "hotter", "At {texts}, it ran far hotter than the others. Is that harmless?", _EITHER, Flag.OVERHEATED
+    ALL_HIGH = (
+        "all-high",
+        "{texts} is too much for a sound cell of this size. That is harmless if most of it is in the contacts. Is it?",
+        _EITHER,
+        Flag.HIGH_RESISTANCE,
     )
     HIGH_VOLTAGE = (
         "high-voltage",

@@ -191,9 +191,6 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
         yield Quantity.NOMINAL, {"value": labels.nominal_ah}
     if labels.chemistry:
         yield Quantity.CHEMISTRY, {"text": labels.chemistry}
-    for warning in log.reading.warnings:
-        if warning.code == "temperature-unit" and warning.facts.get("unit", "°F") == "°F":
-            yield Quantity.DOUBT, {"code": Doubt.LOGGED_TEMPERATURE.value, "column": warning.facts["column"]}
     if isinstance(log, StringLog):
         return
     if labels.physical_cell:
@@ -205,6 +202,8 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
             yield Quantity.BARE_CAPACITY, size | {"code": BARE_CURRENT, "column": header}
         else:
             yield Quantity.CAPACITY, size
+        if last.sag_mohm > 0 and not header:
+            yield Quantity.MAYBE_RESISTANCE, {"value": last.sag_mohm}
         yield Quantity.FIGURE, {"code": "cutoff_v", "value": last.cutoff_v}
         yield Quantity.FIGURE, {"code": "test_current_a", "value": last.current_a}
         if isinstance(log, Trace) and len(last.stages) >= _FEWEST_PAUSES and not header:

@@ -17,6 +17,7 @@ from cellsift.core.arrays import runs_of
 from cellsift.core.chemistry import NMC, UNKNOWN, by_chemistry
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StringLog, Trace
+from cellsift.core.settings import ReadOptions
 from cellsift.safety.evidence import (
     Evidence,
     Log,
@@ -25,10 +26,12 @@ from cellsift.safety.evidence import (
     is_far,
     losing_charge,
     number,
+    odd_log,
     with_lost_charge,
 )
+from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.steps import MIN_STEP_S, open_circuit_ranges_v, steps_of
-from cellsift.signals.voltages import UNPLUGGED_V
+from cellsift.signals.voltages import MIN_HELD_ROWS, UNPLUGGED_V
 
 READS = (Quantity.CHARGE, Quantity.LOG_ENDS)
 _LAST_HALF_CYCLES = 4  # of a long log, they show the cell as it is now
@@ -36,11 +39,16 @@ _MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before ex
 _LEAST_SWING_PCT = 50  # of the charge: over less, the voltage curves of like cells differ too much to show a capacity
 _LEAST_OF_MOST = 0.85  # a cell may hold only this share of the most that a half-cycle allows
 _SAME_CAPACITY = 1.05  # two testers differ by less
+_SHORTEST_CHARGE_S, _ROWS_SEEN = 600.0, 60  # of a charge whose course is looked at
+_SINKING, _SAME_VOLTAGE = 0.02, 0.001  # shares of its voltage: a cell that warms up sinks by less
+_RISING, _SAME_CURRENT = 0.15, 0.02  # shares of its current, likewise
+_STALLED_S = 7200.0  # at a constant voltage, a sound cell's current halves in less
+_MOST_FADE, _LIKE_TESTS = 0.15, 0.05  # of its capacity within two tests; and between those tests' currents or cut-offs
 _VALUE, _NOMINAL_AH = pl.col("value"), pl.col("nominal_ah")
 
 
 def from_log(log: Log) -> Iterator[LogReadings]:
-    """How the cell began and ended; its last half-cycles; and the charge of which it gave least back."""
+    """How the cell began and ended; its last half-cycles; and the charge of which it gave least back; odd courses."""
     if isinstance(log, StringLog):  # a pack is used between its logs, and its cells are compared with each other
         return
     steps = steps_of(log)
@@ -61,6 +69,34 @@ def from_log(log: Log) -> Iterator[LogReadings]:
     for run in sorted({*range(len(first))[-_LAST_HALF_CYCLES:], np.argmax(passed_ah - given_later_ah)}):
         emptier, fuller = (before[first[run]], after[last[run]])[:: 1 if passed_ah[run] > 0 else -1]
         yield LogReadings(Quantity.CHARGE, passed_ah[run], given_later_ah[run], high=fuller[0], low=emptier[1])
+    if isinstance(log, Trace):
+        yield from _without_progress(log)
+    if (passed_ah < 0).sum() > 1:
+        yield from _sudden_fade(find_capacity_tests(log, ReadOptions())[-3:])
+
+
+def _sudden_fade(tests: list[CapacityTest]) -> Iterator[LogReadings]:
+    if len(tests) > 1 and tests[-1].follows_charge:
+        sizes_ah, *conditions = np.array([(test.capacity_ah, test.current_a, test.cutoff_v) for test in tests]).T
+        alike = np.all([np.isclose(values, values[-1], _LIKE_TESTS) for values in conditions], axis=0)
+        if sizes_ah[-1] < (1 - _MOST_FADE) * (best_ah := sizes_ah[alike].max(initial=0)):
+            yield odd_log(f"a capacity that fell from {best_ah:.3g} Ah to {sizes_ah[-1]:.3g} Ah within two cycles")
+
+
+def _without_progress(log: Trace) -> Iterator[LogReadings]:
+    """As a sound cell fills, its voltage rises or its current falls. A short within it takes the charge instead."""
+    steps = steps_of(log)
+    for step in np.flatnonzero((steps.direction > 0) & (steps.duration_s > _SHORTEST_CHARGE_S)):
+        rows = np.unique(np.linspace(steps.first_row[step], steps.last_row[step], _ROWS_SEEN, dtype=np.intp))
+        load, voltage_v = log.current_a[rows] / steps.current_a[step], log.voltage_v[rows]
+        # From each earlier row, in the columns, to each later one.
+        later_s, more_load, rise_v = (values[:, None] - values for values in (log.time_s[rows], load, voltage_v))
+        no_progress = (later_s > 0) & (more_load > -_SAME_CURRENT) & (rise_v < _SAME_VOLTAGE * voltage_v)
+        stalled = (later_s > _STALLED_S) & (load > _RISING) & (load < 1 - _RISING)
+        odd = no_progress & ((rise_v < -_SINKING * voltage_v) | (more_load > _RISING) | stalled)
+        if min(odd.any(axis=0).sum(), odd.any(axis=1).sum()) >= MIN_HELD_ROWS:
+            yield odd_log(f"a charge that stops gaining at {voltage_v[odd.any(axis=0)].max():.3g} V, as with a short")
+            return
 
 
 def leaks(evidence: Evidence) -> Iterator[pl.DataFrame]:

@@ -45,6 +45,11 @@ class LogReadings:
     stands_alone: bool = False  # the log is worth keeping for this, even if it holds no test
 
 
+def odd_log(what: str) -> LogReadings:
+    """A doubt on all of a log's cells. Logs that show the very same share its question."""
+    return LogReadings(Quantity.DOUBT, 0.0, code=Doubt.ODD_LOG.value, column=what, stands_alone=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The observations of some cells; their `cell_id` and their `TYPE`; and the limits."""

@@ -7,18 +7,30 @@ import polars as pl
 
 from cellsift.cells.observations import Observations, Quantity
 from cellsift.cells.questions import Doubt
-from cellsift.cells.types import TYPE
+from cellsift.cells.types import SERIES, TYPE
 from cellsift.core.arrays import Array, floats
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
 from cellsift.core.statistics import median_and_deviation
-from cellsift.safety.evidence import FEWEST_TO_COMPARE, Check, Evidence, UsualResistance, asked_of_entries, number
+from cellsift.safety.evidence import (
+    FEWEST_TO_COMPARE,
+    Check,
+    Evidence,
+    UsualResistance,
+    asked_of_entries,
+    asked_of_readings,
+    number,
+)
 from cellsift.signals.resistance import MAX_DELTA_T_S, STATED_DELAY_S
 
 # Our own choice: a few cells show no spread, so only a resistance half as far again above their median counts.
 _FEWEST_FOR_MEDIAN, _FEW_CELLS_FACTOR = 3, 1.5
 _ALIKE_DELAYS = 3.0  # our own choice: read this much later, a cell's polarisation has added a tenth or more
 _OTHER_UNIT = 50  # our own choice: a reading so far below the limit was typed in ohms, or is of a short
+_MOST_SAG_V, _CONTACTS_MOHM = (
+    0.75,
+    20.0,
+)  # our own choices: at 1C, from nominal to empty; and a holder's
 _KINDS = (Quantity.RESISTANCE, Quantity.TEST_RESISTANCE, Quantity.APPARENT_RESISTANCE, Quantity.FIGURE)
 _VALUE = pl.col("value")
 
@@ -44,6 +56,7 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     of_model = {row[:2]: row[2:] for row in stored.select("code", "source", "value", "basis").iter_rows()}
     taps = evidence.of(Quantity.TAP_RESISTANCE)
     yield taps.with_columns(failed=_VALUE.gt(_FEW_CELLS_FACTOR * limits.resistance_ratio * pl.col("basis")))
+    yield _too_high(evidence)
     for quantity in filter(evidence.observations.has, _KINDS):
         # Two screenings may have tested under other conditions.
         method = ["column"] if quantity is Quantity.RESISTANCE else ["code", "source"]
@@ -73,6 +86,17 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
             # An apparent resistance understates how far cells differ. So it can fail a cell, but cannot pass one.
             passed = None if quantity in (Quantity.APPARENT_RESISTANCE, Quantity.FIGURE) else False
             yield alike.with_columns(failed=pl.when(_VALUE.gt(limit_mohm)).then(True).otherwise(passed))
+
+
+def _too_high(evidence: Evidence) -> pl.DataFrame:
+    """Doubts where the others may be as bad or too few, and on rough readings that are far above the others."""
+    rows = evidence.of(Quantity.RESISTANCE, Quantity.TEST_RESISTANCE, Quantity.MAYBE_RESISTANCE)
+    rows = evidence.typed(rows["cell_id", "quantity", "value", "file", "first_source"])
+    is_high = _CONTACTS_MOHM + 1000 * _MOST_SAG_V * pl.col(SERIES) / pl.col("nominal_ah") < _VALUE
+    rough = rows.filter(quantity=Quantity.MAYBE_RESISTANCE.value)
+    most_mohm = _CONTACTS_MOHM + _FEW_CELLS_FACTOR * evidence.limits.resistance_ratio * _VALUE.median().over(TYPE)
+    high = pl.concat([rows.filter(is_high), rough.filter(most_mohm < _VALUE)])
+    return asked_of_readings(high, Doubt.ALL_HIGH, number(_VALUE) + " mΩ", pl.col("first_source"), most_singly=0)
 
 
 def _against_own_test(readings: pl.DataFrame, evidence: Evidence) -> pl.DataFrame:
@@ -107,4 +131,4 @@ def unchecked_warnings(tested: Observations, checked: pl.Series) -> list[Message
     return [Message("resistance-not-checked", cause, remedy, **facts)] if len(ids) else []
 
 
-CHECK = Check(Flag.HIGH_RESISTANCE, "mΩ", (*_KINDS, Quantity.TAP_RESISTANCE), _judge)
+CHECK = Check(Flag.HIGH_RESISTANCE, "mΩ", (*_KINDS, Quantity.TAP_RESISTANCE, Quantity.MAYBE_RESISTANCE), _judge)

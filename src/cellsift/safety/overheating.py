@@ -7,16 +7,29 @@ import polars as pl
 
 from cellsift.cells.observations import Quantity
 from cellsift.cells.questions import Doubt
+from cellsift.cells.types import TYPE
 from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable
 from cellsift.core.settings import Safety
 from cellsift.io.tables.logs.temperatures import ROOM, ROOM_RANGE_K, to_celsius
-from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked, number
+from cellsift.safety.evidence import (
+    Check,
+    Evidence,
+    Log,
+    LogReadings,
+    asked,
+    asked_of_readings,
+    number,
+    odd_log,
+)
+from cellsift.signals.steps import steps_of
 
 _USUAL_LIMIT_C = Safety().overheated_c  # a log is reduced before the limit is known
 _COLDEST_ROOM_F = 50  # our own choice: 10 °C. A column whose median is lower is not in Fahrenheit
 _JUMP_K, _JUMP_S = 80.0, 300.0  # our own choice: a sensor that loses its sign jumps by 100 K or more, and so may a fire
 _LEAP_K, _LEAP_K_PER_S = 30.0, 1.0  # our own choice: a cell's heat capacity allows no such change, short of a fire
+_FROST_C, _CHARGED_S = -5.0, 600.0  # our own choice: data sheets forbid a charge below 0 °C, which plates lithium
+_HOTTER_K, _WARM_C = 15.0, 40.0  # our own choice: above like cells. A place on the bench explains less
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
@@ -29,9 +42,17 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
         return LogReadings(Quantity.TEMPERATURE, held_c, code=code, column=column, stands_alone=is_hot)
 
     yield from (reading(held_c, Doubt.UNKNOWN_SENSOR, name) for name, held_c in log.reading.other_temperatures.items())
+    for warning in log.reading.warnings:
+        if warning.code == "temperature-unit" and warning.facts.get("unit", "°F") == "°F":
+            yield LogReadings(Quantity.DOUBT, 0.0, code=Doubt.LOGGED_TEMPERATURE.value, column=warning.facts["column"])
     if log.temperature_c is None or (read := np.isfinite(log.temperature_c)).sum() < 2:
         return
     read_c, header = log.temperature_c[read], log.reading.columns.get("temperature_c", "")
+    steps = steps_of(log)
+    charges = (steps.direction > 0) & (steps.duration_s > _CHARGED_S)
+    spans = zip(steps.first_row[charges], steps.last_row[charges] + 1, strict=True)
+    if any((log.temperature_c[first:end] < _FROST_C).mean() > 0.5 for first, end in spans):
+        yield odd_log(f"a charge in frost, at down to {read_c.min():.0f} °C")
     held_c, changes_k = np.minimum(read_c[1:], read_c[:-1]), np.diff(read_c)
     sizes_k, intervals_s = np.abs(changes_k), np.diff(log.time_s[read])
     jumps = (sizes_k > np.maximum(_LEAP_K, _LEAP_K_PER_S * intervals_s)) | (
@@ -66,6 +87,10 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     could_fail = (value > limit_c) | ~pl.col("column").str.contains(ROOM.pattern).fill_null(False)
     for rows in (stated.filter(pl.col("code").is_null()), known.with_columns(value=celsius)):
         yield rows.with_columns(failed=pl.when(could_fail).then(value > limit_c))
+        if rows.filter(is_warm := value.is_between(_WARM_C, limit_c)).height:
+            usual_c = value.quantile(0.75, "lower").over("column", "first_source", *TYPE)
+            hotter = evidence.typed(rows).filter(is_warm, value - usual_c > _HOTTER_K)
+            yield asked_of_readings(hotter, Doubt.HOTTER, amount, pl.col("file"))
 
 
 CHECK = Check(Flag.OVERHEATED, "°C", (Quantity.TEMPERATURE, Quantity.BARE_TEMPERATURE), _judge, _from_log)

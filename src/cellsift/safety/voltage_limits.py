@@ -94,7 +94,7 @@ def _lowest_in(log: Log) -> Iterator[LogReadings]:
         return
     if steps.direction[0] == 0:
         yield LogReadings(Quantity.LOWEST_VOLTAGE, steps.last_v[0])
-    rested = (steps.direction == 0) & (steps.duration_s >= _RECOVERED_S) & (steps.last_v > UNPLUGGED_V)
+    rested = (steps.direction == 0) & (steps.duration_s >= _RECOVERED_S) & (np.abs(steps.last_v) > UNPLUGGED_V)
     if len(rest_v := steps.last_v[1:][rested[1:]]):
         yield LogReadings(Quantity.LOWEST_VOLTAGE, rest_v.min(), code=RECOVERED)
     loaded_v = steps.last_v[steps.direction < 0]

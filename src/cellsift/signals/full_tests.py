@@ -16,6 +16,7 @@ from cellsift.core.chemistry import CHARGER_TOLERANCE_V, LFP, UNKNOWN, Chemistry
 from cellsift.core.messages import Message
 from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import ReadOptions
+from cellsift.signals.resistance import MAX_DELTA_T_S
 from cellsift.signals.steps import MIN_STEP_S, steps_of
 
 TAPERED_FRACTION = 0.5  # of its current: a charge that ends below this had a constant-voltage phase
@@ -42,6 +43,7 @@ class CapacityTest:
     short_of_empty_v: float
     may_be_full: bool  # a load or a short rest could explain the voltage at its start
     follows_charge: bool
+    sag_mohm: float  # as the load begins; 0 without a rest before it, in coarse rows, or on LFP's steep top
 
     def missed_end(self) -> Message:
         cause = "its discharge of {capacity_ah:.4g} Ah is no full capacity test: "
@@ -158,6 +160,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
     start_v, cutoff_v = _start_v(record, steps, first), float(steps.last_v[last])
     is_full = _was_filled(steps, first, limits) or start_v >= limits.rested_full_v
     maybe_full_v = limits.stored_v if limits.is_flat else _nearly_full_v(limits)
+    shows_sag = first and not (steps.direction[first - 1] or limits.is_flat or steps.sampling_s[first] > MAX_DELTA_T_S)
     return CapacityTest(
         step=end,
         capacity_ah=_counted_ah(record, steps, first, last),
@@ -168,6 +171,7 @@ def _measured(record: Trace | StepTable, steps: Steps, stages: Indices, end: int
         short_of_full_v=0.0 if is_full else limits.rested_full_v - start_v,
         short_of_empty_v=max(0.0, float(steps.last_v[end]) - limits.empty_v),
         may_be_full=start_v >= maybe_full_v,
+        sag_mohm=1000 * (steps.first_v[first] - start_v) / steps.current_a[first] if shows_sag else 0.0,
         follows_charge=bool(len(_charges_before(steps, first))),
     )
 

@@ -13,7 +13,6 @@ import polars as pl
 from cellsift.cells.columns import OPERATOR_HEADER
 from cellsift.cells.observations import STATED, WORDS, Observations, Quantity
 from cellsift.cells.plausibility import in_known_units
-from cellsift.cells.questions import Doubt
 from cellsift.cells.tables import observations_in
 from cellsift.core.errors import ConflictError, InputError, UsageError
 from cellsift.core.messages import Message
@@ -215,10 +214,6 @@ def _readings(log: Log, faults: Sequence[str | None], pack: Pack, warnings: list
         shared = []
     else:  # the voltage of the whole pack says nothing of one group
         shared = [{**row, "quantity": q.value} for q, row in readings_in_log(log, [""])[0] if q in OF_WHOLE_LOG]
-    for warning in log.reading.warnings:
-        if warning.code == "temperature-unit" and warning.facts.get("unit", "°F") == "°F":
-            doubt = {"code": Doubt.LOGGED_TEMPERATURE.value, "column": warning.facts["column"]}
-            shared.append(doubt | {"quantity": Quantity.DOUBT.value})
     found += [row | {"series_position": group} for row in shared for group in range(1, groups + 1)]
     return pl.DataFrame(found, {**STATED, "quantity": pl.String, "series_position": pl.Int64})
 
