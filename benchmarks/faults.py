@@ -5,7 +5,7 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import permutations
+from itertools import permutations, product
 from pathlib import Path
 from typing import Any
 
@@ -196,20 +196,52 @@ def tester() -> None:
     )
 
 
-def picked_rounds(lot: rounds.Lot, limit: float, measured: list[str], model: cellsift.Model | None) -> Iterator[Any]:
-    """After each round: the estimated cells that have a route, those with the wrong one, and their stated risks."""
+def picked_rounds(lot: rounds.Lot, limit: float, measured: list[str], **options: Any) -> Iterator[Any]:
+    """After each round, for reuse and for recycle: the estimated cells, those that are wrong, and their risks."""
     tests, truth = lot
     while True:
         reference = truth.filter(pl.col("cell_id").is_in(measured)).with_columns(confirmed=True) if measured else None
-        result = cellsift.screen(tests, reference=reference, model=model, reuse_limit=limit, jobs=1)
+        result = cellsift.screen(tests, reference=reference, reuse_limit=limit, jobs=1, **options)
         cells = result.cells.join(truth.select("cell_id", rounds.SOH), "cell_id").filter(capacity_source="estimated")
-        reused, risk = pl.col("route") == "reuse", pl.col("risk_pct") / 100
-        wrong, stated = reused == (pl.col("true_pct") < limit), pl.when(reused).then(risk).otherwise(1 - risk)
-        routed = cells.filter(pl.col("route").is_in(("reuse", "recycle")))
-        yield routed.select(pl.len(), wrong=wrong.sum(), stated=stated.sum()).row(0)
+        is_bad, risk = pl.col("true_pct") < limit, pl.col("risk_pct") / 100
+        yield [
+            cells.filter(route=route).select(pl.len(), wrong=wrong.sum(), stated=stated.sum()).row(0)
+            for route, wrong, stated in (("reuse", is_bad, risk), ("recycle", ~is_bad, 1 - risk))
+        ]
         if not result.summary["suggested"]:
             return
         measured = measured + result.summary["suggested"]
+
+
+def in_words(totals: Any) -> list[str]:
+    return [f"{wrong:,.0f} of {routed:,.0f}; {stated:.1f}" for routed, wrong, stated in totals]
+
+
+def calibration_row(lot: rounds.Lot, correlation: float, picked: bool, lots: int) -> list[str]:
+    """Each lot has 56 real tests, and simulated capacities that correlate so with the real ones."""
+    totals = np.zeros((4, 3))
+    for seed in range(lots):
+        truth = lot[1].sample(56, seed=seed)
+        real = truth["capacity_ah"].to_numpy()
+        noise = np.sqrt(1 - correlation**2) * np.random.default_rng(seed).normal(size=len(real))
+        soh_pct = 80 + 5 * (correlation * (real - real.mean()) / real.std() + noise)
+        truth = truth.with_columns(capacity_ah=pl.col("nominal_ah") * pl.Series(soh_pct) / 100)
+        # By turns the lot is mostly good and the user picks good cells, or both are the other way round.
+        ranked = np.argsort(soh_pct)[:: -1 if seed % 2 else 1]
+        place = round((0.1, 0.2, 0.35, 0.5)[seed // 2 % 4] * len(real))
+        limit = round(float(soh_pct[ranked[place - 1 : place + 1]].mean()), 2)
+        ids = truth["cell_id"].gather(ranked[len(real) // 2 :]).sample(20 * picked, seed=seed).to_list()
+        states = list(picked_rounds((lot[0].join(truth, "cell_id", "semi"), truth), limit, ids))
+        totals += np.vstack((states[-1], np.sum(states, axis=0)))
+    return in_words(totals)
+
+
+def calibration(lots: int = 40) -> None:
+    """Whether the stated risks are true where the fast test is weak. Takes about ten minutes."""
+    lot = rounds.real_lots()["LMO 10 Ah"]
+    header = ["correlation", "picked", "reuse", "recycle", "reuse, all rounds", "recycle, all rounds"]
+    cases = product((0.6, 0.9), (False, True))
+    print_table(header, ([*case, *calibration_row(lot, *case, lots)] for case in cases))
 
 
 def picked_row(lot: rounds.Lot, limit: float, good: int, bad: int, draws: int) -> list[str]:
@@ -223,16 +255,16 @@ def picked_row(lot: rounds.Lot, limit: float, good: int, bad: int, draws: int) -
         options = {"reference": truth.filter(chosen).with_columns(confirmed=True), "reuse_limit": limit, "jobs": 1}
         models = (cellsift.screen(first, **options).model for first in (tests, tests.filter(chosen)))
         rest = tests.filter(~chosen), truth.filter(~chosen)
-        runs = picked_rounds(lot, limit, ids, None), *(picked_rounds(rest, limit, [], model) for model in models)
-        totals += [np.sum(list(states), axis=0) for states in runs]
-    return [f"{wrong:.0f} of {routed:.0f}; {stated:.1f}" for routed, wrong, stated in totals]
+        runs = picked_rounds(lot, limit, ids), *(picked_rounds(rest, limit, [], model=model) for model in models)
+        totals += [np.sum(list(states), axis=(0, 1)) for states in runs]
+    return in_words(totals)
 
 
 def picked(draws: int = 5) -> None:
     """References that the user picked, and a user who may stop after any round. Takes about ten minutes."""
     lots = rounds.real_lots() | {"simulated, a hidden group": rounds.with_hidden_group(0)}
     cases = [(name, limit, 20, 0) for name, limit in zip(lots, (70, 90, 80, 80, 65, 70), strict=True)]
-    cases += [("LFP 35 Ah", 80, 19, 1), ("LFP 35 Ah", 80, 12, 0), ("LFP 35 Ah", 88, 0, 20)]
+    cases.append(("LFP 35 Ah", 88, 0, 20))
     header = ["lot", "limit, %", "good", "bad", "as references", "as a stored model", "as an earlier lot"]
     print_table(header, ([name, *case, *picked_row(lots[name], *case, draws)] for name, *case in cases))
 
@@ -315,4 +347,4 @@ def hazards() -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, batches, soc, tester, picked, references, hazards)
+    run(__doc__, batches, soc, tester, calibration, picked, references, hazards)

@@ -84,3 +84,19 @@ def test_the_cells_of_suggest_are_trusted():
 
 def test_a_model_with_skill_needs_no_such_trust():
     assert not is_warned(screened(TRUTH, TRUTH["cell_id"].head(20).to_list(), 70))
+
+
+def test_cells_that_picking_has_left_over_get_wider_intervals_though_the_test_is_strong():
+    ids = [*cellsift.suggest(TABLE, 10).table["cell_id"], *TRUTH.sort("capacity_ah")["cell_id"][26::2]]
+    at_limit, far = (screened(TRUTH, ids, limit_pct).cells.drop_nulls("soh_low_pct") for limit_pct in (72, 20))
+    wider = at_limit.select(wider=pl.col("soh_low_pct") < far["soh_low_pct"], good=pl.col("soh_pct") >= 72)
+    assert wider["good"].any() and wider["wider"].equals(wider["good"])
+
+
+def test_a_slipped_decimal_among_the_first_cells_is_named_and_changes_no_other_cell():
+    slipped, *others = cellsift.suggest(TABLE, 10).table["cell_id"]
+    typed = BLIND.with_columns(pl.col("capacity_ah") / pl.when(cell_id=slipped).then(10).otherwise(1), confirmed=False)
+    with_slip, without = (screened(typed, ids, 80).cells for ids in ([slipped, *others], others))
+    assert with_slip.filter(cell_id=slipped).select("route", "flags").row(0) == ("retest", "check-capacity")
+    rest = pl.col("soh_low_pct").filter(pl.col("cell_id") != slipped)
+    assert with_slip.select(rest).equals(without.select(rest))

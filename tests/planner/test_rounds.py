@@ -101,6 +101,15 @@ def test_a_test_that_says_nothing_gives_the_mean_and_is_called_out():
     assert "little-saved" in [warning.code for warning in result.warnings]
 
 
+def test_ten_references_seldom_find_a_pattern_in_noise():
+    random, passed = np.random.default_rng(0), []
+    for _ in range(60):
+        x, y = random.normal(size=(60, 3)), random.normal(80, 3, 10)
+        estimate, half_width = fit("auto", {"x": x[:10]}, y, np.arange(10), 0).with_half_widths({"x": x[10:]})
+        passed.append(estimate - half_width > 78)
+    assert np.mean(passed) < 0.015  # a quarter of these cells are below the limit, so hardly any may pass
+
+
 def test_an_interval_is_narrow_where_the_references_are_dense():
     x = np.append(np.linspace(0, 1, 14), 4)[:, None]
     predictor = fit("auto", {"x": x}, 70 + 8 * np.sin(2 * x[:, 0]), np.arange(15), 0)

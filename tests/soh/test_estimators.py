@@ -6,7 +6,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 from cellsift.parallel.runner import one_thread
 from cellsift.soh import estimators
-from cellsift.soh.estimators import fit_extra_trees
+from cellsift.soh.estimators import TREES, fit_extra_trees
 from cellsift.soh.gaussian import fit_gaussian, negative_log_posterior, same_cell_matrix
 from cellsift.soh.predictors import Trees, matern, squared_distances, standardising
 from cellsift.soh.published import as_trees, bayesian_search
@@ -87,7 +87,7 @@ def sample(rows, seed):
 @pytest.mark.parametrize(("rows", "leaf_rows"), [(20, 1), (200, 1), (1000, 2)])
 def test_the_trees_differ_from_scikit_learns_no_more_than_two_of_its_seeds_do(rows, leaf_rows):
     (x, y), (new, _) = sample(rows, 0), sample(300, 1)
-    peers = [ExtraTreesRegressor(min_samples_leaf=leaf_rows, random_state=seed).fit(x, y) for seed in (0, 1)]
+    peers = [ExtraTreesRegressor(TREES, min_samples_leaf=leaf_rows, random_state=seed).fit(x, y) for seed in (0, 1)]
     first, second = (peer.predict(new) for peer in peers)
     trees = fit_extra_trees(x, y, 0)
     assert np.std(trees(new) - first) < 1.3 * np.std(second - first)

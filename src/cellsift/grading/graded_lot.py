@@ -69,7 +69,7 @@ class GradedLot:
         estimates = self.estimated.estimates.filter(self.cells["capacity_source"] == "estimated", ~pl.col("unchecked"))
         resistances = {**earlier.resistance_mohm, **self.usual_resistance}
         distances = sample(floats(estimates, "distance"))
-        return replace(model, lot=LotStatistics(resistances, centres, distances, self.allowance.variance))
+        return replace(model, lot=LotStatistics(resistances, centres, distances, self.allowance.variances))
 
 
 def with_references(lot: Lot, settings: Settings) -> Lot:

@@ -1,9 +1,12 @@
 """References vouch for a lot only as far as they are a fair sample of it.
 
-If they are better than the lot, its other cells are estimated too high, by as much of the difference as the fast test
-cannot see. It is the same whether the user picked them, or an earlier lot was better. No validation shows that, and a
-few fair references among them do not undo it. So the intervals widen with the share of such references, until
-cellsift's own rounds have outweighed them.
+The cells on the list of `suggest` are one, and those that a round asks for do no harm. Any other may have been picked
+for looking good, or be of a better lot. No validation shows that, and it does two kinds of harm:
+
+1. The model reads too high, by as much of the picked cells' lead as the fast test cannot see.
+2. The cells that are left over hold all the bad ones, and so each is likelier to be one.
+
+The intervals widen for both.
 """
 
 from collections.abc import Callable
@@ -21,9 +24,16 @@ from cellsift.lot.opening import Lot
 from cellsift.planner.rounds import FIRST_CELLS, MAX_CANDIDATES, SPOT_CHECKS, first_cells
 from cellsift.soh.lot_estimates import LotEstimates
 from cellsift.soh.next_lot import checked_lots, excess_variance, widened
+from cellsift.soh.validation import IS_SLIP
 
 # All our own choices, tried with benchmarks/faults.py.
 PICKED_GAP = 10.0  # SOH points: about that between the better half of a lot and the rest
+# A round asks for the cells most in doubt, so references that are, on average, surer of their route than this share of
+# the unmeasured cells were not asked for. Picked ones are surer than about half.
+PICKED_RANK = 0.2
+# If a share s of some cells was picked, the others' risk is up to 1 / (1 - s) times the model's. Near a risk of 5%, a
+# further error of about so many times s times the model's own gives that.
+LEFT_OVER_ERRORS = 1.5
 NEGLIGIBLE = 1 / 3  # of the model's own error: so small an allowance would widen an interval by a twentieth
 CLEAR_SHARE = 3 / 4  # of the widened intervals: if more lie on one side of the limit, only those at it are widened
 OUT_OF_REACH = 2  # of the first cells may stay unmeasured. If a fifth of a lot is bad, the rest still tend to meet one
@@ -36,7 +46,7 @@ _ID, _HALF_WIDTH = pl.col("cell_id"), (pl.col("high") - pl.col("low")) / 2
 class Allowance:
     """What the references leave open."""
 
-    variance: float = 0.0  # of the further error [SOH points² or Ah²]
+    variances: tuple[float, ...] = (0.0, 0.0)  # of the further error below and above the limit [SOH points² or Ah²]
     checks: tuple[str, ...] = ()  # the cells that would give a fair sample, where a route rests on that
 
 
@@ -52,25 +62,41 @@ def weigh_sample(
     references = left_out.with_columns(lot=model.references.lot).drop_nulls("low")
     error = float(np.median(references.select(_HALF_WIDTH))) / HALF_INTERVAL_STDS
     unseen = error**2 / max(floats(references, "measured").var(), error**2, 1e-12)
+    unmeasured = lot.cells[estimated.quantity].is_null() & estimates["low"].is_not_null()
     missed = _missed_variance(lot, estimated, references, limit) if unseen > MAX_UNSEEN else 0.0
 
+    def allowance_if(number: int, picked: pl.Expr, due: tuple[str, ...] = ()) -> Allowance:
+        """`picked` gives each reference's chance of that."""
+        weighed = references.with_columns(picked=picked)
+        bias = gap * unseen * floats(weighed, "picked").mean()
+        if bias <= NEGLIGIBLE * error:
+            bias, due = 0.0, ()
+        elif due:  # picked references also flatter the test, so until the first cells are in, less of its skill counts
+            bias /= np.sqrt(unseen)
+        left_over = estimates.filter(unmeasured, estimated.lot_numbers == number).with_columns(picked=0.0)
+        cells = pl.concat([rows.select("estimate", "picked") for rows in (weighed.filter(lot=number), left_over)])
+        sides = (cells.filter(side) for side in (pl.col("estimate") < limit, pl.col("estimate") >= limit))
+        errors = LEFT_OVER_ERRORS * np.array([side["picked"].mean() or 0 for side in sides])
+        variances = missed + bias**2 + np.where(errors > NEGLIGIBLE, errors * error, 0) ** 2
+        return Allowance(tuple(variances.tolist()), due)
+
     def allowance_of(number: int) -> Allowance:
-        checked, least_share = checked_lots(model)[number], NEGLIGIBLE * error / (gap * unseen + 1e-12)
-        share, checks, stored = 1.0, list[str](), checked and not estimated.fitted
-        if checked and (model.lot.picked_variance if stored else least_share < 1):
-            of_lot = ~barred() & pl.Series(estimated.lot_numbers == number)
-            share, checks = _picked_share(lot, of_lot, references, limit, seed)
-        if stored:  # the rest of its lot may not be at hand
-            return Allowance(model.lot.picked_variance, tuple(checks))
-        if share <= least_share:
-            return Allowance(missed)
-        # Picked references also flatter the test, so until the first cells are in, less of its skill counts.
-        return Allowance(missed + (gap * share) ** 2 * (unseen if checks else unseen**2), tuple(checks))
+        checked = checked_lots(model)[number]
+        stored = checked and not estimated.fitted  # the rest of its lot may not be at hand
+        at_most = Allowance(model.lot.picked_variances) if stored else allowance_if(number, pl.lit(1.0))
+        if not checked or not (all if stored else any)(at_most.variances):
+            return at_most
+        allowed = ~barred() & pl.Series(estimated.lot_numbers == number)
+        fair, due = _fair_cells(lot, allowed, references, seed)
+        if stored:
+            return replace(at_most, checks=due)
+        not_asked = pl.lit(1.0) if due else _not_asked(references, estimates.filter(allowed & unmeasured), fair, limit)
+        return allowance_if(number, pl.when(_ID.is_in(fair)).then(0.0).otherwise(not_asked), due)
 
     variances, allowance = np.zeros(estimates.height), Allowance()
     for number in np.unique(estimated.lot_numbers[estimates["low"].is_not_null().to_numpy()]).tolist():
-        allowance = allowance_of(number)
-        variances[estimated.lot_numbers == number] = allowance.variance
+        allowance, of_lot = allowance_of(number), estimated.lot_numbers == number
+        variances[of_lot] = np.where(floats(estimates, "estimate")[of_lot] < limit, *allowance.variances)
     below, above = pl.col("high") <= limit, pl.col("low") >= limit
     cautious, near = widened(estimates, variances), ~(below | above).fill_null(True)
     has_allowance = pl.Series(variances > 0)
@@ -80,35 +106,34 @@ def weigh_sample(
         up_to_pct = cautious.select(pl.when(~near & has_allowance).then((pl.col("low") / point).round(6)))
         cautious = widened(estimates, variances).with_columns(up_to_pct.to_series().alias(REUSE_UP_TO))
         if not estimates.select(near.any()).item():  # the few in doubt cost less than a fair sample
-            allowance = Allowance(allowance.variance)
+            allowance = Allowance(allowance.variances)
     return replace(estimated, estimates=cautious) if has_allowance.any() else estimated, allowance
 
 
-def _picked_share(
-    lot: Lot, allowed: pl.Series, references: pl.DataFrame, limit: float, seed: int
-) -> tuple[float, list[str]]:
-    """The share of the references that may be no fair sample of the `allowed` cells; and the first ones still due.
+def _not_asked(references: pl.DataFrame, unmeasured: pl.DataFrame, fair: list[str], limit: float) -> pl.Expr:
+    """The share of each lot's references, beside the `fair` ones, that no round has asked for."""
+    sureness = pl.when("unfamiliar").then(0).otherwise((pl.col("estimate") - limit).abs() / _HALF_WIDTH)
+    others, own = (cells.select(sureness).to_series() for cells in (unmeasured, references))
+    ranked = references.with_columns(rank=others.sort().search_sorted(own, "left") / max(len(others), 1))
+    mean_rank = pl.col("rank").filter(~_ID.is_in(fair)).mean().over("lot")
+    return pl.lit(ranked.select((mean_rank / PICKED_RANK).clip(0, 1)).to_series())
 
-    The list of `suggest` is a fair sample, as far as the user has worked through it. After its first cells, cellsift
-    asks for those in doubt. So any other reference counts by how sure its route would have been. It counts in full
-    while the first cells are due, and if no reference of its lot lies across the limit.
-    """
+
+def _fair_cells(lot: Lot, allowed: pl.Series, references: pl.DataFrame, seed: int) -> tuple[list[str], tuple[str, ...]]:
+    """The list of `suggest` for the `allowed` cells, as far as it is measured; and the first ones still due."""
     known = set(lot.cells.filter(allowed).drop_nulls("soh_pct")["cell_id"])
     first = FIRST_CELLS if set(lot.cells["cell_id"]).issuperset(references["cell_id"]) else SPOT_CHECKS
     listed = first_cells(lot, allowed, seed, min(len(known) + OUT_OF_REACH, MAX_CANDIDATES))
     skipped = accumulate(cell_id not in known for cell_id in listed)
     fair = [cell_id for cell_id, number in zip(listed, skipped, strict=True) if number <= OUT_OF_REACH]
     due = [] if len(fair) >= len(listed[:first]) else [cell_id for cell_id in listed[:first] if cell_id not in known]
-    one_sided = (pl.col("measured") >= limit).n_unique().over("lot") == 1
-    sureness = ((pl.col("estimate") - limit) / _HALF_WIDTH).pow(2).clip(0, 1)
-    picked = pl.when(_ID.is_in(fair)).then(0).when(one_sided | bool(due)).then(1).otherwise(sureness)
-    return references.select(picked.mean()).item(), due
+    return fair, tuple(due)
 
 
 def _missed_variance(lot: Lot, estimated: LotEstimates, references: pl.DataFrame, limit: float) -> float:
     """A low capacity that was left out of the fit may be of a kind of cell that the intervals have not met."""
     doubted = estimated.estimates.hstack(lot.cells.select("cell_id", measured=estimated.quantity))
-    doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit)
+    doubted = doubted.filter(_ID.is_in(list(estimated.contradicted)), pl.col("measured") < limit, ~IS_SLIP)
     checks = pl.concat([references.join(lot.cells, "cell_id", "semi"), doubted], how="diagonal")
     return excess_variance(checks.drop_nulls("estimate")) if doubted.height else 0.0
 

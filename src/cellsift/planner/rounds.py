@@ -28,9 +28,10 @@ from cellsift.soh.training_set import cell_groups, sound_rows
 FIRST_CELLS = 10  # one more than an interval needs
 SPOT_CHECKS = 5  # of a stored model on a new lot: they show a bias of about the size of its usual error
 _NO_ESTIMATE_DOUBT = 0.04  # less than any open risk: such a cell needs its test anyway, and teaches the model nothing
-_SETTLED_BY_OTHERS = 0.1  # a cell whose doubt is below this may yet be settled by what the model learns
+_SETTLED_BY_OTHERS = 0.25  # a cell whose doubt is below this may yet be settled by what the model learns
 _LITTLE_SAVED_PCT = 60  # of a lot's cells need a full test
 MAX_CANDIDATES = 400  # in a larger lot the rarest outliers would take every place
+_CANDIDATES_PER_PLACE = 25  # in a round: the time grows with the square of the candidates
 MAX_MEASURED = 200  # more measured cells hardly change the choice, and cost time
 NOISE_VARIANCE = 0.1  # of a capacity, as a share of what the features explain
 
@@ -186,7 +187,8 @@ def worth_measuring(lot: Lot, allowed: pl.Series, known: Collection[str], number
 
 def most_doubtful(lot: Lot, doubts: pl.DataFrame, measured: pl.Series, number: int, seed: int) -> list[str]:
     """Of the `doubts`, by `cell_id` and `doubt`, the largest; less what a cell that was chosen before would explain."""
-    doubts = doubts.sort("doubt", "cell_id", descending=[True, False]).head(max(MAX_CANDIDATES, number))
+    candidates = max(min(_CANDIDATES_PER_PLACE * number, MAX_CANDIDATES), number)
+    doubts = doubts.sort("doubt", "cell_id", descending=[True, False]).head(candidates)
     known_ids = lot.cells["cell_id"].filter(measured)
     doubt, place = doubts["doubt"].to_numpy().copy(), np.full(doubts.height, -1)
     likeness = None

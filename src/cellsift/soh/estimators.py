@@ -31,7 +31,7 @@ SIGNAL_TO_NOISE = (1e-3, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 # the peaks.
 SLOPES_ON_CHARGE = (1.0, 0.5)
 
-TREES = 100  # as in scikit-learn's forests
+TREES = 16  # our own choice: at their small weight, more would lower the error by a thousandth
 ROWS_PER_LEAF_ROW = 1000  # our own choice: a leaf needs one more row for each so many, which keeps a large model small
 
 

@@ -33,8 +33,8 @@ PRIOR_SD = np.array([2.0, 2.0, 2.0, 2.0, 1.5])
 
 WHITENING_FLOORS = (0.3, 0.03)  # added to each direction's variance: the lower lets faint differences count
 LENGTH_SCALES = (1.5, 4.0)  # in standard deviations of the lot
-NOISE_SHARES = np.array([0.0003, 0.003, 0.01, 0.03, 0.1, 0.3])  # of the variance that the features explain
-NOISE_PRIOR = np.array([0.001, 0.01, 0.1, 1, 1, 1])  # a few references may fit that well by luck
+NOISE_SHARES = np.array([0.0003, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3])  # of the variance that the features explain
+NOISE_PRIOR = np.array([0.001, 0.01, 0.1, 1, 1, 1, 1, 1])  # a few references may fit that well by luck
 FIRST_FEATURE_SHARE = 0.7  # a test's first feature is its plainest sign of health, so some kernels lean on it
 SINGLE_FEATURES_PRIOR = 2.0  # the kernels that each read one feature count, together, as so many others
 REPEAT_DISTANCE = 0.3  # in standard deviations: tests of one physical cell that are nearer are the same test again
@@ -214,10 +214,12 @@ def fit_processes(inputs: FeatureSets, target: Array, kernels: list[Kernel]) -> 
         misfit = inverse @ along**2 + (1e-6 * level) ** 2
         # The level takes one degree of freedom, and its wide prior must favour no noise.
         evidence.append(0.5 * np.log(inverse).sum(axis=1) - (len(target) - 1) / 2 * np.log(misfit))
-        scales = misfit / max(len(target) - 1, 1)
+        scales = misfit / max(len(target) - 2, 1)  # the choice among the kernels takes another
         fitted.append(Process(kernel, centres, axes, along, inverse, NOISE_SHARES, scales, np.ones(len(scales)), level))
-    is_single = np.array([kernel.projection.matrix.shape[1] == 1 for kernel in kernels] + [False])
-    prior = np.where(is_single, SINGLE_FEATURES_PRIOR / max(is_single.sum(), 1), 1)[:, None] * NOISE_PRIOR
+    is_single = np.array([kernel.projection.matrix.shape[1] == 1 for kernel in kernels])
+    of_kernels = np.where(is_single, SINGLE_FEATURES_PRIOR / max(is_single.sum(), 1), 1)
+    # One of so many kernels will fit by luck, so "the features say nothing" starts as likely as all of them together.
+    prior = np.append(of_kernels, of_kernels.sum())[:, None] * NOISE_PRIOR
     weights = prior * np.exp(evidence - np.max(evidence))
     totals = weights.sum(axis=1) / weights.sum()
     kept = [i for i in np.argsort(-totals, kind="stable")[:MAX_KEPT].tolist() if totals[i] >= MIN_WEIGHT]

@@ -18,7 +18,6 @@ SMALL_SAMPLE_CELLS = 30  # our own choice: up to here, all the errors may be sma
 # Our own choice: the processes' half-widths count as the errors of so many references. It takes more to narrow them,
 # since references that were chosen near the limit lie close together, and so err less than the rest.
 CELLS_TO_WIDEN, CELLS_TO_NARROW = 30, 200
-PRIOR_SCALE = 1.08  # our own choice: the processes are a little too sure of themselves on real lots
 MAX_EXTRAPOLATION = 2  # our own choice: no cell has more than twice the highest reference's capacity
 NO_FOLD = -1
 
@@ -63,8 +62,8 @@ def _half_width(model: Model, submodels: tuple[int, ...], scores: Array, groups:
         if not submodel.predictor.processes or len(set(cells)) < len(cells):
             return conformal_quantile(scores, groups)
     seen = float(np.quantile(scores, COVERAGE))
-    weights = CELLS_TO_WIDEN if seen > PRIOR_SCALE else CELLS_TO_NARROW, len(scores)
-    return float(np.sqrt(np.average([PRIOR_SCALE**2, seen**2], weights=weights)))
+    weights = CELLS_TO_WIDEN if seen > 1 else CELLS_TO_NARROW, len(scores)
+    return float(np.sqrt(np.average([1, seen**2], weights=weights)))
 
 
 def bounds(

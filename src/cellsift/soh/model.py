@@ -152,7 +152,7 @@ class LotStatistics:
     resistance_mohm: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by test: median, log spread
     class_centres: Array = field(default_factory=lambda: np.empty((0, 2)))  # the model's quantity, and resistance
     distances: Array = field(default_factory=lambda: np.empty(0))  # of some estimated cells, in usual distances
-    picked_variance: float = 0.0  # of the further error on that lot, if its references may be no fair sample of it
+    picked_variances: tuple[float, ...] = (0.0, 0.0)  # on that lot, as `planner.fair_sample.Allowance` has them
 
 
 @dataclass(frozen=True, eq=False)

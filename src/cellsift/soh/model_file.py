@@ -176,7 +176,8 @@ def _check(model: Model, path: Path) -> None:
     require(model.lot.class_centres.shape[1:] == (2,), "its classes are wrong")
     require(model.references.lot.max() < len(model.track_record), "its track record is cut short")
     require(model.lot.distances.ndim == 1 and np.isfinite(model.lot.distances).all(), "its distances are wrong")
-    require(0 <= model.lot.picked_variance < np.inf, "its allowance for picked references is wrong")
+    below, above = model.lot.picked_variances
+    require(0 <= below < np.inf and 0 <= above < np.inf, "its allowance for picked references is wrong")
     require(all(len(pair) == 2 for pair in model.lot.resistance_mohm.values()), "its resistances are wrong")
     for name, training_set in model.training_sets.items():
         if (test := stored_version(name, training_set.version)) is None:

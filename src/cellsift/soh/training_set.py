@@ -17,7 +17,7 @@ from cellsift.soh.predictors import FeatureSets, take_rows
 
 # Our own choices: small sets can afford more folds, and need them, since each fold takes away much of the data.
 MAX_CELLS_FOR_LEAVE_ONE_OUT = 20
-MAX_ROWS_FOR_TEN_FOLDS = 300
+MAX_CELLS_FOR_TEN_FOLDS, MAX_ROWS_FOR_TEN_FOLDS = 60, 300
 # A test with one of these still shows its cell, only otherwise than the rest.
 _LEARNABLE = (Flag.NOT_RESTED, Flag.OTHER_CURRENT, Flag.OTHER_DURATION, Flag.OTHER_SAMPLING)
 
@@ -58,8 +58,10 @@ def cell_groups(cells: pl.DataFrame) -> Indices:
 
 def assign_folds(groups: Indices, tests: int) -> Indices:
     """The fold of each reference, from its physical cell's number. `tests` is the size of the largest training set."""
-    folds = groups.max() + 1 if groups.max() < MAX_CELLS_FOR_LEAVE_ONE_OUT else 10
-    return np.asarray(groups % (folds if tests <= MAX_ROWS_FOR_TEN_FOLDS else 5))
+    cells = groups.max() + 1
+    if cells > MAX_CELLS_FOR_TEN_FOLDS or tests > MAX_ROWS_FOR_TEN_FOLDS:
+        return groups % 5
+    return groups if cells <= MAX_CELLS_FOR_LEAVE_ONE_OUT else groups % 10
 
 
 def unfitted_model(

@@ -20,6 +20,7 @@ USEFUL_ERROR_RATIO = 0.8  # our own choice: a model that keeps more of the error
 # All our own choices, tried with benchmarks/faults.py. Errors are logarithms of measured over estimated.
 MIN_ERROR = 0.15  # true references are off by nearly this much, and without them the intervals would be too narrow
 UNFAMILIAR_ERRORS = (-0.27, 0.18)  # an odd cell's estimate errs further, and mostly too high
+SLIP_FACTOR = 5  # a capacity so far from its estimate has a slipped decimal, though the estimate errs twofold
 SUSPECT_MEDIANS = 3.5  # of the references' errors, which the wrong value itself has raised
 ALWAYS_SUSPECT = 0.16  # two wrong values can spoil every estimate, and then the median says nothing
 CONTRADICTION_RMS = 4  # of the other references' errors
@@ -29,6 +30,7 @@ FEWEST_UNSEEN_BAD = 3  # slips of the pen go both ways
 MAX_ROUNDS = 4  # bounds the time
 
 _ERROR = (pl.col("measured") / pl.col("estimate")).log()
+IS_SLIP = _ERROR.abs() > np.log(SLIP_FACTOR)
 
 
 def mape_pct(estimates: Array | float, measured: Array) -> float:
@@ -138,7 +140,7 @@ def _contradicted(model: Model, lot: Lot, suspects: set[str], errors: pl.DataFra
     squared = _ERROR.pow(2)
     rms = errors.select(pl.max_horizontal(squared.mean(), squared.filter("in_lot").mean()).sqrt()).item()
     cells = estimate_cells(model, lot.features, lot.cells).hstack(lot.cells.select("cell_id", measured=model.quantity))
-    # An unfamiliar cell's interval may hold any capacity, so only the size of its error counts.
-    outside = pl.col("unfamiliar") | ~pl.col("measured").is_between("low", "high").fill_null(False)
+    # The interval of an unfamiliar cell, or from few references, may hold any capacity. Then the error's size counts.
+    outside = pl.col("unfamiliar") | IS_SLIP | ~pl.col("measured").is_between("low", "high").fill_null(False)
     far = _beyond_any_model(errors) & (_ERROR.abs() > CONTRADICTION_RMS * rms)
     return cells.filter(pl.col("cell_id").is_in(suspects), far, outside)
