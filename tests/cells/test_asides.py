@@ -400,6 +400,10 @@ def test_a_colour_on_one_cells_column_in_a_log_is_a_question(tmp_path, coloured_
         ("Smoke", lambda i: int(i > 70), "hold"),
         ("Smoke", lambda i: 0, "reuse"),
         ("Smoke alarm enabled", lambda i: 1, "reuse"),
+        ("Alarm", lambda i: "\n5000,,,E03" if i == 60 else "", "hold"),  # in a row of its own
+        ("Event", lambda i: "\n5000,,,over temp" if i == 60 else "", "hold"),
+        ("Temp (C)", lambda i: "24\n5000,,,80" if i == 60 else 24, "hold"),
+        ("Alarm", lambda i: "\n" + ",".join([*LOG_HEADER, "Alarm"]) if i == 60 else "", "reuse"),
         ("Tester", lambda i: "Ann", "reuse"),
         ("Temp limit", lambda i: 60, "reuse"),
         ("X", lambda i: 62 - i / 10 if i else 0, "reuse"),
@@ -490,6 +494,20 @@ def test_models_are_not_taken_for_ids(tmp_path):
 def test_a_skipped_file_holds_the_cells_that_it_names(tmp_path, name, text, held):
     lot = write(tmp_path, text_of(",".join(HEADER), 1, 2, 3, 4), "lot.csv")
     assert stopped(lot, write(tmp_path, text, name)) == dict.fromkeys(held, "hold")
+
+
+def test_an_alarm_counts_in_a_sparse_log_and_in_a_long_table(tmp_path):
+    sparse = "".join(f"{t},0,,,{'E03' * (t == 3)}\n{t + 1},,3.6,3.6,\n" for t in range(0, 30, 3))
+    assert read(write(tmp_path, "time_s,current_a,V1,V2,Alarm\n" + sparse))[0].reading.alarms == {"Alarm": ["E03"]}
+    long = "".join(f"{t},current,0\n{t},voltage,3.6\n{t},alarm,on\n{t},mode,overheat\n" for t in range(9))
+    reading = read(write(tmp_path, "time,sensor,value\n" + long))[0].reading
+    assert (reading.alarms["alarm"], ("title", "overheat") in reading.asides) == (["1.0"], True)
+
+
+def test_a_title_and_another_sheet_count_beside_a_known_devices_log(tmp_path):
+    log = [["DateTime", "SlaveNum", "FastAmps", "AhrIN", "AhrOUT", "PackVolts"], [1741942800, 0, 0, 0, 0, 3.6]]
+    (trace,) = read(workbook(tmp_path / "c1.xlsx", {"log": [["swollen"], *log], "x": [["it got hot"]]}))
+    assert [words for _, words in trace.reading.asides] == ["x\nit got hot", "swollen"]
 
 
 def test_the_words_in_a_log_without_a_test_reach_its_cell(tmp_path):

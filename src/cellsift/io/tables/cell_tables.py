@@ -155,6 +155,7 @@ def _refuse_a_second_table(rows: pl.DataFrame, table: TableStructure) -> None:
         if roles[i] == "cell_id" and is_apart and "".join(table.headers[i + 1 :]).strip():
             raise InputError("two-tables", cause, remedy, where=f"in column {i + 1}, beside the first")
     text = pl.exclude(LINE).cast(pl.String).str.strip_chars().fill_null("")
+    rows = rows.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
     rows = rows.filter(ids.fields(rows).fill_null("").str.contains(r"^\D*$|\pL \S")).select(LINE, text)
     for line, *fields in rows.filter(~pl.any_horizontal(text.str.contains(r"^[\d.,]+$"))).iter_rows():
         filled = {i: key for i, field in enumerate(fields[: len(roles)]) if (key := name_key(field))}

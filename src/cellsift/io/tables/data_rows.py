@@ -25,7 +25,7 @@ from cellsift.io.tables.vocabularies import SETTING
 
 _DIGIT = re.compile(r"\d")
 _WORD_OR_TIME = re.compile(r"(?i)(?!nan|null|none)\b[^\W\d_]{4}|\d[:/-]\d")
-_IS_SET = r"(?i)^\s*(1|1\.0|y|yes|true|x|on|ja)\s*$"
+IS_SET = r"(?i)^\s*(1|1\.0|y|yes|true|x|on|ja)\s*$"
 _SAMPLE_ROWS = 8  # our own choice: enough to show how a column is written
 _MOST_REMARKS = 1000  # our own choice: more lines of text within a log are not looked at
 _OVERLOAD = 1e30  # instruments write 9.9E37 for a reading beyond their range
@@ -40,6 +40,7 @@ class DataRows:
 
     numbers: dict[str, Array]
     texts: dict[str, pl.Series]  # as categories, since their values repeat
+    left_out: Sequence["DataRows"] = ()  # the table's rows without a usable reading, which may yet tell of a fault
 
     def __len__(self) -> int:
         return len(next(iter(self.numbers.values())))
@@ -48,7 +49,7 @@ class DataRows:
         """Only these rows."""
         indices = np.flatnonzero(rows) if isinstance(rows, np.ndarray) and rows.dtype == np.bool_ else rows
         numbers = {role: values[indices] for role, values in self.numbers.items()}
-        return DataRows(numbers, {role: text[indices] for role, text in self.texts.items()})
+        return DataRows(numbers, {role: text[indices] for role, text in self.texts.items()}, self.left_out)
 
     def has_value(self, role: str) -> Mask:
         """Which rows hold a usable value for this role; for a date, in either order of day and month."""
@@ -67,7 +68,7 @@ def read_rows(
     texts = {role: column for role, column in columns.items() if column.units is None}
     times = {role: column for role, column in columns.items() if holds_times(table, column)}
     numbers = {role: column for role, column in columns.items() if role not in texts and role not in times}
-    parts, dropped, first_fault = list[DataRows](), 0, dict[str, object]()
+    parts, left_out, dropped, first_fault = list[DataRows](), list[DataRows](), 0, dict[str, object]()
     for block in log_blocks(table, columns, numbers, context):
         values = {role: series.to_numpy() for role, series in numeric_columns(block, numbers, table, context).items()}
         values |= {role: np.column_stack(parse_times(column.fields(block))) for role, column in times.items()}
@@ -83,6 +84,7 @@ def read_rows(
                 value = "" if (written := column.fields(block)[row]) is None else str(written)
                 first_fault = {"value": value, "header": column.header, **table.locate(block[LINE][row])}
             dropped += len(faulty)
+            left_out.append(part.take(np.flatnonzero(~usable[:end])))
             usable[end:] = False
             part = part.take(usable)
         check_alignment(block if end == block.height else block.head(end), table)
@@ -105,7 +107,7 @@ def read_rows(
         joined = {role: np.concatenate([part.numbers.pop(role) for part in parts]) for role in (*numbers, *times)}
         rows = DataRows(joined, {role: pl.concat(part.texts[role] for part in parts) for role in texts})
     rows.numbers |= {role: date_seconds(Dates(*rows.numbers[role].T), context) for role in times}
-    return rows
+    return DataRows(rows.numbers, rows.texts, left_out)
 
 
 def log_blocks(
@@ -131,7 +133,7 @@ def _said_in(fields: pl.Series, table: TableStructure, unused: Mapping[str, str]
     """
     if fields.dtype != pl.String:
         return [unused[fields.name]] if fields.name in unused and fields.max() == 1 else []
-    header = [unused[fields.name]] if fields.name in unused and fields.str.contains(_IS_SET).any() else []
+    header = [unused[fields.name]] if fields.name in unused and fields.str.contains(IS_SET).any() else []
     texts = fields.filter(fields.str.contains(r"\pL\pL")).unique(maintain_order=True)
     is_nameless = not "".join(table.headers[int(fields.name) :][:1]).strip()
     lead = "comment\n" if is_nameless and 2 * fields.count() < len(fields) else ""

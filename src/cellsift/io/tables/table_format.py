@@ -32,7 +32,8 @@ from cellsift.io.tables.spectra import SPECTRA, has_rows_between_sweeps, read_sp
 from cellsift.io.tables.structure import Column, TableStructure, TableType, find_table, structure_at, with_rows
 from cellsift.io.tables.vocabularies import CELSIUS, NUMBER, TRACE, VOLTS
 
-_REMARK = re.compile(r"(?i)\W*(comment|remark|note|kommentar|备注)")  # the rest of a preamble is the tester's own
+_REMARK = re.compile(r"(?i)\W*(comment|remark|note|title|kommentar|备注)")
+_TYPED_ROWS = 3  # our own choice: people type at the top, and but for its remarks a preamble is the tester's own
 _PLAIN_CONFIDENCE = 0.1  # any format that recognises the file wins over a plain table
 _SIGNATURE_CONFIDENCE = 0.5  # it gains 0.01 a character, so that the longer signature wins
 _MARK_CONFIDENCE = 0.6  # for a device's mark or the form of its rows: that of a short signature
@@ -147,8 +148,7 @@ class TableFormat:
         return SPECTRA.with_spellings(self.columns), logs.with_spellings(self.columns)
 
     def _read_table(self, table: TableStructure, context: ReadContext) -> Iterator[Record]:
-        titles = filter(_REMARK.match if self.signatures else None, map(words_in, table.titles()))
-        context.asides += tuple((Aside.TITLE, words) for words in titles)
+        context.asides += _titles(table, has_preamble=bool(self.signatures))
         if table.type.name != SPECTRA.name:
             return self._read_log(table, context)
         # Some testers write impedance columns into every log, and fill them only during a sweep.
@@ -194,6 +194,13 @@ class TableFormat:
 
 
 PLAIN_TABLE = TableFormat("table")  # any table whose headers are in `vocabularies`, whichever program wrote it
+
+
+def _titles(table: TableStructure, *, has_preamble: bool) -> tuple[tuple[Aside, str], ...]:
+    rows = enumerate(filter(None, map(words_in, table.titles())))
+    return tuple(
+        (Aside.TITLE, words) for n, words in rows if not has_preamble or n < _TYPED_ROWS or _REMARK.match(words)
+    )
 
 
 def _missing_in_layers(table: TableStructure) -> list[str]:
@@ -259,10 +266,12 @@ class DeviceLog:
         return _signature_confidence(tuple(self.signatures), opening(source))
 
     def read(self, source: Source, context: ReadContext) -> Iterator[Record]:
-        table = self._find(sheets_of(source, context.options), context.options)
+        table = self._find(sheets := sheets_of(source, context.options), context.options)
         table = replace(table, meanings={**dict.fromkeys(_matching(self.ignored, table), "ignore"), **table.meanings})
         columns = self._columns(table)
-        context.asides += marked_columns(table.sheet, _matching(self.cells, table))
+        (elsewhere,) = beside_logs([sheet for sheet in sheets if sheet is not table.sheet], [[context.labels.cell_id]])
+        context.asides += (*elsewhere, *marked_columns(table.sheet, _matching(self.cells, table)))
+        context.asides += _titles(table, has_preamble=True)
         frame = self._frame(table, columns, context)
         if self.adjust and frame.height:
             frame = self.adjust(frame, context)
@@ -359,10 +368,9 @@ class DeviceLog:
         """One channel's log: a string, or a trace if only one cell is connected or none has a lead of its own."""
         said = {role: column for role, column in columns.items() if role.startswith(("alarm ", "remark "))}
         unknown = {role: column for role, column in columns.items() if role.startswith(("other ", "unnamed "))}
-        others_c = temperatures_in(
-            {role: rows[role].to_numpy() for role in unknown}, unknown, context, is_string=False
-        )[2]
-        alarms, remarks = alarms_in(rows.to_dict(), said)
+        numbers = {role: rows[role].to_numpy() for role in unknown}
+        *_, others_c = temperatures_in(numbers, unknown, context, is_string=False)
+        alarms, remarks = alarms_in([rows.to_dict()], said)
         rows = rows.drop(*said, *unknown).filter(_HAS_READING)
         in_use, context.signed = self._cells_in_use(rows, columns, context), True
         if self.discharge_positive and context.options.current_sign == "auto" and "current_a" in rows:

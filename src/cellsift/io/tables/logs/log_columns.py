@@ -5,7 +5,7 @@ pack.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -80,15 +80,19 @@ def _holds_fractions(table: TableStructure, position: int) -> bool:
     )
 
 
-def alarms_in(texts: Mapping[str, pl.Series], columns: Mapping[str, Column]) -> tuple[dict[str, list[str]], list[str]]:
+def alarms_in(
+    parts: Sequence[Mapping[str, pl.Series]], columns: Mapping[str, Column]
+) -> tuple[dict[str, list[str]], list[str]]:
     """By header, the entries in a column of faults and the codes in any other; and the others' words, a step's too."""
     alarms, remarks = {}, set[str]()
     for role, column in columns.items():
-        entries = texts[role].unique().cast(pl.String).drop_nulls().str.strip_chars().unique().sort()
+        entries = {entry.strip() for texts in parts for entry in texts[role].unique() if entry} - {
+            column.header.strip()
+        }
         if not role.startswith("alarm"):
-            remarks |= set(entries.str.replace_all(r"\d[\d.,]*", "").str.strip_chars().unique())
-            entries = entries.filter([bool(_CODE.search(entry)) for entry in entries])
-        alarms[column.header.strip()] = entries.to_list()
+            remarks |= {re.sub(r"\d[\d.,]*", "", entry).strip() for entry in entries}
+            entries = set(filter(_CODE.search, entries))
+        alarms[column.header.strip()] = sorted(entries)
     return alarms, sorted(remarks)
 
 

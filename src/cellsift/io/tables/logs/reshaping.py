@@ -10,7 +10,7 @@ import polars as pl
 from cellsift.core.errors import InputError
 from cellsift.io.context import ReadContext
 from cellsift.io.tables.clocks import date_seconds, is_unix_time, parse_times, stamps_s
-from cellsift.io.tables.data_rows import holds_times, numeric_columns
+from cellsift.io.tables.data_rows import IS_SET, holds_times, log_blocks, numeric_columns
 from cellsift.io.tables.headers import Role, Vocabulary, name_key
 from cellsift.io.tables.logs.traces import TRACES
 from cellsift.io.tables.sheets import LINE, FrameSheet, Sheet, check_width
@@ -76,8 +76,8 @@ def _unpacked(table: TableStructure, position: int, context: ReadContext) -> She
 def _pivoted(table: TableStructure, context: ReadContext) -> Sheet | None:
     """A row for each second in which a sensor changes. A value holds until the next, or until `unavailable`."""
     columns = table.columns
-    positions = [column.position for column in columns.values()]
-    rows = pl.concat(table.blocks(context, positions, log=True), how="diagonal")
+    rows = pl.concat(log_blocks(table, columns, table.columns_for("value"), context), how="diagonal_relaxed")
+    rows = rows.with_columns(columns["value"].fields(rows).cast(pl.String).str.replace(IS_SET, "1"))  # such as an alarm
     names = columns["sensor"].fields(rows).str.strip_chars()
     if 2 * names.n_unique() > len(names):
         return None  # a list of settings or of cells

@@ -96,7 +96,8 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
     log_columns.name_packs(all_rows, packs, len(cells), _OWNERS)
     headers = {role: header for role, header in table.headers_by_role().items() if not cells or role != "voltage_v"}
     for labels, rows in _rows_by_cell(all_rows, table, context):
-        own = context.copy()
+        own, texts = context.copy(), [part.texts for part in (rows, *rows.left_out)]
+        faults, remarks = log_columns.alarms_in(texts, alarms | table.columns_for("state"))
         rows = strings.in_sweeps(rows, own) if sparse else rows
         rows = in_time_order(rows, f"cell {next(iter(cells))}" if cells else "voltage_v", per_step, own)
         time_s, started = from_start(rows.numbers["time"]), as_datetime(rows.numbers["time"][0])
@@ -113,7 +114,9 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
         time_s, current_a, voltage_v = _checked_log(rows, time_s, voltage_v, table, bare, own)
         current_a = current_a if "current_a" in columns else np.full(len(time_s), np.nan)
         temperature_c, sensor, others_c = temperatures_in(rows.numbers, sensors, own, is_string=bool(cells))
-        faults, remarks = log_columns.alarms_in(rows.texts, alarms | table.columns_for("state"))
+        for part in rows.left_out:  # their readings have no place in the log, so heat there is only a question
+            aside_c, name, _ = temperatures_in(part.numbers, sensors, ReadContext(), is_string=bool(cells))
+            others_c |= {} if aside_c is None else {name: max(float(np.nanmax(aside_c)), others_c.get(name, 0))}
         reading = own.reading(
             headers | ({"temperature_c": sensor} if sensor else {}),
             other_temperatures=others_c,
