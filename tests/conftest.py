@@ -1,4 +1,3 @@
-import datetime
 import os
 import shutil
 from types import SimpleNamespace
@@ -11,6 +10,7 @@ from cellsift.api import earlier_results
 from cellsift.cli import main
 from cellsift.grading.assess import assess_as_recorded
 from cellsift.packs import inventory
+from cellsift.safety import damage
 from cellsift.stock import adding, present
 
 from helpers import csv, pulse_table
@@ -27,7 +27,7 @@ def judged_once(monkeypatch):
     """Many tests take the same first steps. The judgement is a pure function, so equal records share one."""
 
     def judged(observations):
-        if (key := (datetime.date.today(), observations.table().write_csv())) not in _JUDGED:
+        if (key := (damage.datetime.date.today(), observations.table().write_csv())) not in _JUDGED:
             _JUDGED[key] = assess_as_recorded(observations)
         return _JUDGED[key]
 

@@ -39,7 +39,7 @@ _MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before ex
 _LEAST_SWING_PCT = 50  # of the charge: over less, the voltage curves of like cells differ too much to show a capacity
 _LEAST_OF_MOST = 0.85  # a cell may hold only this share of the most that a half-cycle allows
 _SAME_CAPACITY = 1.05  # two testers differ by less
-_SHORTEST_CHARGE_S, _ROWS_SEEN = 600.0, 60  # of a charge whose course is looked at
+_WARMING_S, _ROWS_SEEN = 600.0, 60  # of a charge: at first, a cold or very empty cell overshoots
 _SINKING, _SAME_VOLTAGE = 0.02, 0.001  # shares of its voltage: a cell that warms up sinks by less
 _RISING, _SAME_CURRENT = 0.15, 0.02  # shares of its current, likewise
 _STALLED_S = 7200.0  # at a constant voltage, a sound cell's current halves in less
@@ -80,14 +80,15 @@ def _sudden_fade(tests: list[CapacityTest]) -> Iterator[LogReadings]:
         sizes_ah, *conditions = np.array([(test.capacity_ah, test.current_a, test.cutoff_v) for test in tests]).T
         alike = np.all([np.isclose(values, values[-1], _LIKE_TESTS) for values in conditions], axis=0)
         if sizes_ah[-1] < (1 - _MOST_FADE) * (best_ah := sizes_ah[alike].max(initial=0)):
-            yield odd_log(f"a capacity that fell from {best_ah:.3g} Ah to {sizes_ah[-1]:.3g} Ah within two cycles")
+            yield odd_log(f"a sudden fade from {best_ah:.3g} to {sizes_ah[-1]:.3g} Ah")
 
 
 def _without_progress(log: Trace) -> Iterator[LogReadings]:
     """As a sound cell fills, its voltage rises or its current falls. A short within it takes the charge instead."""
     steps = steps_of(log)
-    for step in np.flatnonzero((steps.direction > 0) & (steps.duration_s > _SHORTEST_CHARGE_S)):
-        rows = np.unique(np.linspace(steps.first_row[step], steps.last_row[step], _ROWS_SEEN, dtype=np.intp))
+    for step in np.flatnonzero((steps.direction > 0) & (steps.duration_s > _WARMING_S)):
+        first = min(np.searchsorted(log.time_s, steps.start_s[step] + _WARMING_S), last := steps.last_row[step])
+        rows = np.unique(np.linspace(first, last, _ROWS_SEEN, dtype=np.intp))
         load, voltage_v = log.current_a[rows] / steps.current_a[step], log.voltage_v[rows]
         # From each earlier row, in the columns, to each later one.
         later_s, more_load, rise_v = (values[:, None] - values for values in (log.time_s[rows], load, voltage_v))
@@ -95,7 +96,7 @@ def _without_progress(log: Trace) -> Iterator[LogReadings]:
         stalled = (later_s > _STALLED_S) & (load > _RISING) & (load < 1 - _RISING)
         odd = no_progress & ((rise_v < -_SINKING * voltage_v) | (more_load > _RISING) | stalled)
         if min(odd.any(axis=0).sum(), odd.any(axis=1).sum()) >= MIN_HELD_ROWS:
-            yield odd_log(f"a charge that stops gaining at {voltage_v[odd.any(axis=0)].max():.3g} V, as with a short")
+            yield odd_log(f"a charge that stops gaining at {voltage_v[odd.any(axis=0)].max():.3g} V")
             return
 
 

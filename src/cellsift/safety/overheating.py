@@ -52,7 +52,7 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     charges = (steps.direction > 0) & (steps.duration_s > _CHARGED_S)
     spans = zip(steps.first_row[charges], steps.last_row[charges] + 1, strict=True)
     if any((log.temperature_c[first:end] < _FROST_C).mean() > 0.5 for first, end in spans):
-        yield odd_log(f"a charge in frost, at down to {read_c.min():.0f} °C")
+        yield odd_log(f"a charge in frost, at {read_c.min():.0f} °C")
     held_c, changes_k = np.minimum(read_c[1:], read_c[:-1]), np.diff(read_c)
     sizes_k, intervals_s = np.abs(changes_k), np.diff(log.time_s[read])
     jumps = (sizes_k > np.maximum(_LEAP_K, _LEAP_K_PER_S * intervals_s)) | (
