@@ -45,6 +45,7 @@ WARMING = np.interp(TIME_S, [300, 3900], [25, 70])
         ({"Internal temperature (C)": WARMING}, "hold", 0),
         ({"Temperature (C)": 25.0, "Board temp": WARMING}, "hold", 1),
         ({"Thermosensor": WARMING}, "hold", 0),
+        ({"Temperature (C)": np.where(LOADED, WARMING, 25.0)}, "quarantine", 1),
         ({"Tmax": WARMING}, "hold", 0),
         ({"TC2 (°C)": 25.0}, "reuse", 0),
         ({"Temperature (C)": np.where(TIME_S < 2000, 1.0, 101.0)}, "hold", 1),

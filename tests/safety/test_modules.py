@@ -328,7 +328,7 @@ def test_modules_that_may_hide_a_dead_cell_are_one_question():
     questions = cellsift.screen(**given).questions
     assert questions["cells"].to_list() == ["M5|M6"]
     answered = cellsift.screen(**given, answers=questions.with_columns(answer=pl.lit("harmless")))
-    assert set(answered.cells["route"]) == {"reuse"}
+    assert set(answered.cells["route"]) == set(cellsift.screen(answered.cells).cells["route"]) == {"reuse"}
 
 
 def test_a_module_with_a_dead_cell_gives_more_than_its_voltage_shows(tmp_path):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from cellsift.cells.hazard_words import Says, says
-from cellsift.cells.observations import REUSE_UP_TO, SCREENING, UNCHECKED, Observations, Quantity, observed
+from cellsift.cells.observations import OF_RESULT, REUSE_UP_TO, SCREENING, UNCHECKED, Observations, Quantity, observed
 from cellsift.cells.questions import Doubt
 from cellsift.core.arrays import Indices
 from cellsift.core.errors import InputError
@@ -159,7 +159,8 @@ def _figures(rows: pl.DataFrame) -> Iterator[Observations]:
     figures = {"value": pl.col("resistance_mohm"), "basis": pl.col("ocv_v")}
     yield observed(Quantity.TEST, tested, code=pl.col("test"), text=flags, **figures)
     for column in ("ocv_v", None):  # as a reading to be judged, and as the figure to be shown
-        yield observed(Quantity.TEST_VOLTAGE, rows.drop_nulls("ocv_v"), value=pl.col("ocv_v"), column=column)
+        voltages = rows.drop_nulls("ocv_v").with_columns(value="ocv_v")
+        yield observed(Quantity.TEST_VOLTAGE, voltages, column=column, code=column and OF_RESULT)
     for quantity, name in ((Quantity.LEFT_OUT, "soh_left_out_pct"), (Quantity.LIMIT, "reuse_limit_pct")):
         yield observed(quantity, rows.drop_nulls(name), value=pl.col(name))
     # A resistance's `column` says how it was measured.

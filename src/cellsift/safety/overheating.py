@@ -8,6 +8,7 @@ import polars as pl
 from cellsift.cells.observations import Quantity
 from cellsift.cells.questions import Doubt
 from cellsift.cells.types import TYPE
+from cellsift.core.arrays import Array, Mask, runs_of
 from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable
 from cellsift.core.settings import Safety
@@ -53,18 +54,23 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     spans = zip(steps.first_row[charges], steps.last_row[charges] + 1, strict=True)
     if any((log.temperature_c[first:end] < _FROST_C).mean() > 0.5 for first, end in spans):
         yield odd_log(f"a charge in frost, at {read_c.min():.0f} °C")
-    held_c, changes_k = np.minimum(read_c[1:], read_c[:-1]), np.diff(read_c)
-    sizes_k, intervals_s = np.abs(changes_k), np.diff(log.time_s[read])
-    jumps = (sizes_k > np.maximum(_LEAP_K, _LEAP_K_PER_S * intervals_s)) | (
-        (sizes_k > _JUMP_K) & (intervals_s <= _JUMP_S)
-    )
-    if jumps.any():
-        lifted_k = np.append(0, np.cumsum(changes_k * jumps))
-        lifted = lifted_k - lifted_k.min() > _LEAP_K
-        if (after_jump := lifted[1:] & lifted[:-1]).any():
-            yield reading(float(held_c[after_jump].max()), Doubt.TEMPERATURE_JUMP)
-            held_c = held_c[~after_jump]
-    yield reading(float(held_c.max()), column=header if ROOM.search(header) else None)
+    held_c, suspect = np.minimum(read_c[1:], read_c[:-1]), _after_jumps(log.time_s[read], read_c)
+    if suspect.any():
+        yield reading(float(held_c[suspect].max()), Doubt.TEMPERATURE_JUMP)
+    yield reading(float(held_c[~suspect].max()), column=header if ROOM.search(header) else None)
+
+
+def _after_jumps(time_s: Array, read_c: Array) -> Mask:
+    """The pairs of readings that a jump has lifted above the rest. A stretch that warms up by itself is no such."""
+    changes_k, intervals_s = np.diff(read_c), np.diff(time_s)
+    jumps = np.abs(changes_k) > np.maximum(_LEAP_K, _LEAP_K_PER_S * intervals_s)
+    jumps |= (np.abs(changes_k) > _JUMP_K) & (intervals_s <= _JUMP_S)
+    if not jumps.any():
+        return jumps
+    lifted_k, (first, last) = np.append(0, np.cumsum(changes_k * jumps)), runs_of(jumps)
+    warms_up = np.repeat(np.maximum.reduceat(read_c, first) - read_c[first] > _LEAP_K, last - first + 1)
+    lifted: Mask = (lifted_k - lifted_k.min() > _LEAP_K) & ~warms_up
+    return lifted[1:] & lifted[:-1]
 
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:

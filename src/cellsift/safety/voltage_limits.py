@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.cells.columns import VOLTAGE, header_words
-from cellsift.cells.observations import AT_REST, PEAK, RECOVERED, Quantity
+from cellsift.cells.observations import AT_REST, OF_RESULT, PEAK, RECOVERED, Quantity
 from cellsift.cells.questions import Doubt
 from cellsift.cells.types import SERIES, TYPE
 from cellsift.core.arrays import Array, Mask, thinned
@@ -212,7 +212,8 @@ def _hidden_in_modules(rows: pl.DataFrame, evidence: Evidence) -> Iterator[pl.Da
     passed = compared.filter(series * volts - (series - 1) * others_v >= evidence.lowest_v)
     yield passed.with_columns(failed=False)
     too_high = evidence.voltages(Quantity.HIGHEST_VOLTAGE).filter(series * volts > (series - 1) * full_v)
-    decided = pl.concat(cells["cell_id"] for cells in (passed, like_others, odd, emptied, too_high)).implode()
+    screened = evidence.of(Quantity.TEST_VOLTAGE).filter(code=OF_RESULT)  # with more evidence than a result keeps
+    decided = pl.concat(cells["cell_id"] for cells in (passed, like_others, odd, emptied, too_high, screened)).implode()
     unsure = (
         rows.filter(~pl.col("cell_id").is_in(decided)).sort("first_source", "value").unique("cell_id", keep="first")
     )
