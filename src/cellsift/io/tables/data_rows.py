@@ -4,7 +4,7 @@ Identifiers are text. What spreadsheets do to them is undone, or refused if it c
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,6 +25,7 @@ from cellsift.io.tables.vocabularies import SETTING
 
 _DIGIT = re.compile(r"\d")
 _WORD_OR_TIME = re.compile(r"(?i)(?!nan|null|none)\b[^\W\d_]{4}|\d[:/-]\d")
+_WITH_DIGITS = re.compile(r"[-.,:]*\b\w*\d\w*")
 IS_SET = r"(?i)^\s*(1|1\.0|y|yes|true|x|on|ja)\s*$"
 _SAMPLE_ROWS = 8  # our own choice: enough to show how a column is written
 _MOST_REMARKS = 1000  # our own choice: more lines of text within a log are not looked at
@@ -133,16 +134,16 @@ def _said_in(fields: pl.Series, table: TableStructure, unused: Mapping[str, str]
     """
     if fields.dtype != pl.String:
         return [unused[fields.name]] if fields.name in unused and fields.max() == 1 else []
-    header = [unused[fields.name]] if fields.name in unused and fields.str.contains(IS_SET).any() else []
-    texts = fields.filter(fields.str.contains(r"\pL\pL")).unique(maintain_order=True)
+    texts = fields.filter(fields.str.contains(rf"{IS_SET}|\pL\pL")).unique(maintain_order=True).to_list()
+    header = [unused[fields.name]] if fields.name in unused and any(re.match(IS_SET, text) for text in texts) else []
     is_nameless = not "".join(table.headers[int(fields.name) :][:1]).strip()
     lead = "comment\n" if is_nameless and 2 * fields.count() < len(fields) else ""
-    return header + [lead + words for words in _without_numbers(texts.filter(~texts.is_in(table.headers)))]
+    return header + [lead + words for words in _without_numbers(text for text in texts if text not in table.headers)]
 
 
-def _without_numbers(texts: pl.Series) -> list[str]:
-    said = texts.str.replace_all(r"[-.,:]*\w*\d\w*", "").str.strip_chars().unique(maintain_order=True)
-    return list(filter(None, said[:_MOST_REMARKS]))
+def _without_numbers(texts: Iterable[str]) -> list[str]:
+    said = dict.fromkeys(_WITH_DIGITS.sub("", text).strip() for text in texts)
+    return list(filter(None, said))[:_MOST_REMARKS]
 
 
 def holds_words(table: TableStructure, position: int) -> bool:
@@ -214,7 +215,7 @@ def _end_and_faulty_rows(
     faulty = np.logical_or.reduce([(text.str.strip_chars("-=") != "").to_numpy() for text in fields])
     has_words = np.sum([text.str.contains(r"\p{L}").to_numpy() for text in fields], axis=0) > 1
     lines = pl.select(pl.concat_str(fields, separator=" ")).to_series()
-    context.asides += tuple((Aside.TITLE, words) for words in _without_numbers(lines))
+    context.asides += tuple((Aside.TITLE, words) for words in _without_numbers(lines.unique(maintain_order=True)))
     for i in np.flatnonzero(has_words)[:_MOST_REMARKS].tolist():
         row, texts = int(unusable[i]), [text[i] for text in fields]
         if all(name_key(text) == name_key(column.header) for text, column in zip(texts, columns, strict=True)):

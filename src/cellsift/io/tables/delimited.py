@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 
@@ -135,9 +135,12 @@ class TextSheet(Sheet):
     text: Text
     rows: Sequence[str]
     skip: int = 0
+    _split: dict[str, list[str]] = field(
+        default_factory=dict, init=False
+    )  # each column's sample asks for the same rows
 
     def head(self, start: int = 0, stop: int = HEAD_ROWS) -> Iterator[Sequence[str]]:
-        return map(self.split, self.rows[start:stop])
+        return (self._split.get(row) or self._split.setdefault(row, self.split(row)) for row in self.rows[start:stop])
 
     def split(self, row: str) -> list[str]:
         fields = row.split(self.delimiter)
@@ -263,7 +266,7 @@ def text_sheet(text: Text, skip: int = 0) -> TextSheet:
         return sheets[0]
     for row, sheet in product(filter(_LETTER.search, rows), (sheet for sheet in sheets if sheet.delimiter != " ")):
         fields = sheet.split(row) if sheet.delimiter in row.strip() else ()
-        if sum(any(known.match(field) for known in (TRACE, CELLS, SPECTRUM)) for field in fields) > 1:
+        if sum(any(known.match(name) for known in (TRACE, CELLS, SPECTRUM)) for name in fields) > 1:
             return sheet
     return max(sheets, key=_rows_alike)
 

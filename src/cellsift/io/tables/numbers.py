@@ -69,7 +69,7 @@ def to_floats(
         fallback = fallback or (None if decimal_mark([text]) or not _has_thousands(text, ".").any() else ",")
     if decimal != "," and fallback != ",":
         quick = text.cast(pl.Float64, strict=False)
-        if quick.null_count() == text.null_count():
+        if quick.null_count() == text.null_count() or not text.str.contains(r"\d").any():
             return scaled(quick, factor), False
     number, unit = _number_and_unit(text)
     evident = _evident_marks(number)

@@ -197,10 +197,9 @@ PLAIN_TABLE = TableFormat("table")  # any table whose headers are in `vocabulari
 
 
 def _titles(table: TableStructure, *, has_preamble: bool) -> tuple[tuple[Aside, str], ...]:
-    rows = enumerate(filter(None, map(words_in, table.titles())))
-    return tuple(
-        (Aside.TITLE, words) for n, words in rows if not has_preamble or n < _TYPED_ROWS or _REMARK.match(words)
-    )
+    rows = enumerate(filter(any, table.titles()))
+    typed = (row for n, row in rows if not has_preamble or n < _TYPED_ROWS or _REMARK.match("".join(row)))
+    return tuple((Aside.TITLE, words) for words in map(words_in, typed) if words)
 
 
 def _missing_in_layers(table: TableStructure) -> list[str]:
