@@ -175,6 +175,7 @@ def test_pictures_and_conditional_formats_ask_about_the_rows_that_they_mark(tmp_
             ("C4:C99", {"type": "cell", "criteria": "<", "value": 2000}),
             ("C4:C99", {"type": "cell", "criteria": ">", "value": 2000}),
             ("C4:C99", {"type": "data_bar", "data_bar_2010": True}),
+            ("C4:C99", {"type": "icon_set", "icon_style": "3_arrows"}),
             ("B4:C99", {"type": "formula", "criteria": "=MOD(ROW(),2)=0"}),
         ]:
             sheet.conditional_format(place, rule | {"format": red})

@@ -133,7 +133,8 @@ def _marked_by_rules(rules: Element, values: dict[int, pl.Series]) -> Iterator[t
     places, height = rules.get("sqref") or rules.findtext("{*}sqref", ""), max(map(len, values.values()))
     for rule, (columns, first, last) in product(rules.iterfind("{*}cfRule"), _areas(places)):
         terms = [term.text or "" for term in (*rule.iterfind("{*}formula"), *rule.iterfind("{*}f"))]
-        if rule.get("type") in _REPEATING_RULES or any(map(_PLAIN_TERM.fullmatch, terms)):
+        is_scale = {step.get("type") for step in rule.iterfind("{*}iconSet/{*}cfvo")} == {"percent"}
+        if is_scale or rule.get("type") in _REPEATING_RULES or any(map(_PLAIN_TERM.fullmatch, terms)):
             continue
         look = f"marked by the conditional format '{rule.get('operator')} {rule.get('text') or ' and '.join(terms)}'"
         for column in values.keys() & columns or columns[:1]:
