@@ -1,4 +1,4 @@
-"""Whether the charge in all of a cell's logs adds up: what it took, what it gave, and what it kept between two logs.
+"""The charge between two voltages; and whether what a cell took, gave and kept in all its logs adds up.
 
 A test that nobody logged can explain a gap, and so can a wrong id. So these rules only ask. The thresholds are our own
 choice.
@@ -10,30 +10,21 @@ from datetime import UTC
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import DAY, ESTIMATES, Observations, Quantity, observed
+from cellsift.cells.observations import DAY, ESTIMATES, IF_FULL, Observations, Quantity, observed
 from cellsift.cells.questions import YES, Doubt
 from cellsift.cells.types import SERIES
-from cellsift.core.arrays import runs_of
-from cellsift.core.chemistry import NMC, UNKNOWN, by_chemistry
+from cellsift.core.arrays import Array, Mask, floats, nullable, runs_of
+from cellsift.core.chemistry import CHEMISTRIES, LFP, NMC, UNKNOWN, Chemistry, by_chemistry
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StringLog, Trace
 from cellsift.core.settings import ReadOptions
-from cellsift.safety.evidence import (
-    Evidence,
-    Log,
-    LogReadings,
-    asked_of_readings,
-    is_far,
-    losing_charge,
-    number,
-    odd_log,
-    with_lost_charge,
-)
+from cellsift.safety.evidence import Evidence, Log, LogReadings, asked_of_readings, is_far, number, odd_log
 from cellsift.signals.full_tests import CapacityTest, find_capacity_tests
 from cellsift.signals.steps import MIN_STEP_S, open_circuit_ranges_v, steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, UNPLUGGED_V
 
 READS = (Quantity.CHARGE, Quantity.LOG_ENDS)
+SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell loses at first, and then in each month
 _LAST_HALF_CYCLES = 4  # of a long log, they show the cell as it is now
 _MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before explains less
 _LEAST_SWING_PCT = 50  # of the charge: over less, the voltage curves of like cells differ too much to show a capacity
@@ -45,6 +36,37 @@ _RISING, _SAME_CURRENT = 0.15, 0.02  # shares of its current, likewise
 _STALLED_S = 7200.0  # at a constant voltage, a sound cell's current halves in less
 _MOST_FADE, _LIKE_TESTS = 0.15, 0.05  # of its capacity within two tests; and between those tests' currents or cut-offs
 _VALUE, _NOMINAL_AH = pl.col("value"), pl.col("nominal_ah")
+
+
+def with_lost_charge(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows with a `chemistry`, and now with the least share of its charge [%] that lies between `high` and `value`.
+
+    That is `lost_pct` by the chemistry's voltage curve, which for an unknown one is an oxide's. It is 0 without a
+    curve. `maybe_lost_pct` also allows for LFP, or goes by a rough line. So it can raise a question, but fail no cell.
+    """
+    high_v, low_v, (lost_pct, maybe_pct) = floats(rows, "high"), floats(rows, "value"), np.zeros((2, rows.height))
+
+    def by_curve(own: Chemistry, alike: Mask) -> Array:
+        soc, ocv_v = own.curve or ((0, 0.5, 1), (own.empty_v, own.nominal_v, own.rested_full_v))
+        return 100 * (np.interp(high_v[alike], ocv_v, soc) - np.interp(low_v[alike] + own.hysteresis_v, ocv_v, soc))
+
+    for name in rows["chemistry"].unique():
+        own, alike = CHEMISTRIES.get(name, UNKNOWN), rows["chemistry"].eq_missing(name).to_numpy()
+        maybe_pct[alike] = by_curve(own, alike)
+        lost_pct[alike] = maybe_pct[alike] if own.curve else 0
+        if own is UNKNOWN:
+            maybe_lfp = alike & (high_v <= LFP.full_v)
+            maybe_pct[maybe_lfp] = np.maximum(maybe_pct[maybe_lfp], by_curve(LFP, maybe_lfp))
+    return rows.with_columns(nullable("lost_pct", lost_pct), nullable("maybe_lost_pct", maybe_pct))
+
+
+def losing_charge(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows with a fall from `high` to `value` in `days`, and now whether so much charge `is_lost`, or `may_be_lost`."""
+    allowed_pct = SETTLING_PCT + _MONTHLY_PCT * pl.col("days") / 30
+    words = pl.format("from {} V to {} V in {} days", number("high"), number("value"), number(pl.col("days") * 1.0))
+    return with_lost_charge(rows).with_columns(
+        is_lost=pl.col("lost_pct") > allowed_pct, may_be_lost=pl.col("maybe_lost_pct") > allowed_pct, fall=words
+    )
 
 
 def from_log(log: Log) -> Iterator[LogReadings]:
@@ -117,7 +139,7 @@ def half_cycles(evidence: Evidence) -> pl.DataFrame:
 
     `known_ah` is the cell's capacity that is nearest in time, if it has one: at least so much.
     """
-    known = evidence.typed(evidence.of(Quantity.CAPACITY, *ESTIMATES))
+    known = evidence.typed(evidence.of(Quantity.CAPACITY, *ESTIMATES).filter(pl.col("code").ne_missing(IF_FULL)))
     is_measured, size = pl.col("quantity") == Quantity.CAPACITY, pl.coalesce("low", "value")
     known_ah = (
         pl.when(is_measured).then(_VALUE.fill_null(pl.col("basis") * _NOMINAL_AH / 100))

@@ -10,7 +10,8 @@ from cellsift.cells.questions import Doubt
 from cellsift.core.chemistry import LFP_PLATEAU_V, LFP_RESTS_V, UNKNOWN, looks_like_lfp
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StringLog, median_cell_v
-from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number, with_lost_charge
+from cellsift.safety.charge_balance import with_lost_charge
+from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number
 from cellsift.safety.modules import TAP_NAME
 from cellsift.signals.ordinary_use import MIN_DAYS, drift_of, quiet_rows
 from cellsift.signals.steps import steps_of

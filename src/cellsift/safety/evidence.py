@@ -11,8 +11,8 @@ import polars as pl
 from cellsift.cells.observations import AT_REST, OBSERVATION, Observations, Quantity
 from cellsift.cells.questions import Doubt, answers_of
 from cellsift.cells.types import TYPE
-from cellsift.core.arrays import Array, Mask, floats, nullable
-from cellsift.core.chemistry import CHEMISTRIES, LFP, UNKNOWN, Chemistry, by_chemistry
+from cellsift.core.arrays import Array
+from cellsift.core.chemistry import by_chemistry
 from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable, StringLog, Trace
 from cellsift.core.settings import Safety
@@ -22,7 +22,6 @@ UsualResistance: TypeAlias = tuple[float, float]  # the median in mΩ, and the d
 
 FEWEST_TO_COMPARE = 8  # our own choice: fewer cells say too little about what is usual in a lot
 _MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this was done to them all
-SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # our own choice: of its charge a sound cell loses less at first, and each month
 # For `is_far`, and our own choice too.
 _FAR_WIDTHS = 3  # of the rest's range; in a large lot that is about eight standard deviations
 _BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value lies far from it by chance
@@ -142,37 +141,6 @@ def is_far(value: pl.Expr) -> pl.Expr:
     by_ratio = (value.filter(is_rest).min() <= 0) | (value <= 0) | beyond(value.log(), _FAR_WIDTHS)
     least = pl.max_horizontal(_LEAST_SHARE * value.median().abs(), _LEAST_COUNT * ~HAS_DECIMALS)
     return (is_rest.sum() > 1) & beyond(value, widths) & by_ratio & (distance > least)
-
-
-def with_lost_charge(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows with a `chemistry`, and now with the least share of its charge [%] that lies between `high` and `value`.
-
-    That is `lost_pct` by the chemistry's voltage curve, which for an unknown one is an oxide's. It is 0 without a
-    curve. `maybe_lost_pct` also allows for LFP, or goes by a rough line. So it can raise a question, but fail no cell.
-    """
-    high_v, low_v, (lost_pct, maybe_pct) = floats(rows, "high"), floats(rows, "value"), np.zeros((2, rows.height))
-
-    def by_curve(own: Chemistry, alike: Mask) -> Array:
-        soc, ocv_v = own.curve or ((0, 0.5, 1), (own.empty_v, own.nominal_v, own.rested_full_v))
-        return 100 * (np.interp(high_v[alike], ocv_v, soc) - np.interp(low_v[alike] + own.hysteresis_v, ocv_v, soc))
-
-    for name in rows["chemistry"].unique():
-        own, alike = CHEMISTRIES.get(name, UNKNOWN), rows["chemistry"].eq_missing(name).to_numpy()
-        maybe_pct[alike] = by_curve(own, alike)
-        lost_pct[alike] = maybe_pct[alike] if own.curve else 0
-        if own is UNKNOWN:
-            maybe_lfp = alike & (high_v <= LFP.full_v)
-            maybe_pct[maybe_lfp] = np.maximum(maybe_pct[maybe_lfp], by_curve(LFP, maybe_lfp))
-    return rows.with_columns(nullable("lost_pct", lost_pct), nullable("maybe_lost_pct", maybe_pct))
-
-
-def losing_charge(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows with a fall from `high` to `value` in `days`, and now whether so much charge `is_lost`, or `may_be_lost`."""
-    allowed_pct = SETTLING_PCT + _MONTHLY_PCT * pl.col("days") / 30
-    words = pl.format("from {} V to {} V in {} days", number("high"), number("value"), number(pl.col("days") * 1.0))
-    return with_lost_charge(rows).with_columns(
-        is_lost=pl.col("lost_pct") > allowed_pct, may_be_lost=pl.col("maybe_lost_pct") > allowed_pct, fall=words
-    )
 
 
 def number(value: pl.Expr | str, digits: int = 4) -> pl.Expr:

@@ -13,16 +13,7 @@ from cellsift.core.flags import Flag
 from cellsift.core.records import StepTable
 from cellsift.core.settings import Safety
 from cellsift.io.tables.logs.temperatures import ROOM, ROOM_RANGE_K, to_celsius
-from cellsift.safety.evidence import (
-    Check,
-    Evidence,
-    Log,
-    LogReadings,
-    asked,
-    asked_of_readings,
-    number,
-    odd_log,
-)
+from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked, asked_of_readings, number, odd_log
 from cellsift.signals.steps import steps_of
 
 _USUAL_LIMIT_C = Safety().overheated_c  # a log is reduced before the limit is known

@@ -23,9 +23,9 @@ from cellsift.core.messages import Message
 from cellsift.core.records import DAY_S, StepTable, StringLog, median_cell_v
 from cellsift.core.statistics import median_and_deviation
 from cellsift.safety import charge_balance
+from cellsift.safety.charge_balance import SETTLING_PCT, losing_charge, with_lost_charge
 from cellsift.safety.evidence import (
     FEWEST_TO_COMPARE,
-    SETTLING_PCT,
     Check,
     Evidence,
     Log,
@@ -34,9 +34,7 @@ from cellsift.safety.evidence import (
     asked_of_entries,
     asked_of_readings,
     is_far,
-    losing_charge,
     number,
-    with_lost_charge,
 )
 from cellsift.safety.modules import IS_MODULE, IS_TAP, among_like_modules, tap_by_tap
 from cellsift.signals.ordinary_use import MIN_CELLS, is_intermittent

@@ -30,7 +30,7 @@ from cellsift.core.chemistry import (
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StepTable, StringLog, Trace, median_cell_v
 from cellsift.core.settings import ReadOptions
-from cellsift.safety.charge_balance import half_cycles
+from cellsift.safety.charge_balance import half_cycles, with_lost_charge
 from cellsift.safety.evidence import (
     FEWEST_TO_COMPARE,
     Check,
@@ -41,7 +41,6 @@ from cellsift.safety.evidence import (
     asked_of_entries,
     asked_of_readings,
     number,
-    with_lost_charge,
 )
 from cellsift.safety.modules import IS_MODULE, IS_TAP, TAP, among_like_modules, unread_taps, with_origin
 from cellsift.signals.ordinary_use import MIN_DAYS
