@@ -445,7 +445,8 @@ def _readings(table: _Table, rows: pl.DataFrame, name: str, quantity: Quantity) 
         rows = rows.filter(pl.col("value") > 0)
     if quantity is Quantity.VOLTAGE_LOSS and table.frame[name].dtype == pl.String:
         loss = pl.col("value") * (columns.in_mv_per_day(table.header(name)) or 1)
-        rows = rows.with_columns(value=pl.when(loss.mean() < 0).then(-loss).otherwise(loss))  # or it is the change
+        is_change = (loss.max() <= 0) | (loss.median() < 0)
+        rows = rows.with_columns(value=pl.when(is_change).then(-loss).otherwise(loss))
     if quantity is Quantity.BARE_DATED:
         dates = pl.repeat(columns.date_in(table.header(name)), rows.height, dtype=pl.String, eager=True)
         rows = rows.with_columns(measured_at=table.days(dates, needed=False))
