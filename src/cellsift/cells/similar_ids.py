@@ -23,9 +23,6 @@ _OCCASION = rf"(?i)[\W_]+((run|(re)?test|try|rep)[\W_]?\d*|{_DAY}|\pL{{3,}})$|^(
 # Each of those under which a file may name a cell, as `C5_charge` does.
 SPELLINGS = pl.concat_list(SPELLING, spelling(pl.col("cell_id").str.replace_all(_OCCASION, "")))
 _WITHOUT_LAST_PART = r"^(.*\d(?:.*[^\W_])?)[\W_]+[^\W_]"  # what is left has a number
-_AND = r"(?i)[,;&/+]|\b(?:and|und)\b"
-_RANGE = r"(?i)(?<![\w-])((?:[^\W\d][\w-]*?)?)(\d{1,9}) ?(?:[-–]|\.{2,}|to|bis|thru|through) ?\1?(\d{1,9})(?![\w-])"
-_LONGEST_RANGE = 1000  # our own choice: numbers further apart are no range of cells
 
 
 def _name(text: pl.Expr) -> pl.Expr:
@@ -58,15 +55,6 @@ def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
     # Codes of one width, such as 01A1 and 1A01, have lost no zeros.
     are_codes = (cell_id.str.len_chars().n_unique() == 1) & (_PLAIN.n_unique() == pl.len()) & ~pl.col("is_longer").any()
     return ids.filter(name.is_duplicated(), name != "").filter(~are_codes.over(name)).drop("stem")
-
-
-def ids_named_in(text: str) -> list[str]:
-    """What may be ids in a text: words with letters and digits, the parts of a list, and each of a range."""
-    named = [*re.findall(r"[^\W\d][\w-]*\d\w*", text), *re.split(_AND, text)]
-    for lead, first, last in re.findall(_RANGE, text):
-        numbers = range(int(first), int(last) + 1)
-        named += [f"{lead}{number}" for number in numbers] if len(numbers) <= _LONGEST_RANGE else []
-    return named
 
 
 def unknown_ids(rows: pl.DataFrame, cell_ids: pl.Series, role: str, *, may_all_miss: bool) -> list[Message]:

@@ -17,10 +17,11 @@ from cellsift.cells.hazard_words import Says, says
 from cellsift.cells.observations import DAY, LOT, PEER, SCREENING, Observations, Quantity, observed
 from cellsift.cells.plausibility import impossible_warnings
 from cellsift.cells.questions import HARMLESS, SAME_CELLS, Doubt, answers_of, questions_of
-from cellsift.cells.similar_ids import SPELLING, SimilarIds, ids_named_in, spelt_twice
+from cellsift.cells.similar_ids import SimilarIds, spelt_twice
 from cellsift.cells.types import OPEN_SERIES, SERIES, TYPE, cell_types, question_on
 from cellsift.core.chemistry import MAX_SOH_PCT, by_chemistry, chemistry_of
 from cellsift.core.flags import SAFETY_FLAGS, Flag, joined_flags
+from cellsift.core.ids import natural_order
 from cellsift.core.large_tables import compacted
 from cellsift.core.messages import Message
 from cellsift.core.routes import Route
@@ -30,6 +31,7 @@ from cellsift.grading.capacity import capacities, disagreeing_sohs, measurements
 from cellsift.grading.figures import TEST_CURRENT, in_order, last_of_each, test_figures
 from cellsift.grading.routes import letter_grade, with_routes
 from cellsift.grading.unused_columns import unused_columns
+from cellsift.io.tables.asides import Names
 from cellsift.io.tables.units import MAX_REST_V
 from cellsift.safety.charge_balance import weak_half_cycles
 from cellsift.safety.checking import as_findings, causes_of, check_safety, settled
@@ -294,16 +296,15 @@ def _doubts_on_several(observations: Observations, cell_ids: pl.Series) -> list[
     long = rows.filter(length > length.median(), _ID.str.contains(_SEVERAL)).top_k(_MOST_LISTS, by=[length, _ID])
     notes = observations.of(Quantity.NOTE).filter(pl.col("text").str.contains(r"\d"))
     hazards = [text for text in notes["text"].unique() if says(text) in (Says.HAZARD, Says.HEAT)]
-    found = []
-    for said, fewest in ((long.with_columns(text="cell_id"), 2), (notes.filter(pl.col("text").is_in(hazards)), 1)):
-        if said.height:
-            ids = pl.Series([*map(ids_named_in, said["text"])], dtype=pl.List(pl.String))
-            named = said.with_columns(row="cell_id", cell_id=ids, value=None).explode("cell_id")
-            named = named.with_columns(key=SPELLING).drop("cell_id")
-            named = named.join(cell_ids.to_frame().with_columns(key=SPELLING), "key")
-            named = named.filter(pl.col("row") != _ID, _ID.n_unique().over("text") >= fewest)
-            found.append(asked(named, Doubt.NAMED_BY_OTHER, pl.col("text")))
-    return found
+    lists = long.with_columns(text="cell_id", words="cells " + _ID, fewest=2)
+    said = pl.concat([lists, notes.filter(pl.col("text").is_in(hazards)).with_columns(words="text", fewest=1)])
+    if said.is_empty():
+        return []
+    names = Names(cell_ids.to_frame().join(long, "cell_id", "anti").sort(natural_order("cell_id")).to_series())
+    ids = {words: names.within(words)[0] for words in said["words"].unique()}
+    named = said.with_columns(row="cell_id", cell_id=pl.Series(map(ids.get, said["words"]), dtype=pl.List(pl.String)))
+    named = named.filter(_ID.list.len() >= pl.col("fewest")).explode("cell_id").filter(pl.col("row") != _ID)
+    return [asked(named.with_columns(value=None), Doubt.NAMED_BY_OTHER, pl.col("text"))]
 
 
 def _stray_doubts(
