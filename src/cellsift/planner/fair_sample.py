@@ -32,8 +32,8 @@ PICKED_GAP = 10.0  # SOH points: about that between the better half of a lot and
 # the unmeasured cells were not asked for. Picked ones are surer than about half.
 PICKED_RANK = 0.2
 # If a share s of some cells was picked, the others' risk is up to 1 / (1 - s) times the model's. Near a risk of 5%, a
-# further error of about so many times s times the model's own gives that.
-LEFT_OVER_ERRORS = 1.5
+# further error of 1.5 s times the model's own gives that. And picking one half shrinks that own error to 0.6 of itself.
+LEFT_OVER_ERRORS = 1.5 / 0.6
 NEGLIGIBLE = 1 / 3  # of the model's own error: so small an allowance would widen an interval by a twentieth
 CLEAR_SHARE = 3 / 4  # of the widened intervals: if more lie on one side of the limit, only those at it are widened
 OUT_OF_REACH = 2  # of the first cells may stay unmeasured. If a fifth of a lot is bad, the rest still tend to meet one
