@@ -1,5 +1,6 @@
 import numpy as np
 import polars as pl
+import pytest
 
 import cellsift
 from cellsift.core.flags import SAFETY_FLAGS, Flag
@@ -37,5 +38,10 @@ def test_resistance_far_above_the_lot():
 
 
 def test_a_rounding_error_is_written_as_no_loss():
-    cells = judged(self_discharge_mv_per_day=[-2.66e-12, 0.001, -0.4])
-    assert cells["self_discharge_mv_per_day"].to_list() == [0, 0.001, -0.4]
+    cells = judged(self_discharge_mv_per_day=[-2.66e-12, 0.001, 0.4])
+    assert cells["self_discharge_mv_per_day"].to_list() == [0, 0.001, 0.4]
+
+
+@pytest.mark.parametrize("rates", [[-0.1, -0.2, 12], [0.1, 0.2, -12], [-0.1, -0.2, -12]])
+def test_a_fall_counts_with_either_sign(rates):
+    assert failing(Flag.SELF_DISCHARGE, self_discharge_mv_per_day=rates) == [2]

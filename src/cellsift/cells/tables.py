@@ -444,9 +444,8 @@ def _readings(table: _Table, rows: pl.DataFrame, name: str, quantity: Quantity) 
         yield observed(Quantity.UNREAD, rows.filter(pl.col("value") <= 0), code=None)
         rows = rows.filter(pl.col("value") > 0)
     if quantity is Quantity.VOLTAGE_LOSS and table.frame[name].dtype == pl.String:
-        loss = pl.col("value") * (columns.in_mv_per_day(table.header(name)) or 1)
-        is_change = (loss.max() <= 0) | (loss.median() < 0)
-        rows = rows.with_columns(value=pl.when(is_change).then(-loss).otherwise(loss))
+        # People write a fall with either sign, and no stored cell gains much voltage.
+        rows = rows.with_columns(pl.col("value").abs() * (columns.in_mv_per_day(table.header(name)) or 1))
     if quantity is Quantity.BARE_DATED:
         dates = pl.repeat(columns.date_in(table.header(name)), rows.height, dtype=pl.String, eager=True)
         rows = rows.with_columns(measured_at=table.days(dates, needed=False))
