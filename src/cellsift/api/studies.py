@@ -70,7 +70,7 @@ def _engineered(found: Features, procedure: Procedure) -> pl.DataFrame:
     columns = {
         name: nullable(name, values)
         for feature_set, names in procedure.test.input_names(procedure.recipe).items()
-        for name, values in zip(names, found.inputs[feature_set].T, strict=True)
+        for name, values in zip(names, found.inputs[feature_set][:].T, strict=True)
     }
     return found.table.select("cell_id", "flags", "file").hstack(list(columns.values()))
 

@@ -1,7 +1,8 @@
 """Ways to keep a lot of a million cells within the memory of an ordinary computer. None changes a value."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
@@ -22,6 +23,31 @@ def by_slices(function: Callable[..., NDArray[Any]], *arrays: NDArray[Any]) -> N
     for start in range(SLICE_ROWS, rows, SLICE_ROWS):
         result[start : start + SLICE_ROWS] = of_slice(start)
     return result
+
+
+class Rows(Protocol):
+    """A matrix, as far as it is read by rows or whole."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: NDArray[np.intp] | NDArray[np.bool_] | slice, /) -> NDArray[np.float64]: ...
+    def __array__(self) -> NDArray[np.float64]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """The result of `by_slices`, which takes no room, since its rows are worked out whenever they are read."""
+
+    function: Callable[..., NDArray[np.float64]]
+    arrays: tuple[NDArray[Any], ...]
+
+    def __len__(self) -> int:
+        return len(self.arrays[0])
+
+    def __getitem__(self, rows: NDArray[np.intp] | NDArray[np.bool_] | slice) -> NDArray[np.float64]:
+        return by_slices(self.function, *(array[rows] for array in self.arrays))
+
+    def __array__(self, dtype: None = None, copy: None = None) -> NDArray[np.float64]:
+        return self[:]
 
 
 def compacted(table: pl.DataFrame) -> pl.DataFrame:

@@ -10,7 +10,7 @@ import polars as pl
 from cellsift.core.arrays import Array, Columns, Mask, floats
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity, joined_flags
-from cellsift.core.large_tables import is_large_and_constant
+from cellsift.core.large_tables import Rows, is_large_and_constant
 from cellsift.core.messages import Message
 from cellsift.core.records import Record, StepTable, StringLog, Trace
 from cellsift.core.settings import ReadOptions, Section, Settings
@@ -43,7 +43,7 @@ class Features:
     table: pl.DataFrame
     # The feature matrices, by name. The published estimators use `PAPER`, and `auto` uses all the others. A missing
     # value is NaN, and that test is estimated from its other columns. Model files store these names.
-    inputs: Mapping[str, Array]
+    inputs: Mapping[str, Rows]
     paper_names: Sequence[str]  # of the columns of the `PAPER` matrix
     health_indicator: Array  # the one number that best ranks the cells without any reference; higher is healthier
     usable: Mask  # false for a test that gives no estimate
@@ -73,7 +73,7 @@ class Curves:
     y_label: str
     cell_ids: Sequence[str]
     x: Array
-    y: Array
+    y: Rows
     colour_by: Literal["soh", "class"] = "soh"
     log_x: bool = False
 

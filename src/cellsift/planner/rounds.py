@@ -218,7 +218,8 @@ def _mean_features(features: Features, allowed: pl.Series) -> tuple[pl.Series, F
     cell_ids = features.table["cell_id"].gather(rows)
     first, means = np.flatnonzero(cell_ids.is_first_distinct().to_numpy()), {}
     for name, whole in estimator_inputs(features.inputs, "auto").items() if len(rows) else ():
-        if (x := whole[np.ix_(rows, np.isfinite(whole[rows]).any(axis=0))]).size:
+        x = whole[rows]
+        if (x := x.compress(np.isfinite(x).any(axis=0), axis=1)).size:
             x = np.where(np.isnan(x), np.nanmedian(x, axis=0), x)
             means[name] = np.add.reduceat(x, first) / np.diff(first, append=len(x))[:, None]
     return cell_ids.gather(first if means else first[:0]), means

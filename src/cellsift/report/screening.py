@@ -212,7 +212,7 @@ def curves(plot: Curves, cells: pl.DataFrame) -> Figure:
     values = floats(rows, key)
     low, high = (np.nanmin(values), np.nanmax(values)) if np.isfinite(values).any() else (0, 1)
     series, named = [], set()
-    for (row, cell_id, _), value in zip(rows.iter_rows(), values.tolist(), strict=True):
+    for (row, cell_id, _), value, y in zip(rows.rows(), values.tolist(), plot.y[rows["index"].to_numpy()], strict=True):
         label = "No class" if np.isnan(value) else f"Class {value:.0f}"
         colour = "#aab4bd"
         if not np.isnan(value):
@@ -220,7 +220,7 @@ def curves(plot: Curves, cells: pl.DataFrame) -> Figure:
         x = plot.x if plot.x.ndim == 1 else plot.x[row]
         legend = {"showlegend": not by_health and label not in named, "legendgroup": label}
         hover = {"meta": figures.texts([cell_id]), "hovertemplate": "%{meta[0]}<br>%{x}, %{y}<extra></extra>"}
-        series.append(figures.line(label, x, plot.y[row], colour, width=1, opacity=0.75) | legend | hover)
+        series.append(figures.line(label, x, y, colour, width=1, opacity=0.75) | legend | hover)
         named.add(label)
     if by_health:
         # Lines have no colour bar in Plotly, so an empty series of markers carries it.

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cellsift.core.arrays import Array, Indices, Mask
+from cellsift.core.large_tables import Rows
 from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import Features
 from cellsift.parallel.runner import Runner, one_thread
@@ -132,7 +133,7 @@ def _fit_submodel(model: Model, test: str, pattern: Mask, lot: Features | None, 
     return Submodel(test, columns, predictor, neighbourhood, usual, limit, rows, *held_out_results, check)
 
 
-def _patterns(inputs: FeatureSets, training_set: TrainingSet) -> tuple[Mask, Indices]:
+def _patterns(inputs: Mapping[str, Rows], training_set: TrainingSet) -> tuple[Mask, Indices]:
     """The distinct patterns, and the index of each row's pattern."""
     known = np.hstack([np.isfinite(inputs[name]) for name in training_set.inputs])
     varying = known.any(axis=0) & ~known.all(axis=0)
@@ -159,7 +160,7 @@ def _rows_with(pattern: Mask, training_set: TrainingSet) -> Indices:
     return np.flatnonzero(np.isfinite(np.hstack(list(training_set.inputs.values()))[:, pattern]).all(axis=1))
 
 
-def assign_submodels(model: Model, test: str, inputs: FeatureSets) -> Indices:
+def assign_submodels(model: Model, test: str, inputs: Mapping[str, Rows]) -> Indices:
     """For each row, the submodel that uses the most of its features and none that it lacks; -1 if there is none."""
     patterns, inverse = _patterns(inputs, model.training_sets[test])
     best = np.full(len(patterns), -1, dtype=np.intp)

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask, blocks
+from cellsift.core.large_tables import Rows
 from cellsift.core.settings import Estimator
 from cellsift.fast_tests import stored_version
 from cellsift.fast_tests.base import PAPER, RELATIVE, SHAPE, TREND, Procedure
@@ -239,9 +240,9 @@ def quantity_of(cells: pl.DataFrame) -> str:
     return "soh_pct" if cells["soh_pct"].count() >= max(cells["capacity_ah"].count(), 1) else "capacity_ah"
 
 
-def select_features(inputs: FeatureSets, columns: Mapping[str, Mask], rows: Indices) -> FeatureSets:
+def select_features(inputs: Mapping[str, Rows], columns: Mapping[str, Mask], rows: Indices) -> FeatureSets:
     """These rows and columns, without the feature sets that keep no column."""
-    return {name: inputs[name][np.ix_(rows, mask)] for name, mask in columns.items() if mask.any()}
+    return {name: inputs[name][rows].compress(mask, axis=1) for name, mask in columns.items() if mask.any()}
 
 
 def estimator_inputs(inputs: Mapping[str, T], estimator: Estimator) -> dict[str, T]:

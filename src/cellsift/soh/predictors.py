@@ -8,13 +8,14 @@ import numpy as np
 
 from cellsift.core.arrays import Array, Indices, Mask, blocks
 from cellsift.core.errors import UsageError
+from cellsift.core.large_tables import Rows
 from cellsift.core.settings import Regressor
 from cellsift.core.statistics import student_95
 
 FeatureSets: TypeAlias = Mapping[str, Array]  # named matrices of features, each with a row for each test
 
 
-def take_rows(inputs: FeatureSets, rows: Indices | Mask | slice) -> FeatureSets:
+def take_rows(inputs: Mapping[str, Rows], rows: Indices | Mask | slice) -> FeatureSets:
     return {name: x[rows] for name, x in inputs.items()}
 
 

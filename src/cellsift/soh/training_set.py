@@ -8,6 +8,7 @@ import polars as pl
 
 from cellsift.core.arrays import Array, Indices, Mask, blocks, floats
 from cellsift.core.flags import Flag
+from cellsift.core.large_tables import Rows
 from cellsift.core.settings import Estimator
 from cellsift.fast_tests.base import Features
 from cellsift.lot.opening import Lot
@@ -142,7 +143,7 @@ def _renamed(names: Sequence[str], reused: set[str]) -> list[str]:
     return [new_names.get(name, name) for name in names]
 
 
-def fingerprints(inputs: FeatureSets) -> Indices:
+def fingerprints(inputs: Mapping[str, Rows]) -> Indices:
     """A number for each test that identifies it. Model files store these, so the formula must never change."""
     hashes = np.zeros(len(next(iter(inputs.values()))), dtype=np.uint64)
     for block in blocks(len(hashes), 50_000):  # bounds the memory of the copies

@@ -10,7 +10,7 @@ from cellsift.cells.tables import holds_pulses
 from cellsift.core.arrays import Array, Columns, Mask, floats, nullable
 from cellsift.core.errors import InputError
 from cellsift.core.flags import Flag, Severity
-from cellsift.core.large_tables import by_slices, sorted_by
+from cellsift.core.large_tables import Derived, by_slices, sorted_by
 from cellsift.core.records import CellTable, Record, StepTable, Trace
 from cellsift.core.settings import ReadOptions, Settings
 from cellsift.fast_tests import base
@@ -144,8 +144,8 @@ class PulseTest(base.FastTest):
         applied = np.maximum(np.isfinite(all_v[:, 1 : 4 * pulses : 4]).sum(axis=1), needed) - first
         needed_v = used_v[:, : 4 * (needed - first) + 1]
         temperature = base.temperature_condition(measurements) if self.version > 1 else {}
-        rises = by_slices(lambda v, soc: np.column_stack((v[:, 0], np.diff(v, axis=1), soc)), used_v, soc_pct)
-        contrasted = by_slices(lambda v, soc: np.column_stack((self.contrasts(v, recipe), soc)), used_v, soc_pct)
+        rises = Derived(lambda v, soc: np.column_stack((v[:, 0], np.diff(v, axis=1), soc)), (used_v, soc_pct))
+        contrasted = Derived(lambda v, soc: np.column_stack((self.contrasts(v, recipe), soc)), (used_v, soc_pct))
         return Features(
             table=table,
             inputs={PAPER: paper_v, "rises": rises, "contrasts": contrasted},
@@ -194,9 +194,8 @@ class PulseTest(base.FastTest):
     def describe(self, measurements: Measurements, recipe: Recipe, features: Features, cells: pl.DataFrame) -> Findings:
         names = VOLTAGE_COLUMNS[: 4 * recipe["pulses"] + 1]
         first = features.table.select("cell_id", *names).filter(pl.col("cell_id").is_first_distinct())
-        points, rise_mv = np.arange(1.0, len(names) + 1), first.drop("cell_id").to_numpy(order="c", writable=True)
-        rise_mv -= floats(first, names[0])[:, None]
-        rise_mv *= 1000
+        points, columns_v = np.arange(1.0, len(names) + 1), tuple(floats(first, name) for name in names)
+        rise_mv = Derived(lambda *point_v: 1000 * (np.column_stack(point_v) - point_v[0][:, None]), columns_v)
         labels = "Response to the pulses", "Turning point", "Above the rest voltage (mV)"
         return Findings((Curves(*labels, first["cell_id"].to_list(), points, rise_mv),))
 
