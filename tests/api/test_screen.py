@@ -76,7 +76,8 @@ def test_several_tests_of_a_cell_give_one_narrower_result(tmp_path):
         table.with_columns(pl.col(f"u{i}_v") + random.normal(0, 0.006, 50) for i in range(1, 22)) for _ in range(4)
     ]
     tests = pl.concat([noisy[0], *(own.head(42) for own in noisy[1:])])
-    cells = cellsift.screen(csv(tests, tmp_path, "t.csv"), reference=csv(truth.head(34), tmp_path, "r.csv")).cells
+    # Near the limit, references that cellsift did not choose would widen every interval alike.
+    cells = cellsift.screen(tests, reference=truth.head(34), reuse_limit=20).cells
     width = cells["soh_high_pct"] - cells["soh_low_pct"]
     assert cells.height == 50
     assert width[34:42].mean() < 0.9 * width[42:].mean()

@@ -5,6 +5,8 @@ import httpx
 import polars as pl
 import pytest
 
+import cellsift
+
 from helpers import ROOT, by_id
 from web_helpers import PATIENCE_S, Shop
 
@@ -37,9 +39,9 @@ def test_a_kill_loses_nothing_and_a_line_with_the_token_gets_its_grades(serve, l
     (cell,) = server.http.post(
         f"{line}/grade?name=one.csv", content=lot.table.filter(cell_id="c030").write_csv()
     ).json()["cells"]
-    assert [cell[name] for name in ("soh_low_pct", "route")] == [
-        by_id(lot.result, name)["c030"] for name in ("soh_low_pct", "route")
-    ]
+    alone = cellsift.screen(lot.table.filter(cell_id="c030"), model=lot.model)
+    assert cell["soh_low_pct"] == by_id(alone, "soh_low_pct")["c030"]
+    assert all(cell[name] == by_id(lot.result, name)["c030"] for name in ("soh_pct", "route"))
     assert "empty" in server.http.post(f"{line}/grade", content=b"").json()["detail"]
 
 
