@@ -89,7 +89,7 @@ def keep_model(database: Database, lot: int, upload: Path, name: str) -> None:
 def save_curves(store: Store, lot: int, plots: Iterable[Plot]) -> None:
     curves = []
     for plot in (plot for plot in plots if isinstance(plot, Curves) and len(plot.cell_ids)):
-        points = {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, plot.y.shape).copy(), "y": plot.y}
+        points = {"cell_id": plot.cell_ids, "x": np.broadcast_to(plot.x, (y := plot.y[:]).shape).copy(), "y": y}
         titles = {name: pl.lit(getattr(plot, name)) for name in _TITLES}
         curves.append(pl.DataFrame(points).with_columns(pl.col("x", "y").arr.to_list(), **titles))
     store.of(lot, "view").mkdir(exist_ok=True)
