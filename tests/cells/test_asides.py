@@ -331,7 +331,7 @@ def discharge(hours=2.3):
 @pytest.mark.parametrize(
     ("others", "held"),
     [
-        ({"Sheet3": [["Cell", "OCV"], ["B2", 0.4]]}, ["lot-B2"]),
+        ({"Sheet3": [["Cell", "Smell"], ["B2", "odd"]]}, ["B2"]),
         ({"Sheet3": [["One of them got hot"]]}, ["lot-A1", "lot-B2"]),
         ({"Sheet3": [[1, 2]] * 500 + [[3, "it got hot"]]}, ["lot-A1", "lot-B2"]),
         ({"Notes": [["riecht komisch"]]}, ["lot-A1", "lot-B2"]),
@@ -546,3 +546,40 @@ def test_a_list_of_unknown_figures_is_refused_with_their_names(tmp_path, voltage
 
 def test_points_beside_a_capacity_in_hundreds_of_mah_part_the_thousands(tmp_path):
     assert stopped(write(tmp_path, "ID;mAh\nC1;2.310\nC2;2.250\nC3;400\nC4;2.290\n")) == {"C3": "recycle"}
+
+
+FOUR = [["Cell", "Capacity (mAh)"], *([f"C0{number}", 2100 + number] for number in range(1, 5))]
+FULL_TEST = [["time_s", "current_a", "voltage_v"], [0, 0, 4.19], [60, 0, 4.19]]
+FULL_TEST += [[120 + 60 * minute, -1, round(4.15 - 1.2 * minute / 130, 3)] for minute in range(131)]
+
+
+@pytest.mark.parametrize(
+    ("sheets", "held"),
+    [
+        ({"Storage": [["Week", "C01", "C02"], [0, 4.1, 4.1], [4, 4.09, 3.6]]}, ["C01", "C02"]),
+        ({"Storage": [["Cell", "V after 30 days"], [2, 3.6]]}, ["C02"]),
+        ({"Storage": [[f"C0{number}", 4.1 / number] for number in range(1, 5)]}, ["C01", "C02", "C03", "C04"]),
+        ({"C03": [["Max temp (C)", 71]]}, ["C03"]),
+        ({"Costs": [["Charger", 35.5], ["Postage", 4.9]]}, []),
+    ],
+)
+def test_unread_numbers_hold_the_cells_that_their_sheet_names(tmp_path, sheets, held):
+    result = screened(workbook(tmp_path / "cells.xlsx", {"Cells": FOUR, **sheets}))
+    assert result.cells.filter(route="hold")["cell_id"].to_list() == held
+    assert result.questions["question"].str.contains("numbers that were not read").sum() == bool(held)
+
+
+@pytest.mark.parametrize(("log_sheet", "more"), [("C02", []), ("Curve", ["reuse"])])
+def test_a_list_beside_a_log_is_read(tmp_path, log_sheet, more):
+    rows = [[*row, start] for row, start in zip(FOUR, ["Start V", 3.6, 0.8, 3.6, 3.6], strict=True)]
+    cells = screened(workbook(tmp_path / "cells.xlsx", {"Cells": rows, log_sheet: FULL_TEST})).cells
+    assert cells["route"].to_list() == ["reuse", "quarantine", "reuse", "reuse", *more]
+
+
+@pytest.mark.parametrize(
+    ("rows", "route"),
+    [([["Cell", "Start V"], ["C05", 0.8]], "quarantine"), ([["Start V", 0.8]], "hold"), ([["By", "Ann"]], "reuse")],
+)
+def test_a_sheet_of_readings_beside_a_cells_log(tmp_path, rows, route):
+    cells = screened(workbook(tmp_path / "C05.xlsx", {"Info": rows, "Log": FULL_TEST})).cells
+    assert cells.select("cell_id", "route").rows() == [("C05", route)]

@@ -57,7 +57,9 @@ class Names:
     @cached_property
     def _index(self) -> pl.DataFrame:
         """Each id's `place` under its spelling and under its last number, sorted, as a lot may have a million."""
-        keys = pl.DataFrame({"id": self.ids}).select(key=spelling(pl.col("id"))).with_row_index("place")
+        keys = (
+            pl.DataFrame({"id": self.ids}, {"id": pl.String}).select(key=spelling(pl.col("id"))).with_row_index("place")
+        )
         numbers = keys.with_columns(pl.col("key").str.extract(r"\D(\d+)$")).drop_nulls()
         return pl.concat([keys, numbers]).sort("key", maintain_order=True).rechunk()
 
@@ -194,6 +196,21 @@ def _filled_rows(sheet: Sheet) -> Iterator[tuple[int, list[str]]]:
         rows[line - 1 : line] = [[*chain(*rows[line - 1 : line]), words]]
     filled = ([field for field in row if field and field.strip()] for row in rows)
     return ((line, fields) for line, fields in enumerate(filled, 1) if fields)
+
+
+def unread_numbers(sheets: Iterable[Sheet], names: Names) -> Iterator[tuple[Aside, str]]:
+    """For each of these unread sheets that has a number beside anything else, since that may be a reading."""
+    for sheet in sheets:
+        if any(is_quantity(field) for row in sheet.head() for field in [*filter(str.strip, row)][1:]):
+            which = "each cell's own sheet" if names.spelt(sheet.name) else f"the sheet '{sheet.name}'"
+            yield Aside.UNREAD, f"{which} has numbers that were not read"
+
+
+def named_on(sheet: Sheet, names: Names) -> list[str]:
+    """The cells that a sheet may be about: in its name or its words, or else by the numbers that begin its rows."""
+    rows = [[sheet.name], *(fields for _, fields in _filled_rows(sheet))]
+    named = [cell_id for row in rows for cell_id in names.within(" | ".join(row))[0]]
+    return [*dict.fromkeys(named or (cell_id for row in rows for cell_id in names.spelt(row[0])))]
 
 
 def mentions(sheet: Sheet, names: Names) -> Iterator[tuple[str, Aside, str]]:

@@ -13,7 +13,7 @@ from cellsift.core.records import Aside, CellTable
 from cellsift.core.settings import ReadOptions
 from cellsift.io.context import ReadContext
 from cellsift.io.tables import structure
-from cellsift.io.tables.asides import Names, by_id, mentions, on_lines, said_of
+from cellsift.io.tables.asides import Names, by_id, mentions, named_on, on_lines, said_of, unread_numbers
 from cellsift.io.tables.cell_tables import CELL_TABLES, read_cell_table
 from cellsift.io.tables.clocks import looks_like_time
 from cellsift.io.tables.headerless import bare_capacities, numbered_list
@@ -75,6 +75,8 @@ def _read_workbook(sheets: Sequence[Sheet], tables: list[TableStructure], contex
         if not any(sheet is table.sheet for table in main):
             own = set(read[sheet.name].known["cell_id"]) if sheet.name in read else set()
             said.append(by_id([aside for aside in mentions(sheet, names) if aside[0] not in own]))
+            for aside in unread_numbers(() if own else [sheet], names):
+                said.append(by_id([(cell_id, *aside) for cell_id in named_on(sheet, names)]))
     everywhere = pl.concat(said).unique(maintain_order=True)
     return (replace(cells, asides=pl.concat([cells.asides, on_lines(everywhere, _places(cells))])) for cells in kept)
 

@@ -15,7 +15,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.io.context import ReadContext
 from cellsift.io.source import Source
 from cellsift.io.tables import structure
-from cellsift.io.tables.asides import beside_logs, marked_columns, words_in
+from cellsift.io.tables.asides import Names, beside_logs, marked_columns, unread_numbers, words_in
 from cellsift.io.tables.cell_sheets import listed_ids, no_table_error, read_cell_sheets
 from cellsift.io.tables.cell_tables import CELL_TABLES
 from cellsift.io.tables.contents import TABULAR, for_headerless, opening, sheets_of, text_of
@@ -137,10 +137,16 @@ class TableFormat:
         if len(sheets) == 1:
             return self._read_table(found[0], context)
         others = [sheet for sheet in sheets if all(sheet.name != table.sheet.name for table in found)]
-        headers = {header.strip() for table in found for header in table.headers}
-        lists = [sheet for sheet in others if headers.intersection(listed_ids(sheet, options))]  # of the logs' cells
-        records = self._read_several(with_rows(found), [sheet for sheet in others if sheet not in lists], context)
+        # A tester's own sheets, or a summary, may number anything. A list of cells names the logs' cells, or others.
+        names = {name.strip() for table in found for name in (*table.headers, table.sheet.name, context.labels.cell_id)}
+        listed = {sheet: set(listed_ids(sheet, options)) for sheet in others}
+        lists = [sheet for sheet in others if names & listed[sheet] or self._are_typed_ids(listed[sheet])]
+        unread = [sheet for sheet in others if sheet not in lists]
+        records = self._read_several(with_rows(found), unread, set().union(*listed.values()), context)
         return chain(read_cell_sheets(lists, context.copy()), records) if lists else records
+
+    def _are_typed_ids(self, ids: set[str]) -> bool:
+        return not self.signatures and sum(bool(re.search(r"[^\W\d].*\d", text)) for text in ids) > 1
 
     @cached_property
     def _measurement_types(self) -> tuple[TableType, TableType]:
@@ -168,8 +174,15 @@ class TableFormat:
             table = replace(table, indent=next(i for i, header in enumerate(table.headers) if header.strip()))
         return read_traces(table, context)
 
-    def _read_several(self, found: list[TableStructure], others: list[Sheet], context: ReadContext) -> Iterator[Record]:
-        """The records of several sheets. A sheet is a separate cell, unless its time continues the sheet before."""
+    def _read_several(
+        self, found: list[TableStructure], others: list[Sheet], listed: set[str], context: ReadContext
+    ) -> Iterator[Record]:
+        """The records of several sheets. A sheet is a separate cell, unless its time continues the sheet before.
+
+        The `others` are not read, and `listed` are the ids in the workbook's tables of cells.
+        """
+        if not self.signatures:  # so they are not the tester's own
+            context.asides += tuple(unread_numbers(others, Names(pl.Series([*listed], dtype=pl.String))))
         records: list[tuple[str, Record]] = []
         tabs = [table.sheet.markup().tab_colour for table in found]
         for table, tab in zip(found, tabs, strict=True):
@@ -187,10 +200,11 @@ class TableFormat:
         kinds = [kind for _, kind in {(sheet_name, type(record)) for sheet_name, record in records}]
         one_cell = len(found) == 1 or len(records) == 1 or (bool(self.sheets) and len(kinds) == len(set(kinds)) > 1)
         names = [(sheet_name, record.labels.cell_id) for sheet_name, record in records]
+        are_listed = any(sheet_name in listed for sheet_name, _ in records)
         for (sheet_name, record), asides in zip(records, beside_logs(others, names), strict=True):
             record = replace(record, reading=replace(record.reading, asides=(*record.reading.asides, *asides)))
-            unnamed = not one_cell and record.labels.cell_id == file_id
-            yield replace(record, labels=record.labels.of(f"{file_id}-{sheet_name}")) if unnamed else record
+            own_id = sheet_name if are_listed else file_id if one_cell else f"{file_id}-{sheet_name}"
+            yield replace(record, labels=record.labels.of(own_id)) if record.labels.cell_id == file_id else record
 
 
 PLAIN_TABLE = TableFormat("table")  # any table whose headers are in `vocabularies`, whichever program wrote it
