@@ -127,7 +127,7 @@ def test_no_kind_of_doubt_is_left_untested():
     in_logs, raised = {Doubt.LOOSE_WIRE, Doubt.LOGGED_TEMPERATURE}, {Doubt.NAMESAKE, Doubt.OTHER_RESULTS}
     beside_their_rules = {Doubt.UNKNOWN_SENSOR, Doubt.TEMPERATURE_JUMP, Doubt.UNREAD_TAP, Doubt.SEVERAL_PACKS}
     in_logs |= beside_their_rules | {Doubt.WAS_FULL, Doubt.DEAD_CELL, Doubt.IMBALANCE, Doubt.ABOVE_LFP}
-    raised |= {Doubt.NAMED_BY_OTHER}  # test_unused_columns
+    raised |= {Doubt.NAMED_BY_OTHER, Doubt.CAPACITY_FELL, Doubt.AS_LABELLED}  # in tests/grading
     raised |= {Doubt.UNKNOWN_VOLTAGE, Doubt.UNKNOWN_FALL, Doubt.ODD_NUMBER, Doubt.LOGGED_ALARM}  # test_unused_columns
     raised |= {Doubt.OTHER_CAPACITY, Doubt.IN_USE, Doubt.UNREAD, Doubt.HOTTER, Doubt.ALL_HIGH}
     in_logs |= {Doubt.CHARGE_LOST, Doubt.WEAK_IN_LOG, Doubt.UNMEASURED_TAPS, Doubt.ODD_LOG}

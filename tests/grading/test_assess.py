@@ -13,7 +13,7 @@ from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.core.settings import Settings
 from cellsift.grading.assess import assess
 
-from helpers import by_id, csv, pulse_steps, resistor, write
+from helpers import by_id, csv, pulse_steps, pulse_table, resistor, write
 
 IDS = [f"c{i}" for i in range(10)]
 LOT = pl.DataFrame({"cell_id": IDS, "capacity_ah": np.linspace(2.6, 2.8, 10), "nominal_ah": 3.0, "chemistry": "nmc"})
@@ -144,3 +144,22 @@ def test_the_order_of_the_observations_does_not_matter(drawn, seed):
     for other in others:
         assert other.cells.to_dicts() == first.cells.to_dicts()
         assert other.questions.to_dicts() == first.questions.to_dicts()
+
+
+def test_a_capacity_that_falls_fast_asks():
+    later = {"faded": (1.4, "2026-03-04"), "aged": (1.4, "2026-09-01"), "kept": (1.8, "2026-03-04")}
+    later["failed"] = 1.0, "2026-03-04"
+    rows = [(name, *test) for name, last in later.items() for test in ((1.9, "2026-03-01"), last)]
+    result = cellsift.screen(pl.DataFrame(rows, ["cell_id", "capacity_ah", "date"], orient="row"), nominal=2)
+    assert by_id(result, "route") == {"faded": "hold", "aged": "reuse", "kept": "reuse", "failed": "recycle"}
+
+
+@pytest.mark.parametrize(("answer", "route"), [("yes", "reuse"), ("no", "retest")])
+def test_capacities_that_may_be_copied_from_the_label_ask(answer, route):
+    tests, truth = pulse_table(4)
+    labels = truth.select("cell_id", capacity_ah=tests["nominal_ah"]).head(3)
+    first = cellsift.screen(tests, reference=labels)
+    assert first.cells["route"].to_list() == ["hold"] * 3 + ["retest"]
+    second = cellsift.screen(tests, reference=labels, answers=first.questions.with_columns(answer=pl.lit(answer)))
+    assert second.cells["route"].to_list() == [route] * 3 + ["retest"]
+    assert cellsift.screen(tests, reference=labels.head(2)).questions.is_empty()

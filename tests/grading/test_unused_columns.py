@@ -25,6 +25,7 @@ DOUBTFUL = [
     ("IR 2", "45 50 41", "300"), ("Wärme", "30 33 28", "78 °C"), ("V after storage", "4.15 4.16", "3.45"),
     ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"), ("Cycle 2", "2200 2250", "1100"),
     ("Capacity after 10 cycles", "2200", "1100"), ("Redo", "", "1100"), ("Box", "A B", "Dead box"),
+    ("Cycle 3", "2200 2250", "1600"),
     ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
     ("Grade", "A B", "F"), ("Drift", "5.0E-02 4.0E-02", "2.5E+01"), ("Leak test", "0.5 0.6", "40"),
     ("G2", "3.8 3.81", "1.2"), ("Origin", "Dell", "burnt scooter"), ("Date", "2026-05-01", "dead"),
@@ -151,7 +152,9 @@ def test_so_may_the_name_of_a_folder_within_the_lot(tmp_path):
 @pytest.mark.parametrize(
     ("ids", "held"),
     [
-        ("C05_run1,C05_run2,C06_run1", 2), ("C05,cell5,C06", 2), ("C05,2026-10-01 C05,C06", 2),
+        ("C05_run1,C05_run2,C06_run1", 2), ("C05_1A,C05_2A,C06_1A", 2), ("C05_slot1,C05_slot4,C06_slot1", 2),
+        ("C05_20261102_0900,C05_20261108_1130,C06_20261102_0900", 2),
+        ("C05,cell5,C06", 2), ("C05,2026-10-01 C05,C06", 2),
         ("C05_2026-10-01,C05_2026-11-02", 2), ("test1,test2", 0), ("C05,C05b", 2), ("1a,1b", 0),
         ("20261001-1,20261002-1", 0), ("C05_charge,C05_discharge,C06", 2), ("C05,retest_C05,C06", 2),
         (",".join(f"lot7_test{i}" for i in range(6)), 0),

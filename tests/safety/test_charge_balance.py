@@ -79,7 +79,7 @@ def test_a_log_without_a_test_is_skipped_but_counts(tmp_path, name):
     assert by_id(result, "route") == {"C5": "hold"} and len(result.skipped) == 1
 
 
-def test_the_course_of_a_log_shows_a_short_frost_or_a_sudden_fade(tmp_path):
+def test_the_course_of_a_log_shows_what_no_sound_cell_does(tmp_path):
     whole, row = log(FULL_TEST, 1).drop("Date time"), pl.int_range(pl.len())
 
     def held_at_top(currents_a):
@@ -93,13 +93,22 @@ def test_the_course_of_a_log_shows_a_short_frost_or_a_sudden_fade(tmp_path):
     unsound = {"stalls": held_at_top([0.3] * 200), "rises": held_at_top(np.linspace(0.2, 0.8, 40)), "fades": again(1.7)}
     unsound["sinks"] = whole.with_columns(pl.col("voltage_v") - 0.2 * row.is_between(40, 50))
     unsound["frost"] = whole.with_columns(temperature_c=-15.0)
+    sound["warmed-by-its-load"] = whole.with_columns(temperature_c=np.interp(range(len(whole)), [90, 210], [25, 52]))
+    unsound["warms-as-it-charges"] = whole.with_columns(temperature_c=np.interp(range(len(whole)), [30, 70], [25, 52]))
+    sound["takes-it-back"], unsound["takes-more-back"] = (
+        pl.concat([whole, log((0, 1), 1, capacity_ah).drop("Date time")]) for capacity_ah in (2.3, 3)
+    )
+    unsound["fades-in-steps"] = pl.concat([whole, *(again(size_ah)[len(whole) :] for size_ah in (2.1, 2, 1.9, 1.8))])
+    on_plateau = pl.when(pl.col("current_a") < 0, pl.col("voltage_v") > 3.2).then(3.2).otherwise("voltage_v")
+    unsound["is-lfp"] = whole.with_columns(voltage_v=on_plateau)
     logs = {name: rows.with_columns(time_s=60 * row) for name, rows in (sound | unsound).items()}
     result = screened(tmp_path, logs, safety={"resistance_ratio": 10})  # a charge from empty begins steeply
     assert by_id(result, "route") == dict.fromkeys(sound, "reuse") | dict.fromkeys(unsound, "hold")
+    assert "gave 2.2 Ah from full, and took 3 Ah back." in " ".join(result.questions["question"])
 
 
 def test_a_long_log_is_searched_for_a_charge_that_did_not_come_back(tmp_path):
-    cycles = log((0, *(1, 0) * 3), 2).drop("Date time")
+    cycles = log((0, *(1, 0) * 10), 2).drop("Date time")
     firsts = {"leaky": log((0, 1), 1, capacity_ah=5), "aged": log((0, 1, 0), 1, capacity_ah=3.5)}
     logs = {name: pl.concat([first.drop("Date time"), cycles]) for name, first in firsts.items()}
     logs = {name: rows.with_columns(time_s=60 * pl.int_range(pl.len())) for name, rows in logs.items()}

@@ -383,3 +383,39 @@ def test_taps_that_the_user_marks_as_a_packs_cells_stay_cells(tmp_path):
     layout = {"header": _charge_with_a_dead_tap(tmp_path), "meanings": {3: "cell-voltage"}}
     routes = by_id(screen_logs(tmp_path, {}, read={"layouts": [layout]}), "route")
     assert len(routes) == 6 and [name for name in routes if routes[name] == "quarantine"] == ["Tap 3"]
+
+
+MIXED_V = np.array([3.55, 3.7, 3.85, 4.0])
+
+
+def test_the_lowest_and_the_highest_tap_are_compared():
+    extremes = {"Min Cell (V)": [*(MIXED_V[:3] - 0.005), 3.05], "Max Cell (V)": MIXED_V + 0.005}
+    table = listed([*(4 * MIXED_V[:3]), 15.0], **extremes)
+    assert cellsift.screen(table, chemistry="nmc", series=4).cells["route"].to_list() == ["reuse"] * 3 + ["hold"]
+
+
+@pytest.mark.parametrize(("header", "scale"), [("B{}", 1), ("V{}", 1), ("Tap {} (mV)", 1000)])
+def test_a_table_may_have_the_taps_as_at_a_balance_plug(header, scale):
+    taps_v = np.tile(MIXED_V[:, None], 4)
+    taps_v[3, 3] = 0.9
+    sums = {header.format(number): (scale * sum_v).round(3) for number, sum_v in enumerate(taps_v.cumsum(1).T, 1)}
+    result = cellsift.screen(listed(taps_v.sum(axis=1), **sums), chemistry="nmc", series=4)
+    assert result.cells["route"].to_list() == ["reuse"] * 3 + ["quarantine"]
+    assert "tap 4 shows 0.9 V" in by_id(result, "reason")["M3"]
+
+
+def test_a_taps_number_is_not_its_days_of_storage():
+    taps = {
+        f"Cell {tap} day {day} (V)": MIXED_V - 0.1 * (tap == 2) * (day > 0) * (MIXED_V == 4)
+        for day in (0, 14)
+        for tap in (1, 2, 3, 4)
+    }
+    cells = cellsift.screen(listed(4 * MIXED_V, **taps).drop("ocv_v"), chemistry="nmc", series=4).cells
+    assert cells["route"].to_list() == ["reuse"] * 3 + ["quarantine"]
+
+
+@pytest.mark.parametrize(("header", "scale"), [("Cell delta (mV)", 1000), ("Cell diff", 1000), ("Cell diff", 1)])
+def test_a_log_may_have_only_the_spread_of_its_taps(tmp_path, header, scale):
+    whole = tapped([3.7] * 4)["time_s", "current_a", "voltage_v"]
+    logs = {name: whole.with_columns(pl.lit(scale * v).alias(header)) for name, v in {"a": 0.003, "b": 0.4}.items()}
+    assert by_id(screen_logs(tmp_path, logs, series=4), "route") == {"a": "retest", "b": "hold"}

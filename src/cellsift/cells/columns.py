@@ -219,7 +219,7 @@ def days_stored(header: str) -> float | None:
     for number, word in enumerate(("zero", "an?|one", "two", "three", "four", "five", "six", "seven")):
         words = re.sub(rf"\b({word})\b", str(number), words)
     for unit, days in _STORAGE_UNITS.items():
-        if found := re.search(rf"\b(\d+(?:d\d+)?) ?(?:{unit})\b|\b(?:{unit}) (\d+)\b", words):
+        if found := re.search(rf"\b(\d+(?:d\d+)?) ?(?:{unit})\b(?!(?<!s) \d)|\b(?:{unit}) (\d+)\b", words):
             total = days * float((found[1] or found[2]).replace("d", "."))
             return total if total >= _MIN_STORAGE_DAYS else None
     return None

@@ -37,7 +37,8 @@ _ID_DIGITS = 12  # with a million questions, two share an id in one stock of fiv
 class Doubt(StrEnum):
     """A kind of question: its wording, its answers, and the flag that the answer `hazard` raises.
 
-    In the wording, `column` is a header, `text` and `note` the entry that raised it, and `texts` all such entries.
+    In the wording, `column` is a header, or as `what` a finding in cellsift's own words. `text` and `note` are the
+    entry that raised it, and `texts` all such entries.
     """
 
     wording: str
@@ -95,7 +96,7 @@ class Doubt(StrEnum):
         (YES, NO),
     )
     LOGGED_ALARM = "logged-alarm", "A log says {column}. Is that harmless, or a hazard?"
-    ODD_LOG = "odd-log", "A log shows {column}. Is that harmless, or a hazard?"
+    ODD_LOG = "odd-log", "A log shows {what}. Is that harmless, or a hazard?"
     BARE_DATES = (
         "bare-dates",
         "Only a date, such as {column}, stands over some numbers. Are they voltages, or harmless otherwise?",
@@ -134,7 +135,7 @@ class Doubt(StrEnum):
     )
     HIGH_VOLTAGE = (
         "high-voltage",
-        "These cells were at up to {text}, above the usual end of charge. That is harmless only if their type is "
+        "These cells stayed at up to {text}, above the usual end of charge. That is harmless only if their type is "
         "rated for it. Is it?",
         _EITHER,
         Flag.OVERCHARGED,
@@ -224,6 +225,15 @@ class Doubt(StrEnum):
         "No cell gains so much capacity: {texts}. A test or an id was wrong. Is the higher capacity right?",
         (YES, NO),
     )
+    CAPACITY_FELL = (
+        "capacity-fell",
+        "No sound cell fades so fast: {texts}. That is harmless if the tests differ, or one is a slip. Is it?",
+    )
+    AS_LABELLED = (
+        "as-labelled",
+        "These cells all have exactly their nominal capacity. Was that measured, and not copied from the label?",
+        (YES, NO),
+    )
     FOREIGN_CAPACITY = (
         "foreign-capacity",
         "Another lot has the same ids. Is {text} the capacity of this lot's cell?",
@@ -301,7 +311,7 @@ def questions_of(doubts: pl.DataFrame) -> pl.DataFrame:
         doubt = Doubt(code)
         listed = some(map(quoted, texts) if doubt is Doubt.COLUMN else texts)
         note = quoted(texts[0], MOST_QUOTED) if texts[0] else "nothing"
-        question = doubt.wording.format(column=quoted(column), text=texts[0], note=note, texts=listed)
+        question = doubt.wording.format(column=quoted(column), what=column, text=texts[0], note=note, texts=listed)
         rows.append((question_id, code, question, cells, choices or list(doubt.choices)))
     return pl.DataFrame(rows, QUESTIONS, orient="row")
 

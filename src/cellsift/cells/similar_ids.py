@@ -18,8 +18,9 @@ _MOST_REPEATS = 4  # our own choice: with more runs under one name, each run is 
 _PLAIN = pl.col("cell_id").str.to_lowercase().str.replace(r"\.(csv|txt|xlsx?)$", "").str.replace_all(r"[\W_]", "")
 # The same for ids that differ only in case, punctuation, leading zeros or a file ending.
 SPELLING = spelling(_PLAIN)
-_DAY = r"\d{4}[-_.]?\d\d[-_.]?\d\d"
-_OCCASION = rf"(?i)[\W_]+((run|(re)?test|try|rep)[\W_]?\d*|{_DAY}|\pL{{3,}})$|^(retest|{_DAY})[\W_]+"
+_DAY = r"\d{4}[-_.]?\d\d[-_.]?\d\d([-_ t]?\d\d([-_.:h]?\d\d){1,2})?"
+_TURN = r"(run|(re)?test|try|rep|cyc(le)?|pass|day|week|slot|ch(annel)?)[\W_]?\d*|\d+([.,p]\d+)? ?(m?a|c)"
+_OCCASION = rf"(?i)([\W_]+({_TURN}|{_DAY}|\pL{{3,}}))+$|^(retest|{_DAY})[\W_]+"
 # Each of those under which a file may name a cell, as `C5_charge` does.
 SPELLINGS = pl.concat_list(SPELLING, spelling(pl.col("cell_id").str.replace_all(_OCCASION, "")))
 _WITHOUT_LAST_PART = r"^(.*\d(?:.*[^\W_])?)[\W_]+[^\W_]"  # what is left has a number

@@ -1,8 +1,10 @@
 """A table of cells as observations. Every table is read here, whichever command brought it."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from cellsift.io.reading import read_cell_tables
 from cellsift.io.tables.clocks import SPREADSHEET_DAYS, parse_dates, stamps_s
 from cellsift.io.tables.headers import name_key, stated_meaning
 from cellsift.io.tables.histories import cycles_in
+from cellsift.io.tables.logs.strings import are_summed
 from cellsift.io.tables.logs.temperatures import to_celsius
 from cellsift.io.tables.numbers import agreeing, decimal_mark, tidy, to_floats
 from cellsift.io.tables.units import MAX_REST_V, MAX_VOLTAGE_V
@@ -46,6 +49,7 @@ _SCALES = {"f": "f|fahrenheit", "c": "c|celsius", "k": "k|kelvin"}
 _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_LOSS)
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
 _MOST_BESIDE_A_TEST = 12  # our own choice: more unknown columns of numbers than this are the test's own figures
+_ROWS_SEEN = 100  # our own choice: enough to show what a column is
 _PULSES_SEEN = 3  # our own choice: later ones are often cut short
 _LOWEST_LIMIT_V = min(own.highest_v for own in CHEMISTRIES.values())
 _ROOM_C = 25.0  # where a rise of temperature is taken to have begun
@@ -155,7 +159,7 @@ def observations_in(
     read: CellTable, options: ReadOptions, warnings: list[Message], *, as_test: bool = False
 ) -> Observations:
     """All that the table says. If it is also read `as_test`, its resistance comes with that test's features."""
-    table = _Table(read, read.whole(), options, warnings)
+    table = _with_single_taps(_Table(read, read.whole(), options, warnings))
     names, of_result = table.frame.columns, is_result(table.frame)
     has_test = holds_pulses(read) or "corrected_voltage_v" in names
     of_test = ("ocv_v", "resistance_mohm") if as_test or of_result else ("ocv_v",)
@@ -193,6 +197,28 @@ def observations_in(
         if name != row_date:
             found += _column(table, rows, name, quantity, of_result=of_result, has_test=has_test)
     return Observations.joined(found)
+
+
+def _with_single_taps(table: _Table) -> _Table:
+    """Balance leads are often read against the module's minus, so that each numbered column adds a cell."""
+    numbered = defaultdict[tuple[str, str], dict[int, str]](dict)
+    for name in table.frame.columns:
+        if found := re.fullmatch(r"(\D*)(\d+)(\D*)", table.header(name)):
+            numbered[found[1], found[3]][int(found[2])] = name
+    top = replace(table, frame=table.frame.head(_ROWS_SEEN))
+    for family in (family for family in numbered.values() if max(family) == len(family) > 1):
+        names = [family[number] for number in sorted(family)]
+        typical = np.array([top.numbers(name, "m?v").median() or 0 for name in names], np.float64)
+        is_voltage = len(names) > 2 or columns.VOLTAGE.search(table.words(names[0]))
+        if is_voltage and are_summed(typical) and not table.setting(names[0]):
+            sums_v = [table.numbers(name, "m?v") / (1000 if typical[-1] > MAX_VOLTAGE_V else 1) for name in names]
+            taps_v = (sums_v[0], *(later - earlier for earlier, later in pairwise(sums_v)))
+            taps = {f"Cell {number} (V)": tap_v.round(6).cast(pl.String) for number, tap_v in enumerate(taps_v, 1)}
+            cause = "{first:quoted} to {last:quoted} rise as at balance taps, so each cell's voltage is a difference"
+            ends = {"first": table.header(names[0]), "last": table.header(names[-1])}
+            table.warnings.append(Message("balance-taps", cause, **ends))
+            return replace(table, frame=table.frame.drop(names).with_columns(**taps))
+    return table
 
 
 def _dates(table: _Table, own: dict[str, Quantity], voltages: list[str]) -> tuple[str | None, dict[str, pl.Series]]:

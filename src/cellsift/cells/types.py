@@ -24,7 +24,7 @@ _SOURCES = {
 }
 OPEN_SERIES = "open_series"  # a column: the module's voltage, where it leaves the number open
 _TAP_WORD = "(?i)(?:tap|cell|zelle|group|block|aux|单体)"
-_NUMBER = r"(\d{1,3})(?:$|[^\d dwh]| [^dwh])"  # but not of days, weeks or hours
+_NUMBER = r"(\d{1,3})(?:$|[^\d dwh]| [^dwh]| (?:day|week) ?\d)"  # but not of days, weeks or hours
 TAP_NUMBER = pl.coalesce(
     pl.col("column").str.extract(lead + _NUMBER) for lead in (f"{_TAP_WORD}[ _#]?", r"(?i)^\D*")
 ).cast(pl.Int64)

@@ -101,7 +101,7 @@ class Trace:
     claims: BmsClaims = BmsClaims()
     counter_ah: Array | None = None  # the device's own count of the charge drawn, which may restart
     taps_v: Array | None = None  # of a module: a column for each of its cells
-    extreme_taps_v: Mapping[str, Array] = field(default_factory=dict)  # or only its "lowest" and its "highest" cell
+    extreme_taps_v: Mapping[str, Array] = field(default_factory=dict)  # or only the "lowest", "highest" and "spread"
 
     def __post_init__(self) -> None:
         _check_log(self.time_s, self.current_a, self.voltage_v)

@@ -18,9 +18,11 @@ from cellsift.safety.evidence import Evidence, asked, number
 # All of these are our own choices.
 SAME_CAPACITY = 0.005  # as a share: two figures this close differ only by rounding
 SAME_STATE_DAYS = 90  # a stored cell loses about a percent in this time, which is within any estimate's error
+FEWEST_ALIKE = 3  # so many tests never give the very same capacity
+_EXACT_BY_CHANCE = 0.1  # of a lot: rounding alone gives fewer cells just their nominal capacity
 _SAME_SOH_POINTS = 1
 _SOH_ROUNDING_POINTS = 0.005  # half of the last digit of an SOH with two decimals
-_FAR_ABOVE = math.exp(0.18)  # as for an unfamiliar reference: a later capacity so far above its estimate is a slip
+FAR_APART = math.exp(0.18)  # as for an unfamiliar reference: a later capacity so far above its estimate is a slip
 _BELOW_INTERVAL, _BY_CHANCE = 0.05, 0.01  # how often a cell may lie below its 90% interval; what is too seldom for luck
 
 REFERENCES = pl.Schema({
@@ -47,6 +49,13 @@ def measurements(evidence: Evidence) -> tuple[pl.DataFrame, list[pl.DataFrame]]:
         doubts.append(asked(unsure, Doubt.WAS_FULL, ""))
         full = evidence.with_answer(doubts[-1]).filter(answer=YES).select(rows.columns).with_columns(text=None)
         rows = pl.concat([rows.filter(pl.col("code").ne_missing(IF_FULL)), full], how="vertical_relaxed")
+    exact, cell_id = ((_PCT - 100).abs() < _SOH_ROUNDING_POINTS).fill_null(False), pl.col("cell_id")
+    too_many = cell_id.filter(exact).n_unique() >= (_EXACT_BY_CHANCE * cell_id.n_unique()).clip(FEWEST_ALIKE)
+    as_labelled = exact & too_many & ~pl.col("confirmed")
+    # A model would learn from these that every cell is as new.
+    if evidence.observations.has(Quantity.TEST) and (copied := rows.filter(as_labelled)).height:
+        doubts.append(asked(copied, Doubt.AS_LABELLED, ""))
+        rows = rows if YES in evidence.with_answer(doubts[-1])["answer"] else rows.filter(~as_labelled)
     listed = rows.filter(code=LOT).drop_nulls("text")
     if evidence.observations.has(Quantity.TEST) and listed.n_unique(["cell_id", "text"]) > listed["cell_id"].n_unique():
         choices = pl.lit([*listed["text"].unique().sort(), HARMLESS])
@@ -163,6 +172,7 @@ def capacities(evidence: Evidence, limit_pct: float) -> tuple[pl.DataFrame, list
     rows, doubts = measurements(evidence)
     measured = _counted(rows := _with_service(rows, evidence))
     if measured.height < rows.height:
+        doubts.append(_sudden_falls(measured, rows, evidence, limit_pct))
         measured = _unless_risen(measured, rows, evidence, limit_pct, doubts)
     fails_as_stated = (pl.col("basis") < limit_pct) & (_PCT - pl.col("basis") > _SAME_SOH_POINTS)
     if (torn := measured.filter(limit_pct <= _PCT, fails_as_stated)).height:
@@ -185,6 +195,17 @@ def capacities(evidence: Evidence, limit_pct: float) -> tuple[pl.DataFrame, list
     return _chosen(cells, _disproved(cells, limit_pct)), doubts
 
 
+def _sudden_falls(counted: pl.DataFrame, rows: pl.DataFrame, evidence: Evidence, limit_pct: float) -> pl.DataFrame:
+    """Doubts on the cells that pass, but had far more in a test shortly before, and no use since."""
+    sound = rows.filter(pl.col(IMPOSSIBLE).is_null(), ~_said_of(rows, evidence.of(Quantity.CONTRADICTED)))
+    earlier = sound.select("cell_id", "since_service", before_pct=_PCT, before_on="measured_at")
+    days = (pl.col("measured_at") - pl.col("before_on")).dt.total_days()
+    both = counted.filter(limit_pct <= _PCT).join(earlier, ["cell_id", "since_service"])
+    fallen = both.filter(days.is_between(1, SAME_STATE_DAYS), pl.col("before_pct") > FAR_APART * _PCT)
+    text = pl.format("{}% on {}, and {}% on {}", number("before_pct", 3), "before_on", number(_PCT, 3), "measured_at")
+    return asked(fallen, Doubt.CAPACITY_FELL, pl.format("{} {}", "cell_id", "measured_at"), text=text)
+
+
 def _unless_risen(
     counted: pl.DataFrame, rows: pl.DataFrame, evidence: Evidence, limit_pct: float, doubts: list[pl.DataFrame]
 ) -> pl.DataFrame:
@@ -197,7 +218,7 @@ def _unless_risen(
     shown = pl.coalesce(_AS_SHOWN, number(_PCT) + "%")
     both = counted.join(failed.select("cell_id", low_size=_SIZE, low_shown=shown), "cell_id")
     passes = pl.col(IMPOSSIBLE).is_null() & (limit_pct <= _PCT).fill_null(True)
-    if (risen := both.filter(passes, ~pl.col("confirmed"), _FAR_ABOVE * pl.col("low_size") < _SIZE)).is_empty():
+    if (risen := both.filter(passes, ~pl.col("confirmed"), FAR_APART * pl.col("low_size") < _SIZE)).is_empty():
         return counted
     subject = pl.format("{} {} {}", "cell_id", number("low_size"), number(_SIZE))
     doubts.append(asked(risen, Doubt.CAPACITY_ROSE, subject, text=pl.format("{}, and later {}", "low_shown", shown)))
@@ -247,7 +268,7 @@ def _chosen(cells: pl.DataFrame, disproved: pl.Expr) -> pl.DataFrame:
     is_estimated = has_estimate & ~is_measured
     # A capacity that its screening has not seen is held against the estimate here. A lower one may be ageing.
     unseen_pct = pl.when(m("first_source") > pl.col("left_out_by")).then("left_out")
-    far_above = m("soh_pct") > pl.max_horizontal("soh_high_pct", pl.coalesce(_PCT, unseen_pct) * _FAR_ABOVE)
+    far_above = m("soh_pct") > pl.max_horizontal("soh_high_pct", pl.coalesce(_PCT, unseen_pct) * FAR_APART)
     doubted = is_measured & ~m("confirmed") & (m("contradicted") | far_above.fill_null(False))
     impossible = pl.coalesce(m(IMPOSSIBLE), pl.when(~is_measured).then(IMPOSSIBLE))
     raised = {Flag.CHECK_CAPACITY: doubted, Flag.IMPOSSIBLE_CAPACITY: impossible.is_not_null()}

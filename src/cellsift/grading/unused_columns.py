@@ -15,6 +15,7 @@ from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.cells.questions import MEASURED, NOMINAL, TAKEN, Doubt
 from cellsift.cells.types import SERIES
 from cellsift.core.chemistry import by_chemistry
+from cellsift.grading.capacity import FAR_APART, FEWEST_ALIKE
 from cellsift.io.tables.numbers import tidy
 from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL, MAX_VOLTAGE_V
 from cellsift.safety.evidence import HAS_DECIMALS, Evidence, asked, asked_of_entries, is_far, number
@@ -23,7 +24,6 @@ _MOST = 2 / 3  # of a column's numbers show what it is
 _NEAR = (0.8, 1.2)  # times a cell's measured or nominal capacity: another test of it gives about so much
 _ANY_CAPACITY = (0.02, 5)  # times the nominal one; the sizes of round cells differ by less
 _YEARS = (1990, 2040)
-_FEWEST_ALIKE = 3  # so many tests never give the very same capacity
 _FEW = 0.25  # of a lot
 _TIMES_APART, _BY_CHANCE = 5, 0.01  # between two groups of numbers; few numbers lie that far apart more often than so
 _LEAST_GAP = 2  # between two groups of whole numbers
@@ -184,8 +184,11 @@ def _as_capacities(rows: pl.DataFrame, words: str, evidence: Evidence) -> pl.Dat
 
 
 def _changes_route(limit_pct: float) -> pl.Expr:
-    """Whether a cell that passes would fail with this measured or nominal capacity, or has passed only by its label."""
+    """Whether a cell that passes would fail with this measured or nominal capacity, or would have faded fast.
+
+    Or it has passed only by its label.
+    """
     known_ah, limit = pl.col("known_ah"), limit_pct / 100
-    by_label = (known_ah.n_unique() == 1) & (_VALUE.n_unique() >= _FEWEST_ALIKE) & (known_ah > _VALUE)
-    fails = (limit * _NOMINAL_AH > _VALUE) | (known_ah < limit * _VALUE) | by_label
+    by_label = (known_ah.n_unique() == 1) & (_VALUE.n_unique() >= FEWEST_ALIKE) & (known_ah > _VALUE)
+    fails = (limit * _NOMINAL_AH > _VALUE) | (known_ah < limit * _VALUE) | by_label | (known_ah > FAR_APART * _VALUE)
     return (known_ah >= limit * _NOMINAL_AH).fill_null(True) & fails

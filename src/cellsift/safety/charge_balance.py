@@ -27,6 +27,7 @@ READS = (Quantity.CHARGE, Quantity.LOG_ENDS)
 SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell loses at first, and then in each month
 _LAST_HALF_CYCLES = 4  # of a long log, they show the cell as it is now
 _MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before explains less
+_MOST_TAKEN_BACK = 1.25  # times a discharge from full: the charge before it may have ended sooner
 _LEAST_SWING_PCT = 50  # of the charge: over less, the voltage curves of like cells differ too much to show a capacity
 _LEAST_OF_MOST = 0.85  # a cell may hold only this share of the most that a half-cycle allows
 _SAME_CAPACITY = 1.05  # two testers differ by less
@@ -34,7 +35,8 @@ _WARMING_S, _ROWS_SEEN = 600.0, 60  # of a charge: at first, a cold or very empt
 _SINKING, _SAME_VOLTAGE = 0.02, 0.001  # shares of its voltage: a cell that warms up sinks by less
 _RISING, _SAME_CURRENT = 0.15, 0.02  # shares of its current, likewise
 _STALLED_S = 7200.0  # at a constant voltage, a sound cell's current halves in less
-_MOST_FADE, _LIKE_TESTS = 0.15, 0.05  # of its capacity within two tests; and between those tests' currents or cut-offs
+_MOST_FADE, _LAST_TESTS = 0.15, 10  # of its capacity, within so many tests
+_LIKE_TESTS = 0.05  # between their currents, or their cut-offs
 _VALUE, _NOMINAL_AH = pl.col("value"), pl.col("nominal_ah")
 
 
@@ -93,11 +95,15 @@ def from_log(log: Log) -> Iterator[LogReadings]:
         yield LogReadings(Quantity.CHARGE, passed_ah[run], given_later_ah[run], high=fuller[0], low=emptier[1])
     if isinstance(log, Trace):
         yield from _without_progress(log)
-    if (passed_ah < 0).sum() > 1:
-        yield from _sudden_fade(find_capacity_tests(log, ReadOptions())[-3:])
+    if (passed_ah[:-1] < 0).any() and (tests := find_capacity_tests(log, ReadOptions())[-_LAST_TESTS:]):
+        yield from _after_tests(tests, held_ah)
 
 
-def _sudden_fade(tests: list[CapacityTest]) -> Iterator[LogReadings]:
+def _after_tests(tests: list[CapacityTest], held_ah: Array) -> Iterator[LogReadings]:
+    """A sound cell takes back what it gave from full, and then gives nearly as much again."""
+    given_ah, since_ah = tests[-1].capacity_ah, held_ah[tests[-1].step + 1 :]
+    if (taken_ah := since_ah.max() - since_ah[0]) > _MOST_TAKEN_BACK * given_ah and tests[-1].follows_charge:
+        yield odd_log(f"a cell that gave {given_ah:.3g} Ah from full, and took {taken_ah:.3g} Ah back")
     if len(tests) > 1 and tests[-1].follows_charge:
         sizes_ah, *conditions = np.array([(test.capacity_ah, test.current_a, test.cutoff_v) for test in tests]).T
         alike = np.all([np.isclose(values, values[-1], _LIKE_TESTS) for values in conditions], axis=0)
@@ -127,7 +133,7 @@ def leaks(evidence: Evidence) -> Iterator[pl.DataFrame]:
     if evidence.observations.has(Quantity.CHARGE):
         rows = evidence.uncleared(half_cycles(evidence), Flag.SELF_DISCHARGE).drop_nulls("known_ah")
         holds_ah = pl.max_horizontal("known_ah", "basis")
-        taken = rows.filter("is_charge", _MOST_TAKEN * holds_ah < pl.col("size_ah"))
+        taken = rows.filter("is_charge", _MOST_TAKEN * holds_ah < pl.col("size_ah"), pl.col("known_ah") > 0)
         text = pl.format("{} Ah, where the cell holds {} Ah", number("size_ah", 3), number(holds_ah, 3))
         yield asked_of_readings(taken, Doubt.CHARGE_LOST, text, pl.col("first_source"))
     if evidence.observations.has(Quantity.LOG_ENDS):

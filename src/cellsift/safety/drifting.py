@@ -1,18 +1,20 @@
 """Drifting: a cell that sinks against the others in series over days or weeks, or that already lies far below them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
 
 from cellsift.cells.observations import AT_REST, DAY, Quantity
 from cellsift.cells.questions import Doubt
+from cellsift.cells.types import TYPE, is_tap
+from cellsift.core.arrays import Array
 from cellsift.core.chemistry import LFP_PLATEAU_V, LFP_RESTS_V, UNKNOWN, looks_like_lfp
 from cellsift.core.flags import Flag
-from cellsift.core.records import DAY_S, StringLog, median_cell_v
+from cellsift.core.records import DAY_S, StringLog, Trace, median_cell_v
 from cellsift.safety.charge_balance import with_lost_charge
-from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number
-from cellsift.safety.modules import TAP_NAME
+from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number, odd_log
+from cellsift.safety.modules import IS_MODULE, TAP_NAME
 from cellsift.signals.ordinary_use import MIN_DAYS, drift_of, quiet_rows
 from cellsift.signals.steps import steps_of
 
@@ -24,12 +26,14 @@ _LAST_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)  # of the log, for a leak that bega
 _TAPS_APART_PCT = 20.0  # of the charge: a tap that holds a quarter less lags so far in a nearly empty module
 _BEHIND_IN_PACK_PCT = 40.0  # the typical cell: those of the sound pack of Yang et al. lay 30 points apart
 _MOST_TAP_FALL_MV = 50  # in a table: no meter and no relaxation explains more
+_USUAL_SPREAD_V, _WIDEST_SPREAD_V = 0.15, 0.8  # a fifth of an oxide's charge; and more than a cut-off explains
 _FIRST_ROWS = 5  # whose median is taken, since one reading may be the sensor's
 
 
 def _from_log(log: Log) -> Iterator[LogReadings]:
     """Where each cell begins; and how fast it sinks [mV a day], if it surely does, and otherwise 0."""
     if not isinstance(log, StringLog):
+        yield from _wide_spread(log.extreme_taps_v) if isinstance(log, Trace) else ()
         return
     first_v = median_cell_v(log.voltage_v[:_FIRST_ROWS].T)
     # Cells that carry no current together may be loose ones on a logger.
@@ -52,18 +56,29 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     yield LogReadings(Quantity.DRIFT, np.fmax.reduce(sinking) / rows.series, stands_alone=True)
 
 
+def _wide_spread(taps_v: Mapping[str, Array]) -> Iterator[LogReadings]:
+    """Of a module whose log has only the spread between its taps, or the two that lie furthest apart."""
+    spread_v = np.ravel(taps_v.get("spread", taps_v.get("highest", np.nan) - taps_v.get("lowest", np.nan)))
+    if len(read_v := spread_v[np.isfinite(spread_v)]) > 1:
+        widest_v = np.minimum(read_v[1:], read_v[:-1]).max()
+        if np.median(read_v) > _USUAL_SPREAD_V or widest_v > _WIDEST_SPREAD_V:
+            yield odd_log(f"cells in series that lie up to {widest_v:.2g} V apart")
+
+
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     yield evidence.of(Quantity.DRIFT).with_columns(failed=pl.col("value") > evidence.limits.drifting_mv_per_day)
-    rows, volts = evidence.of(Quantity.SERIES_VOLTAGE), pl.col("value")
+    guessed = evidence.typed(evidence.of(Quantity.MAYBE_VOLTAGE)).filter(IS_MODULE).filter(is_tap("chemistry"))
+    rows = pl.concat([evidence.of(Quantity.SERIES_VOLTAGE), guessed.drop(TYPE)])  # such as `Min Cell (V)`
+    volts = pl.col("value")
     of_taps, occasion = pl.col("column").is_not_null(), ("cell_id", "source", "file", "measured_at")
     # A table may give only the lowest tap, or the highest. The module's voltage shows the mean one.
     means = evidence.of(*AT_REST).drop_nulls("column").join(rows.filter(of_taps), occasion, "semi", nulls_equal=True)
     taps = pl.concat([rows.filter(of_taps), means]).group_by(occasion)
-    is_tap = pl.col("quantity") == Quantity.SERIES_VOLTAGE
+    is_mean = pl.col("quantity").is_in([*map(str, AT_REST)])
     modules = taps.agg(
         pl.max("first_source"),
-        value=pl.min_horizontal(volts.filter(is_tap).min(), volts.filter(~is_tap).max()),
-        high=pl.max_horizontal(volts.filter(is_tap).max(), volts.filter(~is_tap).min()),
+        value=pl.min_horizontal(volts.filter(~is_mean).min(), volts.filter(is_mean).max()),
+        high=pl.max_horizontal(volts.filter(~is_mean).max(), volts.filter(is_mean).min()),
     )
     for cells, most_pct, other in (
         (modules, _TAPS_APART_PCT, "another tap"),
@@ -87,4 +102,5 @@ def _sinking_taps(taps: pl.DataFrame) -> pl.DataFrame:
 
 
 _UNIT = "mV a day of sinking against the rest of its string, in the worst part of the log"
-CHECK = Check(Flag.DRIFTING, _UNIT, (Quantity.DRIFT, Quantity.SERIES_VOLTAGE), _judge, _from_log)
+_READS = (Quantity.DRIFT, Quantity.SERIES_VOLTAGE, Quantity.MAYBE_VOLTAGE)
+CHECK = Check(Flag.DRIFTING, _UNIT, _READS, _judge, _from_log)

@@ -10,7 +10,7 @@ from cellsift.cells.questions import Doubt
 from cellsift.cells.types import TYPE
 from cellsift.core.arrays import Array, Mask, runs_of
 from cellsift.core.flags import Flag
-from cellsift.core.records import StepTable
+from cellsift.core.records import Steps, StepTable, Trace
 from cellsift.core.settings import Safety
 from cellsift.io.tables.logs.temperatures import ROOM, ROOM_RANGE_K, to_celsius
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked, asked_of_readings, number, odd_log
@@ -21,6 +21,7 @@ _COLDEST_ROOM_F = 50  # our own choice: 10 °C. A column whose median is lower i
 _JUMP_K, _JUMP_S = 80.0, 300.0  # our own choice: a sensor that loses its sign jumps by 100 K or more, and so may a fire
 _LEAP_K, _LEAP_K_PER_S = 30.0, 1.0  # our own choice: a cell's heat capacity allows no such change, short of a fire
 _FROST_C, _CHARGED_S = -5.0, 600.0  # our own choice: data sheets forbid a charge below 0 °C, which plates lithium
+_CHARGED_UP_TO_C = 45.0  # as most data sheets allow
 _HOTTER_K, _WARM_C = 15.0, 40.0  # our own choice: above like cells. A place on the bench explains less
 
 
@@ -48,7 +49,19 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
     held_c, suspect = np.minimum(read_c[1:], read_c[:-1]), _after_jumps(log.time_s[read], read_c)
     if suspect.any():
         yield reading(float(held_c[suspect].max()), Doubt.TEMPERATURE_JUMP)
+    elif isinstance(log, Trace) and _CHARGED_UP_TO_C < held_c.max() <= _USUAL_LIMIT_C and not ROOM.search(header):
+        yield from _heater(log.temperature_c, steps)
     yield reading(float(held_c[~suspect].max()), column=header if ROOM.search(header) else None)
+
+
+def _heater(temperature_c: Array, steps: Steps) -> Iterator[LogReadings]:
+    """A heavy discharge warms any cell, but a charge or a rest warms a sound one little."""
+    for first, last in zip(*runs_of(np.diff(steps.direction < 0)), strict=True):
+        own_c = temperature_c[steps.first_row[first] : steps.last_row[last] + 1]
+        hot = (own_c > _CHARGED_UP_TO_C) & (own_c - np.fmin.accumulate(own_c) > _HOTTER_K)
+        if steps.direction[first] >= 0 and hot.sum() > 1:
+            yield odd_log(f"a cell that warms to {own_c[hot].max():.0f} °C while it charges or rests")
+            return
 
 
 def _after_jumps(time_s: Array, read_c: Array) -> Mask:

@@ -7,6 +7,7 @@ or is held, above a full charge. The thresholds here are our own choice; the lim
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -26,6 +27,7 @@ from cellsift.core.chemistry import (
     UNDER_LOAD_V,
     UNKNOWN,
     by_chemistry,
+    looks_like_lfp,
 )
 from cellsift.core.flags import Flag
 from cellsift.core.records import DAY_S, StepTable, StringLog, Trace, median_cell_v
@@ -41,6 +43,7 @@ from cellsift.safety.evidence import (
     asked_of_entries,
     asked_of_readings,
     number,
+    odd_log,
 )
 from cellsift.safety.modules import IS_MODULE, IS_TAP, TAP, among_like_modules, unread_taps, with_origin
 from cellsift.signals.ordinary_use import MIN_DAYS
@@ -230,6 +233,21 @@ def _highest_in(log: Log) -> Iterator[LogReadings]:
         if (np.fmax.reduce(log.voltage_v) > held_v + PEAK_V).any():
             peak_v = _highest_held_v(log, 0)
             yield LogReadings(Quantity.HIGHEST_VOLTAGE, np.where(peak_v > held_v + PEAK_V, peak_v, np.nan), code=PEAK)
+        yield from _overfilled_lfp(log) if isinstance(log, Trace) else ()
+
+
+def _overfilled_lfp(log: Trace) -> Iterator[LogReadings]:
+    """An LFP cell that was taken for an oxide has been charged as one, but its discharge gives it away."""
+    steps = steps_of(log)
+    discharges = np.flatnonzero((steps.direction < 0) & (steps.duration_s > _LOW_FOR_S))
+    for before, step in pairwise([0, *discharges]):
+        if (top_v := steps.last_v[before:step].max(initial=0)) > LFP.highest_v:
+            low_v, typical_v, high_v = np.interp(
+                steps.start_s[step] + steps.duration_s[step] * np.array([0.9, 0.5, 0.1]), log.time_s, log.voltage_v
+            )
+            if looks_like_lfp(typical_v, high_v - low_v):
+                yield odd_log(f"a cell at {top_v:.2g} V that then discharges at {typical_v:.2g} V, as LFP does")
+                return
 
 
 def _highest_held_v(log: Trace | StringLog, held_s: float) -> Array:

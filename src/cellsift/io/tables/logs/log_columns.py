@@ -48,13 +48,15 @@ _BMS = Vocabulary({
 })  # fmt: skip
 CLAIM_UNITS = {role: _BMS.units(role) for role in ("soc_pct", "soh_pct", "capacity_ah")}
 _EXTREMES = {"lowest": "min|minimum|low|lowest|weakest|最低", "highest": "max|maximum|high|highest|最高"}
+_EXTREMES["spread"] = "delta|diff|difference|spread|imbalance|压差"
 _EXTREME_TAPS = Vocabulary({
     tap: Role("|".join(form.format(word) for word in words.split("|") for form in (
         "{} cell", "{} cell voltage", "{} cell volt", "{} v cell", "cell {}", "cell {} voltage", "cell voltage {}",
         "cell v {}", "v cell {}", "{}单体电压", "单体{}电压",
-    )), VOLTS)
+    )) + "|imbalance|压差|单体压差" * (tap == "spread"), VOLTS)
     for tap, words in _EXTREMES.items()
 })  # fmt: skip
+_SMALL_NUMBER = re.compile(r"\s*\d{0,3}\s*")
 _MAX_PCT = 120  # our own choice: a larger claim is in some other unit
 _PACK = re.compile(
     r"(?:batterypack|pack|string|bank|rack|bms|module|battery|slave|device)"
@@ -177,12 +179,12 @@ def bms_columns(table: TableStructure, cells: Mapping[str, Column], packs: Mappi
 
 
 def extreme_tap_columns(table: TableStructure) -> dict[str, Column]:
-    """The voltages of a module's `lowest` and `highest` cell. Small whole numbers there only name that cell."""
+    """The voltages of a module's `lowest` and `highest` cell, and their `spread`. Small whole numbers name a cell."""
     matches = ((i, _EXTREME_TAPS.match(table.headers[i])) for i in table.unused_positions)
     return {
         match.role: Column(i, table.headers[i], VOLTS, match.unit)
         for i, match in matches
-        if match and not all(re.fullmatch(r"\s*\d{0,3}\s*", text) for text in table.sample_of(i))
+        if match and (match.role == "spread" or not all(map(_SMALL_NUMBER.fullmatch, table.sample_of(i))))
     }
 
 

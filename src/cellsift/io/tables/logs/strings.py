@@ -342,7 +342,7 @@ def _from_taps(voltage_v: Array, context: ReadContext) -> Array:
     sample = thinned(voltage_v).T
     typical = np.array([np.median(column[column > 0]) if (column > 0).any() else 0.0 for column in sample])
     for order in (slice(None), slice(None, None, -1)):
-        if _are_taps(typical[order]):
+        if are_summed(typical[order]):
             cause = "the voltages rise by one cell from column to column, as at balance taps, so each cell's was taken"
             remedy = "Check the cells with a meter: an error at one tap shows in two cells"
             context.warn("balance-taps", cause + " as the difference of two", remedy)
@@ -351,7 +351,7 @@ def _from_taps(voltage_v: Array, context: ReadContext) -> Array:
     return voltage_v
 
 
-def _are_taps(typical: Array) -> bool:
+def are_summed(typical: Array) -> bool:
     """Whether most steps are alike, and they add up to more than a cell. Two modules may differ by half."""
     if len(live := np.flatnonzero(typical)) < 2:
         return False

@@ -132,7 +132,10 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
         else:
             strings.refuse_turns(voltage_v[:, None], current_a, "cell")
             read = {tap: rows.numbers[tap] for tap in extremes if np.isfinite(rows.numbers[tap]).any()}
-            taps_v = {tap: tap_v / (1000 if holds_millivolts(tap_v) else 1) for tap, tap_v in read.items()}
+            in_mv = {tap: holds_millivolts(tap_v) for tap, tap_v in read.items()}
+            if "spread" in read:  # it is too small for its size to show the unit, but volts have decimals
+                in_mv["spread"] = not (extremes["spread"].unit or np.nanmax(read["spread"] % 1))
+            taps_v = {tap: tap_v / (1000 if in_mv[tap] else 1) for tap, tap_v in read.items()}
             counter_ah = rows.numbers.get("discharged_ah", rows.numbers.get("counter_ah"))
             yield Trace(own.labels, *logged, counter_ah, extreme_taps_v=taps_v)
 
