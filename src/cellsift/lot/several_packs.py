@@ -79,7 +79,8 @@ def with_packs_apart(
         if any(all(are_one[min(pair), max(pair)] is None for pair in product(*two)) for two in combinations(packs, 2)):
             unclear |= dict.fromkeys(files, subject)
         cause = "{files:some} name their cells alike. They were taken for separate packs, whose names lead the ids"
-        remedy = "If they are logs of one pack, set {@read.one_pack} to true"
+        remedy = "If each is a module that stays whole, give {@series}. If they are logs of one pack, set "
+        remedy += "{@read.one_pack} to true"
         warnings.append(Message("packs-kept-apart", cause, remedy, files=files))
     stems = {file: PurePath(file.removesuffix(".gz")).stem for file in set(first_of_pack.values())}
     uses = Counter(stems.values())

@@ -48,6 +48,7 @@ _FIELDS = SETTING_LABELS | {
     "regroup.lowest_grade": "Lowest grade",
 }
 _PLACES = {
+    "read.one_pack": "the command line's setting “one_pack”",
     "stock.identify": "“Ids in other lots”, on the cell's page",
     "stock.questions": "“Next step”, on the lot's page",
     "stock.record": "“Enter a finding”, on the cell's page",
