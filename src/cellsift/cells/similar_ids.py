@@ -13,17 +13,18 @@ from cellsift.core.messages import Message
 # Our own choices: shorter ids lie one slip apart, or end alike, by chance.
 _SHORTEST_FOR_SLIP = 6
 _SHORTEST_PART = 4
+_MOST_PARTS = 8  # our own choice: of an id that are searched for another id
 _MOST_REPEATS = 4  # our own choice: with more runs under one name, each run is a cell
 
 _PLAIN = pl.col("cell_id").str.to_lowercase().str.replace(r"\.(csv|txt|xlsx?)$", "").str.replace_all(r"[\W_]", "")
 # The same for ids that differ only in case, punctuation, leading zeros or a file ending.
 SPELLING = spelling(_PLAIN)
 _DAY = r"\d{4}[-_.]?\d\d[-_.]?\d\d([-_ t]?\d\d([-_.:h]?\d\d){1,2})?"
-_TURN = r"(run|(re)?test|try|rep|cyc(le)?|pass|day|week|slot|ch(annel)?)[\W_]?\d*|\d+([.,p]\d+)? ?(m?a|c)"
-_OCCASION = rf"(?i)([\W_]+({_TURN}|{_DAY}|\pL{{3,}}))+$|^(retest|{_DAY})[\W_]+"
+_TURN = r"(run|(re)?test|try|rep|cyc(le)?|pass|day|week|slot|ch(annel)?)[\W_]?\d+"
+_LOAD = r"\d+([.,p]\d+)? ?(m?a|c)"
+_OCCASION = rf"(?i)([\W_]+({_TURN}|{_LOAD}|{_DAY}|\pL{{3,}}))+$|^((retest|{_TURN}|{_DAY})[\W_]+)+"
 # Each of those under which a file may name a cell, as `C5_charge` does.
 SPELLINGS = pl.concat_list(SPELLING, spelling(pl.col("cell_id").str.replace_all(_OCCASION, "")))
-_WITHOUT_LAST_PART = r"^(.*\d(?:.*[^\W_])?)[\W_]+[^\W_]"  # what is left has a number
 
 
 def _name(text: pl.Expr) -> pl.Expr:
@@ -36,7 +37,7 @@ def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
     """Those of a lot's ids that may be one cell's, each with the `name` that they share and whether it `is_longer`.
 
     They differ only in case, punctuation, leading zeros or the occasion of a test, as `C5_run2` does; or one is another
-    with a part added, as `C5 (2)` is.
+    with parts added, as `C5 (2)` and `Samsung_C5` are.
     """
     cell_id, name = pl.col("cell_id"), pl.col("name")
     ids = cell_ids.to_frame("cell_id")
@@ -45,17 +46,31 @@ def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
         ids = ids.clear()
     bare = cell_id.str.replace_all(_OCCASION, "")
     is_repeat = bare.str.contains(r"\d") & bare.str.contains(r"\pL") & (pl.len().over(bare) <= _MOST_REPEATS)
+    is_repeat &= ~bare.str.contains(f"(?i)^{_TURN}$")  # a slot has another cell each day
     ids = ids.with_columns(stem=pl.when(is_repeat).then(bare).otherwise(cell_id))
     ids = ids.with_columns(name=_name(pl.col("stem")), is_longer=pl.col("stem") != cell_id)
-    ids = ids.with_columns(pl.col("stem").str.replace(r"(\d)(\pL)$", "$1 $2"))  # the letter in `C5b` is a part too
-    names = ids["name"].implode()
-    while (ids := ids.with_columns(pl.col("stem").str.extract(_WITHOUT_LAST_PART)))["stem"].count():
-        stem = _name(pl.col("stem"))
-        is_cell = stem.is_in(names).fill_null(False)
-        ids = ids.with_columns(pl.col("is_longer") | is_cell, name=pl.when(is_cell).then(stem).otherwise(name))
+    shorter = _names_within(ids.select(cell_id, stem=pl.when(bare.str.contains(r"\d")).then(bare)), ids["name"])
+    ids = ids.join(shorter, "cell_id", "left", maintain_order="left").with_columns(
+        pl.col("is_longer") | pl.col("within").ne(name).fill_null(False), name=pl.coalesce("within", name)
+    )
     # Codes of one width, such as 01A1 and 1A01, have lost no zeros.
     are_codes = (cell_id.str.len_chars().n_unique() == 1) & (_PLAIN.n_unique() == pl.len()) & ~pl.col("is_longer").any()
-    return ids.filter(name.is_duplicated(), name != "").filter(~are_codes.over(name)).drop("stem")
+    return ids.filter(name.is_duplicated(), name != "").filter(~are_codes.over(name)).drop("stem", "within")
+
+
+def _names_within(ids: pl.DataFrame, names: pl.Series) -> pl.DataFrame:
+    """For each `cell_id` whose `stem` has one of the names among its parts, the shortest such name as `within`."""
+    # The letter in `C5b` is a part too.
+    parts = pl.col("stem").str.replace(r"(\d)(\pL)$", "$1 $2").str.extract_all(r"[^\W_]+").list.head(_MOST_PARTS)
+    ids = ids.select("cell_id", parts=parts.fill_null([]))
+    most = ids.select(pl.col("parts").list.len().max()).item() or 1
+    spans = (
+        ids.select("cell_id", within=_name(pl.col("parts").list.slice(first, size).list.join("_")))
+        .filter(pl.col("within").is_in(names.implode()), pl.col("within").str.contains(r"\d"))
+        for size in range(1, most + 1)
+        for first in range(most + 1 - size)
+    )  # fmt: skip
+    return pl.concat(spans).unique("cell_id", keep="first")
 
 
 def unknown_ids(rows: pl.DataFrame, cell_ids: pl.Series, role: str, *, may_all_miss: bool) -> list[Message]:

@@ -365,6 +365,11 @@ def record_warnings(assessment: Assessment) -> Iterator[Message]:
         cause = "More than one capacity is given for {cells:some}; the lowest was used"
         remedy = "If a higher one is of a later test, give each its date"
         yield Message("several-capacities", cause, remedy, cells=twice["cell_id"])
+    logs = observations.of(Quantity.CAPACITY).filter(pl.col("file").str.contains("/" + _ID + ".", literal=True))
+    if (shared := logs.filter(pl.col("file").n_unique().over(_ID) > 1).sort(_ID, "file")).height:
+        cause = "Logs of one name in several folders were taken for one cell: {files:some}"
+        remedy = "If they are of other cells, rename them, or screen each folder as a lot of its own"
+        yield Message("same-name-one-cell", cause, remedy, files=shared["file"].unique(maintain_order=True))
     if (odd := disagreeing_sohs(evidence)).len():
         cause = "SOH is not capacity over nominal capacity for {cells:some}; the capacity was used"
         yield Message("soh-disagrees", cause, cells=odd)

@@ -216,9 +216,12 @@ def _unless_risen(
     sound = rows.filter(pl.col(IMPOSSIBLE).is_null(), ~_said_of(rows, evidence.of(Quantity.CONTRADICTED)))
     failed = sound.filter((limit_pct > _PCT).fill_null(True)).sort(_SIZE).unique("cell_id", keep="first")
     shown = pl.coalesce(_AS_SHOWN, number(_PCT) + "%")
-    both = counted.join(failed.select("cell_id", low_size=_SIZE, low_shown=shown), "cell_id")
+    both = counted.join(failed.select("cell_id", low_size=_SIZE, low_shown=shown, low_file="file"), "cell_id")
     passes = pl.col(IMPOSSIBLE).is_null() & (limit_pct <= _PCT).fill_null(True)
-    if (risen := both.filter(passes, ~pl.col("confirmed"), FAR_APART * pl.col("low_size") < _SIZE)).is_empty():
+    name, low_name = (pl.col(file).str.extract(r"([^/]*)$") for file in ("file", "low_file"))
+    are_namesakes = (name == low_name) & (pl.col("file") != pl.col("low_file"))  # as Dell/1.csv and HP/1.csv are
+    is_odd = are_namesakes | (FAR_APART * pl.col("low_size") < _SIZE)
+    if (risen := both.filter(passes, ~pl.col("confirmed"), is_odd)).is_empty():
         return counted
     subject = pl.format("{} {} {}", "cell_id", number("low_size"), number(_SIZE))
     doubts.append(asked(risen, Doubt.CAPACITY_ROSE, subject, text=pl.format("{}, and later {}", "low_shown", shown)))

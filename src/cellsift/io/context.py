@@ -28,6 +28,10 @@ _NEBULA = re.compile(
 _WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC_(?P<soc_pct>\d+)SOC_(\d+)")
 # Rashid et al. (2023) swept from 10 kHz to 10 mHz at ten points a decade, with 52 Hz in place of the mains' 50.
 _WARWICK_HZ = np.where(np.arange(61) == 23, 52, np.logspace(4, -2, 61))
+_IN_FOLDER = re.compile(
+    r"(?i)(?P<folder>[^/:]+)/(((pre|dis|re)?charg(e|ing)|cap(acity)?|test|log|data|results?|export|pulses?|eis|[ _-])+"
+    r"|(?P<slot>(slot|ch(annel)?)[ _-]?\d+))\.[^/|]+$"
+)
 _GRID_TOLERANCE = 0.01  # our own choice: the files round their frequencies
 
 
@@ -35,6 +39,13 @@ def stem_of(path: Path) -> str:
     """The file's name without its extension, such as `.csv` or `.bdf.csv.gz`."""
     name = printable(path.name)
     return unicodedata.normalize("NFC", _EXTENSION.sub("", name) or name)
+
+
+def id_in_folder(file: str) -> str | None:
+    """The cell of a file that is named only for its test or its slot, as `C5/charge.csv` is, within a lot's folder."""
+    if not (found := _IN_FOLDER.search(file)):
+        return None
+    return f"{found['folder']}_{found['slot']}" if found["slot"] else found["folder"]
 
 
 def labels_of(path: Path, options: ReadOptions) -> Labels:

@@ -27,7 +27,15 @@ from cellsift.core.records import Labels, Record, StepTable, Trace
 from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import count
 from cellsift.io import cache
-from cellsift.io.context import PART_NUMBER, labels_of, pattern_match, published_labels, stem_of, without_part
+from cellsift.io.context import (
+    PART_NUMBER,
+    id_in_folder,
+    labels_of,
+    pattern_match,
+    published_labels,
+    stem_of,
+    without_part,
+)
 from cellsift.io.discovery import HashedInput, Input, hashed
 from cellsift.io.reading import read_file, read_input
 from cellsift.io.source import Source, as_input_error
@@ -314,6 +322,10 @@ def combine(reductions: Mapping[str, Reduction], files: Iterable[HashedInput] = 
         rows = np.repeat(np.arange(len(parts)), [len(next(iter(part.values()))) for part in parts])
         columns = {column: _stacked([part[column] for part in parts]) for column in parts[0]}
         tables[name] = pl.DataFrame(columns | {"file": pl.Series(owners).gather(rows)})
+    if in_folders := {file: cell_id for file in reductions if (cell_id := id_in_folder(file))}:
+        stem = pl.col("file").replace_strict({file: stem_of(Path(file)) for file in in_folders}, default=None)
+        ids = pl.when(cell_id=stem).then(pl.col("file").replace(in_folders)).otherwise("cell_id").alias("cell_id")
+        tables |= {name: table.with_columns(ids) for name, table in tables.items() if "cell_id" in table}
     skipped = tuple(Skipped(file, reduction.problem) for file, reduction in reductions.items() if reduction.problem)
     return LoadedInputs(tables, tuple(files), skipped, _grouped_warnings(reductions))
 
