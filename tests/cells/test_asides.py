@@ -583,3 +583,69 @@ def test_a_list_beside_a_log_is_read(tmp_path, log_sheet, more):
 def test_a_sheet_of_readings_beside_a_cells_log(tmp_path, rows, route):
     cells = screened(workbook(tmp_path / "C05.xlsx", {"Info": rows, "Log": FULL_TEST})).cells
     assert cells.select("cell_id", "route").rows() == [("C05", route)]
+
+
+LOG_TEXT = "".join(",".join(map(str, row)) + "\n" for row in FULL_TEST)
+
+
+def routes_of(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        write(folder, text, name)
+    return dict(screened(folder).cells["cell_id", "route"].rows())
+
+
+def test_a_reading_above_or_below_a_log_asks_if_it_would_fail(tmp_path):
+    lines = {"Start voltage (V),0.9": "hold", "Max temp (C),71": "hold", "IR (mOhm),480": "hold"}
+    lines |= {"start voltage 0.9V": "hold", "Start voltage (V),3.6": "reuse", "Max temp (C),31": "reuse"}
+    files = {f"A{number}.csv": f"{line}\n{LOG_TEXT}" for number, line in enumerate(lines)}
+    files |= {f"B{number}.csv": f"{LOG_TEXT}\n{line}\n" for number, line in enumerate(lines)}
+    assert [*routes_of(tmp_path, files).values()] == 2 * [*lines.values()]
+
+
+@pytest.mark.parametrize(
+    ("note", "route"), [("All from a flooded e-bike.", "hold"), ("Tested on the new rig.", "reuse")]
+)
+def test_a_short_note_in_a_file_of_its_own(tmp_path, note, route):
+    assert routes_of(tmp_path, {"C1.csv": LOG_TEXT, "README.txt": note}) == {"C1": route}
+
+
+def test_a_folder_names_the_cell_if_its_files_do_not(tmp_path):
+    names = (
+        "C1/capacity.csv",
+        "C2/capacity.csv",
+        "C2/Discharge log.csv",
+        "May/slot1.csv",
+        "June/slot1.csv",
+        "box/C3.csv",
+    )
+    files = {name: LOG_TEXT + "\n" * number for number, name in enumerate(names)}
+    assert routes_of(tmp_path, files) == dict.fromkeys(("C1", "C2", "C3", "June_slot1", "May_slot1"), "reuse")
+
+
+def test_a_namesake_in_another_folder_does_not_pass_a_failed_cell(tmp_path):
+    def dated(day, seconds):
+        rows = (
+            f"2026-03-{day} {t * seconds // 3600:02}:{t * seconds // 60 % 60:02}:{t * seconds % 60:02},{a},{v}\n"
+            for t, (_, a, v) in enumerate(FULL_TEST[1:])
+        )
+        return "Date time,current_a,voltage_v\n" + "".join(rows)
+
+    assert routes_of(tmp_path, {"Dell/1.csv": dated(10, 41), "HP/1.csv": dated(11, 45)}) == {"1": "hold"}
+    assert "same-name-one-cell" in [warning.code for warning in screened(tmp_path).warnings]
+
+
+def test_a_shelf_log_keeps_a_cell_whose_id_is_unlike_the_others(tmp_path):
+    ids, files = [*(f"LG{number}" for number in range(1, 6)), "Sanyo1"], {}
+    files["cells.csv"] = "Cell,Capacity (mAh)\n" + "".join(f"{cell_id},2100\n" for cell_id in ids)
+    rows = (f"2026-03-{day},{'4.18,' * 5}{last_v}\n" for day, last_v in {10: 4.18, 17: 1.9, 24: 0.6}.items())
+    files["shelf.csv"] = f"Date,{','.join(ids)}\n{''.join(rows)}"
+    assert [*routes_of(tmp_path, files).values()] == ["reuse"] * 5 + ["quarantine"]
+
+
+@pytest.mark.parametrize(
+    ("later", "route"), [("V after 30 days\nC01,2.7", "hold"), ("IR check (mOhm)\nC01,250", "quarantine")]
+)
+def test_a_lone_later_reading(tmp_path, later, route):
+    files = {"cells.csv": "Cell,Capacity (mAh),IR (mOhm)\nC01,2100,45\nC02,2200,46\n", "later.csv": f"Cell,{later}\n"}
+    assert routes_of(tmp_path, files) == {"C01": route, "C02": "reuse"}

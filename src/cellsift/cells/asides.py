@@ -7,7 +7,7 @@ Whatever else was not read, such as a colour, is a question.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import polars as pl
 
@@ -15,14 +15,15 @@ from cellsift.cells import columns
 from cellsift.cells.hazard_words import Says, Topic, plain, says
 from cellsift.cells.observations import Observations, Quantity, observed
 from cellsift.cells.questions import Doubt
-from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS, chemistry_key
+from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS, UNKNOWN, chemistry_key
 from cellsift.core.ids import spelling
 from cellsift.core.records import Aside, CellTable, ReadReport
 from cellsift.io.tables.vocabularies import CELLS
 
 _HEADER = "remark"  # stands for a column's header wherever a note is quoted
-_AFTER_NUMBER = r"\d\w*?[\W_]+([^\W\d_]{2}.*)"  # an id's first words name its maker or its lot
+_AFTER_NUMBER = r"\d\w*?[\W_]+((?:[^\W\d_]{2}|0[vV]).*)"  # an id's first words name its maker or its lot
 _MAY_BE_ID = r"[\w-]*(?:\pL[\w-]*\d|\d[\w-]*\pL)[\w-]*"
+_READING = re.compile(r"(?P<name>.*?\D)[\s,:=]+(?P<number>\d+([.,]\d+)?)[\s,]*(?P<unit>\D{0,5})")
 _OF_WORDS = (Quantity.FIELD, Quantity.DAMAGE, Quantity.NOTE)
 _ANY_LIST = r"\b(cells?|modules?|batter(y|ies)|zellen|ones|list|box|\d+)\b"
 _ONLY_A_NAME = re.compile(rf".*\d.*|{columns.MONTH}|(all|more|new|main|data|list|sheet|table|cells|tests?| )*")
@@ -78,6 +79,20 @@ def doubts_of_log(cell_id: str, reading: ReadReport) -> Iterator[tuple[Doubt, st
             yield Doubt.NOTE, words
 
 
+def readings_in_titles(reading: ReadReport) -> Iterator[tuple[Quantity, dict[str, str | float]]]:
+    """Such as `Start voltage, 0.9` above a log. It may be a setting of the tester, so it only asks."""
+    titles = (text.rpartition("\n")[2] for kind, text in dict.fromkeys(reading.asides) if kind == Aside.TITLE)
+    for found in filter(None, map(_READING.fullmatch, titles)):
+        header, value = f"{found['name']} {found['unit']}".strip(), float(found["number"].replace(",", "."))
+        quantity, stated = columns.quantity_under(header), {"column": found["name"], "value": value}
+        if quantity is Quantity.TEMPERATURE:
+            yield quantity, stated | {"code": Doubt.UNKNOWN_SENSOR.value}
+        elif quantity is Quantity.REST_VOLTAGE and value < UNKNOWN.module_v:
+            yield Quantity.MAYBE_VOLTAGE, stated | {"text": found["number"]}
+        elif quantity is Quantity.RESISTANCE:
+            yield Quantity.MAYBE_RESISTANCE, {"value": value}
+
+
 def _holds_notes(header: str) -> bool:
     return columns.quantity_under(header) in (Quantity.NOTE, Quantity.DAMAGE)
 
@@ -107,6 +122,12 @@ def _telling_words(name: str) -> str:
 def _name_warns(words: str) -> bool:
     """A name of several words more often tells of a test than of what it found."""
     return _warns(words, Topic.PLACE if words.isalpha() else Topic.BUSINESS)
+
+
+def doubts_on_note(lines: Iterable[str], cell_ids: pl.Series) -> Iterator[Observations]:
+    """A note in a file of its own may be about any cell of the lot."""
+    for text in filter(_warns, lines):
+        yield observed(Quantity.DOUBT, cell_ids.to_frame(), code=Doubt.NOTE.value, text=text)
 
 
 def doubts_on_folders(cells: pl.DataFrame) -> Iterator[Observations]:

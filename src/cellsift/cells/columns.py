@@ -74,6 +74,7 @@ _TEMPERATURE = re.compile(
     r"\b(temp(erat\w*)?|t ?(max|peak)|(max|peak) t|deg ?[cf]|celsius|fahrenheit)\b|°|温度|\w+temperatur"
     r"|\b(hottest|ir gun|thermo\w+|t ?cell|cell t)\b|\b(t|heat) [cf]$"
 )
+_RESISTANCE = re.compile(r"(\w+ )?(ir|esr|internal resistance) .*\bm ?(ohms?|ω)")
 _NOT_THE_CELLS = re.compile(
     r"\b(limit|rated|set\w*|target|cut ?off|threshold|allowed|coeff\w*|time|date|"
     r"solder\w*|weld\w*|iron|heat gun|charger|colou?r)\b"
@@ -162,6 +163,8 @@ def quantity_under(header: str, setting: str | None = None) -> Quantity:
     if VOLTAGE.search(words) and not _NOT_AT_REST.search(words):
         return Quantity.REST_VOLTAGE
     if (match := CELLS.match(words)) and match.role == "resistance_mohm":
+        return Quantity.RESISTANCE
+    if _RESISTANCE.fullmatch(words) and not (DIFFERENCE.search(words) or _NOT_THE_CELLS.search(words)):
         return Quantity.RESISTANCE
     is_remarks = _REMARKS.search(words)
     if _PROPER_NAMES.search(words) and not is_remarks:

@@ -101,6 +101,7 @@ ASSUMED, PEER, LOT, CERTAIN, SCREENING = "assumed", "peer", "lot", "certain", "s
 SETTING, UNCHECKED = "setting", "unchecked"
 IF_FULL = "if full"  # the `code` of a CAPACITY from a log that does not show a full cell; `text` has its first voltage
 DEVICE_RESISTANCE = "the charger's own resistance"  # the `column` of a RESISTANCE from a log
+END_VOLTAGE = "end voltage"  # the `column` of a MAYBE_VOLTAGE that is the cut-off of a capacity test
 PEAK = "peak"  # the `code` of a HIGHEST_VOLTAGE that was too brief to count as held
 OF_RESULT = "of a result"  # the `code` of a TEST_VOLTAGE that a screening has judged before
 RECOVERED = "recovered"  # the `code` of a LOWEST_VOLTAGE that is not the one at which the cell arrived

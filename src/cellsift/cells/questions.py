@@ -15,6 +15,7 @@ from cellsift.core.settings import ReadOptions
 from cellsift.core.wording import quoted, some
 from cellsift.io.discovery import Input
 from cellsift.io.reading import read_cell_tables
+from cellsift.io.tables.headers import without_meaning
 
 QUESTIONS_FILE = "questions.csv"
 HARMLESS, HAZARD = "harmless", "hazard"
@@ -311,7 +312,9 @@ def questions_of(doubts: pl.DataFrame) -> pl.DataFrame:
         doubt = Doubt(code)
         listed = some(map(quoted, texts) if doubt is Doubt.COLUMN else texts)
         note = quoted(texts[0], MOST_QUOTED) if texts[0] else "nothing"
-        question = doubt.wording.format(column=quoted(column), what=column, text=texts[0], note=note, texts=listed)
+        question = doubt.wording.format(
+            column=quoted(without_meaning(column or "")), what=column, text=texts[0], note=note, texts=listed
+        )
         rows.append((question_id, code, question, cells, choices or list(doubt.choices)))
     return pl.DataFrame(rows, QUESTIONS, orient="row")
 

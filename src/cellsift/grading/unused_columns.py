@@ -11,13 +11,14 @@ from collections import defaultdict
 import polars as pl
 
 from cellsift.cells import columns
-from cellsift.cells.observations import Observations, Quantity, observed
+from cellsift.cells.observations import END_VOLTAGE, Observations, Quantity, observed
 from cellsift.cells.questions import MEASURED, NOMINAL, TAKEN, Doubt
 from cellsift.cells.types import SERIES
 from cellsift.core.chemistry import by_chemistry
 from cellsift.grading.capacity import FAR_APART, FEWEST_ALIKE
 from cellsift.io.tables.numbers import tidy
 from cellsift.io.tables.units import MAX_REST_V, MAX_TIMES_NOMINAL, MAX_VOLTAGE_V
+from cellsift.safety.charge_balance import MOST_TAKEN
 from cellsift.safety.evidence import HAS_DECIMALS, Evidence, asked, asked_of_entries, is_far, number
 
 _MOST = 2 / 3  # of a column's numbers show what it is
@@ -42,6 +43,7 @@ _NOT_OF_HEALTH = re.compile(
 )
 _OTHER_UNIT = re.compile(r"ω|\b(k?wh|m?w|m?ohms?|ir)\b")
 _CAPACITY = re.compile(r"\b(m?ah|cap|m ah)\b|[ck]apa[cz]|容量")
+_OF_HEALTH = re.compile(rf"{_CAPACITY.pattern}|thick|dicke")  # whatever the unit
 _OF_A_TEST = re.compile(r"test|measur|actual|remain|result")
 _HEALTH = re.compile(r"health|soh|life|reten|remain|score|zustand|健康")
 _CHARGED = re.compile(r"\b(charg\w*|chg)\b")  # a charge seldom begins with an empty cell
@@ -66,7 +68,7 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             continue
         if words == "grade":  # cellsift's own grades end at D
             doubts.append(asked_of_entries(rows.filter(pl.col("text").str.contains(r"(?i)^[ef]$")), Doubt.ENTRY))
-        if columns.names_date(str(header)) or (_NOT_OF_HEALTH.search(words) and not _CAPACITY.search(words)):
+        if columns.names_date(str(header)) or (_NOT_OF_HEALTH.search(words) and not _OF_HEALTH.search(words)):
             continue
         if (rows := _numbers(rows.filter(pl.col("quantity").is_in([*map(str, _OPEN)])), evidence)).is_empty():
             continue
@@ -80,6 +82,9 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             found.append(observed(kind, capacities, text=None, code=None, column=None))
         else:
             doubts.append(asked(capacities.filter(_changes_route(limit_pct)), Doubt.OTHER_CAPACITY, words))
+        if _CHARGED.search(words) and _CAPACITY.search(words):
+            taken = _as_capacities(rows, _CHARGED.sub("", words), evidence)
+            doubts.append(asked_of_entries(taken.filter(MOST_TAKEN * pl.col("known_ah") < _VALUE), Doubt.CHARGE_LOST))
         found.append(observed(Quantity.MAYBE_FALL, _as_falls(rows, words)))
         if not (capacities.height or volts.height):
             doubts += [asked_of_entries(odd, Doubt.ODD_NUMBER) for odd in _odd_groups(rows)]
@@ -90,8 +95,8 @@ def unused_columns(evidence: Evidence, limit_pct: float) -> tuple[Observations, 
             found.append(observed(Quantity.MAYBE_VOLTAGE, volts))
             doubts.append(asked_of_entries(volts.filter(is_far(_VALUE).over("cell_id")), Doubt.ODD_NUMBER))
     if (cutoffs := evidence.of(Quantity.FIGURE).filter(code="cutoff_v")).height:
-        cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit("end voltage"), text=number(_VALUE))
-        found.append(observed(Quantity.MAYBE_VOLTAGE, _as_voltages(cutoffs, "end voltage")))
+        cutoffs = evidence.typed(cutoffs).with_columns(column=pl.lit(END_VOLTAGE), text=number(_VALUE))
+        found.append(observed(Quantity.MAYBE_VOLTAGE, _as_voltages(cutoffs, END_VOLTAGE)))
     guessed = Observations.joined(found).map(pl.DataFrame.unique, Quantity.MAYBE_VOLTAGE)
     return guessed, [rows.with_columns(value=None) for rows in doubts]
 

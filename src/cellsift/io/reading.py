@@ -12,11 +12,11 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable, Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io import formats
-from cellsift.io.context import ReadContext, labels_of, published_labels, with_published_labels
+from cellsift.io.context import ReadContext, id_in_folder, labels_of, published_labels, with_published_labels
 from cellsift.io.discovery import Input
 from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
-from cellsift.io.tables.asides import comments_beside_logs
+from cellsift.io.tables.asides import comments_beside_logs, words_in
 from cellsift.io.tables.cell_sheets import possible_ids, read_cell_sheets
 from cellsift.io.tables.contents import TABULAR, for_headerless, opened, sheets_of
 from cellsift.io.tables.histories import read_history_sheets
@@ -24,6 +24,8 @@ from cellsift.io.tables.sheets import Sheet, frame_sheet
 from cellsift.io.tables.table_format import PLAIN_TABLE, DeviceLog, TableFormat
 
 Reader = TableFormat | DeviceLog | OwnFormat
+
+_LONGEST_NOTE_CHARS = 500  # our own choice: a longer text describes a method, in which any word may occur
 
 
 @cache
@@ -90,10 +92,18 @@ def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
 
 def cells_named_in(item: Input, options: ReadOptions) -> Iterator[str]:
     """The ids that a file which cannot be read may be about: its name's, and those anywhere in its sheets."""
-    yield labels_of(item.path, options).cell_id
+    yield id_in_folder(item.name) or labels_of(item.path, options).cell_id
     with suppress(InputError), _sheets(item, options) as sheets:
         for sheet in sheets or ():
             yield from possible_ids(sheet, options)
+
+
+def short_text_of(item: Input, options: ReadOptions) -> list[str]:
+    """The lines of a file that is no longer than a note; none of any other."""
+    with suppress(InputError), _sheets(item, options) as sheets:
+        lines = [words for sheet in sheets or () for words in map(words_in, sheet.head()) if words]
+        return lines if sum(map(len, lines)) <= _LONGEST_NOTE_CHARS else []
+    return []
 
 
 def read_history_tables(item: Input, options: ReadOptions, nominal_ah: float | None) -> list[CellTable]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cellsift.cells.asides import doubts_of_log
+from cellsift.cells.asides import doubts_of_log, readings_in_titles
 from cellsift.cells.observations import DEVICE_RESISTANCE, IF_FULL, MEASURED, STATED, Observations, Quantity, observed
 from cellsift.cells.plausibility import BARE_CURRENT
 from cellsift.cells.questions import Doubt
@@ -193,6 +193,7 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
         yield Quantity.CHEMISTRY, {"text": labels.chemistry}
     if isinstance(log, StringLog):
         return
+    yield from readings_in_titles(log.reading)
     if labels.physical_cell:
         yield Quantity.FIGURE, {"code": "physical_cell", "text": labels.physical_cell}
     if not isinstance(log, Spectrum) and (last := counting_test(log, options)):

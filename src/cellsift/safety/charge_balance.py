@@ -26,7 +26,7 @@ from cellsift.signals.voltages import MIN_HELD_ROWS, UNPLUGGED_V
 READS = (Quantity.CHARGE, Quantity.LOG_ENDS)
 SETTLING_PCT, _MONTHLY_PCT = 5.0, 4.0  # of its charge, at most, a sound cell loses at first, and then in each month
 _LAST_HALF_CYCLES = 4  # of a long log, they show the cell as it is now
-_MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before explains less
+MOST_TAKEN = 1.5  # times the capacity: a gentler or deeper discharge before explains less
 _MOST_TAKEN_BACK = 1.25  # times a discharge from full: the charge before it may have ended sooner
 _LEAST_SWING_PCT = 50  # of the charge: over less, the voltage curves of like cells differ too much to show a capacity
 _LEAST_OF_MOST = 0.85  # a cell may hold only this share of the most that a half-cycle allows
@@ -133,7 +133,7 @@ def leaks(evidence: Evidence) -> Iterator[pl.DataFrame]:
     if evidence.observations.has(Quantity.CHARGE):
         rows = evidence.uncleared(half_cycles(evidence), Flag.SELF_DISCHARGE).drop_nulls("known_ah")
         holds_ah = pl.max_horizontal("known_ah", "basis")
-        taken = rows.filter("is_charge", _MOST_TAKEN * holds_ah < pl.col("size_ah"), pl.col("known_ah") > 0)
+        taken = rows.filter("is_charge", MOST_TAKEN * holds_ah < pl.col("size_ah"), pl.col("known_ah") > 0)
         text = pl.format("{} Ah, where the cell holds {} Ah", number("size_ah", 3), number(holds_ah, 3))
         yield asked_of_readings(taken, Doubt.CHARGE_LOST, text, pl.col("first_source"))
     if evidence.observations.has(Quantity.LOG_ENDS):

@@ -21,7 +21,7 @@ Log: TypeAlias = Trace | StringLog | StepTable
 UsualResistance: TypeAlias = tuple[float, float]  # the median in mΩ, and the deviation of the logarithms
 
 FEWEST_TO_COMPARE = 8  # our own choice: fewer cells say too little about what is usual in a lot
-_MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this was done to them all
+MOST_ASKED_SINGLY = 5  # our own choice: what happened to more cells than this was done to them all
 # For `is_far`, and our own choice too.
 _FAR_WIDTHS = 3  # of the rest's range; in a large lot that is about eight standard deviations
 _BY_CHANCE = 0.01  # with few cells the range says little, and so seldom a value lies far from it by chance
@@ -107,7 +107,7 @@ def asked(rows: pl.DataFrame, doubt: Doubt, subject: pl.Expr | str, **facts: pl.
 
 
 def asked_of_readings(
-    rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl.Expr, most_singly: int = _MOST_ASKED_SINGLY
+    rows: pl.DataFrame, doubt: Doubt, text: pl.Expr, alike: pl.Expr, most_singly: int = MOST_ASKED_SINGLY
 ) -> pl.DataFrame:
     """A question for each row, or one for many `alike` rows. An answer holds only for these very readings."""
     if rows.is_empty():

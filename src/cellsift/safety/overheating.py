@@ -60,7 +60,7 @@ def _heater(temperature_c: Array, steps: Steps) -> Iterator[LogReadings]:
         own_c = temperature_c[steps.first_row[first] : steps.last_row[last] + 1]
         hot = (own_c > _CHARGED_UP_TO_C) & (own_c - np.fmin.accumulate(own_c) > _HOTTER_K)
         if steps.direction[first] >= 0 and hot.sum() > 1:
-            yield odd_log(f"a cell that warms to {own_c[hot].max():.0f} °C while it charges or rests")
+            yield odd_log(f"a cell that warms to over {_CHARGED_UP_TO_C:g} °C while it charges or rests")
             return
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from cellsift.cells import columns
-from cellsift.cells.observations import AT_REST, DAY, SETTING, Quantity, Service
+from cellsift.cells.observations import AT_REST, DAY, END_VOLTAGE, SETTING, Quantity, Service
 from cellsift.cells.questions import HARMLESS, Doubt
 from cellsift.cells.types import SERIES, TYPE
 from cellsift.core.arrays import Array, floats
@@ -186,7 +186,7 @@ def _without_dates(evidence: Evidence) -> Iterator[pl.DataFrame]:
         most_v = evidence.limits.self_discharge_mv_per_day * (days or _USUAL_DAYS) / 1000
         if Quantity.MAYBE_FALL in (kinds := set(entries["quantity"].unique())):
             yield asked_of_entries(entries.filter(most_v < _VALUE), Doubt.UNKNOWN_FALL)
-        elif not (columns.ON_ARRIVAL.search(words) or columns.RATING.search(words)) and (
+        elif not (columns.ON_ARRIVAL.search(words) or columns.RATING.search(words) or header == END_VOLTAGE) and (
             Quantity.MAYBE_VOLTAGE in kinds
             or _AFTER_STORAGE.search(words)
             or entries.select(is_full.mean()).item() >= _MOST_ARE_FULL
@@ -301,6 +301,9 @@ def _after_stated_days(readings: pl.DataFrame, evidence: Evidence) -> Iterator[p
         below_best = rows.filter(pl.col("guessed") <= limit, loss_from(pl.col("best_v") - _CHARGER_SPREAD_V) > limit)
         text = pl.format("to {} V under '{}', where another cell has kept {} V", "text", "column", number("best_v"))
         yield asked_of_readings(below_best, Doubt.VOLTAGE_FALL, text, pl.col("column"))
+        # Nobody tests an empty cell in storage, and all that there are to compare may have leaked.
+        empty = rows.filter(pl.col("guessed") <= limit, _VALUE.lt(by_chemistry(lambda own: own.empty_v)))
+        yield asked_of_entries(empty.join(below_best, "cell_id", "anti"), Doubt.UNKNOWN_FALL)
 
 
 def _between_dates(readings: pl.DataFrame, falls: pl.DataFrame, evidence: Evidence) -> Iterator[pl.DataFrame]:

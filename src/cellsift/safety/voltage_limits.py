@@ -46,6 +46,7 @@ from cellsift.safety.evidence import (
     odd_log,
 )
 from cellsift.safety.modules import IS_MODULE, IS_TAP, TAP, among_like_modules, unread_taps, with_origin
+from cellsift.signals.full_tests import TAPERED_FRACTION
 from cellsift.signals.ordinary_use import MIN_DAYS
 from cellsift.signals.steps import steps_of
 from cellsift.signals.voltages import MIN_HELD_ROWS, SAMPLED_ROWS, UNPLUGGED_V, held_voltages_v
@@ -99,6 +100,10 @@ def _lowest_in(log: Log) -> Iterator[LogReadings]:
     rested = (steps.direction == 0) & (steps.duration_s >= _RECOVERED_S) & (np.abs(steps.last_v) > UNPLUGGED_V)
     if len(rest_v := steps.last_v[1:][rested[1:]]):
         yield LogReadings(Quantity.LOWEST_VOLTAGE, rest_v.min(), code=RECOVERED)
+    if isinstance(log, Trace) and steps.direction[-2:].tolist() == [1, 0] and abs(steps.first_v[-1]) < UNPLUGGED_V:
+        # Its interrupter may have opened, unless someone took it out. A charge that is over has tapered.
+        is_cut_off = log.current_a[steps.last_row[-2]] > TAPERED_FRACTION * steps.current_a[-2]
+        yield from [odd_log("a cell that loses all voltage in the middle of a charge")] * bool(is_cut_off)
     loaded_v = steps.last_v[steps.direction < 0]
     if isinstance(log, Trace) and len(loaded_v):
         # Two readings in a row, since a cell that is pulled out of its holder leaves one of zero.

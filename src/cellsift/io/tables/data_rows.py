@@ -214,8 +214,9 @@ def _end_and_faulty_rows(
     fields = [tidy(column.fields(block)[unusable].cast(pl.String)).fill_null("") for column in columns]
     faulty = np.logical_or.reduce([(text.str.strip_chars("-=") != "").to_numpy() for text in fields])
     has_words = np.sum([text.str.contains(r"\p{L}").to_numpy() for text in fields], axis=0) > 1
-    lines = pl.select(pl.concat_str(fields, separator=" ")).to_series()
-    context.asides += tuple((Aside.TITLE, words) for words in _without_numbers(lines.unique(maintain_order=True)))
+    lines = pl.select(pl.concat_str(fields, separator=" ").str.strip_chars().unique(maintain_order=True)).to_series()
+    said = _without_numbers(lines) if len(lines) > _MOST_REMARKS else lines.filter(lines.str.contains(r"\pL"))
+    context.asides += tuple((Aside.TITLE, words) for words in said)
     for i in np.flatnonzero(has_words)[:_MOST_REMARKS].tolist():
         row, texts = int(unusable[i]), [text[i] for text in fields]
         if all(name_key(text) == name_key(column.header) for text, column in zip(texts, columns, strict=True)):

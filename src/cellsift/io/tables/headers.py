@@ -197,5 +197,9 @@ def with_meaning(header: str, meaning: str) -> str:
     return f"{header} = {meaning}"
 
 
+def without_meaning(name: str) -> str:
+    return _STATED.sub("", name)
+
+
 def stated_meaning(name: str) -> str | None:
     return found[1] if (found := _STATED.search(name)) else None

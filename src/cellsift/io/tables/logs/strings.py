@@ -138,6 +138,8 @@ def _likely_cells(table: TableStructure) -> list[Column]:
     strays = {i for i in alike if sizes[pattern[i]] == 1}
     if len(numbered) >= _FAMILY_TO_STRAYS * len(strays):  # beside the family, only a column in volts can be a cell
         alike = (alike & numbered) | {i for i in strays if _names_voltage(candidates[i])}
+    if not (table.columns_for("voltage_v", "current_a") or any(_names_voltage(candidates[i]) for i in alike)):
+        alike |= {i for i, column in candidates.items() if _numbers(column)}  # loose cells, each under its own id
     patterns, among = {pattern[i] for i in alike}, range(min(alike, default=0), max(alike, default=0))
     cells = [c for i, c in candidates.items() if pattern[i] in patterns or (i in among and sizes[pattern[i]] == 1)]
     _check_no_cell_is_lost(table, median_v, last_is_plausible=bool(cells) and cells[-1].position in alike)
