@@ -610,6 +610,12 @@ def test_a_short_note_in_a_file_of_its_own(tmp_path, note, route):
     assert routes_of(tmp_path, {"C1.csv": LOG_TEXT, "README.txt": note}) == {"C1": route}
 
 
+def test_a_long_description_holds_only_the_cell_of_which_it_warns(tmp_path):
+    text = "The cells are C1 to C3.\nC2 leaked.\nA leak would show as a fall.\n" + "Each was tested twice.\n" * 30
+    files = {f"C{number}.csv": LOG_TEXT + "\n" * number for number in (1, 2, 3)}
+    assert routes_of(tmp_path, files | {"README.md": text}) == {"C1": "reuse", "C2": "hold", "C3": "reuse"}
+
+
 def test_a_folder_names_the_cell_if_its_files_do_not(tmp_path):
     names = (
         "C1/capacity.csv",

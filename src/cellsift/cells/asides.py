@@ -7,7 +7,7 @@ Whatever else was not read, such as a colour, is a question.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import polars as pl
 
@@ -18,12 +18,14 @@ from cellsift.cells.questions import Doubt
 from cellsift.core.chemistry import CHEMISTRIES, OTHER_KINDS, UNKNOWN, chemistry_key
 from cellsift.core.ids import spelling
 from cellsift.core.records import Aside, CellTable, ReadReport
+from cellsift.io.tables.asides import Names
 from cellsift.io.tables.vocabularies import CELLS
 
 _HEADER = "remark"  # stands for a column's header wherever a note is quoted
 _AFTER_NUMBER = r"\d\w*?[\W_]+((?:[^\W\d_]{2}|0[vV]).*)"  # an id's first words name its maker or its lot
 _MAY_BE_ID = r"[\w-]*(?:\pL[\w-]*\d|\d[\w-]*\pL)[\w-]*"
 _READING = re.compile(r"(?P<name>.*?\D)[\s,:=]+(?P<number>\d+([.,]\d+)?)[\s,]*(?P<unit>\D{0,5})")
+_LONGEST_NOTE_CHARS = 500  # our own choice: a longer text describes a method, in which any word may occur
 _OF_WORDS = (Quantity.FIELD, Quantity.DAMAGE, Quantity.NOTE)
 _ANY_LIST = r"\b(cells?|modules?|batter(y|ies)|zellen|ones|list|box|\d+)\b"
 _ONLY_A_NAME = re.compile(rf".*\d.*|{columns.MONTH}|(all|more|new|main|data|list|sheet|table|cells|tests?| )*")
@@ -124,10 +126,16 @@ def _name_warns(words: str) -> bool:
     return _warns(words, Topic.PLACE if words.isalpha() else Topic.BUSINESS)
 
 
-def doubts_on_note(lines: Iterable[str], cell_ids: pl.Series) -> Iterator[Observations]:
-    """A note in a file of its own may be about any cell of the lot."""
+def is_note(lines: list[str]) -> bool:
+    return sum(map(len, lines)) <= _LONGEST_NOTE_CHARS
+
+
+def doubts_on_text(lines: list[str], cell_ids: pl.Series) -> Iterator[Observations]:
+    """A hazard in a file of text is about the cells that its line names. In a mere note, it may be about any."""
+    names = Names(cell_ids)
     for text in filter(_warns, lines):
-        yield observed(Quantity.DOUBT, cell_ids.to_frame(), code=Doubt.NOTE.value, text=text)
+        meant = cell_ids.filter(cell_ids.is_in(named) if (named := names.within(text)[0]) else [is_note(lines)])
+        yield observed(Quantity.DOUBT, meant.to_frame(), code=Doubt.NOTE.value, text=text)
 
 
 def doubts_on_folders(cells: pl.DataFrame) -> Iterator[Observations]:

@@ -19,7 +19,7 @@ from cellsift.safety.evidence import Evidence, asked, number
 SAME_CAPACITY = 0.005  # as a share: two figures this close differ only by rounding
 SAME_STATE_DAYS = 90  # a stored cell loses about a percent in this time, which is within any estimate's error
 FEWEST_ALIKE = 3  # so many tests never give the very same capacity
-_EXACT_BY_CHANCE = 0.1  # of a lot: rounding alone gives fewer cells just their nominal capacity
+_EXACT_BY_CHANCE = 0.5  # of the references: rounding, or a few new cells among them, explain fewer
 _SAME_SOH_POINTS = 1
 _SOH_ROUNDING_POINTS = 0.005  # half of the last digit of an SOH with two decimals
 FAR_APART = math.exp(0.18)  # as for an unfamiliar reference: a later capacity so far above its estimate is a slip

@@ -25,8 +25,6 @@ from cellsift.io.tables.table_format import PLAIN_TABLE, DeviceLog, TableFormat
 
 Reader = TableFormat | DeviceLog | OwnFormat
 
-_LONGEST_NOTE_CHARS = 500  # our own choice: a longer text describes a method, in which any word may occur
-
 
 @cache
 def all_readers() -> tuple[Reader, ...]:
@@ -98,11 +96,10 @@ def cells_named_in(item: Input, options: ReadOptions) -> Iterator[str]:
             yield from possible_ids(sheet, options)
 
 
-def short_text_of(item: Input, options: ReadOptions) -> list[str]:
-    """The lines of a file that is no longer than a note; none of any other."""
+def lines_of(item: Input, options: ReadOptions) -> list[str]:
+    """The first lines with words in a file that holds no table."""
     with suppress(InputError), _sheets(item, options) as sheets:
-        lines = [words for sheet in sheets or () for words in map(words_in, sheet.head()) if words]
-        return lines if sum(map(len, lines)) <= _LONGEST_NOTE_CHARS else []
+        return [words for sheet in sheets or () for words in map(words_in, sheet.head()) if words]
     return []
 
 

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from cellsift.cells.asides import doubts_on_folders, doubts_on_note
+from cellsift.cells.asides import doubts_on_folders, doubts_on_text, is_note
 from cellsift.cells.observations import (
     ASSUMED,
     CERTAIN,
@@ -38,7 +38,7 @@ from cellsift.fast_tests import test_named
 from cellsift.fast_tests.base import OF_TAP, PAPER, Features, Measurements, Procedure
 from cellsift.io.discovery import HashedInput, Input, Inputs, as_inputs, find_inputs, hashed
 from cellsift.io.loading import LoadedInputs, Skipped, load, merge, nothing_usable, skipped_error
-from cellsift.io.reading import cells_named_in, short_text_of
+from cellsift.io.reading import cells_named_in, lines_of
 from cellsift.lot.recognition import no_test_in_table
 from cellsift.lot.reduction import (
     IN_UNUSED_LOGS,
@@ -57,7 +57,7 @@ IS_MEASURED = pl.col("capacity_ah").is_not_null() | pl.col("soh_pct").is_not_nul
 _CURVE_POINTS_SORTED = 5  # enough to tell a cell's tests apart
 _SAME_ENTRY = 1e-6  # our own choice: two figures this close were typed alike
 _SAME_OCCASION_DAYS = 30  # our own choice: a cell's tests that lie further apart are not averaged
-_OF_NOTES = (".txt", ".md", "")
+_OF_TEXTS = (".txt", ".md", "")
 _READ_BUT_UNUSED = ("duplicate-file", "other-test", "no-test-in-log", "no-test-in-table")
 _ONLY_NOTES = Message(
     "no-test-in-table",
@@ -241,9 +241,12 @@ def _doubts_on_skipped(loaded: LoadedInputs, cell_ids: pl.Series, options: ReadO
     """A file that could not be read may show a fault of a cell that another file passes."""
     unread = {entry.file for entry in loaded.skipped if getattr(entry.reason, "code", "") not in _READ_BUT_UNUSED}
     items = [file.input for file in loaded.files if file.input.name in unread]
-    named = [(cell_id, item.name) for item in items for cell_id in cells_named_in(item, options)]
-    for item in (item for item in items if item.path.suffix.lower() in _OF_NOTES):
-        yield from doubts_on_note(short_text_of(item, options), cell_ids)
+    named = []
+    for item in items:
+        lines = lines_of(item, options) if (suffix := item.path.suffix.lower()) in _OF_TEXTS else []
+        yield from doubts_on_text(lines, cell_ids)
+        if suffix != ".md" or is_note(lines):  # a description of the data names any cell
+            named += [(cell_id, item.name) for cell_id in cells_named_in(item, options)]
     if named:
         rows = (
             pl.DataFrame(named, ["cell_id", "file"], orient="row").select("file", key=SPELLINGS).explode("key").unique()
