@@ -100,7 +100,8 @@ def weigh_sample(
     below, above = pl.col("high") <= limit, pl.col("low") >= limit
     cautious, near = widened(estimates, variances), ~(below | above).fill_null(True)
     has_allowance = pl.Series(variances > 0)
-    if (cautious.select(pl.max_horizontal(below.mean(), above.mean())).item() or 0) > CLEAR_SHARE:
+    is_strong = not missed and gap * unseen <= NEGLIGIBLE * error  # so picking cannot shift its estimates
+    if is_strong or (cautious.select(pl.max_horizontal(below.mean(), above.mean())).item() or 0) > CLEAR_SHARE:
         variances *= cautious.select(near).to_series().to_numpy()
         # The others are known to hold only while the limit stays below their wide interval.
         up_to_pct = cautious.select(pl.when(~near & has_allowance).then((pl.col("low") / point).round(6)))
