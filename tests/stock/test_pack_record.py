@@ -329,3 +329,64 @@ def test_a_customers_papers_list_only_what_happened(stock, tmp_path):
     stock.documents(cell, tmp_path / "cell")
     certificate = (tmp_path / "cell" / "certificate.html").read_text("utf-8")
     assert certificate.count("Now shipped") == certificate.count("Now built") == 1 and "Undone" not in certificate
+
+
+@pytest.mark.parametrize(
+    ("columns", "route"),
+    [
+        ({"ocv_v": 15.2, "Min Cell (V)": 3.78, "Max Cell (V)": 3.82, "Cell delta (mV)": 40}, "reuse"),
+        ({"ocv_v": 4.8}, "hold"),
+        ({"Max Cell (V)": 4.7}, "hold"),
+        ({"Cell delta (mV)": 1400}, "hold"),
+        ({f"Cell {number} (V)": volts for number, volts in enumerate((4.1, 4.1, 1.1, 4.1), 1)}, "hold"),
+        ({"Notes": "reached 85C while charging"}, "hold"),
+        ({"Notes": "48V pack, tested at 25C"}, "reuse"),
+    ],
+)
+def test_the_readings_beside_a_packs_capacity_count(stock, columns, route):
+    measure(stock, 18.25, **columns)
+    assert {cell["route"] for cell in now(stock, FIRST, "cells")} == {route}
+
+
+def test_a_groups_resistance_in_a_log(stock):
+    current_a = np.repeat([0.0, -6.0, 0.0], 30)
+    voltage_v = 3.9 + np.outer(current_a, [0.01, 0.011, 0.05, 0.01])
+    stock.record(log_of("2026-01-12", 2 * np.arange(90), current_a, voltage_v), pack=FIRST)
+    assert [cell["name"] for cell in now(stock, FIRST, "cells") if cell["route"] != "reuse"] == group(stock, 3)
+
+
+@pytest.mark.parametrize("as_log", [True, False])
+def test_a_group_that_rests_far_below_the_others(stock, as_log):
+    groups_v = [3.9, 2.65, 3.9, 3.9]
+    if as_log:
+        stock.record(log_of("2026-01-12", 60 * np.arange(20), np.zeros(20), np.tile(groups_v, (20, 1))), pack=FIRST)
+    else:
+        rows = [(name, volts) for number, volts in enumerate(groups_v, 1) for name in group(stock, number)]
+        stock.record(pl.DataFrame(rows, ["cell_id", "ocv_v"], orient="row"))
+    assert [cell["name"] for cell in now(stock, FIRST, "cells") if cell["route"] != "reuse"] == group(stock, 2)
+
+
+@pytest.mark.parametrize(("note", "route"), [("charged with 24 V", "hold"), ("the customer wants more range", "reuse")])
+def test_a_voltage_in_the_reason_for_a_return_asks(stock, note, route):
+    stock.set(FIRST, "shipped")
+    stock.set(FIRST, "returned", note=note)
+    assert {cell["route"] for cell in now(stock, FIRST, "cells")} == {route}
+
+
+def test_a_pack_that_failed_its_test_cannot_be_cancelled(stock):
+    stock.set(FIRST, "planned", note="marked too early")
+    measure(stock, 6)
+    with pytest.raises(CellsiftError, match="built and then dismantled"):
+        stock.set(FIRST, "cancelled")
+
+
+def test_a_fall_after_a_clearance_is_counted_from_the_last_reading(stock):
+    spare = stock.list().table.filter(status="in-stock")["cell_id"][0]
+    for day, volts in {"2026-02-01": 4.18, "2026-02-15": 3.9}.items():
+        stock.record(pl.DataFrame({"cell_id": [spare], "ocv_v": volts}), date=day)
+    stock.clear(spare, note="the meter was wrong")
+    for day, volts, route in (("2026-03-01", 3.9, "reuse"), ("2026-03-15", 3.6, "quarantine")):
+        stock.record(pl.DataFrame({"cell_id": [spare], "ocv_v": volts}), date=day)
+        assert now(stock, spare, "route") == route
+        if route == "reuse":
+            undo_last(stock)

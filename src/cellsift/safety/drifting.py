@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import polars as pl
 
-from cellsift.cells.observations import AT_REST, DAY, Quantity
+from cellsift.cells.observations import AT_REST, DAY, Quantity, Service
 from cellsift.cells.questions import Doubt
 from cellsift.cells.types import TYPE, is_tap
 from cellsift.core.arrays import Array
@@ -16,7 +16,6 @@ from cellsift.safety.charge_balance import with_lost_charge
 from cellsift.safety.evidence import Check, Evidence, Log, LogReadings, asked_of_readings, number, odd_log
 from cellsift.safety.modules import IS_MODULE, TAP_NAME
 from cellsift.signals.ordinary_use import MIN_DAYS, drift_of, quiet_rows
-from cellsift.signals.steps import steps_of
 
 # All of these are our own choices.
 _MIN_FALL_MV = 10.0  # over the whole log: a BMS's sensors wander by a few mV with temperature
@@ -36,9 +35,7 @@ def _from_log(log: Log) -> Iterator[LogReadings]:
         yield from _wide_spread(log.extreme_taps_v) if isinstance(log, Trace) else ()
         return
     first_v = median_cell_v(log.voltage_v[:_FIRST_ROWS].T)
-    # Cells that carry no current together may be loose ones on a logger.
-    in_series = log.has_current and steps_of(log).direction.any()
-    typical_v = median_cell_v(first_v[None]) if in_series else np.nan
+    typical_v = median_cell_v(first_v[None]) if log.has_current else np.nan  # or they may be loose cells on a logger
     is_uneven = bool((first_v < np.fmax.reduce(first_v) - UNKNOWN.hysteresis_v).any())
     yield LogReadings(Quantity.SERIES_VOLTAGE, first_v, high=typical_v, stands_alone=is_uneven)
     if np.ptp(log.time_s) < MIN_DAYS * DAY_S or (whole := drift_of(rows := quiet_rows(log))) is None:
@@ -82,13 +79,21 @@ def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:
     )
     for cells, most_pct, other in (
         (modules, _TAPS_APART_PCT, "another tap"),
-        (rows.filter(~of_taps), _BEHIND_IN_PACK_PCT, "the typical cell"),
+        (pl.concat([rows.filter(~of_taps), _built_in(evidence)]), _BEHIND_IN_PACK_PCT, "the typical cell"),
     ):
         apart = with_lost_charge(evidence.typed(cells)).filter(pl.col("maybe_lost_pct") > most_pct)
         text = pl.format("{} V, where {} has {} V", number(volts), pl.lit(other), number("high"))
         yield asked_of_readings(evidence.uncleared(apart, Flag.DRIFTING), Doubt.IMBALANCE, text, pl.col("file"))
     if evidence.taps.height:
         yield _sinking_taps(evidence.uncleared(evidence.taps, Flag.SELF_DISCHARGE))
+
+
+def _built_in(evidence: Evidence) -> pl.DataFrame:
+    """The voltages that a table gives of cells while they are in a pack, with that of the typical one as `high`."""
+    last = evidence.of(Quantity.SERVICE).sort("source").unique("cell_id", keep="last")
+    built = last.filter(pl.col("value") != Service.RETURNED).select("cell_id", since="source")
+    rows = evidence.of(Quantity.REST_VOLTAGE).join(built, "cell_id").filter(pl.col("first_source") > pl.col("since"))
+    return rows.drop("since").with_columns(high=pl.col("value").median().over("source", "column", "measured_at"))
 
 
 def _sinking_taps(taps: pl.DataFrame) -> pl.DataFrame:
@@ -102,5 +107,5 @@ def _sinking_taps(taps: pl.DataFrame) -> pl.DataFrame:
 
 
 _UNIT = "mV a day of sinking against the rest of its string, in the worst part of the log"
-_READS = (Quantity.DRIFT, Quantity.SERIES_VOLTAGE, Quantity.MAYBE_VOLTAGE)
+_READS = (Quantity.DRIFT, Quantity.SERIES_VOLTAGE, Quantity.MAYBE_VOLTAGE, Quantity.SERVICE)
 CHECK = Check(Flag.DRIFTING, _UNIT, _READS, _judge, _from_log)

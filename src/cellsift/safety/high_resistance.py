@@ -1,6 +1,7 @@
 """A resistance far above that of like cells, measured in the same way, or far above the cell's own in its fast test."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from cellsift.cells.types import SERIES, TYPE
 from cellsift.core.arrays import Array, floats
 from cellsift.core.flags import Flag
 from cellsift.core.messages import Message
+from cellsift.core.records import StringLog
 from cellsift.core.statistics import median_and_deviation
 from cellsift.safety.evidence import (
     FEWEST_TO_COMPARE,
@@ -21,16 +23,15 @@ from cellsift.safety.evidence import (
     asked_of_readings,
     number,
 )
-from cellsift.signals.resistance import MAX_DELTA_T_S, STATED_DELAY_S
+from cellsift.signals.ordinary_use import MIN_CELLS
+from cellsift.signals.resistance import MAX_DELTA_T_S, STATED_DELAY_S, step_resistance_mohm
+from cellsift.signals.steps import steps_of
 
 # Our own choice: a few cells show no spread, so only a resistance half as far again above their median counts.
 _FEWEST_FOR_MEDIAN, _FEW_CELLS_FACTOR = 3, 1.5
 _ALIKE_DELAYS = 3.0  # our own choice: read this much later, a cell's polarisation has added a tenth or more
 _OTHER_UNIT = 50  # our own choice: a reading so far below the limit was typed in ohms, or is of a short
-_MOST_SAG_V, _CONTACTS_MOHM = (
-    0.75,
-    20.0,
-)  # our own choices: at 1C, from nominal to empty; and a holder's
+_MOST_SAG_V, _CONTACTS_MOHM = 0.75, 20.0  # our own choices: at 1C, from nominal to empty; and a holder's
 _KINDS = (Quantity.RESISTANCE, Quantity.TEST_RESISTANCE, Quantity.APPARENT_RESISTANCE, Quantity.FIGURE)
 _VALUE = pl.col("value")
 
@@ -48,6 +49,18 @@ def usual_resistances(tested: Observations, cells: pl.DataFrame) -> dict[str, Us
         return {}
     by_test = tested.of(Quantity.TEST_RESISTANCE).select("code", "value").sort("code").partition_by("code")
     return {rows["code"][0]: usual for rows in by_test if (usual := _usual(floats(rows, "value")))}
+
+
+def tap_resistances(
+    log: StringLog, names: Sequence[str], own_mohm: Sequence[float]
+) -> Iterator[tuple[Quantity, dict[str, Any]]]:
+    """The observations of a module's taps or a built pack's groups. `own_mohm` are the device's figures, if any."""
+    mohm = np.array(own_mohm)
+    if not len(mohm) and log.has_current and steps_of(log).direction.any():
+        mohm = step_resistance_mohm(log.time_s, log.current_a, log.voltage_v)[0]
+    if len(read := np.flatnonzero(mohm > 0).tolist()) >= MIN_CELLS:
+        usual = {"basis": float(np.median(mohm[read]))}
+        yield from ((Quantity.TAP_RESISTANCE, {"cell_id": names[i], "value": mohm[i], **usual}) for i in read)
 
 
 def _judge(evidence: Evidence) -> Iterator[pl.DataFrame]:

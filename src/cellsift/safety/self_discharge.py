@@ -252,7 +252,11 @@ def _readings(evidence: Evidence) -> pl.DataFrame:
     later = pl.col("quantity").is_in([quantity.value for quantity in _IN_STORAGE])
     in_table = pl.col("column").is_not_null() & (pl.col("quantity") == Quantity.TEST_VOLTAGE)
     rows = rows.filter(later.any().over("cell_id"), ~in_table)
-    return evidence.uncleared(rows, _FLAG).with_columns(day=DAY, later=later)
+    news = evidence.uncleared(rows, _FLAG)
+    if news.height < rows.height:  # the last reading before a clearance is where any further fall begins
+        old = rows.filter(quantity=Quantity.REST_VOLTAGE.value).join(news, ["cell_id", "first_source"], "anti")
+        news = pl.concat([old.sort(DAY, "first_source", -_VALUE).unique("cell_id", keep="last"), news])
+    return news.with_columns(day=DAY, later=later)
 
 
 def _falls_within_a_day(readings: pl.DataFrame) -> pl.DataFrame:

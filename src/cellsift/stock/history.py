@@ -7,6 +7,7 @@ its cells is in quarantine. Once it is returned, the recall stays open until it 
 import datetime
 import getpass
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
@@ -19,7 +20,9 @@ import polars as pl
 
 from cellsift.cells.hazard_words import Says, says
 from cellsift.cells.observations import Service
+from cellsift.core.chemistry import CHEMISTRIES
 from cellsift.core.errors import UsageError
+from cellsift.core.settings import Safety
 from cellsift.io.tables.clocks import parse_dates
 from cellsift.stock.store import AMONG, WITH_NAMES, Database
 
@@ -65,6 +68,11 @@ SERIAL_FORMAT = "PACK-%05d"  # for both Python and SQLite
 
 
 SERVICE_OF: dict[str, float] = {CellStatus.BUILT: Service.BUILT, CellStatus.SHIPPED: Service.SHIPPED}
+# After such a word, a number was read and is no rating.
+_READING = re.compile(
+    r"(?i)\b(?:at|to|only|was|reached|hit|reads?|bei|auf) ~?(\d+(?:[.,]\d+)?) ?(?:°|deg\w* ?)?([vc])\b"
+)
+_DEAD_V = min(own.over_discharged_v for own in CHEMISTRIES.values())
 RETIRED = (CellStatus.FAILED, CellStatus.RECYCLED)  # whatever becomes of its pack, such a cell stays so
 
 
@@ -164,6 +172,11 @@ def entries_in(database: Database, tables: str, *values: object, cell: str = "ce
 
 
 def names_hazard(note: str | None) -> bool:
+    """In words, or as a reading that no sound cell or pack has."""
+    for number, unit in _READING.findall(note or ""):
+        value = float(number.replace(",", "."))
+        if value < _DEAD_V if unit in "vV" else value > Safety().overheated_c:
+            return True
     return says(note or "") in (Says.HAZARD, Says.HEAT)
 
 

@@ -11,21 +11,24 @@ import numpy as np
 import polars as pl
 
 from cellsift.cells.columns import OPERATOR_HEADER
-from cellsift.cells.observations import STATED, WORDS, Observations, Quantity
+from cellsift.cells.observations import AT_REST, STATED, WORDS, Observations, Quantity, observed
 from cellsift.cells.plausibility import in_known_units
+from cellsift.cells.questions import Doubt
 from cellsift.cells.tables import observations_in
 from cellsift.core.errors import ConflictError, InputError, UsageError
 from cellsift.core.messages import Message
 from cellsift.core.records import CellTable, StepTable, StringLog, Trace, median_cell_v
-from cellsift.core.settings import ReadOptions, ampere_hours
+from cellsift.core.settings import ReadOptions, ampere_hours, load_settings
 from cellsift.core.wording import count, some
+from cellsift.grading.assess import assess
 from cellsift.io.discovery import Input, frame_input, hashed
 from cellsift.io.reading import read_cell_tables, read_input
 from cellsift.io.tables.headers import name_key
 from cellsift.io.tables.vocabularies import CELLS
 from cellsift.lot.recognition import as_unit
 from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
-from cellsift.safety.evidence import Log
+from cellsift.safety.evidence import Log, number
+from cellsift.safety.high_resistance import tap_resistances
 from cellsift.safety.modules import TAP
 from cellsift.signals.full_tests import counting_test
 from cellsift.stock.cells import ROW
@@ -43,6 +46,14 @@ _OF_EACH_CELL = (
     Quantity.DAMAGE, Quantity.INSPECTION, Quantity.EXAMINATION, Quantity.INSULATION, Quantity.TEMPERATURE,
     Quantity.BARE_TEMPERATURE, Quantity.DOUBT,
 )  # fmt: skip
+_OF_A_GROUP = (Quantity.DRIFT, Quantity.TAP_RESISTANCE)
+_OF_VOLTAGES = (
+    Doubt.UNKNOWN_VOLTAGE,
+    Doubt.UNKNOWN_FALL,
+    Doubt.IMPOSSIBLE_VOLTAGE,
+    Doubt.HIGH_VOLTAGE,
+    Doubt.IMBALANCE,
+)
 
 
 class _News(NamedTuple):
@@ -92,11 +103,26 @@ def record_pack_tables(
         told = "" if tests else " ".join(entry.note or "" for entry in pack.entries(*EntryKind))
         texts = own.without(*_OF_EACH_CELL).of(*WORDS)["text"].drop_nulls()
         remarks = [text for text in texts if text not in told]  # so that a list can be recorded again
-        of_cells = own.of(*_OF_EACH_CELL).unique(maintain_order=True).drop("cell_id")
+        of_cells = (own + _odd_voltages(own, pack)).of(*_OF_EACH_CELL).unique(maintain_order=True).drop("cell_id")
         if tests or of_cells.height or any(map(names_hazard, remarks)):
             news.append(_News(pack, tests, of_cells.join(pack.cells.select(ROW), how="cross"), remarks))
     done = f"Recorded {count(sum(len(new.tests) for new in news), 'test')} of {count(len(news), 'pack')}."
     return _entered(news, sign_off, done, warnings) if news else NOTHING_NEW
+
+
+def _odd_voltages(own: Observations, pack: Pack) -> Observations:
+    """A doubt, if the voltages in a pack's row would hold or fail a module. They do not say which cell is meant."""
+    row, series = own.of(Quantity.MENTIONED).head(1), pack.layout.series * pack.figures["cells_in_series"]
+    as_module = own.only(*AT_REST, Quantity.FIELD) + observed(Quantity.LISTED, row)
+    settings = load_settings({"series": series, "chemistry": pack.figures["chemistry"]})
+    findings = assess(as_module.entered(), settings.model_copy(update={"safety": pack.settings.safety})).findings
+    odd = findings.filter(pl.col("doubt").is_null() | pl.col("doubt").is_in(_OF_VOLTAGES))
+    if odd.is_empty():
+        return Observations()
+    amount = pl.coalesce("text", number("value") + " V for a cell")
+    said = odd.select(pl.concat_str(amount, pl.format("({})", "column"), separator=" ", ignore_nulls=True).min()).item()
+    text = f"The test of {pack.serial} has a voltage that no sound cells give: {said}"
+    return observed(Quantity.DOUBT, row, code=Doubt.UNREAD.value, text=text)
 
 
 def record_test(pack: Pack, capacity: str, sign_off: SignOff) -> StockChange:
@@ -200,13 +226,17 @@ def _readings(log: Log, faults: Sequence[str | None], pack: Pack, warnings: list
         taps = len(log.cell_ids) // groups
         ordered = sorted(log.cell_ids, key=lambda name: list(map(int, re.findall(r"\d+", name))))
         place = {name: (index // taps + 1, index % taps + 1) for index, name in enumerate(ordered)}
-        for quantity, row in readings_in_log(log, log.cell_ids)[0]:
+        resistances = tap_resistances(log, log.cell_ids, log.reading.own_resistance_mohm)
+        first_v = median_cell_v(log.voltage_v[:1])[0]
+        for quantity, row in (*readings_in_log(log, log.cell_ids)[0], *resistances):
             group, tap = place[row["cell_id"]]
             where = f"{TAP}{tap} of " * (taps > 1) + f"group {group} of {pack.serial}"
             if quantity in (Quantity.DOUBT, Quantity.HAZARD):
                 row["text"] = where if quantity is Quantity.DOUBT else f"{where} fell far below the others"
-            elif quantity is not Quantity.TEMPERATURE and (taps > 1 or quantity is Quantity.DRIFT):
+            elif quantity is not Quantity.TEMPERATURE and (taps > 1 or quantity in _OF_A_GROUP):
                 row["column"] = where
+            if quantity is Quantity.SERIES_VOLTAGE and np.isnan(row["high"]):  # these are in series, even at rest
+                row["high"] = first_v
             found.append(row | {"quantity": quantity.value, "series_position": group})
         if unread := sorted({place[name][0] for name, fault in zip(log.cell_ids, faults, strict=True) if fault}):
             cause = "the sensor of group {groups:some} is dead or stuck, so that group was not checked"

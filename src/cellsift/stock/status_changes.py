@@ -1,6 +1,7 @@
 """Set the status of packs and cells, and say which cells of a pack may be built in."""
 
 import datetime
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,7 @@ _AFTERWARDS: dict[str, str] = {
     PackStatus.CANCELLED: " Its cells are free again.",
     PackStatus.DISMANTLED: " Its cells are back in stock, and need a new test.",
 }
+_VOLTS = re.compile(r"(?i)\d ?v(olts?)?\b")  # a voltage in the reason for a return may be any fault
 _MOST_DAYS_BEFORE_PLAN = 90  # our own choice: a pack is often entered after it was built, but more may be a wrong year
 
 
@@ -69,7 +71,7 @@ def set_pack(pack: Pack, status: str, sign_off: SignOff, *, back: bool = False) 
         remedy = "Check each one, and answer its question with {@stock.questions}"
         warnings.append(Message("hazard-in-note", cause, remedy, serial=pack.serial))
         expected.append(Route.HOLD)
-    elif status == PackStatus.DISMANTLED:
+    elif status == PackStatus.DISMANTLED or (status == PackStatus.RETURNED and _VOLTS.search(sign_off.note or "")):
         change.note(cells)
     done = f"{pack.serial} is {status}.{_AFTERWARDS.get(status, '')}"
     return change.outcome(done, 1 + following.height, *warnings, expected=pl.col("route").is_in(expected))
@@ -77,6 +79,9 @@ def set_pack(pack: Pack, status: str, sign_off: SignOff, *, back: bool = False) 
 
 def _fault(pack: Pack, status: str) -> Message | None:
     """Why the pack may not go on to this status. The bench stops the builder for the same cells."""
+    if status == PackStatus.CANCELLED and pack.hold:
+        cause = "{serial} has failed its test, so its cells need a new one"
+        return Message("tested-pack", cause, "Mark it built and then dismantled", serial=pack.serial)
     if status not in (PackStatus.BUILT, PackStatus.SHIPPED):
         return None
     if fault := pack.obstacle or (pack.hold if status == PackStatus.SHIPPED else None):
