@@ -5,6 +5,7 @@ import struct
 import zipfile
 import zlib
 
+import numpy as np
 import openpyxl
 import pytest
 import xlsxwriter
@@ -590,7 +591,7 @@ LOG_TEXT = "".join(",".join(map(str, row)) + "\n" for row in FULL_TEST)
 
 def routes_of(folder, files):
     for name, text in files.items():
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write(folder, text, name)
     return dict(screened(folder).cells["cell_id", "route"].rows())
 
@@ -627,6 +628,32 @@ def test_a_folder_names_the_cell_if_its_files_do_not(tmp_path):
     )
     files = {name: LOG_TEXT + "\n" * number for number, name in enumerate(names)}
     assert routes_of(tmp_path, files) == dict.fromkeys(("C1", "C2", "C3", "June_slot1", "May_slot1"), "reuse")
+
+
+@pytest.mark.parametrize(
+    ("names", "ids"),
+    [
+        ("C1/Neware.csv C2/Neware.csv C3/results/raw.csv", "C1 C2 C3"),
+        ("C1/2026-11-02.csv C2/2026-11-02/test.csv logs/2026-11-05.csv", "2026-11-05 C1_2026-11-02 C2_2026-11-02"),
+        ("week1/red.csv week2/red.csv pulse/C1.csv", "C1 red"),
+    ],
+)
+def test_which_part_of_a_path_is_the_id(tmp_path, names, ids):
+    files = {name: LOG_TEXT + "\n" * number for number, name in enumerate(names.split())}
+    assert list(routes_of(tmp_path, files)) == ids.split()
+
+
+@pytest.mark.parametrize("header", ["ocv_v", "<Ewe>/V", "Vdc"])
+def test_the_voltage_and_the_temperature_of_a_spectrum_count(tmp_path, header):
+    def sweep(voltage_v, temperature_c):
+        rows = (
+            f"{10**power},{0.04 - power / 500},{power / 900 - 0.004},{voltage_v},{temperature_c}\n"
+            for power in np.arange(3, -1, -0.2)
+        )
+        return f"frequency_hz,z_real_ohm,z_imag_ohm,{header},temperature_c\n{''.join(rows)}"
+
+    files = {"A.csv": sweep(3.7, 23), "B.csv": sweep(1.1, 23), "C.csv": sweep(3.7, 68), "D.csv": sweep(0.01, 23)}
+    assert routes_of(tmp_path, files) == {"A": "retest", "B": "quarantine", "C": "hold", "D": "retest"}
 
 
 def test_a_namesake_in_another_folder_does_not_pass_a_failed_cell(tmp_path):

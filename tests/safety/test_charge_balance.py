@@ -101,6 +101,11 @@ def test_the_course_of_a_log_shows_what_no_sound_cell_does(tmp_path):
     unsound["fades-in-steps"] = pl.concat([whole, *(again(size_ah)[len(whole) :] for size_ah in (2.1, 2, 1.9, 1.8))])
     on_plateau = pl.when(pl.col("current_a") < 0, pl.col("voltage_v") > 3.2).then(3.2).otherwise("voltage_v")
     unsound["is-lfp"] = whole.with_columns(voltage_v=on_plateau)
+    for name, dip_v in {"dips": 0.25, "dips-far": 0.5}.items():
+        unsound[name] = whole.with_columns(pl.col("voltage_v") - dip_v * row.is_between(130, 145))
+    sound["is-metered"] = whole.with_columns(**{"IR (mOhm)": 45, "Insulation (MOhm)": 50})
+    unsound["is-metered-high"] = whole.with_columns(**{"IR (mOhm)": 400})
+    unsound["is-ill-insulated"] = whole.with_columns(**{"Insulation (kOhm)": 20})
     gone, again_full = pl.DataFrame({"current_a": [0.0] * 5, "voltage_v": 0.02}), log((0, 1), 1).drop("Date time")
     sound["taken-out"], unsound["goes-open"] = (pl.concat([whole, again_full[:end], gone]) for end in (None, 100))
     logs = {name: rows.with_columns(time_s=60 * row) for name, rows in (sound | unsound).items()}

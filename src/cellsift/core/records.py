@@ -178,6 +178,7 @@ class Spectrum:
     z_real_ohm: Array
     z_imag_ohm: Array
     reading: ReadReport = field(default_factory=ReadReport)
+    rest_v: float | None = None  # around which the cell was swept, if the file has it
 
     def __post_init__(self) -> None:
         _same_length(self.frequency_hz, self.z_real_ohm, self.z_imag_ohm)

@@ -5,7 +5,8 @@ A data set's way of naming files holds only for that data set's content.
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -28,10 +29,12 @@ _NEBULA = re.compile(
 _WARWICK = re.compile(r"(?P<cell_id>Cell\d+)_\d+SOH_(?P<temperature_c>-?\d+)degC_(?P<soc_pct>\d+)SOC_(\d+)")
 # Rashid et al. (2023) swept from 10 kHz to 10 mHz at ten points a decade, with 52 Hz in place of the mains' 50.
 _WARWICK_HZ = np.where(np.arange(61) == 23, 52, np.logspace(4, -2, 61))
-_IN_FOLDER = re.compile(
-    r"(?i)(?P<folder>[^/:]+)/(((pre|dis|re)?charg(e|ing)|cap(acity)?|test|log|data|results?|export|pulses?|eis|[ _-])+"
-    r"|(?P<slot>(slot|ch(annel)?)[ _-]?\d+))\.[^/|]+$"
-)
+# A file or a folder whose name has only such words names no cell: what was tested, and where or when.
+_OF_A_TEST = r"(pre|dis|re)?charg(e|ing)|cap(acity)?|tests?|logs?|data|raw|results?|exports?|pulses?|eis|untitled|[ _-]"
+_OCCASION = r"(slot|ch(annel)?|log|wb)[ _-]?\d+|\d+([.,]\d+)?c|20\d\d([-_.]?\d\d){2}([-_ t]?\d\d([-_.]?\d\d){1,2})?"
+_NAMES_A_TEST = re.compile(f"(?i)({_OF_A_TEST})+")
+_NAMES_NO_CELL = re.compile(f"(?i)({_OF_A_TEST}|{_OCCASION})+")
+_LIKE_AN_ID = re.compile(r"(?i)(?!week|day|run|round|test|batch|lot|box|20\d\d).*\d.*")
 _GRID_TOLERANCE = 0.01  # our own choice: the files round their frequencies
 
 
@@ -41,11 +44,20 @@ def stem_of(path: Path) -> str:
     return unicodedata.normalize("NFC", _EXTENSION.sub("", name) or name)
 
 
-def id_in_folder(file: str) -> str | None:
-    """The cell of a file that is named only for its test or its slot, as `C5/charge.csv` is, within a lot's folder."""
-    if not (found := _IN_FOLDER.search(file)):
-        return None
-    return f"{found['folder']}_{found['slot']}" if found["slot"] else found["folder"]
+def ids_from_folders(files: Iterable[str]) -> dict[str, str]:
+    """For those of a lot's files whose name is no cell's, as in `C5/charge.csv`, an id that begins with a folder's."""
+    paths = {file: [*file.split("/")[:-1], stem_of(Path(file))] for file in files if "/" in file and "|" not in file}
+    # A tester may call every export the same.
+    words = Counter(stem for *_, stem in paths.values() if not re.search(r"\d", stem))
+    elsewhere = {stem for *_, folder, stem in paths.values() if not _LIKE_AN_ID.fullmatch(folder)}
+    ids = {}
+    for file, parts in paths.items():
+        own = parts[:-1] if words[parts[-1]] > 1 and parts[-1] not in elsewhere else parts
+        own = [part for part in own if part and not _NAMES_A_TEST.fullmatch(part)]
+        first = max((i for i, part in enumerate(own) if not _NAMES_NO_CELL.fullmatch(part)), default=0)
+        if own and own[first:] != parts[-1:]:
+            ids[file] = "_".join(own[first:])
+    return ids
 
 
 def labels_of(path: Path, options: ReadOptions) -> Labels:

@@ -29,7 +29,7 @@ from cellsift.core.wording import count
 from cellsift.io import cache
 from cellsift.io.context import (
     PART_NUMBER,
-    id_in_folder,
+    ids_from_folders,
     labels_of,
     pattern_match,
     published_labels,
@@ -322,7 +322,7 @@ def combine(reductions: Mapping[str, Reduction], files: Iterable[HashedInput] = 
         rows = np.repeat(np.arange(len(parts)), [len(next(iter(part.values()))) for part in parts])
         columns = {column: _stacked([part[column] for part in parts]) for column in parts[0]}
         tables[name] = pl.DataFrame(columns | {"file": pl.Series(owners).gather(rows)})
-    if in_folders := {file: cell_id for file in reductions if (cell_id := id_in_folder(file))}:
+    if in_folders := ids_from_folders(reductions):
         stem = pl.col("file").replace_strict({file: stem_of(Path(file)) for file in in_folders}, default=None)
         ids = pl.when(cell_id=stem).then(pl.col("file").replace(in_folders)).otherwise("cell_id").alias("cell_id")
         tables |= {name: table.with_columns(ids) for name, table in tables.items() if "cell_id" in table}

@@ -12,7 +12,7 @@ from cellsift.core.errors import InputError
 from cellsift.core.records import CellTable, Record
 from cellsift.core.settings import ReadOptions
 from cellsift.io import formats
-from cellsift.io.context import ReadContext, id_in_folder, labels_of, published_labels, with_published_labels
+from cellsift.io.context import ReadContext, ids_from_folders, labels_of, published_labels, with_published_labels
 from cellsift.io.discovery import Input
 from cellsift.io.formats import OwnFormat
 from cellsift.io.source import Source
@@ -90,7 +90,7 @@ def read_cell_tables(item: Input, options: ReadOptions) -> list[CellTable]:
 
 def cells_named_in(item: Input, options: ReadOptions) -> Iterator[str]:
     """The ids that a file which cannot be read may be about: its name's, and those anywhere in its sheets."""
-    yield id_in_folder(item.name) or labels_of(item.path, options).cell_id
+    yield ids_from_folders([item.name]).get(item.name) or labels_of(item.path, options).cell_id
     with suppress(InputError), _sheets(item, options) as sheets:
         for sheet in sheets or ():
             yield from possible_ids(sheet, options)

@@ -28,10 +28,10 @@ from cellsift.lot.several_packs import STRING_TABLES, string_tables
 from cellsift.safety import charge_balance
 from cellsift.safety.checking import OF_WHOLE_LOG, readings_in_log
 from cellsift.safety.evidence import Log
+from cellsift.safety.high_resistance import tap_resistances
 from cellsift.safety.modules import TAP
 from cellsift.safety.voltage_limits import may_break_limits
 from cellsift.signals.full_tests import counting_test, largest_discharge
-from cellsift.signals.ordinary_use import MIN_CELLS
 from cellsift.signals.resistance import MAX_DELTA_T_S, step_resistance_mohm
 from cellsift.signals.steps import steps_of
 
@@ -164,12 +164,7 @@ def _of_taps(taps: StringLog, module: Unit) -> tuple[list[_Row], bool]:
     if any(warning.code == "cells-do-not-add-up" for warning in module.record.reading.warnings):
         unread.append("one or more cells")
     found += [(Quantity.DOUBT, {"cell_id": name, "code": Doubt.UNREAD_TAP.value}) for name in unread]
-    own_mohm = np.array(module.record.reading.own_resistance_mohm)
-    if not len(own_mohm) and steps.direction.any():
-        own_mohm = step_resistance_mohm(taps.time_s, taps.current_a, taps.voltage_v)[0]
-    if len(read := np.flatnonzero(own_mohm > 0)) >= MIN_CELLS:
-        usual = {"basis": float(np.median(own_mohm[read]))}
-        found += [(Quantity.TAP_RESISTANCE, {"cell_id": names[i], "value": own_mohm[i], **usual}) for i in read]
+    found += tap_resistances(taps, names, module.record.reading.own_resistance_mohm)
     words = {Quantity.DOUBT: "{} of {}", Quantity.HAZARD: "{} fell far below the others"}
     rows: list[_Row] = [(Quantity.SERIES, {"value": len(names)})]
     for kind, row in found:
@@ -194,6 +189,11 @@ def _of_each_cell(log: Log | Spectrum, options: ReadOptions) -> Iterator[_Row]:
     if isinstance(log, StringLog):
         return
     yield from readings_in_titles(log.reading)
+    if isinstance(log, Spectrum) and log.rest_v:
+        yield Quantity.TEST_VOLTAGE, {"value": log.rest_v, "column": "its voltage in the sweep"}
+    if labels.temperature_c is not None:  # it may be the chamber's
+        stated = {"code": Doubt.UNKNOWN_SENSOR.value, "column": "temperature_c"}
+        yield Quantity.TEMPERATURE, {"value": labels.temperature_c, **stated}
     if labels.physical_cell:
         yield Quantity.FIGURE, {"code": "physical_cell", "text": labels.physical_cell}
     if not isinstance(log, Spectrum) and (last := counting_test(log, options)):

@@ -33,6 +33,7 @@ _LEAST_OF_MOST = 0.85  # a cell may hold only this share of the most that a half
 _SAME_CAPACITY = 1.05  # two testers differ by less
 _WARMING_S, _ROWS_SEEN = 600.0, 60  # of a charge: at first, a cold or very empty cell overshoots
 _SINKING, _SAME_VOLTAGE = 0.02, 0.001  # shares of its voltage: a cell that warms up sinks by less
+_RECOVERING = 0.05  # of its voltage under one load: a cell that warms up gains less
 _RISING, _SAME_CURRENT = 0.15, 0.02  # shares of its current, likewise
 _STALLED_S = 7200.0  # at a constant voltage, a sound cell's current halves in less
 _MOST_FADE, _LAST_TESTS = 0.15, 10  # of its capacity, within so many tests
@@ -112,9 +113,17 @@ def _after_tests(tests: list[CapacityTest], held_ah: Array) -> Iterator[LogReadi
 
 
 def _without_progress(log: Trace) -> Iterator[LogReadings]:
-    """As a sound cell fills, its voltage rises or its current falls. A short within it takes the charge instead."""
+    """As a sound cell fills, its voltage rises or its current falls. A short within it takes the charge instead.
+
+    Likewise the voltage only falls in a discharge, unless a contact or an electrode gives way for a while.
+    """
     steps = steps_of(log)
-    for step in np.flatnonzero((steps.direction > 0) & (steps.duration_s > _WARMING_S)):
+    # A leap under load begins a new step. After a change of cell, it leads to a full one.
+    goes_on = (steps.direction[1:] < 0) & (np.abs(np.diff(steps.current_a)) < -_SAME_CURRENT * steps.current_a[1:])
+    leapt_v = steps.first_v[1:][goes_on & (steps.first_v[1:] > (1 + _RECOVERING) * steps.last_v[:-1])]
+    if (leapt_v < (1 - 2 * _RECOVERING) * steps.first_v.max()).any():
+        yield odd_log(f"a voltage that comes back under a steady load at {leapt_v.min():.3g} V")
+    for step in np.flatnonzero((steps.direction != 0) & (steps.duration_s > _WARMING_S)):
         first = min(np.searchsorted(log.time_s, steps.start_s[step] + _WARMING_S), last := steps.last_row[step])
         rows = np.unique(np.linspace(first, last, _ROWS_SEEN, dtype=np.intp))
         load, voltage_v = log.current_a[rows] / steps.current_a[step], log.voltage_v[rows]
@@ -123,8 +132,11 @@ def _without_progress(log: Trace) -> Iterator[LogReadings]:
         no_progress = (later_s > 0) & (more_load > -_SAME_CURRENT) & (rise_v < _SAME_VOLTAGE * voltage_v)
         stalled = (later_s > _STALLED_S) & (load > _RISING) & (load < 1 - _RISING)
         odd = no_progress & ((rise_v < -_SINKING * voltage_v) | (more_load > _RISING) | stalled)
+        if is_discharge := steps.direction[step] < 0:
+            odd = (later_s > 0) & (more_load > -_SAME_CURRENT) & (rise_v > _RECOVERING * voltage_v)
         if min(odd.any(axis=0).sum(), odd.any(axis=1).sum()) >= MIN_HELD_ROWS:
-            yield odd_log(f"a charge that stops gaining at {voltage_v[odd.any(axis=0)].max():.3g} V")
+            what = "a voltage that comes back under a steady load" if is_discharge else "a charge that stops gaining"
+            yield odd_log(f"{what} at {voltage_v[odd.any(axis=0)].max():.3g} V")
             return
 
 

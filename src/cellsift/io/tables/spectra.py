@@ -10,13 +10,16 @@ from cellsift.core.arrays import Array, Indices
 from cellsift.core.records import Labels, Spectrum
 from cellsift.io.context import ReadContext
 from cellsift.io.tables.data_rows import DataRows, read_rows, rows_by_id
-from cellsift.io.tables.structure import TableStructure, TableType
-from cellsift.io.tables.units import unit_unclear
-from cellsift.io.tables.vocabularies import AREA_OHMS, SPECTRUM
+from cellsift.io.tables.headers import Role, Vocabulary
+from cellsift.io.tables.structure import Column, TableStructure, TableType
+from cellsift.io.tables.units import unit_unclear, usual_in_volts
+from cellsift.io.tables.vocabularies import AREA_OHMS, SPECTRUM, VOLTS
 
 _CARTESIAN = ("z_real_ohm", "z_imag_ohm")
 _POLAR = ("z_modulus_ohm", "z_phase_deg")
 _CONDITIONS = ("temperature_c", "soc_pct", "nominal_ah")
+_REST_VOLTAGE = Vocabulary({"rest_v": Role("ocv|voltage|cell voltage|dc voltage|vdc|edc|ewe|ecell|potential", VOLTS)})
+_MOST_SWING_V = 0.2  # a smaller voltage is the sweep's amplitude, or is counted from the rest voltage
 _MIN_POINTS = 3  # fewer points are no sweep
 _CAPACITIVE_BELOW_HZ = 10  # a cell's inductance shows only far above this
 _NEGATED_SHARE = 0.8  # if more of those points have a positive imaginary part, the column holds −Im
@@ -47,6 +50,9 @@ def read_spectra(table: TableStructure, context: ReadContext, *, amid_log: bool 
     """
     parts = _CARTESIAN if all(role in table.columns for role in _CARTESIAN) else _POLAR
     columns = table.columns_for("frequency_hz", *parts, *_CONDITIONS, "cell_id")
+    for i in table.unused_positions:
+        if match := _REST_VOLTAGE.match(table.headers[i].strip().replace("<", "").replace(">", "")):
+            columns.setdefault("rest_v", Column(i, table.headers[i], VOLTS, match.unit))
     required = ["frequency_hz", *parts]
     rows = read_rows(table, columns, [] if amid_log else required, context)
     if amid_log:
@@ -78,7 +84,9 @@ def read_spectra(table: TableStructure, context: ReadContext, *, amid_log: bool 
             labels, sweep_context = _with_conditions(context.labels.of(cell_id), rows, sweep), context.copy()
             frequency_hz, real_ohm, imag_ohm = (rows.numbers[role][sweep] for role in ("frequency_hz", *_CARTESIAN))
             imag_ohm = _true_imaginary_part(frequency_hz, imag_ohm, sweep_context)
-            yield Spectrum(labels, frequency_hz, real_ohm, imag_ohm, sweep_context.reading(headers))
+            read_v = rows.numbers["rest_v"][sweep] if "rest_v" in columns else np.empty(0)
+            rest_v = usual_in_volts(float(np.median(read_v))) if len(read_v := read_v[read_v > _MOST_SWING_V]) else None
+            yield Spectrum(labels, frequency_hz, real_ohm, imag_ohm, sweep_context.reading(headers), rest_v)
 
 
 def _sweeps(rows: DataRows, indices: Indices) -> Iterator[Indices]:

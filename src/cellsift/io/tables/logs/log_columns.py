@@ -5,14 +5,16 @@ pack.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from cellsift.core.arrays import Array
 from cellsift.core.errors import InputError
-from cellsift.core.records import BmsClaims
+from cellsift.core.records import Aside, BmsClaims
+from cellsift.core.settings import Safety
 from cellsift.io.tables.clocks import are_stamps
 from cellsift.io.tables.data_rows import DataRows
 from cellsift.io.tables.headers import Role, Vocabulary, name_key, normalised, unit_key
@@ -186,6 +188,27 @@ def extreme_tap_columns(table: TableStructure) -> dict[str, Column]:
         for i, match in matches
         if match and (match.role == "spread" or not all(map(_SMALL_NUMBER.fullmatch, table.sample_of(i))))
     }
+
+
+def meter_columns(table: TableStructure) -> dict[str, Column]:
+    """Those of `insulation_megaohm` and `resistance_mohm`, if they have a unit."""
+    matches = ((i, CELLS.match(table.headers[i])) for i in table.unused_positions)
+    return {
+        match.role: Column(i, table.headers[i], CELLS.units(match.role), match.unit)
+        for i, match in matches
+        if match and match.unit and match.role in ("insulation_megaohm", "resistance_mohm")
+    }
+
+
+def metered(numbers: Mapping[str, Array], columns: Mapping[str, Column]) -> Iterator[tuple[Aside, str]]:
+    """What those columns show, as a title would. A device logs zero until it has measured."""
+    for role in columns:
+        if len(values := np.sort(numbers[role][numbers[role] > 0])) < 2:
+            continue
+        if role == "resistance_mohm":
+            yield Aside.TITLE, f"IR (mOhm), {np.median(values):.1f}"
+        elif values[1] < Safety().insulation_megaohm:
+            yield Aside.UNREAD, f"the insulation falls to {values[1]:.2g} MΩ"
 
 
 def claims_in(numbers: Mapping[str, Array]) -> BmsClaims:

@@ -82,6 +82,7 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
     columns = table.columns_for(*readings, "step", "nominal_ah", *_COUNTERS, "state", *_OWNERS)
     columns |= log_columns.bms_columns(table, cells, packs) | packs | alarms
     columns |= (extremes := {} if cells else log_columns.extreme_tap_columns(table))
+    columns |= (meters := log_columns.meter_columns(table))
     columns |= {f"cell {name}": column for name, column in cells.items()}
     sensors, sparse = sensor_columns(table, columns), strings.is_sparse(table, cells)
     columns |= sensors
@@ -98,6 +99,7 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
     for labels, rows in _rows_by_cell(all_rows, table, context):
         own, texts = context.copy(), [part.texts for part in (rows, *rows.left_out)]
         faults, remarks = log_columns.alarms_in(texts, alarms | table.columns_for("state"))
+        own.asides += tuple(log_columns.metered(rows.numbers, meters))
         rows = strings.in_sweeps(rows, own) if sparse else rows
         rows = in_time_order(rows, f"cell {next(iter(cells))}" if cells else "voltage_v", per_step, own)
         time_s, started = from_start(rows.numbers["time"]), as_datetime(rows.numbers["time"][0])
