@@ -656,6 +656,12 @@ def test_the_voltage_and_the_temperature_of_a_spectrum_count(tmp_path, header):
     assert routes_of(tmp_path, files) == {"A": "retest", "B": "quarantine", "C": "hold", "D": "retest"}
 
 
+@pytest.mark.parametrize(("listed", "logged"), [("3", "cell_3"), ("C03", "Samsung_C03")])
+def test_a_log_may_be_of_a_listed_cell_under_a_longer_id(tmp_path, listed, logged):
+    files = {"list.csv": f"Cell,Start V\n{listed},0.6\n", f"{logged}.csv": LOG_TEXT}
+    assert routes_of(tmp_path, files) == {listed: "quarantine", logged: "hold"}
+
+
 def test_a_namesake_in_another_folder_does_not_pass_a_failed_cell(tmp_path):
     def dated(day, seconds):
         rows = (

@@ -90,7 +90,8 @@ def test_cells_that_picking_has_left_over_get_wider_intervals_though_the_test_is
     ids = [*cellsift.suggest(TABLE, 10).table["cell_id"], *TRUTH.sort("capacity_ah")["cell_id"][26::2]]
     at_limit, far = (screened(TRUTH, ids, limit_pct).cells.drop_nulls("soh_low_pct") for limit_pct in (72, 20))
     wider = at_limit.select(wider=pl.col("soh_low_pct") < far["soh_low_pct"], good=pl.col("soh_pct") >= 72)
-    assert wider["good"].any() and wider["wider"].equals(wider["good"])
+    assert wider["wider"].any() and wider.filter("wider")["good"].all()
+    assert not wider.filter(at_limit["soh_pct"] > 85)["wider"].any()  # their route does not depend on it
 
 
 def test_a_slipped_decimal_among_the_first_cells_is_named_and_changes_no_other_cell():

@@ -5,7 +5,7 @@ import os
 from functools import partial
 
 import polars as pl
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import cellsift
@@ -117,7 +117,7 @@ def by_http(lot, files, folder, served):
 WAYS = (by_screen, by_screen_as_input, by_regroup, by_regroup_of_results, by_stock_add, by_stock_record)
 
 
-@settings(max_examples=int(os.environ.get("CELLSIFT_EXAMPLES", 2)))
+@settings(max_examples=int(os.environ.get("CELLSIFT_EXAMPLES", 2)), phases=[Phase.generate])  # too slow to shrink
 @given(facts=DRAWN_FACTS, data=st.data())
 def test_every_way_in_gives_the_same_routes_and_the_right_ones(served, tmp_path_factory, facts, data):
     assume(len({fact["cell_id"] for fact in facts}) > 1)  # all on one cell would test little

@@ -34,7 +34,7 @@ def _name(text: pl.Expr) -> pl.Expr:
 
 
 def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
-    """Those of a lot's ids that may be one cell's, each with the `name` that they share and whether it `is_longer`.
+    """Those of a lot's ids that may be one cell's, with the `name` that they share, `is_longer` and `is_led`.
 
     They differ only in case, punctuation, leading zeros or the occasion of a test, as `C5_run2` does; or one is another
     with parts added, as `C5 (2)` and `Samsung_C5` are.
@@ -59,13 +59,16 @@ def spelt_twice(cell_ids: pl.Series) -> pl.DataFrame:
 
 
 def _names_within(ids: pl.DataFrame, names: pl.Series) -> pl.DataFrame:
-    """For each `cell_id` whose `stem` has one of the names among its parts, the shortest such name as `within`."""
+    """For each `cell_id` whose `stem` has one of the names among its parts, the shortest such name as `within`.
+
+    It `is_led` if other parts come before that name.
+    """
     # The letter in `C5b` is a part too.
     parts = pl.col("stem").str.replace(r"(\d)(\pL)$", "$1 $2").str.extract_all(r"[^\W_]+").list.head(_MOST_PARTS)
     ids = ids.select("cell_id", parts=parts.fill_null([]))
     most = ids.select(pl.col("parts").list.len().max()).item() or 1
     spans = (
-        ids.select("cell_id", within=_name(pl.col("parts").list.slice(first, size).list.join("_")))
+        ids.select("cell_id", within=_name(pl.col("parts").list.slice(first, size).list.join("_")), is_led=first > 0)
         .filter(pl.col("within").is_in(names.implode()), pl.col("within").str.contains(r"\d"))
         for size in range(1, most + 1)
         for first in range(most + 1 - size)

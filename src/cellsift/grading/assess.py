@@ -273,9 +273,12 @@ def _with_both_spellings(observations: Observations, cell_ids: pl.Series) -> tup
     """Ids that are said to be one cell's share all that is known, and only the first of them stays available."""
     if (alike := spelt_twice(cell_ids)).is_empty():
         return observations, []
-    listed = observations.of(Quantity.LISTED).group_by(_ID).agg(pl.min("first_source"), gone=pl.count("file") == 0)
+    listed = observations.of(Quantity.LISTED).group_by(_ID).agg(pl.min("first_source", "file"))
     unused = ~_ID.is_in(observations.of(Quantity.SERVICE)["cell_id"].implode())
-    alike = alike.join(listed, "cell_id").sort(unused, "gone", "first_source", "is_longer", _ID)
+    # Rows of one table, such as 3 and B-3, were told apart on purpose.
+    is_apart = pl.col("is_led") & (pl.col("file").n_unique().over("name") == 1)
+    alike = alike.join(listed, "cell_id").filter(~is_apart.fill_null(False)).filter(pl.col("name").is_duplicated())
+    alike = alike.sort(unused, pl.col("file").is_null(), "first_source", "is_longer", _ID)
     groups = alike.group_by("name").agg(_ID.min(), both=_ID.sort().str.join(" / "), ids=_ID, first=_ID.first())
     doubts = asked_of_readings(groups, Doubt.SPELLINGS, pl.col("both"), pl.lit(0))
     same = doubts.join(answers_of(observations), "question_id").filter(answer=SAME_CELLS)

@@ -20,6 +20,7 @@ SAME_CAPACITY = 0.005  # as a share: two figures this close differ only by round
 SAME_STATE_DAYS = 90  # a stored cell loses about a percent in this time, which is within any estimate's error
 FEWEST_ALIKE = 3  # so many tests never give the very same capacity
 _EXACT_BY_CHANCE = 0.5  # of the references: rounding, or a few new cells among them, explain fewer
+_SUDDEN_FALL, _SUDDEN_DAYS = 0.25, 30  # of a capacity: another tester, current or cut-off explains less
 _SAME_SOH_POINTS = 1
 _SOH_ROUNDING_POINTS = 0.005  # half of the last digit of an SOH with two decimals
 FAR_APART = math.exp(0.18)  # as for an unfamiliar reference: a later capacity so far above its estimate is a slip
@@ -201,7 +202,7 @@ def _sudden_falls(counted: pl.DataFrame, rows: pl.DataFrame, evidence: Evidence,
     earlier = sound.select("cell_id", "since_service", before_pct=_PCT, before_on="measured_at")
     days = (pl.col("measured_at") - pl.col("before_on")).dt.total_days()
     both = counted.filter(limit_pct <= _PCT).join(earlier, ["cell_id", "since_service"])
-    fallen = both.filter(days.is_between(1, SAME_STATE_DAYS), pl.col("before_pct") > FAR_APART * _PCT)
+    fallen = both.filter(days.is_between(1, _SUDDEN_DAYS), (1 - _SUDDEN_FALL) * pl.col("before_pct") > _PCT)
     text = pl.format("{}% on {}, and {}% on {}", number("before_pct", 3), "before_on", number(_PCT, 3), "measured_at")
     return asked(fallen, Doubt.CAPACITY_FELL, pl.format("{} {}", "cell_id", "measured_at"), text=text)
 
