@@ -1,5 +1,7 @@
+import gc
 import os
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -7,8 +9,10 @@ from hypothesis import HealthCheck, settings
 
 import cellsift
 from cellsift.api import earlier_results
+from cellsift.cells.observations import _JUDGING
 from cellsift.cli import main
-from cellsift.grading.assess import assess_as_recorded
+from cellsift.grading import graded_lot
+from cellsift.grading.assess import assess, assess_as_recorded
 from cellsift.packs import inventory
 from cellsift.safety import damage
 from cellsift.stock import adding, present
@@ -22,17 +26,25 @@ settings.load_profile("quick")
 _JUDGED = {}
 
 
+def pytest_collection_finish():
+    """The modules and the tests live to the end, and sweeping them again and again takes a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
 @pytest.fixture(autouse=True)
 def judged_once(monkeypatch):
     """Many tests take the same first steps. The judgement is a pure function, so equal records share one."""
 
-    def judged(observations):
-        if (key := (damage.datetime.date.today(), observations.table().write_csv())) not in _JUDGED:
-            _JUDGED[key] = assess_as_recorded(observations)
+    def judged(judge, observations, *settings):
+        given = (own.model_dump_json(exclude_unset=True, include=_JUDGING) for own in settings)
+        if (key := (damage.datetime.date.today(), observations.table().write_csv(), *given)) not in _JUDGED:
+            _JUDGED[key] = judge(observations, *settings)
         return _JUDGED[key]
 
+    monkeypatch.setattr(graded_lot, "assess", partial(judged, assess))
     for module in (adding, present, inventory, earlier_results):
-        monkeypatch.setattr(module, "assess_as_recorded", judged)
+        monkeypatch.setattr(module, "assess_as_recorded", partial(judged, assess_as_recorded))
 
 
 @pytest.fixture(scope="session", autouse=True)
