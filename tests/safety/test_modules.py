@@ -404,6 +404,11 @@ def test_a_table_may_have_the_taps_as_at_a_balance_plug(header, scale):
     assert "tap 4 shows 0.9 V" in by_id(result, "reason")["M3"]
 
 
+def test_other_numbers_that_rise_evenly_are_no_taps():
+    result = cellsift.screen(listed([3.7] * 2, **{f"Year {n}": 3.5 * n for n in (1, 2, 3)}), chemistry="nmc")
+    assert "Year 3" in result.cells.columns and "Cell 3 (V)" not in result.cells.columns
+
+
 def test_a_taps_number_is_not_its_days_of_storage():
     taps = {
         f"Cell {tap} day {day} (V)": MIXED_V - 0.1 * (tap == 2) * (day > 0) * (MIXED_V == 4)

@@ -66,11 +66,12 @@ def _names_within(ids: pl.DataFrame, names: pl.Series) -> pl.DataFrame:
     # The letter in `C5b` is a part too.
     parts = pl.col("stem").str.replace(r"(\d)(\pL)$", "$1 $2").str.extract_all(r"[^\W_]+").list.head(_MOST_PARTS)
     ids = ids.select("cell_id", parts=parts.fill_null([]))
-    most = ids.select(pl.col("parts").list.len().max()).item() or 1
+    lengths = {*ids["parts"].list.len().unique()} - {0} or {1}
+    most = max(lengths)
     spans = (
         ids.select("cell_id", within=_name(pl.col("parts").list.slice(first, size).list.join("_")), is_led=first > 0)
         .filter(pl.col("within").is_in(names.implode()), pl.col("within").str.contains(r"\d"))
-        for size in range(1, most + 1)
+        for size in sorted(lengths | {length + 1 for length in lengths})  # as C-5 has one more than C5
         for first in range(most + 1 - size)
     )  # fmt: skip
     return pl.concat(spans).unique("cell_id", keep="first")

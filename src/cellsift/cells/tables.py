@@ -45,6 +45,7 @@ _OF_FAST_TESTS = re.compile(
 )
 _NUMBER = r"[-−]?\d[\d.,]*(?:[eE][-+]\d+)?"
 _UNIT = r"m?v(olts?)?|(°|deg\w*)? ?[cfk]?|celsius|fahrenheit|[mk]?(ω|ohms?|r)"
+_BALANCE_LEAD = re.compile(r"(b|c|s|tap|pin|cell|zelle|bal\w*|lead) 1")
 _SCALES = {"f": "f|fahrenheit", "c": "c|celsius", "k": "k|kelvin"}
 _WORSE_IF_HIGHER = (Quantity.TEMPERATURE, Quantity.RESISTANCE, Quantity.VOLTAGE_LOSS)
 _READINGS = (*_WORSE_IF_HIGHER, Quantity.INSULATION, Quantity.BARE_DATED)
@@ -209,7 +210,7 @@ def _with_single_taps(table: _Table) -> _Table:
     for family in (family for family in numbered.values() if max(family) == len(family) > 1):
         names = [family[number] for number in sorted(family)]
         typical = np.array([top.numbers(name, "m?v").median() or 0 for name in names], np.float64)
-        is_voltage = len(names) > 2 or columns.VOLTAGE.search(table.words(names[0]))
+        is_voltage = _BALANCE_LEAD.fullmatch(words := table.words(names[0])) or columns.VOLTAGE.search(words)
         if is_voltage and are_summed(typical) and not table.setting(names[0]):
             sums_v = [table.numbers(name, "m?v") / (1000 if typical[-1] > MAX_VOLTAGE_V else 1) for name in names]
             taps_v = (sums_v[0], *(later - earlier for earlier, later in pairwise(sums_v)))
