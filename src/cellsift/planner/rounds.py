@@ -73,6 +73,8 @@ def next_round(
             return due
     if not is_open.any():
         return []
+    if len(impartial) >= settings.channels:
+        return list(impartial)
     # Without a nominal capacity, a full test settles no cell.
     doubts = cells.filter(is_open, pl.col("nominal_ah").is_not_null() | pl.col("soh_pct").is_not_null())
     doubts = doubts.filter(~pl.col("cell_id").is_in(list(impartial))).select("cell_id", _DOUBT)
