@@ -13,7 +13,8 @@ from cellsift.cells.observations import _JUDGING
 from cellsift.cli import main
 from cellsift.grading import graded_lot
 from cellsift.grading.assess import assess, assess_as_recorded
-from cellsift.packs import inventory
+from cellsift.packs import inventory, planning
+from cellsift.packs.search import search_groups
 from cellsift.safety import damage
 from cellsift.stock import adding, present
 
@@ -23,7 +24,7 @@ settings.register_profile(
     "quick", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
-_JUDGED = {}
+_JUDGED, _SEARCHED = {}, {}
 
 
 def pytest_collection_finish():
@@ -45,6 +46,19 @@ def judged_once(monkeypatch):
     monkeypatch.setattr(graded_lot, "assess", partial(judged, assess))
     for module in (adding, present, inventory, earlier_results):
         monkeypatch.setattr(module, "assess_as_recorded", partial(judged, assess_as_recorded))
+
+
+@pytest.fixture(autouse=True)
+def searched_once(monkeypatch, request):
+    """So is the pack search, which only its own tests need to repeat."""
+
+    def searched(cells, **options):
+        if (key := (repr([part.tolist() for part in vars(cells).values()]), *options.values())) not in _SEARCHED:
+            _SEARCHED[key] = search_groups(cells, **options)
+        return _SEARCHED[key].copy()
+
+    if request.path.parent.name in ("stock", "web", "cells", "api"):
+        monkeypatch.setattr(planning, "search_groups", searched)
 
 
 @pytest.fixture(scope="session", autouse=True)
