@@ -25,6 +25,7 @@ DOUBTFUL = [
     ("IR 2", "45 50 41", "300"), ("Wärme", "30 33 28", "78 °C"), ("V after storage", "4.15 4.16", "3.45"),
     ("Energy (Wh)", "8.5 8.1", "3.3"), ("Sag (mV)", "200 215", "900"), ("Cycle 2", "2200 2250", "1100"),
     ("Capacity after 10 cycles", "2200", "1100"), ("Redo", "", "1100"), ("Box", "A B", "Dead box"),
+    ("Case to terminal (V)", "0", "3.1"),
     ("Cycle 3", "2200 2250", "1600"), ("Charged (mAh)", "2300 2400", "5200"), ("Thickness (mm)", "7.1 7.2", "10.4"),
     ("Shelf", "A B", "Recycling bin"), ("Self discharge (V)", "4.16", "3.3"), ("Group 3", "3.8", "1.2"),
     ("Grade", "A B", "F"), ("Drift", "5.0E-02 4.0E-02", "2.5E+01"), ("Leak test", "0.5 0.6", "40"),

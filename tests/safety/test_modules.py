@@ -424,3 +424,12 @@ def test_a_log_may_have_only_the_spread_of_its_taps(tmp_path, header, scale):
     whole = tapped([3.7] * 4)["time_s", "current_a", "voltage_v"]
     logs = {name: whole.with_columns(pl.lit(scale * v).alias(header)) for name, v in {"a": 0.003, "b": 0.4}.items()}
     assert by_id(screen_logs(tmp_path, logs, series=4), "route") == {"a": "retest", "b": "hold"}
+
+
+def test_the_further_columns_of_a_log_with_taps(tmp_path):
+    whole = tapped([3.7] * 4)
+    lowest_v = pl.min_horizontal("^Aux.*$")
+    logs = {"a": whole.with_columns(lowest_v.alias("Min Cell (V)")), "b": whole.with_columns(**{"Min Cell (V)": 1.5})}
+    for name, third_mohm in {"c": 2.2, "d": 9}.items():
+        logs[name] = whole.with_columns(**{f"Cell {n} IR (mOhm)": third_mohm if n == 3 else 2 for n in (1, 2, 3, 4)})
+    assert by_id(screen_logs(tmp_path, logs), "route") == {"a": "retest", "b": "hold", "c": "retest", "d": "quarantine"}

@@ -122,8 +122,9 @@ def _telling_words(name: str) -> str:
 
 
 def _name_warns(words: str) -> bool:
-    """A name of several words more often tells of a test than of what it found."""
-    return _warns(words, Topic.PLACE if words.isalpha() else Topic.BUSINESS)
+    """A long name, or one such as "leak test", more often tells of a test than of what it found."""
+    is_finding = words.isalpha() or (len(words.split()) == 2 and not re.search("test|check|charg", words))
+    return _warns(words, Topic.PLACE if is_finding else Topic.BUSINESS)
 
 
 def is_note(lines: list[str]) -> bool:

@@ -29,7 +29,9 @@ RATING = re.compile(r"\b(nom\w*|nenn\w*|rated)\b")
 DIFFERENCE = re.compile(
     r"\b(drop\w*|diff\w*|delta|dv|sd|los[st]|fade|fall|chang\w*|rise|dev\w*|offset|sag|range|imbalance|spread)\b|δ"
 )
+OF_THE_CASE = re.compile(r"\b(case|casing|chassis|housing|gehause)\b")  # a voltage there is not the cell's own
 _NOT_AT_REST = re.compile(
+    rf"{OF_THE_CASE.pattern}|"
     rf"{RATING.pattern}|{DIFFERENCE.pattern}|\b(cut\w*|max\w*|min(imum)?|corrected|load\w*|ok|end|discharg\w*|empty|"
     r"limit|class|test v\w*|insulation|hi ?pot)\b"
 )

@@ -144,7 +144,7 @@ def _as_falls(rows: pl.DataFrame, words: str) -> pl.DataFrame:
 
 def _as_voltages(rows: pl.DataFrame, words: str) -> pl.DataFrame:
     """The rows with the `value` in volts for each cell in series; none if they are no voltages."""
-    if _CAPACITY.search(words) or columns.DIFFERENCE.search(words) or _OTHER_UNIT.search(words):
+    if any(kind.search(words) for kind in (_CAPACITY, columns.DIFFERENCE, columns.OF_THE_CASE, _OTHER_UNIT)):
         return rows.clear()
     in_volts, series = bool(columns.VOLTAGE.search(words)), pl.col(SERIES)
     volts = pl.when(in_volts & (MAX_REST_V * series < _VALUE)).then(_VALUE / 1000).otherwise(_VALUE)

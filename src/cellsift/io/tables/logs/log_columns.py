@@ -59,6 +59,7 @@ _EXTREME_TAPS = Vocabulary({
     for tap, words in _EXTREMES.items()
 })  # fmt: skip
 _SMALL_NUMBER = re.compile(r"\s*\d{0,3}\s*")
+_SAME_CELL_V = 0.2  # our own choice: a BMS may read its extremes at other moments than its cells
 _MAX_PCT = 120  # our own choice: a larger claim is in some other unit
 _PACK = re.compile(
     r"(?:batterypack|pack|string|bank|rack|bms|module|battery|slave|device)"
@@ -198,6 +199,25 @@ def meter_columns(table: TableStructure) -> dict[str, Column]:
         for i, match in matches
         if match and match.unit and match.role in ("insulation_megaohm", "resistance_mohm")
     }
+
+
+def cell_resistance_columns(table: TableStructure, cells: int) -> dict[str, Column]:
+    """Such as `Cell 5 IR (mOhm)`, in the order of their numbers, if there is one for each of a string's cells."""
+    found = {}
+    for i in table.unused_positions if cells else ():
+        tag = _CHANNEL.search(header := table.headers[i])
+        match = tag and CELLS.match(header.replace(tag[0], " ", 1).strip(" _"))
+        if tag and match and match.unit and match.role == "resistance_mohm":
+            found[int(tag[1])] = Column(i, header, CELLS.units(match.role), match.unit)
+    return {f"resistance {number}": found[number] for number in sorted(found) if len(found) == cells}
+
+
+def beyond_the_cells(taps_v: Mapping[str, Array], voltage_v: Array) -> Iterator[tuple[Aside, str]]:
+    """A string's lowest or highest voltage that is none of its cells' shows a cell which the log leaves out."""
+    for tap, sign in (("lowest", -1), ("highest", 1)):
+        read_v = taps_v[tap][taps_v[tap] > 0] if tap in taps_v else np.empty(0)
+        if (sign * read_v > np.nanmax(sign * voltage_v) + _SAME_CELL_V).sum() > 1:
+            yield Aside.UNREAD, f"the {tap} cell's voltage is that of none of the logged cells"
 
 
 def metered(numbers: Mapping[str, Array], columns: Mapping[str, Column]) -> Iterator[tuple[Aside, str]]:

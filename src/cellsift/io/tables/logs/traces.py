@@ -81,8 +81,9 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
     packs, alarms = log_columns.pack_columns(table, cells), log_columns.alarm_columns(table)
     columns = table.columns_for(*readings, "step", "nominal_ah", *_COUNTERS, "state", *_OWNERS)
     columns |= log_columns.bms_columns(table, cells, packs) | packs | alarms
-    columns |= (extremes := {} if cells else log_columns.extreme_tap_columns(table))
+    columns |= (extremes := log_columns.extreme_tap_columns(table))
     columns |= (meters := log_columns.meter_columns(table))
+    columns |= (resistances := log_columns.cell_resistance_columns(table, len(cells)))
     columns |= {f"cell {name}": column for name, column in cells.items()}
     sensors, sparse = sensor_columns(table, columns), strings.is_sparse(table, cells)
     columns |= sensors
@@ -119,9 +120,13 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
         for part in rows.left_out:  # their readings have no place in the log, so heat there is only a question
             aside_c, name, _ = temperatures_in(part.numbers, sensors, ReadContext(), is_string=bool(cells))
             others_c |= {} if aside_c is None else {name: max(float(np.nanmax(aside_c)), others_c.get(name, 0))}
+        taps_v = _extreme_taps_v(rows, extremes)
+        own.asides += tuple(log_columns.beyond_the_cells(taps_v, voltage_v) if cells else ())
+        logged_mohm = (rows.numbers[role][rows.numbers[role] > 0] for role in resistances)
         reading = own.reading(
             headers | ({"temperature_c": sensor} if sensor else {}),
             other_temperatures=others_c,
+            own_resistance_mohm=tuple(float(np.median(mohm)) if len(mohm) else 0.0 for mohm in logged_mohm),
             alarms=faults,
             remarks=remarks,
             cell_columns=tuple(table.headers[cells[name].position].strip() for name in names),
@@ -133,13 +138,16 @@ def read_log(table: TableStructure, cells: Mapping[str, Column], context: ReadCo
             yield StringLog(own.labels.of(context.labels.cell_id), ids, *logged, labels.cell_id)
         else:
             strings.refuse_turns(voltage_v[:, None], current_a, "cell")
-            read = {tap: rows.numbers[tap] for tap in extremes if np.isfinite(rows.numbers[tap]).any()}
-            in_mv = {tap: holds_millivolts(tap_v) for tap, tap_v in read.items()}
-            if "spread" in read:  # it is too small for its size to show the unit, but volts have decimals
-                in_mv["spread"] = not (extremes["spread"].unit or np.nanmax(read["spread"] % 1))
-            taps_v = {tap: tap_v / (1000 if in_mv[tap] else 1) for tap, tap_v in read.items()}
             counter_ah = rows.numbers.get("discharged_ah", rows.numbers.get("counter_ah"))
             yield Trace(own.labels, *logged, counter_ah, extreme_taps_v=taps_v)
+
+
+def _extreme_taps_v(rows: DataRows, extremes: Mapping[str, Column]) -> dict[str, Array]:
+    read = {tap: rows.numbers[tap] for tap in extremes if np.isfinite(rows.numbers[tap]).any()}
+    in_mv = {tap: holds_millivolts(tap_v) for tap, tap_v in read.items()}
+    if "spread" in read:  # it is too small for its size to show the unit, but volts have decimals
+        in_mv["spread"] = not (extremes["spread"].unit or np.nanmax(read["spread"] % 1))
+    return {tap: tap_v / (1000 if in_mv[tap] else 1) for tap, tap_v in read.items()}
 
 
 def _rows_by_cell(rows: DataRows, table: TableStructure, context: ReadContext) -> Iterator[tuple[Labels, DataRows]]:
