@@ -145,6 +145,7 @@ def test_a_files_name_may_say_what_its_cells_are(tmp_path, name, route):
 
 def test_so_may_the_name_of_a_folder_within_the_lot(tmp_path):
     folders = {"swollen": "hold", "May/Box 3 dead": "hold", "rejects": "hold", "May": "reuse", "leak test": "reuse"}
+    folders["zero volt"] = "hold"
     for number, folder in enumerate(folders):
         write(tmp_path, f"cell_id,capacity_ah\nc{number},2.3\n", f"{folder}/list.csv")
     assert cellsift.screen(tmp_path, **TYPE).cells["route"].to_list() == list(folders.values())

@@ -121,9 +121,9 @@ def _telling_words(name: str) -> str:
     return re.sub(_ANY_LIST, "", plain(name)).strip()
 
 
-def _name_warns(words: str) -> bool:
-    """A long name, or one such as "leak test", more often tells of a test than of what it found."""
-    is_finding = words.isalpha() or (len(words.split()) == 2 and not re.search("test|check|charg", words))
+def _name_warns(words: str, most_words: int = 1) -> bool:
+    """A longer name, or one such as "leak test", more often tells of a test than of what it found."""
+    is_finding = words.isalpha() or (1 < len(words.split()) <= most_words and not re.search("test|check|charg", words))
     return _warns(words, Topic.PLACE if is_finding else Topic.BUSINESS)
 
 
@@ -145,7 +145,7 @@ def doubts_on_folders(cells: pl.DataFrame) -> Iterator[Observations]:
     folders = pl.col("file").str.extract(r"^([^/\\](?:[^:].*)?)[/\\]")  # within the lot's, so from no root or drive
     within = files.with_columns(folder=folders.str.extract_all(r"[^/\\]+")).explode("folder").drop_nulls()
     for name in within["folder"].unique().sort():
-        if _name_warns(_telling_words(name)):
+        if _name_warns(_telling_words(name), most_words=2):
             rows = cells.join(within.filter(folder=name), "file", "semi")
             text = f"The folder is named '{name}'"
             yield observed(Quantity.DOUBT, rows.select("cell_id", "file"), code=Doubt.UNREAD.value, text=text)
