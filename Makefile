@@ -7,10 +7,10 @@ demo: .venv/ready
 	$(BIN)/cellsift demo
 
 # Without npm, the accessibility tests skip. Many tests start a process, which should find the source compiled.
-# Three workers keep two cores busy while one waits for a browser, and further threads would only wait for each other.
+# Each of the two workers has a core, so further threads would only wait for each other.
 test: .venv/ready $(if $(shell command -v npm),node_modules/ready)
 	$(BIN)/python -m compileall -q src
-	POLARS_MAX_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal -q
+	POLARS_MAX_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q
 
 lint: .venv/ready node_modules/ready
 	$(BIN)/ruff check .
